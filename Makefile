@@ -25,8 +25,8 @@ test: install
 	$(BIN)/pytest -q -n 3 --dist loadfile
 
 test-kafka: install
-	$(BIN)/python -c 'from tests.service.apache import jars; jars()'
-	WESM_TEST_BROKER=apache $(BIN)/pytest -q -n 2 --dist loadfile tests/service tests/deploy
+	$(BIN)/python -c 'from tests.consumers.apache import jars; jars()'
+	WESM_TEST_BROKER=apache $(BIN)/pytest -q -n 2 --dist loadfile tests/consumers tests/deploy
 
 chaos: install
 	$(BIN)/python -m tests.chaos $(FAULTS) $(SEED)

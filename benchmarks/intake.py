@@ -14,8 +14,8 @@ from confluent_kafka import Producer
 from benchmarks.harness import KAFKA, Figure, Timed, medians, timed
 from ledger.store.blocks import column_of
 from ledger.store.log import Log
-from tests.service.apache import ApacheKafka
-from tests.service.postgres import PostgreSQL
+from tests.consumers.apache import ApacheKafka
+from tests.consumers.postgres import PostgreSQL
 
 RESOURCES, INTERVALS = 1200, 8928  # a national month
 SINGLES, STOCK_SINGLES = 480_000, 12_000

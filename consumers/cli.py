@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from ledger.cli import intake
-from ledger.cli.common import DEFAULT_DB, Db, Format, Output, notice, show
 from ledger.cli.main import run as run_command
+from ledger.cli.terminal import DEFAULT_DB, Db, Format, Output, notice, show
 from ledger.errors import LedgerError
 
 if TYPE_CHECKING:

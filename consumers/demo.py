@@ -16,8 +16,8 @@ from consumers.cluster import connected
 from consumers.embedded import broker
 from consumers.send import send
 from consumers.settings import Kafka
-from ledger.cli.common import print_table
 from ledger.cli.demo import audit_an_old_period
+from ledger.cli.terminal import print_table
 from ledger.errors import LedgerError
 from ledger.rules.money import Money
 from ledger.sample.story import PERIODS, story

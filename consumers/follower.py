@@ -10,8 +10,8 @@ from consumers.records import records_of
 from consumers.session import Session, report
 from ledger.errors import LedgerError
 from ledger.messages.origin import Refusal
-from ledger.settlement import mirror
-from ledger.settlement.mirror import Heard
+from ledger.settlement.books import mirror
+from ledger.settlement.books.mirror import Heard
 from ledger.store.log import Log
 
 

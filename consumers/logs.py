@@ -5,7 +5,7 @@ import logging
 import sys
 from datetime import UTC, datetime
 
-from ledger.cli.common import printable
+from ledger.cli.terminal import printable
 from ledger.store.database import NOTICES
 
 

@@ -11,7 +11,8 @@ from prometheus_client import CONTENT_TYPE_LATEST, CollectorRegistry, Counter, G
 from consumers.cluster import Offsets
 from ledger.domain.run_queue import RunQueue
 from ledger.errors import LedgerError
-from ledger.settlement import outbox, refusals
+from ledger.settlement.books import outbox
+from ledger.settlement.facts import refusals
 from ledger.store import receipts
 from ledger.store.log import Log
 from ledger.store.mapper import recorded_at

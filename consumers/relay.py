@@ -8,13 +8,14 @@ from typing import NamedTuple
 
 from consumers.cluster import Cluster
 from consumers.logs import say
-from consumers.places import keep_witness
 from consumers.records import records_of
 from consumers.retry import Store
+from consumers.stored_offsets import keep_witness
 from ledger.errors import LedgerError
 from ledger.messages import outbound
 from ledger.messages.origin import Refusal
-from ledger.settlement import mirror, outbox, refusals
+from ledger.settlement.books import mirror, outbox
+from ledger.settlement.facts import refusals
 from ledger.store.log import Log
 
 _PAGE, _REFUSALS_PAGE = 2000, 2**24  # events; bytes

@@ -11,7 +11,7 @@ import numpy as np
 from aiokafka import TopicPartition
 from msgspec import Raw
 
-from consumers import cuts
+from consumers import request_offsets
 from consumers.cluster import BATCH_BYTES, Cluster, connected, persistently
 from consumers.retry import Backoff
 from consumers.settings import Kafka
@@ -79,7 +79,7 @@ async def _publish(cluster: Cluster, items: list[Outgoing]) -> None:
     values: dict[TopicPartition, list[bytes]] = defaultdict(list)
     for topic, key, value, _ in items:
         values[partitions[topic][0 if topic == "runs" else key % len(partitions[topic])]].append(value)
-    headers = cuts.stamp(await cluster.ends()) if items[0].is_request else None
+    headers = request_offsets.stamp(await cluster.ends()) if items[0].is_request else None
     for partition, some in values.items():
         await cluster.publish(partition, some, headers)
 

@@ -18,10 +18,10 @@ from consumers.cluster import TIMEOUT, connected, persistently
 from consumers.follower import Follower
 from consumers.logs import say
 from consumers.monitor import Monitor, Standing
-from consumers.places import Places, group_of
 from consumers.retry import Backoff, Store
 from consumers.session import Session
 from consumers.settings import Kafka
+from consumers.stored_offsets import Places, group_of
 from consumers.worker import Worker
 
 

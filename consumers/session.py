@@ -12,8 +12,8 @@ from consumers.cluster import Cluster, Interrupted, Offsets
 from consumers.feed import Feed, Lease, Stretch
 from consumers.logs import say
 from consumers.monitor import Monitor, Standing
-from consumers.places import Fenced, Places
 from consumers.retry import Backoff, Store
+from consumers.stored_offsets import Fenced, Places
 from ledger.messages.origin import Refusal
 from ledger.store.log import Log
 

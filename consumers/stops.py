@@ -7,13 +7,13 @@ from aiokafka import TopicPartition
 
 from consumers import relay
 from consumers.cluster import Cluster
-from consumers.places import Places, Witness, witness_of
 from consumers.relay import Floor, Relay
 from consumers.retry import Store
+from consumers.stored_offsets import Places, Witness, witness_of
 from ledger.domain.run_queue import RunQueue
 from ledger.errors import LedgerError
-from ledger.settlement import outbox
-from ledger.settlement.cuts import OFFSETS
+from ledger.settlement.books import outbox
+from ledger.settlement.facts.cuts import OFFSETS
 from ledger.store.log import Log
 from ledger.store.records import OperatorActed
 from ledger.store.repository import Aggregates

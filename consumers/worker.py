@@ -6,12 +6,12 @@ from itertools import chain
 from typing import cast
 
 from consumers.cluster import Offsets
-from consumers.cuts import cut_of
 from consumers.feed import Stretch
 from consumers.logs import say
 from consumers.monitor import Standing
 from consumers.records import records_of
 from consumers.relay import Relay
+from consumers.request_offsets import cut_of
 from consumers.session import Session, reached, report
 from ledger.errors import LedgerError
 from ledger.messages import inbound
@@ -19,7 +19,8 @@ from ledger.messages.codec import TOPICS, Topic
 from ledger.messages.facts import SettlementRequested
 from ledger.messages.inbound import Message
 from ledger.messages.origin import Refusal
-from ledger.settlement import intake, runs
+from ledger.settlement.facts import intake
+from ledger.settlement.runs import queue
 from ledger.store import receipts
 from ledger.store.log import Log
 
@@ -106,6 +107,6 @@ class Worker(Session):
 
 
 def _advance(log: Log, retry: bool) -> None:
-    for outcome in runs.advance(log, retry=retry):
+    for outcome in queue.advance(log, retry=retry):
         level = "info" if outcome.state == "done" else "warning"
         say(level, f"run.{outcome.state}", outcome, period=outcome.request.period, run=outcome.request.run)

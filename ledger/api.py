@@ -9,16 +9,18 @@ from collections.abc import Collection, Iterable, Mapping
 from pathlib import Path
 from typing import Any, Self, TypeVar, get_args
 
-from ledger.audit import claims, diff, explain, export, replay, status, verify, views
-from ledger.audit.as_of import position_of
+from ledger.audit import diff, explain, replay, verify
 from ledger.audit.bundle import verify_bundle
 from ledger.clock import manila_today
 from ledger.errors import LedgerError
+from ledger.exports import export
 from ledger.messages.codec import plain
 from ledger.messages.facts import RunKind
+from ledger.reports import accounts, claims, status
+from ledger.reports.as_of import position_of
 from ledger.rules.calendar import read_period
-from ledger.settlement import commands
-from ledger.settlement.books import Books
+from ledger.settlement.books.books import Books
+from ledger.settlement.runs import commands
 from ledger.store.log import Log
 
 AsOf = int | str | datetime.datetime | None
@@ -76,13 +78,13 @@ class Ledger:
         return _result(replay.replay(self._log, _period(period), position, settings))
 
     def pool(self, *, as_of: AsOf = None) -> list[Result]:
-        return [*map(_result, views.pool_history(self._log, position_of(self._log, as_of)))]
+        return [*map(_result, accounts.pool_history(self._log, position_of(self._log, as_of)))]
 
     def account(self, participant: str, *, as_of: AsOf = None) -> Result:
-        return _result(views.account(self._log, participant, position_of(self._log, as_of)))
+        return _result(accounts.account(self._log, participant, position_of(self._log, as_of)))
 
     def installments(self, claim: str | None = None, *, as_of: AsOf = None) -> list[Result]:
-        return [*map(_result, views.installments(self._log, position_of(self._log, as_of), claim))]
+        return [*map(_result, accounts.installments(self._log, position_of(self._log, as_of), claim))]
 
     def claims(self, *, on: Day | None = None) -> list[Result]:
         return [*map(_result, claims.work_list(self._log, _date(on), position_of(self._log)))]

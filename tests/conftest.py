@@ -9,8 +9,12 @@ import psycopg
 import pytest
 from hypothesis import HealthCheck, settings
 
+from ledger import Ledger
+from ledger.audit.verify import verify
 from ledger.sample.loading import load_demo
 from ledger.store.log import Log
+from tests.settlement.scenario import Scenario
+from tests.support import case, feed
 
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
@@ -79,3 +83,36 @@ def _demo(tmp_path_factory):
 def demo(_demo, sqlite):
     """A copy of the demo ledger, as `ledger.db` in the test's own folder."""
     return shutil.copy(_demo, sqlite)
+
+
+@pytest.fixture
+def story(sqlite):
+    """An empty ledger. Whatever a test makes of it must replay, and its books must balance."""
+    with Log.open(sqlite, create=True) as log:
+        yield Scenario(log, sqlite)
+        assert verify(log).problems == []
+
+
+@pytest.fixture
+def loaded(db):
+    """Opens a ledger of each kind that holds a case, and then any more messages."""
+    opened = []
+
+    def load(name, *more):
+        with Log.open(db, create=True) as log:
+            assert feed(log, *case(name)[0], *more)[0] == []
+        opened.append(Ledger(db, read_only=True))
+        return opened[-1]
+
+    yield load
+    for ledger in opened:
+        ledger.close()
+
+
+@pytest.fixture(scope="session")
+def whole_market(tmp_path_factory):
+    """The case with everything in it, settled on SQLite, and its expected statements. No test may change it."""
+    db, (messages, expected) = str(tmp_path_factory.mktemp("whole") / "ledger.db"), case("whole-market")
+    with Log.open(db, create=True) as log:
+        feed(log, *messages)
+    return db, expected

@@ -9,8 +9,8 @@ from pathlib import Path
 from ledger.messages.codec import plain
 from ledger.messages.inbound import Record, parse
 from ledger.messages.origin import Origin
-from ledger.settlement.intake import take
-from ledger.settlement.runs import advance
+from ledger.settlement.facts.intake import take
+from ledger.settlement.runs.queue import advance
 
 CASES = Path(__file__).parent / "cases"
 CASE_NAMES = sorted(path.stem for path in CASES.glob("*.jsonl"))

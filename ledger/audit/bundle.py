@@ -24,10 +24,10 @@ from ledger.domain.billing_period import BillingPeriod
 from ledger.errors import DatabaseFailure, Held, LedgerError
 from ledger.messages.codec import Period, Revision
 from ledger.messages.origin import Refusal
-from ledger.settlement.books import Books
-from ledger.settlement.calculation import adjust
-from ledger.settlement.facts import Facts
-from ledger.settlement.market import Market, Progress
+from ledger.settlement.books.books import Books
+from ledger.settlement.facts.facts import Facts
+from ledger.settlement.runs.calculation import adjust
+from ledger.settlement.trading.market import Market, Progress
 from ledger.store import mapper
 from ledger.store.log import Log, Stored
 from ledger.store.mapper import GENESIS, HASH_BYTES, Undecodable

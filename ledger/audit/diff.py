@@ -13,11 +13,11 @@ from ledger.errors import Held
 from ledger.messages.rows import ROW_KINDS
 from ledger.rules.calendar import trading_dates
 from ledger.rules.money import ZERO, Money
-from ledger.settlement import ranges
-from ledger.settlement.amounts import Amounts
-from ledger.settlement.books import Books
-from ledger.settlement.facts import Facts
-from ledger.settlement.grids import Grid
+from ledger.settlement.books.amounts import Amounts
+from ledger.settlement.books.books import Books
+from ledger.settlement.facts import ranges
+from ledger.settlement.facts.facts import Facts
+from ledger.settlement.trading.grids import Grid
 from ledger.store import receipts
 from ledger.store.blocks import stream_of
 from ledger.store.log import Log

@@ -16,12 +16,12 @@ from ledger.messages.facts import DistributionReleased, PoolOpened, SettingsChan
 from ledger.messages.statement import REBATE_KINDS, TRADING_KINDS, Line, LineKey, Statement
 from ledger.rules.calendar import period_of, trading_dates
 from ledger.rules.money import ZERO, Money, split
-from ledger.settlement.amounts import Amounts
-from ledger.settlement.books import Books
-from ledger.settlement.facts import Facts
-from ledger.settlement.findings import listed
-from ledger.settlement.market import Market, Progress
-from ledger.settlement.surplus import Surplus, surplus_of
+from ledger.settlement.books.amounts import Amounts
+from ledger.settlement.books.books import Books
+from ledger.settlement.facts.facts import Facts
+from ledger.settlement.trading.market import Market, Progress
+from ledger.settlement.trading.problems import listed
+from ledger.settlement.trading.surplus import Surplus, surplus_of
 from ledger.store.log import Log
 
 _CLAUSES = {"rebate": "NSS 5.1", "interest": "NSS 6.3"}

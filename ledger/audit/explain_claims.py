@@ -6,11 +6,11 @@ from ledger.domain.installment_plan import InstallmentPlan
 from ledger.messages.statement import Line
 from ledger.rules.calendar import shift
 from ledger.rules.money import ZERO, Money, Quantity, split
-from ledger.settlement.books import Books
-from ledger.settlement.calculation import Calculation
-from ledger.settlement.claims import Claim, Review, gather
-from ledger.settlement.facts import Facts
-from ledger.settlement.market import Market
+from ledger.settlement.books.books import Books
+from ledger.settlement.claims.review import Claim, Review, gather
+from ledger.settlement.facts.facts import Facts
+from ledger.settlement.runs.calculation import Calculation
+from ledger.settlement.trading.market import Market
 from ledger.store.log import Log
 
 _QUANTITIES = ("reading", "scheduled", "sold", "ancillary")

@@ -13,14 +13,14 @@ from ledger.audit.explanation import Node, Source, exactly, sources
 from ledger.messages.rows import CONTRACTS, FLOWS, KEY_JOINT, PRICES, READINGS, SCHEDULES, RowKind
 from ledger.rules import intervention, trading
 from ledger.rules.administered_price import STEP_CLAUSES, Step
+from ledger.rules.arrays import BigInts, Ints
 from ledger.rules.calendar import Interval
-from ledger.rules.columns import BigInts, Ints
 from ledger.rules.money import Quantity
 from ledger.rules.stretch import Rule, Term
-from ledger.settlement.day_grids import DayGrids
-from ledger.settlement.facts import Facts
-from ledger.settlement.registry import Registry
-from ledger.settlement.trading_day import Part, TradingDay
+from ledger.settlement.facts.facts import Facts
+from ledger.settlement.facts.registry import Registry
+from ledger.settlement.trading.day_grids import DayGrids
+from ledger.settlement.trading.trading_day import Part, TradingDay
 
 FEW_INTERVALS = 600  # a line with no more than this shows them all unasked
 

@@ -6,7 +6,7 @@ from fractions import Fraction
 from msgspec import Struct
 
 from ledger.rules.money import Money, divide
-from ledger.settlement.facts import Facts
+from ledger.settlement.facts.facts import Facts
 
 
 class Source(Struct, frozen=True, omit_defaults=True):

@@ -8,8 +8,8 @@ from ledger.audit.chain import checked_events
 from ledger.domain.base import Aggregate, Event
 from ledger.messages.origin import Refusal
 from ledger.messages.outbound import PUBLISHED
-from ledger.settlement import refusals
-from ledger.settlement.books import AGGREGATES
+from ledger.settlement.books.books import AGGREGATES
+from ledger.settlement.facts import refusals
 from ledger.store import mapper, merging, receipts
 from ledger.store.log import Log, Stored
 from ledger.store.records import Block, MessagesReceived

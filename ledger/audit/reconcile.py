@@ -6,18 +6,17 @@ from dataclasses import dataclass
 
 from msgspec import Struct
 
-from ledger.audit.statement_files import part_for
 from ledger.domain.billing_period import Known
 from ledger.errors import Held, LedgerError
 from ledger.files.figures import Figure
 from ledger.messages.facts import SurplusComputed
-from ledger.messages.statement import Line, LineKey, Statement
+from ledger.messages.statement import Line, LineKey, Statement, part_for
 from ledger.rules.money import ZERO, Money
-from ledger.settlement.amounts import Amounts
-from ledger.settlement.books import Books
-from ledger.settlement.facts import Facts
-from ledger.settlement.market import Market, Progress
-from ledger.settlement.surplus import from_intervals, has_readings
+from ledger.settlement.books.amounts import Amounts
+from ledger.settlement.books.books import Books
+from ledger.settlement.facts.facts import Facts
+from ledger.settlement.trading.market import Market, Progress
+from ledger.settlement.trading.surplus import from_intervals, has_readings
 from ledger.store.log import Log
 
 

@@ -15,12 +15,12 @@ from ledger.messages.facts import SettingsChanged
 from ledger.messages.statement import Statement
 from ledger.rules.calendar import MANILA, shift
 from ledger.rules.money import ZERO
-from ledger.settlement.amounts import Amounts
-from ledger.settlement.books import Books
-from ledger.settlement.calculation import Calculation, calculate
-from ledger.settlement.facts import Facts
-from ledger.settlement.market import Market, Progress
-from ledger.settlement.surplus import Watcher
+from ledger.settlement.books.amounts import Amounts
+from ledger.settlement.books.books import Books
+from ledger.settlement.facts.facts import Facts
+from ledger.settlement.runs.calculation import Calculation, calculate
+from ledger.settlement.trading.market import Market, Progress
+from ledger.settlement.trading.surplus import Watcher
 from ledger.store.log import Log
 
 

@@ -23,12 +23,12 @@ from ledger.messages.outbound import (
     SurplusCorrected,
 )
 from ledger.messages.statement import Statement, totals
-from ledger.settlement import follow_up
-from ledger.settlement.books import Books
-from ledger.settlement.calculation import adjust
-from ledger.settlement.facts import Facts
-from ledger.settlement.market import Market, Progress
-from ledger.settlement.posting import announced
+from ledger.settlement.books.books import Books
+from ledger.settlement.facts.facts import Facts
+from ledger.settlement.runs import unrequested
+from ledger.settlement.runs.calculation import adjust
+from ledger.settlement.runs.posting import announced
+from ledger.settlement.trading.market import Market, Progress
 from ledger.store import seals
 from ledger.store.log import Log, Stored
 from ledger.store.mapper import HASH_BYTES, Undecodable
@@ -197,7 +197,7 @@ class _Verifier:
             yield "the pool was given another correction"
 
     def _follow_up(self, row: Stored, body: InstallmentCollected | LumpSumRedistributed) -> Iterator[str]:
-        again = follow_up.repeated(self.log, row.position - 1, body)
+        again = unrequested.repeated(self.log, row.position - 1, body)
         stored = self.log.select(
             "notification_id >= ? ORDER BY notification_id LIMIT ?", row.position, len(again)
         )

@@ -9,7 +9,8 @@ from typing import Annotated
 
 import typer
 
-from ledger.cli.common import (
+from ledger.cli.printing import print_statement, print_tree
+from ledger.cli.terminal import (
     DEFAULT_DB,
     AsOf,
     Db,
@@ -24,7 +25,6 @@ from ledger.cli.common import (
     reading,
     show,
 )
-from ledger.cli.printing import print_statement, print_tree
 from ledger.errors import LedgerError
 
 MOST_LISTED = 20
@@ -52,9 +52,9 @@ def replay(
     output: Output = Format.table,
 ) -> None:
     """Compute a period afresh from the facts known at its final run. It posts nothing."""
-    from ledger.audit.as_of import position_of
     from ledger.audit.replay import differences, recorded
     from ledger.audit.replay import replay as replayed
+    from ledger.reports.as_of import position_of
 
     if any("=" not in change for change in changes or ()):
         raise typer.BadParameter("write it as NAME=VALUE, such as retention_percent=5", param_hint="--set")

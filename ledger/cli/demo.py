@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from ledger.cli import views
+from ledger.cli import reports
 
 
 def demo(
@@ -18,7 +18,7 @@ def demo(
 
     with Log.open(db, create=True) as log:
         load_demo(log)
-    views.pool(db=db)
+    reports.pool(db=db)
     audit_an_old_period(db)
 
 

@@ -6,7 +6,8 @@ from typing import Annotated, Literal
 
 import typer
 
-from ledger.cli.common import (
+from ledger.cli.intake import DecimalMark, Encoding, Sheet, Totals
+from ledger.cli.terminal import (
     DEFAULT_DB,
     Db,
     Format,
@@ -19,7 +20,6 @@ from ledger.cli.common import (
     reading,
     show,
 )
-from ledger.cli.intake import DecimalMark, Encoding, Sheet, Totals
 from ledger.errors import LedgerError
 
 Participant = Annotated[
@@ -52,7 +52,7 @@ def export(
     db: Db = DEFAULT_DB,
 ) -> None:
     """Write a statement as CSV, Parquet or Excel, the journal for Beancount, or an audit bundle."""
-    from ledger.audit import export
+    from ledger.exports import export
 
     try:
         chosen = export.form_of(out, form, period, participant)

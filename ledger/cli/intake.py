@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Annotated, Literal
 
 import typer
 
-from ledger.cli.common import (
+from ledger.cli.terminal import (
     DEFAULT_DB,
     Db,
     Format,

@@ -8,8 +8,8 @@ from collections.abc import Callable
 
 import typer
 
-from ledger.cli import audit, demo, exchange, intake, runs, store, views, web
-from ledger.cli.common import notice
+from ledger.cli import audit, demo, exchange, intake, reports, runs, store, web
+from ledger.cli.terminal import notice
 from ledger.errors import LedgerError
 
 app = typer.Typer(
@@ -30,16 +30,16 @@ COMMANDS: dict[Callable[..., None], str] = {
     runs.settle: "settle 2026-06 --run final --date 2026-07-13",
     runs.retract: "retract metering/luzon r-1 --reason 'wrong meter'",
     runs.redistribute: "redistribute DU-A kwh.csv --amount 5000.00 --received 2026-07-20 --output credits.csv",
-    views.status: "status",
-    views.statement: "statement 2026-06 --format json",
-    views.pool: "pool --as-of 2026-08-01",
-    views.account: "account DU-A",
-    views.installments: "installments C-17",
-    views.claims: "claims --on 2026-08-01",
-    views.claim: "claim C-17",
-    views.balances: "balances",
-    views.intervals: "intervals 2026-06 --format csv",
-    views.administered_prices: "administered-prices 2026-06 --resource GEN-1",
+    reports.status: "status",
+    reports.statement: "statement 2026-06 --format json",
+    reports.pool: "pool --as-of 2026-08-01",
+    reports.account: "account DU-A",
+    reports.installments: "installments C-17",
+    reports.claims: "claims --on 2026-08-01",
+    reports.claim: "claim C-17",
+    reports.balances: "balances",
+    reports.intervals: "intervals 2026-06 --format csv",
+    reports.administered_prices: "administered-prices 2026-06 --resource GEN-1",
     audit.replay: "replay 2026-06 --set retention_percent=5",
     audit.explain: "explain 2026-06 DU-A --kind rebate",
     audit.diff: "diff 2026-06 --against preliminary",

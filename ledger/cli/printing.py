@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 import typer
 
-from ledger.cli.common import Format, notice, print_json, print_table, printable, show
+from ledger.cli.terminal import Format, notice, print_json, print_table, printable, show
 
 if TYPE_CHECKING:
     from ledger.audit.explanation import Node

@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from ledger.cli.common import DEFAULT_DB, Db, Format, Output, Period, notice, parse_date, progress, show
 from ledger.cli.intake import DecimalMark, Encoding, Revision, Sheet, Totals
 from ledger.cli.printing import print_adjustment, print_statement
+from ledger.cli.terminal import DEFAULT_DB, Db, Format, Output, Period, notice, parse_date, progress, show
 from ledger.errors import LedgerError
 
 if TYPE_CHECKING:
@@ -48,7 +48,7 @@ def open_pool(
 ) -> None:
     """Open the retention pool at the first period to be settled."""
     from ledger.messages.facts import PoolOpened
-    from ledger.settlement import commands
+    from ledger.settlement.runs import commands
     from ledger.store.log import Log
 
     pairs = (text.partition("=") for text in past_surplus or ())
@@ -81,7 +81,7 @@ def settle(
 ) -> None:
     """Request a run. If it lacks an input, it is held and goes ahead when that arrives."""
     from ledger.messages.statement import Statement
-    from ledger.settlement import commands
+    from ledger.settlement.runs import commands
     from ledger.store.log import Log
 
     with Log.open(db) as log, progress(f"Settling {period}") as step:
@@ -101,7 +101,7 @@ def retract(
     db: Db = DEFAULT_DB,
 ) -> None:
     """Withdraw a mistaken fact or a held request. Nothing is erased."""
-    from ledger.settlement import commands
+    from ledger.settlement.runs import commands
     from ledger.store.log import Log
 
     with Log.open(db) as log:
@@ -150,8 +150,8 @@ def redistribute(
     from ledger.files.options import Options
     from ledger.messages.facts import ParticipantRegistered
     from ledger.rules.calendar import period_of
-    from ledger.settlement.facts import Facts
-    from ledger.settlement.lump_sum_file import credits_again, redistribute_rows
+    from ledger.settlement.facts.facts import Facts
+    from ledger.settlement.passing_on.lump_sum_file import credits_again, redistribute_rows
     from ledger.store.log import Log
 
     with credits_file(out) as keep, Log.open(db, create=bool(file), read_only=not file) as log:

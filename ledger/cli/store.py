@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from ledger.cli.common import DEFAULT_DB, Db, Format, Output, notice, progress, reading, show
+from ledger.cli.terminal import DEFAULT_DB, Db, Format, Output, notice, progress, reading, show
 from ledger.errors import LedgerError
 
 if TYPE_CHECKING:
@@ -64,7 +64,7 @@ def _retried(log: "Log") -> set[int]:
 
 
 def _listed(log: "Log", output: Format) -> "Iterator[dict[str, object]]":
-    from ledger.settlement.refusals import named_by, refused
+    from ledger.settlement.facts.refusals import named_by, refused
 
     retried, number = _retried(log), 0
     while page := refused(log, number, 20):
@@ -88,8 +88,9 @@ def _try_again(log: "Log", number: int) -> None:
     from ledger.messages.facts import SettlementRequested
     from ledger.messages.inbound import Message, Record, parse
     from ledger.messages.origin import Origin
-    from ledger.settlement import intake, runs
-    from ledger.settlement.refusals import refused
+    from ledger.settlement.facts import intake
+    from ledger.settlement.facts.refusals import refused
+    from ledger.settlement.runs import queue
     from ledger.store.records import OperatorActed
 
     if not (rows := refused(log, number - 1, 1)):
@@ -109,7 +110,7 @@ def _try_again(log: "Log", number: int) -> None:
         if taken.repeats:
             raise LedgerError("the ledger has this message already, so there is nothing to try")
         log.add([("operator", OperatorActed(_RETRY, str(number)))])
-    for outcome in runs.advance(log):
+    for outcome in queue.advance(log):
         if outcome.receipt == taken.last_receipt and outcome.state == "refused":
             raise LedgerError(f"{outcome}; that is listed as a new refusal")
         notice(outcome)

@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from ledger.cli.common import DEFAULT_DB, Db, Format, Output, notice, show
+from ledger.cli.terminal import DEFAULT_DB, Db, Format, Output, notice, show
 
 _TOKENS = typer.Option("--tokens", envvar="WESM_TOKENS", metavar="FILE", help="The file of hashed tokens.")
 Tokens = Annotated[Path, _TOKENS]

@@ -8,7 +8,7 @@ from tempfile import TemporaryDirectory
 import polars as pl
 
 from ledger.errors import LedgerError
-from ledger.settlement.redistribution import Credits
+from ledger.settlement.passing_on.redistribution import Credits
 
 _CENTAVO = pl.lit("0.01").cast(pl.Decimal(18, 2))
 # Like every CSV of ours, it holds no text that a spreadsheet would run as a formula.

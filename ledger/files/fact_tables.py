@@ -25,7 +25,7 @@ from ledger.messages.facts import (
 from ledger.messages.inbound import Message, parse, record_of
 from ledger.messages.origin import Origin, Refusal
 from ledger.rules.money import Quantity
-from ledger.settlement.registry import GRIDS
+from ledger.settlement.facts.registry import GRIDS
 
 MAX_FACT_ROWS = 200_000
 _FRACTION = Fraction(1, 5)  # rates that are all below this percent look like fractions

@@ -7,7 +7,7 @@ from functools import lru_cache
 
 from ledger.errors import LedgerError
 from ledger.files.columns import Column, Layout, spelling
-from ledger.files.grids import MAX_COLUMNS, TOP_ROWS, Heading
+from ledger.files.sheets import MAX_COLUMNS, TOP_ROWS, Heading
 
 _UNIT_COLUMNS = ("unit", "units", "uom", "timezone", "tz")  # ignoring one would change what the others mean
 

@@ -20,8 +20,8 @@ from ledger.messages.facts import GeneratorsListed, ResourcesObserved
 from ledger.messages.inbound import Message, Record
 from ledger.messages.origin import Origin, Refusal
 from ledger.messages.rows import CONDITIONS, FLAGS, FLOWS, PRICES, SCHEDULES, Rows
+from ledger.rules.arrays import Ints
 from ledger.rules.calendar import SLOTS, Interval
-from ledger.rules.columns import Ints
 
 _REGIONS = {"CLUZ": "LUZON", "CVIS": "VISAYAS", "CMIN": "MINDANAO"}
 # A resource's name starts with its zone.

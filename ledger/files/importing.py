@@ -12,10 +12,10 @@ from ledger.files.reader import Part, Progress, read_parts
 from ledger.messages.facts import ClaimFact, SettlementRequested
 from ledger.messages.inbound import Message
 from ledger.messages.origin import Refusal
-from ledger.settlement.claims import date_problems
-from ledger.settlement.facts import Facts
-from ledger.settlement.intake import take
-from ledger.settlement.runs import Outcome, advance
+from ledger.settlement.claims.review import date_problems
+from ledger.settlement.facts.facts import Facts
+from ledger.settlement.facts.intake import take
+from ledger.settlement.runs.queue import Outcome, advance
 from ledger.store import receipts
 from ledger.store.log import Log
 

@@ -12,9 +12,9 @@ from ledger.errors import LedgerError
 from ledger.files import text
 from ledger.files.cells import MAX_LISTED, Cells, Problems, texts_like
 from ledger.files.columns import Layout, spelling
-from ledger.files.grids import Grid, csv_grid, parquet_grid
 from ledger.files.headers import Found, NoTable, recognise
 from ledger.files.options import Notify, Options
+from ledger.files.sheets import Grid, csv_grid, parquet_grid
 from ledger.files.sources import Source, damage, files_in, sources_in
 from ledger.messages.origin import Origin, Refusal
 

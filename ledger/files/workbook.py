@@ -17,8 +17,8 @@ import openpyxl  # type: ignore[import-untyped]
 import polars as pl
 
 from ledger.errors import LedgerError
-from ledger.files.grids import MAX_COLUMNS, TOP_ROWS, Grid, Heading, frames_of
 from ledger.files.options import Notify
+from ledger.files.sheets import MAX_COLUMNS, TOP_ROWS, Grid, Heading, frames_of
 from ledger.files.sources import MAX_HELD, Source
 
 MAX_SHEET_ROWS, MAX_ROW_CELLS = 2**20, 2**14  # Excel's own limits

@@ -4,8 +4,8 @@ import numpy as np
 import polars as pl
 
 from ledger.messages.rows import KEY_JOINT, Rows
+from ledger.rules.arrays import MISSING
 from ledger.rules.calendar import Interval
-from ledger.rules.columns import MISSING
 from ledger.rules.money import MILLION
 
 

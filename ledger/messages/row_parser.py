@@ -11,9 +11,9 @@ from numpy.typing import NDArray
 
 from ledger.messages.codec import MAX_FIGURE, MAX_ID, Id
 from ledger.messages.rows import CONDITIONS, CONTRACTS, FLOWS, KEY_JOINT, RowKind, Rows
+from ledger.rules.arrays import Ints
 from ledger.rules.calendar import Interval
 from ledger.rules.categories import CATEGORIES
-from ledger.rules.columns import Ints
 from ledger.rules.money import MILLION, Quantity
 
 T = TypeVar("T")

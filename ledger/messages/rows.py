@@ -8,8 +8,8 @@ from hashlib import blake2b
 import numpy as np
 from numpy.typing import NDArray
 
+from ledger.rules.arrays import MISSING, Ints
 from ledger.rules.categories import CATEGORIES
-from ledger.rules.columns import MISSING, Ints
 
 FLAGS = ("OK", "PSM", "AP", "SEC")
 PAYERS = ("buyer", "seller")

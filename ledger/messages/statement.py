@@ -87,3 +87,12 @@ def totals(lines: Iterable[Line]) -> dict[str, Money]:
     for line in lines:
         sums[line.billed_to] += line.amount
     return dict(sorted(sums.items()))
+
+
+def part_for(statement: Statement, participant: str) -> Statement:
+    """Its own lines and those billed to it, with the pool. The notes are left out, since they name others."""
+    lines, deferred = (
+        [line for line in some if participant in (line.participant, line.billed_to)]
+        for some in (statement.lines, statement.deferred)
+    )
+    return msgspec.structs.replace(statement, lines=lines, deferred=deferred, notes=[])

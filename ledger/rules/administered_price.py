@@ -10,7 +10,7 @@ from typing import Protocol
 
 import numpy as np
 
-from ledger.rules.columns import Ints, Mask, weighted_means
+from ledger.rules.arrays import Ints, Mask, weighted_means
 from ledger.rules.stretch import OUTSIDE, Stretch
 
 WEEKS_BACK, CANDIDATES = 52, 4

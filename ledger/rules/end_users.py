@@ -6,8 +6,8 @@ from datetime import date
 import numpy as np
 import polars as pl
 
+from ledger.rules.arrays import Ints
 from ledger.rules.calendar import period_of, shift
-from ledger.rules.columns import Ints
 from ledger.rules.money import ZERO, Money, Quantity, split
 
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ledger.rules.columns import BigInts, Ints, quotients, sum_products
+from ledger.rules.arrays import BigInts, Ints, quotients, sum_products
 from ledger.rules.money import MILLION
 from ledger.rules.stretch import OUTSIDE, REGIONS, Rule, Stretch, Term, columns_of
 from ledger.rules.trading import by_payer

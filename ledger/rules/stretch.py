@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ledger.rules.arrays import BigInts, Ints, Mask
 from ledger.rules.calendar import Interval
-from ledger.rules.columns import BigInts, Ints, Mask
 
 OUTSIDE, REGIONS = 0, 1  # areas; each island has a number above these
 

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ledger.rules.columns import Ints, Mask
+from ledger.rules.arrays import Ints, Mask
 from ledger.rules.stretch import OUTSIDE, Contracts, Rule, Stretch, Term, columns_of
 
 _EX_ANTE = "X is the ex-ante price where one is given, else the price"

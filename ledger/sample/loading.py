@@ -11,8 +11,8 @@ from ledger.rules.money import Money, Quantity
 from ledger.sample.market import SyntheticMarket, reread
 from ledger.sample.messages import SOURCE, Publisher
 from ledger.sample.story import story
-from ledger.settlement.intake import take
-from ledger.settlement.runs import advance
+from ledger.settlement.facts.intake import take
+from ledger.settlement.runs.queue import advance
 from ledger.store import receipts
 from ledger.store.log import Log
 

@@ -8,8 +8,8 @@ import numpy as np
 
 from ledger.messages.facts import Fact, ParticipantRegistered, ResourceRegistered
 from ledger.messages.rows import CONTRACTS, FLOWS, KEY_JOINT, PRICES, READINGS, RowKind, Rows
+from ledger.rules.arrays import MISSING, Ints
 from ledger.rules.calendar import SLOTS, Interval
-from ledger.rules.columns import MISSING, Ints
 from ledger.rules.money import MILLION
 
 REGIONS = ("LUZON", "VISAYAS", "MINDANAO")

@@ -13,8 +13,8 @@ import numpy as np
 import zstandard
 
 from ledger.messages.rows import RowKind, Rows
+from ledger.rules.arrays import MISSING, BigInts, Ints
 from ledger.rules.calendar import SLOTS, Interval
-from ledger.rules.columns import MISSING, BigInts, Ints
 from ledger.store.mapper import Undecodable
 from ledger.store.records import Block, Column
 

@@ -2,10 +2,10 @@
 
 from msgspec import Struct
 
-from ledger.audit import views
-from ledger.audit.views import AccountEntry
 from ledger.domain.rebate_account import RebateAccount
 from ledger.messages.facts import ParticipantRegistered
+from ledger.reports import accounts
+from ledger.reports.accounts import AccountEntry
 from ledger.rules.money import Money
 from ledger.web.paging import Page, Window
 from ledger.web.reader import Reader
@@ -51,7 +51,7 @@ def participants(reader: Reader) -> dict[str, Participant]:
 def account(reader: Reader, name: str, window: Window) -> Account:
     entries = []
     if reader.log.version(RebateAccount.stream(name), reader.position):
-        every = views.account(reader.log, name, reader.position).entries
+        every = accounts.account(reader.log, name, reader.position).entries
         entries = [entry for entry in every if reader.viewer.sees(name, entry.billed_to)]
     page = window.cut(reader.books.periods[::-1], reader.position)
     periods = [row for period in page.items if (row := _period(reader, name, period))]

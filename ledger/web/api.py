@@ -13,9 +13,9 @@ from msgspec import Struct
 from msgspec.structs import replace
 
 from ledger.audit.explain import Explanation
-from ledger.audit.export import Form
-from ledger.audit.views import Installment, PoolPeriod, pool_history
+from ledger.exports.export import Form
 from ledger.messages.statement import Line, Statement
+from ledger.reports.accounts import Installment, PoolPeriod, pool_history
 from ledger.web import accounts, claims, events, periods
 from ledger.web.paging import Page
 from ledger.web.parameters import ForPeriod, Id, OptionalId, Paged, Period, Reading

@@ -18,7 +18,7 @@ from litestar.typing import FieldDefinition
 from ledger.rules.calendar import Interval
 from ledger.rules.money import Fixed, Money
 from ledger.store.log import Log
-from ledger.web import api, pages, parameters, problems, session
+from ledger.web import api, pages, parameters, problems, sign_in
 from ledger.web.access import PUBLIC, guard
 from ledger.web.rendering import compile_templates
 
@@ -61,7 +61,7 @@ def create_app(db: str, tokens: Path | None = None) -> Litestar:
     """With no tokens every visitor is an auditor, so the caller must keep to loopback."""
     compile_templates()
     return Litestar(
-        [pages.ROUTER, api.ROUTER, session.ROUTER, healthz, style],
+        [pages.ROUTER, api.ROUTER, sign_in.ROUTER, healthz, style],
         state=State({"db": db, "tokens": tokens}),
         guards=[guard],
         dependencies={"reader": Provide(parameters.reader), "window": Provide(parameters.window)},

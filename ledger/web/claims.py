@@ -6,9 +6,9 @@ from collections.abc import Iterator
 from msgspec import Struct
 from msgspec.structs import replace
 
-from ledger.audit.claims import ClaimSummary, work_list
-from ledger.audit.views import Installment, calendar
 from ledger.clock import manila_today
+from ledger.reports.accounts import Installment, calendar
+from ledger.reports.claims import ClaimSummary, work_list
 from ledger.rules.money import Money
 from ledger.web.reader import Reader
 

@@ -9,7 +9,7 @@ from msgspec import Raw, Struct
 from ledger.messages.codec import plain
 from ledger.messages.origin import Refusal
 from ledger.rules.calendar import MANILA
-from ledger.settlement import refusals
+from ledger.settlement.facts import refusals
 from ledger.store import mapper
 from ledger.store.blocks import keys_of
 from ledger.store.mapper import HASH_BYTES, HEADER_BYTES

@@ -9,15 +9,15 @@ from litestar.exceptions import NotFoundException
 from msgspec import Struct
 from msgspec.structs import replace
 
-from ledger.audit import explain, export
-from ledger.audit.statement_files import part_for
-from ledger.audit.status import OpenRequest, Overdue, open_requests, status
-from ledger.audit.views import PoolPeriod
+from ledger.audit import explain
 from ledger.clock import manila_today
 from ledger.domain.billing_period import BillingPeriod
-from ledger.messages.statement import PoolMovement, Seal, Statement, totals
+from ledger.exports import export
+from ledger.messages.statement import PoolMovement, Seal, Statement, part_for, totals
+from ledger.reports.accounts import PoolPeriod
+from ledger.reports.status import OpenRequest, Overdue, open_requests, status
 from ledger.rules.money import Money
-from ledger.settlement.books import Books
+from ledger.settlement.books.books import Books
 from ledger.web.reader import Reader
 
 _recalculating = Semaphore(2)  # each one takes a run's memory

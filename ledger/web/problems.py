@@ -7,8 +7,8 @@ from typing import Any
 from litestar import Response
 from litestar.exceptions import HTTPException, ValidationException
 
-from ledger.audit.export import Misuse
 from ledger.errors import DatabaseFailure, LedgerError
+from ledger.exports.export import Misuse
 from ledger.web.parameters import AnyRequest
 from ledger.web.rendering import render
 

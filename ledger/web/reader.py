@@ -5,14 +5,13 @@ from functools import cached_property
 
 from litestar.exceptions import NotFoundException, PermissionDeniedException, ValidationException
 
-from ledger.audit.as_of import position_of
-from ledger.audit.statement_files import part_for
 from ledger.domain.billing_period import Known
 from ledger.errors import DatabaseFailure, Held, LedgerError
-from ledger.messages.statement import Statement
-from ledger.settlement.books import Books
-from ledger.settlement.facts import Facts
-from ledger.settlement.registry import Members
+from ledger.messages.statement import Statement, part_for
+from ledger.reports.as_of import position_of
+from ledger.settlement.books.books import Books
+from ledger.settlement.facts.facts import Facts
+from ledger.settlement.facts.registry import Members
 from ledger.store.log import Log
 from ledger.web.access import Viewer
 

@@ -6,7 +6,7 @@ from typer.testing import CliRunner
 from ledger import Held, Ledger, LedgerError
 from ledger.cli.main import app
 from ledger.rules.money import Money
-from ledger.settlement import calculation
+from ledger.settlement.runs import calculation
 from ledger.store.log import Log
 from tests.support import CASE_NAMES, case, feed, figures, message
 

@@ -7,8 +7,8 @@ from collections import Counter
 from pathlib import Path
 
 from tests.chaos.schedule import MOST_FAULTS, Schedule
-from tests.service.apache import ApacheKafka
-from tests.service.postgres import PostgreSQL
+from tests.consumers.apache import ApacheKafka
+from tests.consumers.postgres import PostgreSQL
 
 
 def main(faults, first_seed):

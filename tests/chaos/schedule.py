@@ -12,8 +12,8 @@ from itertools import groupby
 
 import psycopg
 
-from tests.service import sabotage
-from tests.service.outside import (
+from tests.consumers import sabotage
+from tests.consumers.outside import (
     PATIENCE,
     Site,
     eventually,

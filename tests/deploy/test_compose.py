@@ -12,10 +12,10 @@ import psycopg
 import yaml
 
 from consumers import embedded
-from tests.service.apache import VERSION, ApacheKafka
-from tests.service.conftest import ON_APACHE
-from tests.service.outside import eventually
-from tests.service.postgres import PostgreSQL
+from tests.consumers.apache import VERSION, ApacheKafka
+from tests.consumers.conftest import ON_APACHE
+from tests.consumers.outside import eventually
+from tests.consumers.postgres import PostgreSQL
 from tests.support import CASES, case, command, figures
 
 ROOT = Path(__file__).parents[2]

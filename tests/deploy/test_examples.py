@@ -9,8 +9,8 @@ from pathlib import Path
 from confluent_kafka import Consumer, Producer, TopicPartition
 
 from consumers import embedded
-from tests.service.apache import ApacheKafka
-from tests.service.conftest import ON_APACHE
+from tests.consumers.apache import ApacheKafka
+from tests.consumers.conftest import ON_APACHE
 from tests.support import message, write_messages
 
 EXAMPLES = Path(__file__).parents[2] / "examples"

@@ -18,7 +18,7 @@ from ledger.files.options import Options
 from ledger.files.reader import read
 from ledger.messages.inbound import Message, Record, parse
 from ledger.messages.origin import Origin
-from ledger.settlement.intake import take
+from ledger.settlement.facts.intake import take
 from ledger.store.log import Log
 from tests.files.reading import RESULTS, published, saved, zipped
 from tests.support import CASE_NAMES, case

@@ -12,7 +12,8 @@ from ledger.files.layouts import LAYOUTS
 from ledger.messages import schemas
 from ledger.messages.inbound import Message, Record, parse
 from ledger.messages.origin import Origin
-from ledger.settlement import outbox, refusals
+from ledger.settlement.books import outbox
+from ledger.settlement.facts import refusals
 from ledger.store.log import Log
 from tests.files.reading import saved, taken
 from tests.support import CASE_NAMES, case, feed, message

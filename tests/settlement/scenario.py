@@ -6,11 +6,11 @@ from datetime import date
 from typer.testing import CliRunner
 
 from ledger.audit.explain import explain
-from ledger.audit.status import status
 from ledger.cli.main import app
 from ledger.messages.codec import plain
 from ledger.messages.facts import FACTS
-from ledger.settlement.books import Books
+from ledger.reports.status import status
+from ledger.settlement.books.books import Books
 from tests.support import feed, message
 
 

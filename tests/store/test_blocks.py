@@ -5,8 +5,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from ledger.messages.rows import DISPATCH
+from ledger.rules.arrays import MISSING
 from ledger.rules.calendar import Interval
-from ledger.rules.columns import MISSING
 from ledger.sample.market import table
 from ledger.store.blocks import blocks_of, column_of
 

@@ -11,7 +11,7 @@ import pytest
 from ledger import Ledger
 from ledger.messages.inbound import Record
 from ledger.messages.origin import Origin
-from ledger.settlement import mirror, outbox
+from ledger.settlement.books import mirror, outbox
 from ledger.store.log import Log
 from tests.support import case, feed, message
 from tests.web.market import ODD, fill, final, upstream

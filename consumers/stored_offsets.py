@@ -1,0 +1,92 @@
+"""How far the store has read each partition, and who may move that on."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import NamedTuple
+from uuid import uuid4
+from zlib import crc32
+
+import msgspec
+from aiokafka import ConsumerRecord, TopicPartition
+
+from consumers.cluster import Interrupted, Offsets
+from consumers.feed import Lease, Stretch
+from ledger.settlement.facts.cuts import OFFSETS
+from ledger.store.log import Log
+
+
+class Fenced(Interrupted):
+    """The partition is now another worker's."""
+
+
+class Witness(NamedTuple):
+    """The last record that we saw on a partition. A recreated topic has another at that offset."""
+
+    offset: int
+    checksum: int
+    timestamp: int | None = None
+
+    def denies(self, record: ConsumerRecord) -> bool:
+        return crc32(record.value or b"") != self.checksum or self.timestamp not in (None, record.timestamp)
+
+
+def keep_witness(log: Log, place: str, offset: int, value: bytes | None, time: int | None = None) -> None:
+    log.set_meta(f"witness:{place}", msgspec.json.encode((offset, crc32(value or b""), time)).decode())
+
+
+def witness_of(log: Log, place: str) -> Witness | None:
+    return msgspec.json.decode(log.meta(f"witness:{place}") or "null", type=Witness | None)
+
+
+def group_of(log: Log) -> str:
+    """A name for this store, so that its workers form one group and no other store's can join it."""
+    with log.transaction():
+        if not (name := log.meta("group")):
+            log.set_meta("group", name := uuid4().hex[:12])
+    return name
+
+
+class Places(dict[TopicPartition, str]):
+    """Each partition's name in the store: `wesm.metering/0`, or `wesm.metering~2/0` once it was recreated."""
+
+    def __init__(self, log: Log, partitions: Iterable[TopicPartition]) -> None:
+        for partition in partitions:
+            life = log.meta(f"life:{partition.topic}")
+            self[partition] = f"{partition.topic}{f'~{life}' if life else ''}/{partition.partition}"
+
+    def stored(self, log: Log) -> Offsets:
+        marks = log.tracked(OFFSETS)
+        return {partition: marks.get(place, 0) for partition, place in self.items()}
+
+    def retired(self, log: Log) -> dict[str, int]:
+        """The marks of partitions that are gone. All that they brought came before any new request."""
+        return {place: mark for place, mark in log.tracked(OFFSETS).items() if place not in self.values()}
+
+    def claim(self, log: Log, lease: Lease) -> None:
+        with log.transaction():
+            for partition in lease.partitions & self.keys():
+                log.set_meta(f"owner:{self[partition]}", lease.token)
+
+    @contextmanager
+    def committing(self, log: Log, stretches: Sequence[Stretch]) -> Iterator[dict[str, int]]:
+        """One transaction for what the caller stores and for the offsets. Yields where the new records begin."""
+        with log.transaction():
+            marks = log.tracked(OFFSETS)
+            for stretch in stretches:
+                place = self[stretch.partition]
+                if log.meta(f"owner:{place}") != stretch.lease.token:
+                    raise Fenced(
+                        f"another worker has taken {place}; if this repeats, give each its own --worker"
+                    )
+                if marks.setdefault(place, 0) < stretch.start:
+                    raise Interrupted(f"the store has gone back to offset {marks[place]} of {place}")
+            yield marks
+            for stretch in stretches:
+                self.move(log, stretch, marks)
+
+    def move(self, log: Log, stretch: Stretch, marks: dict[str, int]) -> None:
+        place = self[stretch.partition]
+        if stretch.end > marks[place]:
+            log.track(OFFSETS + place, stretch.end)
+            for last in stretch.records[-1:]:
+                keep_witness(log, place, last.offset, last.value, last.timestamp)

@@ -1,0 +1,1 @@
+"""Files for others: statements and the journal."""

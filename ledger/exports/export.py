@@ -1,0 +1,87 @@
+"""Writes a statement, the journal or an audit bundle."""
+
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import IO, Literal
+
+from ledger.audit.bundle import write_bundle
+from ledger.errors import LedgerError
+from ledger.exports import statement_files
+from ledger.exports.journal_file import beancount
+from ledger.messages.statement import part_for
+from ledger.settlement.books.books import Books
+from ledger.settlement.trading.market import Progress
+from ledger.store.log import Log
+
+Form = Literal["csv", "parquet", "xlsx", "beancount", "bundle"]
+TABLES = {
+    "csv": statement_files.write_csv,
+    "parquet": statement_files.write_parquet,
+    "xlsx": statement_files.write_workbook,
+}
+FORMS = (*TABLES, "beancount", "bundle")
+
+
+class Misuse(LedgerError):
+    """The choices do not go together."""
+
+
+def form_of(path: Path | None, form: str | None, period: str | None, participant: str | None) -> str:
+    """The form that is named, or else the one of the file's extension, if the other choices suit it."""
+    form = form or (path.suffix.lower().removeprefix(".") if path else "csv")
+    if form not in FORMS:
+        raise Misuse(
+            f"give a name that ends in {', '.join(f'.{each}' for each in FORMS)}, or give the format"
+        )
+    if period is None and form != "beancount":
+        raise Misuse("give a period; only the journal (beancount) covers them all")
+    if participant is not None and form not in TABLES:
+        raise Misuse("the journal and a bundle cover the whole market; leave out the participant")
+    return form
+
+
+def write(
+    log: Log,
+    file: IO[bytes],
+    form: str,
+    period: str | None,
+    participant: str | None = None,
+    progress: Progress | None = None,
+) -> None:
+    books = Books(log, log.head().position)
+    statements = [books.statement(each) for each in ([period] if period else books.periods)]
+    if not statements:
+        raise LedgerError("no period is final, so the journal is empty; see `wesm-ledger status`")
+    statement = statements[0]
+    if participant is not None:
+        statement = part_for(statement, participant)
+        if not statement.lines and not statement.deferred:
+            raise LedgerError(
+                f"the statement of {period} has no line for {participant}; ids are case-sensitive"
+            )
+    if form == "beancount":
+        file.write(beancount(statements).encode())
+    elif form == "bundle":
+        write_bundle(log, statement.period, file, progress)
+    else:
+        TABLES[form](statement, file)
+
+
+def export(
+    log: Log,
+    path: Path,
+    form: str,
+    period: str | None,
+    participant: str | None = None,
+    progress: Progress | None = None,
+) -> None:
+    """The file appears, or is replaced, only once it is whole."""
+    target = path.resolve()
+    if not target.parent.is_dir() or (target.exists() and not target.is_file()):
+        raise LedgerError(f"{path} cannot be written; name a file in a folder that exists")
+    if target == Path(log.db.name).resolve():
+        raise LedgerError(f"{path} is the ledger itself; give another name")
+    with TemporaryDirectory(dir=target.parent, prefix=".export-") as folder:
+        with (draft := Path(folder, "draft")).open("wb") as file:
+            write(log, file, form, period, participant, progress)
+        draft.replace(target)

@@ -1,0 +1,1 @@
+"""What a clerk looks at. Nothing here posts."""

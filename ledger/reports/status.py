@@ -1,0 +1,182 @@
+"""Where the ledger stands, and what needs someone's attention."""
+
+from collections.abc import Iterator
+from datetime import date
+
+from msgspec import Struct
+
+from ledger.domain.billing_period import Known
+from ledger.domain.installment_plan import InstallmentPlan
+from ledger.domain.run_queue import RunQueue
+from ledger.errors import Held
+from ledger.messages.facts import (
+    DistributionDeferred,
+    DistributionReleased,
+    Fact,
+    LumpSumReceived,
+    PassOnReported,
+    PaymentReceived,
+)
+from ledger.reports.accounts import PoolPeriod, pool_history
+from ledger.reports.late_data import unadjusted
+from ledger.rules.calendar import shift
+from ledger.rules.money import Money
+from ledger.rules.retention import operator_due_date
+from ledger.settlement.books.amounts import Amounts
+from ledger.settlement.books.books import Books
+from ledger.settlement.claims.review import date_problems
+from ledger.settlement.facts import refusals
+from ledger.settlement.facts.facts import Facts, Told
+from ledger.settlement.passing_on.dues import Matter, Tranche, returned, tranches
+from ledger.settlement.passing_on.redistribution import waiting_for
+from ledger.store.log import Log
+
+LATEST_REFUSALS = 10
+OPERATOR = "(the operator)"
+
+
+class OpenRequest(Struct, frozen=True):
+    period: str
+    run: str
+    state: str  # held, or queued behind records that have not been read yet
+    source: str
+    id: str
+    reasons: list[str]
+
+
+class Refused(Struct, frozen=True):
+    number: int
+    origin: str
+    reason: str
+
+
+class Overdue(Struct, frozen=True):
+    """An amount past its due date: a part of a lump sum with no report, or what the operator holds back."""
+
+    participant: str
+    matter: str
+    due: date
+    amount: Money
+    days_late: int
+    interest_so_far: Money | None  # None with no T-bill rate
+
+
+class Status(Struct, frozen=True):
+    position: int
+    periods: list[PoolPeriod]
+    held: list[OpenRequest]
+    refused: int
+    latest_refusals: list[Refused]
+    unsent: int
+    deferred: dict[str, Money]
+    overdue: list[Overdue]
+    notices: list[str]
+
+
+def status(log: Log, on: date, position: int) -> Status:
+    books, facts = Books(log, position), Facts(log, Known(position))
+    count, sent = log.version(refusals.STREAM, position), log.tracked("relay:")
+    latest = refusals.refused(log, max(0, count - LATEST_REFUSALS), LATEST_REFUSALS, position)
+    unsent = max(0, log.last_serial() - sent.get("ledger", 0)) + max(0, count - sent.get("rejected", 0))
+    notices = [*_notices(facts, books), *_unsettled(books, on)]
+    return Status(
+        position=position,
+        periods=pool_history(log, position),
+        held=open_requests(books),
+        refused=count,
+        latest_refusals=[Refused(row.version, str(row.body.origin), row.body.reason) for row in latest],
+        unsent=0 if log.is_mirror else unsent,
+        deferred={
+            p: Money.total(line.amount for line in lines) for p, lines in books.obligations.deferred.items()
+        },
+        overdue=list(_overdue(facts, books, on, notices)),
+        notices=notices,
+    )
+
+
+def open_requests(books: Books) -> list[OpenRequest]:
+    return [
+        OpenRequest(
+            run.asked.request.period,
+            run.asked.request.run,
+            "held" if run.reasons else "queued",
+            run.asked.source,
+            run.asked.id,
+            run.reasons or ["it waits for the records published before it; run `wesm-kafka run`"],
+        )
+        for run in books.get(RunQueue).state.open.values()
+    ]
+
+
+def _overdue(facts: Facts, books: Books, on: date, notices: list[str]) -> Iterator[Overdue]:
+    for who, matter, part in (*_held_back(facts, books), *_lump_sums(facts, books, notices)):
+        if part.amount and part.due < on and (part.passed is None or part.passed > on):
+            try:
+                interest = Matter(matter, "NSS 7").interest(facts, part.amount, part.due, on)
+            except Held:
+                interest = None
+            yield Overdue(who, matter, part.due, part.amount, (on - part.due).days, interest)
+
+
+def _held_back(facts: Facts, books: Books) -> Iterator[tuple[str, str, Tranche]]:
+    for period, lines in books.obligations.deferred.items():
+        release, amount = facts.one(DistributionReleased, period), returned(Amounts.of(lines), period)
+        part = Tranche(operator_due_date(period), amount, release.fact.date if release else None)
+        yield OPERATOR, f"deferred rebates of {period}", part
+
+
+def _lump_sums(facts: Facts, books: Books, notices: list[str]) -> Iterator[tuple[str, str, Tranche]]:
+    for told in facts.best(LumpSumReceived).values():
+        lump, matter = told.fact, f"lump sum of {told.fact.received}"
+        try:
+            if lump.consumption_rows and (reason := waiting_for(facts, told)):
+                raise Held([reason])
+            yield from ((lump.participant, matter, part) for part in tranches(facts, books, facts.sure(told)))
+        except Held as held:
+            notices.append(f"the {matter} to {lump.participant} waits: {held.reasons[0]}")
+
+
+def _notices(facts: Facts, books: Books) -> Iterator[str]:
+    for period, correction in books.pool.corrections.items():
+        yield f"{period} was adjusted; the next final statement has its differences and a correction of {correction}"
+    yield from unadjusted(facts, books.periods)
+    yield from (f"a payment waits: {facts.tie(t)}" for t in facts.best(PaymentReceived).values() if t.rivals)
+    yield from date_problems(facts.log, facts.known.position)
+    for message, problem in _without_effect(facts, books):
+        yield f"{facts.senders[message.receipt]} has no effect: {problem}"
+
+
+def _unsettled(books: Books, on: date) -> Iterator[str]:
+    if (final := books.pool.closed) and (due := operator_due_date(period := shift(final, 1))) < on:
+        yield f"{period} has no final run; its rebates were due on {due}, and earn interest from then (NSS 7.1)"
+
+
+def _without_effect(facts: Facts, books: Books) -> Iterator[tuple[Told[Fact], str]]:
+    """Messages that name something that is not there, which is usually a slip of the pen."""
+    for told, named in facts.retractions:
+        if not named and told.receipt not in facts.retracted:
+            fact = told.fact
+            yield (
+                told,
+                f"it retracts message {fact.id} from {fact.source}, which has not come on wesm.{fact.topic}",
+            )
+    payments = facts.best(PaymentReceived).values()
+    plans = (books.get(InstallmentPlan, claim) for claim in (books.obligations.turns if payments else ()))
+    customers = {customer for plan in plans for customer in plan.billed_so_far()}
+    for payment in payments:
+        if (who := payment.fact.participant) not in customers:
+            yield (
+                payment,
+                f"{who} has been billed no installment; if it is for a member or mistyped, retract it",
+            )
+    for report in facts.best(PassOnReported).values():
+        if not facts.one(LumpSumReceived, who := report.fact.participant, day := report.fact.received):
+            yield report, f"{who} has no lump sum of {day}; send it (wesm.lump_sum.received), or retract this"
+    deferred, final = {*books.obligations.deferred, *books.obligations.released}, books.periods
+    for order in facts.best(DistributionDeferred).values():
+        period = order.fact.period
+        if period in final and period not in deferred and not facts.one(DistributionReleased, period):
+            yield order, f"{period} was final before it came, or had nothing to distribute; retract it"
+    for release in facts.best(DistributionReleased).values():
+        if (period := release.fact.period) not in deferred and not facts.one(DistributionDeferred, period):
+            yield release, f"{period} was not deferred; check the period"

@@ -1,0 +1,1 @@
+"""What the ledger decided: the aggregates, the outbox and mirrors."""

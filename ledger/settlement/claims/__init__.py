@@ -1,0 +1,1 @@
+"""Additional compensation: review, installments and collection (DC 10)."""

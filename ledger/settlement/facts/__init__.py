@@ -1,0 +1,1 @@
+"""What the ledger was told: intake, refusals, revisions and the registry."""

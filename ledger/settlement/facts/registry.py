@@ -1,0 +1,197 @@
+"""Who the participants are, who owns each resource when, and which resources are under an intervention."""
+
+from bisect import bisect_right
+from collections import defaultdict
+from dataclasses import dataclass
+from datetime import date
+from functools import cached_property
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from ledger.messages.facts import (
+    GeneratorsListed,
+    InterventionDeclared,
+    ParticipantRegistered,
+    ResourceRegistered,
+    ResourcesObserved,
+)
+from ledger.rules.arrays import Ints
+from ledger.rules.calendar import SLOTS, Interval
+from ledger.rules.stretch import OUTSIDE, REGIONS
+from ledger.settlement.facts.facts import Facts, Told
+
+GRIDS = ("LUZON", "VISAYAS", "MINDANAO")
+NOBODY = -1
+_EVER = 2**40
+
+
+class Spell(NamedTuple):
+    """It runs from its first interval to its last, or to the start of the resource's next spell."""
+
+    first: int
+    last: int
+    participant: str
+    region: str
+
+
+@dataclass(frozen=True)
+class Layout:
+    """The market between two changes of ownership or intervention. Arrays have an item for each resource."""
+
+    owner: Ints  # an index into `Registry.owners`, or NOBODY while out of service
+    region: Ints  # an index into `Registry.regions`
+    area: Ints
+    administered: set[str]  # regions
+    reference_nodes: dict[str, str]
+    interventions: list[int]  # the receipts of their declarations
+    holds: list[str]
+
+
+class Members:
+    """The participants, and who is billed for each."""
+
+    def __init__(self, facts: Facts) -> None:
+        self._facts = facts
+        self._registrations: dict[str, list[Told[ParticipantRegistered]]] = defaultdict(list)
+        for told in sorted(
+            facts.best(ParticipantRegistered).values(), key=lambda t: t.fact.from_period or ""
+        ):
+            self._registrations[told.fact.participant].append(told)
+
+    def __contains__(self, participant: str) -> bool:
+        return participant in self._registrations or participant in self._named_by_the_operator
+
+    @cached_property
+    def _named_by_the_operator(self) -> set[str]:
+        lists, results = self._facts.best(GeneratorsListed).values(), self._facts.standing(ResourcesObserved)
+        owners = {entry.participant for told in lists for entry in told.fact.generators.values()}
+        return owners.union(*(told.fact.regions for told in results))
+
+    def billed_to(self, participant: str, period: str) -> str:
+        """Its direct member in the period, or itself (NSS 3.1.2, DC 10.4.6)."""
+        for told in reversed(self._registrations.get(participant, ())):
+            if (told.fact.from_period or "") <= period:
+                return self._facts.sure(told).direct_member or participant
+        return participant
+
+
+class Registry:
+    """A registration overrides the operator's generator list, which overrides a provisional one."""
+
+    def __init__(self, facts: Facts) -> None:
+        self._facts = facts
+        self.holds: list[str] = []
+        registered = self._registered()
+        self._spells = self._unregistered(set(registered)) | registered
+        self.provisional = set(self._spells) - set(registered)
+        self._interventions = list(facts.best(InterventionDeclared).values())
+        nodes = {node for told in self._interventions for node in (told.fact.reference_nodes or {}).values()}
+        self.resources = sorted({*self._spells, *nodes})
+        self.column = {resource: n for n, resource in enumerate(self.resources)}
+        spells = [spell for some in self._spells.values() for spell in some]
+        self.owners = sorted({spell.participant for spell in spells})
+        self.regions = sorted({spell.region for spell in spells})
+        spans = [
+            (int(told.fact.first_interval), int(told.fact.last_interval)) for told in self._interventions
+        ]
+        spans += [(spell.first, spell.last) for spell in spells]
+        self._changes = sorted({edge for first, last in spans for edge in (first, last + 1)})
+        self._layouts: dict[int, Layout] = {}
+
+    def _registered(self) -> dict[str, list[Spell]]:
+        spells: dict[str, list[Spell]] = defaultdict(list)
+        for told in self._facts.best(ResourceRegistered).values():
+            if told.rivals:
+                self.holds.append(self._facts.tie(told))
+            fact = told.fact
+            first = Interval.ended_by(fact.since) + 1 if fact.since else 0
+            last = Interval.ended_by(fact.until) if fact.until else _EVER
+            spells[fact.resource].append(Spell(first, last, fact.participant, fact.region))
+        return {resource: sorted(some) for resource, some in spells.items()}
+
+    def _unregistered(self, registered: set[str]) -> dict[str, list[Spell]]:
+        regions: dict[str, str] = {}
+        for observed in self._facts.standing(ResourcesObserved):
+            for resource, region in observed.fact.regions.items():
+                if regions.setdefault(resource, region) != region and resource not in registered:
+                    self.holds.append(f"the operator's files put {resource} in two regions; register it")
+        listed: dict[str, list[Spell]] = defaultdict(list)
+        for told in sorted(self._facts.best(GeneratorsListed).values(), key=lambda told: told.fact.date):
+            if told.rivals:
+                self.holds.append(self._facts.tie(told))
+            for resource, entry in told.fact.generators.items():
+                if region := regions.get(resource, entry.region or ""):
+                    spells = listed[resource]
+                    if not spells or spells[-1].participant != entry.participant:
+                        first = Interval.at(told.fact.date, 0) if spells else 0
+                        spells.append(Spell(first, _EVER, entry.participant, region))
+        return {
+            resource: [Spell(0, _EVER, resource, region)] for resource, region in regions.items()
+        } | listed
+
+    def layouts(self, day: date, step: int = 1) -> list[tuple[range, Layout]]:
+        """The day's intervals as slots, in stretches that each have one layout."""
+        start = int(Interval.at(day, 0))
+        changes = self._changes[
+            bisect_right(self._changes, start) : bisect_right(self._changes, start + SLOTS - 1)
+        ]
+        edges = [0, *(change - start for change in changes), SLOTS]
+        stretches = [range(first + (-first - 1) % step, stop, step) for first, stop in pairwise(edges)]
+        return [(slots, self._layout(start + slots[0])) for slots in stretches if slots]
+
+    def _layout(self, interval: int) -> Layout:
+        era = bisect_right(self._changes, interval)
+        if era not in self._layouts:
+            self._layouts[era] = self._lay_out(interval)
+        return self._layouts[era]
+
+    def _lay_out(self, interval: int) -> Layout:
+        owner, region = (np.full(len(self.resources), NOBODY) for _ in range(2))
+        owners, regions = ({name: n for n, name in enumerate(names)} for names in (self.owners, self.regions))
+        for resource, spells in self._spells.items():
+            spell = next((spell for spell in reversed(spells) if spell.first <= interval), spells[0])
+            region[self.column[resource]] = regions[spell.region]
+            if spell.first <= interval <= spell.last:
+                owner[self.column[resource]] = owners[spell.participant]
+        active = [t for t in self._interventions if t.fact.first_interval <= interval <= t.fact.last_interval]
+        holds = [self._facts.tie(told) for told in active if told.rivals]
+        regional = [told for told in active if told.fact.regions]
+        administered = {name for told in regional for name in told.fact.regions or ()}
+        area = np.where(
+            np.isin(region, [regions[name] for name in administered & {*regions}]), REGIONS, OUTSIDE
+        )
+        holds += [
+            f"an intervention names the region {name}, which has no resource; register one, or retract it"
+            for name in sorted(administered - {*regions, *GRIDS})
+        ]
+        holds += self._mark_islands(area, active)
+        nodes: dict[str, str] = {}
+        for told in regional:
+            for name, node in (told.fact.reference_nodes or {}).items():
+                if nodes.setdefault(name, node) != node and name not in administered:
+                    holds.append(
+                        f"{self._facts.senders[told.receipt]} gives {name} the reference node {node}, and another"
+                        f" intervention gives {nodes[name]}; revise one so that they agree"
+                    )
+        return Layout(owner, region, area, administered, nodes, [told.receipt for told in active], holds)
+
+    def _mark_islands(self, area: Ints, active: list[Told[InterventionDeclared]]) -> list[str]:
+        holds = []
+        islands = {frozenset(told.fact.resources): told for told in active if told.fact.resources}
+        for number, (island, told) in enumerate(islands.items(), REGIONS + 1):
+            for resource in sorted(island):
+                if resource not in self._spells:
+                    holds.append(
+                        f"an island names {resource}, which is not registered; register it, or retract it"
+                    )
+                elif (other := area[self.column[resource]]) > REGIONS:
+                    first, second = list(islands.values())[other - REGIONS - 1], told
+                    holds.append(
+                        f"islands overlap: {resource} is in both {self._facts.senders[first.receipt]} and"
+                        f" {self._facts.senders[second.receipt]}; retract one, or revise its last interval"
+                    )
+                else:
+                    area[self.column[resource]] = number
+        return holds

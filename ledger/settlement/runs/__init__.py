@@ -1,0 +1,1 @@
+"""Requests, the calculation, and posting its result."""

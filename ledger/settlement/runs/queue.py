@@ -1,0 +1,185 @@
+"""Performs the queued requests in order, and tries held ones again. Each run is one transaction."""
+
+from dataclasses import dataclass, field
+from datetime import date
+from typing import Literal
+
+from ledger.clock import manila_today
+from ledger.domain.billing_period import Adjusted, BillingPeriod, Previewed, Run
+from ledger.domain.run_queue import OpenRun, RunEnded, RunHeld, RunQueue, RunRequested
+from ledger.errors import BrokenInvariant, Held
+from ledger.messages.facts import PoolOpened, SettlementRequested
+from ledger.messages.inbound import record_of, refusal_of
+from ledger.messages.statement import Statement
+from ledger.rules.calendar import last_day
+from ledger.settlement.books.books import Books
+from ledger.settlement.facts import cuts
+from ledger.settlement.facts.facts import Facts, holiday_stream
+from ledger.settlement.facts.refusals import keep_refusals
+from ledger.settlement.runs.calculation import adjust, calculate
+from ledger.settlement.runs.posting import post_adjustment, post_final
+from ledger.settlement.runs.unrequested import follow_up
+from ledger.settlement.trading.market import Market, Progress
+from ledger.store import receipts
+from ledger.store.log import Log
+
+
+@dataclass(frozen=True)
+class Outcome:
+    receipt: int
+    request: SettlementRequested
+    state: Literal["done", "held", "refused"]
+    reasons: list[str] = field(default_factory=list)
+    result: Statement | Adjusted | None = None
+
+    def __str__(self) -> str:
+        text = f"the {self.request.run} run of {self.request.period} is {self.state}"
+        return f"{text}: {' | '.join(self.reasons)}" if self.reasons else text
+
+
+def advance(
+    log: Log, *, retry: bool = True, today: date | None = None, progress: Progress | None = None
+) -> list[Outcome]:
+    """Perform every request that can start. With `retry`, also act on the facts that came after them.
+
+    Any number of workers may call this: a run is performed by the first to take the store's lock.
+    """
+    assert not log.db.writing, "a held run must be able to roll back alone"
+    runner = _Runner(log, today or manila_today(), progress)
+    while True:
+        offsets = log.tracked(cuts.OFFSETS)  # read first, so that the queue has every request up to them
+        waiting = [run.asked for run in _open_runs(log) if not run.reasons]
+        if not (ready := cuts.ready(waiting, offsets)):
+            break
+        runner.retry_held(ready[0].cut)
+        runner.attempt(ready[0], ready[0].cut, first=True)
+    if retry and not waiting:
+        runner.retry_held(None)
+        follow_up(log)
+    return runner.outcomes
+
+
+def _open_runs(log: Log) -> list[OpenRun]:
+    return list(Books(log).get(RunQueue).state.open.values())
+
+
+class _Runner:
+    def __init__(self, log: Log, today: date, progress: Progress | None) -> None:
+        self.log, self.today, self.progress = log, today, progress
+        self.outcomes: list[Outcome] = []
+        self._tried: dict[int, object] = {}  # what each held run knew when last tried
+
+    def retry_held(self, cut: dict[str, int] | None) -> None:
+        """One release may be all that another run lacks, so go round until nothing moves."""
+        while held := [run.asked for run in _open_runs(self.log) if run.reasons]:
+            if not [asked for asked in held if self.attempt(asked, cut, first=False)]:
+                return
+
+    def attempt(self, asked: RunRequested, cut: dict[str, int] | None, first: bool) -> bool:
+        """Whether the request has ended."""
+        try:
+            with self.log.transaction():
+                books = Books(self.log)
+                queue = books.get(RunQueue)
+                run = queue.state.open.get(asked.receipt)
+                if run is None or (first and run.reasons):
+                    return run is None  # another worker came first
+                facts = Facts(self.log, cuts.known_by(self.log, cut, queue.state))
+                seen = self.log.version(receipts.STREAM)
+                situation = (seen, facts.known.hidden, books.pool.closed, len(queue.state.open))
+                if self._tried.get(asked.receipt) == situation:
+                    return False
+                self._tried[asked.receipt] = situation
+                outcome = self._perform(books, facts, asked, first, seen)
+                books.save()
+        except (Held, BrokenInvariant) as error:
+            self._hold(
+                asked, error.reasons if isinstance(error, Held) else [f"the books refuse it: {error}"], first
+            )
+            return False
+        self.outcomes += [outcome] if outcome else []
+        return True
+
+    def _perform(
+        self, books: Books, facts: Facts, asked: RunRequested, first: bool, seen: int
+    ) -> Outcome | None:
+        queue, request = books.get(RunQueue), asked.request
+        if asked.receipt in facts.retracted:
+            books.record(queue, RunEnded(asked.receipt, "retracted"))
+            return None
+        if reason := _refusal(books, facts, request):
+            record = record_of(request.TYPE, request, asked.source, asked.id, asked.origin)
+            keep_refusals(self.log, [refusal_of(record, reason)])
+            books.record(queue, RunEnded(asked.receipt, "refused"))
+            return Outcome(asked.receipt, request, "refused", [reason])
+        _supersede(books, asked)
+        issued = request.date if first else max(request.date, self.today)
+        market, final = Market(facts, self.progress), books.period(request.period).final
+        run = Run(
+            request.period,
+            request.date,
+            issued,
+            request.allow_gaps or bool(final and final.run.allow_gaps),
+            facts.known,
+        )
+        result: Statement | Adjusted
+        if request.run == "adjustment":
+            if not final:
+                raise Held([f"the final run of {request.period} is held; release that first"])
+            post_adjustment(books, result := adjust(market, books, run))
+        else:
+            calculation = calculate(market, books, run, request.run)
+            self.log.add([(holiday_stream(fixed.year), fixed) for fixed in facts.new_holidays])
+            if request.run == "final":
+                result = post_final(books, run, calculation)
+            else:
+                result = calculation.statement
+                books.record(books.get(BillingPeriod, run.period), Previewed(run, result))
+        books.record(
+            queue,
+            RunEnded(asked.receipt, "done", 0 if request.run == "preliminary" else seen, facts.known.hidden),
+        )
+        return Outcome(asked.receipt, request, "done", result=result)
+
+    def _hold(self, asked: RunRequested, reasons: list[str], first: bool) -> None:
+        with self.log.transaction():
+            books = Books(self.log)
+            queue = books.get(RunQueue)
+            if (run := queue.state.open.get(asked.receipt)) and run.reasons != reasons:
+                if first:
+                    _supersede(books, asked)
+                books.record(queue, RunHeld(asked.receipt, reasons))
+                books.save()
+                self.outcomes.append(Outcome(asked.receipt, asked.request, "held", reasons))
+
+
+def _refusal(books: Books, facts: Facts, request: SettlementRequested) -> str:
+    period = request.period
+    if request.run == "adjustment":
+        requests = [run.asked.request for run in books.get(RunQueue).state.open.values()]
+        if period in books.periods or any(
+            (other.period, other.run) == (period, "final") for other in requests
+        ):
+            return ""
+        return f"{period} is not final, so there is nothing to adjust; request its final run first"
+    if period in books.periods:
+        return (
+            f"{period} is final, and never changes; see `wesm-ledger statement`, or request an adjustment run"
+        )
+    if request.run == "final" and request.date <= last_day(period):
+        return f"{period} has not ended by {request.date}; date its final run after {last_day(period)}"
+    opened = facts.one(PoolOpened)
+    first = (
+        books.periods[0] if books.periods else opened.fact.period if opened and not opened.rivals else period
+    )
+    return f"{period} is before the pool was opened; the first period is {first}" if period < first else ""
+
+
+def _supersede(books: Books, asked: RunRequested) -> None:
+    """A request replaces a held one of its kind, so that one can ask again with gaps allowed."""
+    queue, request = books.get(RunQueue), asked.request
+    kinds = ("final", "preliminary") if request.run == "final" else (request.run,)
+    for receipt, run in list(queue.state.open.items()):
+        other = run.asked.request
+        if receipt < asked.receipt and run.reasons and other.period == request.period and other.run in kinds:
+            books.record(queue, RunEnded(receipt, "superseded"))

@@ -1,0 +1,1 @@
+"""From interval data to trading amounts and the surplus (NSS 2, APDM)."""

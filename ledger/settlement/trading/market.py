@@ -1,0 +1,70 @@
+"""A period's interval data, read a trading date at a time so that memory does not grow with the month."""
+
+import os
+from collections.abc import Callable, Iterable
+from concurrent.futures import ThreadPoolExecutor
+from datetime import date
+from functools import cached_property
+from typing import TypeVar
+
+import numpy as np
+
+from ledger.messages.rows import RowKind
+from ledger.rules.arrays import Mask
+from ledger.rules.calendar import trading_dates
+from ledger.settlement.facts.facts import Facts
+from ledger.settlement.facts.registry import Members, Registry
+from ledger.settlement.trading.grids import Grid
+from ledger.settlement.trading.history import History
+from ledger.settlement.trading.trading_day import TradingDay
+
+T = TypeVar("T")
+Progress = Callable[[int, int], None]
+
+
+class Market:
+    """The facts, with the registries built from them."""
+
+    def __init__(self, facts: Facts, progress: Progress | None = None) -> None:
+        self.facts = facts
+        self._progress = progress
+
+    @cached_property
+    def members(self) -> Members:
+        return Members(self.facts)
+
+    @cached_property
+    def registry(self) -> Registry:
+        return Registry(self.facts)
+
+    def has_rows(self, kind: RowKind, period: str) -> bool:
+        return any(Grid(self.facts, kind, day, {}) for day in trading_dates(period))
+
+    def each_day(
+        self,
+        period: str,
+        allow_gaps: bool,
+        work: Callable[[TradingDay], T],
+        days: Iterable[date] | None = None,
+    ) -> list[T]:
+        """The work's results for the period's trading dates, in order."""
+        registry, step = self.registry, self.facts.settings(period).step
+        # The last item is for resources with no owner.
+        direct: Mask = np.array([*(self.members.billed_to(o, period) == o for o in registry.owners), False])
+        chosen = sorted(trading_dates(period) if days is None else days)
+        results: dict[date, T] = {}
+
+        def work_through(weekday: int) -> None:
+            history = History(self.facts, registry, allow_gaps)  # the same weekdays share their past
+            for day in chosen:
+                if day.weekday() == weekday:
+                    results[day] = work(
+                        TradingDay(self.facts, registry, history, day, step, direct, allow_gaps)
+                    )
+                    if self._progress:
+                        self._progress(len(results), len(chosen))
+
+        # NumPy, zstd and the database drivers all release the interpreter's lock.
+        with ThreadPoolExecutor(min(os.cpu_count() or 1, 4)) as threads:
+            list(threads.map(work_through, dict.fromkeys(day.weekday() for day in chosen)))
+        return [results[day] for day in chosen]

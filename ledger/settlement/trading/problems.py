@@ -1,0 +1,116 @@
+"""What a run finds wrong with interval data, counted over a period and put in words."""
+
+from collections.abc import Collection, Sequence
+from datetime import date
+from enum import Enum
+
+import numpy as np
+
+from ledger.messages.rows import KEY_JOINT
+from ledger.rules.arrays import Mask
+from ledger.rules.calendar import SLOTS, Interval
+from ledger.settlement.facts.facts import TIE_REMEDY, Facts
+from ledger.settlement.trading.grids import Grid
+
+_OR_ALLOW = "or request the run again with --allow-gaps"
+_MOST_HOLDS = 20
+
+
+class Finding(Enum):
+    """What was found, what would release the run, and what the statement says if the run goes ahead."""
+
+    NO_READING = ("gap: no reading", f"send the readings, {_OR_ALLOW}", "zero was taken")
+    SCHEDULE = ("gap: only a schedule", f"send the readings, {_OR_ALLOW}", "the schedule was taken")
+    NO_FLOW = ("gap: no flow", f"send the flows (wesm.flows.recorded), {_OR_ALLOW}", "zero was taken")
+    NO_PRICE = ("no price", "publish the prices (wesm.prices.published)", "")
+    UNREGISTERED = (
+        "energy or a contract with no registration in force",
+        "register the resource (wesm.resource.registered), or retract the rows",
+        "",
+    )
+    OFF_THE_HOUR = ("rows off the hour in an hourly market", "retract them, or change `interval_minutes`", "")
+    NO_HISTORY = (
+        "no price history for an administered price",
+        "send past weeks' prices and readings, or supply the price (wesm.administered_price.supplied)",
+        "",
+    )
+    NO_REFERENCE_NODE = ("a flow but no reference node", "revise the intervention with `reference_nodes`", "")
+    NO_REFERENCE_PRICE = ("no price at the reference node", "publish the prices (wesm.prices.published)", "")
+    SUPPLIED = ("no price history", "", "the administered price that the operator supplied was used")
+    PUBLISHED_AP = ("a price flagged AP outside any declared intervention", "", "it was used as published")
+    UNBORNE = ("no withdrawal to bear an amount", "", "it falls on the surplus")
+
+
+class Findings:
+    def __init__(self) -> None:
+        self.holds: list[str] = []
+        self._found: dict[
+            Finding, dict[str, tuple[int, int]]
+        ] = {}  # by name: the first interval, and how many
+
+    def add(
+        self, finding: Finding, where: Mask, names: Sequence[str], day: date, slots: range = range(SLOTS)
+    ) -> None:
+        """`where` has a row for each of the slots, and a column for each name."""
+        if where.any():
+            counts, start = where.sum(axis=0), Interval.at(day, slots[0])
+            columns = np.flatnonzero(counts)
+            firsts = start + where[:, columns].argmax(axis=0) * slots.step
+            for column, first, count in zip(
+                columns.tolist(), firsts.tolist(), counts[columns].tolist(), strict=True
+            ):
+                self._count(finding, names[column], first, count)
+
+    def _count(self, finding: Finding, name: str, first: int, count: int) -> None:
+        found = self._found.setdefault(finding, {})
+        earlier, so_far = found.get(name, (first, 0))
+        found[name] = (min(first, earlier), so_far + count)
+
+    def add_ties(self, facts: Facts, grid: Grid, used: Mask | None = None) -> None:
+        """Hold the run for the grid's tied cells, or for those of them that are used."""
+        if grid.rivals and len(cells := np.flatnonzero(grid.tied if used is None else grid.tied & used)):
+            self.holds.append(tie_in(facts, grid, int(cells[0]), len(cells)))
+
+    def merge(self, other: "Findings") -> None:
+        self.holds += other.holds
+        for finding, found in other._found.items():
+            for name, (first, count) in found.items():
+                self._count(finding, name, first, count)
+
+    def excuse(self, finding: Finding, names: Collection[str]) -> None:
+        for name in names:
+            self._found.get(finding, {}).pop(name, None)
+
+    def verdict(self, allow_gaps: bool) -> tuple[list[str], list[str]]:
+        """The reasons to hold the run, and the notes for its statement."""
+        holds, notes = sorted(set(self.holds)), []
+        if len(holds) > _MOST_HOLDS:
+            holds[_MOST_HOLDS:] = [f"and {len(holds) - _MOST_HOLDS:,} more like these"]
+        for finding in Finding:
+            if found := self._found.get(finding):
+                what, remedy, note = finding.value
+                count, first = (
+                    sum(count for _, count in found.values()),
+                    min(first for first, _ in found.values()),
+                )
+                text = f"{what} in {count:,} interval{'s' * (count > 1)} of {listed(found)}, from {Interval(first)}"
+                if note and (allow_gaps or not remedy):
+                    notes.append(f"{text}; {note}")
+                else:
+                    holds.append(f"{text}; {remedy}")
+        return holds, notes
+
+
+def listed(names: Collection[str], most: int = 5) -> str:
+    shown = ", ".join(name.replace(KEY_JOINT, " to ") for name in sorted(names)[:most])
+    return shown + (f" and {len(names) - most:,} more" if len(names) > most else "")
+
+
+def tie_in(facts: Facts, grid: Grid, cell: int, count: int = 1) -> str:
+    slot, column = divmod(cell, len(grid.keys))
+    holder, rival = facts.senders[int(grid["receipt"][slot, column])], facts.senders[grid.rivals[cell]]
+    more = f" (and {count - 1:,} more that day)" if count > 1 else ""
+    return (
+        f"{holder} and {rival} disagree on the {grid.kind.name} of {listed([grid.keys[column]])} at"
+        f" {Interval.at(grid.day, slot)}, revision {grid['revision'][slot, column]}{more}; {TIE_REMEDY}"
+    )

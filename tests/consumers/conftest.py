@@ -1,0 +1,33 @@
+"""These tests run on the embedded broker, or on Apache Kafka if WESM_TEST_BROKER is `apache`."""
+
+import os
+
+import pytest
+
+from consumers import embedded
+from tests.consumers.apache import ApacheKafka
+from tests.consumers.outside import Site
+
+ON_APACHE = os.environ.get("WESM_TEST_BROKER") == "apache"
+collect_ignore_glob = [] if ON_APACHE else ["test_apache_*.py"]
+
+
+@pytest.fixture(scope="session")
+def apache(tmp_path_factory):
+    with ApacheKafka(tmp_path_factory.mktemp("kafka")) as kafka:
+        yield kafka
+
+
+@pytest.fixture(scope="session")
+def broker(request, tmp_path_factory):
+    if ON_APACHE:
+        yield request.getfixturevalue("apache").address
+    else:
+        with embedded.broker(tmp_path_factory.mktemp("broker")) as address:
+            yield address
+
+
+@pytest.fixture
+def site(broker, tmp_path):
+    yield (site := Site(broker, tmp_path))
+    site.close()

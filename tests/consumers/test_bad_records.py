@@ -1,0 +1,131 @@
+"""A bad record is kept with its reason, is published as rejected, and stops nothing."""
+
+import base64
+import json
+import re
+import resource
+
+from aiokafka import AIOKafkaProducer, producer
+from aiokafka.record.default_records import _DefaultRecordBatchBuilderPy
+
+from tests.consumers import sabotage
+from tests.consumers.outside import PATIENCE, expected, problems, statements, status
+from tests.support import case, command, message
+
+JANUARY = case("pool")[0][:8]
+SETTLED = {"2025-01": expected("pool")["2025-01"]}
+
+
+def reading(id=None, **changes):
+    row = {"resource": "G", "interval_end": "2024-06-03T10:05:00+08:00", "mwh": "1"}
+    return message("readings.recorded", id, rows=[row | changes])
+
+
+def as_bytes(value):
+    return json.dumps(value).encode() if isinstance(value, dict) else value
+
+
+async def test_each_bad_record_is_rejected_with_its_origin_bytes_and_reason(site, db):
+    bad = [
+        (b"{not json", "not JSON"),
+        (b"\xff\xfe\x00", "not JSON"),
+        (b"[]", "not a CloudEvent"),
+        (None, "tombstone"),
+        (message("weather.observed"), "unknown type"),
+        (JANUARY[7], "publish it on wesm.runs"),
+        (reading(mwh="NaN"), "NaN"),
+        (reading(mwh="1e999999"), "1e999999"),
+        (reading(mwh="10000000"), "limit"),
+        (reading(interval_end="2024-06-03T10:05:00"), "offset"),
+        (reading(interval_end="2024-06-03T10:07:00+08:00"), "five-minute"),
+        (reading(interval_end="9999-06-03T10:05:00+08:00"), "2099"),
+        (reading(mhw="1"), "mhw"),
+        (reading(resource="a\0b"), "not an id"),
+        (reading("x" * 257), "256"),
+        (reading("used", mwh="2"), "already used id used"),
+    ]
+    site.create("metering")
+    site.put("metering", reading("used"), *(value for value, _ in bad))
+    site.publish(*JANUARY)
+    await site.catch_up(db)
+    await site.catch_up(db)
+    rejected = [event["data"] for event in site.read("rejected")]
+    for offset, ((value, words), refusal) in enumerate(zip(bad, rejected, strict=True), 1):
+        assert words in refusal["reason"]
+        assert (refusal["origin"]["place"], refusal["origin"]["offset"]) == (
+            f"{site.prefix}metering/0",
+            offset,
+        )
+        assert base64.b64decode(refusal.get("value", "")) == (as_bytes(value) or b"")
+    assert (statements(db), status(db)["refused"], problems(db)) == (SETTLED, len(bad), [])
+
+
+async def test_an_odd_header_does_not_make_a_record_bad(site, sqlite):
+    site.create("reference", "runs")
+    odd = [("empty", None), ("binary", b"\xff\xfe"), ("ce_id", b"\xff"), ("content-type", None), ("", b"")]
+    site.put("reference", *JANUARY[:6], headers=odd)
+    site.publish(JANUARY[6])
+    site.put("runs", JANUARY[7], headers=[*odd, ("wesm-cut", b"\xff{")])
+    await site.catch_up(sqlite)
+    assert (statements(sqlite), site.read("rejected")) == (SETTLED, [])
+
+
+async def test_a_header_whose_name_is_not_utf8_stops_nothing(site, sqlite, monkeypatch):
+    class Latin(str):
+        def encode(self, *_):
+            return super().encode("latin-1")
+
+    for module in (producer.producer, producer.message_accumulator):
+        monkeypatch.setattr(module, "DefaultRecordBatchBuilder", _DefaultRecordBatchBuilderPy)
+    site.create("metering")
+    async with AIOKafkaProducer(bootstrap_servers=site.address) as client:
+        await client.send_and_wait(
+            f"{site.prefix}metering", as_bytes(JANUARY[6]), headers=[(Latin("año"), b"")]
+        )
+    site.publish(*JANUARY[:6], JANUARY[7])
+    assert "not UTF-8" in site.command("run", "--until-idle", "--db", sqlite).stderr
+    assert (statements(sqlite), site.read("rejected")) == (SETTLED, [])
+
+
+def test_records_past_the_limits_are_refused_within_a_gigabyte(site, sqlite):
+    site.create("metering", config={"max.message.bytes": str(2**26)})
+    row = reading()["data"]["rows"][0]
+    nested = as_bytes(reading(mwh="here")).replace(b'"here"', b"[" * 10**6 + b"]" * 10**6)
+    huge = [b" " * (2**25 + 1), message("readings.recorded", rows=[row] * 200_001), nested]
+    site.put("metering", *huge, producer={"compression.type": "zstd"})
+    site.publish(*JANUARY)
+    worker = site.start("run", "--until-idle", "--db", sqlite, env={"POLARS_MAX_THREADS": "2"})
+    if hasattr(resource, "prlimit"):  # Linux alone
+        resource.prlimit(worker.pid, resource.RLIMIT_DATA, (2**30, 2**30))
+    assert worker.wait(PATIENCE) == 0, worker.text
+    rejected = [event["data"] for event in site.read("rejected")]
+    for refusal, words in zip(rejected, ("32 MiB", "200000", "nested"), strict=True):
+        assert words in refusal["reason"]
+        assert refusal["truncated"]
+    assert statements(sqlite) == SETTLED
+
+
+def test_a_failing_write_is_retried_and_is_no_bad_record(site, sqlite, tmp_path):
+    site.publish(*JANUARY)
+    sabotage.arm(armed := tmp_path / "armed", "fail-before-intake")
+    worker = site.start(
+        "run", "--until-idle", "--db", sqlite, program=sabotage.PROGRAM, env={"SABOTAGE": str(armed)}
+    )
+    assert worker.wait(PATIENCE) == 0
+    assert [entry["message"] for entry in worker.said("database.failed")] == ["the disk is full (retrying)"]
+    assert (statements(sqlite), site.read("rejected")) == (SETTLED, [])
+
+
+async def test_a_refusal_is_listed_and_is_taken_once_its_cause_is_gone(site, db):
+    early = message("settlement.requested", period="2025-01", run="adjustment", date="2025-03-01")
+    site.publish(*JANUARY[:7], early)
+    site.put("metering", b"junk")
+    await site.catch_up(db)
+    said = command("refusals", "--retry", 1, "--retry", 2, "--retry", 9, "--db", db, status=1).stderr
+    assert re.search("1: it is no whole message.*\n.*2: .*not final.*\n.*9: there is no such", said)
+    site.publish(JANUARY[7])
+    await site.catch_up(db)
+    assert "adjustment run of 2025-01 is done" in command("refusals", "--retry", 3, "--db", db).stderr
+    listed = json.loads(command("refusals", "--db", db, "--format", "json").stdout)
+    assert [each["state"] for each in listed] == ["refused", "retried", "retried"]
+    assert (listed[0]["record"], problems(db)) == ("junk", [])

@@ -1,0 +1,167 @@
+"""Running the service: signals, monitoring, outages and settings."""
+
+import json
+import os
+import re
+import shlex
+import socket
+import subprocess
+import sys
+from collections import Counter
+from pathlib import Path
+
+import psycopg
+import pytest
+from prometheus_client.parser import text_string_to_metric_families
+from psycopg.conninfo import conninfo_to_dict
+
+from consumers import retry, settings
+from consumers.embedded import HOST, free_port
+from ledger.errors import LedgerError
+from ledger.store.log import Log
+from tests.consumers import sabotage
+from tests.consumers.outside import PATIENCE, Running, Site, eventually, expected, fetch, statements
+from tests.support import CASES, case, feed
+
+POOL, _ = case("pool")
+SECRET = "hunter2-s3cret"
+
+
+def metrics(port):
+    """Each metric's samples added up."""
+    families = text_string_to_metric_families(fetch(port, "/metrics")[1])
+    totals = Counter()
+    for sample in (sample for family in families for sample in family.samples):
+        totals[sample.name] += sample.value
+    return totals
+
+
+@pytest.fixture
+def closed_port():
+    with socket.socket() as held:  # bound, so that nothing else can listen there
+        held.bind((HOST, 0))
+        yield held.getsockname()[1]
+
+
+def test_sigterm_finishes_the_batch_and_every_log_line_is_json(site, sqlite, tmp_path):
+    site.publish(*POOL[:6])
+    sabotage.arm(armed := tmp_path / "armed", "term-before-intake")
+    worker = site.start("run", "--db", sqlite, program=sabotage.PROGRAM, env={"SABOTAGE": str(armed)})
+    assert worker.wait(PATIENCE) == 0
+    entries = list(map(json.loads, worker.text.splitlines()))
+    assert all({"time", "level", "event", "message"} <= entry.keys() for entry in entries)
+    assert (entries[-2].get("messages"), entries[-1]["event"]) == (6, "stopped")
+
+
+def test_the_metrics_count_lag_refusals_held_runs_and_the_outbox(site, sqlite, tmp_path):
+    site.publish(*POOL[:7], POOL[9])  # February's request, with January still open
+    site.put("metering", b"junk")
+    site.start("run", "--db", sqlite, "--monitor", port := free_port())
+    wanted = {"records_total": 9, "refusals": 1, "held_runs": 1, "ready": 1}
+    wanted |= dict.fromkeys(("lag_records", "outbox_events", "outbox_age_seconds"), 0)
+    eventually(lambda: metrics(port).items() >= {(f"wesm_{name}", value) for name, value in wanted.items()})
+    assert [fetch(port, path)[0] for path in ("/healthz", "/readyz", "/other")] == [200, 200, 404]
+
+
+def test_an_unreachable_broker_gives_one_line_and_the_outbox_is_seen_to_age(closed_port, sqlite, tmp_path):
+    with Log.open(sqlite, create=True) as log:
+        feed(log, *POOL[:8])
+    site = Site(f"{HOST}:{closed_port}", tmp_path)
+    credentials = {"WESM_KAFKA_USER": "wesm", "WESM_KAFKA_PASSWORD": SECRET}
+    worker = site.start("run", "--db", sqlite, "--monitor", port := free_port(), env=credentials)
+    try:
+        assert site.address in worker.until("kafka.failed")["message"]
+        assert (fetch(port, "/healthz")[0], fetch(port, "/readyz")) == (200, (503, "Kafka is failing\n"))
+        eventually(lambda: metrics(port)["wesm_outbox_age_seconds"] > 2)
+        assert metrics(port)["wesm_outbox_events"] == 8  # the surplus, three rebates, their interest, the end
+        worker.terminate()
+        assert worker.wait(PATIENCE) == 0
+    finally:
+        site.close()
+    assert len(worker.said("kafka.failed")) == 1
+    assert SECRET not in worker.text
+
+
+def test_the_service_waits_out_a_database_outage_and_never_logs_its_password(site, postgres):
+    db, other = postgres(), postgres()
+    name = conninfo_to_dict(db)["dbname"]
+    site.publish(*POOL[:7])
+    worker = site.start("run", "--db", f"{db}&password={SECRET}", "--monitor", port := free_port())
+    worker.until("batch.committed")
+    with psycopg.connect(other, autocommit=True) as server:
+        server.execute(f"ALTER DATABASE {name} ALLOW_CONNECTIONS false")
+        server.execute("SELECT pg_terminate_backend(pid) FROM pg_stat_activity WHERE datname = %s", [name])
+        assert name in worker.until("database.failed")["message"]
+        site.publish(POOL[7])
+        assert fetch(port, "/readyz") == (503, "the database is failing\n")
+        server.execute(f"ALTER DATABASE {name} ALLOW_CONNECTIONS true")
+    worker.until("events.published")
+    assert (statements(db), site.read("rejected")) == ({"2025-01": expected("pool")["2025-01"]}, [])
+    assert SECRET not in worker.text
+
+
+def test_a_worker_and_a_command_say_that_they_wait_for_another_writer_and_then_go_on(site, db):
+    site.publish(*POOL[:8])
+    rebuild = [Path(sys.executable).parent / "wesm-ledger", "rebuild", "--db", db]
+    with Log.open(db, create=True) as log, log.transaction():
+        worker = site.start("run", "--db", db)
+        site.started.append(clerk := Running(site.folder / "clerk.log", program=rebuild))
+        assert log.db.name in worker.until("database.waiting")["message"]
+        eventually(lambda: f"waiting for another writer of {log.db.name}" in clerk.text)
+    worker.until("events.published")
+    assert (clerk.wait(PATIENCE), statements(db)) == (0, {"2025-01": expected("pool")["2025-01"]})
+
+
+async def test_a_command_that_is_meant_to_end_gives_up_on_an_outage(site, closed_port, sqlite, monkeypatch):
+    monkeypatch.setattr(retry, "PATIENCE", 0)
+    with pytest.raises(LedgerError, match=f"gave up.*Kafka at {HOST}:{closed_port}"):
+        await Site(f"{HOST}:{closed_port}", site.folder).catch_up(sqlite)
+    with pytest.raises(LedgerError, match=f"gave up.*{HOST}:{closed_port}") as caught:
+        await site.catch_up(f"postgresql://wesm:{SECRET}@{HOST}:{closed_port}/ledger")
+    assert SECRET not in str(caught.value)
+
+
+async def test_the_service_warns_of_a_ledger_topic_that_mirrors_cannot_rely_on(site, sqlite, capsys):
+    site.create("ledger", partitions=2, config={"retention.ms": "60000"})
+    await site.catch_up(sqlite)
+    assert "retention.ms is 60000, not -1; it has 2 partitions" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("servers", "given", "words"),
+    [
+        (f"wesm:{SECRET}@localhost:9092", {}, "write host:port"),
+        ("localhost:9092", {"PASSWORD": SECRET}, "set both"),
+        ("localhost:9092", {"USER": "wesm", "PASSWORD": SECRET, "MECHANISM": "MD5"}, "SCRAM-SHA-512"),
+        ("localhost:9092", {"CA": "missing.pem"}, "give a PEM file"),
+    ],
+)
+def test_a_wrong_setting_is_refused_without_showing_the_password(monkeypatch, servers, given, words):
+    for name, value in given.items():
+        monkeypatch.setenv(f"WESM_KAFKA_{name}", value)
+    with pytest.raises(LedgerError, match=words) as caught:
+        settings.kafka_at(servers, "wesm.")
+    assert SECRET not in str(caught.value)
+
+
+def test_the_manuals_commands_for_a_broker_and_a_database_work(site, postgres, tmp_path):
+    manual, url = (CASES.parents[1] / "docs" / "operations.md").read_text("utf-8"), postgres()
+    script = "\n".join(re.findall(r"^\$ (.*)", manual, re.M))
+    ours = {"localhost:9092": site.address, "tests/cases": CASES, "postgresql://wesm@localhost/ledger": url}
+    for example, real in ours.items():
+        script = script.replace(example, shlex.quote(str(real)))
+    path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
+    given = {"PATH": path, "WESM_TOPIC_PREFIX": site.prefix, "WESM_WORKER": "w7"}
+    done = subprocess.run(
+        ["bash", "-ec", script],
+        cwd=tmp_path,
+        env=os.environ | given,
+        capture_output=True,
+        text=True,
+        timeout=300,
+    )
+    assert (done.returncode, "warning" in done.stderr, '"worker": "w7"' in done.stderr) == (0, False, True), (
+        done
+    )
+    assert statements(url) == statements(tmp_path / "mirror.db") == expected("pool")
+    assert [site.partitions(name) for name in ("metering", "ledger")] == [6, 1]
