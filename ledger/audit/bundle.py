@@ -17,7 +17,7 @@ from msgspec import Struct
 
 from ledger.audit.chain import checked_events
 from ledger.audit.read_models import Projection
-from ledger.audit.replay import differences, recalculate, recorded
+from ledger.audit.replay import differences, recalculate, recorded_run
 from ledger.audit.verify import Verification, seal_problems
 from ledger.domain import journal
 from ledger.domain.billing_period import BillingPeriod
@@ -69,7 +69,7 @@ class _Watched(Log):
 
 def _repeat(log: Log, period: str, progress: Progress | None) -> Iterator[list[str]]:
     """What differs in the period's final run, and then in each adjustment run that its statement bills."""
-    issued = recorded(log, period, "final")
+    issued = recorded_run(log, period, "final")
     calculation = recalculate(log, issued, progress=progress)
     yield list(differences(issued.statement, calculation.statement))
     for adjusted in calculation.adjustments:

@@ -7,8 +7,8 @@ from typing import Literal
 import numpy as np
 from msgspec import Struct
 
-from ledger.audit.replay import Recorded, recalculate, recorded
-from ledger.domain.billing_period import Known
+from ledger.audit.replay import RecordedRun, recalculate, recorded_run
+from ledger.domain.billing_period import Cutoff
 from ledger.errors import Held
 from ledger.messages.rows import ROW_KINDS
 from ledger.rules.calendar import trading_dates
@@ -57,11 +57,11 @@ class Diff(Struct, frozen=True):
 def diff(log: Log, period: str, against: Against = "today") -> Diff:
     """The issued statement against today's facts, or the latest preliminary one against the final."""
     if against == "preliminary":
-        old, new = recorded(log, period, "preliminary"), recorded(log, period, "final")
+        old, new = recorded_run(log, period, "preliminary"), recorded_run(log, period, "final")
         names, known, statement = ("preliminary", "final"), new.run.known, new.statement
     else:
-        old = new = recorded(log, period)
-        names, known = (old.statement.run, "today"), Known(log.head().position)
+        old = new = recorded_run(log, period)
+        names, known = (old.statement.run, "today"), Cutoff(log.head().position)
         statement = recalculate(log, new, known).statement
     was, now = Amounts.of(old.statement.lines), Amounts.of(statement.lines)
     changes = [
@@ -85,7 +85,7 @@ def diff(log: Log, period: str, against: Against = "today") -> Diff:
     return Diff(period, *names, statement.surplus - old.statement.surplus, ranked, changes, causes)
 
 
-def _causes(log: Log, old: Recorded, new: Recorded, known: Known, result: object) -> Iterator[Cause]:
+def _causes(log: Log, old: RecordedRun, new: RecordedRun, known: Cutoff, result: object) -> Iterator[Cause]:
     before, after = Facts(log, old.run.known), Facts(log, known)
     first, last = (receipts.last_by(log, each.known.position) for each in (before, after))
     later = ranges.without(ranges.joined([*before.known.hidden, (first + 1, last)]), known.hidden)
@@ -118,7 +118,7 @@ def _causes(log: Log, old: Recorded, new: Recorded, known: Known, result: object
     def outcome(up_to: int) -> object:
         hidden = ranges.joined([*known.hidden, *ranges.without(others, [(1, up_to)])])
         try:
-            statement = recalculate(log, new, Known(known.position, hidden)).statement
+            statement = recalculate(log, new, Cutoff(known.position, hidden)).statement
         except Held:
             return "held"
         return statement.lines, statement.pool

@@ -9,7 +9,7 @@ from msgspec import Struct
 from ledger.audit.explain_claims import claim_part
 from ledger.audit.explain_terms import Terms
 from ledger.audit.explanation import Node, exactly, roughly, sources
-from ledger.audit.replay import Recorded, differences, recalculate, recorded
+from ledger.audit.replay import RecordedRun, differences, recalculate, recorded_run
 from ledger.domain.billing_period import Adjusted
 from ledger.errors import LedgerError
 from ledger.messages.facts import DistributionReleased, PoolOpened, SettingsChanged
@@ -55,7 +55,7 @@ def explain(
 
     Unless it is for an auditor, it shows only totals and nodal prices of other participants.
     """
-    issued = recorded(log, period)
+    issued = recorded_run(log, period)
     statement = issued.statement
     chosen = _chosen(statement, participant, kind)
     periods = sorted({line.for_period for line in chosen})
@@ -85,7 +85,7 @@ def _chosen(statement: Statement, participant: str, kind: str | None) -> list[Li
 
 class _Explainer:
     def __init__(
-        self, log: Log, issued: Recorded, new_terms: Callable[[], Terms], progress: Progress | None
+        self, log: Log, issued: RecordedRun, new_terms: Callable[[], Terms], progress: Progress | None
     ) -> None:
         self.log, self.issued, self.new_terms, self.terms = log, issued, new_terms, new_terms()
         self.period, self.participant = issued.run.period, self.terms.participant

@@ -1,7 +1,7 @@
 """Explains an `installment` or `compensation` line from the run that fixed its claim."""
 
 from ledger.audit.explanation import Node, exactly, roughly, sources
-from ledger.audit.replay import recorded
+from ledger.audit.replay import recorded_run
 from ledger.domain.installment_plan import InstallmentPlan
 from ledger.messages.statement import Line
 from ledger.rules.calendar import shift
@@ -17,7 +17,7 @@ _QUANTITIES = ("reading", "scheduled", "sold", "ancillary")
 
 
 def claim_part(log: Log, period: str, line: Line, calculation: Calculation, for_auditor: bool) -> Node:
-    name, run = line.claim or "", recorded(log, period).run
+    name, run = line.claim or "", recorded_run(log, period).run
     plan = Books(log, run.known.position).get(InstallmentPlan, name)
     terms = next((each for each in calculation.billing.plans if each.claim == name), plan.state.terms)
     assert terms
@@ -25,7 +25,7 @@ def claim_part(log: Log, period: str, line: Line, calculation: Calculation, for_
         facts, claim = Facts(log, run.known), calculation.billing.claims.get(name, Claim(name))
         withdrawal = calculation.billing.withdrawal
     else:  # review it again as the run that started it did, without recomputing that whole period
-        run = recorded(log, terms.period).run
+        run = recorded_run(log, terms.period).run
         facts = Facts(log, run.known)
         claims = gather(facts)
         Review(Market(facts), Books(log, run.known.position), run.issued).review(
@@ -79,7 +79,7 @@ def _withdrawal(log: Log, period: str) -> dict[str, Quantity]:
 def _amount(facts: Facts, claim: Claim, amount: Money, in_full: bool) -> Node:
     """`in_full` adds the claimant's own costs and intervals."""
     node = Node(label="the claim's amount", amount=amount, clause="DC 10.2.4")
-    node.sources = sources(facts, (told.receipt for told in claim.messages))
+    node.sources = sources(facts, (recorded.receipt for recorded in claim.messages))
     decision = claim.decided.fact if claim.decided and not claim.upstream else None
     if claim.state != "approved":
         node.formula = f"nothing: {claim.reason or 'it was retracted, or awaits a decision'}"

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from msgspec import Struct
 
-from ledger.domain.billing_period import Known
+from ledger.domain.billing_period import Cutoff
 from ledger.errors import Held, LedgerError
 from ledger.files.figures import Figure
 from ledger.messages.facts import SurplusComputed
@@ -96,7 +96,7 @@ def reconcile(
     try:
         if participant is None or figures is None:
             comparisons += _against_upstream(
-                Market(Facts(log, Known(position)), progress), period, result.notes
+                Market(Facts(log, Cutoff(position)), progress), period, result.notes
             )
     except Held as held:
         result.notes += [f"the upstream surplus was not compared: {reason}" for reason in held.reasons]
@@ -145,10 +145,10 @@ def _summed(rows: Sequence[Line | Figure], by_period: bool, by_claim: bool) -> A
 
 def _against_upstream(market: Market, period: str, notes: list[str]) -> list[_Comparison]:
     """Today's facts on both sides, since either may come after the final run."""
-    told = market.facts.one(SurplusComputed, period)
-    if not told or not has_readings(market, period, allow_gaps=True):
+    recorded = market.facts.one(SurplusComputed, period)
+    if not recorded or not has_readings(market, period, allow_gaps=True):
         return []
-    upstream, ours = market.facts.sure(told), from_intervals(market, period, allow_gaps=True)
+    upstream, ours = market.facts.undisputed(recorded), from_intervals(market, period, allow_gaps=True)
     notes += [f"in the interval data, {note}" for note in ours.notes]
     sides = {"surplus": ({"": ours.amount}, {"": upstream.amount}), "lrcc": (ours.lrcc, upstream.lrcc)}
     return [

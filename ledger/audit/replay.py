@@ -7,7 +7,7 @@ from typing import Literal
 import msgspec
 from msgspec.structs import asdict, replace
 
-from ledger.domain.billing_period import Known, Run
+from ledger.domain.billing_period import Cutoff, Run
 from ledger.domain.run_queue import RunQueue
 from ledger.errors import Held, LedgerError
 from ledger.messages import codec
@@ -25,29 +25,29 @@ from ledger.store.log import Log
 
 
 @dataclass(frozen=True)
-class Recorded:
+class RecordedRun:
     """A statement in the log, and the run that gave it."""
 
     run: Run
     statement: Statement
 
 
-def recorded(log: Log, period: str, kind: Literal["preliminary", "final"] | None = None) -> Recorded:
+def recorded_run(log: Log, period: str, kind: Literal["preliminary", "final"] | None = None) -> RecordedRun:
     """The period's final run or, failing that, its latest preliminary one, unless `kind` picks."""
     log.must_have_facts()
     books = Books(log, log.head().position)
     state = books.period(period)
     if kind == "preliminary" or (kind is None and state.preview and not state.final):
-        return Recorded(books.preview(period).run, books.preview(period).statement)
+        return RecordedRun(books.preview(period).run, books.preview(period).statement)
     statement = books.statement(period)
     assert state.final
-    return Recorded(state.final.run, statement)
+    return RecordedRun(state.final.run, statement)
 
 
 def recalculate(
     log: Log,
-    of: Recorded,
-    known: Known | None = None,
+    of: RecordedRun,
+    known: Cutoff | None = None,
     settings: Mapping[str, object] | None = None,
     progress: Progress | None = None,
     watcher: Watcher | None = None,
@@ -83,7 +83,7 @@ def replay(
     """The statement, computed afresh. It carries the issued one's seal only if the two are the same."""
     what_if = _settings(period, settings or {})
     if position is None:
-        statement = recalculate(log, recorded(log, period, "final"), None, what_if, progress).statement
+        statement = recalculate(log, recorded_run(log, period, "final"), None, what_if, progress).statement
     else:
         statement = _as_of(log, period, position, what_if, progress)
     issued = Books(log, log.head().position).period(period).statement
@@ -106,7 +106,7 @@ def _as_of(
     books = Books(log, min(position, run.known.position))
     if (books.pool.closed or "") < shift(period, -1):
         books = Books(log, run.known.position)
-    return _calculate(Market(Facts(log, Known(position), what_if), progress), books, run, "final").statement
+    return _calculate(Market(Facts(log, Cutoff(position), what_if), progress), books, run, "final").statement
 
 
 def _run_for(log: Log, period: str) -> Run:
@@ -115,8 +115,8 @@ def _run_for(log: Log, period: str) -> Run:
     if not books.period(period).final:
         for held in reversed(books.get(RunQueue).state.open.values()):
             if (request := held.asked.request).period == period:
-                return Run(period, request.date, request.date, request.allow_gaps, Known(books.position))
-    return recorded(log, period).run
+                return Run(period, request.date, request.date, request.allow_gaps, Cutoff(books.position))
+    return recorded_run(log, period).run
 
 
 def _settings(period: str, given: Mapping[str, str]) -> dict[str, object]:

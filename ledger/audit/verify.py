@@ -9,7 +9,7 @@ from msgspec import Struct
 
 from ledger.audit.chain import BrokenChain, checked_events
 from ledger.audit.read_models import Projection, ReadModelCheck
-from ledger.audit.replay import Recorded, differences, recalculate
+from ledger.audit.replay import RecordedRun, differences, recalculate
 from ledger.domain import journal
 from ledger.domain.billing_period import Adjusted, Finalised, Issued
 from ledger.domain.obligations import Deferral, Due, Turn
@@ -108,7 +108,7 @@ class _Verifier:
         self.seals: set[str] = set()
         self.stale: list[str] = []  # what is wrong with the read models
         self.repeats: list[tuple[str, Callable[[], Iterator[str]]]] = []
-        self._followed_up = 0  # the position of the latest event that `follow_up` posted
+        self._followed_up = 0  # the position of the latest event that `act_on_facts` posted
 
     def read(self) -> None:
         projection, models, chain = Projection(), ReadModelCheck(self.log), b""
@@ -174,12 +174,12 @@ class _Verifier:
             self.seals |= {str(seal), seal.hash}
             result.signed_by = sorted({*result.signed_by, *filter(None, [seal.public_key])})
         if posting.finalised:
-            of = Recorded(posting.finalised.run, statement)
+            of = RecordedRun(posting.finalised.run, statement)
             self.repeats.append((statement.period, partial(self._final, of, posting)))
         elif not self.is_mirror:
             result.problems.append(f"{statement.period} has a statement that no run gave")
 
-    def _final(self, of: Recorded, posting: _Posting) -> Iterator[str]:
+    def _final(self, of: RecordedRun, posting: _Posting) -> Iterator[str]:
         calculation = recalculate(self.log, of)
         found = list(differences(of.statement, calculation.statement))
         obligations = [*calculation.billing.turns, *calculation.passing.dues, *calculation.deferrals]
@@ -190,10 +190,10 @@ class _Verifier:
     def _adjustment(self, row: Stored, adjusted: Adjusted) -> Iterator[str]:
         run = adjusted.run
         again = adjust(Market(Facts(self.log, run.known)), Books(self.log, run.known.position), run)
-        told = [each.body for each in self.log.select("notification_id = ?", row.position + 1)]
+        recorded = [each.body for each in self.log.select("notification_id = ?", row.position + 1)]
         if again != adjusted:
             yield f"its correction was {adjusted.correction} and is now {again.correction}, or its lines differ"
-        elif not any(isinstance(e, SurplusCorrected) and e.correction == again.correction for e in told):
+        elif not any(isinstance(e, SurplusCorrected) and e.correction == again.correction for e in recorded):
             yield "the pool was given another correction"
 
     def _follow_up(self, row: Stored, body: InstallmentCollected | LumpSumRedistributed) -> Iterator[str]:

@@ -52,7 +52,7 @@ def replay(
     output: Output = Format.table,
 ) -> None:
     """Compute a period afresh from the facts known at its final run. It posts nothing."""
-    from ledger.audit.replay import differences, recorded
+    from ledger.audit.replay import differences, recorded_run
     from ledger.audit.replay import replay as replayed
     from ledger.reports.as_of import position_of
 
@@ -66,7 +66,7 @@ def replay(
         if statement.seal:
             notice(f"The replay of {period} equals the issued statement.")
         elif not as_of and not settings:
-            found = list(differences(recorded(log, period).statement, statement))[:MOST_LISTED]
+            found = list(differences(recorded_run(log, period).statement, statement))[:MOST_LISTED]
             raise LedgerError(
                 "\n  - ".join([f"the replay differs from the issued statement of {period}:", *found])
             )

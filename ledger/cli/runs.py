@@ -162,7 +162,8 @@ def redistribute(
             keep(credits, month, credit_period)
 
         roles = {
-            told.fact.participant: told.fact.role for told in Facts(log).best(ParticipantRegistered).values()
+            recorded.fact.participant: recorded.fact.role
+            for recorded in Facts(log).best(ParticipantRegistered).values()
         }
         if roles and roles.get(participant) != "du":
             notice(f"note: {participant} is not registered as a utility; check the id")

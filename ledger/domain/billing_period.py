@@ -13,7 +13,7 @@ from ledger.rules.money import Money, Quantity
 Source = Literal["upstream", "intervals", "none"]
 
 
-class Known(Struct, frozen=True):
+class Cutoff(Struct, frozen=True):
     """What a run could see: the log up to a position, less the messages published after its request."""
 
     position: int
@@ -27,7 +27,7 @@ class Run(Struct, frozen=True):
     requested: date
     issued: date  # later than `requested` if the run was held
     allow_gaps: bool
-    known: Known
+    known: Cutoff
 
 
 class Previewed(Struct, frozen=True):

@@ -5,7 +5,7 @@ from datetime import date
 
 from msgspec import Struct
 
-from ledger.domain.billing_period import Known
+from ledger.domain.billing_period import Cutoff
 from ledger.domain.installment_plan import InstallmentPlan
 from ledger.errors import LedgerError
 from ledger.messages.facts import SurplusComputed
@@ -58,7 +58,7 @@ class Balance(Struct):
 
 class _Desk:
     def __init__(self, log: Log, on: date, position: int, pricing: bool = True) -> None:
-        self.on, self.facts, self.books = on, Facts(log, Known(position)), Books(log, position)
+        self.on, self.facts, self.books = on, Facts(log, Cutoff(position)), Books(log, position)
         # The books as they were on that date: before the first statement issued after it.
         if later := [period for period, issued in self.books.pool.issued.items() if issued > on]:
             final = self.books.period(min(later)).final
@@ -180,7 +180,7 @@ def balances(log: Log, position: int) -> list[Balance]:
             row(claimant).collected += Money.total(amounts.values())
             for customer, amount in amounts.items() if log.is_mirror else ():  # a mirror has no payments
                 row(customer).paid += amount
-    for customer, paid in payments(Facts(log, Known(position))).items():
+    for customer, paid in payments(Facts(log, Cutoff(position))).items():
         row(customer).paid = Money.total(paid)
     for each in rows.values():
         each.owes, each.awaits = each.billed - each.paid, each.accrued - each.collected

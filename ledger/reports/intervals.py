@@ -6,7 +6,7 @@ from functools import cache
 import numpy as np
 from msgspec import Struct
 
-from ledger.domain.billing_period import Known
+from ledger.domain.billing_period import Cutoff
 from ledger.errors import LedgerError
 from ledger.rules.administered_price import STEP_CLAUSES, AdministeredPrices, Step
 from ledger.rules.arrays import quotients, sum_products
@@ -31,7 +31,7 @@ class RegionInterval(Struct, frozen=True, gc=False):
 def intervals(log: Log, period: str, position: int, progress: Progress | None = None) -> list[RegionInterval]:
     """Schedules stand in for missing readings. Intervals with neither are left out."""
     log.must_have_facts()
-    market = Market(Facts(log, Known(position)), progress)
+    market = Market(Facts(log, Cutoff(position)), progress)
 
     def of_day(day: TradingDay) -> Iterator[RegionInterval]:
         given = day.metered | day.scheduled
@@ -75,7 +75,7 @@ def administered_prices(
     known = (
         final.run.known
         if final and position is None
-        else Known(log.head().position if position is None else position)
+        else Cutoff(log.head().position if position is None else position)
     )
     market = Market(Facts(log, known))
     names = market.registry.resources

@@ -11,7 +11,7 @@ from ledger.messages.rows import CONTRACTS, FLOWS, PRICES, READINGS, SCHEDULES
 from ledger.rules.calendar import period_of, trading_dates
 from ledger.settlement.facts import ranges
 from ledger.settlement.facts.facts import Facts
-from ledger.settlement.facts.streams import shelf_of
+from ledger.settlement.facts.streams import fact_stream
 from ledger.store import receipts
 from ledger.store.blocks import column_of, stream_of
 from ledger.store.log import LATEST
@@ -56,9 +56,9 @@ def _changes(now: Facts, last: _Ran) -> Iterator[str]:
 
 
 def _surplus_differs(now: Facts, period: str, one_sided: ranges.Ranges) -> bool:
-    shelf = shelf_of(SurplusComputed, period)
-    told = np.array([row.body.receipt for row in now.log.stream(shelf, now.known.position)], np.int64)
-    return bool(ranges.within(one_sided, told).any())
+    stream = fact_stream(SurplusComputed, period)
+    recorded = np.array([row.body.receipt for row in now.log.stream(stream, now.known.position)], np.int64)
+    return bool(ranges.within(one_sided, recorded).any())
 
 
 def _one_sided(then: Facts, now: Facts) -> ranges.Ranges:
@@ -70,11 +70,11 @@ def _one_sided(then: Facts, now: Facts) -> ranges.Ranges:
 
 def _interventions(facts: Facts, period: str) -> object:
     return {
-        key: (told.fact, len(told.rivals))
-        for key, told in facts.best(InterventionDeclared).items()
-        if period_of(told.fact.first_interval.trading_date)
+        key: (recorded.fact, len(recorded.rivals))
+        for key, recorded in facts.best(InterventionDeclared).items()
+        if period_of(recorded.fact.first_interval.trading_date)
         <= period
-        <= period_of(told.fact.last_interval.trading_date)
+        <= period_of(recorded.fact.last_interval.trading_date)
     }
 
 

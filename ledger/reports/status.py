@@ -5,7 +5,7 @@ from datetime import date
 
 from msgspec import Struct
 
-from ledger.domain.billing_period import Known
+from ledger.domain.billing_period import Cutoff
 from ledger.domain.installment_plan import InstallmentPlan
 from ledger.domain.run_queue import RunQueue
 from ledger.errors import Held
@@ -26,7 +26,7 @@ from ledger.settlement.books.amounts import Amounts
 from ledger.settlement.books.books import Books
 from ledger.settlement.claims.review import date_problems
 from ledger.settlement.facts import refusals
-from ledger.settlement.facts.facts import Facts, Told
+from ledger.settlement.facts.facts import Facts, RecordedFact
 from ledger.settlement.passing_on.dues import Matter, Tranche, returned, tranches
 from ledger.settlement.passing_on.redistribution import waiting_for
 from ledger.store.log import Log
@@ -74,7 +74,7 @@ class Status(Struct, frozen=True):
 
 
 def status(log: Log, on: date, position: int) -> Status:
-    books, facts = Books(log, position), Facts(log, Known(position))
+    books, facts = Books(log, position), Facts(log, Cutoff(position))
     count, sent = log.version(refusals.STREAM, position), log.tracked("relay:")
     latest = refusals.refused(log, max(0, count - LATEST_REFUSALS), LATEST_REFUSALS, position)
     unsent = max(0, log.last_serial() - sent.get("ledger", 0)) + max(0, count - sent.get("rejected", 0))
@@ -126,12 +126,15 @@ def _held_back(facts: Facts, books: Books) -> Iterator[tuple[str, str, Tranche]]
 
 
 def _lump_sums(facts: Facts, books: Books, notices: list[str]) -> Iterator[tuple[str, str, Tranche]]:
-    for told in facts.best(LumpSumReceived).values():
-        lump, matter = told.fact, f"lump sum of {told.fact.received}"
+    for recorded in facts.best(LumpSumReceived).values():
+        lump, matter = recorded.fact, f"lump sum of {recorded.fact.received}"
         try:
-            if lump.consumption_rows and (reason := waiting_for(facts, told)):
+            if lump.consumption_rows and (reason := waiting_for(facts, recorded)):
                 raise Held([reason])
-            yield from ((lump.participant, matter, part) for part in tranches(facts, books, facts.sure(told)))
+            yield from (
+                (lump.participant, matter, part)
+                for part in tranches(facts, books, facts.undisputed(recorded))
+            )
         except Held as held:
             notices.append(f"the {matter} to {lump.participant} waits: {held.reasons[0]}")
 
@@ -151,13 +154,13 @@ def _unsettled(books: Books, on: date) -> Iterator[str]:
         yield f"{period} has no final run; its rebates were due on {due}, and earn interest from then (NSS 7.1)"
 
 
-def _without_effect(facts: Facts, books: Books) -> Iterator[tuple[Told[Fact], str]]:
+def _without_effect(facts: Facts, books: Books) -> Iterator[tuple[RecordedFact[Fact], str]]:
     """Messages that name something that is not there, which is usually a slip of the pen."""
-    for told, named in facts.retractions:
-        if not named and told.receipt not in facts.retracted:
-            fact = told.fact
+    for recorded, named in facts.retractions:
+        if not named and recorded.receipt not in facts.retracted:
+            fact = recorded.fact
             yield (
-                told,
+                recorded,
                 f"it retracts message {fact.id} from {fact.source}, which has not come on wesm.{fact.topic}",
             )
     payments = facts.best(PaymentReceived).values()

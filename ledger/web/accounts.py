@@ -41,7 +41,7 @@ def participants(reader: Reader) -> dict[str, Participant]:
     found = {line.participant: Participant(line.participant) for line in (latest.lines if latest else ())}
     if viewer.participant:
         found[viewer.participant] = Participant(viewer.participant)
-    registrations = [told.fact for told in reader.facts.best(ParticipantRegistered).values()]
+    registrations = [recorded.fact for recorded in reader.facts.best(ParticipantRegistered).values()]
     for fact in sorted(registrations, key=lambda fact: fact.from_period or ""):
         if viewer.sees(fact.participant, fact.direct_member or fact.participant):
             found[fact.participant] = Participant(fact.participant, fact.name, fact.role, fact.direct_member)

@@ -5,7 +5,7 @@ from functools import cached_property
 
 from litestar.exceptions import NotFoundException, PermissionDeniedException, ValidationException
 
-from ledger.domain.billing_period import Known
+from ledger.domain.billing_period import Cutoff
 from ledger.errors import DatabaseFailure, Held, LedgerError
 from ledger.messages.statement import Statement, part_for
 from ledger.reports.as_of import position_of
@@ -44,7 +44,7 @@ class Reader(ExitStack):
 
     @cached_property
     def facts(self) -> Facts:
-        return Facts(self.log, Known(self.position))
+        return Facts(self.log, Cutoff(self.position))
 
     @cached_property
     def _members(self) -> Members:

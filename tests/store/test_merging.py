@@ -10,7 +10,7 @@ from msgspec.structs import replace
 from ledger import LedgerError
 from ledger.audit.bundle import verify_bundle, write_bundle
 from ledger.audit.read_models import rebuild
-from ledger.audit.replay import recalculate, recorded
+from ledger.audit.replay import recalculate, recorded_run
 from ledger.audit.verify import verify
 from ledger.domain.base import Event
 from ledger.store import merging
@@ -89,7 +89,7 @@ def test_a_changed_snapshot_is_seen_and_rebuilt(story):
             f"snapshot 32 of {STREAM} does not match the log; run `wesm-ledger rebuild`"
         ]
         with suppress(LedgerError):  # whatever a run makes of it, it is no traceback
-            recalculate(log, recorded(log, "2025-01"))
+            recalculate(log, recorded_run(log, "2025-01"))
     rebuild(log)
     assert (verify(log).problems, sizes(log)) == ([], [96, *[3] * 8])
 

@@ -163,7 +163,7 @@ class AdministeredPriceSupplied(_Spell, kw_only=True, frozen=True):
 class SurplusComputed(Fact, kw_only=True, frozen=True):
     """A period's Net Settlement Surplus, with each participant's LRCC and withdrawal."""
 
-    TYPE, TOPIC, KEY, SHELF = "wesm.surplus.computed", "metering", ("period",), "period"
+    TYPE, TOPIC, KEY, STREAM_BY = "wesm.surplus.computed", "metering", ("period",), "period"
     period: Period
     amount: Money
     lrcc: dict[Id, Money]

@@ -77,7 +77,7 @@ class ConsumptionRecorded(Fact, kw_only=True, frozen=True):
     A higher revision replaces all rows of the lower ones. `filed_rows` is for the ledger's own use.
     """
 
-    TYPE, TOPIC, SHELF = "wesm.consumption.recorded", "metering", "participant"
+    TYPE, TOPIC, STREAM_BY = "wesm.consumption.recorded", "metering", "participant"
     participant: Id
     received: Date
     rows: Annotated[list[ConsumptionRow], Meta(max_length=MAX_ROWS)] = field(default_factory=list)

@@ -15,11 +15,11 @@ from ledger.settlement.facts.facts import Facts
 def payments(facts: Facts) -> dict[str, list[Money]]:
     """Each customer's payments in order of date. One in a tie waits for its tie-break."""
     paid: dict[str, list[Money]] = defaultdict(list)
-    for told in sorted(
-        facts.best(PaymentReceived).values(), key=lambda told: (told.fact.date, told.fact.payment)
+    for recorded in sorted(
+        facts.best(PaymentReceived).values(), key=lambda recorded: (recorded.fact.date, recorded.fact.payment)
     ):
-        if not told.rivals:
-            paid[told.fact.participant].append(told.fact.amount)
+        if not recorded.rivals:
+            paid[recorded.fact.participant].append(recorded.fact.amount)
     return paid
 
 

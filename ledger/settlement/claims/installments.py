@@ -78,7 +78,10 @@ class _Biller:
         ]
         to_review = [*ready, *(claims[name] for name in sorted(changed & started & claims.keys()))]
         if ties := [
-            self.market.facts.tie(told) for claim in to_review for told in claim.messages if told.rivals
+            self.market.facts.tie(recorded)
+            for claim in to_review
+            for recorded in claim.messages
+            if recorded.rivals
         ]:
             raise Held(ties)
         Review(self.market, self.books, on).review(to_review, claims.values())

@@ -10,7 +10,7 @@ from typing import Any, Literal
 
 import msgspec
 
-from ledger.domain.billing_period import Known
+from ledger.domain.billing_period import Cutoff
 from ledger.errors import Held
 from ledger.messages.codec import from_store, to_wire
 from ledger.messages.facts import ClaimDecided, ClaimDocumented, ClaimFact, ClaimFiled, CompensationApproved
@@ -21,7 +21,7 @@ from ledger.rules.deadlines import Deadlines
 from ledger.rules.money import ZERO, Money, Quantity
 from ledger.settlement.books.books import Books
 from ledger.settlement.claims.intervals import OUTRANKED, TOO_OLD, Assessment, assess
-from ledger.settlement.facts.facts import Facts, Told
+from ledger.settlement.facts.facts import Facts, RecordedFact
 from ledger.settlement.trading.market import Market
 from ledger.store.log import Log
 
@@ -47,10 +47,10 @@ class Claim:
     """The messages about one claim, and what a review made of them."""
 
     id: str
-    upstream: Told[Approval] | None = None
-    filed: Told[ClaimFiled] | None = None
-    documented: Told[ClaimDocumented] | None = None
-    decided: Told[ClaimDecided] | None = None
+    upstream: RecordedFact[Approval] | None = None
+    filed: RecordedFact[ClaimFiled] | None = None
+    documented: RecordedFact[ClaimDocumented] | None = None
+    decided: RecordedFact[ClaimDecided] | None = None
 
     state: State = "waiting"
     reason: str = ""
@@ -61,27 +61,27 @@ class Claim:
     assessment: Assessment | None = None
 
     @property
-    def messages(self) -> list[Told[ClaimFact]]:
+    def messages(self) -> list[RecordedFact[ClaimFact]]:
         """An approval from upstream replaces any papers filed here under the same id."""
-        told = [self.upstream] if self.upstream else [self.filed, self.documented, self.decided]
-        return [each for each in told if each]
+        recorded = [self.upstream] if self.upstream else [self.filed, self.documented, self.decided]
+        return [each for each in recorded if each]
 
     @property
     def terms(self) -> Approval | ClaimFiled | None:
-        told = self.upstream or self.filed
-        return told.fact if told else None
+        recorded = self.upstream or self.filed
+        return recorded.fact if recorded else None
 
     @property
     def approval_date(self) -> date | None:
         """The earliest that any standing message gives, even one in a tie."""
         decisions = [self.upstream] if self.upstream else [self.decided] if self.decided else []
-        facts = [each.fact for told in decisions for each in (told, *told.rivals)]
+        facts = [each.fact for recorded in decisions for each in (recorded, *recorded.rivals)]
         return min((fact.date for fact in facts if getattr(fact, "approved", True)), default=None)
 
     @cached_property
     def basis(self) -> str:
         """A hash of what was said. A higher revision alone changes it, and so has the claim priced afresh."""
-        said = [each.fact for told in self.messages for each in (told, *told.rivals)]
+        said = [each.fact for recorded in self.messages for each in (recorded, *recorded.rivals)]
         return sha256(msgspec.json.encode(said, enc_hook=to_wire, order="sorted")).hexdigest()[:32]
 
     def conclude(
@@ -100,9 +100,9 @@ def gather(facts: Facts, until: date = date.max) -> dict[str, Claim]:
         "decided": ClaimDecided,
     }
     for name, kind in kinds.items():
-        for told in facts.best(kind).values():
-            if told.fact.date <= until:
-                setattr(claims.setdefault(told.fact.claim, Claim(told.fact.claim)), name, told)
+        for recorded in facts.best(kind).values():
+            if recorded.fact.date <= until:
+                setattr(claims.setdefault(recorded.fact.claim, Claim(recorded.fact.claim)), name, recorded)
     return dict(sorted(claims.items()))
 
 
@@ -110,20 +110,20 @@ def _out_of_order(facts: Facts, claim: Claim) -> str:
     if claim.upstream or not claim.filed:
         return ""
     name, earlier = f"the start of {claim.filed.fact.period}", trading_dates(claim.filed.fact.period)[0]
-    for told in claim.messages:
-        step = told.fact.TYPE.rpartition(".")[2]
-        if told.fact.date < earlier:
+    for recorded in claim.messages:
+        step = recorded.fact.TYPE.rpartition(".")[2]
+        if recorded.fact.date < earlier:
             return (
-                f"dates out of order: {facts.senders[told.receipt]} has it {step} on {told.fact.date},"
+                f"dates out of order: {facts.senders[recorded.receipt]} has it {step} on {recorded.fact.date},"
                 f" before {name} on {earlier}; send the right date with a higher revision"
             )
-        name, earlier = f"it was {step}", told.fact.date
+        name, earlier = f"it was {step}", recorded.fact.date
     return ""
 
 
 def date_problems(log: Log, position: int | None = None) -> list[str]:
     """A line for each claim whose dates are out of order."""
-    facts = Facts(log, None if position is None else Known(position))
+    facts = Facts(log, None if position is None else Cutoff(position))
     problems = {name: _out_of_order(facts, claim) for name, claim in gather(facts).items()}
     return [f"claim {name} is not billed: {problem}" for name, problem in problems.items() if problem]
 
@@ -149,7 +149,7 @@ class Review:
         ]
         for claim in to_review:
             try:
-                self._papers(claim)
+                self._review_filing(claim)
             except Held as held:
                 claim.conclude("waiting", held.reasons[0])
         barred = {_subject(c) for group in groups for c in group if c.id in fixed}
@@ -172,9 +172,9 @@ class Review:
         partly_old = claim.filed.fact.date > a_year_after(trading_dates(claim.filed.fact.period)[0])
         return (claim.state == "approved" and self.pricing) or partly_old
 
-    def _papers(self, claim: Claim) -> None:
-        for told in claim.messages:
-            self.facts.sure(told)
+    def _review_filing(self, claim: Claim) -> None:
+        for recorded in claim.messages:
+            self.facts.undisputed(recorded)
         if claim.upstream:
             claim.amount, claim.weights = claim.upstream.fact.amount, claim.upstream.fact.weights
             return self._approve(claim)

@@ -10,7 +10,7 @@ from datetime import date
 
 import numpy as np
 
-from ledger.domain.billing_period import Known
+from ledger.domain.billing_period import Cutoff
 from ledger.domain.run_queue import QueueState, RunRequested
 from ledger.settlement.facts import ranges
 from ledger.store import receipts
@@ -41,10 +41,10 @@ def _covers(asked: RunRequested, other: RunRequested) -> bool:
     return other.origin.offset < (asked.cut or {}).get(other.origin.place, 0)
 
 
-def known_by(log: Log, cut: Mapping[str, int] | None, queue: QueueState) -> Known:
+def cutoff_of(log: Log, cut: Mapping[str, int] | None, queue: QueueState) -> Cutoff:
     position = log.head().position
     if cut is None:
-        return Known(position)
+        return Cutoff(position)
     # What one posted run has seen, no later run may miss: a claim would seem to have been withdrawn.
     unseen = ranges.joined([*queue.hidden, (queue.seen + 1, LATEST)])
     beyond = {place for place, offset in log.tracked(OFFSETS).items() if offset > cut.get(place, 0)}
@@ -69,6 +69,6 @@ def known_by(log: Log, cut: Mapping[str, int] | None, queue: QueueState) -> Know
     hidden = ranges.without(ranges.joined(late), ranges.complement(unseen))
     # A message counts as early if any copy of it was.
     copies, originals = np.array([*repeats.items()], np.int64).reshape(-1, 2).T
-    return Known(
+    return Cutoff(
         position, ranges.without(hidden, ranges.of(originals[~ranges.within(hidden, copies)].tolist()))
     )

@@ -18,7 +18,7 @@ from ledger.messages.inbound import Message, parse, record_of, refusal_of
 from ledger.messages.origin import Origin, Refusal
 from ledger.messages.rows import RowKind, Rows
 from ledger.settlement.facts.refusals import keep_refusals
-from ledger.settlement.facts.streams import shelf_of
+from ledger.settlement.facts.streams import fact_stream
 from ledger.store import merging, receipts
 from ledger.store.blocks import blocks_of
 from ledger.store.log import Log
@@ -132,8 +132,8 @@ def _receive(log: Log, messages: list[Message], first: int, repeats: dict[int, i
 def _facts(fresh: list[tuple[int, Message]]) -> Iterator[tuple[str, Struct]]:
     for number, message in fresh:
         if (fact := message.fact) and not isinstance(fact, SettlementRequested):
-            shelf = shelf_of(type(fact), getattr(fact, fact.SHELF) if fact.SHELF else "")
-            yield shelf, FactRecorded(number, fact.TYPE, codec.encode(fact))
+            stream = fact_stream(type(fact), getattr(fact, fact.STREAM_BY) if fact.STREAM_BY else "")
+            yield stream, FactRecorded(number, fact.TYPE, codec.encode(fact))
 
 
 def _queue_requests(log: Log, fresh: list[tuple[int, Message]]) -> None:

@@ -20,7 +20,7 @@ from ledger.messages.facts import (
 from ledger.rules.arrays import Ints
 from ledger.rules.calendar import SLOTS, Interval
 from ledger.rules.stretch import OUTSIDE, REGIONS
-from ledger.settlement.facts.facts import Facts, Told
+from ledger.settlement.facts.facts import Facts, RecordedFact
 
 GRIDS = ("LUZON", "VISAYAS", "MINDANAO")
 NOBODY = -1
@@ -54,11 +54,11 @@ class Members:
 
     def __init__(self, facts: Facts) -> None:
         self._facts = facts
-        self._registrations: dict[str, list[Told[ParticipantRegistered]]] = defaultdict(list)
-        for told in sorted(
+        self._registrations: dict[str, list[RecordedFact[ParticipantRegistered]]] = defaultdict(list)
+        for recorded in sorted(
             facts.best(ParticipantRegistered).values(), key=lambda t: t.fact.from_period or ""
         ):
-            self._registrations[told.fact.participant].append(told)
+            self._registrations[recorded.fact.participant].append(recorded)
 
     def __contains__(self, participant: str) -> bool:
         return participant in self._registrations or participant in self._named_by_the_operator
@@ -66,14 +66,14 @@ class Members:
     @cached_property
     def _named_by_the_operator(self) -> set[str]:
         lists, results = self._facts.best(GeneratorsListed).values(), self._facts.standing(ResourcesObserved)
-        owners = {entry.participant for told in lists for entry in told.fact.generators.values()}
-        return owners.union(*(told.fact.regions for told in results))
+        owners = {entry.participant for recorded in lists for entry in recorded.fact.generators.values()}
+        return owners.union(*(recorded.fact.regions for recorded in results))
 
     def billed_to(self, participant: str, period: str) -> str:
         """Its direct member in the period, or itself (NSS 3.1.2, DC 10.4.6)."""
-        for told in reversed(self._registrations.get(participant, ())):
-            if (told.fact.from_period or "") <= period:
-                return self._facts.sure(told).direct_member or participant
+        for recorded in reversed(self._registrations.get(participant, ())):
+            if (recorded.fact.from_period or "") <= period:
+                return self._facts.undisputed(recorded).direct_member or participant
         return participant
 
 
@@ -87,14 +87,19 @@ class Registry:
         self._spells = self._unregistered(set(registered)) | registered
         self.provisional = set(self._spells) - set(registered)
         self._interventions = list(facts.best(InterventionDeclared).values())
-        nodes = {node for told in self._interventions for node in (told.fact.reference_nodes or {}).values()}
+        nodes = {
+            node
+            for recorded in self._interventions
+            for node in (recorded.fact.reference_nodes or {}).values()
+        }
         self.resources = sorted({*self._spells, *nodes})
         self.column = {resource: n for n, resource in enumerate(self.resources)}
         spells = [spell for some in self._spells.values() for spell in some]
         self.owners = sorted({spell.participant for spell in spells})
         self.regions = sorted({spell.region for spell in spells})
         spans = [
-            (int(told.fact.first_interval), int(told.fact.last_interval)) for told in self._interventions
+            (int(recorded.fact.first_interval), int(recorded.fact.last_interval))
+            for recorded in self._interventions
         ]
         spans += [(spell.first, spell.last) for spell in spells]
         self._changes = sorted({edge for first, last in spans for edge in (first, last + 1)})
@@ -102,10 +107,10 @@ class Registry:
 
     def _registered(self) -> dict[str, list[Spell]]:
         spells: dict[str, list[Spell]] = defaultdict(list)
-        for told in self._facts.best(ResourceRegistered).values():
-            if told.rivals:
-                self.holds.append(self._facts.tie(told))
-            fact = told.fact
+        for recorded in self._facts.best(ResourceRegistered).values():
+            if recorded.rivals:
+                self.holds.append(self._facts.tie(recorded))
+            fact = recorded.fact
             first = Interval.ended_by(fact.since) + 1 if fact.since else 0
             last = Interval.ended_by(fact.until) if fact.until else _EVER
             spells[fact.resource].append(Spell(first, last, fact.participant, fact.region))
@@ -118,14 +123,16 @@ class Registry:
                 if regions.setdefault(resource, region) != region and resource not in registered:
                     self.holds.append(f"the operator's files put {resource} in two regions; register it")
         listed: dict[str, list[Spell]] = defaultdict(list)
-        for told in sorted(self._facts.best(GeneratorsListed).values(), key=lambda told: told.fact.date):
-            if told.rivals:
-                self.holds.append(self._facts.tie(told))
-            for resource, entry in told.fact.generators.items():
+        for recorded in sorted(
+            self._facts.best(GeneratorsListed).values(), key=lambda recorded: recorded.fact.date
+        ):
+            if recorded.rivals:
+                self.holds.append(self._facts.tie(recorded))
+            for resource, entry in recorded.fact.generators.items():
                 if region := regions.get(resource, entry.region or ""):
                     spells = listed[resource]
                     if not spells or spells[-1].participant != entry.participant:
-                        first = Interval.at(told.fact.date, 0) if spells else 0
+                        first = Interval.at(recorded.fact.date, 0) if spells else 0
                         spells.append(Spell(first, _EVER, entry.participant, region))
         return {
             resource: [Spell(0, _EVER, resource, region)] for resource, region in regions.items()
@@ -156,9 +163,9 @@ class Registry:
             if spell.first <= interval <= spell.last:
                 owner[self.column[resource]] = owners[spell.participant]
         active = [t for t in self._interventions if t.fact.first_interval <= interval <= t.fact.last_interval]
-        holds = [self._facts.tie(told) for told in active if told.rivals]
-        regional = [told for told in active if told.fact.regions]
-        administered = {name for told in regional for name in told.fact.regions or ()}
+        holds = [self._facts.tie(recorded) for recorded in active if recorded.rivals]
+        regional = [recorded for recorded in active if recorded.fact.regions]
+        administered = {name for recorded in regional for name in recorded.fact.regions or ()}
         area = np.where(
             np.isin(region, [regions[name] for name in administered & {*regions}]), REGIONS, OUTSIDE
         )
@@ -168,26 +175,30 @@ class Registry:
         ]
         holds += self._mark_islands(area, active)
         nodes: dict[str, str] = {}
-        for told in regional:
-            for name, node in (told.fact.reference_nodes or {}).items():
+        for recorded in regional:
+            for name, node in (recorded.fact.reference_nodes or {}).items():
                 if nodes.setdefault(name, node) != node and name not in administered:
                     holds.append(
-                        f"{self._facts.senders[told.receipt]} gives {name} the reference node {node}, and another"
+                        f"{self._facts.senders[recorded.receipt]} gives {name} the reference node {node}, and another"
                         f" intervention gives {nodes[name]}; revise one so that they agree"
                     )
-        return Layout(owner, region, area, administered, nodes, [told.receipt for told in active], holds)
+        return Layout(
+            owner, region, area, administered, nodes, [recorded.receipt for recorded in active], holds
+        )
 
-    def _mark_islands(self, area: Ints, active: list[Told[InterventionDeclared]]) -> list[str]:
+    def _mark_islands(self, area: Ints, active: list[RecordedFact[InterventionDeclared]]) -> list[str]:
         holds = []
-        islands = {frozenset(told.fact.resources): told for told in active if told.fact.resources}
-        for number, (island, told) in enumerate(islands.items(), REGIONS + 1):
+        islands = {
+            frozenset(recorded.fact.resources): recorded for recorded in active if recorded.fact.resources
+        }
+        for number, (island, recorded) in enumerate(islands.items(), REGIONS + 1):
             for resource in sorted(island):
                 if resource not in self._spells:
                     holds.append(
                         f"an island names {resource}, which is not registered; register it, or retract it"
                     )
                 elif (other := area[self.column[resource]]) > REGIONS:
-                    first, second = list(islands.values())[other - REGIONS - 1], told
+                    first, second = list(islands.values())[other - REGIONS - 1], recorded
                     holds.append(
                         f"islands overlap: {resource} is in both {self._facts.senders[first.receipt]} and"
                         f" {self._facts.senders[second.receipt]}; retract one, or revise its last interval"

@@ -3,5 +3,5 @@
 from ledger.messages.facts import Fact
 
 
-def shelf_of(kind: type[Fact], shelf: str = "") -> str:
-    return f"fact/{kind.TYPE.removeprefix('wesm.')}/{shelf}"
+def fact_stream(kind: type[Fact], key: str = "") -> str:
+    return f"fact/{kind.TYPE.removeprefix('wesm.')}/{key}"

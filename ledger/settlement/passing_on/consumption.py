@@ -53,19 +53,23 @@ class Consumption:
 
     def __init__(self, facts: Facts, participant: str, received: date) -> None:
         self._facts, self._participant, self._received = facts, participant, received
-        told = [t for t in facts.standing(ConsumptionRecorded, participant) if t.fact.received == received]
-        revision = max((each.fact.revision for each in told), default=0)
-        self._messages = [each for each in told if each.fact.revision == revision]
+        recorded = [
+            t for t in facts.standing(ConsumptionRecorded, participant) if t.fact.received == received
+        ]
+        revision = max((each.fact.revision for each in recorded), default=0)
+        self._messages = [each for each in recorded if each.fact.revision == revision]
         self.receipts = [each.receipt for each in self._messages]
         self.rows = sum(len(each.fact.rows) + each.fact.filed_rows for each in self._messages)
 
     def _inline(self) -> dict[str, list[pl.DataFrame]]:
         frames: dict[str, list[pl.DataFrame]] = defaultdict(list)
-        for told in self._messages:
-            rows = [(row.customer, row.kwh.units, n, row.period) for n, row in enumerate(told.fact.rows, 1)]
+        for recorded in self._messages:
+            rows = [
+                (row.customer, row.kwh.units, n, row.period) for n, row in enumerate(recorded.fact.rows, 1)
+            ]
             frame = pl.DataFrame(rows, {**SCHEMA, "period": pl.String}, orient="row")
             for period, part in _by_period(frame).items():
-                frames[period].append(part.with_columns(receipt=pl.lit(told.receipt, pl.Int64)))
+                frames[period].append(part.with_columns(receipt=pl.lit(recorded.receipt, pl.Int64)))
         return frames
 
     def months(self, columns: Iterable[str]) -> Iterator[tuple[str, pl.DataFrame]]:
@@ -104,5 +108,5 @@ class Consumption:
 
     def _place(self, receipt: int, line: int) -> str:
         sender = self._facts.senders[receipt]
-        inline = any(told.receipt == receipt and told.fact.rows for told in self._messages)
+        inline = any(recorded.receipt == receipt and recorded.fact.rows for recorded in self._messages)
         return f"row {line} of {sender}" if inline else f"{sender.origin.place} line {line}"

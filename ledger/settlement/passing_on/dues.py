@@ -15,7 +15,7 @@ from ledger.rules.calendar import last_day, period_of, shift
 from ledger.rules.money import ZERO, Money
 from ledger.settlement.books.amounts import Amounts
 from ledger.settlement.books.books import Books
-from ledger.settlement.facts.facts import Facts, Told
+from ledger.settlement.facts.facts import Facts, RecordedFact
 from ledger.settlement.passing_on.redistribution import latest
 
 LATE = "late_interest"
@@ -68,7 +68,7 @@ def tranches(facts: Facts, books: Books, lump: LumpSumReceived) -> Iterator[Tran
         if (done := latest(books, lump)) is None:
             raise Held(["it has not been split among end-users; send their consumption"])
         credits = done.credits
-    reports = [(report.date, report.amount) for report in map(facts.sure, _reports(facts, lump))]
+    reports = [(report.date, report.amount) for report in map(facts.undisputed, _reports(facts, lump))]
     for period, left in sorted(credits.items()):
         while left and reports:
             passed, reported = reports.pop(0)
@@ -80,9 +80,9 @@ def tranches(facts: Facts, books: Books, lump: LumpSumReceived) -> Iterator[Tran
             yield Tranche(last_day(period), left, None)
 
 
-def _reports(facts: Facts, lump: LumpSumReceived) -> list[Told[PassOnReported]]:
-    mine = [told for told in facts.best(PassOnReported).values() if told.fact.key[:2] == lump.key]
-    return sorted(mine, key=lambda told: told.fact.date)
+def _reports(facts: Facts, lump: LumpSumReceived) -> list[RecordedFact[PassOnReported]]:
+    mine = [recorded for recorded in facts.best(PassOnReported).values() if recorded.fact.key[:2] == lump.key]
+    return sorted(mine, key=lambda recorded: recorded.fact.date)
 
 
 @dataclass
@@ -125,50 +125,52 @@ def _matters(
         yield name, partial(_prior_surplus, facts, prior)
         yield f"late interest on the {name}", partial(_prior_interest, facts, prior, paid)
     on = max([run.issued, *books.pool.issued.values()])  # a held run may bear a later date than this one
-    for told in facts.best(LumpSumReceived).values():
-        lump, name = told.fact, f"lump sum of {told.fact.received} to {told.fact.participant}"
+    for recorded in facts.best(LumpSumReceived).values():
+        lump, name = recorded.fact, f"lump sum of {recorded.fact.received} to {recorded.fact.participant}"
         if not lump.consumption_rows and period_of(lump.received) < run.period:
-            yield name, partial(_to_members, facts, told)
+            yield name, partial(_to_members, facts, recorded)
         if _reports(facts, lump):
-            yield f"late passing on of the {name}", partial(_passed_late, facts, books, told, on)
+            yield f"late passing on of the {name}", partial(_passed_late, facts, books, recorded, on)
     late = [old for old, day in books.pool.issued.items() if day > retention.operator_due_date(old)]
     for old in {*state.released, *releasing, *(old for old in late if old not in state.deferred)}:
         if _OPERATOR + old not in state.dues or old in books.pool.corrections:
             yield _OPERATOR + old, partial(_returned_late, facts, books, old)
 
 
-def _prior_surplus(facts: Facts, told: Told[PriorSurplusDeclared], matter: Matter, _: date) -> None:
-    prior = facts.sure(told)
-    matter.clause, matter.receipts = "NSS 4.3", [told.receipt]
+def _prior_surplus(
+    facts: Facts, recorded: RecordedFact[PriorSurplusDeclared], matter: Matter, _: date
+) -> None:
+    prior = facts.undisputed(recorded)
+    matter.clause, matter.receipts = "NSS 4.3", [recorded.receipt]
     matter.workings.append(f"{prior.amount}, split by the LRCC that was declared with it")
     matter.share(prior.amount, prior.lrcc, "prior_surplus", prior.period)
 
 
 def _prior_interest(
-    facts: Facts, told: Told[PriorSurplusDeclared], paid: date, matter: Matter, _: date
+    facts: Facts, recorded: RecordedFact[PriorSurplusDeclared], paid: date, matter: Matter, _: date
 ) -> None:
     """A matter of its own, so that the surplus does not wait for a missing rate."""
-    prior = facts.sure(told)
-    matter.clause, matter.receipts = "NSS 7.1", [told.receipt]
+    prior = facts.undisputed(recorded)
+    matter.clause, matter.receipts = "NSS 7.1", [recorded.receipt]
     interest = matter.interest(facts, prior.amount, prior.due, paid)
     matter.share(interest, prior.lrcc, LATE, prior.period)
 
 
-def _to_members(facts: Facts, told: Told[LumpSumReceived], matter: Matter, _: date) -> None:
-    lump, period = facts.sure(told), period_of(told.fact.received)
-    matter.clause, matter.receipts = "NSS 4.4.1, 5.2.1", [told.receipt]
+def _to_members(facts: Facts, recorded: RecordedFact[LumpSumReceived], matter: Matter, _: date) -> None:
+    lump, period = facts.undisputed(recorded), period_of(recorded.fact.received)
+    matter.clause, matter.receipts = "NSS 4.4.1, 5.2.1", [recorded.receipt]
     matter.workings.append(f"{lump.amount} from {lump.participant}, split by its members' LRCC")
     matter.share(lump.amount, lump.lrcc or {}, "pass_on", period)
     matter.amounts.add(LineKey(lump.participant, "pass_on", period), -lump.amount)
 
 
 def _passed_late(
-    facts: Facts, books: Books, told: Told[LumpSumReceived], on: date, matter: Matter, _: date
+    facts: Facts, books: Books, recorded: RecordedFact[LumpSumReceived], on: date, matter: Matter, _: date
 ) -> None:
-    lump, period = facts.sure(told), period_of(told.fact.received)
+    lump, period = facts.undisputed(recorded), period_of(recorded.fact.received)
     matter.clause, matter.receipts = (
         "NSS 7.2",
-        [told.receipt, *(report.receipt for report in _reports(facts, lump))],
+        [recorded.receipt, *(report.receipt for report in _reports(facts, lump))],
     )
     passed = [(part.amount, part.due, part.passed) for part in tranches(facts, books, lump) if part.passed]
     interest = Money.total(matter.interest(facts, *part) for part in passed if part[2] <= on)
@@ -192,7 +194,7 @@ def _returned_late(facts: Facts, books: Books, period: str, matter: Matter, bill
     paid = state.final.run.requested  # days on hold are not the operator's delay
     if any(line.for_period == period for line in statement.deferred):
         release = facts.one(DistributionReleased, period)
-        paid = facts.sure(release).date if release else billed_on
+        paid = facts.undisputed(release).date if release else billed_on
         matter.receipts += [release.receipt] if release else []
     owed = returned(Amounts.of([*statement.lines, *statement.deferred]), period)
     interest = matter.interest(facts, owed, retention.operator_due_date(period), paid)

@@ -57,9 +57,9 @@ def redistribute_rows(
             for fact in facts:
                 tell(log, fact, "redistribute", f"{fact.TYPE.split('.')[1]}-{name}-{receipt}", place)
             now, books = Facts(log), Books(log)
-            told = now.one(LumpSumReceived, participant, received)
-            assert told and before is not told
-            event = post_redistribution(now, books, told, write)
+            recorded = now.one(LumpSumReceived, participant, received)
+            assert recorded and before is not recorded
+            event = post_redistribution(now, books, recorded, write)
             if repeat and before:
                 raise _AlreadyKept
             return event, event != issued
@@ -77,12 +77,12 @@ def redistribute_rows(
 def credits_again(log: Log, participant: str, received: date, write: Credits) -> LumpSumRedistributed:
     """Replay the credits from the inputs in the log."""
     facts = Facts(log)
-    told = facts.one(LumpSumReceived, participant, received)
-    if not told or not told.fact.consumption_rows:
+    recorded = facts.one(LumpSumReceived, participant, received)
+    if not recorded or not recorded.fact.consumption_rows:
         raise LedgerError(
             f"{participant} has no lump sum for end-users received on {received}; give FILE and --amount"
         )
     try:
-        return redistribute(facts, Books(log, facts.known.position), told, write)
+        return redistribute(facts, Books(log, facts.known.position), recorded, write)
     except Held as held:
         raise LedgerError(f"nothing was credited: {held.reasons[0]}") from None

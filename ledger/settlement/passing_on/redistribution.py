@@ -12,8 +12,8 @@ from ledger.messages.facts import ConsumptionRecorded, LumpSumReceived, MessageR
 from ledger.messages.outbound import LumpSumRedistributed
 from ledger.rules.money import Quantity
 from ledger.settlement.books.books import Books
-from ledger.settlement.facts.facts import Facts, Told
-from ledger.settlement.facts.streams import shelf_of
+from ledger.settlement.facts.facts import Facts, RecordedFact
+from ledger.settlement.facts.streams import fact_stream
 
 if TYPE_CHECKING:
     import polars as pl
@@ -26,41 +26,41 @@ def latest(books: Books, lump: LumpSumReceived) -> LumpSumRedistributed | None:
     return books.get(Redistribution, Redistribution.key_of(lump.participant, lump.received)).state.latest
 
 
-def _memo(facts: Facts, told: Told[LumpSumReceived]) -> tuple[str, str]:
+def _memo(facts: Facts, recorded: RecordedFact[LumpSumReceived]) -> tuple[str, str]:
     """Where the last try is noted, and a mark of its inputs. A split can take a minute, so none is made twice."""
-    shelves = (shelf_of(ConsumptionRecorded, told.fact.participant), shelf_of(MessageRetracted))
-    inputs = (told.receipt, len(told.rivals), *(facts.log.version(shelf) for shelf in shelves))
-    return f"memo/{Redistribution.key_of(told.fact.participant, told.fact.received)}", f"{inputs}:"
+    streams = (fact_stream(ConsumptionRecorded, recorded.fact.participant), fact_stream(MessageRetracted))
+    inputs = (recorded.receipt, len(recorded.rivals), *(facts.log.version(stream) for stream in streams))
+    return f"memo/{Redistribution.key_of(recorded.fact.participant, recorded.fact.received)}", f"{inputs}:"
 
 
-def is_untried(facts: Facts, told: Told[LumpSumReceived]) -> bool:
-    name, inputs = _memo(facts, told)
+def is_untried(facts: Facts, recorded: RecordedFact[LumpSumReceived]) -> bool:
+    name, inputs = _memo(facts, recorded)
     return not (facts.log.meta(name) or "").startswith(inputs)
 
 
-def waiting_for(facts: Facts, told: Told[LumpSumReceived]) -> str:
+def waiting_for(facts: Facts, recorded: RecordedFact[LumpSumReceived]) -> str:
     """Why the last try did not split the lump sum, if it did not."""
-    return (facts.log.meta(_memo(facts, told)[0]) or "").partition(":")[2]
+    return (facts.log.meta(_memo(facts, recorded)[0]) or "").partition(":")[2]
 
 
 def post_redistribution(
-    facts: Facts, books: Books, told: Told[LumpSumReceived], write: Credits | None = None
+    facts: Facts, books: Books, recorded: RecordedFact[LumpSumReceived], write: Credits | None = None
 ) -> LumpSumRedistributed:
-    name, inputs = _memo(facts, told)
+    name, inputs = _memo(facts, recorded)
     try:
-        event = redistribute(facts, books, told, write)
+        event = redistribute(facts, books, recorded, write)
     except Held as held:
         facts.log.set_meta(name, inputs + held.reasons[0])
         raise
     facts.log.set_meta(name, inputs)
-    if event != latest(books, told.fact):
+    if event != latest(books, recorded.fact):
         books.post(event)
         books.save()
     return event
 
 
 def redistribute(
-    facts: Facts, books: Books, told: Told[LumpSumReceived], write: Credits | None = None
+    facts: Facts, books: Books, recorded: RecordedFact[LumpSumReceived], write: Credits | None = None
 ) -> LumpSumRedistributed:
     """The event for these facts: the latest one again if they give the same credits. Raises Held."""
     import polars as pl  # only a redistribution pays for the import
@@ -68,7 +68,7 @@ def redistribute(
     from ledger.rules import end_users
     from ledger.settlement.passing_on.consumption import Consumption
 
-    lump = facts.sure(told)
+    lump = facts.undisputed(recorded)
     consumption = Consumption(facts, lump.participant, lump.received)
     if consumption.rows != lump.consumption_rows:
         raise Held([

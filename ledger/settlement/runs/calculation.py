@@ -19,7 +19,7 @@ from ledger.rules.money import ZERO, Money, Quantity
 from ledger.settlement.books.amounts import Amounts
 from ledger.settlement.books.books import Books
 from ledger.settlement.claims.installments import Billing, bill_claims
-from ledger.settlement.facts.facts import Facts, Told
+from ledger.settlement.facts.facts import Facts, RecordedFact
 from ledger.settlement.passing_on.dues import Passing, pass_on, returned
 from ledger.settlement.trading.market import Market
 from ledger.settlement.trading.problems import listed
@@ -33,7 +33,7 @@ class Calculation:
     statement: Statement
     surplus: Surplus
     past_surplus: dict[str, Money]
-    tbill: Told[TbillPublished] | None
+    tbill: RecordedFact[TbillPublished] | None
     adjustments: list[Adjusted]
     deferrals: list[Deferral]
     billing: Billing
@@ -50,8 +50,8 @@ def _gathering(reasons: list[str]) -> Iterator[None]:
 
 
 def opening_of(facts: Facts) -> PoolOpened:
-    if told := facts.one(PoolOpened):
-        return facts.sure(told)
+    if recorded := facts.one(PoolOpened):
+        return facts.undisputed(recorded)
     raise Held(["the pool has not been opened; run `wesm-ledger open-pool`, or send wesm.pool.opened"])
 
 
@@ -123,7 +123,7 @@ def _pool_movement(
     opening: Money,
     surplus: Surplus,
     past: dict[str, Money],
-    tbill: Told[TbillPublished] | None,
+    tbill: RecordedFact[TbillPublished] | None,
 ) -> PoolMovement:
     settings, corrections = facts.settings(period), Money.total(books.pool.corrections.values())
     target = retention.retention_target(past.values(), settings)
@@ -152,7 +152,7 @@ def _defer(facts: Facts, books: Books, run: Run, amounts: Amounts) -> tuple[Amou
     for period in sorted({*waiting, run.period}):
         order, release = facts.one(DistributionDeferred, period), facts.one(DistributionReleased, period)
         so_far = Amounts.of(waiting.get(period, ()))
-        if order and not (release and facts.sure(release).date <= run.issued):
+        if order and not (release and facts.undisputed(release).date <= run.issued):
             more = {key: a for key, a in amounts.of_kinds(*REBATE_KINDS).items() if key.for_period == period}
             amounts, deferred = amounts.minus(more), deferred.plus(more)
             changes += [Deferral(period, so_far.plus(more).lines())] if more else []

@@ -18,7 +18,7 @@ from ledger.settlement.facts.facts import Facts, holiday_stream
 from ledger.settlement.facts.refusals import keep_refusals
 from ledger.settlement.runs.calculation import adjust, calculate
 from ledger.settlement.runs.posting import post_adjustment, post_final
-from ledger.settlement.runs.unrequested import follow_up
+from ledger.settlement.runs.unrequested import act_on_facts
 from ledger.settlement.trading.market import Market, Progress
 from ledger.store import receipts
 from ledger.store.log import Log
@@ -55,7 +55,7 @@ def advance(
         runner.attempt(ready[0], ready[0].cut, first=True)
     if retry and not waiting:
         runner.retry_held(None)
-        follow_up(log)
+        act_on_facts(log)
     return runner.outcomes
 
 
@@ -84,7 +84,7 @@ class _Runner:
                 run = queue.state.open.get(asked.receipt)
                 if run is None or (first and run.reasons):
                     return run is None  # another worker came first
-                facts = Facts(self.log, cuts.known_by(self.log, cut, queue.state))
+                facts = Facts(self.log, cuts.cutoff_of(self.log, cut, queue.state))
                 seen = self.log.version(receipts.STREAM)
                 situation = (seen, facts.known.hidden, books.pool.closed, len(queue.state.open))
                 if self._tried.get(asked.receipt) == situation:

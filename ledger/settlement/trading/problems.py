@@ -16,7 +16,7 @@ _OR_ALLOW = "or request the run again with --allow-gaps"
 _MOST_HOLDS = 20
 
 
-class Finding(Enum):
+class Problem(Enum):
     """What was found, what would release the run, and what the statement says if the run goes ahead."""
 
     NO_READING = ("gap: no reading", f"send the readings, {_OR_ALLOW}", "zero was taken")
@@ -41,15 +41,15 @@ class Finding(Enum):
     UNBORNE = ("no withdrawal to bear an amount", "", "it falls on the surplus")
 
 
-class Findings:
+class Problems:
     def __init__(self) -> None:
         self.holds: list[str] = []
         self._found: dict[
-            Finding, dict[str, tuple[int, int]]
+            Problem, dict[str, tuple[int, int]]
         ] = {}  # by name: the first interval, and how many
 
     def add(
-        self, finding: Finding, where: Mask, names: Sequence[str], day: date, slots: range = range(SLOTS)
+        self, problem: Problem, where: Mask, names: Sequence[str], day: date, slots: range = range(SLOTS)
     ) -> None:
         """`where` has a row for each of the slots, and a column for each name."""
         if where.any():
@@ -59,10 +59,10 @@ class Findings:
             for column, first, count in zip(
                 columns.tolist(), firsts.tolist(), counts[columns].tolist(), strict=True
             ):
-                self._count(finding, names[column], first, count)
+                self._count(problem, names[column], first, count)
 
-    def _count(self, finding: Finding, name: str, first: int, count: int) -> None:
-        found = self._found.setdefault(finding, {})
+    def _count(self, problem: Problem, name: str, first: int, count: int) -> None:
+        found = self._found.setdefault(problem, {})
         earlier, so_far = found.get(name, (first, 0))
         found[name] = (min(first, earlier), so_far + count)
 
@@ -71,24 +71,24 @@ class Findings:
         if grid.rivals and len(cells := np.flatnonzero(grid.tied if used is None else grid.tied & used)):
             self.holds.append(tie_in(facts, grid, int(cells[0]), len(cells)))
 
-    def merge(self, other: "Findings") -> None:
+    def merge(self, other: "Problems") -> None:
         self.holds += other.holds
-        for finding, found in other._found.items():
+        for problem, found in other._found.items():
             for name, (first, count) in found.items():
-                self._count(finding, name, first, count)
+                self._count(problem, name, first, count)
 
-    def excuse(self, finding: Finding, names: Collection[str]) -> None:
+    def excuse(self, problem: Problem, names: Collection[str]) -> None:
         for name in names:
-            self._found.get(finding, {}).pop(name, None)
+            self._found.get(problem, {}).pop(name, None)
 
     def verdict(self, allow_gaps: bool) -> tuple[list[str], list[str]]:
         """The reasons to hold the run, and the notes for its statement."""
         holds, notes = sorted(set(self.holds)), []
         if len(holds) > _MOST_HOLDS:
             holds[_MOST_HOLDS:] = [f"and {len(holds) - _MOST_HOLDS:,} more like these"]
-        for finding in Finding:
-            if found := self._found.get(finding):
-                what, remedy, note = finding.value
+        for problem in Problem:
+            if found := self._found.get(problem):
+                what, remedy, note = problem.value
                 count, first = (
                     sum(count for _, count in found.values()),
                     min(first for first, _ in found.values()),

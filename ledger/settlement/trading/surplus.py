@@ -15,7 +15,7 @@ from ledger.rules.arrays import BigInts, Mask, sum_products
 from ledger.rules.money import ZERO, Money, Quantity, pesos
 from ledger.rules.stretch import Term
 from ledger.settlement.trading.market import Market
-from ledger.settlement.trading.problems import Finding, Findings
+from ledger.settlement.trading.problems import Problem, Problems
 from ledger.settlement.trading.trading_day import Part, TradingDay
 
 # Sees each term as it is added up, with its exact amount by column. Explanations are built this way.
@@ -59,14 +59,14 @@ def surplus_of(
     if upstream is None:
         other = "change `surplus_source`" if fixed == "none" else "retract this request"
         raise Held([f"{period} takes its surplus from upstream, and has none; send it, or {other}"])
-    fact = facts.sure(upstream)
+    fact = facts.undisputed(upstream)
     return Surplus("upstream", fact.amount, fact.lrcc, fact.energy_mwh, receipt=upstream.receipt)
 
 
 def from_intervals(market: Market, period: str, allow_gaps: bool, watcher: Watcher | None = None) -> Surplus:
     registry = market.registry
 
-    def add_up(day: TradingDay) -> tuple[dict[str, BigInts], Findings, Mask]:
+    def add_up(day: TradingDay) -> tuple[dict[str, BigInts], Problems, Mask]:
         sums: dict[str, BigInts] = defaultdict(lambda: np.zeros(len(registry.owners) + 1, object))
         for part, term in day.terms():
             amounts = sum_products(term.price, term.mwh)
@@ -77,19 +77,19 @@ def from_intervals(market: Market, period: str, allow_gaps: bool, watcher: Watch
             np.add.at(
                 sums[_WITHDRAWAL], part.layout.owner, part.stretch.withdrawal.sum(axis=0).astype(object)
             )
-        return sums, day.findings, np.asarray((day.metered | day.scheduled).any(axis=0))
+        return sums, day.problems, np.asarray((day.metered | day.scheduled).any(axis=0))
 
     totals: dict[str, Counter[str]] = defaultdict(Counter)
-    findings, seen = Findings(), np.zeros(len(registry.resources), bool)
+    problems, seen = Problems(), np.zeros(len(registry.resources), bool)
     for sums, found, with_rows in market.each_day(period, allow_gaps, add_up):
         for kind, by_owner in sums.items():
             totals[kind].update(dict(zip(registry.owners, by_owner[:-1], strict=True)))
-        findings.merge(found)
+        problems.merge(found)
         seen |= with_rows
     # A resource known only from the operator's files is in service in the periods in which it appears.
-    findings.excuse(Finding.NO_READING, [r for r in registry.provisional if not seen[registry.column[r]]])
-    findings.holds += registry.holds
-    holds, notes = findings.verdict(allow_gaps)
+    problems.excuse(Problem.NO_READING, [r for r in registry.provisional if not seen[registry.column[r]]])
+    problems.holds += registry.holds
+    holds, notes = problems.verdict(allow_gaps)
     if not seen.any():
         empty = f"gap: {period} has no readings and no upstream surplus"
         if allow_gaps:

@@ -24,7 +24,7 @@ from ledger.settlement.facts.facts import Facts
 from ledger.settlement.facts.registry import NOBODY, Layout, Registry
 from ledger.settlement.trading.day_grids import DayGrids
 from ledger.settlement.trading.history import History
-from ledger.settlement.trading.problems import Finding, Findings
+from ledger.settlement.trading.problems import Problem, Problems
 
 
 @dataclass(frozen=True)
@@ -49,7 +49,7 @@ class TradingDay(DayGrids):
     ) -> None:
         super().__init__(facts, registry, day, allow_gaps)
         self.history, self.step, self._direct = history, step, direct
-        self.findings = Findings()
+        self.problems = Problems()
         self.supplied: dict[int, int] = {}  # the receipt behind each cell with a supplied administered price
 
     @cached_property
@@ -89,7 +89,7 @@ class TradingDay(DayGrids):
         ]
 
     def terms(self) -> Iterator[tuple[Part, Term]]:
-        """Every amount of the day. Once they have all been taken, `findings` is complete."""
+        """Every amount of the day. Once they have all been taken, `problems` is complete."""
         self._check_rows()
         for part in self.parts if self.mwh.any() or self.grid(CONTRACTS) or self.grid(FLOWS) else ():
             stretch = part.stretch
@@ -100,45 +100,45 @@ class TradingDay(DayGrids):
                 terms += [*area_terms(stretch, ap, self._borders(part)), *contract_terms(stretch, ap)]
             for term in terms:
                 if UNBORNE in term.workings:
-                    self._note(Finding.UNBORNE, term.workings[UNBORNE] != 0, term.rule.kind, part)
+                    self._note(Problem.UNBORNE, term.workings[UNBORNE] != 0, term.rule.kind, part)
                 if len(term.resource):
                     yield part, term
 
-    def _note(self, finding: Finding, where: Mask, name: str, part: Part) -> None:
-        self.findings.add(finding, where[:, None], [name], self.day, part.stretch.slots)
+    def _note(self, problem: Problem, where: Mask, name: str, part: Part) -> None:
+        self.problems.add(problem, where[:, None], [name], self.day, part.stretch.slots)
 
     def _check_rows(self) -> None:
-        findings, names, contracts = self.findings, self.registry.resources, self.grid(CONTRACTS)
+        problems, names, contracts = self.problems, self.registry.resources, self.grid(CONTRACTS)
         energy = [self.grid(READINGS)]
         if self.allow_gaps:
             energy.append(schedules := self.grid(SCHEDULES))
-            findings.add_ties(
+            problems.add_ties(
                 self.facts, schedules, np.pad(self.scheduled, ((0, 0), (0, len(schedules.keys) - self.width)))
             )
         for grid in (energy[0], self.prices, contracts):
-            findings.add_ties(self.facts, grid)
+            problems.add_ties(self.facts, grid)
         for grid in energy:
             if strangers := grid.keys[self.width :]:
-                findings.add(Finding.UNREGISTERED, grid["mwh"][:, self.width :] != 0, strangers, self.day)
+                problems.add(Problem.UNREGISTERED, grid["mwh"][:, self.width :] != 0, strangers, self.day)
         if self.step > 1:
             off_the_hour = (np.arange(SLOTS) % self.step != self.step - 1)[:, None]
             for grid in (*energy, contracts, self.grid(FLOWS)):
-                findings.add(Finding.OFF_THE_HOUR, grid.present & off_the_hour, grid.keys, self.day)
+                problems.add(Problem.OFF_THE_HOUR, grid.present & off_the_hour, grid.keys, self.day)
         for slots, layout in self.registry.layouts(self.day, self.step):
             rows, serving = slice(slots.start, slots.stop, slots.step), layout.owner != NOBODY
-            findings.holds += layout.holds
+            problems.holds += layout.holds
             if not self.metered[rows].all():
                 scheduled = self.scheduled[rows]
-                findings.add(Finding.SCHEDULE, scheduled & serving, names, self.day, slots)
-                findings.add(
-                    Finding.NO_READING, ~(self.metered[rows] | scheduled) & serving, names, self.day, slots
+                problems.add(Problem.SCHEDULE, scheduled & serving, names, self.day, slots)
+                problems.add(
+                    Problem.NO_READING, ~(self.metered[rows] | scheduled) & serving, names, self.day, slots
                 )
             if not serving.all():
-                findings.add(Finding.UNREGISTERED, (self.mwh[rows] != 0) & ~serving, names, self.day, slots)
+                problems.add(Problem.UNREGISTERED, (self.mwh[rows] != 0) & ~serving, names, self.day, slots)
             for side, side_names in zip(self._contract_sides, self._contract_names, strict=True):
                 if (unowned := ~np.append(serving, False)[side]).any():
-                    findings.add(
-                        Finding.UNREGISTERED,
+                    problems.add(
+                        Problem.UNREGISTERED,
                         (contracts["mwh"][rows] != 0) & unowned,
                         side_names,
                         self.day,
@@ -149,9 +149,9 @@ class TradingDay(DayGrids):
         priced, flagged = self.prices.present[part.rows, : self.width], not self.prices.all_are("flag", 0)
         if flagged or not priced.all():
             needed, names, slots = prices_needed(part.stretch), self.registry.resources, part.stretch.slots
-            self.findings.add(Finding.NO_PRICE, needed & ~priced, names, self.day, slots)
+            self.problems.add(Problem.NO_PRICE, needed & ~priced, names, self.day, slots)
             published = self.prices["flag"][part.rows, : self.width] == FLAGS.index("AP")
-            self.findings.add(Finding.PUBLISHED_AP, needed & published, names, self.day, slots)
+            self.problems.add(Problem.PUBLISHED_AP, needed & published, names, self.day, slots)
 
     @cached_property
     def administered(self) -> AdministeredPrices:
@@ -162,29 +162,29 @@ class TradingDay(DayGrids):
         found = administered_prices(
             np.flatnonzero(needed), lambda weeks: self.history.on(self.day - timedelta(7 * weeks))
         )
-        self.findings.holds += self.history.holds
+        self.problems.holds += self.history.holds
         if (found.step == Step.missing).any():
             self._supply(found)
-            for step, finding in ((Step.missing, Finding.NO_HISTORY), (Step.supplied, Finding.SUPPLIED)):
+            for step, problem in ((Step.missing, Problem.NO_HISTORY), (Step.supplied, Problem.SUPPLIED)):
                 where = np.zeros((SLOTS, self.width), bool)
                 where.put(found.cells[found.step == step], True)
-                self.findings.add(finding, where, self.registry.resources, self.day)
+                self.problems.add(problem, where, self.registry.resources, self.day)
         return found
 
     def _supply(self, found: AdministeredPrices) -> None:
         """Fill in the operator's prices. Where two spells cover an interval, the later one holds."""
         slot, column = np.divmod(found.cells, self.width)
         interval, missing = Interval.at(self.day, 0) + slot, found.step == Step.missing
-        for told in sorted(
+        for recorded in sorted(
             self.facts.best(AdministeredPriceSupplied).values(), key=lambda t: t.fact.first_interval
         ):
-            fact = told.fact
+            fact = recorded.fact
             covered = missing & (column == self.registry.column.get(fact.resource, NOBODY))
             covered &= (int(fact.first_interval) <= interval) & (interval <= int(fact.last_interval))
-            if covered.any() and told.rivals:
-                self.findings.holds.append(self.facts.tie(told))
+            if covered.any() and recorded.rivals:
+                self.problems.holds.append(self.facts.tie(recorded))
             found.price[covered], found.step[covered] = fact.price.units, Step.supplied
-            self.supplied |= dict.fromkeys(found.cells[covered].tolist(), told.receipt)
+            self.supplied |= dict.fromkeys(found.cells[covered].tolist(), recorded.receipt)
 
     @cached_property
     def administered_table(self) -> Ints:
@@ -202,10 +202,10 @@ class TradingDay(DayGrids):
         )
         used = np.zeros_like(flows.present)
         used[part.rows] = crossing
-        self.findings.add_ties(self.facts, flows, used)
+        self.problems.add_ties(self.facts, flows, used)
         if {regions[n] for n in np.unique(layout.region[layout.owner != NOBODY])} - layout.administered:
             unknown = ~np.asarray(columns_of(flows.present[part.rows], crossing).any(axis=1))
-            self._note(Finding.NO_FLOW, unknown, " and ".join(sorted(layout.administered)), part)
+            self._note(Problem.NO_FLOW, unknown, " and ".join(sorted(layout.administered)), part)
         outward: dict[str, list[Ints]] = {}
         for column in np.flatnonzero(crossing):
             (a, b), mwh = pairs[column], flows["mwh"][part.rows, column]
@@ -220,10 +220,10 @@ class TradingDay(DayGrids):
             column = self.registry.column[node]
             price = part.stretch.price[:, column]
             self._note(
-                Finding.NO_REFERENCE_PRICE, flowing & ~self.prices.present[part.rows, column], node, part
+                Problem.NO_REFERENCE_PRICE, flowing & ~self.prices.present[part.rows, column], node, part
             )
         else:
-            self._note(Finding.NO_REFERENCE_NODE, flowing, region, part)
+            self._note(Problem.NO_REFERENCE_NODE, flowing, region, part)
         number = (
             self.registry.regions.index(region)
             if region in self.registry.regions
