@@ -16,7 +16,7 @@ from eventsourcing.domain import OriginatorVersionError
 from msgspec import Struct
 
 from ledger.audit.chain import checked_events
-from ledger.audit.read_models import Projection
+from ledger.audit.read_models import index_event
 from ledger.audit.replay import differences, recalculate, recorded_run
 from ledger.audit.verify import Verification, seal_problems
 from ledger.domain import journal
@@ -35,7 +35,6 @@ from ledger.store.mapper import GENESIS, HASH_BYTES, Undecodable
 T = TypeVar("T")
 MAGIC = b"wesm-ledger audit bundle 1\n"
 _BULKY = ("rows.recorded", "consumption.recorded", Refusal.TYPE)
-_COLUMNS = ("notification_id", "originator_id", "originator_version", "topic", "state")
 
 
 class _Header(Struct, array_like=True, forbid_unknown_fields=True):
@@ -83,7 +82,7 @@ def write_bundle(log: Log, period: str, file: IO[bytes], progress: Progress | No
     watched = _Watched(log)
     with suppress(Held):
         list(_repeat(watched, period, progress))
-    (last,) = log.select("originator_id = ? AND topic = 'period.issued'", BillingPeriod.stream(period))
+    (last,) = log.latest(BillingPeriod.stream(period), ["period.issued"])
 
     def write(frame: Struct) -> None:
         data = msgspec.msgpack.encode(frame)
@@ -149,8 +148,8 @@ def _load(file: IO[bytes], size: int, log: Log, result: Verification) -> str:
         if row.version <= versions.get(row.stream, 0):
             raise LedgerError(f"event {position} is out of turn in its stream")
         if event.digest is None or row.topic not in _BULKY:
-            log.db.insert("receipts", Projection.receipts(row.event))
-        log.db.insert("stored_events", [row], _COLUMNS)
+            index_event(log, row.event)
+        log.copy_in([row])
         versions[row.stream], result.events = row.version, position
     if file.read(1):
         raise LedgerError("something was added after its last event")

@@ -48,7 +48,7 @@ def checked_events(log: Log, position: int) -> Iterator[Stored]:
 
 def _fate(log: Log, previous: bytes, row: Stored) -> str:
     """If the event that belongs here stands a little later, this one was put in ahead of it."""
-    for other in log.select("notification_id > ? ORDER BY notification_id LIMIT 100", row.position):
+    for other in log.starting_at(row.position + 1, 100):
         if _follows(previous, other, row.position):
             return f"was inserted or reordered: event {other.position} belongs in its place"
     return "was changed, or is not the event that was written there"

@@ -95,6 +95,11 @@ class ReadModelCheck:
         )
 
 
+def index_event(log: Log, event: Event) -> None:
+    """Add to the receipts what an event brings."""
+    log.db.insert("receipts", Projection.receipts(event))
+
+
 def rebuild(log: Log) -> int:
     """Make the read models again. Gives the number of events read."""
     projection = Projection()
@@ -105,7 +110,7 @@ def rebuild(log: Log) -> int:
         log.db.query("DELETE FROM meta WHERE substr(name, 1, 5) = 'memo/'")
         for row in checked_events(log, log.head().position):
             aggregate = projection.apply(row, event := row.event)
-            log.db.insert("receipts", projection.receipts(event))
+            index_event(log, event)
             if aggregate and aggregate.version % aggregate.SNAPSHOT_EVERY == 0:
                 log.add_snapshot(replace(event, body=aggregate.state))
             merging.note(log, event)

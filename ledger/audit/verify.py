@@ -190,7 +190,7 @@ class _Verifier:
     def _adjustment(self, row: Stored, adjusted: Adjusted) -> Iterator[str]:
         run = adjusted.run
         again = adjust(Market(Facts(self.log, run.known)), Books(self.log, run.known.position), run)
-        recorded = [each.body for each in self.log.select("notification_id = ?", row.position + 1)]
+        recorded = [each.body for each in self.log.starting_at(row.position + 1)]
         if again != adjusted:
             yield f"its correction was {adjusted.correction} and is now {again.correction}, or its lines differ"
         elif not any(isinstance(e, SurplusCorrected) and e.correction == again.correction for e in recorded):
@@ -198,8 +198,6 @@ class _Verifier:
 
     def _follow_up(self, row: Stored, body: InstallmentCollected | LumpSumRedistributed) -> Iterator[str]:
         again = unrequested.repeated(self.log, row.position - 1, body)
-        stored = self.log.select(
-            "notification_id >= ? ORDER BY notification_id LIMIT ?", row.position, len(again)
-        )
+        stored = self.log.starting_at(row.position, len(again))
         if not again or [each.body for each in stored] != again:
             yield "the facts known then give other amounts"

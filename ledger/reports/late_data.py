@@ -28,13 +28,8 @@ class _Ran(Struct):
 def unadjusted(now: Facts, periods: list[str]) -> Iterator[str]:
     """A notice for each. No period is recomputed, so one may turn out to bill no difference."""
     for period in periods:
-        runs = now.log.select(
-            "originator_id = ? AND topic IN (?, ?) AND notification_id <= ?"
-            " ORDER BY originator_version DESC LIMIT 1",
-            BillingPeriod.stream(period),
-            TOPICS[Finalised],
-            TOPICS[Adjusted],
-            now.known.position,
+        runs = now.log.latest(
+            BillingPeriod.stream(period), [TOPICS[Finalised], TOPICS[Adjusted]], 1, now.known.position
         )
         if runs and (what := [*_changes(now, runs[0].part(_Ran))]):  # a mirror has no runs
             yield (
@@ -87,8 +82,7 @@ def _rows_differ(now: Facts, run: Run, one_sided: ranges.Ranges) -> bool:
     for first, last in ranges.without(one_sided, [(newest + 1, LATEST)]):
         start, stop = receipts.positions_of(log, first, last)
         for stream, end in ends.items():
-            condition = "originator_id = ? AND notification_id BETWEEN ? AND ?"
-            rows = log.select(condition, stream, start, min(stop, end)) if end > start else []
+            rows = log.between(stream, start, min(stop, end)) if end > start else []
             if rows and ranges.within(one_sided, column_of([row.body for row in rows], "receipt")).any():
                 return True
     return False

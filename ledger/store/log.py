@@ -208,6 +208,42 @@ class Log:
             "originator_id = ? AND notification_id <= ? ORDER BY originator_version", stream, position
         )
 
+    def latest(
+        self, stream: str, topics: Sequence[str], count: int = 1, position: int = LATEST
+    ) -> list[Stored]:
+        """A stream's latest events of some topics, newest first."""
+        return self.select(
+            f"originator_id = ? AND topic IN ({', '.join('?' * len(topics))}) AND notification_id <= ?"
+            " ORDER BY originator_version DESC LIMIT ?",
+            stream,
+            *topics,
+            position,
+            count,
+        )
+
+    def after_version(self, stream: str, version: int, count: int, position: int = LATEST) -> list[Stored]:
+        condition = "originator_id = ? AND originator_version > ? AND notification_id <= ?"
+        return self.select(
+            f"{condition} ORDER BY originator_version LIMIT ?", stream, version, position, count
+        )
+
+    def between(self, stream: str, first: int, last: int) -> list[Stored]:
+        """A stream's events from one position to another."""
+        condition = "originator_id = ? AND notification_id BETWEEN ? AND ? ORDER BY originator_version"
+        return self.select(condition, stream, first, last)
+
+    def starting_at(self, position: int, count: int = 1) -> list[Stored]:
+        return self.select("notification_id >= ? ORDER BY notification_id LIMIT ?", position, count)
+
+    def published_after(self, position: int) -> list[Stored]:
+        condition = "notification_id IN (SELECT position FROM outbox WHERE position > ?)"
+        return self.select(f"{condition} ORDER BY notification_id", position)
+
+    def copy_in(self, rows: Sequence[Stored]) -> None:
+        """Store events of another log as they are."""
+        columns = ("notification_id", "originator_id", "originator_version", "topic", "state")
+        self.db.insert("stored_events", rows, columns)
+
     def streams(self, prefix: str, position: int = LATEST) -> list[str]:
         """What follows the prefix in the name of each stream that starts with it."""
         rows = self.db.query(

@@ -69,7 +69,7 @@ def event(reader: Reader, position: int) -> EventView:
     reader.viewer.must_audit("the event log")
     if not 0 < position <= reader.position:
         raise NotFoundException(f"there is no such event; the log ends at position {reader.position}")
-    (row,) = reader.log.select("notification_id = ?", position)
+    (row,) = reader.log.starting_at(position)
     return EventView(_entry(*row), _data(reader, row.body))
 
 

@@ -91,11 +91,8 @@ class Books(Aggregates):
     def _gathered(self, issued: StatementIssued) -> Statement:
         """The statement that the line events since the last one make up, if it is whole and balances."""
         self.save()
-        last = "SELECT coalesce(max(notification_id), 0) FROM stored_events WHERE originator_id = ? AND topic = ?"
-        since = self.log.select(
-            "notification_id IN (SELECT position FROM outbox WHERE position > ?) ORDER BY notification_id",
-            self.log.db.value(last, RetentionPool.stream(), issued.TYPE),
-        )
+        last = self.log.latest(RetentionPool.stream(), [issued.TYPE])
+        since = self.log.published_after(last[0].position if last else 0)
         events = [body for row in since if isinstance(body := row.body, LineEvent)]
         if issued.period not in self.pool.surplus:
             raise BrokenInvariant(f"{issued.period} has a statement but no surplus")

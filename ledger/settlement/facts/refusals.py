@@ -33,8 +33,7 @@ def keep_refusals(log: Log, refusals: Sequence[Refusal]) -> None:
 
 def refused(log: Log, after: int, limit: int, position: int = LATEST) -> list[Stored]:
     """The next refusals after a number."""
-    condition = "originator_id = ? AND originator_version > ? AND notification_id <= ?"
-    return log.select(f"{condition} ORDER BY originator_version LIMIT ?", STREAM, after, position, limit)
+    return log.after_version(STREAM, after, limit, position)
 
 
 def named_by(log: Log, row: Stored) -> tuple[str | None, str | None, bool]:

@@ -16,7 +16,7 @@ from ledger.settlement.facts.intake import tell
 from ledger.settlement.runs.queue import Outcome, advance
 from ledger.settlement.trading.market import Progress
 from ledger.store import receipts
-from ledger.store.log import Log
+from ledger.store.log import LATEST, Log
 
 SOURCE = "command"
 
@@ -70,10 +70,7 @@ def _performed_elsewhere(log: Log, receipt: int, request: SettlementRequested) -
     books = Books(log, log.head().position)
     if held := books.get(RunQueue).state.open.get(receipt):
         return Outcome(receipt, request, "held", held.reasons)
-    ended = log.select(
-        "originator_id = ? AND topic = 'run.ended' ORDER BY originator_version DESC LIMIT 50",
-        RunQueue.stream(),
-    )
+    ended = log.latest(RunQueue.stream(), ["run.ended"], 50)
     if not any((row.body.receipt, row.body.ending) == (receipt, "done") for row in ended):
         return Outcome(receipt, request, "refused", ["see `wesm-ledger status`"])
     state = books.period(request.period)
@@ -95,7 +92,7 @@ def retract(log: Log, source: str, id: str, reason: str | None) -> tuple[str, li
             )
         if named.number in Facts(log).retracted:
             raise LedgerError(f"message {id} from {source} is retracted already")
-        asked = log.select("originator_id = ? AND topic = 'run.requested'", RunQueue.stream())
+        asked = log.latest(RunQueue.stream(), ["run.requested"], LATEST)
         if named.number in {row.body.receipt for row in asked} - Books(log).get(RunQueue).state.open.keys():
             raise LedgerError(
                 f"the run that {id} requested has ended; correct the facts and request an adjustment run"
