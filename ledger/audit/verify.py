@@ -2,33 +2,25 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
-from functools import partial
 
 from eventsourcing.domain import OriginatorVersionError
 from msgspec import Struct
 
 from ledger.audit.chain import BrokenChain, checked_events
 from ledger.audit.read_models import Projection, ReadModelCheck
-from ledger.audit.replay import RecordedRun, differences, recalculate
+from ledger.audit.run_repeats import RunRepeats
+from ledger.audit.unrequested_repeats import UnrequestedRepeats
 from ledger.domain import journal
-from ledger.domain.billing_period import Adjusted, Finalised, Issued
-from ledger.domain.obligations import Deferral, Due, Turn
+from ledger.domain.billing_period import Finalised, Issued
 from ledger.errors import BrokenInvariant, DatabaseFailure, LedgerError
 from ledger.messages.outbound import (
-    InstallmentCollected,
     LineEvent,
-    LumpSumRedistributed,
     RebateDeferred,
     StatementIssued,
     SurplusCorrected,
 )
 from ledger.messages.statement import Statement, totals
-from ledger.settlement.books.books import Books
-from ledger.settlement.facts.facts import Facts
-from ledger.settlement.runs import unrequested
-from ledger.settlement.runs.calculation import adjust
-from ledger.settlement.runs.posting import announced
-from ledger.settlement.trading.market import Market, Progress
+from ledger.settlement.trading.market import Progress
 from ledger.store import seals
 from ledger.store.log import Log, Stored
 from ledger.store.mapper import HASH_BYTES, Undecodable
@@ -40,6 +32,7 @@ class Verification(Struct):
     runs_repeated: int = 0
     seals: int = 0
     signed_by: list[str] = []  # public keys
+    errata: list[str] = []  # runs that today's rules do not reproduce, and that a restatement has recorded
     problems: list[str] = []
 
 
@@ -48,7 +41,6 @@ class _Posting:
     """The events of one final run."""
 
     finalised: Finalised | None = None
-    obligations: list[Struct] = field(default_factory=list)
     published: list[Struct] = field(default_factory=list)
     issued: StatementIssued | None = None
     chain: tuple[int, bytes] = (0, b"")  # just before `issued`
@@ -98,6 +90,7 @@ def verify(
         except LedgerError as error:
             result.problems.append(f"{name} does not replay: {error}")
         result.runs_repeated += 1
+    result.errata = verifier.runs.errata
     return result
 
 
@@ -108,7 +101,7 @@ class _Verifier:
         self.seals: set[str] = set()
         self.stale: list[str] = []  # what is wrong with the read models
         self.repeats: list[tuple[str, Callable[[], Iterator[str]]]] = []
-        self._followed_up = 0  # the position of the latest event that `act_on_facts` posted
+        self.runs, self.unrequested = RunRepeats(log), UnrequestedRepeats(log)
 
     def read(self) -> None:
         projection, models, chain = Projection(), ReadModelCheck(self.log), b""
@@ -119,6 +112,8 @@ class _Verifier:
             except (BrokenInvariant, OriginatorVersionError) as error:
                 raise BrokenChain(f"event {row.position} ({row.topic}) breaks the books: {error}") from None
             self._note(row, event.body, chain)
+            if not self.is_mirror:
+                self.repeats += [*self.runs.note(row, event.body), *self.unrequested.note(row, event.body)]
             self.result.events, chain = row.position, row.state[:HASH_BYTES]
         self.stale += models.problems(projection)
 
@@ -127,23 +122,11 @@ class _Verifier:
         match body:
             case Finalised():
                 posting.finalised = body
-            case Turn() | Due() | Deferral():
-                posting.obligations.append(body)
             case StatementIssued():
                 posting.issued, posting.chain = body, (row.position - 1, chain)
             case Issued():
                 self._statement(body.statement, posting)
                 self.posting = _Posting()
-            case Adjusted():
-                self.repeats.append(
-                    (f"an adjustment of {body.run.period}", partial(self._adjustment, row, body))
-                )
-            case InstallmentCollected() | LumpSumRedistributed() if not self.is_mirror:
-                if row.position != self._followed_up + 1 or isinstance(body, LumpSumRedistributed):
-                    self.repeats.append(
-                        (f"event {row.position} ({row.topic})", partial(self._follow_up, row, body))
-                    )
-                self._followed_up = row.position if isinstance(body, InstallmentCollected) else 0
             case _ if row.topic.startswith("wesm.") and row.stream.startswith(
                 ("pool", "account", "plan", "period")
             ):
@@ -173,31 +156,5 @@ class _Verifier:
             result.seals += 1
             self.seals |= {str(seal), seal.hash}
             result.signed_by = sorted({*result.signed_by, *filter(None, [seal.public_key])})
-        if posting.finalised:
-            of = RecordedRun(posting.finalised.run, statement)
-            self.repeats.append((statement.period, partial(self._final, of, posting)))
-        elif not self.is_mirror:
+        if not posting.finalised and not self.is_mirror:
             result.problems.append(f"{statement.period} has a statement that no run gave")
-
-    def _final(self, of: RecordedRun, posting: _Posting) -> Iterator[str]:
-        calculation = recalculate(self.log, of)
-        found = list(differences(of.statement, calculation.statement))
-        obligations = [*calculation.billing.turns, *calculation.passing.dues, *calculation.deferrals]
-        if not found and (announced(calculation), obligations) != (posting.published, posting.obligations):
-            found.append("its LRCC, its installment plans or what it carried forward differ")
-        yield from found
-
-    def _adjustment(self, row: Stored, adjusted: Adjusted) -> Iterator[str]:
-        run = adjusted.run
-        again = adjust(Market(Facts(self.log, run.known)), Books(self.log, run.known.position), run)
-        recorded = [each.body for each in self.log.starting_at(row.position + 1)]
-        if again != adjusted:
-            yield f"its correction was {adjusted.correction} and is now {again.correction}, or its lines differ"
-        elif not any(isinstance(e, SurplusCorrected) and e.correction == again.correction for e in recorded):
-            yield "the pool was given another correction"
-
-    def _follow_up(self, row: Stored, body: InstallmentCollected | LumpSumRedistributed) -> Iterator[str]:
-        again = unrequested.repeated(self.log, row.position - 1, body)
-        stored = self.log.starting_at(row.position, len(again))
-        if not again or [each.body for each in stored] != again:
-            yield "the facts known then give other amounts"

@@ -8,7 +8,7 @@ from collections.abc import Callable
 
 import typer
 
-from ledger.cli import audit, demo, exchange, intake, reports, runs, store, web
+from ledger.cli import audit, demo, exchange, intake, integrity, reports, runs, store, web
 from ledger.cli.terminal import notice
 from ledger.errors import LedgerError
 
@@ -45,12 +45,12 @@ COMMANDS: dict[Callable[..., None], str] = {
     audit.diff: "diff 2026-06 --against preliminary",
     exchange.reconcile: "reconcile 2026-06 their-figures.xlsx",
     exchange.export: "export 2026-06 --output june.xlsx",
-    audit.verify: "verify",
-    audit.rebuild: "rebuild",
+    integrity.verify: "verify",
+    integrity.rebuild: "rebuild",
     store.refusals: "refusals --retry 3",
     store.backup: "backup monday.db",
     store.restore: "restore monday.db --db postgresql://wesm@localhost/ledger",
-    audit.keygen: "keygen signing.pem",
+    integrity.keygen: "keygen signing.pem",
     web.serve: "serve --port 8000",
     web.add: "token add --participant DU-A --tokens tokens.jsonl",
     web.listed: "token list --tokens tokens.jsonl",

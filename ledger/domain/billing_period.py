@@ -28,6 +28,8 @@ class Run(Struct, frozen=True):
     issued: date  # later than `requested` if the run was held
     allow_gaps: bool
     known: Cutoff
+    version: str = "0.1.0"  # of the software that made it
+    edition: int = 1  # of the rules; see `ledger.version`
 
 
 class Previewed(Struct, frozen=True):

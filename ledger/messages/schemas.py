@@ -3,7 +3,6 @@
 import json
 import sys
 from functools import partial
-from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +17,7 @@ from ledger.messages.rows import CONDITIONS, ROW_KINDS, RowKind
 from ledger.rules.calendar import Interval
 from ledger.rules.categories import CATEGORIES
 from ledger.rules.money import Fixed, Money
+from ledger.version import VERSION
 
 Schema = dict[str, Any]
 
@@ -133,7 +133,7 @@ def _asyncapi(events: dict[str, Schema]) -> Schema:
     topics = _topics()
     return {
         "asyncapi": "3.0.0",
-        "info": {"title": "wesm-ledger", "version": version("wesm-ledger"), "description": _ABOUT},
+        "info": {"title": "wesm-ledger", "version": VERSION, "description": _ABOUT},
         "defaultContentType": "application/cloudevents+json",
         "servers": {"kafka": {"host": "localhost:9092", "protocol": "kafka"}},
         "channels": {

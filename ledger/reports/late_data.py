@@ -14,8 +14,8 @@ from ledger.settlement.facts.facts import Facts
 from ledger.settlement.facts.streams import fact_stream
 from ledger.store import receipts
 from ledger.store.blocks import column_of, stream_of
+from ledger.store.bodies import TOPICS
 from ledger.store.log import LATEST
-from ledger.store.mapper import TOPICS
 
 
 class _Ran(Struct):

@@ -6,7 +6,6 @@ from datetime import date
 from msgspec import Struct
 
 from ledger.domain.billing_period import Cutoff
-from ledger.domain.installment_plan import InstallmentPlan
 from ledger.domain.run_queue import RunQueue
 from ledger.errors import Held
 from ledger.messages.facts import (
@@ -15,16 +14,15 @@ from ledger.messages.facts import (
     Fact,
     LumpSumReceived,
     PassOnReported,
-    PaymentReceived,
 )
 from ledger.reports.accounts import PoolPeriod, pool_history
+from ledger.reports.claim_notices import claim_notices
 from ledger.reports.late_data import unadjusted
 from ledger.rules.calendar import shift
 from ledger.rules.money import Money
 from ledger.rules.retention import operator_due_date
 from ledger.settlement.books.amounts import Amounts
 from ledger.settlement.books.books import Books
-from ledger.settlement.claims.review import date_problems
 from ledger.settlement.facts import refusals
 from ledger.settlement.facts.facts import Facts, RecordedFact
 from ledger.settlement.passing_on.dues import Matter, Tranche, returned, tranches
@@ -143,8 +141,7 @@ def _notices(facts: Facts, books: Books) -> Iterator[str]:
     for period, correction in books.pool.corrections.items():
         yield f"{period} was adjusted; the next final statement has its differences and a correction of {correction}"
     yield from unadjusted(facts, books.periods)
-    yield from (f"a payment waits: {facts.tie(t)}" for t in facts.best(PaymentReceived).values() if t.rivals)
-    yield from date_problems(facts.log, facts.known.position)
+    yield from claim_notices(facts, books)
     for message, problem in _without_effect(facts, books):
         yield f"{facts.senders[message.receipt]} has no effect: {problem}"
 
@@ -162,15 +159,6 @@ def _without_effect(facts: Facts, books: Books) -> Iterator[tuple[RecordedFact[F
             yield (
                 recorded,
                 f"it retracts message {fact.id} from {fact.source}, which has not come on wesm.{fact.topic}",
-            )
-    payments = facts.best(PaymentReceived).values()
-    plans = (books.get(InstallmentPlan, claim) for claim in (books.obligations.turns if payments else ()))
-    customers = {customer for plan in plans for customer in plan.billed_so_far()}
-    for payment in payments:
-        if (who := payment.fact.participant) not in customers:
-            yield (
-                payment,
-                f"{who} has been billed no installment; if it is for a member or mistyped, retract it",
             )
     for report in facts.best(PassOnReported).values():
         if not facts.one(LumpSumReceived, who := report.fact.participant, day := report.fact.received):

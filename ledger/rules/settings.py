@@ -8,9 +8,12 @@ from ledger.rules.money import Quantity
 Deficit = Literal["carry", "charge"]
 SurplusSource = Literal["auto", "upstream", "intervals"]
 BusinessDays = Literal["all", "working"]
+Review = Literal["none", "findings", "always"]
+Allocation = Literal["off", "pro_rata"]
 IntervalMinutes = Literal[5, 60]
 
 _TEN, _THREE, _ONE, _HALF_A_CENTAVO = (Quantity.parse(text) for text in ("10", "3", "1", "0.005"))
+_TWELVE, _TWO = Quantity.parse("12"), Quantity.parse("2")
 
 
 @dataclass(frozen=True)
@@ -24,6 +27,10 @@ class Settings:
     deficit: Deficit = "carry"  # NSS 6.2
     tolerance_mwh: Quantity = _ONE  # DC 10.3.2
     rate_impact_limit: Quantity = _HALF_A_CENTAVO  # PHP/kWh, DC 10.4.3
+    review: Review = "none"
+    allocation: Allocation = "off"
+    vat_percent: Quantity = _TWELVE
+    ewt_percent: Quantity = _TWO
 
     @property
     def step(self) -> int:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from ledger.messages.codec import TOPICS, Topic
 from ledger.messages.origin import Origin
-from ledger.store import mapper
+from ledger.store import bodies
 from ledger.store.log import LATEST, Log, Stored
 from ledger.store.records import MessagesReceived, Senders
 
@@ -57,7 +57,7 @@ def last_by(log: Log, position: int) -> int:
         "SELECT originator_version FROM stored_events WHERE notification_id <= ? AND topic = ?"
         " ORDER BY notification_id DESC LIMIT 1",
         position,
-        mapper.TOPICS[MessagesReceived],
+        bodies.TOPICS[MessagesReceived],
     )
     return number or 0
 

@@ -9,7 +9,7 @@ from litestar import Response, Router, get
 from litestar.params import FromPath, FromQuery, QueryParameter
 
 from ledger.messages.codec import encode
-from ledger.store.mapper import BODIES
+from ledger.store.bodies import BODIES
 from ledger.web import accounts, claims, events, periods
 from ledger.web.charts import Frame
 from ledger.web.paging import Window

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 
+from ledger.messages.facts.approval import SettlementApproved
 from ledger.messages.facts.base import Fact
 from ledger.messages.facts.claims import (
     ClaimDecided,
@@ -21,10 +22,10 @@ from ledger.messages.facts.market import (
     PoolOpened,
     ResourceRegistered,
     ResourcesObserved,
-    SettingsChanged,
     SurplusComputed,
     TbillPublished,
 )
+from ledger.messages.facts.meters import MeterRegistered
 from ledger.messages.facts.passing_on import (
     ConsumptionRecorded,
     ConsumptionRow,
@@ -35,6 +36,8 @@ from ledger.messages.facts.passing_on import (
     PriorSurplusDeclared,
 )
 from ledger.messages.facts.requests import MessageRetracted, RunKind, SettlementRequested
+from ledger.messages.facts.settings import SettingsChanged
+from ledger.messages.facts.tax import TaxStatusDeclared
 
 __all__ = [
     "FACTS",
@@ -55,6 +58,7 @@ __all__ = [
     "ListedGenerator",
     "LumpSumReceived",
     "MessageRetracted",
+    "MeterRegistered",
     "ParticipantRegistered",
     "PassOnReported",
     "PaymentReceived",
@@ -64,8 +68,10 @@ __all__ = [
     "ResourcesObserved",
     "RunKind",
     "SettingsChanged",
+    "SettlementApproved",
     "SettlementRequested",
     "SurplusComputed",
+    "TaxStatusDeclared",
     "TbillPublished",
 ]
 

@@ -4,13 +4,12 @@ from collections.abc import Hashable
 from datetime import datetime
 from typing import Annotated, Literal
 
-from msgspec import Meta, Struct, field, structs
+from msgspec import Meta, Struct, field
 
 from ledger.messages.codec import MAX_FIGURE, Date, Id, Period, Text
 from ledger.messages.facts.base import Fact, not_negative, require
 from ledger.rules.calendar import Interval
 from ledger.rules.money import Money, Quantity
-from ledger.rules.settings import BusinessDays, Deficit, IntervalMinutes, SurplusSource
 
 Instant = Annotated[datetime, Meta(tz=True)]
 
@@ -82,33 +81,6 @@ class TbillPublished(Fact, kw_only=True, frozen=True):
 
     def check(self) -> None:
         require(0 <= self.percent.exact <= 100, f"`percent` is {self.percent}; give 0 to 100")
-
-
-class SettingsChanged(Fact, kw_only=True, frozen=True):
-    """Settings that hold from a period on."""
-
-    TYPE, TOPIC, KEY = "wesm.settings.changed", "reference", ("from_period",)
-    from_period: Period
-    interval_minutes: IntervalMinutes | None = None
-    business_days: BusinessDays | None = None
-    surplus_source: SurplusSource | None = None
-    retention_percent: Quantity | None = None
-    spread_percent: Quantity | None = None
-    day_count: Annotated[int, Meta(ge=1, le=366)] | None = None
-    deficit: Deficit | None = None
-    tolerance_mwh: Quantity | None = None
-    rate_impact_limit: Quantity | None = None
-
-    def check(self) -> None:
-        for name, value in self.changes.items():
-            if isinstance(value, Quantity):
-                not_negative(name, [value])
-                require(value.exact <= 100 or "percent" not in name, f"`{name}` is {value}; give 0 to 100")
-
-    @property
-    def changes(self) -> dict[str, object]:
-        given = structs.asdict(self).items()
-        return {name: v for name, v in given if v is not None and name not in ("revision", "from_period")}
 
 
 class HolidayDeclared(Fact, kw_only=True, frozen=True):

@@ -5,9 +5,9 @@ from typing import Literal
 from msgspec import field
 
 from ledger.messages.codec import Date, Id, Period, Text, Topic
-from ledger.messages.facts.base import Fact
+from ledger.messages.facts.base import Fact, require
 
-RunKind = Literal["preliminary", "final", "adjustment"]
+RunKind = Literal["preliminary", "final", "adjustment", "restatement"]
 
 
 class SettlementRequested(Fact, kw_only=True, frozen=True):
@@ -18,6 +18,11 @@ class SettlementRequested(Fact, kw_only=True, frozen=True):
     run: RunKind
     date: Date
     allow_gaps: bool = False
+    reason: Text | None = None
+
+    def check(self) -> None:
+        given = self.reason and self.reason.strip()
+        require(given or self.run != "restatement", "a restatement needs a `reason`; say what it corrects")
 
 
 class MessageRetracted(Fact, kw_only=True, frozen=True):

@@ -6,6 +6,7 @@ from datetime import date
 
 from msgspec.structs import replace
 
+from ledger.domain.billing_period import Run
 from ledger.domain.installment_plan import InstallmentPlan
 from ledger.domain.obligations import Turn
 from ledger.errors import Held
@@ -37,11 +38,10 @@ class Billing:
 def bill_claims(
     market: Market,
     books: Books,
-    period: str,
-    on: date,
+    run: Run,
     withdrawal: Callable[[], Mapping[str, Quantity] | None],
 ) -> Billing:
-    return _Biller(market, books, period).bill(on, withdrawal)
+    return _Biller(market, books, run.period).bill(run.issued, withdrawal)
 
 
 def first_period(claim: Claim) -> str | None:

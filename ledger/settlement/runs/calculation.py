@@ -91,9 +91,7 @@ def calculate(
     )
     amounts, deferred, deferrals = _defer(facts, books, run, amounts)
     releasing = [deferral.period for deferral in deferrals if not deferral.lines]
-    billing = bill_claims(
-        market, books, period, run.issued, cache(partial(_withdrawal, market, run, surplus))
-    )
+    billing = bill_claims(market, books, run, cache(partial(_withdrawal, market, run, surplus)))
     passing = pass_on(facts, books, run, releasing)
     notes = [*surplus.notes, *billing.notes, *passing.notes]
     due_date = retention.operator_due_date(period)

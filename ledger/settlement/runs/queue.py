@@ -22,6 +22,7 @@ from ledger.settlement.runs.unrequested import act_on_facts
 from ledger.settlement.trading.market import Market, Progress
 from ledger.store import receipts
 from ledger.store.log import Log
+from ledger.version import EDITION, VERSION
 
 
 @dataclass(frozen=True)
@@ -121,6 +122,8 @@ class _Runner:
             issued,
             request.allow_gaps or bool(final and final.run.allow_gaps),
             facts.known,
+            VERSION,
+            EDITION,
         )
         result: Statement | Adjusted
         if request.run == "adjustment":
@@ -128,6 +131,7 @@ class _Runner:
                 raise Held([f"the final run of {request.period} is held; release that first"])
             post_adjustment(books, result := adjust(market, books, run))
         else:
+            assert request.run != "restatement"
             calculation = calculate(market, books, run, request.run)
             self.log.add([(holiday_stream(fixed.year), fixed) for fixed in facts.new_holidays])
             if request.run == "final":

@@ -28,6 +28,7 @@ class Market:
     def __init__(self, facts: Facts, progress: Progress | None = None) -> None:
         self.facts = facts
         self._progress = progress
+        self.observers: list[Callable[[TradingDay], None]] = []  # see each day that is settled, in any thread
 
     @cached_property
     def members(self) -> Members:

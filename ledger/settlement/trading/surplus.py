@@ -77,6 +77,8 @@ def from_intervals(market: Market, period: str, allow_gaps: bool, watcher: Watch
             np.add.at(
                 sums[_WITHDRAWAL], part.layout.owner, part.stretch.withdrawal.sum(axis=0).astype(object)
             )
+        for observe in market.observers:
+            observe(day)
         return sums, day.problems, np.asarray((day.metered | day.scheduled).any(axis=0))
 
     totals: dict[str, Counter[str]] = defaultdict(Counter)

@@ -1,0 +1,16 @@
+"""The approval of a run that is held for review."""
+
+from ledger.messages.codec import Id, Period, Text
+from ledger.messages.facts.base import Fact
+
+
+class SettlementApproved(Fact, kw_only=True, frozen=True):
+    """Lets the run whose result has this digest be posted. It covers no other result."""
+
+    TYPE, TOPIC, KEY = "wesm.settlement.approved", "runs", ("period", "digest", "by")
+    STREAM_BY = "period"
+
+    period: Period
+    digest: Id
+    by: Id
+    reason: Text | None = None

@@ -1,0 +1,41 @@
+"""The fact that changes the dated settings."""
+
+from typing import Annotated
+
+from msgspec import Meta, structs
+
+from ledger.messages.codec import Period
+from ledger.messages.facts.base import Fact, not_negative, require
+from ledger.rules.money import Quantity
+from ledger.rules.settings import Allocation, BusinessDays, Deficit, IntervalMinutes, Review, SurplusSource
+
+
+class SettingsChanged(Fact, kw_only=True, frozen=True):
+    """Settings that hold from a period on."""
+
+    TYPE, TOPIC, KEY = "wesm.settings.changed", "reference", ("from_period",)
+    from_period: Period
+    interval_minutes: IntervalMinutes | None = None
+    business_days: BusinessDays | None = None
+    surplus_source: SurplusSource | None = None
+    retention_percent: Quantity | None = None
+    spread_percent: Quantity | None = None
+    day_count: Annotated[int, Meta(ge=1, le=366)] | None = None
+    deficit: Deficit | None = None
+    tolerance_mwh: Quantity | None = None
+    rate_impact_limit: Quantity | None = None
+    review: Review | None = None
+    allocation: Allocation | None = None
+    vat_percent: Quantity | None = None
+    ewt_percent: Quantity | None = None
+
+    def check(self) -> None:
+        for name, value in self.changes.items():
+            if isinstance(value, Quantity):
+                not_negative(name, [value])
+                require(value.exact <= 100 or "percent" not in name, f"`{name}` is {value}; give 0 to 100")
+
+    @property
+    def changes(self) -> dict[str, object]:
+        given = structs.asdict(self).items()
+        return {name: v for name, v in given if v is not None and name not in ("revision", "from_period")}

@@ -1,0 +1,53 @@
+"""The topic under which each kind of event and snapshot is stored."""
+
+from msgspec import Struct
+
+from ledger.domain.billing_period import Adjusted, Finalised, Issued, PeriodState, Previewed
+from ledger.domain.installment_plan import PlanState
+from ledger.domain.obligations import Deferral, Due, ObligationsState, Turn
+from ledger.domain.rebate_account import AccountState
+from ledger.domain.redistribution import RedistributionState
+from ledger.domain.retention_pool import PoolState
+from ledger.domain.run_queue import QueueState, RunEnded, RunHeld, RunRequested
+from ledger.messages.origin import Refusal
+from ledger.messages.outbound import PUBLISHED
+from ledger.store.records import (
+    Block,
+    ConsumptionBlock,
+    FactRecorded,
+    HolidaysFixed,
+    MergedBlocks,
+    MessagesReceived,
+    OperatorActed,
+)
+
+# These names are the store's format: a class may move or be renamed, but its topic never changes.
+BODIES: dict[str, type[Struct]] = {
+    **PUBLISHED,
+    Refusal.TYPE: Refusal,
+    "messages.received": MessagesReceived,
+    "fact.recorded": FactRecorded,
+    "rows.recorded": Block,
+    "consumption.recorded": ConsumptionBlock,
+    "holidays.fixed": HolidaysFixed,
+    "operator.acted": OperatorActed,
+    "run.requested": RunRequested,
+    "run.held": RunHeld,
+    "run.ended": RunEnded,
+    "period.previewed": Previewed,
+    "period.finalised": Finalised,
+    "period.issued": Issued,
+    "period.adjusted": Adjusted,
+    "claim.turn": Turn,
+    "due.billed": Due,
+    "distribution.held": Deferral,
+    "snapshot.rows": MergedBlocks,
+    "snapshot.pool": PoolState,
+    "snapshot.account": AccountState,
+    "snapshot.plan": PlanState,
+    "snapshot.period": PeriodState,
+    "snapshot.runs": QueueState,
+    "snapshot.obligations": ObligationsState,
+    "snapshot.redistribution": RedistributionState,
+}
+TOPICS = {body: topic for topic, body in BODIES.items()}
