@@ -19,6 +19,8 @@ from ledger.rules.money import Money, Quantity
 FACT_KINDS: dict[str, type[Fact]] = {
     "participants": facts.ParticipantRegistered,
     "resources": facts.ResourceRegistered,
+    "meters": facts.MeterRegistered,
+    "tax-status": facts.TaxStatusDeclared,
     "pool": facts.PoolOpened,
     "tbill": facts.TbillPublished,
     "settings": facts.SettingsChanged,
@@ -36,6 +38,7 @@ FACT_KINDS: dict[str, type[Fact]] = {
     "prior-surplus": facts.PriorSurplusDeclared,
     "lump-sums": facts.LumpSumReceived,
     "pass-ons": facts.PassOnReported,
+    "approvals": facts.SettlementApproved,
     "retractions": facts.MessageRetracted,
 }
 INTERVAL_KINDS = {kind.name: kind for kind in ROW_KINDS.values()}
@@ -44,6 +47,7 @@ INTERVAL_KINDS = {kind.name: kind for kind in ROW_KINDS.values()}
 _ALIASES = {
     "resource": ("resource id", "resource name"),
     "participant": ("participant id",),
+    "meter": ("meter id", "meter name", "sein", "seil"),
     "claim": ("claim id",),
     "region": ("region name",),
     "period": ("billing period",),
@@ -67,6 +71,7 @@ _ALIASES = {
     "claims-decided.date": ("decided",),
     "deferrals.period": ("deferred period",),
     "releases.date": ("released",),
+    "approvals.by": ("approved by",),
 }
 _MARKS = {
     "tbill": ("percent", "rate (%)", "rate percent per annum", "tbill rate"),

@@ -18,9 +18,10 @@ _EXAMPLES = {
         "EC-B,du,Sample Co-op,DU-A",
     ],
     "resources": ["GEN-1,GENCO,LUZON", "LOAD-A,DU-A,LUZON", "LOAD-B,EC-B,LUZON,2025-02-26 00:00"],
+    "meters": ["METER-1,GEN-1,withdrawal", "METER-2,LOAD-A,withdrawal,2025-02-26 00:00"],
+    "tax-status": ["GENCO,,yes,no,no,no", "DU-A,,yes,no,no,no", "EC-B,2025-03,no,no,yes,no"],
     "pool": ["2025-03,1000000.00,2025-01,9500000.00", "2025-03,1000000.00,2025-02,10500000.00"],
     "tbill": ["2025-02-03,5.5%", "2025-03-03,5.25%"],
-    "settings": ["2025-03,5,all,auto,10%,3%,360,carry,1,0.005"],
     "holidays": ["2025-05-12,Election day,no"],
     "interventions": ["2025-04-07 14:05,2025-04-07 15:00,VISAYAS;MINDANAO,,LUZON,GEN-1"],
     "administered-prices": ["2025-04-07 14:05,GEN-2,2025-04-07 15:00,4500.00"],
@@ -57,14 +58,31 @@ _EXAMPLES = {
         "0001234,2025-02,198,DU-A,2025-05-20",
         "0005678,2025-02,75,DU-A,2025-05-20",
     ],
+    "approvals": ["2025-03,0123456789abcdef,A. Reviewer,The outage explains the losses"],
     "retractions": ["table,readings-0123456789abcdef,metering,The wrong month's file"],
     "figures": ["DU-A,energy,-15939.38,2025-03", "DU-A,rebate,1250.00,2025-03"],
+}
+# The other settings are left empty, which keeps them as they are.
+_SETTINGS = {
+    "from_period": "2025-03",
+    "interval_minutes": "5",
+    "business_days": "all",
+    "surplus_source": "auto",
+    "retention_percent": "10%",
+    "spread_percent": "3%",
+    "day_count": "360",
+    "deficit": "carry",
+    "tolerance_mwh": "1",
+    "rate_impact_limit": "0.005",
+    "review": "findings",
 }
 
 
 def example(layout: Layout) -> list[list[str]]:
     """The header and some rows. `revision` is left out, since `--revision` gives it."""
     header = [_header(layout, column) for column in layout.columns if column.name != "revision"]
+    if layout.kind == "settings":
+        return [header, [_SETTINGS.get(name, "") for name in header]]
     rows = [line.split(",") for line in _EXAMPLES[layout.kind]]
     return [header, *(row + [""] * (len(header) - len(row)) for row in rows)]
 
