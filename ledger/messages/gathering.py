@@ -45,11 +45,13 @@ def _picker(field: str) -> Callable[[list[Any]], list[Any]]:
 
 def _column(kind: RowKind, name: str, rows: list[Any]) -> pl.Series:
     values = _picker(name)(rows)
+    if values and values[0] is None and values.count(None) == len(values):  # most optional fields
+        return pl.Series(dtype=pl.String).clear(len(values))
     if name in kind.sets:
         values = [(members and ",".join(members)) or None for members in values]
     try:
         return pl.Series(values=values, dtype=pl.String)
-    except (TypeError, pl.exceptions.PolarsError):  # whole JSON numbers, or something that is no number
+    except (TypeError, pl.exceptions.PolarsError):  # whole JSON numbers, booleans, or something else
         return pl.Series(values=[_as_text(value) for value in values], dtype=pl.String)
 
 

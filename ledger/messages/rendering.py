@@ -3,7 +3,7 @@
 import numpy as np
 import polars as pl
 
-from ledger.messages.rows import KEY_JOINT, Rows
+from ledger.messages.rows import Rows
 from ledger.rules.arrays import MISSING
 from ledger.rules.calendar import Interval
 from ledger.rules.money import MILLION
@@ -13,10 +13,16 @@ def rows_json(rows: Rows) -> bytes:
     """The `rows` of a message's data."""
     kind = rows.kind
     keys, key = np.unique(rows.key, return_inverse=True)
-    parts = zip(*(rows.keys[n].split(KEY_JOINT) for n in keys), strict=True)
-    columns = {name: pl.Series(part).gather(key) for name, part in zip(kind.key, parts, strict=True)}
+    parts = zip(*(kind.ids_in(rows.keys[n]) for n in keys), strict=True)
+    columns = {
+        name: pl.Series([each or None for each in part]).gather(key)
+        for name, part in zip(kind.ids, parts, strict=True)
+        if any(part)
+    }
     intervals, interval = np.unique(rows.interval, return_inverse=True)
     columns["interval_end"] = pl.Series([str(Interval(int(n))) for n in intervals]).gather(interval)
+    if kind.has_minutes and (minutes := rows.values["minutes"]).any():
+        columns["minutes"] = pl.Series(minutes).replace(0, None)
     for name in kind.figures:
         if (given := rows.values[name] != MISSING).any():
             units = pl.Series(rows.values[name]).set(pl.Series(~given), None)
@@ -26,6 +32,11 @@ def rows_json(rows: Rows) -> bytes:
             columns[name] = text.str.strip_chars_end("0").str.strip_suffix(".")
     for name, choices in kind.choices.items():
         columns[name] = pl.Series(choices).gather(rows.values[name])
+    if "reference" in columns:  # it takes the payer's place
+        columns["payer"] = columns["payer"].set(columns["reference"].is_not_null(), None)
+    for name in kind.booleans:
+        if rows.values[name].any():
+            columns[name] = pl.Series(rows.values[name] != 0)
     for name, choices in kind.sets.items():
         members = [
             [each for n, each in enumerate(choices) if bits >> n & 1] for bits in rows.values[name].tolist()

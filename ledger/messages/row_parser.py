@@ -1,5 +1,6 @@
 """Checks columns of text and turns them into `Rows`. Messages and files share this one path."""
 
+import re
 from collections.abc import Callable, Mapping
 from functools import lru_cache
 from typing import NamedTuple, TypeVar
@@ -7,11 +8,10 @@ from typing import NamedTuple, TypeVar
 import msgspec
 import numpy as np
 import polars as pl
-from numpy.typing import NDArray
 
 from ledger.messages.codec import MAX_FIGURE, MAX_ID, Id
-from ledger.messages.rows import CONDITIONS, CONTRACTS, FLOWS, KEY_JOINT, RowKind, Rows
-from ledger.rules.arrays import Ints
+from ledger.messages.rows import CONDITIONS, CONTRACTS, FLOWS, KEY_JOINT, LENGTHS, METER_DATA, RowKind, Rows
+from ledger.rules.arrays import Ints, Mask
 from ledger.rules.calendar import Interval
 from ledger.rules.categories import CATEGORIES
 from ledger.rules.money import MILLION, Quantity
@@ -33,7 +33,7 @@ def parse_rows(
 ) -> tuple[Rows, list[Problem]]:
     """Read one String column for each field; a set is its members joined by commas.
 
-    A figure may instead be Int64 millionths, already within the limit.
+    A figure may instead be Int64 millionths, already within the limit, and `minutes` or a boolean may be typed.
     An optional column may be left out or hold nulls. Rows with problems hold arbitrary values.
     """
     parser = _Parser(columns)
@@ -44,10 +44,15 @@ def parse_rows(
         values[name] = parser.numbered(name, _choice(choices))
     for name, choices in kind.sets.items():
         values[name] = parser.numbered(name, _set(choices))
+    for name in kind.booleans:
+        values[name] = parser.numbered(name, _boolean)
+    if kind.has_minutes:
+        values["minutes"] = parser.numbered("minutes", _minutes)
+        _check_grid(parser, interval, values["minutes"])
     if kind is CONTRACTS:
-        parser.blame(
-            values["mwh"] < 0, "mwh", "a contract quantity cannot be negative; swap seller and buyer"
-        )
+        _check_contracts(parser, values["mwh"])
+    if kind is METER_DATA:
+        _check_channels(parser, values)
     if kind is FLOWS:  # one key for a pair of regions, whichever way it is written
         pairs = [KEY_JOINT.join(sorted(pair.split(KEY_JOINT))) for pair in keys]
         values["mwh"] = (
@@ -55,6 +60,46 @@ def parse_rows(
         )
         keys = pairs
     return Rows(kind, keys, key, interval, values, line), sorted(parser.problems)
+
+
+def _check_grid(parser: "_Parser", interval: Ints, minutes: Ints) -> None:
+    for length in LENGTHS[1:] if minutes.any() else ():
+        if (of_this_length := minutes == length).any():
+            parser.blame(
+                of_this_length & (interval % (length // 5) != 0),
+                "interval_end",
+                f"it is off the {length}-minute grid; give the end of the row, or correct `minutes`",
+            )
+
+
+def _check_contracts(parser: "_Parser", mwh: Ints) -> None:
+    parser.blame(mwh < 0, "mwh", "a contract quantity cannot be negative; swap seller and buyer")
+    to_resource, to_participant = parser.filled("buyer"), parser.filled("buyer_participant")
+    parser.blame(
+        ~to_resource & ~to_participant,
+        "buyer",
+        "the value is missing; fill it in, or give `buyer_participant`",
+    )
+    parser.blame(to_resource & to_participant, "buyer_participant", "`buyer` is given too; keep one of them")
+    parser.blame(
+        parser.filled("payer") & parser.filled("reference"),
+        "reference",
+        "`payer` is given too, and both say who pays the line rental; keep one of them",
+    )
+
+
+def _check_channels(parser: "_Parser", values: dict[str, Ints]) -> None:
+    for name in METER_DATA.figures:
+        parser.blame(
+            values[name] < 0,
+            name,
+            "a channel cannot be negative; put energy that goes the other way in the other",
+        )
+    parser.blame(
+        ~parser.filled("delivered_kwh") & ~parser.filled("received_kwh"),
+        "delivered_kwh",
+        "neither it nor `received_kwh` is given; give 0 if the meter measured nothing, or leave the row out",
+    )
 
 
 def _given(text: str | None) -> str:
@@ -69,6 +114,26 @@ def _id(text: str | None) -> str:
         return str(msgspec.convert(_given(text), Id))
     except msgspec.ValidationError:
         raise ValueError(f"{text!r:.60} is not an id; give 1 to {MAX_ID} printable characters") from None
+
+
+def _optional_id(text: str | None) -> str:
+    return "" if text is None else _id(text)
+
+
+def _minutes(text: str | None) -> int:
+    if text is None:
+        return 0
+    for length in LENGTHS:
+        if re.fullmatch(rf"0*{length}(\.0*)?", text):
+            return length
+    raise ValueError(f"{text!r:.60} is not a length of row; give one of {', '.join(map(str, LENGTHS))}")
+
+
+def _boolean(text: str | None) -> int:
+    word = "false" if text is None else text.lower()
+    if word not in ("true", "false", "1", "0"):
+        raise ValueError(f"{text!r:.60} is not known; give true or false")
+    return word in ("true", "1")
 
 
 def _condition(text: str | None) -> str:
@@ -106,8 +171,16 @@ class _Parser:
         self.count = len(columns["interval_end"])
         self.problems: list[Problem] = []
 
-    def blame(self, rows: NDArray[np.bool_], name: str, cause: str) -> None:
+    def blame(self, rows: Mask, name: str, cause: str) -> None:
         self.problems += [Problem(row, name, cause) for row in np.flatnonzero(rows).tolist()]
+
+    def _is_empty(self, name: str) -> bool:
+        return name not in self.columns or self.columns[name].null_count() == self.count
+
+    def filled(self, name: str) -> Mask:
+        if self._is_empty(name):
+            return np.zeros(self.count, bool)
+        return self.columns[name].is_not_null().to_numpy()
 
     def distinct(
         self, name: str, column: pl.Series, read: Callable[[str | None], T], bad: T, rows: Ints | None = None
@@ -131,24 +204,29 @@ class _Parser:
         return results, index
 
     def numbered(self, name: str, read: Callable[[str | None], int]) -> Ints:
-        if name not in self.columns:
-            return np.full(self.count, read(None))
-        results, index = self.distinct(name, self.columns[name], read, 0)
+        if name != "interval_end" and self._is_empty(name):
+            return np.zeros(self.count, np.int64)
+        results, index = self.distinct(name, self.columns[name].cast(pl.String), read, 0)
         return np.array(results, np.int64)[index]
 
     def keys(self, kind: RowKind) -> tuple[list[str], Ints]:
-        firsts, first = self.distinct(kind.key[0], self.columns[kind.key[0]], _id, "")
-        if len(kind.key) == 1:
-            return firsts, first
-        name = kind.key[1]
-        seconds, second = self.distinct(
-            name, self.columns[name], _condition if kind is CONDITIONS else _id, ""
-        )
-        used, key = np.unique(first * len(seconds) + second, return_inverse=True)
-        pairs = [(firsts[n // len(seconds)], seconds[n % len(seconds)]) for n in used.tolist()]
-        same = np.array([a == b != "" for a, b in pairs], bool)
-        self.blame(same[key], name, f"it is the same as `{kind.key[0]}`; name the other side")
-        return [KEY_JOINT.join(pair) for pair in pairs], key
+        first, *others = kind.ids
+        keys, key = self.distinct(first, self.columns[first], _id, "")
+        joints = ""
+        for name in others:
+            joints += KEY_JOINT
+            if name not in kind.required and self._is_empty(name):
+                continue
+            read = _condition if kind is CONDITIONS else _id if name in kind.required else _optional_id
+            ids, index = self.distinct(name, self.columns[name], read, "")
+            if name in kind.key:
+                place = {each: n for n, each in enumerate(keys) if each}
+                same = np.array([place.get(each, -1) for each in ids], np.int64)[index] == key
+                self.blame(same, name, f"it is the same as `{first}`; name the other side")
+            used, key = np.unique(key * len(ids) + index, return_inverse=True)
+            heads, tails = (each.tolist() for each in np.divmod(used, max(len(ids), 1)))
+            keys, joints = [keys[h] + joints + ids[t] for h, t in zip(heads, tails, strict=True)], ""
+        return [each.rstrip(KEY_JOINT) for each in keys] if kind.more_ids else keys, key
 
     def figure(self, name: str, default: int | None) -> Ints:
         column = self.columns.get(name)

@@ -13,7 +13,8 @@ from ledger.rules.categories import CATEGORIES
 
 FLAGS = ("OK", "PSM", "AP", "SEC")
 PAYERS = ("buyer", "seller")
-KEY_JOINT = "\t"  # joins the two parts of a key; no id holds a control character
+LENGTHS = (5, 15, 30, 60)  # what a row's `minutes` may be; it is held as zero where the row does not say
+KEY_JOINT = "\t"  # joins the parts of a key; no id holds a control character
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,18 +30,40 @@ class RowKind:
         default_factory=dict
     )  # held as an index; the first by default
     sets: dict[str, tuple[str, ...]] = field(default_factory=dict)  # lists of choices, held as bits
+    booleans: tuple[str, ...] = ()  # held as 0 or 1; false by default
+    has_minutes: bool = False  # whether a row may say how long it is
+    more_ids: tuple[str, ...] = ()  # optional ids, held as further parts of the key
+    optional_key: tuple[str, ...] = ()  # parts of the key that one of `more_ids` may replace
+
+    @property
+    def ids(self) -> tuple[str, ...]:
+        return (*self.key, *self.more_ids)
 
     @property
     def values(self) -> tuple[str, ...]:
-        return (*self.figures, *self.choices, *self.sets)
+        return (*self.figures, *self.choices, *self.sets, *self.booleans, *["minutes"] * self.has_minutes)
+
+    @property
+    def scalars(self) -> tuple[str, ...]:
+        """The fields that may come as JSON numbers or booleans, as well as strings."""
+        return (*self.figures, *self.booleans, *["minutes"] * self.has_minutes)
 
     @property
     def fields(self) -> tuple[str, ...]:
-        return (*self.key, "interval_end", *self.values)
+        return tuple(dict.fromkeys((*self.required, *self.ids, *self.values)))
 
     @property
     def required(self) -> tuple[str, ...]:
-        return (*self.key, "interval_end", *(name for name, given in self.figures.items() if given is None))
+        key = (name for name in self.key if name not in self.optional_key)
+        return (*key, "interval_end", *(name for name, given in self.figures.items() if given is None))
+
+    def key_of(self, *ids: str) -> str:
+        """The key for these ids, in the order of `ids`. An id that is not given is empty."""
+        return KEY_JOINT.join(ids).rstrip(KEY_JOINT)
+
+    def ids_in(self, key: str) -> list[str]:
+        given = key.split(KEY_JOINT)
+        return given + [""] * (len(self.ids) - len(given))
 
 
 READINGS = RowKind(
@@ -49,6 +72,16 @@ READINGS = RowKind(
     "Metered energy: positive for injection, negative for withdrawal.",
     ("resource",),
     {"mwh": None},
+    has_minutes=True,
+)
+METER_DATA = RowKind(
+    "meter_data",
+    "wesm.meter_data.recorded",
+    "A meter's two channels, in kWh. Its registration says whose they are, and which way they go.",
+    ("meter",),
+    {"delivered_kwh": 0, "received_kwh": 0},
+    booleans=("estimated",),
+    has_minutes=True,
 )
 SCHEDULES = RowKind(
     "schedules",
@@ -68,10 +101,13 @@ PRICES = RowKind(
 CONTRACTS = RowKind(
     "contracts",
     "wesm.contracts.declared",
-    "Bilateral contract quantities between two resources, and who pays the line rental.",
+    "Bilateral contract quantities, sold to a resource or a participant, and who pays the line rental.",
     ("seller", "buyer"),
     {"mwh": None},
     {"payer": PAYERS},
+    has_minutes=True,
+    more_ids=("buyer_participant", "reference"),
+    optional_key=("buyer",),
 )
 FLOWS = RowKind(
     "flows",
@@ -97,7 +133,8 @@ CONDITIONS = RowKind(
     ("resource", "condition"),
 )
 ROW_KINDS = {
-    kind.type: kind for kind in (READINGS, SCHEDULES, PRICES, CONTRACTS, FLOWS, DISPATCH, CONDITIONS)
+    kind.type: kind
+    for kind in (READINGS, SCHEDULES, PRICES, CONTRACTS, FLOWS, DISPATCH, CONDITIONS, METER_DATA)
 }
 
 
@@ -143,12 +180,22 @@ class Rows:
 def fingerprints(rows: Rows) -> NDArray[np.uint64]:
     """A hash of each row's meaning, whatever its spelling. A message's sum of them tells a repeat."""
     mixed = np.array(list(map(_key_hash, rows.keys)), np.uint64)[rows.key]
-    for column in (rows.interval, *rows.values.values()):
-        mixed ^= column.view(np.uint64)
-        mixed *= np.uint64(0x9E3779B97F4A7C15)
-        mixed ^= mixed >> np.uint64(29)
-        mixed *= np.uint64(0xBF58476D1CE4E5B9)
-        mixed ^= mixed >> np.uint64(32)
+    _mix(mixed, rows.interval)
+    for name, column in rows.values.items():
+        if name != "minutes":
+            _mix(mixed, column)
+    # A row that gives no length keeps the hash that it had before rows could give one.
+    if (minutes := rows.values.get("minutes")) is not None and minutes.any():
+        mixed = np.where(minutes == 0, mixed, _mix(mixed.copy(), minutes))
+    return mixed
+
+
+def _mix(mixed: NDArray[np.uint64], column: Ints) -> NDArray[np.uint64]:
+    mixed ^= column.view(np.uint64)
+    mixed *= np.uint64(0x9E3779B97F4A7C15)
+    mixed ^= mixed >> np.uint64(29)
+    mixed *= np.uint64(0xBF58476D1CE4E5B9)
+    mixed ^= mixed >> np.uint64(32)
     return mixed
 
 

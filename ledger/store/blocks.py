@@ -145,6 +145,8 @@ def blocks_of(rows: Rows, receipt: Ints, revision: Ints) -> Iterator[tuple[str, 
     """The rows, each with its message's receipt and revision, as blocks with their streams."""
     day, slot = np.divmod(rows.interval - 1, SLOTS)
     columns = {"key": rows.key, "slot": slot, "receipt": receipt, "revision": revision, **rows.values}
+    if "minutes" in columns and not columns["minutes"].any():
+        del columns["minutes"]  # an absent column reads as zeros
     if rows.line is not None:
         columns["line"] = rows.line
     if (day[1:] < day[:-1]).any():
