@@ -2,6 +2,7 @@
 
 from ledger.messages.codec import Id, Period
 from ledger.messages.facts.base import Fact
+from ledger.rules.allocation import TaxStatus
 
 
 class TaxStatusDeclared(Fact, kw_only=True, frozen=True):
@@ -11,7 +12,11 @@ class TaxStatusDeclared(Fact, kw_only=True, frozen=True):
 
     participant: Id
     from_period: Period | None = None
-    withholding_agent: bool
-    income_tax_holiday: bool
-    non_vatable: bool
-    zero_rated: bool
+    withholding_agent: bool = False
+    income_tax_holiday: bool = False
+    non_vatable: bool = False
+    zero_rated: bool = False
+
+    @property
+    def status(self) -> TaxStatus:
+        return TaxStatus(self.withholding_agent, self.income_tax_holiday, self.non_vatable, self.zero_rated)

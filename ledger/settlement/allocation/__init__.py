@@ -1,0 +1,1 @@
+"""Who sold to whom: the documents from which members invoice each other."""
