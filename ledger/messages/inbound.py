@@ -58,7 +58,7 @@ class Envelope(Struct, gc=False):
 def _data_type(kind: RowKind) -> type[Struct]:
     def field(name: str) -> tuple[Any, ...]:
         # A figure is Any, so that a JSON number arrives as its own text and never as a float.
-        held: Any = Any if name in kind.figures else list[str] if name in kind.sets else str
+        held: Any = Any if name in kind.scalars else list[str] if name in kind.sets else str
         return (name, held) if name in kind.required else (name, Any if held is Any else held | None, None)
 
     row = msgspec.defstruct("Row", map(field, kind.fields), forbid_unknown_fields=True, gc=False)

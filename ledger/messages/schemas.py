@@ -8,12 +8,13 @@ from typing import Any
 
 import msgspec
 
+from ledger.messages.allocation import AllocationIssued
 from ledger.messages.codec import MAX_AMOUNT, MAX_FIGURE, MAX_ROWS, TOPICS, Id, Revision
 from ledger.messages.facts import FACTS
 from ledger.messages.inbound import WHOLE_NUMBERS
 from ledger.messages.origin import Refusal
 from ledger.messages.outbound import PUBLISHED
-from ledger.messages.rows import CONDITIONS, ROW_KINDS, RowKind
+from ledger.messages.rows import CONDITIONS, LENGTHS, ROW_KINDS, RowKind
 from ledger.rules.calendar import Interval
 from ledger.rules.categories import CATEGORIES
 from ledger.rules.money import Fixed, Money
@@ -81,12 +82,16 @@ def _object(properties: Schema, required: tuple[str, ...]) -> Schema:
 
 
 def _rows_schema(kind: RowKind) -> Schema:
-    fields = dict.fromkeys(kind.key, _schema_of(Id)) | {"interval_end": _INTERVAL}
+    fields = dict.fromkeys(kind.ids, _schema_of(Id)) | {"interval_end": _INTERVAL}
     if kind is CONDITIONS:
         fields["condition"] = {"enum": CATEGORIES}
     fields |= dict.fromkeys(kind.figures, _number("Rounded to 6 decimals.", MAX_FIGURE))
     fields |= {name: {"enum": choices, "default": choices[0]} for name, choices in kind.choices.items()}
     fields |= {name: {"type": "array", "items": {"enum": choices}} for name, choices in kind.sets.items()}
+    fields |= {name: {"enum": [True, False, "true", "false"], "default": False} for name in kind.booleans}
+    if kind.has_minutes:
+        about = "How long the row is: one interval, by default. It must end on that grid."
+        fields["minutes"] = {"description": about, "enum": [*LENGTHS, *map(str, LENGTHS)]}
     row = {
         name: f if name in kind.required else {"anyOf": [f, {"type": "null"}]} for name, f in fields.items()
     }
@@ -126,7 +131,11 @@ def _topics() -> dict[str, list[str]]:
         + [name for name, fact in FACTS.items() if getattr(fact, "TOPIC", topic) == topic]
         for topic in TOPICS
     }
-    return topics | {"ledger": [*PUBLISHED], "rejected": [Refusal.TYPE]}
+    return topics | {
+        "ledger": [*PUBLISHED],
+        "allocations": [AllocationIssued.TYPE],
+        "rejected": [Refusal.TYPE],
+    }
 
 
 def _asyncapi(events: dict[str, Schema]) -> Schema:
@@ -165,7 +174,14 @@ def _asyncapi(events: dict[str, Schema]) -> Schema:
 
 def documents() -> dict[str, str]:
     """Each file's name and text."""
-    data = {name: _schema_of(kind, False) for name, kind in {**PUBLISHED, Refusal.TYPE: Refusal}.items()}
+    data = {
+        name: _schema_of(kind, False)
+        for name, kind in {
+            **PUBLISHED,
+            AllocationIssued.TYPE: AllocationIssued,
+            Refusal.TYPE: Refusal,
+        }.items()
+    }
     data |= {
         name: _or_text(_schema_of(fact)) for name, fact in FACTS.items()
     }  # `surplus.computed` goes both ways
