@@ -12,7 +12,7 @@ from ledger.cli.terminal import DEFAULT_DB, Db, Format, Output, notice, show
 from ledger.errors import LedgerError
 
 if TYPE_CHECKING:
-    from consumers.session import Session
+    from consumers.pipeline import Pipeline
     from consumers.settings import Kafka
 
 app = typer.Typer(
@@ -91,7 +91,7 @@ def _kafka(servers: str, prefix: str) -> "Kafka":
 
 
 def _serve(
-    kind: "type[Session]", db: str, kafka: "Kafka", until_idle: bool, worker: str | None, monitor: str | None
+    kind: "type[Pipeline]", db: str, kafka: "Kafka", until_idle: bool, worker: str | None, monitor: str | None
 ) -> None:
     import asyncio
 

@@ -19,7 +19,7 @@ from consumers.cluster import TIMEOUT, Cluster, Offsets
 
 BATCH_RECORDS, BATCH_BYTES = 20_000, 8 * 2**20
 _FETCH_BYTES = 4 * 2**20
-_SIP = 8  # records unpacked at once; a small compressed fetch can hold gigabytes
+_UNPACKED_AT_ONCE = 8  # records unpacked at once; a small compressed fetch can hold gigabytes
 
 
 class Lease(NamedTuple):
@@ -30,7 +30,7 @@ class Lease(NamedTuple):
 
 
 @dataclass
-class Stretch:
+class Fetch:
     """All that a partition delivers from `start` up to `end`. Markers and compaction leave offsets unused."""
 
     lease: Lease
@@ -45,7 +45,7 @@ class Stretch:
 
 
 class _Consumer(AIOKafkaConsumer):  # type: ignore[misc]
-    """Gives FastStream stretches, and stops at the first error.
+    """Gives FastStream fetches, and stops at the first error.
 
     FastStream would poll on after one, although aiokafka has by then moved past records that it never returned.
     """
@@ -64,17 +64,17 @@ class _Consumer(AIOKafkaConsumer):  # type: ignore[misc]
 
         self._fetcher._proc_fetch_request = paced
 
-    async def getmany(self, **_: object) -> dict[None, list[Stretch]]:
+    async def getmany(self, **_: object) -> dict[None, list[Fetch]]:
         try:
-            while not (stretches := await self._stretches()):
+            while not (fetches := await self._fetches()):
                 pass
         except Exception as error:
             self.feed.fail(error)
             raise ConsumerStoppedError from None
-        return {None: stretches}
+        return {None: fetches}
 
-    async def _stretches(self) -> list[Stretch]:
-        fetched = await super().getmany(timeout_ms=100, max_records=_SIP)
+    async def _fetches(self) -> list[Fetch]:
+        fetched = await super().getmany(timeout_ms=100, max_records=_UNPACKED_AT_ONCE)
         # Nothing below suspends, so no rebalance can come between these records and their lease.
         records: dict[TopicPartition, list[ConsumerRecord]] = {}
         count = size = 0
@@ -85,13 +85,13 @@ class _Consumer(AIOKafkaConsumer):  # type: ignore[misc]
                 size += sum([record.serialized_value_size for record in some])
             if count >= BATCH_RECORDS or size >= BATCH_BYTES:
                 break
-            fetched = await self._fetcher.fetched_records((), 0, _SIP)
-        feed, stretches = self.feed, []
+            fetched = await self._fetcher.fetched_records((), 0, _UNPACKED_AT_ONCE)
+        feed, fetches = self.feed, []
         for partition, start in feed.positions.items():
             if (end := await self.position(partition)) > start:
-                stretches.append(Stretch(feed.lease, partition, start, end, records.get(partition, [])))
+                fetches.append(Fetch(feed.lease, partition, start, end, records.get(partition, [])))
                 feed.positions[partition] = end
-        return stretches
+        return fetches
 
 
 class Feed(ConsumerRebalanceListener):  # type: ignore[misc]
@@ -100,7 +100,7 @@ class Feed(ConsumerRebalanceListener):  # type: ignore[misc]
         self.lease = Lease("", frozenset())
         self.positions: Offsets = {}
         self._cluster = cluster
-        self._inbox: asyncio.Queue[Sequence[Stretch]] = asyncio.Queue(1)
+        self._inbox: asyncio.Queue[Sequence[Fetch]] = asyncio.Queue(1)
         self._failure: asyncio.Future[None] = asyncio.get_running_loop().create_future()
 
     async def run(self, names: Iterable[str], group: str, member: str) -> None:
@@ -110,8 +110,8 @@ class Feed(ConsumerRebalanceListener):  # type: ignore[misc]
         broker.config.broker_config.allow_auto_create_topics = False
 
         # The stock parser drops a whole batch for one odd header, and the stock decoder for one bad body.
-        async def parser(stretches: Any) -> KafkaMessage:
-            return KafkaMessage(stretches, b"", consumer=self._consumer)
+        async def parser(fetches: Any) -> KafkaMessage:
+            return KafkaMessage(fetches, b"", consumer=self._consumer)
 
         async def decoder(message: Any) -> Any:
             return message.raw_message
@@ -133,8 +133,8 @@ class Feed(ConsumerRebalanceListener):  # type: ignore[misc]
             heartbeat_interval_ms=500,
             max_poll_interval_ms=24 * 3600 * 1000,
         )
-        async def receive(stretches: Sequence[Stretch]) -> None:
-            await self._inbox.put(stretches)
+        async def receive(fetches: Sequence[Fetch]) -> None:
+            await self._inbox.put(fetches)
 
         async with asyncio.timeout(2 * TIMEOUT):
             await broker.start()
@@ -164,9 +164,9 @@ class Feed(ConsumerRebalanceListener):  # type: ignore[misc]
         for partition, offset in self.positions.items():
             self._consumer.seek(partition, offset)
 
-    async def batch(self) -> Sequence[Stretch]:
-        """The next stretches, all of one lease."""
+    async def batch(self) -> Sequence[Fetch]:
+        """The next fetches, all of one lease."""
         while True:
-            stretches = await self._inbox.get()
-            if stretches[0].lease is self.lease:
-                return stretches
+            fetches = await self._inbox.get()
+            if fetches[0].lease is self.lease:
+                return fetches

@@ -4,10 +4,10 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from consumers.cluster import Offsets
-from consumers.feed import Stretch
+from consumers.feed import Fetch
 from consumers.logs import say
+from consumers.pipeline import Pipeline, report
 from consumers.records import records_of
-from consumers.session import Session, report
 from ledger.errors import LedgerError
 from ledger.messages.origin import Refusal
 from ledger.settlement.books import mirror
@@ -15,22 +15,22 @@ from ledger.settlement.books.mirror import Heard
 from ledger.store.log import Log
 
 
-class Follower(Session):
+class Follower(Pipeline):
     READS = ("ledger",)
 
     adopt = staticmethod(mirror.become_mirror)
 
-    def check(self, stretches: Sequence[Stretch]) -> list[Heard | Refusal]:
-        each = (records_of(s.records, self.places[s.partition], mirror.TOPIC) for s in stretches)
+    def check(self, fetches: Sequence[Fetch]) -> list[Heard | Refusal]:
+        each = (records_of(s.records, self.offsets[s.partition], mirror.TOPIC) for s in fetches)
         return [mirror.hear(record) for some in each for record in some]
 
-    def commit(self, log: Log, stretches: Sequence[Stretch], prepared: list[Heard | Refusal]) -> None:
-        done = list(stretches)
-        with self.places.committing(log, done) as marks:
+    def commit(self, log: Log, fetches: Sequence[Fetch], prepared: list[Heard | Refusal]) -> None:
+        done = list(fetches)
+        with self.offsets.committing(log, done) as marks:
             new = [heard for heard in prepared if heard.origin.offset >= marks[heard.origin.place]]
             followed = mirror.follow(log, new)
             if stop := followed.stop:  # keep what came before it, and stay in front of it
-                at = [self.places[stretch.partition] for stretch in done].index(stop.origin.place)
+                at = [self.offsets[fetch.partition] for fetch in done].index(stop.origin.place)
                 before = [record for record in done[at].records if record.offset < stop.origin.offset]
                 done[at:] = [replace(done[at], end=stop.origin.offset, records=before)]
         report(followed.refusals)

@@ -10,7 +10,7 @@ from consumers.cluster import Cluster
 from consumers.logs import say
 from consumers.records import records_of
 from consumers.retry import Store
-from consumers.stored_offsets import keep_witness
+from consumers.stored_offsets import keep_last_record
 from ledger.errors import LedgerError
 from ledger.messages import outbound
 from ledger.messages.origin import Refusal
@@ -22,15 +22,15 @@ _PAGE, _REFUSALS_PAGE = 2000, 2**24  # events; bytes
 PLACE = "relay"
 
 
-class Floor(NamedTuple):
+class Checkpoint(NamedTuple):
     """Before `offset`, the topic holds nothing of ours but the outbox up to `serial`."""
 
     offset: int
     serial: int
 
     @staticmethod
-    def of(log: Log) -> "Floor":
-        return Floor(*map(int, (log.meta("floor") or "0 0").split()))
+    def of(log: Log) -> "Checkpoint":
+        return Checkpoint(*map(int, (log.meta("floor") or "0 0").split()))
 
     def keep(self, log: Log) -> None:
         log.set_meta("floor", f"{self.offset} {self.serial}")
@@ -50,17 +50,17 @@ class Relay:
         self._sent = -1
 
     async def _look_ahead(self, sent: int) -> dict[str, outbox.Seen]:
-        floor = await self._store(Floor.of)
+        checkpoint = await self._store(Checkpoint.of)
         end = (await self._cluster.ends())[self._ledger]
         ahead = {}
-        for record in records_of(await self._cluster.read(self._ledger, floor.offset, end), "", None):
+        for record in records_of(await self._cluster.read(self._ledger, checkpoint.offset, end), "", None):
             heard = mirror.hear(record)
             if isinstance(heard, Refusal) or heard.source != outbound.SOURCE:
                 continue
-            if heard.event and (heard.serial or 0) > floor.serial:
+            if heard.event and (heard.serial or 0) > checkpoint.serial:
                 ahead[heard.id] = outbox.seen(heard.event)
         if ahead:
-            for id in await self._store(_ids, floor.serial, sent):
+            for id in await self._store(_ids, checkpoint.serial, sent):
                 ahead.pop(id, None)
         return ahead
 
@@ -100,8 +100,8 @@ class Relay:
         def acknowledge(log: Log) -> None:
             with log.transaction():
                 if values and not ahead and last > outbox.acknowledged(log, "ledger"):
-                    Floor(offset + 1, last).keep(log)
-                    keep_witness(log, PLACE, offset, values[-1])
+                    Checkpoint(offset + 1, last).keep(log)
+                    keep_last_record(log, PLACE, offset, values[-1])
                 outbox.acknowledge(log, "ledger", last)
 
         await self._store(acknowledge)

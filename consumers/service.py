@@ -1,4 +1,4 @@
-"""The process around a session: its name, signals, monitoring, and starting again after a fault."""
+"""The process around a pipeline: its name, signals, monitoring, and starting again after a fault."""
 
 import asyncio
 import fcntl
@@ -18,19 +18,19 @@ from consumers.cluster import TIMEOUT, connected, persistently
 from consumers.follower import Follower
 from consumers.logs import say
 from consumers.monitor import Monitor, Standing
+from consumers.pipeline import Pipeline
 from consumers.retry import Backoff, Store
-from consumers.session import Session
 from consumers.settings import Kafka
-from consumers.stored_offsets import Places, group_of
+from consumers.stored_offsets import StoredOffsets, group_of
 from consumers.worker import Worker
 
 
 class Service:
-    def __init__(self, kind: type[Session], db: str, kafka: Kafka, until_idle: bool) -> None:
+    def __init__(self, kind: type[Pipeline], db: str, kafka: Kafka, until_idle: bool) -> None:
         self._kind, self._kafka, self._until_idle = kind, kafka, until_idle
         self._store, self._backoff = Store(db, not until_idle), Backoff("kafka", not until_idle)
         self._monitor = Monitor(self._obstacle)
-        self._session: Session | None = None
+        self._pipeline: Pipeline | None = None
         self._warned = False
 
     def _obstacle(self) -> str:
@@ -38,7 +38,7 @@ class Service:
             return "the database is failing"
         if self._backoff.failing_since is not None:
             return "Kafka is failing"
-        return "" if self._session and self._session.feed.lease.token else "joining the consumer group"
+        return "" if self._pipeline and self._pipeline.feed.lease.token else "joining the consumer group"
 
     async def serve(self, worker: str | None, monitor: tuple[str, int] | None) -> None:
         """Work until idle, if so asked, or until SIGTERM or SIGINT."""
@@ -69,12 +69,12 @@ class Service:
             if not self._warned:
                 await asyncio.wait_for(cluster.warn_of_ledger_topic(), TIMEOUT)
                 self._warned = True
-            places = await self._store(Places, cluster.partitions(*kind.READS))
-            self._session = kind(cluster, self._store, places, self._monitor, self._until_idle)
+            offsets = await self._store(StoredOffsets, cluster.partitions(*kind.READS))
+            self._pipeline = kind(cluster, self._store, offsets, self._monitor, self._until_idle)
             try:
-                await self._session.run(group, member, self._backoff)
+                await self._pipeline.run(group, member, self._backoff)
             finally:
-                self._session = None
+                self._pipeline = None
 
 
 @contextmanager
@@ -102,10 +102,10 @@ async def resume(db: str, kafka: Kafka, kind: stops.Kind) -> str:
     store = Store(db, forever=False, create=False)
 
     async def attempt() -> str:
-        session = Follower if await store(lambda log: log.is_mirror) else Worker
-        async with connected(kafka, session.READS + session.WRITES) as cluster:
+        pipeline = Follower if await store(lambda log: log.is_mirror) else Worker
+        async with connected(kafka, pipeline.READS + pipeline.WRITES) as cluster:
             return await stops.resume(
-                cluster, store, await store(Places, cluster.partitions(*session.READS)), kind
+                cluster, store, await store(StoredOffsets, cluster.partitions(*pipeline.READS)), kind
             )
 
     try:

@@ -7,13 +7,14 @@ from aiokafka import TopicPartition
 
 from consumers import relay
 from consumers.cluster import Cluster
-from consumers.relay import Floor, Relay
+from consumers.relay import Checkpoint, Relay
 from consumers.retry import Store
-from consumers.stored_offsets import Places, Witness, witness_of
+from consumers.stored_offsets import LastRecord, StoredOffsets, last_record_of
 from ledger.domain.run_queue import RunQueue
 from ledger.errors import LedgerError
 from ledger.settlement.books import outbox
 from ledger.settlement.facts.cuts import OFFSETS
+from ledger.store import tracking
 from ledger.store.log import Log
 from ledger.store.records import OperatorActed
 from ledger.store.repository import Aggregates
@@ -43,52 +44,50 @@ _REMEDIES = {
 
 
 def _expectations(
-    log: Log, cluster: Cluster, places: Places
-) -> list[tuple[TopicPartition, str, int, Witness | None]]:
-    marks = [(partition, places[partition], mark) for partition, mark in places.stored(log).items()]
+    log: Log, cluster: Cluster, offsets: StoredOffsets
+) -> list[tuple[TopicPartition, str, int, LastRecord | None]]:
+    marks = [(partition, offsets[partition], mark) for partition, mark in offsets.stored(log).items()]
     if not log.is_mirror:
-        marks.append((cluster.partitions("ledger")[0], relay.PLACE, Floor.of(log).offset))
+        marks.append((cluster.partitions("ledger")[0], relay.PLACE, Checkpoint.of(log).offset))
     # A topic that came back with fewer partitions has lost the others.
-    topics = {place.rpartition("/")[0]: partition.topic for partition, place in places.items()}
-    for place, mark in places.retired(log).items():
+    topics = {place.rpartition("/")[0]: partition.topic for partition, place in offsets.items()}
+    for place, mark in offsets.retired(log).items():
         name, _, number = place.rpartition("/")
         if name in topics:
             marks.append((TopicPartition(topics[name], int(number)), place, mark))
-    return [(partition, place, mark, witness_of(log, place)) for partition, place, mark in marks]
+    return [(partition, place, mark, last_record_of(log, place)) for partition, place, mark in marks]
 
 
-async def find(cluster: Cluster, store: Store, places: Places) -> list[Stop]:
+async def find(cluster: Cluster, store: Store, offsets: StoredOffsets) -> list[Stop]:
     # In this order, so that another worker's progress in between cannot look like a loss.
     beginnings = await cluster.beginnings()
-    expected = await store(_expectations, cluster, places)
+    expected = await store(_expectations, cluster, offsets)
     ends = await cluster.ends()
     stops = []
-    for partition, place, mark, witness in expected:
+    for partition, place, mark, last in expected:
         beginning, end = beginnings.get(partition, 0), ends.get(partition, 0)
         recreated = mark > end
-        if witness and beginning <= witness.offset < end:
-            recreated |= any(
-                map(witness.denies, await cluster.read(partition, witness.offset, witness.offset + 1))
-            )
+        if last and beginning <= last.offset < end:
+            recreated |= any(map(last.denies, await cluster.read(partition, last.offset, last.offset + 1)))
         if recreated or mark < beginning:
             stops.append(Stop("recreated" if recreated else "expired", partition, place, mark, beginning))
     return stops
 
 
-async def check(cluster: Cluster, store: Store, places: Places) -> None:
-    if stops := await find(cluster, store, places):
+async def check(cluster: Cluster, store: Store, offsets: StoredOffsets) -> None:
+    if stops := await find(cluster, store, offsets):
         raise LedgerError("\n".join(f"{stop.cause}; {_REMEDIES[stop.kind]}" for stop in stops))
 
 
-async def resume(cluster: Cluster, store: Store, places: Places, kind: Kind) -> str:
+async def resume(cluster: Cluster, store: Store, offsets: StoredOffsets, kind: Kind) -> str:
     """Accept every stop of one kind, and record that in the log. Gives what was accepted."""
     if kind == "conflict":
-        await check(cluster, store, places)
+        await check(cluster, store, offsets)
         if not await store(lambda log: log.is_mirror) and (
             found := (await Relay(cluster, store).contradictions())[0]
         ):
             return await store(_withhold, found)
-    elif stops := [stop for stop in await find(cluster, store, places) if stop.kind == kind]:
+    elif stops := [stop for stop in await find(cluster, store, offsets) if stop.kind == kind]:
         return await store(_accept, stops)
     raise LedgerError(
         f"there is no stop of the kind `{kind}`, so nothing was changed; start the service to see why it stops"
@@ -120,19 +119,17 @@ def _accept(log: Log, stops: Sequence[Stop]) -> str:
             stop.partition.topic for stop in stops if stop.kind == "recreated" and stop.place != relay.PLACE
         }:
             _retire(log, topic)
-        log.db.query(
-            "DELETE FROM meta WHERE substr(name, 1, 6) = 'owner:'"
-        )  # any worker still up starts again
+        tracking.forget_meta(log, "owner:")  # any worker still up starts again
         return _record(log, stops[0].kind, "; ".join(stop.cause for stop in stops))
 
 
 def _move_relay(log: Log, stop: Stop) -> None:
     log.set_meta(f"witness:{relay.PLACE}", "")
     if stop.kind == "expired":
-        Floor(stop.beginning, Floor.of(log).serial).keep(log)
+        Checkpoint(stop.beginning, Checkpoint.of(log).serial).keep(log)
     else:  # publish everything again, which mirrors need and others drop by id
-        Floor(0, 0).keep(log)
-        log.db.query("DELETE FROM tracking WHERE application_name = ?", outbox.TRACK + "ledger")
+        Checkpoint(0, 0).keep(log)
+        tracking.forget_mark(log, outbox.TRACK + "ledger")
 
 
 def _raise_mark(log: Log, place: str, mark: int) -> None:

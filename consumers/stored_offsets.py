@@ -10,7 +10,7 @@ import msgspec
 from aiokafka import ConsumerRecord, TopicPartition
 
 from consumers.cluster import Interrupted, Offsets
-from consumers.feed import Lease, Stretch
+from consumers.feed import Fetch, Lease
 from ledger.settlement.facts.cuts import OFFSETS
 from ledger.store.log import Log
 
@@ -19,7 +19,7 @@ class Fenced(Interrupted):
     """The partition is now another worker's."""
 
 
-class Witness(NamedTuple):
+class LastRecord(NamedTuple):
     """The last record that we saw on a partition. A recreated topic has another at that offset."""
 
     offset: int
@@ -30,12 +30,12 @@ class Witness(NamedTuple):
         return crc32(record.value or b"") != self.checksum or self.timestamp not in (None, record.timestamp)
 
 
-def keep_witness(log: Log, place: str, offset: int, value: bytes | None, time: int | None = None) -> None:
+def keep_last_record(log: Log, place: str, offset: int, value: bytes | None, time: int | None = None) -> None:
     log.set_meta(f"witness:{place}", msgspec.json.encode((offset, crc32(value or b""), time)).decode())
 
 
-def witness_of(log: Log, place: str) -> Witness | None:
-    return msgspec.json.decode(log.meta(f"witness:{place}") or "null", type=Witness | None)
+def last_record_of(log: Log, place: str) -> LastRecord | None:
+    return msgspec.json.decode(log.meta(f"witness:{place}") or "null", type=LastRecord | None)
 
 
 def group_of(log: Log) -> str:
@@ -46,7 +46,7 @@ def group_of(log: Log) -> str:
     return name
 
 
-class Places(dict[TopicPartition, str]):
+class StoredOffsets(dict[TopicPartition, str]):
     """Each partition's name in the store: `wesm.metering/0`, or `wesm.metering~2/0` once it was recreated."""
 
     def __init__(self, log: Log, partitions: Iterable[TopicPartition]) -> None:
@@ -68,25 +68,25 @@ class Places(dict[TopicPartition, str]):
                 log.set_meta(f"owner:{self[partition]}", lease.token)
 
     @contextmanager
-    def committing(self, log: Log, stretches: Sequence[Stretch]) -> Iterator[dict[str, int]]:
+    def committing(self, log: Log, fetches: Sequence[Fetch]) -> Iterator[dict[str, int]]:
         """One transaction for what the caller stores and for the offsets. Yields where the new records begin."""
         with log.transaction():
             marks = log.tracked(OFFSETS)
-            for stretch in stretches:
-                place = self[stretch.partition]
-                if log.meta(f"owner:{place}") != stretch.lease.token:
+            for fetch in fetches:
+                place = self[fetch.partition]
+                if log.meta(f"owner:{place}") != fetch.lease.token:
                     raise Fenced(
                         f"another worker has taken {place}; if this repeats, give each its own --worker"
                     )
-                if marks.setdefault(place, 0) < stretch.start:
+                if marks.setdefault(place, 0) < fetch.start:
                     raise Interrupted(f"the store has gone back to offset {marks[place]} of {place}")
             yield marks
-            for stretch in stretches:
-                self.move(log, stretch, marks)
+            for fetch in fetches:
+                self.move(log, fetch, marks)
 
-    def move(self, log: Log, stretch: Stretch, marks: dict[str, int]) -> None:
-        place = self[stretch.partition]
-        if stretch.end > marks[place]:
-            log.track(OFFSETS + place, stretch.end)
-            for last in stretch.records[-1:]:
-                keep_witness(log, place, last.offset, last.value, last.timestamp)
+    def move(self, log: Log, fetch: Fetch, marks: dict[str, int]) -> None:
+        place = self[fetch.partition]
+        if fetch.end > marks[place]:
+            log.track(OFFSETS + place, fetch.end)
+            for last in fetch.records[-1:]:
+                keep_last_record(log, place, last.offset, last.value, last.timestamp)

@@ -6,13 +6,13 @@ from itertools import chain
 from typing import cast
 
 from consumers.cluster import Offsets
-from consumers.feed import Stretch
+from consumers.feed import Fetch
 from consumers.logs import say
 from consumers.monitor import Standing
+from consumers.pipeline import Pipeline, reached, report
 from consumers.records import records_of
 from consumers.relay import Relay
 from consumers.request_offsets import cut_of
-from consumers.session import Session, reached, report
 from ledger.errors import LedgerError
 from ledger.messages import inbound
 from ledger.messages.codec import TOPICS, Topic
@@ -27,7 +27,7 @@ from ledger.store.log import Log
 Checked = list[Message | Refusal]
 
 
-class Worker(Session):
+class Worker(Pipeline):
     READS, WRITES, COMPRESSION = TOPICS, ("ledger", "rejected"), "gzip"  # every Kafka client can read gzip
 
     _relay: Relay | None = None
@@ -40,35 +40,35 @@ class Worker(Session):
         if log.is_mirror:
             raise LedgerError(f"{log.db.name} is a mirror, which only follows; give `run` another --db")
 
-    async def prepare(self, stretches: Sequence[Stretch], checked: Checked) -> None:
+    async def prepare(self, fetches: Sequence[Fetch], checked: Checked) -> None:
         start = 0
-        for stretch in stretches:
-            if self._topic_of(stretch) == "runs" and stretch.records:
-                await self._cut(stretch, checked[start : start + len(stretch.records)])
-            start += len(stretch.records)
+        for fetch in fetches:
+            if self._topic_of(fetch) == "runs" and fetch.records:
+                await self._cut(fetch, checked[start : start + len(fetch.records)])
+            start += len(fetch.records)
 
-    def _topic_of(self, stretch: Stretch) -> Topic:
-        return cast(Topic, stretch.topic.removeprefix(self.cluster.kafka.prefix))
+    def _topic_of(self, fetch: Fetch) -> Topic:
+        return cast(Topic, fetch.topic.removeprefix(self.cluster.kafka.prefix))
 
-    def check(self, stretches: Sequence[Stretch]) -> Checked:
-        each = (records_of(s.records, self.places[s.partition], self._topic_of(s)) for s in stretches)
+    def check(self, fetches: Sequence[Fetch]) -> Checked:
+        each = (records_of(s.records, self.offsets[s.partition], self._topic_of(s)) for s in fetches)
         return inbound.parse(chain.from_iterable(each))
 
-    async def _cut(self, stretch: Stretch, checked: Checked) -> None:
-        ends = {each: end for each, end in (await self.cluster.ends()).items() if each in self.places}
-        retired = await self.store(self.places.retired)
-        for record, message in zip(stretch.records, checked, strict=True):
+    async def _cut(self, fetch: Fetch, checked: Checked) -> None:
+        ends = {each: end for each, end in (await self.cluster.ends()).items() if each in self.offsets}
+        retired = await self.store(self.offsets.retired)
+        for record, message in zip(fetch.records, checked, strict=True):
             if isinstance(message, Message) and isinstance(message.fact, SettlementRequested):
                 cut = await cut_of(self.cluster, record, ends)
-                message.cut = retired | {self.places[each]: offset for each, offset in cut.items() if offset}
+                message.cut = retired | {self.offsets[each]: offset for each, offset in cut.items() if offset}
 
-    def commit(self, log: Log, stretches: Sequence[Stretch], prepared: Checked) -> None:
-        with self.places.committing(log, stretches) as marks:
+    def commit(self, log: Log, fetches: Sequence[Fetch], prepared: Checked) -> None:
+        with self.offsets.committing(log, fetches) as marks:
             new: Checked = []
             start = 0
-            for stretch in stretches:
-                mark, stop = marks[self.places[stretch.partition]], start + len(stretch.records)
-                stale = sum(record.offset < mark for record in stretch.records) if mark > stretch.start else 0
+            for fetch in fetches:
+                mark, stop = marks[self.offsets[fetch.partition]], start + len(fetch.records)
+                stale = sum(record.offset < mark for record in fetch.records) if mark > fetch.start else 0
                 new += prepared[start + stale : stop]
                 start = stop
             taken = intake.take(log, new)

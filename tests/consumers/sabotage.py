@@ -12,7 +12,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from consumers.cli import main
-from consumers.stored_offsets import Places
+from consumers.stored_offsets import StoredOffsets
 from ledger.errors import DatabaseFailure
 from ledger.store.database import Database
 from ledger.store.log import Log
@@ -50,7 +50,12 @@ def _strike(moment, works):
 
 
 def _install():
-    transaction, track, append, committing = Database.transaction, Log.track, Log.append, Places.committing
+    transaction, track, append, committing = (
+        Database.transaction,
+        Log.track,
+        Log.append,
+        StoredOffsets.committing,
+    )
     works = set()
 
     @contextmanager
@@ -73,15 +78,20 @@ def _install():
         append(log, events)
 
     @contextmanager
-    def approaching(places, log, stretches):
+    def approaching(offsets, log, fetches):
         _strike("ahead", {"intake"})  # with a batch in hand, and no lock yet
-        with committing(places, log, stretches) as marks:
+        with committing(offsets, log, fetches) as marks:
             if not os.environ.get("SABOTAGE_SPLIT"):
                 yield marks
                 return
         yield marks
 
-    Database.transaction, Log.track, Log.append, Places.committing = watched, tracked, appended, approaching
+    Database.transaction, Log.track, Log.append, StoredOffsets.committing = (
+        watched,
+        tracked,
+        appended,
+        approaching,
+    )
 
 
 if __name__ == "__main__":

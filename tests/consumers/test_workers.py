@@ -3,8 +3,8 @@
 import pytest
 from aiokafka import TopicPartition
 
-from consumers.feed import Lease, Stretch
-from consumers.stored_offsets import Fenced, Places
+from consumers.feed import Fetch, Lease
+from consumers.stored_offsets import Fenced, StoredOffsets
 from ledger.store.log import Log
 from tests.consumers.outside import (
     PATIENCE,
@@ -42,11 +42,11 @@ def test_a_worker_that_lost_its_partition_cannot_commit(db):
     partition = TopicPartition("wesm.metering", 0)
     old, new = (Lease(token, frozenset([partition])) for token in ("old", "new"))
     with Log.open(db, create=True) as log:
-        places = Places(log, [partition])
-        places.claim(log, old)
-        places.claim(log, new)
-        with pytest.raises(Fenced), places.committing(log, [Stretch(old, partition, 0, 9, [])]):
+        offsets = StoredOffsets(log, [partition])
+        offsets.claim(log, old)
+        offsets.claim(log, new)
+        with pytest.raises(Fenced), offsets.committing(log, [Fetch(old, partition, 0, 9, [])]):
             pytest.fail("it was let in")
-        with places.committing(log, [Stretch(new, partition, 0, 5, [])]):
-            assert places.stored(log) == {partition: 0}
-        assert places.stored(log) == {partition: 5}
+        with offsets.committing(log, [Fetch(new, partition, 0, 5, [])]):
+            assert offsets.stored(log) == {partition: 0}
+        assert offsets.stored(log) == {partition: 5}

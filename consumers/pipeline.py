@@ -9,20 +9,20 @@ from typing import Any, ClassVar, Literal
 
 from consumers import stops
 from consumers.cluster import Cluster, Interrupted, Offsets
-from consumers.feed import Feed, Lease, Stretch
+from consumers.feed import Feed, Fetch, Lease
 from consumers.logs import say
 from consumers.monitor import Monitor, Standing
 from consumers.retry import Backoff, Store
-from consumers.stored_offsets import Fenced, Places
+from consumers.stored_offsets import Fenced, StoredOffsets
 from ledger.messages.origin import Refusal
 from ledger.store.log import Log
 
 _REFUSALS_LOGGED = 20  # of one batch
 _CHECKERS = ThreadPoolExecutor(2)  # Polars works on one batch while the interpreter decodes the next
-_Checking = asyncio.Queue[tuple[Sequence[Stretch], asyncio.Future[Any]]]
+_Checking = asyncio.Queue[tuple[Sequence[Fetch], asyncio.Future[Any]]]
 
 
-class Session(ABC):
+class Pipeline(ABC):
     """The work done over one connection to Kafka."""
 
     READS: ClassVar[tuple[str, ...]]
@@ -30,9 +30,9 @@ class Session(ABC):
     COMPRESSION: ClassVar[Literal["gzip"] | None] = None
 
     def __init__(
-        self, cluster: Cluster, store: Store, places: Places, monitor: Monitor, until_idle: bool
+        self, cluster: Cluster, store: Store, offsets: StoredOffsets, monitor: Monitor, until_idle: bool
     ) -> None:
-        self.cluster, self.store, self.places, self.monitor = cluster, store, places, monitor
+        self.cluster, self.store, self.offsets, self.monitor = cluster, store, offsets, monitor
         self.until_idle = until_idle
         self.feed = Feed(cluster, {})
         self._claimed: Lease | None = None
@@ -45,22 +45,22 @@ class Session(ABC):
         """Raise LedgerError unless the store is of the right kind."""
 
     @abstractmethod
-    def check(self, stretches: Sequence[Stretch]) -> Any:
+    def check(self, fetches: Sequence[Fetch]) -> Any:
         """Check the records. No lock is held, so workers do this side by side, and each on two batches."""
 
-    async def prepare(self, stretches: Sequence[Stretch], checked: Any) -> None:  # noqa: B027 (optional)
+    async def prepare(self, fetches: Sequence[Fetch], checked: Any) -> None:  # noqa: B027 (optional)
         """Complete a checked batch, in its turn, with what only the broker knows."""
 
     @abstractmethod
-    def commit(self, log: Log, stretches: Sequence[Stretch], prepared: Any) -> None: ...
+    def commit(self, log: Log, fetches: Sequence[Fetch], prepared: Any) -> None: ...
 
     @abstractmethod
     async def settle(self, ends: Offsets, stored: Offsets) -> None:
         """Do what the stored records call for."""
 
     async def run(self, group: str, member: str, backoff: Backoff) -> None:
-        await stops.check(self.cluster, self.store, self.places)
-        self.feed.stored = await self.store(self.places.stored)
+        await stops.check(self.cluster, self.store, self.offsets)
+        self.feed.stored = await self.store(self.offsets.stored)
         checking: _Checking = asyncio.Queue(1)
         async with asyncio.TaskGroup() as tasks:
             jobs = self.feed.run(self.READS, group, member), self._read(checking), self._write(checking)
@@ -71,32 +71,32 @@ class Session(ABC):
 
     async def _read(self, checking: _Checking) -> None:
         while True:
-            stretches = await self.feed.batch()
-            if any(stretch.partition not in self.places for stretch in stretches):
+            fetches = await self.feed.batch()
+            if any(fetch.partition not in self.offsets for fetch in fetches):
                 raise Interrupted("a topic was given more partitions")
-            await checking.put((stretches, asyncio.wrap_future(_CHECKERS.submit(self.check, stretches))))
+            await checking.put((fetches, asyncio.wrap_future(_CHECKERS.submit(self.check, fetches))))
 
     async def _write(self, checking: _Checking) -> None:
         while True:
-            stretches, future = await checking.get()
-            await self.prepare(stretches, checked := await future)
+            fetches, future = await checking.get()
+            await self.prepare(fetches, checked := await future)
             await self._claim()
             try:
-                await self.store(self.commit, stretches, checked)
+                await self.store(self.commit, fetches, checked)
             except Fenced:
-                if stretches[0].lease is self.feed.lease:
+                if fetches[0].lease is self.feed.lease:
                     raise
                 say("info", "batch.dropped", "a rebalance came in mid-batch; its records will be read again")
             else:
-                self.monitor.records.inc(sum(len(stretch.records) for stretch in stretches))
-            del stretches, future, checked
+                self.monitor.records.inc(sum(len(fetch.records) for fetch in fetches))
+            del fetches, future, checked
             self._committed.set()
 
     async def _claim(self) -> None:
         """Shut out the earlier owners of our partitions."""
         async with self._claiming:
             if (lease := self.feed.lease).token and lease is not self._claimed:
-                await self.store(self.places.claim, lease)
+                await self.store(self.offsets.claim, lease)
                 self._claimed = lease
                 names = sorted(f"{topic}/{number}" for topic, number in lease.partitions)
                 say("info", "partitions.assigned", f"reading {len(names)} partitions", partitions=names)
@@ -106,7 +106,7 @@ class Session(ABC):
         while True:
             self._committed.clear()
             await self._claim()
-            self.feed.stored = stored = await self.store(self.places.stored)
+            self.feed.stored = stored = await self.store(self.offsets.stored)
             earlier, ends = ends, await self.cluster.ends()
             for partition, offset in (*stored.items(), *earlier.items()):
                 if offset > ends[partition]:
