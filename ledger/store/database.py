@@ -24,6 +24,7 @@ TABLES = {
     "receipts": "(source {text}, id {text}, number BIGINT NOT NULL, digest BIGINT NOT NULL, topic SMALLINT NOT NULL,"
     " PRIMARY KEY (source, id)){compact}",
     "outbox": "(serial BIGINT PRIMARY KEY, position BIGINT NOT NULL UNIQUE){compact}",
+    "lookup": "(name BIGINT, position BIGINT, PRIMARY KEY (name, position)){compact}",
 }
 
 
@@ -115,7 +116,7 @@ class Database(ABC):
     def insert(self, table: str, rows: Sequence[Sequence[object]], columns: Sequence[str] = ()) -> None: ...
 
     @abstractmethod
-    def among(self, values: list[str]) -> object: ...
+    def among(self, values: Sequence[str] | Sequence[int]) -> object: ...
 
     @abstractmethod
     def tables(self) -> set[str]: ...

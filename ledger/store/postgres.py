@@ -99,8 +99,8 @@ class Postgres(Database):
         sql = f"INSERT INTO {target} SELECT * FROM unnest({', '.join(['%b'] * len(arrays))}) {ending}"
         return self.execute(sql, arrays) if rows else []
 
-    def among(self, values: list[str]) -> object:
-        return values
+    def among(self, values: Sequence[str] | Sequence[int]) -> object:
+        return list(values)
 
     def tables(self) -> set[str]:
         return {name for (name,) in self.query("SELECT tablename FROM pg_tables WHERE schemaname = 'public'")}

@@ -93,7 +93,7 @@ class SQLite(Database):
                 f"INSERT INTO {table} VALUES ({', '.join('?' * len(rows[0]))})", rows
             )
 
-    def among(self, values: list[str]) -> object:
+    def among(self, values: Sequence[str] | Sequence[int]) -> object:
         return msgspec.json.encode(values).decode()
 
     def tables(self) -> set[str]:
