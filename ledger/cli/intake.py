@@ -163,8 +163,7 @@ def template(
 
     if kind is None and output is None:
         needs = [
-            (name, ", ".join(c.name for c in layout.columns if c.required))
-            for name, layout in LAYOUTS.items()
+            (name, ", ".join(c.name for c in layout.fields if c.required)) for name, layout in LAYOUTS.items()
         ]
         print_table(["kind", "required columns"], needs)
         return

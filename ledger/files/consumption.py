@@ -6,10 +6,10 @@ from pathlib import Path
 import polars as pl
 
 from ledger.errors import LedgerError
-from ledger.files.cells import MAX_LISTED
 from ledger.files.layouts import END_USERS
 from ledger.files.options import Notify, Options
 from ledger.files.table import Table, one_table
+from ledger.files.values import MAX_LISTED
 
 _CHUNK = 900_000
 

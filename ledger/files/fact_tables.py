@@ -10,11 +10,11 @@ import polars as pl
 from msgspec import inspect
 
 from ledger.errors import LedgerError
-from ledger.files.cells import MAX_LISTED
 from ledger.files.consumption import consumption_chunks
 from ledger.files.interval_tables import named, source_of
 from ledger.files.layouts import FACT_KINDS, fields_of, key_column
 from ledger.files.table import Table
+from ledger.files.values import MAX_LISTED
 from ledger.messages.facts import (
     ConsumptionRecorded,
     Fact,

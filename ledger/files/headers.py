@@ -1,4 +1,4 @@
-"""Finds a grid's header, and tells from it which kind of table this is."""
+"""Finds a sheet's header, and tells from it which kind of table this is."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -6,19 +6,19 @@ from difflib import get_close_matches
 from functools import lru_cache
 
 from ledger.errors import LedgerError
-from ledger.files.columns import Column, Layout, spelling
+from ledger.files.fields import Field, Layout, spelling
 from ledger.files.sheets import MAX_COLUMNS, TOP_ROWS, Heading
 
 _UNIT_COLUMNS = ("unit", "units", "uom", "timezone", "tz")  # ignoring one would change what the others mean
 
 
 class NoTable(LedgerError):
-    """Nothing in the grid looks like a header."""
+    """Nothing in the sheet looks like a header."""
 
 
 @dataclass(frozen=True)
 class Found:
-    column: Column
+    field: Field
     position: int
     header: str
     power: int  # of ten, from the header's unit to the ledger's
@@ -35,9 +35,9 @@ class Match:
         return {each.position for each in self.found}
 
     @property
-    def absent(self) -> list[Column]:
-        given = {each.column.name for each in self.found}
-        return [column for column in self.layout.columns if column.name not in given]
+    def absent(self) -> list[Field]:
+        given = {each.field.name for each in self.found}
+        return [field for field in self.layout.fields if field.name not in given]
 
     @property
     def missing(self) -> list[str]:
@@ -110,7 +110,7 @@ def _fitting(matches: list[Match], layouts: tuple[Layout, ...]) -> list[Match]:
     if sum(not layout.operator for layout in layouts) == 1:  # the user has named the kind
         return whole
     whole = [match for match in whole if match.convincing]
-    timed = [match for match in whole if any(each.column.name == "interval_end" for each in match.found)]
+    timed = [match for match in whole if any(each.field.name == "interval_end" for each in match.found)]
     rivals = [match for match in matches if not match.layout.operator]
     return [
         match for match in timed or whole if not any(match.positions < rival.positions for rival in rivals)
@@ -127,15 +127,15 @@ def _checked(heading: Heading, fitting: list[Match]) -> Match:
     if any(heading.cells[MAX_COLUMNS:]):
         raise LedgerError(f"it has over {MAX_COLUMNS:,} columns; remove those that are not needed")
     for each in match.found:
-        if len(twice := [other.header for other in match.found if other.column is each.column]) > 1:
-            raise LedgerError(f"the columns {_listed(twice)} all give `{each.column.name}`; keep only one")
+        if len(twice := [other.header for other in match.found if other.field is each.field]) > 1:
+            raise LedgerError(f"the columns {_listed(twice)} all give `{each.field.name}`; keep only one")
     for scaled in (each for each in match.found if each.power):
         for each in match.found:
-            if each.column.unit == scaled.column.unit and spelling(each.header) in each.column.names:
+            if each.field.unit == scaled.field.unit and spelling(each.header) in each.field.names:
                 raise LedgerError(
                     f"`{scaled.header}` names its unit, and `{each.header}` none; give each its unit"
                 )
-    absent = {spelling(column.name): column.name for column in match.absent}
+    absent = {spelling(field.name): field.name for field in match.absent}
     for header in () if match.layout.operator else match.extra:
         if close := get_close_matches(spelling(header), absent, 1, 0.8):
             raise LedgerError(

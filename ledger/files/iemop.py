@@ -12,8 +12,8 @@ import polars as pl
 from msgspec import structs
 
 from ledger.errors import LedgerError
-from ledger.files.columns import Column, Form, Layout
 from ledger.files.fact_tables import MAX_FACT_ROWS, checked, facts_of
+from ledger.files.fields import Field, Form, Layout
 from ledger.files.interval_tables import MAX_TABLE_ROWS, message, rows_of
 from ledger.files.table import Table
 from ledger.messages.facts import GeneratorsListed, ResourcesObserved
@@ -30,18 +30,18 @@ _ZONES = {f"{n:02}": "LUZON" if n <= 3 else "VISAYAS" if n <= 8 else "MINDANAO" 
 _LINKS = {"VISLUZ1": ("VISAYAS", "LUZON"), "MINVIS1": ("MINDANAO", "VISAYAS")}
 
 
-def _column(name: str, form: Form, *headers: str, choices: tuple[str, ...] = ()) -> Column:
-    return Column(name, form, True, True, headers, choices=choices, own_name=False)
+def _field(name: str, form: Form, *headers: str, choices: tuple[str, ...] = ()) -> Field:
+    return Field(name, form, True, True, headers, choices=choices, own_name=False)
 
 
-def _sign(header: str) -> Column:
+def _sign(header: str) -> Field:
     """A column that tells the kind of file. Its values are not used."""
-    return Column(header, "text", required=True)
+    return Field(header, "text", required=True)
 
 
-_INTERVAL = _column("interval_end", "time", "TIME_INTERVAL")
-_RESOURCE = _column("resource", "id", "RESOURCE_NAME")
-_REGION = _column("region", "choice", "REGION_NAME", choices=(*_REGIONS.values(), *_REGIONS))
+_INTERVAL = _field("interval_end", "time", "TIME_INTERVAL")
+_RESOURCE = _field("resource", "id", "RESOURCE_NAME")
+_REGION = _field("region", "choice", "REGION_NAME", choices=(*_REGIONS.values(), *_REGIONS))
 
 
 def _energy(mw: Ints) -> Ints:
@@ -139,7 +139,7 @@ def _averages(table: Table) -> list[Message]:
     return []
 
 
-def _layout(kind: str, *columns: Column, tail: str | None = None) -> Layout:
+def _layout(kind: str, *columns: Field, tail: str | None = None) -> Layout:
     return Layout(f"IEMOP {kind}", columns, operator=True, tail=tail)
 
 
@@ -149,24 +149,24 @@ READERS: dict[Layout, Callable[[Table], list[Message]]] = {
         _INTERVAL,
         _REGION,
         _RESOURCE,
-        _column("price", "figure", "LMP"),
-        _column("mw", "figure", "SCHED_MW", "MW"),
-        _column("loss", "figure", "LMP_LOSS"),
-        _column("congestion", "figure", "LMP_CONGESTION"),
-        Column("flag", "choice", aliases=("PRICING_FLAG",), choices=FLAGS),
+        _field("price", "figure", "LMP"),
+        _field("mw", "figure", "SCHED_MW", "MW"),
+        _field("loss", "figure", "LMP_LOSS"),
+        _field("congestion", "figure", "LMP_CONGESTION"),
+        Field("flag", "choice", aliases=("PRICING_FLAG",), choices=FLAGS),
     ): _results,
     _layout(
         "generator list",
-        _column("date", "date", "TRADING_DAY_ID"),
-        _column("participant", "id", "TP_NAME"),
+        _field("date", "date", "TRADING_DAY_ID"),
+        _field("participant", "id", "TP_NAME"),
         _RESOURCE,
         tail="RESOURCE_INACTIVE",  # the rows after it name no owner
     ): _generators,
     _layout(
         "interconnector flows",
         _INTERVAL,
-        _column("link", "choice", "HVDC_NAME", choices=(*_LINKS,)),
-        _column("mw", "figure", "FLOW_FROM"),
+        _field("link", "choice", "HVDC_NAME", choices=(*_LINKS,)),
+        _field("mw", "figure", "FLOW_FROM"),
     ): _flows,
     _layout("must-run units", _INTERVAL, _RESOURCE, _sign("SO_MW_INSTRUCTION")): _conditions("must_run"),
     _layout("price substitution", _INTERVAL, _RESOURCE, _sign("CLEARED_PRICE")): _conditions(

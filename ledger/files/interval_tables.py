@@ -6,8 +6,8 @@ from collections.abc import Mapping
 import numpy as np
 import polars as pl
 
-from ledger.files.cells import MAX_LISTED
 from ledger.files.table import Table
+from ledger.files.values import MAX_LISTED
 from ledger.messages.inbound import Message, message_of
 from ledger.messages.origin import Origin
 from ledger.messages.row_parser import parse_rows

@@ -7,7 +7,7 @@ from typing import Any
 from msgspec import inspect
 
 from ledger.errors import LedgerError
-from ledger.files.columns import Column, Form, Layout
+from ledger.files.fields import Field, Form, Layout
 from ledger.messages import facts
 from ledger.messages.codec import MAX_KWH, Period
 from ledger.messages.facts import Fact
@@ -89,7 +89,7 @@ _KEY_COLUMNS = {
     "lump-sums.lrcc": "member",
 }
 _ENERGY = ("", "energy", "quantity", "reading", "metered", "flow")
-_REVISION = Column("revision", "whole")
+_REVISION = Field("revision", "whole")
 
 
 def key_column(kind: str, field: str) -> str:
@@ -109,44 +109,44 @@ def fields_of(fact: type[Fact]) -> Iterator[tuple[str, bool, inspect.Type]]:
         yield field.encode_name, field.required, held
 
 
-def _column(kind: str, name: str, form: Form, required: bool, **more: Any) -> Column:
+def _field(kind: str, name: str, form: Form, required: bool, **more: Any) -> Field:
     aliases = _ALIASES.get(f"{kind}.{name}") or _ALIASES.get(name, ())
-    return Column(name, form, required, required, aliases, **more)
+    return Field(name, form, required, required, aliases, **more)
 
 
-def _typed(kind: str, name: str, required: bool, held: inspect.Type) -> Column:
-    def column(form: Form, **more: Any) -> Column:
-        return _column(kind, name, form, required, **more)
+def _typed(kind: str, name: str, required: bool, held: inspect.Type) -> Field:
+    def field(form: Form, **more: Any) -> Field:
+        return _field(kind, name, form, required, **more)
 
     match held:
         case inspect.ListType():
             return replace(_typed(kind, name, required, held.item_type), many=True)
         case inspect.CustomType() if held.cls is Money:
-            return column("money", unit="php")
+            return field("money", unit="php")
         case inspect.CustomType() if held.cls is Quantity:
             if name.endswith("percent"):
-                return column("percent", unit="percent", measures=(name.removesuffix("percent"),))
+                return field("percent", unit="percent", measures=(name.removesuffix("percent"),))
             if name in ("price", "cost_per_mwh"):
-                return column("number", unit="price", measures=("cost", "cost per") * (name != "price"))
+                return field("number", unit="price", measures=("cost", "cost per") * (name != "price"))
             energy = name.endswith("_mwh")
-            return column("number", unit="mwh" * energy, measures=(name.removesuffix("mwh"),))
+            return field("number", unit="mwh" * energy, measures=(name.removesuffix("mwh"),))
         case inspect.CustomType() | inspect.DateTimeType():
             assert isinstance(held, inspect.DateTimeType) or held.cls is Interval
-            return column("time")
+            return field("time")
         case inspect.DateType():
-            return column("date")
+            return field("date")
         case inspect.BoolType():
-            return column("yes/no")
+            return field("yes/no")
         case inspect.LiteralType() if isinstance(held.values[0], str):
-            return column("choice", choices=held.values)
+            return field("choice", choices=held.values)
         case inspect.IntType() | inspect.LiteralType():
-            return column("whole")
+            return field("whole")
     assert isinstance(held, inspect.StrType)
-    return column("period" if held == inspect.type_info(Period) else "id" if held.min_length else "text")
+    return field("period" if held == inspect.type_info(Period) else "id" if held.min_length else "text")
 
 
 def _fact_layout(kind: str, fact: type[Fact]) -> Layout:
-    columns: dict[str, Column] = {}
+    columns: dict[str, Field] = {}
     for name, required, held in fields_of(fact):
         if isinstance(held, inspect.DictType):
             key = _typed(kind, key_column(kind, name), required, held.key_type)
@@ -158,27 +158,27 @@ def _fact_layout(kind: str, fact: type[Fact]) -> Layout:
 
 
 def _interval_layout(kind: RowKind) -> Layout:
-    def column(name: str, form: Form, **more: Any) -> Column:
-        return _column(kind.name, name, form, name in kind.required, **more)
+    def field(name: str, form: Form, **more: Any) -> Field:
+        return _field(kind.name, name, form, name in kind.required, **more)
 
-    def figure(name: str) -> Column:
+    def figure(name: str) -> Field:
         if kind is SCHEDULES:  # or nothing would tell it from readings
-            return Column(
+            return Field(
                 "scheduled_mwh", "figure", True, True, unit="mwh", measures=("scheduled", "schedule")
             )
         if name == "mwh":
-            return column(name, "figure", unit="mwh", measures=_ENERGY)
-        return column(name, "figure", unit="price" if kind is PRICES else "mwh" if name == "asie" else "mw")
+            return field(name, "figure", unit="mwh", measures=_ENERGY)
+        return field(name, "figure", unit="price" if kind is PRICES else "mwh" if name == "asie" else "mw")
 
-    keys = [column(name, "id") for name in kind.key]
+    keys = [field(name, "id") for name in kind.key]
     if kind is CONDITIONS:
-        keys[1] = column("condition", "choice", choices=CATEGORIES)
+        keys[1] = field("condition", "choice", choices=CATEGORIES)
     columns = (
         *keys,
-        column("interval_end", "time"),
+        field("interval_end", "time"),
         *map(figure, kind.figures),
-        *(column(name, "choice", choices=choices) for name, choices in kind.choices.items()),
-        *(column(name, "choice", choices=choices, many=True) for name, choices in kind.sets.items()),
+        *(field(name, "choice", choices=choices) for name, choices in kind.choices.items()),
+        *(field(name, "choice", choices=choices, many=True) for name, choices in kind.sets.items()),
         _REVISION,
     )
     return Layout(kind.name, columns, _MARKS.get(kind.name, ()))
@@ -187,25 +187,23 @@ def _interval_layout(kind: RowKind) -> Layout:
 END_USERS = Layout(
     "consumption",
     (
-        Column("customer", "id", True, True, ("customer id", "account", "account number", "account no")),
-        Column("period", "period", True, True, ("billing period", "month")),
-        Column(
-            "kwh", "figure", True, True, unit="kwh", measures=("", "energy", "consumption"), limit=MAX_KWH
-        ),
+        Field("customer", "id", True, True, ("customer id", "account", "account number", "account no")),
+        Field("period", "period", True, True, ("billing period", "month")),
+        Field("kwh", "figure", True, True, unit="kwh", measures=("", "energy", "consumption"), limit=MAX_KWH),
     ),
 )
 CONSUMPTION = replace(
     END_USERS,
-    columns=(*END_USERS.columns, Column("participant", "id"), Column("received", "date"), _REVISION),
+    fields=(*END_USERS.fields, Field("participant", "id"), Field("received", "date"), _REVISION),
 )
 FIGURES = Layout(
     "figures",
     (
-        _column("figures", "participant", "id", True),
-        Column("kind", "id", True, True),
-        Column("amount", "money", True, True, unit="php"),
-        Column("for_period", "period"),
-        _column("figures", "claim", "id", False),
+        _field("figures", "participant", "id", True),
+        Field("kind", "id", True, True),
+        Field("amount", "money", True, True, unit="php"),
+        Field("for_period", "period"),
+        _field("figures", "claim", "id", False),
     ),
 )
 LAYOUTS = {

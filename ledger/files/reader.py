@@ -9,13 +9,13 @@ from pathlib import Path
 
 from ledger.errors import LedgerError
 from ledger.files import iemop, text
-from ledger.files.columns import Layout
 from ledger.files.fact_tables import consumption_messages, fact_messages
+from ledger.files.fields import Layout
 from ledger.files.interval_tables import interval_messages
 from ledger.files.layouts import CONSUMPTION, FIGURES, INTERVAL_KINDS, LAYOUTS, layout_named
 from ledger.files.options import Notify, Options
 from ledger.files.sources import Source, damage, files_in, sources_in
-from ledger.files.table import Table, grids_of, tables_of
+from ledger.files.table import Table, sheets_of, tables_of
 from ledger.messages.facts import ResourcesObserved
 from ledger.messages.inbound import Message, Record, parse
 from ledger.messages.origin import Origin, Refusal
@@ -93,13 +93,13 @@ def _parts(source: Source, layouts: tuple[Layout, ...], options: Options, notify
 
     try:
         with source.stream, damage():
-            grids = grids_of(source, options, named)
-            if isinstance(grids, list):
-                yield from map(_table_part, tables_of(grids, layouts, options, named))
+            sheets = sheets_of(source, options, named)
+            if isinstance(sheets, list):
+                yield from map(_table_part, tables_of(sheets, layouts, options, named))
                 return
             if options.revision:
                 named("--revision ranks tables; these messages keep their own")
-            yield from _messages(source.name, grids)
+            yield from _messages(source.name, sheets)
     except LedgerError as error:
         yield [Refusal(Origin(source.name), str(error))]
 

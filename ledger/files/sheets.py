@@ -1,4 +1,4 @@
-"""CSV and Parquet as grids of text cells, before anything is known about their columns."""
+"""CSV and Parquet as sheets of text cells, before anything is known about their columns."""
 
 import csv
 import io
@@ -32,7 +32,7 @@ class Heading(NamedTuple):
 
 
 @dataclass
-class Grid:
+class Sheet:
     """`body` gives the rows under a heading: the cells at some positions, named by position, and `line`."""
 
     name: str
@@ -49,7 +49,7 @@ def frames_of(rows: Iterable[tuple[int, Sequence[str]]], positions: Sequence[int
         yield pl.DataFrame(batch, schema, orient="row")
 
 
-def csv_grid(name: str, first: Block, more: Iterator[Block]) -> Grid:
+def csv_sheet(name: str, first: Block, more: Iterator[Block]) -> Sheet:
     lines = io.StringIO(first.data[:_TOP_BYTES].decode(errors="replace")).readlines()[:TOP_ROWS]
     headings = []
     for delimiter in [each for each in _DELIMITERS if each == "," or any(each in line for line in lines)]:
@@ -68,7 +68,7 @@ def csv_grid(name: str, first: Block, more: Iterator[Block]) -> Grid:
             else:
                 yield frame
 
-    return Grid(name, headings, body)
+    return Sheet(name, headings, body)
 
 
 def _quickly(block: Block, delimiter: str, positions: Sequence[int]) -> pl.DataFrame | None:
@@ -115,7 +115,7 @@ def _carefully(first: Block, more: Iterator[Block], delimiter: str) -> Iterator[
         ) from None
 
 
-def parquet_grid(source: Source) -> Grid:
+def parquet_sheet(source: Source) -> Sheet:
     """Its rows count from 1, as it has no header row."""
     scan = pl.scan_parquet(source.path.absolute() if source.path else source.stream.read(), glob=False)
 
@@ -134,7 +134,7 @@ def parquet_grid(source: Source) -> Grid:
             frame = readable(scan.slice(start, _PARQUET_BATCH).select(cells))
             yield frame.insert_column(0, pl.Series("line", np.arange(frame.height) + (start + 1)))
 
-    return Grid(source.name, [Heading(0, schema.names())], body, rows=rows)
+    return Sheet(source.name, [Heading(0, schema.names())], body, rows=rows)
 
 
 def _as_text(column: pl.Expr, held: pl.DataType) -> pl.Expr:

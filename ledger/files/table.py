@@ -10,12 +10,12 @@ import polars as pl
 
 from ledger.errors import LedgerError
 from ledger.files import text
-from ledger.files.cells import MAX_LISTED, Cells, Problems, texts_like
-from ledger.files.columns import Layout, spelling
+from ledger.files.fields import Layout, spelling
 from ledger.files.headers import Found, NoTable, recognise
 from ledger.files.options import Notify, Options
-from ledger.files.sheets import Grid, csv_grid, parquet_grid
+from ledger.files.sheets import Sheet, csv_sheet, parquet_sheet
 from ledger.files.sources import Source, damage, files_in, sources_in
+from ledger.files.values import MAX_LISTED, Problems, ValueReader, texts_like
 from ledger.messages.origin import Origin, Refusal
 
 _TOTAL = r"(?:(?:grand|sub)[ -]?)?totals?"
@@ -27,17 +27,17 @@ _BLANK = r"^[\s\u200b\ufeff]*$"
 class Table:
     """A recognised table. Its rows can be read once."""
 
-    def __init__(self, grid: Grid, layouts: tuple[Layout, ...], options: Options, notify: Notify) -> None:
-        self.name, self.options, self.notify = grid.name, options, notify
-        self._grid = grid
-        self._heading, self._match = recognise(grid.headings, layouts)
+    def __init__(self, sheet: Sheet, layouts: tuple[Layout, ...], options: Options, notify: Notify) -> None:
+        self.name, self.options, self.notify = sheet.name, options, notify
+        self._sheet = sheet
+        self._heading, self._match = recognise(sheet.headings, layouts)
         self.layout = self._match.layout
         self.problems = Problems()
         self._ended = self._in_tail = False
         self._worded: set[str] = set()  # unread columns that hold something other than numbers
 
     def blame(self, line: int, field: str, cause: str) -> None:
-        header = next((each.header for each in self._match.found if each.column.name == field), field)
+        header = next((each.header for each in self._match.found if each.field.name == field), field)
         self.problems.add(line, header, cause)
 
     def chunks(self, limit: int | None = None) -> Iterator[pl.DataFrame]:
@@ -50,21 +50,21 @@ class Table:
         beyond = [width, width + 1] if heading.delimiter else []
         # So does a piece of a number in the column after it, unless that column is read and so checked.
         numbers = [
-            each
-            for each in found
-            if each.column.form in _SUMMED and heading.delimiter == "," and not operator
+            each for each in found if each.field.form in _SUMMED and heading.delimiter == "," and not operator
         ]
         numbers = [each for each in numbers if each.position + 1 not in {*self._match.positions, width}]
         spare = [each.position + 1 for each in numbers]
-        cells = Cells(
+        cells = ValueReader(
             found, self.options, heading.delimiter, "month-first" if operator else None, self.problems
         )
         # `EOF` stands in the column that the operator puts first, wherever that has been moved.
         leading = [n for n, cell in enumerate(heading.cells) if operator and spelling(cell) == "runtime"]
         count = 0
-        if limit and self._grid.rows > limit:
+        if limit and self._sheet.rows > limit:
             raise _too_long(limit)
-        for frame in self._grid.body(heading, sorted({0, *leading, *self._match.positions, *beyond, *spare})):
+        for frame in self._sheet.body(
+            heading, sorted({0, *leading, *self._match.positions, *beyond, *spare})
+        ):
             frame = self._data_rows(frame)
             self._check_width(frame, beyond)
             for each in numbers:
@@ -114,15 +114,15 @@ class Table:
     def _data_rows(self, frame: pl.DataFrame) -> pl.DataFrame:
         """Without empty rows, repeated headers, totals and the operator's closing lines."""
         found = self._match.found
-        first = next((each for each in found if each.column.required), found[0])
+        first = next((each for each in found if each.field.required), found[0])
         words = "|".join(map(pl.escape_regex, ("EOF", first.header, self.layout.tail or "")))
         labels = rf"(?i)^[\s\u200b\ufeff]*(?:{_TOTAL}:?|{words})\s*$"
         suspect = frame[str(first.position)].is_null()
         for each in found:
             cells = frame[str(each.position)]
-            if each.column.required and cells.has_nulls():
+            if each.field.required and cells.has_nulls():
                 suspect |= cells.is_null()
-            named = each is first or (each.column.form == "id" and not self.layout.operator)
+            named = each is first or (each.field.form == "id" and not self.layout.operator)
             if named and (texts := texts_like(cells, labels)):
                 suspect |= cells.is_in(texts).fill_null(False)
         if not (self._in_tail or suspect.any()):
@@ -153,8 +153,8 @@ class Table:
         found = self._match.found
         if not given or all(given.get(each.position) == each.header for each in found):
             return False
-        sums = {each.position for each in found if each.column.form in _SUMMED}
-        partial = any(each.column.required and each.position not in given for each in found)
+        sums = {each.position for each in found if each.field.form in _SUMMED}
+        partial = any(each.field.required and each.position not in given for each in found)
         label = rf"(?i)(?:{_TOTAL}|sum)\b.*" if partial else rf"(?i){_TOTAL}:?"
         # A row of units is no total: skipping it would leave its figures in the wrong unit.
         bare_sums = given.keys() <= sums and any(re.search("[0-9]", cell) for cell in given.values())
@@ -172,37 +172,37 @@ def _too_long(limit: int) -> LedgerError:
     return LedgerError(f"it has over {limit:,} rows; split it into several files")
 
 
-def grids_of(source: Source, options: Options, notify: Notify) -> list[Grid] | Iterator[text.Block]:
-    """A file's grids, or its lines if they are messages."""
+def sheets_of(source: Source, options: Options, notify: Notify) -> list[Sheet] | Iterator[text.Block]:
+    """A file's sheets, or its lines if they are messages."""
     if source.format == "workbook":
-        from ledger.files.workbook import sheet_grids  # openpyxl is slow to import
+        from ledger.files.workbook import workbook_sheets  # openpyxl is slow to import
 
-        return [grid for grid in sheet_grids(source, options.sheet, notify) if grid.headings]
+        return [sheet for sheet in workbook_sheets(source, options.sheet, notify) if sheet.headings]
     if source.format == "parquet":
-        return [parquet_grid(source)]
+        return [parquet_sheet(source)]
     blocks = text.blocks(source.stream, options.encoding, notify)
     first = next((block for block in blocks if not block.data.isspace()), None)
     if first is None:
         raise LedgerError("it is empty; check that it is the right file, and that it was saved")
     if source.holds_messages or re.match(rb'\s*\{\s*"', first.data):
         return chain([first], blocks)
-    return [csv_grid(source.name, first, blocks)]
+    return [csv_sheet(source.name, first, blocks)]
 
 
 def tables_of(
-    grids: list[Grid], layouts: tuple[Layout, ...], options: Options, notify: Notify
+    sheets: list[Sheet], layouts: tuple[Layout, ...], options: Options, notify: Notify
 ) -> list[Table | Refusal]:
-    """Each grid's table, or what is wrong with it. Sheets of notes beside a table are passed over."""
+    """Each sheet's table, or what is wrong with it. Sheets of notes beside a table are passed over."""
     results: list[Table | Refusal] = []
     notes = []
-    for grid in grids:
-        prefix = f"sheet {grid.sheet}: " if len(grids) > 1 else ""
+    for sheet in sheets:
+        prefix = f"sheet {sheet.sheet}: " if len(sheets) > 1 else ""
         try:
-            results.append(Table(grid, layouts, options, lambda text, p=prefix: notify(p + text)))  # type: ignore[misc]
+            results.append(Table(sheet, layouts, options, lambda text, p=prefix: notify(p + text)))  # type: ignore[misc]
         except NoTable as error:
             notes.append((prefix, error))
         except LedgerError as error:
-            results.append(Refusal(Origin(grid.name), str(error)))
+            results.append(Refusal(Origin(sheet.name), str(error)))
     if not results:
         raise notes[0][1] if notes else LedgerError("it is empty; check that it is the right file")
     for prefix, _ in notes:
@@ -226,12 +226,12 @@ def one_table(path: Path, layout: Layout, options: Options, notify: Notify) -> I
         with source.stream, damage():
             if len(files) > 1 or next(sources, None):
                 raise LedgerError(f"it is one of several files in {path}; give one table")
-            grids = grids_of(source, options, named)
-            if not isinstance(grids, list):
+            sheets = sheets_of(source, options, named)
+            if not isinstance(sheets, list):
                 raise LedgerError(
                     f"it holds messages; give a table, as in `wesm-ledger template {layout.kind}`"
                 )
-            table, *others = tables_of(grids, (layout,), options, named)
+            table, *others = tables_of(sheets, (layout,), options, named)
             if others:
                 raise LedgerError("several sheets look like the table; name one with --sheet")
             if not isinstance(table, Table):

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import xlsxwriter
 
-from ledger.files.columns import Column, Layout
+from ledger.files.fields import Field, Layout
 
 _AT, _NEXT = "2025-03-03 10:05", "2025-03-03 10:10"
 # Rows, with the layout's columns in order. Those left off the end are empty.
@@ -80,16 +80,16 @@ _SETTINGS = {
 
 def example(layout: Layout) -> list[list[str]]:
     """The header and some rows. `revision` is left out, since `--revision` gives it."""
-    header = [_header(layout, column) for column in layout.columns if column.name != "revision"]
+    header = [_header(layout, field) for field in layout.fields if field.name != "revision"]
     if layout.kind == "settings":
         return [header, [_SETTINGS.get(name, "") for name in header]]
     rows = [line.split(",") for line in _EXAMPLES[layout.kind]]
     return [header, *(row + [""] * (len(header) - len(row)) for row in rows)]
 
 
-def _header(layout: Layout, column: Column) -> str:
+def _header(layout: Layout, field: Field) -> str:
     """The header that still tells the kind when other columns are added."""
-    return next((mark.replace(" ", "_") for mark in layout.marks[:1] if mark in column.aliases), column.name)
+    return next((mark.replace(" ", "_") for mark in layout.marks[:1] if mark in field.aliases), field.name)
 
 
 def as_csv(layout: Layout) -> str:
@@ -110,8 +110,8 @@ def write(layout: Layout, path: Path) -> None:
             header, *rows = example(layout)
             sheet.write_row(0, 0, header, bold)
             sheet.freeze_panes(1, 0)
-            for n, column in enumerate(layout.columns[: len(header)]):
-                figure = column.form in ("figure", "money", "number", "whole")
+            for n, field in enumerate(layout.fields[: len(header)]):
+                figure = field.form in ("figure", "money", "number", "whole")
                 sheet.set_column(n, n, 20, None if figure else text)  # as text, Excel keeps leading zeros
                 for line, row in enumerate(rows, 1):
                     sheet.write(line, n, Decimal(row[n]) if figure and row[n] else row[n])

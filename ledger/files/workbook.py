@@ -18,7 +18,7 @@ import polars as pl
 
 from ledger.errors import LedgerError
 from ledger.files.options import Notify
-from ledger.files.sheets import MAX_COLUMNS, TOP_ROWS, Grid, Heading, frames_of
+from ledger.files.sheets import MAX_COLUMNS, TOP_ROWS, Heading, Sheet, frames_of
 from ledger.files.sources import MAX_HELD, Source
 
 MAX_SHEET_ROWS, MAX_ROW_CELLS = 2**20, 2**14  # Excel's own limits
@@ -40,7 +40,7 @@ def _damage() -> Iterator[None]:
         raise LedgerError(f"the workbook cannot be read ({error!s:.200}); save it again as .xlsx") from None
 
 
-def sheet_grids(source: Source, only: str | None, notify: Notify) -> Iterator[Grid]:
+def workbook_sheets(source: Source, only: str | None, notify: Notify) -> Iterator[Sheet]:
     with _damage():
         _check_parts(source)
         book = openpyxl.load_workbook(source.stream, read_only=True, data_only=True, keep_links=False)
@@ -72,14 +72,14 @@ def _check_parts(source: Source) -> None:
                 raise LedgerError("it has formulas that were never calculated; open it in Excel and save it")
 
 
-def _grid(name: str, sheet: Any) -> Grid:
+def _grid(name: str, sheet: Any) -> Sheet:
     rows = _rows(sheet)
     top = list(islice(rows, TOP_ROWS))
 
     def body(heading: Heading, positions: Sequence[int]) -> Iterator[pl.DataFrame]:
         return frames_of((row for row in chain(top, rows) if row[0] > heading.line), positions)
 
-    return Grid(name, [Heading(*row) for row in top], body, sheet.title)
+    return Sheet(name, [Heading(*row) for row in top], body, sheet.title)
 
 
 def _rows(sheet: Any) -> Iterator[tuple[int, list[str]]]:

@@ -10,7 +10,7 @@ import polars as pl
 
 from ledger.errors import LedgerError
 from ledger.files import times
-from ledger.files.columns import Column, spelling
+from ledger.files.fields import Field, spelling
 from ledger.files.headers import Found
 from ledger.files.numbers import Numbers, millionths, scaled
 from ledger.files.options import Options
@@ -50,7 +50,7 @@ class Problems:
         raise LedgerError("\n".join(["the table has errors, so none of it is taken:", *listed]))
 
 
-class Cells:
+class ValueReader:
     """Reads the chunks of one table, so that what one shows about dates and numbers holds for the next."""
 
     def __init__(
@@ -61,7 +61,7 @@ class Cells:
         usual_order: str | None,
         problems: Problems,
     ) -> None:
-        self.found = {each.column.name: each for each in found}
+        self.found = {each.field.name: each for each in found}
         self.numbers = Numbers(options.decimal, delimiter)
         self.given_order, self.usual_order = options.dates, usual_order
         self.orders: set[str] = set()
@@ -75,7 +75,7 @@ class Cells:
         self.raw["line"], self.wrong = frame["line"], []
         read = {"line": frame["line"], **self._numbers(), **self._words()}
         for name, each in self.found.items():
-            if each.column.filled and read[name].has_nulls():
+            if each.field.filled and read[name].has_nulls():
                 self._blame(name, read[name].is_null(), "the value is missing; fill it in")
         frame = pl.DataFrame(read)
         return frame.filter(~pl.any_horizontal(*map(pl.lit, self.wrong))) if self.wrong else frame
@@ -90,39 +90,39 @@ class Cells:
             self.problems.add(self.raw["line"][n], self.found[name].header, text)
 
     def _numbers(self) -> dict[str, pl.Series]:
-        raw = {name: self.raw[name] for name, each in self.found.items() if each.column.form in _NUMERIC}
+        raw = {name: self.raw[name] for name, each in self.found.items() if each.field.form in _NUMERIC}
         found = [self.found[name] for name in raw]
         if not found:
             return {}
-        figures = all(each.column.form == "figure" and not each.power for each in found)
-        if figures and (plain := self.numbers.plain(raw, min(each.column.limit for each in found))):
+        figures = all(each.field.form == "figure" and not each.power for each in found)
+        if figures and (plain := self.numbers.plain(raw, min(each.field.limit for each in found))):
             return plain
         read = {}
         for name in raw:
-            if self.found[name].column.form == "percent":
+            if self.found[name].field.form == "percent":
                 bare = raw[name].str.replace(r"([0-9])\s*%\s*$", "${1}")
                 # No percentage is in the thousands, so the mark in 1,780 is decimal. A further zero shows it.
                 raw[name] = bare.str.replace(r"^\s*([0-9]{1,2}[.,][0-9]{3})\s*$", "${1}0")
         for name, exact in self.numbers.exact(raw, self._blame).items():
-            column, power = self.found[name].column, self.found[name].power
-            if column.form == "figure":
-                read[name] = millionths(name, exact, power, column.limit, self._blame)
+            field, power = self.found[name].field, self.found[name].power
+            if field.form == "figure":
+                read[name] = millionths(name, exact, power, field.limit, self._blame)
             else:
                 texts = dict(zip(self.raw[name], exact, strict=True))
-                read[name] = self._each(name, list(texts), partial(_number, column, power, texts))
+                read[name] = self._each(name, list(texts), partial(_number, field, power, texts))
         return read
 
     def _words(self) -> dict[str, pl.Series]:
         read, distinct = {}, {}
         for name, each in self.found.items():
-            cells, column = self.raw[name], each.column
-            if column.form == "id" and not column.many:  # there may be a million, so only the odd are read
+            cells, field = self.raw[name], each.field
+            if field.form == "id" and not field.many:  # there may be a million, so only the odd are read
                 distinct[name] = texts_like(cells, _ODD_ID)
                 if (long := cells.str.len_bytes() > MAX_ID).any():
                     distinct[name] += cells.filter(long).unique().to_list()
-            elif column.form not in _NUMERIC:
+            elif field.form not in _NUMERIC:
                 distinct[name] = cells.unique().drop_nulls().to_list()
-            if column.form in ("time", "date"):
+            if field.form in ("time", "date"):
                 self.orders |= times.orders_shown(distinct[name])
                 if any(times.DOTTED.match(text) for text in distinct[name]):
                     self.usual_order = None  # a spreadsheet has rewritten the operator's dates
@@ -151,8 +151,8 @@ class Cells:
         return changed.zip_with(index.is_not_null(), cells) if index.has_nulls() else changed
 
     def _reader(self, found: Found) -> Callable[[str], str | None]:
-        column = found.column
-        if column.form == "date" and spelling(found.header) == "month":  # stands for its first day
+        field = found.field
+        if field.form == "date" and spelling(found.header) == "month":  # stands for its first day
             return lambda text: f"{times.period(text)}-01" if text.strip(_SPACE) else None
         # --dates is for people's tables, and must not swap those of the operator's in the same folder.
         orders: list[str | None] = [*self.orders] or [self.usual_order]
@@ -160,9 +160,9 @@ class Cells:
         order = shown if self.usual_order else self.given_order or shown
 
         def read(text: str) -> str | None:
-            parts = re.split("[;\n]" if ";" in text else "[,\n]", text) if column.many else [text]
+            parts = re.split("[;\n]" if ";" in text else "[,\n]", text) if field.many else [text]
             words = filter(None, (part.strip(_SPACE) for part in parts))
-            return "\n".join(_word(column, word, order) for word in words) or None
+            return "\n".join(_word(field, word, order) for word in words) or None
 
         return read
 
@@ -175,20 +175,20 @@ def texts_like(cells: pl.Series, pattern: str) -> list[str]:
     return cells.filter(matches).unique().to_list() if matches.any() else []
 
 
-def _number(column: Column, power: int, exact: dict[str, str | None], cell: str) -> str | None:
+def _number(field: Field, power: int, exact: dict[str, str | None], cell: str) -> str | None:
     if (text := exact[cell]) is None:
         return None
-    if column.form == "money":
+    if field.form == "money":
         return str(from_wire(Money, text))
-    if column.form == "whole":
+    if field.form == "whole":
         if (value := Fraction(text)).denominator != 1 or not 0 <= value <= 2**62:
             raise ValueError(f"{text:.60} is not a whole number; give one such as 1")
         return str(value)
     return scaled(text, power)
 
 
-def _word(column: Column, text: str, order: str | None) -> str:
-    match column.form:
+def _word(field: Field, text: str, order: str | None) -> str:
+    match field.form:
         case "time":
             return times.moment(text, order).isoformat()
         case "date":
@@ -196,14 +196,14 @@ def _word(column: Column, text: str, order: str | None) -> str:
         case "period":
             return times.period(text)
         case "choice" | "yes/no":
-            choices = {spelling(choice): choice for choice in column.choices} or _YES_NO
+            choices = {spelling(choice): choice for choice in field.choices} or _YES_NO
             if spelling(text) not in choices:
                 known = ", ".join(dict.fromkeys(choices.values()))
                 raise ValueError(f"{text!r:.60} is not known; give one of {known}")
             return choices[spelling(text)]
     if _EXCEL_ERROR.fullmatch(text):
         raise ValueError(f"{text} is an error of Excel's; correct the formula or widen the column")
-    if column.form == "id":
+    if field.form == "id":
         if guarded := _GUARDED.fullmatch(text):
             text = guarded[1] or guarded[2] or ""
         if re.fullmatch(r"[0-9]([.,][0-9]+)?[eE]\+[0-9]+", text):

@@ -40,7 +40,7 @@ def spelling(text: str) -> str:
 
 
 @dataclass(frozen=True)
-class Column:
+class Field:
     name: str
     form: Form
     required: bool = False  # the table must have the column
@@ -73,7 +73,7 @@ class Layout:
     """A kind of table."""
 
     kind: str
-    columns: tuple[Column, ...]
+    fields: tuple[Field, ...]
     # Columns as common as `date` prove little. Such a layout is known by one of these headers, or else by
     # a table that has no other column.
     marks: tuple[str, ...] = ()
@@ -81,5 +81,5 @@ class Layout:
     tail: str | None = None  # the first cell of a row after which nothing is data
 
     @cached_property
-    def spellings(self) -> dict[str, tuple[Column, int]]:
-        return {text: (column, power) for column in self.columns for text, power in column.spellings.items()}
+    def spellings(self) -> dict[str, tuple[Field, int]]:
+        return {text: (field, power) for field in self.fields for text, power in field.spellings.items()}
