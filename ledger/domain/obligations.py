@@ -2,15 +2,19 @@
 
 from datetime import date
 
-from msgspec import Struct
+from msgspec import Struct, field
 
 from ledger.domain.base import Aggregate
+from ledger.domain.billing_period import Cutoff
 from ledger.messages.statement import Line
 from ledger.rules.categories import Category
 
+# For each resource, the first and last interval of each unbroken series, as numbers.
+Coverage = dict[str, list[tuple[int, int]]]
 
-class Turn(Struct, frozen=True):
-    """A started claim's place in its queue (DC 10.4.4)."""
+
+class StartedClaim(Struct, frozen=True):
+    """A claim that a final run has fixed, and its place in its queue (DC 10.4.4)."""
 
     claim: str
     claimant: str
@@ -18,6 +22,19 @@ class Turn(Struct, frozen=True):
     for_period: str
     last_period: str  # of its last installment; empty if it has none
     basis: str  # a hash of the facts that fixed it, so that a revision is noticed; empty once withdrawn
+    covers: Coverage | None = None  # the intervals that it pays for; a run of edition 1 does not record them
+
+
+Turn = StartedClaim
+
+
+class ClaimsReviewed(Struct, frozen=True):
+    """The claims that a final run left open. No later run reads another, unless a message concerns it."""
+
+    period: str
+    known: Cutoff
+    dates: str  # a hash of the final statements' dates, from which deadlines run
+    open: list[str]
 
 
 class Due(Struct, frozen=True):
@@ -36,11 +53,16 @@ class Deferral(Struct, frozen=True):
 
 
 class ObligationsState(Struct):
-    turns: dict[str, Turn] = {}
-    revisions: int = 0  # how often a started claim has changed
+    claims: dict[str, StartedClaim] = field(default_factory=dict, name="turns")  # those still open
+    revisions: int = 0  # how often one of them has changed
     dues: dict[str, Due] = {}
     deferred: dict[str, list[Line]] = {}
     released: list[str] = []
+    reviewed: ClaimsReviewed | None = None
+
+    @property
+    def turns(self) -> dict[str, StartedClaim]:
+        return self.claims
 
 
 class Obligations(Aggregate[ObligationsState]):
@@ -50,12 +72,15 @@ class Obligations(Aggregate[ObligationsState]):
     def blank(cls) -> ObligationsState:
         return ObligationsState()
 
-    def apply(self, body: Turn | Due | Deferral) -> None:
+    def apply(self, body: StartedClaim | ClaimsReviewed | Due | Deferral) -> None:
         state = self.state
         match body:
-            case Turn():
-                state.revisions += body.claim in state.turns
-                state.turns[body.claim] = body
+            case StartedClaim():
+                state.revisions += body.claim in state.claims
+                state.claims[body.claim] = body
+            case ClaimsReviewed():
+                state.claims = {name: state.claims[name] for name in body.open if name in state.claims}
+                state.reviewed = body
             case Due():
                 state.dues[body.matter] = body
             case Deferral(lines=[]):

@@ -9,6 +9,8 @@ from ledger.messages.facts.base import Fact, Sum, not_negative, require
 from ledger.rules.categories import Category
 from ledger.rules.money import Money, Quantity
 
+_NOT_ITSELF = "`supplements` names this claim itself; name the earlier claim, or leave it out"
+
 
 class ClaimFact(Fact, kw_only=True, frozen=True):
     TOPIC, KEY = "claims", ("claim",)
@@ -25,8 +27,10 @@ class CompensationApproved(ClaimFact, kw_only=True, frozen=True):
     period: Period
     amount: Money
     shares: dict[Id, Quantity]
+    supplements: Id | None = None
 
     def check(self) -> None:
+        require(self.supplements != self.claim, _NOT_ITSELF)
         not_negative("amount", [self.amount])
         not_negative("shares", self.shares.values())
         structs.force_setattr(self, "shares", dict(sorted(self.shares.items())))  # equal shares, equal bytes
@@ -44,8 +48,10 @@ class ClaimFiled(ClaimFact, kw_only=True, frozen=True):
     file_by: Date | None = None
     document_by: Date | None = None
     decide_by: Date | None = None
+    supplements: Id | None = None
 
     def check(self) -> None:
+        require(self.supplements != self.claim, _NOT_ITSELF)
         ordered = self.file_by or self.document_by or self.decide_by
         problem = "only a price-mitigation order sets other deadlines; leave them out"
         require(not ordered or self.category == "price_mitigation", problem)
@@ -75,9 +81,12 @@ class ClaimDecided(ClaimFact, kw_only=True, frozen=True):
 
 
 class PaymentReceived(Sum, kw_only=True, frozen=True):
-    """What a customer, or its direct member for it, paid toward its installments."""
+    """What a customer, or its member for it, paid toward its installments. If negative, it was paid back."""
 
     TYPE, TOPIC, KEY = "wesm.payment.received", "claims", ("participant", "payment")
     payment: Id
     participant: Id
     date: Date
+
+    def check(self) -> None:
+        """It may have either sign."""

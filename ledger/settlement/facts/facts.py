@@ -1,7 +1,8 @@
 """The facts as a run knows them: up to a position, less what was retracted, the highest revision of each."""
 
+from bisect import bisect_left, bisect_right
 from collections import defaultdict
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import dataclass, replace
 from datetime import date
 from functools import cache, cached_property
@@ -18,7 +19,7 @@ from ledger.rules.settings import Settings
 from ledger.settlement.facts import ranges
 from ledger.settlement.facts.streams import fact_stream
 from ledger.store import receipts
-from ledger.store.log import Log
+from ledger.store.log import Log, Stored
 from ledger.store.records import HolidaysFixed
 
 F = TypeVar("F", bound=Fact, covariant=True)
@@ -39,6 +40,32 @@ def _decoder(kind: type[Fact]) -> msgspec.json.Decoder[Any]:
     return msgspec.json.Decoder(kind, dec_hook=codec.from_store)
 
 
+def best_of(standing: Iterable[RecordedFact[F]]) -> dict[Hashable, RecordedFact[F]]:
+    """The highest revision for each natural key. Of equal ones, the first to come has the others as rivals."""
+    best: dict[Hashable, RecordedFact[F]] = {}
+    for recorded in standing:
+        holder = best.get(key := recorded.fact.key)
+        if holder is None or recorded.fact.revision > holder.fact.revision:
+            best[key] = recorded
+        elif recorded.fact.revision == holder.fact.revision and recorded.fact != holder.fact:
+            best[key] = replace(holder, rivals=(*holder.rivals, recorded))
+    return best
+
+
+def recorded_in(kind: type[F], row: Stored) -> RecordedFact[F]:
+    body = row.body
+    return RecordedFact(_decoder(kind).decode(body.data), body.receipt)
+
+
+class _Read:
+    """What has been read from the log up to a position. It holds for every cutoff by then."""
+
+    def __init__(self, position: int) -> None:
+        self.position = position
+        self.streams: dict[tuple[type, str], list[tuple[int, RecordedFact[Any]]]] = {}
+        self.receipts: dict[tuple[str, str], receipts.Receipt | None] = {}
+
+
 class Facts:
     def __init__(
         self, log: Log, known: Cutoff | None = None, what_if: Mapping[str, Any] | None = None
@@ -47,27 +74,38 @@ class Facts:
         self.senders = receipts.Directory(log)
         self.new_holidays: list[HolidaysFixed] = []  # a run that posts must store these
         self._what_if = what_if or {}
+        self._read = _Read(self.known.position)
         self._best: dict[tuple[type, str], dict[Hashable, RecordedFact[Any]]] = {}
+        self._settings: dict[str, Settings] = {}
         self._holidays: dict[int, set[date]] = {}
 
+    def at(self, known: Cutoff) -> "Facts":
+        """The facts at another cutoff. For an earlier one, nothing is read from the log twice."""
+        other = Facts(self.log, known, self._what_if)
+        if known.position <= self._read.position:
+            other._read, other.senders = self._read, self.senders
+        return other
+
     def _seen(self, kind: type[F], stream: str = "") -> list[RecordedFact[F]]:
-        stored = [row.body for row in self.log.stream(fact_stream(kind, stream), self.known.position)]
-        hidden = ranges.within(self.known.hidden, np.array([each.receipt for each in stored], np.int64))
-        decode = _decoder(kind).decode
-        return [
-            RecordedFact(decode(each.data), each.receipt)
-            for each, out in zip(stored, hidden, strict=True)
-            if not out
-        ]
+        read = self._read
+        if (kind, stream) not in read.streams:
+            rows = self.log.stream(fact_stream(kind, stream), read.position)
+            read.streams[kind, stream] = [(row.position, recorded_in(kind, row)) for row in rows]
+        seen = [each for position, each in read.streams[kind, stream] if position <= self.known.position]
+        return _outside(self.known.hidden, seen)
 
     @cached_property
     def retractions(self) -> list[tuple[RecordedFact[MessageRetracted], int | None]]:
         """Each retraction, with the receipt of the message that it names, if that came on the same topic."""
-        seen, ids = self._seen(MessageRetracted), defaultdict[str, list[str]](list)
+        seen, found = self._seen(MessageRetracted), self._read.receipts
+        unread: dict[str, list[str]] = defaultdict(list)
         for recorded in seen:
-            ids[recorded.fact.source].append(recorded.fact.id)
-        found = {source: receipts.find(self.log, source, some) for source, some in ids.items()}
-        named = [(recorded, found[recorded.fact.source].get(recorded.fact.id)) for recorded in seen]
+            if (recorded.fact.source, recorded.fact.id) not in found:
+                unread[recorded.fact.source].append(recorded.fact.id)
+        for source, ids in unread.items():
+            some = receipts.find(self.log, source, ids)
+            found |= {(source, id): some.get(id) for id in ids}
+        named = [(recorded, found[recorded.fact.source, recorded.fact.id]) for recorded in seen]
         return [
             (recorded, r.number if r and r.topic == recorded.fact.topic else None) for recorded, r in named
         ]
@@ -114,17 +152,35 @@ class Facts:
 
     def best(self, kind: type[F], stream: str = "") -> dict[Hashable, RecordedFact[F]]:
         """The highest revision for each natural key."""
-        name = (kind, stream)
-        if name not in self._best:
-            best: dict[Hashable, RecordedFact[F]] = {}
-            for recorded in self.standing(kind, stream):
-                holder = best.get(recorded.fact.key)
-                if holder is None or recorded.fact.revision > holder.fact.revision:
-                    best[recorded.fact.key] = recorded
-                elif recorded.fact.revision == holder.fact.revision and recorded.fact != holder.fact:
-                    best[recorded.fact.key] = replace(holder, rivals=(*holder.rivals, recorded))
-            self._best[name] = best
-        return self._best[name]
+        if (kind, stream) not in self._best:
+            self._best[kind, stream] = best_of(self.standing(kind, stream))
+        return self._best[kind, stream]
+
+    def best_in(self, kind: type[F], rows: Iterable[Stored]) -> dict[Hashable, RecordedFact[F]]:
+        """As `best`, among some events of the kind's stream, given in order."""
+        seen = [recorded_in(kind, row) for row in rows if row.position <= self.known.position]
+        return best_of(
+            each for each in _outside(self.known.hidden, seen) if each.receipt not in self.retracted
+        )
+
+    def changes(self, kind: type[Fact], other: "Facts") -> list[Stored]:
+        """The kind's events that may count here and not there, or there and not here. No others are read."""
+        log, stream = self.log, fact_stream(kind)
+        first, last = sorted(log.version(stream, facts.known.position) for facts in (self, other))
+        rows = log.after_version(stream, first, last - first) if first < last else []
+        one_sided = [
+            *ranges.without(self.excluded, other.excluded),
+            *ranges.without(other.excluded, self.excluded),
+        ]
+
+        def receipt_at(version: int) -> int:
+            return int(log.after_version(stream, version, 1)[0].body.receipt)
+
+        for low, high in one_sided:  # receipts rise along a stream
+            start = bisect_left(range(first), low, key=receipt_at)
+            stop = bisect_right(range(first), high, start, min(first, start + high - low + 1), key=receipt_at)
+            rows += log.after_version(stream, start, stop - start) if start < stop else []
+        return sorted(rows)
 
     def one(self, kind: type[F], *key: Hashable) -> RecordedFact[F] | None:
         return self.best(kind, str(key[0]) if kind.STREAM_BY else "").get(key)
@@ -143,6 +199,11 @@ class Facts:
         return recorded.fact
 
     def settings(self, period: str) -> Settings:
+        if period not in self._settings:
+            self._settings[period] = self._settings_in(period)
+        return self._settings[period]
+
+    def _settings_in(self, period: str) -> Settings:
         changes: dict[str, Any] = {}
         for recorded in sorted(
             self.best(SettingsChanged).values(), key=lambda recorded: recorded.fact.from_period
@@ -187,6 +248,13 @@ class Facts:
 
         self.new_holidays.append(HolidaysFixed(year, sorted(Philippines(years=year))))
         return self.new_holidays[-1]
+
+
+def _outside(hidden: ranges.Ranges, seen: list[RecordedFact[F]]) -> list[RecordedFact[F]]:
+    if not hidden:
+        return seen
+    within = ranges.within(hidden, np.array([each.receipt for each in seen], np.int64))
+    return [each for each, out in zip(seen, within, strict=True) if not out]
 
 
 def holiday_stream(year: int) -> str:
