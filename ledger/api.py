@@ -12,12 +12,14 @@ from typing import Any, Self, TypeVar, get_args
 from ledger.audit import diff, explain, replay, verify
 from ledger.audit.bundle import verify_bundle
 from ledger.clock import manila_today
+from ledger.domain.billing_period import Adjusted
 from ledger.errors import LedgerError
 from ledger.exports import export
 from ledger.messages.codec import plain
 from ledger.messages.facts import RunKind
 from ledger.reports import accounts, claims, status
 from ledger.reports.as_of import position_of
+from ledger.reports.runs import summary
 from ledger.rules.calendar import read_period
 from ledger.settlement.books.books import Books
 from ledger.settlement.runs import commands
@@ -60,11 +62,15 @@ class Ledger:
         run: RunKind = "preliminary",
         date: Day | None = None,
         allow_gaps: bool = False,
+        reason: str | None = None,
+        revision: int = 0,
     ) -> Result:
         """Raises Held, with its `reasons`, if the run is held."""
-        return _result(
-            commands.settle(self._log, _period(period), _choice(run, RunKind), _date(date), allow_gaps)
-        )
+        kind = _choice(run, RunKind)
+        request = commands.request_for(_period(period), kind, _date(date), allow_gaps, reason, revision)
+        posted = commands.settle(self._log, request)
+        # An adjustment also has the fields of its record in the log, on which released programs rely.
+        return _result(summary(posted)) | (_result(posted) if isinstance(posted, Adjusted) else {})
 
     def status(self, *, on: Day | None = None) -> Result:
         return _result(status.status(self._log, _date(on), position_of(self._log)))

@@ -17,7 +17,7 @@ from msgspec import Struct
 
 from ledger.audit.chain import checked_events
 from ledger.audit.read_models import index_event
-from ledger.audit.replay import differences, recalculate, recorded_run
+from ledger.audit.replay import recalculate, recorded_run
 from ledger.audit.verify import Verification, seal_problems
 from ledger.domain import journal
 from ledger.domain.billing_period import BillingPeriod
@@ -26,7 +26,8 @@ from ledger.messages.codec import Period, Revision
 from ledger.messages.origin import Refusal
 from ledger.settlement.books.books import Books
 from ledger.settlement.facts.facts import Facts
-from ledger.settlement.runs.calculation import adjust
+from ledger.settlement.runs.corrections import adjust
+from ledger.settlement.runs.repeating import differences
 from ledger.settlement.trading.market import Market, Progress
 from ledger.store import mapper
 from ledger.store.log import Log, Stored

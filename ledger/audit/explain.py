@@ -9,7 +9,7 @@ from msgspec import Struct
 from ledger.audit.explain_claims import claim_part
 from ledger.audit.explain_terms import Terms
 from ledger.audit.explanation import Node, exactly, roughly, sources
-from ledger.audit.replay import RecordedRun, differences, recalculate, recorded_run
+from ledger.audit.replay import RecordedRun, recalculate, recorded_run
 from ledger.domain.billing_period import Adjusted
 from ledger.errors import LedgerError
 from ledger.messages.facts import DistributionReleased, PoolOpened, SettingsChanged
@@ -19,6 +19,8 @@ from ledger.rules.money import ZERO, Money, split
 from ledger.settlement.books.amounts import Amounts
 from ledger.settlement.books.books import Books
 from ledger.settlement.facts.facts import Facts
+from ledger.settlement.runs.pool import rate_for
+from ledger.settlement.runs.repeating import differences
 from ledger.settlement.trading.market import Market, Progress
 from ledger.settlement.trading.problems import listed
 from ledger.settlement.trading.surplus import Surplus, surplus_of
@@ -203,14 +205,17 @@ class _Explainer:
         )
 
     def _interest(self) -> Node:
-        pool, tbill = self.calculation.statement.pool, self.calculation.tbill
+        pool, tbill = (
+            self.calculation.statement.pool,
+            rate_for(self.facts, self.period, self.calculation.earning),
+        )
         settings, days = self.facts.settings(self.period), len(trading_dates(self.period))
         assert tbill
         return Node(
             label="interest on the pool",
             amount=pool.interest,
             clause="NSS 6.5",
-            formula=f"{pool.opening} × ({tbill.fact.percent} + {settings.spread_percent}) %"
+            formula=f"{self.calculation.earning} × ({tbill.fact.percent} + {settings.spread_percent}) %"
             f" × {days} / {settings.day_count}",
             rounding="to centavos",
             assumption="the latest T-bill rate by the period's 25th, on the opening balance; the operator funds it",

@@ -1,11 +1,12 @@
 """Computes a period afresh: from what its final run knew, as of another time, or with other settings."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Literal
 
 import msgspec
-from msgspec.structs import asdict, replace
+from msgspec.structs import replace
 
 from ledger.domain.billing_period import Cutoff, Run
 from ledger.domain.run_queue import RunQueue
@@ -14,13 +15,11 @@ from ledger.messages import codec
 from ledger.messages.facts import SettingsChanged
 from ledger.messages.statement import Statement
 from ledger.rules.calendar import MANILA, shift
-from ledger.rules.money import ZERO
-from ledger.settlement.books.amounts import Amounts
 from ledger.settlement.books.books import Books
 from ledger.settlement.facts.facts import Facts
 from ledger.settlement.runs.calculation import Calculation, calculate
 from ledger.settlement.trading.market import Market, Progress
-from ledger.settlement.trading.surplus import Watcher
+from ledger.settlement.trading.surplus import Watcher, surplus_of
 from ledger.store.log import Log
 
 
@@ -65,7 +64,7 @@ def _calculate(
     watcher: Watcher | None = None,
 ) -> Calculation:
     try:
-        return calculate(market, books, run, kind, watcher)
+        return calculate(market, books, run, kind, partial(surplus_of, watcher=watcher))
     except Held as held:
         position = market.facts.known.position
         raise Held(
@@ -128,21 +127,3 @@ def _settings(period: str, given: Mapping[str, str]) -> dict[str, object]:
         return msgspec.convert(data, SettingsChanged, strict=False, dec_hook=codec.from_wire).changes
     except msgspec.ValidationError as error:
         raise LedgerError(f"bad setting: {codec.in_words(error)}; docs/rules.md lists the values") from None
-
-
-def differences(issued: Statement, replayed: Statement) -> Iterator[str]:
-    """How two statements differ, in words."""
-    before, after = ({"surplus": each.surplus, **asdict(each.pool)} for each in (issued, replayed))
-    found = [
-        f"{name} was {before[name]} and is now {after[name]}"
-        for name in before
-        if before[name] != after[name]
-    ]
-    was, now = Amounts.of(issued.lines), Amounts.of(replayed.lines)
-    found += [
-        f"{key.participant}'s {key.kind} for {key.for_period} was {was.get(key, ZERO)} and is now {now.get(key, ZERO)}"
-        for key in sorted(now.minus(was))
-    ]
-    if not found and replace(replayed, seal=issued.seal) != issued:
-        found.append("the amounts are the same, but not who is billed, what is deferred, or the notes")
-    yield from found

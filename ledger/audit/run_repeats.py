@@ -1,19 +1,18 @@
 """Repeats each run that posted, and holds what differs against the errata that restatements recorded."""
 
 from collections.abc import Callable, Iterator
-from functools import partial
+from functools import cached_property, partial
 
 from msgspec import Struct
 
-from ledger.audit.replay import differences, recalculate, recorded_run
 from ledger.domain.billing_period import Adjusted, Finalised
-from ledger.settlement.books.books import Books
-from ledger.settlement.facts.facts import Facts
-from ledger.settlement.runs.calculation import adjust
-from ledger.settlement.trading.market import Market
+from ledger.settlement.runs.errata import RecordedErratum, erratum_of, recorded_errata
+from ledger.settlement.runs.repeating import PostedRun, repeat
+from ledger.settlement.trading.market import Progress
 from ledger.store.log import Log, Stored
 
 Repeat = tuple[str, Callable[[], Iterator[str]]]  # what is repeated, and a call that gives its problems
+_MOST_DIFFERENCES = 4
 
 
 class RunRepeats:
@@ -21,20 +20,31 @@ class RunRepeats:
 
     def __init__(self, log: Log) -> None:
         self.log = log
-        self.errata: list[str] = []
+        self.excused: list[RecordedErratum] = []
+        self._latest = 0  # the cutoff of the latest run; a restatement has an event for each of its periods
+
+    @property
+    def errata(self) -> list[str]:
+        return [*map(str, self.excused)]
+
+    @cached_property
+    def _recorded(self) -> list[RecordedErratum]:
+        return recorded_errata(self.log)
 
     def note(self, row: Stored, body: Struct) -> Iterator[Repeat]:
-        if isinstance(body, Finalised):
-            yield body.run.period, partial(self._final, body.run.period)
-        elif isinstance(body, Adjusted):
-            yield f"an adjustment of {body.run.period}", partial(self._adjustment, body)
+        if isinstance(body, Finalised | Adjusted) and body.run.known.position != self._latest:
+            self._latest, posted = body.run.known.position, PostedRun.begun_by(row.position, body)
+            yield str(posted), partial(self.problems, posted)
 
-    def _final(self, period: str) -> Iterator[str]:
-        of = recorded_run(self.log, period)
-        yield from differences(of.statement, recalculate(self.log, of).statement)
-
-    def _adjustment(self, adjusted: Adjusted) -> Iterator[str]:
-        run = adjusted.run
-        again = adjust(Market(Facts(self.log, run.known)), Books(self.log, run.known.position), run)
-        if again != adjusted:
-            yield f"its correction was {adjusted.correction} and is now {again.correction}, or its lines differ"
+    def problems(self, posted: PostedRun, progress: Progress | None = None) -> Iterator[str]:
+        again, run = repeat(self.log, posted, progress), posted.run
+        if not again.differences:
+            return
+        if erratum := erratum_of(self._recorded, run, again.digest):
+            self.excused.append(erratum)
+            return
+        yield from again.differences[:_MOST_DIFFERENCES]
+        yield (
+            f"version {run.version} made it; if today's rules are right, correct it with"
+            f" `wesm-ledger settle {run.period} --run restatement --reason TEXT`"
+        )

@@ -43,9 +43,10 @@ def replay(
     output: Output = Format.table,
 ) -> None:
     """Compute a period afresh from the facts known at its final run. It posts nothing."""
-    from ledger.audit.replay import differences, recorded_run
+    from ledger.audit.replay import recorded_run
     from ledger.audit.replay import replay as replayed
     from ledger.reports.as_of import position_of
+    from ledger.settlement.runs.repeating import differences
 
     if any("=" not in change for change in changes or ()):
         raise typer.BadParameter("write it as NAME=VALUE, such as retention_percent=5", param_hint="--set")

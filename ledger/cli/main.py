@@ -5,12 +5,14 @@ import gc
 import os
 import sys
 from collections.abc import Callable
+from typing import Annotated
 
 import typer
 
 from ledger.cli import audit, demo, exchange, intake, integrity, reports, runs, store, web
 from ledger.cli.terminal import notice
 from ledger.errors import LedgerError
+from ledger.version import VERSION
 
 app = typer.Typer(
     help="Settle the Philippine wholesale electricity spot market, and audit the result.",
@@ -20,6 +22,23 @@ app = typer.Typer(
     rich_markup_mode=None,
     pretty_exceptions_enable=False,
 )
+
+
+def print_version(asked: bool) -> None:
+    if asked:
+        print(f"wesm-ledger {VERSION}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool,
+        typer.Option("--version", callback=print_version, is_eager=True, help="Show the version and exit."),
+    ] = False,
+) -> None:
+    pass
+
 
 # Each command, with the example that its help ends on. The example's first word is the command's name.
 COMMANDS: dict[Callable[..., None], str] = {

@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from ledger.audit.explanation import Node
     from ledger.domain.billing_period import Adjusted
     from ledger.messages.statement import Line, Statement
+    from ledger.settlement.runs.posting import Posted, Restatement
 
 
 def _lines(lines: list["Line"], output: Format, title: str) -> None:
@@ -63,16 +64,51 @@ def print_statement(statement: "Statement", output: Format, title: str = "") -> 
         )
 
 
-def print_adjustment(adjusted: "Adjusted", output: Format) -> None:
-    period = adjusted.run.period
+def print_posted(posted: "Posted", output: Format) -> None:
+    from ledger.domain.billing_period import Adjusted
+    from ledger.messages.statement import Statement
+    from ledger.reports.runs import summary
+    from ledger.settlement.runs.posting import Restatement
+
     if output is Format.json:
-        figures = {
-            "surplus": adjusted.surplus,
-            "correction": adjusted.correction,
-            "bill_in": adjusted.bill_in,
-        }
-        print_json({"period": period, "run": "adjustment", **figures, "lines": adjusted.differences})
-        return
+        print_json(summary(posted))
+    elif isinstance(posted, Statement):
+        print_statement(posted, output)
+    elif isinstance(posted, Adjusted):
+        _print_adjustment(posted, output)
+    elif isinstance(posted, Restatement):
+        _print_restatement(posted, output)
+    else:
+        print(
+            f"The statement of {posted.period} stands. Late interest and deadlines now follow {posted.date}."
+        )
+
+
+def _print_restatement(restatement: "Restatement", output: Format) -> None:
+    from ledger.reports.runs import restated_periods
+
+    restated, periods = restatement.restated, restatement.periods
+    title = f"Restatement from {restated.run.period}: differences for the statement of {periods[0].bill_in}"
+    _lines([line for each in periods for line in each.differences], output, title)
+    if output is Format.table:
+        print()
+        columns = [
+            "period",
+            "opening",
+            "surplus",
+            "corrections",
+            "distributed",
+            "closing",
+            "target",
+            "interest",
+        ]
+        show(restated_periods(periods), columns, output, "Retention pool as restated (PHP)")
+    for erratum in restated.errata:
+        notice(f"erratum: the {erratum.kind} run of {erratum.run.period}: {erratum.differences[0]}")
+
+
+def _print_adjustment(adjusted: "Adjusted", output: Format) -> None:
+    period = adjusted.run.period
     _lines(
         adjusted.differences,
         output,

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from ledger.cli.intake import DecimalMark, Encoding, Revision, Sheet, Totals
-from ledger.cli.printing import print_adjustment, print_statement
+from ledger.cli.printing import print_posted
 from ledger.cli.terminal import DEFAULT_DB, Db, Format, Output, Period, notice, parse_date, progress, show
 from ledger.errors import LedgerError
 
@@ -22,6 +22,7 @@ class Run(StrEnum):
     preliminary = "preliminary"
     final = "final"
     adjustment = "adjustment"
+    restatement = "restatement"
 
 
 def _money(text: str, option: str) -> "Money":
@@ -76,20 +77,26 @@ def settle(
     allow_gaps: Annotated[
         bool, typer.Option("--allow-gaps", help="Take the schedule, or zero, for a missing reading.")
     ] = False,
+    reason: Annotated[str | None, typer.Option(metavar="TEXT", help="What a restatement corrects.")] = None,
+    revision: Annotated[
+        int,
+        typer.Option(min=0, max=2**62, metavar="N", help="A higher one corrects the date of a final run."),
+    ] = 0,
     db: Db = DEFAULT_DB,
     output: Output = Format.table,
 ) -> None:
     """Request a run. If it lacks an input, it is held and goes ahead when that arrives."""
-    from ledger.messages.statement import Statement
     from ledger.settlement.runs import commands
     from ledger.store.log import Log
 
+    if run is Run.restatement and not (reason or "").strip():
+        raise typer.BadParameter("say what the restatement corrects", param_hint="--reason")
+    if revision and run is Run.final and issued is None:
+        raise typer.BadParameter("give the date that --revision is to set", param_hint="--date")
+    request = commands.request_for(period, run.value, issued, allow_gaps, reason, revision)
     with Log.open(db) as log, progress(f"Settling {period}") as step:
-        result = commands.settle(log, period, run.value, issued, allow_gaps, step, notice)
-    if isinstance(result, Statement):
-        print_statement(result, output)
-    else:
-        print_adjustment(result, output)
+        posted = commands.settle(log, request, step, notice)
+    print_posted(posted, output)
 
 
 def retract(

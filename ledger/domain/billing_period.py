@@ -7,7 +7,7 @@ from msgspec import Struct
 
 from ledger.domain.base import Aggregate
 from ledger.messages.outbound import LinePosted
-from ledger.messages.statement import Line, Statement
+from ledger.messages.statement import Line, PoolMovement, Statement
 from ledger.rules.money import Money, Quantity
 
 Source = Literal["upstream", "intervals", "none"]
@@ -30,6 +30,7 @@ class Run(Struct, frozen=True):
     known: Cutoff
     version: str = "0.1.0"  # of the software that made it
     edition: int = 1  # of the rules; see `ledger.version`
+    revision: int = 0  # of its request; a higher one corrects a final run's date
 
 
 class Previewed(Struct, frozen=True):
@@ -45,6 +46,8 @@ class Finalised(Struct, frozen=True):
 
 
 class Adjusted(Struct, frozen=True):
+    """A final period recomputed, by an adjustment run or as one period of a restatement."""
+
     run: Run
     source: Source
     surplus: Money
@@ -53,6 +56,8 @@ class Adjusted(Struct, frozen=True):
     correction: Money
     differences: list[Line]  # from what was billed so far
     bill_in: str
+    restated: PoolMovement | None = None  # in a restatement: what the period should have done to the pool
+    reason: str | None = None
 
 
 class Issued(Struct, frozen=True):
@@ -64,6 +69,21 @@ class PeriodState(Struct):
     final: Finalised | None = None  # None in a mirror, which has no facts
     statement: Statement | None = None
     adjustments: list[Adjusted] = []
+
+    @property
+    def pool(self) -> PoolMovement:
+        """A final period's movement of the pool, as last restated."""
+        assert self.statement
+        return next(
+            (each.restated for each in reversed(self.adjustments) if each.restated), self.statement.pool
+        )
+
+    def billed(self, adjustments: int | None = None) -> list[Line]:
+        """All that was billed, deferred or left for billing: by its statement and by the first adjustments."""
+        assert self.statement
+        issued = (*self.statement.lines, *self.statement.deferred)
+        own = [line for line in issued if line.for_period == self.statement.period]
+        return own + [line for each in self.adjustments[:adjustments] for line in each.differences]
 
 
 class BillingPeriod(Aggregate[PeriodState]):

@@ -4,7 +4,7 @@ from collections import Counter, defaultdict
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from ledger.messages.statement import REBATE_KINDS, TRADING_KINDS, Line, Statement
+from ledger.messages.statement import MEMBER_TRANSFER, REBATE_KINDS, TRADING_KINDS, Line, Statement
 from ledger.rules.money import ZERO, Money
 
 
@@ -87,6 +87,8 @@ def imbalances(statement: Statement) -> Iterator[str]:
     for account, amount in moved.items():
         if account.book in ("claim", "pass_on") and amount:
             yield f"the lines of {' '.join(account).strip()} are out by {amount}"
+    if stray := Money.total(line.amount for line in statement.lines if line.kind == MEMBER_TRANSFER):
+        yield f"the transfers between members are out by {stray}"
     for key, count in Counter(line.key for line in statement.lines).items():
         if count > 1:
             yield f"{key.participant} has {count} {key.kind} lines for {key.for_period}"

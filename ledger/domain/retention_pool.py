@@ -5,10 +5,37 @@ from datetime import date
 from msgspec import Struct
 
 from ledger.domain.base import Aggregate
-from ledger.messages.facts import SurplusComputed
+from ledger.domain.billing_period import Run
+from ledger.messages.facts import RunKind, SurplusComputed
 from ledger.messages.outbound import StatementIssued, SurplusCorrected
 from ledger.rules.calendar import shift
 from ledger.rules.money import ZERO, Money
+
+
+class Erratum(Struct, frozen=True):
+    """A run that the rules, as they stood at a restatement, did not reproduce."""
+
+    run: Run
+    kind: RunKind
+    digest: str  # of what they gave in its place, so that any other difference is still seen
+    differences: list[str]
+
+
+class Restated(Struct, frozen=True):
+    """Ends a restatement of the periods from that of its run to the latest."""
+
+    run: Run
+    reason: str
+    closing: Money
+    errata: list[Erratum] = []
+
+
+class Redated(Struct, frozen=True):
+    """A final run's date was corrected. Its statement stands."""
+
+    period: str
+    date: date
+    revision: int
 
 
 class PoolState(Struct):
@@ -18,6 +45,8 @@ class PoolState(Struct):
     surplus: dict[str, Money] = {}  # by period, as corrected so far
     issued: dict[str, date] = {}  # the date of each final statement
     corrections: dict[str, Money] = {}  # by adjusted period, for the next final statement
+    restated: Money | None = None  # the balance as restated since the latest statement
+    redated: dict[str, Redated] = {}
 
 
 class RetentionPool(Aggregate[PoolState]):
@@ -28,7 +57,7 @@ class RetentionPool(Aggregate[PoolState]):
     def blank(cls) -> PoolState:
         return PoolState()
 
-    def apply(self, body: SurplusComputed | SurplusCorrected | StatementIssued) -> None:
+    def apply(self, body: SurplusComputed | SurplusCorrected | Restated | Redated | StatementIssued) -> None:
         pool = self.state
         match body:
             case SurplusComputed():
@@ -41,6 +70,12 @@ class RetentionPool(Aggregate[PoolState]):
                 self.require(final, f"{body.period} is corrected, but it is not final")
                 pool.surplus[body.period] = body.amount
                 pool.corrections[body.period] = pool.corrections.get(body.period, ZERO) + body.correction
+            case Restated():
+                self.require(pool.closed and not pool.settling, "it is restated, but no period is final")
+                pool.restated = body.closing
+            case Redated():
+                self.require(body.period in pool.issued, f"{body.period} is redated, but it is not final")
+                pool.issued[body.period], pool.redated[body.period] = body.date, body
             case StatementIssued():
                 self._close(body)
 
@@ -56,5 +91,6 @@ class RetentionPool(Aggregate[PoolState]):
         adds_up = corrections == moved.corrections and (moved.closing == left or kept_interest)
         self.require(adds_up, f"{issued.period} closes at {moved.closing}, but its movements give {left}")
         pool.balance, pool.closed, pool.settling, pool.corrections = moved.closing, issued.period, None, {}
+        pool.restated = None
         if issued.date:
             pool.issued[issued.period] = issued.date

@@ -53,8 +53,8 @@ class RebateDeferred(LineEvent, frozen=True, kw_only=True):
     TYPE = "wesm.rebate.deferred"
 
 
-class SurplusCorrected(Struct, frozen=True, kw_only=True):
-    """An adjustment run's result. `correction` enters the pool on the next final statement."""
+class SurplusCorrected(Struct, frozen=True, kw_only=True, omit_defaults=True):
+    """A final period was adjusted or restated. `correction` enters the pool on the next final statement."""
 
     TYPE: ClassVar[str] = "wesm.surplus.corrected"
     period: Period
@@ -62,6 +62,7 @@ class SurplusCorrected(Struct, frozen=True, kw_only=True):
     amount: Money
     correction: Money
     lrcc: dict[Id, Money]
+    restatement: str | None = None  # its reason, if it is one
 
 
 class PlanScheduled(Struct, frozen=True, kw_only=True):

@@ -13,6 +13,7 @@ from ledger.rules.money import Money
 
 TRADING_KINDS = ("energy", "line_rental", "price_differential", "export_adjustment")
 REBATE_KINDS = ("rebate", "interest")
+MEMBER_TRANSFER = "member_transfer"
 COLUMNS = ("participant", "billed_to", "kind", "for_period", "claim", "original_member", "amount")
 
 

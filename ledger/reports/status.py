@@ -19,13 +19,15 @@ from ledger.reports.accounts import PoolPeriod, pool_history
 from ledger.reports.claim_notices import claim_notices
 from ledger.reports.late_data import unadjusted
 from ledger.rules.calendar import shift
+from ledger.rules.lateness import Tranche, operator_due_date
 from ledger.rules.money import Money
-from ledger.rules.retention import operator_due_date
 from ledger.settlement.books.amounts import Amounts
 from ledger.settlement.books.books import Books
 from ledger.settlement.facts import refusals
 from ledger.settlement.facts.facts import Facts, RecordedFact
-from ledger.settlement.passing_on.dues import Matter, Tranche, returned, tranches
+from ledger.settlement.passing_on.late_returns import returned
+from ledger.settlement.passing_on.lump_sums import tranches
+from ledger.settlement.passing_on.matter import Matter
 from ledger.settlement.passing_on.redistribution import waiting_for
 from ledger.store.log import Log
 
@@ -129,10 +131,7 @@ def _lump_sums(facts: Facts, books: Books, notices: list[str]) -> Iterator[tuple
         try:
             if lump.consumption_rows and (reason := waiting_for(facts, recorded)):
                 raise Held([reason])
-            yield from (
-                (lump.participant, matter, part)
-                for part in tranches(facts, books, facts.undisputed(recorded))
-            )
+            yield from ((lump.participant, matter, part) for part in tranches(facts, books, recorded))
         except Held as held:
             notices.append(f"the {matter} to {lump.participant} waits: {held.reasons[0]}")
 

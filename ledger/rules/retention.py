@@ -1,10 +1,9 @@
 """The retention pool, and the interest on it and on late amounts (NSS 4 to 7)."""
 
 from collections.abc import Collection
-from datetime import date
 from typing import NamedTuple
 
-from ledger.rules.calendar import last_day, shift
+from ledger.rules.calendar import shift
 from ledger.rules.money import ZERO, Money, Quantity
 from ledger.rules.settings import Settings
 
@@ -40,8 +39,3 @@ def retain(available: Money, target: Money, earned: Money, recipients: bool, set
     if settings.deficit == "charge":
         closing = max(closing, ZERO)
     return Retained(closing, available - closing)
-
-
-def operator_due_date(period: str) -> date:
-    """The 25th of the month after the period."""
-    return last_day(shift(period, 1))

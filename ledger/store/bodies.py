@@ -7,7 +7,7 @@ from ledger.domain.installment_plan import PlanState
 from ledger.domain.obligations import Deferral, Due, ObligationsState, Turn
 from ledger.domain.rebate_account import AccountState
 from ledger.domain.redistribution import RedistributionState
-from ledger.domain.retention_pool import PoolState
+from ledger.domain.retention_pool import PoolState, Redated, Restated
 from ledger.domain.run_queue import QueueState, RunEnded, RunHeld, RunRequested
 from ledger.messages.origin import Refusal
 from ledger.messages.outbound import PUBLISHED
@@ -38,6 +38,8 @@ BODIES: dict[str, type[Struct]] = {
     "period.finalised": Finalised,
     "period.issued": Issued,
     "period.adjusted": Adjusted,
+    "pool.restated": Restated,
+    "pool.redated": Redated,
     "claim.turn": Turn,
     "due.billed": Due,
     "distribution.held": Deferral,

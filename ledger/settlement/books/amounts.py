@@ -39,6 +39,9 @@ class Amounts(dict[LineKey, Money]):
     def of_kinds(self, *kinds: str) -> "Amounts":
         return Amounts({key: amount for key, amount in self.items() if key.kind in kinds})
 
+    def of_period(self, period: str) -> "Amounts":
+        return Amounts({key: amount for key, amount in self.items() if key.for_period == period})
+
     @property
     def total(self) -> Money:
         return Money.total(self.values())

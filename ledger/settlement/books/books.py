@@ -1,19 +1,30 @@
-"""The one place where a published event reaches its aggregate. Runs and mirrors both post through it."""
+"""The one place where an event reaches its aggregate. Runs and mirrors both post through it."""
 
 from typing import Any
 
+from msgspec import Struct
+from msgspec.structs import replace
+
 from ledger.domain import journal
 from ledger.domain.base import Aggregate
-from ledger.domain.billing_period import BillingPeriod, Issued, PeriodState, Previewed
+from ledger.domain.billing_period import (
+    Adjusted,
+    BillingPeriod,
+    Finalised,
+    Issued,
+    PeriodState,
+    Previewed,
+    Run,
+)
 from ledger.domain.installment_plan import InstallmentPlan
-from ledger.domain.obligations import Obligations, ObligationsState
+from ledger.domain.obligations import Deferral, Due, Obligations, ObligationsState, Turn
 from ledger.domain.rebate_account import RebateAccount
 from ledger.domain.redistribution import Redistribution
 from ledger.domain.retention_pool import PoolState, RetentionPool
 from ledger.domain.run_queue import RunQueue
 from ledger.errors import BrokenInvariant, LedgerError
 from ledger.messages import outbound
-from ledger.messages.outbound import LineEvent, Published, RebateDeferred, StatementIssued
+from ledger.messages.outbound import LineEvent, RebateDeferred, StatementIssued
 from ledger.messages.statement import Statement, totals
 from ledger.store.repository import Aggregates
 
@@ -48,6 +59,14 @@ class Books(Aggregates):
     def period(self, period: str) -> PeriodState:
         return self.get(BillingPeriod, period).state
 
+    def final_run(self, period: str) -> Run:
+        """The period's final run, with its date as corrected."""
+        final = self.period(period).final
+        assert final
+        if redated := self.pool.redated.get(period):
+            return replace(final.run, requested=redated.date, issued=redated.date, revision=redated.revision)
+        return final.run
+
     def statement(self, period: str) -> Statement:
         """The final statement as issued."""
         if statement := self.period(period).statement:
@@ -63,7 +82,7 @@ class Books(Aggregates):
             f"{period} has had no preliminary run; request one with `wesm-ledger settle {period}`"
         )
 
-    def post(self, event: Published) -> None:
+    def post(self, event: Struct) -> None:
         """Apply an event. Raises BrokenInvariant, having applied nothing, if the books forbid it."""
         if isinstance(event, LineEvent) and (final := self.pool.closed) and event.period <= final:
             raise BrokenInvariant(f"a line is for the statement of {event.period}, but {final} is final")
@@ -74,7 +93,7 @@ class Books(Aggregates):
         else:
             self.record(self._aggregate_of(event), event)
 
-    def _aggregate_of(self, event: Published) -> Aggregate[Any]:
+    def _aggregate_of(self, event: Struct) -> Aggregate[Any]:
         match event:
             case outbound.RebateDeducted() | outbound.InterestAccrued() | outbound.RebateDeferred():
                 return self.get(RebateAccount, event.participant)
@@ -82,6 +101,10 @@ class Books(Aggregates):
                 if not event.claim:
                     raise BrokenInvariant("an installment names no claim")
                 return self.get(InstallmentPlan, event.claim)
+            case Previewed() | Finalised() | Adjusted():
+                return self.get(BillingPeriod, event.run.period)
+            case Turn() | Due() | Deferral():
+                return self.get(Obligations)
             case outbound.LinePosted():
                 return self.get(BillingPeriod, event.period)
             case outbound.LumpSumRedistributed():

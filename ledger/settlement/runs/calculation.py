@@ -1,29 +1,32 @@
 """The one calculation behind a preliminary run, a final run, a replay and an explanation. It writes nothing."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from functools import cache, partial
+from itertools import groupby
 from typing import Literal
 
-from msgspec.structs import replace
-
-from ledger.domain.billing_period import Adjusted, Run
+from ledger.domain.billing_period import Adjusted, Run, Source
 from ledger.domain.obligations import Deferral
 from ledger.errors import Held
-from ledger.messages.facts import DistributionDeferred, DistributionReleased, PoolOpened, TbillPublished
-from ledger.messages.statement import REBATE_KINDS, TRADING_KINDS, Line, PoolMovement, Statement
-from ledger.rules import retention
-from ledger.rules.calendar import last_day, shift, trading_dates
+from ledger.messages.statement import Statement
+from ledger.rules.calendar import shift
+from ledger.rules.lateness import operator_due_date
 from ledger.rules.money import ZERO, Money, Quantity
 from ledger.settlement.books.amounts import Amounts
 from ledger.settlement.books.books import Books
 from ledger.settlement.claims.installments import Billing, bill_claims
-from ledger.settlement.facts.facts import Facts, RecordedFact
-from ledger.settlement.passing_on.dues import Passing, pass_on, returned
+from ledger.settlement.passing_on.deferral import Deferring, defer
+from ledger.settlement.passing_on.dues import Passing, pass_on
+from ledger.settlement.passing_on.late_returns import returned
+from ledger.settlement.runs.lines import billed_lines
+from ledger.settlement.runs.pool import interest_on, opening_of, past_surplus, pool_movement, rebates
 from ledger.settlement.trading.market import Market
-from ledger.settlement.trading.problems import listed
-from ledger.settlement.trading.surplus import Surplus, Watcher, from_intervals, has_readings, surplus_of
+from ledger.settlement.trading.surplus import Surplus, from_intervals, has_readings, surplus_of
+
+# Gives a period's surplus, from its leave for gaps and the source that is fixed for it.
+SurplusOf = Callable[[Market, str, bool, Source], Surplus]
 
 
 @dataclass(frozen=True)
@@ -33,7 +36,7 @@ class Calculation:
     statement: Statement
     surplus: Surplus
     past_surplus: dict[str, Money]
-    tbill: RecordedFact[TbillPublished] | None
+    earning: Money  # the balance that earned the pool's interest
     adjustments: list[Adjusted]
     deferrals: list[Deferral]
     billing: Billing
@@ -41,18 +44,12 @@ class Calculation:
 
 
 @contextmanager
-def _gathering(reasons: list[str]) -> Iterator[None]:
+def gathering(reasons: list[str], lead: str = "") -> Iterator[None]:
     """Go on after a hold, so that the run names all that it lacks at once."""
     try:
         yield
     except Held as held:
-        reasons += held.reasons
-
-
-def opening_of(facts: Facts) -> PoolOpened:
-    if recorded := facts.one(PoolOpened):
-        return facts.undisputed(recorded)
-    raise Held(["the pool has not been opened; run `wesm-ledger open-pool`, or send wesm.pool.opened"])
+        reasons += [lead + reason for reason in held.reasons]
 
 
 def calculate(
@@ -60,106 +57,66 @@ def calculate(
     books: Books,
     run: Run,
     kind: Literal["preliminary", "final"] = "final",
-    watcher: Watcher | None = None,
+    surplus_of: SurplusOf = surplus_of,
 ) -> Calculation:
     """Raises Held if an input is missing."""
     facts, period, reasons = market.facts, run.period, list[str]()
-    opening, tbill = books.pool.balance, None
-    with _gathering(reasons):
+    opening = books.pool.balance or ZERO
+    with gathering(reasons):
         opened = opening_of(facts)
-        opening = opened.balance if opening is None else opening
+        opening = opening if books.pool.closed else opened.balance
     if not reasons and period != (due := shift(books.pool.closed, 1) if books.pool.closed else opened.period):
         raise Held([f"{shift(period, -1)} has no final run yet; settle the periods in order, from {due}"])
-    with _gathering(reasons):
-        if opening and opening > ZERO:
-            tbill = facts.tbill(last_day(period))
-    with _gathering(reasons):
-        surplus = surplus_of(market, period, run.allow_gaps, watcher=watcher)
+    earning = opening if books.pool.restated is None else books.pool.restated
+    with gathering(reasons):
+        interest = interest_on(facts, period, earning)
+    with gathering(reasons):
+        surplus = surplus_of(market, period, run.allow_gaps, "none")
     if reasons:
         raise Held(reasons)
-    assert opening is not None
 
-    known = {**(opened.past_surplus or {}), **books.pool.surplus}
-    past = {earlier: known[earlier] for earlier in retention.preceding_periods(period) if earlier in known}
-    pool = _pool_movement(facts, books, period, opening, surplus, past, tbill)
-    adjustments = [
-        a for old in books.pool.corrections for a in books.period(old).adjustments if a.bill_in == period
-    ]
+    past, corrections = (
+        past_surplus(facts, period, books.pool.surplus),
+        Money.total(books.pool.corrections.values()),
+    )
+    pool = pool_movement(
+        facts, period, surplus, opening=opening, corrections=corrections, interest=interest, past=past
+    )
+    adjustments = unbilled_adjustments(books)
     amounts = Amounts(surplus.lines).plus(
-        _rebates(pool.distributed, pool.interest, surplus.lrcc, period),
+        rebates(pool.distributed, pool.interest, surplus.lrcc, period),
         *(Amounts.of(adjusted.differences) for adjusted in adjustments),
     )
-    amounts, deferred, deferrals = _defer(facts, books, run, amounts)
-    releasing = [deferral.period for deferral in deferrals if not deferral.lines]
+    deferring = defer(facts, books, run, amounts)
     billing = bill_claims(market, books, run, cache(partial(_withdrawal, market, run, surplus)))
-    passing = pass_on(facts, books, run, releasing)
-    notes = [*surplus.notes, *billing.notes, *passing.notes]
-    due_date = retention.operator_due_date(period)
-    if own := [amount for key, amount in deferred.items() if key.for_period == period]:
-        notes.append(
-            f"rebates and interest of {Money.total(own)} are deferred by order, and are not in the lines"
-        )
-    elif run.requested > due_date and returned(amounts, period):
-        notes.append(f"rebates were due on {due_date}; late interest follows (NSS 7.1)")
+    passing = pass_on(facts, books, run, deferring.changes)
+
+    billed_before = {line.participant for adjusted in adjustments for line in adjusted.differences}
+    billed_before |= {key.participant for matter in passing.matters for key in matter.billed}
+    address = partial(billed_lines, market.members, period, billed_before=billed_before)
     statement = Statement(
         period=period,
         run=kind,
         date=run.issued,
         surplus=surplus.amount,
         pool=pool,
-        lines=_billed(market, period, amounts.plus(billing.amounts, passing.amounts)),
-        deferred=_billed(market, period, deferred),
-        notes=notes,
+        lines=address(deferring.billed.plus(billing.amounts, passing.amounts)),
+        deferred=address(deferring.deferred),
+        notes=[
+            *surplus.notes,
+            *billing.notes,
+            *passing.notes,
+            *_rebate_notes(run, deferring),
+            *_restatement_notes(adjustments),
+        ],
     )
-    return Calculation(statement, surplus, past, tbill, adjustments, deferrals, billing, passing)
+    return Calculation(statement, surplus, past, earning, adjustments, deferring.changes, billing, passing)
 
 
-def _pool_movement(
-    facts: Facts,
-    books: Books,
-    period: str,
-    opening: Money,
-    surplus: Surplus,
-    past: dict[str, Money],
-    tbill: RecordedFact[TbillPublished] | None,
-) -> PoolMovement:
-    settings, corrections = facts.settings(period), Money.total(books.pool.corrections.values())
-    target = retention.retention_target(past.values(), settings)
-    earned = (
-        retention.interest(opening, tbill.fact.percent, len(trading_dates(period)), settings)
-        if tbill
-        else ZERO
-    )
-    available = opening + surplus.amount + corrections
-    closing, distributed = retention.retain(available, target, earned, any(surplus.lrcc.values()), settings)
-    return PoolMovement(opening, corrections, target, distributed, earned, closing)
-
-
-def _rebates(distributed: Money, interest: Money, lrcc: Mapping[str, Money], period: str) -> Amounts:
-    """Both are shared by LRCC (NSS 5.1, 6.3)."""
-    if not any(lrcc.values()):
-        return Amounts()
-    return Amounts.shared(distributed, lrcc, "rebate", period).plus(
-        Amounts.shared(interest, lrcc, "interest", period)
-    )
-
-
-def _defer(facts: Facts, books: Books, run: Run, amounts: Amounts) -> tuple[Amounts, Amounts, list[Deferral]]:
-    """Take out the rebates that an order holds back, and add those that have been released."""
-    waiting, deferred, changes = books.obligations.deferred, Amounts(), []
-    for period in sorted({*waiting, run.period}):
-        order, release = facts.one(DistributionDeferred, period), facts.one(DistributionReleased, period)
-        so_far = Amounts.of(waiting.get(period, ()))
-        if order and not (release and facts.undisputed(release).date <= run.issued):
-            more = {key: a for key, a in amounts.of_kinds(*REBATE_KINDS).items() if key.for_period == period}
-            amounts, deferred = amounts.minus(more), deferred.plus(more)
-            changes += [Deferral(period, so_far.plus(more).lines())] if more else []
-        elif so_far:
-            amounts = amounts.plus(so_far)
-            # An adjustment may leave someone no line to be deducted, and its account must still be cleared.
-            deferred = deferred.minus({key: a for key, a in so_far.items() if key not in amounts})
-            changes.append(Deferral(period, []))
-    return amounts, deferred, changes
+def unbilled_adjustments(books: Books) -> list[Adjusted]:
+    """What adjustment runs and restatements have left for the next final statement."""
+    every = (adjusted for old in books.pool.corrections for adjusted in books.period(old).adjustments)
+    return [adjusted for adjusted in every if adjusted.bill_in > (books.pool.closed or "")]
 
 
 def _withdrawal(market: Market, run: Run, surplus: Surplus) -> Mapping[str, Quantity] | None:
@@ -170,44 +127,16 @@ def _withdrawal(market: Market, run: Run, surplus: Surplus) -> Mapping[str, Quan
     return surplus.withdrawal
 
 
-def _billed(market: Market, period: str, amounts: Amounts) -> list[Line]:
-    members = market.members
-    lines = [
-        replace(
-            line,
-            billed_to=members.billed_to(line.participant, period),
-            original_member=members.billed_to(line.participant, line.for_period)
-            if line.kind == "installment"
-            else None,
-        )
-        for line in amounts.lines()
-    ]
-    if unknown := {
-        name for line in lines for name in (line.participant, line.billed_to) if name not in members
-    }:
-        raise Held([f"no registration for {listed(unknown)}; register each (wesm.participant.registered)"])
-    return lines
+def _rebate_notes(run: Run, deferring: Deferring) -> Iterator[str]:
+    due_date = operator_due_date(run.period)
+    if own := deferring.deferred.of_period(run.period):
+        yield f"rebates and interest of {own.total} are deferred by order, and are not in the lines"
+    elif run.requested > due_date and returned(deferring.billed, run.period):
+        yield f"rebates were due on {due_date}; late interest follows (NSS 7.1)"
 
 
-def adjust(market: Market, books: Books, run: Run, watcher: Watcher | None = None) -> Adjusted:
-    """Recompute a final period, and give the differences from what has been billed for it."""
-    period, state = run.period, books.period(run.period)
-    statement, earlier = books.statement(period), state.adjustments
-    assert state.final and books.pool.closed
-    source = earlier[-1].source if earlier else state.final.source
-    surplus = surplus_of(market, period, run.allow_gaps, source, watcher)
-    issued = Amounts.of(line for line in (*statement.lines, *statement.deferred) if line.for_period == period)
-    billed = issued.plus(*(Amounts.of(adjusted.differences) for adjusted in earlier))
-    differences = Amounts(surplus.lines).minus(billed.of_kinds(*TRADING_KINDS))
-    if any(surplus.lrcc.values()):
-        again = _rebates(
-            issued.of_kinds("rebate").total, issued.of_kinds("interest").total, surplus.lrcc, period
-        )
-        differences = differences.plus(again.minus(billed.of_kinds(*REBATE_KINDS)))
-    booked = earlier[-1].opening if earlier else statement.pool.opening
-    opening = opening_of(market.facts).balance if period == books.periods[0] else booked
-    correction = surplus.amount - books.pool.surplus[period] + opening - booked
-    bill_in = shift(books.pool.closed, 1)
-    lines = _billed(market, bill_in, differences)
-    source = surplus.source if source == "none" else source
-    return Adjusted(run, source, surplus.amount, surplus.lrcc, opening, correction, lines, bill_in)
+def _restatement_notes(adjustments: list[Adjusted]) -> Iterator[str]:
+    parts = sorted((a for a in adjustments if a.restated), key=lambda a: (a.run.known.position, a.run.period))
+    for _, group in groupby(parts, lambda part: part.run.known.position):
+        first = next(group)
+        yield f"the periods from {first.run.period} on were restated on {first.run.requested}: {first.reason}"

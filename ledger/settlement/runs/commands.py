@@ -5,14 +5,13 @@ from datetime import date
 from uuid import uuid4
 
 from ledger.clock import manila_today
-from ledger.domain.billing_period import Adjusted
 from ledger.domain.run_queue import RunQueue
 from ledger.errors import Held, LedgerError
 from ledger.messages.facts import Fact, MessageRetracted, PoolOpened, RunKind, SettlementRequested
-from ledger.messages.statement import Statement
 from ledger.settlement.books.books import Books
 from ledger.settlement.facts.facts import Facts
 from ledger.settlement.facts.intake import tell
+from ledger.settlement.runs.posting import Posted, latest_posted
 from ledger.settlement.runs.queue import Outcome, advance
 from ledger.settlement.trading.market import Progress
 from ledger.store import receipts
@@ -39,19 +38,34 @@ def open_pool(log: Log, opened: PoolOpened) -> list[Outcome]:
     return advance(log)
 
 
-def settle(
-    log: Log,
+def request_for(
     period: str,
     run: RunKind,
     issued: date | None,
     allow_gaps: bool,
+    reason: str | None = None,
+    revision: int = 0,
+) -> SettlementRequested:
+    try:
+        return SettlementRequested(
+            period=period,
+            run=run,
+            date=issued or manila_today(),
+            allow_gaps=allow_gaps,
+            reason=reason,
+            revision=revision,
+        )
+    except ValueError as error:
+        raise LedgerError(str(error)) from None
+
+
+def settle(
+    log: Log,
+    request: SettlementRequested,
     progress: Progress | None = None,
     notify: Callable[[Outcome], None] = lambda outcome: None,
-) -> Statement | Adjusted:
+) -> Posted:
     """Raises Held if the run is held, and LedgerError if it is refused. `notify` hears of other runs."""
-    request = SettlementRequested(
-        period=period, run=run, date=issued or manila_today(), allow_gaps=allow_gaps
-    )
     _, receipt = _tell(log, request, "settle")
     mine = None
     for outcome in advance(log, progress=progress):
@@ -73,13 +87,7 @@ def _performed_elsewhere(log: Log, receipt: int, request: SettlementRequested) -
     ended = log.latest(RunQueue.stream(), ["run.ended"], 50)
     if not any((row.body.receipt, row.body.ending) == (receipt, "done") for row in ended):
         return Outcome(receipt, request, "refused", ["see `wesm-ledger status`"])
-    state = books.period(request.period)
-    results = {
-        "final": state.statement,
-        "preliminary": state.preview.statement if state.preview else None,
-        "adjustment": state.adjustments[-1] if state.adjustments else None,
-    }
-    return Outcome(receipt, request, "done", result=results[request.run])
+    return Outcome(receipt, request, "done", result=latest_posted(books, request))
 
 
 def retract(log: Log, source: str, id: str, reason: str | None) -> tuple[str, list[Outcome]]:
@@ -95,7 +103,7 @@ def retract(log: Log, source: str, id: str, reason: str | None) -> tuple[str, li
         asked = log.latest(RunQueue.stream(), ["run.requested"], LATEST)
         if named.number in {row.body.receipt for row in asked} - Books(log).get(RunQueue).state.open.keys():
             raise LedgerError(
-                f"the run that {id} requested has ended; correct the facts and request an adjustment run"
+                f"the run that {id} requested has ended; correct the facts and request an adjustment run or a restatement"
             )
         retraction, _ = _tell(
             log, MessageRetracted(source=source, id=id, on_topic=named.topic, reason=reason), "retract"

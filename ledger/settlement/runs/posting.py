@@ -1,40 +1,45 @@
-"""Turns a calculation into the events of a final or adjustment run."""
+"""Posts a run's result."""
 
-from msgspec.structs import asdict
+from msgspec import Struct
 
-from ledger.domain.billing_period import Adjusted, BillingPeriod, Finalised, Run
-from ledger.domain.obligations import Obligations
+from ledger.domain.billing_period import Adjusted, Finalised, Previewed, Run
+from ledger.domain.retention_pool import Redated, Restated, RetentionPool
 from ledger.errors import Held, LedgerError
-from ledger.messages.facts import SurplusComputed
-from ledger.messages.outbound import Published, RebateDeferred, StatementIssued, SurplusCorrected, line_event
+from ledger.messages.facts import SettlementRequested
+from ledger.messages.outbound import StatementIssued
 from ledger.messages.statement import Statement, totals
 from ledger.settlement.books.books import Books
+from ledger.settlement.facts.facts import Facts
 from ledger.settlement.runs.calculation import Calculation
+from ledger.settlement.runs.errata import new_errata
+from ledger.settlement.runs.events import adjustment_events, final_events
+from ledger.settlement.runs.results import Result
+from ledger.settlement.trading.surplus import surplus_of
 from ledger.store import seals
+from ledger.store.bodies import TOPICS
 
 
-def announced(calculation: Calculation) -> list[Published]:
-    """What a final run publishes ahead of `statement.issued`, in order."""
-    statement, surplus, period = calculation.statement, calculation.surplus, calculation.statement.period
-    return [
-        SurplusComputed(
-            period=period, amount=surplus.amount, lrcc=surplus.lrcc, energy_mwh=surplus.withdrawal
-        ),
-        *calculation.billing.plans,
-        *(line_event(line, period) for line in statement.lines),
-        *(RebateDeferred(period=period, **asdict(line)) for line in statement.deferred),
-    ]
+class Restatement(Struct, frozen=True):
+    restated: Restated
+    periods: list[Adjusted]
 
 
-def post_final(books: Books, run: Run, calculation: Calculation) -> Statement:
+Posted = Statement | Adjusted | Restatement | Redated
+
+
+def post(facts: Facts, books: Books, result: Result) -> Posted:
+    if result.calculation is None:
+        return _post_correction(facts, books, result)
+    if result.kind == "final":
+        return _post_final(books, result.run, result.calculation)
+    books.post(Previewed(result.run, result.calculation.statement))
+    return result.calculation.statement
+
+
+def _post_final(books: Books, run: Run, calculation: Calculation) -> Statement:
     statement, surplus = calculation.statement, calculation.surplus
-    books.record(
-        books.get(BillingPeriod, run.period),
-        Finalised(run, surplus.source, surplus.lrcc, dict(calculation.billing.withdrawal)),
-    )
-    for body in (*calculation.billing.turns, *calculation.passing.dues, *calculation.deferrals):
-        books.record(books.get(Obligations), body)
-    for event in announced(calculation):
+    books.post(Finalised(run, surplus.source, surplus.lrcc, dict(calculation.billing.withdrawal)))
+    for event in final_events(calculation):
         books.post(event)
     books.save()
     try:
@@ -55,15 +60,26 @@ def post_final(books: Books, run: Run, calculation: Calculation) -> Statement:
     return books.statement(run.period)
 
 
-def post_adjustment(books: Books, adjusted: Adjusted) -> None:
-    period = books.get(BillingPeriod, adjusted.run.period)
-    books.record(period, adjusted)
-    books.post(
-        SurplusCorrected(
-            period=period.key,
-            adjustment=len(period.state.adjustments),
-            amount=adjusted.surplus,
-            correction=adjusted.correction,
-            lrcc=adjusted.lrcc,
-        )
-    )
+def _post_correction(facts: Facts, books: Books, result: Result) -> Adjusted | Restatement:
+    last = result.adjustments[-1]
+    errata = new_errata(books, result.run.period, surplus_of) if last.restated else []
+    for event in adjustment_events(facts, books, result.adjustments):
+        books.post(event)
+    if not last.restated:
+        return last
+    books.post(restated := Restated(result.run, last.reason or "", last.restated.closing, errata))
+    return Restatement(restated, result.adjustments)
+
+
+def latest_posted(books: Books, request: SettlementRequested) -> Posted:
+    """What the latest run of a request's kind and period gave."""
+    state = books.period(request.period)
+    if request.run == "preliminary":
+        return books.preview(request.period).statement
+    if request.run == "final":
+        return books.pool.redated.get(request.period) or books.statement(request.period)
+    if request.run == "adjustment":
+        return state.adjustments[-1]
+    (end,) = books.log.latest(RetentionPool.stream(), [TOPICS[Restated]], 1, books.position)
+    every = (adjusted for period in books.periods for adjusted in books.period(period).adjustments)
+    return Restatement(end.body, [each for each in every if each.run.known == end.body.run.known])

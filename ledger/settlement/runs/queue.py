@@ -5,24 +5,22 @@ from datetime import date
 from typing import Literal
 
 from ledger.clock import manila_today
-from ledger.domain.billing_period import Adjusted, BillingPeriod, Previewed, Run
+from ledger.domain.retention_pool import Redated
 from ledger.domain.run_queue import OpenRun, RunEnded, RunHeld, RunQueue, RunRequested
 from ledger.errors import BrokenInvariant, Held
 from ledger.messages.facts import PoolOpened, SettlementRequested
 from ledger.messages.inbound import record_of, refusal_of
-from ledger.messages.statement import Statement
 from ledger.rules.calendar import last_day
 from ledger.settlement.books.books import Books
 from ledger.settlement.facts import cuts
 from ledger.settlement.facts.facts import Facts, holiday_stream
 from ledger.settlement.facts.refusals import keep_refusals
-from ledger.settlement.runs.calculation import adjust, calculate
-from ledger.settlement.runs.posting import post_adjustment, post_final
+from ledger.settlement.runs.posting import Posted, post
+from ledger.settlement.runs.results import run_for, work_out
 from ledger.settlement.runs.unrequested import act_on_facts
 from ledger.settlement.trading.market import Market, Progress
 from ledger.store import receipts
 from ledger.store.log import Log
-from ledger.version import EDITION, VERSION
 
 
 @dataclass(frozen=True)
@@ -31,7 +29,7 @@ class Outcome:
     request: SettlementRequested
     state: Literal["done", "held", "refused"]
     reasons: list[str] = field(default_factory=list)
-    result: Statement | Adjusted | None = None
+    result: Posted | None = None
 
     def __str__(self) -> str:
         text = f"the {self.request.run} run of {self.request.period} is {self.state}"
@@ -52,11 +50,14 @@ def advance(
         waiting = [run.asked for run in _open_runs(log) if not run.reasons]
         if not (ready := cuts.ready(waiting, offsets)):
             break
+        act_on_facts(log)  # as if each message had come in a batch of its own
         runner.retry_held(ready[0].cut)
         runner.attempt(ready[0], ready[0].cut, first=True)
     if retry and not waiting:
-        runner.retry_held(None)
         act_on_facts(log)
+        runner.retry_held(None)
+        if runner.outcomes:
+            act_on_facts(log)
     return runner.outcomes
 
 
@@ -114,31 +115,14 @@ class _Runner:
             books.record(queue, RunEnded(asked.receipt, "refused"))
             return Outcome(asked.receipt, request, "refused", [reason])
         _supersede(books, asked)
-        issued = request.date if first else max(request.date, self.today)
-        market, final = Market(facts, self.progress), books.period(request.period).final
-        run = Run(
-            request.period,
-            request.date,
-            issued,
-            request.allow_gaps or bool(final and final.run.allow_gaps),
-            facts.known,
-            VERSION,
-            EDITION,
-        )
-        result: Statement | Adjusted
-        if request.run == "adjustment":
-            if not final:
-                raise Held([f"the final run of {request.period} is held; release that first"])
-            post_adjustment(books, result := adjust(market, books, run))
+        result: Posted
+        if request.run == "final" and request.period in books.periods:
+            books.post(result := Redated(request.period, request.date, request.revision))
         else:
-            assert request.run != "restatement"
-            calculation = calculate(market, books, run, request.run)
+            run = run_for(request, books, facts, request.date if first else max(request.date, self.today))
+            worked_out = work_out(Market(facts, self.progress), books, run, request.run, request.reason)
             self.log.add([(holiday_stream(fixed.year), fixed) for fixed in facts.new_holidays])
-            if request.run == "final":
-                result = post_final(books, run, calculation)
-            else:
-                result = calculation.statement
-                books.record(books.get(BillingPeriod, run.period), Previewed(run, result))
+            result = post(facts, books, worked_out)
         books.record(
             queue,
             RunEnded(asked.receipt, "done", 0 if request.run == "preliminary" else seen, facts.known.hidden),
@@ -159,17 +143,21 @@ class _Runner:
 
 def _refusal(books: Books, facts: Facts, request: SettlementRequested) -> str:
     period = request.period
-    if request.run == "adjustment":
+    if request.run in ("adjustment", "restatement"):
         requests = [run.asked.request for run in books.get(RunQueue).state.open.values()]
         if period in books.periods or any(
             (other.period, other.run) == (period, "final") for other in requests
         ):
             return ""
-        return f"{period} is not final, so there is nothing to adjust; request its final run first"
+        verb = "adjust" if request.run == "adjustment" else "restate"
+        return f"{period} is not final, so there is nothing to {verb}; request its final run first"
     if period in books.periods:
-        return (
-            f"{period} is final, and never changes; see `wesm-ledger statement`, or request an adjustment run"
-        )
+        revision = books.final_run(period).revision
+        if request.run != "final" or request.revision <= revision:
+            return (
+                f"{period} is final, and never changes; see `wesm-ledger statement`, or request an adjustment run"
+                f" or a restatement; to correct its date alone, request the final run with revision {revision + 1}"
+            )
     if request.run == "final" and request.date <= last_day(period):
         return f"{period} has not ended by {request.date}; date its final run after {last_day(period)}"
     opened = facts.one(PoolOpened)

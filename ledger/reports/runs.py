@@ -1,0 +1,45 @@
+"""What a run gave, in the shape that `settle` prints and the API returns."""
+
+from msgspec.structs import asdict
+
+from ledger.domain.billing_period import Adjusted
+from ledger.domain.retention_pool import Redated
+from ledger.rules.money import Money
+from ledger.settlement.runs.posting import Posted, Restatement
+
+
+def summary(posted: Posted) -> object:
+    match posted:
+        case Adjusted():
+            figures = {"surplus": posted.surplus, "correction": posted.correction, "bill_in": posted.bill_in}
+            return {"period": posted.run.period, "run": "adjustment", **figures, "lines": posted.differences}
+        case Restatement(restated=restated, periods=periods):
+            return {
+                "period": restated.run.period,
+                "run": "restatement",
+                "reason": restated.reason,
+                "correction": Money.total(each.correction for each in periods),
+                "bill_in": periods[0].bill_in,
+                "periods": restated_periods(periods),
+                "errata": [
+                    {
+                        "period": e.run.period,
+                        "run": e.kind,
+                        "version": e.run.version,
+                        "differences": e.differences,
+                    }
+                    for e in restated.errata
+                ],
+                "lines": [line for each in periods for line in each.differences],
+            }
+        case Redated():
+            return {"period": posted.period, "run": "final", "date": posted.date, "revision": posted.revision}
+    return posted
+
+
+def restated_periods(periods: list[Adjusted]) -> list[dict[str, object]]:
+    return [
+        {"period": each.run.period, "surplus": each.surplus, **asdict(each.restated)}
+        for each in periods
+        if each.restated
+    ]

@@ -1,0 +1,55 @@
+"""Runs that today's rules do not reproduce, as restatements record them."""
+
+from dataclasses import dataclass
+
+from ledger.domain.billing_period import Run
+from ledger.domain.retention_pool import Erratum, Restated, RetentionPool
+from ledger.settlement.books.books import Books
+from ledger.settlement.runs.calculation import SurplusOf
+from ledger.settlement.runs.repeating import posted_runs, repeat
+from ledger.store.bodies import TOPICS
+from ledger.store.log import LATEST, Log
+
+_MOST_DIFFERENCES = 5
+
+
+@dataclass(frozen=True)
+class RecordedErratum:
+    erratum: Erratum
+    restated: Restated
+    position: int  # of the restatement's last event
+
+    def __str__(self) -> str:
+        run, by = self.erratum.run, self.restated
+        return (
+            f"the {self.erratum.kind} run of {run.period}, made by version {run.version}, was wrong"
+            f" ({self.erratum.differences[0]}); restated on {by.run.requested} by version {by.run.version}: {by.reason}"
+        )
+
+
+def recorded_errata(log: Log) -> list[RecordedErratum]:
+    rows = log.latest(RetentionPool.stream(), [TOPICS[Restated]], LATEST)
+    ends = [(row.body, row.position) for row in reversed(rows)]
+    return [RecordedErratum(erratum, end, position) for end, position in ends for erratum in end.errata]
+
+
+def erratum_of(errata: list[RecordedErratum], run: Run, digest: str) -> RecordedErratum | None:
+    """The record of this very difference, if a restatement has made one."""
+    for each in errata:
+        if (each.erratum.run.known.position, each.erratum.digest) == (run.known.position, digest):
+            return each
+    return None
+
+
+def new_errata(books: Books, first: str, surplus_of: SurplusOf) -> list[Erratum]:
+    """For the runs of the periods from `first` on. A restatement that began before them is not theirs."""
+    log, found = books.log, []
+    recorded = recorded_errata(log)
+    for posted in posted_runs(books, books.periods):
+        if posted.run.period >= first:
+            again = repeat(log, posted, surplus_of=surplus_of)
+            if again.differences and not erratum_of(recorded, posted.run, again.digest):
+                found.append(
+                    Erratum(posted.run, posted.kind, again.digest, again.differences[:_MOST_DIFFERENCES])
+                )
+    return found
