@@ -67,8 +67,9 @@ class Ledger:
     ) -> Result:
         """Raises Held, with its `reasons`, if the run is held."""
         kind = _choice(run, RunKind)
-        request = commands.request_for(_period(period), kind, _date(date), allow_gaps, reason, revision)
-        posted = commands.settle(self._log, request)
+        posted = commands.settle(
+            self._log, _period(period), kind, _date(date), allow_gaps, reason=reason, revision=revision
+        )
         # An adjustment also has the fields of its record in the log, on which released programs rely.
         return _result(summary(posted)) | (_result(posted) if isinstance(posted, Adjusted) else {})
 

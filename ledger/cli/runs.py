@@ -93,9 +93,10 @@ def settle(
         raise typer.BadParameter("say what the restatement corrects", param_hint="--reason")
     if revision and run is Run.final and issued is None:
         raise typer.BadParameter("give the date that --revision is to set", param_hint="--date")
-    request = commands.request_for(period, run.value, issued, allow_gaps, reason, revision)
     with Log.open(db) as log, progress(f"Settling {period}") as step:
-        posted = commands.settle(log, request, step, notice)
+        posted = commands.settle(
+            log, period, run.value, issued, allow_gaps, step, notice, reason=reason, revision=revision
+        )
     print_posted(posted, output)
 
 

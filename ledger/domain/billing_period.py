@@ -6,6 +6,7 @@ from typing import Literal
 from msgspec import Struct
 
 from ledger.domain.base import Aggregate
+from ledger.domain.documents import Allocation, Energy
 from ledger.messages.outbound import LinePosted
 from ledger.messages.statement import Line, PoolMovement, Statement
 from ledger.rules.money import Money, Quantity
@@ -36,6 +37,8 @@ class Run(Struct, frozen=True):
 class Previewed(Struct, frozen=True):
     run: Run
     statement: Statement
+    energy: Energy | None = None
+    allocation: Allocation | None = None
 
 
 class Finalised(Struct, frozen=True):
@@ -43,6 +46,7 @@ class Finalised(Struct, frozen=True):
     source: Source
     lrcc: dict[str, Money]
     withdrawal: dict[str, Quantity]  # behind the rate impacts, if it started a claim
+    energy: Energy | None = None  # for the bills
 
 
 class Adjusted(Struct, frozen=True):

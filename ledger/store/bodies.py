@@ -2,6 +2,7 @@
 
 from msgspec import Struct
 
+from ledger.domain.allocation import Allocated, RegisterState
 from ledger.domain.billing_period import Adjusted, Finalised, Issued, PeriodState, Previewed
 from ledger.domain.installment_plan import PlanState
 from ledger.domain.obligations import Deferral, Due, ObligationsState, Turn
@@ -40,6 +41,7 @@ BODIES: dict[str, type[Struct]] = {
     "period.adjusted": Adjusted,
     "pool.restated": Restated,
     "pool.redated": Redated,
+    "allocation.issued": Allocated,
     "claim.turn": Turn,
     "due.billed": Due,
     "distribution.held": Deferral,
@@ -48,6 +50,7 @@ BODIES: dict[str, type[Struct]] = {
     "snapshot.account": AccountState,
     "snapshot.plan": PlanState,
     "snapshot.period": PeriodState,
+    "snapshot.allocation": RegisterState,
     "snapshot.runs": QueueState,
     "snapshot.obligations": ObligationsState,
     "snapshot.redistribution": RedistributionState,

@@ -6,6 +6,7 @@ from msgspec import Struct
 from msgspec.structs import replace
 
 from ledger.domain import journal
+from ledger.domain.allocation import Allocated, AllocationRegister
 from ledger.domain.base import Aggregate
 from ledger.domain.billing_period import (
     Adjusted,
@@ -38,6 +39,7 @@ AGGREGATES: dict[str, type[Aggregate[Any]]] = {
         RunQueue,
         Obligations,
         Redistribution,
+        AllocationRegister,
     )
 }
 
@@ -103,6 +105,8 @@ class Books(Aggregates):
                 return self.get(InstallmentPlan, event.claim)
             case Previewed() | Finalised() | Adjusted():
                 return self.get(BillingPeriod, event.run.period)
+            case Allocated():
+                return self.get(AllocationRegister)
             case Turn() | Due() | Deferral():
                 return self.get(Obligations)
             case outbound.LinePosted():

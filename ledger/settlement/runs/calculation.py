@@ -8,12 +8,14 @@ from itertools import groupby
 from typing import Literal
 
 from ledger.domain.billing_period import Adjusted, Run, Source
+from ledger.domain.documents import Allocation
 from ledger.domain.obligations import Deferral
 from ledger.errors import Held
 from ledger.messages.statement import Statement
 from ledger.rules.calendar import shift
 from ledger.rules.lateness import operator_due_date
 from ledger.rules.money import ZERO, Money, Quantity
+from ledger.settlement.allocation.issuing import allocate
 from ledger.settlement.books.amounts import Amounts
 from ledger.settlement.books.books import Books
 from ledger.settlement.claims.installments import Billing, bill_claims
@@ -33,6 +35,7 @@ SurplusOf = Callable[[Market, str, bool, Source], Surplus]
 class Calculation:
     """A statement with no seal yet, what a final run would record with it, and the workings."""
 
+    run: Run
     statement: Statement
     surplus: Surplus
     past_surplus: dict[str, Money]
@@ -41,6 +44,7 @@ class Calculation:
     deferrals: list[Deferral]
     billing: Billing
     passing: Passing
+    allocation: Allocation | None
 
 
 @contextmanager
@@ -110,7 +114,10 @@ def calculate(
             *_restatement_notes(adjustments),
         ],
     )
-    return Calculation(statement, surplus, past, earning, adjustments, deferring.changes, billing, passing)
+    allocation = allocate(statement, facts, books, billing.turns)
+    return Calculation(
+        run, statement, surplus, past, earning, adjustments, deferring.changes, billing, passing, allocation
+    )
 
 
 def unbilled_adjustments(books: Books) -> list[Adjusted]:

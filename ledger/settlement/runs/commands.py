@@ -61,11 +61,18 @@ def request_for(
 
 def settle(
     log: Log,
-    request: SettlementRequested,
+    period: str,
+    run: RunKind,
+    issued: date | None,
+    allow_gaps: bool,
     progress: Progress | None = None,
     notify: Callable[[Outcome], None] = lambda outcome: None,
+    *,
+    reason: str | None = None,
+    revision: int = 0,
 ) -> Posted:
     """Raises Held if the run is held, and LedgerError if it is refused. `notify` hears of other runs."""
+    request = request_for(period, run, issued, allow_gaps, reason, revision)
     _, receipt = _tell(log, request, "settle")
     mine = None
     for outcome in advance(log, progress=progress):
@@ -103,7 +110,7 @@ def retract(log: Log, source: str, id: str, reason: str | None) -> tuple[str, li
         asked = log.latest(RunQueue.stream(), ["run.requested"], LATEST)
         if named.number in {row.body.receipt for row in asked} - Books(log).get(RunQueue).state.open.keys():
             raise LedgerError(
-                f"the run that {id} requested has ended; correct the facts and request an adjustment run or a restatement"
+                f"the run that {id} requested has ended; correct the facts and adjust or restate the period"
             )
         retraction, _ = _tell(
             log, MessageRetracted(source=source, id=id, on_topic=named.topic, reason=reason), "retract"

@@ -3,9 +3,11 @@
 from msgspec import Struct
 from msgspec.structs import asdict
 
+from ledger.domain.allocation import Allocated
 from ledger.domain.billing_period import Adjusted
 from ledger.messages.facts import SurplusComputed
 from ledger.messages.outbound import RebateDeferred, SurplusCorrected, line_event
+from ledger.settlement.allocation.issuing import reissue
 from ledger.settlement.books.books import Books
 from ledger.settlement.facts.facts import Facts
 from ledger.settlement.runs.calculation import Calculation
@@ -24,6 +26,7 @@ def final_events(calculation: Calculation) -> list[Struct]:
         *calculation.billing.plans,
         *(line_event(line, period) for line in statement.lines),
         *(RebateDeferred(period=period, **asdict(line)) for line in statement.deferred),
+        *([Allocated(calculation.run, calculation.allocation)] if calculation.allocation else []),
     ]
 
 
@@ -41,4 +44,6 @@ def adjustment_events(facts: Facts, books: Books, adjustments: list[Adjusted]) -
             restatement=adjusted.reason,
         )
         events += [adjusted, corrected]
+        if documents := reissue(period, facts, books, adjusted.run):
+            events.append(Allocated(adjusted.run, documents))
     return events

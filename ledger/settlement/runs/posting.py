@@ -2,17 +2,17 @@
 
 from msgspec import Struct
 
-from ledger.domain.billing_period import Adjusted, Finalised, Previewed, Run
+from ledger.domain.billing_period import Adjusted, Finalised, Previewed
+from ledger.domain.documents import Energy
 from ledger.domain.retention_pool import Redated, Restated, RetentionPool
 from ledger.errors import Held, LedgerError
 from ledger.messages.facts import SettlementRequested
 from ledger.messages.outbound import StatementIssued
 from ledger.messages.statement import Statement, totals
 from ledger.settlement.books.books import Books
-from ledger.settlement.facts.facts import Facts
 from ledger.settlement.runs.calculation import Calculation
 from ledger.settlement.runs.errata import new_errata
-from ledger.settlement.runs.events import adjustment_events, final_events
+from ledger.settlement.runs.events import final_events
 from ledger.settlement.runs.results import Result
 from ledger.settlement.trading.surplus import surplus_of
 from ledger.store import seals
@@ -27,18 +27,33 @@ class Restatement(Struct, frozen=True):
 Posted = Statement | Adjusted | Restatement | Redated
 
 
-def post(facts: Facts, books: Books, result: Result) -> Posted:
+def post(books: Books, result: Result) -> Posted:
     if result.calculation is None:
-        return _post_correction(facts, books, result)
+        return _post_correction(books, result)
     if result.kind == "final":
-        return _post_final(books, result.run, result.calculation)
-    books.post(Previewed(result.run, result.calculation.statement))
+        return _post_final(books, result.calculation)
+    books.post(
+        Previewed(
+            result.run,
+            result.calculation.statement,
+            _energy(result.calculation),
+            result.calculation.allocation,
+        )
+    )
     return result.calculation.statement
 
 
-def _post_final(books: Books, run: Run, calculation: Calculation) -> Statement:
-    statement, surplus = calculation.statement, calculation.surplus
-    books.post(Finalised(run, surplus.source, surplus.lrcc, dict(calculation.billing.withdrawal)))
+def _energy(calculation: Calculation) -> Energy:
+    return Energy(None, calculation.surplus.withdrawal)
+
+
+def _post_final(books: Books, calculation: Calculation) -> Statement:
+    run, statement, surplus = calculation.run, calculation.statement, calculation.surplus
+    books.post(
+        Finalised(
+            run, surplus.source, surplus.lrcc, dict(calculation.billing.withdrawal), _energy(calculation)
+        )
+    )
     for event in final_events(calculation):
         books.post(event)
     books.save()
@@ -60,10 +75,10 @@ def _post_final(books: Books, run: Run, calculation: Calculation) -> Statement:
     return books.statement(run.period)
 
 
-def _post_correction(facts: Facts, books: Books, result: Result) -> Adjusted | Restatement:
+def _post_correction(books: Books, result: Result) -> Adjusted | Restatement:
     last = result.adjustments[-1]
     errata = new_errata(books, result.run.period, surplus_of) if last.restated else []
-    for event in adjustment_events(facts, books, result.adjustments):
+    for event in result.events:
         books.post(event)
     if not last.restated:
         return last

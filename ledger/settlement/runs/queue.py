@@ -122,7 +122,7 @@ class _Runner:
             run = run_for(request, books, facts, request.date if first else max(request.date, self.today))
             worked_out = work_out(Market(facts, self.progress), books, run, request.run, request.reason)
             self.log.add([(holiday_stream(fixed.year), fixed) for fixed in facts.new_holidays])
-            result = post(facts, books, worked_out)
+            result = post(books, worked_out)
         books.record(
             queue,
             RunEnded(asked.receipt, "done", 0 if request.run == "preliminary" else seen, facts.known.hidden),

@@ -3,6 +3,8 @@
 from dataclasses import dataclass, field
 from datetime import date
 
+from msgspec import Struct
+
 from ledger.domain.billing_period import Adjusted, Run, Source
 from ledger.errors import Held
 from ledger.messages.facts import RunKind, SettlementRequested
@@ -11,6 +13,7 @@ from ledger.settlement.books.books import Books
 from ledger.settlement.facts.facts import Facts
 from ledger.settlement.runs.calculation import Calculation, calculate
 from ledger.settlement.runs.corrections import adjust, restate
+from ledger.settlement.runs.events import adjustment_events
 from ledger.settlement.trading.market import Market
 from ledger.settlement.trading.surplus import Surplus, surplus_of
 from ledger.version import EDITION, VERSION
@@ -23,6 +26,7 @@ class Result:
     surpluses: dict[str, Surplus] = field(default_factory=dict)  # of each period that it settled
     calculation: Calculation | None = None  # of a preliminary or final run
     adjustments: list[Adjusted] = field(default_factory=list)  # an adjustment's one, or a restatement's
+    events: list[Struct] = field(default_factory=list)  # what those post, with any documents issued again
 
     @property
     def statement(self) -> Statement | None:
@@ -54,4 +58,5 @@ def work_out(market: Market, books: Books, run: Run, kind: RunKind, reason: str 
         result.adjustments = [adjust(market, books, run, kept_surplus)]
     else:
         result.adjustments = restate(market, books, run, reason or "", kept_surplus)
+    result.events = adjustment_events(market.facts, books, result.adjustments)
     return result

@@ -161,11 +161,11 @@ def test_a_revision_or_retraction_of_prior_surplus_is_billed_as_the_difference(s
     sent = [prior(story.open())]
     story.close("2025-01")
     sent.append(prior(story, "8000.00", revision=1))
-    assert story.close("2025-02") == PRIOR | late("30.00", "10.00", "2024-12")
+    assert story.close("2025-02") == PRIOR | late("51.00", "17.00", "2024-12")  # 68 days, to 12 March
     for id in sent:
         story.retract(id)
     taken_back = {"A prior_surplus 2024-12": "-6000.00", "B prior_surplus 2024-12": "-2000.00"}
-    assert story.close("2025-03") == taken_back | late("-60.00", "-20.00", "2024-12")
+    assert story.close("2025-03") == taken_back | late("-81.00", "-27.00", "2024-12")
     assert "a retraction" in story.explained("2025-03", "A")
 
 
