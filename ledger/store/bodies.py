@@ -5,8 +5,9 @@ from msgspec import Struct
 from ledger.domain.allocation import Allocated, RegisterState
 from ledger.domain.billing_period import Adjusted, Finalised, Issued, PeriodState, Previewed
 from ledger.domain.installment_plan import PlanState
-from ledger.domain.obligations import Deferral, Due, ObligationsState, Turn
+from ledger.domain.obligations import ClaimsReviewed, Deferral, Due, ObligationsState, StartedClaim
 from ledger.domain.rebate_account import AccountState
+from ledger.domain.receivables import PaymentsApplied, ReceivablesState
 from ledger.domain.redistribution import RedistributionState
 from ledger.domain.retention_pool import PoolState, Redated, Restated
 from ledger.domain.run_queue import QueueState, RunEnded, RunHeld, RunRequested
@@ -42,7 +43,9 @@ BODIES: dict[str, type[Struct]] = {
     "pool.restated": Restated,
     "pool.redated": Redated,
     "allocation.issued": Allocated,
-    "claim.turn": Turn,
+    "claim.turn": StartedClaim,
+    "claims.reviewed": ClaimsReviewed,
+    "payments.applied": PaymentsApplied,
     "due.billed": Due,
     "distribution.held": Deferral,
     "snapshot.rows": MergedBlocks,
@@ -51,6 +54,7 @@ BODIES: dict[str, type[Struct]] = {
     "snapshot.plan": PlanState,
     "snapshot.period": PeriodState,
     "snapshot.allocation": RegisterState,
+    "snapshot.receivables": ReceivablesState,
     "snapshot.runs": QueueState,
     "snapshot.obligations": ObligationsState,
     "snapshot.redistribution": RedistributionState,

@@ -18,8 +18,16 @@ from ledger.domain.billing_period import (
     Run,
 )
 from ledger.domain.installment_plan import InstallmentPlan
-from ledger.domain.obligations import Deferral, Due, Obligations, ObligationsState, Turn
+from ledger.domain.obligations import (
+    ClaimsReviewed,
+    Deferral,
+    Due,
+    Obligations,
+    ObligationsState,
+    StartedClaim,
+)
 from ledger.domain.rebate_account import RebateAccount
+from ledger.domain.receivables import PaymentsApplied, Receivables
 from ledger.domain.redistribution import Redistribution
 from ledger.domain.retention_pool import PoolState, RetentionPool
 from ledger.domain.run_queue import RunQueue
@@ -39,6 +47,7 @@ AGGREGATES: dict[str, type[Aggregate[Any]]] = {
         RunQueue,
         Obligations,
         Redistribution,
+        Receivables,
         AllocationRegister,
     )
 }
@@ -107,7 +116,9 @@ class Books(Aggregates):
                 return self.get(BillingPeriod, event.run.period)
             case Allocated():
                 return self.get(AllocationRegister)
-            case Turn() | Due() | Deferral():
+            case PaymentsApplied():
+                return self.get(Receivables)
+            case StartedClaim() | ClaimsReviewed() | Due() | Deferral():
                 return self.get(Obligations)
             case outbound.LinePosted():
                 return self.get(BillingPeriod, event.period)
