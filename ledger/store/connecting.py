@@ -8,7 +8,7 @@ def connect(url: str, create: bool, read_only: bool) -> Database:
     if url.startswith(("postgresql://", "postgres://")):
         from ledger.store.postgres import Postgres
 
-        return Postgres(url)
+        return Postgres(url, primary_only=create)
     from ledger.store.sqlite import SQLite
 
     return SQLite(url, create, read_only)

@@ -9,11 +9,11 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from threading import RLock, Timer
-from typing import Any
+from typing import Any, NamedTuple
 
 from eventsourcing.persistence import AggregateRecorder, PersistenceError, ProcessRecorder
 
-from ledger.errors import DatabaseFailure
+from ledger.errors import LedgerError
 
 NOTICES = logging.getLogger("wesm.store")
 QUIET_SECONDS = 5  # for which a writer waits its turn before it says so
@@ -26,6 +26,17 @@ TABLES = {
     "outbox": "(serial BIGINT PRIMARY KEY, position BIGINT NOT NULL UNIQUE){compact}",
     "lookup": "(name BIGINT, position BIGINT, PRIMARY KEY (name, position)){compact}",
 }
+
+
+class Advice(NamedTuple):
+    """Something that is wrong with how a server is set up."""
+
+    subject: str
+    problem: str
+    remedy: str
+
+    def __str__(self) -> str:
+        return f"{self.problem}; {self.remedy}"
 
 
 class Database(ABC):
@@ -50,7 +61,7 @@ class Database(ABC):
         try:
             yield
         except (PersistenceError, self.ERROR) as error:
-            raise DatabaseFailure(self.explain(" ".join(str(error).split()))) from None
+            raise self.failure(error, " ".join(str(error).split())) from None
 
     def query(self, sql: str, *parameters: object) -> list[Any]:
         with self._lock, self.failures():
@@ -132,10 +143,22 @@ class Database(ABC):
     def roll_back(self) -> None: ...
 
     @abstractmethod
-    def explain(self, error: str) -> str: ...
+    def failure(self, error: Exception, text: str) -> LedgerError:
+        """The cause and the remedy. It is a DatabaseFailure if trying again may work."""
 
     @abstractmethod
     def close(self) -> None: ...
+
+    def advice(self) -> list[Advice]:
+        return []
+
+    @property
+    def holds_any_text(self) -> bool:
+        return True
+
+    def refusal_of(self, text: str) -> str:
+        """Why a text cannot be stored, if so. Ask outside a transaction."""
+        return ""
 
     def continue_from(self, position: int) -> None:  # noqa: B027 (SQLite numbers rows this way by itself)
         """Have the next event take the position after this one."""
@@ -145,7 +168,7 @@ def connect(url: str, create: bool, read_only: bool) -> Database:
     if url.startswith(("postgresql://", "postgres://")):
         from ledger.store.postgres import Postgres
 
-        return Postgres(url)
+        return Postgres(url, primary_only=create)
     from ledger.store.sqlite import SQLite
 
     return SQLite(url, create, read_only)

@@ -3,28 +3,46 @@
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
-from urllib.parse import quote
+from zlib import crc32
 
 import psycopg
 from eventsourcing.persistence import StoredEvent
 from eventsourcing.postgres import PostgresAggregateRecorder, PostgresDatastore, PostgresProcessRecorder
-from psycopg.conninfo import conninfo_to_dict
-from psycopg.rows import DictRow, dict_row, tuple_row
+from psycopg.rows import DictRow, tuple_row
 from psycopg.sql import Composable
 from psycopg.types.composite import register_composite
 
-from ledger.errors import LedgerError
-from ledger.store.database import Database
+from ledger.errors import DatabaseFailure, LedgerError
+from ledger.store.database import Advice, Database
+from ledger.store.postgres_checks import CHECKS, MOVE_TO_UTF8
+from ledger.store.postgres_server import Connection, Server
 
 _WRITER_LOCK = 0x5745534D  # "WESM"
-# The URL may override each. A frozen writer loses its session, and so its lock, after the idle timeout.
-_DEFAULTS = {"connect_timeout": "5", "keepalives_idle": "30", "tcp_user_timeout": "60000"}
-_TIMEOUTS = {"idle_in_transaction_session_timeout": "120s", "lock_timeout": "180s"}
+_LOCK_SECONDS = 180
+# Unless the server or the URL sets them. A frozen writer loses its session, and so its lock, after the first.
+# They are set for each transaction, which is all that a pooler keeps to one session.
+_TIMEOUTS = {"idle_in_transaction_session_timeout": "120s", "lock_timeout": f"{_LOCK_SECONDS}s"}
+_BEGIN = "BEGIN ISOLATION LEVEL READ COMMITTED;" + "".join(
+    f" SELECT set_config('{name}', '{value}', true) WHERE current_setting('{name}') = '0';"
+    for name, value in _TIMEOUTS.items()
+)
+_REMEDIES = {  # by the server's words, since a refused connection has no error code
+    "permission denied": "the role lacks a grant, and `wesm-kafka doctor` says which",
+    "must be owner": "do this as the role that owns the ledger's tables",
+    "authentication failed": "check the user and the password",
+    "no password supplied": "give the password in the URL or in PGPASSWORD",
+    "pg_hba.conf": "have pg_hba.conf let this user in from this host",
+    "FATAL: database": "check the database's name, and that it exists and takes connections",
+    "FATAL: role": "check the user's name, and that it may sign in",
+    "lock timeout": "another writer has the store; try again when it is done",
+    "session is read-only": "none of its hosts is the primary; promote one, or wait for the failover",
+}
 
 
 class _Joined(PostgresDatastore):
     def __init__(self, database: "Postgres") -> None:
-        super().__init__("", "", "", "", "", originator_id_type="text")  # its own pool is never opened
+        # Its own pool is never opened.
+        super().__init__("", "", "", "", "", originator_id_type="text", schema=database.connection().schema)
         self.database = database
 
     @contextmanager
@@ -51,38 +69,24 @@ class Postgres(Database):
     TEXT, COMPACT = 'TEXT COLLATE "C"', ""
     SNAPSHOT = "BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY"
 
-    def __init__(self, url: str) -> None:
+    def __init__(self, url: str, primary_only: bool = False) -> None:
         super().__init__()
-        try:
-            self._options: dict[str, Any] = {**_DEFAULTS, **conninfo_to_dict(url)}
-        except psycopg.Error:  # its text would quote the URL, password and all
-            raise LedgerError(
-                "the PostgreSQL URL cannot be read; write postgresql://user:password@host/name"
-            ) from None
-        if "@" in self._options.get("host", "") + self._options.get("dbname", "") or not (
-            self._options.get("port", "0").replace(",", "").isdigit()
-        ):
-            raise LedgerError(
-                "the PostgreSQL URL cannot be read; percent-encode any @, / or : in its password"
-            )
-        host, port, name = (self._options.get(part, "") for part in ("host", "port", "dbname"))
-        self.name = f"postgresql://{host}{port and ':'}{port}/{name}"
-        self._connection: psycopg.Connection[DictRow] | None = None
+        self._server = Server(url, primary_only)
+        self.name = self._server.name
+        self._connection: Connection | None = None
         with self.failures():
             datastore = _Joined(self)
+            self._schema = datastore.schema
+            self.name += f"?schema={self._schema}" * (self._schema != "public")
             self.events = self._events = _Events(datastore, tracking_table_name="tracking")
             self.snapshots = self._snapshots = PostgresAggregateRecorder(
                 datastore, events_table_name="snapshots"
             )
 
-    def connection(self) -> psycopg.Connection[DictRow]:
+    def connection(self) -> Connection:
         """The connection, made again if it was lost, though never inside a transaction."""
         if self._connection is None or (self._connection.closed and not self.writing):
-            self._connection = psycopg.connect(autocommit=True, row_factory=dict_row, **self._options)
-            self._connection.execute("SET search_path = public")
-            for name, value in _TIMEOUTS.items():
-                unless_set = "SELECT set_config(%s, %s, false) WHERE current_setting(%s) = '0'"
-                self._connection.execute(unless_set, [name, value, name])
+            self._connection = self._server.connect()
         return self._connection
 
     def execute(self, sql: str, parameters: Sequence[object]) -> list[Any]:
@@ -103,7 +107,8 @@ class Postgres(Database):
         return list(values)
 
     def tables(self) -> set[str]:
-        return {name for (name,) in self.query("SELECT tablename FROM pg_tables WHERE schemaname = 'public'")}
+        rows = self.query("SELECT tablename FROM pg_tables WHERE schemaname = ?", self._schema)
+        return {name for (name,) in rows}
 
     def create(self, meta: dict[str, str]) -> None:
         with self.transaction():
@@ -129,8 +134,16 @@ class Postgres(Database):
                 self.query(sql)
 
     def begin(self) -> None:
-        self.execute("BEGIN ISOLATION LEVEL READ COMMITTED", ())
-        self.execute("SELECT pg_advisory_xact_lock(?)", [_WRITER_LOCK])
+        connection = self.connection()
+        # The ledgers of other schemas have locks of their own.
+        lock = _WRITER_LOCK + (0 if self._schema == "public" else crc32(self._schema.encode()) << 31)
+        patience = connection.answer_seconds
+        if patience:  # the server is rightly silent while we wait for the lock
+            connection.answer_seconds += connection.lock_seconds or _LOCK_SECONDS
+        try:
+            connection.execute(f"{_BEGIN} SELECT pg_advisory_xact_lock({lock})", prepare=False)
+        finally:
+            connection.answer_seconds = patience
 
     def continue_from(self, position: int) -> None:
         # A sequence does not roll back with its transaction.
@@ -143,10 +156,35 @@ class Postgres(Database):
             except psycopg.Error:
                 self._connection.close()
 
-    def explain(self, error: str) -> str:
-        if password := self._options.get("password"):
-            error = error.replace(password, "***").replace(quote(password, safe=""), "***")
-        return f"the store {self.name} failed: {error:.300}; check that it is running and that --db or WESM_DB is right"
+    def failure(self, error: Exception, text: str) -> LedgerError:
+        text = self._server.without_password(text)
+        if isinstance(error, psycopg.errors.UntranslatableCharacter):
+            return LedgerError(f"the store {self.name} cannot hold an id ({text:.200}); {MOVE_TO_UTF8}")
+        if isinstance(error, psycopg.errors.ReadOnlySqlTransaction):
+            self.close()  # so that the next try looks for the primary
+            return DatabaseFailure(self._server.standby)
+        remedy = next(
+            (remedy for words, remedy in _REMEDIES.items() if words in text),
+            "check that it is running and that --db or WESM_DB is right",
+        )
+        return DatabaseFailure(f"the store {self.name} failed: {text:.300}; {remedy}")
+
+    def advice(self) -> list[Advice]:
+        return [advice for check in CHECKS for advice in check(self)]
+
+    @property
+    def holds_any_text(self) -> bool:
+        with self.failures():
+            return self.connection().info.parameter_status("server_encoding") in ("UTF8", "SQL_ASCII")
+
+    def refusal_of(self, text: str) -> str:
+        try:
+            self.query("SELECT ?::text", text)
+        except DatabaseFailure:
+            raise
+        except LedgerError as error:
+            return str(error)
+        return ""
 
     def close(self) -> None:
         if self._connection is not None:

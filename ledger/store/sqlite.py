@@ -10,7 +10,7 @@ import msgspec
 from eventsourcing.persistence import OperationalError
 from eventsourcing.sqlite import SQLiteAggregateRecorder, SQLiteCursor, SQLiteDatastore, SQLiteProcessRecorder
 
-from ledger.errors import LedgerError
+from ledger.errors import DatabaseFailure, LedgerError
 from ledger.store.database import Database
 
 LOCK_SECONDS = 60
@@ -49,7 +49,7 @@ class SQLite(Database):
         super().__init__()
         if "://" in path:
             raise LedgerError("the store must be a SQLite file or a postgresql:// URL; check --db or WESM_DB")
-        self.name, file = path, Path(path).absolute()
+        self.name, file = path, Path(path).resolve()  # the WAL is beside the file, not beside a link
         if not create and not file.is_file():
             raise LedgerError(
                 f"there is no ledger at {path}; check --db or WESM_DB, or start one with `import`"
@@ -121,7 +121,10 @@ class SQLite(Database):
         with suppress(sqlite3.Error):
             self._connection.rollback()
 
-    def explain(self, error: str) -> str:
+    def failure(self, error: Exception, text: str) -> LedgerError:
+        return DatabaseFailure(self._explain(text))
+
+    def _explain(self, error: str) -> str:
         if "locked" in error:
             return f"{self.name} has been locked by another writer for {LOCK_SECONDS} s; try again when it is done"
         if "no such table" in error:
