@@ -24,8 +24,15 @@ class Document(Struct, frozen=True):
     claimant: str | None = None
 
     @property
+    def subject(self) -> str:
+        return f"claim {self.claim} of {self.for_period}" if self.claim else f"trading in {self.for_period}"
+
+    @property
     def participants(self) -> list[str]:
         return sorted({*self.sales, *self.purchases})
+
+    def has(self, participant: str) -> bool:
+        return participant in self.sales or participant in self.purchases
 
     def net(self, participant: str) -> Money:
         """The sum of the participant's lines that this document covers."""

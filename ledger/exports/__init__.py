@@ -1,1 +1,1 @@
-"""Files for others: statements and the journal."""
+"""Files for others: statements, bills and the journal."""

@@ -1,5 +1,6 @@
 """Writes a statement, the journal or an audit bundle."""
 
+from collections.abc import Callable
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import IO, Literal
@@ -8,7 +9,7 @@ from ledger.audit.bundle import write_bundle
 from ledger.errors import LedgerError
 from ledger.exports import statement_files
 from ledger.exports.journal_file import beancount
-from ledger.messages.statement import part_for
+from ledger.messages.statement import Statement, part_for
 from ledger.settlement.books.books import Books
 from ledger.settlement.trading.market import Progress
 from ledger.store.log import Log
@@ -26,7 +27,13 @@ class Misuse(LedgerError):
     """The choices do not go together."""
 
 
-def form_of(path: Path | None, form: str | None, period: str | None, participant: str | None) -> str:
+def form_of(
+    path: Path | None,
+    form: str | None,
+    period: str | None,
+    participant: str | None,
+    preliminary: bool = False,
+) -> str:
     """The form that is named, or else the one of the file's extension, if the other choices suit it."""
     form = form or (path.suffix.lower().removeprefix(".") if path else "csv")
     if form not in FORMS:
@@ -37,6 +44,10 @@ def form_of(path: Path | None, form: str | None, period: str | None, participant
         raise Misuse("give a period; only the journal (beancount) covers them all")
     if participant is not None and form not in TABLES:
         raise Misuse("the journal and a bundle cover the whole market; leave out the participant")
+    if preliminary and form not in TABLES:
+        raise Misuse(
+            "the journal and a bundle hold only what is final; export a preliminary statement as a table"
+        )
     return form
 
 
@@ -47,9 +58,10 @@ def write(
     period: str | None,
     participant: str | None = None,
     progress: Progress | None = None,
+    preliminary: bool = False,
 ) -> None:
     books = Books(log, log.head().position)
-    statements = [books.statement(each) for each in ([period] if period else books.periods)]
+    statements = [_statement(books, each, preliminary) for each in ([period] if period else books.periods)]
     if not statements:
         raise LedgerError("no period is final, so the journal is empty; see `wesm-ledger status`")
     statement = statements[0]
@@ -60,11 +72,22 @@ def write(
                 f"the statement of {period} has no line for {participant}; ids are case-sensitive"
             )
     if form == "beancount":
-        file.write(beancount(statements).encode())
+        adjustments = [adjusted for each in books.periods for adjusted in books.period(each).adjustments]
+        file.write(beancount(statements, adjustments).encode())
     elif form == "bundle":
         write_bundle(log, statement.period, file, progress)
     else:
         TABLES[form](statement, file)
+
+
+def _statement(books: Books, period: str, preliminary: bool) -> Statement:
+    if preliminary:
+        return books.preview(period).statement
+    if (state := books.period(period)).preview and not state.statement:
+        raise LedgerError(
+            f"{period} has no final statement; to export its preliminary one, give --preliminary"
+        )
+    return books.statement(period)
 
 
 def export(
@@ -74,14 +97,19 @@ def export(
     period: str | None,
     participant: str | None = None,
     progress: Progress | None = None,
+    preliminary: bool = False,
 ) -> None:
+    if path.resolve() == Path(log.db.name).resolve():
+        raise LedgerError(f"{path} is the ledger itself; give another name")
+    replace_file(path, lambda file: write(log, file, form, period, participant, progress, preliminary))
+
+
+def replace_file(path: Path, fill: Callable[[IO[bytes]], None]) -> None:
     """The file appears, or is replaced, only once it is whole."""
     target = path.resolve()
     if not target.parent.is_dir() or (target.exists() and not target.is_file()):
         raise LedgerError(f"{path} cannot be written; name a file in a folder that exists")
-    if target == Path(log.db.name).resolve():
-        raise LedgerError(f"{path} is the ledger itself; give another name")
     with TemporaryDirectory(dir=target.parent, prefix=".export-") as folder:
         with (draft := Path(folder, "draft")).open("wb") as file:
-            write(log, file, form, period, participant, progress)
+            fill(file)
         draft.replace(target)

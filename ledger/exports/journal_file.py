@@ -7,9 +7,11 @@ from functools import cache
 from hashlib import sha256
 
 from ledger.domain import journal
-from ledger.domain.journal import POOL, Account, Entry
+from ledger.domain.billing_period import Adjusted
+from ledger.domain.journal import CLEARING, OPERATOR, POOL, Account, Entry
 from ledger.messages.statement import Statement
 from ledger.rules.calendar import last_day, trading_dates
+from ledger.rules.money import Money
 
 _OPENING = Account("opening")
 _BOOKS = {
@@ -52,10 +54,20 @@ def _transaction(statement: Statement, entry: Entry) -> Iterator[str]:
         yield f"  {_name(account):<48} {amount!s:>18} PHP"
 
 
-def beancount(statements: Sequence[Statement]) -> str:
+def _restated(statement: Statement, adjustments: Sequence[Adjusted]) -> Iterator[Entry]:
+    """An adjustment only shares the same rebates and interest again. A restatement changes their totals."""
+    for adjusted in adjustments:
+        if adjusted.restated and adjusted.bill_in == statement.period:
+            period = adjusted.run.period
+            for kind, funder in (("rebate", CLEARING), ("interest", OPERATOR)):
+                if change := Money.total(line.amount for line in adjusted.differences if line.kind == kind):
+                    yield Entry(f"restated {kind} of {period},", funder, Account("deferred", period), change)
+
+
+def beancount(statements: Sequence[Statement], adjustments: Sequence[Adjusted] = ()) -> str:
     """Of consecutive periods. Each ends by asserting the pool's closing balance, which Beancount checks."""
     first = statements[0]
-    entries = [list(journal.entries(statement)) for statement in statements]
+    entries = [[*journal.entries(each), *_restated(each, adjustments)] for each in statements]
     entries[0].insert(0, Entry("opening balance", _OPENING, POOL, first.pool.opening))
     text = ['option "title" "WESM settlement journal"', 'option "operating_currency" "PHP"', ""]
     start = trading_dates(first.period)[0]

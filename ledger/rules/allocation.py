@@ -61,6 +61,11 @@ def taxes(amount: Money, seller: TaxStatus, buyer: TaxStatus, rates: Rates) -> T
     return Taxes(kind, vat, ewt)
 
 
+def mean_price(energy: Money, net_mwh: Quantity) -> Quantity | None:
+    """PHP/MWh, for a bill to show. Both are negative for a buyer."""
+    return Quantity.rounded(energy.exact / net_mwh.exact) if energy and net_mwh else None
+
+
 def due_date(issued: date) -> date:
     """The first 25th on or after a statement's date."""
     return last_day(period_of(issued))

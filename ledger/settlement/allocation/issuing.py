@@ -57,11 +57,6 @@ def reissue(period: str, facts: Facts, books: Books, run: Run) -> Allocation | N
     return replace(standing, issue=standing.issue + 1, date=run.issued, terms=terms)
 
 
-def post_allocation(books: Books, run: Run, allocation: Allocation | None) -> None:
-    if allocation:
-        books.record(books.get(AllocationRegister), Allocated(run, allocation))
-
-
 def issued(books: Books, period: str, issue: int | None = None) -> Allocated | None:
     """A period's standing documents, or those of one issue."""
     row = _stored(books, period, issue)
@@ -103,7 +98,7 @@ def _stored(books: Books, period: str, issue: int | None = None) -> Stored | Non
 def _first_issue(statement: Statement, facts: Facts, claims: Mapping[str, Turn]) -> Allocation:
     assert statement.date
     final = statement.run == "final"
-    documents = _documents(statement, claims)
+    documents = documents_of(statement.period, statement.lines, claims)
     parties = {party for document in documents for party in (*document.sales, *document.purchases)}
     terms = Declarations(facts).terms(statement.period, parties, hold=final)
     return Allocation(
@@ -111,16 +106,16 @@ def _first_issue(statement: Statement, facts: Facts, claims: Mapping[str, Turn])
     )
 
 
-def _documents(statement: Statement, claims: Mapping[str, Turn]) -> list[Document]:
+def documents_of(period: str, lines: list[Line], claims: Mapping[str, Turn]) -> list[Document]:
     """The period's own first, then the corrected periods', then the claims'."""
     by_period, by_claim = defaultdict[str, list[Line]](list), defaultdict[str, list[Line]](list)
-    for line in statement.lines:
+    for line in lines:
         if line.kind in SALE_KINDS:
             by_period[line.for_period].append(line)
         elif line.kind in CLAIM_KINDS and line.claim:
             by_claim[line.claim].append(line)
-    periods = sorted(by_period, key=lambda period: (period != statement.period, period))
-    documents = [_of_period(period, by_period[period]) for period in periods]
+    periods = sorted(by_period, key=lambda each: (each != period, each))
+    documents = [_of_period(each, by_period[each]) for each in periods]
     documents += [_of_claim(claims[claim], by_claim[claim]) for claim in sorted(by_claim)]
     # One in which everyone's lines cancel out has no event, so a consumer would wait for it for ever.
     return [document for document in documents if document.sales or document.purchases]
