@@ -34,7 +34,7 @@ def intervals(log: Log, period: str, position: int, progress: Progress | None = 
     market = Market(Facts(log, Cutoff(position)), progress)
 
     def of_day(day: TradingDay) -> Iterator[RegionInterval]:
-        given = day.metered | day.scheduled
+        given = day.metered | day.readings.partial | day.scheduled
         for part in day.parts if given.any() else ():
             stretch, unpriced = part.stretch, ~day.prices.present[part.rows, : day.width]
             for number, region in enumerate(market.registry.regions):

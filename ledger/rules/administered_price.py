@@ -54,8 +54,7 @@ class AdministeredPrices:
 def prices_to_administer(stretch: Stretch) -> Mask:
     """Only generators and contract sellers inside an area need one."""
     needed = stretch.mwh > 0
-    rows, pairs = np.nonzero(stretch.contracts.mwh)
-    needed[rows, stretch.contracts.seller[pairs]] = True
+    needed[stretch.contracts.row, stretch.contracts.seller] = True
     needed &= stretch.area != OUTSIDE
     return needed
 

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from ledger.rules.arrays import BigInts, Ints, quotients, sum_products
+from ledger.rules.contracts import bears_the_differential
 from ledger.rules.money import MILLION
-from ledger.rules.stretch import OUTSIDE, REGIONS, Rule, Stretch, Term, columns_of
-from ledger.rules.trading import by_payer
+from ledger.rules.stretch import OUTSIDE, REGIONS, ContractTerm, Rule, Stretch, Term, columns_of
 
 GENERATED = Rule(
     "energy", "APDM 5, 9", "AP × MWh", "candidates lie 1 to 52 weeks back, and fewer than four will do"
@@ -77,29 +77,27 @@ def _shared(
     withdrawal = columns_of(stretch.withdrawal, loads)
     total = withdrawal.sum(axis=1)
     workings = {**workings, "Σ withdrawal": total, UNBORNE: np.where(total == 0, amount, 0)}
-    return Term(
-        rule, np.flatnonzero(loads), quotients(amount, total)[:, None], sign * withdrawal, None, workings
-    )
+    return Term(rule, np.flatnonzero(loads), quotients(amount, total)[:, None], sign * withdrawal, workings)
 
 
-def contract_terms(stretch: Stretch, ap: Ints) -> Iterator[Term]:
+def contract_terms(stretch: Stretch, ap: Ints) -> Iterator[ContractTerm]:
     """Contracts that touch an area carry no line rental (APDM 18)."""
     inside = stretch.area != OUTSIDE
     seller_in, buyer_in = inside[stretch.contracts.seller], inside[stretch.contracts.buyer]
 
     within = stretch.contracts.only(seller_in & buyer_in)
-    price = ap.take(within.seller, axis=1)
-    yield Term(SOLD_INSIDE, within.seller, price, -within.mwh, within)
-    yield Term(BOUGHT_INSIDE, within.buyer, price, within.mwh, within)
+    price = within.at(ap, within.seller)
+    yield ContractTerm(SOLD_INSIDE, within.seller, price, -within.mwh, within)
+    yield ContractTerm(BOUGHT_INSIDE, within.buyer, price, within.mwh, within)
 
     inward = stretch.contracts.only(~seller_in & buyer_in)
-    price = stretch.ex_ante.take(inward.seller, axis=1)
-    yield Term(SOLD_INWARD, inward.seller, price, -inward.mwh, inward)
-    yield Term(BOUGHT_INWARD, inward.buyer, price, inward.mwh, inward)
+    price = inward.at(stretch.ex_ante, inward.seller)
+    yield ContractTerm(SOLD_INWARD, inward.seller, price, -inward.mwh, inward)
+    yield ContractTerm(BOUGHT_INWARD, inward.buyer, price, inward.mwh, inward)
 
     outward = stretch.contracts.only(seller_in & ~buyer_in)
-    price, at_buyer = ap.take(outward.seller, axis=1), stretch.ex_ante.take(outward.buyer, axis=1)
-    yield Term(SOLD_INSIDE, outward.seller, price, -outward.mwh, outward)
-    yield Term(BOUGHT_OUTWARD, outward.buyer, at_buyer, outward.mwh, outward)
-    for payer, mwh in by_payer(stretch, outward):
-        yield Term(PRICE_DIFFERENTIAL, payer, at_buyer - price, -mwh, outward)
+    price, at_buyer = outward.at(ap, outward.seller), outward.at(stretch.ex_ante, outward.buyer)
+    yield ContractTerm(SOLD_INSIDE, outward.seller, price, -outward.mwh, outward)
+    yield ContractTerm(BOUGHT_OUTWARD, outward.buyer, at_buyer, outward.mwh, outward)
+    bearer = bears_the_differential(outward, stretch.direct)
+    yield ContractTerm(PRICE_DIFFERENTIAL, bearer, at_buyer - price, -outward.mwh, outward)

@@ -7,24 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ledger.rules.arrays import BigInts, Ints, Mask
+from ledger.rules.arrays import BigInts, Ints, Mask, sum_products, sum_products_by, sums_by
 from ledger.rules.calendar import Interval
+from ledger.rules.contracts import Contracts
 
 OUTSIDE, REGIONS = 0, 1  # areas; each island has a number above these
-
-
-@dataclass(frozen=True)
-class Contracts:
-    """A column for each pair of seller and buyer."""
-
-    seller: Ints  # the resource's column
-    buyer: Ints
-    mwh: Ints
-    seller_pays: Mask  # as declared
-
-    def only(self, chosen: Mask) -> "Contracts":
-        parts = (columns_of(self.mwh, chosen), columns_of(self.seller_pays, chosen))
-        return Contracts(self.seller[chosen], self.buyer[chosen], *parts)
 
 
 @dataclass(frozen=True)
@@ -55,12 +42,8 @@ class Stretch:
 
     def per_resource(self, side: Ints) -> Ints:
         """The contract quantities, summed for the resource on one side of them."""
-        totals = np.zeros_like(self.mwh)
-        if len(side):
-            order = np.argsort(side, kind="stable")
-            resources, starts = np.unique(side[order], return_index=True)
-            totals[:, resources] = np.add.reduceat(self.contracts.mwh[:, order], starts, axis=1)
-        return totals
+        cells = self.contracts.row * self.mwh.shape[1] + side
+        return sums_by(cells, self.contracts.mwh, self.mwh.size).reshape(self.mwh.shape)
 
 
 class Rule(NamedTuple):
@@ -80,8 +63,31 @@ class Term:
     resource: Ints  # whose owner the amount goes to, by column
     price: BigInts
     mwh: Ints
-    contracts: Contracts | None = None  # where each column is a contract
     workings: dict[str, BigInts] = field(default_factory=dict)  # behind a rate, in millionths by interval
+
+    def amounts(self) -> tuple[Ints, BigInts]:
+        """Resources, and the exact amount for each."""
+        return self.resource, sum_products(self.price, self.mwh)
+
+
+@dataclass(frozen=True)
+class ContractTerm:
+    """Price × MWh for some contracts. Each array has an item for each of them."""
+
+    rule: Rule
+    resource: Ints  # whose owner the amount goes to
+    price: Ints
+    mwh: Ints
+    contracts: Contracts
+
+    def amounts(self) -> tuple[Ints, BigInts]:
+        """Resources, and the exact amount for each."""
+        sums = sum_products_by(self.resource, self.price, self.mwh, int(self.resource.max(initial=-1)) + 1)
+        resources = np.flatnonzero(sums)
+        return resources, sums[resources]
+
+
+AnyTerm = Term | ContractTerm
 
 
 def columns_of(table: BigInts, chosen: Mask) -> BigInts:

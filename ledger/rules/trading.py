@@ -5,7 +5,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from ledger.rules.arrays import Ints, Mask
-from ledger.rules.stretch import OUTSIDE, Contracts, Rule, Stretch, Term, columns_of
+from ledger.rules.contracts import Contracts, payer, shares_its_rental
+from ledger.rules.stretch import OUTSIDE, AnyTerm, ContractTerm, Rule, Stretch, Term, columns_of
 
 _EX_ANTE = "X is the ex-ante price where one is given, else the price"
 ENERGY = Rule("energy", "NSS 2.1", "price × MWh")
@@ -13,6 +14,19 @@ SOLD = Rule("energy", "NSS 2.1", "X(seller) × −MWh sold by contract", _EX_ANT
 BOUGHT = Rule("energy", "NSS 2.1", "X(buyer) × MWh bought by contract", _EX_ANTE)
 LINE_RENTAL = Rule("line_rental", "APDM footnote 7", "(X(buyer) − X(seller)) × −MWh of contract", _EX_ANTE)
 RENTAL_PAID = Rule("lrcc", "NSS 5.1", "line rental paid: (X(buyer) − X(seller)) × MWh of contract", _EX_ANTE)
+_DIVIDED = "the seller pays the line rental as far as the reference node, and the buyer the rest"
+SELLERS_RENTAL = Rule(
+    "line_rental", "APDM footnote 7", "(X(reference) − X(seller)) × −MWh of contract", _DIVIDED
+)
+BUYERS_RENTAL = Rule(
+    "line_rental", "APDM footnote 7", "(X(buyer) − X(reference)) × −MWh of contract", _DIVIDED
+)
+SELLERS_RENTAL_PAID = Rule(
+    "lrcc", "NSS 5.1", "line rental paid: (X(reference) − X(seller)) × MWh of contract", _DIVIDED
+)
+BUYERS_RENTAL_PAID = Rule(
+    "lrcc", "NSS 5.1", "line rental paid: (X(buyer) − X(reference)) × MWh of contract", _DIVIDED
+)
 SPOT_CHARGES = Rule(
     "lrcc",
     "NSS 5.1",
@@ -21,27 +35,29 @@ SPOT_CHARGES = Rule(
 )
 
 
-def by_payer(stretch: Stretch, contracts: Contracts) -> Iterator[tuple[Ints, Ints]]:
-    """Each side with the MWh on which it pays: as declared, unless only one is a direct member."""
-    seller_direct, buyer_direct = stretch.direct[contracts.seller], stretch.direct[contracts.buyer]
-    seller_pays = np.where(seller_direct == buyer_direct, contracts.seller_pays, seller_direct)
-    sellers_part = contracts.mwh * seller_pays
-    yield contracts.seller, sellers_part
-    yield contracts.buyer, contracts.mwh - sellers_part
-
-
 def prices_needed(stretch: Stretch) -> Mask:
     """Outside an intervention, a reading or a contract needs a price unless it is zero."""
     needed: Mask = stretch.mwh != 0
     contracts = stretch.contracts
-    if len(contracts.seller):
-        rows, pairs = np.nonzero(contracts.mwh)
-        needed[rows, contracts.seller[pairs]] = needed[rows, contracts.buyer[pairs]] = True
+    needed[contracts.row, contracts.seller] = needed[contracts.row, contracts.buyer] = True
     needed &= stretch.area == OUTSIDE
     return needed
 
 
-def trading_terms(stretch: Stretch) -> Iterator[Term]:
+def reference_prices_needed(stretch: Stretch) -> Contracts:
+    """The contracts whose line rental is divided at their reference node."""
+    contracts = _outside_any_area(stretch)
+    return contracts.only(shares_its_rental(contracts, stretch.direct))
+
+
+def _outside_any_area(stretch: Stretch) -> Contracts:
+    outside, contracts = stretch.area == OUTSIDE, stretch.contracts
+    return (
+        contracts if outside.all() else contracts.only(outside[contracts.seller] & outside[contracts.buyer])
+    )
+
+
+def trading_terms(stretch: Stretch) -> Iterator[AnyTerm]:
     outside = stretch.area == OUTSIDE
     if not outside.any():
         return
@@ -53,11 +69,28 @@ def trading_terms(stretch: Stretch) -> Iterator[Term]:
         SPOT_CHARGES, resources, columns_of(stretch.loss_and_congestion, outside), columns_of(spot, outside)
     )
 
-    contracts = stretch.contracts.only(outside[stretch.contracts.seller] & outside[stretch.contracts.buyer])
-    at_seller, at_buyer = (stretch.ex_ante.take(side, axis=1) for side in (contracts.seller, contracts.buyer))
-    yield Term(SOLD, contracts.seller, at_seller, -contracts.mwh, contracts)
-    yield Term(BOUGHT, contracts.buyer, at_buyer, contracts.mwh, contracts)
-    rental = at_buyer - at_seller
-    for payer, mwh in by_payer(stretch, contracts):
-        yield Term(LINE_RENTAL, payer, rental, -mwh, contracts)
-        yield Term(RENTAL_PAID, payer, rental, mwh, contracts)
+    contracts = _outside_any_area(stretch)
+    at_seller, at_buyer = (
+        contracts.at(stretch.ex_ante, side) for side in (contracts.seller, contracts.buyer)
+    )
+    yield ContractTerm(SOLD, contracts.seller, at_seller, -contracts.mwh, contracts)
+    yield ContractTerm(BOUGHT, contracts.buyer, at_buyer, contracts.mwh, contracts)
+    yield from _line_rental(contracts, stretch.direct, at_seller, at_buyer)
+
+
+def _line_rental(
+    contracts: Contracts, direct: Mask, at_seller: Ints, at_buyer: Ints
+) -> Iterator[ContractTerm]:
+    """Whoever pays line rental has it counted toward its LRCC."""
+    divided, rental = shares_its_rental(contracts, direct), at_buyer - at_seller
+    if divided.any():
+        some = contracts.only(divided)
+        to_reference, onward = some.at_reference - at_seller[divided], at_buyer[divided] - some.at_reference
+        yield ContractTerm(SELLERS_RENTAL, some.seller, to_reference, -some.mwh, some)
+        yield ContractTerm(SELLERS_RENTAL_PAID, some.seller, to_reference, some.mwh, some)
+        yield ContractTerm(BUYERS_RENTAL, some.buyer, onward, -some.mwh, some)
+        yield ContractTerm(BUYERS_RENTAL_PAID, some.buyer, onward, some.mwh, some)
+        contracts, rental = contracts.only(~divided), rental[~divided]
+    pays = payer(contracts, direct, contracts.seller_pays)
+    yield ContractTerm(LINE_RENTAL, pays, rental, -contracts.mwh, contracts)
+    yield ContractTerm(RENTAL_PAID, pays, rental, contracts.mwh, contracts)

@@ -1,11 +1,9 @@
 """Who the participants are, who owns each resource when, and which resources are under an intervention."""
 
-from bisect import bisect_right
 from collections import defaultdict
 from dataclasses import dataclass
 from datetime import date
 from functools import cached_property
-from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -13,18 +11,20 @@ import numpy as np
 from ledger.messages.facts import (
     GeneratorsListed,
     InterventionDeclared,
+    MeterRegistered,
     ParticipantRegistered,
     ResourceRegistered,
     ResourcesObserved,
 )
 from ledger.rules.arrays import Ints
-from ledger.rules.calendar import SLOTS, Interval
+from ledger.rules.calendar import Interval
 from ledger.rules.stretch import OUTSIDE, REGIONS
 from ledger.settlement.facts.facts import Facts, RecordedFact
+from ledger.settlement.facts.meters import Meters, meter_spells
+from ledger.settlement.facts.spells import EVER, Changes, by_start, intervals_of, latest_begun
+from ledger.settlement.facts.spells import NOBODY as NOBODY
 
 GRIDS = ("LUZON", "VISAYAS", "MINDANAO")
-NOBODY = -1
-_EVER = 2**40
 
 
 class Spell(NamedTuple):
@@ -47,6 +47,7 @@ class Layout:
     reference_nodes: dict[str, str]
     interventions: list[int]  # the receipts of their declarations
     holds: list[str]
+    disputed: list[str]  # those of the holds that leave it open whether an intervention is in force
 
 
 class Members:
@@ -76,6 +77,20 @@ class Members:
                 return self._facts.undisputed(recorded).direct_member or participant
         return participant
 
+    def indirect_in(self, period: str) -> frozenset[str]:
+        """Those who are billed through another. Where equal revisions disagree, the first stands."""
+        indirect = set()
+        for participant, registrations in self._ever_indirect.items():
+            begun = [each.fact for each in registrations if (each.fact.from_period or "") <= period]
+            if begun and begun[-1].direct_member not in (None, participant):
+                indirect.add(participant)
+        return frozenset(indirect)
+
+    @cached_property
+    def _ever_indirect(self) -> dict[str, list[RecordedFact[ParticipantRegistered]]]:
+        registrations = self._registrations.items()
+        return {name: some for name, some in registrations if any(each.fact.direct_member for each in some)}
+
 
 class Registry:
     """A registration overrides the operator's generator list, which overrides a provisional one."""
@@ -84,37 +99,45 @@ class Registry:
         self._facts = facts
         self.holds: list[str] = []
         registered = self._registered()
-        self._spells = self._unregistered(set(registered)) | registered
-        self.provisional = set(self._spells) - set(registered)
+        self.spells = self._unregistered(set(registered)) | registered
+        self.provisional = set(self.spells) - set(registered)
         self._interventions = list(facts.best(InterventionDeclared).values())
         nodes = {
             node
             for recorded in self._interventions
             for node in (recorded.fact.reference_nodes or {}).values()
         }
-        self.resources = sorted({*self._spells, *nodes})
+        meters = meter_spells(facts)
+        metered = {spell.resource for some in meters.values() for spell in some}
+        self.resources = sorted({*self.spells, *nodes, *metered})
         self.column = {resource: n for n, resource in enumerate(self.resources)}
-        spells = [spell for some in self._spells.values() for spell in some]
+        self.meters = Meters(meters, self.column)
+        self.holds += [
+            facts.tie(recorded) for recorded in facts.best(MeterRegistered).values() if recorded.rivals
+        ]
+        spells = [spell for some in self.spells.values() for spell in some]
         self.owners = sorted({spell.participant for spell in spells})
         self.regions = sorted({spell.region for spell in spells})
         spans = [
-            (int(recorded.fact.first_interval), int(recorded.fact.last_interval))
+            (int(each.fact.first_interval), int(each.fact.last_interval))
             for recorded in self._interventions
+            for each in (recorded, *recorded.rivals)
         ]
-        spans += [(spell.first, spell.last) for spell in spells]
-        self._changes = sorted({edge for first, last in spans for edge in (first, last + 1)})
+        self._changes = Changes([*spans, *((spell.first, spell.last) for spell in spells)])
         self._layouts: dict[int, Layout] = {}
 
     def _registered(self) -> dict[str, list[Spell]]:
         spells: dict[str, list[Spell]] = defaultdict(list)
-        for recorded in self._facts.best(ResourceRegistered).values():
+        for recorded in sorted(
+            self._facts.best(ResourceRegistered).values(), key=lambda each: by_start(each.fact.since)
+        ):
             if recorded.rivals:
                 self.holds.append(self._facts.tie(recorded))
             fact = recorded.fact
-            first = Interval.ended_by(fact.since) + 1 if fact.since else 0
-            last = Interval.ended_by(fact.until) if fact.until else _EVER
-            spells[fact.resource].append(Spell(first, last, fact.participant, fact.region))
-        return {resource: sorted(some) for resource, some in spells.items()}
+            spells[fact.resource].append(
+                Spell(*intervals_of(fact.since, fact.until), fact.participant, fact.region)
+            )
+        return dict(spells)
 
     def _unregistered(self, registered: set[str]) -> dict[str, list[Spell]]:
         regions: dict[str, str] = {}
@@ -133,23 +156,16 @@ class Registry:
                     spells = listed[resource]
                     if not spells or spells[-1].participant != entry.participant:
                         first = Interval.at(recorded.fact.date, 0) if spells else 0
-                        spells.append(Spell(first, _EVER, entry.participant, region))
-        return {
-            resource: [Spell(0, _EVER, resource, region)] for resource, region in regions.items()
-        } | listed
+                        spells.append(Spell(first, EVER, entry.participant, region))
+        return {resource: [Spell(0, EVER, resource, region)] for resource, region in regions.items()} | listed
 
     def layouts(self, day: date, step: int = 1) -> list[tuple[range, Layout]]:
         """The day's intervals as slots, in stretches that each have one layout."""
-        start = int(Interval.at(day, 0))
-        changes = self._changes[
-            bisect_right(self._changes, start) : bisect_right(self._changes, start + SLOTS - 1)
-        ]
-        edges = [0, *(change - start for change in changes), SLOTS]
-        stretches = [range(first + (-first - 1) % step, stop, step) for first, stop in pairwise(edges)]
-        return [(slots, self._layout(start + slots[0])) for slots in stretches if slots]
+        return [(slots, self.layout_at(day, slots[0])) for slots in self._changes.stretches(day, step)]
 
-    def _layout(self, interval: int) -> Layout:
-        era = bisect_right(self._changes, interval)
+    def layout_at(self, day: date, slot: int) -> Layout:
+        interval = int(Interval.at(day, slot))
+        era = self._changes.era(interval)
         if era not in self._layouts:
             self._layouts[era] = self._lay_out(interval)
         return self._layouts[era]
@@ -157,13 +173,14 @@ class Registry:
     def _lay_out(self, interval: int) -> Layout:
         owner, region = (np.full(len(self.resources), NOBODY) for _ in range(2))
         owners, regions = ({name: n for n, name in enumerate(names)} for names in (self.owners, self.regions))
-        for resource, spells in self._spells.items():
-            spell = next((spell for spell in reversed(spells) if spell.first <= interval), spells[0])
+        for resource, spells in self.spells.items():
+            spell = latest_begun(spells, interval)
             region[self.column[resource]] = regions[spell.region]
             if spell.first <= interval <= spell.last:
                 owner[self.column[resource]] = owners[spell.participant]
         active = [t for t in self._interventions if t.fact.first_interval <= interval <= t.fact.last_interval]
-        holds = [self._facts.tie(recorded) for recorded in active if recorded.rivals]
+        disputed = [self._facts.tie(each) for each in self._interventions if _is_disputed(each, interval)]
+        holds = [*disputed, *(self._facts.tie(recorded) for recorded in active if recorded.rivals)]
         regional = [recorded for recorded in active if recorded.fact.regions]
         administered = {name for recorded in regional for name in recorded.fact.regions or ()}
         area = np.where(
@@ -183,7 +200,14 @@ class Registry:
                         f" intervention gives {nodes[name]}; revise one so that they agree"
                     )
         return Layout(
-            owner, region, area, administered, nodes, [recorded.receipt for recorded in active], holds
+            owner,
+            region,
+            area,
+            administered,
+            nodes,
+            [recorded.receipt for recorded in active],
+            holds,
+            disputed,
         )
 
     def _mark_islands(self, area: Ints, active: list[RecordedFact[InterventionDeclared]]) -> list[str]:
@@ -193,7 +217,7 @@ class Registry:
         }
         for number, (island, recorded) in enumerate(islands.items(), REGIONS + 1):
             for resource in sorted(island):
-                if resource not in self._spells:
+                if resource not in self.spells:
                     holds.append(
                         f"an island names {resource}, which is not registered; register it, or retract it"
                     )
@@ -206,3 +230,9 @@ class Registry:
                 else:
                     area[self.column[resource]] = number
         return holds
+
+
+def _is_disputed(recorded: RecordedFact[InterventionDeclared], interval: int) -> bool:
+    """Whether equal revisions disagree on an interval, so that whichever came first would decide it."""
+    versions = (recorded, *recorded.rivals)
+    return len({each.fact.first_interval <= interval <= each.fact.last_interval for each in versions}) > 1

@@ -37,9 +37,19 @@ class Past:
         return inside.reshape(-1)
 
     @cached_property
+    def disputes(self) -> list[tuple[range, list[str]]]:
+        """Where equal revisions of an intervention disagree on whether it was in force."""
+        return [
+            (slots, each.disputed)
+            for slots, each in self._history.registry.layouts(self.day)
+            if each.disputed
+        ]
+
+    @cached_property
     def _mwh(self) -> Ints:
         grids = self.grids()
-        self._note_ties(grids.grid(READINGS), grids.metered)
+        if grids.readings.any_tied:
+            self._tied[READINGS] = grids.readings.tied.reshape(-1)
         if grids.allow_gaps and grids.scheduled.any():
             self._note_ties(grids.grid(SCHEDULES), grids.scheduled)
         return grids.mwh.reshape(-1)
@@ -60,12 +70,20 @@ class Past:
         for kind in kinds:
             if kind in self._tied and len(tied := cells[self._tied[kind][cells]]):
                 grids = self.grids()
-                grid, (slot, column) = grids.grid(kind), divmod(int(tied[0]), grids.width)
-                self._history.holds.append(
-                    tie_in(grids.facts, grid, slot * len(grid.keys) + column, len(tied))
-                )
+                slot, column = divmod(int(tied[0]), grids.width)
+                if kind is READINGS:
+                    self._history.holds += grids.readings.ties(column, [slot])
+                else:
+                    grid = grids.grid(kind)
+                    self._history.holds.append(
+                        tie_in(grids.facts, grid, slot * len(grid.keys) + column, len(tied))
+                    )
 
     def administered(self, cells: Ints) -> Mask:
+        width = len(self._history.registry.resources)
+        for slots, disputes in self.disputes:
+            if ((slots.start * width <= cells) & (cells < slots.stop * width)).any():
+                self._history.holds += disputes
         return self.declared[cells]
 
     def readings(self, cells: Ints) -> Ints:
@@ -94,5 +112,5 @@ class History:
         if day not in self._days:
             priced = self.facts.log.version(stream_of(PRICES, day), self.facts.known.position)
             past = Past(self, day)
-            self._days[day] = past if priced and not past.declared.all() else None
+            self._days[day] = past if priced and (past.disputes or not past.declared.all()) else None
         return self._days[day]

@@ -14,8 +14,8 @@ from ledger.rules.arrays import Mask
 from ledger.rules.calendar import trading_dates
 from ledger.settlement.facts.facts import Facts
 from ledger.settlement.facts.registry import Members, Registry
-from ledger.settlement.trading.grids import Grid
 from ledger.settlement.trading.history import History
+from ledger.settlement.trading.stored_rows import StoredRows
 from ledger.settlement.trading.trading_day import TradingDay
 
 T = TypeVar("T")
@@ -39,7 +39,7 @@ class Market:
         return Registry(self.facts)
 
     def has_rows(self, kind: RowKind, period: str) -> bool:
-        return any(Grid(self.facts, kind, day, {}) for day in trading_dates(period))
+        return any(StoredRows(self.facts, kind, day) for day in trading_dates(period))
 
     def each_day(
         self,
@@ -49,7 +49,7 @@ class Market:
         days: Iterable[date] | None = None,
     ) -> list[T]:
         """The work's results for the period's trading dates, in order."""
-        registry, step = self.registry, self.facts.settings(period).step
+        registry = self.registry
         # The last item is for resources with no owner.
         direct: Mask = np.array([*(self.members.billed_to(o, period) == o for o in registry.owners), False])
         chosen = sorted(trading_dates(period) if days is None else days)
@@ -59,9 +59,7 @@ class Market:
             history = History(self.facts, registry, allow_gaps)  # the same weekdays share their past
             for day in chosen:
                 if day.weekday() == weekday:
-                    results[day] = work(
-                        TradingDay(self.facts, registry, history, day, step, direct, allow_gaps)
-                    )
+                    results[day] = work(TradingDay(self.facts, registry, history, day, direct, allow_gaps))
                     if self._progress:
                         self._progress(len(results), len(chosen))
 

@@ -1,16 +1,17 @@
 """What a run finds wrong with interval data, counted over a period and put in words."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
 from datetime import date
 from enum import Enum
 
 import numpy as np
 
 from ledger.messages.rows import KEY_JOINT
-from ledger.rules.arrays import Mask
+from ledger.rules.arrays import Ints, Mask
 from ledger.rules.calendar import SLOTS, Interval
 from ledger.settlement.facts.facts import TIE_REMEDY, Facts
 from ledger.settlement.trading.grids import Grid
+from ledger.settlement.trading.stored_rows import Tie
 
 _OR_ALLOW = "or request the run again with --allow-gaps"
 _MOST_HOLDS = 20
@@ -21,6 +22,16 @@ class Problem(Enum):
 
     NO_READING = ("gap: no reading", f"send the readings, {_OR_ALLOW}", "zero was taken")
     SCHEDULE = ("gap: only a schedule", f"send the readings, {_OR_ALLOW}", "the schedule was taken")
+    PART_OF_THE_HOUR = (
+        "gap: a reading for only part of the hour",
+        f"send the other rows, {_OR_ALLOW}",
+        "zero was taken for the rest",
+    )
+    NO_METER_DATA = (
+        "gap: a meter in service sent no data",
+        "send it (wesm.meter_data.recorded), or end the meter's spell (`until` in wesm.meter.registered)",
+        "its resource had no reading then, whatever its other meters sent",
+    )
     NO_FLOW = ("gap: no flow", f"send the flows (wesm.flows.recorded), {_OR_ALLOW}", "zero was taken")
     NO_PRICE = ("no price", "publish the prices (wesm.prices.published)", "")
     UNREGISTERED = (
@@ -28,7 +39,21 @@ class Problem(Enum):
         "register the resource (wesm.resource.registered), or retract the rows",
         "",
     )
-    OFF_THE_HOUR = ("rows off the hour in an hourly market", "retract them, or change `interval_minutes`", "")
+    UNREGISTERED_METER = (
+        "data from a meter with no registration in force",
+        "register the meter (wesm.meter.registered), or retract the rows",
+        "",
+    )
+    BUYER_OWNS_NOTHING = (
+        "a contract to a participant with no resource in service",
+        "register one (wesm.resource.registered), or retract the rows",
+        "",
+    )
+    OFF_THE_HOUR = (
+        "rows off the hour in an hourly market",
+        "retract them, or change `interval_minutes`, or send them again with their `minutes` and a higher revision",
+        "",
+    )
     NO_HISTORY = (
         "no price history for an administered price",
         "send past weeks' prices and readings, or supply the price (wesm.administered_price.supplied)",
@@ -60,6 +85,15 @@ class Problems:
                 columns.tolist(), firsts.tolist(), counts[columns].tolist(), strict=True
             ):
                 self._count(problem, names[column], first, count)
+
+    def add_each(
+        self, problem: Problem, slots: Ints, numbers: Ints, name: Callable[[int], str], day: date
+    ) -> None:
+        """The same for a list of slots, each with the number of a name."""
+        number, slot = np.divmod(np.unique(numbers * SLOTS + slots), SLOTS)
+        distinct, firsts, counts = np.unique(number, return_index=True, return_counts=True)
+        for each, first, count in zip(distinct.tolist(), slot[firsts].tolist(), counts.tolist(), strict=True):
+            self._count(problem, name(each), Interval.at(day, first), count)
 
     def _count(self, problem: Problem, name: str, first: int, count: int) -> None:
         found = self._found.setdefault(problem, {})
@@ -108,9 +142,13 @@ def listed(names: Collection[str], most: int = 5) -> str:
 
 def tie_in(facts: Facts, grid: Grid, cell: int, count: int = 1) -> str:
     slot, column = divmod(cell, len(grid.keys))
-    holder, rival = facts.senders[int(grid["receipt"][slot, column])], facts.senders[grid.rivals[cell]]
+    what = f"{grid.kind.name.replace('_', ' ')} of {listed([grid.keys[column]])}"
+    return tie_text(facts, grid.tie(slot, column), what, grid.day, slot, count)
+
+
+def tie_text(facts: Facts, tie: Tie, what: str, day: date, slot: int, count: int) -> str:
     more = f" (and {count - 1:,} more that day)" if count > 1 else ""
     return (
-        f"{holder} and {rival} disagree on the {grid.kind.name} of {listed([grid.keys[column]])} at"
-        f" {Interval.at(grid.day, slot)}, revision {grid['revision'][slot, column]}{more}; {TIE_REMEDY}"
+        f"{facts.senders[tie.holder]} and {facts.senders[tie.rival]} disagree on the {what} at"
+        f" {Interval.at(day, slot)}, revision {tie.revision}{more}; {TIE_REMEDY}"
     )

@@ -1,26 +1,27 @@
 """A period's surplus and LRCC: from upstream, or from its readings, prices and contracts (NSS 2, 5.1)."""
 
-from collections import Counter, defaultdict
+from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
 from ledger.domain.billing_period import Source
 from ledger.errors import Held
 from ledger.messages.facts import SurplusComputed
-from ledger.messages.rows import READINGS, SCHEDULES
+from ledger.messages.rows import METER_DATA, READINGS, SCHEDULES
 from ledger.messages.statement import LineKey
-from ledger.rules.arrays import BigInts, Mask, sum_products
+from ledger.rules.arrays import BigInts, Ints, Mask
 from ledger.rules.money import ZERO, Money, Quantity, pesos
-from ledger.rules.stretch import Term
+from ledger.rules.stretch import AnyTerm
 from ledger.settlement.trading.market import Market
-from ledger.settlement.trading.problems import Problem, Problems
+from ledger.settlement.trading.problems import Problem, Problems, listed
 from ledger.settlement.trading.trading_day import Part, TradingDay
 
-# Sees each term as it is added up, with its exact amount by column. Explanations are built this way.
-Watcher = Callable[[TradingDay, Part, Term, BigInts], None]
-_WITHDRAWAL = "withdrawal"
+# Sees each term as it is added up, and explanations are built this way.
+Watcher = Callable[[TradingDay, Part, AnyTerm], None]
+_WITHDRAWAL, _INJECTION = "withdrawal", "injection"
 
 
 @dataclass(frozen=True)
@@ -32,10 +33,11 @@ class Surplus:
     lines: dict[LineKey, Money] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
     receipt: int | None = None  # of the upstream message
+    injection: dict[str, Quantity] = field(default_factory=dict)  # an upstream surplus gives none
 
 
 def has_readings(market: Market, period: str, allow_gaps: bool) -> bool:
-    return market.has_rows(READINGS, period) or (allow_gaps and market.has_rows(SCHEDULES, period))
+    return any(market.has_rows(kind, period) for kind in (READINGS, METER_DATA, *[SCHEDULES] * allow_gaps))
 
 
 def surplus_of(
@@ -63,33 +65,47 @@ def surplus_of(
     return Surplus("upstream", fact.amount, fact.lrcc, fact.energy_mwh, receipt=upstream.receipt)
 
 
-def from_intervals(market: Market, period: str, allow_gaps: bool, watcher: Watcher | None = None) -> Surplus:
-    registry = market.registry
+class _DaySums(NamedTuple):
+    by_owner: dict[str, BigInts]  # exact amounts by kind, and energy; the last item is for no owner
+    problems: Problems
+    with_data: Mask  # by resource, as is the next
+    estimated: Ints
 
-    def add_up(day: TradingDay) -> tuple[dict[str, BigInts], Problems, Mask]:
-        sums: dict[str, BigInts] = defaultdict(lambda: np.zeros(len(registry.owners) + 1, object))
-        for part, term in day.terms():
-            amounts = sum_products(term.price, term.mwh)
-            np.add.at(sums[term.rule.kind], part.layout.owner[term.resource], amounts)
-            if watcher:
-                watcher(day, part, term, amounts)
-        for part in day.parts if sums else ():
-            np.add.at(
-                sums[_WITHDRAWAL], part.layout.owner, part.stretch.withdrawal.sum(axis=0).astype(object)
-            )
-        for observe in market.observers:
-            observe(day)
-        return sums, day.problems, np.asarray((day.metered | day.scheduled).any(axis=0))
 
-    totals: dict[str, Counter[str]] = defaultdict(Counter)
-    problems, seen = Problems(), np.zeros(len(registry.resources), bool)
-    for sums, found, with_rows in market.each_day(period, allow_gaps, add_up):
-        for kind, by_owner in sums.items():
-            totals[kind].update(dict(zip(registry.owners, by_owner[:-1], strict=True)))
-        problems.merge(found)
-        seen |= with_rows
+def _add_up(market: Market, day: TradingDay, watcher: Watcher | None) -> _DaySums:
+    sums: dict[str, BigInts] = defaultdict(lambda: np.zeros(len(day.registry.owners) + 1, object))
+    for part, term in day.terms():
+        resources, amounts = term.amounts()
+        np.add.at(sums[term.rule.kind], part.layout.owner[resources], amounts)
+        if watcher:
+            watcher(day, part, term)
+    for part in day.parts if sums else ():
+        withdrawal = part.stretch.withdrawal.sum(axis=0)
+        injection = part.stretch.mwh.sum(axis=0) + withdrawal
+        np.add.at(sums[_WITHDRAWAL], part.layout.owner, withdrawal.astype(object))
+        np.add.at(sums[_INJECTION], part.layout.owner, injection.astype(object))
+    for observe in market.observers:
+        observe(day)
+    estimated = np.zeros(day.width, np.int64)
+    if day.readings.any_estimated:
+        estimated = (day.readings.estimated * ~day.scheduled).sum(axis=0)
+    return _DaySums(sums, day.problems, day.with_data, estimated)
+
+
+def _verdict(market: Market, period: str, allow_gaps: bool, days: list[_DaySums]) -> list[str]:
+    """The notes for the statement. Raises Held if the run cannot go ahead."""
+    registry, problems = market.registry, Problems()
+    for day in days:
+        problems.merge(day.problems)
+    seen = np.any([day.with_data for day in days], axis=0)
     # A resource known only from the operator's files is in service in the periods in which it appears.
-    problems.excuse(Problem.NO_READING, [r for r in registry.provisional if not seen[registry.column[r]]])
+    absent = {resource for resource in registry.provisional if not seen[registry.column[resource]]}
+    problems.excuse(Problem.NO_READING, absent)
+    if absent:
+        spells = registry.meters.spells.items()
+        problems.excuse(
+            Problem.NO_METER_DATA, [m for m, some in spells if {s.resource for s in some} <= absent]
+        )
     problems.holds += registry.holds
     holds, notes = problems.verdict(allow_gaps)
     if not seen.any():
@@ -100,13 +116,28 @@ def from_intervals(market: Market, period: str, allow_gaps: bool, watcher: Watch
             holds.insert(0, f"{empty}; send either, or request the run again with --allow-gaps")
     if holds:
         raise Held(holds)
-    withdrawal = {
-        owner: Quantity(units) for owner, units in totals.pop(_WITHDRAWAL, Counter()).items() if units
-    }
+    if (estimated := np.sum([day.estimated for day in days], axis=0)).any():
+        names = [registry.resources[column] for column in np.flatnonzero(estimated)]
+        notes.append(
+            f"{Quantity(sum(estimated.tolist()))} MWh was estimated, by the meters of {listed(names)}"
+        )
+    return notes
+
+
+def from_intervals(market: Market, period: str, allow_gaps: bool, watcher: Watcher | None = None) -> Surplus:
+    days = market.each_day(period, allow_gaps, lambda day: _add_up(market, day, watcher))
+    notes = _verdict(market, period, allow_gaps, days)
+    sums: dict[str, BigInts] = {}
+    for day in days:
+        for kind, by_owner in day.by_owner.items():
+            sums[kind] = sums.get(kind, 0) + by_owner
+    totals = {kind: dict(zip(market.registry.owners, each[:-1], strict=True)) for kind, each in sums.items()}
+    withdrawal, injection = (
+        {owner: Quantity(units) for owner, units in totals.pop(kind, {}).items() if units}
+        for kind in (_WITHDRAWAL, _INJECTION)
+    )
     lrcc = {
-        owner: amount
-        for owner, exact in totals.pop("lrcc", Counter()).items()
-        if (amount := pesos(exact)) > ZERO
+        owner: amount for owner, exact in totals.pop("lrcc", {}).items() if (amount := pesos(exact)) > ZERO
     }
     lines = {
         LineKey(owner, kind, period): amount
@@ -116,5 +147,5 @@ def from_intervals(market: Market, period: str, allow_gaps: bool, watcher: Watch
     }
     if lines and not withdrawal:
         notes.append("no resource withdrew energy; check that loads' readings are negative")
-    source: Source = "intervals" if seen.any() or lines else "none"
-    return Surplus(source, -Money.total(lines.values()), lrcc, withdrawal, lines, notes)
+    source: Source = "intervals" if lines or any(day.with_data.any() for day in days) else "none"
+    return Surplus(source, -Money.total(lines.values()), lrcc, withdrawal, lines, notes, injection=injection)

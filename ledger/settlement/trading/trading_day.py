@@ -1,25 +1,26 @@
 """Hands one trading date's data to the rules, and notes what is missing from it."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import date, timedelta
 from functools import cached_property
 
 import numpy as np
 
 from ledger.messages.facts import AdministeredPriceSupplied
-from ledger.messages.rows import CONTRACTS, FLAGS, FLOWS, KEY_JOINT, READINGS, SCHEDULES
+from ledger.messages.rows import FLAGS, FLOWS, KEY_JOINT, SCHEDULES
 from ledger.rules.administered_price import (
     AdministeredPrices,
     Step,
     administered_prices,
     prices_to_administer,
 )
-from ledger.rules.arrays import MISSING, Ints, Mask
+from ledger.rules.arrays import MISSING, BigInts, Ints, Mask
 from ledger.rules.calendar import SLOTS, Interval
+from ledger.rules.contracts import Contracts
 from ledger.rules.intervention import UNBORNE, Border, area_terms, contract_terms
-from ledger.rules.stretch import OUTSIDE, Contracts, Stretch, Term, columns_of
-from ledger.rules.trading import prices_needed, trading_terms
+from ledger.rules.stretch import OUTSIDE, AnyTerm, Stretch, Term, columns_of
+from ledger.rules.trading import prices_needed, reference_prices_needed, trading_terms
 from ledger.settlement.facts.facts import Facts
 from ledger.settlement.facts.registry import NOBODY, Layout, Registry
 from ledger.settlement.trading.day_grids import DayGrids
@@ -43,55 +44,54 @@ class TradingDay(DayGrids):
         registry: Registry,
         history: History,
         day: date,
-        step: int,
         direct: Mask,
         allow_gaps: bool,
     ) -> None:
         super().__init__(facts, registry, day, allow_gaps)
-        self.history, self.step, self._direct = history, step, direct
+        self.history, self._direct = history, direct
         self.problems = Problems()
         self.supplied: dict[int, int] = {}  # the receipt behind each cell with a supplied administered price
 
     @cached_property
     def parts(self) -> list[Part]:
-        prices, contracts = self.prices, self.grid(CONTRACTS)
-        price, ex_ante, loss, congestion = (
-            prices[name][:, : self.width] for name in ("price", "ex_ante", "loss", "congestion")
+        price, loss, congestion = (
+            self.prices[name][:, : self.width] for name in ("price", "loss", "congestion")
         )
-        ex_ante = (
-            price if prices.all_are("ex_ante", MISSING) else np.where(ex_ante == MISSING, price, ex_ante)
-        )
-        seller, buyer = self._contract_sides
-        known = (seller != NOBODY) & (buyer != NOBODY)
-        parts = []
+        ex_ante, parts = self._ex_ante[:, : self.width], []
         for slots, layout in self.registry.layouts(self.day, self.step):
             rows = slice(slots.start, slots.stop, slots.step)
-            declared = Contracts(seller, buyer, contracts["mwh"][rows], contracts["payer"][rows] == 1).only(
-                known
-            )
+            contracts = self._with_reference_prices(self.contracts.between_resources(slots, layout), rows)
             tables = (self.mwh[rows], price[rows], ex_ante[rows], loss[rows] + congestion[rows])
             stretch = Stretch(
-                self.day, slots, layout.region, layout.area, self._direct[layout.owner], *tables, declared
+                self.day, slots, layout.region, layout.area, self._direct[layout.owner], *tables, contracts
             )
             parts.append(Part(stretch, layout, rows))
         return parts
 
     @cached_property
-    def _contract_names(self) -> list[list[str]]:
-        pairs = [key.split(KEY_JOINT) for key in self.grid(CONTRACTS).keys]
-        return [[pair[side] for pair in pairs] for side in (0, 1)]
+    def _ex_ante(self) -> Ints:
+        """X, at every node that has prices."""
+        price = self.prices["price"]
+        if self.prices.all_are("ex_ante", MISSING):
+            return price
+        return np.where(self.prices["ex_ante"] == MISSING, price, self.prices["ex_ante"])
 
-    @cached_property
-    def _contract_sides(self) -> list[Ints]:
-        column = self.registry.column
-        return [
-            np.array([column.get(name, NOBODY) for name in side], np.int64) for side in self._contract_names
-        ]
+    def _at_references(self, table: BigInts, contracts: Contracts) -> BigInts:
+        """Each contract's figure in a table of the prices; zero where its reference is not among them."""
+        column = self.price_columns[contracts.reference]
+        found = np.zeros(len(contracts), table.dtype)
+        found[column != NOBODY] = table[contracts.row[column != NOBODY], column[column != NOBODY]]
+        return found
 
-    def terms(self) -> Iterator[tuple[Part, Term]]:
+    def _with_reference_prices(self, contracts: Contracts, rows: slice) -> Contracts:
+        if not self.contracts.have_references:
+            return contracts
+        return replace(contracts, at_reference=self._at_references(self._ex_ante[rows], contracts))
+
+    def terms(self) -> Iterator[tuple[Part, AnyTerm]]:
         """Every amount of the day. Once they have all been taken, `problems` is complete."""
         self._check_rows()
-        for part in self.parts if self.mwh.any() or self.grid(CONTRACTS) or self.grid(FLOWS) else ():
+        for part in self.parts if self.mwh.any() or self.contracts or self.grid(FLOWS) else ():
             stretch = part.stretch
             self._check_prices(part)
             terms = [*trading_terms(stretch)]
@@ -99,7 +99,7 @@ class TradingDay(DayGrids):
                 ap = self.administered_table[part.rows]
                 terms += [*area_terms(stretch, ap, self._borders(part)), *contract_terms(stretch, ap)]
             for term in terms:
-                if UNBORNE in term.workings:
+                if isinstance(term, Term) and UNBORNE in term.workings:
                     self._note(Problem.UNBORNE, term.workings[UNBORNE] != 0, term.rule.kind, part)
                 if len(term.resource):
                     yield part, term
@@ -107,43 +107,51 @@ class TradingDay(DayGrids):
     def _note(self, problem: Problem, where: Mask, name: str, part: Part) -> None:
         self.problems.add(problem, where[:, None], [name], self.day, part.stretch.slots)
 
-    def _check_rows(self) -> None:
-        problems, names, contracts = self.problems, self.registry.resources, self.grid(CONTRACTS)
-        energy = [self.grid(READINGS)]
-        if self.allow_gaps:
-            energy.append(schedules := self.grid(SCHEDULES))
-            problems.add_ties(
-                self.facts, schedules, np.pad(self.scheduled, ((0, 0), (0, len(schedules.keys) - self.width)))
-            )
-        for grid in (energy[0], self.prices, contracts):
-            problems.add_ties(self.facts, grid)
-        for grid in energy:
-            if strangers := grid.keys[self.width :]:
-                problems.add(Problem.UNREGISTERED, grid["mwh"][:, self.width :] != 0, strangers, self.day)
-        if self.step > 1:
-            off_the_hour = (np.arange(SLOTS) % self.step != self.step - 1)[:, None]
-            for grid in (*energy, contracts, self.grid(FLOWS)):
-                problems.add(Problem.OFF_THE_HOUR, grid.present & off_the_hour, grid.keys, self.day)
+    @cached_property
+    def gaps(self) -> Mask:
+        """Where a resource in service has no whole reading."""
+        gaps = np.zeros((SLOTS, self.width), bool)
         for slots, layout in self.registry.layouts(self.day, self.step):
-            rows, serving = slice(slots.start, slots.stop, slots.step), layout.owner != NOBODY
+            rows = slice(slots.start, slots.stop, slots.step)
+            gaps[rows] = ~self.metered[rows] & (layout.owner != NOBODY)
+        return gaps
+
+    def _check_rows(self) -> None:
+        problems = self.problems
+        self.readings.check(problems)
+        self.contracts.check(problems)
+        problems.add_ties(self.facts, self.prices)
+        if self.allow_gaps:
+            self._check_schedules()
+        for kind in (*[SCHEDULES] * self.allow_gaps, FLOWS) if self.step > 1 else ():
+            grid = self.grid(kind)
+            problems.add(Problem.OFF_THE_HOUR, grid.off_the_hour(self.step), grid.keys, self.day)
+        for slots, layout in self.registry.layouts(self.day, self.step):
             problems.holds += layout.holds
-            if not self.metered[rows].all():
-                scheduled = self.scheduled[rows]
-                problems.add(Problem.SCHEDULE, scheduled & serving, names, self.day, slots)
-                problems.add(
-                    Problem.NO_READING, ~(self.metered[rows] | scheduled) & serving, names, self.day, slots
-                )
-            if not serving.all():
-                problems.add(Problem.UNREGISTERED, (self.mwh[rows] != 0) & ~serving, names, self.day, slots)
-            for side, side_names in zip(self._contract_sides, self._contract_names, strict=True):
-                if (unowned := ~np.append(serving, False)[side]).any():
-                    problems.add(
-                        Problem.UNREGISTERED,
-                        (contracts["mwh"][rows] != 0) & unowned,
-                        side_names,
-                        self.day,
-                        slots,
-                    )
+            if (idle := layout.owner == NOBODY).any():
+                energy = self.mwh[slots.start : slots.stop : slots.step] != 0
+                problems.add(Problem.UNREGISTERED, energy & idle, self.registry.resources, self.day, slots)
+        if self.gaps.any():
+            self._check_gaps()
+
+    def _check_schedules(self) -> None:
+        schedules = self.grid(SCHEDULES)
+        strangers = schedules.keys[self.width :]
+        self.problems.add_ties(self.facts, schedules, np.pad(self.scheduled, ((0, 0), (0, len(strangers)))))
+        if strangers:
+            self.problems.add(
+                Problem.UNREGISTERED, schedules["mwh"][:, self.width :] != 0, strangers, self.day
+            )
+
+    def _check_gaps(self) -> None:
+        unscheduled, partial = self.gaps & ~self.scheduled, self.readings.partial
+        for problem, where in (
+            (Problem.SCHEDULE, self.gaps & self.scheduled),
+            (Problem.PART_OF_THE_HOUR, unscheduled & partial),
+            (Problem.NO_READING, unscheduled & ~partial),
+        ):
+            self.problems.add(problem, where, self.registry.resources, self.day)
+        self.readings.name_missing_meters(self.problems, self.gaps)
 
     def _check_prices(self, part: Part) -> None:
         priced, flagged = self.prices.present[part.rows, : self.width], not self.prices.all_are("flag", 0)
@@ -152,6 +160,11 @@ class TradingDay(DayGrids):
             self.problems.add(Problem.NO_PRICE, needed & ~priced, names, self.day, slots)
             published = self.prices["flag"][part.rows, : self.width] == FLAGS.index("AP")
             self.problems.add(Problem.PUBLISHED_AP, needed & published, names, self.day, slots)
+        if self.contracts.have_references:
+            divided, slots = reference_prices_needed(part.stretch), part.stretch.slots
+            unpriced = divided.only(~self._at_references(self.prices.present[part.rows], divided))
+            when, node = slots.start + unpriced.row * slots.step, self.contracts.parties.names.__getitem__
+            self.problems.add_each(Problem.NO_REFERENCE_PRICE, when, unpriced.reference, node, self.day)
 
     @cached_property
     def administered(self) -> AdministeredPrices:
@@ -179,9 +192,11 @@ class TradingDay(DayGrids):
             self.facts.best(AdministeredPriceSupplied).values(), key=lambda t: t.fact.first_interval
         ):
             fact = recorded.fact
-            covered = missing & (column == self.registry.column.get(fact.resource, NOBODY))
-            covered &= (int(fact.first_interval) <= interval) & (interval <= int(fact.last_interval))
-            if covered.any() and recorded.rivals:
+            begun = missing & (column == self.registry.column.get(fact.resource, NOBODY))
+            begun &= int(fact.first_interval) <= interval
+            covered = begun & (interval <= int(fact.last_interval))
+            longest = max(each.fact.last_interval for each in (recorded, *recorded.rivals))
+            if recorded.rivals and (begun & (interval <= int(longest))).any():
                 self.problems.holds.append(self.facts.tie(recorded))
             found.price[covered], found.step[covered] = fact.price.units, Step.supplied
             self.supplied |= dict.fromkeys(found.cells[covered].tolist(), recorded.receipt)

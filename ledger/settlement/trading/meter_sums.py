@@ -1,0 +1,105 @@
+"""One trading date's meter data, added up for the resources that the meters are registered to."""
+
+from collections.abc import Iterator
+from datetime import date
+from functools import cached_property
+
+import numpy as np
+
+from ledger.messages.rows import METER_DATA
+from ledger.rules.arrays import BigInts, Ints, Mask
+from ledger.rules.calendar import SLOTS
+from ledger.rules.metering import spread
+from ledger.settlement.facts.facts import Facts
+from ledger.settlement.facts.meters import Wiring
+from ledger.settlement.facts.registry import NOBODY, Registry
+from ledger.settlement.trading.grids import Grid
+
+
+class MeterSums:
+    """Tables have a row for each five-minute slot, and a column for each resource unless they say otherwise."""
+
+    def __init__(self, facts: Facts, registry: Registry, day: date, step: int) -> None:
+        self.grid = Grid(facts, METER_DATA, day, registry.meters.column, step, always_spread=True)
+        self.registered = len(registry.meters.column)  # the grid's further columns are unregistered meters
+        self._wirings = registry.meters.wirings(day)
+        self._shape = (SLOTS, len(registry.resources))
+
+    def wiring_at(self, slot: int) -> Wiring:
+        return next(wiring for slots, wiring in self._wirings if slot < slots.stop)
+
+    def _in_stretches(self, coarse: BigInts) -> Iterator[tuple[slice, Wiring, BigInts, slice]]:
+        """For each wiring: its slots, the rows of a coarse table that cover them, and where they lie in those."""
+        grain = self.grid.grain
+        for slots, wiring in self._wirings:
+            first, skipped = divmod(slots.start, grain)
+            rows = coarse[first : -(-slots.stop // grain)]
+            yield slice(slots.start, slots.stop), wiring, rows, slice(skipped, skipped + len(slots))
+
+    def _summed(self, coarse: Ints, signed: bool) -> Ints:
+        """Each row is spread before it is added to its resource's, since the odd millionths are its own."""
+        sums, grain = np.empty(self._shape, np.int64), self.grid.grain
+        for slots, wiring, rows, within in self._in_stretches(coarse):
+            energy = wiring.in_service(rows)
+            if signed and wiring.any_reversed:
+                energy = energy * wiring.sign[wiring.meters]
+            parts = [
+                wiring.by_resource(spread(energy, grain, part) if grain > 1 else energy)
+                for part in range(grain)
+            ]
+            sums[slots] = np.stack(parts, axis=1).reshape(len(rows) * grain, -1)[within]
+        return sums
+
+    def _counted(self, coarse: Mask) -> Mask:
+        """Where any of a resource's meters in service is marked."""
+        found = np.zeros(self._shape, bool)
+        for slots, wiring, rows, within in self._in_stretches(coarse) if coarse.any() else ():
+            counts = wiring.by_resource(wiring.in_service(rows).astype(np.int64))
+            found[slots] = np.repeat(counts > 0, self.grid.grain, axis=0)[within]
+        return found
+
+    @cached_property
+    def complete(self) -> Mask:
+        """Where a resource has meters in service, and data from all of them."""
+        complete = ~self._counted(~self.grid.coarse_present)
+        for slots, wiring in self._wirings:
+            complete[slots.start : slots.stop] &= wiring.has_meters
+        return complete
+
+    @cached_property
+    def any_data(self) -> Mask:
+        return self._counted(self.grid.coarse_present)
+
+    @cached_property
+    def tied(self) -> Mask:
+        return self._counted(self.grid.tied[:: self.grid.grain])
+
+    def mwh(self) -> Ints:
+        return self._summed(self.grid.coarse("mwh"), signed=True)
+
+    def estimated(self) -> Ints:
+        return self._summed(np.abs(self.grid.coarse("mwh")) * self.grid.coarse("estimated"), signed=False)
+
+    def longest_minutes(self) -> Ints:
+        longest, minutes = np.zeros(self._shape, np.int64), self.grid.coarse("minutes")
+        for length in np.flatnonzero(np.bincount(minutes.reshape(-1))).tolist():
+            longest[self._counted(minutes == length)] = length
+        return longest
+
+    def of_their_resources(self, marked: Mask) -> Mask:
+        """By meter: where its resource is marked. A meter that is out of service has none."""
+        found = np.zeros((SLOTS, len(self.grid.keys)), bool)
+        for slots, wiring in self._wirings:
+            rows = slice(slots.start, slots.stop)
+            found[rows, wiring.meters] = marked[rows].take(wiring.resource[wiring.meters], axis=1)
+        return found
+
+    def unregistered(self) -> Mask:
+        """By meter: any row of one that was never registered, and energy outside another's spells."""
+        found = np.zeros((SLOTS, len(self.grid.keys)), bool)
+        found[:, self.registered :] = self.grid.present[:, self.registered :]
+        for slots, wiring in self._wirings:
+            rows, idle = slice(slots.start, slots.stop), np.flatnonzero(wiring.resource == NOBODY)
+            if self.grid.present[rows, idle].any():
+                found[rows, idle] = self.grid["mwh"][rows, idle] != 0
+        return found
