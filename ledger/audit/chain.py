@@ -21,10 +21,10 @@ def _follows(previous: bytes, row: Stored, position: int) -> bool:
     return linked == row.state[:HASH_BYTES]
 
 
-def checked_events(log: Log, position: int) -> Iterator[Stored]:
-    """The events up to a position, each checked against the one before."""
-    previous, expected = GENESIS, 1
-    for row in log.scan(-(2**62), position):
+def checked_events(log: Log, position: int, after: int = 0) -> Iterator[Stored]:
+    """The events up to a position, each checked against the one before. The hash at `after` is trusted."""
+    previous, expected = log.head(after).hash if after else GENESIS, after + 1
+    for row in log.scan(after or -(2**62), position):
         if row.position > expected:
             last = f" to {row.position - 1}" if row.position > expected + 1 else ""
             raise BrokenChain(f"event {expected}{last} was removed from the log; {_REMEDY}")

@@ -1,118 +1,155 @@
-"""Everything that can be made again from the log: the receipts, the outbox and the snapshots."""
+"""Everything that can be made again from the log: the lookup table, the outbox and the snapshots."""
 
+from collections import deque
 from collections.abc import Iterator
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from typing import Any
+
+from msgspec import Struct
 
 from ledger.audit.chain import checked_events
 from ledger.domain.base import Aggregate, Event
-from ledger.messages.origin import Refusal
+from ledger.errors import BrokenInvariant
 from ledger.messages.outbound import PUBLISHED
 from ledger.settlement.books.books import AGGREGATES
-from ledger.settlement.facts import refusals
-from ledger.store import mapper, merging, receipts
+from ledger.store import derived, mapper, merging
 from ledger.store.log import Log, Stored
-from ledger.store.records import Block, MessagesReceived
+from ledger.store.lookup import Entry, entries_of
+from ledger.store.records import Block
+from ledger.store.repository import Aggregates, apply_to
 
-ReceiptRow = tuple[str, str, int, int, int]
+_ENTRIES_AT_ONCE = 5000
 
 
 class Projection:
-    """Applies the whole log from its start, with no snapshot, so that every invariant is checked again."""
+    """Applies events one by one, with no snapshot, so that every invariant is checked again.
 
-    def __init__(self) -> None:
-        self.aggregates: dict[str, Aggregate[Any]] = {}
-        self.outbox: list[tuple[int, int]] = []
+    It starts from nothing, or from the aggregates as they stood at a position.
+    """
 
-    def apply(self, row: Stored, event: Event) -> Aggregate[Any] | None:
+    def __init__(self, log: Log, after: int = 0) -> None:
+        self._earlier = Aggregates(log, after) if after else None
+        self._aggregates: dict[str, Aggregate[Any] | None] = {}
+        self.published: list[int] = []  # positions
+
+    def apply(self, row: Stored, body: Struct) -> Aggregate[Any] | None:
+        """Gives the event's aggregate, if it has one."""
         if row.topic in PUBLISHED:
-            self.outbox.append((len(self.outbox) + 1, row.position))
-        name, _, key = row.stream.partition("/")
+            self.published.append(row.position)
+        if row.stream not in self._aggregates:
+            self._aggregates[row.stream] = self._first_met(row.stream)
+        if aggregate := self._aggregates[row.stream]:
+            if row.version != aggregate.version + 1:
+                raise BrokenInvariant(f"it is out of turn in {row.stream}")
+            apply_to(aggregate, body)
+        return aggregate
+
+    def _first_met(self, stream: str) -> Aggregate[Any] | None:
+        name, _, key = stream.partition("/")
         if name not in AGGREGATES:
             return None
-        if row.stream not in self.aggregates:
-            self.aggregates[row.stream] = AGGREGATES[name].restore(key)
-        return event.mutate(self.aggregates[row.stream])
+        return self._earlier.get(AGGREGATES[name], key) if self._earlier else AGGREGATES[name].restore(key)
 
-    @staticmethod
-    def receipts(event: Event) -> list[ReceiptRow]:
-        if isinstance(event.body, MessagesReceived):
-            return receipts.index_rows(event.body, event.body.senders)
-        return (
-            [refusals.index_row(event.body, event.originator_version)]
-            if isinstance(event.body, Refusal)
-            else []
-        )
+
+@dataclass
+class _Stream:
+    """What is still to be checked of one stream's snapshots."""
+
+    versions: set[int]
+    blocks: deque[Block] = field(default_factory=deque)  # the latest, so that none is read twice
+    rows: int = 0  # in those blocks
+
+    def remember(self, block: Block) -> None:
+        self.blocks.append(block)
+        self.rows += block.count
+        while self.rows > merging.MOST_ROWS:  # no snapshot holds more
+            self.rows -= self.blocks.popleft().count
 
 
 class ReadModelCheck:
-    """Holds the stored read models against a projection as it goes. It allows for a service writing meanwhile."""
+    """Holds the stored read models against the events as they pass. It allows for a service writing meanwhile."""
 
-    def __init__(self, log: Log) -> None:
-        self.log = log
-        self.position, stored = log.db.query(
-            "SELECT (SELECT coalesce(max(notification_id), 0) FROM stored_events), (SELECT count(*) FROM receipts)"
-        )[0]
-        self._receipts_left: int = stored
-        self._snapshots = set(log.db.query("SELECT originator_id, originator_version FROM snapshots"))
+    def __init__(self, log: Log, after: int, position: int) -> None:
+        self.log, self.after, self.position = log, after, position
+        self._streams: dict[str, _Stream] = {}
+        self._entries: list[Entry] = []
+        self._has_lookup = log.lookup.has_table
         self._wrong: dict[str, str] = {}
 
-    def check(self, event: Event, aggregate: Aggregate[Any] | None) -> None:
-        rows = Projection.receipts(event)
-        self._receipts_left -= len(rows)
-        for source in {row[0] for row in rows}:
-            mine = {row[1:] for row in rows if row[0] == source}
-            if wrong := mine.difference(receipts.rows_of(self.log, source, [row[0] for row in mine])):
-                self._wrong.setdefault("receipts", f"the receipt of message {min(wrong)[0]} from {source}")
-        place = (event.originator_id, event.originator_version)
-        if place in self._snapshots and (aggregate or isinstance(event.body, Block)):
-            self._snapshots.remove(place)
-            try:
-                same = all(  # a merge may have replaced it meanwhile
-                    body == aggregate.state if aggregate else merging.agrees(self.log, *place, body)
-                    for _, body in self.log.snapshots(*place)
-                )
-            except mapper.Undecodable:
-                same = False
-            if not same:
-                self._wrong.setdefault("snapshots", f"snapshot {place[1]} of {place[0]}")
+    def check(self, row: Stored, body: Struct, aggregate: Aggregate[Any] | None) -> None:
+        if not aggregate:
+            self._entries += entries_of(row.position, row.stream, body)
+            if len(self._entries) > _ENTRIES_AT_ONCE:
+                self._check_entries()
+        if row.stream not in self._streams:
+            self._streams[row.stream] = _Stream(derived.snapshot_versions(self.log, row.stream, row.version))
+        stream = self._streams[row.stream]
+        if stream.versions and isinstance(body, Block):
+            stream.remember(body)
+        if row.version in stream.versions:
+            stream.versions.remove(row.version)
+            if not self._snapshot_agrees(row, aggregate, stream):
+                self._wrong.setdefault("snapshots", f"snapshot {row.version} of {row.stream}")
+            self._streams[row.stream] = _Stream(stream.versions)
+
+    def _snapshot_agrees(self, row: Stored, aggregate: Aggregate[Any] | None, stream: _Stream) -> bool:
+        try:
+            return all(  # a merge may have replaced it meanwhile
+                body == aggregate.state
+                if aggregate
+                else merging.agrees(self.log, row.stream, row.version, body, list(stream.blocks))
+                for _, body in self.log.snapshots(row.stream, row.version)
+            )
+        except mapper.Undecodable:
+            return False
+
+    def _check_entries(self) -> None:
+        """An entry too many misleads nobody, since the event that it leads to is always compared."""
+        entries, self._entries = self._entries, []
+        if entries and self._has_lookup:
+            stored = self.log.lookup.entries({name for name, _ in entries}, entries[0][1] - 1, entries[-1][1])
+            if missing := set(entries).difference(stored):
+                first = min(position for _, position in missing)
+                self._wrong.setdefault("lookup", f"the lookup table's entry for event {first}")
 
     def problems(self, projection: Projection) -> Iterator[str]:
-        if self._receipts_left:
-            self._wrong.setdefault("receipts", "the number of receipts")
-        for stream, version in self._snapshots:
-            aggregate = projection.aggregates.get(stream)
-            if (aggregate and version <= aggregate.version) or version > self.log.version(stream):
+        self._check_entries()
+        if self._has_lookup and not self.after and derived.points_past_the_log(self.log, "lookup"):
+            self._wrong.setdefault("lookup", "the lookup table")
+        for stream, version in self._unmatched_snapshots():
+            if version > self.log.version(stream) or version < 1:  # or else it came meanwhile
                 self._wrong.setdefault("snapshots", f"snapshot {version} of {stream}")
-        sql = "SELECT serial, position FROM outbox WHERE position <= ? ORDER BY serial"
-        beyond = (
-            "SELECT count(*) FROM outbox WHERE position > (SELECT max(notification_id) FROM stored_events)"
-        )
-        if self.log.db.query(sql, self.position) != projection.outbox or self.log.db.value(beyond):
+        serial = derived.serial_at(self.log, self.after) if self.after else 0
+        stored = derived.outbox_between(self.log, self.after or -1, self.position)
+        if stored != [*enumerate(projection.published, serial + 1)] or derived.points_past_the_log(
+            self.log, "outbox"
+        ):
             self._wrong["outbox"] = "the outbox"
-        yield from (
-            f"{what} does not match the log; run `wesm-ledger rebuild`" for what in self._wrong.values()
-        )
+        for what in self._wrong.values():
+            yield f"{what} does not match the log; run `wesm-ledger rebuild`"
+
+    def _unmatched_snapshots(self) -> Iterator[tuple[str, int]]:
+        for name, stream in self._streams.items():
+            yield from ((name, version) for version in stream.versions)
+        if not self.after:
+            yield from derived.first_snapshots(self.log).items()
 
 
 def index_event(log: Log, event: Event) -> None:
-    """Add to the receipts what an event brings."""
-    log.db.insert("receipts", Projection.receipts(event))
+    """`Log.copy_in` does this now."""
 
 
 def rebuild(log: Log) -> int:
     """Make the read models again. Gives the number of events read."""
-    projection = Projection()
+    projection = Projection(log)
     with log.transaction():
-        log.db.make_tables()
-        for table in ("receipts", "outbox", "snapshots"):
-            log.db.query(f"DELETE FROM {table}")
-        log.db.query("DELETE FROM meta WHERE substr(name, 1, 5) = 'memo/'")
+        derived.clear(log)
         for row in checked_events(log, log.head().position):
-            aggregate = projection.apply(row, event := row.event)
-            index_event(log, event)
+            event = row.event
+            aggregate = projection.apply(row, event.body)
             if aggregate and aggregate.version % aggregate.SNAPSHOT_EVERY == 0:
                 log.add_snapshot(replace(event, body=aggregate.state))
             merging.note(log, event)
-        log.db.insert("outbox", projection.outbox)
+        log.lookup.fill()
+        derived.fill_outbox(log, projection.published)
         return log.head().position

@@ -1,9 +1,9 @@
 """Checks the log's integrity, the read models, the books and the seals, and repeats every run."""
 
+import re
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 
-from eventsourcing.domain import OriginatorVersionError
 from msgspec import Struct
 
 from ledger.audit.chain import BrokenChain, checked_events
@@ -23,7 +23,11 @@ from ledger.messages.statement import Statement, totals
 from ledger.settlement.trading.market import Progress
 from ledger.store import seals
 from ledger.store.log import Log, Stored
-from ledger.store.mapper import HASH_BYTES, Undecodable
+from ledger.store.mapper import DAMAGE, HASH_BYTES, Undecodable
+from ledger.store.records import Block, MessagesReceived
+
+_BULK = (Block, MessagesReceived)  # most of a log, and no decision
+_SEAL = "([0-9]{1,18}):([0-9a-f]{64})"
 
 
 class Verification(Struct):
@@ -34,6 +38,7 @@ class Verification(Struct):
     signed_by: list[str] = []  # public keys
     errata: list[str] = []  # runs that today's rules do not reproduce, and that a restatement has recorded
     problems: list[str] = []
+    trusted: str | None = None  # what was not checked, if it began at a seal
 
 
 @dataclass
@@ -62,20 +67,27 @@ def seal_problems(
 
 
 def verify(
-    log: Log, published: Sequence[str] = (), public_key: str | None = None, progress: Progress | None = None
+    log: Log,
+    published: Sequence[str] = (),
+    public_key: str | None = None,
+    progress: Progress | None = None,
+    since: str | None = None,
 ) -> Verification:
-    """`published` are seals that invoicing received, as POSITION:HASH. Only they show a log rewritten whole."""
+    """`published` are seals that invoicing received, as POSITION:HASH. Only they show a log rewritten whole.
+
+    With `since`, such a seal, only what follows its statement is checked.
+    """
     verifier = _Verifier(log, public_key)
     result = verifier.result
     try:
-        verifier.read()
+        verifier.read(0 if since is None else verifier.start_at(since.lower()))
     except (BrokenChain, Undecodable) as error:
         result.problems.insert(0, str(error))
         return result
     result.problems += [
         f"no statement has the published seal {seal}: the log was cut short or rewritten, or the seal is mistyped"
         for seal in published
-        if seal.lower() not in verifier.seals
+        if seal.lower() not in verifier.seals and not (since and _sealed_statement(log, seal.lower()))
     ]
     if verifier.stale:  # runs read the snapshots and receipts, so repeating one would prove nothing
         result.problems += verifier.stale
@@ -94,6 +106,17 @@ def verify(
     return result
 
 
+def _sealed_statement(log: Log, seal: str) -> Stored | None:
+    """The event of the statement with a seal, if the seal fits it and the chain's hash where it was sealed."""
+    if not (given := re.fullmatch(_SEAL, seal)):
+        return None
+    position = int(given[1])
+    for row in log.starting_at(position + 2):  # its announcement comes between
+        if isinstance(body := row.body, Issued) and str(body.statement.seal) == seal:
+            return row if body.statement.sealed_hash(log.head(position).hash) == given[2] else None
+    return None
+
+
 class _Verifier:
     def __init__(self, log: Log, public_key: str | None) -> None:
         self.log, self.public_key, self.is_mirror = log, public_key, log.is_mirror
@@ -103,27 +126,56 @@ class _Verifier:
         self.repeats: list[tuple[str, Callable[[], Iterator[str]]]] = []
         self.runs, self.unrequested = RunRepeats(log), UnrequestedRepeats(log)
 
-    def read(self) -> None:
-        projection, models, chain = Projection(), ReadModelCheck(self.log), b""
-        for row in checked_events(self.log, models.position):
-            event = row.event
+    def start_at(self, seal: str) -> int:
+        """The position of the statement with this seal."""
+        if not re.fullmatch(_SEAL, seal):
+            raise LedgerError(
+                f"{seal!r:.100} is not a seal; give it as POSITION:HASH, as a statement shows it"
+            )
+        if self.is_mirror:
+            raise LedgerError(
+                "a mirror's seals are of another log, so it cannot begin at one; verify all of it"
+            )
+        if not (row := _sealed_statement(self.log, seal)):
+            raise BrokenChain(
+                f"no statement has the seal {seal}: the log was cut short or rewritten, or the seal is mistyped"
+            )
+        for _ in checked_events(self.log, row.position, row.position - 2):  # from the seal to its statement
+            pass
+        self.result.trusted = (
+            f"Events 1 to {row.position:,}, up to the statement of {row.body.statement.period}, were not checked"
+            " again, nor their snapshots and lookup entries, and their runs were not repeated. That they are as"
+            " they were when last verified is taken on trust; only a whole `verify` shows a later change to them."
+        )
+        return row.position
+
+    def read(self, after: int) -> None:
+        log, position = self.log, self.log.head().position
+        projection, models = Projection(log, after), ReadModelCheck(log, after, position)
+        before = log.head(after).hash  # the state of the event before, or at least its hash
+        for row in checked_events(log, position, after):
+            body = row.body
             try:
-                models.check(event, projection.apply(row, event))
-            except (BrokenInvariant, OriginatorVersionError) as error:
+                models.check(row, body, projection.apply(row, body))
+            except BrokenInvariant as error:
                 raise BrokenChain(f"event {row.position} ({row.topic}) breaks the books: {error}") from None
-            self._note(row, event.body, chain)
-            if not self.is_mirror:
-                self.repeats += [*self.runs.note(row, event.body), *self.unrequested.note(row, event.body)]
-            self.result.events, chain = row.position, row.state[:HASH_BYTES]
+            except DAMAGE as error:
+                raise BrokenChain(f"event {row.position} ({row.topic}) cannot be read: {error}") from None
+            if not isinstance(body, _BULK):
+                self._note(row, body, before)
+                if not self.is_mirror:
+                    self.repeats += self.runs.note(row, body)
+                    self.repeats += self.unrequested.note(row, body)
+            self.result.events, before = row.position - after, row.state
         self.stale += models.problems(projection)
 
-    def _note(self, row: Stored, body: Struct, chain: bytes) -> None:
+    def _note(self, row: Stored, body: Struct, before: bytes) -> None:
         posting = self.posting
         match body:
             case Finalised():
                 posting.finalised = body
             case StatementIssued():
-                posting.issued, posting.chain = body, (row.position - 1, chain)
+                posting.issued, posting.chain = body, (row.position - 1, before[:HASH_BYTES])
             case Issued():
                 self._statement(body.statement, posting)
                 self.posting = _Posting()

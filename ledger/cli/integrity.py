@@ -43,12 +43,21 @@ def verify(
         str | None,
         typer.Option(metavar="HEX", parser=_public_key, help="The key that must have signed each seal."),
     ] = None,
+    since: Annotated[
+        str | None,
+        typer.Option(
+            metavar="POSITION:HASH",
+            help="Check only what follows this seal. All up to it is trusted to be as you last verified it.",
+        ),
+    ] = None,
     db: Db = DEFAULT_DB,
     output: Output = Format.table,
 ) -> None:
     """Check the log's integrity, the books' balance and every period's replay."""
     from ledger.audit.verify import verify as verified
 
+    if bundle and since is not None:
+        raise typer.BadParameter("a bundle is verified whole; leave it out", param_hint="--since")
     with progress("Verifying") as step:
         if bundle:
             from ledger.audit.bundle import verify_bundle
@@ -56,16 +65,16 @@ def verify(
             result = verify_bundle(bundle, seal or [], public_key, step)
         else:
             with reading(db) as log:
-                result = verified(log, seal or (), public_key, step)
+                result = verified(log, seal or (), public_key, step, since)
     if output is Format.json:
         print_json(result)
     else:
-        show([result], ["events", "periods", "runs_repeated", "seals", "signed_by"], output)
+        show([result], ["events", "periods", "runs_repeated", "seals", "signed_by", "errata"], output)
     for erratum in result.errata:
         notice(f"erratum: {erratum}")
     if result.problems:
         raise LedgerError("\n  - ".join(["verification failed:", *result.problems[:MOST_LISTED]]))
-    notice("Verified.")
+    notice(f"Verified from the seal on. {result.trusted}" if result.trusted else "Verified.")
     if bundle and not seal and not public_key:
         notice(
             "To rule out a bundle rewritten whole, add your invoice's --seal or the operator's --public-key."
@@ -73,7 +82,7 @@ def verify(
 
 
 def rebuild(db: Db = DEFAULT_DB) -> None:
-    """Make the snapshots, receipts and outbox again from the log."""
+    """Make the snapshots, the lookup table and the outbox again from the log."""
     from ledger.audit import read_models
     from ledger.store.log import Log
 

@@ -1,6 +1,7 @@
 """The scalar types of the contract, their limits, and JSON in and out."""
 
-from datetime import date
+from datetime import date, datetime
+from functools import cache
 from typing import Annotated, Any, Literal, TypeVar, get_args
 
 import msgspec
@@ -25,6 +26,8 @@ TOPICS: tuple[Topic, ...] = get_args(Topic)
 Id = Annotated[str, Meta(min_length=1, max_length=MAX_ID, pattern=r"^[^\x00-\x1f\x7f]*$(?!\n)")]
 Text = Annotated[str, Meta(max_length=2000)]
 Period = Annotated[str, Meta(pattern=rf"^{PERIOD}$(?!\n)")]
+# A period that the ledger worked out, which may lie past the last year that it accepts.
+ComputedPeriod = Annotated[str, Meta(pattern=r"^2[0-9]{3}-(0[1-9]|1[0-2])$(?!\n)")]
 Revision = Annotated[int, Meta(ge=0, le=2**62)]
 Date = date  # for structs with a field named `date`
 
@@ -36,15 +39,25 @@ def to_wire(value: object) -> str:
 
 
 def from_store(kind: type, value: object) -> object:
-    assert issubclass(kind, Fixed | Interval)
+    """What the ledger wrote itself. The limits on input do not apply, or it could not read all of that back."""
+    if kind is Interval:  # accepted in one offset, it can be in another year in Manila's
+        return Interval.ended_by(datetime.fromisoformat(str(value)))
+    assert issubclass(kind, Fixed)
     return kind.parse(value)
 
 
 def from_wire(kind: type, value: object) -> object:
-    parsed = from_store(kind, value)
+    assert issubclass(kind, Fixed | Interval)
+    parsed = kind.parse(value)
     if isinstance(parsed, Fixed) and abs(parsed.units) >= MAX_AMOUNT * 10**parsed.PLACES:
         raise ValueError(f"{value!s:.60} is beyond the limit of {MAX_AMOUNT:,}; check the unit")
     return parsed
+
+
+@cache
+def stored_decoder(kind: type[T]) -> msgspec.json.Decoder[T]:
+    """A JSON decoder for what a ledger wrote."""
+    return msgspec.json.Decoder(kind, dec_hook=from_store, float_hook=str)
 
 
 def decoder(kind: type[T]) -> msgspec.json.Decoder[T]:
@@ -65,6 +78,6 @@ def in_words(error: Exception) -> str:
     text = str(error)
     head, found, rest = text.partition("`str` matching regex ")
     if found:
-        wanted = "a period such as 2025-03" if rest.startswith("'^20") else "text without control characters"
+        wanted = "a period such as 2025-03" if rest.startswith("'^2") else "text without control characters"
         text = head + wanted + "".join(rest.partition(" - at ")[1:])
     return text[:400]

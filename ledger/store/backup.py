@@ -1,4 +1,4 @@
-"""Copies a store row for row. A backup is itself a SQLite store, which every reading command can open."""
+"""Copies a store row for row. A backup is itself a SQLite store, of the format of its original."""
 
 import os
 from collections.abc import Callable, Iterator
@@ -7,7 +7,7 @@ from tempfile import TemporaryDirectory
 from typing import Any
 
 from ledger.errors import LedgerError
-from ledger.store import mapper
+from ledger.store import formats, mapper
 from ledger.store.database import Database
 from ledger.store.log import Log
 from ledger.store.mapper import GENESIS, HASH_BYTES
@@ -19,7 +19,8 @@ Progress = Callable[[int, int], None]
 _TABLES = {
     "meta": ("name", "value", 1000),
     "tracking": ("application_name", "notification_id", 1000),
-    "receipts": ("source, id", "number, digest, topic", 50_000),
+    "receipts": ("source, id", "number, digest, topic", 50_000),  # in format 1, for `lookup`
+    "lookup": ("name, position", "", 50_000),
     "outbox": ("serial", "position", 50_000),
     "snapshots": ("originator_id, originator_version", "topic, state", 200),
 }
@@ -53,6 +54,7 @@ def restore(backup: Log, log: Log, progress: Progress) -> int:
         if log.head().position:
             raise LedgerError(f"{log.db.name} is not empty, and a restore never overwrites; give a new --db")
         position = _copy(backup, log, progress)
+        Log(log.db).upgrade()  # afresh, since the copy may have taken the store back to format 1
         # Its workers form a new consumer group, so that a drill takes no partitions from the live store.
         log.db.query("DELETE FROM meta WHERE name = 'group'")
         log.add([("operator", OperatorActed("restore", f"from {backup.db.name}, up to position {position}"))])
@@ -76,16 +78,21 @@ def _copy(source: Log, target: Log, progress: Progress) -> int:
                 rows, size = [], 0
         if source.meta("head") != (f"{position}:{chain.hex()}" if position else None):
             raise _damaged(source, position + 1)
+        is_first_format = formats.format_of(source.db) == 1
+        if is_first_format:
+            formats.make_tables_of_1(target.db)
         for table, (key, rest, page) in _TABLES.items():
-            target.db.query(f"DELETE FROM {table}")
-            for some in _pages(source.db, table, key, rest, page):
-                target.db.insert(table, some, f"{key}, {rest}".split(", "))
+            if table != ("lookup" if is_first_format else "receipts"):
+                columns = ", ".join(filter(None, [key, rest]))
+                target.db.query(f"DELETE FROM {table}")
+                for some in _pages(source.db, table, key, columns, page):
+                    target.db.insert(table, some, columns.split(", "))
     return last
 
 
-def _pages(db: Database, table: str, key: str, rest: str, page: int) -> Iterator[list[Any]]:
+def _pages(db: Database, table: str, key: str, columns: str, page: int) -> Iterator[list[Any]]:
     width = key.count(",") + 1
-    select, order = f"SELECT {key}, {rest} FROM {table}", f"ORDER BY {key} LIMIT {page}"
+    select, order = f"SELECT {columns} FROM {table}", f"ORDER BY {key} LIMIT {page}"
     rows = db.query(f"{select} {order}")
     while rows:
         yield rows

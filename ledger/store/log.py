@@ -1,23 +1,26 @@
 """The event log: one gapless, hash-chained sequence of facts and decisions."""
 
-from collections.abc import Iterator, Sequence
-from contextlib import AbstractContextManager
-from dataclasses import replace
+from collections.abc import Collection, Iterator, Sequence
+from contextlib import contextmanager, suppress
 from datetime import UTC, datetime
+from hashlib import sha256
 from typing import Any, NamedTuple, Self, TypeVar
 
 from eventsourcing.persistence import StoredEvent, Tracking
 from msgspec import Struct
 
 from ledger.domain.base import Event
-from ledger.errors import LedgerError
+from ledger.errors import DatabaseFailure, LedgerError
 from ledger.messages.outbound import PUBLISHED
-from ledger.store import mapper
-from ledger.store.database import Database, connect
+from ledger.store import formats, mapper
+from ledger.store.bodies import TOPICS
+from ledger.store.connecting import connect
+from ledger.store.database import Database
+from ledger.store.formats import FORMAT as FORMAT
+from ledger.store.lookup import Lookup, entries_of
 from ledger.store.mapper import GENESIS, HASH_BYTES, HEADER_BYTES
 
 S = TypeVar("S", bound=Struct)
-FORMAT = 1
 LATEST = 2**62  # a position after every event
 _SELECT = "SELECT notification_id, originator_id, originator_version, topic, state FROM stored_events"
 _PAGE = 100  # events in memory at once; a block can be megabytes
@@ -58,10 +61,14 @@ class Log:
     def __init__(self, db: Database) -> None:
         self.db = db
         self.mapper = mapper.StructMapper()
+        self.lookup = Lookup(db)
 
     @classmethod
-    def open(cls, url: str, *, create: bool = False, read_only: bool = False) -> Self:
-        """Open the store at a SQLite path or a PostgreSQL URL. Only `create` starts a new one."""
+    def open(cls, url: str, *, create: bool = False, read_only: bool = False, upgrade: bool = True) -> Self:
+        """Open the store at a SQLite path or a PostgreSQL URL. Only `create` starts a new one.
+
+        One of an earlier format is upgraded now, unless it is only read. Without `upgrade`, the first commit does it.
+        """
         db = connect(url, create, read_only)
         try:
             if create and not db.tables():
@@ -72,15 +79,10 @@ class Log:
                 )
                 raise LedgerError(f"{db.name} is not a ledger; {remedy}")
             log = cls(db)
-            if not (found := log.meta("format")):
-                raise LedgerError(
-                    f"{db.name} is damaged: it has lost its format version; restore it from a backup"
-                )
-            if found != str(FORMAT):
-                raise LedgerError(
-                    f"{db.name} has format {found}, and this version reads format {FORMAT};"
-                    " use a newer wesm-ledger (the store was not touched)"
-                )
+            if not log.lookup.has_table and upgrade and not read_only:
+                # A store that cannot be written can still be read. The first write says what is wrong.
+                with suppress(DatabaseFailure), log.transaction():
+                    pass
         except BaseException:
             db.close()
             raise
@@ -92,8 +94,19 @@ class Log:
     def __exit__(self, *error: object) -> None:
         self.db.close()
 
-    def transaction(self) -> AbstractContextManager[None]:
-        return self.db.transaction()
+    @contextmanager
+    def transaction(self) -> Iterator[None]:
+        is_outdated = not self.db.writing and not self.lookup.has_table
+        with self.db.transaction():
+            if is_outdated:
+                self.upgrade()
+            yield
+
+    def upgrade(self) -> None:
+        """Bring the store to today's format, inside the caller's transaction."""
+        if not self.lookup.has_table:
+            formats.upgrade_tables(self.db)
+            self.lookup.fill()
 
     def meta(self, name: str) -> str | None:
         value: str | None = self.db.value("SELECT value FROM meta WHERE name = ?", name)
@@ -133,25 +146,29 @@ class Log:
         return low
 
     def append(self, events: Sequence[Event]) -> None:
-        """Chain the events to the log, and put those that are published in the outbox."""
+        """Chain the events to the log, and put those that are published in the outbox.
+
+        Raises Unstorable, having added none, if one of them could not be read back.
+        """
         assert self.db.writing
         if not events:
             return
         position, chain, recorded = self.head()
-        first, now = position + 1, max(recorded, datetime.now(UTC))  # the log's time never runs backwards
-        stored, published = [], []
+        first = position + 1
+        time = mapper.time_bytes(max(recorded, datetime.now(UTC)))  # the log's time never runs backwards
+        stored, published, entries = [], [], []
         for position, event in enumerate(events, first):
-            row = self.mapper.to_stored_event(replace(event, timestamp=now))
-            content, digest = row.state[HASH_BYTES:], mapper.digest_of(row.state)
-            chain = mapper.link(
-                chain, position, event.originator_id, event.originator_version, row.topic, digest
-            )
-            stored.append(StoredEvent(row.originator_id, row.originator_version, row.topic, chain + content))
-            if row.topic in PUBLISHED:
+            stream, version, topic = event.originator_id, event.originator_version, TOPICS[type(event.body)]
+            content = mapper.content_of(event.body, time)
+            chain = mapper.link(chain, position, stream, version, topic, sha256(content).digest())
+            stored.append(StoredEvent(stream, version, topic, chain + content))
+            entries += entries_of(position, stream, event.body)
+            if topic in PUBLISHED:
                 published.append(position)
         self.db.continue_from(first - 1)
         positions = self.db.events.insert_events(stored)
         assert list(positions or ()) == list(range(first, position + 1))
+        self.lookup.add(entries)
         if published:
             self.db.insert("outbox", list(enumerate(published, self.last_serial() + 1)))
         self.set_meta("head", f"{position}:{chain.hex()}")
@@ -159,10 +176,10 @@ class Log:
     def add(self, bodies: Sequence[tuple[str, Struct]]) -> list[Event]:
         """Append each body to the end of its stream."""
         versions = {stream: self.version(stream) for stream in {stream for stream, _ in bodies}}
-        events = []
+        events, now = [], Event.create_timestamp()
         for stream, body in bodies:
             versions[stream] += 1
-            events.append(Event(stream, versions[stream], Event.create_timestamp(), body))
+            events.append(Event(stream, versions[stream], now, body))
         self.append(events)
         return events
 
@@ -235,6 +252,17 @@ class Log:
     def starting_at(self, position: int, count: int = 1) -> list[Stored]:
         return self.select("notification_id >= ? ORDER BY notification_id LIMIT ?", position, count)
 
+    def named(self, names: Collection[int], after: int = 0, position: int = LATEST) -> list[Stored]:
+        """The events that may have any of these names (see `names`), in order."""
+        found = sorted({at for _, at in self.lookup.entries(names, after, position)})
+        condition = f"notification_id {self.db.AMONG} ORDER BY notification_id"
+        return self.select(condition, self.db.among(found)) if found else []
+
+    def streams_between(self, topic: str, first: int, last: int) -> list[str]:
+        """The streams that have an event of a topic from one position to another."""
+        sql = "SELECT DISTINCT originator_id FROM stored_events WHERE notification_id BETWEEN ? AND ? AND topic = ?"
+        return sorted(stream for (stream,) in self.db.query(sql, first, last, topic))
+
     def published_after(self, position: int) -> list[Stored]:
         condition = "notification_id IN (SELECT position FROM outbox WHERE position > ?)"
         return self.select(f"{condition} ORDER BY notification_id", position)
@@ -243,6 +271,9 @@ class Log:
         """Store events of another log as they are."""
         columns = ("notification_id", "originator_id", "originator_version", "topic", "state")
         self.db.insert("stored_events", rows, columns)
+        for row in rows:
+            with suppress(*mapper.DAMAGE):  # an audit bundle leaves some out
+                self.lookup.add(entries_of(row.position, row.stream, row.body))
 
     def streams(self, prefix: str, position: int = LATEST) -> list[str]:
         """What follows the prefix in the name of each stream that starts with it."""
@@ -261,6 +292,13 @@ class Log:
         while page := self.select(condition, after, position):
             yield from page
             after = page[-1].position
+
+    def scan_topic(self, topic: str, first: int, last: int) -> Iterator[Stored]:
+        """The events of one topic from one position to another, a page at a time."""
+        condition = f"notification_id BETWEEN ? AND ? AND topic = ? ORDER BY notification_id LIMIT {_PAGE}"
+        while page := self.select(condition, first, last, topic):
+            yield from page
+            first = page[-1].position + 1
 
     def last_serial(self) -> int:
         """How many events the outbox has held. A published event's serial is its place among them."""

@@ -13,11 +13,13 @@ import msgspec
 import zstandard
 from eventsourcing.domain import DomainEventProtocol
 from eventsourcing.persistence import Mapper, StoredEvent
+from msgspec import Struct
 
 from ledger.domain.base import Event
-from ledger.errors import LedgerError
+from ledger.errors import BrokenInvariant, LedgerError
 from ledger.messages import codec
 from ledger.store.bodies import BODIES, TOPICS
+from ledger.store.compression import compress, decompress
 from ledger.store.records import (
     Block,
     ConsumptionBlock,
@@ -35,6 +37,15 @@ class Undecodable(LedgerError):
     """A stored event is damaged."""
 
 
+class Unstorable(BrokenInvariant):
+    """An event could not be read back, so it was not stored."""
+
+
+_UNREADABLE = (msgspec.MsgspecError, zstandard.ZstdError, LookupError, TypeError, ValueError, OverflowError)
+DAMAGE = (Undecodable, *_UNREADABLE)  # what reading a damaged body, or a part packed in it, can raise
+_pack = msgspec.msgpack.Encoder(enc_hook=codec.to_wire).encode
+
+
 def digest_of(state: bytes) -> bytes:
     """The hash of an event's own content. An audit bundle carries this for each event that it leaves out."""
     return sha256(memoryview(state)[HASH_BYTES:]).digest()
@@ -42,7 +53,7 @@ def digest_of(state: bytes) -> bytes:
 
 def link(previous: bytes, position: int, stream: str, version: int, topic: str, digest: bytes) -> bytes:
     """The chain's hash at an event."""
-    return sha256(previous + msgspec.msgpack.encode((position, stream, version, topic)) + digest).digest()
+    return sha256(previous + _pack((position, stream, version, topic)) + digest).digest()
 
 
 def recorded_at(state: bytes) -> datetime:
@@ -57,8 +68,8 @@ def _decoder(kind: type) -> msgspec.msgpack.Decoder[Any]:
 def body_of(stream: str, version: int, topic: str, state: bytes, part: type | None = None) -> Any:
     try:
         payload, decoder = memoryview(state)[HEADER_BYTES:], _decoder(part or BODIES[topic])
-        return decoder.decode(zstandard.decompress(payload) if state[HEADER_BYTES - 1] else payload)
-    except (msgspec.DecodeError, zstandard.ZstdError, LookupError, TypeError, ValueError):
+        return decoder.decode(decompress(payload) if state[HEADER_BYTES - 1] else payload)
+    except _UNREADABLE:
         raise _damaged(stream, version) from None
 
 
@@ -74,17 +85,33 @@ def _damaged(stream: str, version: int) -> Undecodable:
     return Undecodable(f"event {version} of {stream} is damaged; run `wesm-ledger verify`")
 
 
+def time_bytes(moment: datetime) -> bytes:
+    return ((moment - _EPOCH) // _MICROSECOND).to_bytes(8)
+
+
+def content_of(body: Struct, time: bytes) -> bytes:
+    """A state less its hash. Raises Unstorable unless it reads back, since nothing stored can be taken out."""
+    try:
+        payload = _pack(body)
+        _decoder(type(body)).decode(payload)
+    except _UNREADABLE as error:
+        raise Unstorable(
+            f"{TOPICS[type(body)]} was not stored, as it could not be read back: {codec.in_words(error)};"
+            " revise or retract the fact behind it"
+        ) from None
+    if len(payload) > 512 and not isinstance(body, _PACKED_ALREADY):
+        return time + b"\1" + compress(payload)
+    return time + b"\0" + payload
+
+
 class StructMapper(Mapper[str]):
     def __init__(self) -> None:
-        self._encode = msgspec.msgpack.Encoder(enc_hook=codec.to_wire).encode
+        """It needs no transcoder."""
 
     def to_stored_event(self, domain_event: DomainEventProtocol[str]) -> StoredEvent:
-        """The event with a blank hash, which the log fills in."""
+        """With a blank hash, as a snapshot has."""
         assert isinstance(domain_event, Event)
-        payload = self._encode(domain_event.body)
-        compress = len(payload) > 512 and not isinstance(domain_event.body, _PACKED_ALREADY)
-        time = ((domain_event.timestamp - _EPOCH) // _MICROSECOND).to_bytes(8)
-        state = GENESIS + time + bytes([compress]) + (zstandard.compress(payload, 1) if compress else payload)
+        state = GENESIS + content_of(domain_event.body, time_bytes(domain_event.timestamp))
         topic = TOPICS[type(domain_event.body)]
         return StoredEvent(domain_event.originator_id, domain_event.originator_version, topic, state)
 

@@ -44,11 +44,14 @@ def note(log: Log, event: Event) -> None:
     log.add_snapshot(replace(event, body=MergedBlocks(first, _joined(blocks))))
 
 
-def agrees(log: Log, stream: str, version: int, merged: object) -> bool:
-    """Whether a snapshot has just the rows of its events."""
+def agrees(log: Log, stream: str, version: int, merged: object, latest: Sequence[Block] = ()) -> bool:
+    """Whether a snapshot has just the rows of its events. `latest` are blocks in hand, up to its version."""
     if not isinstance(merged, MergedBlocks) or not 0 < merged.first <= version:
         return False
-    return contents(merged.block) == contents(_joined(_between(log, stream, merged.first, version)))
+    in_hand = latest[-(version - merged.first + 1) :]
+    blocks = [*_between(log, stream, merged.first, version - len(in_hand)), *in_hand]
+    are_blocks = blocks and all(isinstance(block, Block) for block in blocks)
+    return bool(are_blocks) and contents(merged.block) == contents(_joined(blocks))
 
 
 def _between(log: Log, stream: str, first: int, last: int) -> list[Block]:

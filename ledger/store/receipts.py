@@ -1,16 +1,20 @@
 """Which messages the ledger has taken. Each has a receipt number, which its facts and rows carry."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
+from functools import lru_cache
+from itertools import groupby
 from typing import NamedTuple
 
+from ledger.domain.base import Event
 from ledger.messages.codec import TOPICS, Topic
 from ledger.messages.origin import Origin
-from ledger.store import bodies
+from ledger.store import bodies, names
 from ledger.store.log import LATEST, Log, Stored
-from ledger.store.records import MessagesReceived, Senders
+from ledger.store.records import MessagesReceived, Senders, Span, unpack_senders
 
 # An event's version in this stream is its batch's last receipt number, so the log's own index finds a receipt.
 STREAM = "receipts"
+TABLE_SOURCES = ("table", "iemop")  # of the messages that are made from tables
 _REACHING = "originator_id = ? AND originator_version >= ? ORDER BY originator_version LIMIT 1"
 
 
@@ -31,24 +35,50 @@ class Sender(NamedTuple):
         return f"message {self.id} from {self.source} ({self.origin})"
 
 
-def rows_of(log: Log, source: str, ids: list[str]) -> list[tuple[str, int, int, int]]:
-    return log.db.query(
-        f"SELECT id, number, digest, topic FROM receipts WHERE source = ? AND id {log.db.AMONG}",
-        source,
-        log.db.among(ids),
-    )
+Arrival = tuple[str, str, Topic, int, Origin]  # a message's source, id, topic, digest and origin
 
 
-def find(log: Log, source: str, ids: list[str]) -> dict[str, Receipt]:
-    rows = rows_of(log, source, ids)
-    return {id: Receipt(number, digest, TOPICS[topic]) for id, number, digest, topic in rows}
+def next_number(log: Log) -> int:
+    return log.version(STREAM) + 1
 
 
-def index_rows(batch: MessagesReceived, senders: Senders) -> list[tuple[str, str, int, int, int]]:
-    """What a batch adds to the `receipts` table."""
-    numbers = range(batch.first, batch.first + len(senders.ids))
-    rows = zip(senders.sources, senders.ids, numbers, senders.digests, senders.topics, strict=True)
-    return [row for row in rows if row[2] not in batch.repeats]
+def add(log: Log, first: int, arrivals: Sequence[Arrival], repeats: dict[int, int]) -> None:
+    """Record a batch, with receipts from `first` on. `repeats` gives the receipt that each repeat is a copy of."""
+    sources, ids, topics, digests, origins = map(list, zip(*arrivals, strict=True))
+    spans = []
+    for (place, topic), group in groupby(origins, lambda origin: (origin.place, origin.topic)):
+        together = list(group)
+        spans.append(Span(place, topic, len(together), together[0].offset))
+    offsets = [origin.offset for origin in origins]
+    senders = Senders(sources, ids, [*map(TOPICS.index, topics)], digests, offsets)
+    batch = MessagesReceived(first, spans, repeats, MessagesReceived.pack(senders))
+    log.append([Event(STREAM, first + len(arrivals) - 1, Event.create_timestamp(), batch)])
+
+
+def find(log: Log, source: str, ids: Sequence[str]) -> dict[str, Receipt]:
+    """The receipts of those of a source's messages that the ledger has."""
+    found, wanted = {}, set(ids)
+    for row in log.named(names.of_messages(source, wanted)):
+        if not isinstance(batch := row.body, MessagesReceived):
+            continue
+        senders, places = _places(batch.packed, source)
+        for id in wanted & places.keys():
+            if (number := batch.first + (index := places[id])) not in batch.repeats:
+                found[id] = Receipt(number, senders.digests[index], TOPICS[senders.topics[index]])
+    return found
+
+
+def find_all(log: Log, ids: Mapping[str, Sequence[str]]) -> dict[str, dict[str, Receipt]]:
+    """The same for the ids of several sources."""
+    return {source: find(log, source, some) for source, some in ids.items()}
+
+
+@lru_cache(8)
+def _places(packed: bytes, source: str) -> tuple[Senders, dict[str, int]]:
+    """A batch's senders, and where each of a source's ids first comes. A feed asks for its last batches often."""
+    senders = unpack_senders(packed)
+    backwards = reversed(range(len(senders.ids)))
+    return senders, {senders.ids[n]: n for n in backwards if senders.sources[n] == source}
 
 
 def last_by(log: Log, position: int) -> int:
@@ -79,8 +109,25 @@ def positions_of(log: Log, first: int, last: int) -> tuple[int, int]:
     return start.position, following[0].position if following else LATEST
 
 
+def around(log: Log, number: int) -> tuple[int, int]:
+    """The first and last receipt of a message's batch together with the batch before and the one after."""
+    event = batch_event(log, number)
+    before = batch_event(log, max(event.body.first - 1, 1))
+    following = log.select(_REACHING, STREAM, event.version + 1)
+    return before.body.first, (following[0] if following else event).version
+
+
 def batch_event(log: Log, number: int) -> Stored:
     return log.select(_REACHING, STREAM, int(number))[0]
+
+
+def table_with(log: Log, number: int) -> list[Sender]:
+    """The messages of the latest file or sheet that brought this one, repeats included. Empty if only Kafka did."""
+    directory = Directory(log)
+    for copy in reversed(directory.copies(number)):
+        if directory[copy].origin.topic is None:
+            return [directory[each] for each in range(*directory.span_of(copy))]
+    return []
 
 
 class Directory:
@@ -98,6 +145,28 @@ class Directory:
         found = batch, batch.senders
         self._recent = [found, *self._recent[:31]]
         return found
+
+    def came_with(self, number: int) -> list[int]:
+        """The messages that came together with this one from its file or partition. A copy counts as its original."""
+        batch, _ = self._batch_of(number)
+        return [batch.repeats.get(each, each) for each in range(*self.span_of(number))]
+
+    def span_of(self, number: int) -> tuple[int, int]:
+        """The first receipt of those, and the one after their last."""
+        batch, _ = self._batch_of(number)
+        first = batch.first
+        for span in batch.spans:
+            if number < first + span.count:
+                break
+            first += span.count
+        return first, first + span.count
+
+    def copies(self, number: int) -> list[int]:
+        """A message's own receipt and those of its repeats, in order."""
+        sender = self[number]
+        rows = self._log.named(names.of_messages(sender.source, [sender.id]))
+        repeats = (batch.repeats for row in rows if isinstance(batch := row.body, MessagesReceived))
+        return [number, *(copy for some in repeats for copy, original in some.items() if original == number)]
 
     def __getitem__(self, number: int) -> Sender:
         batch, senders = self._batch_of(number)

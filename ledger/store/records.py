@@ -3,16 +3,22 @@
 from datetime import date
 
 import msgspec
-import zstandard
 from msgspec import Struct
 
-from ledger.messages.codec import Topic
+from ledger.messages.codec import Topic, stored_decoder
+from ledger.messages.facts import FACTS, Fact
+from ledger.store.compression import compress, decompress
 
 
 class FactRecorded(Struct, frozen=True):
     receipt: int
     type: str
     data: bytes  # JSON, as the contract writes it
+
+    @property
+    def fact(self) -> Fact:
+        fact: Fact = stored_decoder(FACTS[self.type]).decode(self.data)
+        return fact
 
 
 class Span(Struct, frozen=True, array_like=True):
@@ -34,6 +40,13 @@ class Senders(Struct, frozen=True):
     offsets: list[int]
 
 
+_SENDERS = msgspec.msgpack.Decoder(Senders)
+
+
+def unpack_senders(packed: bytes) -> Senders:
+    return _SENDERS.decode(decompress(packed))
+
+
 class MessagesReceived(Struct, frozen=True):
     """A batch of messages, with receipt numbers from `first` on. Facts and rows name their receipt."""
 
@@ -44,11 +57,11 @@ class MessagesReceived(Struct, frozen=True):
 
     @staticmethod
     def pack(senders: Senders) -> bytes:
-        return zstandard.compress(msgspec.msgpack.encode(senders), 1)
+        return compress(msgspec.msgpack.encode(senders))
 
     @property
     def senders(self) -> Senders:
-        return msgspec.msgpack.decode(zstandard.decompress(self.packed), type=Senders)
+        return unpack_senders(self.packed)
 
 
 class Column(Struct, frozen=True, array_like=True, gc=False):
@@ -83,10 +96,12 @@ class ConsumptionBlock(Struct, frozen=True):
 
 
 class HolidaysFixed(Struct, frozen=True):
-    """A year's public holidays as first used, so that no library upgrade changes a replay."""
+    """A year's public holidays as a run used them, so that no library upgrade changes a replay."""
 
     year: int
     dates: list[date]
+    estimated: list[date] | None = None  # those that were not yet proclaimed; release 0.1.0 did not say
+    since: int = 0  # the cutoff of the first run that used this list
 
 
 class OperatorActed(Struct, frozen=True):

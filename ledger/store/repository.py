@@ -15,6 +15,12 @@ from ledger.store.mapper import Undecodable
 A = TypeVar("A", bound=Aggregate[Any])
 
 
+def apply_to(aggregate: Aggregate[Any], body: Struct) -> None:
+    """Apply an aggregate's next event, without the cost of making an `Event` of it."""
+    aggregate.apply(body)
+    aggregate.version += 1
+
+
 class Aggregates:
     """A unit of work. Opened at a past position, it is for reading only."""
 

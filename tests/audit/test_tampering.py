@@ -101,8 +101,10 @@ def test_a_log_rewritten_whole_is_seen_only_by_a_published_seal(log, db, tmp_pat
     "sql",
     [
         "UPDATE snapshots SET state = (SELECT state FROM stored_events WHERE notification_id = 2)",
-        "DELETE FROM receipts WHERE id = 'm3'",
-        "UPDATE receipts SET digest = 1 WHERE id = 'm3'",
+        "DELETE FROM lookup WHERE position = 1",
+        "UPDATE lookup SET name = name + 1 WHERE position = 3",
+        "INSERT INTO lookup VALUES (1, 1000000)",
+        "INSERT INTO snapshots SELECT 'pool/x', 1, topic, state FROM snapshots LIMIT 1",
         "DELETE FROM outbox WHERE serial = 2",
     ],
 )
@@ -156,6 +158,6 @@ def test_reading_commands_leave_a_read_only_copy_as_it_is(demo, tmp_path):
 
 
 def test_read_models_that_were_dropped_are_made_again(log):
-    run(log, *((f"DROP TABLE {name}",) for name in ("receipts", "outbox", "snapshots")))
+    run(log, *((f"DROP TABLE {name}",) for name in ("lookup", "outbox", "snapshots")))
     rebuild(log)
     assert verify(log).problems == []

@@ -1,18 +1,16 @@
 """Builds the same aggregates in another store from published events alone, whoever published them."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
-from itertools import groupby
 from typing import Any, NamedTuple
 
 import msgspec
 
-from ledger.domain.base import Event
 from ledger.errors import BrokenInvariant, LedgerError
 from ledger.messages import codec
-from ledger.messages.codec import TOPICS, Id, Topic
+from ledger.messages.codec import Id, Topic
 from ledger.messages.inbound import Record, refusal_of
 from ledger.messages.origin import Origin, Refusal
 from ledger.messages.outbound import PUBLISHED, Published
@@ -21,10 +19,11 @@ from ledger.settlement.books.books import Books
 from ledger.settlement.facts.refusals import keep_refusals
 from ledger.store import receipts
 from ledger.store.log import Log
-from ledger.store.records import MessagesReceived, Senders, Span
+from ledger.store.receipts import Arrival, Receipt
 
 TOPIC: Topic = "runs"  # a receipt names an inbound topic, and a mirror's events are what runs gave
-_DECODERS = {name: codec.decoder(kind) for name, kind in PUBLISHED.items()}
+# A sum of amounts may pass the limit on any one of them, so the limits on input do not apply.
+_DECODERS = {name: codec.stored_decoder(kind) for name, kind in PUBLISHED.items()}
 _FIELDS = msgspec.json.Decoder(dict[str, msgspec.Raw])
 
 
@@ -99,28 +98,28 @@ def follow(log: Log, batch: Sequence[Heard | Refusal]) -> Followed:
         for heard in batch:
             if isinstance(heard, Heard):
                 ids[heard.source].append(heard.id)
-        known = {
-            s: {id: r.digest for id, r in receipts.find(log, s, some).items()} for s, some in ids.items()
-        }
+        known = receipts.find_all(log, ids)
         counts = {source: int(log.meta(f"heard:{source}") or 0) for source in ids}
-        books, fresh = Books(log), []
+        books, first, fresh = Books(log), receipts.next_number(log), list[Arrival]()
         for heard in batch:
             if isinstance(heard, Refusal):
                 result.refusals.append(heard)
                 continue
             digest = outbox.digest(heard.event) if heard.event else 0
             earlier = known[heard.source].get(heard.id)
-            if earlier == digest and not heard.flaw:
+            if earlier and earlier.digest == digest and not heard.flaw:
                 result.repeats += 1
             elif problem := _apply(books, heard, earlier is not None, counts[heard.source]):
                 result.stop = Refusal(heard.origin, problem)
                 break
             else:
-                known[heard.source][heard.id] = digest
+                known[heard.source][heard.id] = Receipt(first + len(fresh), digest, TOPIC)
                 counts[heard.source] += 1
-                fresh.append((heard, digest))
+                origin = Origin(heard.origin.place, heard.origin.offset, TOPIC)
+                fresh.append((heard.source, heard.id, TOPIC, digest, origin))
         books.save()
-        _receive(log, fresh)
+        if fresh:  # receipts, so that repeats are known and each event can be traced to its offset
+            receipts.add(log, first, fresh, {})
         keep_refusals(log, result.refusals)
         for source, count in counts.items():
             log.set_meta(f"heard:{source}", str(count))
@@ -145,27 +144,3 @@ def _apply(books: Books, heard: Heard, id_is_used: bool, count: int) -> str:
     except BrokenInvariant as broken:
         return f"event {heard.id} breaks an invariant ({broken}); {remedy}"
     return ""
-
-
-def _receive(log: Log, fresh: Sequence[tuple[Heard, int]]) -> None:
-    """Receipts, as intake keeps them, so that repeats are known and each event can be traced to its offset."""
-    if not fresh:
-        return
-    senders = Senders(
-        sources=[heard.source for heard, _ in fresh],
-        ids=[heard.id for heard, _ in fresh],
-        topics=[TOPICS.index(TOPIC)] * len(fresh),
-        digests=[digest for _, digest in fresh],
-        offsets=[heard.origin.offset for heard, _ in fresh],
-    )
-    first = log.version(receipts.STREAM) + 1
-    spans = list(_spans(heard.origin for heard, _ in fresh))
-    batch = MessagesReceived(first, spans, {}, MessagesReceived.pack(senders))
-    log.append([Event(receipts.STREAM, first + len(fresh) - 1, Event.create_timestamp(), batch)])
-    log.db.insert("receipts", receipts.index_rows(batch, senders))
-
-
-def _spans(origins: Iterable[Origin]) -> Iterable[Span]:
-    for place, group in groupby(origins, lambda origin: origin.place):
-        offsets = [origin.offset for origin in group]
-        yield Span(place, TOPIC, len(offsets), offsets[0])

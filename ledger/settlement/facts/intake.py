@@ -3,16 +3,13 @@
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
-from itertools import groupby
 
 import numpy as np
 from msgspec import Struct
 
-from ledger.domain.base import Event
 from ledger.domain.run_queue import RunQueue, RunRequested
 from ledger.errors import LedgerError
 from ledger.messages import codec
-from ledger.messages.codec import TOPICS
 from ledger.messages.facts import Fact, MessageRetracted, SettlementRequested
 from ledger.messages.inbound import Message, parse, record_of, refusal_of
 from ledger.messages.origin import Origin, Refusal
@@ -22,8 +19,8 @@ from ledger.settlement.facts.streams import fact_stream
 from ledger.store import merging, receipts
 from ledger.store.blocks import blocks_of
 from ledger.store.log import Log
-from ledger.store.receipts import Receipt
-from ledger.store.records import FactRecorded, MessagesReceived, Senders, Span
+from ledger.store.receipts import TABLE_SOURCES, Receipt
+from ledger.store.records import FactRecorded
 from ledger.store.repository import Aggregates
 
 
@@ -33,7 +30,8 @@ class Taken:
     rows: int = 0
     repeats: int = 0
     refusals: list[Refusal] = field(default_factory=list)
-    last_receipt: int = 0
+    first_receipt: int = 1
+    last_receipt: int = 0  # below the first, if no message got a receipt
 
 
 def take(log: Log, batch: Sequence[Message | Refusal]) -> Taken:
@@ -41,18 +39,19 @@ def take(log: Log, batch: Sequence[Message | Refusal]) -> Taken:
     with log.transaction():
         if log.is_mirror:
             raise LedgerError(f"{log.db.name} is a mirror, which only follows; give another --db")
-        first = log.version(receipts.STREAM) + 1
+        first = receipts.next_number(log)
         numbered, repeats, taken = _sort_out(log, batch, first)
         if numbered:
             fresh = [
                 (number, message) for number, message in enumerate(numbered, first) if number not in repeats
             ]
-            _receive(log, numbered, first, repeats)
+            arrivals = [(m.source, m.id, m.topic, m.digest, m.record.origin) for m in numbered]
+            receipts.add(log, first, arrivals, repeats)
             for event in log.add([*_facts(fresh), *_blocks(fresh)]):
                 merging.note(log, event)
             _queue_requests(log, fresh)
             taken.messages, taken.rows = len(fresh), sum(message.stop - message.start for _, message in fresh)
-        taken.last_receipt = first + len(numbered) - 1
+        taken.first_receipt, taken.last_receipt = first, first + len(numbered) - 1
         keep_refusals(log, taken.refusals)
     return taken
 
@@ -76,7 +75,8 @@ def _sort_out(
             ids[message.source].append(message.id)
             if isinstance(message.fact, MessageRetracted):
                 ids[message.fact.source].append(message.fact.id)
-    known = {source: receipts.find(log, source, some) for source, some in ids.items()}
+    known = receipts.find_all(log, ids)
+    changed = _changed_tables(batch, known)
     numbered: list[Message] = []
     repeats: dict[int, int] = {}
     taken = Taken()
@@ -87,7 +87,9 @@ def _sort_out(
         earlier, fact = known[message.source].get(message.id), message.fact
         if earlier and earlier.digest == message.digest:
             taken.repeats += 1
-            if message.record.origin.topic:  # a run that stops at an offset must know that it came by then
+            # A run that stops at an offset must know that it came by then, and `--replace` all of a table's rows.
+            origin = message.record.origin
+            if origin.topic or (message.source in TABLE_SOURCES and origin.place in changed):
                 repeats[first + len(numbered)] = earlier.number
                 numbered.append(message)
         elif earlier:
@@ -111,22 +113,12 @@ def _sort_out(
     return numbered, repeats, taken
 
 
-def _receive(log: Log, messages: list[Message], first: int, repeats: dict[int, int]) -> None:
-    origins = [message.record.origin for message in messages]
-    spans = []
-    for (place, topic), group in groupby(origins, lambda origin: (origin.place, origin.topic)):
-        stretch = list(group)
-        spans.append(Span(place, topic, len(stretch), stretch[0].offset))
-    senders = Senders(
-        sources=[message.source for message in messages],
-        ids=[message.id for message in messages],
-        topics=[TOPICS.index(message.topic) for message in messages],
-        digests=[message.digest for message in messages],
-        offsets=[origin.offset for origin in origins],
-    )
-    batch = MessagesReceived(first, spans, repeats, MessagesReceived.pack(senders))
-    log.append([Event(receipts.STREAM, first + len(messages) - 1, Event.create_timestamp(), batch)])
-    log.db.insert("receipts", receipts.index_rows(batch, senders))
+def _changed_tables(batch: Sequence[Message | Refusal], known: dict[str, dict[str, Receipt]]) -> set[str]:
+    """The places of the tables that have a new message. One that is all repeats changes nothing."""
+    if known.keys().isdisjoint(TABLE_SOURCES):
+        return set()
+    made = (each for each in batch if isinstance(each, Message) and each.source in TABLE_SOURCES)
+    return {message.record.origin.place for message in made if message.id not in known[message.source]}
 
 
 def _facts(fresh: list[tuple[int, Message]]) -> Iterator[tuple[str, Struct]]:

@@ -7,28 +7,29 @@ import msgspec
 
 from ledger.messages.inbound import Record, envelope_of
 from ledger.messages.origin import Refusal
-from ledger.store import receipts
+from ledger.store import names, receipts
 from ledger.store.log import LATEST, Log, Stored
 
 STREAM = "rejected"
-_SOURCE = ""  # no message has this source, so refusals can share the `receipts` table
 
 
-def index_row(refusal: Refusal, number: int) -> tuple[str, str, int, int, int]:
-    return _SOURCE, sha256(msgspec.msgpack.encode(refusal)).hexdigest()[:32], number, 0, 0
+def fingerprint(refusal: Refusal) -> str:
+    return sha256(msgspec.msgpack.encode(refusal)).hexdigest()[:32]
+
+
+def index_row(refusal: Refusal, number: int) -> tuple[str, str]:
+    return "", fingerprint(refusal)
 
 
 def keep_refusals(log: Log, refusals: Sequence[Refusal]) -> None:
     """Store those not seen before, so that importing a bad file twice changes nothing either."""
     if not refusals:
         return
-    named = {index_row(refusal, 0)[1]: refusal for refusal in refusals}
-    seen = receipts.find(log, _SOURCE, list(named))
-    fresh = [refusal for name, refusal in named.items() if name not in seen]
-    log.db.insert(
-        "receipts", [index_row(refusal, n) for n, refusal in enumerate(fresh, log.version(STREAM) + 1)]
-    )
-    log.add([(STREAM, refusal) for refusal in fresh])
+    fresh = {fingerprint(refusal): refusal for refusal in refusals}
+    for row in log.named({names.of_refusal(refusal) for refusal in fresh.values()}):
+        if row.stream == STREAM:
+            fresh.pop(fingerprint(row.body), None)
+    log.add([(STREAM, refusal) for refusal in fresh.values()])
 
 
 def refused(log: Log, after: int, limit: int, position: int = LATEST) -> list[Stored]:
@@ -46,5 +47,5 @@ def named_by(log: Log, row: Stored) -> tuple[str | None, str | None, bool]:
     return (
         envelope.source,
         envelope.id,
-        bool(found and found.number > log.version(receipts.STREAM, row.position)),
+        bool(found and found.number > receipts.last_by(log, row.position)),
     )

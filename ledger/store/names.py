@@ -1,0 +1,87 @@
+"""The names under which the `lookup` table files events, so that none is found by reading through history.
+
+A name is a short hash. It only says where to look: whoever looks compares the event itself.
+"""
+
+from collections.abc import Hashable, Iterable
+from datetime import UTC, date, datetime
+from hashlib import blake2b
+from zlib import crc32
+
+import msgspec
+
+from ledger.messages.facts import ConsumptionRecorded, Fact, MessageRetracted, ResourcesObserved
+from ledger.messages.origin import Refusal
+from ledger.rules.calendar import Interval, period_of
+from ledger.store.records import Block, FactRecorded, MessagesReceived
+
+# Facts that add to those before them, and have no key by which one replaces another.
+_ADDITIVE = {ConsumptionRecorded.TYPE, MessageRetracted.TYPE, ResourcesObserved.TYPE}
+
+
+def _hashed(content: bytes) -> int:
+    return int.from_bytes(blake2b(content, digest_size=6).digest()) >> 1
+
+
+def of_messages(source: str, ids: Iterable[str]) -> set[int]:
+    """Ids that differ only in their last character share a name, so numbered messages need a tenth of the rows.
+
+    Those that differ only in their last three have neighbouring names, so a commit writes few pages.
+    """
+    start = crc32(source.encode(errors="replace"))
+    stems = [stem.encode(errors="replace") for stem in {id[:-1] for id in ids}]
+    return {crc32(stem[:-2], start) << 15 | crc32(stem[-2:]) & 0x7FFF for stem in stems}
+
+
+def of_refusal(refusal: Refusal) -> int:
+    return _hashed(msgspec.msgpack.encode(refusal))
+
+
+def of_key(fact: Fact) -> int:
+    """The same for all revisions of a fact."""
+
+    def spelt(part: Hashable) -> str:
+        return str(part.astimezone(UTC) if isinstance(part, datetime) else part)
+
+    return _hashed("\n".join([fact.TYPE, *map(spelt, fact.key)]).encode())
+
+
+def of_revisions(period: str = "") -> int:
+    """Facts and rows above revision 0 that are about a period or, without one, all such facts."""
+    return _hashed(f"revised {period}".encode())
+
+
+def period_of_fact(fact: Fact) -> str:
+    """The period that a fact is about, if it names one."""
+    first: Interval | None = getattr(fact, "first_interval", None)
+    return period_of(first.trading_date) if first else getattr(fact, "period", "")
+
+
+def is_keyed(recorded: FactRecorded) -> bool:
+    return recorded.type not in _ADDITIVE
+
+
+def of_event(stream: str, body: object) -> set[int]:
+    if isinstance(body, Block):
+        revision = body.columns.get("revision")
+        if revision and (revision.base or revision.planes):
+            return {of_revisions(period_of(date.fromisoformat(stream.partition("/")[2])))}
+    elif isinstance(body, MessagesReceived):
+        return _of_batch(body)
+    elif isinstance(body, FactRecorded) and is_keyed(body):
+        fact = body.fact
+        revised = {of_revisions(), of_revisions(period_of_fact(fact))} if fact.revision else set()
+        return {of_key(fact), *revised}
+    elif isinstance(body, Refusal):
+        return {of_refusal(body)}
+    return set()
+
+
+def _of_batch(batch: MessagesReceived) -> set[int]:
+    senders = batch.senders
+    if len(set(senders.sources)) == 1:
+        return of_messages(senders.sources[0], senders.ids)
+    ids: dict[str, list[str]] = {}
+    for source, id in zip(senders.sources, senders.ids, strict=True):
+        ids.setdefault(source, []).append(id)
+    return {name for source, some in ids.items() for name in of_messages(source, some)}
