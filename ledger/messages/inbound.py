@@ -1,6 +1,7 @@
 """Turns raw records into checked messages or refusals. It needs no database, so workers do it in parallel."""
 
 import re
+from base64 import b64decode
 from collections.abc import Iterable
 from functools import reduce
 from hashlib import blake2b
@@ -14,10 +15,13 @@ from msgspec import Meta, Raw, Struct
 from ledger.messages import codec
 from ledger.messages.codec import MAX_MESSAGE_BYTES, MAX_ROWS, Id, Revision, Topic
 from ledger.messages.facts import FACTS, Fact
+from ledger.messages.framing import refuse_repeated_names, unframed, unquoted, without_sound_rows
 from ledger.messages.origin import Origin, Refusal
 from ledger.messages.rows import ROW_KINDS, RowKind, Rows, fingerprints
 
 if TYPE_CHECKING:  # Polars is slow to import, and a command that sends no rows does not need it
+    from polars import Series
+
     from ledger.messages.gathering import Gathered
 
 
@@ -53,6 +57,7 @@ class Envelope(Struct, gc=False):
     source: Id
     type: Id
     data: Raw = Raw()
+    data_base64: Raw = Raw()  # as a CloudEvents library writes data that it was given as bytes
 
 
 def _data_type(kind: RowKind) -> type[Struct]:
@@ -69,7 +74,7 @@ def _data_type(kind: RowKind) -> type[Struct]:
 
 def _event_type(kind: RowKind) -> type[Struct]:
     """The envelope with its data typed."""
-    fields = [(f.name, f.type) for f in msgspec.structs.fields(Envelope) if f.name not in ("type", "data")]
+    fields = [(f.name, f.type) for f in msgspec.structs.fields(Envelope) if f.required and f.name != "type"]
     return msgspec.defstruct(
         "Event",
         [*fields, ("data", _data_type(kind))],
@@ -82,10 +87,9 @@ def _event_type(kind: RowKind) -> type[Struct]:
 
 WHOLE_NUMBERS = ("revision", "interval_minutes", "day_count", "consumption_rows")
 _ENVELOPE = msgspec.json.Decoder(Envelope)
-_DECODERS: dict[str, msgspec.json.Decoder[Any]] = {
-    **{name: codec.decoder(fact) for name, fact in FACTS.items()},
-    **{name: codec.decoder(_data_type(kind)) for name, kind in ROW_KINDS.items()},
-}
+_DATA: dict[str, type[Struct]] = {**FACTS, **{name: _data_type(kind) for name, kind in ROW_KINDS.items()}}
+_DECODERS: dict[str, msgspec.json.Decoder[Any]] = {name: codec.decoder(kind) for name, kind in _DATA.items()}
+_FEW_ROWS = 20  # in a message that is quicker to read twice than to count the commas of
 _ROW_EVENTS: msgspec.json.Decoder[Any] = codec.decoder(reduce(or_, map(_event_type, ROW_KINDS.values())))
 
 
@@ -97,8 +101,9 @@ def envelope_of(record: Record) -> Envelope:
         raise ValueError(f"the message is over {MAX_MESSAGE_BYTES // 2**20} MiB; send its rows in several")
     try:
         if record.attributes is None:
-            return _ENVELOPE.decode(record.value)
-        return msgspec.convert({**record.attributes, "data": Raw(record.value)}, Envelope)
+            return _ENVELOPE.decode(unframed(record.value))
+        given = {**unquoted(record.attributes), "data": Raw(unframed(record.value)), "data_base64": Raw()}
+        return msgspec.convert(given, Envelope)
     except msgspec.ValidationError as error:
         cause = (
             f"not a CloudEvent: {codec.in_words(error)}; give specversion 1.0, id, source, type and data"
@@ -132,9 +137,13 @@ def parse(records: Iterable[Record]) -> list[Message | Refusal]:
     """One result for each record, in order."""
     results: list[Message | Refusal] = []
     gathered: dict[str, Gathered] = {}
+    bulky: dict[int, bytes] = {}  # the JSON of the results that are yet to be checked for repeated names
     for record in records:
         try:
-            envelope, data = _decoded(record)
+            envelope, data, text = _decoded(record)
+            is_bulky = not isinstance(data, Fact) and len(data.rows) > _FEW_ROWS
+            if not is_bulky:
+                refuse_repeated_names(text)
             topic: Topic = data.topic if isinstance(data, Fact) else "metering"
             if record.origin.topic not in (None, topic):
                 raise ValueError(f"{envelope.type} is not accepted on this topic; publish it on wesm.{topic}")
@@ -151,56 +160,82 @@ def parse(records: Iterable[Record]) -> list[Message | Refusal]:
 
                 gathered[envelope.type] = gathering.Gathered(ROW_KINDS[envelope.type])
             gathered[envelope.type].add(len(results), data.rows)
+            if is_bulky:
+                bulky[len(results)] = text
         results.append(message)
     for group in gathered.values():
-        _check_rows(group, results)
+        _check_rows(group, results, bulky)
     return results
 
 
-def _decoded(record: Record) -> tuple[Envelope, Any]:
-    """Sound rows are read in one pass. Anything else takes two, which also find the words for what is wrong."""
-    if record.attributes is None and record.value and len(record.value) <= MAX_MESSAGE_BYTES:
+def _decoded(record: Record) -> tuple[Envelope, Any, bytes]:
+    """The envelope, the data, and the JSON that holds the data.
+
+    Sound rows are read in one pass. Anything else takes two, which also find the words for what is wrong.
+    """
+    text = unframed(record.value or b"")
+    if record.attributes is None and len(text) <= MAX_MESSAGE_BYTES:
         try:
-            event = _ROW_EVENTS.decode(record.value)
-            return event, event.data
+            event = _ROW_EVENTS.decode(text)
+            return event, event.data, text
         except (ValueError, RecursionError):
             pass
-    return (envelope := envelope_of(record)), _data_of(envelope)
+    envelope = envelope_of(record)
+    if envelope.type not in _DECODERS:
+        raise ValueError(f"unknown type {envelope.type!r}; docs/messages.md lists the types")
+    if _is_given(envelope.data_base64) and not _is_given(envelope.data):
+        refuse_repeated_names(text)
+        envelope.data = Raw(text := unframed(_from_base64(envelope.data_base64)))
+    return envelope, _data_of(envelope), text
+
+
+def _is_given(field: Raw) -> bool:
+    return bool(field) and field != Raw(b"null")
+
+
+def _from_base64(field: Raw) -> bytes:
+    try:
+        return b64decode(msgspec.json.decode(field, type=str), validate=True)
+    except ValueError:
+        raise ValueError("`data_base64` is not base64; give the data as a JSON object in `data`") from None
 
 
 def _data_of(envelope: Envelope) -> Any:
-    decoder = _DECODERS.get(envelope.type)
-    if decoder is None:
-        raise ValueError(f"unknown type {envelope.type!r}; docs/messages.md lists the types")
     if not envelope.data:
-        raise ValueError("it has no `data`; give that as a JSON object, and not as `data_base64`")
+        raise ValueError("it has no `data`; give that as a JSON object")
+    decoder = _DECODERS[envelope.type]
     try:
         try:
             return decoder.decode(envelope.data)
-        except msgspec.ValidationError as error:
-            if not str(error).endswith(tuple(f"`$.{name}`" for name in WHOLE_NUMBERS)):
+        except msgspec.ValidationError:
+            if not (respelt := _respelt(envelope.data, _DATA[envelope.type])):
                 raise
-            return decoder.decode(_unquoted(envelope.data))
+            return decoder.decode(respelt)
     except (msgspec.DecodeError, UnicodeError, RecursionError) as error:
         cause = codec.in_words(error)
         raise ValueError(f"bad data for {envelope.type}: {cause}; correct it and send it again") from None
 
 
-def _unquoted(data: Raw) -> bytes:
-    """Like any number, a whole one may come as a string. msgspec's lax mode would let much else through too."""
-    fields = msgspec.json.decode(data, type=dict[str, Raw])
+def _respelt(data: Raw, kind: type[Struct]) -> bytes | None:
+    """The data without nulls for optional fields, and with whole numbers unquoted, if that changes it.
+
+    msgspec's lax mode would let much else through too.
+    """
+    given = msgspec.json.decode(data, type=dict[str, Raw])
+    optional = {field.encode_name for field in msgspec.structs.fields(kind) if not field.required}
+    fields = {name: value for name, value in given.items() if _is_given(value) or name not in optional}
     for name in fields.keys() & WHOLE_NUMBERS:
         if digits := re.fullmatch(rb'"([0-9]{1,20})"', bytes(fields[name])):
             fields[name] = Raw(b"%d" % int(digits[1]))
-    return msgspec.json.encode(fields)
+    return None if fields == given else msgspec.json.encode(fields)
 
 
-def _check_rows(group: "Gathered", results: list[Message | Refusal]) -> None:
+def _check_rows(group: "Gathered", results: list[Message | Refusal], bulky: dict[int, bytes]) -> None:
     """Check the rows of many messages as one set of columns, which makes one-row messages cheap."""
     from ledger.messages.row_parser import parse_rows
 
     kind, ends = group.kind, np.cumsum(group.counts)
-    rows, problems = parse_rows(kind, group.columns())
+    rows, problems = parse_rows(kind, columns := group.columns())
     sums = np.concatenate([np.zeros(1, np.uint64), np.cumsum(fingerprints(rows))])[np.append(0, ends)]
     start, salt = 0, _salt(kind)
     for index, stop, total in zip(group.indexes, ends.tolist(), np.diff(sums).tolist(), strict=True):
@@ -213,6 +248,23 @@ def _check_rows(group: "Gathered", results: list[Message | Refusal]) -> None:
         if isinstance(message, Message):
             reason = f"row {problem.row - message.start + 1}, `{problem.field}`: {problem.cause}"
             results[group.indexes[n]] = refusal_of(message.record, reason)
+    for index in bulky.keys() & group.indexes:
+        if isinstance(message := results[index], Message):
+            try:
+                refuse_repeated_names(without_sound_rows(bulky[index], _members(columns, message)))
+            except ValueError as error:
+                results[index] = refusal_of(message.record, str(error))
+
+
+def _members(columns: dict[str, "Series"], message: Message) -> int:
+    """How many fields the message's rows give a value for."""
+    count, members = message.stop - message.start, 0
+    for column in columns.values():
+        if not (nulls := column.null_count()):
+            members += count
+        elif nulls < len(column):
+            members += count - column.slice(message.start, count).null_count()
+    return members
 
 
 def _hash(content: bytes) -> int:

@@ -100,8 +100,11 @@ def _rows_schema(kind: RowKind) -> Schema:
     return {"description": kind.about, **data}
 
 
-def _or_text(data: Schema) -> Schema:
-    """A whole number may come as a string too."""
+def _as_accepted(data: Schema) -> Schema:
+    """A whole number may come as a string too, and an optional field as null."""
+    for name, field in data["properties"].items():
+        if name not in data["required"] and {"type": "null"} not in field.get("anyOf", ()):
+            data["properties"][name] = {"anyOf": [field, {"type": "null"}]}
     for name in data["properties"].keys() & WHOLE_NUMBERS:
         data["properties"][name] = {
             "anyOf": [data["properties"][name], {"type": "string", "pattern": "^[0-9]+$"}]
@@ -183,9 +186,9 @@ def documents() -> dict[str, str]:
         }.items()
     }
     data |= {
-        name: _or_text(_schema_of(fact)) for name, fact in FACTS.items()
+        name: _as_accepted(_schema_of(fact)) for name, fact in FACTS.items()
     }  # `surplus.computed` goes both ways
-    data |= {name: _or_text(_rows_schema(kind)) for name, kind in ROW_KINDS.items()}
+    data |= {name: _as_accepted(_rows_schema(kind)) for name, kind in ROW_KINDS.items()}
     events = {name: _event(name, schema) for name, schema in sorted(data.items())}
     files = events | {"asyncapi": _asyncapi(events)}
     return {f"{name}.json": json.dumps(content, indent=1) + "\n" for name, content in files.items()}

@@ -11,6 +11,7 @@ import msgspec
 from ledger.errors import BrokenInvariant, LedgerError
 from ledger.messages import codec
 from ledger.messages.codec import Id, Topic
+from ledger.messages.framing import refuse_repeated_names, unframed, unquoted
 from ledger.messages.inbound import Record, refusal_of
 from ledger.messages.origin import Origin, Refusal
 from ledger.messages.outbound import PUBLISHED, Published
@@ -62,10 +63,11 @@ def become_mirror(log: Log) -> None:
 
 def hear(record: Record) -> Heard | Refusal:
     try:
+        text = unframed(record.value or b"")
         if record.attributes is None:
-            envelope = msgspec.json.decode(record.value or b"", type=_Envelope)
+            envelope = msgspec.json.decode(text, type=_Envelope)
         else:
-            given = {**record.attributes, "data": msgspec.Raw(record.value or b"null")}
+            given = {**unquoted(record.attributes), "data": msgspec.Raw(text or b"null")}
             envelope = msgspec.convert(given, _Envelope)
         if not 0 < len(envelope.id.encode()) <= 2000 or "\0" in envelope.id:
             raise ValueError("its id is empty, over 2,000 bytes or holds a null")
@@ -79,6 +81,7 @@ def hear(record: Record) -> Heard | Refusal:
     if (kind := PUBLISHED.get(envelope.type)) is None:
         return heard
     try:
+        refuse_repeated_names(text or b"null")
         data: bytes | msgspec.Raw = envelope.data
         if kind.__struct_config__.forbid_unknown_fields:  # as an inbound fact; a publisher may add its own
             fields = _FIELDS.decode(data)

@@ -1,7 +1,8 @@
 """Refused records. Each is kept once, and its version in the stream is its number."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from hashlib import sha256
+from typing import Literal
 
 import msgspec
 
@@ -11,6 +12,17 @@ from ledger.store import names, receipts
 from ledger.store.log import LATEST, Log, Stored
 
 STREAM = "rejected"
+RETRY = "retry refusal"  # the operator's action, in the log
+
+
+class Listed(msgspec.Struct):
+    number: int
+    origin: str
+    source: str | None
+    id: str | None
+    state: Literal["refused", "resent", "retried"]
+    reason: str
+    record: str | None
 
 
 def fingerprint(refusal: Refusal) -> str:
@@ -35,6 +47,25 @@ def keep_refusals(log: Log, refusals: Sequence[Refusal]) -> None:
 def refused(log: Log, after: int, limit: int, position: int = LATEST) -> list[Stored]:
     """The next refusals after a number."""
     return log.after_version(STREAM, after, limit, position)
+
+
+def listed(log: Log, with_records: bool) -> Iterator[Listed]:
+    """Every refusal, a few in memory at a time."""
+    retried = {int(act.detail) for row in log.stream("operator") if (act := row.body).action == RETRY}
+    number = 0
+    while page := refused(log, number, 20):
+        for row in page:
+            refusal, number = row.body, row.version
+            source, id, resent = named_by(log, row)
+            yield Listed(
+                number,
+                str(refusal.origin),
+                source,
+                id,
+                "retried" if number in retried else "resent" if resent else "refused",
+                refusal.reason,
+                (refusal.value or b"").decode(errors="backslashreplace") if with_records else None,
+            )
 
 
 def named_by(log: Log, row: Stored) -> tuple[str | None, str | None, bool]:
