@@ -17,7 +17,7 @@ def net_received(delivered_kwh: Ints, received_kwh: Ints) -> Ints:
 
 def spread(mwh: Ints, parts: Ints | int, part: Ints | int) -> Ints:
     """One of a row's even parts, counted from zero. The odd millionths go to the earliest, so none is lost."""
-    size: Ints = (np.abs(mwh) + (parts - 1 - part)) // parts
+    size: Ints = np.floor_divide(np.abs(mwh) + (parts - 1 - part), parts)
     size *= np.sign(mwh)
     return size
 

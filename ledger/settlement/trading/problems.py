@@ -69,6 +69,7 @@ class Problem(Enum):
 class Problems:
     def __init__(self) -> None:
         self.holds: list[str] = []
+        self.lengths_shown: set[int] = set()  # the minutes between readings, on days that have gaps
         self._found: dict[
             Problem, dict[str, tuple[int, int]]
         ] = {}  # by name: the first interval, and how many
@@ -107,6 +108,7 @@ class Problems:
 
     def merge(self, other: "Problems") -> None:
         self.holds += other.holds
+        self.lengths_shown |= other.lengths_shown
         for problem, found in other._found.items():
             for name, (first, count) in found.items():
                 self._count(problem, name, first, count)
@@ -131,8 +133,19 @@ class Problems:
                 if note and (allow_gaps or not remedy):
                     notes.append(f"{text}; {note}")
                 else:
-                    holds.append(f"{text}; {remedy}")
+                    holds.append(
+                        f"{text}; {self._longer_rows() if problem is Problem.NO_READING else ''}{remedy}"
+                    )
         return holds, notes
+
+    def _longer_rows(self) -> str:
+        """Allowing gaps would bill a long row at one interval's price, so the better remedy comes first."""
+        if (minutes := min(self.lengths_shown, default=5)) == 5:
+            return ""
+        return (
+            f"the rows all end on the {minutes}-minute grid, so if that is their length, send them again with"
+            f" `minutes` and a higher revision (import --minutes {minutes} --revision 1); otherwise "
+        )
 
 
 def listed(names: Collection[str], most: int = 5) -> str:

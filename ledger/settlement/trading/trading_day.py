@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from ledger.messages.facts import AdministeredPriceSupplied
-from ledger.messages.rows import FLAGS, FLOWS, KEY_JOINT, SCHEDULES
+from ledger.messages.rows import FLAGS, FLOWS, KEY_JOINT, LENGTHS, SCHEDULES
 from ledger.rules.administered_price import (
     AdministeredPrices,
     Step,
@@ -151,6 +151,12 @@ class TradingDay(DayGrids):
             (Problem.NO_READING, unscheduled & ~partial),
         ):
             self.problems.add(problem, where, self.registry.resources, self.day)
+        if (
+            not self.allow_gaps
+            and self.step == 1
+            and len(ends := np.flatnonzero(self.metered.any(axis=1)) + 1)
+        ):
+            self.problems.lengths_shown.add(max(n for n in LENGTHS if not (5 * ends % n).any()))
         self.readings.name_missing_meters(self.problems, self.gaps)
 
     def _check_prices(self, part: Part) -> None:

@@ -20,7 +20,7 @@ def ratio(top, bottom):
 class Interval:
     mwh: dict
     prices: dict  # by resource: price, loss, congestion, and perhaps ex_ante and flag
-    contracts: list = field(default_factory=list)  # seller, buyer, MWh, declared payer
+    contracts: list = field(default_factory=list)  # seller, buyer, MWh, and the payer or a reference node
     flows: list = field(default_factory=list)  # from, to, MWh
     regions: set = field(default_factory=set)  # under intervention
     island: set = field(default_factory=set)
@@ -107,7 +107,7 @@ class Market:
         at = self.intervals[end]
         for seller, buyer, q, declared in at.contracts:
             direct = [side for side in (seller, buyer) if self.owner[side] not in self.indirect]
-            payer = direct[0] if len(direct) == 1 else seller if declared == "seller" else buyer
+            payer = direct[0] if len(direct) == 1 else seller if declared in ("seller", buyer) else buyer
             sold, bought = (
                 at.prices[side].get("ex_ante", at.prices[side]["price"]) for side in (seller, buyer)
             )
@@ -117,8 +117,66 @@ class Market:
                 bought = sold
             elif self.area(end, seller):
                 yield payer, "price_differential", -q * (bought - sold)
+            elif declared not in ("buyer", "seller") and len(direct) != 1:
+                reference = at.prices[declared].get("ex_ante", at.prices[declared]["price"])
+                for side, rental in ((seller, reference - sold), (buyer, bought - reference)):
+                    yield side, "line_rental", -q * rental
+                    yield side, "lrcc", q * rental
             else:
                 yield payer, "line_rental", -q * (bought - sold)
                 yield payer, "lrcc", q * (bought - sold)
             yield seller, "energy", -sold * q
             yield buyer, "energy", bought * q
+
+
+FIVE = timedelta(minutes=5)
+
+
+@dataclass
+class Row:
+    key: object  # a resource, a meter, or a seller and a buyer
+    end: object
+    minutes: int
+    mwh: Fraction
+    revision: int
+    terms: object = None  # a contract's payer or reference node; whether a meter's row is an estimate
+
+
+def by_five_minutes(rows):
+    """By key and five-minute interval: its part of the row with the highest revision, and that row's terms."""
+    held = {}
+    for row in sorted(rows, key=lambda row: row.revision):
+        count = row.minutes // 5
+        each, odd = divmod(abs(row.mwh) * 10**6, count)
+        for n in range(count):
+            part = Fraction(each + (n < odd), 10**6)
+            held[row.key, row.end - FIVE * (count - 1 - n)] = (-part if row.mwh < 0 else part, row.terms)
+    return held
+
+
+def reading(resource, end, own, metered, spells):
+    """For five minutes: the MWh, and how much of it is estimated. Spells are meter, resource, sign, from, until."""
+    if (resource, end) in own:
+        return own[resource, end][0], 0
+    meters = [
+        (meter, sign) for meter, at, sign, since, until in spells if at == resource and since < end <= until
+    ]
+    if any((meter, end) not in metered for meter, _ in meters):
+        return 0, 0
+    parts = [(sign, *metered[meter, end]) for meter, sign in meters]
+    return sum(sign * mwh for sign, mwh, _ in parts), sum(
+        abs(mwh) for _, mwh, estimated in parts if estimated
+    )
+
+
+def shared(quantity, readings):
+    """A participant's contract, among the resources whose readings are given."""
+    withdrawal = {resource: -mwh for resource, mwh in readings.items() if mwh < 0} or {min(readings): 1}
+    exact = {
+        resource: quantity * 10**6 * mwh / sum(withdrawal.values()) for resource, mwh in withdrawal.items()
+    }
+    parts = {resource: math.floor(share) for resource, share in exact.items()}
+    spare = int(quantity * 10**6) - sum(parts.values())
+    for resource in sorted(parts, key=lambda resource: (parts[resource] - exact[resource], resource))[:spare]:
+        parts[resource] += 1
+    return {resource: Fraction(part, 10**6) for resource, part in parts.items()}

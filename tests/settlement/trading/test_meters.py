@@ -1,0 +1,201 @@
+"""Meters, and rows of 15, 30 and 60 minutes."""
+
+import json
+from datetime import date
+
+import pytest
+
+from ledger.rules.calendar import Interval
+from ledger.settlement.facts.facts import Facts
+from ledger.settlement.trading.gaps import Gaps
+from ledger.settlement.trading.market import Market
+from ledger.settlement.trading.surplus import from_intervals
+
+DAY = "2025-03-03"
+FIVES = [f"{10 + n // 12}:{n % 12 * 5:02}" for n in range(1, 13)]  # 10:05 to 11:00
+
+
+def at(time, day=DAY):
+    return f"{day}T{time}:00+08:00"
+
+
+def serve(story, since="10:00", until="11:00", **owners):
+    for resource, owner in owners.items():
+        spell = {"from": at(since), "until": at(until)}
+        story.send("resource.registered", resource=resource, participant=owner, region="LUZON", **spell)
+
+
+def price(story, *resources, day=DAY, of=lambda n: 1000):
+    rows = [
+        {"resource": r, "interval_end": at(t, day), "price": of(n)}
+        for r in resources
+        for n, t in enumerate(FIVES)
+    ]
+    story.send("prices.published", rows=rows)
+
+
+def data(story, meter, time="11:00", minutes=60, revision=0, day=DAY, **channels):
+    row = {"meter": meter, "interval_end": at(time, day), "minutes": minutes, **channels}
+    return story.send("meter_data.recorded", rows=[row], revision=revision)
+
+
+def read(story, mwh, time="11:00", minutes=None, revision=0):
+    row = {"resource": "a", "interval_end": at(time), "minutes": minutes, "mwh": mwh}
+    return story.send("readings.recorded", rows=[row], revision=revision)
+
+
+def held(story, **more):
+    outcome = story.request("2025-03", **more)
+    assert outcome.state == "held"
+    return str(outcome)
+
+
+@pytest.fixture
+def hour(story):
+    """A's resource is in service for one hour, at 1,000 a MWh, and has the meter M."""
+    serve(story.open("2025-03"), a="A")
+    price(story, "a")
+    story.send("meter.registered", meter="M", resource="a")
+    return story
+
+
+def test_a_reading_is_the_sum_of_its_meters_nets_each_the_way_it_is_registered(hour):
+    hour.send("meter.registered", meter="N", resource="a", delivered="injection")
+    data(hour, "M", delivered_kwh="5000", received_kwh="200")
+    data(hour, "N", delivered_kwh="30", estimated=True)
+    assert hour.final("2025-03") == {"A energy": "-4770.00"}
+    assert hour.statement("2025-03")["notes"] == ["0.030000 MWh was estimated, by the meters of a"]
+
+
+def test_a_net_is_rounded_once_and_its_odd_millionths_go_to_the_earliest(hour):
+    data(hour, "M", "10:15", 15, delivered_kwh="0.0049", received_kwh="0.0004")
+    rows = hour.view("intervals", "2025-03")
+    assert [row["withdrawal_mwh"] for row in rows] == ["0.000002", "0.000002", "0.000001"]
+
+
+def test_an_unregistered_meter_holds_the_run_by_name_until_it_is_registered(hour):
+    data(hour, "M", delivered_kwh="1000")
+    data(hour, "STRAY", delivered_kwh="500")
+    assert "no registration in force in 12 intervals of STRAY" in held(hour, allow_gaps=True)
+    hour.send("meter.registered", meter="STRAY", resource="a")
+    assert hour.lines("2025-03") == {"A energy": "-1500.00"}
+
+
+def test_a_meters_unregistered_resource_holds_the_run_by_name(hour):
+    hour.send("meter.registered", meter="N", resource="nowhere")
+    data(hour, "N", delivered_kwh="500")
+    assert "intervals of nowhere" in held(hour, allow_gaps=True)
+
+
+def test_a_meter_that_is_replaced_within_the_hour_leaves_no_gap_but_may_not_go_on_measuring(hour):
+    hour.send("meter.registered", meter="M", resource="a", until=at("10:30"), revision=1)
+    hour.send("meter.registered", meter="N", resource="a", **{"from": at("10:30")})
+    data(hour, "M", "10:30", 30, delivered_kwh="600")
+    data(hour, "N", "11:00", 30, delivered_kwh="60")
+    data(hour, "M", "11:00", 30, delivered_kwh="6")
+    assert "no registration in force in 6 intervals of M" in held(hour)
+    data(hour, "M", "11:00", 30, revision=1, delivered_kwh="0")
+    assert hour.lines("2025-03") == {"A energy": "-660.00"}
+
+
+def test_one_missing_meter_is_a_gap_and_the_resources_own_reading_outranks_them_all(hour):
+    hour.send("meter.registered", meter="N", resource="a")
+    data(hour, "M", delivered_kwh="1200")
+    data(hour, "N", "10:30", 30, delivered_kwh="60")
+    assert "sent no data in 6 intervals of N, from 2025-03-03T10:35" in held(hour)
+    read(hour, "-5", minutes=30)
+    assert hour.lines("2025-03") == {"A energy": "-5660.00"}
+
+
+def test_correcting_a_registration_corrects_the_readings(hour):
+    data(hour, "M", delivered_kwh="1000")
+    hour.final("2025-03")
+    hour.send("meter.registered", meter="M", resource="a", delivered="injection", revision=1)
+    hour.adjust("2025-03")
+    assert hour.final("2025-04", allow_gaps=True)["A energy 2025-03"] == "2000.00"
+
+
+def test_a_reading_sent_again_as_hourly_is_counted_once(hour):
+    read(hour, "-24")
+    assert "`minutes`" in held(hour)
+    read(hour, "-24", minutes=60, revision=1)
+    assert hour.lines("2025-03") == {"A energy": "-24000.00"}
+
+
+def test_rows_of_different_lengths_tie_only_where_their_parts_disagree(hour):
+    data(hour, "M", delivered_kwh="1200")
+    data(hour, "M", "10:15", 15, delivered_kwh="300")
+    data(hour, "M", "10:30", 15, delivered_kwh="600")
+    assert "disagree on the meter data of M at 2025-03-03T10:20:00+08:00, revision 0 (and 2 more" in held(
+        hour
+    )
+    data(hour, "M", "10:30", 15, revision=1, delivered_kwh="600")
+    assert hour.lines("2025-03") == {"A energy": "-1500.00"}
+
+
+def test_in_an_hourly_market_shorter_rows_add_up_and_part_of_an_hour_is_a_gap(story):
+    serve(story.open("2025-03"), a="A")
+    story.send("settings.changed", from_period="2025-03", interval_minutes=60)
+    price(story, "a", of=lambda n: 100 * (n + 1))
+    read(story, "-1", "10:30", 30)
+    assert "only part of the hour in 1 interval of a" in held(story)
+    read(story, "-2", "10:45")
+    read(story, "-4", "11:00", 15, revision=1)
+    assert "off the hour" in str(story.outcomes[-1] if story.outcomes else story.status())
+    read(story, "-2", "10:45", 15, revision=1)
+    assert story.lines("2025-03") == {"A energy": "-8400.00"}
+
+
+def test_an_administered_price_is_weighted_by_past_weeks_meters_and_waits_for_a_tie_in_them(hour):
+    for day, kwh, each in (("2025-02-24", "1200", 1000), ("2025-02-17", "3600", 2000)):
+        price(hour, "a", day=day, of=lambda n, each=each: each)
+        data(hour, "M", day=day, received_kwh=kwh)
+    rival = data(hour, "M", day="2025-02-17", received_kwh="12")
+    data(hour, "M", received_kwh="2000")
+    hour.send(
+        "intervention.declared", regions=["LUZON"], first_interval=at("10:05"), last_interval=at("11:00")
+    )
+    assert "disagree on the meter data of M at 2025-02-17" in held(hour)
+    hour.retract(rival)
+    assert hour.lines("2025-03") == {"A energy": "3500.00"}
+
+
+def test_an_explanation_goes_down_to_the_meters_row(hour):
+    sent = data(hour, "M", delivered_kwh="1200", received_kwh="120", estimated=True)
+    hour.final("2025-03")
+
+    def nodes(node):
+        yield node
+        for child in [*node.get("parts", ()), *node.get("inputs", ())]:
+            yield from nodes(child)
+
+    explained = json.loads(hour.explained("2025-03", "A"))
+    rows = [node for line in explained["lines"] for node in nodes(line) if "meter M" in node["label"]]
+    assert rows[0]["label"] == f"-0.090000 MWh from meter M's row for the 60 minutes to {at('11:00')}"
+    assert rows[0]["formula"].startswith(
+        "(120.000000 kWh received − 1200.000000 kWh delivered) / 1000, spread"
+    )
+    assert (rows[0]["sources"][0]["id"], rows[0]["assumption"]) == (sent, "the row is an estimate")
+
+
+def test_gaps_are_ranges_that_run_over_midnight(story):
+    spell = {"from": at("10:00"), "until": at("01:00", "2025-03-04")}
+    story.open("2025-03").send("resource.registered", resource="a", participant="A", region="LUZON", **spell)
+    price(story, "a")
+    read(story, "3", "10:30", 15)
+    market, gaps = Market(Facts(story.log)), Gaps()
+    market.observers.append(gaps)
+    surplus = from_intervals(market, "2025-03", allow_gaps=True)
+    ends = [(at("10:05"), at("10:15")), (at("10:35"), spell["until"])]
+    assert gaps.ranges() == {"a": [tuple(map(Interval.parse, each)) for each in ends]}
+    assert {name: str(mwh) for name, mwh in surplus.injection.items()} == {"A": "3.000000"}
+
+
+def test_a_day_tells_the_lengths_and_the_messages_behind_its_readings(hour):
+    data(hour, "M", delivered_kwh="1200")
+    read(hour, "-1", "10:15", 15)
+    market = Market(Facts(hour.log))
+    (day,) = market.each_day("2025-03", False, lambda day: day, [date.fromisoformat(DAY)])
+    assert day.readings.minutes[120:132, 0].tolist() == [15] * 3 + [60] * 9
+    own, meter = (day.readings.receipts(0, [slot]) for slot in (120, 131))
+    assert day.readings.receipts(0) == [*meter, *own] and own[0] == meter[0] + 1
