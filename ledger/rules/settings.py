@@ -1,5 +1,7 @@
 """The figures that a regulator may change. Each holds from a period on, so old periods keep their rules."""
 
+# ruff: noqa: RUF009 (a Quantity is never changed, so a default can be shared)
+
 from dataclasses import dataclass
 from typing import Literal
 
@@ -12,25 +14,45 @@ Review = Literal["none", "findings", "always"]
 Allocation = Literal["off", "pro_rata"]
 IntervalMinutes = Literal[5, 60]
 
-_TEN, _THREE, _ONE, _HALF_A_CENTAVO = (Quantity.parse(text) for text in ("10", "3", "1", "0.005"))
-_TWELVE, _TWO = Quantity.parse("12"), Quantity.parse("2")
-
 
 @dataclass(frozen=True)
 class Settings:
     interval_minutes: IntervalMinutes = 5
     business_days: BusinessDays = "all"
     surplus_source: SurplusSource = "auto"
-    retention_percent: Quantity = _TEN  # NSS 6.1
-    spread_percent: Quantity = _THREE  # NSS 6.5
+    retention_percent: Quantity = Quantity.parse("10")  # NSS 6.1
+    spread_percent: Quantity = Quantity.parse("3")  # NSS 6.5
     day_count: int = 360
     deficit: Deficit = "carry"  # NSS 6.2
-    tolerance_mwh: Quantity = _ONE  # DC 10.3.2
-    rate_impact_limit: Quantity = _HALF_A_CENTAVO  # PHP/kWh, DC 10.4.3
+    tolerance_mwh: Quantity = Quantity.parse("1")  # DC 10.3.2
+    rate_impact_limit: Quantity = Quantity.parse("0.005")  # PHP/kWh, DC 10.4.3
     review: Review = "none"
     allocation: Allocation = "off"
-    vat_percent: Quantity = _TWELVE
-    ewt_percent: Quantity = _TWO
+    vat_percent: Quantity = Quantity.parse("12")
+    ewt_percent: Quantity = Quantity.parse("2")
+
+    # The limits of the checks. They change no amount.
+    dead_days: int = 2
+    least_loss_percent: Quantity = Quantity.parse("0")  # of a day's withdrawal
+    most_loss_percent: Quantity = Quantity.parse("5")
+    loss_change_percent: Quantity = Quantity.parse("2")  # points, from the usual day
+    load_change_factor: Quantity = Quantity.parse("1.5")
+    market_change_factor: Quantity = Quantity.parse("2")
+    least_demand_mw: Quantity = Quantity.parse("1")
+    most_demand_mw: Quantity = Quantity.parse("50000")
+    most_resource_mw: Quantity = Quantity.parse("5000")
+    least_price: Quantity = Quantity.parse("200")  # PHP/MWh: a day's mean, whatever the signs
+    most_price: Quantity = Quantity.parse("100000")
+    price_parts_tolerance: Quantity = Quantity.parse("1")
+    price_change_factor: Quantity = Quantity.parse("6")
+    share_change_factor: Quantity = Quantity.parse("2.5")
+    contract_load_factor: Quantity = Quantity.parse("1.5")
+    least_tbill_percent: Quantity = Quantity.parse("0.5")
+    most_tbill_percent: Quantity = Quantity.parse("12")
+    tbill_change_percent: Quantity = Quantity.parse("3")  # points
+    surplus_change_factor: Quantity = Quantity.parse("5")
+    most_surplus: Quantity = Quantity.parse("10000000000")  # PHP
+    preliminary_change_percent: Quantity = Quantity.parse("10")
 
     @property
     def step(self) -> int:

@@ -28,12 +28,34 @@ class SettingsChanged(Fact, kw_only=True, frozen=True):
     allocation: Allocation | None = None
     vat_percent: Quantity | None = None
     ewt_percent: Quantity | None = None
+    dead_days: Annotated[int, Meta(ge=1, le=366)] | None = None
+    least_loss_percent: Quantity | None = None
+    most_loss_percent: Quantity | None = None
+    loss_change_percent: Quantity | None = None
+    load_change_factor: Quantity | None = None
+    market_change_factor: Quantity | None = None
+    least_demand_mw: Quantity | None = None
+    most_demand_mw: Quantity | None = None
+    most_resource_mw: Quantity | None = None
+    least_price: Quantity | None = None
+    most_price: Quantity | None = None
+    price_parts_tolerance: Quantity | None = None
+    price_change_factor: Quantity | None = None
+    share_change_factor: Quantity | None = None
+    contract_load_factor: Quantity | None = None
+    least_tbill_percent: Quantity | None = None
+    most_tbill_percent: Quantity | None = None
+    tbill_change_percent: Quantity | None = None
+    surplus_change_factor: Quantity | None = None
+    most_surplus: Quantity | None = None
+    preliminary_change_percent: Quantity | None = None
 
     def check(self) -> None:
         for name, value in self.changes.items():
             if isinstance(value, Quantity):
                 not_negative(name, [value])
                 require(value.exact <= 100 or "percent" not in name, f"`{name}` is {value}; give 0 to 100")
+                require(value.exact > 1 or "factor" not in name, f"`{name}` is {value}; give more than 1")
 
     @property
     def changes(self) -> dict[str, object]:
