@@ -1,12 +1,11 @@
 """An audit bundle: one file from which a period is recomputed, with no store.
 
 After its first line come frames, each a 4-byte length and MessagePack: a header, then every event up to the
-period's statement. Bulky events that the period does not use are there only as hashes, so the chain still
+period's statement, or up to the restatement that recorded it as an erratum.
+Bulky events that the period does not use are there only as hashes, so the chain still
 leads to the seal. Leaving out one that it does use fails the verification, so no revision can be hidden.
 """
 
-from collections.abc import Iterator
-from contextlib import suppress
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import IO, Any, TypeVar
@@ -17,19 +16,21 @@ from msgspec import Struct
 
 from ledger.audit.chain import checked_events
 from ledger.audit.read_models import index_event
-from ledger.audit.replay import recalculate, recorded_run
+from ledger.audit.replay import recorded_run
+from ledger.audit.run_repeats import RunRepeats
 from ledger.audit.verify import Verification, seal_problems
 from ledger.domain import journal
-from ledger.domain.billing_period import BillingPeriod
-from ledger.errors import DatabaseFailure, Held, LedgerError
+from ledger.domain.billing_period import BillingPeriod, Issued
+from ledger.domain.retention_pool import Restated, RetentionPool
+from ledger.errors import DatabaseFailure, LedgerError
 from ledger.messages.codec import Period, Revision
 from ledger.messages.origin import Refusal
 from ledger.settlement.books.books import Books
-from ledger.settlement.facts.facts import Facts
-from ledger.settlement.runs.corrections import adjust
-from ledger.settlement.runs.repeating import differences
-from ledger.settlement.trading.market import Market, Progress
+from ledger.settlement.runs.calculation import unbilled_adjustments
+from ledger.settlement.runs.repeating import PostedRun, posted_runs
+from ledger.settlement.trading.market import Progress
 from ledger.store import mapper
+from ledger.store.bodies import TOPICS
 from ledger.store.log import Log, Stored
 from ledger.store.mapper import GENESIS, HASH_BYTES, Undecodable
 
@@ -67,31 +68,32 @@ class _Watched(Log):
         return []  # a bundle has none, so it needs the events behind them
 
 
-def _repeat(log: Log, period: str, progress: Progress | None) -> Iterator[list[str]]:
-    """What differs in the period's final run, and then in each adjustment run that its statement bills."""
-    issued = recorded_run(log, period, "final")
-    calculation = recalculate(log, issued, progress=progress)
-    yield list(differences(issued.statement, calculation.statement))
-    for adjusted in calculation.adjustments:
-        run = adjusted.run
-        again = adjust(Market(Facts(log, run.known), progress), Books(log, run.known.position), run)
-        yield [] if again == adjusted else [f"the adjustment of {run.period} gives other amounts"]
+def _runs(log: Log, period: str) -> list[PostedRun]:
+    """The period's final run, and the adjustment runs and restatements that its statement bills."""
+    cutoff = recorded_run(log, period, "final").run.known.position
+    books = Books(log, cutoff)
+    billed = {adjusted.run.known.position for adjusted in unbilled_adjustments(books)}
+    earlier = posted_runs(books, sorted(books.pool.corrections))
+    final = posted_runs(Books(log), [period])[0]
+    return [final, *(posted for posted in earlier if posted.run.known.position in billed)]
 
 
 def write_bundle(log: Log, period: str, file: IO[bytes], progress: Progress | None = None) -> None:
     """A period that does not replay is bundled all the same: that is the evidence."""
     watched = _Watched(log)
-    with suppress(Held):
-        list(_repeat(watched, period, progress))
-    (last,) = log.latest(BillingPeriod.stream(period), ["period.issued"])
+    repeats = RunRepeats(watched)
+    for posted in _runs(log, period):
+        list(repeats.problems(posted, progress))
+    (issued,) = log.latest(BillingPeriod.stream(period), [TOPICS[Issued]])
+    last = max([issued.position, *(erratum.position for erratum in repeats.excused)])
 
     def write(frame: Struct) -> None:
         data = msgspec.msgpack.encode(frame)
         file.write(len(data).to_bytes(4) + data)
 
     file.write(MAGIC)
-    write(_Header(period, last.position))
-    for position, stream, version, topic, state in checked_events(log, last.position):
+    write(_Header(period, last))
+    for position, stream, version, topic, state in checked_events(log, last):
         if topic in _BULKY and position not in watched.read:
             write(_Event(stream, version, topic, state[:HASH_BYTES], mapper.digest_of(state)))
         else:
@@ -154,7 +156,11 @@ def _load(file: IO[bytes], size: int, log: Log, result: Verification) -> str:
         versions[row.stream], result.events = row.version, position
     if file.read(1):
         raise LedgerError("something was added after its last event")
-    if not header.events or (row.stream, row.topic) != (BillingPeriod.stream(header.period), "period.issued"):
+    endings = [
+        (BillingPeriod.stream(header.period), TOPICS[Issued]),
+        (RetentionPool.stream(), TOPICS[Restated]),
+    ]
+    if not header.events or (row.stream, row.topic) not in endings:
         raise LedgerError(f"it does not end with the statement of {header.period}")
     return header.period
 
@@ -171,7 +177,8 @@ def _check(
     if not books.period(period).final:
         raise LedgerError(f"{period} has a statement that no run gave")
     statement = books.statement(period)
-    sealed = log.head(result.events - 2)  # the statement's announcement and the statement follow its seal
+    (issued,) = log.latest(BillingPeriod.stream(period), [TOPICS[Issued]])
+    sealed = log.head(issued.position - 2)  # the statement's announcement and the statement follow its seal
     result.periods = 1
     result.problems += seal_problems(statement, sealed.position, sealed.hash, public_key)
     result.problems += [f"{period} does not balance: {problem}" for problem in journal.imbalances(statement)]
@@ -183,6 +190,10 @@ def _check(
         for given in published
         if not seal or given.lower() not in (str(seal), seal.hash)
     ]
-    for problems in _repeat(log, period, progress):
-        result.problems += [f"{period} does not replay: {problem}" for problem in problems[:5]]
+    repeats = RunRepeats(log)
+    for posted in _runs(log, period):
+        result.problems += [
+            f"{posted} does not replay: {each}" for each in repeats.problems(posted, progress)
+        ]
         result.runs_repeated += 1
+    result.errata = repeats.errata

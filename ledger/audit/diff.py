@@ -6,23 +6,27 @@ from typing import Literal
 
 import numpy as np
 from msgspec import Struct
+from msgspec.structs import replace
 
 from ledger.audit.replay import RecordedRun, recalculate, recorded_run
 from ledger.domain.billing_period import Cutoff
 from ledger.errors import Held
 from ledger.messages.rows import ROW_KINDS
+from ledger.reports.outdated import outdated_periods
 from ledger.rules.calendar import trading_dates
 from ledger.rules.money import ZERO, Money
 from ledger.settlement.books.amounts import Amounts
 from ledger.settlement.books.books import Books
 from ledger.settlement.facts import ranges
 from ledger.settlement.facts.facts import Facts
+from ledger.settlement.runs.corrections import restate
 from ledger.settlement.trading.grids import Grid
+from ledger.settlement.trading.market import Market
 from ledger.store import receipts
 from ledger.store.blocks import stream_of
 from ledger.store.log import Log
 
-Against = Literal["today", "preliminary"]
+Against = Literal["today", "preliminary", "restatement"]
 MOST_CAUSES = 200  # messages with rows that are named one by one
 MOST_TRIALS = 80  # recalculations spent on finding the other causes
 
@@ -56,6 +60,8 @@ class Diff(Struct, frozen=True):
 
 def diff(log: Log, period: str, against: Against = "today") -> Diff:
     """The issued statement against today's facts, or the latest preliminary one against the final."""
+    if against == "restatement":
+        return _restatement(log, period)
     if against == "preliminary":
         old, new = recorded_run(log, period, "preliminary"), recorded_run(log, period, "final")
         names, known, statement = ("preliminary", "final"), new.run.known, new.statement
@@ -63,26 +69,42 @@ def diff(log: Log, period: str, against: Against = "today") -> Diff:
         old = new = recorded_run(log, period)
         names, known = (old.statement.run, "today"), Cutoff(log.head().position)
         statement = recalculate(log, new, known).statement
-    was, now = Amounts.of(old.statement.lines), Amounts.of(statement.lines)
-    changes = [
-        Change(
-            key.participant,
-            key.kind,
-            key.for_period,
-            key.claim or None,
-            was.get(key, ZERO),
-            now.get(key, ZERO),
-            change,
-        )
+    changes = _changes(Amounts.of(old.statement.lines), Amounts.of(statement.lines))
+    same = (old.statement.lines, old.statement.pool) == (statement.lines, statement.pool)
+    causes = [] if same else list(_causes(log, old, new, known, (statement.lines, statement.pool)))
+    return Diff(period, *names, statement.surplus - old.statement.surplus, _gains(changes), changes, causes)
+
+
+def _restatement(log: Log, period: str) -> Diff:
+    """What a restatement from this period would bill. The operator's late interest would follow it."""
+    run = recorded_run(log, period, "final").run
+    facts = Facts(log)
+    books = Books(log, facts.known.position)
+    restated = restate(Market(facts), books, replace(run, allow_gaps=False, known=facts.known), "")
+    periods = [each.run.period for each in restated]
+    billed = Amounts.of(line for each in periods for line in books.period(each).billed())
+    changes = _changes(billed, billed.plus(*(Amounts.of(each.differences) for each in restated)))
+    surplus_change = Money.total(each.surplus - books.pool.surplus[each.run.period] for each in restated)
+    causes = [Cause(str(each)) for each in outdated_periods(facts, books) if each.period >= period]
+    if changes and not causes:
+        causes = [
+            Cause("no fact has changed: the rules have, or earlier adjustments move to their own periods")
+        ]
+    return Diff(period, "billed", "restated", surplus_change, _gains(changes), changes, causes)
+
+
+def _changes(was: Amounts, now: Amounts) -> list[Change]:
+    return [
+        Change(*key[:3], key.claim or None, was.get(key, ZERO), now.get(key, ZERO), change)
         for key, change in sorted(now.minus(was).items())
     ]
+
+
+def _gains(changes: list[Change]) -> dict[str, Money]:
     gains: dict[str, Money] = defaultdict(Money)
     for change in changes:
         gains[change.participant] += change.change
-    same = (old.statement.lines, old.statement.pool) == (statement.lines, statement.pool)
-    causes = [] if same else list(_causes(log, old, new, known, (statement.lines, statement.pool)))
-    ranked = dict(sorted(gains.items(), key=lambda gain: -gain[1]))
-    return Diff(period, *names, statement.surplus - old.statement.surplus, ranked, changes, causes)
+    return dict(sorted(gains.items(), key=lambda gain: -gain[1]))
 
 
 def _causes(log: Log, old: RecordedRun, new: RecordedRun, known: Cutoff, result: object) -> Iterator[Cause]:

@@ -30,6 +30,7 @@ MOST_LISTED = 20
 class Against(StrEnum):
     today = "today"
     preliminary = "preliminary"
+    restatement = "restatement"
 
 
 def replay(
@@ -60,7 +61,12 @@ def replay(
         elif not as_of and not settings:
             found = list(differences(recorded_run(log, period).statement, statement))[:MOST_LISTED]
             raise LedgerError(
-                "\n  - ".join([f"the replay differs from the issued statement of {period}:", *found])
+                "\n  - ".join(
+                    [
+                        f"the replay differs from the issued statement of {period} (`wesm-ledger verify` lists errata):",
+                        *found,
+                    ]
+                )
             )
 
 
@@ -99,6 +105,8 @@ def explain(
         print(
             f"Total: {found.total:,}. A + is a part of the amount above it, and a * is an input to its formula."
         )
+    if found.erratum:
+        notice(f"erratum: {found.erratum}")
     if closed := next((row["day"] for row in rows() if row["day"]), None):
         notice(f"For a trading date's intervals and messages, add --day {closed}; for all, --all-intervals.")
 
@@ -107,7 +115,10 @@ def diff(
     period: Period,
     against: Annotated[
         Against,
-        typer.Option(help="today: the statement against today's facts. preliminary: that against the final."),
+        typer.Option(
+            help="today: the statement against today's facts. preliminary: that against the final."
+            " restatement: what restating from this period on would bill."
+        ),
     ] = Against.today,
     db: Db = DEFAULT_DB,
     output: Output = Format.table,
@@ -143,3 +154,4 @@ def diff(
             print(
                 "a change in the surplus through the pool of the next statement, so its rebates differ from these."
             )
+            print("For what a restatement would bill, add --against restatement.")

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from datetime import date
 
 from msgspec import Struct
+from msgspec.structs import replace
 
 from ledger.domain.billing_period import Cutoff
 from ledger.domain.run_queue import RunQueue
@@ -17,10 +18,11 @@ from ledger.messages.facts import (
 )
 from ledger.reports.accounts import PoolPeriod, pool_history
 from ledger.reports.claim_notices import claim_notices
-from ledger.reports.late_data import unadjusted
+from ledger.reports.outdated import Outdated, outdated_periods
 from ledger.rules.calendar import shift
 from ledger.rules.lateness import Tranche, operator_due_date
 from ledger.rules.money import Money
+from ledger.settlement.allocation import outbox as allocations
 from ledger.settlement.books.amounts import Amounts
 from ledger.settlement.books.books import Books
 from ledger.settlement.facts import refusals
@@ -71,6 +73,7 @@ class Status(Struct, frozen=True):
     deferred: dict[str, Money]
     overdue: list[Overdue]
     notices: list[str]
+    outdated: list[Outdated]
 
 
 def status(log: Log, on: date, position: int) -> Status:
@@ -78,10 +81,12 @@ def status(log: Log, on: date, position: int) -> Status:
     count, sent = log.version(refusals.STREAM, position), log.tracked("relay:")
     latest = refusals.refused(log, max(0, count - LATEST_REFUSALS), LATEST_REFUSALS, position)
     unsent = max(0, log.last_serial() - sent.get("ledger", 0)) + max(0, count - sent.get("rejected", 0))
-    notices = [*_notices(facts, books), *_unsettled(books, on)]
+    outdated = outdated_periods(facts, books)
+    notices = [*_corrections(books), *map(str, outdated), *_notices(facts, books), *_unsettled(books, on)]
+    unsent += max(0, allocations.last_serial(log) - sent.get("allocations", 0))
     return Status(
         position=position,
-        periods=pool_history(log, position),
+        periods=[replace(p, date=books.pool.issued.get(p.period)) for p in pool_history(log, position)],
         held=open_requests(books),
         refused=count,
         latest_refusals=[Refused(row.version, str(row.body.origin), row.body.reason) for row in latest],
@@ -91,6 +96,7 @@ def status(log: Log, on: date, position: int) -> Status:
         },
         overdue=list(_overdue(facts, books, on, notices)),
         notices=notices,
+        outdated=outdated,
     )
 
 
@@ -136,10 +142,19 @@ def _lump_sums(facts: Facts, books: Books, notices: list[str]) -> Iterator[tuple
             notices.append(f"the {matter} to {lump.participant} waits: {held.reasons[0]}")
 
 
-def _notices(facts: Facts, books: Books) -> Iterator[str]:
-    for period, correction in books.pool.corrections.items():
+def _corrections(books: Books) -> Iterator[str]:
+    corrections = books.pool.corrections
+    if books.pool.restated is not None:
+        yield (
+            f"the periods from {min(corrections)} on were restated or adjusted; the next final statement has their"
+            f" differences and a correction of {Money.total(corrections.values())}"
+        )
+        return
+    for period, correction in corrections.items():
         yield f"{period} was adjusted; the next final statement has its differences and a correction of {correction}"
-    yield from unadjusted(facts, books.periods)
+
+
+def _notices(facts: Facts, books: Books) -> Iterator[str]:
     yield from claim_notices(facts, books)
     for message, problem in _without_effect(facts, books):
         yield f"{facts.senders[message.receipt]} has no effect: {problem}"

@@ -89,6 +89,10 @@ class Scenario:
         outcome = self.request(period, "adjustment")
         assert outcome.state == "done", str(outcome)
 
+    def restate(self, period, reason="a mistake", **more):
+        outcome = self.request(period, "restatement", reason=reason, **more)
+        assert outcome.state == "done", str(outcome)
+
     def statement(self, period):
         return plain(Books(self.log).statement(period))
 

@@ -2,11 +2,15 @@
 
 from dataclasses import dataclass
 
-from ledger.domain.billing_period import Run
+from ledger.domain.billing_period import Run, Source
 from ledger.domain.retention_pool import Erratum, Restated, RetentionPool
 from ledger.settlement.books.books import Books
-from ledger.settlement.runs.calculation import SurplusOf
+from ledger.settlement.facts.facts import Facts
+from ledger.settlement.runs.hindsight import Hindsight
 from ledger.settlement.runs.repeating import posted_runs, repeat
+from ledger.settlement.runs.results import Result
+from ledger.settlement.trading.market import Market
+from ledger.settlement.trading.surplus import Surplus, surplus_of
 from ledger.store.bodies import TOPICS
 from ledger.store.log import LATEST, Log
 
@@ -41,13 +45,23 @@ def erratum_of(errata: list[RecordedErratum], run: Run, digest: str) -> Recorded
     return None
 
 
-def new_errata(books: Books, first: str, surplus_of: SurplusOf) -> list[Erratum]:
-    """For the runs of the periods from `first` on. A restatement that began before them is not theirs."""
+def new_errata(books: Books, result: Result) -> list[Erratum]:
+    """Among the runs of a restatement's periods. An earlier restatement counts under its first period."""
     log, found = books.log, []
-    recorded = recorded_errata(log)
+    recorded, hindsight = recorded_errata(log), Hindsight(Facts(log, result.run.known))
+    leave = {adjusted.run.period: adjusted.run.allow_gaps for adjusted in result.adjustments}
+
+    def surplus_then(market: Market, period: str, allow_gaps: bool, source: Source) -> Surplus:
+        """A month whose facts are unchanged need not be settled a second time."""
+        since, restated = hindsight.since(market.facts.known, period), result.surpluses[period]
+        alike = allow_gaps == leave[period] and source in ("none", restated.source)
+        if alike and not since.upstream_differs() and not any(since.trading_changes(allow_gaps)):
+            return restated
+        return surplus_of(market, period, allow_gaps, source)
+
     for posted in posted_runs(books, books.periods):
-        if posted.run.period >= first:
-            again = repeat(log, posted, surplus_of=surplus_of)
+        if posted.run.period >= result.run.period:
+            again = repeat(log, posted, surplus_of=surplus_then)
             if again.differences and not erratum_of(recorded, posted.run, again.digest):
                 found.append(
                     Erratum(posted.run, posted.kind, again.digest, again.differences[:_MOST_DIFFERENCES])

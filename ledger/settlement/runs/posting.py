@@ -14,7 +14,6 @@ from ledger.settlement.runs.calculation import Calculation
 from ledger.settlement.runs.errata import new_errata
 from ledger.settlement.runs.events import final_events
 from ledger.settlement.runs.results import Result
-from ledger.settlement.trading.surplus import surplus_of
 from ledger.store import seals
 from ledger.store.bodies import TOPICS
 
@@ -77,7 +76,7 @@ def _post_final(books: Books, calculation: Calculation) -> Statement:
 
 def _post_correction(books: Books, result: Result) -> Adjusted | Restatement:
     last = result.adjustments[-1]
-    errata = new_errata(books, result.run.period, surplus_of) if last.restated else []
+    errata = new_errata(books, result) if last.restated else []
     for event in result.events:
         books.post(event)
     if not last.restated:

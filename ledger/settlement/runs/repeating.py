@@ -20,7 +20,7 @@ from ledger.rules.money import ZERO
 from ledger.settlement.books.amounts import Amounts
 from ledger.settlement.books.books import Books
 from ledger.settlement.facts.facts import Facts
-from ledger.settlement.runs.calculation import SurplusOf, calculate
+from ledger.settlement.runs.calculation import Calculation, SurplusOf, calculate
 from ledger.settlement.runs.corrections import adjust, restate
 from ledger.settlement.runs.events import adjustment_events, final_events
 from ledger.settlement.trading.market import Market, Progress
@@ -76,7 +76,7 @@ def repeat(
             return _repeat_final(market, books, posted, surplus_of)
         return _repeat_correction(market, books, posted, surplus_of)
     except (Held, BrokenInvariant) as error:
-        return Repetition([f"today's rules would not post it: {error}"], "held")
+        return Repetition([f"today's rules would not post it: {error}"], digest_of(None))
 
 
 def _repeat_final(market: Market, books: Books, posted: PostedRun, surplus_of: SurplusOf) -> Repetition:
@@ -87,9 +87,16 @@ def _repeat_final(market: Market, books: Books, posted: PostedRun, surplus_of: S
     found = list(differences(issued.body.statement, again))
     if not found and final_events(calculation) != [row.body for row in rows]:
         found.append("its LRCC, its installment plans, its documents or what it carried forward differ")
-    plans = [(plan.claim, plan.installments) for plan in calculation.billing.plans]
-    amounts = (again.surplus, again.pool, again.lines, again.deferred, calculation.surplus.lrcc, plans)
-    return Repetition(found, _digest(amounts))
+    return Repetition(found, digest_of(calculation))
+
+
+def digest_of(calculation: Calculation | None) -> str:
+    """Of a final run's amounts, or of there being none because today's rules would hold it."""
+    if calculation is None:
+        return "held"
+    statement, plans = calculation.statement, [(p.claim, p.installments) for p in calculation.billing.plans]
+    lrcc = calculation.surplus.lrcc
+    return _digest((statement.surplus, statement.pool, statement.lines, statement.deferred, lrcc, plans))
 
 
 def _repeat_correction(market: Market, books: Books, posted: PostedRun, surplus_of: SurplusOf) -> Repetition:

@@ -89,6 +89,8 @@ def test_a_row_stored_before_the_run_but_published_after_its_request_is_late(sto
 def test_only_the_source_that_settled_a_period_can_change_it(story):
     story.close("2025-01", "1000.00")
     story.trade(AT, g="10", a="-10")
+    assert "retract one, or set `surplus_source`" in changed(story)[0]
+    story.send("settings.changed", from_period="2025-01", surplus_source="upstream")
     assert changed(story) == []
     story.surplus("2025-01", "1004.00", revision=1)
     assert changed(story) == january("upstream surplus")

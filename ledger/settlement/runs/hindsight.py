@@ -1,0 +1,146 @@
+"""What today's facts say of a period that an earlier run did not know. Nothing is recomputed to find out."""
+
+from collections.abc import Iterable, Iterator
+from datetime import date, timedelta
+from functools import cache, cached_property
+
+import numpy as np
+
+from ledger.domain.billing_period import Cutoff
+from ledger.messages import facts as kinds
+from ledger.messages.facts import Fact, InterventionDeclared, SurplusComputed
+from ledger.messages.rows import CONTRACTS, FLOWS
+from ledger.rules.administered_price import WEEKS_BACK
+from ledger.rules.arrays import Ints
+from ledger.rules.calendar import MANILA, period_of, shift, trading_dates
+from ledger.settlement.facts import ranges
+from ledger.settlement.facts.facts import Facts, recorded_in
+from ledger.settlement.facts.streams import fact_stream
+from ledger.settlement.trading.basis import TradingBasis, row_kinds
+from ledger.store import receipts
+from ledger.store.blocks import column_of, stream_of
+from ledger.store.log import LATEST
+
+_TRADING_FACTS = (
+    kinds.ResourceRegistered,
+    kinds.MeterRegistered,
+    kinds.ParticipantRegistered,
+    kinds.GeneratorsListed,
+    kinds.ResourcesObserved,
+    kinds.InterventionDeclared,
+    kinds.AdministeredPriceSupplied,
+    kinds.SettingsChanged,
+)
+
+
+class Hindsight:
+    def __init__(self, now: Facts) -> None:
+        self.now = now
+        self._reach, self.messages = cache(self._reach_of), cache(self._messages)
+        self._bases: dict[bytes, TradingBasis] = {}
+
+    def since(self, cutoff: Cutoff, period: str) -> "Since":
+        return Since(self, self.now.at(cutoff), period)
+
+    @cached_property
+    def basis(self) -> TradingBasis:
+        return TradingBasis(self.now)
+
+    def _reach_of(self, kind: type[Fact]) -> list[tuple[int, str]]:
+        """Each message of a kind, retracted or not, with the first period on which it can bear."""
+        rows = self.now.log.stream(fact_stream(kind), self.now.known.position)
+        return [(each.receipt, _first_period(each.fact)) for each in (recorded_in(kind, row) for row in rows)]
+
+    def _messages(self, of_kinds: tuple[type[Fact], ...]) -> tuple[Ints, Ints]:
+        """The receipts of these kinds' messages, and the first periods as numbers."""
+        reach = [each for kind in of_kinds for each in self._reach(kind)]
+        firsts = [_number(period) for _, period in reach]
+        return np.array([receipt for receipt, _ in reach], np.int64), np.array(firsts, np.int64)
+
+    def basis_at(self, since: "Since") -> TradingBasis:
+        """Runs that knew the same registrations share one."""
+        unknown = ranges.within(since.one_sided, self.messages(_TRADING_FACTS)[0]).tobytes()
+        if unknown not in self._bases:
+            self._bases[unknown] = TradingBasis(since.then)
+        return self._bases[unknown]
+
+
+class Since:
+    """One period, as a run knew it and as it is known now."""
+
+    def __init__(self, hindsight: Hindsight, then: Facts, period: str) -> None:
+        self._hindsight, self.then, self.now, self.period = hindsight, then, hindsight.now, period
+
+    @cached_property
+    def one_sided(self) -> ranges.Ranges:
+        """The receipts of the messages that only one of the two counts."""
+        seen = receipts.last_by(self.now.log, self.then.known.position)
+        unseen, excluded = ranges.joined([*self.then.excluded, (seen + 1, LATEST)]), self.now.excluded
+        return ranges.joined([*ranges.without(unseen, excluded), *ranges.without(excluded, unseen)])
+
+    def may_differ(self, *of_kinds: type[Fact], later: int = 0) -> bool:
+        """Whether a message of these kinds came or went that bears on the period, or on some `later` ones."""
+        numbers, firsts = self._hindsight.messages(of_kinds)
+        bearing = numbers[firsts <= _number(shift(self.period, later))]
+        return bool(ranges.within(self.one_sided, bearing).any())
+
+    def upstream_differs(self) -> bool:
+        rows = self.now.log.stream(fact_stream(SurplusComputed, self.period), self.now.known.position)
+        return bool(
+            ranges.within(self.one_sided, np.array([row.body.receipt for row in rows], np.int64)).any()
+        )
+
+    def trading_changes(self, allow_gaps: bool) -> Iterator[str]:
+        """What differs among all that the period's trading amounts are computed from."""
+        days, read = trading_dates(self.period), row_kinds(allow_gaps)
+        if self._rows_differ(stream_of(kind, day) for kind in read for day in days):
+            yield "interval rows"
+        past = [kind for kind in read if kind not in (CONTRACTS, FLOWS)]
+        if self._rows_differ(stream_of(kind, day) for day in self._past_weeks() for kind in past):
+            yield "administered prices' past weeks"
+        if self.may_differ(*_TRADING_FACTS):
+            then, now = self._hindsight.basis_at(self).of(self.period), self._hindsight.basis.of(self.period)
+            yield from (name for name in now if then[name] != now[name])
+
+    def _past_weeks(self) -> set[date]:
+        declared = [recorded.fact for recorded in self.now.best(InterventionDeclared).values()]
+        spans = [(each.first_interval.trading_date, each.last_interval.trading_date) for each in declared]
+        spans = [(first, last) for first, last in spans if period_of(first) <= self.period <= period_of(last)]
+        days = [day for first, last in spans for day in trading_dates(self.period) if first <= day <= last]
+        weeks = {day - timedelta(weeks=back) for day in {*days} for back in range(1, WEEKS_BACK + 1)}
+        return {day for day in weeks if period_of(day) != self.period}
+
+    def _rows_differ(self, streams: Iterable[str]) -> bool:
+        log, names = self.now.log, list(streams)
+        if not names or not (ends := log.ends(names, self.now.known.position)):
+            return False
+        newest = receipts.last_by(log, max(ends.values()))
+        for first, last in ranges.without(self.one_sided, [(newest + 1, LATEST)]):
+            start, stop = receipts.positions_of(log, first, last)
+            for stream, end in ends.items():
+                blocks = (
+                    [row.body for row in log.between(stream, start, min(stop, end))] if end > start else []
+                )
+                if blocks and ranges.within(self.one_sided, column_of(blocks, "receipt")).any():
+                    return True
+        return False
+
+
+def _number(period: str) -> int:
+    return int(period.replace("-", "") or 0)
+
+
+def _first_period(fact: Fact) -> str:
+    """Empty for one that holds from the start."""
+    match fact:
+        case kinds.ParticipantRegistered() | kinds.SettingsChanged():
+            return fact.from_period or ""
+        case kinds.ResourceRegistered(since=since) | kinds.MeterRegistered(since=since) if since:
+            return period_of(since.astimezone(MANILA).date() - timedelta(1))
+        case kinds.InterventionDeclared() | kinds.AdministeredPriceSupplied():
+            return period_of(fact.first_interval.trading_date)
+        case kinds.TbillPublished():
+            return period_of(fact.effective)
+        case kinds.DistributionReleased():
+            return fact.period
+    return ""

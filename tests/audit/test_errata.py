@@ -1,0 +1,84 @@
+"""The 2019 story: a year settled with a wrong sign in the LRCC, an upgrade, a restatement."""
+
+import json
+from collections import Counter
+from decimal import Decimal
+
+import pytest
+
+from ledger import Ledger, LedgerError
+from ledger.rules import trading
+from ledger.settlement.trading import trading_day
+from ledger.store.log import Log
+from tests.settlement.scenario import Scenario, months
+
+YEAR = months("2025-01", "2025-12")
+
+
+def with_rental_times(monkeypatch, factor):
+    """A release whose LRCC counts the line rental that was paid some other way."""
+
+    def terms(stretch):
+        for term in trading.trading_terms(stretch):
+            yield (
+                type(term)(**{**vars(term), "price": term.price * factor})
+                if term.rule is trading.RENTAL_PAID
+                else term
+            )
+
+    monkeypatch.setattr(trading_day, "trading_terms", terms)
+
+
+def settle(story, period):
+    """Each load pays 100 over the generator's price on 10 MWh: A as 400 of line rental and 600 of losses."""
+    at = f"{period}-10T10:00"
+    dear = {"price": "2100", "loss": "100"}
+    story.rows("prices.published", at, g={"price": "2000"}, a=dear, b=dear)
+    story.rows("readings.recorded", at, g={"mwh": "20"}, a={"mwh": "-10"}, b={"mwh": "-10"})
+    contract = {"seller": "g", "buyer": "a", "interval_end": f"{at}:00+08:00", "mwh": "4"}
+    story.send("contracts.declared", rows=[contract])
+    return story.final(period, allow_gaps=True)
+
+
+def test_a_wrong_sign_is_seen_restated_and_listed_as_an_erratum(sqlite, tmp_path, monkeypatch):
+    with Log.open(sqlite, create=True) as log, Ledger(sqlite) as ledger:
+        story = Scenario(log, sqlite).open().plant()
+        with monkeypatch.context() as old_release:
+            with_rental_times(old_release, -1)
+            # A's LRCC is 200 in place of 1,000, and every total still adds up.
+            assert [settle(story, period)["A rebate"] for period in YEAR] == ["333.33"] * 12
+
+        problems = ledger.verify()["problems"]
+        assert "2025-01 does not replay: A's rebate for 2025-01 was 333.33 and is now 1000.00" in problems
+        with pytest.raises(LedgerError, match="does not replay"):
+            ledger.explain("2025-03", "A")
+        assert ledger.diff("2025-01", against="restatement")["gains"] == {"A": "8000.04", "B": "-8000.04"}
+
+        restated = ledger.settle(
+            "2025-01", run="restatement", reason="the sign of line rental", date="2026-01-20"
+        )
+        assert [erratum["period"] for erratum in restated["errata"]] == YEAR
+        settle(story, "2026-01")
+        rebates = Counter()
+        for period in (*YEAR, "2026-01"):
+            for line in story.statement(period)["lines"]:
+                rebates[line["participant"], line["for_period"]] += Decimal(line["amount"]) * (
+                    line["kind"] == "rebate"
+                )
+        assert {rebates[who, period] for who in "AB" for period in YEAR} == {1000}
+
+        verified = ledger.verify()
+        assert (verified["problems"], len(verified["errata"])) == ([], 12)
+        assert verified["errata"][0].endswith(": the sign of line rental")
+        (line,) = ledger.explain("2025-03", "A", kind="rebate")["lines"]
+        assert line["correction"] == {
+            "issued": "333.33", "should_have_been": "1000.00", "difference": "666.67", "billed_in": "2026-01"
+        }  # fmt: skip
+        assert "the error of version" in json.dumps(line["tree"])
+        for period, errata in (("2025-03", 1), ("2026-01", 0)):
+            ledger.export(period, bundle := tmp_path / f"{period}.bundle")
+            verified = Ledger.verify_bundle(bundle, seals=[story.statement(period)["seal"]])
+            assert (verified["problems"], len(verified["errata"])) == ([], errata)
+
+        with_rental_times(monkeypatch, 2)  # an erratum excuses one difference, and no other
+        assert Ledger.verify_bundle(tmp_path / "2025-03.bundle")["problems"]
