@@ -7,7 +7,7 @@ import sys
 from importlib import import_module
 from pathlib import Path
 
-NAMES = ("national", "scaling", "history", "redistribution", "importing", "intake")
+NAMES = ("national", "scaling", "history", "restatement", "allocation", "redistribution", "importing", "intake")
 FOLDER = Path(".bench")
 
 

@@ -94,7 +94,7 @@ class PoolWorkings:
             clause="NSS 6.2",
             formula=f"opening {pool.opening} + surplus {surplus.amount} + corrections {pool.corrections}"
             f" − closing {pool.closing}",
-            assumption=f"closing is the lesser of what is available and the target; `deficit` is {settings.deficit}",
+            assumption=f"closing is the lesser of the available and the target; `deficit` is {settings.deficit}",
             inputs=[
                 Node(label="opening", amount=pool.opening, sources=opening if self.is_first else []),
                 Node(label=f"surplus, {how}", amount=surplus.amount, clause="NSS 2.1", sources=told_by),

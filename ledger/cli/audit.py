@@ -63,7 +63,7 @@ def replay(
             raise LedgerError(
                 "\n  - ".join(
                     [
-                        f"the replay differs from the issued statement of {period} (`wesm-ledger verify` lists errata):",
+                        f"the replay differs from the issued statement of {period} (see `wesm-ledger verify`):",
                         *found,
                     ]
                 )
