@@ -11,13 +11,15 @@ from typing import Any, Self, TypeVar, get_args
 
 from ledger.audit import diff, explain, replay, verify
 from ledger.audit.bundle import verify_bundle
+from ledger.audit.explain_pairs import explain_pairs
 from ledger.clock import manila_today
 from ledger.domain.billing_period import Adjusted
 from ledger.errors import LedgerError
 from ledger.exports import export
+from ledger.exports.bill_files import write_bills
 from ledger.messages.codec import plain
 from ledger.messages.facts import RunKind
-from ledger.reports import accounts, claims, status
+from ledger.reports import accounts, allocations, claims, status
 from ledger.reports.as_of import position_of
 from ledger.reports.runs import summary
 from ledger.rules.calendar import read_period
@@ -111,8 +113,8 @@ class Ledger:
             )
         )
 
-    def diff(self, period: str, *, against: diff.Against = "today") -> Result:
-        return _result(diff.diff(self._log, _period(period), _choice(against, diff.Against)))
+    def diff(self, period: str, *, against: diff.Against = "today", allow_gaps: bool = False) -> Result:
+        return _result(diff.diff(self._log, _period(period), _choice(against, diff.Against), allow_gaps))
 
     def verify(self, *, seals: Iterable[str | Result] = (), public_key: str | None = None) -> Result:
         """All is well if the result's `problems` is empty."""
@@ -132,6 +134,29 @@ class Ledger:
         found.notes += notices
         return _result(found)
 
+    def allocation(self, period: str, *, participant: str | None = None, issue: int | None = None) -> Result:
+        """Who sold to whom, with VAT and withholding tax. With a participant, only its own pairs."""
+        books = Books(self._log, position_of(self._log))
+        return _result(allocations.view(allocations.choose(books, _period(period), participant, issue)))
+
+    def explain_pairs(
+        self, period: str, participant: str, *, counterparty: str | None = None, issue: int | None = None
+    ) -> Result:
+        return _result(explain_pairs(self._log, _period(period), participant, counterparty, issue))
+
+    def bills(
+        self,
+        period: str,
+        output: str | os.PathLike[str],
+        *,
+        participant: str | None = None,
+        preliminary: bool = False,
+    ) -> list[Result]:
+        """Write a workbook for each member into a folder."""
+        return [
+            *map(_result, write_bills(self._log, _period(period), Path(output), participant, preliminary))
+        ]
+
     def export(
         self,
         period: str | None,
@@ -139,10 +164,19 @@ class Ledger:
         *,
         format: export.Form | None = None,
         participant: str | None = None,
+        preliminary: bool = False,
     ) -> None:
         """The format is the extension's unless given. Only the journal can do without a period."""
-        form = export.form_of(Path(output), format, period, participant)
-        export.export(self._log, Path(output), form, None if period is None else _period(period), participant)
+        form = export.form_of(Path(output), format, period, participant, preliminary)
+        export.export(
+            self._log,
+            Path(output),
+            form,
+            None if period is None else _period(period),
+            participant,
+            None,
+            preliminary,
+        )
 
     @staticmethod
     def verify_bundle(

@@ -20,7 +20,7 @@ from ledger.settlement.books.books import Books
 from ledger.settlement.facts import ranges
 from ledger.settlement.facts.facts import Facts
 from ledger.settlement.runs.corrections import restate
-from ledger.settlement.trading.grids import Grid
+from ledger.settlement.trading.changes import changed_rows
 from ledger.settlement.trading.market import Market
 from ledger.store import receipts
 from ledger.store.blocks import stream_of
@@ -58,10 +58,10 @@ class Diff(Struct, frozen=True):
     causes: list[Cause]
 
 
-def diff(log: Log, period: str, against: Against = "today") -> Diff:
+def diff(log: Log, period: str, against: Against = "today", allow_gaps: bool = False) -> Diff:
     """The issued statement against today's facts, or the latest preliminary one against the final."""
     if against == "restatement":
-        return _restatement(log, period)
+        return _restatement(log, period, allow_gaps)
     if against == "preliminary":
         old, new = recorded_run(log, period, "preliminary"), recorded_run(log, period, "final")
         names, known, statement = ("preliminary", "final"), new.run.known, new.statement
@@ -75,12 +75,12 @@ def diff(log: Log, period: str, against: Against = "today") -> Diff:
     return Diff(period, *names, statement.surplus - old.statement.surplus, _gains(changes), changes, causes)
 
 
-def _restatement(log: Log, period: str) -> Diff:
+def _restatement(log: Log, period: str, allow_gaps: bool) -> Diff:
     """What a restatement from this period would bill. The operator's late interest would follow it."""
     run = recorded_run(log, period, "final").run
     facts = Facts(log)
     books = Books(log, facts.known.position)
-    restated = restate(Market(facts), books, replace(run, allow_gaps=False, known=facts.known), "")
+    restated = restate(Market(facts), books, replace(run, allow_gaps=allow_gaps, known=facts.known), "")
     periods = [each.run.period for each in restated]
     billed = Amounts.of(line for each in periods for line in books.period(each).billed())
     changes = _changes(billed, billed.plus(*(Amounts.of(each.differences) for each in restated)))
@@ -170,12 +170,7 @@ def _changed_rows(before: Facts, after: Facts, period: str, later: ranges.Ranges
             }
             if versions == {0} or (len(versions) == 1 and not before.known.hidden):
                 continue
-            now = Grid(after, kind, day, {})
-            was, width = Grid(before, kind, day, {key: n for n, key in enumerate(now.keys)}), len(now.keys)
-            moved = ~was.present[:, :width]
-            for name in kind.values:
-                moved |= was[name][:, :width] != now[name]
-            holders = now["receipt"][moved & now.present]
+            holders = changed_rows(before, after, kind, day)
             for receipt, count in zip(
                 *np.unique(holders[ranges.within(later, holders)], return_counts=True), strict=True
             ):

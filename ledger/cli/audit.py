@@ -120,6 +120,9 @@ def diff(
             " restatement: what restating from this period on would bill."
         ),
     ] = Against.today,
+    allow_gaps: Annotated[
+        bool, typer.Option("--allow-gaps", help="As the restatement would be asked to.")
+    ] = False,
     db: Db = DEFAULT_DB,
     output: Output = Format.table,
 ) -> None:
@@ -127,7 +130,7 @@ def diff(
     from ledger.audit import diff
 
     with reading(db) as log:
-        found = diff.diff(log, period, against.value)
+        found = diff.diff(log, period, against.value, allow_gaps)
     if output is Format.json:
         print_json(found)
         return

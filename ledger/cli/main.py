@@ -9,7 +9,7 @@ from typing import Annotated
 
 import typer
 
-from ledger.cli import audit, demo, exchange, intake, integrity, reports, runs, store, web
+from ledger.cli import audit, demo, exchange, intake, integrity, invoicing, reports, runs, store, web
 from ledger.cli.terminal import notice
 from ledger.errors import LedgerError
 from ledger.version import VERSION
@@ -62,6 +62,8 @@ COMMANDS: dict[Callable[..., None], str] = {
     audit.replay: "replay 2026-06 --set retention_percent=5",
     audit.explain: "explain 2026-06 DU-A --kind rebate",
     audit.diff: "diff 2026-06 --against preliminary",
+    invoicing.allocation: "allocation 2026-06 --participant DU-A",
+    invoicing.bills: "bills 2026-06 --output bills/",
     exchange.reconcile: "reconcile 2026-06 their-figures.xlsx",
     exchange.export: "export 2026-06 --output june.xlsx",
     integrity.verify: "verify",

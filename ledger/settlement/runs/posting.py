@@ -43,7 +43,7 @@ def post(books: Books, result: Result) -> Posted:
 
 
 def _energy(calculation: Calculation) -> Energy:
-    return Energy(None, calculation.surplus.withdrawal)
+    return Energy(calculation.surplus.injection, calculation.surplus.withdrawal)
 
 
 def _post_final(books: Books, calculation: Calculation) -> Statement:
