@@ -24,7 +24,11 @@ from ledger.reports.as_of import position_of
 from ledger.reports.runs import summary
 from ledger.rules.calendar import read_period
 from ledger.settlement.books.books import Books
+from ledger.settlement.facts import refusals
 from ledger.settlement.runs import commands
+from ledger.settlement.runs.queue import Outcome
+from ledger.settlement.runs.retrying import try_again
+from ledger.store.backup import back_up
 from ledger.store.log import Log
 
 AsOf = int | str | datetime.datetime | None
@@ -116,9 +120,29 @@ class Ledger:
     def diff(self, period: str, *, against: diff.Against = "today", allow_gaps: bool = False) -> Result:
         return _result(diff.diff(self._log, _period(period), _choice(against, diff.Against), allow_gaps))
 
-    def verify(self, *, seals: Iterable[str | Result] = (), public_key: str | None = None) -> Result:
-        """All is well if the result's `problems` is empty."""
-        return _result(verify.verify(self._log, _seals(seals), public_key))
+    def verify(
+        self,
+        *,
+        seals: Iterable[str | Result] = (),
+        public_key: str | None = None,
+        since: str | Result | None = None,
+    ) -> Result:
+        """All is well if the result's `problems` is empty. With `since`, a seal, only what follows it is checked."""
+        start = None if since is None else _seals(since)[0]
+        return _result(verify.verify(self._log, _seals(seals), public_key, since=start))
+
+    def refusals(self) -> list[Result]:
+        return [*map(_result, refusals.listed(self._log, with_records=True))]
+
+    def retry_refusal(self, number: int) -> list[str]:
+        """Raises LedgerError if it is refused again. Gives what became of any runs."""
+        outcomes: list[Outcome] = []
+        try_again(self._log, number, outcomes.append)
+        return [*map(str, outcomes)]
+
+    def backup(self, file: str | os.PathLike[str]) -> int:
+        """Gives the last position that the copy holds."""
+        return back_up(self._log, Path(file), lambda done, total: None)
 
     def reconcile(
         self, period: str, file: str | os.PathLike[str] | None = None, *, participant: str | None = None

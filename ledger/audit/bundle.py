@@ -15,7 +15,6 @@ from eventsourcing.domain import OriginatorVersionError
 from msgspec import Struct
 
 from ledger.audit.chain import checked_events
-from ledger.audit.read_models import index_event
 from ledger.audit.replay import recorded_run
 from ledger.audit.run_repeats import RunRepeats
 from ledger.audit.verify import Verification, seal_problems
@@ -32,7 +31,7 @@ from ledger.settlement.trading.market import Progress
 from ledger.store import mapper
 from ledger.store.bodies import TOPICS
 from ledger.store.log import Log, Stored
-from ledger.store.mapper import GENESIS, HASH_BYTES, Undecodable
+from ledger.store.mapper import GENESIS, HASH_BYTES, Undecodable, decode
 
 T = TypeVar("T")
 MAGIC = b"wesm-ledger audit bundle 1\n"
@@ -151,7 +150,7 @@ def _load(file: IO[bytes], size: int, log: Log, result: Verification) -> str:
         if row.version <= versions.get(row.stream, 0):
             raise LedgerError(f"event {position} is out of turn in its stream")
         if event.digest is None or row.topic not in _BULKY:
-            index_event(log, row.event)
+            decode(*row[1:])  # or it is damaged
         log.copy_in([row])
         versions[row.stream], result.events = row.version, position
     if file.read(1):

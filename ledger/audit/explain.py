@@ -81,8 +81,10 @@ def explain(
     explainer = _Explainer(log, issued, partial(Terms, participant, days, for_auditor), progress)
     lines = [_with_restatements(today, issued, explainer.tree(line), line, for_auditor) for line in chosen]
     total = Money.total(line.amount for line in chosen if line not in statement.deferred)
-    erratum = explainer.erratum and (
-        str(explainer.erratum) if for_auditor else "its run was wrong, and was restated"
+    erratum = (
+        None
+        if explainer.erratum is None
+        else (str(explainer.erratum) if for_auditor else "its run was wrong, and was restated")
     )
     return Explanation(period, statement.run, participant, total, lines, erratum)
 

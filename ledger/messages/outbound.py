@@ -5,7 +5,7 @@ from urllib.parse import quote
 
 from msgspec import Struct, structs
 
-from ledger.messages.codec import Date, Id, Period
+from ledger.messages.codec import ComputedPeriod, Date, Id, Period
 from ledger.messages.facts import SurplusComputed
 from ledger.messages.statement import Line, PoolMovement, Seal
 from ledger.rules.categories import Category
@@ -97,7 +97,7 @@ class LumpSumRedistributed(Struct, frozen=True, kw_only=True):
     received: Date
     redistribution: int  # 1 for the first; a later one replaces it
     amount: Money
-    credits: dict[Period, Money]  # by period of crediting
+    credits: dict[ComputedPeriod, Money]  # by period of crediting
     rows: int
     digest: str  # of the credits
 

@@ -8,7 +8,7 @@ from typing import Literal, NamedTuple
 import msgspec
 from msgspec import Struct
 
-from ledger.messages.codec import Date, Id, Period, to_wire
+from ledger.messages.codec import ComputedPeriod, Date, Id, Period, to_wire
 from ledger.rules.money import Money
 
 TRADING_KINDS = ("energy", "line_rental", "price_differential", "export_adjustment")
@@ -32,7 +32,7 @@ class Line(Struct, frozen=True, kw_only=True, omit_defaults=True):
     participant: Id
     billed_to: Id
     kind: Id
-    for_period: Period
+    for_period: ComputedPeriod
     amount: Money
     claim: Id | None = None
     original_member: Id | None = None

@@ -10,6 +10,7 @@ from ledger.domain.rebate_account import AccountState
 from ledger.domain.receivables import PaymentsApplied, ReceivablesState
 from ledger.domain.redistribution import RedistributionState
 from ledger.domain.retention_pool import PoolState, Redated, Restated
+from ledger.domain.review import Reviewed
 from ledger.domain.run_queue import QueueState, RunEnded, RunHeld, RunRequested
 from ledger.messages.origin import Refusal
 from ledger.messages.outbound import PUBLISHED
@@ -36,6 +37,7 @@ BODIES: dict[str, type[Struct]] = {
     "run.requested": RunRequested,
     "run.held": RunHeld,
     "run.ended": RunEnded,
+    "run.reviewed": Reviewed,
     "period.previewed": Previewed,
     "period.finalised": Finalised,
     "period.issued": Issued,

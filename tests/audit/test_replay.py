@@ -111,10 +111,10 @@ def test_a_diff_names_the_message_that_revised_a_reading(loaded):
 
 def test_a_formula_error_that_keeps_every_total_is_seen_by_replay_and_by_verify(sqlite, monkeypatch):
     """The books balance, so only computing the period again can show it."""
-    right = calculation._rebates
+    right = calculation.rebates
     with monkeypatch.context() as patched, Log.open(sqlite, create=True) as log:
         patched.setattr(
-            calculation, "_rebates", lambda d, i, lrcc, p: right(d, i, dict.fromkeys(lrcc, Money(1)), p)
+            calculation, "rebates", lambda d, i, lrcc, p: right(d, i, dict.fromkeys(lrcc, Money(1)), p)
         )
         feed(log, *case("pool")[0])
     with Ledger(sqlite) as ledger:

@@ -40,7 +40,7 @@ def ledger_event(serial: int, row: Stored) -> bytes:
 def rejected_event(row: Stored) -> bytes:
     """The store keeps more of a large record than is published."""
     refusal: Refusal = row.body
-    id = "record.rejected/" + refusals.index_row(refusal, row.version)[1]
+    id = "record.rejected/" + refusals.fingerprint(refusal)
     if refusal.value and len(refusal.value) > MAX_REJECTED_BYTES:
         refusal = structs.replace(refusal, value=refusal.value[:MAX_REJECTED_BYTES], truncated=True)
     return _cloud_event(id, refusal, row.version, row)

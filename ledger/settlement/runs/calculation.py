@@ -97,7 +97,7 @@ def calculate(
 
     billed_before = {line.participant for adjusted in adjustments for line in adjusted.differences}
     billed_before |= {key.participant for matter in passing.matters for key in matter.billed}
-    address = partial(billed_lines, market.members, period, billed_before=billed_before)
+    address = partial(billed_lines, market, period, billed_before=billed_before)
     statement = Statement(
         period=period,
         run=kind,

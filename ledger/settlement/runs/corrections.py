@@ -126,7 +126,7 @@ def _differences(market: Market, books: Books, period: str, owed: Amounts, *kind
     billed, issued = state.billed(), books.statement(period).lines
     names = {name for line in (*billed, *issued) for name in (line.participant, line.billed_to)}
     differences = owed.minus(Amounts.of(billed).of_kinds(*kinds))
-    return billed_lines(market.members, _next_period(books), differences, names)
+    return billed_lines(market, _next_period(books), differences, names)
 
 
 def _next_period(books: Books) -> str:

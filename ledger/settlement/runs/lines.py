@@ -5,20 +5,26 @@ from collections.abc import Collection
 from msgspec.structs import replace
 
 from ledger.errors import Held
+from ledger.messages.facts import ParticipantRegistered
+from ledger.messages.lookalikes import lookalike
 from ledger.messages.statement import MEMBER_TRANSFER, Line
 from ledger.settlement.books.amounts import Amounts
 from ledger.settlement.facts.registry import Members
+from ledger.settlement.trading.market import Market
 from ledger.settlement.trading.problems import listed
 
 
-def billed_lines(
-    members: Members, period: str, amounts: Amounts, billed_before: Collection[str]
-) -> list[Line]:
+def billed_lines(market: Market, period: str, amounts: Amounts, billed_before: Collection[str]) -> list[Line]:
     """Whoever was billed before needs no registration to have it taken back."""
+    members = market.members
     lines = [_addressed(members, period, line) for line in amounts.lines()]
     names = {name for line in lines for name in (line.participant, line.billed_to)}
     if unknown := {name for name in names if name not in members and name not in billed_before}:
-        raise Held([f"no registration for {listed(unknown)}; register each (wesm.participant.registered)"])
+        registered = {each.fact.participant for each in market.facts.best(ParticipantRegistered).values()}
+        shown = [
+            name + lookalike(name, registered) if n < 5 else name for n, name in enumerate(sorted(unknown))
+        ]
+        raise Held([f"no registration for {listed(shown)}; register each (wesm.participant.registered)"])
     return lines
 
 
