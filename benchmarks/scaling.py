@@ -7,6 +7,7 @@ from pathlib import Path
 from benchmarks.harness import LEDGER, Figure, medians, ratio, timed
 from benchmarks.months import DAYS, amounts, final_run, settled, stored
 from ledger.messages.inbound import Message
+from ledger.messages.rows import fingerprints
 from ledger.sample.loading import metering
 from ledger.sample.market import NATIONAL, Size, SyntheticMarket
 from ledger.sample.messages import Publisher
@@ -17,7 +18,17 @@ TENTH, TENFOLD = Size(*(n // 10 for n in NATIONAL)), Size(*(n * 10 for n in NATI
 def month(path: Path, size: Size, rows_each: int | None = None, commits: int = 0) -> Path:
     market, publisher = SyntheticMarket(size), Publisher()
     batches = metering(market, publisher, DAYS, rows_each)
+    batches = map(with_own_digests, batches) if rows_each == 1 else batches
     return stored(path, market, publisher, by_interval(batches, commits) if commits else batches)
+
+
+def with_own_digests(batch: list[Message]) -> list[Message]:
+    """The sample gives all messages of a day one digest, which would take no room."""
+    hashes = {rows: fingerprints(rows).tolist() for rows in {each.rows for each in batch} if rows is not None}
+    for message in batch:
+        assert message.rows is not None
+        message.digest = (hashes[message.rows][message.start] + message.revision) % 2**63
+    return batch
 
 
 def by_interval(batches: Iterator[list[Message]], commits: int) -> Iterator[list[Message]]:

@@ -286,6 +286,12 @@ class Log:
         )
         return sorted(name[len(prefix) :] for (name,) in rows)
 
+    def streams_from(self, first: str, last: str) -> list[str]:
+        """The streams whose names lie from one to another. Only the index is read."""
+        sql = "SELECT originator_id FROM stored_events WHERE originator_id BETWEEN ? AND ? AND originator_version = 1"
+        # A database's collation may ignore punctuation, and so give more.
+        return sorted(stream for (stream,) in self.db.query(sql, first, last) if first <= stream <= last)
+
     def scan(self, after: int = 0, position: int = LATEST) -> Iterator[Stored]:
         """Every event in order, a page at a time."""
         condition = f"notification_id > ? AND notification_id <= ? ORDER BY notification_id LIMIT {_PAGE}"

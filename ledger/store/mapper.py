@@ -1,7 +1,7 @@
 """Events to bytes and back, and the hash chain that links them.
 
 A stored state is the chain's hash (32 bytes), the time of recording (8, microseconds since 1970 UTC),
-a compression flag (1), and the body as MessagePack.
+the kind of compression (1), and the body as MessagePack.
 """
 
 from datetime import UTC, datetime, timedelta
@@ -19,17 +19,19 @@ from ledger.domain.base import Event
 from ledger.errors import BrokenInvariant, LedgerError
 from ledger.messages import codec
 from ledger.store.bodies import BODIES, TOPICS
-from ledger.store.compression import compress, decompress
+from ledger.store.compression import compress, compress_small, decompress, decompress_small
 from ledger.store.records import (
     Block,
     ConsumptionBlock,
     MergedBlocks,
     MessagesReceived,
 )
+from ledger.store.senders import SMALL
 
 HASH_BYTES, HEADER_BYTES = 32, 41
 GENESIS = bytes(HASH_BYTES)
 _EPOCH, _MICROSECOND = datetime(1970, 1, 1, tzinfo=UTC), timedelta(microseconds=1)
+_PLAIN, _ZSTD, _ZSTD_SMALL = b"\0", b"\1", b"\2"
 _PACKED_ALREADY = (Block, ConsumptionBlock, MergedBlocks, MessagesReceived)
 
 
@@ -67,8 +69,11 @@ def _decoder(kind: type) -> msgspec.msgpack.Decoder[Any]:
 
 def body_of(stream: str, version: int, topic: str, state: bytes, part: type | None = None) -> Any:
     try:
-        payload, decoder = memoryview(state)[HEADER_BYTES:], _decoder(part or BODIES[topic])
-        return decoder.decode(decompress(payload) if state[HEADER_BYTES - 1] else payload)
+        how, payload = state[HEADER_BYTES - 1 : HEADER_BYTES], memoryview(state)[HEADER_BYTES:]
+        decoder = _decoder(part or BODIES[topic])
+        if how == _PLAIN:
+            return decoder.decode(payload)
+        return decoder.decode(decompress_small(payload) if how == _ZSTD_SMALL else decompress(payload))
     except _UNREADABLE:
         raise _damaged(stream, version) from None
 
@@ -99,9 +104,11 @@ def content_of(body: Struct, time: bytes) -> bytes:
             f"{TOPICS[type(body)]} was not stored, as it could not be read back: {codec.in_words(error)};"
             " revise or retract the fact behind it"
         ) from None
+    if len(payload) <= SMALL and isinstance(body, Block | MessagesReceived):
+        return time + _ZSTD_SMALL + compress_small(payload)
     if len(payload) > 512 and not isinstance(body, _PACKED_ALREADY):
-        return time + b"\1" + compress(payload)
-    return time + b"\0" + payload
+        return time + _ZSTD + compress(payload)
+    return time + _PLAIN + payload
 
 
 class StructMapper(Mapper[str]):

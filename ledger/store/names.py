@@ -6,6 +6,7 @@ A name is a short hash. It only says where to look: whoever looks compares the e
 from collections.abc import Hashable, Iterable
 from datetime import UTC, date, datetime
 from hashlib import blake2b
+from itertools import starmap
 from zlib import crc32
 
 import msgspec
@@ -14,6 +15,7 @@ from ledger.messages.facts import ConsumptionRecorded, Fact, MessageRetracted, R
 from ledger.messages.origin import Refusal
 from ledger.rules.calendar import Interval, period_of
 from ledger.store.records import Block, FactRecorded, MessagesReceived
+from ledger.store.senders import ids_by_source
 
 # Facts that add to those before them, and have no key by which one replaces another.
 _ADDITIVE = {ConsumptionRecorded.TYPE, MessageRetracted.TYPE, ResourcesObserved.TYPE}
@@ -28,8 +30,8 @@ def of_messages(source: str, ids: Iterable[str]) -> set[int]:
 
     Those that differ only in their last three have neighbouring names, so a commit writes few pages.
     """
-    start = crc32(source.encode(errors="replace"))
-    stems = [stem.encode(errors="replace") for stem in {id[:-1] for id in ids}]
+    start = crc32(source.encode("utf-8", "replace"))
+    stems = [stem.encode("utf-8", "replace") for stem in {id[:-1] for id in ids}]
     return {crc32(stem[:-2], start) << 15 | crc32(stem[-2:]) & 0x7FFF for stem in stems}
 
 
@@ -67,7 +69,7 @@ def of_event(stream: str, body: object) -> set[int]:
         if revision and (revision.base or revision.planes):
             return {of_revisions(period_of(date.fromisoformat(stream.partition("/")[2])))}
     elif isinstance(body, MessagesReceived):
-        return _of_batch(body)
+        return set().union(*starmap(of_messages, ids_by_source(body.packed).items()))
     elif isinstance(body, FactRecorded) and is_keyed(body):
         fact = body.fact
         revised = {of_revisions(), of_revisions(period_of_fact(fact))} if fact.revision else set()
@@ -75,13 +77,3 @@ def of_event(stream: str, body: object) -> set[int]:
     elif isinstance(body, Refusal):
         return {of_refusal(body)}
     return set()
-
-
-def _of_batch(batch: MessagesReceived) -> set[int]:
-    senders = batch.senders
-    if len(set(senders.sources)) == 1:
-        return of_messages(senders.sources[0], senders.ids)
-    ids: dict[str, list[str]] = {}
-    for source, id in zip(senders.sources, senders.ids, strict=True):
-        ids.setdefault(source, []).append(id)
-    return {name for source, some in ids.items() for name in of_messages(source, some)}

@@ -10,7 +10,8 @@ from ledger.messages.codec import TOPICS, Topic
 from ledger.messages.origin import Origin
 from ledger.store import bodies, names
 from ledger.store.log import LATEST, Log, Stored
-from ledger.store.records import MessagesReceived, Senders, Span, unpack_senders
+from ledger.store.records import MessagesReceived, Span
+from ledger.store.senders import Senders, pack, unpack
 
 # An event's version in this stream is its batch's last receipt number, so the log's own index finds a receipt.
 STREAM = "receipts"
@@ -51,7 +52,7 @@ def add(log: Log, first: int, arrivals: Sequence[Arrival], repeats: dict[int, in
         spans.append(Span(place, topic, len(together), together[0].offset))
     offsets = [origin.offset for origin in origins]
     senders = Senders(sources, ids, [*map(TOPICS.index, topics)], digests, offsets)
-    batch = MessagesReceived(first, spans, repeats, MessagesReceived.pack(senders))
+    batch = MessagesReceived(first, spans, repeats, pack(senders))
     log.append([Event(STREAM, first + len(arrivals) - 1, Event.create_timestamp(), batch)])
 
 
@@ -76,7 +77,7 @@ def find_all(log: Log, ids: Mapping[str, Sequence[str]]) -> dict[str, dict[str, 
 @lru_cache(8)
 def _places(packed: bytes, source: str) -> tuple[Senders, dict[str, int]]:
     """A batch's senders, and where each of a source's ids first comes. A feed asks for its last batches often."""
-    senders = unpack_senders(packed)
+    senders = unpack(packed)
     backwards = reversed(range(len(senders.ids)))
     return senders, {senders.ids[n]: n for n in backwards if senders.sources[n] == source}
 

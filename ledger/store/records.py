@@ -2,12 +2,11 @@
 
 from datetime import date
 
-import msgspec
 from msgspec import Struct
 
 from ledger.messages.codec import Topic, stored_decoder
 from ledger.messages.facts import FACTS, Fact
-from ledger.store.compression import compress, decompress
+from ledger.store.senders import Senders, unpack
 
 
 class FactRecorded(Struct, frozen=True):
@@ -30,23 +29,6 @@ class Span(Struct, frozen=True, array_like=True):
     first_offset: int
 
 
-class Senders(Struct, frozen=True):
-    """One item for each message of a batch."""
-
-    sources: list[str]
-    ids: list[str]
-    topics: list[int]
-    digests: list[int]
-    offsets: list[int]
-
-
-_SENDERS = msgspec.msgpack.Decoder(Senders)
-
-
-def unpack_senders(packed: bytes) -> Senders:
-    return _SENDERS.decode(decompress(packed))
-
-
 class MessagesReceived(Struct, frozen=True):
     """A batch of messages, with receipt numbers from `first` on. Facts and rows name their receipt."""
 
@@ -55,13 +37,9 @@ class MessagesReceived(Struct, frozen=True):
     repeats: dict[int, int]  # a repeat from Kafka, and the receipt that it repeats
     packed: bytes  # the senders, which a run seldom needs
 
-    @staticmethod
-    def pack(senders: Senders) -> bytes:
-        return compress(msgspec.msgpack.encode(senders))
-
     @property
     def senders(self) -> Senders:
-        return unpack_senders(self.packed)
+        return unpack(self.packed)
 
 
 class Column(Struct, frozen=True, array_like=True, gc=False):
