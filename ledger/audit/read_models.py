@@ -77,8 +77,8 @@ class ReadModelCheck:
         self._wrong: dict[str, str] = {}
 
     def check(self, row: Stored, body: Struct, aggregate: Aggregate[Any] | None) -> None:
-        if not aggregate:
-            self._entries += entries_of(row.position, row.stream, body)
+        if entries := entries_of(row.position, row.stream, body):
+            self._entries += entries
             if len(self._entries) > _ENTRIES_AT_ONCE:
                 self._check_entries()
         if row.stream not in self._streams:

@@ -3,15 +3,16 @@
 from collections.abc import Collection, Iterable, Sequence
 
 from ledger.store import formats, mapper, names
+from ledger.store.bodies import TOPICS
 from ledger.store.database import Database
 
 Entry = tuple[int, int]  # a name and a position
-_TOPICS = "'messages.received', 'fact.recorded', 'rows.recorded', 'wesm.record.rejected'"
+_TOPICS = ", ".join(f"'{TOPICS[body]}'" for body in names.NAMED)
 _PAGE = 100
 
 
 def entries_of(position: int, stream: str, body: object) -> list[Entry]:
-    return [(name, position) for name in names.of_event(stream, body)]
+    return [(name, position) for name in names.of_event(stream, body)] if type(body) in names.NAMED else []
 
 
 class Lookup:

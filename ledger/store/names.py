@@ -11,7 +11,16 @@ from zlib import crc32
 
 import msgspec
 
-from ledger.messages.facts import ConsumptionRecorded, Fact, MessageRetracted, ResourcesObserved
+from ledger.domain.obligations import StartedClaim
+from ledger.messages.facts import (
+    ClaimFiled,
+    CompensationApproved,
+    ConsumptionRecorded,
+    Fact,
+    MessageRetracted,
+    PaymentReceived,
+    ResourcesObserved,
+)
 from ledger.messages.origin import Refusal
 from ledger.rules.calendar import Interval, period_of
 from ledger.store.records import Block, FactRecorded, MessagesReceived
@@ -19,6 +28,7 @@ from ledger.store.senders import ids_by_source
 
 # Facts that add to those before them, and have no key by which one replaces another.
 _ADDITIVE = {ConsumptionRecorded.TYPE, MessageRetracted.TYPE, ResourcesObserved.TYPE}
+NAMED = (MessagesReceived, FactRecorded, Block, StartedClaim, Refusal)  # the bodies that can have a name
 
 
 def _hashed(content: bytes) -> int:
@@ -39,13 +49,18 @@ def of_refusal(refusal: Refusal) -> int:
     return _hashed(msgspec.msgpack.encode(refusal))
 
 
+def of_parts(*parts: str) -> int:
+    """A fact's type and then its key, or a word for some other grouping and then what its events share."""
+    return _hashed("\n".join(parts).encode())
+
+
 def of_key(fact: Fact) -> int:
     """The same for all revisions of a fact."""
 
     def spelt(part: Hashable) -> str:
         return str(part.astimezone(UTC) if isinstance(part, datetime) else part)
 
-    return _hashed("\n".join([fact.TYPE, *map(spelt, fact.key)]).encode())
+    return of_parts(fact.TYPE, *map(spelt, fact.key))
 
 
 def of_revisions(period: str = "") -> int:
@@ -63,6 +78,16 @@ def is_keyed(recorded: FactRecorded) -> bool:
     return recorded.type not in _ADDITIVE
 
 
+def _of_groups(fact: Fact) -> set[int]:
+    """A claim is held against others like it, and a customer's payments are added up."""
+    if isinstance(fact, PaymentReceived):
+        return {of_parts("payer", fact.participant)}
+    if isinstance(fact, ClaimFiled | CompensationApproved):
+        subject = of_parts("subject", fact.claimant, fact.category, fact.period)
+        return {subject, of_parts("filed", fact.period)} if isinstance(fact, ClaimFiled) else {subject}
+    return set()
+
+
 def of_event(stream: str, body: object) -> set[int]:
     if isinstance(body, Block):
         revision = body.columns.get("revision")
@@ -73,7 +98,9 @@ def of_event(stream: str, body: object) -> set[int]:
     elif isinstance(body, FactRecorded) and is_keyed(body):
         fact = body.fact
         revised = {of_revisions(), of_revisions(period_of_fact(fact))} if fact.revision else set()
-        return {of_key(fact), *revised}
+        return {of_key(fact), *revised, *_of_groups(fact)}
+    elif isinstance(body, StartedClaim):
+        return {of_parts("started", body.claim)}
     elif isinstance(body, Refusal):
         return {of_refusal(body)}
     return set()
