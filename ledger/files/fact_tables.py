@@ -20,6 +20,7 @@ from ledger.messages.facts import (
     Fact,
     InterventionDeclared,
     MessageRetracted,
+    PaymentReceived,
     TbillPublished,
 )
 from ledger.messages.inbound import Message, parse, record_of
@@ -56,6 +57,8 @@ def fact_messages(table: Table) -> list[Message]:
     wire = dict(zip(fact.__struct_fields__, fact.__struct_encode_fields__, strict=True))
     key = [wire[name] for name in _ROW_KEYS.get(fact, fact.KEY)]
     drafts: dict[tuple[object, ...], _Draft] = {}
+    seen: dict[tuple[object, ...], int] = {}
+    repeats = []
     try:
         for row in (row for chunk in table.chunks(MAX_FACT_ROWS) for row in chunk.iter_rows(named=True)):
             if fact is TbillPublished and row["percent"] is None and not table.problems.causes:
@@ -64,6 +67,9 @@ def fact_messages(table: Table) -> list[Message]:
                 )
                 continue
             row["revision"] = row.get("revision") or table.options.revision
+            content = tuple(value for name, value in row.items() if name != "line")
+            if seen.setdefault(content, row["line"]) != row["line"]:
+                repeats.append(f"row {row['line']} repeats row {seen[content]}")
             names = (int(row["revision"]), *(row.get(each) for each in key))
             _add(table, drafts.setdefault(names, _Draft(row["line"])), row, fields)
     except LedgerError:
@@ -76,6 +82,9 @@ def fact_messages(table: Table) -> list[Message]:
                     draft.data[name] = {}
                 else:
                     table.blame(draft.line, name, "the value is missing; fill it in")
+    if repeats:
+        remedy = "; if they are separate payments, give each its own `payment`" * (fact is PaymentReceived)
+        table.notify(f"{repeats[0]}; repeats ({len(repeats):,}) count once and are not added up{remedy}")
     _notice_misspelt_grids(table, drafts.values())
     if (rates := [d.data["percent"] for d in drafts.values() if "percent" in d.data]) and max(
         map(Fraction, rates)

@@ -13,6 +13,7 @@ Form = Literal[
     "text",
     "choice",
     "yes/no",
+    "estimate",
     "time",
     "date",
     "period",
@@ -24,10 +25,11 @@ Form = Literal[
 ]
 
 # The units that a header may name, each with the power of ten that turns it into the ledger's.
-_UNITS = {
+UNITS = {
     "mwh": {"mwh": 0, "kwh": -3},
     "kwh": {"kwh": 0, "mwh": 3},
     "mw": {"mw": 0, "kw": -3},
+    "kw": {"kw": 0, "mw": 3},
     "price": {"php": 0, "phpmwh": 0, "phppermwh": 0, "mwh": 0, "phpkwh": 3, "phpperkwh": 3, "kwh": 3},
     "php": {"php": 0, "pesos": 0},
     "percent": {"percent": 0},
@@ -61,7 +63,7 @@ class Field:
     @property
     def spellings(self) -> dict[str, int]:
         measures = [*self.names, *map(spelling, self.measures)]
-        units = _UNITS.get(self.unit, {}).items()
+        units = UNITS.get(self.unit, {}).items()
         with_unit = {
             m + joint + unit: power for m in measures for joint in ("", "in") for unit, power in units
         }
@@ -77,6 +79,9 @@ class Layout:
     # Columns as common as `date` prove little. Such a layout is known by one of these headers, or else by
     # a table that has no other column.
     marks: tuple[str, ...] = ()
+    one_of: tuple[str, ...] = ()  # optional fields, of which the table must have at least one
+    unread: str = ""  # a pattern for headers that belong to the layout, and are of no use to the ledger
+    gives_way: bool = False  # to any other layout that fits the same header
     operator: bool = False  # one of IEMOP's: its dates are month-first, and it ends in EOF
     tail: str | None = None  # the first cell of a row after which nothing is data
 

@@ -13,7 +13,7 @@ from msgspec import structs
 
 from ledger.errors import LedgerError
 from ledger.files.fact_tables import MAX_FACT_ROWS, checked, facts_of
-from ledger.files.fields import Field, Form, Layout
+from ledger.files.fields import Field, Form, Layout, spelling
 from ledger.files.interval_tables import MAX_TABLE_ROWS, message, rows_of
 from ledger.files.table import Table
 from ledger.messages.facts import GeneratorsListed, ResourcesObserved
@@ -28,6 +28,8 @@ _REGIONS = {"CLUZ": "LUZON", "CVIS": "VISAYAS", "CMIN": "MINDANAO"}
 _ZONES = {f"{n:02}": "LUZON" if n <= 3 else "VISAYAS" if n <= 8 else "MINDANAO" for n in range(15)}
 # A link is named from-to: a positive FLOW_FROM leaves the first region.
 _LINKS = {"VISLUZ1": ("VISAYAS", "LUZON"), "MINVIS1": ("MINDANAO", "VISAYAS")}
+# What the system operator runs a unit for, as the must-run report words it.
+_MUST_RUN = "thermal|realpower|voltage|reactive|frequency|mustrun|^mru"
 
 
 def _field(name: str, form: Form, *headers: str, choices: tuple[str, ...] = ()) -> Field:
@@ -112,15 +114,39 @@ def _flows(table: Table) -> list[Message]:
     return _one_message(table, rows_of(table, FLOWS, columns))
 
 
-def _conditions(condition: str) -> Callable[[Table], list[Message]]:
-    def read(table: Table) -> list[Message]:
-        frame = table.whole(MAX_TABLE_ROWS)
-        if frame.is_empty():
-            return []
-        frame = frame.with_columns(condition=pl.lit(condition))
-        return _one_message(table, rows_of(table, CONDITIONS, frame.to_dict()))
+def _substitutions(table: Table) -> list[Message]:
+    frame = table.whole(MAX_TABLE_ROWS)
+    return [] if frame.is_empty() else _conditions(table, frame, pl.lit("price_substitution"))
 
-    return read
+
+def _instructions(table: Table) -> list[Message]:
+    """Several reports share one header, and only `CATEGORY` tells what each instruction was for."""
+    frame = table.whole(MAX_TABLE_ROWS)
+    if frame.is_empty():
+        return []
+    category = pl.col("category").fill_null("") if "category" in frame else pl.lit("")
+    frame = frame.with_columns(category=category)
+    meant = {each: _condition_for(each, PurePath(table.name).name) for each in frame["category"].unique()}
+    for each in sorted(each for each, condition in meant.items() if condition is None):
+        count = (frame["category"] == each).sum()
+        table.notify(
+            f"instructions of the category {each!r:.60} ({count:,}) give no condition, and are not taken"
+        )
+    frame = frame.filter(pl.col("category").is_in([each for each in meant if meant[each]]))
+    return [] if frame.is_empty() else _conditions(table, frame, pl.col("category").replace(meant))
+
+
+def _condition_for(category: str, file: str) -> str | None:
+    spelt, file = spelling(category), file.lower()
+    if spelt.startswith("mot"):  # an instruction by the merit order table; that a raise is this is assumed
+        return "constrain_on" if spelt == "motraise" else None
+    if not spelt:
+        return None if file.startswith(("mot", "valid_so")) else "must_run"
+    return "must_run" if file.startswith("mru") or re.search(_MUST_RUN, spelt) else None
+
+
+def _conditions(table: Table, frame: pl.DataFrame, condition: pl.Expr) -> list[Message]:
+    return _one_message(table, rows_of(table, CONDITIONS, frame.with_columns(condition=condition).to_dict()))
 
 
 def _one_message(table: Table, rows: Rows) -> list[Message]:
@@ -139,8 +165,9 @@ def _averages(table: Table) -> list[Message]:
     return []
 
 
-def _layout(kind: str, *columns: Field, tail: str | None = None) -> Layout:
-    return Layout(f"IEMOP {kind}", columns, operator=True, tail=tail)
+def _layout(kind: str, *fields: Field, unread: str, tail: str | None = None) -> Layout:
+    pattern = "|".join(map(spelling, unread.split()))
+    return Layout(f"IEMOP {kind}", fields, unread=pattern, operator=True, tail=tail)
 
 
 READERS: dict[Layout, Callable[[Table], list[Message]]] = {
@@ -154,12 +181,14 @@ READERS: dict[Layout, Callable[[Table], list[Message]]] = {
         _field("loss", "figure", "LMP_LOSS"),
         _field("congestion", "figure", "LMP_CONGESTION"),
         Field("flag", "choice", aliases=("PRICING_FLAG",), choices=FLAGS),
+        unread="RUN_TIME MKT_TYPE RESOURCE_TYPE FUEL_TYPE ZONE_ID PARTICIPANT_ID LOSS_FACTOR LMP_SMP",
     ): _results,
     _layout(
         "generator list",
         _field("date", "date", "TRADING_DAY_ID"),
         _field("participant", "id", "TP_NAME"),
         _RESOURCE,
+        unread="MAXIMUM_CAPACITY",
         tail="RESOURCE_INACTIVE",  # the rows after it name no owner
     ): _generators,
     _layout(
@@ -167,10 +196,20 @@ READERS: dict[Layout, Callable[[Table], list[Message]]] = {
         _INTERVAL,
         _field("link", "choice", "HVDC_NAME", choices=(*_LINKS,)),
         _field("mw", "figure", "FLOW_FROM"),
+        unread="RUN_TIME MKT_TYPE CONGESTION_FLAG FLOW_TO OVERLOAD_MW",
     ): _flows,
-    _layout("must-run units", _INTERVAL, _RESOURCE, _sign("SO_MW_INSTRUCTION")): _conditions("must_run"),
-    _layout("price substitution", _INTERVAL, _RESOURCE, _sign("CLEARED_PRICE")): _conditions(
-        "price_substitution"
-    ),
-    _layout("load-weighted prices", _INTERVAL, _sign("LWAP")): _averages,
+    _layout(
+        "dispatch instructions",
+        _INTERVAL,
+        _RESOURCE,
+        _sign("SO_MW_INSTRUCTION"),
+        Field("category", "text"),
+        unread="REGION REGION_NAME MO_REMARKS",
+    ): _instructions,
+    _layout(
+        "price substitution", _INTERVAL, _RESOURCE, _sign("CLEARED_PRICE"), unread="REGION_NAME RESOURCE_TYPE"
+    ): _substitutions,
+    _layout(
+        "load-weighted prices", _INTERVAL, _sign("LWAP"), unread="RUN_TIME MKT_TYPE REGION_NAME"
+    ): _averages,
 }

@@ -2,68 +2,31 @@
 
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, field
+from itertools import islice
 from pathlib import Path
 
-from msgspec import Struct
-
+from ledger.errors import LedgerError
+from ledger.files import replacing
 from ledger.files.options import Notify, Options
 from ledger.files.reader import Part, Progress, read_parts
-from ledger.messages.facts import ClaimFact, SettlementRequested
+from ledger.files.report import Report
+from ledger.files.years import Years
+from ledger.messages.facts import ClaimFact, MessageRetracted, SettlementRequested
 from ledger.messages.inbound import Message
 from ledger.messages.origin import Refusal
 from ledger.settlement.claims.review import date_problems
+from ledger.settlement.facts import corrections
 from ledger.settlement.facts.facts import Facts
-from ledger.settlement.facts.intake import take
-from ledger.settlement.runs.queue import Outcome, advance
+from ledger.settlement.facts.intake import Taken, take
+from ledger.settlement.runs.queue import advance
 from ledger.store import receipts
 from ledger.store.log import Log
+from ledger.store.receipts import TABLE_SOURCES
 
-TABLE_SOURCES = ("table", "iemop")
+_MOST_YEARS = 20  # notices; a folder in the wrong year would give one for every file
 _BATCH_ROWS = 700_000
 _ROW_BYTES = 64  # a message's text weighs on a batch as rows of this size
 _MESSAGE_ROWS = 10  # and so does the message itself
-
-
-class Entry(Struct, frozen=True):
-    """A message that was made from a table. Its source and id are what a retraction names."""
-
-    file: str
-    type: str
-    rows: int
-    state: str  # "new", "repeat", or "retracted" for the repeat of one that was
-    source: str
-    id: str
-
-
-@dataclass
-class Report:
-    messages: int = 0
-    rows: int = 0
-    repeats: int = 0
-    refusals: list[Refusal] = field(default_factory=list)
-    tables: list[Entry] = field(default_factory=list)
-    requests: set[int] = field(default_factory=set)  # the receipts of this import's requests
-    outcomes: dict[int, Outcome] = field(default_factory=dict)  # the last of each, earlier requests included
-
-    @property
-    def ok(self) -> bool:
-        states = {outcome.state for receipt, outcome in self.outcomes.items() if receipt in self.requests}
-        return not self.refusals and states <= {"done"}
-
-    def summary(self) -> dict[str, object]:
-        """What `import --format json` prints."""
-        return {
-            "messages": self.messages,
-            "rows": self.rows,
-            "repeats": self.repeats,
-            "refused": [{"origin": str(each.origin), "reason": each.reason} for each in self.refusals],
-            "runs": [
-                {"period": o.request.period, "run": o.request.run, "state": o.state, "reasons": o.reasons}
-                for o in self.outcomes.values()
-            ],
-            "tables": self.tables,
-        }
 
 
 def import_files(
@@ -72,22 +35,24 @@ def import_files(
     options: Options,
     notify: Notify,
     progress: Progress = lambda done, total: None,
+    *,
+    replace: Sequence[str] = (),
+    dry_run: bool = False,
 ) -> Report:
-    return import_parts(log, read_parts(paths, options, notify, progress), notify)
+    parts = read_parts(paths, options, notify, progress)
+    return (rehearse if dry_run else import_parts)(log, parts, notify, replace)
 
 
-def import_parts(log: Log, parts: Iterable[Part], notify: Notify) -> Report:
-    report, claims = Report(), False
-    for batch in _batches(parts):
-        _take(log, batch, report)
-        claims |= any(isinstance(each, Message) and isinstance(each.fact, ClaimFact) for each in batch)
+def import_parts(log: Log, parts: Iterable[Part], notify: Notify, replace: Sequence[str] = ()) -> Report:
+    """Raises LedgerError, with nothing stored, if a table cannot be replaced."""
+    intake = _Intake(log)
+    report = intake.report
+    for batch in intake.batches(parts, replace):
         if _is_request(batch[-1]):
             report.outcomes |= {outcome.receipt: outcome for outcome in advance(log)}
     report.outcomes |= {outcome.receipt: outcome for outcome in advance(log)}
-    for file in dict.fromkeys(each.file for each in report.tables if each.state == "retracted"):
-        notify(f"{file}: this was retracted and stays so; to take it again, give a higher --revision")
-    for problem in date_problems(log) if claims else ():
-        notify(problem)
+    for notice in intake.notices():
+        notify(notice)
     return report
 
 
@@ -95,14 +60,102 @@ class _Undo(Exception):
     pass
 
 
-def rehearse(log: Log, parts: Iterable[Part]) -> Report:
-    """What an import would take: the real intake, rolled back. It runs no request."""
-    report = Report()
+def rehearse(log: Log, parts: Iterable[Part], notify: Notify, replace: Sequence[str] = ()) -> Report:
+    """What an import would take and say: the real intake, rolled back. It runs no request."""
+    intake = _Intake(log)
     with suppress(_Undo), log.transaction():
-        for batch in _batches(parts):
-            _take(log, batch, report)
+        for _ in intake.batches(parts, replace):
+            pass
+        for notice in intake.notices():
+            notify(notice)
         raise _Undo
-    return report
+    return intake.report
+
+
+class _Intake:
+    """Stores one import's batches, and gathers what is to be said about them."""
+
+    def __init__(self, log: Log) -> None:
+        self.report = Report()
+        self._log = log
+        self._receipts: list[int] = []  # each batch's first and last
+        self._years = Years()
+        self._has_claims = False
+        self._unreplaced = ""
+
+    def batches(self, parts: Iterable[Part], replace: Sequence[str]) -> Iterator[Part]:
+        """Gives each batch once it is stored."""
+        if replace:
+            self._replace([item for part in parts for item in part], replace)
+            return
+        for batch in _batches(parts):
+            self._take(batch)
+            yield batch
+
+    def _replace(self, items: Part, ids: Sequence[str]) -> None:
+        """All of it or none, in one transaction, so that no run sees both tables or neither."""
+        messages = [each for each in items if isinstance(each, Message)]
+        if any(map(_is_request, messages)):
+            raise LedgerError("--replace takes no request for a run; import the request afterwards")
+        if refusals := [each for each in items if isinstance(each, Refusal)]:
+            self._take(refusals)
+            self._unreplaced = "nothing is taken and nothing replaced, since something was refused"
+            return
+        with self._log.transaction():
+            retractions = replacing.retractions(self._log, ids, messages)
+            self._take(messages)
+            if self.report.refusals:
+                raise LedgerError(f"{self.report.refusals[0]}; nothing was taken, and nothing replaced")
+            self._note(take(self._log, retractions))
+        if not retractions:
+            self._unreplaced = (
+                "--replace retracted nothing: that table is retracted already, or this one has all its rows"
+            )
+        self.report.replaced = [
+            each.fact.id for each in retractions if isinstance(each.fact, MessageRetracted)
+        ]
+
+    def _note(self, taken: Taken) -> None:
+        self._receipts += [taken.first_receipt, taken.last_receipt]
+
+    def _take(self, batch: Part) -> None:
+        log, report = self._log, self.report
+        messages = [each for each in batch if isinstance(each, Message)]
+        made = [each for each in messages if each.source in TABLE_SOURCES]
+        known = {
+            id: receipt.number
+            for source in TABLE_SOURCES
+            for id, receipt in receipts.find(log, source, [each.id for each in made]).items()
+        }
+        retracted = Facts(log).retracted if known else {}
+        self._note(taken := take(log, batch))
+        report.messages += taken.messages
+        report.rows += taken.rows
+        report.repeats += taken.repeats
+        report.refusals += taken.refusals
+        self._has_claims |= any(isinstance(each.fact, ClaimFact) for each in messages)
+        if taken.messages:
+            self._years.add([each for each in messages if each.id not in known])
+        for each in made:
+            state = (
+                "retracted" if known.get(each.id) in retracted else "repeat" if each.id in known else "new"
+            )
+            report.add(each, state)
+            known.setdefault(each.id, 0)
+        if isinstance(last := batch[-1], Message) and _is_request(last):
+            report.requests |= {each.number for each in receipts.find(log, last.source, [last.id]).values()}
+
+    def notices(self) -> Iterator[str]:
+        if self._unreplaced:
+            yield self._unreplaced
+        for file in dict.fromkeys(each.file for each in self.report.tables if each.state == "retracted"):
+            yield f"{file}: this was retracted and stays so; to take it again, give a higher --revision"
+        if self._has_claims:
+            yield from date_problems(self._log)
+        if self._receipts:
+            found = corrections.notices(self._log, self._receipts[0], self._receipts[-1])
+            yield from (each.text for each in found)
+        yield from islice(self._years.notices(self._log), _MOST_YEARS)
 
 
 def _is_request(item: Message | Refusal) -> bool:
@@ -128,27 +181,3 @@ def _batches(parts: Iterable[Part]) -> Iterator[Part]:
             batch, weight = [], 0
     if batch:
         yield batch
-
-
-def _take(log: Log, batch: Part, report: Report) -> None:
-    made = [each for each in batch if isinstance(each, Message) and each.source in TABLE_SOURCES]
-    known = {
-        id: receipt.number
-        for source in TABLE_SOURCES
-        for id, receipt in receipts.find(log, source, [each.id for each in made]).items()
-    }
-    retracted = Facts(log).retracted if known else {}
-    taken = take(log, batch)
-    report.messages += taken.messages
-    report.rows += taken.rows
-    report.repeats += taken.repeats
-    report.refusals += taken.refusals
-    for each in made:
-        kind = each.rows.kind.type if each.rows is not None else each.fact.TYPE if each.fact else ""
-        state = "retracted" if known.get(each.id) in retracted else "repeat" if each.id in known else "new"
-        report.tables.append(
-            Entry(str(each.record.origin), kind, each.stop or 1, state, each.source, each.id)
-        )
-        known.setdefault(each.id, 0)
-    if isinstance(last := batch[-1], Message) and _is_request(last):
-        report.requests |= {receipt.number for receipt in receipts.find(log, last.source, [last.id]).values()}

@@ -1,17 +1,19 @@
 """Turns tables of interval rows into messages."""
 
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 
 import numpy as np
 import polars as pl
 
+from ledger.files import directions
 from ledger.files.table import Table
+from ledger.files.timing import check_month_jumps, timed
 from ledger.files.values import MAX_LISTED
 from ledger.messages.inbound import Message, message_of
 from ledger.messages.origin import Origin
 from ledger.messages.row_parser import parse_rows
-from ledger.messages.rows import RowKind, Rows
+from ledger.messages.rows import METER_DATA, READINGS, SCHEDULES, RowKind, Rows
 
 MAX_TABLE_ROWS = 20_000_000  # a table is held whole, and a national month has 11 million
 
@@ -19,8 +21,7 @@ MAX_TABLE_ROWS = 20_000_000  # a table is held whole, and a national month has 1
 def interval_messages(table: Table, kind: RowKind) -> list[Message]:
     """One message, or one for each revision where a column gives them."""
     parts: dict[int, list[Rows]] = defaultdict(list)
-    for chunk in table.chunks(MAX_TABLE_ROWS):
-        chunk = chunk.rename({"scheduled_mwh": "mwh"}, strict=False)
+    for chunk in _as_messages_have_them(table, kind):
         chunk = chunk.with_columns(
             pl.col(name).str.replace_all("\n", ",") for name in kind.sets if name in chunk
         )
@@ -29,7 +30,58 @@ def interval_messages(table: Table, kind: RowKind) -> list[Message]:
             parts[int(revision or table.options.revision)].append(rows_of(table, kind, some.to_dict()))
     messages = [message(table, Rows.joined(parts.pop(revision)), revision) for revision in sorted(parts)]
     table.problems.check()
+    for each in messages if table.shape.usual else ():
+        assert each.rows is not None
+        check_month_jumps(each.rows.interval * 5, table)
     return messages
+
+
+def _as_messages_have_them(table: Table, kind: RowKind) -> Iterator[pl.DataFrame]:
+    """Most tables go a chunk at a time. Any other shape is worked out from the whole table."""
+    shape, options = table.shape, table.options
+    chunks = (_completed(chunk) for chunk in table.chunks(MAX_TABLE_ROWS))
+    loads = bool(options.loads) and kind in (READINGS, SCHEDULES)
+    lengths = shape.minutes or options.minutes or shape.times == "start" or table.header_of("start")
+    if shape.usual and not (kind is METER_DATA or loads or lengths or table.header_of("direction")):
+        yield from chunks
+        return
+    if not (some := [*chunks]):
+        return
+    frame = pl.concat(some)
+    names = [name for name in (*kind.ids, "direction", "revision") if name in frame]
+    series = frame.select(pl.int_range(pl.len()).first().over(names)).to_series().to_numpy()
+    frame = timed(table, kind, frame, series)
+    if shape.in_megawatts:
+        frame = directions.as_energy(table, kind, frame)
+    if "direction" in frame:
+        frame = directions.with_directions(table, kind, frame)
+    elif loads:
+        frame = directions.with_loads_negative(table, frame)
+    if kind is METER_DATA:
+        frame = _without_empty_rows(table, frame)
+    yield from [frame] * bool(frame.height)
+
+
+def _completed(chunk: pl.DataFrame) -> pl.DataFrame:
+    if "buyer" in chunk and "buyer_participant" in chunk:  # the resource says more than its owner
+        return chunk.with_columns(pl.when(pl.col("buyer").is_null()).then("buyer_participant"))
+    return chunk.rename({"scheduled_mwh": "mwh"}, strict=False)
+
+
+def _without_empty_rows(table: Table, frame: pl.DataFrame) -> pl.DataFrame:
+    """A meter may lack a channel. A row with neither measured nothing, which is not the same as zero."""
+    channels = [name for name in METER_DATA.figures if name in frame]
+    empty = pl.all_horizontal(pl.col(channels).is_null())
+    if len(lines := frame.filter(empty)["line"]):
+        table.notify(f"rows with no kWh ({len(lines):,}, from row {lines[0]}) are left out, and so are gaps")
+        frame = frame.filter(~empty)
+    for name in () if table.header_of("direction") else channels:
+        blank = pl.col(name).is_null()
+        if len(lines := frame.filter(blank & ~blank.all().over("meter"))["line"]):
+            table.notify(
+                f"empty cells of `{table.header_of(name)}` ({len(lines):,}, from row {lines[0]}) count as zero"
+            )
+    return frame
 
 
 def rows_of(table: Table, kind: RowKind, columns: Mapping[str, pl.Series]) -> Rows:

@@ -11,7 +11,16 @@ from ledger.files.fields import Field, Form, Layout
 from ledger.messages import facts
 from ledger.messages.codec import MAX_KWH, Period
 from ledger.messages.facts import Fact
-from ledger.messages.rows import CONDITIONS, DISPATCH, PRICES, ROW_KINDS, SCHEDULES, RowKind
+from ledger.messages.rows import (
+    CONDITIONS,
+    CONTRACTS,
+    DISPATCH,
+    METER_DATA,
+    PRICES,
+    ROW_KINDS,
+    SCHEDULES,
+    RowKind,
+)
 from ledger.rules.calendar import Interval
 from ledger.rules.categories import CATEGORIES
 from ledger.rules.money import Money, Quantity
@@ -41,7 +50,7 @@ FACT_KINDS: dict[str, type[Fact]] = {
     "approvals": facts.SettlementApproved,
     "retractions": facts.MessageRetracted,
 }
-INTERVAL_KINDS = {kind.name: kind for kind in ROW_KINDS.values()}
+INTERVAL_KINDS = {kind.name.replace("_", "-"): kind for kind in ROW_KINDS.values()}
 
 # Other headers for a field: anywhere, or in one kind of table.
 _ALIASES = {
@@ -52,6 +61,15 @@ _ALIASES = {
     "region": ("region name",),
     "period": ("billing period",),
     "interval_end": ("interval", "interval ending", "time interval"),
+    "minutes": ("interval minutes", "interval length", "duration", "duration (min)", "duration (minutes)"),
+    "delivered_kwh": ("kwh del", "kwh d", "kwh delivered"),
+    "received_kwh": ("kwh rec", "kwh r", "kwh received"),
+    "estimated": ("estimation flag", "estimate"),
+    "seller": ("selling mtn",),
+    "buyer": ("buyer mtn", "buying mtn"),
+    "buyer_participant": ("billing id",),
+    "reference": ("reference mtn", "reference node"),
+    "contracts.mwh": ("bcq",),
     "price": ("lmp",),
     "loss": ("lmp loss",),
     "congestion": ("lmp congestion",),
@@ -81,6 +99,7 @@ _MARKS = {
     "deferrals": ("deferred period",),
     "releases": ("released",),
     "dispatch": DISPATCH.values,
+    "tax-status": ("withholding_agent", "income_tax_holiday", "non_vatable", "zero_rated"),
 }
 # A mapping takes a row for each entry. These columns hold its keys.
 _KEY_COLUMNS = {
@@ -88,7 +107,10 @@ _KEY_COLUMNS = {
     "reference_nodes": "reference_region",
     "lump-sums.lrcc": "member",
 }
-_ENERGY = ("", "energy", "quantity", "reading", "metered", "flow")
+_ENERGY = ("", "energy", "quantity", "reading", "metered", "flow", "mq", "metered quantity", "value", "bcq")
+# A meter's other channels: power, reactive energy, volts, amperes and the power factor.
+_NOT_ENERGY = r"(kw|kvarh?|kvah?)(d|del|r|rec)|[vi][abc]n?|pf"
+_ONE_OF = {CONTRACTS: ("buyer", "buyer_participant"), METER_DATA: (*METER_DATA.figures,)}
 _REVISION = Field("revision", "whole")
 
 
@@ -154,10 +176,13 @@ def _fact_layout(kind: str, fact: type[Fact]) -> Layout:
             held = held.value_type
         # A fact may take several rows, and only what names it need stand on each.
         columns[name] = replace(_typed(kind, name, required, held), filled=required and name in fact.KEY)
-    return Layout(kind, (*columns.values(),), _MARKS.get(kind, ()))
+    # Their columns are often found beside those of resources and participants.
+    gives_way = kind in ("meters", "tax-status")
+    one_of = _MARKS[kind] if kind == "tax-status" else ()
+    return Layout(kind, (*columns.values(),), _MARKS.get(kind, ()), one_of, gives_way=gives_way)
 
 
-def _interval_layout(kind: RowKind) -> Layout:
+def _interval_layout(title: str, kind: RowKind) -> Layout:
     def field(name: str, form: Form, **more: Any) -> Field:
         return _field(kind.name, name, form, name in kind.required, **more)
 
@@ -166,6 +191,8 @@ def _interval_layout(kind: RowKind) -> Layout:
             return Field(
                 "scheduled_mwh", "figure", True, True, unit="mwh", measures=("scheduled", "schedule")
             )
+        if kind is METER_DATA:
+            return field(name, "figure", unit="kwh", measures=(name.removesuffix("_kwh"), name[:3]))
         if name == "mwh":
             return field(name, "figure", unit="mwh", measures=_ENERGY)
         return field(name, "figure", unit="price" if kind is PRICES else "mwh" if name == "asie" else "mw")
@@ -179,9 +206,13 @@ def _interval_layout(kind: RowKind) -> Layout:
         *map(figure, kind.figures),
         *(field(name, "choice", choices=choices) for name, choices in kind.choices.items()),
         *(field(name, "choice", choices=choices, many=True) for name, choices in kind.sets.items()),
+        *(field(name, "estimate") for name in kind.booleans),
+        *[field("minutes", "whole")] * kind.has_minutes,
+        *(field(name, "id") for name in kind.more_ids),
         _REVISION,
     )
-    return Layout(kind.name, columns, _MARKS.get(kind.name, ()))
+    unread = _NOT_ENERGY if kind is METER_DATA else ""
+    return Layout(title, columns, _MARKS.get(title, ()), _ONE_OF.get(kind, ()), unread)
 
 
 END_USERS = Layout(
@@ -206,13 +237,27 @@ FIGURES = Layout(
         _field("figures", "claim", "id", False),
     ),
 )
+PAIRS = Layout(
+    "pairs",
+    (
+        Field("seller", "id", True, True),
+        Field("buyer", "id", True, True),
+        Field("amount", "money", True, True, unit="php"),
+        Field("tax_class", "choice", choices=("vatable", "zero_rated")),
+        Field("vat", "money", unit="php"),
+        Field("ewt", "money", unit="php"),
+        Field("for_period", "period"),
+        _field("pairs", "claim", "id", False),
+    ),
+)
 LAYOUTS = {
     layout.kind: layout
     for layout in (
         *(_fact_layout(kind, fact) for kind, fact in FACT_KINDS.items()),
-        *map(_interval_layout, INTERVAL_KINDS.values()),
+        *(_interval_layout(title, kind) for title, kind in INTERVAL_KINDS.items()),
         CONSUMPTION,
         FIGURES,
+        PAIRS,
     )
 }
 
@@ -221,7 +266,7 @@ _OTHER_NAMES = {"registrations": "resources", "lrcc": "surplus", "claims": "clai
 
 
 def layout_named(kind: str) -> Layout:
-    kind = _OTHER_NAMES.get(kind.lower(), kind.lower())
+    kind = _OTHER_NAMES.get(kind.lower(), kind.lower().replace("_", "-"))
     if kind not in LAYOUTS:
         raise LedgerError(f"{kind!r:.60} is not a kind of table; give one of {', '.join(LAYOUTS)}")
     return LAYOUTS[kind]

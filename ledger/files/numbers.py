@@ -14,6 +14,7 @@ _EXPONENT = r"(?:[eE][+-]?[0-9]{1,2})?$"
 _SIGNS = (
     (r"[\s\u200b\ufeff]+", " "),
     (r"[−–]", "-"),
+    (r"(?i)^ ?(?:₱|php|p)? ?-(?: |\?\?)+$|^ ?(?:₱|php) ?-$|^ -$", "0"),  # the accounting format's padded dash
     (r"^ ?'? ?| $", ""),
     (r"(?i)^([-+(]?) ?(?:₱|php|p) ?|(?: ?(?:₱|php))(\)?)$", "${1}${2}"),
     (r"^\( ?([0-9.,].*?) ?\)$|^([0-9.,].*?) ?-$|^- ([0-9.,].*)$", "-${1}${2}${3}"),
@@ -83,18 +84,23 @@ class Numbers:
             name: {mark: column.str.contains(pattern) for mark, pattern in _WRITTEN.items()}
             for name, column in bare.items()
         }
+        own = {
+            name: column.str.contains(_MACHINE) if self.typed else bare[name].str.contains(r"^-?[0-9]{1,40}$")
+            for name, column in columns.items()
+        }
         for name, fit in fits.items():
             if self.typed:
-                own = bare[name].str.contains(_MACHINE)
-                fit["point"], fit["comma"] = fit["point"] & ~own, fit["comma"] & ~own
+                fit["point"], fit["comma"] = fit["point"] & ~own[name], fit["comma"] & ~own[name]
             self.shown |= {mark for mark in fit if (fit[mark] & ~(fit["point"] & fit["comma"])).any()}
-        results = {name: self._read(name, bare[name], fits[name], blame) for name in columns}
+        results = {name: self._read(name, bare[name], own[name], fits[name], blame) for name in columns}
         self._took_points(results)
         return results
 
-    def _read(self, name: str, column: pl.Series, fit: dict[str, pl.Series], blame: Blame) -> pl.Series:
+    def _read(
+        self, name: str, column: pl.Series, own: pl.Series, fit: dict[str, pl.Series], blame: Blame
+    ) -> pl.Series:
+        """`own` are the cells that need no mark to be known: whole numbers, and a workbook's own."""
         mark = self.given or ("comma" if self.shown == {"comma"} else "point")
-        own = column.str.contains(_MACHINE if self.typed else r"^-?[0-9]{1,40}$")
         neither = ~(own | fit["point"] | fit["comma"])
         blame(name, neither, "{} is not a number; write digits, such as -1234.50")
         good = own | fit[mark]

@@ -12,7 +12,7 @@ from ledger.files import iemop, text
 from ledger.files.fact_tables import consumption_messages, fact_messages
 from ledger.files.fields import Layout
 from ledger.files.interval_tables import interval_messages
-from ledger.files.layouts import CONSUMPTION, FIGURES, INTERVAL_KINDS, LAYOUTS, layout_named
+from ledger.files.layouts import CONSUMPTION, FIGURES, INTERVAL_KINDS, LAYOUTS, PAIRS, layout_named
 from ledger.files.options import Notify, Options
 from ledger.files.sources import Source, damage, files_in, sources_in
 from ledger.files.table import Table, sheets_of, tables_of
@@ -59,6 +59,12 @@ def _in_order(files: list[Path], options: Options, notify: Notify, progress: Pro
     layouts = (*iemop.READERS, *([layout_named(options.kind)] if options.kind else LAYOUTS.values()))
     ahead: deque[Future[tuple[list[Part], list[str]]]] = deque()
 
+    done, total = 0, len(files)
+
+    def unzipped(members: int) -> None:
+        nonlocal total
+        total += members - 1
+
     def at_once(source: Source) -> tuple[list[Part], list[str]]:
         notices: list[str] = []
         return list(_parts(source, layouts, options, notices.append)), notices
@@ -71,8 +77,8 @@ def _in_order(files: list[Path], options: Options, notify: Notify, progress: Pro
             yield from parts
 
     with ThreadPoolExecutor(_THREADS) as pool:  # unzipping and Polars run outside the interpreter's lock
-        for done, file in enumerate(files, 1):
-            for source in sources_in(file, notify):
+        for file in files:
+            for source in sources_in(file, notify, unzipped):
                 if isinstance(source, Source) and source.format == "text" and source.size <= _SMALL:
                     ahead.append(pool.submit(at_once, source))
                     yield from catch_up(_AHEAD)
@@ -83,7 +89,8 @@ def _in_order(files: list[Path], options: Options, notify: Notify, progress: Pro
                         if isinstance(source, Refusal)
                         else _parts(source, layouts, options, notify)
                     )
-            progress(done, len(files))
+                done += 1
+                progress(done, total)
         yield from catch_up(0)
 
 
@@ -111,7 +118,7 @@ def _table_part(table: Table | Refusal) -> Part:
     try:
         if layout.operator:
             return iemop.READERS[layout](table)
-        if layout is FIGURES:
+        if layout in (FIGURES, PAIRS):
             raise LedgerError("these are figures to compare, not facts; give them to `wesm-ledger reconcile`")
         if layout.kind in INTERVAL_KINDS:
             return interval_messages(table, INTERVAL_KINDS[layout.kind])

@@ -2,9 +2,9 @@
 
 import csv
 import io
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import chain, islice
 from typing import NamedTuple
 
@@ -21,6 +21,8 @@ _TOP_BYTES = 2**16
 _DELIMITERS = ",;\t|"
 _BATCH = 50_000
 _PARQUET_BATCH = 1_000_000
+# Among typed cells, text such as 250.000 gets a space after it, since its point may be marking thousands.
+DOUBTFUL_POINT = r"^-?[1-9][0-9]{0,2}\.[0-9]{3}$"
 
 
 class Heading(NamedTuple):
@@ -29,6 +31,14 @@ class Heading(NamedTuple):
     line: int
     cells: list[str]
     delimiter: str = ""  # for CSV alone
+    read_as: tuple[str, ...] = ()  # where some columns are read under other names; an empty one is left out
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return self.read_as or (*self.cells,)
+
+    def renamed(self, names: Mapping[int, str]) -> "Heading":
+        return self._replace(read_as=tuple(names.get(n, name) for n, name in enumerate(self.names)))
 
 
 @dataclass
@@ -40,6 +50,18 @@ class Sheet:
     body: Callable[[Heading, Sequence[int]], Iterator[pl.DataFrame]]
     sheet: str | None = None
     rows: int = 0  # where the file states how many it has
+    ends_in_eof: bool = False  # as IEMOP's reports do; known only for a short CSV file
+    hides_formats: bool = False  # a workbook's, so that 5.5% comes as 0.055
+    first_rows: list[list[str]] = field(default_factory=list)  # where they are not among the headings
+
+    def sample(self, heading: Heading, position: int) -> list[str]:
+        """The first few cells of a column that are not blank."""
+        rows = self.first_rows or [
+            row.cells
+            for row in self.headings
+            if row.line > heading.line and row.delimiter == heading.delimiter and row.cells != heading.cells
+        ]
+        return [cell for row in rows if position < len(row) and (cell := row[position].strip())]
 
 
 def frames_of(rows: Iterable[tuple[int, Sequence[str]]], positions: Sequence[int]) -> Iterator[pl.DataFrame]:
@@ -68,7 +90,8 @@ def csv_sheet(name: str, first: Block, more: Iterator[Block]) -> Sheet:
             else:
                 yield frame
 
-    return Sheet(name, headings, body)
+    last_line = first.data[-2 * MAX_COLUMNS :].rstrip().rpartition(b"\n")[2]
+    return Sheet(name, headings, body, ends_in_eof=last_line.strip(b',;\t"') == b"EOF")
 
 
 def _quickly(block: Block, delimiter: str, positions: Sequence[int]) -> pl.DataFrame | None:
@@ -134,12 +157,19 @@ def parquet_sheet(source: Source) -> Sheet:
             frame = readable(scan.slice(start, _PARQUET_BATCH).select(cells))
             yield frame.insert_column(0, pl.Series("line", np.arange(frame.height) + (start + 1)))
 
-    return Sheet(source.name, [Heading(0, schema.names())], body, rows=rows)
+    plain = [
+        pl.nth(n).cast(pl.String) if not held.is_nested() and held != pl.Binary else pl.lit("").alias(name)
+        for n, (name, held) in enumerate(schema.items())
+    ]
+    top = [[cell or "" for cell in row] for row in readable(scan.head(TOP_ROWS).select(plain)).rows()]
+    return Sheet(source.name, [Heading(0, schema.names())], body, rows=rows, first_rows=top)
 
 
 def _as_text(column: pl.Expr, held: pl.DataType) -> pl.Expr:
     if isinstance(held, pl.List):
         return column.cast(pl.List(pl.String)).list.join(";")
+    if held == pl.String:
+        return column.str.replace(DOUBTFUL_POINT, "$0 ")
     if held.is_float():  # the shortest text that gives the same float: what was written, not its binary tail
         return column.cast(pl.String).str.strip_suffix(".0")
     return column.cast(pl.String)

@@ -5,7 +5,7 @@ import io
 import os
 import zipfile
 import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path, PurePosixPath
@@ -15,6 +15,8 @@ from ledger.errors import LedgerError
 from ledger.files.options import Notify
 from ledger.messages.origin import Origin, Refusal
 
+Count = Callable[[int], None]
+
 MAX_UNZIPPED = 4 * 2**30  # all that one zip holds
 MAX_RATIO = 200  # unzipped to zipped size; the operator's files are near 10
 MAX_MEMBERS = 10_000
@@ -23,9 +25,10 @@ MAX_HELD = 256 * 2**20  # a zip, workbook or Parquet file inside a zip or a pipe
 _ALWAYS_ALLOWED = 16 * 2**20  # this much may be unzipped at any ratio
 
 _MESSAGE_SUFFIXES = (".jsonl", ".ndjson", ".json")
-_SUFFIXES = (*_MESSAGE_SUFFIXES, ".csv", ".tsv", ".txt", ".xlsx", ".xlsm", ".xls", ".parquet", ".zip")
+_WORKBOOK_SUFFIXES = (".xlsx", ".xlsm", ".xlsb", ".xls", ".ods")
+_SUFFIXES = (*_MESSAGE_SUFFIXES, ".csv", ".tsv", ".txt", *_WORKBOOK_SUFFIXES, ".parquet", ".zip")
+_STARTS: dict[bytes, Literal["workbook", "parquet"]] = {b"\xd0\xcf\x11\xe0": "workbook", b"PAR1": "parquet"}
 _OTHER_FORMATS = {
-    b"\xd0\xcf\x11\xe0": "it is an old .xls workbook or has a password; save it as .xlsx with none, or as CSV",
     b"\x1f\x8b": "it is compressed with gzip; unpack it, or use zip",
     b"%PDF": "it is a PDF; give the table as CSV, .xlsx or Parquet",
 }
@@ -76,17 +79,21 @@ def files_in(path: Path, notify: Notify) -> list[Path]:
     return found
 
 
-def sources_in(path: Path, notify: Notify) -> Iterator[Source | Refusal]:
-    """The file, or each file of a zip."""
+def sources_in(
+    path: Path, notify: Notify, unzipped: Count = lambda files: None
+) -> Iterator[Source | Refusal]:
+    """The file, or each file of a zip. `unzipped` is told how many files each zip has."""
     name = os.fsencode(path).decode(errors="backslashreplace")
     try:
         with damage():
             if path.is_file():
-                yield from _opened(name, path.open("rb"), path.stat().st_size, path, None, 1, notify)
+                yield from _opened(
+                    name, path.open("rb"), path.stat().st_size, path, None, 1, notify, unzipped
+                )
             else:
                 with path.open("rb") as pipe:
                     held = _held(pipe)
-                yield from _opened(name, held, len(held.getvalue()), None, None, 1, notify)
+                yield from _opened(name, held, len(held.getvalue()), None, None, 1, notify, unzipped)
     except LedgerError as error:
         yield Refusal(Origin(name), str(error))
 
@@ -135,12 +142,13 @@ def _opened(
     allowance: _Allowance | None,
     depth: int,
     notify: Notify,
+    unzipped: Count,
 ) -> Iterator[Source | Refusal]:
     head = stream.read(4)
     stream.seek(0)
     problem = next((text for start, text in _OTHER_FORMATS.items() if head.startswith(start)), None)
     zipped = head in (b"PK\x03\x04", b"PK\x05\x06")
-    if not (problem or zipped or head == b"PAR1"):
+    if not (problem or zipped or head in _STARTS):
         yield Source(name, stream, size, "text", path)
         return
     with stream:
@@ -148,7 +156,7 @@ def _opened(
             raise LedgerError(problem)
         content = path or _held(stream)
     if not zipped:
-        yield Source(name, _stream(content), size, "parquet", path)
+        yield Source(name, _stream(content), size, _STARTS[head], path)
         return
     # Closing a zip leaves its open members readable, so they may be read after this has moved on.
     with zipfile.ZipFile(content) as archive:
@@ -163,12 +171,15 @@ def _opened(
         files = [member for member in files if _wanted(name, member.filename, notify)]
         if not files:
             raise LedgerError("the zip has no table and no messages; check that it is the right file")
+        unzipped(len(files))
         for member in files:
             inner = f"{name}/{member.filename}"
             try:
                 with damage():
                     opened = archive.open(member)
-                    yield from _opened(inner, opened, member.file_size, None, allowance, depth + 1, notify)
+                    yield from _opened(
+                        inner, opened, member.file_size, None, allowance, depth + 1, notify, unzipped
+                    )
             except LedgerError as error:
                 yield Refusal(Origin(inner), str(error))
 

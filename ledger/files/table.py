@@ -11,8 +11,11 @@ import polars as pl
 from ledger.errors import LedgerError
 from ledger.files import text
 from ledger.files.fields import Layout, spelling
-from ledger.files.headers import Found, NoTable, recognise
+from ledger.files.headers import Found, NoTable
+from ledger.files.meaning import check_unread
 from ledger.files.options import Notify, Options
+from ledger.files.other_reports import UnusedReport, check_is_used
+from ledger.files.shapes import in_operators_layout, shape_of
 from ledger.files.sheets import Sheet, csv_sheet, parquet_sheet
 from ledger.files.sources import Source, damage, files_in, sources_in
 from ledger.files.values import MAX_LISTED, Problems, ValueReader, texts_like
@@ -29,22 +32,51 @@ class Table:
 
     def __init__(self, sheet: Sheet, layouts: tuple[Layout, ...], options: Options, notify: Notify) -> None:
         self.name, self.options, self.notify = sheet.name, options, notify
-        self._sheet = sheet
-        self._heading, self._match = recognise(sheet.headings, layouts)
+        if not options.kind:
+            check_is_used(sheet, layouts)
+        self.shape = shape_of(sheet, layouts, options)
+        self._sheet, self._heading, self._match = self.shape.sheet, self.shape.heading, self.shape.match
         self.layout = self._match.layout
         self.problems = Problems()
+        self._values = ValueReader(
+            self._match.found, options, self._heading.delimiter, self._usual_order(), self.problems
+        )
+        self.written = self._values.written
+        self._noticed: set[str] = set()
         self._ended = self._in_tail = False
         self._worded: set[str] = set()  # unread columns that hold something other than numbers
 
+    def header_of(self, field: str) -> str:
+        found = self._match.of(field)
+        return found.header if found else ""
+
     def blame(self, line: int, field: str, cause: str) -> None:
-        header = next((each.header for each in self._match.found if each.field.name == field), field)
-        self.problems.add(line, header, cause)
+        header = self.header_of(field) or (self.header_of("clock") if field == "interval_end" else "")
+        self.problems.add(line, header or field, cause)
+
+    def _notify_once(self, notice: str) -> None:
+        if notice not in self._noticed:
+            self._noticed.add(notice)
+            self.notify(notice)
+
+    def _usual_order(self) -> str | None:
+        """The operator writes 02-21-2016 in contract declarations, and 2/21/2016 in its reports."""
+        end = self._match.of("interval_end")
+        if (
+            end
+            and self.layout.kind == "contracts"
+            and in_operators_layout(self._match)
+            and not self.options.dates
+        ):
+            dates = self._sheet.sample(self._heading, end.position)
+            return "month-first" if dates and re.match(r"\d\d-\d\d-\d{4} ", dates[0]) else None
+        return "month-first" if self.layout.operator else None
 
     def chunks(self, limit: int | None = None) -> Iterator[pl.DataFrame]:
         """The good rows, by field, with `line`. Raises LedgerError at the end if any were not good."""
         heading, found, operator = self._heading, self._match.found, self.layout.operator
         if self._match.extra and not operator:
-            self.notify(f"columns not read: {', '.join(self._match.extra):.300}")
+            self.notify(f"columns not read: {', '.join(self._match.extra.values()):.300}")
         # Cells beyond the header's last show that an unquoted comma has split one.
         width = max(n for n, cell in enumerate(heading.cells) if cell.strip()) + 1
         beyond = [width, width + 1] if heading.delimiter else []
@@ -54,34 +86,40 @@ class Table:
         ]
         numbers = [each for each in numbers if each.position + 1 not in {*self._match.positions, width}]
         spare = [each.position + 1 for each in numbers]
-        cells = ValueReader(
-            found, self.options, heading.delimiter, "month-first" if operator else None, self.problems
-        )
         # `EOF` stands in the column that the operator puts first, wherever that has been moved.
         leading = [n for n, cell in enumerate(heading.cells) if operator and spelling(cell) == "runtime"]
         count = 0
         if limit and self._sheet.rows > limit:
             raise _too_long(limit)
-        for frame in self._sheet.body(
-            heading, sorted({0, *leading, *self._match.positions, *beyond, *spare})
-        ):
-            frame = self._data_rows(frame)
+        telling = {0, *leading, *self._match.positions, *beyond, *spare}  # whether a row is data
+        unread = () if operator else self._match.extra
+        for frame in self._sheet.body(heading, sorted({*telling, *unread})):
+            frame = self._data_rows(frame, telling)
+            if unread:
+                check_unread(self._match, frame)
+            if self._sheet.hides_formats:
+                self._check_formats(frame)
             self._check_width(frame, beyond)
             for each in numbers:
                 self._check_spill(frame, each, heading.cells[each.position + 1])
             count += frame.height
             if limit and count > limit:
                 raise _too_long(limit)
-            if (good := cells.read(frame)).height:
+            if (good := self._values.read(frame)).height:
                 yield good
             if len(self.problems.causes) > MAX_LISTED:
                 self.problems.check()
         if operator and heading.line and not self._ended:  # Parquet has its own proof of being whole
             raise LedgerError("it was cut short: IEMOP's files end in a line `EOF`; get the file again")
+        self._values.check_dates()
         self.problems.check()
+        if self._values.usual_order and not (operator or self._values.orders):
+            self.notify(
+                "its dates are read month first, as the operator writes them; if not so, give --dates"
+            )
         if not count:
             self.notify(f"the {self.layout.kind} table has no rows")
-        elif cells.numbers.assumed:
+        elif self._values.numbers.assumed:
             self.notify(
                 "numbers such as 1.234 were read with a decimal point; if not so, give --decimal comma"
             )
@@ -90,6 +128,21 @@ class Table:
         """Every row at once."""
         chunks = list(self.chunks(limit))
         return pl.concat(chunks) if chunks else pl.DataFrame()
+
+    def _check_formats(self, frame: pl.DataFrame) -> None:
+        """In a workbook whose formats cannot be seen, 5.5% comes as 0.055, and 00123 as 123."""
+        for each in self._match.found:
+            cells = frame[str(each.position)]
+            if each.field.form == "percent":
+                for line in (
+                    frame["line"].filter(cells.str.contains(r"^(?:0\.[0-9]+|1)$")).head(MAX_LISTED + 1)
+                ):
+                    cause = "it may be a fraction shown as a percentage; save the workbook as .xlsx or CSV"
+                    self.problems.add(line, each.header, cause)
+            elif each.field.form == "id" and cells.str.contains("^[1-9][0-9]*$").any():
+                self._notify_once(
+                    f"if a format gives `{each.header}` leading zeros, they are lost; .xlsx keeps them"
+                )
 
     def _check_width(self, frame: pl.DataFrame, beyond: list[int]) -> None:
         for cells in (frame[str(position)] for position in beyond):
@@ -111,7 +164,7 @@ class Table:
             for line in frame["line"].filter(split).head(MAX_LISTED + 1):
                 self.problems.add(line, number.header, cause)
 
-    def _data_rows(self, frame: pl.DataFrame) -> pl.DataFrame:
+    def _data_rows(self, frame: pl.DataFrame, telling: set[int]) -> pl.DataFrame:
         """Without empty rows, repeated headers, totals and the operator's closing lines."""
         found = self._match.found
         first = next((each for each in found if each.field.required), found[0])
@@ -128,7 +181,7 @@ class Table:
         if not (self._in_tail or suspect.any()):
             self._ended &= frame.is_empty()
             return frame
-        rows = frame.filter(suspect)
+        rows = frame.select("line", *map(str, sorted(telling))).filter(suspect)
         if rows.height > MAX_LISTED:  # there may be a million empty ones
             rows = rows.filter(~pl.all_horizontal(pl.exclude("line").str.contains(_BLANK).fill_null(True)))
         kept, last_end, tail = [], 0, 0 if self._in_tail else None
@@ -156,6 +209,10 @@ class Table:
         sums = {each.position for each in found if each.field.form in _SUMMED}
         partial = any(each.field.required and each.position not in given for each in found)
         label = rf"(?i)(?:{_TOTAL}|sum)\b.*" if partial else rf"(?i){_TOTAL}:?"
+        unlabelled = given.keys().isdisjoint(self._match.positions - sums)
+        numbers = all(re.fullmatch(r"[0-9., ]+", cell) for cell in given.values())
+        if self.layout.kind == "meter-data" and unlabelled and numbers:
+            return False  # the operator's files have such totals, under any of their columns
         # A row of units is no total: skipping it would leave its figures in the wrong unit.
         bare_sums = given.keys() <= sums and any(re.search("[0-9]", cell) for cell in given.values())
         total = bare_sums or any(re.fullmatch(label, cell) for cell in given.values())
@@ -195,15 +252,19 @@ def tables_of(
     """Each sheet's table, or what is wrong with it. Sheets of notes beside a table are passed over."""
     results: list[Table | Refusal] = []
     notes = []
+    unused = False
     for sheet in sheets:
         prefix = f"sheet {sheet.sheet}: " if len(sheets) > 1 else ""
         try:
             results.append(Table(sheet, layouts, options, lambda text, p=prefix: notify(p + text)))  # type: ignore[misc]
+        except UnusedReport as error:
+            notify(f"{prefix}{error}")
+            unused = True
         except NoTable as error:
             notes.append((prefix, error))
         except LedgerError as error:
             results.append(Refusal(Origin(sheet.name), str(error)))
-    if not results:
+    if not (results or unused):
         raise notes[0][1] if notes else LedgerError("it is empty; check that it is the right file")
     for prefix, _ in notes:
         notify(f"{prefix}passed over, since it has no header of a known table")
@@ -211,7 +272,9 @@ def tables_of(
 
 
 @contextmanager
-def one_table(path: Path, layout: Layout, options: Options, notify: Notify) -> Iterator[Table]:
+def one_table(
+    path: Path, layout: Layout, options: Options, notify: Notify, *others: Layout
+) -> Iterator[Table]:
     """The table of a command that takes one. Every error and notice names the file."""
     files = files_in(path, notify)
     sources = sources_in(files[0], notify)
@@ -231,8 +294,8 @@ def one_table(path: Path, layout: Layout, options: Options, notify: Notify) -> I
                 raise LedgerError(
                     f"it holds messages; give a table, as in `wesm-ledger template {layout.kind}`"
                 )
-            table, *others = tables_of(sheets, (layout,), options, named)
-            if others:
+            table, *more = tables_of(sheets, (layout, *others), options, named)
+            if more:
                 raise LedgerError("several sheets look like the table; name one with --sheet")
             if not isinstance(table, Table):
                 raise LedgerError(table.reason)

@@ -27,6 +27,10 @@ _EXAMPLES = {
     "administered-prices": ["2025-04-07 14:05,GEN-2,2025-04-07 15:00,4500.00"],
     "surplus": ["2025-04,12000000.00,DU-A,750000.00,90000.5", "2025-04,12000000.00,EC-B,250000.00,30000.25"],
     "readings": [f"GEN-1,{_AT},10.5", f"LOAD-A,{_AT},-6.25", f"LOAD-B,{_AT},-4.00"],
+    "meter-data": [
+        "METER-2,2025-03-03 10:15,18750.5,0,no,15",
+        "METER-2,2025-03-03 10:30,18900,12.25,yes,15",
+    ],
     "schedules": [f"GEN-1,{_NEXT},10.25"],
     "prices": [
         f"GEN-1,{_AT},4000.00,0,0,,OK",
@@ -60,6 +64,7 @@ _EXAMPLES = {
     ],
     "approvals": ["2025-03,0123456789abcdef,A. Reviewer,The outage explains the losses"],
     "retractions": ["table,readings-0123456789abcdef,metering,The wrong month's file"],
+    "pairs": ["GENCO,DU-A,1000.00,vatable,120.00,20.00,2025-03"],
     "figures": ["DU-A,energy,-15939.38,2025-03", "DU-A,rebate,1250.00,2025-03"],
 }
 # The other settings are left empty, which keeps them as they are.

@@ -1,7 +1,8 @@
 """Dates, times and periods as people and spreadsheets write them. A time with no offset is Manila's."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
+from contextlib import suppress
 from datetime import date, datetime, timedelta
 from fractions import Fraction
 from functools import lru_cache
@@ -36,6 +37,12 @@ _PERIODS = [
 _SERIAL = re.compile(
     r"[3-7]\d{4}(?:\.\d{1,20})?", re.ASCII
 )  # Excel's count of days, in a cell with no format
+_YEAR_FIRST = re.compile(r"\d{4}[-/.]?\d", re.ASCII)
+# A spreadsheet shows a time of 1.0, which is midnight, as a date at the start of its calendar.
+_FIRST_DAY = re.compile(r"(?:1899-12-3[01]|1900-01-0[01]|0?[01]/0?[01]/1900|12/3[01]/1899)[t ]?", re.ASCII)
+_CLOCK = re.compile(r"(\d{1,2})[:h](\d\d)(?::00(?:[.,]0+)?)? ?(?:([ap])\.?m\.?|h)?", re.ASCII)
+_PART_OF_DAY = re.compile(r"0(?:[.,]\d{3,20}|[.,][27]?5)?|1(?:[.,]0*)?", re.ASCII)
+DAY = 1440  # minutes
 _SERIAL_ZERO = datetime(1899, 12, 30, tzinfo=MANILA)
 
 
@@ -57,6 +64,51 @@ def moment(text: str, order: str | None) -> datetime:
         found = datetime.combine(_date(plain, text, order), datetime.min.time(), MANILA)
     check_year(found.year, text)
     return found
+
+
+@lru_cache(2**12)
+def clock(text: str) -> int:
+    """The minutes since midnight of a time of day with no date: 0 for 00:00, and 1,440 for 24:00."""
+    plain = " ".join(text.lower().split())
+    if first_day := _FIRST_DAY.match(plain):
+        plain = plain[first_day.end() :] or "0:00"
+    if _PART_OF_DAY.fullmatch(plain):
+        return round(Fraction(plain.replace(",", ".")) * DAY) % DAY
+    if match := _CLOCK.fullmatch(plain):
+        hour, minute, half = int(match[1]), int(match[2]), match[3]
+        if half:
+            hour = hour % 12 + 12 * (half == "p") if 1 <= hour <= 12 else 99
+        if minute < 60 and hour * 60 + minute <= DAY:
+            return hour * 60 + minute
+    raise ValueError(f"{text!r:.60} is not a time of day; write it as 10:05")
+
+
+def any_moment(text: str) -> datetime | None:
+    """A date and time in whichever order of day and month fits, for when only its kind or its clock matters."""
+    for order in ("month-first", "day-first", "year-day-month"):
+        with suppress(ValueError):
+            return moment(text, order)
+    return None
+
+
+def is_clock(text: str) -> bool:
+    try:
+        clock(text)
+    except ValueError:
+        return False
+    return not text.isdigit()
+
+
+def half_converted(texts: Collection[str]) -> tuple[str, str] | None:
+    """A text and a date of a workbook, if it turned into dates only what fitted its own order of day and month."""
+    written = {text: match for text in texts if (match := _DAY_AND_MONTH.match(text))}
+    if not written or any(max(int(m[1]), int(m[2])) <= 12 for m in written.values()):
+        return None
+    typed = [text for text in texts if re.match(r"\d{4}-\d\d-\d\dT", text)]
+    swappable = [text for text in typed if text[5:7] != text[8:10]]
+    if swappable and all(int(text[8:10]) <= 12 for text in typed):
+        return min(written), min(swappable)
+    return None
 
 
 def period(text: str) -> str:
@@ -95,10 +147,16 @@ def _date(plain: str, text: str, order: str | None) -> date:
                 f"{text!r:.60} does not settle which of day and month comes first in this table;"
                 " give --dates month-first or --dates day-first"
             )
-        if order == "day-first":
+        if order != "month-first":
             month, day = day, month
     elif match := next(filter(None, (pattern.fullmatch(plain) for pattern in _DATES)), None):
         year, month, day = _year(match["year"]), _month(match["month"]), int(match["day"])
+        if order == "year-day-month" and _YEAR_FIRST.match(plain):
+            month, day = day, month
+        elif 12 < month <= 31 and 1 <= day <= 12:
+            raise ValueError(
+                f"{text!r:.60} seems to be written year-day-month; if so, give --dates year-day-month"
+            )
     try:
         found = date(year, month, day)
     except ValueError:

@@ -23,6 +23,8 @@ _NUMERIC = ("figure", "money", "number", "percent", "whole")
 _YES_NO = dict.fromkeys(("yes", "y", "true", "t", "1"), "yes") | dict.fromkeys(
     ("no", "n", "false", "f", "0"), "no"
 )
+_ESTIMATE = {word: str(meant == "yes").lower() for word, meant in _YES_NO.items()}
+_ESTIMATE |= dict.fromkeys(("e", "est", "estimate", "estimated"), "true") | {"a": "false", "actual": "false"}
 _SPACE = " \t\n\r\xa0\u2007\u202f\u200b\ufeff"
 _ODD_ID = r"[^ -~]|^[ '=#]| $|^$|[eE]\+"
 _GUARDED = re.compile(r"""="(.*)"|'([=+@0-9-].*)""")  # ways of making Excel keep a cell as text
@@ -66,6 +68,8 @@ class ValueReader:
         self.given_order, self.usual_order = options.dates, usual_order
         self.orders: set[str] = set()
         self.problems = problems
+        self.written: dict[str, str] = {}  # each date or time as it was read, and as it was written
+        self._dates: dict[str, set[str]] = {}  # each column's, where the sheet has typed cells
         self.raw: dict[str, pl.Series] = {}
         self.wrong: list[pl.Series] = []
 
@@ -79,6 +83,15 @@ class ValueReader:
                 self._blame(name, read[name].is_null(), "the value is missing; fill it in")
         frame = pl.DataFrame(read)
         return frame.filter(~pl.any_horizontal(*map(pl.lit, self.wrong))) if self.wrong else frame
+
+    def check_dates(self) -> None:
+        for name, texts in self._dates.items():
+            if pair := times.half_converted(texts):
+                raise LedgerError(
+                    f"the column `{self.found[name].header}` has text such as {pair[0]!r:.60} beside dates such as"
+                    f" {pair[1][:10]}: a spreadsheet has converted only those that fitted its own order, swapping"
+                    " day and month; import the file that it was made from, or type those dates again"
+                )
 
     def _blame(self, name: str, rows: pl.Series, cause: str | dict[str, str]) -> None:
         if not rows.any():
@@ -123,6 +136,8 @@ class ValueReader:
             elif field.form not in _NUMERIC:
                 distinct[name] = cells.unique().drop_nulls().to_list()
             if field.form in ("time", "date"):
+                if self.numbers.typed:
+                    self._dates.setdefault(name, set()).update(distinct[name])
                 self.orders |= times.orders_shown(distinct[name])
                 if any(times.DOTTED.match(text) for text in distinct[name]):
                     self.usual_order = None  # a spreadsheet has rewritten the operator's dates
@@ -152,7 +167,7 @@ class ValueReader:
 
     def _reader(self, found: Found) -> Callable[[str], str | None]:
         field = found.field
-        if field.form == "date" and spelling(found.header) == "month":  # stands for its first day
+        if field.form == "date" and found.name == "month":  # stands for its first day
             return lambda text: f"{times.period(text)}-01" if text.strip(_SPACE) else None
         # --dates is for people's tables, and must not swap those of the operator's in the same folder.
         orders: list[str | None] = [*self.orders] or [self.usual_order]
@@ -162,7 +177,10 @@ class ValueReader:
         def read(text: str) -> str | None:
             parts = re.split("[;\n]" if ";" in text else "[,\n]", text) if field.many else [text]
             words = filter(None, (part.strip(_SPACE) for part in parts))
-            return "\n".join(_word(field, word, order) for word in words) or None
+            meant = "\n".join(_word(field, word, order) for word in words)
+            if field.form in ("time", "date"):
+                self.written[meant] = text.strip(_SPACE)
+            return meant or None
 
         return read
 
@@ -195,6 +213,12 @@ def _word(field: Field, text: str, order: str | None) -> str:
             return times.moment(text, order).date().isoformat()
         case "period":
             return times.period(text)
+        case "estimate":
+            if spelling(text) not in _ESTIMATE:
+                raise ValueError(
+                    f"{text!r:.60} is not known; give E or yes for an estimate, or leave it empty"
+                )
+            return _ESTIMATE[spelling(text)]
         case "choice" | "yes/no":
             choices = {spelling(choice): choice for choice in field.choices} or _YES_NO
             if spelling(text) not in choices:

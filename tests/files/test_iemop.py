@@ -113,7 +113,11 @@ def test_a_positive_flow_leaves_the_region_that_the_link_names_first(tmp_path):
     ],
 )
 def test_the_reports_give_conditions(tmp_path, header, condition):
-    text = published(header, "03/04/2025 23:55,CLUZ,01SUN_G01,6.2,G", "03/05/2025,CMIN,13TOWN_L01,,G")
+    text = published(
+        header,
+        "03/04/2025 23:55,CLUZ,01SUN_G01,6.2,THERMAL LIMITS",
+        "03/05/2025,CMIN,13TOWN_L01,,THERMAL LIMITS",
+    )
     assert taken(saved(tmp_path / "a.csv", text)) == {
         "conditions.reported": [FIRST | {"condition": condition}, SECOND | {"condition": condition}]
     }

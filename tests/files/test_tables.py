@@ -23,7 +23,7 @@ def table(tmp_path):
     return lambda text: saved(tmp_path / "a.csv", text)
 
 
-@pytest.mark.parametrize("kind", sorted(LAYOUTS.keys() - {"figures"}))
+@pytest.mark.parametrize("kind", sorted(LAYOUTS.keys() - {"figures", "pairs"}))
 def test_every_template_is_recognised_as_its_own_kind_in_both_formats(kind, tmp_path):
     notices = []
     for name in ("a.csv", "a.xlsx"):
@@ -82,8 +82,8 @@ def test_a_resource_named_total_can_be_kept(table):
         (READINGS + "A,2025-03-03 10:05,2\n", "row 3: row 2 has the same resource and interval"),
         (READINGS + 'B,2025-03-03 10:05,"2\n', "row 3 is not CSV"),
         (READINGS.replace("mwh", "mwh,kwh"), "keep only one"),
-        (READINGS.replace("mwh", "mwh,unit"), "`unit` would not be read"),
-        (READINGS.replace("mwh", "mw"), "lacks `mwh`"),
+        (READINGS.replace("mwh", "mwh,unit").replace("1.5", "1.5,kWh"), "`unit` would not be read"),
+        (READINGS.replace("mwh", "output"), "lacks `mwh` (not known: `output`); if it has another name"),
         (READINGS.replace("mwh", "mwh,price"), "--kind readings or --kind prices"),
         (READINGS.replace("mwh", "price,congestoin"), "may be `congestion` misspelt"),
         ("period,balance\n2025-03,1\n2025-03,2\n", "row 2 gives another value"),

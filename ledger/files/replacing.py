@@ -1,0 +1,95 @@
+"""`import --replace`: what to retract, so that a corrected table stands alone."""
+
+from collections.abc import Sequence
+from itertools import count, takewhile
+
+from ledger.errors import LedgerError
+from ledger.messages.facts import MessageRetracted
+from ledger.messages.inbound import Message, parse, record_of
+from ledger.messages.origin import Origin
+from ledger.settlement.facts.facts import Facts
+from ledger.settlement.runs.commands import SOURCE
+from ledger.store import receipts
+from ledger.store.log import Log
+from ledger.store.receipts import TABLE_SOURCES
+
+# A table may be replaced by one of the other kind.
+_ALIKE = {"meter_data": "readings", "schedules": "readings"}
+
+
+def retractions(log: Log, ids: Sequence[str], new: Sequence[Message]) -> list[Message]:
+    """Of every standing message of the tables with these ids, but for those that the new tables repeat.
+
+    Raises LedgerError unless the new tables would then be in force in their place.
+    """
+    tables = [each for each in new if each.source in TABLE_SOURCES]
+    if not tables:
+        raise LedgerError(
+            "--replace needs a table with rows; to withdraw one outright, use `wesm-ledger retract`"
+        )
+    retracted = Facts(log).retracted
+    _check_not_retracted(log, tables, retracted)
+    kept, made = {(each.source, each.id) for each in tables}, {}
+    for id in ids:
+        source, earlier = _table_with(log, id, kept)
+        if {*map(_kind_of, earlier)}.isdisjoint(_kind_of(each.id) for each in tables):
+            raise LedgerError(f"{id} is another kind of table than those given; check the id after --replace")
+        for each, receipt in receipts.find(log, source, earlier).items():
+            if (
+                (source, each) not in kept
+                and receipt.number not in retracted
+                and not _is_shared(source, each)
+            ):
+                fact = MessageRetracted(
+                    source=source, id=each, on_topic=receipt.topic, reason=f"replaced by {tables[-1].id}"
+                )
+                name = f"replace-{each}-{receipts.next_number(log)}"
+                made[each] = record_of(fact.TYPE, fact, SOURCE, name, Origin("wesm-ledger import --replace"))
+    return [each for each in parse(made[each] for each in sorted(made)) if isinstance(each, Message)]
+
+
+def _table_with(log: Log, id: str, new: set[tuple[str, str]]) -> tuple[str, list[str]]:
+    """The source and ids of the latest table that has this id, other than the new one itself."""
+    directory = receipts.Directory(log)
+    for source in TABLE_SOURCES:
+        receipt = receipts.find(log, source, [id]).get(id)
+        for copy in reversed(directory.copies(receipt.number)) if receipt else ():
+            if directory[copy].origin.topic is None:
+                senders = (directory[each] for each in range(*directory.span_of(copy)))
+                ids = [each.id for each in senders if each.source == source]
+                if {(source, each) for each in ids} != new:
+                    return source, ids
+        if parts := _parts_sent(log, source, id.partition("#")[0]):
+            return source, parts
+        if receipt:
+            return source, [id]
+    raise LedgerError(
+        f"the ledger has no table with the id {id!r:.80}; give --replace an id that `import` printed for the earlier"
+        " table, which `import --dry-run` of that file prints again"
+    )
+
+
+def _parts_sent(log: Log, source: str, id: str) -> list[str]:
+    """`wesm-kafka send` numbers the parts of a long table."""
+    numbered = (f"{id}#{part}" for part in count(1))
+    return [*takewhile(lambda part: receipts.find(log, source, [part]), numbered)]
+
+
+def _check_not_retracted(log: Log, tables: list[Message], retracted: dict[int, int]) -> None:
+    for source in TABLE_SOURCES:
+        known = receipts.find(log, source, [each.id for each in tables if each.source == source])
+        for each in tables:
+            if each.id in known and known[each.id].number in retracted:
+                raise LedgerError(
+                    f"{each.record.origin}: this was retracted, so it can replace nothing; give a higher --revision"
+                )
+
+
+def _kind_of(id: str) -> str:
+    kind = id.rpartition("-")[0]
+    return _ALIKE.get(kind, kind)
+
+
+def _is_shared(source: str, id: str) -> bool:
+    """Every hour's results list the same resources, in one message."""
+    return source == "iemop" and _kind_of(id) == "resources"
