@@ -125,12 +125,12 @@ def _fitting(matches: list[Match], layouts: tuple[Layout, ...]) -> list[Match]:
     if sum(not layout.operator for layout in layouts) == 1:  # the user has named the kind
         return whole
     whole = [match for match in whole if match.convincing]
-    whole = [match for match in whole if not match.layout.gives_way] or whole
     timed = [match for match in whole if any(each.field.name == "interval_end" for each in match.found)]
-    rivals = [match for match in matches if not (match.layout.operator or match.layout.gives_way)]
-    return [
+    rivals = [match for match in matches if not match.layout.operator]
+    best = [
         match for match in timed or whole if not any(match.positions < rival.positions for rival in rivals)
     ]
+    return [match for match in best if not match.layout.gives_way] or best
 
 
 def _has_no_unit(found: Found) -> bool:
