@@ -1,8 +1,10 @@
 """The 2019 story: a year settled with a wrong sign in the LRCC, an upgrade, a restatement."""
 
 import json
+import lzma
 from collections import Counter
 from decimal import Decimal
+from pathlib import Path
 
 import pytest
 
@@ -82,3 +84,16 @@ def test_a_wrong_sign_is_seen_restated_and_listed_as_an_erratum(sqlite, tmp_path
 
         with_rental_times(monkeypatch, 2)  # an erratum excuses one difference, and no other
         assert Ledger.verify_bundle(tmp_path / "2025-03.bundle")["problems"]
+
+
+def test_a_store_of_the_first_release_that_met_a_fault_is_told_so_and_a_restatement_clears_it(sqlite):
+    """Version 0.1.0 wrote it from `prior-surplus-raised.jsonl`, and billed 7,500.00 where 29,727.75 was due."""
+    packed = Path(__file__).parent / "old_stores" / "prior-surplus-raised.db.xz"
+    Path(sqlite).write_bytes(lzma.decompress(packed.read_bytes()))
+    with Log.open(sqlite) as log, Ledger(sqlite) as ledger:
+        *_, remedy = ledger.verify()["problems"]
+        assert "version 0.1.0 made it" in remedy and "settle 2026-04 --run restatement" in remedy
+        ledger.settle("2026-04", run="restatement", reason="interest on a raised amount")
+        assert Scenario(log, sqlite).close("2026-05", lrcc={}) == {"A late_interest 2025-12": "22227.75"}
+        verified = ledger.verify()
+        assert (verified["problems"], len(verified["errata"])) == ([], 1)

@@ -110,3 +110,29 @@ def test_the_next_final_run_is_overdue_from_the_day_after_its_rebates_were_due(s
     assert story.status(on="2025-03-25")["notices"] == []
     (notice,) = story.status(on="2025-03-26")["notices"]
     assert notice.startswith("2025-02 has no final run; its rebates were due on 2025-03-25")
+
+
+def test_a_past_week_shows_only_if_it_changes_an_administered_price(story):
+    for period, at in (("2025-01", AT), ("2025-02", "2025-02-07T10:00")):
+        story.trade(at, g="10", a="-10")
+        if period == "2025-02":
+            instant = f"{at}:00+08:00"
+            story.send(
+                "intervention.declared", first_interval=instant, last_interval=instant, regions=["LUZON"]
+            )
+        story.final(period, allow_gaps=True)
+    story.rows("prices.published", AT, 1, a={"price": "2100"})
+    assert changed(story) == january("interval rows")
+    story.rows("prices.published", AT, 1, g={"price": "2100"})
+    assert changed(story)[1:] == ["2025-02 has changed since its last run, in its administered prices"]
+
+
+def test_a_registration_shows_for_the_periods_that_it_changes(story):
+    story.trade(AT, g="10", a="-10")
+    story.final("2025-01", allow_gaps=True)
+    sale = {"resource": "a", "participant": "B", "region": "LUZON"}
+    story.send("resource.registered", **sale, **{"from": "2025-02-01T00:00:00+08:00"})
+    story.send("participant.registered", participant="NEW", role="du")
+    assert changed(story) == []
+    story.send("resource.registered", **sale, revision=1)
+    assert changed(story) == january("registrations")

@@ -1,12 +1,13 @@
-"""What today's facts say of a period that an earlier run did not know. Nothing is recomputed to find out."""
+"""What today's facts say of a period that an earlier run did not know. No amount is recomputed."""
 
 from collections.abc import Iterable, Iterator
-from datetime import date, timedelta
+from datetime import timedelta
 from functools import cache, cached_property
 
 import numpy as np
 
 from ledger.domain.billing_period import Cutoff
+from ledger.errors import Held
 from ledger.messages import facts as kinds
 from ledger.messages.facts import Fact, InterventionDeclared, SurplusComputed
 from ledger.messages.rows import CONTRACTS, FLOWS
@@ -17,6 +18,8 @@ from ledger.settlement.facts import ranges
 from ledger.settlement.facts.facts import Facts, recorded_in
 from ledger.settlement.facts.streams import fact_stream
 from ledger.settlement.trading.basis import TradingBasis, row_kinds
+from ledger.settlement.trading.market import Market
+from ledger.settlement.trading.trading_day import TradingDay
 from ledger.store import receipts
 from ledger.store.blocks import column_of, stream_of
 from ledger.store.log import LATEST
@@ -95,20 +98,36 @@ class Since:
         days, read = trading_dates(self.period), row_kinds(allow_gaps)
         if self._rows_differ(stream_of(kind, day) for kind in read for day in days):
             yield "interval rows"
-        past = [kind for kind in read if kind not in (CONTRACTS, FLOWS)]
-        if self._rows_differ(stream_of(kind, day) for day in self._past_weeks() for kind in past):
-            yield "administered prices' past weeks"
+        elif self._administered_prices_differ(allow_gaps):
+            yield "administered prices"
         if self.may_differ(*_TRADING_FACTS):
             then, now = self._hindsight.basis_at(self).of(self.period), self._hindsight.basis.of(self.period)
             yield from (name for name in now if then[name] != now[name])
 
-    def _past_weeks(self) -> set[date]:
+    def _administered_prices_differ(self, allow_gaps: bool) -> bool:
+        """They come from past weeks. Few of those weeks' rows count, so a change in them is followed up."""
         declared = [recorded.fact for recorded in self.now.best(InterventionDeclared).values()]
         spans = [(each.first_interval.trading_date, each.last_interval.trading_date) for each in declared]
         spans = [(first, last) for first, last in spans if period_of(first) <= self.period <= period_of(last)]
-        days = [day for first, last in spans for day in trading_dates(self.period) if first <= day <= last]
-        weeks = {day - timedelta(weeks=back) for day in {*days} for back in range(1, WEEKS_BACK + 1)}
-        return {day for day in weeks if period_of(day) != self.period}
+        days = {day for first, last in spans for day in trading_dates(self.period) if first <= day <= last}
+        past = {day - timedelta(weeks=back) for day in days for back in range(1, WEEKS_BACK + 1)}
+        read = [kind for kind in row_kinds(allow_gaps) if kind not in (CONTRACTS, FLOWS)]
+        streams = (stream_of(kind, day) for day in past for kind in read)
+        if not days or not (self.may_differ(*_TRADING_FACTS) or self._rows_differ(streams)):
+            return False
+
+        def prices(day: TradingDay) -> object:
+            found, names = day.administered, np.array(day.registry.resources)
+            figures = (names[found.cells % day.width].astype(object), found.cells // day.width, found.price)
+            return hash(tuple(tuple(each.tolist()) for each in figures)), len(day.problems.holds)
+
+        try:
+            then, now = (
+                Market(each).each_day(self.period, allow_gaps, prices, days) for each in (self.then, self.now)
+            )
+        except Held:
+            return True
+        return then != now
 
     def _rows_differ(self, streams: Iterable[str]) -> bool:
         log, names = self.now.log, list(streams)
