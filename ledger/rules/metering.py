@@ -10,9 +10,10 @@ KWH_IN_MWH = 1000
 def net_received(delivered_kwh: Ints, received_kwh: Ints) -> Ints:
     """A meter's net in MWh, rounded once, half away from zero."""
     net = received_kwh - delivered_kwh
-    # Adding the sign bit, which is −1 or 0, makes a floor round negative halves downward.
-    mwh: Ints = (net + (net >> 63) + KWH_IN_MWH // 2) // KWH_IN_MWH
-    return mwh
+    net -= net < 0  # so that the floor takes a negative half downward
+    net += KWH_IN_MWH // 2
+    net //= KWH_IN_MWH
+    return net
 
 
 def spread(mwh: Ints, parts: Ints | int, part: Ints | int) -> Ints:

@@ -34,8 +34,8 @@ class Stretch:
 
     @cached_property
     def withdrawal(self) -> Ints:
-        withdrawal: Ints = -np.minimum(self.mwh, 0)
-        return withdrawal
+        withdrawal: Ints = np.minimum(self.mwh, 0)
+        return np.negative(withdrawal, out=withdrawal)
 
     def interval(self, row: int) -> Interval:
         return Interval.at(self.day, self.slots[row])

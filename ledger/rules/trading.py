@@ -64,7 +64,10 @@ def trading_terms(stretch: Stretch) -> Iterator[AnyTerm]:
     resources = np.flatnonzero(outside)
     yield Term(ENERGY, resources, columns_of(stretch.price, outside), columns_of(stretch.mwh, outside))
 
-    spot = np.maximum(stretch.withdrawal - stretch.per_resource(stretch.contracts.buyer), 0)
+    spot = stretch.per_resource(stretch.contracts.buyer)
+    np.maximum(
+        np.subtract(stretch.withdrawal, spot, out=spot), 0, out=spot
+    )  # in place, as the table is large
     yield Term(
         SPOT_CHARGES, resources, columns_of(stretch.loss_and_congestion, outside), columns_of(spot, outside)
     )

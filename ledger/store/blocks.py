@@ -4,10 +4,12 @@ Parquet costs most of a millisecond a file, and a live feed makes tens of thousa
 month. Plain byte planes under zstd open in microseconds.
 """
 
+import threading
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from datetime import date
 from functools import lru_cache, partial
+from itertools import accumulate, pairwise
 
 import numpy as np
 import zstandard
@@ -19,6 +21,8 @@ from ledger.store.mapper import Undecodable
 from ledger.store.records import Block, Column
 
 _SCALES = (10**6, 10**4, 10**3, 10**2)
+_FEW_BLOCKS = 4
+_THREAD = threading.local()
 _ZEROS = Column(0, 1, False, ())
 
 
@@ -66,31 +70,50 @@ def column_of(blocks: Sequence[Block], name: str) -> Ints:
     """One column of many blocks, end to end, in a few calls however small they are. An absent one is zeros."""
     columns, counts = [block.columns.get(name, _ZEROS) for block in blocks], [block.count for block in blocks]
     width = max((len(column.planes) for column in columns), default=0)
-
-    def spread(figures: list[int]) -> Ints | np.int64:
-        return (
-            np.int64(figures[0]) if len({*figures}) == 1 else np.repeat(np.array(figures, np.int64), counts)
-        )
-
     if not width:
         return np.repeat(np.array([column.base for column in columns], np.int64), counts)
     # The narrowest type that holds the planes, since joining them is most of the work.
-    steps: BigInts = np.zeros(sum(counts), np.uint16 if width <= 2 else np.uint32 if width <= 4 else np.int64)
-    plane, decompressor = np.empty(len(steps), np.uint8), zstandard.ZstdDecompressor()
-    for n in reversed(range(width)):
-        frames = [
-            c.planes[n] if n < len(c.planes) else _zeros(k) for c, k in zip(columns, counts, strict=True)
-        ]
-        with decompressor.stream_reader(b"".join(frames), read_across_frames=True) as reader:
-            if reader.readinto(plane) != len(plane):
-                raise ValueError("a plane is short")
+    kind = (np.uint8, np.uint16, np.uint32, np.uint32, np.int64)[min(width, 5) - 1]
+    steps: BigInts = _plane(columns, counts, width - 1).astype(kind, copy=False)
+    for n in reversed(range(width - 1)):
         steps <<= 8
-        steps |= plane
-    values: Ints = steps * spread([column.scale for column in columns])
-    values += spread([column.base - column.gaps * column.scale for column in columns])
+        steps |= _plane(columns, counts, n)
+    values = steps.astype(np.int64)
+    _apply(np.multiply, values, [column.scale for column in columns], counts)
+    _apply(np.add, values, [column.base - column.gaps * column.scale for column in columns], counts)
     if any(gaps := [column.gaps for column in columns]):
         values[(steps == 0) & np.repeat(gaps, counts)] = MISSING
     return values
+
+
+def _plane(columns: Sequence[Column], counts: Sequence[int], n: int) -> BigInts:
+    """One byte of every row."""
+    frames = [c.planes[n] if n < len(c.planes) else _zeros(k) for c, k in zip(columns, counts, strict=True)]
+    plane = np.empty(sum(counts), np.uint8)
+    with _decompressor().stream_reader(b"".join(frames), read_across_frames=True) as reader:
+        if reader.readinto(plane) != len(plane):
+            raise ValueError("a plane is short")
+    return plane
+
+
+def _decompressor() -> zstandard.ZstdDecompressor:
+    """One for each thread, since making one takes longer than reading a small block."""
+    if not hasattr(_THREAD, "decompressor"):
+        _THREAD.decompressor = zstandard.ZstdDecompressor()
+    decompressor: zstandard.ZstdDecompressor = _THREAD.decompressor
+    return decompressor
+
+
+def _apply(operation: np.ufunc, values: Ints, figures: list[int], counts: Sequence[int]) -> None:
+    """Each block's figure, on its own rows, in place."""
+    if len(figures) > _FEW_BLOCKS:
+        if {*figures} != {operation.identity}:
+            each = np.array(figures, np.int64)
+            operation(values, each[0] if len({*figures}) == 1 else np.repeat(each, counts), out=values)
+        return
+    for figure, (start, stop) in zip(figures, pairwise(accumulate(counts, initial=0)), strict=True):
+        if figure != operation.identity:
+            operation(values[start:stop], np.int64(figure), out=values[start:stop])
 
 
 @lru_cache(256)
@@ -127,8 +150,7 @@ def keys_in(blocks: Sequence[Block], axis: Mapping[str, int]) -> tuple[dict[str,
             starts[block.keys] = len(places)
             places += [numbers.setdefault(name, len(numbers)) for name in keys_of(block)]
     key = column_of(blocks, "key")
-    if len(starts) > 1:
-        key += np.repeat([starts[block.keys] for block in blocks], [block.count for block in blocks])
+    _apply(np.add, key, [starts[block.keys] for block in blocks], [block.count for block in blocks])
     return numbers, np.array(places, np.int64).take(key)
 
 

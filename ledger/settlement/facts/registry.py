@@ -16,6 +16,7 @@ from ledger.messages.facts import (
     ResourceRegistered,
     ResourcesObserved,
 )
+from ledger.messages.lookalikes import lookalike
 from ledger.rules.arrays import Ints
 from ledger.rules.calendar import Interval
 from ledger.rules.stretch import OUTSIDE, REGIONS
@@ -219,7 +220,8 @@ class Registry:
             for resource in sorted(island):
                 if resource not in self.spells:
                     holds.append(
-                        f"an island names {resource}, which is not registered; register it, or retract it"
+                        f"an island names {resource}{lookalike(resource, self.spells)}, which is not registered;"
+                        " register it, or retract it"
                     )
                 elif (other := area[self.column[resource]]) > REGIONS:
                     first, second = list(islands.values())[other - REGIONS - 1], recorded

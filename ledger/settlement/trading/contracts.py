@@ -1,6 +1,5 @@
 """One trading date's contracts: the rows that hold, by interval, and between resources."""
 
-from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
 from datetime import date
@@ -13,7 +12,7 @@ import numpy as np
 from ledger.messages.rows import CONTRACTS, KEY_JOINT, PAYERS
 from ledger.rules.arrays import Ints, Mask, sums_by
 from ledger.rules.calendar import SLOTS
-from ledger.rules.contracts import Contracts, shared_by_withdrawal
+from ledger.rules.contracts import NO_REFERENCE, Contracts, shared_by_withdrawal
 from ledger.settlement.facts.facts import Facts
 from ledger.settlement.facts.registry import NOBODY, Layout, Registry
 from ledger.settlement.trading.problems import Problem, Problems, tie_text
@@ -47,6 +46,14 @@ def _parties(keys: list[str], registry: Registry) -> Parties:
     return Parties([*numbers][1:], *sides)
 
 
+def _has_repeats(cells: Ints, size: int) -> bool:
+    if size > 32 * len(cells):  # a table would be mostly empty
+        return bool((np.diff(np.sort(cells)) == 0).any())
+    seen = np.zeros(size, bool)
+    seen[cells] = True
+    return bool(np.count_nonzero(seen) < len(cells))
+
+
 class Declared:
     """The rows that hold: an item for each contract and five minutes, or for each hour that was given whole."""
 
@@ -55,8 +62,9 @@ class Declared:
         self._pieces = pieces = Pieces(rows, self.span, may_stay_whole=False)
         self._holding: Ints | slice = slice(None)
         self._fields: dict[str, Ints] = {}
-        cells = self._identities(parties)[pieces.key] * SLOTS + pieces.time
-        if (np.diff(np.sort(cells)) == 0).any():
+        contracts, contract = np.unique(self._identities(parties), return_inverse=True)
+        cells = contract.take(pieces.key) * SLOTS + pieces.time
+        if _has_repeats(cells, len(contracts) * SLOTS):
             distinct, cells = np.unique(cells, return_inverse=True)
             self._holding = pieces.holders(
                 cells, len(distinct), lambda: (*pieces.compared(), parties.reference[pieces.key])
@@ -146,6 +154,8 @@ class DayContracts:
 
     def _during(self, slots: range) -> _Totals:
         totals = self._totals
+        if len(slots) * slots.step == SLOTS:
+            return totals
         return totals.only((slots.start <= totals.slot) & (totals.slot < slots.stop))
 
     @cached_property
@@ -172,7 +182,9 @@ class DayContracts:
             buyer=parties.buyer[key],
             mwh=totals.mwh,
             seller_pays=totals.seller_pays,
-            reference=parties.reference[key],
+            reference=parties.reference[key]
+            if self.have_references
+            else np.broadcast_to(NO_REFERENCE, len(key)),
             at_reference=nothing,
             key=key,
         )
@@ -204,14 +216,14 @@ class DayContracts:
 
     def by_pair(self) -> dict[tuple[str, str], int]:
         """The day's MWh as declared. The buyer is a resource or a participant."""
-        declared, pairs = self.declared, Counter[tuple[str, str]]()
-        for key, mwh in zip(
-            declared.keys, sums_by(declared.key, declared.mwh, len(declared.keys)).tolist(), strict=True
-        ):
-            if mwh:
-                seller, buyer, participant, _ = CONTRACTS.ids_in(key)
-                pairs[seller, buyer or participant] += mwh
-        return dict(pairs)
+        declared, parties = self.declared, self.parties
+        buyer = np.where(parties.buyer == NOBODY, parties.participant, parties.buyer)
+        pairs, pair = np.unique(parties.seller * len(parties.names) + buyer, return_inverse=True)
+        mwh = sums_by(pair[declared.key], declared.mwh, len(pairs))
+        sellers, buyers = np.array(parties.names, object)[
+            np.array(np.divmod(pairs[mwh != 0], len(parties.names)))
+        ]
+        return dict(zip(zip(sellers, buyers, strict=True), mwh[mwh != 0].tolist(), strict=True))
 
     def items(self, column: int, slot: int, side: Side) -> Ints:
         """Those of `declared` that a resource sells or may buy in an interval."""

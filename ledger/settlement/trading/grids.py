@@ -37,11 +37,12 @@ class Grid:
         self._pieces = pieces = Pieces(rows, self.span, may_stay_whole=True)
         self.grain = pieces.grain  # the slots in each row of a `coarse` table
         self._shape = (SLOTS // self.grain, len(self.keys))
-        self._holders = pieces.holders(
-            pieces.time * len(self.keys) + pieces.key, self._shape[0] * self._shape[1]
-        )
+        cells = pieces.time * len(self.keys)
+        cells += pieces.key
+        self._holders = pieces.holders(cells, self._shape[0] * self._shape[1])
         self.coarse_present: Mask = (self._holders != NO_ROW).reshape(self._shape)
         self._tables: dict[str, Ints] = {}
+        self._coarse: dict[str, Ints] = {}
 
     def __bool__(self) -> bool:
         return len(self._rows) > 0
@@ -76,6 +77,12 @@ class Grid:
         return self._tables[name]
 
     def coarse(self, name: str) -> Ints:
+        """The same with a row for every `grain` slots, and nothing spread."""
+        if name not in self._coarse:
+            self._coarse[name] = self._table(name)
+        return self._coarse[name]
+
+    def _table(self, name: str) -> Ints:
         empty = MISSING if self.kind.figures.get(name) == MISSING else 0
         if not self or self.all_are(name.removeprefix("row_"), empty):
             return np.broadcast_to(np.int64(empty), self._shape)

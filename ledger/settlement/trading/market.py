@@ -17,6 +17,7 @@ from ledger.settlement.facts.registry import Members, Registry
 from ledger.settlement.trading.history import History
 from ledger.settlement.trading.stored_rows import StoredRows
 from ledger.settlement.trading.trading_day import TradingDay
+from ledger.store.blocks import stream_of
 
 T = TypeVar("T")
 Progress = Callable[[int, int], None]
@@ -39,7 +40,9 @@ class Market:
         return Registry(self.facts)
 
     def has_rows(self, kind: RowKind, period: str) -> bool:
-        return any(StoredRows(self.facts, kind, day) for day in trading_dates(period))
+        days = {stream_of(kind, day): day for day in trading_dates(period)}
+        written = self.facts.log.ends(list(days), self.facts.known.position)
+        return any(StoredRows(self.facts, kind, days[stream]) for stream in written)
 
     def each_day(
         self,

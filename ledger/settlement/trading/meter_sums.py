@@ -36,20 +36,6 @@ class MeterSums:
             rows = coarse[first : -(-slots.stop // grain)]
             yield slice(slots.start, slots.stop), wiring, rows, slice(skipped, skipped + len(slots))
 
-    def _summed(self, coarse: Ints, signed: bool) -> Ints:
-        """Each row is spread before it is added to its resource's, since the odd millionths are its own."""
-        sums, grain = np.empty(self._shape, np.int64), self.grid.grain
-        for slots, wiring, rows, within in self._in_stretches(coarse):
-            energy = wiring.in_service(rows)
-            if signed and wiring.any_reversed:
-                energy = energy * wiring.sign[wiring.meters]
-            parts = [
-                wiring.by_resource(spread(energy, grain, part) if grain > 1 else energy)
-                for part in range(grain)
-            ]
-            sums[slots] = np.stack(parts, axis=1).reshape(len(rows) * grain, -1)[within]
-        return sums
-
     def _counted(self, coarse: Mask) -> Mask:
         """Where any of a resource's meters in service is marked."""
         found = np.zeros(self._shape, bool)
@@ -75,10 +61,29 @@ class MeterSums:
         return self._counted(self.grid.tied[:: self.grid.grain])
 
     def mwh(self) -> Ints:
-        return self._summed(self.grid.coarse("mwh"), signed=True)
+        """Each row is spread before it is added to its resource's, since the odd millionths are its own."""
+        sums, grain = np.empty(self._shape, np.int64), self.grid.grain
+        for slots, wiring, rows, within in self._in_stretches(self.grid.coarse("mwh")):
+            energy = wiring.in_service(rows)
+            if wiring.any_reversed:
+                energy *= wiring.sign[wiring.meters]
+            parts = np.empty((len(rows) * grain, self._shape[1]), np.int64)
+            for part in range(grain):
+                parts[part::grain] = wiring.by_resource(spread(energy, grain, part) if grain > 1 else energy)
+            sums[slots] = parts[within]
+        return sums
 
     def estimated(self) -> Ints:
-        return self._summed(np.abs(self.grid.coarse("mwh")) * self.grid.coarse("estimated"), signed=False)
+        """The size of the estimated energy. Few rows are estimates, so they are taken as a list."""
+        grain, sums = self.grid.grain, np.zeros(self._shape, np.int64)
+        cells = np.flatnonzero(self.grid.coarse("estimated") != 0)
+        row, meter = np.divmod(np.repeat(cells, grain), len(self.grid.keys))
+        part = np.tile(np.arange(grain), len(cells))
+        slot, size = row * grain + part, spread(np.abs(self.grid.coarse("mwh")[row, meter]), grain, part)
+        for slots, wiring in self._wirings:
+            counts = (slots.start <= slot) & (slot < slots.stop) & np.isin(meter, wiring.meters)
+            np.add.at(sums, (slot[counts], wiring.resource[meter[counts]]), size[counts])
+        return sums
 
     def longest_minutes(self) -> Ints:
         longest, minutes = np.zeros(self._shape, np.int64), self.grid.coarse("minutes")

@@ -6,10 +6,12 @@ from enum import Enum
 
 import numpy as np
 
+from ledger.messages.lookalikes import lookalike
 from ledger.messages.rows import KEY_JOINT
 from ledger.rules.arrays import Ints, Mask
 from ledger.rules.calendar import SLOTS, Interval
 from ledger.settlement.facts.facts import TIE_REMEDY, Facts
+from ledger.settlement.facts.registry import Registry
 from ledger.settlement.trading.grids import Grid
 from ledger.settlement.trading.stored_rows import Tie
 
@@ -117,8 +119,13 @@ class Problems:
         for name in names:
             self._found.get(problem, {}).pop(name, None)
 
-    def verdict(self, allow_gaps: bool) -> tuple[list[str], list[str]]:
+    def verdict(self, allow_gaps: bool, registry: Registry) -> tuple[list[str], list[str]]:
         """The reasons to hold the run, and the notes for its statement."""
+        registered: dict[Problem, Collection[str]] = {
+            Problem.UNREGISTERED: registry.spells,
+            Problem.UNREGISTERED_METER: registry.meters.spells,
+            Problem.BUYER_OWNS_NOTHING: registry.owners,
+        }
         holds, notes = sorted(set(self.holds)), []
         if len(holds) > _MOST_HOLDS:
             holds[_MOST_HOLDS:] = [f"and {len(holds) - _MOST_HOLDS:,} more like these"]
@@ -129,7 +136,8 @@ class Problems:
                     sum(count for _, count in found.values()),
                     min(first for first, _ in found.values()),
                 )
-                text = f"{what} in {count:,} interval{'s' * (count > 1)} of {listed(found)}, from {Interval(first)}"
+                names = listed(found, registered=registered.get(problem, ()))
+                text = f"{what} in {count:,} interval{'s' * (count > 1)} of {names}, from {Interval(first)}"
                 if note and (allow_gaps or not remedy):
                     notes.append(f"{text}; {note}")
                 else:
@@ -148,8 +156,11 @@ class Problems:
         )
 
 
-def listed(names: Collection[str], most: int = 5) -> str:
-    shown = ", ".join(name.replace(KEY_JOINT, " to ") for name in sorted(names)[:most])
+def listed(names: Collection[str], most: int = 5, registered: Collection[str] = ()) -> str:
+    """A name that only looks like one of the `registered` is followed by how it differs."""
+    shown = ", ".join(
+        name.replace(KEY_JOINT, " to ") + lookalike(name, registered) for name in sorted(names)[:most]
+    )
     return shown + (f" and {len(names) - most:,} more" if len(names) > most else "")
 
 

@@ -138,7 +138,7 @@ class Readings:
         """Why the readings may lack energy that was metered."""
         problems = Problems()
         self._check_meters(problems)
-        return problems.verdict(allow_gaps=False)[0]
+        return problems.verdict(False, self._registry)[0]
 
     def check(self, problems: Problems) -> None:
         """Notes all that is wrong with the rows, but for gaps."""

@@ -88,7 +88,7 @@ def _add_up(market: Market, day: TradingDay, watcher: Watcher | None) -> _DaySum
         observe(day)
     estimated = np.zeros(day.width, np.int64)
     if day.readings.any_estimated:
-        estimated = (day.readings.estimated * ~day.scheduled).sum(axis=0)
+        estimated = day.readings.estimated.sum(axis=0, where=~day.scheduled)
     return _DaySums(sums, day.problems, day.with_data, estimated)
 
 
@@ -107,7 +107,7 @@ def _verdict(market: Market, period: str, allow_gaps: bool, days: list[_DaySums]
             Problem.NO_METER_DATA, [m for m, some in spells if {s.resource for s in some} <= absent]
         )
     problems.holds += registry.holds
-    holds, notes = problems.verdict(allow_gaps)
+    holds, notes = problems.verdict(allow_gaps, registry)
     if not seen.any():
         empty = f"gap: {period} has no readings and no upstream surplus"
         if allow_gaps:

@@ -5,9 +5,7 @@ from datetime import date
 
 import pytest
 
-from ledger.rules.calendar import Interval
 from ledger.settlement.facts.facts import Facts
-from ledger.settlement.trading.gaps import Gaps
 from ledger.settlement.trading.market import Market
 from ledger.settlement.trading.surplus import from_intervals
 
@@ -178,17 +176,16 @@ def test_an_explanation_goes_down_to_the_meters_row(hour):
     assert (rows[0]["sources"][0]["id"], rows[0]["assumption"]) == (sent, "the row is an estimate")
 
 
-def test_gaps_are_ranges_that_run_over_midnight(story):
-    spell = {"from": at("10:00"), "until": at("01:00", "2025-03-04")}
-    story.open("2025-03").send("resource.registered", resource="a", participant="A", region="LUZON", **spell)
-    price(story, "a")
-    read(story, "3", "10:30", 15)
-    market, gaps = Market(Facts(story.log)), Gaps()
-    market.observers.append(gaps)
-    surplus = from_intervals(market, "2025-03", allow_gaps=True)
-    ends = [(at("10:05"), at("10:15")), (at("10:35"), spell["until"])]
-    assert gaps.ranges() == {"a": [tuple(map(Interval.parse, each)) for each in ends]}
-    assert {name: str(mwh) for name, mwh in surplus.injection.items()} == {"A": "3.000000"}
+def test_the_surplus_has_what_each_injected_beside_what_it_withdrew(hour):
+    read(hour, "3", "10:30", 30)
+    read(hour, "-1", "11:00", 30)
+    surplus = from_intervals(Market(Facts(hour.log)), "2025-03", allow_gaps=False)
+    assert (str(surplus.injection["A"]), str(surplus.withdrawal["A"])) == ("3.000000", "1.000000")
+
+
+def test_a_hold_shows_how_a_meter_differs_from_one_that_looks_the_same(hour):
+    data(hour, "M ", delivered_kwh="1")
+    assert '"M" is registered: they differ in spaces' in held(hour)
 
 
 def test_a_day_tells_the_lengths_and_the_messages_behind_its_readings(hour):
