@@ -1,4 +1,4 @@
-"""Holds someone else's figures against a statement, and a period's upstream surplus against its intervals."""
+"""Holds someone else's lines or pairs against ours, and a period's upstream surplus against its intervals."""
 
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
@@ -7,10 +7,14 @@ from dataclasses import dataclass
 from msgspec import Struct
 
 from ledger.domain.billing_period import Cutoff
+from ledger.domain.documents import Document
 from ledger.errors import Held, LedgerError
-from ledger.files.figures import Figure
+from ledger.files.figures import Figure, PairFigure
+from ledger.messages.allocation import Pair
 from ledger.messages.facts import SurplusComputed
+from ledger.messages.rows import KEY_JOINT
 from ledger.messages.statement import Line, LineKey, Statement, part_for
+from ledger.reports import allocations
 from ledger.rules.money import ZERO, Money
 from ledger.settlement.books.amounts import Amounts
 from ledger.settlement.books.books import Books
@@ -18,6 +22,8 @@ from ledger.settlement.facts.facts import Facts
 from ledger.settlement.trading.market import Market, Progress
 from ledger.settlement.trading.surplus import from_intervals, has_readings
 from ledger.store.log import Log
+
+PAIR_COLUMNS = ("seller", "buyer", "kind", "for_period", "claim", "ours", "theirs", "difference")
 
 
 class Difference(Struct, frozen=True):
@@ -29,6 +35,13 @@ class Difference(Struct, frozen=True):
     ours: Money
     theirs: Money
     difference: Money  # theirs less ours
+
+
+class PairDifference(Difference, frozen=True):
+    """Its `participant` is the seller, and its `kind` is amount, zero_rated, vat or ewt."""
+
+    seller: str
+    buyer: str
 
 
 class Total(Struct, frozen=True):
@@ -56,12 +69,17 @@ class _Comparison:
     kind: str
     ours: Amounts
     theirs: Amounts
+    of_pairs: bool = False  # then a party is a seller and a buyer
 
     def differences(self) -> Iterator[Difference]:
         for key, gap in sorted(self.theirs.minus(self.ours).items()):
             amounts = self.ours.get(key, ZERO), self.theirs.get(key, ZERO), gap
             party, period, claim = (name or None for name in (key.participant, key.for_period, key.claim))
-            yield Difference(self.against, party, self.kind, period, claim, *amounts)
+            seller, _, buyer = key.participant.partition(KEY_JOINT)
+            if self.of_pairs:
+                yield PairDifference(self.against, seller, self.kind, period, claim, *amounts, seller, buyer)
+            else:
+                yield Difference(self.against, party, self.kind, period, claim, *amounts)
 
     def total(self) -> Total:
         gaps, by_party = self.theirs.minus(self.ours), defaultdict[str, Money](Money)
@@ -81,20 +99,25 @@ class _Comparison:
 def reconcile(
     log: Log,
     period: str,
-    figures: Sequence[Figure] | None,
+    figures: Sequence[Figure | PairFigure] | None,
     participant: str | None = None,
     progress: Progress | None = None,
 ) -> Reconciliation:
     """With no figures, it compares only the period's two sources, which needs no statement.
 
     With a participant, it compares only the figures, and only with that one's part of the statement.
+    Pairs are compared only with pairs.
     """
     position, result = log.head().position, Reconciliation(period)
     comparisons: list[_Comparison] = []
-    if figures is not None:
-        comparisons += _against_file(Books(log, position), period, figures, participant, result.notes)
+    books, pairs = Books(log, position), [each for each in figures or () if isinstance(each, PairFigure)]
+    if pairs:
+        comparisons += _against_pairs(allocations.choose(books, period, participant), pairs, result.notes)
+    elif figures is not None:
+        lines = [each for each in figures if isinstance(each, Figure)]
+        comparisons += _against_file(books, period, lines, participant, result.notes)
     try:
-        if participant is None or figures is None:
+        if figures is None or (participant is None and not pairs):
             comparisons += _against_upstream(
                 Market(Facts(log, Cutoff(position)), progress), period, result.notes
             )
@@ -143,6 +166,46 @@ def _summed(rows: Sequence[Line | Figure], by_period: bool, by_claim: bool) -> A
     return amounts
 
 
+def _against_pairs(
+    chosen: allocations.Chosen, theirs: list[PairFigure], notes: list[str]
+) -> list[_Comparison]:
+    """Only the documents and the taxes that the file has. A row with no claim is of a period's document."""
+    by_period, by_claim = all(each.for_period for each in theirs), any(each.claim for each in theirs)
+    given = {"zero_rated": all(each.tax_class for each in theirs)}
+    given |= {tax: any(getattr(each, tax) is not None for each in theirs) for tax in ("vat", "ewt")}
+    kinds = ["amount", *(kind for kind in given if given[kind])]
+    comparisons = [_Comparison("file", kind, Amounts(), Amounts(), of_pairs=True) for kind in kinds]
+
+    def label(of: PairFigure | Document) -> tuple[str, str]:
+        return (by_period and of.for_period) or "", (by_claim and of.claim) or ""
+
+    for figure in theirs:
+        for comparison in comparisons:
+            _add_pair(comparison.theirs, comparison.kind, figure, label(figure))
+    named, allocation = {label(figure) for figure in theirs}, chosen.allocation
+    for index, pairs in chosen.documents():
+        if label(pairs.document) not in named:
+            notes.append(f"the file has no pair of {allocation.number(index)}, so that was not compared")
+            continue
+        for pair in pairs if chosen.participant is None else pairs.share(chosen.participant).pairs:
+            for comparison in comparisons:
+                _add_pair(comparison.ours, comparison.kind, pair, label(pairs.document))
+    if absent := [kind.replace("zero_rated", "tax_class") for kind in given if not given[kind]]:
+        notes.append(f"the file does not give these, so they were not compared: {', '.join(absent)}")
+    if not allocation.issue:
+        notes.append(
+            f"{allocation.period} is not final; the file was held against its latest preliminary run"
+        )
+    return comparisons
+
+
+def _add_pair(amounts: Amounts, kind: str, pair: Pair | PairFigure, label: tuple[str, str]) -> None:
+    """The tax class is compared as the amount that is zero-rated."""
+    zero_rated = pair.amount if pair.tax_class == "zero_rated" else ZERO
+    amount = zero_rated if kind == "zero_rated" else getattr(pair, kind)
+    amounts.add(LineKey(pair.seller + KEY_JOINT + pair.buyer, kind, *label), amount or ZERO)
+
+
 def _against_upstream(market: Market, period: str, notes: list[str]) -> list[_Comparison]:
     """Today's facts on both sides, since either may come after the final run."""
     recorded = market.facts.one(SurplusComputed, period)
@@ -152,8 +215,10 @@ def _against_upstream(market: Market, period: str, notes: list[str]) -> list[_Co
     notes += [f"in the interval data, {note}" for note in ours.notes]
     sides = {"surplus": ({"": ours.amount}, {"": upstream.amount}), "lrcc": (ours.lrcc, upstream.lrcc)}
     return [
-        _Comparison(
-            "upstream", kind, *(Amounts({LineKey(p, kind, ""): a for p, a in side.items()}) for side in both)
-        )
-        for kind, both in sides.items()
+        _Comparison("upstream", kind, _keyed(mine, kind), _keyed(theirs, kind))
+        for kind, (mine, theirs) in sides.items()
     ]
+
+
+def _keyed(by_participant: dict[str, Money], kind: str) -> Amounts:
+    return Amounts({LineKey(participant, kind, ""): amount for participant, amount in by_participant.items()})

@@ -78,3 +78,14 @@ def test_a_deferral_and_periods_issued_on_one_day_pass(sqlite, tmp_path):
     )
     balances = checked(journal(sqlite, tmp_path))
     assert (balances["2025-01"], balances["Liabilities:RetentionPool"]) == (0, Decimal("-70.00"))
+
+
+def test_restated_rebates_and_interest_are_funded_and_leave_nothing_deferred(story, tmp_path):
+    story.open(balance="4000.00").close("2025-01", "1000.00")
+    story.surplus("2025-01", "1400.00", revision=1)
+    story.send("pool.opened", period="2025-01", balance="8000.00", revision=1)
+    assert story.request("2025-01", "restatement", reason="two slips").state == "done"
+    story.close("2025-02")
+    balances = checked(journal(story.path, tmp_path))
+    # 8,000 earns 2.00 a day for 31 days.
+    assert (balances["2025-01"], balances["Equity:Operator"]) == (0, Decimal("62.00"))
