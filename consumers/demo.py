@@ -16,7 +16,7 @@ from consumers.cluster import connected
 from consumers.embedded import broker
 from consumers.send import send
 from consumers.settings import Kafka
-from ledger.cli.demo import audit_an_old_period
+from ledger.cli.demo import audit_an_old_period, show_a_bill, show_the_mistake
 from ledger.cli.terminal import print_table
 from ledger.errors import LedgerError
 from ledger.rules.money import Money
@@ -61,6 +61,8 @@ def main() -> None:
             raise LedgerError(f"the service failed:\n{done.stderr}")
         print("3. What invoicing received on wesm.ledger\n")
         _show(asyncio.run(_received(kafka)))
+    show_the_mistake(db)
+    show_a_bill(db)
     audit_an_old_period(db, f"{commands.parent.name}/bin/wesm-ledger")
 
 

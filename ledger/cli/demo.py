@@ -6,6 +6,7 @@ from typing import Annotated
 import typer
 
 from ledger.cli import reports
+from ledger.cli.terminal import reading
 
 
 def demo(
@@ -19,7 +20,42 @@ def demo(
     with Log.open(db, create=True) as log:
         load_demo(log)
     reports.pool(db=db)
+    show_the_mistake(db)
+    show_a_bill(db)
     audit_an_old_period(db)
+
+
+def show_the_mistake(db: str) -> None:
+    from ledger.cli.review import print_findings
+    from ledger.errors import LedgerError
+    from ledger.sample.story import MISTAKE_IN
+    from ledger.settlement.books.books import Books
+    from ledger.settlement.runs.checks.records import reviews_of
+
+    with reading(db) as log:
+        finals = [review for review in reviews_of(log, MISTAKE_IN) if review.run == "final"]
+        issued = Books(log).statement(MISTAKE_IN)
+    if not finals or not finals[-1].held:
+        raise LedgerError(f"{log.db.name} holds the demo of an earlier release; name a new file with --db")
+    held = finals[-1]
+    print(
+        f"\nOne day of a meter was sent in kWh. Review held the final run of {MISTAKE_IN}, whose surplus would"
+        f"\nhave been PHP {held.profile.surplus:,}. Two of its {len(held.findings)} findings:\n"
+    )
+    print_findings(finding for finding in held.findings if finding.check in ("balance", "meter_size"))
+    print(
+        f"\nThe readings were sent again in MWh. The run went ahead by itself, with {len(finals[0].findings)} findings"
+        f"\nand a surplus of PHP {issued.surplus:,}."
+    )
+
+
+def show_a_bill(db: str) -> None:
+    from ledger.cli.invoicing import print_bill
+    from ledger.reports.bills import Bills
+
+    with reading(db) as log:
+        print()
+        print_bill(Bills(log, "2026-05").of("DU-01"))
 
 
 def audit_an_old_period(db: str, program: str = "wesm-ledger") -> None:
@@ -37,6 +73,8 @@ def audit_an_old_period(db: str, program: str = "wesm-ledger") -> None:
         "\nthough a reading of that period has been corrected since. Try:\n"
         f"\n  {program} statement 2026-05 {store}"
         f"\n  {program} explain 2026-05 DU-01 --kind rebate {store}"
+        f"\n  {program} check 2026-06 {store}"
+        f"\n  {program} bills 2026-05 --output bills {store}"
         f"\n  {program} diff 2026-03 {store}"
         f"\n  {program} serve {store}    # then open http://127.0.0.1:8000"
     )

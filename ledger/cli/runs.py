@@ -9,6 +9,7 @@ import typer
 
 from ledger.cli.intake import DecimalMark, Encoding, Revision, Sheet, Totals
 from ledger.cli.printing import print_posted
+from ledger.cli.review import confirm
 from ledger.cli.terminal import DEFAULT_DB, Db, Format, Output, Period, notice, parse_date, progress, show
 from ledger.errors import LedgerError
 
@@ -64,7 +65,7 @@ def open_pool(
         outcomes = commands.open_pool(log, opened)
     print(f"The pool opens {period} with {opened.balance:,}.")
     for outcome in outcomes:
-        notice(outcome)
+        notice(outcome.in_full())
 
 
 def settle(
@@ -82,6 +83,9 @@ def settle(
         int,
         typer.Option(min=0, max=2**62, metavar="N", help="A higher one corrects the date of a final run."),
     ] = 0,
+    yes: Annotated[
+        bool, typer.Option("--yes", help="With review on, do not ask before a final run.")
+    ] = False,
     db: Db = DEFAULT_DB,
     output: Output = Format.table,
 ) -> None:
@@ -93,11 +97,26 @@ def settle(
         raise typer.BadParameter("say what the restatement corrects", param_hint="--reason")
     if revision and run is Run.final and issued is None:
         raise typer.BadParameter("give the date that --revision is to set", param_hint="--date")
-    with Log.open(db) as log, progress(f"Settling {period}") as step:
-        posted = commands.settle(
-            log, period, run.value, issued, allow_gaps, step, notice, reason=reason, revision=revision
-        )
+    warnings: list[str] = []
+    with Log.open(db) as log:
+        if run is Run.final and not yes:
+            confirm(log, period, issued, allow_gaps)
+        with progress(f"Settling {period}") as step:
+            posted = commands.settle(
+                log,
+                period,
+                run.value,
+                issued,
+                allow_gaps,
+                step,
+                lambda outcome: notice(outcome.in_full()),
+                reason=reason,
+                revision=revision,
+                warn=warnings.append,
+            )
     print_posted(posted, output)
+    for warning in warnings:
+        notice(warning)
 
 
 def retract(
@@ -116,7 +135,7 @@ def retract(
         retraction, outcomes = commands.retract(log, source, id, reason)
     print(f"Retracted. To undo it: wesm-ledger retract {commands.SOURCE} {retraction}")
     for outcome in outcomes:
-        notice(outcome)
+        notice(outcome.in_full())
 
 
 def redistribute(

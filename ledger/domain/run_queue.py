@@ -23,6 +23,7 @@ class RunRequested(Struct, frozen=True):
 class RunHeld(Struct, frozen=True):
     receipt: int
     reasons: list[str]
+    digest: str | None = None  # of its result, if it lacks only an approval
 
 
 class RunEnded(Struct, frozen=True):
@@ -35,6 +36,7 @@ class RunEnded(Struct, frozen=True):
 class OpenRun(Struct):
     asked: RunRequested
     reasons: list[str] = []  # empty until it has been tried
+    digest: str | None = None
 
 
 class QueueState(Struct):
@@ -59,7 +61,8 @@ class RunQueue(Aggregate[QueueState]):
             case RunRequested():
                 queue.open[body.receipt] = OpenRun(body)
             case RunHeld():
-                queue.open[body.receipt].reasons = body.reasons
+                run = queue.open[body.receipt]
+                run.reasons, run.digest = body.reasons, body.digest
             case RunEnded():
                 del queue.open[body.receipt]
                 if body.seen:

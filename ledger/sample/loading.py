@@ -10,7 +10,8 @@ from ledger.rules.calendar import SLOTS
 from ledger.rules.money import Money, Quantity
 from ledger.sample.market import SyntheticMarket, reread
 from ledger.sample.messages import SOURCE, Publisher
-from ledger.sample.story import story
+from ledger.sample.story import LAST_DATE, PERIODS, story
+from ledger.settlement.books.books import Books
 from ledger.settlement.facts.intake import take
 from ledger.settlement.runs.queue import advance
 from ledger.store import receipts
@@ -24,8 +25,7 @@ def load(log: Log, batches: Iterable[list[Message]]) -> None:
         problems = [refusal.reason for refusal in take(log, batch).refusals]
         if any(message.topic == "runs" for message in batch):
             problems += [str(outcome) for outcome in advance(log) if outcome.state != "done"]
-        if problems:
-            raise LedgerError(f"the sample does not fit {log.db.name} ({problems[0]}); name a new store")
+        _require(log, problems)
 
 
 def load_demo(log: Log) -> None:
@@ -33,7 +33,17 @@ def load_demo(log: Log) -> None:
     first = next(story())[0]
     if log.head().position and not receipts.find(log, SOURCE, [first.id]):
         raise LedgerError(f"{log.db.name} holds a ledger that is not the demo; name a new file with --db")
-    load(log, story())
+    for batch in story():
+        _require(log, [refusal.reason for refusal in take(log, batch).refusals])
+        if any(message.topic == "runs" for message in batch):
+            advance(log, today=LAST_DATE)
+    advance(log, today=LAST_DATE)
+    _require(log, [f"{period} is not final" for period in PERIODS if period not in Books(log).periods])
+
+
+def _require(log: Log, problems: list[str]) -> None:
+    if problems:
+        raise LedgerError(f"the sample does not fit {log.db.name} ({problems[0]}); name a new store")
 
 
 def opening(market: SyntheticMarket, publisher: Publisher, period: str = PERIOD) -> list[Message]:

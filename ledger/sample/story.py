@@ -1,6 +1,7 @@
-"""The demo's half year: six final periods, an intervention, four claims, a payment and a correction."""
+"""The demo's half year: six final periods, an intervention, four claims, a payment, and two corrections."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from datetime import date
 
 import numpy as np
@@ -8,13 +9,15 @@ import numpy as np
 from ledger.messages import facts
 from ledger.messages.facts import Fact, RunKind
 from ledger.messages.inbound import Message
-from ledger.messages.rows import DISPATCH
+from ledger.messages.rows import DISPATCH, Rows
 from ledger.rules.calendar import Interval, last_day, shift, trading_dates
 from ledger.rules.money import MILLION, Money, Quantity
-from ledger.sample.market import Size, SyntheticMarket, reread, table
+from ledger.sample.market import SUPPLIER, Size, SyntheticMarket, reread, table
 from ledger.sample.messages import Publisher
 
 PERIODS = [f"2026-{month:02}" for month in range(1, 7)]
+MISTAKE_IN = PERIODS[-1]  # a day of one meter is read again, and sent in kWh
+LAST_DATE = date(2026, 7, 10)  # of its last final run
 _FIVE_MINUTES_FROM = "2026-06"
 _BLACKOUT = Interval.at(date(2026, 2, 10), 0) + 12 * np.arange(13, 22) - 1  # hours ending 13:00 to 21:00
 
@@ -22,20 +25,39 @@ _BLACKOUT = Interval.at(date(2026, 2, 10), 0) + 12 * np.arange(13, 22) - 1  # ho
 def story() -> Iterator[list[Message]]:
     """Batches of messages in the order in which they would arrive."""
     market, publisher = SyntheticMarket(Size(18, 12, 4)), Publisher()
-    yield publisher.facts([*market.registrations(), *_opening()])
+    yield publisher.facts([*market.registrations(), *_opening(), *_tax_statuses(market)])
     targets = np.full((len(_BLACKOUT), 1), 40 * MILLION)
     yield publisher.rows(table(DISPATCH, ["PLANT-02"], _BLACKOUT, target=targets))
     for period in PERIODS:
         days = [market.day(day, 1 if period >= _FIVE_MINUTES_FROM else 12) for day in trading_dates(period)]
         yield [message for day in days for rows in day for message in publisher.rows(rows)]
         yield publisher.facts([*_news(period), _request(period, "preliminary", 2)])
-        yield publisher.rows(reread(days[9][0], 18), revision=1)
+        corrected = reread(days[9][0], 18)
+        yield publisher.rows(_in_kwh(corrected) if period == MISTAKE_IN else corrected, revision=1)
         if period == "2026-05":  # a meter of DU-01 is found to have read low on a day in March
             yield publisher.rows(reread(market.day(date(2026, 3, 17), 12)[0], 18), revision=1)
             yield publisher.facts(
                 [facts.SettlementRequested(period="2026-03", run="adjustment", date=date(2026, 6, 5))]
             )
         yield publisher.facts([_request(period, "final", 10)])
+        if period == MISTAKE_IN:  # the run is held for review, and goes ahead when this arrives
+            yield publisher.rows(corrected, revision=2)
+
+
+def _in_kwh(readings: Rows) -> Rows:
+    return replace(readings, values={**readings.values, "mwh": 1000 * readings.values["mwh"]})
+
+
+def _tax_statuses(market: SyntheticMarket) -> Iterator[Fact]:
+    """Nearly all withhold tax. One generator is renewable, and one utility serves an economic zone."""
+    for name in (SUPPLIER, *dict.fromkeys(market.owners)):
+        yield facts.TaxStatusDeclared(
+            participant=name,
+            withholding_agent=name != "DU-06",
+            income_tax_holiday=name == "GEN-04",
+            non_vatable=name == "GEN-04",
+            zero_rated=name == "DU-05",
+        )
 
 
 def _request(period: str, run: RunKind, day: int) -> Fact:
@@ -48,7 +70,9 @@ def _opening() -> list[Fact]:
         facts.PoolOpened(period=PERIODS[0], balance=Money.parse("1500000"), past_surplus=past),
         facts.TbillPublished(effective=date(2026, 1, 5), percent=Quantity.parse("4.75")),
         facts.TbillPublished(effective=date(2026, 4, 6), percent=Quantity.parse("4.5")),
-        facts.SettingsChanged(from_period=shift(PERIODS[0], -12), interval_minutes=60),
+        facts.SettingsChanged(
+            from_period=shift(PERIODS[0], -12), interval_minutes=60, review="findings", allocation="pro_rata"
+        ),
         facts.SettingsChanged(from_period=_FIVE_MINUTES_FROM, interval_minutes=5),
     ]
 

@@ -1,7 +1,7 @@
 """The approval of a run that is held for review."""
 
 from ledger.messages.codec import Id, Period, Text
-from ledger.messages.facts.base import Fact
+from ledger.messages.facts.base import Fact, require
 
 
 class SettlementApproved(Fact, kw_only=True, frozen=True):
@@ -14,3 +14,6 @@ class SettlementApproved(Fact, kw_only=True, frozen=True):
     digest: Id
     by: Id
     reason: Text | None = None
+
+    def check(self) -> None:
+        require(self.by.strip(), "`by` is blank; give the name of who approves")

@@ -1,16 +1,29 @@
 """What a person asks for directly. Each becomes a message in the log, like any other."""
 
+import re
 from collections.abc import Callable
 from datetime import date
 from uuid import uuid4
 
+import msgspec
+
 from ledger.clock import manila_today
-from ledger.domain.run_queue import RunQueue
+from ledger.domain.run_queue import OpenRun, RunQueue
 from ledger.errors import Held, LedgerError
-from ledger.messages.facts import Fact, MessageRetracted, PoolOpened, RunKind, SettlementRequested
+from ledger.messages import codec
+from ledger.messages.facts import (
+    Fact,
+    MessageRetracted,
+    PoolOpened,
+    RunKind,
+    SettlementApproved,
+    SettlementRequested,
+)
 from ledger.settlement.books.books import Books
 from ledger.settlement.facts.facts import Facts
 from ledger.settlement.facts.intake import tell
+from ledger.settlement.runs.checks.records import reviews_of
+from ledger.settlement.runs.checks.review import DIGEST
 from ledger.settlement.runs.posting import Posted, latest_posted
 from ledger.settlement.runs.queue import Outcome, advance
 from ledger.settlement.trading.market import Progress
@@ -70,8 +83,12 @@ def settle(
     *,
     reason: str | None = None,
     revision: int = 0,
+    warn: Callable[[str], None] = lambda finding: None,
 ) -> Posted:
-    """Raises Held if the run is held, and LedgerError if it is refused. `notify` hears of other runs."""
+    """Raises Held if the run is held, and LedgerError if it is refused.
+
+    `notify` hears of other runs, and `warn` of the findings of this one if it goes ahead.
+    """
     request = request_for(period, run, issued, allow_gaps, reason, revision)
     _, receipt = _tell(log, request, "settle")
     mine = None
@@ -81,6 +98,8 @@ def settle(
         else:
             notify(outcome)
     mine = mine or _performed_elsewhere(log, receipt, request)
+    for warning in mine.warnings:
+        warn(warning)
     if mine.result:
         return mine.result
     raise Held(mine.reasons) if mine.state == "held" else LedgerError(str(mine))
@@ -94,7 +113,47 @@ def _performed_elsewhere(log: Log, receipt: int, request: SettlementRequested) -
     ended = log.latest(RunQueue.stream(), ["run.ended"], 50)
     if not any((row.body.receipt, row.body.ending) == (receipt, "done") for row in ended):
         return Outcome(receipt, request, "refused", ["see `wesm-ledger status`"])
-    return Outcome(receipt, request, "done", result=latest_posted(books, request))
+    review = next((each for each in reviews_of(log, request.period) if each.request == receipt), None)
+    return Outcome(
+        receipt, request, "done", [], latest_posted(books, request), review.findings if review else []
+    )
+
+
+def held_for_review(log: Log, period: str) -> list[OpenRun]:
+    runs = Books(log).get(RunQueue).state.open.values()
+    return [run for run in runs if run.digest and run.asked.request.period == period]
+
+
+def approve(
+    log: Log, period: str, by: str, reason: str | None, digest: str | None, progress: Progress | None = None
+) -> tuple[SettlementApproved, list[Outcome]]:
+    """Approves a result, by default the one that is held. Gives what became of any held runs."""
+    with log.transaction():
+        digest = _held_digest(log, period) if digest is None else digest.strip().lower()
+        if not re.fullmatch(DIGEST, digest):
+            raise LedgerError(
+                f"{digest!r:.80} is not a digest; copy all of it from `wesm-ledger check {period}`"
+            )
+        data = {"period": period, "digest": digest, "by": by.strip(), "reason": reason}
+        try:
+            approval = msgspec.convert(data, SettlementApproved)
+        except msgspec.ValidationError as error:
+            raise LedgerError(f"the approval is refused: {codec.in_words(error)}") from None
+        _tell(log, approval, "approve")
+    return approval, advance(log, progress=progress)
+
+
+def _held_digest(log: Log, period: str) -> str:
+    digests = {run.digest: run.asked.request.run for run in held_for_review(log, period) if run.digest}
+    if not digests:
+        raise LedgerError(
+            f"no run of {period} is held for review; see `wesm-ledger status`, or approve a result ahead of its"
+            f" run with the --digest that `wesm-ledger check {period}` gives"
+        )
+    if len(digests) > 1:
+        held = " and ".join(f"the {kind}, {digest}" for digest, kind in digests.items())
+        raise LedgerError(f"two runs of {period} are held for review ({held}); name one with --digest")
+    return next(iter(digests))
 
 
 def retract(log: Log, source: str, id: str, reason: str | None) -> tuple[str, list[Outcome]]:

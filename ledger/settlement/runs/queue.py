@@ -6,6 +6,7 @@ from typing import Literal
 
 from ledger.clock import manila_today
 from ledger.domain.retention_pool import Redated
+from ledger.domain.review import Finding
 from ledger.domain.run_queue import OpenRun, RunEnded, RunHeld, RunQueue, RunRequested
 from ledger.errors import BrokenInvariant, Held
 from ledger.messages.facts import PoolOpened, SettlementRequested
@@ -15,8 +16,11 @@ from ledger.settlement.books.books import Books
 from ledger.settlement.facts import cuts
 from ledger.settlement.facts.facts import Facts, holiday_stream
 from ledger.settlement.facts.refusals import keep_refusals
+from ledger.settlement.runs.checks.checker import Checker
+from ledger.settlement.runs.checks.records import record_reviews
+from ledger.settlement.runs.checks.review import HeldForReview, verdict_on
 from ledger.settlement.runs.posting import Posted, post
-from ledger.settlement.runs.results import run_for, work_out
+from ledger.settlement.runs.results import run_for
 from ledger.settlement.runs.unrequested import act_on_facts
 from ledger.settlement.trading.market import Market, Progress
 from ledger.store import receipts
@@ -30,10 +34,22 @@ class Outcome:
     state: Literal["done", "held", "refused"]
     reasons: list[str] = field(default_factory=list)
     result: Posted | None = None
+    findings: list[Finding] = field(default_factory=list)  # of a run that is done, or held for review
 
     def __str__(self) -> str:
         text = f"the {self.request.run} run of {self.request.period} is {self.state}"
         return f"{text}: {' | '.join(self.reasons)}" if self.reasons else text
+
+    @property
+    def warnings(self) -> list[str]:
+        """The findings of a run that went ahead. A held run has them among its reasons."""
+        return [f"finding: {finding}" for finding in self.findings if self.state == "done"]
+
+    def in_full(self) -> str:
+        """For a terminal, with a line for each reason and finding."""
+        head = f"the {self.request.run} run of {self.request.period} is {self.state}"
+        details = [*self.reasons, *self.warnings]
+        return "\n  - ".join([f"{head}:", *details]) if self.findings else str(self)
 
 
 def advance(
@@ -96,7 +112,7 @@ class _Runner:
                 books.save()
         except (Held, BrokenInvariant) as error:
             self._hold(
-                asked, error.reasons if isinstance(error, Held) else [f"the books refuse it: {error}"], first
+                asked, error if isinstance(error, Held) else Held([f"the books refuse it: {error}"]), first
             )
             return False
         self.outcomes += [outcome] if outcome else []
@@ -109,39 +125,52 @@ class _Runner:
         if asked.receipt in facts.retracted:
             books.record(queue, RunEnded(asked.receipt, "retracted"))
             return None
-        if reason := _refusal(books, facts, request):
+        if reason := refusal(books, facts, request):
             record = record_of(request.TYPE, request, asked.source, asked.id, asked.origin)
             keep_refusals(self.log, [refusal_of(record, reason)])
             books.record(queue, RunEnded(asked.receipt, "refused"))
             return Outcome(asked.receipt, request, "refused", [reason])
         _supersede(books, asked)
+        run = run_for(request, books, facts, request.date if first else max(request.date, self.today))
+        market = Market(facts, self.progress)
+        checker = Checker(market, books, run, request.run, self.today, asked.receipt)
         result: Posted
         if request.run == "final" and request.period in books.periods:
+            findings = checker.check_the_date()
             books.post(result := Redated(request.period, request.date, request.revision))
         else:
-            run = run_for(request, books, facts, request.date if first else max(request.date, self.today))
-            worked_out = work_out(Market(facts, self.progress), books, run, request.run, request.reason)
+            worked_out, checked = checker.work_out(request.reason)
+            verdict = verdict_on(market, books, worked_out, checked)
+            if verdict.holds:
+                raise HeldForReview(verdict)
             self.log.add([(holiday_stream(fixed.year), fixed) for fixed in facts.new_holidays])
-            result = post(books, worked_out)
+            record_reviews(self.log, verdict.records(asked.receipt))
+            result, findings = post(books, worked_out), verdict.findings
         books.record(
             queue,
             RunEnded(asked.receipt, "done", 0 if request.run == "preliminary" else seen, facts.known.hidden),
         )
-        return Outcome(asked.receipt, request, "done", result=result)
+        return Outcome(asked.receipt, request, "done", result=result, findings=findings)
 
-    def _hold(self, asked: RunRequested, reasons: list[str], first: bool) -> None:
+    def _hold(self, asked: RunRequested, held: Held, first: bool) -> None:
+        verdict = held.verdict if isinstance(held, HeldForReview) else None
         with self.log.transaction():
             books = Books(self.log)
             queue = books.get(RunQueue)
-            if (run := queue.state.open.get(asked.receipt)) and run.reasons != reasons:
+            if (run := queue.state.open.get(asked.receipt)) and run.reasons != held.reasons:
                 if first:
                     _supersede(books, asked)
-                books.record(queue, RunHeld(asked.receipt, reasons))
+                record_reviews(self.log, verdict.records(asked.receipt) if verdict else [])
+                books.record(queue, RunHeld(asked.receipt, held.reasons, verdict.digest if verdict else None))
                 books.save()
-                self.outcomes.append(Outcome(asked.receipt, asked.request, "held", reasons))
+                findings = verdict.findings if verdict else []
+                self.outcomes.append(
+                    Outcome(asked.receipt, asked.request, "held", held.reasons, None, findings)
+                )
 
 
-def _refusal(books: Books, facts: Facts, request: SettlementRequested) -> str:
+def refusal(books: Books, facts: Facts, request: SettlementRequested) -> str:
+    """Why a request can never be performed, if it cannot."""
     period = request.period
     if request.run in ("adjustment", "restatement"):
         requests = [run.asked.request for run in books.get(RunQueue).state.open.values()]

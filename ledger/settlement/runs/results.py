@@ -1,5 +1,6 @@
 """What a request comes to, whichever its kind, before anything is posted."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from datetime import date
 
@@ -42,12 +43,20 @@ def run_for(request: SettlementRequested, books: Books, facts: Facts, issued: da
     )
 
 
-def work_out(market: Market, books: Books, run: Run, kind: RunKind, reason: str | None = None) -> Result:
-    """It writes nothing, and raises Held if an input is missing."""
+def work_out(
+    market: Market,
+    books: Books,
+    run: Run,
+    kind: RunKind,
+    reason: str | None = None,
+    traded: Callable[[str, Surplus], None] = lambda period, surplus: None,
+) -> Result:
+    """It writes nothing, and raises Held if an input is missing. `traded` hears of each period's surplus."""
     result = Result(kind, run)
 
     def kept_surplus(market: Market, period: str, allow_gaps: bool, source: Source) -> Surplus:
         result.surpluses[period] = surplus_of(market, period, allow_gaps, source)
+        traded(period, result.surpluses[period])
         return result.surpluses[period]
 
     if kind == "preliminary" or kind == "final":

@@ -1,0 +1,120 @@
+"""Checks of the rows' length, and of the contracts."""
+
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+
+from ledger.messages.rows import CONTRACTS, KEY_JOINT
+from ledger.rules.money import Money, pesos
+from ledger.settlement.runs.checks.case import REVISE, Case, Doubt, Rows
+from ledger.settlement.runs.checks.figures import Figures, total
+from ledger.settlement.runs.checks.loads import flagged
+from ledger.settlement.runs.checks.observing import Pair
+from ledger.settlement.runs.checks.wording import millionths, on_dates
+from ledger.settlement.trading.problems import listed
+
+
+def _say_how_long(minutes: int) -> str:
+    return (
+        f"if each row covers {minutes} minutes, say so: `wesm-ledger import FILE --minutes {minutes} --replace ID`,"
+        " or `minutes` in each row"
+    )
+
+
+def readings_are_for_five_minutes(case: Case, figures: Figures) -> Iterator[Doubt]:
+    """An hour's energy in one row is priced at the hour's last interval."""
+    lengths, readings = np.array([day.reading_minutes for day in figures.days]), figures.resources
+    for minutes in np.unique(lengths[lengths > 0]).tolist():
+        where, energy = lengths == minutes, np.maximum(readings.injection, readings.withdrawal)
+        rows, names = (
+            np.flatnonzero(where.any(axis=1)).tolist(),
+            readings.named(where),
+        )
+        dates = [figures.dates[row] for row in rows]
+        yield Doubt(
+            f"the readings of {listed(names)} {on_dates(dates)} come only every {minutes} minutes, in a"
+            " five-minute market",
+            _say_how_long(minutes),
+            names,
+            dates,
+            Money.total(figures.worth(row, total(energy[row] * where[row])) for row in rows),
+            Rows(ids=names),
+        )
+
+
+def contracts_are_for_five_minutes(case: Case, figures: Figures) -> Iterator[Doubt]:
+    found: dict[int, list[tuple[int, Pair]]] = defaultdict(list)
+    for row, day in enumerate(figures.days):
+        for pair, minutes in day.contract_minutes.items():
+            found[minutes].append((row, pair))
+    for minutes, some in sorted(found.items()):
+        pairs, dates = {pair for _, pair in some}, sorted({figures.dates[row] for row, _ in some})
+        sides = sorted({name for pair in pairs for name in pair})
+        yield Doubt(
+            f"the contracts of {_listed(pairs)} {on_dates(dates)} come only every {minutes} minutes, in a"
+            " five-minute market",
+            _say_how_long(minutes),
+            sides,
+            dates,
+            Money.total(figures.worth(row, figures.days[row].contracts.get(pair, 0)) for row, pair in some),
+            Rows(CONTRACTS, sides),
+        )
+
+
+def _listed(pairs: Iterable[Pair]) -> str:
+    return listed([KEY_JOINT.join(pair) for pair in pairs])
+
+
+def contracts_fit_the_load(case: Case, figures: Figures) -> Iterator[Doubt]:
+    """A buyer may contract for a fixed block, for its usual day, or to cover what it sold."""
+    readings, names, factor = (
+        figures.resources,
+        figures.registry.resources,
+        case.limits.contract_load_factor.exact,
+    )
+    bought, sold = figures.bought, figures.sold
+    usual = readings.withdrawal.sum(axis=0) // np.maximum(np.count_nonzero(readings.withdrawal, axis=0), 1)
+    needed = np.maximum(readings.withdrawal, usual) + sold
+    for column, days in flagged((bought > needed) & (readings.reported > 0)):
+        if rows := [row for row in days if int(bought[row, column]) > factor * int(needed[row, column])]:
+            dates, excess = (
+                [figures.dates[row] for row in rows],
+                bought[:, column] - readings.withdrawal[:, column],
+            )
+            buyer = [names[column], figures.owners[column] or names[column]]
+            yield Doubt(
+                f"{names[column]} ({figures.owners[column]}) buys {millionths(total(bought[rows, column]))} MWh by"
+                f" contract {on_dates(dates)}, and withdraws"
+                f" {millionths(total(readings.withdrawal[rows, column]))}",
+                f"check the contracts' unit, length and buyer, and the buyer's readings; {REVISE}",
+                list(dict.fromkeys(buyer)),
+                dates,
+                Money.total(figures.worth(row, int(excess[row]), column) for row in rows),
+                Rows(CONTRACTS, buyer),
+            )
+
+
+def contracts_continue(case: Case, figures: Figures) -> Iterator[Doubt]:
+    """A contract of the last period is declared again, while its buyer draws and its seller runs."""
+    readings, owner_of = figures.resources, dict(zip(figures.registry.resources, figures.owners, strict=True))
+    runs, draws = set(readings.named(readings.injection)), set(readings.named(readings.withdrawal))
+    buying = draws | {owner_of[name] for name in draws}
+    # It may be declared to the resource in one period, and to its owner in the other.
+    declared = {*figures.contracts, *((seller, owner_of.get(buyer)) for seller, buyer in figures.contracts)}
+    lost: Counter[Pair] = Counter()
+    followed = figures.contracts or not figures.bought.any()
+    for seller, buyer, mwh in case.previous.contracts if case.previous and followed else ():
+        continues = (seller, buyer) in declared or (seller, owner_of.get(buyer)) in figures.contracts
+        if not continues and seller in runs and buyer in buying:
+            lost[seller, buyer] = mwh.units
+    if lost and case.previous:
+        price = total(figures.mean_price) // max(1, int(np.count_nonzero(figures.mean_price)))
+        yield Doubt(
+            f"the contracts of {_listed(lost)} came to"
+            f" {millionths(lost.total())} MWh in {case.previous.period}, and there are none {on_dates(case.dates)}",
+            "unless they have ended, declare them (wesm.contracts.declared)",
+            sorted({name for pair in lost for name in pair}),
+            case.dates,
+            pesos(abs(lost.total() * price)),
+        )
