@@ -15,23 +15,18 @@ class BrokenChain(LedgerError):
 
 
 def _follows(previous: bytes, row: Stored, position: int) -> bool:
-    if not (isinstance(row.state, bytes) and isinstance(row.stream, str) and isinstance(row.topic, str)):
+    _, stream, version, topic, state = row
+    if not (type(state) is bytes and type(stream) is str and type(topic) is str):
         return False
-    linked = mapper.link(previous, position, row.stream, row.version, row.topic, mapper.digest_of(row.state))
-    return linked == row.state[:HASH_BYTES]
+    return state.startswith(mapper.link(previous, position, stream, version, topic, mapper.digest_of(state)))
 
 
 def checked_events(log: Log, position: int, after: int = 0) -> Iterator[Stored]:
     """The events up to a position, each checked against the one before. The hash at `after` is trusted."""
     previous, expected = log.head(after).hash if after else GENESIS, after + 1
     for row in log.scan(after or -(2**62), position):
-        if row.position > expected:
-            last = f" to {row.position - 1}" if row.position > expected + 1 else ""
-            raise BrokenChain(f"event {expected}{last} was removed from the log; {_REMEDY}")
-        if row.position < expected or not _follows(previous, row, expected):
-            raise BrokenChain(
-                f"event {row.position} ({row.topic} in {row.stream}) {_fate(log, previous, row)}; {_REMEDY}"
-            )
+        if row.position != expected or not _follows(previous, row, expected):
+            raise BrokenChain(f"{_fate(log, previous, row, expected)}; {_REMEDY}")
         yield row
         previous, expected = row.state[:HASH_BYTES], expected + 1
     written, _, chain = (log.meta("head") or f"0:{GENESIS.hex()}").partition(":")
@@ -46,9 +41,13 @@ def checked_events(log: Log, position: int, after: int = 0) -> Iterator[Stored]:
         )
 
 
-def _fate(log: Log, previous: bytes, row: Stored) -> str:
-    """If the event that belongs here stands a little later, this one was put in ahead of it."""
+def _fate(log: Log, previous: bytes, row: Stored, expected: int) -> str:
+    if row.position > expected:
+        last = f" to {row.position - 1}" if row.position > expected + 1 else ""
+        return f"event {expected}{last} was removed from the log"
+    event = f"event {row.position} ({row.topic} in {row.stream})"
+    # If the event that belongs here stands a little later, this one was put in ahead of it.
     for other in log.starting_at(row.position + 1, 100):
         if _follows(previous, other, row.position):
-            return f"was inserted or reordered: event {other.position} belongs in its place"
-    return "was changed, or is not the event that was written there"
+            return f"{event} was inserted or reordered: event {other.position} belongs in its place"
+    return f"{event} was changed, or is not the event that was written there"

@@ -12,7 +12,8 @@ _PAGE = 100
 
 
 def entries_of(position: int, stream: str, body: object) -> list[Entry]:
-    return [(name, position) for name in names.of_event(stream, body)] if type(body) in names.NAMED else []
+    found = type(body) in names.NAMED and names.of_event(stream, body)
+    return [(name, position) for name in found] if found else []
 
 
 class Lookup:

@@ -50,7 +50,7 @@ _pack = msgspec.msgpack.Encoder(enc_hook=codec.to_wire).encode
 
 def digest_of(state: bytes) -> bytes:
     """The hash of an event's own content. An audit bundle carries this for each event that it leaves out."""
-    return sha256(memoryview(state)[HASH_BYTES:]).digest()
+    return sha256(state[HASH_BYTES:]).digest()
 
 
 def link(previous: bytes, position: int, stream: str, version: int, topic: str, digest: bytes) -> bytes:

@@ -6,7 +6,6 @@ A name is a short hash. It only says where to look: whoever looks compares the e
 from collections.abc import Hashable, Iterable
 from datetime import UTC, date, datetime
 from hashlib import blake2b
-from itertools import starmap
 from zlib import crc32
 
 import msgspec
@@ -24,7 +23,7 @@ from ledger.messages.facts import (
 from ledger.messages.origin import Refusal
 from ledger.rules.calendar import Interval, period_of
 from ledger.store.records import Block, FactRecorded, MessagesReceived
-from ledger.store.senders import ids_by_source
+from ledger.store.senders import stems_by_source
 
 # Facts that add to those before them, and have no key by which one replaces another.
 _ADDITIVE = {ConsumptionRecorded.TYPE, MessageRetracted.TYPE, ResourcesObserved.TYPE}
@@ -40,9 +39,17 @@ def of_messages(source: str, ids: Iterable[str]) -> set[int]:
 
     Those that differ only in their last three have neighbouring names, so a commit writes few pages.
     """
-    start = crc32(source.encode("utf-8", "replace"))
-    stems = [stem.encode("utf-8", "replace") for stem in {id[:-1] for id in ids}]
-    return {crc32(stem[:-2], start) << 15 | crc32(stem[-2:]) & 0x7FFF for stem in stems}
+    return _of_stems({source: {id[:-1] for id in ids}})
+
+
+def _of_stems(by_source: dict[str, set[str]]) -> set[int]:
+    found = set()
+    for source, stems in by_source.items():
+        start = crc32(source.encode("utf-8", "replace"))
+        for stem in stems:
+            letters = stem.encode("utf-8", "replace")
+            found.add(crc32(letters[:-2], start) << 15 | crc32(letters[-2:]) & 0x7FFF)
+    return found
 
 
 def of_refusal(refusal: Refusal) -> int:
@@ -94,7 +101,7 @@ def of_event(stream: str, body: object) -> set[int]:
         if revision and (revision.base or revision.planes):
             return {of_revisions(period_of(date.fromisoformat(stream.partition("/")[2])))}
     elif isinstance(body, MessagesReceived):
-        return set().union(*starmap(of_messages, ids_by_source(body.packed).items()))
+        return _of_stems(stems_by_source(body.packed))
     elif isinstance(body, FactRecorded) and is_keyed(body):
         fact = body.fact
         revised = {of_revisions(), of_revisions(period_of_fact(fact))} if fact.revision else set()

@@ -1,6 +1,7 @@
 """Who sent each message of a batch, packed so that a numbered message costs little more than its digest."""
 
 import struct
+from collections import defaultdict
 from itertools import accumulate, groupby
 from operator import sub
 from typing import TypeVar
@@ -32,11 +33,6 @@ class _Packed(Struct, frozen=True, array_like=True, gc=False):
     ids: str  # every id's first character, then every id's second, and so on; those seldom change
     digests: bytes  # 8 for each
 
-    def all_ids(self) -> list[str]:
-        letters, count = self.ids, len(self.steps)
-        ids = [letters[n::count] for n in range(count)]
-        return [id.rstrip(_PADDING) for id in ids] if _PADDING in letters else ids
-
 
 _FORMAT_1, _FORMAT_2 = msgspec.msgpack.Decoder(Senders), msgspec.msgpack.Decoder(_Packed)
 
@@ -61,21 +57,23 @@ def unpack(content: bytes) -> Senders:
         return packed
     digests = list(struct.unpack(f"<{len(packed.digests) // 8}q", packed.digests))
     offsets = list(accumulate(packed.steps))
-    return Senders(_spread(packed.sources), packed.all_ids(), _spread(packed.topics), digests, offsets)
+    letters, count = packed.ids, len(offsets)
+    ids = [letters[n::count].rstrip(_PADDING) for n in range(count)]
+    return Senders(_spread(packed.sources), ids, _spread(packed.topics), digests, offsets)
 
 
-def ids_by_source(content: bytes) -> dict[str, list[str]]:
-    """Quicker than `unpack`, for whoever needs no more."""
+def stems_by_source(content: bytes) -> dict[str, set[str]]:
+    """Each source's ids, less their last character. The usual batch gives them without being unpacked."""
     packed = _decoded(content)
-    if isinstance(packed, Senders):
-        runs, ids = _runs(packed.sources), packed.ids
-    else:
-        runs, ids = packed.sources, packed.all_ids()
-    if len(runs) == 1:
-        return {runs[0][0]: ids}
-    found: dict[str, list[str]] = {}
-    for source, id in zip(_spread(runs), ids, strict=True):
-        found.setdefault(source, []).append(id)
+    if isinstance(packed, _Packed) and len(packed.sources) == 1:
+        (source, count), letters = packed.sources[0], packed.ids
+        if _PADDING in letters:
+            return {source: {letters[n::count].rstrip(_PADDING)[:-1] for n in range(count)}}
+        letters = letters[:-count]
+        return {source: {letters[n::count] for n in range(count)}}
+    senders, found = unpack(content), defaultdict(set)
+    for source, id in zip(senders.sources, senders.ids, strict=True):
+        found[source].add(id[:-1])
     return found
 
 
