@@ -93,7 +93,7 @@ def measure(folder: Path) -> Iterator[Figure]:
     )
     _check_sums(db, parquet)
     rows = json.loads(whole.output)["rows"] // 2  # each line gives a price and a schedule
-    yield ratio(f"import of a month of IEMOP files, {rows:,} lines", whole, baseline, at_most=3)
+    yield ratio(f"import of a month of IEMOP files, {rows:,} lines", whole, baseline, at_most=2)
     detail = f"{whole.gigabytes:.2f} GB against {quarter.gigabytes:.2f} GB"
     growth = whole.gigabytes / quarter.gigabytes
     yield Figure(f"its memory with {HOURS} files against {HOURS // 4}", growth, "×", detail, at_most=1.25)

@@ -24,6 +24,7 @@ from ledger.rules.arrays import Ints
 from ledger.rules.calendar import SLOTS, Interval
 
 _REGIONS = {"CLUZ": "LUZON", "CVIS": "VISAYAS", "CMIN": "MINDANAO"}
+REGIONS = (*_REGIONS.values(), *_REGIONS)
 # A resource's name starts with its zone.
 _ZONES = {f"{n:02}": "LUZON" if n <= 3 else "VISAYAS" if n <= 8 else "MINDANAO" for n in range(15)}
 # A link is named from-to: a positive FLOW_FROM leaves the first region.
@@ -43,7 +44,7 @@ def _sign(header: str) -> Field:
 
 _INTERVAL = _field("interval_end", "time", "TIME_INTERVAL")
 _RESOURCE = _field("resource", "id", "RESOURCE_NAME")
-_REGION = _field("region", "choice", "REGION_NAME", choices=(*_REGIONS.values(), *_REGIONS))
+_REGION = _field("region", "choice", "REGION_NAME", choices=REGIONS)
 
 
 def _energy(mw: Ints) -> Ints:
@@ -52,23 +53,31 @@ def _energy(mw: Ints) -> Ints:
 
 
 def _results(table: Table) -> list[Message]:
-    prices, schedules = [], []
+    prices, energy = [], []
     regions: dict[str, str] = {}
     for chunk in table.chunks(MAX_TABLE_ROWS):
         rows = rows_of(table, PRICES, chunk.to_dict())
         prices.append(rows)
-        schedules.append(replace(rows, kind=SCHEDULES, values={"mwh": _energy(chunk["mw"].to_numpy())}))
+        energy.append(schedules(rows, chunk["mw"].to_numpy()))
         latest = np.zeros(len(rows.keys), np.int64)
         latest[rows.key] = np.arange(len(rows))
         regions |= zip(rows.keys, chunk["region"].gather(latest).to_list(), strict=True)
     if not prices:
         return []
     rows = Rows.joined(prices)
-    _check_dates(table, rows)
-    tables = [message(table, each, table.options.revision) for each in (rows, Rows.joined(schedules))]
+    check_dates(table.name, rows)
+    tables = [message(table, each, table.options.revision) for each in (rows, Rows.joined(energy))]
     table.problems.check()
-    made = _observed((*regions,), (*regions.values(),), table.options.revision)
-    return [structs.replace(made, record=Record(made.record.value, Origin(table.name))), *tables]
+    return [observed(regions, table.name, table.options.revision), *tables]
+
+
+def schedules(prices: Rows, mw: Ints) -> Rows:
+    return replace(prices, kind=SCHEDULES, values={"mwh": _energy(mw)})
+
+
+def observed(regions: dict[str, str], file: str, revision: int) -> Message:
+    made = _observed((*regions,), (*regions.values(),), revision)
+    return structs.replace(made, record=Record(made.record.value, Origin(file)))
 
 
 @lru_cache(4)
@@ -81,9 +90,9 @@ def _observed(resources: tuple[str, ...], regions: tuple[str, ...], revision: in
     return made
 
 
-def _check_dates(table: Table, rows: Rows) -> None:
+def check_dates(file: str, rows: Rows) -> None:
     """A day-first spreadsheet takes 6/5/2026 for 6 May. Only the date in the file's name can show that."""
-    if stamps := re.findall(r"_(20\d\d)(0[1-9]|1[0-2])(0[1-9]|1[0-2])", PurePath(table.name).name):
+    if stamps := re.findall(r"_(20\d\d)(0[1-9]|1[0-2])(0[1-9]|1[0-2])", PurePath(file).name):
         year, month, day = map(int, stamps[0])
         given = {Interval(int(n) * SLOTS + 1).trading_date for n in np.unique(rows.interval // SLOTS)}
         if date(year, day, month) in given and date(year, month, day) not in given:
@@ -151,7 +160,7 @@ def _conditions(table: Table, frame: pl.DataFrame, condition: pl.Expr) -> list[M
 
 def _one_message(table: Table, rows: Rows) -> list[Message]:
     table.problems.check()
-    _check_dates(table, rows)
+    check_dates(table.name, rows)
     made = message(table, rows, table.options.revision)
     table.problems.check()
     return [made]
@@ -170,19 +179,20 @@ def _layout(kind: str, *fields: Field, unread: str, tail: str | None = None) -> 
     return Layout(f"IEMOP {kind}", fields, unread=pattern, operator=True, tail=tail)
 
 
+RESULTS = _layout(
+    "prices and schedules",
+    _INTERVAL,
+    _REGION,
+    _RESOURCE,
+    _field("price", "figure", "LMP"),
+    _field("mw", "figure", "SCHED_MW", "MW"),
+    _field("loss", "figure", "LMP_LOSS"),
+    _field("congestion", "figure", "LMP_CONGESTION"),
+    Field("flag", "choice", aliases=("PRICING_FLAG",), choices=FLAGS),
+    unread="RUN_TIME MKT_TYPE RESOURCE_TYPE FUEL_TYPE ZONE_ID PARTICIPANT_ID LOSS_FACTOR LMP_SMP",
+)
 READERS: dict[Layout, Callable[[Table], list[Message]]] = {
-    _layout(
-        "prices and schedules",
-        _INTERVAL,
-        _REGION,
-        _RESOURCE,
-        _field("price", "figure", "LMP"),
-        _field("mw", "figure", "SCHED_MW", "MW"),
-        _field("loss", "figure", "LMP_LOSS"),
-        _field("congestion", "figure", "LMP_CONGESTION"),
-        Field("flag", "choice", aliases=("PRICING_FLAG",), choices=FLAGS),
-        unread="RUN_TIME MKT_TYPE RESOURCE_TYPE FUEL_TYPE ZONE_ID PARTICIPANT_ID LOSS_FACTOR LMP_SMP",
-    ): _results,
+    RESULTS: _results,
     _layout(
         "generator list",
         _field("date", "date", "TRADING_DAY_ID"),

@@ -1,14 +1,16 @@
 """Reads files into checked messages, in order. It needs no store."""
 
+import io
 import re
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
+from dataclasses import replace
 from itertools import chain, islice
 from pathlib import Path
 
 from ledger.errors import LedgerError
-from ledger.files import iemop, text
+from ledger.files import bulk, iemop, text
 from ledger.files.fact_tables import consumption_messages, fact_messages
 from ledger.files.fields import Layout
 from ledger.files.interval_tables import interval_messages
@@ -25,7 +27,8 @@ Part = Sequence[Message | Refusal]  # a whole table, or some lines of a file of 
 
 MAX_REFUSED = 10_000  # lines of one file of messages
 _THREADS = 3
-_AHEAD = 24  # small files that are read while the caller stores earlier ones
+_GROUP = 16  # small files that are read together
+_AHEAD = 10  # groups that are read while the caller stores earlier ones
 _SMALL = 2 * 2**20
 
 
@@ -59,16 +62,6 @@ def _in_order(files: list[Path], options: Options, notify: Notify, progress: Pro
     layouts = (*iemop.READERS, *([layout_named(options.kind)] if options.kind else LAYOUTS.values()))
     ahead: deque[Future[tuple[list[Part], list[str]]]] = deque()
 
-    done, total = 0, len(files)
-
-    def unzipped(members: int) -> None:
-        nonlocal total
-        total += members - 1
-
-    def at_once(source: Source) -> tuple[list[Part], list[str]]:
-        notices: list[str] = []
-        return list(_parts(source, layouts, options, notices.append)), notices
-
     def catch_up(leave: int) -> Iterator[Part]:
         while len(ahead) > leave:
             parts, notices = ahead.popleft().result()
@@ -77,21 +70,70 @@ def _in_order(files: list[Path], options: Options, notify: Notify, progress: Pro
             yield from parts
 
     with ThreadPoolExecutor(_THREADS) as pool:  # unzipping and Polars run outside the interpreter's lock
-        for file in files:
-            for source in sources_in(file, notify, unzipped):
-                if isinstance(source, Source) and source.format == "text" and source.size <= _SMALL:
-                    ahead.append(pool.submit(at_once, source))
-                    yield from catch_up(_AHEAD)
-                else:
-                    yield from catch_up(0)
-                    yield from (
-                        [[source]]
-                        if isinstance(source, Refusal)
-                        else _parts(source, layouts, options, notify)
-                    )
-                done += 1
-                progress(done, total)
+        for each in _small_ones_grouped(_sources(files, notify, progress)):
+            if isinstance(each, list):
+                ahead.append(pool.submit(_at_once, each, layouts, options))
+                yield from catch_up(_AHEAD)
+            else:
+                yield from catch_up(0)
+                yield from [[each]] if isinstance(each, Refusal) else _parts(each, layouts, options, notify)
         yield from catch_up(0)
+
+
+def _sources(files: list[Path], notify: Notify, progress: Progress) -> Iterator[Source | Refusal]:
+    """Progress counts the files inside a zip too, once it is open."""
+    done, total = 0, len(files)
+
+    def unzipped(members: int) -> None:
+        nonlocal total
+        total += members - 1
+
+    for file in files:
+        for source in sources_in(file, notify, unzipped):
+            yield source
+            done += 1
+            progress(done, total)
+
+
+def _small_ones_grouped(sources: Iterator[Source | Refusal]) -> Iterator[list[Source] | Source | Refusal]:
+    group: list[Source] = []
+    for source in sources:
+        if isinstance(source, Source) and source.format == "text" and source.size <= _SMALL:
+            group.append(source)
+            if len(group) == _GROUP or sum(each.size for each in group) > _SMALL:
+                yield group
+                group = []
+        else:
+            yield from [group, source] if group else [source]
+            group = []
+    if group:
+        yield group
+
+
+def _at_once(
+    sources: list[Source], layouts: tuple[Layout, ...], options: Options
+) -> tuple[list[Part], list[str]]:
+    """Some small files' parts, and their notices."""
+    files, unreadable = [], {}
+    for n, source in enumerate(sources):
+        try:
+            with source.stream, damage():
+                files.append(bulk.File(source.name, source.stream.read()))
+        except LedgerError as error:
+            files.append(bulk.File(source.name, b""))
+            unreadable[n] = [Refusal(Origin(source.name), str(error))]
+    no_flags = options == Options(options.revision)
+    quickly = bulk.read_together(files, options.revision) if no_flags else [None] * len(files)
+    parts: list[Part] = []
+    notices: list[str] = []
+    for n, (source, file, messages) in enumerate(zip(sources, files, quickly, strict=True)):
+        if part := unreadable.get(n) or messages:
+            parts.append(part)
+        else:
+            parts += _parts(
+                replace(source, stream=io.BytesIO(file.content)), layouts, options, notices.append
+            )
+    return parts, notices
 
 
 def _parts(source: Source, layouts: tuple[Layout, ...], options: Options, notify: Notify) -> Iterator[Part]:
