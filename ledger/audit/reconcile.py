@@ -185,9 +185,10 @@ def _against_pairs(
     named, allocation = {label(figure) for figure in theirs}, chosen.allocation
     for index, pairs in chosen.documents():
         if label(pairs.document) not in named:
-            notes.append(f"the file has no pair of {allocation.number(index)}, so that was not compared")
+            if any(chosen.among(pairs)):
+                notes.append(f"the file has no pair of {allocation.number(index)}, so that was not compared")
             continue
-        for pair in pairs if chosen.participant is None else pairs.share(chosen.participant).pairs:
+        for pair in chosen.among(pairs):
             for comparison in comparisons:
                 _add_pair(comparison.ours, comparison.kind, pair, label(pairs.document))
     if absent := [kind.replace("zero_rated", "tax_class") for kind in given if not given[kind]]:

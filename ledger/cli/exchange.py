@@ -108,8 +108,8 @@ def reconcile(
         if output is Format.table:
             show(found.totals, reconcile.Total.__struct_fields__, output, f"Totals of {period}")
             print()
-        columns = reconcile.PAIR_COLUMNS if of_pairs else reconcile.Difference.__struct_fields__
-        show(found.differences, columns, output, "Differences (theirs less ours)")
+        shown = reconcile.PAIR_COLUMNS if of_pairs else reconcile.Difference.__struct_fields__
+        show(found.differences, shown, output, "Differences (theirs less ours)")
     for note in found.notes:
         notice(f"note: {note}")
     if not found.agrees:

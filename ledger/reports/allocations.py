@@ -1,6 +1,6 @@
 """A statement's documents with their pairs, whole or for one participant."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
 from msgspec import Struct, structs
@@ -8,7 +8,7 @@ from msgspec import Struct, structs
 from ledger.domain.billing_period import Run
 from ledger.domain.documents import Allocation
 from ledger.errors import LedgerError
-from ledger.messages.allocation import Totals
+from ledger.messages.allocation import Pair, Totals
 from ledger.messages.codec import Date
 from ledger.rules.allocation import TaxClass
 from ledger.rules.money import Money, Quantity
@@ -74,6 +74,9 @@ class Chosen:
             if self.participant is None or document.has(self.participant):
                 yield index, Pairs(document, self.allocation.terms)
 
+    def among(self, pairs: Pairs) -> Iterable[Pair]:
+        return pairs if self.participant is None else pairs.share(self.participant).pairs
+
 
 def choose(books: Books, period: str, participant: str | None = None, issue: int | None = None) -> Chosen:
     """The standing documents, or one issue's. While there is no final statement, the latest preliminary run's."""
@@ -87,7 +90,7 @@ def choose(books: Books, period: str, participant: str | None = None, issue: int
         statement = books.statement(period)
         if not (found := issued(books, period, issue)):
             if latest := issued(books, period):
-                raise LedgerError(f"{period} has no issue {issue}; give 1 to {latest.allocation.issue}")
+                raise LedgerError(f"{period} has no issue {issue}; its latest is {latest.allocation.issue}")
             raise _none(period, "request an adjustment run")
         run, allocation = found.run, found.allocation
     chosen = Chosen(run, allocation, participant)
@@ -112,7 +115,7 @@ def rows(chosen: Chosen) -> Iterator[Row]:
     """Lazily, since a whole market may have a million."""
     for index, pairs in chosen.documents():
         number, document = chosen.allocation.number(index), pairs.document
-        for pair in pairs if chosen.participant is None else pairs.share(chosen.participant).pairs:
+        for pair in chosen.among(pairs):
             yield Row(
                 document=number, for_period=document.for_period, claim=document.claim, **structs.asdict(pair)
             )

@@ -5,8 +5,10 @@ from pathlib import Path
 import openpyxl
 import polars as pl
 import pytest
+from typer.testing import CliRunner
 
 from ledger import Ledger, LedgerError
+from ledger.cli.main import app
 from tests.exports.markets import final, opening, shared, store, upstream
 from tests.support import command, message
 
@@ -83,8 +85,10 @@ def test_a_suppliers_export_has_its_members_and_nobody_else(sqlite, tmp_path):
         (["2025-01", "--output", "s.bundle", "--participant", "A"], "whole market"),
     ],
 )
-def test_choices_that_do_not_go_together_are_wrong_usage(tmp_path, arguments, says):
-    assert says in command("export", *arguments, cwd=tmp_path, status=2).stderr
+def test_choices_that_do_not_go_together_are_wrong_usage(tmp_path, monkeypatch, arguments, says):
+    monkeypatch.chdir(tmp_path)
+    done = CliRunner().invoke(app, ["export", *arguments], catch_exceptions=False)
+    assert done.exit_code == 2 and says in done.stderr
 
 
 def test_a_failed_export_leaves_the_old_file_and_the_ledger_alone(sqlite, tmp_path):
