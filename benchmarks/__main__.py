@@ -7,7 +7,17 @@ import sys
 from importlib import import_module
 from pathlib import Path
 
-NAMES = ("national", "scaling", "history", "restatement", "allocation", "redistribution", "importing", "intake")
+NAMES = (
+    "national",
+    "scaling",
+    "history",
+    "restatement",
+    "allocation",
+    "redistribution",
+    "importing",
+    "meter_files",
+    "intake",
+)
 FOLDER = Path(".bench")
 
 

@@ -7,6 +7,7 @@ from functools import partial
 from msgspec import Struct
 from msgspec.structs import replace
 
+from ledger.audit.approvals import approved_by
 from ledger.audit.explain_claims import claim_part
 from ledger.audit.explain_corrections import Corrections, name_of
 from ledger.audit.explain_pool import PoolWorkings, share_node, trading_node
@@ -52,6 +53,7 @@ class Explanation(Struct, frozen=True, omit_defaults=True):
     total: Money
     lines: list[Explained]
     erratum: str | None = None
+    approvals: list[str] = []  # of its run, and of the corrections that it bills
 
 
 def explain(
@@ -86,7 +88,9 @@ def explain(
         if explainer.erratum is None
         else (str(explainer.erratum) if for_auditor else "its run was wrong, and was restated")
     )
-    return Explanation(period, statement.run, participant, total, lines, erratum)
+    runs = [issued.run, *(adjusted.run for adjusted in explainer.adjustments)]
+    approvals = approved_by(log, runs, for_auditor)
+    return Explanation(period, statement.run, participant, total, lines, erratum, approvals)
 
 
 def _left_out(books: Books, statement: Statement) -> list[Line]:
@@ -143,8 +147,8 @@ class _Explainer:
         self.facts, self.books = Facts(log, known), Books(log, known.position)
         self.erratum: RecordedErratum | None = None
         self.calculation = self._repeated(progress)
-        adjustments = self.calculation.adjustments if self.calculation else []
-        self.corrections = Corrections(self.facts, adjustments, new_terms)
+        self.adjustments = self.calculation.adjustments if self.calculation else []
+        self.corrections = Corrections(self.facts, self.adjustments, new_terms)
 
     def _repeated(self, progress: Progress | None) -> Calculation | None:
         """A run that today's rules do not reproduce is explained only once it is an erratum."""

@@ -18,6 +18,7 @@ from ledger.cli.terminal import (
     notice,
     parse_date,
     print_json,
+    printable,
     progress,
     reading,
     show,
@@ -105,6 +106,8 @@ def explain(
         print(
             f"Total: {found.total:,}. A + is a part of the amount above it, and a * is an input to its formula."
         )
+    for approval in found.approvals if output is Format.table else ():
+        print(printable(approval))
     if found.erratum:
         notice(f"erratum: {found.erratum}")
     if closed := next((row["day"] for row in rows() if row["day"]), None):

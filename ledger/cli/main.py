@@ -5,16 +5,83 @@ import gc
 import os
 import sys
 from collections.abc import Callable
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
+from typer.core import TyperGroup
 
-from ledger.cli import audit, demo, exchange, intake, integrity, invoicing, reports, runs, store, web
+from ledger.cli import audit, demo, exchange, intake, integrity, invoicing, reports, review, runs, store, web
 from ledger.cli.terminal import notice
 from ledger.errors import LedgerError
 from ledger.version import VERSION
 
+# Each command under those who use it, with the example that its help ends on. That starts with its name.
+SECTIONS: dict[str, dict[Callable[..., None], str]] = {
+    "Metering and reference data": {
+        intake.import_files: "import pool.csv readings.xlsx dipc/",
+        intake.template: "template readings --output readings.xlsx",
+        runs.retract: "retract metering/luzon r-1 --reason 'wrong meter'",
+        store.refusals: "refusals --retry 3",
+        reports.intervals: "intervals 2026-06 --format csv",
+    },
+    "Settlement": {
+        reports.status: "status",
+        runs.open_pool: "open-pool 2026-06 --balance 1000000.00",
+        review.check: "check 2026-06 --date 2026-07-13",
+        runs.settle: "settle 2026-06 --run final --date 2026-07-13",
+        review.approve: "approve 2026-06 --by NAME --reason 'an outage explains the losses'",
+        reports.statement: "statement 2026-06 --format json",
+        reports.pool: "pool --as-of 2026-08-01",
+        reports.account: "account DU-A",
+        reports.administered_prices: "administered-prices 2026-06 --resource GEN-1",
+    },
+    "Claims and passing on": {
+        reports.claims: "claims --on 2026-08-01",
+        reports.claim: "claim C-17",
+        reports.installments: "installments C-17",
+        reports.balances: "balances",
+        runs.redistribute: "redistribute DU-A kwh.csv --amount 5000.00 --received 2026-07-20 --output credits.csv",
+    },
+    "Invoicing": {
+        invoicing.allocation: "allocation 2026-06 --participant DU-A",
+        invoicing.bills: "bills 2026-06 --output bills/",
+        exchange.export: "export 2026-06 --output june.xlsx",
+    },
+    "Audit": {
+        audit.explain: "explain 2026-06 DU-A --kind rebate",
+        audit.diff: "diff 2026-06 --against preliminary",
+        audit.replay: "replay 2026-06 --set retention_percent=5",
+        exchange.reconcile: "reconcile 2026-06 their-figures.xlsx",
+        integrity.verify: "verify",
+    },
+    "Administration": {
+        demo.demo: "demo --db demo.db",
+        web.serve: "serve --port 8000",
+        web.add: "token add --participant DU-A --tokens tokens.jsonl",
+        web.listed: "token list --tokens tokens.jsonl",
+        web.remove: "token remove 3f9a1c07 --tokens tokens.jsonl",
+        store.backup: "backup monday.db",
+        store.restore: "restore monday.db --db postgresql://wesm@localhost/ledger",
+        integrity.rebuild: "rebuild",
+        integrity.keygen: "keygen signing.pem",
+    },
+}
+COMMANDS = {command: example for section in SECTIONS.values() for command, example in section.items()}
+
+
+class _InSections(TyperGroup):
+    def format_commands(self, ctx: Any, formatter: Any) -> None:
+        width = max(map(len, self.commands))
+        for title, section in SECTIONS.items():
+            names = dict.fromkeys(example.split()[0] for example in section.values())
+            with formatter.section(title):
+                formatter.write_dl(
+                    [(n.ljust(width), self.commands[n].get_short_help_str(200)) for n in names]
+                )
+
+
 app = typer.Typer(
+    cls=_InSections,
     help="Settle the Philippine wholesale electricity spot market, and audit the result.",
     epilog="Example: wesm-ledger demo",
     no_args_is_help=True,
@@ -40,43 +107,6 @@ def _options(
     pass
 
 
-# Each command, with the example that its help ends on. The example's first word is the command's name.
-COMMANDS: dict[Callable[..., None], str] = {
-    demo.demo: "demo --db demo.db",
-    runs.open_pool: "open-pool 2026-06 --balance 1000000.00",
-    intake.import_files: "import pool.csv readings.xlsx dipc/",
-    intake.template: "template readings --output readings.xlsx",
-    runs.settle: "settle 2026-06 --run final --date 2026-07-13",
-    runs.retract: "retract metering/luzon r-1 --reason 'wrong meter'",
-    runs.redistribute: "redistribute DU-A kwh.csv --amount 5000.00 --received 2026-07-20 --output credits.csv",
-    reports.status: "status",
-    reports.statement: "statement 2026-06 --format json",
-    reports.pool: "pool --as-of 2026-08-01",
-    reports.account: "account DU-A",
-    reports.installments: "installments C-17",
-    reports.claims: "claims --on 2026-08-01",
-    reports.claim: "claim C-17",
-    reports.balances: "balances",
-    reports.intervals: "intervals 2026-06 --format csv",
-    reports.administered_prices: "administered-prices 2026-06 --resource GEN-1",
-    audit.replay: "replay 2026-06 --set retention_percent=5",
-    audit.explain: "explain 2026-06 DU-A --kind rebate",
-    audit.diff: "diff 2026-06 --against preliminary",
-    invoicing.allocation: "allocation 2026-06 --participant DU-A",
-    invoicing.bills: "bills 2026-06 --output bills/",
-    exchange.reconcile: "reconcile 2026-06 their-figures.xlsx",
-    exchange.export: "export 2026-06 --output june.xlsx",
-    integrity.verify: "verify",
-    integrity.rebuild: "rebuild",
-    store.refusals: "refusals --retry 3",
-    store.backup: "backup monday.db",
-    store.restore: "restore monday.db --db postgresql://wesm@localhost/ledger",
-    integrity.keygen: "keygen signing.pem",
-    web.serve: "serve --port 8000",
-    web.add: "token add --participant DU-A --tokens tokens.jsonl",
-    web.listed: "token list --tokens tokens.jsonl",
-    web.remove: "token remove 3f9a1c07 --tokens tokens.jsonl",
-}
 _token = typer.Typer(no_args_is_help=True, rich_markup_mode=None)
 app.add_typer(
     _token,

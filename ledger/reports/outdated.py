@@ -36,6 +36,8 @@ from ledger.store.bodies import TOPICS
 from ledger.store.log import LATEST
 from ledger.store.stream_ranges import any_between
 
+_TAXES = "tax statuses or rates"
+
 
 class Outdated(Struct, frozen=True):
     period: str
@@ -44,14 +46,16 @@ class Outdated(Struct, frozen=True):
 
     def __str__(self) -> str:
         period = self.period
-        if self.run == "adjustment":
-            remedy = f"`wesm-ledger diff {period}`, and bill it with `wesm-ledger settle {period} --run adjustment`"
+        if self.changes == [_TAXES]:
+            remedy = f"its documents are issued again by `wesm-ledger settle {period} --run adjustment`"
+        elif self.run == "adjustment":
+            remedy = f"see `wesm-ledger diff {period}`, and bill it with `wesm-ledger settle {period} --run adjustment`"
         else:
             remedy = (
-                f"`wesm-ledger diff {period} --against restatement`, and mend it with"
+                f"see `wesm-ledger diff {period} --against restatement`, and mend it with"
                 f" `wesm-ledger settle {period} --run restatement --reason TEXT`"
             )
-        return f"{period} has changed since its last run, in its {' and '.join(self.changes)}; see {remedy}"
+        return f"{period} has changed since its last run, in its {' and '.join(self.changes)}; {remedy}"
 
 
 class _Ran(Struct):
@@ -74,7 +78,7 @@ def outdated_periods(now: Facts, books: Books) -> list[Outdated]:
         settled = last if whole is runs[0] else finder.hindsight.since(whole.run.known, period)
         to_restate = [*finder.source(last, runs[0]), *finder.pool(settled), *finder.members(settled)]
         to_adjust = [*finder.surplus(last, runs[0]), *finder.opening(last), *finder.late_interest(last)]
-        to_adjust += ["tax statuses or rates"] * (period in documents)
+        to_adjust += [_TAXES] * (period in documents)
         if to_restate or to_adjust:
             # An adjustment would give the rebates of a period that was closed empty to a later one's recipients.
             restate = to_restate or runs[0].source == "none"

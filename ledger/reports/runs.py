@@ -1,10 +1,14 @@
 """What a run gave, in the shape that `settle` prints and the API returns."""
 
+from collections.abc import Iterator
+
 from msgspec.structs import asdict
 
 from ledger.domain.billing_period import Adjusted
 from ledger.domain.retention_pool import Redated
 from ledger.rules.money import Money
+from ledger.settlement.allocation.issuing import issued
+from ledger.settlement.books.books import Books
 from ledger.settlement.runs.posting import Posted, Restatement
 
 
@@ -43,3 +47,14 @@ def restated_periods(periods: list[Adjusted]) -> list[dict[str, object]]:
         for each in periods
         if each.restated
     ]
+
+
+def documents_issued(books: Books, posted: Posted) -> Iterator[str]:
+    """A notice for each period whose documents a correction has issued again."""
+    adjustments = posted.periods if isinstance(posted, Restatement) else [posted]
+    for run in (each.run for each in adjustments if isinstance(each, Adjusted)):
+        if (found := issued(books, run.period)) and found.run == run:
+            yield (
+                f"The documents of {run.period} are now issue {found.allocation.issue};"
+                f" see `wesm-ledger allocation {run.period}`."
+            )

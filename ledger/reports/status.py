@@ -15,11 +15,12 @@ from ledger.messages.facts import (
     Fact,
     LumpSumReceived,
     PassOnReported,
+    PoolOpened,
 )
 from ledger.reports.accounts import PoolPeriod, pool_history
 from ledger.reports.claim_notices import claim_notices
 from ledger.reports.outdated import Outdated, outdated_periods
-from ledger.rules.calendar import shift
+from ledger.rules.calendar import period_of, shift
 from ledger.rules.lateness import Tranche, operator_due_date
 from ledger.rules.money import Money
 from ledger.settlement.allocation import outbox as allocations
@@ -74,6 +75,7 @@ class Status(Struct, frozen=True):
     overdue: list[Overdue]
     notices: list[str]
     outdated: list[Outdated]
+    review: str | None  # for the next final run: none, findings or always; None in a mirror or a tie
 
 
 def status(log: Log, on: date, position: int) -> Status:
@@ -97,7 +99,17 @@ def status(log: Log, on: date, position: int) -> Status:
         overdue=list(_overdue(facts, books, on, notices)),
         notices=notices,
         outdated=outdated,
+        review=None if log.is_mirror else _review(facts, books, on),
     )
+
+
+def _review(facts: Facts, books: Books, on: date) -> str | None:
+    opened = facts.one(PoolOpened)
+    first = opened.fact.period if opened else period_of(on)
+    try:
+        return facts.settings(shift(books.pool.closed, 1) if books.pool.closed else first).review
+    except Held:
+        return None
 
 
 def open_requests(books: Books) -> list[OpenRequest]:

@@ -81,8 +81,8 @@ class Fixed:
         return hash(self.units)
 
     def __str__(self) -> str:
-        whole, part = divmod(abs(self.units), 10**self.PLACES)
-        return f"{'-' if self.units < 0 else ''}{whole}.{part:0{self.PLACES}}"
+        digits = str(abs(self.units)).zfill(self.PLACES + 1)
+        return f"{'-' if self.units < 0 else ''}{digits[: -self.PLACES]}.{digits[-self.PLACES :]}"
 
     def __format__(self, spec: str) -> str:
         return format(self.decimal, spec) if spec else str(self)
