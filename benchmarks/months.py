@@ -2,7 +2,7 @@
 
 import os
 import shutil
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from datetime import date
 from pathlib import Path
 
@@ -27,6 +27,18 @@ def stored(
         load(log, [opening(market, publisher)])
         load(log, batches)
     return path
+
+
+def by_interval(batches: Iterable[list[Message]], commits: int) -> Iterator[list[Message]]:
+    """So many commits every five minutes, as a service that keeps up with its feed makes them."""
+    for batch in batches:
+        arrivals: dict[int, list[Message]] = {}
+        for message in batch:
+            assert message.rows is not None
+            arrivals.setdefault(int(message.rows.interval[message.start]), []).append(message)
+        for messages in arrivals.values():
+            size = -(-len(messages) // commits)
+            yield from (messages[start : start + size] for start in range(0, len(messages), size))
 
 
 def settled(store: Path) -> Path:

@@ -8,7 +8,7 @@ from typing import Any
 from msgspec import Struct
 
 from ledger.audit.chain import checked_events
-from ledger.domain.base import Aggregate, Event
+from ledger.domain.base import Aggregate
 from ledger.errors import BrokenInvariant
 from ledger.messages.outbound import PUBLISHED
 from ledger.settlement.books.books import AGGREGATES
@@ -133,10 +133,6 @@ class ReadModelCheck:
             yield from ((name, version) for version in stream.versions)
         if not self.after:
             yield from derived.first_snapshots(self.log).items()
-
-
-def index_event(log: Log, event: Event) -> None:
-    """`Log.copy_in` does this now."""
 
 
 def rebuild(log: Log) -> int:

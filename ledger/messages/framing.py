@@ -2,7 +2,7 @@
 
 import json
 from collections import Counter
-from contextlib import suppress
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import msgspec
@@ -10,11 +10,14 @@ import numpy as np
 
 _BYTE_ORDER_MARK = b"\xef\xbb\xbf"
 _SCHEMA_ID_BYTES = 5  # Schema Registry's: a zero, then the schema's number
+_AT_ONCE = 100  # messages
 _ANY = msgspec.json.Decoder(float_hook=len)  # only the shape matters, and no number may be out of range
 
 
 def unframed(value: bytes) -> bytes:
     """A record's JSON, without Schema Registry's prefix or a byte-order mark."""
+    if value[:1] == b"{":
+        return value
     if value[:1] == b"\0" and len(value) > _SCHEMA_ID_BYTES:
         value = value[_SCHEMA_ID_BYTES:]
     return value.removeprefix(_BYTE_ORDER_MARK)
@@ -32,14 +35,32 @@ def _unquoted(text: str) -> str:
         return text[1:-1] if text[1:].endswith('"') else text
 
 
-def refuse_repeated_names(text: bytes) -> None:
-    """Raises ValueError if an object in this valid JSON has a name twice. The decoder would keep only the last.
+def _is_surely_sound(text: bytes) -> bool:
+    """Written out again, an object that has a name twice has fewer commas, unless one was escaped."""
+    try:
+        return (
+            msgspec.json.encode(_ANY.decode(text)).count(b",") == text.count(b",") and b"\\u002" not in text
+        )
+    except (ValueError, RecursionError):
+        return False
 
-    Written out again, such an object has fewer commas. That is quick to see, unless one is escaped.
-    """
-    with suppress(ValueError, RecursionError):
-        if msgspec.json.encode(_ANY.decode(text)).count(b",") == text.count(b",") and b"\\u002" not in text:
-            return
+
+def repeated_names(texts: Sequence[bytes]) -> Iterator[tuple[int, str]]:
+    """The index of each text that has a name twice, and the words for it. Many are read at once."""
+    for start in range(0, len(texts), _AT_ONCE):
+        some = texts[start : start + _AT_ONCE]
+        if not _is_surely_sound(b"[%b]" % b",".join(some)):
+            for index, text in enumerate(some, start):
+                try:
+                    refuse_repeated_names(text)
+                except ValueError as error:
+                    yield index, str(error)
+
+
+def refuse_repeated_names(text: bytes) -> None:
+    """Raises ValueError if an object in this valid JSON has a name twice. The decoder would keep only the last."""
+    if _is_surely_sound(text):
+        return
     try:
         json.loads(text.decode(errors="replace"), object_pairs_hook=_checked, parse_int=len, parse_float=len)
     except RecursionError:

@@ -15,7 +15,13 @@ from msgspec import Meta, Raw, Struct
 from ledger.messages import codec
 from ledger.messages.codec import MAX_MESSAGE_BYTES, MAX_ROWS, Id, Revision, Topic
 from ledger.messages.facts import FACTS, Fact
-from ledger.messages.framing import refuse_repeated_names, unframed, unquoted, without_sound_rows
+from ledger.messages.framing import (
+    refuse_repeated_names,
+    repeated_names,
+    unframed,
+    unquoted,
+    without_sound_rows,
+)
 from ledger.messages.origin import Origin, Refusal
 from ledger.messages.rows import ROW_KINDS, RowKind, Rows, fingerprints
 
@@ -137,12 +143,11 @@ def parse(records: Iterable[Record]) -> list[Message | Refusal]:
     """One result for each record, in order."""
     results: list[Message | Refusal] = []
     gathered: dict[str, Gathered] = {}
-    bulky: dict[int, bytes] = {}  # the JSON of the results that are yet to be checked for repeated names
+    texts: dict[int, bytes] = {}  # the JSON of each message of rows, by its place in the results
     for record in records:
         try:
             envelope, data, text = _decoded(record)
-            is_bulky = not isinstance(data, Fact) and len(data.rows) > _FEW_ROWS
-            if not is_bulky:
+            if isinstance(data, Fact):
                 refuse_repeated_names(text)
             topic: Topic = data.topic if isinstance(data, Fact) else "metering"
             if record.origin.topic not in (None, topic):
@@ -160,11 +165,10 @@ def parse(records: Iterable[Record]) -> list[Message | Refusal]:
 
                 gathered[envelope.type] = gathering.Gathered(ROW_KINDS[envelope.type])
             gathered[envelope.type].add(len(results), data.rows)
-            if is_bulky:
-                bulky[len(results)] = text
+            texts[len(results)] = text
         results.append(message)
     for group in gathered.values():
-        _check_rows(group, results, bulky)
+        _check_rows(group, results, texts)
     return results
 
 
@@ -230,7 +234,7 @@ def _respelt(data: Raw, kind: type[Struct]) -> bytes | None:
     return None if fields == given else msgspec.json.encode(fields)
 
 
-def _check_rows(group: "Gathered", results: list[Message | Refusal], bulky: dict[int, bytes]) -> None:
+def _check_rows(group: "Gathered", results: list[Message | Refusal], texts: dict[int, bytes]) -> None:
     """Check the rows of many messages as one set of columns, which makes one-row messages cheap."""
     from ledger.messages.row_parser import parse_rows
 
@@ -248,12 +252,18 @@ def _check_rows(group: "Gathered", results: list[Message | Refusal], bulky: dict
         if isinstance(message, Message):
             reason = f"row {problem.row - message.start + 1}, `{problem.field}`: {problem.cause}"
             results[group.indexes[n]] = refusal_of(message.record, reason)
-    for index in bulky.keys() & group.indexes:
-        if isinstance(message := results[index], Message):
-            try:
-                refuse_repeated_names(without_sound_rows(bulky[index], _members(columns, message)))
-            except ValueError as error:
-                results[index] = refusal_of(message.record, str(error))
+    _refuse_repeated_names(group, columns, results, texts)
+
+
+def _refuse_repeated_names(
+    group: "Gathered", columns: dict[str, "Series"], results: list[Message | Refusal], texts: dict[int, bytes]
+) -> None:
+    for index, count in zip(group.indexes, group.counts, strict=True):
+        if count > _FEW_ROWS and isinstance(message := results[index], Message):
+            texts[index] = without_sound_rows(texts[index], _members(columns, message))
+    for n, reason in repeated_names([texts[index] for index in group.indexes]):
+        if isinstance(message := results[group.indexes[n]], Message):
+            results[group.indexes[n]] = refusal_of(message.record, reason)
 
 
 def _members(columns: dict[str, "Series"], message: Message) -> int:

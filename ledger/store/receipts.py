@@ -122,15 +122,6 @@ def batch_event(log: Log, number: int) -> Stored:
     return log.select(_REACHING, STREAM, int(number))[0]
 
 
-def table_with(log: Log, number: int) -> list[Sender]:
-    """The messages of the latest file or sheet that brought this one, repeats included. Empty if only Kafka did."""
-    directory = Directory(log)
-    for copy in reversed(directory.copies(number)):
-        if directory[copy].origin.topic is None:
-            return [directory[each] for each in range(*directory.span_of(copy))]
-    return []
-
-
 class Directory:
     """Names the message behind a receipt number."""
 

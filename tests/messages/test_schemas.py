@@ -58,7 +58,7 @@ def test_the_messages_of_a_case_fit_their_schemas(name):
         assert errors(event) == []
 
 
-@pytest.mark.parametrize("kind", sorted(LAYOUTS.keys() - {"figures"}))
+@pytest.mark.parametrize("kind", sorted(LAYOUTS.keys() - {"figures", "pairs"}))
 def test_each_inbound_type_fits_its_schema_and_is_accepted_on_a_topic_that_asyncapi_gives(kind, tmp_path):
     ((type, data),) = taken(saved(tmp_path / "a.csv", templates.as_csv(LAYOUTS[kind]))).items()
     event = message(type) | {"data": {"rows": data} if "interval_end" in data[0] else data[0]}

@@ -29,10 +29,6 @@ def fingerprint(refusal: Refusal) -> str:
     return sha256(msgspec.msgpack.encode(refusal)).hexdigest()[:32]
 
 
-def index_row(refusal: Refusal, number: int) -> tuple[str, str]:
-    return "", fingerprint(refusal)
-
-
 def keep_refusals(log: Log, refusals: Sequence[Refusal]) -> None:
     """Store those not seen before, so that importing a bad file twice changes nothing either."""
     if not refusals:
