@@ -3,11 +3,14 @@
 from ledger.audit.explanation import Node, exactly, roughly, sources
 from ledger.audit.replay import recorded_run
 from ledger.domain.installment_plan import InstallmentPlan
+from ledger.messages.outbound import PlanScheduled
 from ledger.messages.statement import Line
 from ledger.rules.calendar import shift
 from ledger.rules.money import ZERO, Money, Quantity, split
 from ledger.settlement.books.books import Books
-from ledger.settlement.claims.review import Claim, Review, gather
+from ledger.settlement.claims.claim import Claim
+from ledger.settlement.claims.register import Register
+from ledger.settlement.claims.review import Review
 from ledger.settlement.facts.facts import Facts
 from ledger.settlement.runs.calculation import Calculation
 from ledger.settlement.trading.market import Market
@@ -24,50 +27,62 @@ def claim_part(log: Log, period: str, line: Line, calculation: Calculation, for_
     if terms.period == period:
         facts, claim = Facts(log, run.known), calculation.billing.claims.get(name, Claim(name))
         withdrawal = calculation.billing.withdrawal
-    else:  # review it again as the run that started it did, without recomputing that whole period
-        run = recorded_run(log, terms.period).run
-        facts = Facts(log, run.known)
-        claims = gather(facts)
-        Review(Market(facts), Books(log, run.known.position), run.issued).review(
-            [claim := claims[name]], claims.values()
-        )
+    else:
+        facts, claim = _as_fixed(log, terms)
         withdrawal = _withdrawal(log, terms.period)
-    amount = _amount(facts, claim, terms.amount, in_full=for_auditor or line.participant == terms.claimant)
+    total = claim.amount if claim.state == "approved" and claim.amount is not None else terms.amount
+    amount = _amount(facts, claim, total, in_full=for_auditor or line.participant == terms.claimant)
     if line.kind == "compensation":
         label = f"the sum of the installments billed in {period}: an accrual, paid as it is collected"
         return Node(label=label, amount=line.amount, clause="DC 10.4.3, 10.4.5", inputs=[amount])
 
-    share = Node(label="its share", amount=ZERO, clause="DC 10.4.1", inputs=[amount])
-    if terms.amount:
-        mine, everyone = (
-            claim.weights.get(line.participant, Quantity()),
-            Quantity.total(claim.weights.values()),
+    share = _share(claim, line.participant, amount)
+    amounts = terms.installments[line.participant]
+    number = next(n + 1 for n in range(len(amounts)) if shift(terms.period, n) == period)
+    node = Node(label=f"installment {number} of {len(amounts)}", amount=line.amount, inputs=[share])
+    before = [some for earlier, some in plan.state.billed.items() if earlier < terms.period]
+    if Money.total(each for some in before for each in some.values()):
+        billed = Money.total(some.get(line.participant, ZERO) for some in before)
+        node.label = "the difference after the claim was revised or withdrawn" + (
+            f", {node.label}" if len(amounts) > 1 else ""
         )
-        share.amount = split(terms.amount, claim.weights).get(line.participant, ZERO)
-        share.formula = f"{terms.amount} × {mine} / {everyone}"
-        share.exact = roughly(terms.amount.exact * mine.exact / everyone.exact)
-        share.rounding = "down to a centavo, then one more centavo each to the largest remainders"
-        share.assumption = (
-            None if claim.upstream else "weights are withdrawals in the claim's intervals and region"
-        )
-    node = Node(label="", amount=line.amount, clause="DC 10.4.2, 10.4.3", inputs=[share])
-    if terms.period == period and any(plan.billed_so_far().values()):
-        node.label, node.clause = "the difference after the claim was revised or withdrawn", "DC 10.4.3"
-        node.formula = f"{plan.billed_so_far().get(line.participant, ZERO)} billed before − {share.amount}"
+        node.clause, node.formula = "DC 10.4.3", f"{billed} billed before − {share.amount}"
         return node
-    count = len(terms.installments[line.participant])
-    number = next(n + 1 for n in range(count) if shift(terms.period, n) == period)
     limit, energy = (
         facts.settings(terms.period).rate_impact_limit,
         withdrawal.get(line.participant, Quantity()),
     )
-    node.label = f"installment {number} of {count}"
-    node.formula = (
-        f"its share {share.amount} {'≤' if count == 1 else '>'} {limit} PHP/kWh × {energy} MWh withdrawn in"
-        f" {terms.period}, so {'one payment' if count == 1 else 'four equal ones, odd centavos first'}"
+    sign, outcome = (
+        ("≤", "one payment") if len(amounts) == 1 else (">", "four equal ones, odd centavos first")
     )
-    node.assumption = "the rate impact is judged customer by customer"
+    node.clause, node.assumption = "DC 10.4.2, 10.4.3", "the rate impact is judged customer by customer"
+    node.formula = (
+        f"its share {share.amount} {sign} {limit} PHP/kWh × {energy} MWh withdrawn in {terms.period},"
+        f" so {outcome}"
+    )
     return node
+
+
+def _as_fixed(log: Log, terms: PlanScheduled) -> tuple[Facts, Claim]:
+    """Review it again as the run that started it did, without recomputing that whole period."""
+    run = recorded_run(log, terms.period).run
+    register = Register(facts := Facts(log, run.known), Books(log, run.known.position))
+    claim = register.claims([terms.claim])[terms.claim]
+    Review(Market(facts), register, run.issued).review([claim])
+    return facts, claim
+
+
+def _share(claim: Claim, customer: str, amount: Node) -> Node:
+    share = Node(label="its share", amount=ZERO, clause="DC 10.4.1", inputs=[amount])
+    if (total := amount.amount) and (everyone := Quantity.total(claim.weights.values())):
+        mine = claim.weights.get(customer, Quantity())
+        share.amount = split(total, claim.weights).get(customer, ZERO)
+        share.formula = f"{total} × {mine} / {everyone}"
+        share.exact = roughly(total.exact * mine.exact / everyone.exact)
+        share.rounding = "down to a centavo, then one more centavo each to the largest remainders"
+        if not claim.upstream:
+            share.assumption = "weights are withdrawals in the claim's intervals and region"
+    return share
 
 
 def _withdrawal(log: Log, period: str) -> dict[str, Quantity]:
@@ -82,7 +97,7 @@ def _amount(facts: Facts, claim: Claim, amount: Money, in_full: bool) -> Node:
     node.sources = sources(facts, (recorded.receipt for recorded in claim.messages))
     decision = claim.decided.fact if claim.decided and not claim.upstream else None
     if claim.state != "approved":
-        node.formula = f"nothing: {claim.reason or 'it was retracted, or awaits a decision'}"
+        node.formula = f"nothing: {claim.verdict.reason or 'it was retracted, or awaits a decision'}"
     elif decision is None or decision.amount is not None or claim.assessment is None:
         node.formula = "as approved"
     else:

@@ -20,6 +20,7 @@ from ledger.cli.terminal import (
     reading,
     show,
 )
+from ledger.rules.calendar import FIRST_YEAR, LAST_YEAR
 
 On = Annotated[
     date | None,
@@ -86,6 +87,11 @@ def status(on: On = None, db: Db = DEFAULT_DB, output: Output = Format.table) ->
     lines += [f"Deferred: {amount:,} of {period}" for period, amount in found.deferred.items()]
     for line in (*lines, *(f"Notice: {text}" for text in found.notices)):
         print(printable(line))
+    if found.review == "none":
+        print(
+            "Review is off, so a run with findings is posted all the same."
+            " To turn it on, set `review` to `findings` (wesm-ledger template settings)."
+        )
 
 
 def statement(
@@ -148,15 +154,21 @@ def installments(
         show(accounts.installments(log, position_of(log, as_of), claim), _INSTALLMENT, output, "Installments")
 
 
-def claims(on: On = None, db: Db = DEFAULT_DB, output: Output = Format.table) -> None:
+def claims(
+    on: On = None,
+    only_open: Annotated[
+        bool, typer.Option("--open", help="Only those still to be decided, billed, refunded or collected.")
+    ] = False,
+    db: Db = DEFAULT_DB,
+    output: Output = Format.table,
+) -> None:
     """Show the work list: each claim's state, its next deadline, and what is overdue."""
     from ledger.clock import manila_today
     from ledger.reports.claims import work_list
 
     with reading(db) as log:
-        show(
-            work_list(log, on := on or manila_today(), log.head().position), _CLAIM, output, f"Claims on {on}"
-        )
+        rows = work_list(log, on := on or manila_today(), log.head().position, only_open=only_open)
+    show(rows, _CLAIM, output, f"Claims on {on}")
 
 
 def claim(
@@ -204,6 +216,25 @@ def balances(as_of: AsOf = None, db: Db = DEFAULT_DB, output: Output = Format.ta
     with reading(db) as log:
         rows = claims.balances(log, position_of(log, as_of))
     show(rows, claims.Balance.__struct_fields__, output, "Additional compensation (PHP)")
+
+
+def holidays(
+    year: Annotated[
+        int | None,
+        typer.Argument(
+            metavar="[YEAR]", min=FIRST_YEAR, max=LAST_YEAR, help="By default, all that are in use."
+        ),
+    ] = None,
+    db: Db = DEFAULT_DB,
+    output: Output = Format.table,
+) -> None:
+    """Show the holidays that claims' deadlines count with, and which of them are only estimates."""
+    from ledger.clock import manila_today
+    from ledger.reports.holidays import holidays_in_use
+    from ledger.settlement.facts.holidays import Holiday
+
+    with reading(db) as log:
+        show(holidays_in_use(log, year, manila_today()), Holiday.__struct_fields__, output, "Holidays")
 
 
 def intervals(period: Period, as_of: AsOf = None, db: Db = DEFAULT_DB, output: Output = Format.table) -> None:

@@ -1,6 +1,7 @@
 """How one claim for additional compensation is billed and collected (DC 10.4)."""
 
 from collections import defaultdict
+from functools import cache
 
 from msgspec import Struct
 
@@ -30,12 +31,19 @@ class InstallmentPlan(Aggregate[PlanState]):
         terms = self.state.terms
         if terms is None:
             return {}
-        return {
-            customer: amount
-            for customer, amounts in terms.installments.items()
-            for n, amount in enumerate(amounts)
-            if amount and shift(terms.period, n) == period
-        }
+        n = _months_between(terms.period, period)
+        return {c: some[n] for c, some in terms.installments.items() if 0 <= n < len(some) and some[n]}
+
+    def still_to_bill(self, period: str) -> dict[str, list[Money]]:
+        """What the terms have each customer pay in a period and those after it."""
+        terms = self.state.terms
+        assert terms
+        n = _months_between(terms.period, period)
+        return {customer: some[n:] for customer, some in terms.installments.items() if some[n:]}
+
+    def billed_to(self, customer: str) -> dict[str, Money]:
+        """What a customer was billed or refunded, by period."""
+        return {period: some[customer] for period, some in self.state.billed.items() if customer in some}
 
     def billed_so_far(self) -> dict[str, Money]:
         totals: dict[str, Money] = defaultdict(Money)
@@ -63,26 +71,36 @@ class InstallmentPlan(Aggregate[PlanState]):
             case InstallmentBilled():
                 self._bill(body)
             case InstallmentCollected():
-                self.require(
-                    body.collection == plan.collections + 1, f"collection {body.collection} is out of turn"
-                )
-                total = plan.collected.get(body.claimant, {}).get(body.participant, ZERO) + body.amount
-                billed = Money.total(amounts.get(body.participant, ZERO) for amounts in plan.billed.values())
-                within = total >= ZERO and (total <= billed or body.amount < ZERO)
-                self.require(within, f"{total} is collected from {body.participant}, who was billed {billed}")
-                plan.collected.setdefault(body.claimant, {})[body.participant] = total
-                plan.collections = body.collection
+                self._collect(body)
+
+    def _collect(self, collection: InstallmentCollected) -> None:
+        plan, customer = self.state, collection.participant
+        if collection.collection != plan.collections + 1:
+            self.refuse(f"collection {collection.collection} is out of turn")
+        total = plan.collected.get(collection.claimant, {}).get(customer, ZERO) + collection.amount
+        billed = Money.total(self.billed_to(customer).values())
+        if total < ZERO or (billed < total and collection.amount >= ZERO):
+            self.refuse(f"{total} is collected from {customer}, who was billed {billed}")
+        plan.collected.setdefault(collection.claimant, {})[customer] = total
+        plan.collections = collection.collection
 
     def _bill(self, line: InstallmentBilled) -> None:
-        plan, customer = self.state, line.participant
-        self.require(line.kind == "installment", f"{line.TYPE} cannot be of kind {line.kind}")
-        self.require(
-            customer not in plan.billed.get(line.period, ()), f"{customer} is billed twice in {line.period}"
-        )
+        plan, customer, amount = self.state, line.participant, -line.amount
+        if line.kind != "installment":
+            self.refuse(f"{line.TYPE} cannot be of kind {line.kind}")
+        if customer in plan.billed.get(line.period, ()):
+            self.refuse(f"{customer} is billed twice in {line.period}")
         if terms := plan.terms:
-            dues = {shift(terms.period, n): due for n, due in enumerate(terms.installments.get(customer, ()))}
-            due = dues.get(line.period, ZERO)
-            self.require(
-                due == -line.amount, f"{customer} is billed {-line.amount} in {line.period}, not {due}"
-            )
-        plan.billed.setdefault(line.period, {})[customer] = -line.amount
+            amounts, n = terms.installments.get(customer, ()), _months_between(terms.period, line.period)
+            if amount != (due := amounts[n] if 0 <= n < len(amounts) else ZERO):
+                self.refuse(f"{customer} is billed {amount} in {line.period}, not {due}")
+        plan.billed.setdefault(line.period, {})[customer] = amount
+
+    def refuse(self, problem: str) -> None:
+        """As `require`, but the text is made only on failure: a statement has thousands of installments."""
+        self.require(False, problem)
+
+
+@cache
+def _months_between(first: str, last: str) -> int:
+    return (int(last[:4]) - int(first[:4])) * 12 + int(last[5:]) - int(first[5:])

@@ -8,9 +8,7 @@ from ledger.domain.base import Aggregate
 from ledger.domain.billing_period import Cutoff
 from ledger.messages.statement import Line
 from ledger.rules.categories import Category
-
-# For each resource, the first and last interval of each unbroken series, as numbers.
-Coverage = dict[str, list[tuple[int, int]]]
+from ledger.rules.claims import Coverage
 
 
 class StartedClaim(Struct, frozen=True):

@@ -2,22 +2,42 @@
 
 from collections.abc import Iterator
 
-from ledger.domain.installment_plan import InstallmentPlan
-from ledger.messages.facts import PaymentReceived
+from ledger.domain.receivables import CustomerAccount
 from ledger.settlement.books.books import Books
-from ledger.settlement.claims.review import date_problems
+from ledger.settlement.claims.accounts import Accounts
+from ledger.settlement.claims.papers import dates_out_of_order
+from ledger.settlement.claims.payments import Payments
+from ledger.settlement.claims.register import Register
 from ledger.settlement.facts.facts import Facts
 
 
 def claim_notices(facts: Facts, books: Books) -> Iterator[str]:
-    yield from (f"a payment waits: {facts.tie(t)}" for t in facts.best(PaymentReceived).values() if t.rivals)
-    yield from date_problems(facts.log, facts.known.position)
-    payments = facts.best(PaymentReceived).values()
-    plans = (books.get(InstallmentPlan, claim) for claim in (books.obligations.turns if payments else ()))
-    customers = {customer for plan in plans for customer in plan.billed_so_far()}
-    for payment in payments:
-        if (who := payment.fact.participant) not in customers:
-            yield (
-                f"{facts.senders[payment.receipt]} has no effect: {who} has been billed no installment;"
-                " if it is for a member or mistyped, retract it"
-            )
+    if facts.log.is_mirror:
+        return
+    accounts, register = Accounts(facts, books), Register(facts, books)
+    claims = register.claims(register.open_names()).values()
+    for name, account in accounts.customers.items():
+        yield from _disputed(accounts.payments, name, account)
+    yield from dates_out_of_order(facts, claims)
+    for claim in claims:
+        yield from (
+            f"claim {claim.id} waits, and nothing is taken back: {facts.tie(each)}" for each in claim.ties
+        )
+    for name, account in accounts.customers.items():
+        if account.payments and not account.paid_through:
+            yield from _never_billed(accounts.payments, name)
+
+
+def _disputed(payments: Payments, customer: str, account: CustomerAccount) -> Iterator[str]:
+    for best in payments.of(customer) if account.disputed else ():
+        if best.rivals and (counted := payments.counted(best, account)):
+            tie = payments.facts.tie(best)
+            yield f"a payment waits for a tie-break, and counts as {counted.fact.amount} until then: {tie}"
+
+
+def _never_billed(payments: Payments, customer: str) -> Iterator[str]:
+    for payment in payments.of(customer):
+        yield (
+            f"{payments.facts.senders[payment.receipt]} has no effect: {customer} has been billed no installment;"
+            " if it is for a member or mistyped, retract it"
+        )

@@ -1,11 +1,10 @@
-"""The quantity, amount, installments and collection of additional compensation (DC 10.3, 10.4)."""
+"""The quantity, amount and installments of additional compensation (DC 10.3, 10.4)."""
 
-from collections import defaultdict, deque
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from fractions import Fraction
 
 from ledger.rules.categories import Category
-from ledger.rules.money import ZERO, Money, Quantity, split
+from ledger.rules.money import ZERO, Money, Quantity
 from ledger.rules.settings import Settings
 
 # The two dispatch figures whose mean is the scheduled generation (DC 10.3.3). A must-run unit has none.
@@ -54,29 +53,3 @@ def installments(share: Money, withdrawal: Quantity, settings: Settings) -> list
         return [share]
     each, odd = divmod(share.units, INSTALLMENTS)
     return [Money(each + (n < odd)) for n in range(INSTALLMENTS)]
-
-
-def collected(billed: Mapping[str, Mapping[str, Money]], payments: Iterable[Money]) -> dict[str, Money]:
-    """What one customer's payments give each claim: oldest period first, by the amounts due (DC 10.4.5).
-
-    `billed` is by period, then claim. A refund cancels its claim's latest amounts. Any excess waits.
-    """
-    due = {period: dict(billed[period]) for period in sorted(billed)}
-    refunds: dict[str, Money] = defaultdict(Money)
-    for amounts in reversed(due.values()):
-        for claim, amount in amounts.items():
-            net = amount + refunds[claim]
-            amounts[claim], refunds[claim] = max(net, ZERO), min(net, ZERO)
-    result: dict[str, Money] = defaultdict(Money)
-    unpaid = deque(due.values())
-    for left in payments:
-        while left and unpaid:
-            amounts = unpaid[0]
-            if paid := min(left, Money.total(amounts.values())):
-                for claim, part in split(paid, amounts).items():
-                    result[claim] += part
-                    amounts[claim] -= part
-                left -= paid
-            if not any(amounts.values()):
-                unpaid.popleft()
-    return result

@@ -52,24 +52,3 @@ def test_four_installments_add_up_and_carry_the_odd_centavos_first(share):
     parts = [part.units for part in compensation.installments(Money(share), q(0), Settings())]
     assert (sum(parts), len(parts), parts) == (share, 4, sorted(parts, reverse=True))
     assert parts[0] - parts[3] <= 1
-
-
-def test_a_refund_cancels_its_claims_latest_installments():
-    billed = {"01": {"K": m("10")}, "02": {"K": m("10"), "L": m("10")}, "03": {"K": m("-15")}}
-    assert compensation.collected(billed, [m("8")]) == {"K": m("5"), "L": m("3")}
-
-
-AMOUNTS = st.integers(0, 10**4).map(Money)
-
-
-@given(
-    st.dictionaries(st.sampled_from("123"), st.dictionaries(st.sampled_from("KLM"), AMOUNTS)),
-    st.lists(AMOUNTS, max_size=6),
-)
-def test_claimants_get_what_was_paid_and_never_more_than_was_billed(billed, payments):
-    passed = compensation.collected(billed, payments)
-    owed = {claim: sum(due.get(claim, Money()).units for due in billed.values()) for claim in "KLM"}
-    assert sum(part.units for part in passed.values()) == min(
-        sum(owed.values()), sum(p.units for p in payments)
-    )
-    assert all(0 <= part.units <= owed[claim] for claim, part in passed.items())

@@ -1,47 +1,34 @@
 """A filed claim, interval by interval: which intervals count, for how much, and who shares the cost."""
 
 from collections import Counter, defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from datetime import timedelta
-from functools import cached_property
 
 import numpy as np
-from msgspec import Struct
 
-from ledger.messages.facts import ClaimFiled
-from ledger.messages.rows import CONDITIONS, CONTRACTS, DISPATCH, KEY_JOINT, PRICES, READINGS
-from ledger.rules import compensation
-from ledger.rules.administered_price import Step
-from ledger.rules.arrays import MISSING, Ints
-from ledger.rules.calendar import SLOTS, Interval, a_year_after
-from ledger.rules.categories import CATEGORIES, LETTER
-from ledger.rules.money import Quantity
+from ledger.messages.facts import ClaimFiled, GeneratorsListed, ParticipantRegistered
+from ledger.messages.rows import CONDITIONS, DISPATCH, KEY_JOINT
+from ledger.rules.arrays import Ints
+from ledger.rules.calendar import Interval
+from ledger.rules.categories import CATEGORIES
+from ledger.rules.claims import Coverage, coverage
+from ledger.rules.deadlines import is_too_old
 from ledger.rules.settings import Settings
 from ledger.rules.stretch import OUTSIDE
-from ledger.settlement.facts.registry import NOBODY
-from ledger.settlement.trading.grids import Grid
+from ledger.settlement.claims.figures import ClaimInterval, Figures
+from ledger.settlement.facts.facts import Facts
+from ledger.settlement.facts.registry import NOBODY, Layout
 from ledger.settlement.trading.market import Market
-from ledger.settlement.trading.problems import tie_in
-from ledger.settlement.trading.trading_day import Part, TradingDay
+from ledger.settlement.trading.trading_day import TradingDay
 
 OUTRANKED = "outranked by"
 TOO_OLD = "filed more than a year after the trading date (DC 10.2.1 b)"
 
 
-class ClaimInterval(Struct, kw_only=True):
-    interval_end: Interval
-    resource: str
-    conditions: list[str]
-    excluded: str | None = None  # why the interval does not count
-    lacks: list[str] = []  # what the amount would need
-    reading: Quantity | None = None
-    scheduled: Quantity | None = None
-    sold: Quantity | None = None
-    ancillary: Quantity | None = None
-    eligible: Quantity | None = None
-    price_paid: Quantity | None = None
-    receipts: list[int] = []
+@dataclass(frozen=True)
+class Request:
+    filing: ClaimFiled
+    covered: Mapping[str, Coverage] = field(default_factory=dict)  # by each claim that it supplements
 
 
 @dataclass
@@ -49,6 +36,8 @@ class Assessment:
     intervals: list[ClaimInterval] = field(default_factory=list)
     withdrawal: Counter[str] = field(default_factory=Counter)  # in the intervals that count, in millionths
     lacks: list[str] = field(default_factory=list)  # what even an approved amount would need
+    unread: list[str] = field(default_factory=list)  # customers' readings that the shares would need
+    covers: Coverage = field(default_factory=dict)
     has_dispatch: bool = False
 
     @property
@@ -56,12 +45,12 @@ class Assessment:
         return [interval for interval in self.intervals if not interval.excluded]
 
 
-def assess(market: Market, period: str, allow_gaps: bool, claims: Sequence[ClaimFiled]) -> list[Assessment]:
+def assess(market: Market, period: str, allow_gaps: bool, claims: Sequence[Request]) -> list[Assessment]:
     """Assess claims on one period together, so that its data is read once."""
-    settings = market.facts.settings(period)
+    settings, generators = market.facts.settings(period), _generators(market.facts)
 
     def assess_day(day: TradingDay) -> list[Assessment]:
-        reader = _Reader(day, settings)
+        reader = _Reader(day, settings, generators)
         return [reader.assess(claim) for claim in claims]
 
     results = [Assessment(lacks=list(market.registry.holds)) for _ in claims]
@@ -70,29 +59,36 @@ def assess(market: Market, period: str, allow_gaps: bool, claims: Sequence[Claim
             result.intervals += more.intervals
             result.withdrawal.update(more.withdrawal)
             result.lacks += more.lacks
+            result.unread += more.unread
             result.has_dispatch |= more.has_dispatch
     for result, claim in zip(results, claims, strict=True):
         result.lacks += [
-            f"a registration for {r}" for r in claim.resources if r not in market.registry.column
+            f"a registration for {r}" for r in claim.filing.resources if r not in market.registry.column
         ]
+        result.covers = coverage(
+            ((each.resource, each.interval_end) for each in result.counted), settings.step
+        )
     return results
 
 
-class _Reader:
-    def __init__(self, day: TradingDay, settings: Settings) -> None:
-        self.day, self.settings, self.registry = day, settings, day.registry
-        self.dispatch, self.reports = day.grid(DISPATCH), day.grid(CONDITIONS)
-        self._report_column = {key: column for column, key in enumerate(self.reports.keys)}
-        self._before: Grid | None = None
-        self._sold: dict[int, Ints] = {}
+def _generators(facts: Facts) -> set[str]:
+    """The participants that were only ever registered as generators, here or in the operator's list."""
+    roles = [(each.fact.participant, each.fact.role) for each in facts.best(ParticipantRegistered).values()]
+    listed = {
+        entry.participant
+        for each in facts.best(GeneratorsListed).values()
+        for entry in each.fact.generators.values()
+    }
+    others = {name for name, role in roles if role != "generator"}
+    return {*listed, *(name for name, _ in roles)} - others
 
-    @cached_property
-    def _sales(self) -> dict[str, list[int]]:
-        """Each seller's columns among the contracts."""
-        sales = defaultdict(list)
-        for column, key in enumerate(self.day.grid(CONTRACTS).keys):
-            sales[key.partition(KEY_JOINT)[0]].append(column)
-        return sales
+
+class _Reader:
+    def __init__(self, day: TradingDay, settings: Settings, generators: set[str]) -> None:
+        self.day, self.registry, self.generators = day, day.registry, generators
+        self.dispatch, self.reports = day.grid(DISPATCH), day.grid(CONDITIONS)
+        self.figures, self.layouts = Figures(day, settings), list(self.registry.layouts(day.day, day.step))
+        self._report_column = {key: column for column, key in enumerate(self.reports.keys)}
 
     def _conditions(self, resource: str) -> Ints:
         """A bit for each category, by slot. The first is the highest, and comes from the declarations alone."""
@@ -105,133 +101,72 @@ class _Reader:
             bits[slots.start : slots.stop] |= layout.area[column] != OUTSIDE
         return bits
 
-    def assess(self, claim: ClaimFiled) -> Assessment:
+    def assess(self, request: Request) -> Assessment:
         result = Assessment()
-        shared: set[tuple[int, int, int]] = set()
-        for resource in sorted({*claim.resources} & self.registry.column.keys()):
-            column, bits = self.registry.column[resource], self._conditions(resource)
-            result.has_dispatch |= bool(bits.any() or self.dispatch.present[:, column].any())
-            result.lacks += self._ties(self.dispatch, column, slice(None))
-            for n, part in enumerate(self.day.parts if bits.any() else ()):
-                for row in np.flatnonzero(bits[part.rows]).tolist():
-                    found = [
-                        c for bit, c in enumerate(CATEGORIES) if bits[part.stretch.slots[row]] >> bit & 1
-                    ]
-                    interval = ClaimInterval(
-                        interval_end=part.stretch.interval(row), resource=resource, conditions=[*found]
-                    )
-                    interval.excluded = self._exclusion(claim, interval, part.layout.owner[column])
+        shared: dict[tuple[int, int], set[int]] = defaultdict(
+            set
+        )  # the slots that count, by layout and region
+        for resource in sorted({*request.filing.resources} & self.registry.column.keys()):
+            column, bits = self.registry.column[resource], self._conditions(resource).tolist()
+            result.has_dispatch |= any(bits) or bool(self.dispatch.present[:, column].any())
+            result.lacks += self.figures.ties(self.dispatch, column, slice(None))
+            for n, (slots, layout) in enumerate(self.layouts):
+                for slot in (slot for slot in slots if bits[slot]):
+                    interval = self._interval(resource, slot, bits[slot])
+                    interval.excluded = self._exclusion(request, interval, layout.owner[column])
                     if not interval.excluded:
-                        result.lacks += part.layout.holds
-                        self._quantities(claim, interval, part, row, column)
-                        shared.add((n, row, int(part.layout.region[column])))
+                        result.lacks += layout.holds
+                        self.figures.fill_in(request.filing, interval, layout, slot, column)
+                        shared[n, int(layout.region[column])].add(slot)
                     result.intervals.append(interval)
-        for n, region in sorted({(n, region) for n, _, region in shared}):
-            rows = sorted(row for m, row, other in shared if (m, other) == (n, region))
-            self._share(result, self.day.parts[n], rows, region)
+        for (n, region), counted in sorted(shared.items()):
+            self._share(result, self.layouts[n][1], sorted(counted), region)
         result.intervals.sort(key=lambda interval: interval.interval_end)
         return result
 
-    def _exclusion(self, claim: ClaimFiled, interval: ClaimInterval, owner: int) -> str | None:
+    def _interval(self, resource: str, slot: int, bits: int) -> ClaimInterval:
+        conditions: list[str] = [category for bit, category in enumerate(CATEGORIES) if bits >> bit & 1]
+        return ClaimInterval(
+            interval_end=Interval.at(self.day.day, slot), resource=resource, conditions=conditions
+        )
+
+    def _exclusion(self, request: Request, interval: ClaimInterval, owner: int) -> str | None:
+        claim = request.filing
         if claim.category not in interval.conditions:
             return f"it had no {claim.category} condition"
         if interval.conditions[0] != claim.category:
             return f"{OUTRANKED} {interval.conditions[0]} (DC 10.1.2)"
         if (holder := "nobody" if owner == NOBODY else self.registry.owners[owner]) != claim.claimant:
             return f"the resource was registered to {holder} then, not to the claimant"
-        if LETTER[claim.category] == "b" and claim.date > a_year_after(self.day.day):
+        if is_too_old(claim.category, self.day.day, claim.date):
             return TOO_OLD
+        for name, covered in request.covered.items():
+            if any(
+                first <= interval.interval_end <= last for first, last in covered.get(interval.resource, ())
+            ):
+                return f"claim {name}, which this one supplements, covers it"
         return None
 
-    def _share(self, result: Assessment, part: Part, rows: list[int], region: int) -> None:
+    def _share(self, result: Assessment, layout: Layout, slots: list[int], region: int) -> None:
         """Each region and interval counts once."""
-        columns = np.flatnonzero((part.layout.region == region) & (part.layout.owner != NOBODY))
-        withdrawal = part.stretch.withdrawal[rows][:, columns].sum(axis=0)
-        for owner, mwh in zip(part.layout.owner[columns].tolist(), withdrawal.tolist(), strict=True):
+        columns, readings = (
+            np.flatnonzero((layout.region == region) & (layout.owner != NOBODY)),
+            self.day.readings,
+        )
+        withdrawal = -np.minimum(self.day.mwh[slots][:, columns], 0).sum(axis=0)
+        for owner, mwh in zip(layout.owner[columns].tolist(), withdrawal.tolist(), strict=True):
             if mwh:
                 result.withdrawal[self.registry.owners[owner]] += mwh
-        readings, slots = self.day.grid(READINGS), [part.stretch.slots[row] for row in rows]
-        for column in columns.tolist() if readings.rivals else ():
-            result.lacks += self._ties(readings, column, slots)
+        for column in columns.tolist() if readings.any_tied else ():
+            result.lacks += [f"a tie-break: {tie}" for tie in readings.ties(column, slots)]
+        result.lacks += [f"sound meter data: {hold}" for hold in readings.holds()]
+        if not self.day.allow_gaps:
+            result.unread += self._unread(layout, slots, columns)
 
-    def _ties(self, grid: Grid, column: int, slots: list[int] | slice) -> Iterator[str]:
-        for slot in np.arange(SLOTS)[slots][grid.tied[slots, column]][:1].tolist() if grid.rivals else ():
-            yield "a tie-break: " + tie_in(self.day.facts, grid, slot * len(grid.keys) + column)
-
-    def _figure(self, name: str, slot: int, column: int, interval: ClaimInterval) -> Quantity | None:
-        grid = self.dispatch
-        if name == "previous_target":
-            name, slot = "target", slot - self.day.step
-            if slot < 0:
-                if self._before is None:
-                    self._before = Grid(
-                        self.day.facts, DISPATCH, self.day.day - timedelta(1), self.registry.column
-                    )
-                grid, slot = self._before, slot + SLOTS
-                interval.lacks += self._ties(grid, column, [slot])
-        units = int(grid[name][slot, column])
-        if units == MISSING:
-            return None
-        interval.receipts.append(int(grid["receipt"][slot, column]))
-        return Quantity(units)
-
-    def _quantities(
-        self, claim: ClaimFiled, interval: ClaimInterval, part: Part, row: int, column: int
-    ) -> None:
-        day, slot = self.day, part.stretch.slots[row]
-        if claim.category in compensation.SCHEDULE_FIGURES:
-            interval.scheduled = self._scheduled(claim, interval, slot, column)
-        if day.metered[slot, column]:
-            interval.receipts.append(int(day.grid(READINGS)["receipt"][slot, column]))
-        elif not day.allow_gaps:
-            interval.lacks.append("a reading")
-        if interval.lacks:
-            return
-        if part.rows.start not in self._sold:
-            self._sold[part.rows.start] = part.stretch.per_resource(part.stretch.contracts.seller)
-        interval.reading = Quantity(int(part.stretch.mwh[row, column]))
-        interval.sold = Quantity(int(self._sold[part.rows.start][row, column]))
-        if interval.sold:
-            contracts = day.grid(CONTRACTS)
-            sales = [n for n in self._sales[interval.resource] if contracts.present[slot, n]]
-            interval.receipts += contracts["receipt"][slot, sales].tolist()
-        interval.ancillary = self._figure("asie", slot, column, interval) or Quantity()
-        interval.eligible = compensation.eligible_quantity(
-            interval.reading, interval.scheduled, interval.sold, interval.ancillary, self.settings
-        )
-        interval.price_paid = self._price_paid(interval, part, slot, column)
-        if interval.eligible and interval.price_paid is None:
-            interval.lacks.append("a price")
-        interval.receipts = sorted(set(interval.receipts))
-
-    def _scheduled(
-        self, claim: ClaimFiled, interval: ClaimInterval, slot: int, column: int
-    ) -> Quantity | None:
-        names = [*compensation.SCHEDULE_FIGURES[claim.category], "node_snapshot", "point_snapshot"]
-        start, end, node, point = figures = [self._figure(name, slot, column, interval) for name in names]
-        needed = 4 if point or (point is None and node is not None) else 2
-        interval.lacks += [
-            f"the dispatch figure `{n}`" for n, f in zip(names[:needed], figures, strict=False) if f is None
-        ]
-        if start is None or end is None:
-            return None
-        scheduled = compensation.scheduled_generation(start, end, self.settings)
-        return (
-            scheduled
-            if node is None or point is None
-            else compensation.at_trading_node(scheduled, node, point)
-        )
-
-    def _price_paid(self, interval: ClaimInterval, part: Part, slot: int, column: int) -> Quantity | None:
-        if part.layout.area[column] != OUTSIDE:
-            found, cell = self.day.administered, slot * self.day.width + column
-            n = int(np.searchsorted(found.cells, cell))
-            interval.lacks += [f"a tie-break: {hold}" for hold in self.day.history.holds[:1]]
-            known = n < len(found.cells) and found.cells[n] == cell and found.step[n] != Step.missing
-            return Quantity(int(found.price[n])) if known else None
-        prices = self.day.grid(PRICES)
-        if not prices.present[slot, column]:
-            return None
-        interval.lacks += self._ties(prices, column, [slot])
-        interval.receipts.append(int(prices["receipt"][slot, column]))
-        return Quantity(int(prices["price"][slot, column]))
+    def _unread(self, layout: Layout, slots: list[int], columns: Ints) -> Iterator[str]:
+        """Each customer's resource that is in service and lacks a reading. A generator is no customer."""
+        missing = ~self.day.metered[slots][:, columns]
+        for n in np.flatnonzero(missing.any(axis=0)).tolist():
+            if self.registry.owners[layout.owner[columns[n]]] not in self.generators:
+                interval = Interval.at(self.day.day, slots[int(missing[:, n].argmax())])
+                yield f"a customer's reading, for {self.registry.resources[columns[n]]} at {interval}"

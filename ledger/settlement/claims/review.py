@@ -1,282 +1,214 @@
 """Where each claim stands, from its filing to an approved amount with shares (DC 10.2)."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Collection, Iterable, Sequence
 from datetime import date
-from functools import cached_property
-from hashlib import sha256
-from typing import Any, Literal
-
-import msgspec
 
 from ledger.domain.billing_period import Cutoff
+from ledger.domain.obligations import StartedClaim
 from ledger.errors import Held
-from ledger.messages.codec import from_store, to_wire
-from ledger.messages.facts import ClaimDecided, ClaimDocumented, ClaimFact, ClaimFiled, CompensationApproved
-from ledger.rules import compensation
-from ledger.rules.calendar import a_year_after, last_day, trading_dates
-from ledger.rules.categories import LETTER
-from ledger.rules.deadlines import Deadlines
-from ledger.rules.money import ZERO, Money, Quantity
+from ledger.rules import claims as rules
+from ledger.rules.calendar import Interval, a_year_after, trading_dates
+from ledger.rules.claims import FALLEN, Coverage, Verdict
+from ledger.rules.money import ZERO
 from ledger.settlement.books.books import Books
-from ledger.settlement.claims.intervals import OUTRANKED, TOO_OLD, Assessment, assess
-from ledger.settlement.facts.facts import Facts, RecordedFact
+from ledger.settlement.books.started_claims import history_of
+from ledger.settlement.claims.claim import SUSPENDED, Claim
+from ledger.settlement.claims.intervals import TOO_OLD, Assessment, Request, assess
+from ledger.settlement.claims.papers import Papers, dates_out_of_order
+from ledger.settlement.claims.pricing import price
+from ledger.settlement.claims.register import Register
+from ledger.settlement.facts.facts import Facts
 from ledger.settlement.trading.market import Market
 from ledger.store.log import Log
 
-State = Literal["filed", "documented", "approved", "waiting", "disapproved", "waived", "lapsed", "duplicate"]
-FALLEN: tuple[State, ...] = ("disapproved", "waived", "lapsed", "duplicate")
 
-
-class Approval(CompensationApproved, kw_only=True, frozen=True):
-    """An approval whose shares stay unread until they are needed, so that old claims cost a run little."""
-
-    shares: msgspec.Raw  # type: ignore[assignment]
-
-    def check(self) -> None:
-        """It was checked when it was taken in."""
-
-    @property
-    def weights(self) -> dict[str, Quantity]:
-        return msgspec.json.decode(self.shares, type=dict[str, Quantity], dec_hook=from_store)
-
-
-@dataclass
-class Claim:
-    """The messages about one claim, and what a review made of them."""
-
-    id: str
-    upstream: RecordedFact[Approval] | None = None
-    filed: RecordedFact[ClaimFiled] | None = None
-    documented: RecordedFact[ClaimDocumented] | None = None
-    decided: RecordedFact[ClaimDecided] | None = None
-
-    state: State = "waiting"
-    reason: str = ""
-    next_step: str = ""
-    deadline: date | None = None
-    amount: Money | None = None
-    weights: Mapping[str, Quantity] = field(default_factory=dict)
-    assessment: Assessment | None = None
-
-    @property
-    def messages(self) -> list[RecordedFact[ClaimFact]]:
-        """An approval from upstream replaces any papers filed here under the same id."""
-        recorded = [self.upstream] if self.upstream else [self.filed, self.documented, self.decided]
-        return [each for each in recorded if each]
-
-    @property
-    def terms(self) -> Approval | ClaimFiled | None:
-        recorded = self.upstream or self.filed
-        return recorded.fact if recorded else None
-
-    @property
-    def approval_date(self) -> date | None:
-        """The earliest that any standing message gives, even one in a tie."""
-        decisions = [self.upstream] if self.upstream else [self.decided] if self.decided else []
-        facts = [each.fact for recorded in decisions for each in (recorded, *recorded.rivals)]
-        return min((fact.date for fact in facts if getattr(fact, "approved", True)), default=None)
-
-    @cached_property
-    def basis(self) -> str:
-        """A hash of what was said. A higher revision alone changes it, and so has the claim priced afresh."""
-        said = [each.fact for recorded in self.messages for each in (recorded, *recorded.rivals)]
-        return sha256(msgspec.json.encode(said, enc_hook=to_wire, order="sorted")).hexdigest()[:32]
-
-    def conclude(
-        self, state: State, reason: str = "", next_step: str = "", deadline: date | None = None
-    ) -> None:
-        self.state, self.reason, self.next_step, self.deadline = state, reason, next_step, deadline
-
-
-def gather(facts: Facts, until: date = date.max) -> dict[str, Claim]:
-    """Every claim that a message dated by then names."""
-    claims: dict[str, Claim] = {}
-    kinds: dict[str, Any] = {
-        "upstream": Approval,
-        "filed": ClaimFiled,
-        "documented": ClaimDocumented,
-        "decided": ClaimDecided,
-    }
-    for name, kind in kinds.items():
-        for recorded in facts.best(kind).values():
-            if recorded.fact.date <= until:
-                setattr(claims.setdefault(recorded.fact.claim, Claim(recorded.fact.claim)), name, recorded)
-    return dict(sorted(claims.items()))
-
-
-def _out_of_order(facts: Facts, claim: Claim) -> str:
-    if claim.upstream or not claim.filed:
-        return ""
-    name, earlier = f"the start of {claim.filed.fact.period}", trading_dates(claim.filed.fact.period)[0]
-    for recorded in claim.messages:
-        step = recorded.fact.TYPE.rpartition(".")[2]
-        if recorded.fact.date < earlier:
-            return (
-                f"dates out of order: {facts.senders[recorded.receipt]} has it {step} on {recorded.fact.date},"
-                f" before {name} on {earlier}; send the right date with a higher revision"
-            )
-        name, earlier = f"it was {step}", recorded.fact.date
-    return ""
-
-
-def date_problems(log: Log, position: int | None = None) -> list[str]:
-    """A line for each claim whose dates are out of order."""
-    facts = Facts(log, None if position is None else Cutoff(position))
-    problems = {name: _out_of_order(facts, claim) for name, claim in gather(facts).items()}
-    return [f"claim {name} is not billed: {problem}" for name, problem in problems.items() if problem]
+def date_problems(log: Log) -> list[str]:
+    """A line for each open claim whose dates are out of order."""
+    facts = Facts(log)
+    register = Register(facts, Books(log, facts.known.position))
+    return list(dates_out_of_order(facts, register.claims(register.open_names()).values()))
 
 
 class Review:
-    """Reviews claims as of a date. Without `pricing`, an approved claim's intervals are left unread."""
+    """Reviews claims as of a date."""
 
-    def __init__(self, market: Market, books: Books, on: date, pricing: bool = True) -> None:
-        self.market, self.facts, self.books, self.on = market, market.facts, books, on
-        self.pricing = pricing
+    def __init__(self, market: Market, register: Register, on: date) -> None:
+        self.market, self.register, self.books = market, register, register.books
+        self._papers = Papers(market.facts, register.books, on)
+        self._rivals: dict[tuple[str, ...], list[Claim]] = {}  # by subject
+        self._started: dict[str, StartedClaim] = {}
 
-    def review(self, chosen: Iterable[Claim], everyone: Iterable[Claim]) -> None:
-        """Set the state of the chosen claims, and the amount and weights of those that are approved."""
-        turns, chosen = self.books.obligations.turns, {claim.id: claim for claim in chosen}.values()
-        rivals: dict[object, list[Claim]] = defaultdict(list)
-        for claim in everyone:
-            rivals[_subject(claim)].append(claim)
-        groups = [rivals[subject] for subject in dict.fromkeys(map(_subject, chosen))]
-        wanted = {claim.id for claim in chosen}
-        fixed = {c.id for group in groups for c in group if c.id in turns and turns[c.id].basis == c.basis}
-        to_review = [
-            claim for group in groups for claim in group if claim.id in wanted or claim.id not in fixed
-        ]
-        for claim in to_review:
-            try:
-                self._review_filing(claim)
-            except Held as held:
-                claim.conclude("waiting", held.reasons[0])
-        barred = {_subject(c) for group in groups for c in group if c.id in fixed}
-        self.assess([c for c in to_review if _subject(c) not in barred and self._needs_intervals(c)])
-        started = {name for name, turn in turns.items() if turn.basis}
-        for group in groups:
-            # Nothing is paid twice: the first claim that stands bars the rest. One that has started is first.
-            standing = [claim for claim in group if claim.state not in FALLEN]
-            standing.sort(
-                key=lambda c: (c.id not in fixed, c.id not in started, c.terms and c.terms.date, c.id)
+    def review(self, priced: Collection[Claim], unpriced: Collection[Claim] = ()) -> None:
+        """Give each its verdict. Those to be priced also get their amount and weights, if they are approved."""
+        chosen = {claim.id: claim for claim in (*priced, *unpriced)}
+        self._find_rivals(chosen.values())
+        rivals = [claim for some in self._rivals.values() for claim in some]
+        claims = [claim for claim in rivals if claim.id in chosen or not self._is_fixed(claim)]
+        for claim in claims:
+            claim.verdict = self._papers.judge(claim)
+        self.assess(self._to_assess(claims, {claim.id for claim in priced}))
+        for duplicate, first in self._duplicates():
+            duplicate.verdict = Verdict(
+                "duplicate", f"{first.id} stands for the same claimant, category and period"
             )
-            for claim in standing[1:]:
-                claim.conclude(
-                    "duplicate", f"{standing[0].id} stands for the same claimant, category and period"
-                )
+        self._pay_each_interval_once([claim for claim in claims if not self._is_fixed(claim)])
 
-    def _needs_intervals(self, claim: Claim) -> bool:
-        if claim.upstream or not claim.filed or claim.state in FALLEN:
-            return False
-        partly_old = claim.filed.fact.date > a_year_after(trading_dates(claim.filed.fact.period)[0])
-        return (claim.state == "approved" and self.pricing) or partly_old
+    def _find_rivals(self, claims: Collection[Claim]) -> None:
+        names = self.register.with_the_same_subject(claim.id for claim in claims)
+        self._started, self._rivals = self.register.started(names), {claim.subject: [] for claim in claims}
+        for claim in self.register.claims(names).values():
+            if claim.subject in self._rivals:
+                self._rivals[claim.subject].append(claim)
 
-    def _review_filing(self, claim: Claim) -> None:
-        for recorded in claim.messages:
-            self.facts.undisputed(recorded)
-        if claim.upstream:
-            claim.amount, claim.weights = claim.upstream.fact.amount, claim.upstream.fact.weights
-            return self._approve(claim)
-        if not claim.filed:
-            return claim.conclude("waiting", "it has not been filed; send wesm.claim.filed")
-        filed, documented = claim.filed.fact, claim.documented and claim.documented.fact.date
-        deadlines = Deadlines(self.facts.is_holiday, self.facts.settings(filed.period))
-        file_by = self._file_by(filed, deadlines)
-        document_by = filed.document_by or deadlines.to_document(filed.date)
-        if file_by and filed.date > file_by:
-            return claim.conclude("waived", f"it was filed on {filed.date}, after {file_by} (DC 10.2.1)")
-        if claim.decided and not claim.decided.fact.approved:
-            return claim.conclude("disapproved", f"it was disapproved on {claim.decided.fact.date}")
-        if (documented or self.on) > document_by:
-            return claim.conclude("lapsed", f"its documents were not complete by {document_by} (DC 10.2.2)")
-        if problem := _out_of_order(self.facts, claim):
-            return claim.conclude("waiting", problem)
-        if not documented:
-            reason = "it lacks its documents (wesm.claim.documented)" if claim.decided else ""
-            return claim.conclude("waiting" if reason else "filed", reason, "documents", document_by)
-        if not claim.decided:
-            decide_by = filed.decide_by or deadlines.to_decide(documented, filed.category)
-            return claim.conclude("documented", "", "decision", decide_by)
-        if not file_by:
-            remedy = (
-                "settle that period or, if this ledger never will, revise the claim with `statement_date`"
+    def _is_fixed(self, claim: Claim) -> bool:
+        """Whether it has started, and has not been revised since."""
+        return claim.id in self._started and self._started[claim.id].basis == claim.basis
+
+    def _standing(self, subject: tuple[str, ...]) -> dict[str, Claim]:
+        """The claims for a subject that have not fallen. One that has started comes first, then the earliest."""
+
+        def precedence(claim: Claim) -> tuple[bool, bool, date, str]:
+            has_started = claim.id in self._started and self._started[claim.id].basis
+            return (
+                not self._is_fixed(claim),
+                not has_started,
+                claim.terms.date if claim.terms else date.max,
+                claim.id,
             )
-            return claim.conclude("waiting", f"it lacks the final statement of {filed.period}; {remedy}")
-        return claim.conclude("approved")
 
-    def _file_by(self, filed: ClaimFiled, deadlines: Deadlines) -> date | None:
-        if LETTER[filed.category] == "b":
-            return a_year_after(last_day(filed.period))
-        issued = self.books.pool.issued.get(filed.period, filed.statement_date)
-        return filed.file_by or (issued and deadlines.to_file(issued))
+        standing = [claim for claim in self._rivals.get(subject, ()) if claim.state not in FALLEN]
+        return {claim.id: claim for claim in sorted(standing, key=precedence)}
+
+    def _duplicates(self) -> list[tuple[Claim, Claim]]:
+        """Each, with the claim that bars it."""
+        found = []
+        for standing in map(self._standing, self._rivals):
+            found += [
+                (standing[n], next(iter(standing.values()))) for n in rules.duplicates(_named(standing))
+            ]
+        return found
+
+    def _supplemented(self, claim: Claim) -> list[Claim]:
+        standing = self._standing(claim.subject)
+        return [standing[name] for name in rules.supplemented(claim.id, _named(standing)) if name in standing]
+
+    def _to_assess(self, claims: Iterable[Claim], priced: Collection[str]) -> list[Claim]:
+        """Reading a claim's intervals is slow, so only those whose amount is wanted or that may be too old."""
+        barred = {duplicate.id for duplicate, first in self._duplicates() if self._is_fixed(first)}
+        chosen: dict[str, Claim] = {}
+        for claim in claims:
+            if not claim.filing or claim.state in FALLEN or claim.id in barred:
+                continue
+            partly_old = claim.filing.date > a_year_after(trading_dates(claim.filing.period)[0])
+            if (claim.state == "approved" and claim.id in priced) or (partly_old and not claim.upstream):
+                earlier = [each for each in self._supplemented(claim) if not self._is_fixed(each)]
+                chosen |= {each.id: each for each in (claim, *earlier)}
+        return list(chosen.values())
 
     def assess(self, claims: Iterable[Claim]) -> None:
-        by_period: dict[str, list[Claim]] = defaultdict(list)
+        """Read their intervals, and price those that are approved. A supplement comes after what it supplements."""
+        batches: dict[tuple[int, str], list[Claim]] = defaultdict(list)
         for claim in claims:
-            if claim.filed:
-                by_period[claim.filed.fact.period].append(claim)
-        for period, some in by_period.items():
-            final = self.books.period(period).final
-            filings = [claim.filed.fact for claim in some if claim.filed]
-            try:
-                assessments = assess(self.market, period, bool(final and final.run.allow_gaps), filings)
-            except Held as held:
-                assessments = [Assessment(lacks=held.reasons) for _ in some]
-            for claim, assessment in zip(some, assessments, strict=True):
+            if claim.filing:
+                batches[len(self._supplemented(claim)), claim.filing.period].append(claim)
+        for (_, period), some in sorted(batches.items()):
+            requests = [Request(c.filing, self._covered_before(c)) for c in some if c.filing]
+            for claim, assessment in zip(
+                some, _assess(self.market, self.books, period, requests), strict=True
+            ):
                 claim.assessment = assessment
+                if claim.upstream:
+                    continue  # its intervals only say what it pays for
                 if not assessment.counted and any(each.excluded == TOO_OLD for each in assessment.intervals):
-                    claim.conclude("waived", f"every interval was {TOO_OLD}")
+                    claim.verdict = Verdict("waived", f"every interval was {TOO_OLD}")
                 elif claim.state == "approved" and claim.decided:
-                    self._price(claim, claim.decided.fact, assessment)
+                    claim.verdict = price(claim, claim.decided.fact, assessment)
 
-    def _price(self, claim: Claim, decision: ClaimDecided, assessment: Assessment) -> None:
-        counted, lacks = assessment.counted, assessment.lacks
-        if decision.amount is None:
-            lacks = lacks + [
-                f"{what} for {i.resource} at {i.interval_end}" for i in counted for what in i.lacks
-            ]
-        if lacks:
-            more = f" (and {len(lacks) - 1:,} more)" if len(lacks) > 1 else ""
-            return claim.conclude("waiting", f"it lacks {lacks[0]}{more}")
-        if not counted:
-            return self._nothing_counts(claim, assessment)
-        claim.amount = decision.amount
-        if claim.amount is None:
-            paid = [
-                (each.eligible, each.price_paid)
-                for each in counted
-                if each.eligible and each.price_paid is not None
-            ]
-            cost = decision.cost_per_mwh or Quantity()
-            claim.amount = compensation.claim_amount(paid, cost, decision.start_stop_cost or ZERO)
-        claim.weights = {customer: Quantity(mwh) for customer, mwh in sorted(assessment.withdrawal.items())}
-        return self._approve(claim)
+    def _covered_before(self, claim: Claim) -> dict[str, Coverage]:
+        """A supplement covers only what the claims before it do not."""
+        return {
+            each.id: self._paid_for(self._started[each.id], claim)
+            if self._is_fixed(each)
+            else covered_by(each)
+            for each in self._supplemented(claim)
+        }
 
-    @staticmethod
-    def _nothing_counts(claim: Claim, assessment: Assessment) -> None:
-        """Only an outranked claim is settled. A report or a registration may yet come for the others."""
-        if not assessment.has_dispatch:
-            reason = "it lacks dispatch data, conditions or an intervention for its resources"
-            return claim.conclude("waiting", reason)
-        assert claim.terms
-        causes = {i.excluded or "" for i in assessment.intervals if claim.terms.category in i.conditions}
-        settled = causes and all(cause.startswith(OUTRANKED) for cause in causes)
-        why = "; ".join(sorted(causes)) or f"none has the {claim.terms.category} condition"
-        claim.amount = ZERO
-        return claim.conclude(
-            "approved" if settled else "waiting", f"no interval counts, so it bills nothing: {why}"
-        )
+    def _paid_for(self, started: StartedClaim, *others: Claim) -> Coverage:
+        """A run of edition 1 did not record it, so it is read as that run found it, if the others need it."""
+        if started.covers is not None:
+            return started.covers
+        log, name = self.books.log, started.claim
+        position = max(at for at, each in history_of(self.books, [name]) if each.basis != SUSPENDED)
+        facts, books = self.market.facts.at(Cutoff(position)), Books(log, position)
+        filing = Register(facts, books).claims([name]).get(name, Claim(name)).filing
+        resources = {resource for claim in others if claim.filing for resource in claim.filing.resources}
+        if not filing or resources.isdisjoint(filing.resources):
+            return {}
+        return _assess(Market(facts), books, filing.period, [Request(filing)])[0].covers
 
-    @staticmethod
-    def _approve(claim: Claim) -> None:
-        if claim.amount and not any(claim.weights.values()):
-            return claim.conclude(
-                "waiting", "there is nobody to share it; send the shares, or the customers' readings"
+    def _pay_each_interval_once(self, claims: Sequence[Claim]) -> None:
+        """A claim that would be paid for a resource's interval again waits for the other to give it up."""
+        paying = [
+            claim for claim in claims if claim.state == "approved" and claim.amount and covered_by(claim)
+        ]
+        for period in sorted({claim.place_in_queue[0] for claim in paying}):
+            waiting = [claim for claim in paying if claim.place_in_queue[0] == period]
+            holders = self._holders(period, waiting)
+            waiting.sort(key=lambda claim: (claim.id not in holders, claim.place_in_queue))
+            # A revised claim may give up what another one needs, so take the first that is clear until none is.
+            while clear := next((claim for claim in waiting if not _clash(claim, holders)), None):
+                holders[clear.id] = covered_by(clear)
+                waiting.remove(clear)
+            for claim in waiting:
+                claim.verdict = Verdict("waiting", _clash(claim, holders))
+
+    def _holders(self, period: str, claimants: Sequence[Claim]) -> dict[str, Coverage]:
+        """What started claims are paid for in a period, less those that the next statement refunds in full."""
+        started = self.register.started(self.register.filed_for(period))
+        started = {
+            name: each for name, each in started.items() if each.last_period and each.for_period == period
+        }
+        claims, holders = self.register.claims(started), {}
+        for name, each in started.items():
+            if (claim := claims.get(name)) and (claim.basis == each.basis or not is_withdrawn(claim, period)):
+                holders[name] = self._paid_for(each, *claimants)
+        return holders
+
+
+def is_suspended(claim: Claim) -> bool:
+    """Whether a started claim was revised into one that is approved, and cannot be priced yet."""
+    return bool(claim.state == "waiting" and claim.terms and claim.approval_date and claim.amount != ZERO)
+
+
+def is_withdrawn(claim: Claim, period: str) -> bool:
+    """Whether a started claim was revised so that it pays nothing for a period."""
+    if claim.state == "approved":
+        return claim.amount == ZERO or claim.place_in_queue[0] != period
+    return not is_suspended(claim)
+
+
+def covered_by(claim: Claim) -> Coverage:
+    return claim.assessment.covers if claim.assessment else {}
+
+
+def _named(claims: dict[str, Claim]) -> dict[str, str | None]:
+    return {name: claim.terms.supplements if claim.terms else None for name, claim in claims.items()}
+
+
+def _clash(claim: Claim, holders: dict[str, Coverage]) -> str:
+    for name, covered in holders.items():
+        if name != claim.id and (both := rules.paid_twice(covered_by(claim), covered)):
+            return (
+                f"claim {name} is paid for {both[0]} at {Interval(both[1])}, and no interval is paid for twice;"
+                f" revise or retract {name}"
             )
-        return claim.conclude("approved")
+    return ""
 
 
-def _subject(claim: Claim) -> object:
-    terms = claim.terms
-    return (terms.claimant, terms.category, terms.period) if terms else claim.id
+def _assess(market: Market, books: Books, period: str, requests: Sequence[Request]) -> list[Assessment]:
+    final = books.period(period).final
+    try:
+        return assess(market, period, bool(final and final.run.allow_gaps), requests)
+    except Held as held:
+        return [Assessment(lacks=held.reasons) for _ in requests]

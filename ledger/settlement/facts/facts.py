@@ -2,7 +2,7 @@
 
 from bisect import bisect_left, bisect_right
 from collections import defaultdict
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Collection, Hashable, Iterable, Mapping
 from dataclasses import dataclass, replace
 from datetime import date
 from functools import cache, cached_property
@@ -14,7 +14,7 @@ import numpy as np
 from ledger.domain.billing_period import Cutoff
 from ledger.errors import Held
 from ledger.messages import codec
-from ledger.messages.facts import Fact, HolidayDeclared, MessageRetracted, SettingsChanged, TbillPublished
+from ledger.messages.facts import Fact, MessageRetracted, SettingsChanged, TbillPublished
 from ledger.rules.settings import Settings
 from ledger.settlement.facts import ranges
 from ledger.settlement.facts.streams import fact_stream
@@ -77,7 +77,6 @@ class Facts:
         self._read = _Read(self.known.position)
         self._best: dict[tuple[type, str], dict[Hashable, RecordedFact[Any]]] = {}
         self._settings: dict[str, Settings] = {}
-        self._holidays: dict[int, set[date]] = {}
 
     def at(self, known: Cutoff) -> "Facts":
         """The facts at another cutoff. For an earlier one, nothing is read from the log twice."""
@@ -163,6 +162,11 @@ class Facts:
             each for each in _outside(self.known.hidden, seen) if each.receipt not in self.retracted
         )
 
+    def named(self, kind: type[Fact], names: Collection[int]) -> list[Stored]:
+        """The kind's events that may have any of these names in the lookup table."""
+        stream = fact_stream(kind)
+        return [row for row in self.log.named(names, position=self.known.position) if row.stream == stream]
+
     def changes(self, kind: type[Fact], other: "Facts") -> list[Stored]:
         """The kind's events that may count here and not there, or there and not here. No others are read."""
         log, stream = self.log, fact_stream(kind)
@@ -229,25 +233,6 @@ class Facts:
         latest = max(rates, key=lambda recorded: recorded.fact.effective)
         self.undisputed(latest)
         return latest
-
-    def is_holiday(self, day: date) -> bool:
-        if declared := self.one(HolidayDeclared, day):
-            if any(rival.fact.working != declared.fact.working for rival in declared.rivals):
-                raise Held([self.tie(declared)])
-            return not declared.fact.working
-        if day.year not in self._holidays:
-            self._holidays[day.year] = set(self._public_holidays(day.year).dates)
-        return day in self._holidays[day.year]
-
-    def _public_holidays(self, year: int) -> HolidaysFixed:
-        # A year is written once, by the first run to use it, so it holds at every position.
-        if stored := self.log.stream(holiday_stream(year)):
-            fixed: HolidaysFixed = stored[0].body
-            return fixed
-        from holidays.countries.philippines import Philippines
-
-        self.new_holidays.append(HolidaysFixed(year, sorted(Philippines(years=year))))
-        return self.new_holidays[-1]
 
 
 def _outside(hidden: ranges.Ranges, seen: list[RecordedFact[F]]) -> list[RecordedFact[F]]:

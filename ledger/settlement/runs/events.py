@@ -17,7 +17,8 @@ def final_events(calculation: Calculation) -> list[Struct]:
     """Those between the record of the run and `statement.issued`."""
     statement, surplus, period = calculation.statement, calculation.surplus, calculation.statement.period
     return [
-        *calculation.billing.turns,
+        *calculation.billing.started,
+        *([calculation.billing.reviewed] if calculation.billing.reviewed else []),
         *calculation.passing.dues,
         *calculation.deferrals,
         SurplusComputed(

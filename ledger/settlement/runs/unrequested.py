@@ -1,50 +1,75 @@
 """Decisions that need no request: passing on payments, and splitting a lump sum whose rows have all come."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import suppress
 
 from msgspec.structs import replace
 
 from ledger.domain.billing_period import Cutoff
 from ledger.domain.redistribution import Redistribution
+from ledger.domain.retention_pool import RetentionPool
 from ledger.errors import Held
-from ledger.messages.facts import LumpSumReceived, MessageRetracted, PaymentReceived
-from ledger.messages.outbound import InstallmentCollected, LumpSumRedistributed, Published
+from ledger.messages.facts import (
+    ClaimDecided,
+    CompensationApproved,
+    LumpSumReceived,
+    MessageRetracted,
+    PaymentReceived,
+)
+from ledger.messages.outbound import LumpSumRedistributed
 from ledger.rules.money import ZERO
 from ledger.settlement.books.books import Books
-from ledger.settlement.claims.collections import collections_due, excess
+from ledger.settlement.claims.accounts import Accounts
+from ledger.settlement.claims.collections import collect
 from ledger.settlement.facts.facts import Facts
 from ledger.settlement.facts.streams import fact_stream
 from ledger.settlement.passing_on.redistribution import is_untried, post_redistribution, redistribute
-from ledger.store.log import Log
+from ledger.store.log import LATEST, Log
+
+_MEMO = "memo/collected"
 
 
 def act_on_facts(log: Log) -> None:
-    payments, lump_sums = (log.version(fact_stream(kind)) for kind in (PaymentReceived, LumpSumReceived))
-    if not payments and not lump_sums:
-        return
-    with log.transaction():
-        facts, books = Facts(log), Books(log)
-        if payments:
-            _collect(facts, books, payments)
-        for recorded in facts.best(LumpSumReceived).values():
-            if recorded.fact.consumption_rows and is_untried(facts, recorded):
-                with suppress(Held):  # `status` shows why
-                    post_redistribution(facts, books, recorded)
-        for cancellation in list(_cancellations(facts, books)):
-            books.post(cancellation)
+    if _payments_may_be_due(log):
+        with log.transaction():
+            _collect(Facts(log), Books(log))
+            log.set_meta(_MEMO, _collection_inputs(log))
+    if log.version(fact_stream(LumpSumReceived)):
+        with log.transaction():
+            _act_on_lump_sums(Facts(log), Books(log))
+
+
+def _payments_may_be_due(log: Log) -> bool:
+    """The service asks after every batch, so this takes no lock and reads no event."""
+    kinds = (PaymentReceived, CompensationApproved, ClaimDecided)
+    return bool(log.ends([fact_stream(kind) for kind in kinds], LATEST)) and log.meta(
+        _MEMO
+    ) != _collection_inputs(log)
+
+
+def _collection_inputs(log: Log) -> str:
+    streams = [fact_stream(PaymentReceived), fact_stream(MessageRetracted), RetentionPool.stream()]
+    return f"up to {max(log.ends(streams, LATEST).values(), default=0)}"
+
+
+def _collect(facts: Facts, books: Books) -> None:
+    applied, collections = collect(accounts := Accounts(facts, books))
+    if applied.customers or applied.period != accounts.before.period:
+        for event in (applied, *collections):
+            books.post(event)
         books.save()
 
 
-def _collect(facts: Facts, books: Books, payments: int) -> None:
-    """Collecting reads every plan. A new statement calls for it only if it revises a claim or an excess waits."""
-    log, memo = facts.log, "memo/collected"
-    inputs = f"{payments} {log.version(fact_stream(MessageRetracted))} {books.obligations.revisions}"
-    with_excess = f"{inputs} {books.pool.closed}"
-    if log.meta(memo) not in (inputs, with_excess):
-        for collection in list(collections_due(facts, books)):
-            books.post(collection)
-        log.set_meta(memo, with_excess if excess(facts, books) else inputs)
+def _act_on_lump_sums(facts: Facts, books: Books) -> None:
+    for recorded in facts.best(LumpSumReceived).values():
+        if recorded.fact.consumption_rows and is_untried(facts, recorded):
+            with suppress(Held):  # `status` shows why
+                post_redistribution(facts, books, recorded)
+    for cancellation in list(_cancellations(facts, books)):
+        now = facts.one(LumpSumReceived, cancellation.participant, cancellation.received)
+        if not (now and now.rivals):  # what was published stands until a tie is broken
+            books.post(cancellation)
+    books.save()
 
 
 def _cancellations(facts: Facts, books: Books) -> Iterator[LumpSumRedistributed]:
@@ -58,15 +83,10 @@ def _cancellations(facts: Facts, books: Books) -> Iterator[LumpSumRedistributed]
             )
 
 
-def repeated(
-    log: Log, position: int, first: InstallmentCollected | LumpSumRedistributed
-) -> Sequence[Published]:
-    """What the log up to a position gives, for the kind of decision that followed it."""
+def is_repeated(log: Log, position: int, event: LumpSumRedistributed) -> bool:
+    """Whether the log up to a position gives this redistribution."""
     facts, books = Facts(log, Cutoff(position)), Books(log, position)
-    if isinstance(first, InstallmentCollected):
-        return list(collections_due(facts, books))
-    if (
-        recorded := facts.one(LumpSumReceived, first.participant, first.received)
-    ) and recorded.fact.consumption_rows:
-        return [redistribute(facts, books, recorded)]
-    return [event for event in _cancellations(facts, books) if event == first]
+    recorded = facts.one(LumpSumReceived, event.participant, event.received)
+    if recorded and recorded.fact.consumption_rows:
+        return redistribute(facts, books, recorded) == event
+    return event in _cancellations(facts, books)

@@ -8,6 +8,9 @@ FIGURES = {"initial_loading": "60", "target": "180", "instruction": "300"}
 
 @pytest.fixture
 def plant(story):
+    """A and B withdraw nothing unless a test says so."""
+    trade = story.trade
+    story.trade = lambda at, price="2000", **mwh: trade(at, price, **{"a": "0", "b": "0"} | mwh)
     return story.open().plant()
 
 
@@ -201,3 +204,12 @@ def test_dispatch_rows_that_disagree_make_the_claim_wait(plant):
     assert "lacks a tie-break" in claim(plant, "constrain_on")["note"]
     plant.retract(wrong)
     assert "15.000000" in plant.text("claim", "K", "--on", "2030-01-01")
+
+
+def test_a_claim_waits_for_the_reading_of_each_customer_in_service(plant):
+    plant.rows("prices.published", T1, g={"price": "2000"})
+    plant.rows("readings.recorded", T1, g={"mwh": "100"}, a={"mwh": "-1"})
+    dispatch(plant, T1, "must_run")
+    assert "lacks a customer's reading, for b at 2025-01-10T10:05" in claim(plant, "must_run")["note"]
+    plant.rows("readings.recorded", T1, b={"mwh": "-99"})  # none comes for GEN's h, or for c in the Visayas
+    assert shown(plant)["shares"] == {"A": "100.00", "B": "9900.00"}

@@ -104,9 +104,20 @@ def test_holidays_are_written_into_the_log_so_that_a_library_upgrade_changes_not
     assert billed(desk, "2025-02", "2025-04")[-1] == "1000.00"
     approved(desk, "LATE", "2025-03-05", category="price_mitigation")
     monkeypatch.setattr(
-        holidays.countries.philippines, "Philippines", lambda years: pytest.fail("not from the log")
+        holidays.countries.philippines, "Philippines", lambda **_: pytest.fail("not from the log")
     )
     assert desk.claim("LATE")["state"] == "waived"
+
+
+def test_a_claim_that_fell_long_ago_is_revived_by_a_holiday_or_by_a_corrected_date(desk):
+    approved(desk, filed="2025-03-05")
+    assert billed(desk, "2025-02", "2025-04") == [None] * 3
+    holiday = desk.send("holiday.declared", date="2025-02-20")
+    assert [row["state"] for row in desk.view("claims", "--open", "--on", "2030-01-01")] == ["queued"]
+    desk.retract(holiday)
+    assert billed(desk, "2025-05", "2025-05") == [None]
+    desk.request("2025-01", on="2025-02-13", revision=1)
+    assert billed(desk, "2025-06", "2025-06") == ["1000.00"]
 
 
 def test_the_days_for_filing_run_from_the_day_on_which_a_held_statement_was_issued(story):

@@ -134,17 +134,45 @@ def test_a_started_claim_that_is_revised_into_a_copy_of_another_is_refunded(stor
     assert paid_by(story, "A", "2025-02", "2025-03") == [{"J": "7.00"}, {}]
 
 
-@pytest.mark.parametrize(("amount", "difference"), [("12000.00", "-10000.00"), ("500.00", "1500.00")])
-def test_a_revision_cancels_the_unbilled_installments_and_the_next_statement_settles_it(
-    story, amount, difference
+@pytest.mark.parametrize(
+    ("amount", "then"),
+    [("500.00", ["1500.00"]), ("7000.00", ["-5000.00"]), ("12000.00", ["-2500.00"] * 4)],
+    ids=["refunded", "owed within the limit", "owed over the limit"],
+)
+def test_a_revision_cancels_the_unbilled_installments_and_what_is_owed_is_billed_as_a_new_claim(
+    story, amount, then
 ):
     story.open().approve("K", "8000.00")
     story.close("2025-01")
     story.approve("K", amount, revision=1)
     assert "the next statement settles the difference" in story.claim("K")["note"]
-    assert paid_by(story, "A", "2025-02", "2025-03") == [{"K": difference}, {}]
-    assert "after the claim was revised" in story.explained("2025-02", "A")
+    periods = months("2025-02", "2025-06")[: len(then) + 1]
+    assert paid_by(story, "A", periods[0], periods[-1]) == [*({"K": each} for each in then), {}]
+    assert "after the claim was revised" in story.explained(periods[-2], "A")
     assert (story.claim("K")["state"], story.claim("K")["billed"]) == ("billed", amount)
+
+
+def test_a_revision_refunds_at_once_while_what_is_owed_waits_for_the_queue(story):
+    story.open().approve("K", "100.00")
+    story.approve("NEXT", "8000.00", period="2024-11")
+    paid_by(story, "A", "2025-01", "2025-02")
+    story.approve("K", "300.00", {"B": "1"}, revision=1)
+    assert story.close("2025-03") == {
+        "A installment K": "100.00",
+        "GEN compensation K": "-100.00",
+        "A installment NEXT": "-2000.00",
+        "GEN compensation NEXT": "2000.00",
+    }
+    assert "100.00 billed before − 0.00" in story.explained("2025-03", "A")
+    assert story.claim("K")["next_step"] == "billing, from 2025-06 at the earliest"
+    assert paid_by(story, "B", "2025-04", "2025-07") == [{}, {}, {"K": "-300.00"}, {}]
+
+
+def test_what_a_later_approval_adds_starts_in_the_period_after_it(story):
+    story.open().approve("K", "100.00")
+    story.close("2025-01")
+    story.approve("K", "150.00", date="2025-02-20", revision=1)
+    assert paid_by(story, "A", "2025-02", "2025-03") == [{}, {"K": "-50.00"}]
 
 
 def test_a_revision_of_the_shares_and_the_claimant_moves_what_was_billed(story):
@@ -160,11 +188,18 @@ def test_a_revision_of_the_shares_and_the_claimant_moves_what_was_billed(story):
     assert all("100.00" in story.explained("2025-02", name) for name in ("A", "B", "GEN", "GEN2"))
 
 
-def test_a_revision_that_changes_no_share_keeps_the_calendar(story):
+@pytest.mark.parametrize(
+    "change",
+    [{"date": "2024-12-11"}, {"category": "constrain_on"}, {"claimant": "GEN2"}],
+)
+def test_a_revision_that_changes_no_share_keeps_the_calendar(story, change):
     story.open().approve("K", "8000.00")
     story.close("2025-01")
-    story.approve("K", "8000.00", date="2024-12-11", revision=1)
+    story.approve("K", "8000.00", revision=1, **change)
     assert paid_by(story, "A", "2025-02", "2025-05") == [{"K": "-2000.00"}] * 3 + [{}]
+    accrued = {row["participant"]: row["accrued"] for row in story.view("balances")}
+    assert accrued[change.get("claimant", "GEN")] == "8000.00"
+    assert "2000.00 billed before" in story.explained("2025-03", "A") or "date" in change
 
 
 def test_a_retraction_refunds_what_was_billed_and_frees_the_queue(story):
@@ -194,7 +229,7 @@ def test_installments_missed_while_a_revision_waited_are_billed_when_it_is_undon
     assert story.close("2025-02") == story.close("2025-03") == {}
     assert "its installments wait" in story.statement("2025-03")["notes"][0]
     story.retract(mistake)
-    assert paid_by(story, "A", "2025-04", "2025-05") == [{"K": "-6000.00"}, {}]
+    assert paid_by(story, "A", "2025-04", "2025-08") == [{"K": "-1500.00"}] * 4 + [{}]
 
 
 def test_two_approvals_that_disagree_hold_only_a_run_that_could_bill_them(story):
@@ -216,3 +251,47 @@ def test_the_calendar_shows_what_is_billed_and_what_is_to_come(story):
     ]
     assert (story.claim("K")["state"], story.claim("K")["next_step"]) == ("billing", "installment in 2025-02")
     assert story.claim("K", on="2025-02-11")["state"] == "queued"
+
+
+def test_a_claim_approved_before_its_period_began_waits(story):
+    story.open().approve("K", "400.00", period="2025-12")
+    assert story.close("2025-01") == {}
+    assert "approved on 2024-12-10, before the start of 2025-12" in story.status("2025-02-12")["notices"][0]
+    story.approve("K", "400.00", period="2024-12", revision=1)
+    assert story.close("2025-02")["A installment K"] == "-400.00"
+
+
+def test_a_started_claim_that_is_sent_again_with_another_amount_stands_and_warns(story):
+    story.open().approve("K", "100.00")
+    story.close("2025-01")
+    story.approve("K", "101.00")
+    row = story.claim("K")
+    assert (row["state"], row["amount"]) == ("billed", "100.00") and "disagree" in row["note"]
+    assert "nothing is taken back" in story.status("2025-02-12")["notices"][0]
+
+
+def test_an_upstream_supplement_is_billed_in_its_turn_and_any_other_second_claim_is_not(story):
+    story.open().approve("MORE", "2.00", date="2024-12-09", supplements="K")
+    story.approve("K", "1.00")
+    story.approve("STRAY", "3.00", date="2024-12-12", supplements="NONE")
+    story.approve("YET-MORE", "4.00", date="2024-12-13", supplements="MORE")
+    billed = paid_by(story, "A", "2025-01", "2025-04")
+    assert billed == [{"MORE": "-2.00"}, {"K": "-1.00"}, {"YET-MORE": "-4.00"}, {}]
+    assert story.claim("STRAY")["state"] == "duplicate"
+
+
+def test_the_open_list_leaves_out_what_is_collected_or_has_fallen(story):
+    story.open().approve("PAID", "5.00")
+    story.approve("TWIN", "5.00", date="2024-12-11")
+    story.approve("UNPAID", "5.00", {"B": "1"}, category="intervention")
+    story.approve("LONG", "8000.00", {"B": "1"}, claimant="GEN2")
+    story.close("2025-01")
+    story.send("payment.received", payment="p", participant="A", date="2025-02-20", amount="5.00")
+    story.approve("NEW", "5.00", period="2024-11")
+    rows = story.view("claims", "--open", "--on", "2025-03-01")
+    assert {row["claim"]: row["state"] for row in rows} == {
+        "LONG": "billing",
+        "NEW": "queued",
+        "UNPAID": "billed",
+    }
+    assert [row for row in story.view("claims", "--on", "2025-03-01") if row in rows] == rows

@@ -1,0 +1,87 @@
+"""What a claim's own messages make of it, before any interval or other claim is looked at (DC 10.2)."""
+
+from collections.abc import Iterable, Iterator
+from datetime import date
+
+from ledger.errors import Held
+from ledger.messages.facts import ClaimFiled
+from ledger.rules import claims as rules
+from ledger.rules.calendar import trading_dates
+from ledger.rules.claims import Filing, Verdict
+from ledger.rules.deadlines import Deadline, Deadlines
+from ledger.settlement.books.books import Books
+from ledger.settlement.claims.claim import Claim
+from ledger.settlement.claims.pricing import shared
+from ledger.settlement.facts.facts import Facts
+from ledger.settlement.facts.holidays import Holidays
+
+
+class Papers:
+    def __init__(self, facts: Facts, books: Books, on: date) -> None:
+        self.facts, self.books, self.on, self.holidays = facts, books, on, Holidays(facts)
+
+    def judge(self, claim: Claim) -> Verdict:
+        if claim.ties:
+            return Verdict("waiting", self.facts.tie(claim.ties[0]))
+        if claim.upstream:
+            claim.amount, claim.weights = claim.upstream.fact.amount, claim.upstream.fact.weights
+            return out_of_order(self.facts, claim) or shared(claim)
+        if not claim.filed:
+            return Verdict("waiting", "it has not been filed; send wesm.claim.filed")
+        try:
+            return self._judge_filing(claim, claim.filed.fact)
+        except Held as held:  # a setting or a holiday is in a tie
+            return Verdict("waiting", held.reasons[0])
+
+    def _judge_filing(self, claim: Claim, filed: ClaimFiled) -> Verdict:
+        settings, decision = self.facts.settings(filed.period), claim.decided and claim.decided.fact
+        deadlines = Deadlines(self.holidays.is_certain, settings, self.holidays.estimates_near)
+        statement = self.books.pool.issued.get(filed.period, filed.statement_date)
+        filing = Filing(
+            today=self.on,
+            filed=filed.date,
+            file_by=_ordered(filed.file_by) or deadlines.to_file(filed.category, filed.period, statement),
+            documented=claim.documented.fact.date if claim.documented else None,
+            document_by=_ordered(filed.document_by) or deadlines.to_document(filed.date),
+            disapproved=decision.date if decision and not decision.approved else None,
+        )
+        if verdict := rules.fall(filing) or out_of_order(self.facts, claim) or rules.doubt(filing):
+            return verdict
+        if not filing.documented:
+            reason = "it lacks its documents (wesm.claim.documented)" if decision else ""
+            return Verdict("waiting" if decision else "filed", reason, "documents", filing.document_by.day)
+        if not decision:
+            decide_by = filed.decide_by or deadlines.to_decide(filing.documented, filed.category).day
+            return Verdict("documented", "", "decision", decide_by)
+        if not filing.file_by:
+            remedy = (
+                "settle that period or, if this ledger never will, revise the claim with `statement_date`"
+            )
+            return Verdict("waiting", f"it lacks the final statement of {filed.period}; {remedy}")
+        return Verdict("approved")
+
+
+def _ordered(day: date | None) -> Deadline | None:
+    """A price-mitigation order may set its own deadlines (DC 10.1.1)."""
+    return Deadline.on(day) if day else None
+
+
+def out_of_order(facts: Facts, claim: Claim) -> Verdict | None:
+    if not claim.terms:
+        return None
+    period, messages = claim.terms.period, claim.messages
+    if (n := rules.first_out_of_order(period, [each.fact.date for each in messages])) is None:
+        return None
+    steps = [f"{each.fact.TYPE.rpartition('.')[2]} on {each.fact.date}" for each in messages]
+    earlier = f"it was {steps[n - 1]}" if n else f"the start of {period} on {trading_dates(period)[0]}"
+    return Verdict(
+        "waiting",
+        f"dates out of order: {facts.senders[messages[n].receipt]} has it {steps[n]}, before {earlier};"
+        " send the right date with a higher revision",
+    )
+
+
+def dates_out_of_order(facts: Facts, claims: Iterable[Claim]) -> Iterator[str]:
+    for claim in claims:
+        if verdict := out_of_order(facts, claim):
+            yield f"claim {claim.id} is not billed: {verdict.reason}"
