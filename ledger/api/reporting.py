@@ -12,10 +12,12 @@ from ledger.api.base import (
     date_from,
     period_from,
 )
+from ledger.clock import manila_today
 from ledger.exports import export
 from ledger.exports.bill_files import write_bills
 from ledger.reports import accounts, allocations, claims, intervals, status
 from ledger.reports.as_of import position_of
+from ledger.reports.holidays import holidays_in_use
 from ledger.settlement.books.books import Books
 from ledger.settlement.facts import refusals
 
@@ -37,14 +39,22 @@ class Reporting(Store):
     def installments(self, claim: str | None = None, *, as_of: AsOf = None) -> list[Result]:
         return [*map(as_result, accounts.installments(self._log, position_of(self._log, as_of), claim))]
 
-    def claims(self, *, on: Day | None = None) -> list[Result]:
-        return [*map(as_result, claims.work_list(self._log, date_from(on), position_of(self._log)))]
+    def claims(self, *, on: Day | None = None, only_open: bool = False) -> list[Result]:
+        return [
+            *map(
+                as_result,
+                claims.work_list(self._log, date_from(on), position_of(self._log), only_open=only_open),
+            )
+        ]
 
     def claim(self, id: str, *, on: Day | None = None) -> Result:
         return as_result(claims.claim_detail(self._log, id, date_from(on), position_of(self._log)))
 
     def balances(self, *, as_of: AsOf = None) -> list[Result]:
         return [*map(as_result, claims.balances(self._log, position_of(self._log, as_of)))]
+
+    def holidays(self, year: int | None = None) -> list[Result]:
+        return [*map(as_result, holidays_in_use(self._log, year, manila_today()))]
 
     def intervals(self, period: str, *, as_of: AsOf = None) -> list[Result]:
         return [

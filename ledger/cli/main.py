@@ -40,6 +40,7 @@ SECTIONS: dict[str, dict[Callable[..., None], str]] = {
         reports.claim: "claim C-17",
         reports.installments: "installments C-17",
         reports.balances: "balances",
+        reports.holidays: "holidays 2027",
         runs.redistribute: "redistribute DU-A kwh.csv --amount 5000.00 --received 2026-07-20 --output credits.csv",
     },
     "Invoicing": {

@@ -114,7 +114,7 @@ def calculate(
             *_restatement_notes(adjustments),
         ],
     )
-    allocation = allocate(statement, facts, books, billing.turns)
+    allocation = allocate(statement, facts, books, billing.started)
     return Calculation(
         run, statement, surplus, past, earning, adjustments, deferring.changes, billing, passing, allocation
     )
