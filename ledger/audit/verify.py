@@ -38,6 +38,7 @@ class Verification(Struct):
     signed_by: list[str] = []  # public keys
     errata: list[str] = []  # runs that today's rules do not reproduce, and that a restatement has recorded
     problems: list[str] = []
+    approvals: list[str] = []  # in an audit bundle: who approved its runs
     trusted: str | None = None  # what was not checked, if it began at a seal
 
 

@@ -72,6 +72,8 @@ def verify(
         show([result], ["events", "periods", "runs_repeated", "seals", "signed_by", "errata"], output)
     for erratum in result.errata:
         notice(f"erratum: {erratum}")
+    for approval in result.approvals:
+        notice(approval)
     if result.problems:
         raise LedgerError("\n  - ".join(["verification failed:", *result.problems[:MOST_LISTED]]))
     notice(f"Verified from the seal on. {result.trusted}" if result.trusted else "Verified.")

@@ -35,10 +35,10 @@ def back_up(log: Log, file: Path, progress: Progress) -> int:
         raise LedgerError(f"there is no folder {file.parent}; make it, or give another path")
     with TemporaryDirectory(prefix=".wesm-backup-", dir=file.parent) as folder:
         draft = Path(folder, "draft.db")
-        with Log.open(str(draft), create=True) as copy:
-            with copy.transaction():
-                position = _copy(log, copy, progress)
-            copy.db.query("PRAGMA journal_mode = DELETE")  # one file, even while it is read
+        with Log.open(str(draft), create=True) as draft_log:
+            with draft_log.transaction():
+                position = copy(log, draft_log, progress)
+            draft_log.db.query("PRAGMA journal_mode = DELETE")  # one file, even while it is read
         draft.rename(file)
     directory = os.open(file.parent, os.O_RDONLY)
     try:
@@ -53,7 +53,7 @@ def restore(backup: Log, log: Log, progress: Progress) -> int:
     with log.transaction():
         if log.head().position:
             raise LedgerError(f"{log.db.name} is not empty, and a restore never overwrites; give a new --db")
-        position = _copy(backup, log, progress)
+        position = copy(backup, log, progress)
         Log(log.db).upgrade()  # afresh, since the copy may have taken the store back to format 1
         # Its workers form a new consumer group, so that a drill takes no partitions from the live store.
         log.db.query("DELETE FROM meta WHERE name = 'group'")
@@ -61,7 +61,8 @@ def restore(backup: Log, log: Log, progress: Progress) -> int:
     return position
 
 
-def _copy(source: Log, target: Log, progress: Progress) -> int:
+def copy(source: Log, target: Log, progress: Progress) -> int:
+    """Fill an empty store, inside the caller's transaction. It takes the format of the source."""
     with source.db.snapshot():
         last, chain, position = source.head().position, GENESIS, 0
         rows: list[tuple[object, ...]] = []

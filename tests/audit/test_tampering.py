@@ -2,7 +2,7 @@ import stat
 
 import pytest
 
-from ledger import Ledger
+from ledger import Ledger, LedgerError
 from ledger.audit.read_models import rebuild
 from ledger.audit.verify import verify
 from ledger.store import seals
@@ -113,6 +113,41 @@ def test_a_wrong_read_model_is_seen_and_rebuilt(log, sql):
     assert "does not match the log; run `wesm-ledger rebuild`" in first_problem(log)
     rebuild(log)
     assert verify(log).problems == []
+
+
+def test_verifying_since_a_seal_checks_only_what_follows_and_says_what_it_trusts(log, db):
+    since = seal_of(db, "2025-02")
+    start, end, whole = int(since.split(":")[0]) + 2, log.head().position, verify(log)
+    result = verify(log, [seal_of(db, "2025-01")], since=since)
+    assert (result.problems, result.events, result.periods) == ([], end - start, whole.periods - 2)
+    assert 0 < result.runs_repeated < whole.runs_repeated
+    assert f"Events 1 to {start}, up to the statement of 2025-02, were not checked" in result.trusted
+    run(log, ("UPDATE stored_events SET topic = 'other' WHERE notification_id = ?", end))
+    assert first_problem(log, since=since).startswith(f"event {end} ")
+
+
+@pytest.mark.parametrize(
+    "sql",
+    [
+        "DELETE FROM lookup WHERE position > ?",
+        "UPDATE outbox SET serial = serial + 1000 WHERE position > ? + 2",
+        "UPDATE snapshots SET state = (SELECT state FROM stored_events WHERE notification_id = ?)"
+        " WHERE originator_id = 'runs/' AND originator_version > 5",
+    ],
+)
+def test_a_read_model_that_is_wrong_after_the_seal_is_seen(log, db, sql):
+    since = seal_of(db, "2025-01")
+    run(log, (sql, int(since.split(":")[0])))
+    assert "does not match the log" in first_problem(log, since=since)
+
+
+def test_verifying_cannot_begin_at_a_seal_that_the_log_does_not_have(log, db, tmp_path):
+    with Log.open(str(tmp_path / "forged.db"), create=True) as forged:
+        feed(forged, *case("installments")[0])
+        assert "cut short or rewritten" in first_problem(forged, since=seal_of(db, "2025-02"))
+    assert "the seal is mistyped" in first_problem(log, since=f"999999:{'0' * 64}")
+    with pytest.raises(LedgerError, match="give it as POSITION:HASH"):
+        verify(log, since="2025-02")
 
 
 def test_seals_are_signed_when_a_key_is_configured(sqlite, tmp_path, monkeypatch):

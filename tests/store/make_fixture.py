@@ -1,10 +1,11 @@
 """Writes a small store of today's format, with every kind of event: `python -m tests.store.make_fixture`.
 
-Run it once, when the format changes. The fixtures of earlier formats stay as they are.
+Run it when the format changes, and with `--again` until that is released. The fixtures of earlier formats stay.
 """
 
 import json
 import lzma
+import sys
 import tempfile
 from datetime import date
 from pathlib import Path
@@ -57,6 +58,8 @@ def tell(story):
     story.send("distribution.released", period="2025-01", date="2025-04-01")
     story.close("2025-03", "7000.00")
     story.close("2025-04", "-500.00")
+    correct_the_past(story)
+    meter_review_and_allocate(story)
 
     kwh = pl.DataFrame(
         {"customer": ["007", "08"], "period": "2024-12", "kwh": [10**6, 2 * 10**6], "line": [2, 3]}
@@ -68,9 +71,39 @@ def tell(story):
         story.log.add([("operator", OperatorActed("restore", "from monday.db, up to position 1"))])
 
 
+def correct_the_past(story):
+    story.surplus("2025-03", "7400.00", revision=1)
+    assert (
+        story.request("2025-03", "restatement", on="2025-05-20", reason="a mistyped surplus").state == "done"
+    )
+    assert story.request("2025-04", on="2025-05-28", revision=1).state == "done"  # its date
+
+
+def meter_review_and_allocate(story):
+    for participant in ("A", "B", "C", "GEN"):
+        status = {"income_tax_holiday": False, "non_vatable": False, "zero_rated": participant == "B"}
+        story.send("tax_status.declared", participant=participant, withholding_agent=True, **status)
+    story.send("settings.changed", from_period="2025-05", review="always", allocation="pro_rata")
+    end = "2025-05-05T15:00:00+08:00"
+    for minute in range(5, 65, 5):
+        at = f"2025-05-05T{14 + minute // 60}:{minute % 60:02}"
+        story.rows("prices.published", at, **{name: {"price": "2000"} for name in "gab"})
+    story.rows("readings.recorded", end[:16], g={"mwh": "12", "minutes": 60})
+    story.send("meter.registered", meter="m-a", resource="a")
+    channels = {"delivered_kwh": "11000", "received_kwh": "5", "estimated": True}
+    story.send("meter_data.recorded", rows=[{"meter": "m-a", "interval_end": end, "minutes": 60, **channels}])
+    contract = {"seller": "g", "buyer_participant": "A", "reference": "b", "mwh": "6", "minutes": 60}
+    story.send("contracts.declared", rows=[{"interval_end": end, **contract}])
+    assert story.request("2025-05", allow_gaps=True).state == "held"
+    story.text("approve", "2025-05", "--by", "An Officer", "--reason", "the gaps are known")
+    story.send("settings.changed", from_period="2025-06", review="none", allocation="off")
+
+
 def main():
     target = FORMATS / f"{FORMAT}.db.xz"
-    assert not target.exists(), f"{target} is kept as it is; a change of format needs a new number"
+    assert "--again" in sys.argv or not target.exists(), (
+        f"{target} is kept; a released format needs a new number"
+    )
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "ledger.db")
         with Log.open(str(path), create=True) as log:
