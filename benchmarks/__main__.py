@@ -10,6 +10,8 @@ from pathlib import Path
 NAMES = (
     "national",
     "scaling",
+    "feed",
+    "since",
     "history",
     "claims_desk",
     "contracts",

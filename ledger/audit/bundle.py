@@ -14,6 +14,7 @@ import msgspec
 from eventsourcing.domain import OriginatorVersionError
 from msgspec import Struct
 
+from ledger.audit.approvals import approved_by
 from ledger.audit.chain import checked_events
 from ledger.audit.replay import recorded_run
 from ledger.audit.run_repeats import RunRepeats
@@ -196,3 +197,4 @@ def _check(
         ]
         result.runs_repeated += 1
     result.errata = repeats.errata
+    result.approvals = approved_by(log, [posted.run for posted in _runs(log, period)])
