@@ -10,9 +10,9 @@ from ledger.messages.codec import plain
 from ledger.messages.origin import Refusal
 from ledger.rules.calendar import MANILA
 from ledger.settlement.facts import refusals
-from ledger.store import mapper
+from ledger.store import listing, mapper
 from ledger.store.blocks import keys_of
-from ledger.store.mapper import HASH_BYTES, HEADER_BYTES
+from ledger.store.mapper import HASH_BYTES
 from ledger.store.records import Block, ConsumptionBlock, FactRecorded, MessagesReceived
 from ledger.web.paging import Page, Window
 from ledger.web.reader import Reader
@@ -53,15 +53,8 @@ def _entry(position: int, stream: str, version: int, topic: str, state: bytes) -
 def events(reader: Reader, window: Window, type: str | None) -> Page[LogEntry]:
     """The latest first."""
     reader.viewer.must_audit("the event log")
-    db, total = reader.log.db, reader.position
-    columns = f"notification_id, originator_id, originator_version, topic, substr(state, 1, {HEADER_BYTES})"
-    among, order = "FROM stored_events WHERE notification_id <= ?", "ORDER BY notification_id DESC LIMIT ?"
-    if type:
-        total = db.value(f"SELECT count(*) {among} AND topic = ?", reader.position, type)
-        sql = f"SELECT {columns} {among} AND topic = ? {order} OFFSET ?"
-        rows = db.query(sql, reader.position, type, window.limit, window.offset)
-    else:  # positions have no gaps, so no rows need to be counted or skipped
-        rows = db.query(f"SELECT {columns} {among} {order}", total - window.offset, window.limit)
+    rows = listing.headers(reader.log, reader.position, window.offset, window.limit, type)
+    total = listing.count_events(reader.log, reader.position, type)
     return window.holding([_entry(*row) for row in rows], total, reader.position)
 
 
