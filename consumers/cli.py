@@ -10,6 +10,7 @@ from ledger.cli import intake
 from ledger.cli.main import run as run_command
 from ledger.cli.terminal import DEFAULT_DB, Db, Format, Output, notice, show
 from ledger.errors import LedgerError
+from ledger.version import VERSION
 
 if TYPE_CHECKING:
     from consumers.pipeline import Pipeline
@@ -23,6 +24,21 @@ app = typer.Typer(
     rich_markup_mode=None,
     pretty_exceptions_enable=False,
 )
+
+
+def _version(asked: bool) -> None:
+    if asked:
+        print(f"wesm-kafka {VERSION}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_version, is_eager=True, help="Show the version and end.")
+    ] = False,
+) -> None:
+    pass
 
 
 def _address(text: str) -> str:
@@ -81,6 +97,7 @@ class Stop(StrEnum):
     expired = "expired"
     recreated = "recreated"
     conflict = "conflict"
+    rewound = "rewound"
 
 
 def _kafka(servers: str, prefix: str) -> "Kafka":
@@ -150,6 +167,13 @@ def send(
     kind: intake.Kind = None,
     participant: intake.Participant = None,
     received: intake.Received = None,
+    minutes: intake.Minutes = None,
+    columns: intake.Columns = None,
+    unit: intake.Unit = None,
+    times: intake.Times = None,
+    loads: intake.Loads = None,
+    channel: intake.Channel = None,
+    delivered: intake.Delivered = None,
     servers: Servers = _SERVERS,
     prefix: Prefix = _PREFIX,
     output: Output = Format.table,
@@ -162,7 +186,8 @@ def send(
     from ledger.files.options import Options
     from ledger.files.reader import read
 
-    options = Options(revision, dates, decimal, totals, encoding, sheet, kind, participant, received)
+    shape = (minutes, columns or (), unit, times, loads or (), channel, delivered)
+    options = Options(revision, dates, decimal, totals, encoding, sheet, kind, participant, received, *shape)
     sent = asyncio.run(sending.send(_kafka(servers, prefix), read(files, options, notice)))
     for refusal in sent.refusals:
         notice(f"refused: {refusal}")
@@ -184,6 +209,22 @@ def resume(
     from consumers import service
 
     print(f"accepted: {asyncio.run(service.resume(db, _kafka(servers, prefix), stop.value))}")
+
+
+@app.command(epilog="Example: wesm-kafka doctor --kafka one:9092,two:9092 --db postgresql://one,two/ledger")
+def doctor(
+    db: Db = DEFAULT_DB, servers: Servers = _SERVERS, prefix: Prefix = _PREFIX, output: Output = Format.table
+) -> None:
+    """Check the brokers, topics, access lists and database, and say what to change. It changes nothing."""
+    from consumers.service import examine
+
+    found = examine(db, _kafka(servers, prefix))
+    rows = [{"check": each.subject, "problem": each.problem, "remedy": each.remedy} for each in found]
+    if rows or output != Format.table:
+        show(rows, ["check", "problem", "remedy"], output)
+    if found:
+        raise typer.Exit(1)
+    notice("nothing to change in the brokers, topics, access lists or database")
 
 
 def main() -> None:

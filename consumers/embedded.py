@@ -11,6 +11,7 @@ from pathlib import Path
 from ledger.errors import LedgerError
 
 HOST = "127.0.0.1"
+CLUSTER_ID = "MkU3OEVBNTctOEUyRi00"  # noida-db always gives this one
 _START_SECONDS = 90
 
 

@@ -1,6 +1,6 @@
 """The FastStream subscriber, which hands over each partition's records with no hole between them.
 
-Kafka holds no offset of ours. The group only shares out partitions, and the store says where to read.
+The group only shares out partitions. The store says where to read.
 """
 
 import asyncio
@@ -11,15 +11,16 @@ from typing import Any, NamedTuple
 from uuid import uuid4
 
 from aiokafka import AIOKafkaConsumer, ConsumerRebalanceListener, ConsumerRecord, TopicPartition
-from aiokafka.errors import ConsumerStoppedError
+from aiokafka.errors import ConsumerStoppedError, KafkaError
 from faststream import AckPolicy
 from faststream.kafka import KafkaMessage
 
-from consumers.cluster import TIMEOUT, Cluster, Offsets
+from consumers import embedded, internals
+from consumers.cluster import Cluster, Offsets
 
 BATCH_RECORDS, BATCH_BYTES = 20_000, 8 * 2**20
 _FETCH_BYTES = 4 * 2**20
-_UNPACKED_AT_ONCE = 8  # records unpacked at once; a small compressed fetch can hold gigabytes
+_UNPACKED_AT_ONCE = 8  # records; a small compressed fetch can hold gigabytes
 
 
 class Lease(NamedTuple):
@@ -54,15 +55,8 @@ class _Consumer(AIOKafkaConsumer):  # type: ignore[misc]
 
     async def start(self) -> None:
         await super().start()
-        fetch = self._fetcher._proc_fetch_request
-
-        async def paced(*request: object) -> object:
-            if not (brought := await fetch(*request)):
-                with suppress(asyncio.CancelledError):  # as the fetch itself does, or stop() is cut short
-                    await asyncio.sleep(0.02)  # the embedded broker answers an empty fetch at once
-            return brought
-
-        self._fetcher._proc_fetch_request = paced
+        if self.feed.cluster.id == embedded.CLUSTER_ID:  # it answers an empty fetch at once, so we would spin
+            internals.pause_after_empty_fetches(self, 0.02)
 
     async def getmany(self, **_: object) -> dict[None, list[Fetch]]:
         try:
@@ -85,7 +79,7 @@ class _Consumer(AIOKafkaConsumer):  # type: ignore[misc]
                 size += sum([record.serialized_value_size for record in some])
             if count >= BATCH_RECORDS or size >= BATCH_BYTES:
                 break
-            fetched = await self._fetcher.fetched_records((), 0, _UNPACKED_AT_ONCE)
+            fetched = await internals.buffered(self, _UNPACKED_AT_ONCE)
         feed, fetches = self.feed, []
         for partition, start in feed.positions.items():
             if (end := await self.position(partition)) > start:
@@ -99,15 +93,14 @@ class Feed(ConsumerRebalanceListener):  # type: ignore[misc]
         self.stored = stored  # as last seen; starting too early only repeats records
         self.lease = Lease("", frozenset())
         self.positions: Offsets = {}
-        self._cluster = cluster
+        self.cluster = cluster
         self._inbox: asyncio.Queue[Sequence[Fetch]] = asyncio.Queue(1)
         self._failure: asyncio.Future[None] = asyncio.get_running_loop().create_future()
 
     async def run(self, names: Iterable[str], group: str, member: str) -> None:
         """Join the group and deliver until something fails."""
-        broker = self._cluster.broker
-        broker.config.broker_config.builder = self._build
-        broker.config.broker_config.allow_auto_create_topics = False
+        broker, kafka = self.cluster.broker, self.cluster.kafka
+        internals.build_consumers_with(broker, self._build)
 
         # The stock parser drops a whole batch for one odd header, and the stock decoder for one bad body.
         async def parser(fetches: Any) -> KafkaMessage:
@@ -117,7 +110,7 @@ class Feed(ConsumerRebalanceListener):  # type: ignore[misc]
             return message.raw_message
 
         @broker.subscriber(
-            *map(self._cluster.kafka.topic, names),
+            *map(kafka.topic, names),
             batch=True,
             parser=parser,
             decoder=decoder,
@@ -130,26 +123,36 @@ class Feed(ConsumerRebalanceListener):  # type: ignore[misc]
             fetch_max_bytes=2 * _FETCH_BYTES,
             max_partition_fetch_bytes=_FETCH_BYTES,
             fetch_max_wait_ms=100,
-            heartbeat_interval_ms=500,
+            heartbeat_interval_ms=min(500, kafka.session_timeout * 100),
+            session_timeout_ms=kafka.session_timeout * 1000,
             max_poll_interval_ms=24 * 3600 * 1000,
         )
         async def receive(fetches: Sequence[Fetch]) -> None:
             await self._inbox.put(fetches)
 
-        async with asyncio.timeout(2 * TIMEOUT):
+        async with asyncio.timeout(2 * kafka.timeout):
             await broker.start()
         await self._failure
 
     def _build(self, **options: Any) -> _Consumer:
-        self._consumer = _Consumer(**self._cluster.options | options)
+        self._consumer = _Consumer(**options)
         self._consumer.feed = self
-        self._cluster.on_close(self._leave)
+        self.cluster.on_close(self._leave)
         return self._consumer
 
     async def _leave(self) -> None:
-        if coordinator := self._consumer._coordinator:
-            coordinator._group_instance_id = None  # or aiokafka would keep its partitions from the others
+        internals.leave_on_stop(self._consumer)
         await self._consumer.stop()
+
+    async def commit(self, stored: Offsets, note: str) -> bool:
+        """Tell the group how far our partitions are stored. Nothing depends on it, so it may fail."""
+        ours = {partition: (stored[partition], note) for partition in self.lease.partitions & stored.keys()}
+        with suppress(KafkaError, TimeoutError):
+            async with asyncio.timeout(self.cluster.kafka.timeout):
+                if ours:
+                    await self._consumer.commit(ours)
+                return True
+        return False
 
     def fail(self, error: Exception) -> None:
         if not self._failure.done():

@@ -5,6 +5,7 @@ import logging
 import sys
 from datetime import UTC, datetime
 
+from consumers import internals
 from ledger.cli.terminal import printable
 from ledger.store.database import NOTICES
 
@@ -24,9 +25,7 @@ class _Client(logging.Handler):
     cause = ""
 
     def emit(self, record: logging.LogRecord) -> None:
-        if str(record.msg).startswith("Unable connect") and isinstance(record.args, tuple):
-            error = record.args[-1]
-            self.cause = str(error) or type(error).__name__
+        self.cause = internals.cause_in(record.msg, record.args) or self.cause
 
 
 class _Waiting(logging.Handler):

@@ -1,20 +1,22 @@
 """Liveness, readiness and Prometheus metrics over HTTP."""
 
 import asyncio
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 from datetime import UTC, datetime
 from typing import NamedTuple
 
 from prometheus_client import CONTENT_TYPE_LATEST, CollectorRegistry, Counter, Gauge, generate_latest
 
+from consumers import rewinds
 from consumers.cluster import Offsets
 from ledger.domain.run_queue import RunQueue
 from ledger.errors import LedgerError
+from ledger.settlement.allocation import outbox as allocations
 from ledger.settlement.books import outbox
 from ledger.settlement.facts import refusals
 from ledger.store import receipts
-from ledger.store.log import Log
+from ledger.store.log import Log, Stored
 from ledger.store.mapper import recorded_at
 from ledger.store.repository import Aggregates
 
@@ -22,25 +24,43 @@ from ledger.store.repository import Aggregates
 class Standing(NamedTuple):
     """What the store holds, whichever worker put it there."""
 
-    receipts: int
-    refusals: int
-    waiting: int
-    held: int
-    unsent: int
-    oldest_unsent: datetime | None
+    refusals: int = 0
+    rewinds: int = 0
+    waiting: int = 0
+    oldest_waiting: datetime | None = None
+    held: int = 0
+    unsent: int = 0
+    oldest_unsent: datetime | None = None
 
     @staticmethod
     def of(log: Log) -> "Standing":
-        received, refused = log.version(receipts.STREAM), log.version(refusals.STREAM)
+        standing = Standing(log.version(refusals.STREAM), rewinds.count(log))
         if log.is_mirror:
-            return Standing(received, refused, 0, 0, 0, None)
-        runs = Aggregates(log).get(RunQueue).state.open.values()
-        held = sum(bool(run.reasons) for run in runs)
-        serial, number = outbox.acknowledged(log, "ledger"), outbox.acknowledged(log, "rejected")
+            return standing
+        runs = Aggregates(log).get(RunQueue).state.open
+        waiting = [receipt for receipt, run in runs.items() if not run.reasons]
+        asked = log.after_version(receipts.STREAM, min(waiting) - 1, 1) if waiting else []
+        serial, number, issue = (
+            outbox.acknowledged(log, name) for name in ("ledger", "rejected", "allocations")
+        )
         next_up = [*(row for _, row in log.published(serial, 1)), *refusals.refused(log, number, 1)]
-        oldest = min((recorded_at(row.state) for row in next_up), default=None)
-        unsent = log.last_serial() - serial + max(0, refused - number)
-        return Standing(received, refused, len(runs) - held, held, unsent, oldest)
+        next_up += filter(None, [allocations.next_after(log, issue)])
+        unsent = log.last_serial() - serial + allocations.last_serial(log) - issue
+        return standing._replace(
+            waiting=len(waiting),
+            oldest_waiting=_earliest(asked),
+            held=len(runs) - len(waiting),
+            unsent=unsent + max(0, standing.refusals - number),
+            oldest_unsent=_earliest(next_up),
+        )
+
+
+def _earliest(rows: Iterable[Stored]) -> datetime | None:
+    return min((recorded_at(row.state) for row in rows), default=None)
+
+
+def _age(moment: datetime | None) -> float:
+    return max(0, (datetime.now(UTC) - moment).total_seconds()) if moment else 0
 
 
 class Monitor:
@@ -48,8 +68,12 @@ class Monitor:
         """`obstacle` says what keeps the service from being ready, if anything."""
         self._obstacle = obstacle
         self._registry = registry = CollectorRegistry()
-        self.standing = Standing(0, 0, 0, 0, 0, None)
+        self.standing = Standing()
         self.records = Counter("wesm_records", "Records that this worker committed.", registry=registry)
+        self.notices = Counter("wesm_notices", "Notices about corrections.", ["kind"], registry=registry)
+        self.findings = Counter(
+            "wesm_findings", "Findings of this worker's runs.", ["check"], registry=registry
+        )
         self._lag = Gauge(
             "wesm_lag_records", "Offsets not yet stored.", ["topic", "partition"], registry=registry
         )
@@ -57,15 +81,26 @@ class Monitor:
             ("ready", "1 if this worker is ready.", lambda: not obstacle()),
             ("refusals", "Records refused so far.", lambda: self.standing.refusals),
             ("held_runs", "Runs that lack an input.", lambda: self.standing.held),
+            (
+                "queued_runs",
+                "Runs that wait for records before their request.",
+                lambda: self.standing.waiting,
+            ),
+            (
+                "queued_run_age_seconds",
+                "The age of the oldest queued run.",
+                lambda: _age(self.standing.oldest_waiting),
+            ),
+            ("store_rewinds", "Times that the store has gone back in time.", lambda: self.standing.rewinds),
             ("outbox_events", "Events not yet acknowledged by Kafka.", lambda: self.standing.unsent),
-            ("outbox_age_seconds", "The age of the oldest of those.", self._age),
+            (
+                "outbox_age_seconds",
+                "The age of the oldest of those.",
+                lambda: _age(self.standing.oldest_unsent),
+            ),
         ]
         for name, about, read in gauges:
             Gauge(f"wesm_{name}", about, registry=registry).set_function(read)
-
-    def _age(self) -> float:
-        oldest = self.standing.oldest_unsent
-        return max(0, (datetime.now(UTC) - oldest).total_seconds()) if oldest else 0
 
     def note_lag(self, stored: Offsets, ends: Offsets) -> None:
         for partition, offset in stored.items():

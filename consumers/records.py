@@ -6,6 +6,7 @@ import msgspec
 from aiokafka import ConsumerRecord
 
 from ledger.messages.codec import Topic
+from ledger.messages.framing import unframed
 from ledger.messages.inbound import Record
 from ledger.messages.origin import Origin
 
@@ -37,6 +38,8 @@ def attributes_of(record: ConsumerRecord) -> dict[str, str] | None:
 
 def _is_whole(value: bytes) -> bool:
     try:
-        return b'"specversion"' in value and bool(msgspec.json.decode(value, type=_Whole).specversion)
+        return b'"specversion"' in value and bool(
+            msgspec.json.decode(unframed(value), type=_Whole).specversion
+        )
     except (ValueError, RecursionError):
         return False

@@ -1,133 +1,121 @@
-"""Publishes the outbox in order, and never contradicts what the ledger topic already holds.
+"""Publishes the outboxes in order, and never contradicts what their topics already hold.
 
 Whoever sends starts at an acknowledged serial and skips nothing, so first copies are in order even if two
-workers send at once.
+workers send at once. Nothing is remembered between rounds: the topic and the store may both have changed.
 """
 
-from typing import NamedTuple
+import asyncio
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import Any
 
-from consumers.cluster import Cluster
+from consumers import stops
+from consumers.cluster import Cluster, Keyed, in_batches
 from consumers.logs import say
-from consumers.records import records_of
-from consumers.retry import Store
-from consumers.stored_offsets import keep_last_record
+from consumers.outboxes import Allocations, LedgerEvents, Outbox, next_refusals
+from consumers.retry import Interrupted, Store
+from consumers.stored_offsets import OUTBOUND, Checkpoint, StoredOffsets, keep_last_record
 from ledger.errors import LedgerError
-from ledger.messages import outbound
-from ledger.messages.origin import Refusal
-from ledger.settlement.books import mirror, outbox
-from ledger.settlement.facts import refusals
+from ledger.settlement.books import outbox
 from ledger.store.log import Log
 
-_PAGE, _REFUSALS_PAGE = 2000, 2**24  # events; bytes
-PLACE = "relay"
+_PAGE_BYTES = 4 * 2**20  # made and held at once
 
 
-class Checkpoint(NamedTuple):
-    """Before `offset`, the topic holds nothing of ours but the outbox up to `serial`."""
+@dataclass
+class _Round:
+    """The unsent part of one outbox, and what is on its topic beyond the checkpoint."""
 
-    offset: int
-    serial: int
-
-    @staticmethod
-    def of(log: Log) -> "Checkpoint":
-        return Checkpoint(*map(int, (log.meta("floor") or "0 0").split()))
-
-    def keep(self, log: Log) -> None:
-        log.set_meta("floor", f"{self.offset} {self.serial}")
-
-
-def withheld(log: Log) -> set[int]:
-    """The serials that an operator has chosen not to publish."""
-    return set(map(int, (log.meta("withheld") or "").split()))
+    box: Outbox
+    sent: int
+    last: int
+    end: int = 0  # of the topic
+    last_record: tuple[int, bytes] | None = None
+    is_alone: bool = True  # no one else has written since we looked
+    contradicted: dict[int, str] = field(default_factory=dict)
 
 
 class Relay:
-    def __init__(self, cluster: Cluster, store: Store) -> None:
-        self._cluster, self._store = cluster, store
-        self._ledger, self._rejected = cluster.partitions("ledger")[0], cluster.partitions("rejected")[0]
-        # Events on the topic that the store does not know it has sent: after a crash, or a restore.
-        self._ahead: dict[str, outbox.Seen] | None = None
-        self._sent = -1
+    def __init__(self, cluster: Cluster, store: Store, offsets: StoredOffsets) -> None:
+        self._cluster, self._store, self._offsets = cluster, store, offsets
 
-    async def _look_ahead(self, sent: int) -> dict[str, outbox.Seen]:
-        checkpoint = await self._store(Checkpoint.of)
-        end = (await self._cluster.ends())[self._ledger]
-        ahead = {}
-        for record in records_of(await self._cluster.read(self._ledger, checkpoint.offset, end), "", None):
-            heard = mirror.hear(record)
-            if isinstance(heard, Refusal) or heard.source != outbound.SOURCE:
-                continue
-            if heard.event and (heard.serial or 0) > checkpoint.serial:
-                ahead[heard.id] = outbox.seen(heard.event)
-        if ahead:
-            for id in await self._store(_ids, checkpoint.serial, sent):
-                ahead.pop(id, None)
-        return ahead
-
-    async def contradictions(self) -> tuple[dict[int, str], int]:
-        """The unsent events that the topic contradicts, and the last serial that was checked."""
-        sent, last = await self._store(lambda log: (outbox.acknowledged(log, "ledger"), log.last_serial()))
-        if sent < last and (self._ahead is None or sent != self._sent):  # someone else has sent since
-            self._ahead = await self._look_ahead(sent)
-        self._sent = sent
-        if sent >= last or not self._ahead:
-            return {}, last
-        found = await self._store(outbox.contradictions, sent, last, self._ahead)
-        excused = await self._store(withheld)
-        return {serial: id for serial, id in found.items() if serial not in excused}, last
+    async def contradictions(self) -> dict[str, dict[int, str]]:
+        """By topic, the serials and ids of what is unsent and must not go out."""
+        return {each.box.NAME: each.contradicted for each in await self._rounds() if each.contradicted}
 
     async def flush(self) -> None:
-        found, last = await self.contradictions()
-        if found:
-            named = next((id for id in found.values() if id.startswith("statement.")), found[min(found)])
-            raise LedgerError(
-                f"topic {self._ledger.topic} already holds a different {named}, so none of its {len(found)} events"
-                " was sent. The store lacks or adds facts, as after a restore. Restore again and import what is"
-                " missing before starting, or keep what invoicing has with `wesm-kafka resume conflict`"
-            )
-        while self._sent < last:
-            await self._send_events(min(last, self._sent + _PAGE))
-        while page := await self._store(_refusals):
-            await self._cluster.publish(self._rejected, list(page.values()))
+        rounds = await self._rounds()
+        for each in rounds:
+            if found := each.contradicted:
+                named = next((id for id in found.values() if id.startswith("statement.")), found[min(found)])
+                raise LedgerError(
+                    f"topic {self._cluster.kafka.topic(each.box.NAME)} already holds a different {named}, so none"
+                    " of its events was sent. The store lacks or adds facts, as after a restore or a failover."
+                    " Restore again and import what is missing before starting, or keep what invoicing has with"
+                    " `wesm-kafka resume conflict`"
+                )
+        for each in rounds:
+            while each.sent < each.last:
+                await self._send_some(each)
+        while page := await self._store(next_refusals):
+            await self._cluster.publish(self._cluster.partitions("rejected")[0], list(page.values()))
             await self._store(outbox.acknowledge, "rejected", max(page))
 
-    async def _send_events(self, last: int) -> None:
-        assert self._ahead is not None
-        ahead, page = self._ahead, await self._store(_events, self._sent, last)
-        values = [value for id, value in page if not ahead.pop(id, None)]
-        offset = await self._cluster.publish(self._ledger, values)
+    async def _rounds(self) -> list[_Round]:
+        if not (rounds := await self._store(_unsent)):
+            return []
+        if missing := [each.box.NAME for each in rounds if not self._cluster.partitions(each.box.NAME)]:
+            await self._cluster.open(missing)
+        await stops.watch(self._cluster, self._store, self._offsets)  # what follows a loss would leave a gap
+        for each in rounds:
+            await self._look_ahead(each)
+            each.contradicted = await self._store(each.box.contradictions, each.sent, each.last)
+        return rounds
 
-        def acknowledge(log: Log) -> None:
-            with log.transaction():
-                if values and not ahead and last > outbox.acknowledged(log, "ledger"):
-                    Checkpoint(offset + 1, last).keep(log)
-                    keep_last_record(log, PLACE, offset, values[-1])
-                outbox.acknowledge(log, "ledger", last)
+    async def _look_ahead(self, round: _Round) -> None:
+        """Learn of events that the store does not know it has sent: after a crash, a restore or a failover."""
+        box, partition = round.box, self._cluster.partitions(round.box.NAME)[0]
+        checkpoint = await self._store(Checkpoint.of, box.NAME)
+        round.end = (await self._cluster.full_ends([partition]))[partition]
+        async for batch in self._cluster.batches(partition, checkpoint.offset, round.end):
+            records: list[Any] = [each for each in batch.records() if each.offset >= checkpoint.offset]
+            box.hear(records, checkpoint.serial)
+            if records:
+                round.last_record = records[-1].offset, records[-1].value
+        if box.is_behind:
+            await self._store(box.forget, checkpoint.serial, round.sent)
 
-        await self._store(acknowledge)
-        self._sent = last
-        say("info", "events.published", f"published {len(values):,} events, up to serial {last}", serial=last)
+    async def _send_some(self, round: _Round) -> None:
+        box, partition = round.box, self._cluster.partitions(round.box.NAME)[0]
+        serial, records = await self._store(box.next_after, round.sent, round.last)
+        pages, count = in_batches(records, _PAGE_BYTES), 0
+        while page := await asyncio.to_thread(_next, pages):
+            end = await self._cluster.publish(partition, page) + 1
+            if end < round.end + len(page):
+                raise Interrupted(f"topic {partition.topic} has become shorter")
+            round.is_alone &= end == round.end + len(page)
+            round.end, round.last_record, count = end, (end - 1, page[-1].value), count + len(page)
+        await self._store(_acknowledge, round, serial)
+        round.sent = serial
+        say("info", box.EVENT, f"published {count:,} events, up to serial {serial}", serial=serial)
 
 
-def _ids(log: Log, after: int, last: int) -> list[str]:
-    return [outbound.event_id(row.body) for _, row in outbox.events(log, after, last)]
+def _next(pages: Iterator[list[Keyed]]) -> list[Keyed]:
+    return next(pages, [])
 
 
-def _events(log: Log, after: int, last: int) -> list[tuple[str, bytes]]:
-    skipped = withheld(log)
-    return [
-        (outbound.event_id(row.body), outbox.ledger_event(serial, row))
-        for serial, row in outbox.events(log, after, last)
-        if serial not in skipped
-    ]
+def _unsent(log: Log) -> list[_Round]:
+    # An allocation follows its statement. Counted first, none can be of a statement that is left for later.
+    boxes = Allocations(), LedgerEvents()
+    rounds = [_Round(box, outbox.acknowledged(log, box.NAME), box.last_serial(log)) for box in boxes]
+    return [each for each in reversed(rounds) if each.sent < each.last]
 
 
-def _refusals(log: Log) -> dict[int, bytes]:
-    """The next unsent refusals by number, read singly since each may be megabytes."""
-    page: dict[int, bytes] = {}
-    number, size = outbox.acknowledged(log, "rejected"), 0
-    while len(page) < _PAGE and size < _REFUSALS_PAGE and (rows := refusals.refused(log, number, 1)):
-        number = rows[0].version
-        page[number] = outbox.rejected_event(rows[0])
-        size += len(page[number])
-    return page
+def _acknowledge(log: Log, round: _Round, serial: int) -> None:
+    name = round.box.NAME
+    with log.transaction():
+        if serial > outbox.acknowledged(log, name) and round.last_record:
+            keep_last_record(log, OUTBOUND[name], *round.last_record)
+            if round.is_alone and not round.box.is_behind:
+                Checkpoint(round.end, serial).keep(log, name)
+        outbox.acknowledge(log, name, serial)

@@ -6,13 +6,19 @@ from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
 
+from consumers import rewinds
 from consumers.logs import say
+from consumers.rewinds import Progress, Rewound
 from ledger.errors import DatabaseFailure, LedgerError
 from ledger.store.log import Log
 
 T = TypeVar("T")
 PATIENCE = 30  # seconds of failure after which a command that is meant to end gives up
 _REMIND = 60
+
+
+class Interrupted(Exception):
+    """This connection cannot go on. A new one starts again from what the store holds."""
 
 
 class Backoff:
@@ -43,11 +49,15 @@ class Backoff:
 
 
 class Store:
-    """Runs work on the log in one thread of its own, so that heartbeats go on during a long run."""
+    """Runs work on the log in one thread of its own, so that heartbeats go on during a long run.
+
+    It raises Rewound, in place of any result, once the store lacks something that it was seen to have.
+    """
 
     def __init__(self, url: str, forever: bool, create: bool = True) -> None:
         self._url, self._create = url, create
         self._log: Log | None = None
+        self.progress: Progress | None = None
         self._thread = ThreadPoolExecutor(1, "store")
         self._turn = asyncio.Lock()
         self.backoff = Backoff("database", forever)
@@ -65,12 +75,31 @@ class Store:
                     return result
 
     def _do(self, work: Callable[..., T], arguments: tuple[Any, ...]) -> T:
-        if self._log is None:
-            self._log = Log.open(self._url, create=self._create)
-        return work(self._log, *arguments)
+        try:
+            if self._log is None:
+                self._log = Log.open(self._url, create=self._create)
+                self._watch(self._log)
+            result = work(self._log, *arguments)
+            self._watch(self._log)  # a pooler can change servers under a connection
+        except (DatabaseFailure, Rewound):
+            self._disconnect()  # the next may be another server
+            raise
+        return result
+
+    def _watch(self, log: Log) -> None:
+        seen, now = self.progress, Progress.of(log, self.progress)
+        if seen and now is not seen and not seen.is_in(log):
+            rewinds.notice(log, seen)
+            self.progress = None
+            raise Rewound
+        self.progress = now
+
+    def _disconnect(self) -> None:
+        if self._log is not None:
+            self._log.db.close()
+            self._log = None
 
     def close(self) -> None:
         """Let the transaction under way commit, then disconnect."""
         self._thread.shutdown(cancel_futures=True)
-        if self._log is not None:
-            self._log.db.close()
+        self._disconnect()

@@ -12,7 +12,8 @@ from aiokafka import TopicPartition
 from msgspec import Raw
 
 from consumers import request_offsets
-from consumers.cluster import BATCH_BYTES, Cluster, connected, persistently
+from consumers.cluster import BATCH_BYTES, Cluster, Keyed, connected
+from consumers.reconnecting import persistently
 from consumers.retry import Backoff
 from consumers.settings import Kafka
 from ledger.messages.codec import MAX_ID, TOPICS, Topic
@@ -76,10 +77,14 @@ def _rounds(read: Iterable[Message | Refusal], sent: Sent) -> Iterator[list[Outg
 
 async def _publish(cluster: Cluster, items: list[Outgoing]) -> None:
     partitions = {topic: cluster.partitions(topic) for topic in TOPICS}
-    values: dict[TopicPartition, list[bytes]] = defaultdict(list)
+    values: dict[TopicPartition, list[Keyed]] = defaultdict(list)
     for topic, key, value, _ in items:
-        values[partitions[topic][0 if topic == "runs" else key % len(partitions[topic])]].append(value)
-    headers = request_offsets.stamp(await cluster.ends()) if items[0].is_request else None
+        values[partitions[topic][0 if topic == "runs" else key % len(partitions[topic])]].append(
+            Keyed(None, value)
+        )
+    headers = None
+    if items[0].is_request:
+        headers = request_offsets.stamp(await cluster.full_ends(cluster.partitions(*TOPICS)))
     for partition, some in values.items():
         await cluster.publish(partition, some, headers)
 

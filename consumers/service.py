@@ -13,16 +13,23 @@ from contextlib import AsyncExitStack, contextmanager, suppress
 from itertools import count
 from pathlib import Path
 
-from consumers import stops
-from consumers.cluster import TIMEOUT, connected, persistently
+from consumers import doctor
+from consumers import resume as resuming
+from consumers.cluster import connected
+from consumers.doctor import Needs
 from consumers.follower import Follower
 from consumers.logs import say
 from consumers.monitor import Monitor, Standing
 from consumers.pipeline import Pipeline
+from consumers.reconnecting import persistently
 from consumers.retry import Backoff, Store
 from consumers.settings import Kafka
 from consumers.stored_offsets import StoredOffsets, group_of
 from consumers.worker import Worker
+from ledger.errors import LedgerError
+from ledger.settlement.allocation import outbox as allocations
+from ledger.store.database import Advice
+from ledger.store.log import Log
 
 
 class Service:
@@ -31,6 +38,7 @@ class Service:
         self._store, self._backoff = Store(db, not until_idle), Backoff("kafka", not until_idle)
         self._monitor = Monitor(self._obstacle)
         self._pipeline: Pipeline | None = None
+        self._member = ""
         self._warned = False
 
     def _obstacle(self) -> str:
@@ -56,18 +64,26 @@ class Service:
         async with AsyncExitStack() as stack:
             if monitor:
                 stack.callback((await self._monitor.listen(*monitor)).close)
-            await self._store(self._kind.adopt)
-            group = self._kafka.topic(f"store-{await self._store(group_of)}")
-            member = worker or stack.enter_context(_own_name(group))
-            say("info", "started", f"worker {member} of group {group} started", worker=member, group=group)
-            await persistently(self._kafka, self._backoff, lambda: self._connect(group, member))
+            if len(self._kafka.addresses) > 1:  # beside the work, which a silent address must not hold up
+                stack.callback(asyncio.create_task(self._warn_of_addresses()).cancel)
+            await persistently(self._kafka, self._backoff, lambda: self._connect(worker, stack))
 
-    async def _connect(self, group: str, member: str) -> None:
+    async def _warn_of_addresses(self) -> None:
+        doctor.warn(await doctor.of_addresses(self._kafka))
+
+    async def _connect(self, worker: str | None, stack: AsyncExitStack) -> None:
         kind = self._kind
+        await self._store(kind.adopt)
+        group = self._kafka.topic(f"store-{await self._store(group_of)}")
+        if not (member := self._member):
+            member = self._member = worker or stack.enter_context(_own_name(group))
+            say("info", "started", f"worker {member} of group {group} started", worker=member, group=group)
+            doctor.warn(await self._store(lambda log: log.db.advice()))
         self._monitor.standing = await self._store(Standing.of)  # it matters most while Kafka is away
-        async with connected(self._kafka, kind.READS + kind.WRITES, kind.COMPRESSION) as cluster:
+        needs = await self._store(needs_of)
+        async with connected(self._kafka, needs.names, kind.COMPRESSION) as cluster:
             if not self._warned:
-                await asyncio.wait_for(cluster.warn_of_ledger_topic(), TIMEOUT)
+                doctor.warn(await asyncio.wait_for(doctor.of_cluster(cluster, needs), self._kafka.timeout))
                 self._warned = True
             offsets = await self._store(StoredOffsets, cluster.partitions(*kind.READS))
             self._pipeline = kind(cluster, self._store, offsets, self._monitor, self._until_idle)
@@ -75,6 +91,12 @@ class Service:
                 await self._pipeline.run(group, member, self._backoff)
             finally:
                 self._pipeline = None
+
+
+def needs_of(log: Log) -> Needs:
+    if log.is_mirror:
+        return Needs(Follower.READS, Follower.WRITES)
+    return Needs(Worker.READS, Worker.WRITES + ("allocations",) * bool(allocations.last_serial(log)))
 
 
 @contextmanager
@@ -98,17 +120,24 @@ def tune_interpreter() -> None:
     sys.setswitchinterval(0.001)
 
 
-async def resume(db: str, kafka: Kafka, kind: stops.Kind) -> str:
+async def resume(db: str, kafka: Kafka, kind: str) -> str:
     store = Store(db, forever=False, create=False)
 
     async def attempt() -> str:
-        pipeline = Follower if await store(lambda log: log.is_mirror) else Worker
-        async with connected(kafka, pipeline.READS + pipeline.WRITES) as cluster:
-            return await stops.resume(
-                cluster, store, await store(StoredOffsets, cluster.partitions(*pipeline.READS)), kind
-            )
+        needs = await store(needs_of)
+        async with connected(kafka, needs.names) as cluster:
+            offsets = await store(StoredOffsets, cluster.partitions(*needs.reads))
+            return await resuming.resume(cluster, store, offsets, kind)
 
     try:
         return await persistently(kafka, Backoff("kafka", forever=False), attempt)
     finally:
         store.close()
+
+
+def examine(db: str, kafka: Kafka) -> list[Advice]:
+    """What `doctor` finds. Where the store cannot say, the topics are taken to be a new worker's."""
+    needs = Needs(Worker.READS, Worker.WRITES)
+    with suppress(LedgerError), Log.open(db, read_only=True) as log:
+        needs = needs_of(log)
+    return asyncio.run(doctor.of_kafka(kafka, needs)) + doctor.of_database(db)

@@ -1,30 +1,37 @@
 """Where Kafka is, how to sign in to it, and what the topics are called."""
 
-import os
 import re
-import ssl
 from dataclasses import dataclass, field
+from typing import Any
 
-from faststream.security import BaseSecurity, SASLScram256, SASLScram512
-
+from consumers.sign_in import SignIn, from_environment, setting
 from ledger.errors import LedgerError
 
 _SERVER = r"(?:[A-Za-z0-9._-]+|\[[0-9A-Fa-f:.]+\])(?::[0-9]{1,5})?"
-_MECHANISMS = {"SCRAM-SHA-512": SASLScram512, "SCRAM-SHA-256": SASLScram256}
 
 
 @dataclass(frozen=True)
 class Kafka:
     servers: str
     prefix: str = "wesm."
-    security: BaseSecurity | None = field(default=None, repr=False)
+    sign_in: SignIn = field(default_factory=SignIn, repr=False)
+    timeout: int = 30  # seconds for any one exchange with the brokers
+    session_timeout: int = 10  # after which a silent worker loses its partitions
+
+    @property
+    def addresses(self) -> list[str]:
+        return self.servers.split(",")
+
+    @property
+    def options(self) -> dict[str, Any]:
+        return {"client_id": "wesm-ledger", "request_timeout_ms": self.timeout * 1000, **self.sign_in.options}
 
     def topic(self, name: str) -> str:
         return self.prefix + name
 
 
 def kafka_at(servers: str, prefix: str) -> Kafka:
-    """Check the flags. Credentials come from the environment alone, which `ps` does not show."""
+    """Check the flags, and read the rest from the environment."""
     servers = servers.replace(" ", "")
     if not re.fullmatch(f"{_SERVER}(?:,{_SERVER})*", servers):  # not quoted: it may hold a password
         raise LedgerError(
@@ -34,25 +41,11 @@ def kafka_at(servers: str, prefix: str) -> Kafka:
         raise LedgerError(
             "the topic prefix cannot be used; give letters, digits, dots, hyphens or underscores"
         )
-    return Kafka(servers, prefix + "." * prefix[-1].isalnum(), _security())
+    timeouts = _seconds("TIMEOUT", Kafka.timeout), _seconds("SESSION_TIMEOUT", Kafka.session_timeout)
+    return Kafka(servers, prefix + "." * prefix[-1].isalnum(), from_environment(), *timeouts)
 
 
-def _security() -> BaseSecurity | None:
-    authority, user, password, mechanism = (
-        os.environ.get(f"WESM_KAFKA_{name}") for name in ("CA", "USER", "PASSWORD", "MECHANISM")
-    )
-    context = None
-    if authority:
-        try:
-            context = ssl.create_default_context(cafile=None if authority == "system" else authority)
-        except OSError as error:
-            raise LedgerError(
-                f"WESM_KAFKA_CA: {authority} cannot be used ({error.strerror}); give a PEM file, or `system`"
-            ) from None
-    if not user and not password:
-        return BaseSecurity(context) if context else None
-    if not user or not password:
-        raise LedgerError("only one of WESM_KAFKA_USER and WESM_KAFKA_PASSWORD is set; set both")
-    if (scram := _MECHANISMS.get(mechanism or "SCRAM-SHA-512")) is None:
-        raise LedgerError(f"WESM_KAFKA_MECHANISM is not known; give {' or '.join(_MECHANISMS)}")
-    return scram(user, password, context, use_ssl=context is not None)
+def _seconds(name: str, default: int) -> int:
+    if not re.fullmatch("[1-9][0-9]{0,3}", text := setting(name) or str(default)):
+        raise LedgerError(f"WESM_KAFKA_{name} cannot be read; give whole seconds, from 1 to 9999")
+    return int(text)

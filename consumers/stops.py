@@ -1,61 +1,85 @@
-"""Finds where Kafka no longer holds what the store expects, and lets an operator accept that."""
+"""Finds where Kafka no longer holds what the store expects."""
 
-from collections.abc import Sequence
+from collections.abc import Collection
 from typing import Literal, NamedTuple
 
-from aiokafka import TopicPartition
+from aiokafka import TopicPartition, errors
 
-from consumers import relay
 from consumers.cluster import Cluster
-from consumers.relay import Checkpoint, Relay
-from consumers.retry import Store
-from consumers.stored_offsets import LastRecord, StoredOffsets, last_record_of
+from consumers.retry import Interrupted, Store
+from consumers.stored_offsets import OUTBOUND, Checkpoint, LastRecord, StoredOffsets, last_record_of
 from ledger.domain.run_queue import RunQueue
 from ledger.errors import LedgerError
-from ledger.settlement.books import outbox
-from ledger.settlement.facts.cuts import OFFSETS
-from ledger.store import tracking
 from ledger.store.log import Log
-from ledger.store.records import OperatorActed
 from ledger.store.repository import Aggregates
 
-Kind = Literal["expired", "recreated", "conflict"]
+Cause = Literal["expired", "compacted", "recreated"]
 
 
 class Stop(NamedTuple):
-    kind: Kind
+    cause: Cause
     partition: TopicPartition
     place: str
     stored: int
-    beginning: int
+    until: int  # where reading can go on
 
     @property
-    def cause(self) -> str:
+    def kind(self) -> str:
+        """Its name in `wesm-kafka resume`."""
+        return "recreated" if self.cause == "recreated" else "expired"
+
+    @property
+    def loss(self) -> str:
         where = f"topic {self.partition.topic} partition {self.partition.partition}"
-        if self.kind == "expired":
-            return f"{where}: Kafka has expired offsets {self.stored} to {self.beginning - 1}, which were never read"
+        offsets = f"offsets {self.stored} to {self.until - 1}"
+        if self.cause == "expired":
+            return f"{where}: Kafka has expired {offsets}, which were never read"
+        if self.cause == "compacted":
+            return f"{where}: compaction has removed records among {offsets}, which were never read"
         return f"{where} was recreated or cut short: it no longer holds what was seen up to offset {self.stored - 1}"
 
+    def __str__(self) -> str:
+        return f"{self.loss}; {_REMEDIES[self.cause]}"
 
+
+_AGAIN = "have them published again or import them, and go on with `wesm-kafka resume expired`"
 _REMEDIES = {
-    "expired": "have them published again or import them, and go on with `wesm-kafka resume expired`",
+    "expired": _AGAIN,
+    "compacted": f"set cleanup.policy=delete, {_AGAIN}",
     "recreated": "check --kafka, or start the topic afresh with `wesm-kafka resume recreated`",
 }
 
 
-def _expectations(
-    log: Log, cluster: Cluster, offsets: StoredOffsets
-) -> list[tuple[TopicPartition, str, int, LastRecord | None]]:
+class _Expected(NamedTuple):
+    partition: TopicPartition
+    place: str
+    next: int  # the offset to read from
+    reached: int  # an end that the partition is known to have had
+    last: LastRecord | None
+
+
+def _expectations(log: Log, cluster: Cluster, offsets: StoredOffsets) -> list[_Expected]:
     marks = [(partition, offsets[partition], mark) for partition, mark in offsets.stored(log).items()]
+    cuts = []
     if not log.is_mirror:
-        marks.append((cluster.partitions("ledger")[0], relay.PLACE, Checkpoint.of(log).offset))
+        for name, place in OUTBOUND.items():
+            marks += [
+                (first, place, Checkpoint.of(log, name).offset) for first in cluster.partitions(name)[:1]
+            ]
+        runs = Aggregates(log).get(RunQueue).state.open.values()
+        cuts = [run.asked.cut or {} for run in runs if not run.reasons]
     # A topic that came back with fewer partitions has lost the others.
     topics = {place.rpartition("/")[0]: partition.topic for partition, place in offsets.items()}
     for place, mark in offsets.retired(log).items():
         name, _, number = place.rpartition("/")
         if name in topics:
             marks.append((TopicPartition(topics[name], int(number)), place, mark))
-    return [(partition, place, mark, last_record_of(log, place)) for partition, place, mark in marks]
+    expected = []
+    for partition, place, mark in marks:
+        last = last_record_of(log, place)
+        reached = max(mark, last.offset + 1 if last else 0, *(cut.get(place, 0) for cut in cuts))
+        expected.append(_Expected(partition, place, mark, reached, last))
+    return expected
 
 
 async def find(cluster: Cluster, store: Store, offsets: StoredOffsets) -> list[Stop]:
@@ -63,84 +87,73 @@ async def find(cluster: Cluster, store: Store, offsets: StoredOffsets) -> list[S
     beginnings = await cluster.beginnings()
     expected = await store(_expectations, cluster, offsets)
     ends = await cluster.ends()
+    if short := [
+        each.partition for each in expected if each.reached > ends.get(each.partition, each.reached)
+    ]:
+        ends |= await cluster.full_ends(short)  # a new leader's replicas may only be catching up
     stops = []
-    for partition, place, mark, last in expected:
-        beginning, end = beginnings.get(partition, 0), ends.get(partition, 0)
-        recreated = mark > end
-        if last and beginning <= last.offset < end:
-            recreated |= any(map(last.denies, await cluster.read(partition, last.offset, last.offset + 1)))
-        if recreated or mark < beginning:
-            stops.append(Stop("recreated" if recreated else "expired", partition, place, mark, beginning))
+    for partition, place, next, reached, last in expected:
+        beginning = beginnings.get(partition, 0)
+        if reached > ends.get(partition, 0) or (
+            last and last.offset >= beginning and await _is_replaced(cluster, partition, last, next)
+        ):
+            stops.append(Stop("recreated", partition, place, reached, beginning))
+        elif next < beginning:
+            stops.append(Stop("expired", partition, place, next, beginning))
     return stops
+
+
+async def _is_replaced(cluster: Cluster, partition: TopicPartition, last: LastRecord, next: int) -> bool:
+    """Whether other records now stand where we have read. One that compaction removed proves nothing."""
+    async for batch in cluster.batches(partition, last.offset, last.offset + 1):
+        found = (record for record in batch.records() if record.offset == last.offset)
+        if batch.is_marker or any(map(last.denies, found)):
+            return True
+    if next > last.offset + 1:  # what we passed over after it belonged to transactions
+        async for batch in cluster.batches(partition, next - 1, next):
+            return not batch.is_transactional and any(each.offset == next - 1 for each in batch.records())
+    return False
 
 
 async def check(cluster: Cluster, store: Store, offsets: StoredOffsets) -> None:
     if stops := await find(cluster, store, offsets):
-        raise LedgerError("\n".join(f"{stop.cause}; {_REMEDIES[stop.kind]}" for stop in stops))
+        raise LedgerError("\n".join(map(str, stops)))
 
 
-async def resume(cluster: Cluster, store: Store, offsets: StoredOffsets, kind: Kind) -> str:
-    """Accept every stop of one kind, and record that in the log. Gives what was accepted."""
-    if kind == "conflict":
-        await check(cluster, store, offsets)
-        if not await store(lambda log: log.is_mirror) and (
-            found := (await Relay(cluster, store).contradictions())[0]
-        ):
-            return await store(_withhold, found)
-    elif stops := [stop for stop in await find(cluster, store, offsets) if stop.kind == kind]:
-        return await store(_accept, stops)
-    raise LedgerError(
-        f"there is no stop of the kind `{kind}`, so nothing was changed; start the service to see why it stops"
-    )
+async def watch(cluster: Cluster, store: Store, offsets: StoredOffsets) -> None:
+    """`check`, for a service at work. A deposed leader can mislead, so a new connection must confirm a loss."""
+    for stop in await find(cluster, store, offsets):
+        raise Interrupted(stop.loss)
 
 
-def _record(log: Log, kind: Kind, detail: str) -> str:
-    log.add([("operator", OperatorActed(f"resume {kind}", detail))])
-    return detail
+async def watch_fetched(
+    cluster: Cluster, store: Store, offsets: StoredOffsets, partitions: Collection[TopicPartition]
+) -> None:
+    """Before a commit: the new records must follow those that are stored. aiokafka reads on through a cut."""
+
+    def last_records(log: Log) -> list[tuple[TopicPartition, LastRecord | None, int]]:
+        stored = offsets.stored(log)
+        return [(each, last_record_of(log, offsets[each]), stored[each]) for each in partitions]
+
+    for partition, last, next in await store(last_records):
+        try:
+            if last and await _is_replaced(cluster, partition, last, next):
+                raise Interrupted(Stop("recreated", partition, offsets[partition], next, 0).loss)
+        except errors.OffsetOutOfRangeError:  # it may just have expired
+            await watch(cluster, store, offsets)
 
 
-def _withhold(log: Log, found: dict[int, str]) -> str:
-    with log.transaction():
-        log.set_meta("withheld", " ".join(map(str, sorted(relay.withheld(log) | found.keys()))))
-        named = [id for id in found.values() if id.startswith("statement.")] or list(found.values())
-        return _record(
-            log, "conflict", f"{len(found)} events will not be published, among them {', '.join(named)}"
-        )
-
-
-def _accept(log: Log, stops: Sequence[Stop]) -> str:
-    with log.transaction():
-        for stop in stops:
-            if stop.place == relay.PLACE:
-                _move_relay(log, stop)
-            elif stop.kind == "expired":
-                _raise_mark(log, stop.place, stop.beginning)
-        for topic in {
-            stop.partition.topic for stop in stops if stop.kind == "recreated" and stop.place != relay.PLACE
-        }:
-            _retire(log, topic)
-        tracking.forget_meta(log, "owner:")  # any worker still up starts again
-        return _record(log, stops[0].kind, "; ".join(stop.cause for stop in stops))
-
-
-def _move_relay(log: Log, stop: Stop) -> None:
-    log.set_meta(f"witness:{relay.PLACE}", "")
-    if stop.kind == "expired":
-        Checkpoint(stop.beginning, Checkpoint.of(log).serial).keep(log)
-    else:  # publish everything again, which mirrors need and others drop by id
-        Checkpoint(0, 0).keep(log)
-        tracking.forget_mark(log, outbox.TRACK + "ledger")
-
-
-def _raise_mark(log: Log, place: str, mark: int) -> None:
-    if mark > log.tracked(OFFSETS).get(place, 0):
-        log.track(OFFSETS + place, mark)
-
-
-def _retire(log: Log, topic: str) -> None:
-    """Read the topic under a new name, since old offsets stay in the log. Runs stop waiting for the old one."""
-    for run in Aggregates(log).get(RunQueue).state.open.values():
-        for place, offset in (run.asked.cut or {}).items():
-            if place.rpartition("/")[0].partition("~")[0] == topic:
-                _raise_mark(log, place, offset)
-    log.set_meta(f"life:{topic}", str(int(log.meta(f"life:{topic}") or 1) + 1))
+async def compacted(
+    cluster: Cluster, partition: TopicPartition, place: str, start: int, end: int
+) -> list[Stop]:
+    """A stop, if records between these offsets are gone, and are not just those that transactions hide."""
+    next = start
+    async for batch in cluster.batches(partition, start, end):
+        if batch.start > next:
+            break
+        if not batch.is_marker and batch.size < batch.end - batch.start:
+            left = sum(record.offset >= next for record in batch.records())
+            if left < batch.end - next:
+                break
+        next = batch.end
+    return [Stop("compacted", partition, place, next, end)] if next < end else []

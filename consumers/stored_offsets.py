@@ -9,10 +9,16 @@ from zlib import crc32
 import msgspec
 from aiokafka import ConsumerRecord, TopicPartition
 
-from consumers.cluster import Interrupted, Offsets
+from consumers import rewinds
+from consumers.cluster import Offsets
 from consumers.feed import Fetch, Lease
+from consumers.retry import Interrupted
 from ledger.settlement.facts.cuts import OFFSETS
 from ledger.store.log import Log
+
+# The names under which the store knows the relay's topics.
+OUTBOUND = {"ledger": "relay", "allocations": "relay:allocations"}
+_CHECKPOINTS = {"ledger": "floor", "allocations": "floor:allocations"}
 
 
 class Fenced(Interrupted):
@@ -36,6 +42,29 @@ def keep_last_record(log: Log, place: str, offset: int, value: bytes | None, tim
 
 def last_record_of(log: Log, place: str) -> LastRecord | None:
     return msgspec.json.decode(log.meta(f"witness:{place}") or "null", type=LastRecord | None)
+
+
+class Checkpoint(NamedTuple):
+    """Before `offset`, an outbound topic holds nothing of ours but its outbox up to `serial`."""
+
+    offset: int
+    serial: int
+
+    @staticmethod
+    def of(log: Log, name: str) -> "Checkpoint":
+        return Checkpoint(*map(int, (log.meta(_CHECKPOINTS[name]) or "0 0").split()))
+
+    def keep(self, log: Log, name: str) -> None:
+        log.set_meta(_CHECKPOINTS[name], f"{self.offset} {self.serial}")
+
+
+def gaps_accepted(log: Log, place: str) -> int:
+    """The offset up to which an operator has accepted what compaction removed."""
+    return int(log.meta(f"compacted:{place}") or 0)
+
+
+def accept_gaps(log: Log, place: str, until: int) -> None:
+    log.set_meta(f"compacted:{place}", str(until))
 
 
 def group_of(log: Log) -> str:
@@ -80,7 +109,8 @@ class StoredOffsets(dict[TopicPartition, str]):
                     )
                 if marks.setdefault(place, 0) < fetch.start:
                     raise Interrupted(f"the store has gone back to offset {marks[place]} of {place}")
-            yield marks
+            with rewinds.from_kafka(log):
+                yield marks
             for fetch in fetches:
                 self.move(log, fetch, marks)
 

@@ -3,8 +3,9 @@
 import time
 from collections.abc import Sequence
 from itertools import chain
-from typing import cast
+from typing import Any, cast
 
+from consumers import rewinds, stops
 from consumers.cluster import Offsets
 from consumers.feed import Fetch
 from consumers.logs import say
@@ -14,26 +15,33 @@ from consumers.records import records_of
 from consumers.relay import Relay
 from consumers.request_offsets import cut_of
 from ledger.errors import LedgerError
-from ledger.messages import inbound
+from ledger.messages import codec, inbound
 from ledger.messages.codec import TOPICS, Topic
 from ledger.messages.facts import SettlementRequested
 from ledger.messages.inbound import Message
 from ledger.messages.origin import Refusal
-from ledger.settlement.facts import intake
+from ledger.settlement.facts import corrections, intake, ranges
 from ledger.settlement.runs import queue
 from ledger.store import receipts
 from ledger.store.log import Log
 
 Checked = list[Message | Refusal]
+_NOTICE_SECONDS = 10  # for which notices may wait during a backlog, since each look reads whole days
+_PROSE = ("name", "reason", "by")
 
 
 class Worker(Pipeline):
     READS, WRITES, COMPRESSION = TOPICS, ("ledger", "rejected"), "gzip"  # every Kafka client can read gzip
 
-    _relay: Relay | None = None
     _goal: Offsets | None = None  # held runs wait for these offsets, since a live feed never ends
     _retried = -1  # the last receipt that held runs have been tried against
     _rested = 0.0
+    _unexamined: ranges.Ranges  # receipts that have yet to be looked at for notices
+    _examined = 0.0
+
+    def __init__(self, *arguments: Any) -> None:
+        super().__init__(*arguments)
+        self._unexamined = []
 
     @staticmethod
     def adopt(log: Log) -> None:
@@ -41,6 +49,7 @@ class Worker(Pipeline):
             raise LedgerError(f"{log.db.name} is a mirror, which only follows; give `run` another --db")
 
     async def prepare(self, fetches: Sequence[Fetch], checked: Checked) -> None:
+        await self.store(_refuse_what_cannot_be_stored, checked)
         start = 0
         for fetch in fetches:
             if self._topic_of(fetch) == "runs" and fetch.records:
@@ -55,7 +64,8 @@ class Worker(Pipeline):
         return inbound.parse(chain.from_iterable(each))
 
     async def _cut(self, fetch: Fetch, checked: Checked) -> None:
-        ends = {each: end for each, end in (await self.cluster.ends()).items() if each in self.offsets}
+        ends = await self.cluster.full_ends(list(self.offsets))
+        await stops.watch(self.cluster, self.store, self.offsets)  # a quiet partition may have been cut short
         retired = await self.store(self.offsets.retired)
         for record, message in zip(fetch.records, checked, strict=True):
             if isinstance(message, Message) and isinstance(message.fact, SettlementRequested):
@@ -73,6 +83,8 @@ class Worker(Pipeline):
                 start = stop
             taken = intake.take(log, new)
         report(taken.refusals)
+        if taken.messages:
+            self._unexamined = ranges.joined([*self._unexamined, (taken.first_receipt, taken.last_receipt)])
         if new:
             counts = {"messages": taken.messages, "rows": taken.rows, "repeats": taken.repeats}
             say(
@@ -90,23 +102,48 @@ class Worker(Pipeline):
             retry = reached(stored, ends)
         else:
             retry = leads and reached(stored, self._goal) and time.monotonic() > self._rested
-        await self.store(_advance, False)
+        if self._unexamined and (
+            reached(stored, ends) or time.monotonic() > self._examined + _NOTICE_SECONDS
+        ):
+            await self.store(self._give_notices)
+        await self.store(self._advance, False)
         if retry:
             await self.store(self._retry)
             self._goal = None
-        self._relay = (self._relay or Relay(self.cluster, self.store)) if leads else None
-        if self._relay:
-            await self._relay.flush()
+        if leads:
+            await Relay(self.cluster, self.store, self.offsets).flush()
+
+    def _give_notices(self, log: Log) -> None:
+        found = [notice for each in self._unexamined for notice in corrections.notices(log, *each)]
+        self._unexamined, self._examined = [], time.monotonic()
+        for notice in found:
+            say("warning", "correction.noticed", notice.text, kind=notice.kind, periods=notice.periods)
+            self.monitor.notices.labels(notice.kind).inc()
+
+    def _advance(self, log: Log, retry: bool) -> None:
+        rewinds.check(log)
+        for outcome in queue.advance(log, retry=retry):
+            run = {"period": outcome.request.period, "run": outcome.request.run}
+            say("info" if outcome.state == "done" else "warning", f"run.{outcome.state}", outcome, **run)
+            for finding in outcome.findings:
+                say("warning", "run.finding", finding, period=finding.period, check=finding.check)
+                self.monitor.findings.labels(finding.check).inc()
 
     def _retry(self, log: Log) -> None:
         received, began = log.version(receipts.STREAM), time.monotonic()
         if received != self._retried and not Standing.of(log).waiting:
-            _advance(log, True)
+            self._advance(log, True)
             # A held national month must not take more than a fifth of the time from intake.
             self._retried, self._rested = received, time.monotonic() + 4 * (time.monotonic() - began)
 
 
-def _advance(log: Log, retry: bool) -> None:
-    for outcome in queue.advance(log, retry=retry):
-        level = "info" if outcome.state == "done" else "warning"
-        say(level, f"run.{outcome.state}", outcome, period=outcome.request.period, run=outcome.request.run)
+def _refuse_what_cannot_be_stored(log: Log, checked: Checked) -> None:
+    """In a database that is not in UTF-8. Rows and prose are stored as bytes, but ids also as text."""
+    if log.db.holds_any_text:
+        return
+    for index, message in enumerate(checked):
+        if isinstance(message, Message):
+            fields = codec.plain(message.fact) if message.fact else {}
+            ids = [message.source, message.id, *(v for name, v in fields.items() if name not in _PROSE)]
+            if not (text := codec.encode(ids).decode()).isascii() and (reason := log.db.refusal_of(text)):
+                checked[index] = inbound.refusal_of(message.record, reason)

@@ -18,11 +18,9 @@ from ledger.errors import LedgerError
 NOTICES = logging.getLogger("wesm.store")
 QUIET_SECONDS = 5  # for which a writer waits its turn before it says so
 
-# Beside eventsourcing's own. The receipts, the outbox and the snapshots can be made again from the log.
+# Beside eventsourcing's own. The lookup table, the outbox and the snapshots can be made again from the log.
 TABLES = {
     "meta": "(name {text} PRIMARY KEY, value {text} NOT NULL)",
-    "receipts": "(source {text}, id {text}, number BIGINT NOT NULL, digest BIGINT NOT NULL, topic SMALLINT NOT NULL,"
-    " PRIMARY KEY (source, id)){compact}",
     "outbox": "(serial BIGINT PRIMARY KEY, position BIGINT NOT NULL UNIQUE){compact}",
     "lookup": "(name BIGINT, position BIGINT, PRIMARY KEY (name, position)){compact}",
 }
@@ -162,13 +160,3 @@ class Database(ABC):
 
     def continue_from(self, position: int) -> None:  # noqa: B027 (SQLite numbers rows this way by itself)
         """Have the next event take the position after this one."""
-
-
-def connect(url: str, create: bool, read_only: bool) -> Database:
-    if url.startswith(("postgresql://", "postgres://")):
-        from ledger.store.postgres import Postgres
-
-        return Postgres(url, primary_only=create)
-    from ledger.store.sqlite import SQLite
-
-    return SQLite(url, create, read_only)

@@ -7,7 +7,6 @@ from ledger.store.database import TABLES, Advice, Database
 _EVERY_RIGHT = ("SELECT", "INSERT", "UPDATE", "DELETE")
 _RIGHTS = dict.fromkeys([*TABLES, "tracking"], _EVERY_RIGHT) | {
     "stored_events": ("SELECT", "INSERT"),
-    "receipts": ("SELECT", "INSERT"),
     "lookup": ("SELECT", "INSERT"),
     "outbox": ("SELECT", "INSERT"),
     "snapshots": ("SELECT", "INSERT", "DELETE"),

@@ -94,7 +94,7 @@ class Schedule:
             if (worker := self.workers.get(name)) is None or worker.poll() is not None:
                 assert worker is None or worker.returncode in (0, -signal.SIGKILL), worker.text
                 flags = "--db", self.db + _IMPATIENT, "--worker", name
-                self.workers[name] = self.site.start("run", *flags, program=sabotage.PROGRAM, env=self.env)
+                self.workers[name] = self.site.start("run", *flags, prepare=sabotage.install, env=self.env)
 
     def _publish(self, messages):
         for topic, some in groupby(sorted(messages, key=topic_of), topic_of):
@@ -157,7 +157,7 @@ class Schedule:
             lambda: any(len(w.partitions) == 9 for w in self.workers.values() if w is not frozen),
             "a takeover",
         )
-        frozen.send_signal(signal.SIGCONT)
+        frozen.thaw()
 
     def _wrong(self):
         wanted, published = expected(CASE), len(case(CASE)[0])

@@ -8,6 +8,7 @@ from consumers.embedded import HOST, await_port, free_port
 
 VERSION = "4.1.2"
 JARS = Path(__file__).parents[2] / ".kafka" / VERSION
+CLUSTER_ID = "d2VzbS1sZWRnZXItdGVzdA"
 _POM = f"""<project><modelVersion>4.0.0</modelVersion>
 <groupId>wesm</groupId><artifactId>kafka-for-tests</artifactId><version>1</version>
 <dependencies>
@@ -30,7 +31,8 @@ def jars():
 class ApacheKafka:
     """One node that is both broker and controller. `with ApacheKafka(folder) as kafka:` gives `kafka.address`."""
 
-    def __init__(self, folder, settings=None, format_options=(), port=None):
+    def __init__(self, folder, settings=None, format_options=(), port=None, heap="1g", classes=""):
+        self.heap, self.classes = heap, classes
         self.folder, self.port, controller = Path(folder), port or free_port(), free_port()
         self.address = f"{HOST}:{self.port}"
         self.folder.mkdir(parents=True, exist_ok=True)
@@ -48,6 +50,7 @@ class ApacheKafka:
             "transaction.state.log.num.partitions": 1,
             "transaction.state.log.replication.factor": 1,
             "transaction.state.log.min.isr": 1,
+            "group.min.session.timeout.ms": 1000,
             "log.index.size.max.bytes": 2**18,
             "log.cleaner.dedupe.buffer.size": 2**22,
             # A node that was killed can register again only once its old session has ended.
@@ -58,17 +61,31 @@ class ApacheKafka:
             self.settings[name] = str(value).replace("{}", str(self.settings.get(name, "")))
         self.file = self.folder / "server.properties"
         self.file.write_text("".join(f"{name}={value}\n" for name, value in self.settings.items()))
-        cluster = ["--cluster-id", "d2VzbS1sZWRnZXItdGVzdA", "--config", self.file]
-        formatter = self._java("kafka.tools.StorageTool", "format", *cluster, *format_options)
-        assert formatter.wait() == 0, (self.folder / "kafka.log").read_text()
+        if self.settings["process.roles"] == "broker":  # all that the tool would write, without a JVM's start
+            (self.folder / "data").mkdir()
+            identity = f"version=1\ncluster.id={CLUSTER_ID}\nnode.id={self.settings['node.id']}\n"
+            (self.folder / "data" / "meta.properties").write_text(identity)
+        else:
+            cluster = ["--cluster-id", CLUSTER_ID, "--config", self.file]
+            formatter = self._java("kafka.tools.StorageTool", "format", *cluster, *format_options)
+            assert formatter.wait() == 0, (self.folder / "kafka.log").read_text()
 
     def _java(self, *arguments):
-        options = ["-Xmx1g", "-XX:+UseSerialGC", "-XX:TieredStopAtLevel=1", "-cp", f"{jars()}/*"]
+        options = [
+            f"-Xmx{self.heap}",
+            "-XX:+UseSerialGC",
+            "-XX:TieredStopAtLevel=1",
+            "-XX:-BytecodeVerificationRemote",
+        ]
+        options += ["-cp", f"{jars()}/*:{self.classes}".rstrip(":")]
         with (self.folder / "kafka.log").open("ab") as output:
             return subprocess.Popen(["java", *options, *arguments], stdout=output, stderr=output)
 
-    def start(self):
+    def launch(self):
         self.process = self._java("kafka.Kafka", self.file)
+
+    def start(self):
+        self.launch()
         try:
             await_port(self.process, self.port, self.folder / "kafka.log")
         except BaseException:

@@ -1,17 +1,15 @@
 """The world around the service: other people's Kafka clients, and the service as a process."""
 
 import json
-import os
-import subprocess
-import sys
 import time
-from pathlib import Path
+from functools import cached_property
+from types import SimpleNamespace
 from urllib.error import HTTPError
 from urllib.request import ProxyHandler, build_opener
 from uuid import uuid4
 
 from confluent_kafka import Consumer, Producer, TopicPartition
-from confluent_kafka.admin import AdminClient, NewTopic
+from confluent_kafka.admin import AdminClient, AlterConfigOpType, ConfigEntry, ConfigResource, NewTopic
 
 from consumers import settings
 from consumers.follower import Follower
@@ -21,7 +19,8 @@ from consumers.worker import Worker
 from ledger.api import Ledger
 from ledger.messages.inbound import Record, parse
 from ledger.messages.origin import Origin
-from tests.support import case, command, figures
+from tests.consumers.forking import Forked
+from tests.support import case, figures
 
 PATIENCE = 120  # seconds; it only bounds a test that has already failed
 LINE_TYPES = {"wesm.rebate.deducted", "wesm.interest.accrued", "wesm.installment.billed", "wesm.line.posted"}
@@ -98,16 +97,8 @@ def fetch(port, path):
         return None, ""
 
 
-class Running(subprocess.Popen):
-    """`wesm-kafka` in the background, with its log in a file."""
-
-    def __init__(self, file, *arguments, program=None, env=None):
-        self.file = file
-        program = program or [Path(sys.executable).parent / "wesm-kafka"]
-        with file.open("ab") as output:
-            super().__init__(
-                [*program, *map(str, arguments)], stdout=output, stderr=output, env=os.environ | (env or {})
-            )
+class Running(Forked):
+    """A command in the background, with its log in a file."""
 
     @property
     def text(self):
@@ -150,9 +141,10 @@ def sharing(*workers):
 class Site:
     """One deployment's topics on a broker, under a prefix of their own."""
 
-    def __init__(self, address, folder, prefix=None):
+    def __init__(self, address, folder, prefix=None, service_address=None):
         self.address, self.folder, self.prefix = address, folder, prefix or f"t{uuid4().hex[:8]}."
-        self.flags = ["--kafka", address, "--topic-prefix", self.prefix]
+        self.kafka = settings.Kafka(service_address or address, self.prefix)
+        self.flags = ["--kafka", self.kafka.servers, "--topic-prefix", self.prefix]
         self.options = {"bootstrap.servers": address, "log_level": 0}
         self.started = []
 
@@ -162,17 +154,18 @@ class Site:
         for process in self.started:
             assert "Traceback" not in process.text, process.text
 
-    @property
+    @cached_property
     def admin(self):
-        self._admin = AdminClient(self.options)  # its futures fail once it is collected
-        return self._admin
+        return AdminClient(self.options)
 
     def partitions(self, topic):
         found = self.admin.list_topics(timeout=PATIENCE).topics.get(self.prefix + topic)
         return len(found.partitions) if found else 0
 
-    def create(self, *topics, partitions=1, config=None):
-        wanted = [NewTopic(self.prefix + topic, partitions, 1, config=config or {}) for topic in topics]
+    def create(self, *topics, partitions=1, replicas=1, config=None):
+        wanted = [
+            NewTopic(self.prefix + topic, partitions, replicas, config=config or {}) for topic in topics
+        ]
         for future in self.admin.create_topics(wanted).values():
             future.result(PATIENCE)
         eventually(lambda: all(map(self.partitions, topics)))
@@ -180,12 +173,29 @@ class Site:
     def delete(self, topic):
         self.admin.delete_topics([self.prefix + topic])[self.prefix + topic].result(PATIENCE)
 
+    def configure(self, topic, settings):
+        entries = [
+            ConfigEntry(*each, incremental_operation=AlterConfigOpType.SET) for each in settings.items()
+        ]
+        wanted = ConfigResource("topic", self.prefix + topic, incremental_configs=entries)
+        self.admin.incremental_alter_configs([wanted])[wanted].result(PATIENCE)
+        eventually(lambda: self.settings(topic).items() >= settings.items())
+
+    def settings(self, topic):
+        (found,) = self.admin.describe_configs([ConfigResource("topic", self.prefix + topic)]).values()
+        return {name: entry.value for name, entry in found.result(PATIENCE).items()}
+
+    def layout(self, topic, partition=0):
+        """A partition's `leader`, `replicas` and `isrs`."""
+        return self.admin.list_topics(timeout=PATIENCE).topics[self.prefix + topic].partitions[partition]
+
     def put(self, topic, *values, partition=0, producer=None, **record):
         """Publish bytes, tombstones or messages, and wait for the broker to acknowledge them."""
         options = {
             "linger.ms": 0,
             "enable.idempotence": False,
             "max.in.flight": 1,
+            "topic.metadata.refresh.fast.interval.ms": 10,
             "message.max.bytes": 10**8,
         }
         client, failures = Producer(self.options | options | (producer or {})), []
@@ -221,26 +231,32 @@ class Site:
         assert len(records) == end - start
         return [json.loads(record.value()) for record in records]
 
-    def command(self, *arguments, **options):
-        return command(*arguments, *self.flags, program="wesm-kafka", **options)
+    def command(self, *arguments, status=0, **options):
+        done = self.start(*arguments, **options)
+        assert done.wait(PATIENCE) == status, done.text
+        return SimpleNamespace(stdout=done.output, stderr=done.text)
 
-    def start(self, *arguments, **options):
+    def clerk(self, *arguments, **options):
+        return self.command(*arguments, program="wesm-ledger", **options)
+
+    def start(self, *arguments, program="wesm-kafka", **options):
+        flags = self.flags if program == "wesm-kafka" else ()
         file = self.folder / f"{self.prefix}{len(self.started)}.log"
-        self.started.append(Running(file, *arguments, *self.flags, **options))
+        self.started.append(Running(file, *arguments, *flags, program=program, **options))
         return self.started[-1]
 
     async def send(self, *messages):
         """`wesm-kafka send` in this process. Each request then sees just what comes before it."""
         records = [Record(json.dumps(each).encode(), Origin("test")) for each in messages]
-        sent = await send(settings.Kafka(self.address, self.prefix), parse(records))
+        sent = await send(self.kafka, parse(records))
         assert not sent.refusals
 
     async def catch_up(self, db, kind=Worker):
         """`run --until-idle` in this process, which saves a second of start-up."""
-        await Service(kind, db, settings.Kafka(self.address, self.prefix), until_idle=True).serve(None, None)
+        await Service(kind, db, self.kafka, until_idle=True).serve(None, None)
 
     async def resume(self, stop, db):
-        return await resume(db, settings.Kafka(self.address, self.prefix), stop)
+        return await resume(db, self.kafka, stop)
 
     async def follow(self, db):
         await self.catch_up(db, Follower)

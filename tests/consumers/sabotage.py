@@ -1,4 +1,4 @@
-"""`wesm-kafka` with a fault built in: python -m tests.consumers.sabotage run ...
+"""Builds a fault into `wesm-kafka`: site.start("run", prepare=sabotage.install).
 
 A fault is armed by writing its name to the file that SABOTAGE names. It strikes once, and removes the file.
 Names are ACTION-MOMENT-WORK, as in `kill-before-intake`. With SABOTAGE_SPLIT, offsets commit ahead of events.
@@ -6,18 +6,20 @@ Names are ACTION-MOMENT-WORK, as in `kill-before-intake`. With SABOTAGE_SPLIT, o
 
 import os
 import signal
-import sys
 import time
 from contextlib import contextmanager
 from pathlib import Path
 
-from consumers.cli import main
 from consumers.stored_offsets import StoredOffsets
 from ledger.errors import DatabaseFailure
+from ledger.store import database
 from ledger.store.database import Database
 from ledger.store.log import Log
 
-PROGRAM = [sys.executable, __file__]
+
+def impatient():
+    """Say at once, not after five seconds, that another writer has the store."""
+    database.QUIET_SECONDS = 0.1
 
 
 def arm(file, fault):
@@ -38,18 +40,19 @@ def _strike(moment, works):
     if action == "fail":
         raise DatabaseFailure("the disk is full")
     if action == "stall":
-        time.sleep(2)
+        time.sleep(1)
     elif action == "dawdle":  # longer than the group waits for a heartbeat, and never giving up the processor
-        deadline = time.monotonic() + 13
+        deadline = time.monotonic() + 1.3 * int(os.environ["WESM_KAFKA_SESSION_TIMEOUT"])
         while time.monotonic() < deadline:
             pass
     elif action == "freeze":
+        file.with_suffix(".frozen").write_text(f"{os.getpid()}\n")
         signal.raise_signal(signal.SIGSTOP)  # sent to the process, it would let this thread run on a little
     else:
         os.kill(os.getpid(), {"kill": signal.SIGKILL, "term": signal.SIGTERM}[action])
 
 
-def _install():
+def install():
     transaction, track, append, committing = (
         Database.transaction,
         Log.track,
@@ -92,8 +95,3 @@ def _install():
         appended,
         approaching,
     )
-
-
-if __name__ == "__main__":
-    _install()
-    main()

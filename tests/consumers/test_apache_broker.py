@@ -1,7 +1,6 @@
 """What only a real broker shows: eviction, outages, transactions and size limits."""
 
 import json
-import signal
 
 from confluent_kafka import Producer
 
@@ -26,11 +25,11 @@ async def test_a_frozen_worker_is_replaced_and_cannot_commit_when_it_wakes(site,
     db = postgres()
     await site.send(*POOL)
     sabotage.arm(armed := tmp_path / "armed", "freeze-ahead-intake")
-    frozen = site.start("run", "--db", db, program=sabotage.PROGRAM, env={"SABOTAGE": str(armed)})
+    frozen = site.start("run", "--db", db, prepare=sabotage.install, env={"SABOTAGE": str(armed)})
     eventually(lambda: not armed.exists())
     survivor = site.start("run", "--db", db)
     eventually(lambda: statements(db) == expected("pool"))
-    frozen.send_signal(signal.SIGCONT)
+    frozen.thaw()
     frozen.until("partitions.assigned", times=2)
     assert not frozen.said("batch.committed")
     assert "another worker has taken" in frozen.text or frozen.said("batch.dropped")
@@ -45,7 +44,7 @@ async def test_a_frozen_worker_is_replaced_and_cannot_commit_when_it_wakes(site,
 async def test_a_worker_keeps_its_place_in_the_group_during_a_long_run(site, sqlite, tmp_path):
     await site.send(*POOL[:8])
     sabotage.arm(armed := tmp_path / "armed", "dawdle-before-run")
-    worker = site.start("run", "--db", sqlite, program=sabotage.PROGRAM, env={"SABOTAGE": str(armed)})
+    worker = site.start("run", "--db", sqlite, prepare=sabotage.install, env={"SABOTAGE": str(armed)})
     worker.until("events.published")
     await site.send(*POOL[8:10])
     worker.until("events.published", times=2)

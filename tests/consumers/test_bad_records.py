@@ -2,6 +2,7 @@
 
 import base64
 import json
+import os
 import re
 import resource
 
@@ -94,10 +95,11 @@ def test_records_past_the_limits_are_refused_within_a_gigabyte(site, sqlite):
     huge = [b" " * (2**25 + 1), message("readings.recorded", rows=[row] * 200_001), nested]
     site.put("metering", *huge, producer={"compression.type": "zstd"})
     site.publish(*JANUARY)
-    worker = site.start("run", "--until-idle", "--db", sqlite, env={"POLARS_MAX_THREADS": "2"})
-    if hasattr(resource, "prlimit"):  # Linux alone
-        resource.prlimit(worker.pid, resource.RLIMIT_DATA, (2**30, 2**30))
-    assert worker.wait(PATIENCE) == 0, worker.text
+    limited = {"preexec_fn": lambda: resource.setrlimit(resource.RLIMIT_DATA, (2**30, 2**30))}
+    environment = os.environ | {"POLARS_MAX_THREADS": "2"}
+    command(
+        "run", "--until-idle", "--db", sqlite, *site.flags, program="wesm-kafka", env=environment, **limited
+    )
     rejected = [event["data"] for event in site.read("rejected")]
     for refusal, words in zip(rejected, ("32 MiB", "200000", "nested"), strict=True):
         assert words in refusal["reason"]
@@ -109,7 +111,7 @@ def test_a_failing_write_is_retried_and_is_no_bad_record(site, sqlite, tmp_path)
     site.publish(*JANUARY)
     sabotage.arm(armed := tmp_path / "armed", "fail-before-intake")
     worker = site.start(
-        "run", "--until-idle", "--db", sqlite, program=sabotage.PROGRAM, env={"SABOTAGE": str(armed)}
+        "run", "--until-idle", "--db", sqlite, prepare=sabotage.install, env={"SABOTAGE": str(armed)}
     )
     assert worker.wait(PATIENCE) == 0
     assert [entry["message"] for entry in worker.said("database.failed")] == ["the disk is full (retrying)"]
@@ -121,11 +123,11 @@ async def test_a_refusal_is_listed_and_is_taken_once_its_cause_is_gone(site, db)
     site.publish(*JANUARY[:7], early)
     site.put("metering", b"junk")
     await site.catch_up(db)
-    said = command("refusals", "--retry", 1, "--retry", 2, "--retry", 9, "--db", db, status=1).stderr
+    said = site.clerk("refusals", "--retry", 1, "--retry", 2, "--retry", 9, "--db", db, status=1).stderr
     assert re.search("1: it is no whole message.*\n.*2: .*not final.*\n.*9: there is no such", said)
     site.publish(JANUARY[7])
     await site.catch_up(db)
-    assert "adjustment run of 2025-01 is done" in command("refusals", "--retry", 3, "--db", db).stderr
-    listed = json.loads(command("refusals", "--db", db, "--format", "json").stdout)
+    assert "adjustment run of 2025-01 is done" in site.clerk("refusals", "--retry", 3, "--db", db).stderr
+    listed = json.loads(site.clerk("refusals", "--db", db, "--format", "json").stdout)
     assert [each["state"] for each in listed] == ["refused", "retried", "retried"]
     assert (listed[0]["record"], problems(db)) == ("junk", [])

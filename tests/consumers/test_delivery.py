@@ -123,7 +123,7 @@ async def test_sigkill_around_each_commit_loses_and_doubles_nothing(site, sqlite
     await site.send(*POOL)
     for fault in ("before-intake", "after-intake", "before-run", "after-run", "before-relay"):
         sabotage.arm(armed, f"kill-{fault}")
-        worker = site.start("run", "--db", sqlite, program=sabotage.PROGRAM, env={"SABOTAGE": str(armed)})
+        worker = site.start("run", "--db", sqlite, prepare=sabotage.install, env={"SABOTAGE": str(armed)})
         assert worker.wait(PATIENCE) == -signal.SIGKILL
     await site.catch_up(sqlite)
     events = site.read("ledger")

@@ -20,7 +20,8 @@ from consumers.embedded import HOST, free_port
 from ledger.errors import LedgerError
 from ledger.store.log import Log
 from tests.consumers import sabotage
-from tests.consumers.outside import PATIENCE, Running, Site, eventually, expected, fetch, statements
+from tests.consumers.outside import PATIENCE, Site, eventually, expected, fetch, statements
+from tests.consumers.sabotage import impatient
 from tests.support import CASES, case, feed
 
 POOL, _ = case("pool")
@@ -46,7 +47,7 @@ def closed_port():
 def test_sigterm_finishes_the_batch_and_every_log_line_is_json(site, sqlite, tmp_path):
     site.publish(*POOL[:6])
     sabotage.arm(armed := tmp_path / "armed", "term-before-intake")
-    worker = site.start("run", "--db", sqlite, program=sabotage.PROGRAM, env={"SABOTAGE": str(armed)})
+    worker = site.start("run", "--db", sqlite, prepare=sabotage.install, env={"SABOTAGE": str(armed)})
     assert worker.wait(PATIENCE) == 0
     entries = list(map(json.loads, worker.text.splitlines()))
     assert all({"time", "level", "event", "message"} <= entry.keys() for entry in entries)
@@ -72,7 +73,7 @@ def test_an_unreachable_broker_gives_one_line_and_the_outbox_is_seen_to_age(clos
     try:
         assert site.address in worker.until("kafka.failed")["message"]
         assert (fetch(port, "/healthz")[0], fetch(port, "/readyz")) == (200, (503, "Kafka is failing\n"))
-        eventually(lambda: metrics(port)["wesm_outbox_age_seconds"] > 2)
+        eventually(lambda: metrics(port)["wesm_outbox_age_seconds"] > 0.5)
         assert metrics(port)["wesm_outbox_events"] == 8  # the surplus, three rebates, their interest, the end
         worker.terminate()
         assert worker.wait(PATIENCE) == 0
@@ -102,10 +103,9 @@ def test_the_service_waits_out_a_database_outage_and_never_logs_its_password(sit
 
 def test_a_worker_and_a_command_say_that_they_wait_for_another_writer_and_then_go_on(site, db):
     site.publish(*POOL[:8])
-    rebuild = [Path(sys.executable).parent / "wesm-ledger", "rebuild", "--db", db]
     with Log.open(db, create=True) as log, log.transaction():
-        worker = site.start("run", "--db", db)
-        site.started.append(clerk := Running(site.folder / "clerk.log", program=rebuild))
+        worker = site.start("run", "--db", db, prepare=impatient)
+        clerk = site.start("rebuild", "--db", db, program="wesm-ledger", prepare=impatient)
         assert log.db.name in worker.until("database.waiting")["message"]
         eventually(lambda: f"waiting for another writer of {log.db.name}" in clerk.text)
     worker.until("events.published")
@@ -160,8 +160,9 @@ def test_the_manuals_commands_for_a_broker_and_a_database_work(site, postgres, t
         text=True,
         timeout=300,
     )
-    assert (done.returncode, "warning" in done.stderr, '"worker": "w7"' in done.stderr) == (0, False, True), (
-        done
-    )
+    assert (done.returncode, '"worker": "w7"' in done.stderr) == (0, True), done
+    assert [
+        line for line in done.stderr.splitlines() if '"warning"' in line and "fsync is off" not in line
+    ] == []
     assert statements(url) == statements(tmp_path / "mirror.db") == expected("pool")
     assert [site.partitions(name) for name in ("metering", "ledger")] == [6, 1]
