@@ -36,9 +36,10 @@ def explain_pairs(
     counterparty: str | None = None,
     issue: int | None = None,
     for_auditor: bool = True,
+    position: int | None = None,
 ) -> PairsExplained:
     """Unless it is for an auditor, it shows no line, total or message of a counterparty."""
-    books = Books(log, log.head().position)
+    books = Books(log, log.head().position if position is None else position)
     chosen = choose(books, period, participant, issue)
     lines = (books.statement(period) if chosen.allocation.issue else books.preview(period).statement).lines
     facts = Facts(log, chosen.run.known)

@@ -99,7 +99,7 @@ def _statement(bill: Bill, styles: Styles) -> None:
         _lines(page, "Lines", bill.lines)
     if bill.deferred:
         _lines(page, "Deferred by order, and not in the total", bill.deferred)
-    if bill.documents:
+    if bill.documents or any(bill.not_shown):
         _documents(page, bill)
     page.gap()
     page.text("Amounts are in PHP. A positive one is owed to you, and a negative one is owed by you.", "note")
@@ -116,12 +116,12 @@ def _capital(text: str) -> str:
 def _summary(page: Page, bill: Bill) -> None:
     page.heading("Summary")
     page.row(["Lines, before tax", bill.lines_total], spans=[5])
-    if bill.documents:
+    if taxed := bill.documents or any(bill.not_shown):
         page.row(["Value-added tax (VAT)", bill.vat], spans=[5])
         page.row(["Expanded withholding tax (EWT)", bill.ewt], spans=[5])
     direction = "owed by you" if bill.total < ZERO else "owed to you"
     label = f"{'Preliminary total' if bill.preliminary else 'Total'}, {direction}"
-    page.row([label + ("" if bill.documents else ", before any tax"), bill.total], "total", [5])
+    page.row([label + ("" if taxed else ", before any tax"), bill.total], "total", [5])
 
 
 def _energy(page: Page, bill: Bill) -> None:
@@ -155,6 +155,8 @@ def _documents(page: Page, bill: Bill) -> None:
     for document in bill.documents:
         figures = map(document.total, ("net", "vat", "ewt", "total"))
         page.row([document.number, _capital(document.subject), *figures])
+    if any(bill.not_shown):
+        page.row([None, "Your members' documents", *bill.not_shown])
     for label, amount in (("Unallocated", bill.unallocated), ("Lines that are not sales", bill.other_lines)):
         if amount:
             page.row([None, label, amount, ZERO, ZERO, amount])

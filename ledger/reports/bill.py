@@ -115,3 +115,15 @@ class Bill(Struct, frozen=True, kw_only=True):
     ewt: Money
     total: Money  # the lines and both taxes
     notes: list[str]
+
+    @property
+    def not_shown(self) -> list[Money]:
+        """The net, VAT, EWT and total of its members' pairs, where the documents leave those out."""
+        untaxed = self.unallocated + self.other_lines
+        whole = {
+            "net": self.lines_total - untaxed,
+            "vat": self.vat,
+            "ewt": self.ewt,
+            "total": self.total - untaxed,
+        }
+        return [whole[name] - Money.total(each.total(name) for each in self.documents) for name in whole]

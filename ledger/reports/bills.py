@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from contextlib import suppress
 from functools import partial
 
-from ledger.domain.billing_period import Finalised, Previewed
+from ledger.domain.billing_period import Cutoff, Finalised, Previewed
 from ledger.domain.documents import Allocation, Energy
 from ledger.errors import Held, LedgerError
 from ledger.messages.allocation import Pair, Totals
@@ -29,9 +29,9 @@ from ledger.store.log import Log
 class Bills:
     """The bills of a period's final statement or, if it has none or is asked to, of its latest preliminary one."""
 
-    def __init__(self, log: Log, period: str, preliminary: bool = False) -> None:
+    def __init__(self, log: Log, period: str, preliminary: bool = False, position: int | None = None) -> None:
         log.must_have_facts()
-        books = Books(log, log.head().position)
+        books = Books(log, log.head().position if position is None else position)
         state = books.period(period)
         recorded: Finalised | Previewed | None
         if preliminary or (state.preview and not state.statement):
@@ -45,7 +45,7 @@ class Bills:
             )
         assert recorded
         self._energy = recorded.energy or _energy_of_an_old_run(log, recorded)
-        self._names = _names(Facts(log), period)
+        self._names = _names(Facts(log, Cutoff(books.position)), period)
         documents = self._allocation.documents if self._allocation else []
         self._pairs = [Pairs(document, self._allocation.terms) for document in documents if self._allocation]
         self._lines, self._deferred = _by_member(self.statement.lines), _by_member(self.statement.deferred)

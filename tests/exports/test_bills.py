@@ -46,6 +46,7 @@ def test_a_bill_has_its_particulars_its_members_lines_and_the_operators_signs(st
 
     own = Bills(story.log, "2025-01").of("A", members_pairs=False)
     assert ({row.participant for row in own.documents[0].rows}, str(own.total)) == ({"A"}, "-8516.00")
+    assert [*map(str, own.not_shown)] == ["-3000.00", "-216.00", "0.00", "-3216.00"]
     with pytest.raises(LedgerError, match="billed through A"):
         written(story, tmp_path, "--participant", "B")
 

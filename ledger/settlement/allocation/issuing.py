@@ -10,13 +10,14 @@ from msgspec.structs import replace
 from ledger.domain.allocation import Allocated, AllocationRegister
 from ledger.domain.billing_period import Run
 from ledger.domain.documents import Allocation, Document, TaxTerms
-from ledger.domain.obligations import Turn
+from ledger.domain.obligations import StartedClaim
 from ledger.errors import Held
 from ledger.messages.statement import TRADING_KINDS, Line, Statement
 from ledger.rules.allocation import due_date
 from ledger.rules.money import ZERO, Money
 from ledger.settlement.allocation.terms import Declarations
 from ledger.settlement.books.books import Books
+from ledger.settlement.books.started_claims import started_claims
 from ledger.settlement.facts.facts import Facts
 from ledger.store.log import Stored
 
@@ -30,11 +31,14 @@ def covers(document: Document, line: Line) -> bool:
     return line.kind in SALE_KINDS and line.for_period == document.for_period
 
 
-def allocate(statement: Statement, facts: Facts, books: Books, turns: Iterable[Turn]) -> Allocation | None:
-    """A new statement's documents; `turns` are those that its run records. Only a final run is held."""
+def allocate(
+    statement: Statement, facts: Facts, books: Books, started: Iterable[StartedClaim]
+) -> Allocation | None:
+    """A new statement's documents; `started` are the claims that its run fixes. Only a final run is held."""
     if facts.settings(statement.period).allocation == "off":
         return None
-    claims = books.obligations.turns | {turn.claim: turn for turn in turns}
+    claims = {each.claim: each for each in started}
+    claims |= started_claims(books, _claims_billed(statement) - claims.keys())
     return _first_issue(statement, facts, claims)
 
 
@@ -48,7 +52,7 @@ def reissue(period: str, facts: Facts, books: Books, run: Run) -> Allocation | N
     if not (found := issued(books, period)):
         statement = books.statement(period)
         assert statement.seal
-        claims = Books(books.log, statement.seal.position).obligations.turns
+        claims = started_claims(Books(books.log, statement.seal.position), _claims_billed(statement))
         return replace(_first_issue(statement, facts, claims), date=run.issued)
     standing = found.allocation
     terms = Declarations(facts).terms(period, standing.terms.statuses, hold=True)
@@ -95,7 +99,11 @@ def _stored(books: Books, period: str, issue: int | None = None) -> Stored | Non
     return books.log.after_version(AllocationRegister.stream(), serials[issue - 1] - 1, 1)[0]
 
 
-def _first_issue(statement: Statement, facts: Facts, claims: Mapping[str, Turn]) -> Allocation:
+def _claims_billed(statement: Statement) -> set[str]:
+    return {line.claim for line in statement.lines if line.claim}
+
+
+def _first_issue(statement: Statement, facts: Facts, claims: Mapping[str, StartedClaim]) -> Allocation:
     assert statement.date
     final = statement.run == "final"
     documents = documents_of(statement.period, statement.lines, claims)
@@ -106,7 +114,7 @@ def _first_issue(statement: Statement, facts: Facts, claims: Mapping[str, Turn])
     )
 
 
-def documents_of(period: str, lines: list[Line], claims: Mapping[str, Turn]) -> list[Document]:
+def documents_of(period: str, lines: list[Line], claims: Mapping[str, StartedClaim]) -> list[Document]:
     """The period's own first, then the corrected periods', then the claims'."""
     by_period, by_claim = defaultdict[str, list[Line]](list), defaultdict[str, list[Line]](list)
     for line in lines:
@@ -128,13 +136,13 @@ def _of_period(period: str, lines: list[Line]) -> Document:
     return Document(period, sales, purchases)
 
 
-def _of_claim(turn: Turn, lines: list[Line]) -> Document:
+def _of_claim(started: StartedClaim, lines: list[Line]) -> Document:
     accrued = _by_participant(line for line in lines if line.kind == "compensation")
     billed = _by_participant(line for line in lines if line.kind == "installment")
     # Where refunds and charges cancel out, the claimant has pairs but no line.
-    sales = {turn.claimant: ZERO} | accrued
+    sales = {started.claimant: ZERO} | accrued
     purchases = {customer: -amount for customer, amount in billed.items()}
-    return Document(turn.for_period, sales, purchases, turn.claim, turn.claimant)
+    return Document(started.for_period, sales, purchases, started.claim, started.claimant)
 
 
 def _by_participant(lines: Iterable[Line]) -> dict[str, Money]:

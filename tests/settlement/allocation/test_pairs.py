@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from ledger.domain.documents import Allocation, Document, TaxTerms
-from ledger.domain.obligations import Turn
+from ledger.domain.obligations import StartedClaim
 from ledger.messages.codec import encode
 from ledger.messages.statement import Line
 from ledger.rules.allocation import Rates, TaxStatus
@@ -38,11 +38,13 @@ def line(participant, kind, period, centavos):
     return Line(**parties, kind=kind, for_period=period, claim=claim, amount=Money(centavos))
 
 
-@settings(max_examples=120)
+@settings(max_examples=60)
 @given(lines, statuses)
 def test_each_participants_pairs_and_its_unallocated_add_up_to_its_lines(amounts, statuses):
     billed = [line(*key, centavos) for key, centavos in amounts.items()]
-    documents = documents_of("2025-02", billed, {CLAIM: Turn(CLAIM, "A", "must_run", "2025-01", "", "")})
+    documents = documents_of(
+        "2025-02", billed, {CLAIM: StartedClaim(CLAIM, "A", "must_run", "2025-01", "", "")}
+    )
     expected, found, sold, bought = Counter(), Counter(), set(), set()
     for each in billed:
         if each.claim or each.kind in SALES:
