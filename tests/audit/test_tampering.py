@@ -1,10 +1,12 @@
 import stat
 
 import pytest
+from typer.testing import CliRunner
 
 from ledger import Ledger, LedgerError
 from ledger.audit.read_models import rebuild
-from ledger.audit.verify import verify
+from ledger.audit.verify import Verification, verify
+from ledger.cli.main import app
 from ledger.store import seals
 from ledger.store.log import Log
 from tests.support import case, command, feed
@@ -21,6 +23,12 @@ def run(log, *statements):
     with log.transaction():
         for sql, *parameters in statements:
             log.db.query(sql, *parameters)
+
+
+def in_process(*arguments):
+    done = CliRunner().invoke(app, [*map(str, arguments)], catch_exceptions=False)
+    assert done.exit_code == 0, done.output
+    return done
 
 
 def move(old, new):
@@ -152,7 +160,7 @@ def test_verifying_cannot_begin_at_a_seal_that_the_log_does_not_have(log, db, tm
 
 def test_seals_are_signed_when_a_key_is_configured(sqlite, tmp_path, monkeypatch):
     key = tmp_path / "key.pem"
-    public, other = command("keygen", key).stdout.strip(), seals.make_key(tmp_path / "other.pem")
+    public, other = in_process("keygen", key).stdout.strip(), seals.make_key(tmp_path / "other.pem")
     assert stat.S_IMODE(key.stat().st_mode) == 0o600
     monkeypatch.setenv("WESM_SIGNING_KEY", str(key))
     with Log.open(sqlite, create=True) as log:
@@ -174,6 +182,13 @@ def test_verify_ends_with_status_1_and_the_cause(demo):
     assert "event 40 " in command("verify", "--db", demo, status=1).stderr
 
 
+@pytest.mark.parametrize("output", ["table", "csv", "json"])
+def test_errata_show_in_every_format(story, monkeypatch, output):
+    result = Verification(errata=["the final run of 2019-01"])
+    monkeypatch.setattr("ledger.audit.verify.verify", lambda *_: result)
+    assert "the final run of 2019-01" in story.text("verify", "--format", output)
+
+
 def test_reading_works_while_another_writer_holds_the_store(log, db):
     with log.transaction(), Ledger(db, read_only=True) as reader:
         log.set_meta("busy", "yes")
@@ -186,7 +201,7 @@ def test_reading_commands_leave_a_read_only_copy_as_it_is(demo, tmp_path):
     tmp_path.chmod(0o555)
     try:
         for arguments in (["verify"], ["explain", "2026-04", "DU-02"], ["claims"]):
-            command(*arguments, "--db", demo)
+            in_process(*arguments, "--db", demo)
     finally:
         tmp_path.chmod(0o755)
     assert (tmp_path / "ledger.db").read_bytes() == before

@@ -30,9 +30,9 @@ def contents(log):
 @pytest.fixture
 def first_format(db, tmp_path):
     """A store of each kind as the first release left it."""
-    with Log.open(str(unpacked(1, tmp_path)), read_only=True) as old, Log.open(db, create=True) as log:
-        with log.transaction():
-            copy(old, log, lambda done, total: None)
+    kept = str(unpacked(1, tmp_path))
+    with Log.open(kept, read_only=True) as old, Log.open(db, create=True) as log, log.transaction():
+        copy(old, log, lambda done, total: None)
     return db
 
 
@@ -93,9 +93,9 @@ def test_an_upgrade_that_fails_or_is_rolled_back_leaves_the_store_as_it_was(firs
 def test_a_backup_keeps_the_format_of_its_store(first_format, tmp_path):
     with Log.open(first_format, read_only=True) as log:
         back_up(log, tmp_path / "backup.db", lambda done, total: None)
-    with Log.open(str(tmp_path / "backup.db"), read_only=True) as copied:
-        with Log.open(str(tmp_path / "kept.db"), read_only=True) as original:
-            assert contents(copied) == contents(original)
+    copied, original = (Log.open(str(tmp_path / name), read_only=True) for name in ("backup.db", "kept.db"))
+    with copied, original:
+        assert contents(copied) == contents(original)
 
 
 def test_a_store_that_the_first_release_could_not_read_back_settles_and_verifies(tmp_path):

@@ -1,3 +1,6 @@
+from contextlib import suppress
+
+import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -11,6 +14,16 @@ IDS = st.text("a01Ñ ", min_size=1, max_size=4)
 SOURCES = st.sampled_from(["s", "t"])
 
 
+class RolledBack(Exception):
+    pass
+
+
+@pytest.fixture(scope="module")
+def empty(tmp_path_factory):
+    with Log.open(str(tmp_path_factory.mktemp("receipts") / "ledger.db"), create=True) as log:
+        yield log
+
+
 def sent(source, id, percent, topic=None):
     data = {"effective": "2025-01-01", "percent": percent}
     return record_of("wesm.tbill.published", data, source, id, Origin("wesm.reference/0", 7, topic))
@@ -18,16 +31,13 @@ def sent(source, id, percent, topic=None):
 
 @settings(max_examples=25)
 @given(st.lists(st.lists(st.tuples(SOURCES, IDS, st.integers(1, 2)), max_size=8), max_size=5), st.booleans())
-def test_a_repeat_is_told_exactly_from_an_id_used_again(tmp_path_factory, batches, from_kafka):
+def test_a_repeat_is_told_exactly_from_an_id_used_again(empty, batches, from_kafka):
     first = {}
-    with (
-        Log.open(str(tmp_path_factory.mktemp("receipts") / "ledger.db"), create=True) as log,
-        log.transaction(),
-    ):
+    with suppress(RolledBack), empty.transaction():
         for batch in [*batches, *batches]:
             before = len(first)
             others = sum(first.setdefault((source, id), percent) != percent for source, id, percent in batch)
-            taken = take(log, parse(sent(*each, "reference" if from_kafka else None) for each in batch))
+            taken = take(empty, parse(sent(*each, "reference" if from_kafka else None) for each in batch))
             new = len(first) - before
             assert (taken.messages, len(taken.refusals), taken.repeats) == (
                 new,
@@ -35,7 +45,11 @@ def test_a_repeat_is_told_exactly_from_an_id_used_again(tmp_path_factory, batche
                 len(batch) - new - others,
             )
         for source, id in first:
-            assert receipts.Directory(log)[receipts.find(log, source, [id])[id].number][:2] == (source, id)
+            assert receipts.Directory(empty)[receipts.find(empty, source, [id])[id].number][:2] == (
+                source,
+                id,
+            )
+        raise RolledBack
 
 
 def test_messages_whose_names_collide_are_still_told_apart(db, monkeypatch):

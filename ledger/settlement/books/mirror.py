@@ -25,6 +25,7 @@ from ledger.store.receipts import Arrival, Receipt
 TOPIC: Topic = "runs"  # a receipt names an inbound topic, and a mirror's events are what runs gave
 # A sum of amounts may pass the limit on any one of them, so the limits on input do not apply.
 _DECODERS = {name: codec.stored_decoder(kind) for name, kind in PUBLISHED.items()}
+_MOST_ID_BYTES = 10_000  # ours join up to three of the longest ids, percent-encoded
 _FIELDS = msgspec.json.Decoder(dict[str, msgspec.Raw])
 
 
@@ -69,8 +70,8 @@ def hear(record: Record) -> Heard | Refusal:
         else:
             given = {**unquoted(record.attributes), "data": msgspec.Raw(text or b"null")}
             envelope = msgspec.convert(given, _Envelope)
-        if not 0 < len(envelope.id.encode()) <= 2000 or "\0" in envelope.id:
-            raise ValueError("its id is empty, over 2,000 bytes or holds a null")
+        if not 0 < len(envelope.id.encode()) <= _MOST_ID_BYTES or "\0" in envelope.id:
+            raise ValueError(f"its id is empty, over {_MOST_ID_BYTES:,} bytes or holds a null")
     except (ValueError, RecursionError) as error:
         return refusal_of(record, f"not a CloudEvent: {codec.in_words(error)}; tell its publisher")
     serial = None
