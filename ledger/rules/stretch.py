@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass, field
 from datetime import date
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -10,6 +9,7 @@ import numpy as np
 from ledger.rules.arrays import BigInts, Ints, Mask, sum_products, sum_products_by, sums_by
 from ledger.rules.calendar import Interval
 from ledger.rules.contracts import Contracts
+from ledger.rules.lazy import lazy
 
 OUTSIDE, REGIONS = 0, 1  # areas; each island has a number above these
 
@@ -32,7 +32,7 @@ class Stretch:
     loss_and_congestion: Ints
     contracts: Contracts
 
-    @cached_property
+    @lazy
     def withdrawal(self) -> Ints:
         withdrawal: Ints = np.minimum(self.mwh, 0)
         return np.negative(withdrawal, out=withdrawal)
@@ -79,12 +79,21 @@ class ContractTerm:
     price: Ints
     mwh: Ints
     contracts: Contracts
+    opposite_of: "ContractTerm | None" = None  # one with the same products and the other sign
 
     def amounts(self) -> tuple[Ints, BigInts]:
         """Resources, and the exact amount for each."""
-        sums = sum_products_by(self.resource, self.price, self.mwh, int(self.resource.max(initial=-1)) + 1)
+        sums = -self.opposite_of._sums if self.opposite_of else self._sums
         resources = np.flatnonzero(sums)
         return resources, sums[resources]
+
+    @lazy
+    def _sums(self) -> BigInts:
+        return sum_products_by(self.resource, self.price, self.mwh, int(self.resource.max(initial=-1)) + 1)
+
+    def and_opposite(self, rule: Rule) -> tuple["ContractTerm", "ContractTerm"]:
+        """Itself, and what it costs its payer as a positive amount."""
+        return self, ContractTerm(rule, self.resource, self.price, -self.mwh, self.contracts, self)
 
 
 AnyTerm = Term | ContractTerm

@@ -89,11 +89,12 @@ def _line_rental(
     if divided.any():
         some = contracts.only(divided)
         to_reference, onward = some.at_reference - at_seller[divided], at_buyer[divided] - some.at_reference
-        yield ContractTerm(SELLERS_RENTAL, some.seller, to_reference, -some.mwh, some)
-        yield ContractTerm(SELLERS_RENTAL_PAID, some.seller, to_reference, some.mwh, some)
-        yield ContractTerm(BUYERS_RENTAL, some.buyer, onward, -some.mwh, some)
-        yield ContractTerm(BUYERS_RENTAL_PAID, some.buyer, onward, some.mwh, some)
+        yield from ContractTerm(SELLERS_RENTAL, some.seller, to_reference, -some.mwh, some).and_opposite(
+            SELLERS_RENTAL_PAID
+        )
+        yield from ContractTerm(BUYERS_RENTAL, some.buyer, onward, -some.mwh, some).and_opposite(
+            BUYERS_RENTAL_PAID
+        )
         contracts, rental = contracts.only(~divided), rental[~divided]
     pays = payer(contracts, direct, contracts.seller_pays)
-    yield ContractTerm(LINE_RENTAL, pays, rental, -contracts.mwh, contracts)
-    yield ContractTerm(RENTAL_PAID, pays, rental, contracts.mwh, contracts)
+    yield from ContractTerm(LINE_RENTAL, pays, rental, -contracts.mwh, contracts).and_opposite(RENTAL_PAID)

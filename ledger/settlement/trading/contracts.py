@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from datetime import date
-from functools import cached_property
 from itertools import repeat
 from typing import Literal, NamedTuple
 
@@ -13,6 +12,7 @@ from ledger.messages.rows import CONTRACTS, KEY_JOINT, PAYERS
 from ledger.rules.arrays import Ints, Mask, sums_by
 from ledger.rules.calendar import SLOTS
 from ledger.rules.contracts import NO_REFERENCE, Contracts, shared_by_withdrawal
+from ledger.rules.lazy import lazy
 from ledger.settlement.facts.facts import Facts
 from ledger.settlement.facts.registry import NOBODY, Layout, Registry
 from ledger.settlement.trading.problems import Problem, Problems, tie_text
@@ -63,13 +63,14 @@ class Declared:
         self._holding: Ints | slice = slice(None)
         self._fields: dict[str, Ints] = {}
         contracts, contract = np.unique(self._identities(parties), return_inverse=True)
-        cells = contract.take(pieces.key) * SLOTS + pieces.time
+        slot = pieces.times()
+        cells = (contract * SLOTS).take(pieces.key) + slot
         if _has_repeats(cells, len(contracts) * SLOTS):
             distinct, cells = np.unique(cells, return_inverse=True)
             self._holding = pieces.holders(
                 cells, len(distinct), lambda: (*pieces.compared(), parties.reference[pieces.key])
             )
-        self.key, self.slot = pieces.key[self._holding], pieces.time[self._holding]
+        self.key, self.slot = pieces.key[self._holding], slot[self._holding]
         self.ties: dict[int, Tie] = pieces.ties  # by item
 
     @staticmethod
@@ -99,7 +100,7 @@ class Declared:
     def receipt(self) -> Ints:
         return self["receipt"]
 
-    @cached_property
+    @lazy
     def _by_slot(self) -> tuple[Ints, list[int]]:
         order = np.argsort(self.slot, kind="stable")
         return order, np.searchsorted(self.slot[order], np.arange(SLOTS + 1)).tolist()
@@ -140,7 +141,7 @@ class DayContracts:
     def __bool__(self) -> bool:
         return len(self.declared) > 0
 
-    @cached_property
+    @lazy
     def _totals(self) -> _Totals:
         declared, span = self.declared, self.declared.span
         key, slot, mwh, payer = declared.key, declared.slot, declared.mwh, declared["payer"]
@@ -158,14 +159,14 @@ class DayContracts:
             return totals
         return totals.only((slots.start <= totals.slot) & (totals.slot < slots.stop))
 
-    @cached_property
+    @lazy
     def _buying_owner(self) -> Ints:
         """For each key, its participant's index among the owners; past them all, if it has never had a resource."""
         owners = {name: n for n, name in enumerate(self._registry.owners)}
         by_name = np.array([*(owners.get(name, len(owners)) for name in self.parties.names), len(owners)])
         return by_name[self.parties.participant]
 
-    @cached_property
+    @lazy
     def _is_known(self) -> Mask:
         """For each key, whether the resources that it names have columns."""
         return (self.parties.seller < self._width) & (self.parties.buyer < self._width)
@@ -201,12 +202,12 @@ class DayContracts:
     def _table(self, slot: Ints, column: Ints, mwh: Ints) -> Ints:
         return sums_by(slot * self._width + column, mwh, SLOTS * self._width).reshape(SLOTS, self._width)
 
-    @cached_property
+    @lazy
     def sold(self) -> Ints:
         totals = self._totals.only(self._is_known[self._totals.key])
         return self._table(totals.slot, self.parties.seller[totals.key], totals.mwh)
 
-    @cached_property
+    @lazy
     def bought(self) -> Ints:
         bought = np.zeros((SLOTS, self._width), np.int64)
         for slots, layout in self._registry.layouts(self._day, self._step):

@@ -1,13 +1,13 @@
 """The data of one trading date, each kind read when first needed."""
 
 from datetime import date
-from functools import cached_property
 
 import numpy as np
 
 from ledger.messages.rows import PRICES, READINGS, SCHEDULES, RowKind
 from ledger.rules.arrays import Ints, Mask
-from ledger.rules.calendar import period_of
+from ledger.rules.calendar import SLOTS, period_of
+from ledger.rules.lazy import lazy
 from ledger.settlement.facts.facts import Facts
 from ledger.settlement.facts.registry import NOBODY, Registry
 from ledger.settlement.trading.contracts import DayContracts
@@ -16,7 +16,10 @@ from ledger.settlement.trading.readings import Readings
 
 
 class DayGrids:
-    def __init__(self, facts: Facts, registry: Registry, day: date, allow_gaps: bool) -> None:
+    def __init__(
+        self, facts: Facts, registry: Registry, day: date, allow_gaps: bool, is_empty: bool = False
+    ) -> None:
+        self.is_empty = is_empty  # known to have no row that trading reads
         self.facts, self.registry, self.day, self.allow_gaps = facts, registry, day, allow_gaps
         self.width = len(registry.resources)  # columns past this are resources with no registration
         self.step = facts.settings(period_of(day)).step
@@ -34,15 +37,15 @@ class DayGrids:
     def prices(self) -> Grid:
         return self.grid(PRICES)
 
-    @cached_property
+    @lazy
     def readings(self) -> Readings:
         return Readings(self.facts, self.registry, self.day, self.step)
 
-    @cached_property
+    @lazy
     def contracts(self) -> DayContracts:
         return DayContracts(self.facts, self.registry, self.day, self.step, self.mwh)
 
-    @cached_property
+    @lazy
     def price_columns(self) -> Ints:
         """For each name in the contracts, its column among the prices, or NOBODY. A node needs no registration."""
         columns = {node: n for n, node in enumerate(self.prices.keys)}
@@ -50,26 +53,26 @@ class DayGrids:
 
     @property
     def metered(self) -> Mask:
-        return self.readings.metered
+        return np.zeros((SLOTS, self.width), bool) if self.is_empty else self.readings.metered
 
-    @cached_property
+    @lazy
     def scheduled(self) -> Mask:
         """Where there is a schedule and no reading."""
-        if self.metered.all():
-            return ~self.metered
+        if self.is_empty or self.metered.all():
+            return np.zeros((SLOTS, self.width), bool)
         return self.grid(SCHEDULES).present[:, : self.width] & ~self.metered
 
-    @cached_property
+    @lazy
     def with_data(self) -> Mask:
         """By resource: whether it has a reading, part of one, or a schedule."""
         found: Mask = np.asarray(self.metered.any(axis=0))
-        if found.all():
+        if self.is_empty or found.all():
             return found
         readings = self.readings
         some = self.scheduled | readings.own.present[:, : self.width] | readings.meters.any_data
         return np.asarray(some.any(axis=0))
 
-    @cached_property
+    @lazy
     def mwh(self) -> Ints:
         """The readings. Where gaps are allowed, a schedule stands in for a missing one."""
         if self.allow_gaps and self.scheduled.any():

@@ -2,13 +2,13 @@
 
 from collections.abc import Mapping
 from datetime import date
-from functools import cached_property
 
 import numpy as np
 
 from ledger.messages.rows import RowKind
 from ledger.rules.arrays import MISSING, BigInts, Ints, Mask
 from ledger.rules.calendar import SLOTS
+from ledger.rules.lazy import lazy
 from ledger.rules.metering import spread
 from ledger.settlement.facts.facts import Facts
 from ledger.settlement.trading.stored_rows import NO_ROW, Pieces, StoredRows, Tie
@@ -32,26 +32,23 @@ class Grid:
     ) -> None:
         self.kind, self.day = kind, day
         self._rows = rows = StoredRows(facts, kind, day, axis)
-        self.keys = rows.keys
         self.span = step if step > 1 and (always_spread or rows.give_lengths) else 1
         self._pieces = pieces = Pieces(rows, self.span, may_stay_whole=True)
         self.grain = pieces.grain  # the slots in each row of a `coarse` table
-        self._shape = (SLOTS // self.grain, len(self.keys))
-        cells = pieces.time * len(self.keys)
-        cells += pieces.key
-        self._holders = pieces.holders(cells, self._shape[0] * self._shape[1])
-        self.coarse_present: Mask = (self._holders != NO_ROW).reshape(self._shape)
+        self.keys, self._holders = pieces.table()
+        self._shape = self._holders.shape
+        self.coarse_present: Mask = self._holders != NO_ROW
         self._tables: dict[str, Ints] = {}
         self._coarse: dict[str, Ints] = {}
 
     def __bool__(self) -> bool:
         return len(self._rows) > 0
 
-    @cached_property
+    @lazy
     def present(self) -> Mask:
         return self._in_every_slot(self.coarse_present)
 
-    @cached_property
+    @lazy
     def tied(self) -> Mask:
         tied = np.zeros(self._shape, bool)
         tied.put(list(self._pieces.ties), True)
@@ -86,7 +83,7 @@ class Grid:
         empty = MISSING if self.kind.figures.get(name) == MISSING else 0
         if not self or self.all_are(name.removeprefix("row_"), empty):
             return np.broadcast_to(np.int64(empty), self._shape)
-        table = self._pieces[name].take(self._holders).reshape(self._shape)
+        table = self._pieces[name].take(self._holders)
         if not self.coarse_present.all():
             table[~self.coarse_present] = empty
         return table

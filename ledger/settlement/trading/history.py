@@ -1,13 +1,13 @@
 """Past weeks, as the administered price reads them."""
 
 from datetime import date
-from functools import cached_property
 
 import numpy as np
 
 from ledger.messages.rows import FLAGS, PRICES, READINGS, SCHEDULES, RowKind
 from ledger.rules.arrays import Ints, Mask
 from ledger.rules.calendar import SLOTS
+from ledger.rules.lazy import lazy
 from ledger.rules.stretch import OUTSIDE
 from ledger.settlement.facts.facts import Facts
 from ledger.settlement.facts.registry import Registry
@@ -28,7 +28,7 @@ class Past:
         history = self._history
         return DayGrids(history.facts, history.registry, self.day, history.allow_gaps)
 
-    @cached_property
+    @lazy
     def declared(self) -> Mask:
         registry = self._history.registry
         inside = np.zeros((SLOTS, len(registry.resources)), bool)
@@ -36,7 +36,7 @@ class Past:
             inside[slots.start : slots.stop] = layout.area != OUTSIDE
         return inside.reshape(-1)
 
-    @cached_property
+    @lazy
     def disputes(self) -> list[tuple[range, list[str]]]:
         """Where equal revisions of an intervention disagree on whether it was in force."""
         return [
@@ -45,7 +45,7 @@ class Past:
             if each.disputed
         ]
 
-    @cached_property
+    @lazy
     def _mwh(self) -> Ints:
         grids = self.grids()
         if grids.readings.any_tied:
@@ -54,7 +54,7 @@ class Past:
             self._note_ties(grids.grid(SCHEDULES), grids.scheduled)
         return grids.mwh.reshape(-1)
 
-    @cached_property
+    @lazy
     def _prices(self) -> tuple[Mask, Ints]:
         grids = self.grids()
         priced = grids.prices.present[:, : grids.width]

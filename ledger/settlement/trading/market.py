@@ -1,7 +1,7 @@
 """A period's interval data, read a trading date at a time so that memory does not grow with the month."""
 
 import os
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from datetime import date
 from functools import cached_property
@@ -14,6 +14,7 @@ from ledger.rules.arrays import Mask
 from ledger.rules.calendar import trading_dates
 from ledger.settlement.facts.facts import Facts
 from ledger.settlement.facts.registry import Members, Registry
+from ledger.settlement.trading.basis import row_kinds
 from ledger.settlement.trading.history import History
 from ledger.settlement.trading.stored_rows import StoredRows
 from ledger.settlement.trading.trading_day import TradingDay
@@ -21,6 +22,7 @@ from ledger.store.blocks import stream_of
 
 T = TypeVar("T")
 Progress = Callable[[int, int], None]
+_FEW_RESOURCES = 50  # with no more, threads only wait for each other
 
 
 class Market:
@@ -39,10 +41,14 @@ class Market:
     def registry(self) -> Registry:
         return Registry(self.facts)
 
+    def _written(self, kinds: Iterable[RowKind], days: Sequence[date]) -> set[date]:
+        """The days on which any of these kinds has had rows, retracted or not."""
+        streams = {stream_of(kind, day): day for kind in kinds for day in days}
+        ends = self.facts.log.ends(list(streams), self.facts.known.position) if streams else {}
+        return {streams[stream] for stream in ends}
+
     def has_rows(self, kind: RowKind, period: str) -> bool:
-        days = {stream_of(kind, day): day for day in trading_dates(period)}
-        written = self.facts.log.ends(list(days), self.facts.known.position)
-        return any(StoredRows(self.facts, kind, days[stream]) for stream in written)
+        return any(StoredRows(self.facts, kind, day) for day in self._written([kind], trading_dates(period)))
 
     def each_day(
         self,
@@ -56,17 +62,23 @@ class Market:
         # The last item is for resources with no owner.
         direct: Mask = np.array([*(self.members.billed_to(o, period) == o for o in registry.owners), False])
         chosen = sorted(trading_dates(period) if days is None else days)
+        written = self._written(row_kinds(allow_gaps=True), chosen)
         results: dict[date, T] = {}
 
         def work_through(weekday: int) -> None:
             history = History(self.facts, registry, allow_gaps)  # the same weekdays share their past
             for day in chosen:
                 if day.weekday() == weekday:
-                    results[day] = work(TradingDay(self.facts, registry, history, day, direct, allow_gaps))
+                    results[day] = work(
+                        TradingDay(self.facts, registry, history, day, direct, allow_gaps, day not in written)
+                    )
                     if self._progress:
                         self._progress(len(results), len(chosen))
 
-        # NumPy, zstd and the database drivers all release the interpreter's lock.
-        with ThreadPoolExecutor(min(os.cpu_count() or 1, 4)) as threads:
-            list(threads.map(work_through, dict.fromkeys(day.weekday() for day in chosen)))
+        weekdays = dict.fromkeys(day.weekday() for day in chosen)
+        if len(registry.resources) <= _FEW_RESOURCES:
+            list(map(work_through, weekdays))
+        else:  # NumPy, zstd and the database drivers all release the interpreter's lock
+            with ThreadPoolExecutor(min(os.cpu_count() or 1, 4)) as threads:
+                list(threads.map(work_through, weekdays))
         return [results[day] for day in chosen]

@@ -2,13 +2,13 @@
 
 from collections.abc import Iterator
 from datetime import date
-from functools import cached_property
 
 import numpy as np
 
 from ledger.messages.rows import METER_DATA
 from ledger.rules.arrays import BigInts, Ints, Mask
 from ledger.rules.calendar import SLOTS
+from ledger.rules.lazy import lazy
 from ledger.rules.metering import spread
 from ledger.settlement.facts.facts import Facts
 from ledger.settlement.facts.meters import Wiring
@@ -44,7 +44,7 @@ class MeterSums:
             found[slots] = np.repeat(counts > 0, self.grid.grain, axis=0)[within]
         return found
 
-    @cached_property
+    @lazy
     def complete(self) -> Mask:
         """Where a resource has meters in service, and data from all of them."""
         complete = ~self._counted(~self.grid.coarse_present)
@@ -52,11 +52,11 @@ class MeterSums:
             complete[slots.start : slots.stop] &= wiring.has_meters
         return complete
 
-    @cached_property
+    @lazy
     def any_data(self) -> Mask:
         return self._counted(self.grid.coarse_present)
 
-    @cached_property
+    @lazy
     def tied(self) -> Mask:
         return self._counted(self.grid.tied[:: self.grid.grain])
 

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator, Sequence
 from datetime import date
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -10,6 +9,7 @@ import numpy as np
 from ledger.messages.rows import READINGS
 from ledger.rules.arrays import Ints, Mask
 from ledger.rules.calendar import SLOTS
+from ledger.rules.lazy import lazy
 from ledger.rules.metering import added_up
 from ledger.settlement.facts.facts import Facts
 from ledger.settlement.facts.registry import Registry
@@ -42,7 +42,7 @@ class Readings:
         self._span = self.own.span  # the slots that add up to a reading
         self._has_own = self.own.present[:, : self._width]
 
-    @cached_property
+    @lazy
     def _from_meters(self) -> Mask:
         """By five minutes. A reading sent for the resource itself outranks its meters."""
         return self.meters.complete & ~self._has_own if self.meters.grid else np.zeros_like(self._has_own)
@@ -56,21 +56,21 @@ class Readings:
     def _anywhere(self, marked: Mask) -> Mask:
         return marked if self._span == 1 else added_up(marked, self._span) > 0
 
-    @cached_property
+    @lazy
     def _covered(self) -> Mask:
         return self._has_own | self._from_meters if self.meters.grid else self._has_own
 
-    @cached_property
+    @lazy
     def metered(self) -> Mask:
         """Where a reading covers the whole interval."""
         return self._covered if self._span == 1 else added_up(self._covered, self._span) == self._span
 
-    @cached_property
+    @lazy
     def partial(self) -> Mask:
         """Where shorter rows cover only some of an hourly market's interval."""
         return self._anywhere(self._covered) & ~self.metered
 
-    @cached_property
+    @lazy
     def mwh(self) -> Ints:
         if not self.meters.grid:
             return self._added_up(self._own("mwh"))
@@ -79,7 +79,7 @@ class Readings:
             mwh = np.where(self._from_meters, mwh, self._own("mwh"))
         return self._added_up(mwh)
 
-    @cached_property
+    @lazy
     def estimated(self) -> Ints:
         """The size of the energy that meters' rows call estimated."""
         if not self.any_estimated:
@@ -90,7 +90,7 @@ class Readings:
     def any_estimated(self) -> bool:
         return not self.meters.grid.all_are("estimated", 0)
 
-    @cached_property
+    @lazy
     def minutes(self) -> Ints:
         """The longest length that the rows behind each reading give, or zero if they give none."""
         minutes = self._own("minutes")
@@ -105,7 +105,7 @@ class Readings:
     def any_tied(self) -> bool:
         return self.own.rivals or self.meters.grid.rivals
 
-    @cached_property
+    @lazy
     def tied(self) -> Mask:
         tied = self.own.tied[:, : self._width]
         return self._anywhere(
@@ -163,13 +163,12 @@ class Readings:
 
     def name_missing_meters(self, problems: Problems, gaps: Mask) -> None:
         """For each gap in a resource's readings, the meters in service that sent nothing."""
-        if self.meters.registered and gaps.any():
-            step, grid = self._step, self.meters.grid
-            uncovered = np.repeat(gaps[step - 1 :: step], step, axis=0) & ~self._covered
-            missing = self.meters.of_their_resources(uncovered) & ~grid.present
-            problems.add(
-                Problem.NO_METER_DATA,
-                missing if step == 1 else added_up(missing, step) > 0,
-                grid.keys,
-                self._day,
-            )
+        step, grid = self._step, self.meters.grid
+        uncovered = np.repeat(gaps[step - 1 :: step], step, axis=0) & ~self._covered
+        missing = self.meters.of_their_resources(uncovered) & ~grid.present
+        problems.add(
+            Problem.NO_METER_DATA,
+            missing if step == 1 else added_up(missing, step) > 0,
+            grid.keys,
+            self._day,
+        )

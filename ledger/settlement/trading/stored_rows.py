@@ -2,16 +2,18 @@
 
 from collections.abc import Callable, Iterable, Mapping
 from datetime import date
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from ledger.messages.rows import METER_DATA, RowKind
+from ledger.messages.rows import LENGTHS, METER_DATA, RowKind
 from ledger.rules.arrays import Ints, Mask
+from ledger.rules.calendar import SLOTS
+from ledger.rules.lazy import lazy
 from ledger.rules.metering import net_received, spread
 from ledger.settlement.facts import ranges
 from ledger.settlement.facts.facts import Facts
+from ledger.store.block_tables import WholeDay, whole_day
 from ledger.store.blocks import column_of, is_constant, keys_in, stream_of
 from ledger.store.merging import blocks_in
 
@@ -46,7 +48,7 @@ class StoredRows:
         """Whether every row is known, without unpacking, to have this value."""
         return (name, self.kind) != ("mwh", METER_DATA) and is_constant(self._blocks, name, value)
 
-    @cached_property
+    @lazy
     def _numbered(self) -> tuple[list[str], Ints]:
         numbers, key = keys_in(self._blocks, self._axis)
         return list(numbers), key[self._standing]
@@ -63,6 +65,10 @@ class StoredRows:
     def slot(self) -> Ints:
         """Where each row ends."""
         return self["slot"]
+
+    def whole_day(self, grain: int) -> WholeDay | None:
+        """If the rows begin with a table of the whole day, and none is left out."""
+        return whole_day(self._blocks, self._axis, grain) if isinstance(self._standing, slice) else None
 
     @property
     def give_lengths(self) -> bool:
@@ -87,37 +93,63 @@ class Pieces:
         self._rows, self.grain = rows, 1
         self._row: Ints | slice = slice(None)  # each piece's
         self._spread: tuple[Ints, Ints] | None = None  # its row's number of pieces, and its place among them
-        self.time = rows.slot  # counted in grains
-        if len(rows) and (span > 1 or not rows.all_are("minutes", 0)):
-            self._cut(self._spans(span), may_stay_whole)
-        self.key = rows.key[self._row]
         self.ties: dict[int, Tie] = {}  # by cell
+        if len(rows) and (span > 1 or not rows.all_are("minutes", 0)):
+            spans = self._spans(span)
+            longest = int(spans.max())
+            if longest == 1 or (may_stay_whole and spans.min() == longest):
+                self.grain = longest
+            else:
+                self._cut(np.broadcast_to(spans, len(rows)))
 
     def _spans(self, span: int) -> Ints:
-        minutes = self._rows["minutes"]
-        if minutes.all():
-            return minutes // 5
+        """Each row's slots, or one figure for all."""
+        for length in LENGTHS:
+            if self._rows.all_are("minutes", length):
+                return np.array([length // 5])
         # A row off the hour cannot be an hourly market's interval. It holds the run.
-        return np.where(minutes > 0, minutes // 5, np.where(self.time % span == span - 1, span, 1))
+        minutes, unsaid = self._rows["minutes"], np.where(self._rows.slot % span == span - 1, span, 1)
+        return np.where(minutes > 0, minutes // 5, unsaid)
 
-    def _cut(self, spans: Ints, may_stay_whole: bool) -> None:
-        longest = int(spans.max())
-        if longest == 1 or (may_stay_whole and spans.min() == longest):
-            self.grain, self.time = longest, self.time // longest
-            return
+    def _cut(self, spans: Ints) -> None:
         self._row = np.repeat(np.arange(len(spans)), spans)
-        before_the_last = np.repeat(np.cumsum(spans) - 1, spans) - np.arange(len(self._row))
-        parts = spans[self._row]
-        self._spread = (parts, parts - 1 - before_the_last)
-        self.time = self.time[self._row] - before_the_last
+        firsts = np.repeat(np.cumsum(spans) - spans, spans)
+        self._spread = (np.repeat(spans, spans), np.arange(len(firsts)) - firsts)
 
-    def __len__(self) -> int:
-        return len(self.key)
+    @lazy
+    def key(self) -> Ints:
+        return self._rows.key[self._row]
+
+    def times(self) -> Ints:
+        """Counted in grains from the start of the day."""
+        end = self._rows.slot[self._row]
+        if self._spread:
+            parts, part = self._spread
+            return end - parts + 1 + part
+        return end if self.grain == 1 else end // self.grain
 
     def __getitem__(self, name: str) -> Ints:
         """`mwh` is the piece's own part. Any other field is its row's, and `row_mwh` is the row's whole."""
         values = self._rows[name.removeprefix("row_")][self._row]
         return spread(values, *self._spread) if name == "mwh" and self._spread else values
+
+    def table(self) -> tuple[list[str], Ints]:
+        """The keys, and the `holders` as a table with a row for each grain and a column for each key."""
+        times = SLOTS // self.grain
+        if self._spread or (day := self._rows.whole_day(self.grain)) is None:
+            keys = self._rows.keys
+            cells = self.times() * len(keys)
+            cells += self.key
+            return keys, self.holders(cells, times * len(keys)).reshape(times, len(keys))
+        place = np.full(len(day.keys), NO_ROW)
+        place[day.columns] = np.arange(len(day.columns))
+        table = np.arange(times)[:, None] * len(day.columns) + place
+        table[:, place == NO_ROW] = NO_ROW
+        if len(cells := day.later_slot // self.grain * len(day.keys) + day.later_key):
+            revised = np.unique(cells[table.take(cells) != NO_ROW])
+            pieces = np.append(table.take(revised), times * len(day.columns) + np.arange(len(cells)))
+            self._choose(table.reshape(-1), np.append(revised, cells), pieces, self.compared)
+        return day.keys, table
 
     def holders(self, cells: Ints, size: int, compared: Callable[[], Iterable[Ints]] | None = None) -> Ints:
         """For each of `size` cells, the piece with the highest revision, or NO_ROW. It also finds the `ties`."""
@@ -126,7 +158,7 @@ class Pieces:
         if np.count_nonzero(holder != NO_ROW) < len(cells):
             contested: Mask = holder.take(cells) != pieces
             contested[holder[cells[contested]]] = True
-            self._choose(holder, cells, np.flatnonzero(contested), compared or self.compared)
+            self._choose(holder, cells[contested], pieces[contested], compared or self.compared)
         return holder
 
     def compared(self) -> Iterable[Ints]:
@@ -138,12 +170,13 @@ class Pieces:
     def _choose(
         self, holder: Ints, cells: Ints, pieces: Ints, compared: Callable[[], Iterable[Ints]]
     ) -> None:
+        """Among some pieces, in order of arrival, each with its cell."""
         revision = self["revision"][pieces]
-        order = np.lexsort((-revision, cells[pieces]))  # stable, so the first to arrive leads its equals
-        pieces, revision = pieces[order], revision[order]
-        leads = np.append(True, np.diff(cells[pieces]) != 0)
+        order = np.lexsort((-revision, cells))  # stable, so the first to arrive leads its equals
+        cells, pieces, revision = cells[order], pieces[order], revision[order]
+        leads = np.append(True, np.diff(cells) != 0)
         leader = np.flatnonzero(leads)[np.cumsum(leads) - 1]
-        holder[cells[pieces[leads]]] = pieces[leads]
+        holder[cells[leads]] = pieces[leads]
         equal = ~leads & (revision == revision[leader])
         if not equal.any():
             return
@@ -153,6 +186,6 @@ class Pieces:
             differs |= values[rivals] != values[leaders]
         if differs.any():
             receipt = self["receipt"]
-            columns = (cells[rivals], receipt[leaders], receipt[rivals], revision[equal])
+            columns = (cells[equal], receipt[leaders], receipt[rivals], revision[equal])
             for cell, *tie in zip(*(column[differs].tolist() for column in columns), strict=True):
                 self.ties[cell] = Tie(*tie)

@@ -87,7 +87,7 @@ def _add_up(market: Market, day: TradingDay, watcher: Watcher | None) -> _DaySum
     for observe in market.observers:
         observe(day)
     estimated = np.zeros(day.width, np.int64)
-    if day.readings.any_estimated:
+    if not day.is_empty and day.readings.any_estimated:
         estimated = day.readings.estimated.sum(axis=0, where=~day.scheduled)
     return _DaySums(sums, day.problems, day.with_data, estimated)
 

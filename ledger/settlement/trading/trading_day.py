@@ -3,7 +3,6 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from datetime import date, timedelta
-from functools import cached_property
 
 import numpy as np
 
@@ -19,6 +18,7 @@ from ledger.rules.arrays import MISSING, BigInts, Ints, Mask
 from ledger.rules.calendar import SLOTS, Interval
 from ledger.rules.contracts import Contracts
 from ledger.rules.intervention import UNBORNE, Border, area_terms, contract_terms
+from ledger.rules.lazy import lazy
 from ledger.rules.stretch import OUTSIDE, AnyTerm, Stretch, Term, columns_of
 from ledger.rules.trading import prices_needed, reference_prices_needed, trading_terms
 from ledger.settlement.facts.facts import Facts
@@ -46,13 +46,14 @@ class TradingDay(DayGrids):
         day: date,
         direct: Mask,
         allow_gaps: bool,
+        is_empty: bool,
     ) -> None:
-        super().__init__(facts, registry, day, allow_gaps)
+        super().__init__(facts, registry, day, allow_gaps, is_empty)
         self.history, self._direct = history, direct
         self.problems = Problems()
         self.supplied: dict[int, int] = {}  # the receipt behind each cell with a supplied administered price
 
-    @cached_property
+    @lazy
     def parts(self) -> list[Part]:
         price, loss, congestion = (
             self.prices[name][:, : self.width] for name in ("price", "loss", "congestion")
@@ -68,7 +69,7 @@ class TradingDay(DayGrids):
             parts.append(Part(stretch, layout, rows))
         return parts
 
-    @cached_property
+    @lazy
     def _ex_ante(self) -> Ints:
         """X, at every node that has prices."""
         price = self.prices["price"]
@@ -90,6 +91,12 @@ class TradingDay(DayGrids):
 
     def terms(self) -> Iterator[tuple[Part, AnyTerm]]:
         """Every amount of the day. Once they have all been taken, `problems` is complete."""
+        for _, layout in self.registry.layouts(self.day, self.step):
+            self.problems.holds += layout.holds
+        if self.gaps.any():
+            self._check_gaps()
+        if self.is_empty:
+            return
         self._check_rows()
         for part in self.parts if self.mwh.any() or self.contracts or self.grid(FLOWS) else ():
             stretch = part.stretch
@@ -107,7 +114,7 @@ class TradingDay(DayGrids):
     def _note(self, problem: Problem, where: Mask, name: str, part: Part) -> None:
         self.problems.add(problem, where[:, None], [name], self.day, part.stretch.slots)
 
-    @cached_property
+    @lazy
     def gaps(self) -> Mask:
         """Where a resource in service has no whole reading."""
         gaps = np.zeros((SLOTS, self.width), bool)
@@ -127,12 +134,9 @@ class TradingDay(DayGrids):
             grid = self.grid(kind)
             problems.add(Problem.OFF_THE_HOUR, grid.off_the_hour(self.step), grid.keys, self.day)
         for slots, layout in self.registry.layouts(self.day, self.step):
-            problems.holds += layout.holds
             if (idle := layout.owner == NOBODY).any():
                 energy = self.mwh[slots.start : slots.stop : slots.step] != 0
                 problems.add(Problem.UNREGISTERED, energy & idle, self.registry.resources, self.day, slots)
-        if self.gaps.any():
-            self._check_gaps()
 
     def _check_schedules(self) -> None:
         schedules = self.grid(SCHEDULES)
@@ -144,6 +148,11 @@ class TradingDay(DayGrids):
             )
 
     def _check_gaps(self) -> None:
+        if self.registry.meters.column:
+            self.readings.name_missing_meters(self.problems, self.gaps)
+        if self.is_empty:
+            self.problems.add(Problem.NO_READING, self.gaps, self.registry.resources, self.day)
+            return
         unscheduled, partial = self.gaps & ~self.scheduled, self.readings.partial
         for problem, where in (
             (Problem.SCHEDULE, self.gaps & self.scheduled),
@@ -157,7 +166,6 @@ class TradingDay(DayGrids):
             and len(ends := np.flatnonzero(self.metered.any(axis=1)) + 1)
         ):
             self.problems.lengths_shown.add(max(n for n in LENGTHS if not (5 * ends % n).any()))
-        self.readings.name_missing_meters(self.problems, self.gaps)
 
     def _check_prices(self, part: Part) -> None:
         priced, flagged = self.prices.present[part.rows, : self.width], not self.prices.all_are("flag", 0)
@@ -172,7 +180,7 @@ class TradingDay(DayGrids):
             when, node = slots.start + unpriced.row * slots.step, self.contracts.parties.names.__getitem__
             self.problems.add_each(Problem.NO_REFERENCE_PRICE, when, unpriced.reference, node, self.day)
 
-    @cached_property
+    @lazy
     def administered(self) -> AdministeredPrices:
         needed = np.zeros((SLOTS, self.width), bool)
         for part in self.parts:
@@ -207,7 +215,7 @@ class TradingDay(DayGrids):
             found.price[covered], found.step[covered] = fact.price.units, Step.supplied
             self.supplied |= dict.fromkeys(found.cells[covered].tolist(), recorded.receipt)
 
-    @cached_property
+    @lazy
     def administered_table(self) -> Ints:
         table = np.zeros((SLOTS, self.width), np.int64)
         table.put(self.administered.cells, self.administered.price)
