@@ -1,7 +1,7 @@
 """Decoded rows from many messages, gathered into columns of text."""
 
 from collections.abc import Callable
-from functools import cache
+from functools import cache, lru_cache
 from typing import Any
 
 import polars as pl
@@ -43,10 +43,16 @@ def _picker(field: str) -> Callable[[list[Any]], list[Any]]:
     return picker
 
 
+@lru_cache(64)
+def _nulls(count: int) -> pl.Series:
+    """`Series.clear` runs a query, which takes as long as reading the message."""
+    return pl.Series(values=[None] * count, dtype=pl.String)
+
+
 def _column(kind: RowKind, name: str, rows: list[Any]) -> pl.Series:
     values = _picker(name)(rows)
     if values and values[0] is None and values.count(None) == len(values):  # most optional fields
-        return pl.Series(dtype=pl.String).clear(len(values))
+        return _nulls(len(values))
     if name in kind.sets:
         values = [(members and ",".join(members)) or None for members in values]
     try:

@@ -168,7 +168,7 @@ def test_an_explanation_goes_down_to_the_meters_row(hour):
             yield from nodes(child)
 
     explained = json.loads(hour.explained("2025-03", "A"))
-    rows = [node for line in explained["lines"] for node in nodes(line) if "meter M" in node["label"]]
+    rows = [node for line in explained["lines"] for node in nodes(line["tree"]) if "meter M" in node["label"]]
     assert rows[0]["label"] == f"-0.090000 MWh from meter M's row for the 60 minutes to {at('11:00')}"
     assert rows[0]["formula"].startswith(
         "(120.000000 kWh received − 1200.000000 kWh delivered) / 1000, spread"
