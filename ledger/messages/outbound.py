@@ -20,7 +20,15 @@ class LineEvent(Line, frozen=True, kw_only=True):
 
     @property
     def line(self) -> Line:
-        return Line(**{name: getattr(self, name) for name in Line.__struct_fields__})
+        return Line(
+            participant=self.participant,
+            billed_to=self.billed_to,
+            kind=self.kind,
+            for_period=self.for_period,
+            amount=self.amount,
+            claim=self.claim,
+            original_member=self.original_member,
+        )
 
 
 class RebateDeducted(LineEvent, frozen=True, kw_only=True):

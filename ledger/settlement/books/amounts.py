@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Mapping
 
 from ledger.messages.statement import Line, LineKey
-from ledger.rules.money import ZERO, Fixed, Money, split
+from ledger.rules.money import Fixed, Money, split
 
 
 class Amounts(dict[LineKey, Money]):
@@ -22,9 +22,10 @@ class Amounts(dict[LineKey, Money]):
         return cls({LineKey(party, kind, period): part for party, part in parts.items() if part})
 
     def add(self, key: LineKey, amount: Money) -> None:
-        self[key] = self.get(key, ZERO) + amount
-        if not self[key]:
-            del self[key]
+        if total := (self[key] + amount if key in self else amount):
+            self[key] = total
+        else:
+            self.pop(key, None)
 
     def plus(self, *others: Mapping[LineKey, Money]) -> "Amounts":
         amounts = Amounts(self)

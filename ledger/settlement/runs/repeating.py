@@ -144,6 +144,8 @@ def _lines_differ(before: list[Line], after: list[Line]) -> list[str]:
 
 def differences(issued: Statement, replayed: Statement) -> Iterator[str]:
     """How two statements differ, in words."""
+    if replace(replayed, seal=issued.seal) == issued:
+        return
     before, after = ({"surplus": each.surplus, **asdict(each.pool)} for each in (issued, replayed))
     found = [
         f"{name} was {before[name]} and is now {after[name]}"
@@ -151,6 +153,4 @@ def differences(issued: Statement, replayed: Statement) -> Iterator[str]:
         if before[name] != after[name]
     ]
     found += _lines_differ(issued.lines, replayed.lines)
-    if not found and replace(replayed, seal=issued.seal) != issued:
-        found.append("the amounts are the same, but not who is billed, what is deferred, or the notes")
-    yield from found
+    yield from found or ["the amounts are the same, but not who is billed, what is deferred, or the notes"]
