@@ -189,7 +189,7 @@ def _print(report: "Report", dry_run: bool, output: Format) -> None:
     if len(report.refusals) > _SHOWN:
         notice(f"and {len(report.refusals) - _SHOWN:,} more were refused; --format json lists them all")
     for outcome in report.outcomes.values():
-        notice(outcome)
+        notice(outcome.in_full())
     if output is Format.json:
         print_json({"dry_run": dry_run, **report.summary()})
         return

@@ -86,9 +86,8 @@ def fact_messages(table: Table) -> list[Message]:
         remedy = "; if they are separate payments, give each its own `payment`" * (fact is PaymentReceived)
         table.notify(f"{repeats[0]}; repeats ({len(repeats):,}) count once and are not added up{remedy}")
     _notice_misspelt_grids(table, drafts.values())
-    if (rates := [d.data["percent"] for d in drafts.values() if "percent" in d.data]) and max(
-        map(Fraction, rates)
-    ) < _FRACTION:
+    rates = [Fraction(d.data["percent"]) for d in drafts.values() if "percent" in d.data]
+    if rates and max(rates) < _FRACTION and not table.problems.causes:
         table.notify(
             "every rate is read as under 0.2 %; if they are fractions, give percents with a higher --revision"
         )

@@ -67,7 +67,8 @@ def recognise(headings: Sequence[Heading], layouts: tuple[Layout, ...]) -> tuple
     if nearest is None:
         raise NoTable(
             f"no header of a known table is among its first {TOP_ROWS} rows;"
-            " `wesm-ledger template` lists the kinds of table and their columns"
+            " `wesm-ledger template` lists the kinds of table and their columns,"
+            " and --column 'HEADER=NAME' reads a column under another name"
         )
     heading, match = nearest
     for each in candidates(heading, layouts):

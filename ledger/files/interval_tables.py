@@ -49,7 +49,9 @@ def _as_messages_have_them(table: Table, kind: RowKind) -> Iterator[pl.DataFrame
         return
     frame = pl.concat(some)
     names = [name for name in (*kind.ids, "direction", "revision") if name in frame]
-    series = frame.select(pl.int_range(pl.len()).first().over(names)).to_series().to_numpy()
+    series = (
+        frame.with_row_index().select(pl.col("index").first().over(names).cast(pl.Int64))["index"].to_numpy()
+    )
     frame = timed(table, kind, frame, series)
     if shape.in_megawatts:
         frame = directions.as_energy(table, kind, frame)

@@ -84,7 +84,13 @@ class Report:
             "repeats": self.repeats,
             "refused": [{"origin": str(each.origin), "reason": each.reason} for each in self.refusals],
             "runs": [
-                {"period": o.request.period, "run": o.request.run, "state": o.state, "reasons": o.reasons}
+                {
+                    "period": o.request.period,
+                    "run": o.request.run,
+                    "state": o.state,
+                    "reasons": o.reasons,
+                    "findings": o.findings,
+                }
                 for o in self.outcomes.values()
             ],
             "tables": self.tables,

@@ -72,6 +72,9 @@ def frames_of(rows: Iterable[tuple[int, Sequence[str]]], positions: Sequence[int
 
 
 def csv_sheet(name: str, first: Block, more: Iterator[Block]) -> Sheet:
+    following = [*islice(more, 1)]
+    if following and following[0].lines == 1:  # a last line with no line end comes by itself
+        first = Block(first.line, first.lines + 1, first.data + following.pop().data)
     lines = io.StringIO(first.data[:_TOP_BYTES].decode(errors="replace")).readlines()[:TOP_ROWS]
     headings = []
     for delimiter in [each for each in _DELIMITERS if each == "," or any(each in line for line in lines)]:
@@ -82,7 +85,7 @@ def csv_sheet(name: str, first: Block, more: Iterator[Block]) -> Sheet:
     def body(heading: Heading, positions: Sequence[int]) -> Iterator[pl.DataFrame]:
         skip = heading.line - first.line + 1
         rest = Block(heading.line + 1, first.lines - skip, first.data.split(b"\n", skip)[-1])
-        blocks = chain([rest], more)
+        blocks = chain([rest], following, more)
         for block in blocks:
             frame = _quickly(block, heading.delimiter, positions)
             if frame is None:

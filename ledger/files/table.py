@@ -139,6 +139,10 @@ class Table:
                 ):
                     cause = "it may be a fraction shown as a percentage; save the workbook as .xlsx or CSV"
                     self.problems.add(line, each.header, cause)
+            elif each.field.form in _SUMMED and 0 < cells.null_count() < len(cells) and not each.field.filled:
+                self._notify_once(
+                    f"`{each.header}` has empty cells; in this format, an error such as #N/A reads as one"
+                )
             elif each.field.form == "id" and cells.str.contains("^[1-9][0-9]*$").any():
                 self._notify_once(
                     f"if a format gives `{each.header}` leading zeros, they are lost; .xlsx keeps them"

@@ -72,6 +72,7 @@ def clock(text: str) -> int:
     plain = " ".join(text.lower().split())
     if first_day := _FIRST_DAY.match(plain):
         plain = plain[first_day.end() :] or "0:00"
+    plain = re.sub(r"^pt(\d\d?)h(\d\d)m00s$", r"\1:\2", plain)  # how .ods writes 24:00
     if _PART_OF_DAY.fullmatch(plain):
         return round(Fraction(plain.replace(",", ".")) * DAY) % DAY
     if match := _CLOCK.fullmatch(plain):

@@ -12,6 +12,7 @@ import polars as pl
 
 from ledger.errors import LedgerError
 from ledger.files import times
+from ledger.files.shapes import in_operators_layout
 from ledger.files.table import Table
 from ledger.files.times import DAY
 from ledger.files.values import MAX_LISTED
@@ -39,7 +40,8 @@ def timed(table: Table, kind: RowKind, frame: pl.DataFrame, series: Ints) -> pl.
     table.problems.check()
     check_month_jumps(instants, table)
     if not minutes.all():
-        needed = kind is METER_DATA or shape.in_megawatts or shape.times == "start"
+        metered = kind is METER_DATA or (in_operators_layout(shape.match) and not shape.usual)
+        needed = metered or shape.in_megawatts or shape.times == "start"
         if table.options.minutes:
             minutes = np.where(minutes > 0, minutes, table.options.minutes)
         elif needed or (kind is READINGS and not shape.usual):

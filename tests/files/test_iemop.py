@@ -121,3 +121,41 @@ def test_the_reports_give_conditions(tmp_path, header, condition):
     assert taken(saved(tmp_path / "a.csv", text)) == {
         "conditions.reported": [FIRST | {"condition": condition}, SECOND | {"condition": condition}]
     }
+
+
+def test_an_instructions_category_tells_its_condition(tmp_path):
+    categories = ("MOT RAISE", "THERMAL LIMITS", "MOT LOWER", "SOMETHING NEW")
+    lines = (f"03/04/2025 23:55,CLUZ,R{n},6.2,{each},SO INSTRUCTION" for n, each in enumerate(categories))
+    text = published("TIME_INTERVAL,REGION,RESOURCE_NAME,SO_MW_INSTRUCTION,CATEGORY,MO_REMARKS", *lines)
+    rows = taken(saved(tmp_path / "a.csv", text), notices := [])["conditions.reported"]
+    assert [(row["resource"], row["condition"]) for row in rows] == [
+        ("R0", "constrain_on"),
+        ("R1", "must_run"),
+    ]
+    assert "'MOT LOWER'" in notices[0] and "'SOMETHING NEW'" in notices[1]
+    assert taken(saved(tmp_path / "mru_a.csv", text))["conditions.reported"][-1]["resource"] == "R3"
+
+
+@pytest.mark.parametrize(
+    ("header", "row", "named"),
+    [
+        (
+            "TRADING_DAY_ID,TP_NAME,RESOURCE_NAME,PRODUCT_TYPE,MAX_CAPACITY",
+            "20250304,A,B,FR,3",
+            "reserve capacities",
+        ),
+        ("TRADING_DAY_ID,TP_NAME,RESOURCE_NAME,OUTAGE_MW", "20250304,A,B,3", "OUTAGE_MW"),
+        ("TIME_INTERVAL,RESOURCE_NAME,COMMODITY_TYPE,SCHED_MW,PRICE", "3/4/2025,A,Fr,1,2", "reserves"),
+        ("TIME_INTERVAL,RESOURCE_NAME,OFFER_BLOCK,PRICE", "3/4/2025,A,1,2", "OFFER_BLOCK"),
+        (f"MKT_TYPE,{RESULTS}", "DAP,3/4/2025,LUZON,A,OK,1,1,1,0,0", "the projection DAP"),
+    ],
+)
+def test_a_report_that_is_not_used_is_named_and_gives_nothing(tmp_path, header, row, named):
+    assert taken(saved(tmp_path / "a.csv", published(header, row)), notices := []) == {}
+    assert "does not use" in notices[0] and named in notices[0]
+
+
+def test_results_with_a_column_added_are_read_and_with_one_lost_refused(tmp_path):
+    assert taken(saved(tmp_path / "a.csv", HOUR.replace("CONGESTION,", "CONGESTION,ZONE,"))) == MEANT
+    lacking = published("TIME_INTERVAL,REGION_NAME,RESOURCE_NAME,LMP,MW", "3/4/2025,LUZON,A,1,1")
+    assert "lacks `LMP_LOSS`" in refusal(saved(tmp_path / "a.csv", lacking))

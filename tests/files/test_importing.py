@@ -4,8 +4,10 @@ import json
 from itertools import permutations
 
 import pytest
+from typer.testing import CliRunner
 
 from ledger.api import Ledger
+from ledger.cli.main import app
 from ledger.errors import Held
 from ledger.store.log import Log
 from tests.files.reading import RESULTS, published, saved, workbook, zipped
@@ -46,7 +48,8 @@ def position(db):
 
 def test_a_first_settlement_needs_no_json(tmp_path):
     for kind in ("participants", "resources", "pool", "tbill", "readings", "prices", "contracts"):
-        command("template", kind, "--output", f"{kind}.{'xlsx' if 'r' in kind else 'csv'}", cwd=tmp_path)
+        name = f"{kind}.{'xlsx' if 'r' in kind else 'csv'}"
+        assert CliRunner().invoke(app, ["template", kind, "--output", str(tmp_path / name)]).exit_code == 0
     command("import", ".", cwd=tmp_path)
     final = ("--run", "final", "--date", "2025-04-05", "--allow-gaps", "--format", "json")
     statement = json.loads(command("settle", "2025-03", *final, cwd=tmp_path).stdout)
@@ -136,10 +139,11 @@ def test_a_dry_run_reports_and_stores_nothing(market, sqlite, tmp_path):
 @pytest.mark.parametrize(
     ("arguments", "status"), [(["r.csv", "--dry-run"], 0), (["r.csv", "typo.csv"], 1), (["bad.csv"], 1)]
 )
-def test_no_ledger_is_started_when_nothing_is_taken(tmp_path, arguments, status):
+def test_no_ledger_is_started_when_nothing_is_taken(tmp_path, monkeypatch, arguments, status):
     saved(tmp_path / "r.csv", READING)
     saved(tmp_path / "bad.csv", "nothing")
-    command("import", *arguments, cwd=tmp_path, status=status)
+    monkeypatch.chdir(tmp_path)
+    assert CliRunner().invoke(app, ["import", *arguments]).exit_code == status
     assert sorted(path.name for path in tmp_path.iterdir()) == ["bad.csv", "r.csv"]
 
 

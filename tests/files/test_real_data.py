@@ -96,3 +96,14 @@ def test_the_treasury_bill_rates_load_with_a_notice_for_the_blank_month(market_d
     notices = []
     assert len(taken(market_data / "tbill_91day_monthly.csv", notices)["tbill.published"]) == 5 * 12 + 8 - 1
     assert len(notices) == 1 and "2017-12" in notices[0]
+
+
+def test_a_raise_by_merit_order_is_constrain_on_and_reserve_capacities_are_not_used(market_data):
+    for pattern, condition in (
+        ("mot_*", "constrain_on"),
+        ("valid_so_*", "constrain_on"),
+        ("mru_*", "must_run"),
+    ):
+        (path,) = (market_data / "iemop").glob(pattern)
+        assert {row["condition"] for row in taken(path)["conditions.reported"]} == {condition}
+    assert taken(market_data / "iemop/CAPER_20260625.csv") == {}

@@ -1,0 +1,199 @@
+"""Tables that are easily misread, and replacing a table with its correction."""
+
+import json
+from pathlib import Path
+
+import pytest
+from typer.testing import CliRunner
+
+from ledger.api import Ledger
+from ledger.cli.main import app
+from ledger.errors import LedgerError
+from ledger.files import importing
+from ledger.files.options import Options
+from ledger.messages.facts import PaymentReceived
+from ledger.settlement.facts.facts import Facts
+from ledger.store.log import Log
+from tests.files.reading import RESULTS, published, refusal, saved, taken
+
+FAULTS = Path(__file__).parent / "faults"
+
+
+class Market:
+    def __init__(self, log, db, folder):
+        self.log, self.db, self.folder = log, db, folder
+
+    def take(self, *names, replace=(), dry_run=False, **options):
+        self.notices = []
+        paths = [FAULTS / name for name in names]
+        return importing.import_files(
+            self.log, paths, Options(**options), self.notices.append, replace=replace, dry_run=dry_run
+        )
+
+    def pay(self, *receipts, **options):
+        rows = "".join(f"\n{each},DU-A,100.00,2025-03-13" for each in receipts)
+        return self.take(
+            saved(self.folder / "payments.csv", f"payment,participant,amount,date{rows}"), **options
+        )
+
+    def payments(self):
+        return sorted(each.fact.payment for each in Facts(self.log).standing(PaymentReceived))
+
+    def amounts(self, kind="energy"):
+        with Ledger(self.db) as ledger:
+            lines = ledger.settle("2025-03", allow_gaps=True)["lines"]
+        return {line["participant"]: line["amount"] for line in lines if line["kind"] == kind}
+
+
+@pytest.fixture
+def market(sqlite, tmp_path):
+    with Log.open(sqlite, create=True) as log:
+        market = Market(log, sqlite, tmp_path)
+        market.take("base", "prices.csv")
+        yield market
+
+
+@pytest.mark.parametrize(
+    ("kind", "more", "both", "replaced"),
+    [
+        ("contract", [], "79200.00", "82200.00"),
+        ("intervention", ["administered-price.csv"], "24000.00", "51000.00"),
+    ],
+)
+def test_a_correction_says_what_still_stands_and_replace_removes_it(market, kind, more, both, replaced):
+    first = market.take(f"{kind}-first.csv", "readings.csv", *more).tables[0].id
+    for dry_run in (True, False):
+        market.take(f"{kind}-corrected.csv", revision=1, dry_run=dry_run)
+        assert first in market.notices[0]
+    assert market.amounts()["GENCO"] == both
+    assert market.take(f"{kind}-corrected.csv", revision=1, replace=[first]).replaced == [first]
+    assert (market.amounts()["GENCO"], market.notices) == (replaced, [])
+
+
+@pytest.mark.parametrize(
+    ("name", "amount"), [("contract-hourly.csv", "42600.00"), ("readings-hourly.csv", "85200.00")]
+)
+def test_hourly_rows_are_spread_once_they_are_declared(market, name, amount):
+    market.take(*["readings.csv"] * name.startswith("contract"))
+    market.take(name, minutes=60)
+    assert market.amounts()["GENCO"] == amount
+
+
+def test_a_channel_is_read_once_a_flag_says_which_way_it_goes():
+    path = FAULTS / "readings-with-channel.csv"
+    assert "--delivered injection" in refusal(path)
+    assert taken(path, delivered="injection") == taken(FAULTS / "readings.csv")
+
+
+def test_dates_that_a_spreadsheet_half_converted_are_refused():
+    for dates in (None, "day-first"):
+        assert "swapping day and month" in refusal(FAULTS / "half-converted-dates.xlsx", dates=dates)
+
+
+def test_a_point_in_a_text_cell_among_decimal_commas_is_not_decimal():
+    path = FAULTS / "text-points.xlsx"
+    assert "--decimal comma" in refusal(path)
+    assert taken(path, decimal="comma")["surplus.computed"][0]["lrcc"] == {
+        "DU-A": "750000.00",
+        "DU-B": "250000.00",
+    }
+
+
+@pytest.mark.parametrize(
+    ("name", "options", "first"),
+    [
+        ("readings-accounting-zero.csv", {}, ("10:05", "0")),
+        ("strict.xlsx", {}, ("10:05", "1210.5")),
+        ("plain.ods", {}, ("10:05", "1210.5")),
+        ("readings-date-and-time.csv", {}, ("10:05", "1")),
+        ("readings-other-names.csv", {}, ("10:05", "1")),
+        ("readings-wide.csv", {"unit": "mwh"}, ("00:05", "1")),
+    ],
+)
+def test_what_was_refused_is_read(name, options, first):
+    row = taken(FAULTS / name, **options)["readings.recorded"][0]
+    assert (row["resource"], row["interval_end"], row["mwh"]) == (
+        "GEN-1",
+        f"2025-03-13T{first[0]}:00+08:00",
+        first[1],
+    )
+
+
+def test_rows_in_another_year_get_a_notice_and_the_next_months_none(market, tmp_path):
+    market.take("contract-wrong-year.csv")
+    assert "rows in 2024-03" in market.notices[0] and "check the year" in market.notices[0]
+    rows = "".join(f"\nGEN-1,2025-{month:02}-13 10:05,1" for month in range(4, 13))
+    market.take(saved(tmp_path / "a.csv", f"resource,interval_end,mwh{rows}"))
+    assert market.notices == []
+    market.take(
+        saved(tmp_path / "a.csv", "resource,interval_end,mwh\nB,2026-01-13 10:05,1\nB,2052-01-13 10:10,1")
+    )
+    assert "rows in 2052-01," in market.notices[0]
+
+
+def test_a_table_of_many_messages_is_replaced_whole_by_any_of_its_ids(market):
+    first = market.pay("A", "B", "C").tables
+    second = market.pay("A", "D", replace=[first[1].id]).tables
+    assert market.payments() == ["A", "D"]
+    market.pay("E", replace=[second[1].id])
+    assert market.payments() == ["E"]
+
+
+def test_a_correction_that_was_imported_already_can_still_replace_by_a_row_that_both_have(market):
+    shared = market.pay("A", "B").tables[0].id
+    market.pay("A", "C")
+    market.pay("A", "C", replace=[shared])
+    assert market.payments() == ["A", "C"]
+
+
+def test_replacing_twice_changes_nothing(market):
+    first = market.pay("A").tables[0].id
+    market.pay("B", replace=[first])
+    before = market.log.head().position
+    assert market.pay("B", replace=[first]).replaced == []
+    assert (market.log.head().position, market.payments()) == (before, ["B"])
+
+
+def test_nothing_changes_unless_the_whole_replacement_can_be_made(market, tmp_path):
+    first = market.pay("A").tables[0].id
+    second = market.pay("B", replace=[first]).tables[0].id
+    assert market.pay("C", replace=[second], dry_run=True).replaced == [second]
+    assert not market.take("contract-first.csv", saved(tmp_path / "bad.csv", "nothing"), replace=[second]).ok
+    for attempt, cause in [
+        (lambda: market.pay("C", replace=["payment-0"]), "has no table with the id"),
+        (lambda: market.pay("A", replace=[second]), "give a higher --revision"),
+        (lambda: market.take("contract-first.csv", replace=[second]), "another kind of table"),
+        (lambda: market.pay(replace=[second]), "needs a table with rows"),
+    ]:
+        with pytest.raises(LedgerError, match=cause):
+            attempt()
+    assert market.payments() == ["B"]
+    assert market.take("contract-first.csv").tables[0].state == "new"
+
+
+def test_replacing_an_hours_results_keeps_the_resources_that_other_hours_share(market, tmp_path):
+    hour = published(RESULTS, "3/4/2025 10:05:00 AM,LUZON,01SUN_G01,OK,4000,120,4000,0,0")
+    _, prices, schedules = market.take(saved(tmp_path / "h.csv", hour)).tables
+    again = saved(tmp_path / "h.csv", hour.replace("SUN", "WIND"))
+    assert market.take(again, replace=[prices.id]).replaced == [prices.id, schedules.id]
+
+
+def test_the_command_shows_each_tables_dates_and_totals(sqlite, tmp_path):
+    rows = "payment,participant,amount,date\nA,DU,1000.00,2025-03-13\nB,DU,234.50,2025-03-15\n"
+    arguments = ["import", str(FAULTS / "readings.csv"), str(saved(tmp_path / "p.csv", rows)), "--db", sqlite]
+    shown = CliRunner().invoke(app, arguments).stdout
+    assert "2025-03-13  2025-03-13  injection mwh 24.000000, withdrawal mwh 24.000000" in shown
+    assert "2025-03-13 to 2025-03-15, amount 1,234.50" in shown
+    totals = json.loads(CliRunner().invoke(app, [*arguments, "--format", "json"]).stdout)["totals"][1]
+    assert (totals["rows"], totals["last"], totals["totals"]) == (2, "2025-03-15", {"amount": "1234.50"})
+
+
+def test_a_table_has_the_id_that_the_first_release_gave_it(market):
+    names = ("readings.csv", "prices.csv", "contract-first.csv", "intervention-first.csv", "base/pool.csv")
+    assert [each.id for each in market.take(*names).tables] == [
+        "readings-7cf4b4de732640e5",
+        "prices-06f60fcc88c8ef22",
+        "contracts-02b44d560c59a6ac",
+        "intervention-6e6347e1c1690d6f",
+        "pool-37ae76d1646f8c94",
+    ]
