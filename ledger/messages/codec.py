@@ -1,7 +1,7 @@
 """The scalar types of the contract, their limits, and JSON in and out."""
 
 from datetime import date, datetime
-from functools import cache
+from functools import cache, lru_cache
 from typing import Annotated, Any, Literal, TypeVar, get_args
 
 import msgspec
@@ -38,6 +38,7 @@ def to_wire(value: object) -> str:
     raise TypeError(f"cannot encode {type(value).__name__}")
 
 
+@lru_cache(2**14, typed=True)  # an installment recurs in its plan, line and collection; amounts never change
 def from_store(kind: type, value: object) -> object:
     """What the ledger wrote itself. The limits on input do not apply, or it could not read all of that back."""
     if kind is Interval:  # accepted in one offset, it can be in another year in Manila's
