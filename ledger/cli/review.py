@@ -125,9 +125,13 @@ def approve(
         )
 
 
+def _at_a_terminal() -> bool:
+    return bool(sys.stdin and sys.stdin.isatty())
+
+
 def confirm(log: "Log", period: str, issued: date | None, allow_gaps: bool) -> None:
     """With review on, a person at a terminal sees the summary before a final run."""
-    if not (sys.stdin.isatty() and sys.stderr.isatty()):
+    if not _at_a_terminal():
         return
     from contextlib import redirect_stdout
 

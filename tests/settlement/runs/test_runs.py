@@ -207,7 +207,7 @@ def test_the_retract_command_refuses_what_it_cannot_undo(story):
     commands.retract(story.log, "test", surplus, "a slip")
     for id, cause in (
         (surplus, "retracted already"),
-        (story.asked, "request an adjustment"),
+        (story.asked, "adjust or restate"),
         ("x", "no message x"),
     ):
         with pytest.raises(LedgerError, match=cause):

@@ -110,8 +110,10 @@ class Case:
             subjects=list(doubt.subjects),
             first_date=first,
             last_date=last,
-            pesos=doubt.pesos,
-            messages=[str(self.facts.senders[receipt]) for receipt in receipts[:MOST_MESSAGES]],
+            pesos=doubt.pesos or None,
+            messages=[
+                str(self.facts.senders[receipt]) for receipt in [*dict.fromkeys(receipts)][:MOST_MESSAGES]
+            ],
         )
 
 

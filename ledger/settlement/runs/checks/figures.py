@@ -1,6 +1,6 @@
 """A period's observed days as tables, with a row for each day and a column for each resource or meter."""
 
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Iterable, Sequence
 from datetime import date
 from fractions import Fraction
@@ -17,6 +17,8 @@ from ledger.rules.money import Money, Quantity, divide, pesos
 from ledger.settlement.facts.registry import NOBODY, Registry
 from ledger.settlement.runs.checks.observing import Energy, ObservedDay, Pair, no_energy
 from ledger.settlement.trading.surplus import Surplus
+
+_UNEVEN = Fraction(13, 10)
 
 
 def total(values: Ints) -> int:
@@ -151,6 +153,9 @@ class Figures:
             contracts.update(day.contracts)
         return contracts
 
+    def at_the_mean_price(self, mwh: int) -> Money:
+        return pesos(abs(mwh * total(self.mean_price)) // max(1, int(np.count_nonzero(self.mean_price))))
+
     def worth(self, row: int, mwh: int, column: int | None = None) -> Money:
         """Energy at a day's mean price: a resource's own, or else the market's."""
         prices = self.days[row].prices
@@ -160,17 +165,38 @@ class Figures:
 
     @cached_property
     def congested(self) -> list[str]:
-        """Those whose loss and congestion charges are more than twice what their median day would give."""
-        owners = sorted({owner for owner in self.owners if owner})
-        number = {owner: n for n, owner in enumerate(owners)}
-        owned = np.array([n for n, owner in enumerate(self.owners) if owner], np.int64)
-        # Whole pesos and whole kWh are near enough, and cannot overflow.
-        rates = np.array([day.prices.charge for day in self.days]) // 10**6
-        charges = (rates * (self.resources.withdrawal // 10**3)).clip(-(2**45), 2**45)
-        daily = np.zeros((len(owners), len(self.days)), np.int64)
-        np.add.at(daily, [number[owner] for owner in self.owners if owner], charges.T[owned])
-        usual = medians(daily.T, daily.T != 0) * np.count_nonzero(daily, axis=1)
-        return [owners[n] for n in np.flatnonzero(daily.sum(axis=1) > 2 * np.maximum(usual, 0))]
+        """Those whose charges owe more than the others' do to a few days, as when a line is out."""
+        weights: dict[str, Fraction | None] = {}
+        for owner, daily in self._daily_charges().items():
+            if charged := [charge for charge in daily if charge]:
+                usual = median_low(charged) * len(charged)
+                weights[owner] = Fraction(sum(charged), usual) if usual > 0 else None
+        common = median_low([weight for weight in weights.values() if weight is not None] or [Fraction(1)])
+        steady = (common / _UNEVEN, common * _UNEVEN)
+        return sorted(name for name, w in weights.items() if w is None or not steady[0] <= w <= steady[1])
+
+    def _daily_charges(self) -> dict[str, list[int]]:
+        """Roughly each buyer's LRCC: its nodes' loss and congestion, less those of its contracts' sellers."""
+        column, injecting = self.registry.column, self.injecting
+        loads = [(n, owner) for n, owner in enumerate(self.owners) if owner and owner not in injecting]
+        charges = {owner: [0] * len(self.days) for _, owner in loads}
+        for row, day in enumerate(self.days):
+            rate, withdrawal = day.prices.charge.tolist(), day.energy.withdrawal.tolist()
+            for n, owner in loads:
+                charges[owner][row] += rate[n] * withdrawal[n]
+            for (seller, buyer), mwh in day.contracts.items():
+                payer = self.owners[column[buyer]] if buyer in column else buyer
+                if payer in charges and seller in column:
+                    charges[payer][row] -= rate[column[seller]] * mwh
+        return charges
+
+    @cached_property
+    def regions_of(self) -> dict[str | None, set[int]]:
+        """Each participant's."""
+        regions = defaultdict(set)
+        for owner, region in zip(self.owners, self.days[-1].region.tolist(), strict=True):
+            regions[owner].add(region)
+        return regions
 
 
 def totals_of(day: date, injection: int, withdrawal: int, value: int) -> DayTotals:

@@ -8,7 +8,7 @@ from msgspec import Struct
 
 from ledger.rules.arrays import Ints, Mask
 from ledger.rules.calendar import SLOTS, Interval
-from ledger.rules.money import Money, pesos
+from ledger.rules.money import Money
 from ledger.settlement.runs.checks.case import Case, Doubt
 from ledger.settlement.runs.checks.figures import Figures, total
 from ledger.settlement.runs.checks.observing import ObservedDay
@@ -95,9 +95,6 @@ def readings_are_complete(case: Case, figures: Figures) -> Iterator[Doubt]:
 
 def _unbilled(figures: Figures, counts: Ints) -> Money:
     """The missing intervals at each resource's mean energy, and at the mean price."""
-    readings, priced = figures.resources, figures.mean_price != 0
-    mean = (readings.injection + readings.withdrawal).sum(axis=0) // np.maximum(
-        readings.reported.sum(axis=0), 1
-    )
-    price = total(figures.mean_price) // max(1, int(priced.sum()))
-    return pesos(abs(total(mean * counts.sum(axis=0)) * price))
+    readings = figures.resources
+    energy, reported = (readings.injection + readings.withdrawal).sum(axis=0), readings.reported.sum(axis=0)
+    return figures.at_the_mean_price(total(energy // np.maximum(reported, 1) * counts.sum(axis=0)))

@@ -36,11 +36,15 @@ class Loads:
         self.drawing: Mask = readings.whole & (10 * readings.injection < readings.withdrawal)
         self.silent: Mask = readings.whole & (2 * readings.active < readings.reported) & (self.injecting == 0)
         self.is_load = self._is_load()
-        self.usual = np.where(self.was_load, self.withdrew_before, medians(self.level, self._typical_days()))
-        self.compared: Mask = self.drawing & ~self.silent & self.is_load & (self.usual > 0)
-        ratio = np.minimum(self.level * PAR // np.maximum(self.usual, 1), 10**12)
-        self.market = self._market_ratio(ratio)
-        self.ratio: Ints = ratio * PAR // self.market[:, None]  # to its usual day, the weather aside
+        self.compared: Mask = self.drawing & ~self.silent & self.is_load
+        # The market's ups and downs are found from a first guess at the usual sizes, and then taken out of those.
+        self.market = self._market_ratio(_ratio(self.level, self._usual(self.level)))
+        in_usual_weather = _ratio(self.level, self.market[:, None])
+        self.usual = self._usual(in_usual_weather)
+        self.ratio = _ratio(in_usual_weather, self.usual)
+
+    def _usual(self, level: Ints) -> Ints:
+        return np.where(self.was_load, self.withdrew_before, medians(level, self._typical_days()))
 
     def _is_load(self) -> Mask:
         """A plant that is out draws a little, and a battery goes both ways. Neither is a load."""
@@ -106,6 +110,12 @@ class Loads:
         of_resource, owner = self.figures.registry.resources[resource], self.figures.owners[resource]
         label = name if self.readings is self.figures.resources else f"meter {name} of {of_resource}"
         return f"{label} ({owner})" if owner and owner != of_resource else label
+
+
+def _ratio(figures: Ints, to: Ints) -> Ints:
+    """In thousandths, and capped so that a further product cannot overflow."""
+    ratio: Ints = np.minimum(figures * PAR // np.maximum(to, 1), 10**15)
+    return ratio
 
 
 def flagged(where: Mask) -> list[tuple[int, list[int]]]:

@@ -79,7 +79,7 @@ def observe(day: TradingDay, tolerance: int) -> ObservedDay:
     for layout in layouts[1:]:
         owner = np.where(layout.owner == NOBODY, owner, layout.owner)
     missing = None if day.metered[rows].all() or not day.gaps.any() else day.gaps[rows]
-    if not (day.with_data.any() or day.prices or day.contracts):
+    if day.is_empty:
         no_prices = Prices(zeros, zeros, zeros, zeros, zeros, zeros, zeros, lack_parts=False)
         return ObservedDay(
             day.day, owner, region, no_energy(day.width), no_prices, zeros, zeros, zeros, missing

@@ -1,6 +1,6 @@
 """Checks of the prices, and of the charges by which the surplus is shared."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from fractions import Fraction
 from statistics import median, median_low
 
@@ -126,15 +126,22 @@ def rebate_shares_follow_energy(case: Case) -> Iterator[Doubt]:
     if case.figures:  # a seller's or a battery's LRCC follows the prices of a few hours
         names -= case.figures.injecting
     steady = sorted(name for name in names if _has_steady_energy(name, now, before))
-    growth = sorted((shares.get(name, 0) / earlier[name], name) for name in steady if name in earlier)
+    growth = {name: shares.get(name, Fraction(0)) / earlier[name] for name in steady if name in earlier}
     factor = case.limits.share_change_factor.exact
+    regions = case.figures.regions_of if case.figures else {}
     for name in steady:
         share, was = shares.get(name, Fraction(0)), earlier.get(name, Fraction(0))
         if abs(share - was) < min(_LEAST_SHARE, Fraction(1, 2 * len(earlier))):
             continue
-        peers = [ratio for ratio, other in growth if other != name or len(growth) > 2]
-        expected = was * (median(peers) if peers else share / (was or 1))
-        if not expected / factor <= share <= expected * factor:
+        everyone = {other: ratio for other, ratio in growth.items() if other != name or len(growth) > 2}
+        nearby = {
+            other: everyone[other]
+            for other in everyone
+            if other != name and regions.get(other) == regions.get(name)
+        }
+        # A whole region's shares move together when it is congested.
+        groups = [everyone, nearby] if regions and nearby else [everyone]
+        if everyone and all(_departs(share, was, peers.values(), factor) for peers in groups):
             yield Doubt(
                 f"{name}'s share of the rebates goes from {figure(100 * was)} % in {before.period} to"
                 f" {figure(100 * share)} % in {case.period}, and its energy does not follow",
@@ -144,6 +151,11 @@ def rebate_shares_follow_energy(case: Case) -> Iterator[Doubt]:
                 Money.rounded(abs((share - was) * (now.surplus or ZERO).exact)),
                 case.behind_surplus(Rows(PRICES, case.resources_of(name))),
             )
+
+
+def _departs(share: Fraction, was: Fraction, growth: Iterable[Fraction], factor: Fraction) -> bool:
+    expected = was * median(growth)
+    return not expected / factor <= share <= expected * factor
 
 
 def _shares(lrcc: dict[str, Money]) -> dict[str, Fraction]:

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 
 from ledger.messages.rows import CONTRACTS, KEY_JOINT
-from ledger.rules.money import Money, pesos
+from ledger.rules.money import Money
 from ledger.settlement.runs.checks.case import REVISE, Case, Doubt, Rows
 from ledger.settlement.runs.checks.figures import Figures, total
 from ledger.settlement.runs.checks.loads import flagged
@@ -109,12 +109,11 @@ def contracts_continue(case: Case, figures: Figures) -> Iterator[Doubt]:
         if not continues and seller in runs and buyer in buying:
             lost[seller, buyer] = mwh.units
     if lost and case.previous:
-        price = total(figures.mean_price) // max(1, int(np.count_nonzero(figures.mean_price)))
         yield Doubt(
             f"the contracts of {_listed(lost)} came to"
             f" {millionths(lost.total())} MWh in {case.previous.period}, and there are none {on_dates(case.dates)}",
             "unless they have ended, declare them (wesm.contracts.declared)",
             sorted({name for pair in lost for name in pair}),
             case.dates,
-            pesos(abs(lost.total() * price)),
+            figures.at_the_mean_price(lost.total()),
         )

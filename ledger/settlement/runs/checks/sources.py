@@ -5,24 +5,26 @@ from datetime import date
 
 import numpy as np
 
+from ledger.messages.facts import MeterRegistered
 from ledger.messages.rows import METER_DATA, READINGS, SCHEDULES, RowKind
-from ledger.settlement.facts import ranges
 from ledger.settlement.facts.facts import Facts
-from ledger.store.blocks import column_of, keys_in, stream_of
-from ledger.store.merging import blocks_in
+from ledger.settlement.trading.stored_rows import StoredRows
 
 
 def receipts_behind(facts: Facts, kind: RowKind, day: date, ids: Sequence[str] = ()) -> list[int]:
     """The messages with a date's rows that name any of the ids, or with any rows: highest revision first."""
+    wanted = set(ids)
+    if kind is READINGS and ids:
+        wanted |= {
+            each.fact.meter for each in facts.best(MeterRegistered).values() if each.fact.resource in wanted
+        }
     for each in (READINGS, METER_DATA, SCHEDULES) if kind is READINGS else (kind,):
-        if not (blocks := blocks_in(facts.log, stream_of(each, day), facts.known.position)):
+        if not len(rows := StoredRows(facts, each, day)):
             continue
-        keys, key = keys_in(blocks, {})
-        named = np.array([not ids or not {*ids}.isdisjoint(each.ids_in(name)) for name in keys])
-        receipts = column_of(blocks, "receipt")
-        standing = named[key] & ~ranges.within(facts.excluded, receipts)
-        if standing.any():
-            found, first = np.unique(receipts[standing], return_index=True)
-            revisions = column_of(blocks, "revision")[standing][first]
-            return list(found[np.argsort(-revisions, kind="stable")].tolist())
+        named = np.array([not wanted or not wanted.isdisjoint(each.ids_in(key)) for key in rows.keys])[
+            rows.key
+        ]
+        if named.any():
+            found, first = np.unique(rows["receipt"][named], return_index=True)
+            return list(found[np.argsort(-rows["revision"][named][first], kind="stable")].tolist())
     return []

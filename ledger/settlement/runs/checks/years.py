@@ -2,13 +2,18 @@
 
 from collections.abc import Iterator
 from datetime import date, timedelta
+from typing import NamedTuple
+
+import numpy as np
 
 from ledger.messages.facts import InterventionDeclared
-from ledger.messages.rows import METER_DATA, PRICES, READINGS, ROW_KINDS, SCHEDULES, RowKind
+from ledger.messages.rows import KEY_JOINT, METER_DATA, PRICES, READINGS, ROW_KINDS, SCHEDULES, RowKind
 from ledger.rules.calendar import FIRST_YEAR, LAST_YEAR, last_day, period_of, shift, trading_dates
 from ledger.settlement.runs.checks.case import Case, Doubt
-from ledger.settlement.runs.checks.sources import receipts_behind
+from ledger.settlement.runs.checks.figures import total
 from ledger.settlement.runs.checks.wording import on_dates
+from ledger.settlement.trading.problems import listed
+from ledger.settlement.trading.stored_rows import StoredRows
 from ledger.store import receipts
 from ledger.store.blocks import stream_of
 
@@ -35,18 +40,39 @@ def rows_are_in_a_plausible_year(case: Case) -> Iterator[Doubt]:
                 since[day] = 0
             elif not _is_for_a_later_period(case, day, record):
                 since[day] = seen
-        stray = {
-            day: [n for n in receipts_behind(case.facts, kind, day) if n > since[day]]
-            for day in sorted(since)
-        }
-        if stray := {day: some for day, some in stray.items() if some}:
-            yield Doubt(
-                f"there are {kind.name.replace('_', ' ')} {on_dates(stray)}, far from {case.period}, and this"
-                " run does not bill them",
-                "if the year is wrong, send them again with the right one (`wesm-ledger import FILE --replace ID`)",
-                dates=list(stray),
-                behind=list(dict.fromkeys(receipt for some in stray.values() for receipt in some)),
-            )
+        if stray := {
+            day: rows for day in sorted(since) if (rows := _rows_since(case, kind, day, since[day]))
+        }:
+            yield _doubt(case, kind, stray)
+
+
+class _Stray(NamedTuple):
+    keys: set[str]
+    receipts: list[int]
+    mwh: int
+
+
+def _rows_since(case: Case, kind: RowKind, day: date, receipt: int) -> _Stray | None:
+    rows = StoredRows(case.facts, kind, day)
+    if not len(rows) or not (new := rows["receipt"] > receipt).any():
+        return None
+    mwh = total(np.abs(rows["mwh"][new]))
+    keys = {rows.keys[key] for key in np.unique(rows.key[new]).tolist()}
+    return _Stray(keys, np.unique(rows["receipt"][new]).tolist(), mwh)
+
+
+def _doubt(case: Case, kind: RowKind, stray: dict[date, _Stray]) -> Doubt:
+    keys = set().union(*(rows.keys for rows in stray.values()))
+    named = {KEY_JOINT.join([name for name in kind.ids_in(key) if name][:2]) for key in keys}
+    return Doubt(
+        f"there are {kind.name.replace('_', ' ')} of {listed(named)} {on_dates(stray)}, far from {case.period},"
+        " and this run does not bill them",
+        "if the year is wrong, send them again with the right one (`wesm-ledger import FILE --replace ID`)",
+        sorted({name for key in keys for name in kind.ids_in(key) if name}),
+        list(stray),
+        case.figures.at_the_mean_price(sum(rows.mwh for rows in stray.values())) if case.figures else None,
+        [receipt for rows in stray.values() for receipt in rows.receipts],
+    )
 
 
 def _stored_dates(case: Case) -> dict[RowKind, set[date]]:

@@ -126,11 +126,6 @@ AGAINST_THE_LAST_PERIOD = {
     "share of the rebates": (loss_inflated, "rebate_share", "DU-L3"),
     "contract vanished": (contract_dropped, "contract_vanished", "P1 to L2"),
 }
-IN_FIVE_MINUTES = {
-    "hourly readings": (readings_every(60, "L3"), "reading_length", "L3"),
-    "quarter-hourly readings": (readings_every(15, "L3"), "reading_length", "every 15 minutes"),
-    "hourly contract": (contract_every(60), "contract_length", "BIG to L1"),
-}
 CLEAN = {
     "ordinary": {},
     "hot": {"weather": 1.15},

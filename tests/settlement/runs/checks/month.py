@@ -34,9 +34,9 @@ def send(log, *facts):
 
 
 def send_rows(log, *every, revision=0):
-    assert not take(
-        log, [each for rows in every for each in _PUBLISHER.rows(rows, revision=revision)]
-    ).refusals
+    messages = [each for rows in every for each in _PUBLISHER.rows(rows, revision=revision)]
+    assert not take(log, messages).refusals
+    return messages
 
 
 def findings(log, period=JUNE, **options):
