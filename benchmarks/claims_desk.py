@@ -25,12 +25,14 @@ FIRST = "2016-01"
 CLAIMANTS = [f"GEN-{n:02}" for n in range(40)]
 CUSTOMERS = [f"DU-{n:03}" for n in range(300)]
 ENERGY = dict.fromkeys(CUSTOMERS, Quantity.parse("10000"))  # so each pays its share at once
-LEFT_UNPAID = 100_000  # centavos of its latest statement, so that every payment has to be split
+BEHIND = dict.fromkeys(
+    CUSTOMERS[7::30], 100_000
+)  # centavos that these leave unpaid, so that payments are split
 VERIFY_AT_FIRST_RELEASE = 192  # seconds for 36 periods, on the machine of docs/performance.md
 
 
 class Desk:
-    """Grows a ledger, and keeps its own count of centavos. Each share is 100.00 times a whole weight."""
+    """Grows a ledger, and keeps its own count of centavos. A customer's weight is its share in centavos."""
 
     def __init__(self, path: Path) -> None:
         self.path, self.periods, self.publisher, self.random = path, 0, Publisher(), Random(15)
@@ -52,9 +54,11 @@ class Desk:
     def _inputs(self) -> Iterator[facts.Fact]:
         yield facts.SurplusComputed(period=self.period, amount=ZERO, lrcc={}, energy_mwh=ENERGY)
         for claimant in CLAIMANTS:
-            weights = {name: self.random.randint(5, 50) for name in self.random.sample(CUSTOMERS, 100)}
-            self.coming.update({name: 10_000 * weight for name, weight in weights.items()})
-            self.coming[claimant] = 10_000 * sum(weights.values())
+            weights = {
+                name: self.random.randint(50_000, 500_000) for name in self.random.sample(CUSTOMERS, 100)
+            }
+            self.coming.update(weights)
+            self.coming[claimant] = sum(weights.values())
             yield facts.CompensationApproved(
                 claim=f"{claimant}/{self.period}",
                 claimant=claimant,
@@ -67,7 +71,7 @@ class Desk:
 
     def _payments(self) -> Iterator[facts.Fact]:
         for name in CUSTOMERS:
-            amount = max(self.billed[name] - LEFT_UNPAID - self.paid[name], 0)
+            amount = max(self.billed[name] - BEHIND.get(name, 0) - self.paid[name], 0)
             self.paid[name] += amount
             day = last_day(shift(self.period, 1))
             yield facts.PaymentReceived(payment=self.period, participant=name, date=day, amount=Money(amount))

@@ -77,10 +77,11 @@ class InstallmentPlan(Aggregate[PlanState]):
         plan, customer = self.state, collection.participant
         if collection.collection != plan.collections + 1:
             self.refuse(f"collection {collection.collection} is out of turn")
-        total = plan.collected.get(collection.claimant, {}).get(customer, ZERO) + collection.amount
-        billed = Money.total(self.billed_to(customer).values())
-        if total < ZERO or (billed < total and collection.amount >= ZERO):
-            self.refuse(f"{total} is collected from {customer}, who was billed {billed}")
+        before = plan.collected.get(collection.claimant, {}).get(customer)
+        total = before + collection.amount if before else collection.amount
+        billed = sum([some.get(customer, ZERO).units for some in plan.billed.values()])
+        if total.units < 0 or (billed < total.units and collection.amount.units >= 0):
+            self.refuse(f"{total} is collected from {customer}, who was billed {Money(billed)}")
         plan.collected.setdefault(collection.claimant, {})[customer] = total
         plan.collections = collection.collection
 

@@ -23,9 +23,6 @@ class StartedClaim(Struct, frozen=True):
     covers: Coverage | None = None  # the intervals that it pays for; a run of edition 1 does not record them
 
 
-Turn = StartedClaim
-
-
 class ClaimsReviewed(Struct, frozen=True):
     """The claims that a final run left open. No later run reads another, unless a message concerns it."""
 
@@ -57,10 +54,6 @@ class ObligationsState(Struct):
     deferred: dict[str, list[Line]] = {}
     released: list[str] = []
     reviewed: ClaimsReviewed | None = None
-
-    @property
-    def turns(self) -> dict[str, StartedClaim]:
-        return self.claims
 
 
 class Obligations(Aggregate[ObligationsState]):

@@ -106,6 +106,8 @@ class Revision(NamedTuple):
 
 def revision(shares: Mapping[str, Money], billed: Mapping[str, Money]) -> Revision:
     """What is left to do for each customer, once a claim's unbilled installments are cancelled."""
+    if not billed:
+        return Revision({}, dict(shares))
     differences = {c: shares.get(c, ZERO) - billed.get(c, ZERO) for c in sorted({*shares, *billed})}
     return Revision(
         {customer: amount for customer, amount in differences.items() if amount < ZERO},

@@ -49,7 +49,8 @@ def claim_amount(
 
 def installments(share: Money, withdrawal: Quantity, settings: Settings) -> list[Money]:
     """One payment up to the rate-impact limit, else four, odd centavos first (DC 10.4.2, 10.4.3)."""
-    if share.exact <= settings.rate_impact_limit.exact * 1000 * withdrawal.exact:
+    # Both sides in millionths of millionths of a peso, at 1,000 kWh to the MWh.
+    if share.units * 10**10 <= settings.rate_impact_limit.units * 1000 * withdrawal.units:
         return [share]
     each, odd = divmod(share.units, INSTALLMENTS)
     return [Money(each + (n < odd)) for n in range(INSTALLMENTS)]

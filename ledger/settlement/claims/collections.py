@@ -37,13 +37,13 @@ def collect(accounts: Accounts) -> tuple[PaymentsApplied, list[InstallmentCollec
 
 def _net(billed: Mapping[str, Money]) -> Mapping[str, Money]:
     """A customer's installments of one claim by period, less what was refunded of each."""
-    if all(amount.units > 0 for amount in billed.values()):
+    if min([amount.units for amount in billed.values()], default=0) >= 0:
         return billed
     return dict(zip(billed, net_of_reversals(billed.values()), strict=True))
 
 
-def _up_to(period: str, amounts: Mapping[str, Money]) -> Money:
-    return Money(sum(amount.units for each, amount in amounts.items() if each <= period))
+def _centavos_up_to(period: str, amounts: Mapping[str, Money]) -> int:
+    return sum([amount.units for each, amount in amounts.items() if each <= period])
 
 
 class _Collector:
@@ -85,7 +85,8 @@ class _Collector:
             account, billed = self.accounts.customer(customer), plan.billed_to(customer)
             earlier = _net({period: a for period, a in billed.items() if period <= self.before.period})
             now = self._touched[plan.key][customer] = _net(billed)
-            account.settled += _up_to(account.paid_through, now) - _up_to(account.paid_through, earlier)
+            through = account.paid_through
+            account.settled += Money(_centavos_up_to(through, now) - _centavos_up_to(through, earlier))
         return customers
 
     def _due(self, customer: str, period: str) -> dict[str, Money]:
@@ -133,15 +134,20 @@ class _Collector:
         assert plan.terms
         number, customers = plan.collections, sorted(self._touched[claim].items())
         for claimant in sorted({plan.terms.claimant, *plan.collected}):
-            passed = plan.collected.get(claimant, {})
+            passed, total = plan.collected.get(claimant, {}), 0
             for customer, installments in customers:
-                amount = -passed.get(customer, ZERO)
+                centavos = -passed.get(customer, ZERO).units
                 if claimant == plan.terms.claimant:
-                    amount += _up_to(self.accounts.customers[customer].paid_through, installments)
-                    amount += in_part[customer].get(claim, ZERO)
-                if amount:
-                    number += 1
-                    self.accounts.add_collection(claim, claimant, amount)
+                    centavos += _centavos_up_to(self.accounts.customers[customer].paid_through, installments)
+                    centavos += in_part[customer].get(claim, ZERO).units
+                if centavos:
+                    number, total = number + 1, total + centavos
                     yield InstallmentCollected(
-                        claim=claim, claimant=claimant, participant=customer, collection=number, amount=amount
+                        claim=claim,
+                        claimant=claimant,
+                        participant=customer,
+                        collection=number,
+                        amount=Money(centavos),
                     )
+            if total:
+                self.accounts.add_collection(claim, claimant, Money(total))

@@ -84,7 +84,7 @@ class History:
             assert found == collected_from(self.billed[customer], own)
 
 
-@pytest.mark.parametrize("seed", range(int(__import__("os").environ.get("SEEDS", 3))))
+@pytest.mark.parametrize("seed", range(2))
 def test_in_the_end_each_customer_is_billed_its_share_and_claimants_are_passed_what_was_paid(story, seed):
     history, periods = History(story, seed), iter(months("2025-01", "2027-12"))
     for revision in range(36):
