@@ -6,6 +6,7 @@ from functools import cached_property, partial
 from msgspec import Struct
 
 from ledger.domain.billing_period import Adjusted, Finalised
+from ledger.settlement.allocation.issuing import CLAIM_KINDS
 from ledger.settlement.runs.errata import RecordedErratum, erratum_of, recorded_errata
 from ledger.settlement.runs.repeating import PostedRun, repeat
 from ledger.settlement.trading.market import Progress
@@ -44,7 +45,9 @@ class RunRepeats:
             self.excused.append(erratum)
             return
         yield from again.differences[:_MOST_DIFFERENCES]
+        of_claims = any(f"'s {kind} for" in each for each in again.differences for kind in CLAIM_KINDS)
+        claims = ", and a claim's amounts by revising or retracting that claim" * of_claims
         yield (
             f"version {run.version} made it; if today's rules are right, correct it with"
-            f" `wesm-ledger settle {run.period} --run restatement --reason TEXT`"
+            f" `wesm-ledger settle {run.period} --run restatement --reason TEXT`{claims}"
         )
