@@ -5,8 +5,9 @@ A notice changes nothing. The work follows the messages asked about and the trad
 
 from ledger.domain.billing_period import BillingPeriod
 from ledger.rules.calendar import shift
-from ledger.settlement.facts.fact_corrections import FactCorrections, Filed
+from ledger.settlement.facts.fact_corrections import FactCorrections
 from ledger.settlement.facts.facts import Facts
+from ledger.settlement.facts.likeness import Filed
 from ledger.settlement.facts.notice import Notice
 from ledger.settlement.facts.row_corrections import RowCorrections
 from ledger.store import names, receipts

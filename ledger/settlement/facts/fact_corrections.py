@@ -1,56 +1,30 @@
 """What a new fact does to the earlier ones with its key."""
 
-from collections import Counter, defaultdict
+from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
-from fractions import Fraction
-from functools import cached_property
-from typing import NamedTuple, Self
 
-import msgspec
 import numpy as np
 
 from ledger.messages import codec
 from ledger.messages.facts import Fact, HolidayDeclared, SettingsChanged, SettlementApproved
 from ledger.settlement.facts import ranges
 from ledger.settlement.facts.facts import Facts
+from ledger.settlement.facts.likeness import Candidates, Filed
 from ledger.settlement.facts.notice import (
     MOST_OF_A_KIND,
     Notice,
     came_with_a_retraction,
     retract_command,
     the_rest,
+    withdraw_command,
 )
 from ledger.store import names, receipts
 from ledger.store.bodies import TOPICS
-from ledger.store.log import Stored
 from ledger.store.receipts import TABLE_SOURCES
 from ledger.store.records import FactRecorded
 
 _LOOK_BACK = 1000  # facts of a type, among which the one that a revision was meant for is sought
 _MOST_NAMED = 5
-_NAMING = ("payment", "claim", "resource", "meter")  # fields that say which thing is meant, whoever's it is
-
-
-class Filed(NamedTuple):
-    """A fact, and where the log has it."""
-
-    fact: Fact
-    receipt: int
-    stream: str
-    version: int
-
-    @classmethod
-    def of(cls, row: Stored) -> Self:
-        body: FactRecorded = row.body
-        return cls(body.fact, body.receipt, row.stream, row.version)
-
-    @property
-    def subject(self) -> str:
-        return self.fact.TYPE + "".join(f" {part}" for part in self.fact.key if part)
-
-    @property
-    def periods(self) -> list[str]:
-        return [*filter(None, [names.period_of_fact(self.fact) or getattr(self.fact, "from_period", None)])]
 
 
 class FactCorrections:
@@ -152,7 +126,7 @@ class FactCorrections:
 
     def _unexplained(self, lone: Sequence[Filed]) -> Iterator[tuple[Filed, Filed | None]]:
         """Each with the fact that it was probably meant for, unless that has been retracted."""
-        pools: dict[tuple[str, int], _Candidates] = {}
+        pools: dict[tuple[str, int], Candidates] = {}
         for new in lone:
             place = (new.stream, new.version // _LOOK_BACK)
             if place not in pools:
@@ -160,9 +134,12 @@ class FactCorrections:
                 rows = self.facts.log.after_version(
                     new.stream, after, 2 * _LOOK_BACK, self.facts.known.position
                 )
-                pools[place] = _Candidates([each for each in map(Filed.of, rows) if self._is_seen(each)])
+                pools[place] = Candidates([each for each in map(Filed.of, rows) if self._is_seen(each)])
             meant = pools[place].most_like(new)
-            if self._stands(meant) if meant else not came_with_a_retraction(self.facts, new.receipt):
+            may_be_mended = not meant or self.senders[new.receipt].source in TABLE_SOURCES
+            if may_be_mended and came_with_a_retraction(self.facts, new.receipt):
+                continue
+            if not meant or self._stands(meant):
                 yield new, meant
 
     def _replaced_nothing(self, new: Filed, meant: Filed | None) -> Notice:
@@ -173,7 +150,7 @@ class FactCorrections:
         earlier = self.senders[meant.receipt]
         text += (
             f", and {earlier} still stands for {meant.subject}; if that is the one it corrects,"
-            f" run {retract_command(earlier)}"
+            f" run {withdraw_command(self.senders[new.receipt], new.fact.revision, earlier)}"
         )
         return Notice("replaced_nothing", text, [new.receipt, meant.receipt], new.periods)
 
@@ -202,56 +179,17 @@ class FactCorrections:
                     yield Filed.of(row)
 
     def _rows_left(self, new: Filed, left: list[Filed]) -> Notice:
-        named = [
-            f"{retract_command(self.senders[each.receipt])} for {each.subject}" for each in left[:_MOST_NAMED]
-        ]
-        more = f", and so on for {len(left) - _MOST_NAMED:,} more" if len(left) > _MOST_NAMED else ""
+        sender, earlier = self.senders[new.receipt], self.senders[left[0].receipt]
+        subjects = ", ".join(each.subject for each in left[:_MOST_NAMED])
+        more = f" and {len(left) - _MOST_NAMED:,} more" if len(left) > _MOST_NAMED else ""
         text = (
-            f"{self.senders[new.receipt].origin.place} revises {self.senders[left[0].receipt].origin.place},"
-            f" but {len(left):,} of that table's rows still stand; if they were meant to go,"
-            f" run {', '.join(named)}{more}"
+            f"{sender.origin.place} revises {earlier.origin.place}, but leaves standing its {subjects}{more};"
+            f" if that was meant to go, run {withdraw_command(sender, new.fact.revision, earlier)}"
+            + " for the first"
+            * (len(left) > 1)
         )
         periods = sorted({period for each in left for period in each.periods})
         return Notice("left_standing", text, [new.receipt, *(each.receipt for each in left)], periods)
-
-
-class _Candidates:
-    """Earlier facts of one type. A value that few of them have, such as a receipt's number, says the most."""
-
-    def __init__(self, filed: list[Filed]) -> None:
-        self._filed = filed
-
-    @cached_property
-    def _with_value(self) -> dict[tuple[str, bytes], list[int]]:
-        top: dict[object, int] = defaultdict(int)
-        for each in self._filed:
-            top[each.fact.key] = max(top[each.fact.key], each.fact.revision)
-        holders = defaultdict(list)
-        for index, each in enumerate(self._filed):
-            for value in _values(each.fact) if each.fact.revision == top[each.fact.key] else ():
-                holders[value].append(index)
-        return holders
-
-    def most_like(self, new: Filed) -> Filed | None:
-        """The one lower revision that is more like it than any other, by name or in half of its fields."""
-        values = _values(new.fact)
-        score, shared = defaultdict[int, Fraction](Fraction), Counter[int]()
-        for value in values:
-            holders = [n for n in self._with_value[value] if self._filed[n].fact.revision < new.fact.revision]
-            shared.update(holders)
-            for index in holders if len(holders) <= _MOST_NAMED else ():
-                score[index] += Fraction(3 if value[0] in _NAMING else 1, len(holders))
-        same_thing = {n for value in values if value[0] in _NAMING for n in self._with_value[value]}
-        best = sorted(
-            (n for n in score if n in same_thing or 2 * shared[n] >= len(values)), key=lambda n: -score[n]
-        )
-        is_clear = best and (len(best) == 1 or score[best[0]] > score[best[1]])
-        return self._filed[best[0]] if is_clear else None
-
-
-def _values(fact: Fact) -> list[tuple[str, bytes]]:
-    fields = msgspec.json.decode(codec.encode(fact), type=dict[str, msgspec.Raw])
-    return [(name, bytes(value)) for name, value in fields.items() if name != "revision"]
 
 
 def _settings(filed: Filed) -> dict[str, object]:

@@ -7,7 +7,7 @@ from msgspec import Struct
 
 from ledger.settlement.facts.facts import Facts
 from ledger.store import receipts
-from ledger.store.receipts import Sender
+from ledger.store.receipts import TABLE_SOURCES, Sender
 
 MOST_OF_A_KIND = 20  # notices about one type of message; the rest are counted in one more
 
@@ -25,10 +25,13 @@ def retract_command(sender: Sender) -> str:
     return f"`wesm-ledger retract {quote(sender.source)} {quote(sender.id)}`"
 
 
-def replace_command(new: Sender, revision: int, earlier_id: str) -> str:
-    """With the same revision the table is a repeat, so importing it again only retracts the earlier one."""
+def withdraw_command(new: Sender, revision: int, earlier: Sender) -> str:
+    """With the same revision a table is a repeat, so importing it again only retracts the earlier one."""
+    if new.source not in TABLE_SOURCES or earlier.source not in TABLE_SOURCES or new.origin.topic:
+        return retract_command(earlier)
     flag = f" --revision {revision}" if revision else ""
-    return f"`wesm-ledger import {quote(new.origin.place)}{flag} --replace {quote(earlier_id)}`"
+    replace = f"`wesm-ledger import {quote(new.origin.place)}{flag} --replace {quote(earlier.id)}`"
+    return f"{replace} (for all of that table) or {retract_command(earlier)}"
 
 
 def the_rest(kind: Kind, numbers: list[int], type: str, periods: list[str]) -> Notice:

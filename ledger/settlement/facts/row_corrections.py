@@ -9,9 +9,8 @@ from ledger.settlement.facts.notice import (
     MOST_OF_A_KIND,
     Notice,
     came_with_a_retraction,
-    replace_command,
-    retract_command,
     the_rest,
+    withdraw_command,
 )
 from ledger.settlement.facts.row_tally import KINDS, DayRows, Tally
 from ledger.store import receipts
@@ -32,7 +31,7 @@ class RowCorrections:
             tally = Tally(self.facts, self.first, self.last)
             for stream in some:
                 day = DayRows.read(self.facts, stream)
-                if day.is_revised or day.has_a_cell_twice():
+                if not day.are_ordinary(self.first, self.last):
                     tally.add(stream, day)
             self._add_other_days(name, tally)
             unmatched = self._unmatched(tally, partly=True)
@@ -67,11 +66,7 @@ class RowCorrections:
         return self.senders[receipt].source in TABLE_SOURCES
 
     def _remedy(self, tally: Tally, new: int, earlier: int) -> str:
-        retract = retract_command(self.senders[earlier])
-        if not (self._is_table(new) and self._is_table(earlier)):
-            return retract
-        replace = replace_command(self.senders[new], tally.revision[new], self.senders[earlier].id)
-        return f"{replace} or {retract}"
+        return withdraw_command(self.senders[new], tally.revision[new], self.senders[earlier])
 
     def _ties(self, tally: Tally) -> Iterator[Notice]:
         for (new, earlier), rows in tally.tied.items():
@@ -90,9 +85,8 @@ class RowCorrections:
             if not is_whole and not partly:
                 continue
             meant = _meant_for(tally, new)
-            if meant in self.facts.retracted or (
-                not (meant and tally.beside[new][meant]) and came_with_a_retraction(self.facts, new)
-            ):
+            may_be_mended = self._is_table(new) or not (meant and tally.beside[new][meant])
+            if meant in self.facts.retracted or (may_be_mended and came_with_a_retraction(self.facts, new)):
                 continue
             text = f"{self.senders[new]} is revision {tally.revision[new]}, but "
             text += "replaced nothing" if is_whole else f"{rows.count:,} of its rows replaced nothing"

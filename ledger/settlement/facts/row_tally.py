@@ -35,7 +35,8 @@ class DayRows:
             pairs: dict[str, int] = {}  # a reference node is part of what a row says, not of what names it
             same = [pairs.setdefault(kind.key_of(*kind.ids_in(name)[:3]), len(pairs)) for name in names]
             key = np.take(np.array(same, np.int64), key)
-        self.cell: Ints = key * SLOTS + slot
+        self.cell: Ints = key * SLOTS
+        self.cell += slot
         if not is_constant(blocks, "minutes", 0):
             lengths = np.maximum(column_of(blocks, "minutes") // 5, 1)
             self._row = np.repeat(np.arange(len(lengths)), lengths)
@@ -54,22 +55,34 @@ class DayRows:
     def revision(self) -> Ints:
         return self.column("revision")
 
-    @property
-    def is_revised(self) -> bool:
-        return not is_constant(self.blocks, "revision", 0)
-
-    def marked(self, cells: Ints) -> Mask:
+    def _marked(self, cells: Ints) -> Mask:
         marks = np.zeros(len(self._names) * SLOTS, bool)
         marks[cells] = True
         return marks
 
-    def has_a_cell_twice(self) -> bool:
-        return bool(np.count_nonzero(self.marked(self.cell)) < len(self.cell))
+    def are_ordinary(self, first: int, last: int) -> bool:
+        """Whether the rows with these receipts are ordinary traffic: of revision 0, and each alone in its cell."""
+        if is_constant(self.blocks, "revision", 0) and np.count_nonzero(self._marked(self.cell)) == len(
+            self.cell
+        ):
+            return True
+        receipt = self.column("receipt")
+        is_new = (receipt >= first) & (receipt <= last)
+        new = self.cell[is_new]
+        marks = self._marked(new)
+        is_alone = np.count_nonzero(marks) == len(new) and not marks[self.cell[~is_new]].any()
+        return is_alone and not self.revision[is_new].any()
 
     def revisions_all_replace(self) -> bool:
         """Whether every revised row has one of revision 0 under it. This is the usual case, and quick to tell."""
-        revised = self.revision > 0
-        return bool(self.marked(self.cell[~revised])[self.cell[revised]].all())
+        plain = [is_constant([block], "revision", 0) for block in self.blocks]
+        count = plain.index(False) if False in plain else len(plain)
+        # Most of a day comes before its first revision, so that part need not be unpacked and sorted out.
+        start = sum(block.count for block in self.blocks[:count]) if isinstance(self._row, slice) else 0
+        revised = (column_of(self.blocks[count:], "revision") if start else self.revision) > 0
+        marks, rest = self._marked(self.cell[:start]), self.cell[start:]
+        marks[rest[~revised]] = True
+        return bool(marks[rest[revised]].all())
 
     def described(self, index: int) -> str:
         row = index if isinstance(self._row, slice) else int(self._row[index])
