@@ -29,6 +29,7 @@ class Standing(NamedTuple):
     waiting: int = 0
     oldest_waiting: datetime | None = None
     held: int = 0
+    in_review: int = 0
     unsent: int = 0
     oldest_unsent: datetime | None = None
 
@@ -50,6 +51,7 @@ class Standing(NamedTuple):
             waiting=len(waiting),
             oldest_waiting=_earliest(asked),
             held=len(runs) - len(waiting),
+            in_review=sum(bool(run.digest) for run in runs.values()),
             unsent=unsent + max(0, standing.refusals - number),
             oldest_unsent=_earliest(next_up),
         )
@@ -80,7 +82,8 @@ class Monitor:
         gauges: list[tuple[str, str, Callable[[], float]]] = [
             ("ready", "1 if this worker is ready.", lambda: not obstacle()),
             ("refusals", "Records refused so far.", lambda: self.standing.refusals),
-            ("held_runs", "Runs that lack an input.", lambda: self.standing.held),
+            ("held_runs", "Runs that lack an input or an approval.", lambda: self.standing.held),
+            ("runs_in_review", "Held runs that wait for an approval.", lambda: self.standing.in_review),
             (
                 "queued_runs",
                 "Runs that wait for records before their request.",

@@ -151,8 +151,8 @@ class Pipeline(ABC):
             self.monitor.standing = standing = await self.store(Standing.of)
             if self.feed.lease.token:
                 backoff.succeeded()
-            if self.until_idle and reached(stored, ends) and not (standing.waiting or standing.unsent):
-                return
+                if self.until_idle and reached(stored, ends) and not (standing.waiting or standing.unsent):
+                    return
             await asyncio.sleep(0.05)
             with suppress(TimeoutError):
                 async with asyncio.timeout(0.1 if self.until_idle else 0.5):

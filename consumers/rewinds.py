@@ -43,12 +43,13 @@ class Progress(msgspec.Struct, frozen=True, array_like=True):
     @classmethod
     def parse(cls, text: str) -> Self | None:
         try:
-            return msgspec.json.decode(text, type=cls)
+            return msgspec.json.decode(text.rstrip("\0"), type=cls)
         except msgspec.DecodeError:  # someone has set the offset with one of Kafka's tools
             return None
 
     def __str__(self) -> str:
-        return msgspec.json.encode(self).decode()
+        # confluent-kafka reads an offset's note as far as a null, and fails on what lies beyond it otherwise.
+        return msgspec.json.encode(self).decode() + "\0"
 
     def is_in(self, log: Log) -> bool:
         return log.head(self.position)[:2] == (self.position, self.hash)

@@ -1,21 +1,29 @@
 """One seeded schedule: a market is published to two workers while faults strike them, and then all is checked.
 
-The seed fixes the messages, their order and the faults. It cannot fix how the processes interleave.
+The seed fixes the messages, their order and the faults. It cannot fix how the processes interleave. At a
+documented stop the schedule does what the manual says, so every one must end with the undisturbed statements.
 """
 
-import os
+import json
 import random
+import re
 import signal
 import time
 from collections import Counter
 from itertools import groupby
 
-import psycopg
+from aiokafka import TopicPartition
+from confluent_kafka import ConsumerGroupTopicPartitions, Producer
 
+from consumers.monitor import Standing
+from consumers.rewinds import Progress
+from consumers.stored_offsets import StoredOffsets
+from ledger.store import receipts
+from ledger.store.log import LATEST, Log
+from tests.chaos.faults import AT_A_FINAL_RUN, AT_ANY_TIME, DURING_INTAKE, FAULTS
 from tests.consumers import sabotage
 from tests.consumers.outside import (
     PATIENCE,
-    Site,
     eventually,
     expected,
     lines_in,
@@ -27,25 +35,22 @@ from tests.consumers.outside import (
 from tests.support import case
 
 CASE = "whole-market"
-AT_A_FINAL_RUN = [
-    *(f"kill-{moment}-{work}" for moment in ("before", "after") for work in ("run", "relay")),
-    *("fail-before-run", "fail-after-run", "fail-before-relay", "freeze-before-relay"),
-]
-DURING_INTAKE = [
-    *(f"{action}-{moment}-intake" for action in ("kill", "fail") for moment in ("before", "after")),
-    *("freeze-ahead-intake", "freeze-before-intake", "kill", "kill", "kill", "rebalance", "rebalance"),
-    *("refuse-writes", "restart-broker", "restart-database"),
-]
-MOST_FAULTS = 6 + len(DURING_INTAKE)  # the case has six final runs
-# A worker frozen inside a transaction loses the store's lock after this long, not the usual two minutes.
-_IMPATIENT = "?options=-c%20idle_in_transaction_session_timeout%3D10s"
+FINAL_RUNS, MOST_FAULTS = 6, 50
+# The faults that cost little come more often. A JVM's start is the dearest.
+_WEIGHTS = dict.fromkeys(("kill", "drop-broker-link", "drop-database-link", "clean-election"), 4)
+_WEIGHTS |= {name: 3 for name in DURING_INTAKE if name.startswith(("kill-", "fail-"))}
+_WEIGHTS |= dict.fromkeys(("hang-broker-link", "hang-database-link", "refuse-writes"), 2) | {
+    "restart-broker": 0.5
+}
+# What a short schedule takes first.
+_OF_CLUSTERS = [name for name in FAULTS if re.search("election|promotion|link", name)]
 
 
 def _steps(draw):
     """The case in small parts, shuffled and repeated as far as its requests allow."""
     sent = []
     for are_requests, group in groupby(case(CASE)[0], lambda each: topic_of(each) == "runs"):
-        some, size = list(group), 1 if are_requests else 15
+        some, size = list(group), 1 if are_requests else 6
         if not are_requests:
             some += draw.sample(sent + some, 1 + len(some) // 5)
             draw.shuffle(some)
@@ -53,121 +58,187 @@ def _steps(draw):
         yield from ((are_requests, some[start : start + size]) for start in range(0, len(some), size))
 
 
+def some_faults(draw, count):
+    """Each of the cluster's faults once, if there is room, and the rest at random."""
+    faults = draw.sample(_OF_CLUSTERS, min(count, len(_OF_CLUSTERS)))
+    at_runs = min(FINAL_RUNS, count // 4) - sum(name in AT_A_FINAL_RUN for name in faults)
+    faults += draw.sample(list(AT_A_FINAL_RUN), max(0, min(at_runs, count - len(faults))))
+    others = [*DURING_INTAKE, *AT_ANY_TIME]
+    return faults + draw.choices(others, [_WEIGHTS.get(name, 1) for name in others], k=count - len(faults))
+
+
 class Schedule:
+    TIMEOUT = 2  # seconds, in place of each of the service's own
+
     def __init__(self, seed, folder, kafka, postgres, split_commit=False):
         self.draw, self.kafka, self.postgres = random.Random(seed), kafka, postgres
-        self.site, self.db = Site(kafka.address, folder), postgres.new_database()
+        self.site = kafka.site(folder)
+        self.db, linked = postgres.new_database()
+        limits = f"-c%20idle_in_transaction_session_timeout%3D{self.TIMEOUT}s%20-c%20lock_timeout%3D{self.TIMEOUT}s"
+        self._linked = (
+            f"{linked}?options={limits}&answer_timeout={self.TIMEOUT}&connect_timeout={self.TIMEOUT}"
+        )
+        self.db += "?target_session_attrs=read-write"
         self.armed = folder / f"{self.site.prefix}armed"
-        self.env = {"SABOTAGE": str(self.armed), "SABOTAGE_SPLIT": "1" * split_commit}
-        self.workers, self.struck = {}, Counter()
-
-    def some_faults(self, count):
-        at_runs = count * 6 // MOST_FAULTS
-        return self.draw.sample(AT_A_FINAL_RUN, at_runs) + self.draw.sample(DURING_INTAKE, count - at_runs)
+        self.env = {
+            "SABOTAGE": str(self.armed),
+            "SABOTAGE_SPLIT": "1" * split_commit,
+            "WESM_KAFKA_TIMEOUT": str(self.TIMEOUT + 1),
+            "WESM_KAFKA_SESSION_TIMEOUT": str(self.TIMEOUT),
+        }
+        self.partitions = [("metering", number) for number in range(6)]
+        self.partitions += [(topic, 0) for topic in ("reference", "claims", "runs", "ledger")]
+        self.workers, self.struck, self.seconds = {}, Counter(), Counter()
+        self.documented, self.resumed = set(), Counter()  # the stops that the faults so far may cause
+        self._ends, self._invoiced = {}, []
+        quick = {
+            "linger.ms": 0,
+            "topic.metadata.refresh.fast.interval.ms": 50,
+            "reconnect.backoff.max.ms": 200,
+        }
+        self._producer = Producer(self.site.options | quick | {"request.timeout.ms": 3000})
 
     def run(self, faults):
         """Gives what is wrong afterwards."""
         steps = list(_steps(self.draw))
+        plan = self._plan(steps, faults)
+        try:
+            self.site.command("run", "--until-idle", "--db", self.db)  # makes the topics
+            for n, (_, messages) in enumerate(steps):
+                if not (fault := plan.get(n)):
+                    self.publish(messages)
+                    continue
+                self.wait(
+                    lambda: all(w.said("partitions.assigned") for w in self.workers.values()), "the workers"
+                )
+                began = time.monotonic()
+                FAULTS[fault](self, messages)
+                self.struck[fault] += 1
+                self.seconds[fault] += time.monotonic() - began
+            self.await_idle()
+            self.kafka.await_in_sync(self.site)
+            return list(self._wrong())
+        finally:
+            self.site.close()
+            self._clear_away()
+
+    def _clear_away(self):
+        """Or each schedule would slow the brokers and the standby for those after it."""
+        for topic in (*dict(self.partitions), "rejected"):
+            self.site.delete(topic)
+        self.postgres.primary.drop_database(self.db)
+
+    def _plan(self, steps, faults):
         finals = [n for n, (asks, some) in enumerate(steps) if asks and some[0]["data"]["run"] == "final"]
         others = [n for n, (asks, _) in enumerate(steps) if not asks]
         self.draw.shuffle(finals)
         self.draw.shuffle(others)
-        plan = {(finals if fault in AT_A_FINAL_RUN else others).pop(): fault for fault in faults}
-        try:
-            self.site.command("run", "--until-idle", "--db", self.db)  # makes the topics
-            for n, (_, messages) in enumerate(steps):
-                self._revive()
-                if fault := plan.get(n):
-                    self._inject(fault, messages)
-                    self.struck[fault] += 1
-                else:
-                    self._publish(messages)
-            self._revive()
-            # It ends only when the partitions of the other two are read as well.
-            self.site.command("run", "--until-idle", "--db", self.db)
-            return list(self._wrong())
-        finally:
-            self.site.close()
+        plan = {finals.pop(): fault for fault in faults if fault in AT_A_FINAL_RUN}
+        for fault in (fault for fault in faults if fault not in AT_A_FINAL_RUN):
+            at_a_run = finals and fault in AT_ANY_TIME and self.draw.random() < 0.3
+            plan[(finals if at_a_run else others).pop()] = fault
+        return plan
 
-    def _revive(self):
+    def publish(self, messages, partition=None):
+        """As a careful publisher does: with acks=all, and each request saying what came before it."""
+        failures = []
+
+        def delivered(error, record):
+            failures.extend([error] if error else [])
+            self._ends[f"{record.topic()}/{record.partition()}"] = (record.offset() or 0) + 1
+
+        for each in messages:
+            topic = topic_of(each)
+            number = self.draw.randrange(6) if topic == "metering" and partition is None else 0
+            names = (f"{self.site.prefix}{name}/{n}" for name, n in self.partitions[:-1])
+            cut = (
+                {"wesm-cut": json.dumps({n: self._ends.get(n, 0) for n in names})} if topic == "runs" else {}
+            )
+            self._producer.produce(
+                self.site.prefix + topic,
+                json.dumps(each),
+                partition=number,
+                headers=cut,
+                on_delivery=delivered,
+            )
+        assert not self._producer.flush(PATIENCE) and not failures, failures
+
+    def some_worker(self):
+        return self.workers[self.draw.choice(("one", "two"))]
+
+    def wait(self, look, what):
+        eventually(lambda: self._supervise() or look(), f"{what}; the logs are in {self.site.folder}")
+
+    def _supervise(self):
         for name in ("one", "two"):
-            if (worker := self.workers.get(name)) is None or worker.poll() is not None:
-                assert worker is None or worker.returncode in (0, -signal.SIGKILL), worker.text
-                flags = "--db", self.db + _IMPATIENT, "--worker", name
-                self.workers[name] = self.site.start("run", *flags, prepare=sabotage.install, env=self.env)
+            if (worker := self.workers.get(name)) and worker.poll() is None:
+                continue
+            if worker and worker.poll() not in (0, -signal.SIGKILL):
+                self._resume(worker)
+            flags = "--db", self._linked, "--worker", name
+            self.workers[name] = self.site.start("run", *flags, prepare=sabotage.install, env=self.env)
 
-    def _publish(self, messages):
-        for topic, some in groupby(sorted(messages, key=topic_of), topic_of):
-            self.site.put(topic, *some, partition=self.draw.randrange(6 if topic == "metering" else 1))
-        time.sleep(0.002)  # so that the broker's clock puts what follows a request after it
-
-    def _await(self, look, what):
-        eventually(lambda: self._revive() or look(), f"{what}; the logs are in {self.site.folder}")
-
-    def _spring(self, fault, messages):
-        sabotage.arm(self.armed, fault)
-        self._publish(messages)
-        self._await(lambda: not self.armed.exists(), fault)
-
-    def _inject(self, fault, messages):
-        self._await(lambda: all(w.said("partitions.assigned") for w in self.workers.values()), "the workers")
-        victim, delay = self.workers[self.draw.choice(("one", "two"))], self.draw.random() ** 3 / 3
-        if fault == "rebalance":
-            self._spring("stall-ahead-intake", messages)
-            victim.terminate()
-            victim.wait(PATIENCE)
-        elif fault == "refuse-writes":
-            self._refuse_writes(messages)
-        elif fault.count("-") == 2:
-            self._spring(fault, messages)
-            if fault.startswith("freeze"):
-                self._thaw_once_replaced()
-        else:
-            self._publish(messages)
-            time.sleep(delay)
-            if fault == "kill":
-                victim.end()
-            elif fault == "restart-broker":
-                self.kafka.kill()
-                self.kafka.start()
-            else:
-                self.postgres.crash()
-                self.postgres.start()
-
-    def _refuse_writes(self, messages):
-        def failures():
-            return sum(worker.text.count("violates check constraint") for worker in self.site.started)
-
-        before = failures()
-        with psycopg.connect(self.db, autocommit=True) as connection:
-            connection.execute("ALTER TABLE stored_events ADD CONSTRAINT no_room CHECK (false) NOT VALID")
-            self._publish(messages)
-            self._await(lambda: failures() > before, "a failing write")
-            connection.execute("ALTER TABLE stored_events DROP CONSTRAINT no_room")
-
-    def _thaw_once_replaced(self):
-        def stopped():
-            flags = os.WSTOPPED | os.WNOHANG | os.WNOWAIT
-            return [
-                w for w in self.workers.values() if w.poll() is None and os.waitid(os.P_PID, w.pid, flags)
-            ]
-
-        (frozen,) = eventually(stopped)
-        self._await(
-            lambda: any(len(w.partitions) == 9 for w in self.workers.values() if w is not frozen),
-            "a takeover",
+    def _resume(self, worker):
+        stop = re.search(
+            r"wesm-kafka resume (\w+)", "".join(each["message"] for each in worker.said("stopped"))
         )
-        frozen.thaw()
+        assert stop and stop[1] in self.documented, (
+            f"a stop with no cause, in {worker.file}: {worker.text[-2000:]}"
+        )
+        operator = self.site.start("resume", stop[1], "--db", self.db)
+        if operator.wait(PATIENCE):  # the other worker's stop was the same one
+            assert "there is no stop" in operator.text, operator.text
+        else:
+            self.resumed[stop[1]] += 1
+
+    def await_resumed(self, stop):
+        before = self.resumed[stop]
+        self.wait(lambda: self.resumed[stop] > before, f"the stop `{stop}`")
+
+    def _look(self, at):
+        with Log.open(self.db, read_only=True) as log:
+            return at(log)
+
+    def position(self):
+        return self._look(lambda log: log.head().position)
+
+    def position_told(self):
+        """The furthest position of the store that the workers have told their group of."""
+        group = ConsumerGroupTopicPartitions(self.workers["one"].until("started")["group"])
+        (answer,) = self.site.admin.list_consumer_group_offsets([group]).values()
+        notes = (Progress.parse(each.metadata or "") for each in answer.result(PATIENCE).topic_partitions)
+        return max(
+            filter(None, notes), key=lambda note: note.recorded, default=Progress(0, b"", None, 0)
+        ).position
+
+    def await_stored(self):
+        def is_stored(log):
+            marks = StoredOffsets(log, map(_partition, self._ends)).stored(log)
+            return all(marks[_partition(name)] >= end for name, end in self._ends.items())
+
+        self.wait(lambda: self._look(is_stored), "the messages to be stored")
+
+    def await_idle(self):
+        def is_idle(log):
+            standing = Standing.of(log)
+            return not (standing.waiting or standing.unsent)
+
+        self.await_stored()
+        self.wait(lambda: self._look(is_idle), "the runs to be published")
+
+    def invoice(self):
+        """Invoicing keeps whatever it has once read, even if Kafka then loses it."""
+        self._invoiced += self.site.read("ledger")
 
     def _wrong(self):
         wanted, published = expected(CASE), len(case(CASE)[0])
-        with psycopg.connect(self.db) as connection:
-            (stored,) = connection.execute("SELECT count(*) FROM receipts").fetchone()
-        if stored != published:
+        batches = self._look(lambda log: list(receipts.batches_backwards(log, LATEST)))
+        if (stored := sum(len(each.senders.ids) - len(each.repeats) for each in batches)) != published:
             yield f"the store has {stored} of {published} messages"
         if statements(self.db) != wanted:
             yield "the statements are not those of an undisturbed run"
-        if lines_of(self.site.read("ledger")) != lines_in(wanted):
+        self.invoice()
+        if lines_of(self._invoiced) != lines_in(wanted):  # which also fails on two versions of an event
             yield "invoicing does not have every line once"
         if self.site.read("rejected"):
             yield "a good record was rejected"
@@ -175,3 +246,8 @@ class Schedule:
         if statements(mirror) != wanted:
             yield "a mirror has other statements"
         yield from problems(self.db)
+
+
+def _partition(name):
+    topic, _, number = name.rpartition("/")
+    return TopicPartition(topic, int(number))

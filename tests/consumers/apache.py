@@ -75,7 +75,6 @@ class ApacheKafka:
             f"-Xmx{self.heap}",
             "-XX:+UseSerialGC",
             "-XX:TieredStopAtLevel=1",
-            "-XX:-BytecodeVerificationRemote",
         ]
         options += ["-cp", f"{jars()}/*:{self.classes}".rstrip(":")]
         with (self.folder / "kafka.log").open("ab") as output:

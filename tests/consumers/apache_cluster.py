@@ -120,11 +120,13 @@ class ApacheCluster:
         eventually(elected, "an election")
 
     @contextmanager
-    def losing(self, site, topic, partition=0):
+    def losing(self, site, topic, partition=0, spare=None):
         """What the partition takes meanwhile is acknowledged by its leader alone, and lost in an unclean election."""
         site.configure(topic, {"min.insync.replicas": "1", "unclean.leader.election.enable": "true"})
         self.await_in_sync(site)
         leader = site.layout(topic, partition).leader
+        if spare and site.layout(spare).leader == leader:  # it must go on taking records
+            self.lead(site, spare, 0, leader % 3 + 1)
         self.replica_links[leader].drop()
         try:
             yield leader

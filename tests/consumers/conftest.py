@@ -1,11 +1,13 @@
 """These tests run on the embedded broker, or on Apache Kafka if WESM_TEST_BROKER is `apache`."""
 
 import os
+import subprocess
+from pathlib import Path
 
 import pytest
 
 from consumers import embedded
-from tests.consumers.apache import ApacheKafka
+from tests.consumers.apache import ApacheKafka, jars
 from tests.consumers.outside import Site
 
 ON_APACHE = os.environ.get("WESM_TEST_BROKER") == "apache"
@@ -14,7 +16,10 @@ collect_ignore_glob = [] if ON_APACHE else ["test_apache_*.py"]
 
 @pytest.fixture(scope="session")
 def apache(tmp_path_factory):
-    with ApacheKafka(tmp_path_factory.mktemp("kafka")) as kafka:
+    folder, policy = tmp_path_factory.mktemp("kafka"), Path(__file__).with_name("Policy.java")
+    subprocess.run(["javac", "-proc:none", "-cp", f"{jars()}/*", "-d", folder, policy], check=True)
+    settings = {"create.topic.policy.class.name": "Policy", "log.cleaner.backoff.ms": 200}
+    with ApacheKafka(folder, settings, heap="512m", classes=folder) as kafka:
         yield kafka
 
 

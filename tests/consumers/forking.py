@@ -55,5 +55,8 @@ class Forked:
         assert self.poll() is not None, f"it is still running; see {self.file}"
         return self.poll()
 
+    def freeze(self):
+        os.kill(self.pid, signal.SIGSTOP)
+
     def thaw(self):
         os.kill(self.pid, signal.SIGCONT)

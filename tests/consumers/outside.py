@@ -2,13 +2,14 @@
 
 import json
 import time
+from contextlib import suppress
 from functools import cached_property
 from types import SimpleNamespace
 from urllib.error import HTTPError
 from urllib.request import ProxyHandler, build_opener
 from uuid import uuid4
 
-from confluent_kafka import Consumer, Producer, TopicPartition
+from confluent_kafka import Consumer, ConsumerGroupTopicPartitions, KafkaException, Producer, TopicPartition
 from confluent_kafka.admin import AdminClient, AlterConfigOpType, ConfigEntry, ConfigResource, NewTopic
 
 from consumers import settings
@@ -17,15 +18,18 @@ from consumers.send import send
 from consumers.service import Service, resume
 from consumers.worker import Worker
 from ledger.api import Ledger
+from ledger.errors import LedgerError
 from ledger.messages.inbound import Record, parse
 from ledger.messages.origin import Origin
+from ledger.store.backup import back_up, restore
+from ledger.store.log import Log
 from tests.consumers.forking import Forked
 from tests.support import case, figures
 
 PATIENCE = 120  # seconds; it only bounds a test that has already failed
 LINE_TYPES = {"wesm.rebate.deducted", "wesm.interest.accrued", "wesm.installment.billed", "wesm.line.posted"}
 _TOPICS = {  # by the type's second word, from the contract
-    "reference": "participant resource pool tbill settings intervention",
+    "reference": "participant resource pool tbill tax_status settings intervention",
     "metering": "readings prices contracts flows dispatch surplus",
     "claims": "compensation claim",
     "runs": "settlement",
@@ -63,6 +67,20 @@ def problems(db):
 def status(db):
     with Ledger(db, read_only=True) as ledger:
         return ledger.status()
+
+
+def copied(source, target):
+    """A store as if restored later from a backup taken now."""
+    with Log.open(source) as log:
+        back_up(log, file := target.with_suffix(".backup"), lambda *_: None)
+    with Log.open(str(file)) as backup, Log.open(str(target), create=True) as log:
+        restore(backup, log, lambda *_: None)
+    return str(target)
+
+
+def actions(db):
+    with Log.open(db) as log:
+        return [row.body.action for row in log.stream("operator")]
 
 
 def lines_of(events):
@@ -221,15 +239,32 @@ class Site:
 
     def read(self, topic):
         """Every event on a topic's first partition."""
+        return [json.loads(record.value()) for record in self.records(topic)]
+
+    def group(self, db):
+        with Log.open(db, read_only=True) as log:
+            return f"{self.prefix}store-{log.meta('group')}"
+
+    def committed(self, db):
+        """The offsets that Kafka's own tools show for a store's group."""
+        with suppress(LedgerError, KafkaException):  # there may be no store or no coordinator yet
+            (answer,) = self.admin.list_consumer_group_offsets(
+                [ConsumerGroupTopicPartitions(self.group(db))]
+            ).values()
+            found = answer.result(PATIENCE).topic_partitions
+            return {f"{p.topic.removeprefix(self.prefix)}/{p.partition}": p.offset for p in found}
+        return {}
+
+    def records(self, topic, count=None):
         consumer = Consumer(
             self.options | {"group.id": uuid4().hex, "enable.auto.commit": False, "fetch.wait.max.ms": 10}
         )
         start, end = consumer.get_watermark_offsets(TopicPartition(self.prefix + topic, 0), PATIENCE)
         consumer.assign([TopicPartition(self.prefix + topic, 0, start)])
-        records = consumer.consume(end - start, PATIENCE) if end > start else []
+        records = consumer.consume(count, PATIENCE) if (count := count or end - start) else []
         consumer.close()
-        assert len(records) == end - start
-        return [json.loads(record.value()) for record in records]
+        assert len(records) == count
+        return records
 
     def command(self, *arguments, status=0, **options):
         done = self.start(*arguments, **options)

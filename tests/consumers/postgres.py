@@ -10,6 +10,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 import psycopg
+from psycopg.conninfo import conninfo_to_dict
 
 from consumers.embedded import HOST, await_port, free_port
 from tests.consumers.links import Link
@@ -55,7 +56,8 @@ class PostgreSQL:
 
     def crash(self):
         """End it with no checkpoint, so that the next start must recover."""
-        self._control("stop", "--mode", "immediate")
+        if (self._server.pgdata / "postmaster.pid").exists():
+            self._control("stop", "--mode", "immediate")
 
     def shut_down(self):
         """End it once a standby that is connected has everything."""
@@ -67,6 +69,10 @@ class PostgreSQL:
     def value(self, sql):
         with psycopg.connect(self.url(), autocommit=True) as connection:
             return connection.execute(sql).fetchone()[0]
+
+    def drop_database(self, url):
+        with psycopg.connect(self.url(), autocommit=True) as connection:
+            connection.execute(f"DROP DATABASE {conninfo_to_dict(url)['dbname']} WITH (FORCE)")
 
     def url(self, name="postgres"):
         return f"postgresql://postgres@{HOST}:{self.port}/{name}"

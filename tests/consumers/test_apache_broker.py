@@ -1,12 +1,17 @@
 """What only a real broker shows: eviction, outages, transactions and size limits."""
 
 import json
+import time
+from uuid import uuid4
 
+import pytest
 from confluent_kafka import Producer
 
 from ledger.api import Ledger
+from ledger.errors import LedgerError
 from tests.consumers import sabotage
 from tests.consumers.outside import (
+    Site,
     eventually,
     expected,
     lines_in,
@@ -19,13 +24,14 @@ from tests.consumers.outside import (
 from tests.support import case, message, write_messages
 
 POOL, _ = case("pool")
+QUICK = {"WESM_KAFKA_SESSION_TIMEOUT": "4"}
 
 
 async def test_a_frozen_worker_is_replaced_and_cannot_commit_when_it_wakes(site, postgres, tmp_path):
     db = postgres()
     await site.send(*POOL)
     sabotage.arm(armed := tmp_path / "armed", "freeze-ahead-intake")
-    frozen = site.start("run", "--db", db, prepare=sabotage.install, env={"SABOTAGE": str(armed)})
+    frozen = site.start("run", "--db", db, prepare=sabotage.install, env={"SABOTAGE": str(armed)} | QUICK)
     eventually(lambda: not armed.exists())
     survivor = site.start("run", "--db", db)
     eventually(lambda: statements(db) == expected("pool"))
@@ -44,7 +50,7 @@ async def test_a_frozen_worker_is_replaced_and_cannot_commit_when_it_wakes(site,
 async def test_a_worker_keeps_its_place_in_the_group_during_a_long_run(site, sqlite, tmp_path):
     await site.send(*POOL[:8])
     sabotage.arm(armed := tmp_path / "armed", "dawdle-before-run")
-    worker = site.start("run", "--db", sqlite, prepare=sabotage.install, env={"SABOTAGE": str(armed)})
+    worker = site.start("run", "--db", sqlite, prepare=sabotage.install, env={"SABOTAGE": str(armed)} | QUICK)
     worker.until("events.published")
     await site.send(*POOL[8:10])
     worker.until("events.published", times=2)
@@ -98,3 +104,70 @@ async def test_a_statement_for_20000_participants_fits_a_topic_with_the_default_
     assert len(json.dumps(events[-1])) > 2**20
     lines = lines_of(events)["2025-01"]
     assert {line["participant"]: line["amount"] for line in lines} == dict.fromkeys(names, "10.00")
+
+
+async def test_a_run_sees_what_was_sent_before_it_in_its_own_transaction_and_nothing_later(site, sqlite):
+    await site.send(*POOL[:6], message("surplus.computed", **POOL[6]["data"] | {"amount": "1.00"}))
+    producer = Producer(site.options | {"transactional.id": site.prefix})
+    producer.init_transactions(60)
+    producer.begin_transaction()
+    # A client sends each partition's records when it likes, so the request may reach the broker first.
+    for topic, each in (
+        ("runs", POOL[7]),
+        ("metering", message("surplus.computed", **POOL[6]["data"], revision=1)),
+    ):
+        producer.produce(site.prefix + topic, json.dumps(each), partition=0)
+        producer.flush(60)
+        time.sleep(0.01)
+    producer.commit_transaction(60)
+    time.sleep(1)  # the brokers write its markers afterwards
+    site.put("metering", message("surplus.computed", **POOL[6]["data"] | {"amount": "2.00", "revision": 2}))
+    await site.catch_up(sqlite)
+    assert statements(sqlite) == {"2025-01": expected("pool")["2025-01"]}
+
+
+async def test_records_that_compaction_removed_unread_are_a_stop(site, sqlite):
+    eager = {"cleanup.policy": "compact", "segment.ms": "1", "min.cleanable.dirty.ratio": "0"}
+    site.create("reference", config=eager)
+    site.put("reference", POOL[0], key=b"first")
+    await site.catch_up(sqlite)
+    site.put("reference", *POOL[1:3], key=b"shared")
+
+    def is_compacted():
+        site.put("reference", POOL[0], key=uuid4().bytes)  # only a closed segment is cleaned
+        return [record.offset() for record in site.records("reference", 2)] == [0, 2]
+
+    eventually(is_compacted)
+    with pytest.raises(
+        LedgerError, match=r"compaction has removed records among offsets 1 to .*resume expired"
+    ):
+        await site.catch_up(sqlite)
+    site.configure("reference", {"cleanup.policy": "delete"})
+    await site.resume("expired", sqlite)
+    site.publish(*POOL[:8])
+    await site.catch_up(sqlite)
+    assert statements(sqlite) == {"2025-01": expected("pool")["2025-01"]}
+
+
+async def test_refusals_go_to_a_compacted_topic_too(site, sqlite, capsys):
+    site.create("rejected", config={"cleanup.policy": "compact"})
+    site.create("metering")
+    site.put("metering", b"junk", b"junk")
+    await site.catch_up(sqlite)
+    assert len({record.key() for record in site.records("rejected")}) == 2
+    assert "kafka.failed" not in capsys.readouterr().err
+
+
+async def test_a_setting_that_the_clusters_policy_fixes_is_left_to_it(site, sqlite):
+    site = Site(site.address, site.folder, f"managed-{site.prefix}")
+    await site.catch_up(sqlite)
+    assert site.settings("ledger")["retention.ms"] == "-1"
+
+
+def test_a_topic_that_the_clusters_policy_refuses_is_named_with_its_reason(site, sqlite):
+    site.flags[-1] = f"forbidden-{site.prefix}"
+    said = site.start("run", "--db", sqlite).until("kafka.failed")["message"]
+    assert "policy refuses it (ask the platform team)" in said and "is running" not in said
+    assert (
+        "ask the platform team" in site.command("doctor", "--db", sqlite, "--format", "csv", status=1).stdout
+    )

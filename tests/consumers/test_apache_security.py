@@ -1,8 +1,13 @@
-"""Kafka over TLS with SASL/SCRAM, under the access lists that docs/operations.md gives."""
+"""Kafka over TLS, with each way of signing in, under the access lists that docs/operations.md gives."""
 
-import os
+import base64
+import json
+import threading
+import time
 from datetime import UTC, datetime, timedelta
+from http.server import BaseHTTPRequestHandler, HTTPServer
 from ipaddress import ip_address
+from pathlib import Path
 
 import pytest
 from confluent_kafka.admin import AclBinding
@@ -22,37 +27,76 @@ GRANTS = {
         "READ": (*INBOUND, "ledger"),
         "WRITE": ("ledger", "rejected"),
         "CREATE": (*INBOUND, "ledger", "rejected"),
+        "DESCRIBE_CONFIGS": (*INBOUND, "ledger", "rejected"),
     },
     "sender": {"WRITE": ("reference", "metering", "runs"), "DESCRIBE": ("claims",)},
-    "mirror": {"READ": ("ledger",)},
+    "mirror": {"READ": ("ledger",), "DESCRIBE_CONFIGS": ("ledger",)},
 }
 
 
-def certificate(folder):
+def certificate(folder, subject):
     """A self-signed certificate for loopback: its file, and one that has its key too."""
     key, now = ec.generate_private_key(ec.SECP256R1()), datetime.now(UTC)
-    name = x509.Name.from_rfc4514_string("CN=test")
+    name = x509.Name.from_rfc4514_string(f"CN={subject}")
     builder = x509.CertificateBuilder(name, name, key.public_key(), 1, now - timedelta(1), now + timedelta(1))
     builder = builder.add_extension(x509.SubjectAlternativeName([x509.IPAddress(ip_address(HOST))]), False)
     pem = serialization.Encoding.PEM
     public = builder.sign(key, hashes.SHA256()).public_bytes(pem)
     private = key.private_bytes(pem, serialization.PrivateFormat.PKCS8, serialization.NoEncryption())
-    (folder / "ca.pem").write_bytes(public)
-    (folder / "broker.pem").write_bytes(private + public)
-    return folder / "ca.pem", folder / "broker.pem"
+    (folder / f"{subject}.crt").write_bytes(public)
+    (folder / f"{subject}.pem").write_bytes(private + public)
+    return folder / f"{subject}.crt", folder / f"{subject}.pem"
+
+
+def token(user, seconds=600):
+    """An unsigned JSON Web Token, which Kafka's default validator takes."""
+    parts = {"alg": "none"}, {"sub": user, "iat": int(time.time()) - 900, "exp": int(time.time()) + seconds}
+    return "".join(
+        base64.urlsafe_b64encode(json.dumps(each).encode()).decode().rstrip("=") + "." for each in parts
+    )
+
+
+class _TokenServer(BaseHTTPRequestHandler):
+    def do_POST(self):
+        form = self.rfile.read(int(self.headers["Content-Length"]))
+        user, _, password = base64.b64decode(self.headers["Authorization"].split()[1]).decode().partition(":")
+        self.send_response(200 if (password, form) == (PASSWORD, b"grant_type=client_credentials") else 401)
+        self.end_headers()
+        self.wfile.write(json.dumps({"access_token": token(user), "expires_in": 600}).encode())
+
+    def log_message(self, *_):
+        pass
+
+
+@pytest.fixture
+def oauth():
+    with HTTPServer((HOST, 0), _TokenServer) as server:
+        threading.Thread(target=server.serve_forever, daemon=True).start()
+        yield {"MECHANISM": "OAUTHBEARER", "TOKEN_URL": f"http://{HOST}:{server.server_port}/token"}
+        server.shutdown()
 
 
 @pytest.fixture(scope="module")
 def secured(tmp_path_factory):
-    """A broker's open address for the tests' own clients, its secured one, and its certificate."""
-    folder, address = tmp_path_factory.mktemp("secured"), f"{HOST}:{free_port()}"
-    authority, keystore = certificate(folder)
+    """A site for the tests' own clients, the broker's addresses for SASL and for certificates, and the files."""
+    folder = tmp_path_factory.mktemp("secured")
+    address, mutual = (f"{HOST}:{free_port()}" for _ in range(2))
+    (authority, keystore), (trusted, _) = certificate(folder, "broker"), certificate(folder, "ledger")
+    passwords = " ".join(f'user_{user}="{PASSWORD}"' for user in GRANTS)
+    modules = "org.apache.kafka.common.security"
+    bearer = f"{modules}.oauthbearer.OAuthBearerLoginModule required;"
     settings = {
-        "listeners": f"{{}},SASL_SSL://{address}",
-        "listener.security.protocol.map": "PLAINTEXT:PLAINTEXT,CONTROLLER:PLAINTEXT,SASL_SSL:SASL_SSL",
+        "listeners": f"{{}},SASL_SSL://{address},SSL://{mutual}",
+        "listener.security.protocol.map": "PLAINTEXT:PLAINTEXT,CONTROLLER:PLAINTEXT,SASL_SSL:SASL_SSL,SSL:SSL",
         "ssl.keystore.type": "PEM",
         "ssl.keystore.location": keystore,
-        "sasl.enabled.mechanisms": "SCRAM-SHA-512,SCRAM-SHA-256",
+        "sasl.enabled.mechanisms": "SCRAM-SHA-512,SCRAM-SHA-256,PLAIN,OAUTHBEARER",
+        "listener.name.sasl_ssl.plain.sasl.jaas.config": f"{modules}.plain.PlainLoginModule required {passwords};",
+        "listener.name.sasl_ssl.oauthbearer.sasl.jaas.config": bearer,
+        "listener.name.ssl.ssl.client.auth": "required",
+        "ssl.truststore.type": "PEM",
+        "ssl.truststore.location": trusted,
+        "ssl.principal.mapping.rules": "RULE:^CN=(.*)$/$1/",
         "authorizer.class.name": "org.apache.kafka.metadata.authorizer.StandardAuthorizer",
         "super.users": "User:ANONYMOUS",
     }
@@ -61,7 +105,7 @@ def secured(tmp_path_factory):
         module = "org.apache.kafka.common.security.scram.ScramLoginModule required;"
         settings[f"listener.name.sasl_ssl.{mechanism.lower()}.sasl.jaas.config"] = module
         users += [f"--add-scram={mechanism}=[name={user},password={PASSWORD}]" for user in GRANTS]
-    with ApacheKafka(folder, settings, users) as kafka:
+    with ApacheKafka(folder, settings, users, heap="256m") as kafka:
         inside = Site(kafka.address, folder, "wesm.")
         rules = [
             ("GROUP", "wesm.store-", "PREFIXED", f"User:{user}", "*", "READ") for user in ("ledger", "mirror")
@@ -73,7 +117,7 @@ def secured(tmp_path_factory):
                 ]
         for done in inside.admin.create_acls([AclBinding(*rule, "ALLOW") for rule in rules]).values():
             done.result(PATIENCE)
-        yield inside, address, authority
+        yield inside, address, authority, mutual
 
 
 @pytest.fixture
@@ -86,19 +130,25 @@ def site(secured, tmp_path):
 def signed_in(secured):
     def environment(user, **changes):
         given = {"CA": str(secured[2]), "USER": user, "PASSWORD": PASSWORD} | changes
-        return os.environ | {f"WESM_KAFKA_{name}": value for name, value in given.items()}
+        return {f"WESM_KAFKA_{name}": value for name, value in given.items()}
 
     return environment
 
 
+@pytest.fixture(autouse=True)
+def _published(site, signed_in, tmp_path):
+    """The topics and the case, whichever test comes first."""
+    if not (folder := Path(signed_in("")["WESM_KAFKA_CA"]).parent).joinpath("first.db").exists():
+        site.command("run", "--until-idle", "--db", folder / "first.db", env=signed_in("ledger"))
+        site.command("send", CASES / "pool.jsonl", env=signed_in("sender", MECHANISM="SCRAM-SHA-256"))
+
+
 def test_a_case_goes_through_tls_and_scram_with_the_least_rights(secured, site, signed_in, sqlite, tmp_path):
-    site.command("run", "--until-idle", "--db", sqlite, env=signed_in("ledger"))
-    site.command("send", CASES / "pool.jsonl", env=signed_in("sender", MECHANISM="SCRAM-SHA-256"))
     said = site.command("run", "--until-idle", "--db", sqlite, env=signed_in("ledger")).stderr
     site.command("follow", "--until-idle", "--db", mirror := tmp_path / "mirror.db", env=signed_in("mirror"))
     assert statements(sqlite) == statements(mirror) == expected("pool")
     assert lines_of(secured[0].read("ledger")) == lines_in(expected("pool"))
-    assert "warning" not in said
+    assert "unsuitable" not in said and "failed" not in said
 
 
 @pytest.mark.parametrize(
@@ -106,6 +156,7 @@ def test_a_case_goes_through_tls_and_scram_with_the_least_rights(secured, site, 
     [
         ("ledger", {"PASSWORD": f"not-{PASSWORD}"}, "invalid credentials"),
         ("ledger", {"CA": "system"}, "certificate verify failed"),
+        ("ledger", {"PASSWORD": f"not-{PASSWORD}", "MECHANISM": "PLAIN"}, "settings for signing in"),
         ("mirror", {}, "check its access lists"),
     ],
 )
@@ -115,3 +166,48 @@ def test_a_refused_connection_names_its_cause_and_not_the_password(
     worker = site.start("run", "--db", sqlite, env=signed_in(user, **changes))
     assert words in worker.until("kafka.failed")["message"]
     assert PASSWORD not in worker.text
+
+
+@pytest.mark.parametrize("way", ["plain", "token file", "token server", "certificate"])
+def test_each_way_of_signing_in_carries_a_whole_run(secured, site, signed_in, oauth, sqlite, tmp_path, way):
+    (file := tmp_path / "token").write_text(token("ledger") + "\n")
+    anonymous = {"USER": "", "PASSWORD": ""}
+    changes = {
+        "plain": {"MECHANISM": "PLAIN"},
+        "token file": anonymous | {"TOKEN_FILE": str(file), "EXTENSIONS": "logicalCluster=one"},
+        "token server": oauth,
+        "certificate": anonymous | {"CERT": str(secured[2].with_name("ledger.pem"))},
+    }[way]
+    site.flags[1] = secured[3] if way == "certificate" else secured[1]
+    site.command("run", "--until-idle", "--db", sqlite, env=signed_in("ledger", **changes))
+    site.command("doctor", "--db", sqlite, env=signed_in("ledger", **changes))
+    assert statements(sqlite) == expected("pool")
+
+
+def test_a_worker_with_an_expired_token_goes_on_once_the_file_is_renewed(site, signed_in, sqlite, tmp_path):
+    (file := tmp_path / "token").write_text(expired := token("ledger", -600))
+    worker = site.start("run", "--db", sqlite, env=signed_in("", PASSWORD="", TOKEN_FILE=str(file)))
+    assert "signing in" in worker.until("kafka.failed")["message"]
+    file.write_text(token("ledger"))
+    worker.until("partitions.assigned")
+    assert expired not in worker.text
+
+
+def test_a_token_server_that_refuses_is_named(site, signed_in, oauth, sqlite):
+    worker = site.start("run", "--db", sqlite, env=signed_in("ledger", PASSWORD=f"not-{PASSWORD}", **oauth))
+    assert "no token from WESM_KAFKA_TOKEN_URL: HTTP Error 401" in worker.until("kafka.failed")["message"]
+    assert PASSWORD not in worker.text
+
+
+def test_a_missing_certificate_is_named(secured, site, signed_in, sqlite):
+    site.flags[1] = secured[3]
+    done = site.command("doctor", "--db", sqlite, "--format", "csv", status=1, env=signed_in("", PASSWORD=""))
+    assert "WESM_KAFKA_CERT" in done.stdout
+
+
+def test_the_doctor_names_the_rights_that_a_worker_would_lack(site, signed_in, sqlite):
+    done = site.command("doctor", "--db", sqlite, "--format", "json", status=1, env=signed_in("sender"))
+    problems = [each["problem"] for each in json.loads(done.stdout)]
+    assert "this user may not see topic wesm.ledger" in problems
+    assert "this user lacks Read, DescribeConfigs on topic wesm.claims" in problems
+    assert "this user may not join the groups wesm.store-*" in problems

@@ -18,11 +18,14 @@ from psycopg.conninfo import conninfo_to_dict
 from consumers import retry, settings
 from consumers.embedded import HOST, free_port
 from ledger.errors import LedgerError
+from ledger.messages.inbound import Record, parse
+from ledger.messages.origin import Origin
+from ledger.settlement.facts.intake import take
 from ledger.store.log import Log
 from tests.consumers import sabotage
 from tests.consumers.outside import PATIENCE, Site, eventually, expected, fetch, statements
 from tests.consumers.sabotage import impatient
-from tests.support import CASES, case, feed
+from tests.support import CASES, case, feed, message
 
 POOL, _ = case("pool")
 SECRET = "hunter2-s3cret"
@@ -166,3 +169,28 @@ def test_the_manuals_commands_for_a_broker_and_a_database_work(site, postgres, t
     ] == []
     assert statements(url) == statements(tmp_path / "mirror.db") == expected("pool")
     assert [site.partitions(name) for name in ("metering", "ledger")] == [6, 1]
+
+
+def test_findings_and_notices_are_logged_and_counted(site, sqlite):
+    unheard_of = message("tbill.published", effective="2025-01-06", percent="55")
+    replaces_nothing = message("participant.registered", participant="DU-Z", role="du", revision=1)
+    site.publish(*POOL[:8], unheard_of, replaces_nothing)
+    worker = site.start("run", "--db", sqlite, "--monitor", port := free_port())
+    worker.until("events.published")
+    (notice,), findings = worker.said("correction.noticed"), worker.said("run.finding")
+    assert notice["kind"] == "replaced_nothing" and any("55" in each["message"] for each in findings)
+    assert (metrics(port)["wesm_notices_total"], metrics(port)["wesm_findings_total"]) == (1, len(findings))
+
+
+def test_a_run_that_stays_queued_shows_in_the_metrics(closed_port, sqlite, tmp_path):
+    (request,) = parse([Record(json.dumps(POOL[7]).encode(), Origin("wesm.runs/0", 0, "runs"))])
+    request.cut = {"wesm.metering/0": 5}
+    with Log.open(sqlite, create=True) as log:
+        take(log, [request])
+    site = Site(f"{HOST}:{closed_port}", tmp_path)
+    try:
+        site.start("run", "--db", sqlite, "--monitor", port := free_port())
+        eventually(lambda: metrics(port)["wesm_queued_run_age_seconds"] > 0)
+        assert (metrics(port)["wesm_queued_runs"], metrics(port)["wesm_held_runs"]) == (1, 0)
+    finally:
+        site.close()

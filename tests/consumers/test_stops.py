@@ -6,27 +6,21 @@ from confluent_kafka.admin import NewPartitions
 
 from ledger.api import Ledger
 from ledger.errors import LedgerError
-from ledger.store.backup import back_up, restore
-from ledger.store.log import Log
-from tests.consumers.outside import PATIENCE, eventually, expected, lines_in, lines_of, problems, statements
+from tests.consumers.outside import (
+    PATIENCE,
+    actions,
+    copied,
+    eventually,
+    expected,
+    lines_in,
+    lines_of,
+    problems,
+    statements,
+)
 from tests.support import case, message, write_messages
 
 POOL, _ = case("pool")
 TWO_MONTHS = {period: expected("pool")[period] for period in ("2025-01", "2025-02")}
-
-
-def copied(source, target):
-    """A store as if restored later from a backup taken now."""
-    with Log.open(source) as log:
-        back_up(log, file := target.with_suffix(".backup"), lambda *_: None)
-    with Log.open(str(file)) as backup, Log.open(str(target), create=True) as log:
-        restore(backup, log, lambda *_: None)
-    return str(target)
-
-
-def actions(db):
-    with Log.open(db) as log:
-        return [row.body.action for row in log.stream("operator")]
 
 
 async def test_an_older_backup_catches_up_and_publishes_nothing_twice(site, db, tmp_path):

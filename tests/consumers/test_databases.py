@@ -1,0 +1,112 @@
+"""Databases as they are found in production: schemas, encodings, grants and links."""
+
+import shutil
+from uuid import uuid4
+
+import psycopg
+import pytest
+
+from consumers import doctor
+from ledger.errors import DatabaseFailure, LedgerError
+from ledger.store.log import Log
+from tests.consumers.outside import expected, problems, statements
+from tests.support import case, feed, message
+
+POOL, _ = case("pool")
+JANUARY = {"2025-01": expected("pool")["2025-01"]}
+TRIAL = "&options=-csearch_path%3Dtrial"
+
+
+def administer(db, *statements):
+    with psycopg.connect(db, autocommit=True) as connection:
+        for sql in statements:
+            connection.execute(sql)
+
+
+def fed(db, messages):
+    with Log.open(db, create=True) as log:
+        assert feed(log, *messages)[0] == []
+
+
+def test_a_ledger_is_kept_in_the_schema_that_the_url_names(postgres):
+    administer(db := postgres(), "CREATE SCHEMA trial")
+    fed(db + TRIAL, POOL[:8])
+    fed(db, POOL[:7])
+    assert (statements(db + TRIAL), problems(db + TRIAL), statements(db)) == (JANUARY, [], {})
+
+
+@pytest.mark.parametrize("path", ["trial", "trial,public", "%22trial%22,%5C%20public", "TRIAL"])
+def test_an_empty_schema_beside_a_live_ledger_must_be_chosen_outright(postgres, path):
+    fed(db := postgres(), POOL[:7])
+    url = f"{db}&options=-c%20search_path%3D{path}"
+    for _ in ("with no such schema", "with an empty one"):
+        with pytest.raises(LedgerError, match=r"schema=public to the URL.*or schema=trial"):
+            Log.open(url, create=True)
+        administer(db, "CREATE SCHEMA IF NOT EXISTS trial")
+    fed(f"{url}&schema=trial", POOL[:8])
+    assert (statements(url), statements(f"{url}&schema=public"), statements(db)) == (JANUARY, {}, {})
+
+
+def test_a_schema_that_is_only_named_like_the_user_is_not_taken_for_a_choice(postgres):
+    fed(db := postgres(), POOL[:8])
+    administer(db, "CREATE SCHEMA postgres")
+    assert statements(db) == JANUARY
+
+
+async def test_an_id_that_the_encoding_cannot_hold_is_refused_and_stops_nothing(site, postgres, capsys):
+    name, other = f"latin_{uuid4().hex}", postgres()
+    administer(other, f"CREATE DATABASE {name} ENCODING 'LATIN1' LOCALE 'C' TEMPLATE template0")
+    db = f"{other}&dbname={name}"
+    site.publish(
+        message("participant.registered", participant="電力", role="du"),
+        message("participant.registered", participant="PEÑA", role="du", name="“Peña”"),
+        *POOL[:8],
+    )
+    await site.catch_up(db)
+    (rejected,) = site.read("rejected")
+    assert (rejected["data"]["origin"].get("offset", 0), statements(db), problems(db)) == (0, JANUARY, [])
+    assert "ENCODING 'UTF8'" in rejected["data"]["reason"]
+    assert "has encoding LATIN1" in capsys.readouterr().err
+
+
+def test_missing_grants_are_named_and_those_that_the_doctor_gives_are_enough(postgres):
+    fed(db := postgres(), POOL[:3])
+    administer(db, f"CREATE USER {(role := f'clerk_{uuid4().hex}')}")
+    with pytest.raises(DatabaseFailure, match=r"permission denied.*lacks a grant"):
+        Log.open(url := f"{db}&user={role}")
+    (advice,) = (each for each in doctor.of_database(url) if each.subject == "grants")
+    administer(db, advice.remedy)
+    fed(url, POOL)
+    assert (statements(url), problems(url)) == (expected("pool"), [])
+
+
+def test_a_writer_leaves_a_server_that_has_become_read_only(postgres):
+    with Log.open(db := postgres(), create=True) as log:
+        log.db.query("SET default_transaction_read_only = on")
+        with pytest.raises(DatabaseFailure, match="is a standby, or read-only"):
+            feed(log, *POOL[:8])
+        feed(log, *POOL[:8])
+    assert statements(db) == JANUARY
+
+
+def test_a_server_that_falls_silent_is_given_up(postgres):
+    with Log.open(f"{postgres()}&answer_timeout=1", create=True) as log:
+        with pytest.raises(DatabaseFailure, match="no answer for 1 s"):
+            log.db.query("SELECT pg_sleep(30)")
+        assert log.head().position == 0
+
+
+def test_a_read_only_copy_that_is_reached_by_a_link_is_never_read_without_its_wal(sqlite, tmp_path):
+    (folder := tmp_path / "copy").mkdir()
+    with Log.open(sqlite, create=True) as log:
+        feed(log, *POOL[:3])
+        log.db.query("PRAGMA wal_checkpoint(TRUNCATE)")
+        feed(log, *POOL[3:8])
+        for suffix in ("", "-wal"):
+            shutil.copy(sqlite + suffix, folder)
+    (folder / "ledger.db-shm").symlink_to("nowhere/index")  # as on read-only media, but for root too
+    (link := tmp_path / "link.db").symlink_to(folder / "ledger.db")
+    with pytest.raises(LedgerError, match=r"link.db"):
+        statements(link)
+    (folder / "ledger.db-shm").unlink()
+    assert statements(link) == JANUARY
