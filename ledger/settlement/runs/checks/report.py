@@ -5,6 +5,7 @@ from datetime import date
 from msgspec import Struct
 
 from ledger.clock import manila_today
+from ledger.domain.billing_period import Cutoff
 from ledger.domain.review import Approval, Finding
 from ledger.domain.run_queue import RunQueue, RunRequested
 from ledger.errors import Held
@@ -52,13 +53,14 @@ def check(
     *,
     today: date | None = None,
     progress: Progress | None = None,
+    position: int | None = None,
 ) -> Report:
     """By default it checks the period's held run; else its final run or, if it has had that, an adjustment.
 
     With no date of its own or of a held run, the run is dated today, and that date is not checked.
     """
     log.must_have_facts()
-    facts, today = Facts(log), today or manila_today()
+    facts, today = Facts(log, None if position is None else Cutoff(position)), today or manila_today()
     books = Books(log, facts.known.position)
     asked = _held_request(books, period, run)
     kind = run or (asked.request.run if asked else "adjustment" if period in books.periods else "final")
