@@ -23,10 +23,11 @@ def check_is_used(sheet: Sheet, layouts: tuple[Layout, ...]) -> None:
     if not any(layout.operator for layout in layouts):
         return
     for heading in sheet.headings:
-        capitals = [cell.strip() for cell in heading.cells if _HEADER.fullmatch(cell.strip())]
-        names = {*map(spelling, capitals)}
+        names = {*map(spelling, heading.cells)}
         if names & _ITS_TIMES:
-            if (sheet.ends_in_eof or names & _ONLY_ITS) and (what := _unused(sheet, heading, layouts)):
+            in_capitals = all(_HEADER.fullmatch(cell.strip()) for cell in heading.cells[:2])
+            is_iemops = names & _ONLY_ITS or (sheet.ends_in_eof and in_capitals)
+            if is_iemops and (what := _unused(sheet, heading, layouts)):
                 raise UnusedReport(
                     f"it is a report of IEMOP's that the ledger does not use ({what}), so nothing of it is taken"
                 )

@@ -8,8 +8,7 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 
 from ledger.errors import LedgerError
-from ledger.files import times
-from ledger.files.directions import is_direction
+from ledger.files import roles, times
 from ledger.files.fields import UNITS, Field, Layout, spelling
 from ledger.files.headers import Found, Match, NoTable, recognise
 from ledger.files.layouts import INTERVAL_KINDS, LAYOUTS
@@ -17,21 +16,8 @@ from ledger.files.options import Options, Times
 from ledger.files.sheets import Heading, Sheet
 from ledger.files.wide import FIGURES, lengthened
 
-_SPAN = "(interval|period|hour|time|datetime|timestamp)"
-_END = rf"{_SPAN}?end(ing)?(time|datetime)?|to|he"
-_START = rf"{_SPAN}?(start(ing)?|begin(ning)?)(time|datetime)?|from"
-_TIME = (
-    "(reading|trading|dispatch|delivery|local)?(time|timestamp|datetime|interval|hour|hr)(no|num|number)?"
-    "|timeinterval|dateandtime|period|slot"
-)
-_DATE = r"(b|billing|trading|trade|reading|read|delivery)?(date|day)"
-_NUMBERED = re.compile(r"(?:h|he|hr|hour|i|int|interval)?0*([0-9]{1,3})")
-_UNITLESS = rf"{FIGURES}|value|reading|quantity|qty|energy|mq|meteredquantity"
-_POWER = r"(?:power|demand|mq|value|reading|metered|average|avg)?(?:in)?(mw|kw)"
-_ENERGY_UNITS = ("mwh", "kwh", "mw", "kw")
 _IN_HEADER = re.compile(r"(.+?)[ _]*[(\[](mwh|kwh|mw|kw)[)\]]", re.IGNORECASE)
 _LENGTHS = {"hourly": 60, "hour": 60, "1hour": 60, "halfhourly": 30, "quarterhourly": 15}
-_KNOWN = {name for kind in INTERVAL_KINDS for name in LAYOUTS[kind].spellings}
 
 _DAY = Field("day", "date", required=True, filled=True)
 _CLOCK = Field("clock", "text", required=True, filled=True)
@@ -60,9 +46,13 @@ def shape_of(sheet: Sheet, layouts: tuple[Layout, ...], options: Options) -> Sha
         usual = error
     if isinstance(usual, Shape):
         end = usual.match.of("interval_end")
-        if end and not usual.match.layout.operator and not _has_no_dates(sheet, usual.heading, end.position):
+        if (
+            end
+            and not usual.match.layout.operator
+            and not roles.has_no_dates(sheet, usual.heading, end.position)
+        ):
             return _completed(replace(usual, times=_said(end.name, options) or "end"), options)
-        may_be_rows = usual.match.layout.gives_way and _named(usual.heading, f"{_END}|{_TIME}")
+        may_be_rows = usual.match.layout.gives_way and roles.named(usual.heading, f"{roles.END}|{roles.TIME}")
         if usual.match.layout.operator or not (end or may_be_rows):
             return usual
     timed = tuple(layout for layout in layouts if layout.kind in INTERVAL_KINDS)
@@ -84,123 +74,72 @@ def _renamed(heading: Heading, options: Options) -> Heading:
     return heading.renamed({n: names[name] for n, name in spelt if name in names})
 
 
-def _named(heading: Heading, pattern: str) -> list[int]:
-    return [n for n, name in enumerate(heading.names) if name and re.fullmatch(pattern, spelling(name))]
-
-
-def _has_no_dates(sheet: Sheet, heading: Heading, position: int) -> bool:
-    cells = sheet.sample(heading, position)[:1]
-    return bool(cells) and (times.is_clock(cells[0]) or bool(re.fullmatch("[0-9]{1,4}", cells[0])))
-
-
 def _said(name: str, options: Options) -> Times | None:
     """What a column's times are, by its header or else by the flag."""
-    return "end" if re.fullmatch(_END, name) else "start" if re.fullmatch(_START, name) else options.times
+    return (
+        "end"
+        if re.fullmatch(roles.END, name)
+        else "start"
+        if re.fullmatch(roles.START, name)
+        else options.times
+    )
 
 
 def _other_shape(
     sheet: Sheet, heading: Heading, layouts: tuple[Layout, ...], options: Options
 ) -> Shape | None:
-    if labels := _interval_columns(heading):
-        numbered = all(label.isdigit() for label in labels.values())
-        hours = numbered and spelling(heading.cells[min(labels)]).startswith("h")
-        sheet, heading = lengthened(
-            sheet, heading, labels, "hour" if hours else "interval" if numbered else "time"
-        )
-    if not (placed := _time_columns(sheet, heading)):
+    if labels := roles.interval_columns(heading):
+        sheet, heading = lengthened(sheet, heading, labels, _title_of(heading, labels))
+    if not (placed := roles.time_columns(sheet, heading)):
         return None
     time, day = placed
-    name = spelling(heading.names[time])
-    heading = heading.renamed(
-        dict.fromkeys(_named(heading, f"{_END}|{_TIME}|{_DATE}"), "") | {time: "interval_end"}
-    )
-    unit = _stated_unit(sheet, heading) or options.unit
-    if labels := _resource_columns(sheet, heading, options):
-        in_headers = [_IN_HEADER.fullmatch(label) for label in labels.values()]
-        if all(in_headers) and len(units := {each[2].lower() for each in in_headers if each}) == 1:
-            labels, (unit,) = {n: each[1] for n, each in zip(labels, in_headers, strict=True) if each}, units
-        day = day and day - sum(n < day for n in labels)
+    time_name = spelling(heading.names[time])
+    other_times = roles.named(heading, f"{roles.END}|{roles.TIME}|{roles.DATE}")
+    heading = heading.renamed(dict.fromkeys(other_times, "") | {time: "interval_end"})
+    unit = roles.stated_unit(sheet, heading) or options.unit
+    if labels := roles.resource_columns(sheet, heading, options):
+        labels, in_headers = _without_unit(labels)
+        unit, day = in_headers or unit, day and day - sum(n < day for n in labels)
         key = "meter" if layouts == (LAYOUTS["meter-data"],) else "resource"
         sheet, heading = lengthened(sheet, heading, labels, key)
     heading, in_megawatts = _with_figures_named(sheet, heading, layouts, unit, options)
     match = recognise([heading], layouts)[1]
-    found = [
-        _as_power(each) if in_megawatts and each.field.form == "figure" else each for each in match.found
-    ]
+    found = [_as_read(each, in_megawatts, has_day=day is not None) for each in match.found]
     if day is not None:
-        found = [
-            replace(each, field=_CLOCK, name=name) if each.field.name == "interval_end" else each
-            for each in found
-        ]
         found.append(Found(_DAY, day, heading.cells[day].strip()))
-    said = "end" if in_operators_layout(match) and not options.times else _said(name, options)
+    said = "end" if in_operators_layout(match) and not options.times else _said(time_name, options)
     return Shape(sheet, heading, replace(match, found=found), False, said, in_megawatts=in_megawatts)
+
+
+def _title_of(heading: Heading, labels: dict[int, str]) -> str:
+    """The header of the one column that the headers of intervals become."""
+    if not all(map(str.isdigit, labels.values())):
+        return "time"
+    return "hour" if spelling(heading.cells[min(labels)]).startswith("h") else "interval"
+
+
+def _without_unit(labels: dict[int, str]) -> tuple[dict[int, str], str | None]:
+    """Resources' headers less their unit, and that unit, where each is like `GEN-1 (MWh)`."""
+    parts = {n: match for n, label in labels.items() if (match := _IN_HEADER.fullmatch(label))}
+    units = {match[2].lower() for match in parts.values()}
+    if not units:
+        return labels, None
+    if len(units) > 1 or len(parts) < len(labels):
+        raise LedgerError(
+            "its resources' headers do not all name the same unit; give each unit its own table"
+        )
+    return {n: match[1] for n, match in parts.items()}, units.pop()
+
+
+def _as_read(found: Found, in_megawatts: bool, has_day: bool) -> Found:
+    if in_megawatts and found.field.form == "figure":
+        return replace(found, field=replace(found.field, unit=found.field.unit.removesuffix("h")))
+    return replace(found, field=_CLOCK) if has_day and found.field.name == "interval_end" else found
 
 
 def in_operators_layout(match: Match) -> bool:
     """Its meter files and contract declarations, in which a time ends its row."""
     return any(each.name in ("sein", "seil", "sellingmtn", "kwhdel", "kwhd") for each in match.found)
-
-
-def _as_power(found: Found) -> Found:
-    return replace(found, field=replace(found.field, unit=found.field.unit.removesuffix("h")))
-
-
-def _interval_columns(heading: Heading) -> dict[int, str]:
-    """The columns that are headed by a time or by an interval's number, with that."""
-    if not any(re.match(r"\s*(?:[a-zA-Z]+ ?)?[0-9]", cell) for cell in heading.cells) or not _named(
-        heading, "resource.*|meter.*|sei[nl]|seller|fromregion"
-    ):
-        return {}
-    cells = {n: cell.strip() for n, cell in enumerate(heading.names) if cell.strip()}
-    if not _named(heading, _DATE):
-        labels = {n: cell for n, cell in cells.items() if ":" in cell and times.any_moment(cell)}
-    elif not (labels := {n: cell for n, cell in cells.items() if times.is_clock(cell)}):
-        labels = {n: m[1] for n, cell in cells.items() if (m := _NUMBERED.fullmatch(spelling(cell)))}
-    return labels if len(labels) > 1 else {}
-
-
-def _time_columns(sheet: Sheet, heading: Heading) -> tuple[int, int | None] | None:
-    """The column of times, and that of their dates if they have none."""
-    days = _named(heading, _DATE)
-    candidates = [n for pattern in (_END, _START, _TIME) for n in _named(heading, pattern)]
-    candidates.sort(
-        key=lambda n: all(map(str.isdigit, sheet.sample(heading, n)))
-    )  # a time says more than a number
-    for n in candidates:
-        if days and (_has_no_dates(sheet, heading, n) or not sheet.sample(heading, n)):
-            return n, days[0]
-        if _has_times(sheet, heading, n):
-            return n, None
-    return next(((n, None) for n in days if _has_times(sheet, heading, n)), None)
-
-
-def _has_times(sheet: Sheet, heading: Heading, position: int) -> bool:
-    moments = map(times.any_moment, sheet.sample(heading, position))
-    return any(moment and (moment.hour or moment.minute) for moment in moments)
-
-
-def _stated_unit(sheet: Sheet, heading: Heading) -> str | None:
-    """From a column of units. `meaning` checks that every row has the same."""
-    cells = (spelling(cell) for n in _named(heading, "units?|uom") for cell in sheet.sample(heading, n))
-    return next((cell for cell in cells if cell in _ENERGY_UNITS), None)
-
-
-def _resource_columns(sheet: Sheet, heading: Heading, options: Options) -> dict[int, str]:
-    """Every column but the times, if each is of numbers and none has a header that the ledger knows."""
-    timing = _named(heading, f"intervalend|{_START}|units?|uom")
-    labels = {n: name.strip() for n, name in enumerate(heading.names) if name.strip() and n not in timing}
-    for n, label in labels.items():
-        if spelling(label) in _KNOWN or re.fullmatch(f"{_UNITLESS}|{_POWER}", spelling(label)):
-            return {}
-        if any(re.search("[a-df-zA-DF-Z]", cell) for cell in sheet.sample(heading, n)[:1]):
-            return {}
-    totals = [n for n, label in labels.items() if re.fullmatch("(grand|sub)?totals?|sum", spelling(label))]
-    if totals and options.totals is None:
-        raise LedgerError(
-            f"the column `{labels[totals[0]]}` looks like a total; give --totals skip, or --totals keep if it is not"
-        )
-    return {n: label for n, label in labels.items() if n not in totals or options.totals == "keep"}
 
 
 def _with_figures_named(
@@ -209,9 +148,7 @@ def _with_figures_named(
     """With a column of power, or one with no unit or channel, named as the field that it gives."""
     spelt = [*map(spelling, heading.names)]
     fields = [layout.spellings[name][0] for layout in layouts for name in spelt if name in layout.spellings]
-    of_meter = any(each.name == "meter" for each in fields) and not any(
-        each.name == "resource" for each in fields
-    )
+    of_meter = {each.name for each in fields} & {"meter", "resource"} == {"meter"}
     energy = [
         n for n, name in enumerate(spelt) if name in LAYOUTS["readings"].spellings and name.endswith("wh")
     ]
@@ -219,9 +156,9 @@ def _with_figures_named(
         position, unit = energy[0], spelt[energy[0]][-3:]
     elif any(each.form == "figure" for each in fields):
         return heading, False
-    elif power := _named(heading, _POWER):
+    elif power := roles.named(heading, roles.POWER):
         position, unit = power[0], spelt[power[0]][-2:]
-    elif unitless := _named(heading, _UNITLESS):
+    elif unitless := roles.named(heading, roles.UNITLESS):
         position = unitless[0]
     else:
         return heading, False
@@ -232,7 +169,7 @@ def _with_figures_named(
             "its figures" if spelt[position] == FIGURES else f"the figures under `{heading.cells[position]}`"
         )
         raise LedgerError(f"nothing names the unit of {where}; give --unit mwh, kwh, mw or kw")
-    if of_meter and not options.channel and _direction_column(sheet, heading) is None:
+    if of_meter and not options.channel and roles.direction_column(sheet, heading) is None:
         raise LedgerError(
             "it does not say which channel its figures are; give --channel delivered or received"
         )
@@ -240,27 +177,16 @@ def _with_figures_named(
     return heading.renamed({position: f"{measure}{unit[:2]}h"}), not unit.endswith("h")
 
 
-def _direction_column(sheet: Sheet, heading: Heading) -> int | None:
-    if named := _named(heading, "(flow|energy)?direction|dir|channel|delrec|importexport"):
-        return named[0] if sheet.sample(heading, named[0]) else None
-    for n, name in enumerate(heading.names):
-        cells = sheet.sample(heading, n) if name and spelling(name) not in _KNOWN else []
-        # One letter proves little, unless both ways are there.
-        if cells and all(map(is_direction, cells)) and (len(cells[0]) > 1 or len({*cells}) > 1):
-            return n
-    return None
-
-
 def _completed(shape: Shape, options: Options) -> Shape:
     """With the columns and lines that say how long the rows are, and which way their energy goes."""
     sheet, heading, match = shape.sheet, shape.heading, shape.match
     more = {}
-    for n in _named(heading, _START):
+    for n in roles.named(heading, roles.START):
         cells = sheet.sample(heading, n)[:1]
         if n in match.extra and cells and (times.is_clock(cells[0]) or times.any_moment(cells[0])):
             more = {n: _ROW_START}
     if match.layout.kind in ("readings", "meter-data"):
-        direction = _direction_column(sheet, heading)
+        direction = roles.direction_column(sheet, heading)
         one_figure = sum(each.field.form == "figure" for each in match.found) == 1
         if direction in match.extra and one_figure:
             more[direction] = _DIRECTION

@@ -214,7 +214,7 @@ class Table:
         partial = any(each.field.required and each.position not in given for each in found)
         label = rf"(?i)(?:{_TOTAL}|sum)\b.*" if partial else rf"(?i){_TOTAL}:?"
         unlabelled = given.keys().isdisjoint(self._match.positions - sums)
-        numbers = all(re.fullmatch(r"[0-9., ]+", cell) for cell in given.values())
+        numbers = all(re.fullmatch(r"[0-9.,\s]+", cell) for cell in given.values())
         if self.layout.kind == "meter-data" and unlabelled and numbers:
             return False  # the operator's files have such totals, under any of their columns
         # A row of units is no total: skipping it would leave its figures in the wrong unit.

@@ -144,6 +144,7 @@ def test_an_instructions_category_tells_its_condition(tmp_path):
             "20250304,A,B,FR,3",
             "reserve capacities",
         ),
+        ("Trading Day Id,Tp Name,Resource Name,Product Type", "20250304,A,B,FR", "reserves"),
         ("TRADING_DAY_ID,TP_NAME,RESOURCE_NAME,OUTAGE_MW", "20250304,A,B,3", "OUTAGE_MW"),
         ("TIME_INTERVAL,RESOURCE_NAME,COMMODITY_TYPE,SCHED_MW,PRICE", "3/4/2025,A,Fr,1,2", "reserves"),
         ("TIME_INTERVAL,RESOURCE_NAME,OFFER_BLOCK,PRICE", "3/4/2025,A,1,2", "OFFER_BLOCK"),

@@ -34,6 +34,7 @@ def readings(path, **options):
         f"resource,interval_end,value,uom|A,{DAY} 00:15,4000,kW|A,{DAY} 00:30,8000,kW",
         f"resource,interval_end,mwh,minutes|A,{DAY} 00:15,1,15|A,{DAY} 00:30,2,15",
         f"resource,date,unit,00:15,00:30,00:45|A,{DAY},MWh,1,2,",
+        f"timestamp,A (kWh),B (kWh),note|{DAY} 00:15,1000,,read|{DAY} 00:30,2000,,",
         f"timestamp,A (kWh)|{DAY} 00:15,1000|{DAY} 00:30,2000",
     ],
 )
