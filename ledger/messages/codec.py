@@ -1,5 +1,6 @@
 """The scalar types of the contract, their limits, and JSON in and out."""
 
+from collections.abc import Callable
 from datetime import date, datetime
 from functools import cache, lru_cache
 from typing import Annotated, Any, Literal, TypeVar, get_args
@@ -38,13 +39,16 @@ def to_wire(value: object) -> str:
     raise TypeError(f"cannot encode {type(value).__name__}")
 
 
-@lru_cache(2**14, typed=True)  # an installment recurs in its plan, line and collection; amounts never change
-def from_store(kind: type, value: object) -> object:
+def _from_store(kind: type, value: object) -> object:
     """What the ledger wrote itself. The limits on input do not apply, or it could not read all of that back."""
     if kind is Interval:  # accepted in one offset, it can be in another year in Manila's
         return Interval.ended_by(datetime.fromisoformat(str(value)))
     assert issubclass(kind, Fixed)
     return kind.parse(value)
+
+
+# An installment recurs in its plan, its line and its collection. No amount is ever changed in place.
+from_store: Callable[[Any, Any], object] = lru_cache(2**14, typed=True)(_from_store)
 
 
 def from_wire(kind: type, value: object) -> object:

@@ -18,11 +18,13 @@ from msgspec import Struct
 from ledger.domain.base import Event
 from ledger.errors import BrokenInvariant, LedgerError
 from ledger.messages import codec
+from ledger.store import names
 from ledger.store.bodies import BODIES, TOPICS
 from ledger.store.compression import compress, compress_small, decompress, decompress_small
 from ledger.store.records import (
     Block,
     ConsumptionBlock,
+    FactRecorded,
     MergedBlocks,
     MessagesReceived,
 )
@@ -98,7 +100,9 @@ def content_of(body: Struct, time: bytes) -> bytes:
     """A state less its hash. Raises Unstorable unless it reads back, since nothing stored can be taken out."""
     try:
         payload = _pack(body)
-        _decoder(type(body)).decode(payload)
+        again = _decoder(type(body)).decode(payload)
+        if isinstance(again, FactRecorded) and names.is_keyed(again):
+            _ = again.fact
     except _UNREADABLE as error:
         raise Unstorable(
             f"{TOPICS[type(body)]} was not stored, as it could not be read back: {codec.in_words(error)};"

@@ -10,7 +10,7 @@ from ledger.rules.money import Money
 from ledger.settlement.books import mirror, outbox
 from ledger.store.log import Log
 from ledger.store.mapper import Unstorable
-from ledger.store.records import OperatorActed
+from ledger.store.records import FactRecorded, OperatorActed
 
 MOST = "999999999999999.99"
 LONGEST = "\U0001f50c" * 256
@@ -39,6 +39,11 @@ def test_the_log_refuses_an_event_that_it_could_not_read_back(story, flaw):
             [("operator", OperatorActed("a", "b")), ("plan/c", InstallmentCollected(**fields | flaw))]
         )
     assert story.log.head().position == 0
+
+
+def test_the_log_refuses_a_fact_that_it_could_not_read_back(story):
+    with story.log.transaction(), pytest.raises(Unstorable, match="effective"):
+        story.log.add([("fact/tbill.published/", FactRecorded(1, "wesm.tbill.published", b"{}"))])
 
 
 def test_a_lump_sum_that_is_credited_after_2099_is_harmless(story, tmp_path):
