@@ -89,7 +89,7 @@ def _add_up(market: Market, day: TradingDay, watcher: Watcher | None) -> _DaySum
     estimated = np.zeros(day.width, np.int64)
     if not day.is_empty and day.readings.any_estimated:
         estimated = day.readings.estimated.sum(axis=0, where=~day.scheduled)
-    return _DaySums(sums, day.problems, day.with_data, estimated)
+    return _DaySums(dict(sums), day.problems, day.with_data, estimated)
 
 
 def _verdict(market: Market, period: str, allow_gaps: bool, days: list[_DaySums]) -> list[str]:
