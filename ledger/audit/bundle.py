@@ -35,7 +35,8 @@ from ledger.store.log import Log, Stored
 from ledger.store.mapper import GENESIS, HASH_BYTES, Undecodable, decode
 
 T = TypeVar("T")
-MAGIC = b"wesm-ledger audit bundle 1\n"
+MAGIC = b"wesm-ledger audit bundle 2\n"
+_READABLE = (b"wesm-ledger audit bundle 1\n", MAGIC)  # the same frames; 2 may hold events of format 2
 _BULKY = ("rows.recorded", "consumption.recorded", Refusal.TYPE)
 
 
@@ -108,7 +109,7 @@ def verify_bundle(
     if not path.is_file():
         raise LedgerError(f"there is no bundle at {path}; check the path")
     with path.open("rb") as file, TemporaryDirectory(prefix="wesm-bundle-") as folder:
-        if file.read(len(MAGIC)) != MAGIC:
+        if file.read(len(MAGIC)) not in _READABLE:
             raise LedgerError(
                 f"{path} is not an audit bundle that this version reads; `wesm-ledger export` writes one,"
                 " and a store is verified with --db"

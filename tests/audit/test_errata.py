@@ -3,6 +3,7 @@
 import json
 import lzma
 from collections import Counter
+from dataclasses import replace
 from decimal import Decimal
 from pathlib import Path
 
@@ -22,11 +23,8 @@ def with_rental_times(monkeypatch, factor):
 
     def terms(stretch):
         for term in trading.trading_terms(stretch):
-            yield (
-                type(term)(**{**vars(term), "price": term.price * factor})
-                if term.rule is trading.RENTAL_PAID
-                else term
-            )
+            wrong = term.rule is trading.RENTAL_PAID
+            yield replace(term, price=term.price * factor, opposite_of=None) if wrong else term
 
     monkeypatch.setattr(trading_day, "trading_terms", terms)
 
