@@ -131,6 +131,37 @@ def test_an_hourly_revision_replaces_the_five_minute_rows_of_its_hour(story, sai
     assert said() == []
 
 
+def test_a_long_row_counts_as_one_and_replaces_something_if_any_part_of_it_does(story, said):
+    story.rows("readings.recorded", "2025-03-03T11:00", a={"mwh": "-24"})
+    hour = {"mwh": "-24", "minutes": 60}
+    story.rows("readings.recorded", "2025-03-03T11:00", 1, a=hour)
+    assert said() == findings(story, "2025-03") == []
+    story.rows("readings.recorded", "2025-03-03T11:00", 2, a=hour, b=hour)
+    (notice,) = said()
+    assert "1 of its rows replaced nothing" in notice.text
+
+
+def test_a_whole_day_is_held_against_its_revisions_like_any_rows(story, said):
+    ends = [f"2025-03-{3 + hour // 24:02}T{hour % 24:02}:00:00+08:00" for hour in range(1, 25)]
+    day = [
+        {"resource": name, "interval_end": end, "mwh": "1", "minutes": 60} for end in ends for name in "ab"
+    ]
+    story.send("readings.recorded", rows=day)
+    story.rows("readings.recorded", "2025-03-03T10:05", 1, a={"mwh": "2"})
+    assert said() == findings(story, "2025-03") == []
+    story.rows("readings.recorded", "2025-03-03T10:05", 1, c={"mwh": "2"})
+    assert kinds(said()) == findings(story, "2025-03") == ["replaced_nothing"]
+
+
+def test_another_reference_node_for_the_same_contract_ties_or_replaces(story, said):
+    row = {"seller": "g", "buyer": "a", "interval_end": "2025-03-03T10:05:00+08:00", "mwh": "1"}
+    story.send("contracts.declared", rows=[row | {"reference": "g"}])
+    story.send("contracts.declared", rows=[row | {"reference": "a"}])
+    assert kinds(said()) == ["tie"]
+    story.send("contracts.declared", rows=[row], revision=1)
+    assert said() == []
+
+
 def test_a_rekeyed_contract_names_the_table_that_still_stands(story, said, table):
     (first,) = table("first.csv", CONTRACTS + "g,a,2025-03-13 10:05,1\n")
     said()

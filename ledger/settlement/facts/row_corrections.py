@@ -4,6 +4,7 @@ from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import groupby
 
+from ledger.settlement.facts.day_rows import KINDS, DayRows
 from ledger.settlement.facts.facts import Facts
 from ledger.settlement.facts.notice import (
     MOST_OF_A_KIND,
@@ -12,7 +13,7 @@ from ledger.settlement.facts.notice import (
     the_rest,
     withdraw_command,
 )
-from ledger.settlement.facts.row_tally import KINDS, DayRows, Tally
+from ledger.settlement.facts.row_tally import Tally
 from ledger.store import receipts
 from ledger.store.bodies import TOPICS
 from ledger.store.log import LATEST

@@ -1,98 +1,24 @@
 """Counts what the interval rows of some messages do to the earlier rows of their trading dates."""
 
 from collections import Counter, defaultdict
-from collections.abc import Sequence
 from dataclasses import dataclass, field
-from datetime import date
-from functools import cached_property
 
 import numpy as np
 
-from ledger.messages.rows import CONTRACTS, KEY_JOINT, ROW_KINDS, RowKind
 from ledger.rules.arrays import Ints, Mask
-from ledger.rules.calendar import SLOTS, Interval, period_of
+from ledger.rules.calendar import SLOTS, period_of
 from ledger.settlement.facts import ranges
+from ledger.settlement.facts.day_rows import DayRows
 from ledger.settlement.facts.facts import Facts
-from ledger.store.blocks import column_of, is_constant, keys_in
-from ledger.store.merging import blocks_in
-from ledger.store.records import Block
+from ledger.store.blocks import is_constant
 
-KINDS = {kind.name: kind for kind in ROW_KINDS.values()}
 _MOST_EXPLAINED = 20  # revisions a day for which the message that they were meant for is sought
 Pair = tuple[int, int]  # the receipts of a new message and an earlier one
 
 
-class DayRows:
-    """The rows of one kind and trading date. A row that is longer than five minutes has a cell for each five."""
-
-    def __init__(self, kind: RowKind, day: date, blocks: Sequence[Block]) -> None:
-        self.kind, self.day, self.blocks = kind, day, blocks
-        names, self._key = keys_in(blocks, {})
-        self._names = list(names)
-        self._row: Ints | slice = slice(None)  # the row behind each cell
-        key, slot = self._key, column_of(blocks, "slot")
-        if kind is CONTRACTS and any(name.count(KEY_JOINT) > 2 for name in names):
-            pairs: dict[str, int] = {}  # a reference node is part of what a row says, not of what names it
-            same = [pairs.setdefault(kind.key_of(*kind.ids_in(name)[:3]), len(pairs)) for name in names]
-            key = np.take(np.array(same, np.int64), key)
-        self.cell: Ints = key * SLOTS
-        self.cell += slot
-        if not is_constant(blocks, "minutes", 0):
-            lengths = np.maximum(column_of(blocks, "minutes") // 5, 1)
-            self._row = np.repeat(np.arange(len(lengths)), lengths)
-            back: Ints = np.cumsum(lengths)[self._row] - 1 - np.arange(len(self._row))
-            self.cell = self.cell[self._row] - back
-
-    @classmethod
-    def read(cls, facts: Facts, stream: str) -> "DayRows":
-        name, _, day = stream.partition("/")
-        return cls(KINDS[name], date.fromisoformat(day), blocks_in(facts.log, stream, facts.known.position))
-
-    def column(self, name: str) -> Ints:
-        return (self._key if name == "key" else column_of(self.blocks, name))[self._row]
-
-    @cached_property
-    def revision(self) -> Ints:
-        return self.column("revision")
-
-    def _marked(self, cells: Ints) -> Mask:
-        marks = np.zeros(len(self._names) * SLOTS, bool)
-        marks[cells] = True
-        return marks
-
-    def are_ordinary(self, first: int, last: int) -> bool:
-        """Whether the rows with these receipts are ordinary traffic: of revision 0, and each alone in its cell."""
-        if is_constant(self.blocks, "revision", 0) and np.count_nonzero(self._marked(self.cell)) == len(
-            self.cell
-        ):
-            return True
-        receipt = self.column("receipt")
-        is_new = (receipt >= first) & (receipt <= last)
-        new = self.cell[is_new]
-        marks = self._marked(new)
-        is_alone = np.count_nonzero(marks) == len(new) and not marks[self.cell[~is_new]].any()
-        return is_alone and not self.revision[is_new].any()
-
-    def revisions_all_replace(self) -> bool:
-        """Whether every revised row has one of revision 0 under it. This is the usual case, and quick to tell."""
-        plain = [is_constant([block], "revision", 0) for block in self.blocks]
-        count = plain.index(False) if False in plain else len(plain)
-        # Most of a day comes before its first revision, so that part need not be unpacked and sorted out.
-        start = sum(block.count for block in self.blocks[:count]) if isinstance(self._row, slice) else 0
-        revised = (column_of(self.blocks[count:], "revision") if start else self.revision) > 0
-        marks, rest = self._marked(self.cell[:start]), self.cell[start:]
-        marks[rest[~revised]] = True
-        return bool(marks[rest[revised]].all())
-
-    def described(self, index: int) -> str:
-        row = index if isinstance(self._row, slice) else int(self._row[index])
-        ids = " to ".join(filter(None, self.kind.ids_in(self._names[self._key[row]])[:3]))
-        return f"{ids} at {Interval.at(self.day, int(self.cell[index]) % SLOTS)}"
-
-
 @dataclass
 class Rows:
-    """How many rows of some sort a message has, counted in five-minute intervals, and one of them in words."""
+    """How many rows of some sort a message has, and one of them in words."""
 
     count: int = 0
     example: str = ""
@@ -126,13 +52,14 @@ class Tally:
             return
         is_live = ~ranges.within(self.facts.excluded, receipt)
         is_new = is_live & (receipt >= self.first) & (receipt <= self.last)
-        numbers, firsts, counts = np.unique(receipt[seen], return_index=True, return_counts=True)
+        rows = seen[day.one_for_each_row(seen)]
+        numbers, firsts, counts = np.unique(receipt[rows], return_index=True, return_counts=True)
         self.total.update(dict(zip(numbers.tolist(), counts.tolist(), strict=True)))
-        self.revision.update(zip(numbers.tolist(), revision[seen[firsts]].tolist(), strict=True))
+        self.revision.update(zip(numbers.tolist(), revision[rows[firsts]].tolist(), strict=True))
 
         starts = np.append(True, np.diff(day.cell[seen]) != 0)
         lowest = revision[seen[starts]][np.cumsum(starts) - 1]
-        unmatched = seen[is_new[seen] & (revision[seen] == lowest) & (lowest > 0)]
+        unmatched = day.of_whole_rows(seen[is_new[seen] & (revision[seen] == lowest) & (lowest > 0)])
         _count(self.unmatched, day, receipt, unmatched)
         self._neighbours(day, receipt, seen, unmatched)
         if len(live := seen[is_live[seen]]):
@@ -144,7 +71,8 @@ class Tally:
         follows = np.flatnonzero(~ends[:-1] & is_new[live[1:]]) + 1
         later, earlier = live[follows], live[follows - 1]
         top = day.revision[live[ends]][np.cumsum(ends)[follows - 1]]
-        for pair, count, _ in _groups(receipt[later], receipt[earlier]):
+        once = day.one_for_each_row(earlier)
+        for pair, count, _ in _groups(receipt[later[once]], receipt[earlier[once]]):
             self.covered[pair] += count
         self._count_standing(day, receipt, live[ends])
         equal = (day.revision[later] == day.revision[earlier]) & (day.revision[later] == top)
@@ -155,7 +83,8 @@ class Tally:
             if name == "minutes":  # a row that does not say is as long as the shortest
                 values = np.maximum(values, 5)
             differs |= values[later] != values[earlier]
-        later, earlier = later[differs], earlier[differs]
+        once = np.flatnonzero(differs)[day.one_for_each_row(later[differs])]
+        later, earlier = later[once], earlier[once]
         for pair, count, index in _groups(receipt[later], receipt[earlier]):
             _note(self.tied[pair], day, count, int(later[index]))
 
@@ -188,7 +117,8 @@ def _groups(later: Ints, earlier: Ints) -> list[tuple[Pair, int, int]]:
     return list(zip(pairs, counts.tolist(), firsts.tolist(), strict=True))
 
 
-def _count(tally: dict[int, Rows], day: DayRows, receipt: Ints, rows: Ints) -> None:
+def _count(tally: dict[int, Rows], day: DayRows, receipt: Ints, cells: Ints) -> None:
+    rows = cells[day.one_for_each_row(cells)]
     numbers, firsts, counts = np.unique(receipt[rows], return_index=True, return_counts=True)
     for number, index, count in zip(numbers.tolist(), rows[firsts].tolist(), counts.tolist(), strict=True):
         _note(tally[number], day, count, index)
