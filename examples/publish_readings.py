@@ -23,6 +23,7 @@ with arguments.file.open(encoding="utf-8-sig", newline="") as file:
         intervals[row["interval_end"]].append(row)  # `mwh` stays text, so no float can round it
 
 failures = []
+# With acks=1, a change of leader can lose a record that was acknowledged.
 producer = Producer({"bootstrap.servers": arguments.kafka, "acks": "all", "message.timeout.ms": 30_000})
 for interval, rows in intervals.items():
     attributes = {
@@ -40,7 +41,8 @@ for interval, rows in intervals.items():
     )
     producer.poll(0)
 
-producer.flush()  # a run takes in only what the broker has acknowledged before its request
+# Request a run only after this: it is sure to see just what was acknowledged by then, or is in its transaction.
+producer.flush()
 if failures:
     sys.exit(f"{len(failures)} messages were not delivered ({failures[0].str()}); run this again")
 print(f"Published {len(intervals)} messages.")

@@ -10,6 +10,7 @@ import re
 import signal
 import time
 from collections import Counter
+from contextlib import suppress
 from itertools import groupby
 
 from aiokafka import TopicPartition
@@ -18,6 +19,7 @@ from confluent_kafka import ConsumerGroupTopicPartitions, Producer
 from consumers.monitor import Standing
 from consumers.rewinds import Progress
 from consumers.stored_offsets import StoredOffsets
+from ledger.errors import DatabaseFailure
 from ledger.store import receipts
 from ledger.store.log import LATEST, Log
 from tests.chaos.faults import AT_A_FINAL_RUN, AT_ANY_TIME, DURING_INTAKE, FAULTS
@@ -90,7 +92,7 @@ class Schedule:
         self.partitions += [(topic, 0) for topic in ("reference", "claims", "runs", "ledger")]
         self.workers, self.struck, self.seconds = {}, Counter(), Counter()
         self.documented, self.resumed = set(), Counter()  # the stops that the faults so far may cause
-        self._ends, self._invoiced = {}, []
+        self._ends, self._invoiced, self._log = {}, [], None
         quick = {
             "linger.ms": 0,
             "topic.metadata.refresh.fast.interval.ms": 50,
@@ -196,8 +198,13 @@ class Schedule:
         self.wait(lambda: self.resumed[stop] > before, f"the stop `{stop}`")
 
     def _look(self, at):
-        with Log.open(self.db, read_only=True) as log:
-            return at(log)
+        """Over one connection while that lasts, since a new one for each look would load the machine."""
+        if self._log:
+            with suppress(DatabaseFailure):
+                return at(self._log)
+            self._log.db.close()
+        self._log = Log.open(self.db, read_only=True)
+        return at(self._log)
 
     def position(self):
         return self._look(lambda log: log.head().position)

@@ -2,7 +2,7 @@
 
 import json
 import re
-import subprocess
+import time
 from contextlib import ExitStack
 from graphlib import TopologicalSorter
 from pathlib import Path
@@ -14,9 +14,10 @@ import yaml
 from consumers import embedded
 from tests.consumers.apache import VERSION, ApacheKafka
 from tests.consumers.conftest import ON_APACHE
+from tests.consumers.forking import Forked, finished
 from tests.consumers.outside import eventually
 from tests.consumers.postgres import PostgreSQL
-from tests.support import CASES, case, command, figures
+from tests.support import case, figures, write_messages
 
 ROOT = Path(__file__).parents[2]
 TEXT = (ROOT / "docker-compose.yml").read_text()
@@ -82,7 +83,7 @@ class Stack:
     def run(self, name, words):
         env = self.environment | self.service(name)["environment"]
         env["PATH"] += f":{self.postgres._server.bin_path}"
-        return subprocess.run(words, env=env, cwd=self.folder, capture_output=True, text=True, timeout=120)
+        return finished(words, self.folder, env)
 
     def start(self, name):
         service = self.service(name)
@@ -95,13 +96,14 @@ class Stack:
         elif name == "kafka":
             self.closing.enter_context(embedded.broker(self.folder / "broker", self.ports["19092"]))
         else:
-            process = subprocess.Popen(service["command"], env=self.environment | settings, cwd=self.folder)
-            self.processes[name] = self.closing.enter_context(process)
-            self.closing.callback(process.kill)
+            program, *words = service["command"]
+            env, file = self.environment | settings, self.folder / f"{name}.log"
+            self.processes[name] = Forked(file, *words, program=program, env=env, cwd=self.folder)
+            self.closing.callback(self.processes[name].kill)
 
     def await_health(self, name):
         check = self.service(name)["healthcheck"]["test"][1:]
-        eventually(lambda: self.run(name, check).returncode == 0, f"{name} to be healthy")
+        eventually(lambda: self.run(name, check).returncode == 0 or time.sleep(0.3), f"{name} to be healthy")
 
     def _add_user(self, POSTGRES_USER, POSTGRES_DB, POSTGRES_PASSWORD):
         """What the image does on its first start."""
@@ -115,8 +117,11 @@ class Stack:
 
 def test_the_services_settle_a_case_from_the_broker_to_the_pages(tmp_path, environment):
     manual = (ROOT / "docs" / "deployment.md").read_text()
-    before, after = re.findall(r"^\$ docker compose (?:run|exec)(?: --\S+)* (\S+) (.*)", manual, re.M)
-    period, expected = max(case("pool")[1].items())
+    before, after, doctor = re.findall(r"^\$ docker compose (?:run|exec)(?: --\S+)* (\S+) (.*)", manual, re.M)
+    (tmp_path / "review.jsonl").write_text(re.search(r"```json\n(.*)", manual)[1])
+    # February's deficit is a finding, so with review on its run is held.
+    messages, period = case("pool")[0][:10], "2025-02"
+    write_messages(tmp_path / "case.jsonl", messages)
     with ExitStack() as closing:
         stack = Stack(tmp_path, environment, closing)
         token = stack.run(before[0], before[1].split()).stdout.strip()
@@ -127,13 +132,17 @@ def test_the_services_settle_a_case_from_the_broker_to_the_pages(tmp_path, envir
                 for name in names:
                     step(name)
         broker = f"127.0.0.1:{stack.ports['9092' if ON_APACHE else '19092']}"
-        command("send", CASES / "pool.jsonl", "--kafka", broker, program="wesm-kafka")
+        send = ["wesm-kafka", "send", "review.jsonl", "case.jsonl", "--kafka", broker]
+        assert finished(send, tmp_path, environment).returncode == 0
+        assert stack.run(doctor[0], doctor[1].replace("kafka:19092", broker).split()).returncode == 0
+        eventually(lambda: any('"run.held"' in each.file.read_text() for each in stack.processes.values()))
+        assert stack.run("worker-2", ["wesm-ledger", "approve", period, "--by", "Ana"]).returncode == 0
         eventually(lambda: stack.run("worker-2", ["wesm-ledger", "statement", period]).returncode == 0)
         assert period in stack.run(after[0], after[1].split()).stdout
         page = f"http://127.0.0.1:{stack.ports['8000']}/api/periods/{period}/statement"
         request = Request(page, headers={"Authorization": f"Bearer {token}"})
         with build_opener(ProxyHandler({})).open(request, timeout=60) as answer:
-            assert figures(json.load(answer)) == figures(expected)
+            assert figures(json.load(answer)) == figures(case("pool")[1][period])
         for name in ("worker-1", "worker-2"):
             stack.processes[name].terminate()
             assert stack.processes[name].wait(60) == 0

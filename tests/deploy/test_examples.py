@@ -3,7 +3,6 @@
 import json
 import re
 import shutil
-import subprocess
 from pathlib import Path
 
 from confluent_kafka import Consumer, Producer, TopicPartition
@@ -11,6 +10,7 @@ from confluent_kafka import Consumer, Producer, TopicPartition
 from consumers import embedded
 from tests.consumers.apache import ApacheKafka
 from tests.consumers.conftest import ON_APACHE
+from tests.consumers.forking import finished
 from tests.support import message, write_messages
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
@@ -42,7 +42,7 @@ def test_readings_become_invoices_once_however_often_they_are_sent(tmp_path, env
 
     def run(line):
         words = line.replace("localhost:9092", address).split()
-        done = subprocess.run(words, cwd=folder, env=environment, capture_output=True, text=True, timeout=120)
+        done = finished(words, folder, environment)
         assert done.returncode == 0, done.stderr
         return done.stdout
 
@@ -71,10 +71,10 @@ def test_readings_become_invoices_once_however_often_they_are_sent(tmp_path, env
     }
 
 
-def test_the_examples_import_none_of_the_ledgers_code():
+def test_the_example_clients_import_none_of_the_ledgers_code():
     imported = {
         name
-        for path in EXAMPLES.glob("*.py")
+        for path in (EXAMPLES / "publish_readings.py", EXAMPLES / "invoicing.py")
         for name in re.findall(r"^(?:from|import) (\w+)", path.read_text(), re.M)
     }
     assert {"cloudevents", "confluent_kafka"} <= imported and not {"ledger", "consumers"} & imported
