@@ -15,11 +15,11 @@ def claim_notices(facts: Facts, books: Books) -> Iterator[str]:
     if facts.log.is_mirror:
         return
     accounts, register = Accounts(facts, books), Register(facts, books)
-    claims = register.claims(register.open_names()).values()
+    claims = register.claims(register.open_names())
     for name, account in accounts.customers.items():
         yield from _disputed(accounts.payments, name, account)
-    yield from dates_out_of_order(facts, claims)
-    for claim in claims:
+    yield from dates_out_of_order(register, claims)
+    for claim in claims.values():
         yield from (
             f"claim {claim.id} waits, and nothing is taken back: {facts.tie(each)}" for each in claim.ties
         )

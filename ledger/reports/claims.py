@@ -12,6 +12,7 @@ from ledger.errors import LedgerError
 from ledger.messages.facts import SurplusComputed
 from ledger.messages.outbound import PlanScheduled
 from ledger.reports.accounts import Installment, calendar
+from ledger.reports.assessments import assess_or_recall
 from ledger.rules.calendar import shift
 from ledger.rules.categories import Category
 from ledger.rules.claims import FALLEN, first_period, queue_of
@@ -78,7 +79,7 @@ class _Desk:
             final = self.books.period(min(later)).final
             self.books = Books(log, final.run.known.position) if final else self.books
         self.register, self.totals = Register(self.facts, self.books, on), recorded_totals(self.books)
-        self.review = Review(Market(self.facts), self.register, on)
+        self.review = Review(Market(self.facts), self.register, on, assess_or_recall)
         self.closed = self.books.pool.closed or ""
         self.next_period = shift(self.closed, 1) if self.closed else ""
 

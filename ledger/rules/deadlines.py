@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from datetime import date, timedelta
 
-from ledger.rules.calendar import a_year_after, last_day, working_days_after
+from ledger.rules.calendar import a_year_after, last_day, trading_dates, working_days_after
 from ledger.rules.categories import LETTER, Category
 from ledger.rules.settings import Settings
 
@@ -80,3 +80,8 @@ class Deadlines:
 def is_too_old(category: Category, trading_date: date, filed: date) -> bool:
     """Under b, each interval has a year from its trading date (DC 10.2.1 b)."""
     return LETTER[category] == "b" and filed > a_year_after(trading_date)
+
+
+def is_partly_old(period: str, filed: date) -> bool:
+    """Whether any interval of the period could be too old."""
+    return filed > a_year_after(trading_dates(period)[0])

@@ -11,8 +11,8 @@ import msgspec
 from ledger.messages.codec import from_store, to_wire
 from ledger.messages.facts import ClaimDecided, ClaimDocumented, ClaimFact, ClaimFiled, CompensationApproved
 from ledger.rules import claims as rules
-from ledger.rules.claims import State, Verdict
-from ledger.rules.money import Money, Quantity, split
+from ledger.rules.claims import Coverage, State, Verdict
+from ledger.rules.money import ZERO, Money, Quantity, split
 from ledger.settlement.claims.intervals import Assessment
 from ledger.settlement.facts.facts import RecordedFact
 
@@ -67,6 +67,10 @@ class Claim:
         return recorded.fact if recorded else None
 
     @property
+    def period(self) -> str:
+        return self.terms.period if self.terms else ""
+
+    @property
     def subject(self) -> tuple[str, ...]:
         """What a duplicate has in common with it."""
         return _subject(self.terms) if self.terms else (self.id,)
@@ -88,14 +92,21 @@ class Claim:
 
     @property
     def place_in_queue(self) -> tuple[str, date, str]:
-        return rules.place_in_queue(
-            self.terms.period if self.terms else "", self.approval_date or date.max, self.id
-        )
+        return rules.place_in_queue(self.period, self.approval_date or date.max, self.id)
 
     @property
     def shares(self) -> dict[str, Money]:
         shares = split(self.amount, self.weights) if self.amount and self.state == "approved" else {}
         return {customer: share for customer, share in shares.items() if share}
+
+    @property
+    def covers(self) -> Coverage:
+        return self.assessment.covers if self.assessment else {}
+
+    @property
+    def is_suspended(self) -> bool:
+        """Whether it is approved, and cannot be priced yet. If it had started, it keeps what was billed."""
+        return bool(self.state == "waiting" and self.terms and self.approval_date and self.amount != ZERO)
 
     @cached_property
     def basis(self) -> str:

@@ -20,7 +20,7 @@ from ledger.settlement.books.amounts import Amounts
 from ledger.settlement.books.books import Books
 from ledger.settlement.claims.claim import QUEUED, SUSPENDED, Claim
 from ledger.settlement.claims.register import Register, digest_of_dates
-from ledger.settlement.claims.review import Review, covered_by, is_suspended
+from ledger.settlement.claims.review import Review
 from ledger.settlement.trading.market import Market
 
 NO_ENERGY = "it lacks the period's `energy_mwh`, which the rate impact needs"
@@ -37,10 +37,6 @@ class Billing:
     notes: list[str] = field(default_factory=list)
     claims: dict[str, Claim] = field(default_factory=dict)  # those that were open
     withdrawal: Mapping[str, Quantity] = field(default_factory=dict)  # behind the rate impacts
-
-    @property
-    def turns(self) -> list[StartedClaim]:
-        return self.started
 
 
 def bill_claims(market: Market, books: Books, run: Run, withdrawal: Withdrawal) -> Billing:
@@ -98,7 +94,7 @@ class _Biller:
         return self.books.get(InstallmentPlan, claim)
 
     def _fixed(self, claim: Claim, last_period: str) -> StartedClaim:
-        terms, covers = claim.terms, covered_by(claim) if self.run.edition > 1 else None
+        terms, covers = claim.terms, claim.covers if self.run.edition > 1 else None
         assert terms
         return StartedClaim(
             claim.id, terms.claimant, terms.category, terms.period, last_period, claim.basis, covers
@@ -153,7 +149,7 @@ class _Biller:
 
     def _revise(self, before: StartedClaim, claim: Claim | None) -> list[Claim]:
         """Cancel what is unbilled, unless every share stays. Gives the claim if it has to join its queue again."""
-        if claim and is_suspended(claim):
+        if claim and claim.is_suspended:
             self._suspend(before, claim)
         elif not claim or claim.state != "approved":
             self._settle_at_once(replace(before, last_period="", basis="", covers=None), {})
@@ -270,7 +266,7 @@ def _may_start(claims: Iterable[Claim], period: str) -> list[str]:
     return [
         claim.id
         for claim in claims
-        if claim.state not in FALLEN or claim.assessment or (claim.terms and claim.terms.period >= period)
+        if claim.state not in FALLEN or claim.assessment or claim.period >= period
     ]
 
 

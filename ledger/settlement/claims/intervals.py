@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from ledger.errors import Held
 from ledger.messages.facts import ClaimFiled, GeneratorsListed, ParticipantRegistered
 from ledger.messages.rows import CONDITIONS, DISPATCH, KEY_JOINT
 from ledger.rules.arrays import Ints
@@ -47,6 +48,13 @@ class Assessment:
 
 def assess(market: Market, period: str, allow_gaps: bool, claims: Sequence[Request]) -> list[Assessment]:
     """Assess claims on one period together, so that its data is read once."""
+    try:
+        return _assess(market, period, allow_gaps, claims)
+    except Held as held:
+        return [Assessment(lacks=held.reasons) for _ in claims]
+
+
+def _assess(market: Market, period: str, allow_gaps: bool, claims: Sequence[Request]) -> list[Assessment]:
     settings, generators = market.facts.settings(period), _generators(market.facts)
 
     def assess_day(day: TradingDay) -> list[Assessment]:

@@ -1,6 +1,6 @@
 """What a claim's own messages make of it, before any interval or other claim is looked at (DC 10.2)."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator, Mapping
 from datetime import date
 
 from ledger.errors import Held
@@ -12,6 +12,7 @@ from ledger.rules.deadlines import Deadline, Deadlines
 from ledger.settlement.books.books import Books
 from ledger.settlement.claims.claim import Claim
 from ledger.settlement.claims.pricing import shared
+from ledger.settlement.claims.register import Register
 from ledger.settlement.facts.facts import Facts
 from ledger.settlement.facts.holidays import Holidays
 
@@ -81,7 +82,9 @@ def out_of_order(facts: Facts, claim: Claim) -> Verdict | None:
     )
 
 
-def dates_out_of_order(facts: Facts, claims: Iterable[Claim]) -> Iterator[str]:
-    for claim in claims:
-        if verdict := out_of_order(facts, claim):
-            yield f"claim {claim.id} is not billed: {verdict.reason}"
+def dates_out_of_order(register: Register, claims: Mapping[str, Claim]) -> Iterator[str]:
+    for name, claim in claims.items():
+        if verdict := out_of_order(register.facts, claim):
+            started = register.started([name]).get(name)
+            fate = "was billed all the same" if started and started.basis == claim.basis else "is not billed"
+            yield f"claim {name} {fate}: {verdict.reason}"

@@ -122,6 +122,10 @@ class Register:
     def filed_for(self, period: str) -> set[str]:
         return {_about(row).claim for row in self.facts.named(ClaimFiled, [of_parts("filed", period)])}
 
+    def allowed_gaps(self, period: str) -> bool:
+        final = self.books.period(period).final
+        return bool(final and final.run.allow_gaps)
+
     def open_names(self) -> set[str]:
         """The claims that the last final run left open, and those that anything since may have changed."""
         reviewed = self.books.obligations.reviewed
