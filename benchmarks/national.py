@@ -13,7 +13,7 @@ import numpy as np
 import polars as pl
 
 from benchmarks import duckdb_month
-from benchmarks.harness import LEDGER, Figure, medians, ratio, timed
+from benchmarks.harness import LEDGER, Figure, Timed, clocked, medians, ratio, timed
 from benchmarks.months import DAYS, ISSUED, amounts, final_run, settled, stored
 from benchmarks.web import measure_pages
 from ledger.messages.facts import ClaimDecided, ClaimDocumented, ClaimFiled, InterventionDeclared
@@ -24,6 +24,13 @@ from ledger.rules.money import Quantity
 from ledger.sample.loading import PERIOD, days_before, load, metering
 from ledger.sample.market import NATIONAL, REGIONS, SyntheticMarket, reread, table
 from ledger.sample.messages import Publisher
+from ledger.settlement.books.books import Books
+from ledger.settlement.facts.facts import Facts
+from ledger.settlement.runs.checks.checker import Checker
+from ledger.settlement.runs.checks.review import verdict_on
+from ledger.settlement.runs.commands import request_for
+from ledger.settlement.runs.results import run_for, work_out
+from ledger.settlement.trading.market import Market
 from ledger.store.log import Log
 
 
@@ -49,7 +56,8 @@ def measure(folder: Path) -> Iterator[Figure]:
     )
     energy = {name: amount for (name, kind), amount in amounts(ours).items() if kind == "energy"}
     assert energy == {name: in_pesos(exact) for name, exact in json.loads(query.output).items()}
-    yield ratio("final run of a national month, against DuckDB", ours, query, 3)
+    yield ratio("final run of a national month, against DuckDB", ours, query, 0.5)
+    yield cost_of_the_checks(normal, ours)
     yield ratio("the same, against a query that leaves out the contracts", ours, spot)
     yield Figure("its peak memory", ours.gigabytes, "GB", f"DuckDB: {query.gigabytes:.2f} GB", 3)
     yield ratio("the month administered, against the normal month", suspended, ours, 3)
@@ -73,6 +81,27 @@ def measure(folder: Path) -> Iterator[Figure]:
         load(log, (must_run_claim(publisher, f"{n:02}") for n in range(1, 6)))
     yield from measure_pages(settled(normal), PERIOD, "DU-01", "C-01")
     yield Figure("`wesm-ledger --help`", helped.seconds, "s", "", 0.3)
+
+
+def cost_of_the_checks(store: Path, whole: Timed) -> Figure:
+    """No flag turns them off, so the calculation is timed with and without them, in this process."""
+    with Log.open(str(store), read_only=True) as log:
+        request = request_for(PERIOD, "final", ISSUED, allow_gaps=False)
+        run = run_for(request, Books(log), Facts(log), ISSUED)
+
+        def plain() -> None:
+            work_out(Market(Facts(log)), Books(log), run, "final")
+
+        def checked() -> None:
+            market, books = Market(Facts(log)), Books(log)
+            result, checks = Checker(market, books, run, "final", ISSUED, None).work_out(None)
+            assert not verdict_on(market, books, result, checks).findings
+
+        without, with_them = medians(partial(clocked, plain), partial(clocked, checked), rounds=5)
+    added = with_them.seconds - without.seconds
+    return ratio(
+        "that run, against the same less its checks", whole, Timed(whole.seconds - added, 0, ""), 1.33
+    )
 
 
 def must_run_claim(publisher: Publisher, number: str) -> list[Message]:

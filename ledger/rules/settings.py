@@ -45,7 +45,7 @@ class Settings:
     most_price: Quantity = Quantity.parse("100000")
     price_parts_tolerance: Quantity = Quantity.parse("1")
     price_change_factor: Quantity = Quantity.parse("6")
-    share_change_factor: Quantity = Quantity.parse("2.5")
+    share_change_factor: Quantity = Quantity.parse("2")
     contract_load_factor: Quantity = Quantity.parse("1.5")
     least_tbill_percent: Quantity = Quantity.parse("0.5")
     most_tbill_percent: Quantity = Quantity.parse("12")

@@ -62,6 +62,7 @@ CHECKS: dict[str, Check] = {
     "gaps": of_intervals(gaps.readings_are_complete),
     "price_size": of_intervals(prices.prices_are_of_a_plausible_size),
     "price_level": of_intervals(prices.prices_keep_their_level),
+    "price_length": of_intervals(rows.prices_are_for_five_minutes),
     "price_parts": of_intervals(prices.prices_have_parts),
     "price_fit": of_intervals(prices.price_parts_fit),
     "no_lrcc": prices.surplus_has_recipients,

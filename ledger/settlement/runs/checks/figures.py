@@ -147,11 +147,12 @@ class Figures:
         return [(*pair, Quantity(self.contracts[pair])) for pair in sorted(days) if 2 * days[pair] > with_any]
 
     @cached_property
-    def contracts(self) -> Counter[Pair]:
-        contracts: Counter[Pair] = Counter()
+    def contracts(self) -> dict[Pair, int]:
+        contracts: dict[Pair, int] = defaultdict(int)
         for day in self.days:
-            contracts.update(day.contracts)
-        return contracts
+            for pair, mwh in day.contracts.items():
+                contracts[pair] += mwh
+        return dict(contracts)
 
     def at_the_mean_price(self, mwh: int) -> Money:
         return pesos(abs(mwh * total(self.mean_price)) // max(1, int(np.count_nonzero(self.mean_price))))

@@ -8,13 +8,15 @@ import numpy as np
 from ledger.messages.rows import FLAGS, FLOWS, KEY_JOINT
 from ledger.rules.arrays import Ints, Mask, sum_products, sums_by
 from ledger.rules.calendar import SLOTS
+from ledger.rules.money import MILLION
 from ledger.rules.stretch import OUTSIDE
 from ledger.settlement.facts.registry import NOBODY
-from ledger.settlement.runs.checks.row_lengths import contract_minutes, reading_minutes
+from ledger.settlement.runs.checks.row_lengths import contract_minutes, price_minutes, reading_minutes
 from ledger.settlement.trading.trading_day import TradingDay
 
 Pair = tuple[str, str]  # a contract's seller, and its buyer: a resource or a participant
 MOST_PAIRS = 5000  # a day with more has pairs that keep changing, which are not followed one by one
+_OFFER_FLOOR, OFFER_CAP = -10_000 * MILLION, 32_000 * MILLION
 _WEIGHTS = np.array([pow(3, slot + 40, 2**61 - 1) for slot in range(SLOTS)])
 
 
@@ -62,6 +64,7 @@ class ObservedDay:
     sold: Ints  # by contract
     bought: Ints
     reading_minutes: Ints  # how long the rows look, where that is longer than an interval
+    price_minutes: Ints
     missing: Mask | None  # by interval and resource, if there is a gap
     scheduled: Mask | None = None  # those of them that have a schedule
     withdrawn_value: int = 0  # Σ price × withdrawal
@@ -82,7 +85,7 @@ def observe(day: TradingDay, tolerance: int) -> ObservedDay:
     if day.is_empty:
         no_prices = Prices(zeros, zeros, zeros, zeros, zeros, zeros, zeros, lack_parts=False)
         return ObservedDay(
-            day.day, owner, region, no_energy(day.width), no_prices, zeros, zeros, zeros, missing
+            day.day, owner, region, no_energy(day.width), no_prices, zeros, zeros, zeros, zeros, missing
         )
 
     withdrawal = _joined([part.stretch.withdrawal for part in day.parts])
@@ -100,6 +103,7 @@ def observe(day: TradingDay, tolerance: int) -> ObservedDay:
         sold=sum((sums_by(each.seller, each.mwh, day.width) for each in contracts), zeros),
         bought=sum((sums_by(each.buyer, each.mwh, day.width) for each in contracts), zeros),
         reading_minutes=reading_minutes(day, energy.active, prices.priced),
+        price_minutes=price_minutes(day, energy.active, prices.priced),
         missing=missing,
         scheduled=None if missing is None else day.scheduled[rows] & missing,
         withdrawn_value=sum(sum_products(day.prices["price"][rows, : day.width], withdrawal).tolist()),
@@ -163,13 +167,15 @@ def _prices(day: TradingDay, rows: slice, tolerance: int) -> Prices:
         ordinary = ordinary & np.concatenate(outside)
     size = np.abs(price) if price.min(initial=0) < 0 else price
     priced, total = _count(present), price.sum(axis=0)
+    if (largest := size.max(axis=0)).max(initial=0) >= -_OFFER_FLOOR:  # one may have been cut off there
+        ordinary = ordinary & (price != OFFER_CAP) & (price != _OFFER_FLOOR)
     misfits, misfit_size = _misfits(price - charges, ordinary, day.parts[-1].layout.region, tolerance)
     intervals, charged = np.maximum(priced, 1), charges.sum(axis=0)
     return Prices(
         priced=priced,
         mean=total // intervals,
         mean_size=(total if size is price else size.sum(axis=0)) // intervals,
-        largest=size.max(axis=0),
+        largest=largest,
         charge=charged // intervals,
         misfits=misfits,
         misfit_size=misfit_size,
@@ -180,6 +186,11 @@ def _prices(day: TradingDay, rows: slice, tolerance: int) -> Prices:
 def _misfits(marginal: Ints, ordinary: Mask, region: Ints, tolerance: int) -> tuple[Ints, Ints]:
     """Price less loss and congestion is one figure in a region. Where it is not, the median is taken as right."""
     counts, sizes = np.zeros_like(region), np.zeros_like(region)
+    _, first_of, place = np.unique(region, return_index=True, return_inverse=True)
+    apart = marginal.take(first_of[place], axis=1)
+    apart -= marginal
+    if 2 * max(apart.max(initial=0), -apart.min(initial=0)) <= tolerance:  # the usual case, and quick to tell
+        return counts, sizes
     for number in np.unique(region[region != NOBODY]):
         columns = np.flatnonzero(region == number)
         figures, counted = marginal.take(columns, axis=1), ordinary.take(columns, axis=1)

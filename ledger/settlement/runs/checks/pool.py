@@ -10,13 +10,14 @@ from ledger.errors import Held
 from ledger.messages.facts import PoolOpened
 from ledger.rules import retention
 from ledger.rules.calendar import last_day, trading_dates
-from ledger.rules.money import ZERO, Money, Quantity
+from ledger.rules.money import ZERO, Money, Quantity, pesos
 from ledger.settlement.runs.checks.case import Case, Doubt
+from ledger.settlement.runs.checks.observing import OFFER_CAP
 from ledger.settlement.runs.checks.wording import figure, millionths, times
 
 _RECENT = timedelta(100)  # an older rate says little about today's
-_OFFER_CAP = 32_000  # PHP/MWh
 _LEAST_REAL_LRCC = 10_000  # pesos in all; less than this is a set of weights
+_ORDER = 50  # times
 _UPSTREAM = "check its unit, sign and period; send it again with a higher revision (wesm.surplus.computed)"
 
 
@@ -57,14 +58,15 @@ def opening_is_plausible(case: Case) -> Iterator[Doubt]:
     factor, most = case.limits.surplus_change_factor.exact, case.limits.most_surplus.exact
     size = abs(balance.exact)
     largest = max((abs(amount.exact) for amount in past), default=Fraction(0))
-    own = abs(case.surplus.amount.exact) if case.surplus else Fraction(0)
+    # A surplus can be near zero by chance, and the charges behind it cannot.
+    own = max(abs((case.profile.surplus or ZERO).exact), Money.total(case.profile.lrcc.values()).exact)
     why = ""
     if size > most or largest > most:
         why = f"and neither that nor a past surplus should be above {figure(most)}"
     elif largest and size > factor * max(largest, own):
         why = f"{figure(size / max(largest, own))} times the largest surplus known"
     elif own and not largest and size > factor**2 * own:  # one period is a rougher guide
-        why = f"{figure(size / own)} times the period's surplus"
+        why = f"{figure(size / own)} times the period's surplus or LRCC"
     elif balance < ZERO and min(past, default=ZERO) >= ZERO:
         why = "and no past surplus is a deficit"
     if why:
@@ -119,9 +121,9 @@ def _unlike_the_past(amount: int, past: list[int], factor: Fraction) -> str:
 def _unlike_its_parts(amount: Money, lrcc: Money, energy: int) -> str:
     """The surplus arises from the loss and congestion charges, so it is of their order."""
     size = abs(amount.units)
-    if lrcc.exact >= _LEAST_REAL_LRCC and not lrcc.units <= 200 * size <= 200 * 200 * lrcc.units:
+    if lrcc.exact >= _LEAST_REAL_LRCC and not Fraction(1, _ORDER) <= Fraction(size, lrcc.units) <= _ORDER:
         return f"{times(size, lrcc.units)} all the LRCC"
-    if energy and abs(amount.exact) > _OFFER_CAP * Quantity(energy).exact:
+    if energy and size > pesos(OFFER_CAP * energy).units:
         return f"more than all its {millionths(energy)} MWh could have cost"
     return ""
 

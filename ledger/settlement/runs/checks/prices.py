@@ -155,7 +155,7 @@ def rebate_shares_follow_energy(case: Case) -> Iterator[Doubt]:
 
 def _departs(share: Fraction, was: Fraction, growth: Iterable[Fraction], factor: Fraction) -> bool:
     expected = was * median(growth)
-    return not expected / factor <= share <= expected * factor
+    return share != expected and not expected / factor < share < expected * factor
 
 
 def _shares(lrcc: dict[str, Money]) -> dict[str, Fraction]:

@@ -27,15 +27,25 @@ def reading_minutes(day: TradingDay, active: Ints, priced: Ints) -> Ints:
     return minutes
 
 
+def price_minutes(day: TradingDay, active: Ints, priced: Ints) -> Ints:
+    """By resource, or zero. They count where the readings are not so sparse."""
+    minutes = np.zeros(day.width, np.int64)
+    sparse = np.flatnonzero((priced > 0) & (2 * priced < active))
+    for length in _LENGTHS if day.step == 1 and len(sparse) else ():
+        minutes[sparse[~day.prices.present[_ENDS % length != 0][:, sparse].any(axis=0)]] = length
+    return minutes
+
+
 def contract_minutes(day: TradingDay) -> dict[tuple[str, str], int]:
     """By seller and buyer. Fewer rows count if they end on the hour, and are over twice the buyer's load then."""
     declared, found = day.contracts.declared, {}
     if day.step > 1:
         return {}
     given = declared.mwh != 0
-    on_the_quarter = np.zeros(len(declared.keys), bool)
-    on_the_quarter[declared.key[given]] = True
-    on_the_quarter[declared.key[given & (_ENDS % _LENGTHS[0] != 0).take(declared.slot)]] = False
+    counts = np.bincount(declared.key if given.all() else declared.key[given], minlength=len(declared.keys))
+    on_the_quarter = (counts > 0) & (3 * counts <= SLOTS)
+    if on_the_quarter.any():
+        on_the_quarter[declared.key[given & (_ENDS % _LENGTHS[0] != 0).take(declared.slot)]] = False
     for key in np.flatnonzero(on_the_quarter).tolist():
         ends = _ENDS[declared.slot[given & (declared.key == key)]]
         minutes = max(length for length in _LENGTHS if not (ends % length).any())

@@ -5,7 +5,8 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from ledger.messages.rows import CONTRACTS, KEY_JOINT
+from ledger.messages.rows import CONTRACTS, KEY_JOINT, PRICES, READINGS, RowKind
+from ledger.rules.arrays import Mask
 from ledger.rules.money import Money
 from ledger.settlement.runs.checks.case import REVISE, Case, Doubt, Rows
 from ledger.settlement.runs.checks.figures import Figures, total
@@ -24,23 +25,31 @@ def _say_how_long(minutes: int) -> str:
 
 def readings_are_for_five_minutes(case: Case, figures: Figures) -> Iterator[Doubt]:
     """An hour's energy in one row is priced at the hour's last interval."""
-    lengths, readings = np.array([day.reading_minutes for day in figures.days]), figures.resources
+    lengths = np.array([day.reading_minutes for day in figures.days])
     for minutes in np.unique(lengths[lengths > 0]).tolist():
-        where, energy = lengths == minutes, np.maximum(readings.injection, readings.withdrawal)
-        rows, names = (
-            np.flatnonzero(where.any(axis=1)).tolist(),
-            readings.named(where),
-        )
-        dates = [figures.dates[row] for row in rows]
-        yield Doubt(
-            f"the readings of {listed(names)} {on_dates(dates)} come only every {minutes} minutes, in a"
-            " five-minute market",
-            _say_how_long(minutes),
-            names,
-            dates,
-            Money.total(figures.worth(row, total(energy[row] * where[row])) for row in rows),
-            Rows(ids=names),
-        )
+        yield _too_sparse(figures, READINGS, lengths == minutes, minutes, _say_how_long(minutes))
+
+
+def prices_are_for_five_minutes(case: Case, figures: Figures) -> Iterator[Doubt]:
+    lengths = np.array([day.price_minutes for day in figures.days])
+    for minutes in np.unique(lengths[lengths > 0]).tolist():
+        remedy = "publish a price for every interval, or set `interval_minutes` to 60 if the market is hourly"
+        yield _too_sparse(figures, PRICES, lengths == minutes, minutes, remedy)
+
+
+def _too_sparse(figures: Figures, kind: RowKind, where: Mask, minutes: int, remedy: str) -> Doubt:
+    readings, rows = figures.resources, np.flatnonzero(where.any(axis=1)).tolist()
+    names, dates = readings.named(where), [figures.dates[row] for row in rows]
+    energy = np.maximum(readings.injection, readings.withdrawal) * where
+    return Doubt(
+        f"the {kind.name} of {listed(names)} {on_dates(dates)} come only every {minutes} minutes, in a five-minute"
+        " market",
+        remedy,
+        names,
+        dates,
+        Money.total(figures.worth(row, total(energy[row])) for row in rows),
+        Rows(kind, names),
+    )
 
 
 def contracts_are_for_five_minutes(case: Case, figures: Figures) -> Iterator[Doubt]:

@@ -130,7 +130,7 @@ class Month:
         self.congestion = congestion[..., None] * (grid.region == 1)
         self.price = marginal[..., None] + self.loss + self.congestion
         self.contracts = {("BIG", "L1"): 0.6 * load[..., 0], ("P1", "L2"): 0.4 * load[..., 1]}
-        self.reported = np.ones(self.mwh.shape, bool)
+        self.reported, self.priced = np.ones((2, *self.mwh.shape), bool)
         shares = np.arange(1, grid.meters + 1) / max(1, sum(range(grid.meters + 1)))
         self.meter_share = np.tile(shares, (shape[0], 1, len(grid.names), 1))
 
@@ -156,10 +156,10 @@ class Month:
         )
 
     def send(self, log):
-        every = [
-            self.readings(),
-            self.rows(PRICES, self.grid.names, price=self.price, loss=self.loss, congestion=self.congestion),
-        ]
+        prices = self.rows(
+            PRICES, self.grid.names, price=self.price, loss=self.loss, congestion=self.congestion
+        )
+        every = [self.readings(), prices.take(np.flatnonzero(self.priced))]
         for (seller, buyer), mwh in self.contracts.items():
             every.append(self.rows(CONTRACTS, [f"{seller}\t{buyer}"], mwh=mwh).take(np.flatnonzero(mwh)))
         if self.grid.has_flows:
