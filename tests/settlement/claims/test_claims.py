@@ -266,3 +266,12 @@ def test_a_started_claim_that_no_longer_holds_is_refunded(desk, mistake):
     mistake(desk, decision)
     assert billed(desk, "2025-04", "2025-05") == ["-1000.00", None]
     assert "nothing" in desk.explained("2025-04", "GEN")
+
+
+def test_a_claim_that_was_shown_is_priced_again_once_its_data_is_revised_or_retracted(desk):
+    approved(desk)
+    assert desk.claim("K")["amount"] == "1000.00"
+    revision = desk.rows("readings.recorded", AT, 1, g={"mwh": "9"})
+    assert desk.claim("K")["amount"] == "900.00"
+    desk.retract(revision)
+    assert desk.claim("K")["amount"] == "1000.00"
