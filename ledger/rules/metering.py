@@ -16,11 +16,26 @@ def net_received(delivered_kwh: Ints, received_kwh: Ints) -> Ints:
     return net
 
 
+def even_parts(mwh: Ints, parts: Ints | int) -> tuple[Ints, BigInts]:
+    """What each of a row's parts gets, and the odd millionths that are left. Both have the row's sign."""
+    each = mwh >> 63  # −1 for a negative row, which is then rounded up, toward zero
+    each &= parts - 1
+    each += mwh
+    each //= parts
+    return each, (mwh - each * parts).astype(np.int8)
+
+
+def odd_millionth(odd: BigInts, part: Ints | int) -> BigInts:
+    """They go to the earliest parts, counted from zero, so that none is lost."""
+    millionth: BigInts = (odd > part).view(np.int8) - (odd < -part).view(np.int8)
+    return millionth
+
+
 def spread(mwh: Ints, parts: Ints | int, part: Ints | int) -> Ints:
-    """One of a row's even parts, counted from zero. The odd millionths go to the earliest, so none is lost."""
-    size: Ints = np.floor_divide(np.abs(mwh) + (parts - 1 - part), parts)
-    size *= np.sign(mwh)
-    return size
+    """One five-minute part of a longer row."""
+    each, odd = even_parts(mwh, parts)
+    share: Ints = each + odd_millionth(odd, part)
+    return share
 
 
 def added_up(table: BigInts, step: int) -> Ints:

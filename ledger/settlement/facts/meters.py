@@ -52,10 +52,12 @@ class Wiring:
         """The columns of a table by meter that count, in the order of `meters`."""
         return table.take(self.meters, axis=1)
 
-    def by_resource(self, in_service: Ints) -> Ints:
+    def by_resource(self, in_service: BigInts) -> BigInts:
         """Their sums for each resource, as differences of a running sum."""
-        running = np.zeros((len(in_service), len(self.meters) + 1), np.int64)
-        np.cumsum(in_service, axis=1, out=running[:, 1:])
+        kind = np.int32 if in_service.itemsize == 1 else np.int64
+        running: BigInts = np.empty((len(in_service), len(self.meters) + 1), kind)
+        running[:, 0] = 0
+        np.cumsum(in_service, axis=1, dtype=kind, out=running[:, 1:])
         return np.diff(running.take(self._starts, axis=1), axis=1)
 
 

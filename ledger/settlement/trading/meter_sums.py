@@ -9,7 +9,7 @@ from ledger.messages.rows import METER_DATA
 from ledger.rules.arrays import BigInts, Ints, Mask
 from ledger.rules.calendar import SLOTS
 from ledger.rules.lazy import lazy
-from ledger.rules.metering import spread
+from ledger.rules.metering import even_parts, odd_millionth, spread
 from ledger.settlement.facts.facts import Facts
 from ledger.settlement.facts.meters import Wiring
 from ledger.settlement.facts.registry import NOBODY, Registry
@@ -40,7 +40,7 @@ class MeterSums:
         """Where any of a resource's meters in service is marked."""
         found = np.zeros(self._shape, bool)
         for slots, wiring, rows, within in self._in_stretches(coarse) if coarse.any() else ():
-            counts = wiring.by_resource(wiring.in_service(rows).astype(np.int64))
+            counts = wiring.by_resource(wiring.in_service(rows))
             found[slots] = np.repeat(counts > 0, self.grid.grain, axis=0)[within]
         return found
 
@@ -67,9 +67,10 @@ class MeterSums:
             energy = wiring.in_service(rows)
             if wiring.any_reversed:
                 energy *= wiring.sign[wiring.meters]
-            parts = np.empty((len(rows) * grain, self._shape[1]), np.int64)
-            for part in range(grain):
-                parts[part::grain] = wiring.by_resource(spread(energy, grain, part) if grain > 1 else energy)
+            each, odd = even_parts(energy, grain)
+            parts = np.repeat(wiring.by_resource(each), grain, axis=0)
+            for part in range(grain - 1):  # the last part never gets one
+                parts[part::grain] += wiring.by_resource(odd_millionth(odd, part))
             sums[slots] = parts[within]
         return sums
 

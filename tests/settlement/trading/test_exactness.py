@@ -12,6 +12,7 @@ from hypothesis import strategies as st
 
 from ledger.messages.statement import TRADING_KINDS
 from ledger.rules.arrays import sum_products, weighted_means
+from ledger.rules.metering import spread
 from tests.settlement.trading import by_fractions
 from tests.support import feed, message
 
@@ -135,3 +136,10 @@ def test_a_weighted_mean_is_the_fraction_rounded_half_away_from_zero(pairs):
     values, weights = np.array(pairs).T[:, :, None]
     exact = Fraction(sum(value * weight for value, weight in pairs), sum(weight for _, weight in pairs) or 1)
     assert weighted_means(values, weights).tolist() == [by_fractions.rounded(exact, 0)]
+
+
+@given(FIGURES, st.sampled_from([1, 3, 6, 12]))
+def test_a_spread_row_loses_nothing_and_its_earliest_parts_are_the_larger(mwh, count):
+    parts = spread(np.full(count, mwh), count, np.arange(count)).tolist()
+    assert sum(parts) == mwh and max(parts) - min(parts) <= 1
+    assert parts == sorted(parts, key=abs, reverse=True)
