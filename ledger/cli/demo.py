@@ -27,7 +27,6 @@ def demo(
 
 def show_the_mistake(db: str) -> None:
     from ledger.cli.review import print_findings
-    from ledger.errors import LedgerError
     from ledger.sample.story import MISTAKE_IN
     from ledger.settlement.books.books import Books
     from ledger.settlement.runs.checks.records import reviews_of
@@ -35,8 +34,8 @@ def show_the_mistake(db: str) -> None:
     with reading(db) as log:
         finals = [review for review in reviews_of(log, MISTAKE_IN) if review.run == "final"]
         issued = Books(log).statement(MISTAKE_IN)
-    if not finals or not finals[-1].held:
-        raise LedgerError(f"{log.db.name} holds the demo of an earlier release; name a new file with --db")
+    if not finals:  # the demo of an earlier release
+        return
     held = finals[-1]
     print(
         f"\nOne day of a meter was sent in kWh. Review held the final run of {MISTAKE_IN}, whose surplus would"
@@ -54,8 +53,10 @@ def show_a_bill(db: str) -> None:
     from ledger.reports.bills import Bills
 
     with reading(db) as log:
+        bill = Bills(log, "2026-05").of("DU-01")
+    if bill.documents:
         print()
-        print_bill(Bills(log, "2026-05").of("DU-01"))
+        print_bill(bill)
 
 
 def audit_an_old_period(db: str, program: str = "wesm-ledger") -> None:

@@ -33,6 +33,8 @@ def load_demo(log: Log) -> None:
     first = next(story())[0]
     if log.head().position and not receipts.find(log, SOURCE, [first.id]):
         raise LedgerError(f"{log.db.name} holds a ledger that is not the demo; name a new file with --db")
+    if PERIODS[-1] in Books(log).periods:  # perhaps by an earlier release, whose story differs
+        return
     for batch in story():
         _require(log, [refusal.reason for refusal in take(log, batch).refusals])
         if any(message.topic == "runs" for message in batch):

@@ -109,9 +109,9 @@ def upstream_surplus_is_plausible(case: Case) -> Iterator[Doubt]:
 def _unlike_the_past(amount: int, past: list[int], factor: Fraction) -> str:
     sizes, size = [abs(each) for each in past], abs(amount)
     usual = median_low(sizes)
-    if size > max(factor * usual, Fraction(2 * max(sizes))) or size < min(
-        usual / factor, Fraction(min(sizes), 2)
-    ):
+    # A small deficit is ordinary, and may be as near zero as it likes.
+    too_small = amount > 0 and size < min(usual / factor, Fraction(min(sizes), 2))
+    if too_small or size > max(factor * usual, Fraction(2 * max(sizes))):
         return f"{times(size, usual)} the usual {Money(usual):,}"
     if amount < 0 < min(past) and 2 * size > usual:
         return f"a deficit about as large as the usual surplus of {Money(usual):,}"
