@@ -52,11 +52,10 @@ class Accounts:
         self.changed: set[str] = set()  # the customers whose accounts are copies
         self.payers: set[str] = set()  # those whose payments changed
         self._lines: dict[str, list[_Line]] = {}
-        if not self.before.position:
-            self._add_past_collections()
-        for period in books.periods:
-            if period > self.before.period:
-                self._add_statement(period)
+        if (
+            books.obligations.claims or books.obligations.reviewed or books.log.is_mirror
+        ):  # or nothing was billed
+            self._add_billing()
         for change in self.payments.changes(facts.at(Cutoff(self.before.position)), self.before.customers):
             self._add_payment(change)
 
@@ -78,6 +77,13 @@ class Accounts:
         account = self.claimants.get(claimant, ClaimantAccount())
         self.claimants[claimant] = ClaimantAccount(account.accrued, account.collected + amount)
         self.uncollected[claim] -= amount
+
+    def _add_billing(self) -> None:
+        if not self.before.position:
+            self._add_past_collections()
+        for period in self.books.periods:
+            if period > self.before.period:
+                self._add_statement(period)
 
     def _add_past_collections(self) -> None:
         """Those of release 0.1.0, which kept no totals."""
