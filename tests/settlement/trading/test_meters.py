@@ -196,3 +196,25 @@ def test_a_day_tells_the_lengths_and_the_messages_behind_its_readings(hour):
     assert day.readings.minutes[120:132, 0].tolist() == [15] * 3 + [60] * 9
     own, meter = (day.readings.receipts(0, [slot]) for slot in (120, 131))
     assert day.readings.receipts(0) == [*meter, *own] and own[0] == meter[0] + 1
+
+
+def test_a_claim_is_worked_out_from_meters_less_an_hourly_contract_to_a_participant(hour):
+    serve(hour, g="GEN")
+    price(hour, "g")
+    hour.send("meter.registered", meter="G", resource="g")
+    data(hour, "G", received_kwh="12000")
+    data(hour, "M", delivered_kwh="12000")
+    sale = {"seller": "g", "buyer_participant": "A", "interval_end": at("11:00"), "minutes": 60, "mwh": "2.4"}
+    hour.send("contracts.declared", rows=[sale])
+    hour.rows("dispatch.recorded", f"{DAY}T10:05", g={"conditions": ["must_run"]})
+    hour.final("2025-03")
+    terms = {"claimant": "GEN", "category": "must_run", "period": "2025-03", "resources": ["g"]}
+    hour.send("claim.filed", claim="C", date="2025-04-14", **terms)
+    hour.send("claim.documented", claim="C", date="2025-04-14")
+    hour.send("claim.decided", claim="C", date="2025-04-15", approved=True, cost_per_mwh="3000")
+    hour.final("2025-04", allow_gaps=True)
+    # (1 − 0.2) MWh × (3,000 − 1,000), in four installments
+    assert hour.final("2025-05", allow_gaps=True) == {
+        "A installment C": "400.00",
+        "GEN compensation C": "400.00",
+    }
