@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 from typing import Any, Self
 
-from aiokafka import AIOKafkaConsumer, ConsumerRecord, TopicPartition, errors
+from aiokafka import AIOKafkaConsumer, ConsumerRecord, TopicPartition, conn, errors
 from aiokafka.admin import AIOKafkaAdminClient
 from aiokafka.client import AIOKafkaClient
 from aiokafka.consumer import fetcher
@@ -201,6 +201,20 @@ def tolerate_odd_headers() -> bool:
     """Use that reader from now on, unless it is in use already. It is not the default because it is slower."""
     was, fetcher.MemoryRecords = fetcher.MemoryRecords, LenientRecords
     return was is not LenientRecords
+
+
+class _CheckedOAuth(conn.OAuthAuthenticator):  # type: ignore[misc]
+    """A broker refuses a token by answering it (RFC 7628). aiokafka takes that for consent, and then hangs."""
+
+    async def step(self, payload: bytes | None) -> Any:
+        if payload:
+            raise errors.AuthenticationFailedError(
+                f"the token was refused: {payload.decode(errors='replace')}"
+            )
+        return await super().step(payload)
+
+
+conn.OAuthAuthenticator = _CheckedOAuth
 
 
 def cause_in(message: object, arguments: object) -> str:

@@ -19,6 +19,7 @@ _REMEDIES = {  # by words of the cause
     "Authentication": "check the WESM_KAFKA settings for signing in",
     "SaslMechanism": "check WESM_KAFKA_MECHANISM",
     "certificate": "check WESM_KAFKA_CA and WESM_KAFKA_CERT",
+    " closed": "check that it is running, and whether it wants WESM_KAFKA_CA, WESM_KAFKA_CERT or a sign-in",
     "NotEnoughReplicas": "start the brokers that are down",
     "InvalidSessionTimeout": "give a WESM_KAFKA_SESSION_TIMEOUT that the brokers allow",
 }

@@ -7,7 +7,7 @@ import socket
 from pathlib import Path
 
 import pytest
-from aiokafka import AIOKafkaConsumer, TopicPartition, errors
+from aiokafka import AIOKafkaConsumer, TopicPartition, conn, errors
 from aiokafka.consumer import fetcher
 
 from consumers import internals
@@ -56,6 +56,7 @@ async def test_the_consumers_private_names_still_do_their_jobs(site):
             assert consumer._coordinator._group_instance_id == "one"
             internals.leave_on_stop(consumer)
     assert "allow_auto_create_topics" in type(config).__dataclass_fields__
+    assert "OAuthAuthenticator" in conn.AIOKafkaConnection.authenticator_oauth.__code__.co_names
     assert "MemoryRecords" in fetcher.Fetcher._proc_fetch_request.__code__.co_names
 
 
