@@ -215,6 +215,6 @@ def test_a_claim_is_worked_out_from_meters_less_an_hourly_contract_to_a_particip
     hour.final("2025-04", allow_gaps=True)
     # (1 − 0.2) MWh × (3,000 − 1,000), in four installments
     assert hour.final("2025-05", allow_gaps=True) == {
-        "A installment C": "400.00",
+        "A installment C": "-400.00",
         "GEN compensation C": "400.00",
     }
