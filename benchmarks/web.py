@@ -11,7 +11,10 @@ from tempfile import TemporaryDirectory
 
 import httpx
 
+from benchmarks.allocation import Market, final_run
 from benchmarks.harness import LEDGER, Figure, clocked, medians, timed
+from benchmarks.months import settled
+from ledger.sample.loading import PERIOD
 
 
 @contextmanager
@@ -45,6 +48,8 @@ def measure_pages(db: str | Path, period: str, participant: str, claim: str) -> 
         "period": base,
         "whole statement": f"{base}/statement",
         "one statement": f"{base}/statement?{whose}",
+        "bill": f"{base}/bill?{whose}",
+        "map, once read": f"{base}/metering",
         "participants": "/participants",
         "account": f"/account?{whose}",
         "claims": "/claims",
@@ -56,11 +61,39 @@ def measure_pages(db: str | Path, period: str, participant: str, claim: str) -> 
     priced = {claim: f"/claim?claim={claim}"}
     kinds = ("page", pages, 0.3), ("page that prices a claim", priced, 0.3), ("explanation", explanations, 2)
     with _client(str(db)) as client:
+        first = clocked(partial(_fetch, client, f"{base}/metering?framed=true"))
+        yield Figure("web: a period's charts and map, read for the first time", first.seconds, "s")
         for work, paths, target in kinds:
-            requests = [partial(clocked, partial(_fetch, client, path)) for path in paths.values()]
-            seconds = {name: each.seconds for name, each in zip(paths, medians(*requests), strict=True)}
-            detail = ", ".join(f"{name} {value:.2f} s" for name, value in seconds.items())
-            yield Figure(f"web: the slowest {work}", max(seconds.values()), "s", detail, at_most=target)
+            yield _slowest(client, work, paths, target)
+
+
+def measure(folder: Path) -> Iterator[Figure]:
+    """The pages for invoicing. `national` measures the others."""
+    base, seller, buyer = f"/periods/{PERIOD}", "participant=GEN-00001", "participant=LOAD-00001"
+    pages = {
+        "period": base,
+        "documents": f"{base}/documents",
+        "a seller's pairs": f"{base}/pairs?{seller}",
+        "a buyer's pairs": f"{base}/pairs?{buyer}",
+        "one pair explained": f"{base}/pair?{seller}&counterparty=LOAD-00001",
+        "a seller's bill": f"{base}/bill?{seller}",
+        "a buyer's bill": f"{base}/bill?{buyer}",
+    }
+    for sellers, buyers, target in ((400, 700, 0.3), (50, 20_000, None)):
+        market = Market(sellers, buyers)
+        final_run(store := market.store(folder / f"{buyers}.db", "pro_rata"))
+        with _client(str(settled(store))) as client:
+            pairs = client.get(f"/api{base}/pairs?{seller}&limit=1000").json()["pairs"]
+            assert pairs["total"] == buyers
+            market.check(pairs["items"])
+            yield _slowest(client, f"page with {sellers} sellers and {buyers:,} buyers", pages, target)
+
+
+def _slowest(client: httpx.Client, work: str, paths: dict[str, str], target: float | None) -> Figure:
+    requests = [partial(clocked, partial(_fetch, client, path)) for path in paths.values()]
+    seconds = {name: each.seconds for name, each in zip(paths, medians(*requests), strict=True)}
+    detail = ", ".join(f"{name} {value:.2f} s" for name, value in seconds.items())
+    return Figure(f"web: the slowest {work}", max(seconds.values()), "s", detail, at_most=target)
 
 
 def _fetch(client: httpx.Client, path: str) -> None:

@@ -1,10 +1,12 @@
 """The JSON API. Amounts are decimal strings."""
 
-from collections.abc import Iterator
+import re
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack
 from datetime import date
 from functools import partial
 from tempfile import TemporaryFile
+from typing import IO
 
 from litestar import Router, get
 from litestar.params import FromPath, FromQuery
@@ -13,12 +15,16 @@ from msgspec import Struct
 from msgspec.structs import replace
 
 from ledger.audit.explain import Explanation
+from ledger.audit.explain_pairs import PairsExplained
+from ledger.exports.bill_workbook import write_bill
 from ledger.exports.export import Form
 from ledger.messages.statement import Line, Statement
 from ledger.reports.accounts import Installment, PoolPeriod, pool_history
-from ledger.web import accounts, claims, events, periods
+from ledger.reports.bill import Bill
+from ledger.settlement.runs.checks.report import Report
+from ledger.web import accounts, claims, events, invoicing, metering, periods, statements
 from ledger.web.paging import Page
-from ledger.web.parameters import ForPeriod, Id, OptionalId, Paged, Period, Reading
+from ledger.web.parameters import ForPeriod, Id, IssueNumber, OptionalId, Paged, Period, Reading, Search
 
 _route = partial(get, sync_to_thread=True)
 _MEDIA_TYPES = {
@@ -34,6 +40,21 @@ class ClaimDetail(Struct):
     installments: Page[Installment]
 
 
+def _download(write: Callable[[IO[bytes]], None], name: str, form: str) -> Stream:
+    with ExitStack() as stack:
+        file = stack.enter_context(TemporaryFile())
+        write(file)
+        owner, size = stack.pop_all(), file.tell()
+
+    def chunks() -> Iterator[bytes]:
+        with owner:
+            file.seek(0)
+            yield from iter(partial(file.read, 2**20), b"")
+
+    headers = {"content-disposition": f'attachment; filename="{name}.{form}"', "content-length": str(size)}
+    return Stream(chunks(), media_type=_MEDIA_TYPES.get(form), headers=headers)
+
+
 @_route("/overview", summary="The pool's latest 36 periods, held runs, and what needs attention")
 def overview(reader: Reading) -> periods.Overview:
     found = periods.overview(reader)
@@ -45,19 +66,19 @@ def period_list(reader: Reading, window: Paged) -> Page[PoolPeriod]:
     return window.cut(pool_history(reader.log, reader.position), reader.position)
 
 
-@_route("/periods/{period:str}", summary="A period's totals, adjustments, and held runs with their reasons")
+@_route("/periods/{period:str}", summary="A period's totals, corrections, findings, approvals and held runs")
 def one_period(reader: Reading, period: Period) -> periods.PeriodView:
     return periods.period(reader, period)
 
 
 @_route("/periods/{period:str}/statement", summary="The final statement whole, or the latest preliminary one")
 def statement(reader: Reading, period: Period, participant: OptionalId = None) -> Statement:
-    return periods.statement(reader, period, participant)
+    return statements.statement(reader, period, participant)
 
 
 @_route("/periods/{period:str}/lines", summary="That statement's lines")
 def lines(reader: Reading, window: Paged, period: Period, participant: OptionalId = None) -> Page[Line]:
-    return window.cut(periods.statement(reader, period, participant).lines, reader.position)
+    return window.cut(statements.statement(reader, period, participant).lines, reader.position)
 
 
 @_route("/periods/{period:str}/explanation", summary="A participant's lines as trees, down to the messages")
@@ -70,7 +91,7 @@ def explanation(
     claim: OptionalId = None,
     day: FromQuery[date | None] = None,
 ) -> Explanation:
-    return periods.explanation(reader, period, participant, kind, for_period, claim, day)
+    return statements.explanation(reader, period, participant, kind, for_period, claim, day)
 
 
 @_route(
@@ -81,21 +102,57 @@ def explanation(
 def export(
     reader: Reading, period: Period, format: FromQuery[Form] = "csv", participant: OptionalId = None
 ) -> Stream:
-    with ExitStack() as stack:
-        file = stack.enter_context(TemporaryFile())
-        periods.write_export(reader, file, period, format, participant)
-        owner, size = stack.pop_all(), file.tell()
+    write = partial(statements.write_export, reader, period=period, form=format, participant=participant)
+    return _download(write, f"wesm-{period}", format)
 
-    def chunks() -> Iterator[bytes]:
-        with owner:
-            file.seek(0)
-            yield from iter(partial(file.read, 2**20), b"")
 
-    headers = {
-        "content-disposition": f'attachment; filename="wesm-{period}.{format}"',
-        "content-length": str(size),
-    }
-    return Stream(chunks(), media_type=_MEDIA_TYPES.get(format), headers=headers)
+@_route(
+    "/periods/{period:str}/metering", summary="Who has reported on which day, and the daily balance and price"
+)
+def period_metering(reader: Reading, window: Paged, period: Period, q: Search = "") -> metering.Metering:
+    return metering.metering(reader, period, window, q)
+
+
+@_route("/periods/{period:str}/check", summary="What a run would find now; it posts nothing (auditors)")
+def check(reader: Reading, period: Period, allow_gaps: FromQuery[bool] = False) -> Report:
+    return metering.check(reader, period, allow_gaps)
+
+
+@_route("/periods/{period:str}/documents", summary="A statement's documents for invoicing, and their parties")
+def documents(
+    reader: Reading, window: Paged, period: Period, issue: IssueNumber = None, q: Search = ""
+) -> invoicing.Documents:
+    return invoicing.documents(reader, period, issue, window, q)
+
+
+@_route("/periods/{period:str}/pairs", summary="Whom a participant sold to and bought from, with VAT and EWT")
+def pairs(
+    reader: Reading, window: Paged, period: Period, participant: Id, issue: IssueNumber = None, q: Search = ""
+) -> invoicing.PairsView:
+    return invoicing.pairs(reader, period, participant, issue, window, q)
+
+
+@_route("/periods/{period:str}/pair", summary="A participant's pairs with one counterparty, as trees")
+def pair(
+    reader: Reading, period: Period, participant: Id, counterparty: Id, issue: IssueNumber = None
+) -> PairsExplained:
+    return invoicing.explanation(reader, period, participant, counterparty, issue)
+
+
+@_route("/periods/{period:str}/bill", summary="A member's bill, with the operator's signs")
+def bill(reader: Reading, period: Period, participant: Id) -> Bill:
+    return invoicing.bill(reader, period, participant)
+
+
+@_route(
+    "/periods/{period:str}/bill/export", summary="That bill as a workbook", media_type=_MEDIA_TYPES["xlsx"]
+)
+def bill_workbook(reader: Reading, period: Period, participant: Id) -> Stream:
+    found = invoicing.bill(reader, period, participant)
+    plain_id = re.sub(r"[^A-Za-z0-9_-]+", "_", participant)[:60]  # an id may hold what a header must not
+    return _download(
+        partial(write_bill, found), f"wesm-{period}{'-PRELIMINARY' * found.preliminary}-{plain_id}", "xlsx"
+    )
 
 
 @_route("/participants", summary="The participants")
@@ -138,6 +195,7 @@ ROUTER = Router(
     "/api",
     route_handlers=[
         *(overview, period_list, one_period, statement, lines, explanation, export),
+        *(period_metering, check, documents, pairs, pair, bill, bill_workbook),
         *(participants, account, claim_list, one_claim, refusals, event_list, one_event),
     ],
 )

@@ -16,7 +16,7 @@ from litestar.types import Message, Scope
 from litestar.typing import FieldDefinition
 
 from ledger.rules.calendar import Interval
-from ledger.rules.money import Fixed, Money
+from ledger.rules.money import Fixed, Money, Quantity
 from ledger.store.log import Log
 from ledger.web import api, pages, parameters, problems, sign_in
 from ledger.web.access import PUBLIC, guard
@@ -25,10 +25,15 @@ from ledger.web.rendering import compile_templates
 _STYLE = files("ledger.web").joinpath("templates/style.css").read_text("utf-8")
 _HEADERS = {
     "content-security-policy": "default-src 'none'; style-src 'self'; img-src data:; form-action 'self';"
-    " base-uri 'none'; frame-ancestors 'none'",
+    " base-uri 'none'; frame-src 'self'; frame-ancestors 'self'",
     "x-content-type-options": "nosniff",
     "referrer-policy": "same-origin",
     "cache-control": "no-store",
+}
+_AS_TEXT = {
+    Money: (r"^-?[0-9]+\.[0-9]{2}$", "Pesos"),
+    Quantity: (r"^-?[0-9]+\.[0-9]{6}$", "MWh, a price or a percentage"),
+    Interval: (None, "The end of an interval, in ISO 8601"),
 }
 
 
@@ -48,13 +53,14 @@ async def _add_headers(message: Message, scope: Scope) -> None:
         MutableScopeHeaders.from_message(message).update(_HEADERS)
 
 
-class _MoneyAsText(OpenAPISchemaPlugin):
+class _FiguresAsText(OpenAPISchemaPlugin):
     @staticmethod
     def is_plugin_supported_type(value: Any) -> bool:
-        return value is Money
+        return value in _AS_TEXT
 
     def to_openapi_schema(self, field_definition: FieldDefinition, schema_creator: Any) -> Schema:
-        return Schema(type=OpenAPIType.STRING, pattern=r"^-?[0-9]+\.[0-9]{2}$", description="Pesos")
+        pattern, description = _AS_TEXT[field_definition.annotation]
+        return Schema(type=OpenAPIType.STRING, pattern=pattern, description=description)
 
 
 def create_app(db: str, tokens: Path | None = None) -> Litestar:
@@ -68,7 +74,7 @@ def create_app(db: str, tokens: Path | None = None) -> Litestar:
         exception_handlers={Exception: problems.respond},
         before_send=[_add_headers],
         type_encoders={Fixed: str, Interval: str},
-        plugins=[_MoneyAsText()],
+        plugins=[_FiguresAsText()],
         logging_config=None,
         openapi_config=OpenAPIConfig(
             "wesm-ledger",

@@ -96,7 +96,7 @@ def refused(reader: Reader, window: Window) -> Page[RefusedRecord]:
     """The latest first. They are read one at a time, since each may hold megabytes."""
     reader.viewer.must_audit("the refused records")
     total, records = reader.log.version(refusals.STREAM, reader.position), []
-    for number in range(total, 0, -1)[window.offset : window.offset + window.limit]:
+    for number in window.of(range(total, 0, -1)):
         (row,) = refusals.refused(reader.log, number - 1, 1)
         body = row.body
         about = (str(body.origin), body.reason, len(body.value or b""), _excerpt(body))

@@ -26,5 +26,8 @@ class Window:
     def holding(self, items: Sequence[T], total: int, position: int) -> Page[T]:
         return Page(list(items), total, self.offset, self.limit, position)
 
+    def of(self, everything: Sequence[T]) -> Sequence[T]:
+        return everything[self.offset : self.offset + self.limit]
+
     def cut(self, everything: Sequence[T], position: int) -> Page[T]:
-        return self.holding(everything[self.offset : self.offset + self.limit], len(everything), position)
+        return self.holding(self.of(everything), len(everything), position)

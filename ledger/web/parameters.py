@@ -23,6 +23,8 @@ Period = Annotated[str, PathParameter(pattern=_PERIOD, description="A billing pe
 ForPeriod = Annotated[str | None, QueryParameter(pattern=_PERIOD)]
 Id = Annotated[str, QueryParameter(**_ID)]
 OptionalId = Annotated[str | None, QueryParameter(**_ID)]
+IssueNumber = Annotated[int | None, QueryParameter(ge=1, le=2**31 - 1, description="By default, the latest.")]
+Search = Annotated[str, QueryParameter(max_length=MAX_ID, description="A part of an id.")]
 Offset = Annotated[int, QueryParameter(ge=0, le=2**31 - 1)]
 Reading = NamedDependency[SkipValidation[Reader]]
 Paged = NamedDependency[SkipValidation[Window]]

@@ -2,6 +2,7 @@
 
 from contextlib import ExitStack, suppress
 from functools import cached_property
+from threading import Semaphore
 
 from litestar.exceptions import NotFoundException, PermissionDeniedException, ValidationException
 
@@ -11,9 +12,12 @@ from ledger.messages.statement import Statement, part_for
 from ledger.reports.as_of import position_of
 from ledger.settlement.books.books import Books
 from ledger.settlement.facts.facts import Facts
-from ledger.settlement.facts.registry import Members
+from ledger.settlement.facts.registry import Members, Registry
 from ledger.store.log import Log
 from ledger.web.access import Viewer
+
+RECALCULATING = Semaphore(2)  # each one takes a run's memory
+_ONLY_OWN = "this token sees only its participant's and its members' figures"
 
 
 class Reader(ExitStack):
@@ -47,6 +51,10 @@ class Reader(ExitStack):
         return Facts(self.log, Cutoff(self.position))
 
     @cached_property
+    def registry(self) -> Registry:
+        return Registry(self.facts)
+
+    @cached_property
     def _members(self) -> Members:
         return Members(self.facts)
 
@@ -66,8 +74,12 @@ class Reader(ExitStack):
             return statement
         return part_for(statement, self.viewer.participant)
 
-    def absent(self, what: str) -> Exception:
+    def must_have_facts(self) -> None:
+        if self.log.is_mirror:
+            raise NotFoundException("this is a mirror, which has no facts; use the ledger that it follows")
+
+    def absent(self, what: str, why: str = _ONLY_OWN) -> Exception:
         """A participant gets one answer for what is hidden and for what does not exist."""
         if self.viewer.is_auditor:
             return NotFoundException(f"there is no {what}; ids are case-sensitive")
-        return PermissionDeniedException("this token sees only its participant's and its members' figures")
+        return PermissionDeniedException(why)

@@ -2,6 +2,7 @@ import pytest
 
 from ledger.store.log import Log
 from ledger.web.tokens import add_token
+from tests.web import invoiced
 from tests.web.market import fill
 from tests.web.visiting import client_of
 
@@ -11,7 +12,7 @@ def _no_tokens_from_the_shell(monkeypatch):
     monkeypatch.delenv("WESM_TOKENS", raising=False)
 
 
-def filled(db):
+def filled(db, fill=fill):
     with Log.open(db, create=True) as log:
         fill(log)
     return db
@@ -45,4 +46,22 @@ def site(either_market):
 @pytest.fixture(scope="session")
 def guarded(market, tokens):
     with client_of(market, tokens[0]) as client:
+        yield client
+
+
+@pytest.fixture(scope="session")
+def invoiced_market(tmp_path_factory):
+    """The market with documents, review and corrections, on SQLite. No test may change it."""
+    return filled(str(tmp_path_factory.mktemp("invoiced") / "ledger.db"), invoiced.fill)
+
+
+@pytest.fixture(scope="session")
+def invoiced_site(invoiced_market):
+    with client_of(invoiced_market) as client:
+        yield client
+
+
+@pytest.fixture(scope="session")
+def invoiced_guarded(invoiced_market, tokens):
+    with client_of(invoiced_market, tokens[0]) as client:
         yield client

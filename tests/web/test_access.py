@@ -1,7 +1,9 @@
 """Who sees what. The routes are taken from the application, so a new one is tested without being listed."""
 
 import io
+import json
 import re
+from decimal import Decimal
 from itertools import product
 
 import openpyxl
@@ -66,10 +68,10 @@ def test_the_stored_hash_is_no_token_and_nor_is_one_in_the_url(guarded, tokens):
     assert guarded.get("/api/overview", params={"token": tokens[1][None]}).status_code == 401
 
 
-def test_an_auditors_token_opens_every_route(guarded, tokens):
-    for url in urls(guarded):
-        query = {"participant": "RIVAL", "claim": "C-1"}
-        response = guarded.get(url, headers=bearer(tokens[1][None]), params=query)
+def test_an_auditors_token_opens_every_route(invoiced_guarded, tokens):
+    for url in urls(invoiced_guarded, ["2025-02"]):
+        query = {"participant": "RIVAL", "counterparty": "GEN", "claim": "C-1"}
+        response = invoiced_guarded.get(url, headers=bearer(tokens[1][None]), params=query)
         assert response.status_code == (404 if url == "/schema/x" else 200), url
 
 
@@ -90,9 +92,13 @@ def test_a_participant_finds_no_one_elses_figure_on_any_route(guarded, tokens, m
     assert {url for url, response in found.items() if response.status_code != 200} == set()
     for url in urls(guarded, PERIODS[1:]):
         for participant in (
-            (None, who, "EC", "RIVAL") if re.search("statement|lines|expl|export|account", url) else [None]
+            (None, who, "EC", "RIVAL")
+            if re.search("statement|lines|expl|export|account|bill", url)
+            else [None]
         ):
-            for form in ("csv", "xlsx", "parquet", "beancount", "bundle") if "export" in url else ["csv"]:
+            for form in (
+                ("csv", "xlsx", "parquet", "beancount", "bundle") if re.search(r"\d/export", url) else ["csv"]
+            ):
                 query = {"format": form} | ({"participant": participant} if participant else {})
                 query |= {"claim": "C-1"} if url.endswith("/claim") else {}
                 found[url, participant, form] = guarded.get(url, headers=headers, params=query)
@@ -105,6 +111,67 @@ def test_a_participant_finds_no_one_elses_figure_on_any_route(guarded, tokens, m
         assert "RIVAL" not in text and "alert(" not in text, where
         seen |= numbers(text)
     assert own and own <= seen
+
+
+def figures_of(ledger, period):
+    """Each line, sum of lines and pair, with those who may see it."""
+    for line in ledger.statement(period)["lines"]:
+        yield {line["participant"], line["billed_to"]}, line["amount"]
+    allocation = ledger.allocation(period)
+    for party in (party for document in allocation["documents"] for party in document["participants"]):
+        supplier = {"DWS-1"} if party["participant"] == "EC" else set()
+        yield {party["participant"], *supplier}, json.dumps(party)
+    for row in allocation["rows"]:
+        total = Decimal(row["amount"]) + Decimal(row["vat"]) - Decimal(row["ewt"])
+        yield {row["seller"], row["buyer"]}, f"{json.dumps(row)} {total}"
+
+
+@pytest.mark.parametrize("who", ["DU-A", "DWS-1", "EC", "GEN"])
+def test_nor_does_it_find_anothers_pairs_findings_or_reasons(invoiced_guarded, invoiced_market, tokens, who):
+    own, others = {"0.", "10000."}, {"49.", "49000.", "49051."}  # the surplus is open to all
+    with Ledger(invoiced_market, read_only=True) as ledger:
+        for seen_by, text in (each for period in PERIODS[:2] for each in figures_of(ledger, period)):
+            (own if who in seen_by else others).update(numbers(text))
+        secrets = ["overpaid", "mended", "at stake", "WIND", ledger.check("2025-03")["digest"]]
+    if who == "GEN":
+        own.add("1700.")  # its mean price, which happens to be DU-A's rebate
+    else:
+        secrets += ["alert(", "RIVAL-LOAD"]  # a seller knows its buyers, but one buyer not another
+    headers = bearer(tokens[1][who])
+    found = crawl(invoiced_guarded, headers, skip="css|format=|2025-03/explanation")
+    assert {url for url, response in found.items() if response.status_code != 200} == set()
+    query = {"participant": who, "counterparty": "DU-A" if who == "GEN" else "GEN", "claim": "C-1"}
+    for url in urls(invoiced_guarded, PERIODS):
+        if re.search(r"^/api/(overview|periods/.*(\d|metering|check|documents|pairs?|bill))$|metering", url):
+            found[url] = invoiced_guarded.get(url, headers=headers, params={**query, "framed": "true"})
+    for where, response in found.items():
+        text = text_of(response)
+        assert response.status_code < 500
+        assert numbers(text) & (others - own) == set(), where
+        assert not [secret for secret in secrets if secret in text], where
+    assert any("/bill" in url or "/pairs" in url for url in found)
+
+
+@pytest.mark.parametrize("route", ["pairs", "pair", "bill", "bill/export"])
+def test_pairs_and_bills_open_only_to_their_own_participant(invoiced_guarded, tokens, route):
+    """Not even to its direct member, or to a counterparty."""
+    for prefix in ("/api",) if "export" in route else ("/api", ""):
+        answers = [
+            invoiced_guarded.get(
+                f"{prefix}/periods/2025-02/{route}",
+                headers=bearer(tokens[1]["DWS-1" if name == "EC" else "GEN"]),
+                params={"participant": name, "counterparty": "GEN"},
+            )
+            for name in ("EC", "RIVAL", "NOBODY")
+        ]
+        assert [answer.status_code for answer in answers] == [403] * 3
+        assert answers[1].text == answers[2].text
+
+
+def test_a_participants_documents_name_no_other_party(invoiced_guarded, tokens):
+    found = invoiced_guarded.get("/api/periods/2025-02/documents", headers=bearer(tokens[1]["EC"])).json()
+    assert {party["participant"] for party in found["parties"]["items"]} == {"EC"}
+    assert [each["claim"] for each in found["issue"]["documents"]] == [None, None]  # it has no share of C-1
 
 
 def test_a_supplier_sees_its_member_only_for_the_periods_billed_to_it(guarded, tokens):
@@ -140,9 +207,18 @@ def test_a_customer_sees_its_share_of_a_claim_and_the_claimant_only_the_totals(g
 
 
 @pytest.mark.parametrize(
-    "url", ["/events", "/events/5", "/refusals", "/api/events", "/api/events/5", "/api/refusals"]
+    "url",
+    [
+        "/events",
+        "/events/5",
+        "/refusals",
+        "/api/events",
+        "/api/events/5",
+        "/api/refusals",
+        "/api/periods/2025-05/check",
+    ],
 )
-def test_the_log_and_the_refusals_are_for_auditors(guarded, tokens, url):
+def test_the_log_the_refusals_and_the_checks_are_for_auditors(guarded, tokens, url):
     assert guarded.get(url, headers=bearer(tokens[1]["DU-A"])).status_code == 403
 
 

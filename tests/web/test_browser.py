@@ -1,5 +1,6 @@
 """The pages in Chromium."""
 
+import re
 import shutil
 from pathlib import Path
 
@@ -7,9 +8,10 @@ import pytest
 from playwright.sync_api import expect, sync_playwright
 
 from ledger.store.log import Log
+from ledger.web import pages
 from tests.support import feed, message
 from tests.web.market import ODD, final, rows
-from tests.web.visiting import serving
+from tests.web.visiting import listening
 
 expect.set_options(timeout=30_000)
 
@@ -27,7 +29,7 @@ def browser():
 
 @pytest.fixture(scope="module")
 def address(browser, market, tokens):
-    with serving("serve", "--db", market, "--tokens", tokens[0]) as (started, _):
+    with listening(market, tokens[0]) as started:
         yield started
 
 
@@ -102,10 +104,26 @@ def test_no_page_is_wider_than_a_phone(page, tokens):
     expect(page.locator(".chart")).to_have_count(2)
     page.set_viewport_size({"width": 375, "height": 700})
     period = "/periods/2025-02"
-    pages = [period, f"{period}/statement", f"{period}/explanation?participant=EC", "/account?participant=EC"]
-    for path in ("/", *pages, "/participants", "/claims", "/claim?claim=C-1", "/refusals", "/events", "/api"):
+    paths = [period, f"{period}/statement", f"{period}/explanation?participant=EC", "/account?participant=EC"]
+    for path in ("/", *paths, "/participants", "/claims", "/claim?claim=C-1", "/refusals", "/events", "/api"):
         page.goto(path)
         assert page.evaluate("document.documentElement.scrollWidth") <= 375, path
+
+
+def test_a_bill_prints_upright_and_its_documents_sideways_and_none_of_it_is_wider_than_a_phone(
+    page, invoiced_market, monkeypatch
+):
+    with listening(invoiced_market) as address:
+        page.goto(f"{address}/periods/2025-02/bill?participant=DU-A")
+        sizes = re.findall(rb"/MediaBox \[0 0 ([\d.]+) ([\d.]+)\]", page.pdf(prefer_css_page_size=True))
+        assert [float(width) > float(height) for width, height in sizes] == [False, True, True, True]
+        page.set_viewport_size({"width": 375, "height": 700})
+        for path in ("1", "3", "2/documents", "2/pairs?participant=GEN", "2/bill?participant=GEN"):
+            page.goto(f"{address}/periods/2025-0{path}")
+            assert page.evaluate("document.documentElement.scrollWidth") <= 375, path
+        monkeypatch.setattr(pages, "MOST_READ_AT_ONCE", 0)
+        page.goto(f"{address}/periods/2025-04")
+        expect(page.frame_locator("iframe").get_by_text("METER-A meter of LOAD-A")).to_be_visible()
 
 
 def test_a_long_line_opens_a_day_at_a_time(page, sqlite):
@@ -125,7 +143,7 @@ def test_a_long_line_opens_a_day_at_a_time(page, sqlite):
             *(rows("prices.published", when, "price", {"LOAD-A": "3000"}) for when in times),
             final("2025-01", allow_gaps=True),
         )
-    with serving("serve", "--db", sqlite) as (address, _):
+    with listening(sqlite) as address:
         page.goto(f"{address}/periods/2025-01/explanation?participant=DU-A&kind=energy")
         page.get_by_role("link", name="Show its intervals").last.click()
         expect(page.get_by_text("2025-01-03T00:05:00+08:00")).to_be_in_viewport()

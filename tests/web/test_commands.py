@@ -11,12 +11,19 @@ from pathlib import Path
 
 import httpx
 import pytest
+from typer.testing import CliRunner
 
+from ledger.cli.main import app
 from ledger.errors import LedgerError
 from ledger.web import server
 from ledger.web.tokens import add_token, read_tokens
-from tests.support import command
 from tests.web.visiting import bearer, serving
+
+
+def command(*arguments, status=0, env=None):
+    done = CliRunner().invoke(app, [*map(str, arguments)], env=env, catch_exceptions=False)
+    assert done.exit_code == status, done.output
+    return done
 
 
 def get(url, **options):
@@ -30,13 +37,14 @@ def test_a_token_is_printed_once_and_stored_only_as_a_hash(tmp_path):
     digest = sha256(secret.encode()).hexdigest()
     assert secret not in path.read_text() + made.stderr and digest in path.read_text()
     assert path.stat().st_mode & 0o777 == 0o600
-    listed = command("token", "list", "--format", "json", env={**os.environ, "WESM_TOKENS": str(path)})
+    listed = command("token", "list", "--format", "json", env={"WESM_TOKENS": str(path)})
     assert json.loads(listed.stdout) == [
         {"id": digest[:8], "role": "participant", "participant": "DU-A", "name": "Ana"}
     ]
     command("token", "remove", digest[:8], "--tokens", path)
     assert digest not in path.read_text()
-    assert "token list" in command("token", "remove", digest[:8], "--tokens", path, status=1).stderr
+    with pytest.raises(LedgerError, match="token list"):
+        command("token", "remove", digest[:8], "--tokens", path)
 
 
 @pytest.mark.parametrize("scope", [[], ["--auditor", "--participant", "DU-A"]])
@@ -75,7 +83,8 @@ def test_any_address_but_loopback_is_refused_without_tokens(market, tmp_path, mo
 
 
 def test_a_missing_store_and_a_busy_port_are_explained(market, tmp_path):
-    assert "there is no ledger" in command("serve", "--db", tmp_path / "none.db", status=1).stderr
+    with pytest.raises(LedgerError, match="there is no ledger"):
+        command("serve", "--db", tmp_path / "none.db")
     with (
         socket.create_server(("127.0.0.1", 0)) as taken,
         pytest.raises(LedgerError, match="another --host or --port"),
@@ -95,10 +104,9 @@ def test_the_server_takes_its_settings_from_the_environment_logs_no_token_and_st
         assert (process.communicate(timeout=60)[0], process.returncode) == ("", 0)
 
 
-def test_the_manuals_servers_start_and_answer_its_requests(tmp_path):
+def test_the_manuals_servers_start_and_answer_its_requests(demo, tmp_path):
     manual = (Path(__file__).parents[2] / "docs" / "web.md").read_text("utf-8")
-    command("demo", "--db", "ledger.db", cwd=tmp_path)
-    secret = command("token", "add", "--auditor", "--tokens", "tokens.jsonl", cwd=tmp_path).stdout.strip()
+    secret = command("token", "add", "--auditor", "--tokens", tmp_path / "tokens.jsonl").stdout.strip()
     starts = [shlex.split(line) for line in re.findall(r"^\$ wesm-ledger (serve.*)", manual, re.MULTILINE)]
     paths = re.findall(r"^\$ curl .*'http://127.0.0.1:8000(\S+)'", manual, re.MULTILINE)
     assert len(starts) == 2 and paths

@@ -13,7 +13,8 @@ from ledger.messages.inbound import Record
 from ledger.messages.origin import Origin
 from ledger.settlement.books import mirror, outbox
 from ledger.store.log import Log
-from tests.support import case, feed, message
+from tests.support import feed, message
+from tests.web import invoiced
 from tests.web.market import ODD, fill, final, upstream
 from tests.web.visiting import client_of, crawl
 
@@ -107,17 +108,27 @@ def test_as_of_shows_the_ledger_as_it_stood_and_links_keep_to_it(site):
     assert replaced.status_code == 404 and "replaced this one" in replaced.text
 
 
-def test_the_responses_follow_the_openapi_document(site):
+def test_the_responses_follow_the_openapi_document(db):
+    with Log.open(db, create=True) as log:
+        invoiced.fill(log)
+    with client_of(db) as site:
+        follows_its_document(site)
+
+
+def follows_its_document(site):
     document = site.get("/schema/openapi.json").json()
+    query = {"participant": "DU-A", "counterparty": "GEN", "claim": "C-1"}
     assert document["components"]["securitySchemes"]["token"]["scheme"] == "bearer"
-    assert len(document["paths"]) == 15
+    assert len(document["paths"]) == 22
     for path, item in document["paths"].items():
         if content := item["get"]["responses"]["200"]["content"].get("application/json"):
-            response = site.get(
-                path.format(period="2025-04", position=9), params={"participant": "EC", "claim": "C-1"}
+            schema = jsonschema.Draft202012Validator(
+                {**content["schema"], "components": document["components"]}
             )
-            assert response.status_code == 200
-            jsonschema.validate(response.json(), {**content["schema"], "components": document["components"]})
+            for period in ("2025-01", "2025-02", "2025-03") if path.endswith("}") else ["2025-02"]:
+                response = site.get(path.format(period=period, position=9), params=query)
+                assert response.status_code == 200, path
+                schema.validate(response.json())
 
 
 @pytest.mark.parametrize(
@@ -219,11 +230,9 @@ def test_deferred_amounts_are_shown_apart_and_explained(sqlite):
         assert "2,222.23" in client.get("/periods/2025-01/explanation?participant=EC").text
 
 
-def test_a_market_with_interventions_claims_and_adjustments_shows_its_expected_lines(sqlite):
-    messages, expected = case("whole-market")
-    with Log.open(sqlite, create=True) as log:
-        feed(log, *messages)
-    with client_of(sqlite) as client:
+def test_a_market_with_interventions_claims_and_adjustments_shows_its_expected_lines(whole_market):
+    db, expected = whole_market
+    with client_of(db) as client:
         assert "Adjustment runs" in client.get("/periods/2025-03").text
         assert "Installment timeline" in client.get("/claims").text
         for period, statement in expected.items():

@@ -2,11 +2,14 @@
 
 import html
 import re
+import socket
 import subprocess
 import sys
 from contextlib import contextmanager
 from pathlib import Path
+from threading import Thread
 
+import uvicorn
 from litestar.testing import TestClient
 
 from ledger.web.app import create_app
@@ -18,6 +21,13 @@ def client_of(db, tokens=None):
 
 def bearer(token):
     return {"authorization": f"Bearer {token}"}
+
+
+def words(response):
+    """A page's text as it is read, with one space between cells."""
+    assert response.status_code == 200, response.text[-600:]
+    text = re.sub(r"<[^>]*>", " ", re.sub(r"</?(b|code)>", "", response.text))
+    return " ".join(html.unescape(text).split())
 
 
 def crawl(client, headers=None, skip="$^"):
@@ -32,6 +42,20 @@ def crawl(client, headers=None, skip="$^"):
                     link for link in links if not re.search(rf"as_of=|/events/\d*[1-9]$|{skip}", link)
                 ]
     return found
+
+
+@contextmanager
+def listening(db, tokens=None):
+    """The application on a free port, in this process. Gives its address."""
+    server = uvicorn.Server(uvicorn.Config(create_app(db, tokens), log_config=None, access_log=False))
+    with socket.create_server(("127.0.0.1", 0)) as listener:
+        listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        (thread := Thread(target=server.run, args=([listener],))).start()
+        try:
+            yield f"http://127.0.0.1:{listener.getsockname()[1]}"
+        finally:
+            server.should_exit = True
+            thread.join()
 
 
 @contextmanager
