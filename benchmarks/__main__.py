@@ -18,6 +18,7 @@ NAMES = (
     "meters",
     "restatement",
     "allocation",
+    "web",
     "redistribution",
     "importing",
     "meter_files",
