@@ -184,7 +184,7 @@ def meters_are_counted_once(case: Case, loads: Loads) -> Iterator[Doubt]:
     unknown = {same: rows for same, rows in twins.items() if not before[list(same)].any()}
     for same, rows in (new | (unknown if len(twins) <= 2 else {})).items():
         energy = total(readings.withdrawal[rows, same[0]])
-        if same in new or (len(same) == 2 and not _balances_only_as_it_is(case, loads, 0, -energy)):
+        if same in new or (len(same) == 2 and not _may_be_equal(case, loads, same, energy)):
             yield _doubt(
                 loads,
                 list(same),
@@ -193,3 +193,12 @@ def meters_are_counted_once(case: Case, loads: Loads) -> Iterator[Doubt]:
                 f"if one meter is counted twice, retract the copy, or {REVISE}",
                 loads.worth(same[0], rows, readings.withdrawal),
             )
+
+
+def _may_be_equal(case: Case, loads: Loads, same: tuple[int, ...], energy: int) -> bool:
+    """One owner's parallel feeders may be, and so may loads that all follow one profile, if both are needed."""
+    owners = {loads.figures.owners[loads.readings.resource[column]] for column in same}
+    apart = (np.abs(loads.ratio - loads.ratio[:, [same[0]]]) * loads.compared).max(axis=0)
+    others = [column for column in np.flatnonzero(ever(loads.compared)).tolist() if column not in same]
+    profiled = not others or apart[others].min() <= 2  # thousandths, which is rounding
+    return bool(len(owners) == 1 or profiled) and _balances_only_as_it_is(case, loads, 0, -energy)
