@@ -93,14 +93,13 @@ def _blocks(
 ) -> Iterator[Figure]:
     bare = sys.executable, _BASELINES, "bare", servers, "blocks.metering", INTERVALS
     assert Decimal(timed(*bare, "add up").output) == total
-    baseline, *ours = medians(
+    baseline, on_sqlite = medians(
         lambda: timed(*bare),
         lambda: checked(servers, "blocks.", sqlite, total),
-        lambda: checked(servers, "blocks.", postgres, total),
-        lambda: checked(servers, "blocks.", postgres, total, workers=2),
     )
+    ours = [on_sqlite, *(checked(servers, "blocks.", postgres, total, workers) for workers in (1, 2))]
     millions = INTERVALS * RESOURCES / 1e6
-    stores = {"SQLite": 0.5, "PostgreSQL, one worker": None, "PostgreSQL, two workers": None}
+    stores = {"SQLite": 0.75, "PostgreSQL, one worker": None, "PostgreSQL, two workers": None}
     for (store, target), taken in zip(stores.items(), ours, strict=True):
         detail = (
             f"{millions / taken.seconds:.2f} million rows/s against {millions / baseline.seconds:.2f};"

@@ -15,7 +15,7 @@ from consumers.records import records_of
 from consumers.relay import Relay
 from consumers.request_offsets import cut_of
 from ledger.errors import LedgerError
-from ledger.messages import codec, inbound
+from ledger.messages import codec, inbound, uniform_rows
 from ledger.messages.codec import TOPICS, Topic
 from ledger.messages.facts import SettlementRequested
 from ledger.messages.inbound import Message
@@ -61,7 +61,7 @@ class Worker(Pipeline):
 
     def check(self, fetches: Sequence[Fetch]) -> Checked:
         each = (records_of(s.records, self.offsets[s.partition], self._topic_of(s)) for s in fetches)
-        return inbound.parse(chain.from_iterable(each))
+        return uniform_rows.parse(list(chain.from_iterable(each)))
 
     async def _cut(self, fetch: Fetch, checked: Checked) -> None:
         ends = await self.cluster.full_ends(list(self.offsets))
