@@ -17,7 +17,6 @@ if TYPE_CHECKING:
     from consumers.settings import Kafka
 
 app = typer.Typer(
-    help="Run the settlement ledger on Kafka.",
     epilog="Example: wesm-kafka run --kafka localhost:9092 --db ledger.db",
     no_args_is_help=True,
     add_completion=False,
@@ -28,17 +27,17 @@ app = typer.Typer(
 
 def _version(asked: bool) -> None:
     if asked:
-        print(f"wesm-kafka {VERSION}")
+        typer.echo(f"wesm-kafka {VERSION}")
         raise typer.Exit
 
 
 @app.callback()
 def _options(
     version: Annotated[
-        bool, typer.Option("--version", callback=_version, is_eager=True, help="Show the version and end.")
+        bool, typer.Option("--version", callback=_version, help="Show the version and exit.")
     ] = False,
 ) -> None:
-    pass
+    """Run the settlement ledger on Kafka."""
 
 
 def _address(text: str) -> str:

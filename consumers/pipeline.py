@@ -49,6 +49,9 @@ class Pipeline(ABC):
     def adopt(log: Log) -> None:
         """Raise LedgerError unless the store is of the right kind."""
 
+    async def begin(self) -> None:  # noqa: B027 (optional)
+        """Look at the topics before reading from them."""
+
     @abstractmethod
     def check(self, fetches: Sequence[Fetch]) -> Any:
         """Check the records. No lock is held, so workers do this side by side, and each on two batches."""
@@ -68,6 +71,7 @@ class Pipeline(ABC):
         await self.store(group_offsets.compare, seen)
         await self.store(rewinds.check)
         await stops.check(self.cluster, self.store, self.offsets)
+        await self.begin()
         self.feed.stored = await self.store(self.offsets.stored)
         checking: _Checking = asyncio.Queue(1)
         async with asyncio.TaskGroup() as tasks:

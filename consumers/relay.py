@@ -13,10 +13,12 @@ from consumers import stops
 from consumers.cluster import Cluster, Keyed, in_batches
 from consumers.logs import say
 from consumers.outboxes import Allocations, LedgerEvents, Outbox, next_refusals
+from consumers.records import records_of
 from consumers.retry import Interrupted, Store
 from consumers.stored_offsets import OUTBOUND, Checkpoint, StoredOffsets, keep_last_record
 from ledger.errors import LedgerError
-from ledger.settlement.books import outbox
+from ledger.messages.outbound import SOURCE
+from ledger.settlement.books import mirror, outbox
 from ledger.store.log import Log
 
 _PAGE_BYTES = 4 * 2**20  # made and held at once
@@ -42,6 +44,24 @@ class Relay:
     async def contradictions(self) -> dict[str, dict[int, str]]:
         """By topic, the serials and ids of what is unsent and must not go out."""
         return {each.box.NAME: each.contradicted for each in await self._rounds() if each.contradicted}
+
+    async def warn_if_behind(self) -> None:
+        """The topic shows that the store has gone back, even where the group's offsets no longer do."""
+        partition = self._cluster.partitions("ledger")[0]
+        beginning, end = (
+            (await self._cluster.beginnings())[partition],
+            (await self._cluster.ends())[partition],
+        )
+        records = await self._cluster.read(partition, max(beginning, end - 1), end)
+        last = await self._store(Log.last_serial)
+        for heard in map(mirror.hear, records_of(records, "", None)):
+            if isinstance(heard, mirror.Heard) and heard.source == SOURCE and (heard.serial or 0) > last:
+                say(
+                    "warning",
+                    "database.behind",
+                    f"topic {partition.topic} holds event {heard.serial}, and the store only {last}, as after a"
+                    " restore or a failover; repeat any import or command that it has lost",
+                )
 
     async def flush(self) -> None:
         rounds = await self._rounds()

@@ -48,6 +48,9 @@ class Worker(Pipeline):
         if log.is_mirror:
             raise LedgerError(f"{log.db.name} is a mirror, which only follows; give `run` another --db")
 
+    async def begin(self) -> None:
+        await Relay(self.cluster, self.store, self.offsets).warn_if_behind()
+
     async def prepare(self, fetches: Sequence[Fetch], checked: Checked) -> None:
         await self.store(_refuse_what_cannot_be_stored, checked)
         start = 0

@@ -60,7 +60,7 @@ def parse(records: Sequence[Record]) -> list[Message | Refusal]:
         if isinstance(message, Message) and message.rows is not None:
             message.record = records[candidate.place]
             groups[message.rows.kind, candidate.layout].append((candidate, message))
-    read = {}
+    read: dict[int, Message] = {}
     for (kind, layout), group in groups.items():
         if _fill(kind, layout, [each.rows for each, _ in group], [message for _, message in group]):
             read |= {each.place: message for each, message in group}

@@ -135,6 +135,7 @@ class ApacheCluster:
             self.replica_links[leader].mend()
             self.thaw(leader)
         self.await_in_sync(site)
+        site.configure(topic, {"min.insync.replicas": "2", "unclean.leader.election.enable": "false"})
 
 
 def _ask(broker, request):

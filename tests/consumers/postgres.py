@@ -20,8 +20,9 @@ _names = itertools.count()
 
 
 class PostgreSQL:
-    def __init__(self, port=None, primary=None):
-        self.port, self._primary = port or free_port(), primary
+    def __init__(self, port=None, primary=None, durable=True):
+        """Without `durable` it outlasts its own crash, though not the machine's, and is quicker to copy."""
+        self.port, self._primary, self._durable = port or free_port(), primary, durable
 
     def __enter__(self):
         with warnings.catch_warnings():
@@ -51,7 +52,13 @@ class PostgreSQL:
         return self._run("pg_ctl", "--wait", *arguments)
 
     def start(self):
-        failed = self._control("start", "--log", self._server.log, "-o", f"-h {HOST} -p {self.port} -k ''")
+        failed = self._control(
+            "start",
+            "--log",
+            self._server.log,
+            "-o",
+            f"-h {HOST} -p {self.port} -k '' {'' if self._durable else '-F'}",
+        )
         assert not failed, self._server.log.read_text()
 
     def crash(self):
@@ -87,8 +94,8 @@ class Replicated:
     """A primary and an asynchronous standby. The service reaches both through `links`."""
 
     def __enter__(self):
-        self.primary = PostgreSQL().__enter__()
-        self.standby = PostgreSQL(primary=self.primary).__enter__()
+        self.primary = PostgreSQL(durable=False).__enter__()
+        self.standby = PostgreSQL(primary=self.primary, durable=False).__enter__()
         self.links = {server.port: Link(server.port).__enter__() for server in (self.standby, self.primary)}
         return self
 
@@ -131,7 +138,10 @@ class Replicated:
     def _promote(self):
         self.standby.promote()
         self.primary.__exit__()
-        self.primary, self.standby = self.standby, PostgreSQL(self.primary.port, self.standby).__enter__()
+        self.primary, self.standby = (
+            self.standby,
+            PostgreSQL(self.primary.port, self.standby, False).__enter__(),
+        )
 
 
 @contextmanager

@@ -41,8 +41,8 @@ async def test_a_worker_follows_the_primary_through_promotions_with_and_without_
     db, linked = servers.new_database()
     await site.send(*POOL[:7])
     worker = site.start("run", "--db", linked)
-    assert "does not wait for its standby" in worker.until("setup.unsuitable")["message"]
     worker.until("batch.committed")
+    assert "does not wait for its standby" in worker.text
     servers.switch_over()
     await site.send(POOL[7])
     worker.until("events.published")

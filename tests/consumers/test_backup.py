@@ -4,14 +4,21 @@ import sqlite3
 from contextlib import closing
 
 import pytest
+from typer.testing import CliRunner
 
+from ledger.cli.main import app
 from ledger.errors import LedgerError
 from ledger.store.backup import back_up, restore
 from ledger.store.log import Log
 from tests.consumers.outside import expected, problems, statements
-from tests.support import case, command, feed
+from tests.support import case, feed
 
 TRADING, _ = case("trading")
+
+
+def clerk(*words):
+    done = CliRunner().invoke(app, list(map(str, words)))
+    assert done.exit_code == 0, done.output
 
 
 def quietly(done, total):
@@ -22,12 +29,12 @@ def test_a_ledger_moves_from_sqlite_to_postgresql_and_back_and_goes_on_in_each(s
     url, last = postgres(), tmp_path / "last.db"
     with Log.open(sqlite, create=True) as log:
         feed(log, *TRADING[:13])
-    command("backup", tmp_path / "one.db", "--db", sqlite)
-    command("restore", tmp_path / "one.db", "--db", url)
+    clerk("backup", tmp_path / "one.db", "--db", sqlite)
+    clerk("restore", tmp_path / "one.db", "--db", url)
     with Log.open(url) as log:
         assert feed(log, *TRADING[:15])[0] == []  # the first 13 are still known as repeats
-    command("backup", tmp_path / "two.db", "--db", url)
-    command("restore", tmp_path / "two.db", "--db", last)
+    clerk("backup", tmp_path / "two.db", "--db", url)
+    clerk("restore", tmp_path / "two.db", "--db", last)
     with Log.open(str(last)) as log:
         feed(log, TRADING[15])
         assert [row.body.action for row in log.stream("operator")] == ["restore", "restore"]

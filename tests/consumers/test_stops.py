@@ -23,14 +23,16 @@ POOL, _ = case("pool")
 TWO_MONTHS = {period: expected("pool")[period] for period in ("2025-01", "2025-02")}
 
 
-async def test_an_older_backup_catches_up_and_publishes_nothing_twice(site, db, tmp_path):
+async def test_an_older_backup_catches_up_and_publishes_nothing_twice(site, db, tmp_path, capsys):
     await site.send(*POOL[:8])
     await site.catch_up(db)
     older = copied(db, tmp_path / "older.db")
     await site.send(*POOL[8:12])
     await site.catch_up(db)
     await site.send(*POOL[12:])
+    assert "database.behind" not in capsys.readouterr().err
     await site.catch_up(older)
+    assert "database.behind" in capsys.readouterr().err
     events = site.read("ledger")
     assert (statements(older), problems(older)) == (expected("pool"), [])
     assert lines_of(events) == lines_in(expected("pool"))
