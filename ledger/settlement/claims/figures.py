@@ -72,6 +72,7 @@ class Figures:
             interval.receipts += day.readings.receipts(column, [slot])
         elif not day.allow_gaps:
             interval.lacks.append("a reading")
+        interval.lacks += [f"a tie-break: {tie}" for tie in day.contracts.ties(column, [slot])]
         if interval.lacks:
             return
         interval.reading = Quantity(int(day.mwh[slot, column]))

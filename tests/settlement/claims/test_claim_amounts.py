@@ -213,3 +213,12 @@ def test_a_claim_waits_for_the_reading_of_each_customer_in_service(plant):
     assert "lacks a customer's reading, for b at 2025-01-10T10:05" in claim(plant, "must_run")["note"]
     plant.rows("readings.recorded", T1, b={"mwh": "-99"})  # none comes for GEN's h, or for c in the Visayas
     assert shown(plant)["shares"] == {"A": "100.00", "B": "9900.00"}
+
+
+def test_contract_rows_that_disagree_make_the_claim_wait(plant):
+    plant.trade(T1, g="10", a="-10")
+    dispatch(plant, T1, "must_run")
+    for mwh in ("1", "2"):
+        row = {"seller": "g", "buyer": "a", "interval_end": f"{T1}:00+08:00", "mwh": mwh}
+        plant.send("contracts.declared", rows=[row])
+    assert "lacks a tie-break" in claim(plant, "must_run")["note"]
