@@ -12,13 +12,12 @@ from ledger.domain.base import Aggregate
 from ledger.errors import BrokenInvariant
 from ledger.messages.outbound import PUBLISHED
 from ledger.settlement.books.books import AGGREGATES
-from ledger.store import derived, mapper, merging
+from ledger.store import derived, mapper, merging, names
 from ledger.store.log import Log, Stored
-from ledger.store.lookup import Entry, entries_of
 from ledger.store.records import Block
 from ledger.store.repository import Aggregates, apply_to
 
-_ENTRIES_AT_ONCE = 5000
+_ENTRIES_AT_ONCE = 1000
 
 
 class Projection:
@@ -72,18 +71,20 @@ class ReadModelCheck:
     def __init__(self, log: Log, after: int, position: int) -> None:
         self.log, self.after, self.position = log, after, position
         self._streams: dict[str, _Stream] = {}
-        self._entries: list[Entry] = []
+        self._names: list[int] = []  # of the lookup entries that are yet to be checked
+        self._positions: list[int] = []
         self._has_lookup = log.lookup.has_table
         self._wrong: dict[str, str] = {}
 
     def check(self, row: Stored, body: Struct, aggregate: Aggregate[Any] | None) -> None:
-        if entries := entries_of(row.position, row.stream, body):
-            self._entries += entries
-            if len(self._entries) > _ENTRIES_AT_ONCE:
-                self._check_entries()
-        if row.stream not in self._streams:
-            self._streams[row.stream] = _Stream(derived.snapshot_versions(self.log, row.stream, row.version))
-        stream = self._streams[row.stream]
+        for name in names.of_event(row.stream, body) if type(body) in names.NAMED else ():
+            self._names.append(name)
+            self._positions.append(row.position)
+        if len(self._names) > _ENTRIES_AT_ONCE:
+            self._check_entries()
+        if (stream := self._streams.get(row.stream)) is None:
+            stream = _Stream(derived.snapshot_versions(self.log, row.stream, row.version))
+            self._streams[row.stream] = stream
         if stream.versions and isinstance(body, Block):
             stream.remember(body)
         if row.version in stream.versions:
@@ -105,10 +106,11 @@ class ReadModelCheck:
 
     def _check_entries(self) -> None:
         """An entry too many misleads nobody, since the event that it leads to is always compared."""
-        entries, self._entries = self._entries, []
-        if entries and self._has_lookup:
-            stored = self.log.lookup.entries({name for name, _ in entries}, entries[0][1] - 1, entries[-1][1])
-            if missing := set(entries).difference(stored):
+        wanted, positions, self._names, self._positions = self._names, self._positions, [], []
+        if wanted and self._has_lookup:
+            stored = set(self.log.lookup.entries(sorted(wanted), positions[0] - 1, positions[-1]))
+            if not stored.issuperset(zip(wanted, positions, strict=True)):
+                missing = set(zip(wanted, positions, strict=True)) - stored
                 first = min(position for _, position in missing)
                 self._wrong.setdefault("lookup", f"the lookup table's entry for event {first}")
 

@@ -1,7 +1,9 @@
 """Checks the log's integrity, the read models, the books and the seals, and repeats every run."""
 
+import gc
 import re
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 
 from msgspec import Struct
@@ -23,7 +25,7 @@ from ledger.messages.statement import Statement, totals
 from ledger.settlement.trading.market import Progress
 from ledger.store import seals
 from ledger.store.log import Log, Stored
-from ledger.store.mapper import DAMAGE, HASH_BYTES, Undecodable
+from ledger.store.mapper import DAMAGE, HASH_BYTES, Undecodable, body_of
 from ledger.store.records import Block, MessagesReceived
 
 _BULK = (Block, MessagesReceived)  # most of a log, and no decision
@@ -118,6 +120,18 @@ def _sealed_statement(log: Log, seal: str) -> Stored | None:
     return None
 
 
+@contextmanager
+def _without_collecting() -> Iterator[None]:
+    """Reading the log makes millions of objects and no cycles, so looking for those is wasted."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
+
+
 class _Verifier:
     def __init__(self, log: Log, public_key: str | None) -> None:
         self.log, self.public_key, self.is_mirror = log, public_key, log.is_mirror
@@ -150,12 +164,13 @@ class _Verifier:
         )
         return row.position
 
+    @_without_collecting()
     def read(self, after: int) -> None:
         log, position = self.log, self.log.head().position
         projection, models = Projection(log, after), ReadModelCheck(log, after, position)
         before = log.head(after).hash  # the state of the event before, or at least its hash
         for row in checked_events(log, position, after):
-            body = row.body
+            body = body_of(*row[1:])
             try:
                 models.check(row, body, projection.apply(row, body))
             except BrokenInvariant as error:
@@ -167,7 +182,8 @@ class _Verifier:
                 if not self.is_mirror:
                     self.repeats += self.runs.note(row, body)
                     self.repeats += self.unrequested.note(row, body)
-            self.result.events, before = row.position - after, row.state
+            self.result.events += 1
+            before = row.state
         self.stale += models.problems(projection)
 
     def _note(self, row: Stored, body: Struct, before: bytes) -> None:

@@ -5,6 +5,7 @@ The events stay as they are. A snapshot's version is that of the last block in i
 
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import chain
 
 from ledger.domain.base import Event
 from ledger.store.blocks import column_of, contents, keys_in, packed
@@ -50,8 +51,7 @@ def agrees(log: Log, stream: str, version: int, merged: object, latest: Sequence
         return False
     in_hand = latest[-(version - merged.first + 1) :]
     blocks = [*_between(log, stream, merged.first, version - len(in_hand)), *in_hand]
-    are_blocks = blocks and all(isinstance(block, Block) for block in blocks)
-    return bool(are_blocks) and contents(merged.block) == contents(_joined(blocks))
+    return {*map(type, blocks)} == {Block} and contents(merged.block) == contents(_joined(blocks))
 
 
 def _between(log: Log, stream: str, first: int, last: int) -> list[Block]:
@@ -61,5 +61,5 @@ def _between(log: Log, stream: str, first: int, last: int) -> list[Block]:
 
 def _joined(blocks: Sequence[Block]) -> Block:
     keys, key = keys_in(blocks, {})
-    names = dict.fromkeys(name for block in blocks for name in block.columns if name != "key")
-    return packed(keys, {"key": key, **{name: column_of(blocks, name) for name in names}})
+    names = dict.fromkeys(chain.from_iterable([block.columns for block in blocks]))
+    return packed(keys, {"key": key, **{name: column_of(blocks, name) for name in names if name != "key"}})
