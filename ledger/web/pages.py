@@ -30,7 +30,7 @@ from ledger.web.rendering import render
 _route = partial(get, sync_to_thread=True)
 Html = Response[str]
 CHARTED, TIMELINE = 36, 8  # periods
-MAPPED = 25  # rows on a period's page
+MAPPED = 20  # rows on a period's page
 MOST_READ_AT_ONCE = 150  # resources and meters
 MOST_BILL_ROWS = 2000  # in one document
 
@@ -52,7 +52,7 @@ def one_period(request: AnyRequest, reader: Reading, period: Period, offset: Off
         today = metering.today(reader, period, Window(0, MAPPED), "", with_checks)
     context = {"final": reader.books.periods, "has_bills": not reader.log.is_mirror, "has_today": has_today}
     bills = Window(offset, 480).cut([*view.by_billed_to.items()], reader.position)
-    return render(request, "period", view=view, today=today, bills=bills, **context)
+    return render(request, "period", view=view, today=today, with_checks=with_checks, bills=bills, **context)
 
 
 @_route("/periods/{period:str}/metering")
