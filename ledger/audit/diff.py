@@ -2,6 +2,7 @@
 
 from collections import Counter, defaultdict
 from collections.abc import Iterator
+from contextlib import suppress
 from typing import Literal
 
 import numpy as np
@@ -9,7 +10,7 @@ from msgspec import Struct
 from msgspec.structs import replace
 
 from ledger.audit.replay import RecordedRun, recalculate, recorded_run
-from ledger.domain.billing_period import Cutoff
+from ledger.domain.billing_period import Adjusted, Cutoff
 from ledger.errors import Held
 from ledger.messages.rows import ROW_KINDS
 from ledger.reports.outdated import outdated_periods
@@ -19,6 +20,10 @@ from ledger.settlement.books.amounts import Amounts
 from ledger.settlement.books.books import Books
 from ledger.settlement.facts import ranges
 from ledger.settlement.facts.facts import Facts
+from ledger.settlement.passing_on.dues import LATE_RETURN
+from ledger.settlement.passing_on.late_returns import interest_on_rebates
+from ledger.settlement.passing_on.matter import Matter
+from ledger.settlement.passing_on.timeline import Timeline
 from ledger.settlement.runs.corrections import restate
 from ledger.settlement.trading.changes import changed_rows
 from ledger.settlement.trading.market import Market
@@ -76,14 +81,17 @@ def diff(log: Log, period: str, against: Against = "today", allow_gaps: bool = F
 
 
 def _restatement(log: Log, period: str, allow_gaps: bool) -> Diff:
-    """What a restatement from this period would bill. The operator's late interest would follow it."""
+    """What a restatement from this period would bill, with the operator's late interest that follows it."""
     run = recorded_run(log, period, "final").run
     facts = Facts(log)
     books = Books(log, facts.known.position)
     restated = restate(Market(facts), books, replace(run, allow_gaps=allow_gaps, known=facts.known), "")
     periods = [each.run.period for each in restated]
     billed = Amounts.of(line for each in periods for line in books.period(each).billed())
-    changes = _changes(billed, billed.plus(*(Amounts.of(each.differences) for each in restated)))
+    owed = billed.plus(*(Amounts.of(each.differences) for each in restated))
+    for before, after in _late_interest(facts, books, restated):
+        billed, owed = billed.plus(before), owed.plus(after)
+    changes = _changes(billed, owed)
     surplus_change = Money.total(each.surplus - books.pool.surplus[each.run.period] for each in restated)
     causes = [Cause(str(each)) for each in outdated_periods(facts, books) if each.period >= period]
     if changes and not causes:
@@ -91,6 +99,23 @@ def _restatement(log: Log, period: str, allow_gaps: bool) -> Diff:
             Cause("no fact has changed: the rules have, or earlier adjustments move to their own periods")
         ]
     return Diff(period, "billed", "restated", surplus_change, _gains(changes), changes, causes)
+
+
+def _late_interest(facts: Facts, books: Books, restated: list[Adjusted]) -> Iterator[tuple[Amounts, Amounts]]:
+    """Each period's, without the restatement and with it. None is known yet while it is deferred or lacks a rate."""
+    timeline = Timeline(books)
+
+    def interest(period: str, *unposted: Adjusted) -> Amounts:
+        matter = Matter(LATE_RETURN + period, "")
+        interest_on_rebates(facts, books, period, timeline.release_of(period), matter, *unposted)
+        return matter.amounts
+
+    for each in restated:
+        if (period := each.run.period) not in books.obligations.deferred:
+            due = books.obligations.dues.get(LATE_RETURN + period)
+            stands = due and not timeline.corrected_since(due.matter, period)
+            with suppress(Held):
+                yield Amounts.of(due.lines) if due and stands else interest(period), interest(period, each)
 
 
 def _changes(was: Amounts, now: Amounts) -> list[Change]:

@@ -14,6 +14,7 @@ from ledger.audit.explain_pool import PoolWorkings, share_node, trading_node
 from ledger.audit.explain_terms import Terms
 from ledger.audit.explanation import Node, sources
 from ledger.audit.replay import RecordedRun, recalculate, recorded_run
+from ledger.domain.billing_period import Adjusted
 from ledger.errors import Held, LedgerError
 from ledger.messages.facts import DistributionReleased
 from ledger.messages.statement import REBATE_KINDS, TRADING_KINDS, Line, LineKey, Statement
@@ -36,8 +37,8 @@ class Correction(Struct, frozen=True):
 
     issued: Money
     should_have_been: Money
-    difference: Money
-    billed_in: str  # the period of the statement that has, or will have, the difference
+    difference: Money  # in all; the tree shows each run's part
+    billed_in: str  # the period of the statement that has, or will have, the last of it
 
 
 class Explained(Struct, frozen=True, omit_defaults=True):
@@ -96,8 +97,8 @@ def explain(
 def _left_out(books: Books, statement: Statement) -> list[Line]:
     """As lines of zero, those that the statement should have had and that a restatement added."""
     issued = {line.key for line in (*statement.lines, *statement.deferred)}
-    restatements = [each for each in books.period(statement.period).adjustments if each.restated]
-    added = {line.key: line for each in restatements for line in each.differences if line.key not in issued}
+    corrections = _up_to_last_restatement(books.period(statement.period).adjustments)
+    added = {line.key: line for each in corrections for line in each.differences if line.key not in issued}
     return [
         replace(line, amount=ZERO) for line in added.values() if line.kind in (*TRADING_KINDS, *REBATE_KINDS)
     ]
@@ -121,8 +122,8 @@ def _with_restatements(
     books: Books, issued: RecordedRun, tree: Node, line: Line, for_auditor: bool
 ) -> Explained:
     state, correction = books.period(line.for_period), None
-    for count, adjusted in enumerate(state.adjustments, 1):
-        later = adjusted.restated and adjusted.run.known.position > issued.run.known.position
+    for count, adjusted in enumerate(_up_to_last_restatement(state.adjustments), 1):
+        later = adjusted.run.known.position > issued.run.known.position
         if later and (difference := Amounts.of(adjusted.differences).get(line.key)):
             owed = Amounts.of(state.billed(count)).get(line.key, ZERO)
             where = (
@@ -134,8 +135,15 @@ def _with_restatements(
             billed = Node(label=f"the difference, which {where}", amount=difference)
             tree.inputs.append(Node(label=label, amount=owed, inputs=[billed]))
             if line.for_period == issued.run.period:
-                correction = Correction(line.amount, owed, difference, adjusted.bill_in)
+                correction = Correction(line.amount, owed, owed - line.amount, adjusted.bill_in)
     return Explained(line, tree, correction)
+
+
+def _up_to_last_restatement(adjustments: list[Adjusted]) -> list[Adjusted]:
+    """An adjustment before it may have billed some of the difference, or all."""
+    return adjustments[
+        : max((count for count, each in enumerate(adjustments, 1) if each.restated), default=0)
+    ]
 
 
 class _Explainer:

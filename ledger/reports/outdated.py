@@ -76,8 +76,11 @@ def outdated_periods(now: Facts, books: Books) -> list[Outdated]:
         last = finder.hindsight.since(runs[0].run.known, period)
         whole = next((each for each in runs if each.reason is not None), runs[-1])  # restated, or else final
         settled = last if whole is runs[0] else finder.hindsight.since(whole.run.known, period)
-        to_restate = [*finder.source(last, runs[0]), *finder.pool(settled), *finder.members(settled)]
-        to_adjust = [*finder.surplus(last, runs[0]), *finder.opening(last), *finder.late_interest(last)]
+        # An adjustment keeps the source, so a change of it that one has seen is still to be mended.
+        sinces = dict.fromkeys((last, settled))
+        sources = [change for since in sinces for change in finder.source(since, runs[0])]
+        to_restate = [*sources, *finder.pool(settled), *finder.members(settled)]
+        to_adjust = [*finder.surplus(last, runs[0]), *finder.opening(last), *finder.late_interest(period)]
         to_adjust += [_TAXES] * (period in documents)
         if to_restate or to_adjust:
             # An adjustment would give the rebates of a period that was closed empty to a later one's recipients.
@@ -85,6 +88,14 @@ def outdated_periods(now: Facts, books: Books) -> list[Outdated]:
             changes = list(dict.fromkeys([*to_adjust, *to_restate]))
             found.append(Outdated(period, changes, "restatement" if restate else "adjustment"))
     return found
+
+
+def _upstream_changed(since: Since) -> bool:
+    """An outranked revision that came late changes nothing, nor does a higher one with the same figures."""
+    then, now = (facts.one(SurplusComputed, since.period) for facts in (since.then, since.now))
+    if not then or not now or now.rivals:
+        return bool(then or now)
+    return (then.fact.amount, then.fact.lrcc) != (now.fact.amount, now.fact.lrcc)
 
 
 class _Finder:
@@ -101,7 +112,7 @@ class _Finder:
         return [row.part(_Ran) for row in rows]
 
     def surplus(self, since: Since, ran: _Ran) -> Iterator[str]:
-        if ran.source != "intervals" and since.upstream_differs():
+        if ran.source != "intervals" and since.upstream_differs() and _upstream_changed(since):
             yield "upstream surplus"
         if ran.source != "upstream":
             yield from since.trading_changes(ran.run.allow_gaps)
@@ -188,9 +199,13 @@ class _Finder:
             if moved:
                 yield "direct members"
 
-    def late_interest(self, since: Since) -> Iterator[str]:
-        period, due = since.period, self.books.obligations.dues.get(LATE_RETURN + since.period)
-        if not due or not since.may_differ(TbillPublished, SettingsChanged, DistributionReleased, later=1):
+    def late_interest(self, period: str) -> Iterator[str]:
+        """It is worked out by a later statement, from what that statement's run knew."""
+        if not (due := self.books.obligations.dues.get(LATE_RETURN + period)):
+            return
+        billed_by = self.runs_of(self.timeline.last_billed_in(due.matter))[-1].run
+        since = self.hindsight.since(billed_by.known, period)
+        if not since.may_differ(TbillPublished, SettingsChanged, DistributionReleased, later=1):
             return
         if period in self.books.obligations.deferred or self.timeline.corrected_since(due.matter, period):
             return  # a statement to come works it out again

@@ -2,11 +2,14 @@
 
 from dataclasses import dataclass, field
 
+from msgspec.structs import replace
+
 from ledger.domain.billing_period import Run
 from ledger.domain.obligations import Deferral
 from ledger.messages.facts import DistributionDeferred, DistributionReleased
 from ledger.messages.statement import REBATE_KINDS
 from ledger.rules.lateness import is_released
+from ledger.rules.money import ZERO
 from ledger.settlement.books.amounts import Amounts
 from ledger.settlement.books.books import Books
 from ledger.settlement.facts.facts import Facts
@@ -21,7 +24,9 @@ class Deferring:
     def hold_back(self, period: str, so_far: Amounts) -> None:
         if more := self.billed.of_kinds(*REBATE_KINDS).of_period(period):
             self.billed, self.deferred = self.billed.minus(more), self.deferred.plus(more)
-            self.changes.append(Deferral(period, so_far.plus(more).lines()))
+            # No lines would mean a release, so rebates that are restated to nothing stay as lines of zero.
+            lines = so_far.plus(more).lines() or [replace(line, amount=ZERO) for line in so_far.lines()]
+            self.changes.append(Deferral(period, lines))
 
     def release(self, period: str, so_far: Amounts) -> None:
         self.billed = self.billed.plus(so_far)
@@ -38,7 +43,7 @@ def defer(facts: Facts, books: Books, run: Run, amounts: Amounts) -> Deferring:
         so_far = Amounts.of(waiting.get(period, ()))
         if _order_stands(facts, period, run):
             deferring.hold_back(period, so_far)
-        elif so_far:
+        elif period in waiting:
             deferring.release(period, so_far)
     return deferring
 

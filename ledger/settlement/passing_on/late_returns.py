@@ -1,6 +1,8 @@
 """Surplus from before the ledger opened, and the operator's interest on what it returns late (NSS 4.3, 7.1)."""
 
-from ledger.domain.billing_period import Run
+from msgspec.structs import replace
+
+from ledger.domain.billing_period import Adjusted, Run
 from ledger.messages.facts import DistributionReleased, PriorSurplusDeclared
 from ledger.messages.statement import REBATE_KINDS
 from ledger.rules.lateness import end_of_deferral, operator_due_date, returned_in_parts
@@ -44,10 +46,11 @@ def returned(amounts: Amounts, period: str) -> Money:
 
 
 def interest_on_rebates(
-    facts: Facts, books: Books, period: str, released_by: Run | None, matter: Matter
+    facts: Facts, books: Books, period: str, released_by: Run | None, matter: Matter, *unposted: Adjusted
 ) -> None:
-    """On the rebates as restated, for the days of the original delay."""
+    """On the rebates as restated, for the days of the original delay. It can count corrections still to come."""
     state = books.period(period)
+    state = replace(state, adjustments=[*state.adjustments, *unposted])
     assert state.final
     matter.clause = "NSS 7.1"
     paid = books.final_run(period).requested  # days on hold are not the operator's delay

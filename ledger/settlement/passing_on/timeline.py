@@ -30,8 +30,11 @@ class Timeline:
     def _statements(self) -> list[int]:
         return [row.position for row in self._events(RetentionPool.stream(), StatementIssued)]
 
+    def _period_at(self, position: int) -> str:
+        return self._books.periods[bisect_left(self._statements, position)]
+
     def _run_at(self, position: int) -> Run:
-        return self._books.final_run(self._books.periods[bisect_left(self._statements, position)])
+        return self._books.final_run(self._period_at(position))
 
     @cached_property
     def _dues(self) -> dict[str, list[Stored]]:
@@ -57,6 +60,10 @@ class Timeline:
 
     def billings(self, matter: str) -> list[tuple[Run, Due]]:
         return [(self._run_at(row.position), row.body) for row in self._dues.get(matter, ())]
+
+    def last_billed_in(self, matter: str) -> str:
+        """The period of the statement that last worked the matter out."""
+        return self._period_at(self._dues[matter][-1].position)
 
     def release_of(self, period: str) -> Run | None:
         """The final run that deducted a period's deferred rebates."""

@@ -39,7 +39,9 @@ _TRADING_FACTS = (
 class Hindsight:
     def __init__(self, now: Facts) -> None:
         self.now = now
-        self._reach, self.messages = cache(self._reach_of), cache(self._messages)
+        self._reach, self._messages = cache(self._reach_of), cache(self._messages_of)
+        self._read_from = receipts.last_by(now.log, now.known.position) + 1  # earlier receipts stay unread
+        self._position = now.known.position + 1  # where that receipt's batch begins
         self._bases: dict[bytes, TradingBasis] = {}
 
     def since(self, cutoff: Cutoff, period: str) -> "Since":
@@ -51,18 +53,29 @@ class Hindsight:
 
     def _reach_of(self, kind: type[Fact]) -> list[tuple[int, str]]:
         """Each message of a kind, retracted or not, with the first period on which it can bear."""
-        rows = self.now.log.stream(fact_stream(kind), self.now.known.position)
+        rows = self.now.log.between(fact_stream(kind), self._position, self.now.known.position)
         return [(each.receipt, _first_period(each.fact)) for each in (recorded_in(kind, row) for row in rows)]
 
-    def _messages(self, of_kinds: tuple[type[Fact], ...]) -> tuple[Ints, Ints]:
+    def _messages_of(self, of_kinds: tuple[type[Fact], ...]) -> tuple[Ints, Ints]:
         """The receipts of these kinds' messages, and the first periods as numbers."""
         reach = [each for kind in of_kinds for each in self._reach(kind)]
         firsts = [_number(period) for _, period in reach]
         return np.array([receipt for receipt, _ in reach], np.int64), np.array(firsts, np.int64)
 
+    def messages(self, of_kinds: tuple[type[Fact], ...], among: ranges.Ranges) -> tuple[Ints, Ints]:
+        """Those with these receipts. Nothing is read from before the earliest that was ever asked for."""
+        if among and among[0][0] < self._read_from:
+            self._read_from = among[0][0]
+            self._position = receipts.batch_event(self.now.log, self._read_from).position
+            self._reach.cache_clear()
+            self._messages.cache_clear()
+        numbers, firsts = self._messages(of_kinds)
+        wanted = ranges.within(among, numbers)
+        return numbers[wanted], firsts[wanted]
+
     def basis_at(self, since: "Since") -> TradingBasis:
         """Runs that knew the same registrations share one."""
-        unknown = ranges.within(since.one_sided, self.messages(_TRADING_FACTS)[0]).tobytes()
+        unknown = self.messages(_TRADING_FACTS, since.one_sided)[0].tobytes()
         if unknown not in self._bases:
             self._bases[unknown] = TradingBasis(since.then)
         return self._bases[unknown]
@@ -83,9 +96,8 @@ class Since:
 
     def may_differ(self, *of_kinds: type[Fact], later: int = 0) -> bool:
         """Whether a message of these kinds came or went that bears on the period, or on some `later` ones."""
-        numbers, firsts = self._hindsight.messages(of_kinds)
-        bearing = numbers[firsts <= _number(shift(self.period, later))]
-        return bool(ranges.within(self.one_sided, bearing).any())
+        _, firsts = self._hindsight.messages(of_kinds, self.one_sided)
+        return bool((firsts <= _number(shift(self.period, later))).any())
 
     def upstream_differs(self) -> bool:
         rows = self.now.log.stream(fact_stream(SurplusComputed, self.period), self.now.known.position)
