@@ -182,7 +182,9 @@ def _meters(header: bytes, files: list[File], revision: int) -> Iterator[list[Me
         ends = timing.with_midnights_placed(days[rows], clocks[rows], zeros)
         given = {name: column[rows] for name, column in kwh.items() if column[rows].max() != MISSING}
         steps = np.diff(ends)
-        in_order = len(steps) and steps.min() > 0 and steps.max() < times.DAY
+        in_order = (
+            len(steps) and steps.min() > 0 and steps.max() < times.DAY and not timing.may_be_starts(ends)
+        )
         usual = in_order and given and min(each.min() for each in given.values()) >= 0
         if not (usual and (meter[rows] == meter[rows.start]).all() and (minutes := timing.length_of(ends))):
             yield None

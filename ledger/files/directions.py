@@ -1,5 +1,6 @@
 """Gives energy the ledger's sign and unit, where a table tells its direction or its size in another way."""
 
+import re
 from fnmatch import fnmatchcase
 from typing import TYPE_CHECKING
 
@@ -20,6 +21,9 @@ _WORDS = {
     "received": ("received", "rec", "r"),
 }
 _MEANT = {word: meant for meant, words in _WORDS.items() for word in words}
+DIRECTION = (
+    "(flow|energy)?direction|dir|channel|delrec|importexport"  # a pattern for the spelling of a header
+)
 _OPPOSITE = {"withdrawal": "injection", "injection": "withdrawal"}
 _CHANNELS = {"delivered": "delivered_kwh", "received": "received_kwh"}
 
@@ -50,6 +54,9 @@ def with_loads_negative(table: "Table", frame: pl.DataFrame) -> pl.DataFrame:
     theirs = frame.filter(is_load)["mwh"]
     if (theirs < 0).any() and not (theirs > 0).any():
         raise LedgerError("its loads are negative already; leave out --loads")
+    ranges = frame.filter(is_load).group_by("resource").agg(low=pl.min("mwh"), high=pl.max("mwh"))
+    if negative := sorted(ranges.filter(pl.col("low") < 0, pl.col("high") <= 0)["resource"]):
+        table.notify(f"--loads turns the negative readings of {', '.join(negative):.200} into injection")
     return frame.with_columns(pl.when(is_load).then(-pl.col("mwh")).otherwise("mwh").alias("mwh"))
 
 
@@ -88,8 +95,25 @@ def _in_channels(table: "Table", frame: pl.DataFrame) -> pl.DataFrame:
     )
 
 
+def _may_be_provenance(table: "Table", cells: pl.Series) -> bool:
+    """Under a header such as `source`, `import` in every row may only say how the data came."""
+    found = table.shape.match.of("direction")
+    name = table.shape.heading.names[found.position] if found else ""
+    is_headed = re.fullmatch(DIRECTION, spelling(name))
+    words = {*map(spelling, cells.unique())}
+    return not is_headed and len(words) == 1 and words <= {"import", "imported", "export", "exported"}
+
+
 def _signed(table: "Table", frame: pl.DataFrame) -> pl.DataFrame:
     header, has_signs = table.header_of("direction"), (frame["mwh"] < 0).any()
+    if _may_be_provenance(table, frame["direction"]):
+        if not has_signs and frame["meant"][0] == "withdrawal":
+            raise LedgerError(
+                f"the column `{header}` says {frame['direction'][0]!r:.60} in every row, which may mean withdrawal;"
+                f" if so, give --column '{header}=direction', and if not, --column '{header}='"
+            )
+        table.notify(f"columns not read: {header}")
+        return frame
     delivered = table.options.delivered or "withdrawal"
     meant = frame["meant"].replace({"delivered": delivered, "received": _OPPOSITE[delivered]})
     withdrawn = meant == "withdrawal"
@@ -104,7 +128,10 @@ def _signed(table: "Table", frame: pl.DataFrame) -> pl.DataFrame:
             " injection if delivered energy goes to the grid, or --delivered withdrawal if it comes from it"
         )
     for line in frame["line"].filter(against).head(MAX_LISTED + 1) if has_signs else ():
-        table.blame(line, "mwh", f"its sign contradicts `{header}`; give no signs, or withdrawal as negative")
+        cause = f"its sign contradicts `{header}`; give no signs, or withdrawal as negative"
+        table.blame(line, "mwh", f"{cause}. If the column changes nothing, give --column '{header}='")
     table.problems.check()
+    if not has_signs and withdrawn.any():
+        table.notify(f"the rows that `{header}` marks as withdrawal are made negative")
     size = pl.col("mwh").abs()
     return frame.with_columns(pl.when(withdrawn).then(-size).otherwise(size).alias("mwh"))

@@ -10,6 +10,8 @@ from ledger.errors import LedgerError
 from ledger.files.fields import Field, Layout, spelling
 from ledger.files.sheets import MAX_COLUMNS, TOP_ROWS, Heading
 
+_PAPERWORK = "reference(no|nr|num|id|code|doc|date)"  # a contract's own number is no reference node misspelt
+
 
 class NoTable(LedgerError):
     """Nothing in the sheet looks like a header."""
@@ -161,7 +163,8 @@ def _checked(heading: Heading, fitting: list[Match]) -> Match:
                 )
     absent = {spelling(field.name): field.name for field in match.absent}
     for header in () if match.layout.operator else match.extra.values():
-        if close := get_close_matches(spelling(header), absent, 1, 0.8):
+        close = get_close_matches(spelling(header), absent, 1, 0.8)
+        if close and not re.fullmatch(_PAPERWORK, spelling(header)):
             raise LedgerError(
                 f"the column `{header}` may be `{absent[close[0]]}` misspelt; rename or remove it"
             )

@@ -7,6 +7,7 @@ import numpy as np
 import polars as pl
 
 from ledger.files import directions
+from ledger.files.fields import spelling
 from ledger.files.table import Table
 from ledger.files.timing import check_month_jumps, timed
 from ledger.files.values import MAX_LISTED
@@ -36,10 +37,23 @@ def interval_messages(table: Table, kind: RowKind) -> list[Message]:
     return messages
 
 
+def _notice_loose_headers(table: Table, chunk: pl.DataFrame) -> None:
+    """The first release left these unread, so a table may use them for a contract's number or its term."""
+    meanings = {}
+    if spelling(header := table.header_of("minutes")) == "duration":
+        meanings[header] = "the row's length in minutes"
+    if spelling(header := table.header_of("reference")) == "reference":
+        parties = {each for name in ("seller", "buyer") if name in chunk for each in chunk[name].unique()}
+        if not {*chunk["reference"].unique().drop_nulls()} <= parties:
+            meanings[header] = "the reference node, which needs a price"
+    for header, meaning in meanings.items():
+        table.notify_once(f"`{header}` is read as {meaning}; if it is not that, give --column '{header}='")
+
+
 def _as_messages_have_them(table: Table, kind: RowKind) -> Iterator[pl.DataFrame]:
     """Most tables go a chunk at a time. Any other shape is worked out from the whole table."""
     shape, options = table.shape, table.options
-    chunks = (_completed(chunk) for chunk in table.chunks(MAX_TABLE_ROWS))
+    chunks = (_completed(table, chunk) for chunk in table.chunks(MAX_TABLE_ROWS))
     loads = bool(options.loads) and kind in (READINGS, SCHEDULES)
     lengths = shape.minutes or options.minutes or shape.times == "start" or table.header_of("start")
     if shape.usual and not (kind is METER_DATA or loads or lengths or table.header_of("direction")):
@@ -64,7 +78,8 @@ def _as_messages_have_them(table: Table, kind: RowKind) -> Iterator[pl.DataFrame
     yield from [frame] * bool(frame.height)
 
 
-def _completed(chunk: pl.DataFrame) -> pl.DataFrame:
+def _completed(table: Table, chunk: pl.DataFrame) -> pl.DataFrame:
+    _notice_loose_headers(table, chunk)
     if "buyer" in chunk and "buyer_participant" in chunk:  # the resource says more than its owner
         return chunk.with_columns(pl.when(pl.col("buyer").is_null()).then("buyer_participant"))
     return chunk.rename({"scheduled_mwh": "mwh"}, strict=False)

@@ -36,6 +36,15 @@ def _has_energy(match: Match) -> bool:
     return in_rows or match.layout.kind == "meters"
 
 
+def _lacks_a_channel(match: Match) -> bool:
+    return match.layout.kind == "meter-data" and any(each.form == "figure" for each in match.absent)
+
+
+def _lacks_a_node(match: Match) -> bool:
+    is_declaration = any(each.name == "sellingmtn" for each in match.found)
+    return is_declaration and not (match.of("buyer") and match.of("reference"))
+
+
 class _Meaning(NamedTuple):
     says: str
     remedy: str
@@ -67,6 +76,19 @@ _MEANINGS = (
         harmless=r"0(?:\.0*)?",
     ),
     _Meaning(
+        "the energy of another channel",
+        "give --column 'HEADER=received_kwh' or 'HEADER=delivered_kwh'",
+        _lacks_a_channel,
+        header=r"(?!.*(total|net|sum|cumul)).*([km]wh|^wh).*|del|rec|rcv|recv|(im|ex)port(ed)?|generation",
+        harmless=r"0(?:\.0*)?",
+    ),
+    _Meaning(
+        "the buyer's or the reference node",
+        "give --column 'HEADER=buyer' or 'HEADER=reference'",
+        _lacks_a_node,
+        header=r".*(mtn|node).*",
+    ),
+    _Meaning(
         "the currency",
         "give every amount in pesos",
         _has_pesos,
@@ -78,8 +100,9 @@ _MEANINGS = (
         "what to multiply the numbers by",
         "give the numbers multiplied, and remove the column",
         _has_numbers,
-        header=r".*multipl.*|mult|mf|(scale|scaling|meter|billing|conversion)?factor|scale|scaling|scalar"
-        r"|(ct|pt|vt|ctpt|transformer)?ratio|(meter)?constant|(exchange|fx|forex)rate|fx",
+        header=r".*multipl.*|mult|mf|(mult|k|scale|scaling|meter|billing|conversion)?factor|scale|scaling|scalar"
+        r"|(ct|pt|vt|ctpt|transformer)?ratio|ctpt|(meter|pulse)?constant|pulse(weight|value)"
+        r"|(exchange|fx|forex)rate|fx",
         all_values=r"[x×] ?[0-9][0-9,.]*",
         harmless=r"[x×]? ?1(?:\.0{1,2}|\.0{4,})?",
     ),
@@ -137,6 +160,25 @@ def check_unread(match: Match, frame: pl.DataFrame) -> None:
                     f" (row {frame['line'][rows[0]]} has {cells[rows[0]]!r:.60}); {meaning.remedy}."
                     f" If it changes nothing, give --column '{header:.60}='"
                 )
+
+
+def check_loads(match: Match, frame: pl.DataFrame) -> None:
+    """Raises LedgerError where a column calls rows loads, and no reading is negative."""
+    found = match.of("mwh")
+    if match.layout.kind != "readings" or not found or match.of("direction") or not match.extra:
+        return
+    figures = frame[str(found.position)]
+    if figures.str.contains(r"[-−–(]\D*[0-9]|[0-9]-").any():
+        return
+    for position, header in match.extra.items():
+        cells = frame[str(position)]
+        words = "w" if _fits(cells, "i|w").all() else "loads?|consum(?:er|ption)|demand|withdrawal"
+        if len(rows := (_fits(cells, words) & figures.str.contains("[1-9]")).arg_true()):
+            raise LedgerError(
+                f"row {frame['line'][rows[0]]} has {cells[rows[0]]!r:.60} under `{header:.60}`, but no reading is"
+                " negative; if its loads are written as positive, name them with --loads."
+                f" If they injected, give --column '{header:.60}='"
+            )
 
 
 def _told(meaning: _Meaning, header: str, cells: pl.Series) -> pl.Series | None:

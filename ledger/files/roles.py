@@ -4,7 +4,7 @@ import re
 
 from ledger.errors import LedgerError
 from ledger.files import times
-from ledger.files.directions import is_direction
+from ledger.files.directions import DIRECTION, is_direction
 from ledger.files.fields import spelling
 from ledger.files.layouts import INTERVAL_KINDS, LAYOUTS
 from ledger.files.options import Options
@@ -20,10 +20,17 @@ TIME = (
     "|timeinterval|dateandtime|period|slot"
 )
 DATE = r"(b|billing|trading|trade|reading|read|delivery)?(date|day)"
-_NUMBERED = re.compile(r"(?:h|he|hr|hour|i|int|interval)?0*([0-9]{1,3})")
+_NUMBERED = re.compile(r"(?:h|he|hr|hour|i|int|interval)?0*([0-9]{1,3}|1[0-9][0-5][05]|2[0-4][0-5][05])")
 UNITLESS = rf"{FIGURES}|value|reading|quantity|qty|energy|mq|meteredquantity"
 POWER = r"(?:power|demand|mq|value|reading|metered|average|avg)?(?:in)?(mw|kw)"
 _ENERGY_UNITS = ("mwh", "kwh", "mw", "kw")
+_CLOCK_LIKE = re.compile("[0-9]{1,2}:[0-9]{2}")
+_FIGURE_HEADERS = {
+    name
+    for kind in INTERVAL_KINDS
+    for name, (field, _) in LAYOUTS[kind].spellings.items()
+    if field.form == "figure"
+}
 _KNOWN = {name for kind in INTERVAL_KINDS for name in LAYOUTS[kind].spellings}
 
 
@@ -45,7 +52,25 @@ def interval_columns(heading: Heading) -> dict[int, str]:
         labels = {n: cell for n, cell in cells.items() if ":" in cell and times.any_moment(cell)}
     elif not (labels := {n: cell for n, cell in cells.items() if times.is_clock(cell)}):
         labels = {n: m[1] for n, cell in cells.items() if (m := _NUMBERED.fullmatch(spelling(cell)))}
-    return labels if len(labels) > 1 else {}
+    elif (after := max(labels) + 1) in cells and cells[after] == "1":  # a workbook's 24:00, with no format
+        labels[after] = "24:00"
+    if len(labels) < 2:
+        return {}
+    for n, cell in cells.items():
+        if n not in labels and (
+            (min(labels) < n < max(labels) and cell[0].isdigit()) or _CLOCK_LIKE.match(cell)
+        ):
+            raise LedgerError(
+                f"the column `{cell:.60}` is not headed like the other intervals; correct it,"
+                f" or leave it unread with --column '{cell:.60}='"
+            )
+    return labels
+
+
+def figure_columns(heading: Heading) -> list[int]:
+    """The columns whose header would make them a table's figures."""
+    known = [n for n, name in enumerate(heading.names) if spelling(name) in _FIGURE_HEADERS]
+    return known + named(heading, f"{UNITLESS}|{POWER}")
 
 
 def time_columns(sheet: Sheet, heading: Heading) -> tuple[int, int | None] | None:
@@ -56,10 +81,29 @@ def time_columns(sheet: Sheet, heading: Heading) -> tuple[int, int | None] | Non
     candidates.sort(key=lambda n: all(map(str.isdigit, sheet.sample(heading, n))))
     for n in candidates:
         if days and (has_no_dates(sheet, heading, n) or not sheet.sample(heading, n)):
+            _check_one_numbering(sheet, heading, n, candidates)
             return n, days[0]
         if _has_times(sheet, heading, n):
             return n, None
     return next(((n, None) for n in days if _has_times(sheet, heading, n)), None)
+
+
+def _check_one_numbering(sheet: Sheet, heading: Heading, chosen: int, candidates: list[int]) -> None:
+    """An hour beside an interval's number within it: neither is the row's time by itself."""
+    numbers = sheet.sample(heading, chosen)
+    for n in candidates if all(map(str.isdigit, numbers)) else ():
+        others = sheet.sample(heading, n)
+        is_bound = re.fullmatch(f"{START}|{END}", spelling(heading.names[n]))
+        if (
+            others
+            and others != numbers
+            and not is_bound
+            and all(re.fullmatch("[0-9]{1,3}", c) for c in others)
+        ):
+            raise LedgerError(
+                f"both `{heading.cells[chosen]}` and `{heading.cells[n]}` number its rows; give each row's time"
+                " instead, or if one of them counts through the day, leave the other unread with --column 'HEADER='"
+            )
 
 
 def _has_times(sheet: Sheet, heading: Heading, position: int) -> bool:
@@ -97,7 +141,7 @@ def _has_numbers(cells: list[str]) -> bool:
 
 
 def direction_column(sheet: Sheet, heading: Heading) -> int | None:
-    if headed := named(heading, "(flow|energy)?direction|dir|channel|delrec|importexport"):
+    if headed := named(heading, DIRECTION):
         return headed[0] if sheet.sample(heading, headed[0]) else None
     for n, name in enumerate(heading.names):
         cells = sheet.sample(heading, n) if name and spelling(name) not in _KNOWN else []

@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 
 from ledger.errors import LedgerError
 from ledger.files import roles, times
+from ledger.files.directions import DIRECTION
 from ledger.files.fields import UNITS, Field, Layout, spelling
 from ledger.files.headers import Found, Match, NoTable, recognise
 from ledger.files.layouts import INTERVAL_KINDS, LAYOUTS
@@ -19,6 +20,7 @@ from ledger.files.wide import FIGURES, lengthened
 _IN_HEADER = re.compile(r"(.+?)[ _]*[(\[](mwh|kwh|mw|kw)[)\]]", re.IGNORECASE)
 _LENGTHS = {"hourly": 60, "hour": 60, "1hour": 60, "halfhourly": 30, "quarterhourly": 15}
 
+_SUMMARY = "summary"  # a name that no layout reads
 _DAY = Field("day", "date", required=True, filled=True)
 _CLOCK = Field("clock", "text", required=True, filled=True)
 _ROW_START = Field("start", "text")
@@ -34,6 +36,7 @@ class Shape:
     times: Times | None = "end"  # unless neither the header nor a flag says
     minutes: int | None = None  # where the file states one length for all rows
     in_megawatts: bool = False
+    intervals: tuple[str, ...] = ()  # the times or numbers that head its columns, be they filled or empty
 
 
 def shape_of(sheet: Sheet, layouts: tuple[Layout, ...], options: Options) -> Shape:
@@ -88,8 +91,10 @@ def _said(name: str, options: Options) -> Times | None:
 def _other_shape(
     sheet: Sheet, heading: Heading, layouts: tuple[Layout, ...], options: Options
 ) -> Shape | None:
-    if labels := roles.interval_columns(heading):
-        sheet, heading = lengthened(sheet, heading, labels, _title_of(heading, labels))
+    if intervals := roles.interval_columns(heading):
+        # Beside a column for each interval, one headed `MWh` or `MW` is the row's total or its peak.
+        heading = heading.renamed(dict.fromkeys(roles.figure_columns(heading), _SUMMARY))
+        sheet, heading = lengthened(sheet, heading, intervals, _title_of(heading, intervals))
     if not (placed := roles.time_columns(sheet, heading)):
         return None
     time, day = placed
@@ -108,7 +113,8 @@ def _other_shape(
     if day is not None:
         found.append(Found(_DAY, day, heading.cells[day].strip()))
     said = "end" if in_operators_layout(match) and not options.times else _said(time_name, options)
-    return Shape(sheet, heading, replace(match, found=found), False, said, in_megawatts=in_megawatts)
+    match = replace(match, found=found)
+    return Shape(sheet, heading, match, False, said, None, in_megawatts, (*intervals.values(),))
 
 
 def _title_of(heading: Heading, labels: dict[int, str]) -> str:
@@ -187,13 +193,21 @@ def _completed(shape: Shape, options: Options) -> Shape:
             more = {n: _ROW_START}
     if match.layout.kind in ("readings", "meter-data"):
         direction = roles.direction_column(sheet, heading)
-        one_figure = sum(each.field.form == "figure" for each in match.found) == 1
-        if direction in match.extra and one_figure:
+        if direction in match.extra and _takes_direction(match, match.extra[direction]):
             more[direction] = _DIRECTION
         _check_unit(shape, options)
     found = [*match.found, *(Found(field, n, match.extra[n]) for n, field in more.items())]
     extra = {n: header for n, header in match.extra.items() if n not in more}
     return replace(shape, match=Match(match.layout, found, extra), minutes=_stated_minutes(shape))
+
+
+def _takes_direction(match: Match, header: str) -> bool:
+    """A header such as `KWH_DEL` names its channel, which the words in some other column do not overrule."""
+    figures = [each for each in match.found if each.field.form == "figure"]
+    if len(figures) != 1:
+        return False
+    has_channel = match.layout.kind == "meter-data" and spelling(figures[0].header) in match.layout.spellings
+    return not has_channel or bool(re.fullmatch(DIRECTION, spelling(header)))
 
 
 def _check_unit(shape: Shape, options: Options) -> None:

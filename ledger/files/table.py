@@ -12,7 +12,7 @@ from ledger.errors import LedgerError
 from ledger.files import text
 from ledger.files.fields import Layout, spelling
 from ledger.files.headers import Found, NoTable
-from ledger.files.meaning import check_unread
+from ledger.files.meaning import check_loads, check_unread
 from ledger.files.options import Notify, Options
 from ledger.files.other_reports import UnusedReport, check_is_used
 from ledger.files.shapes import in_operators_layout, shape_of
@@ -54,7 +54,7 @@ class Table:
         header = self.header_of(field) or (self.header_of("clock") if field == "interval_end" else "")
         self.problems.add(line, header or field, cause)
 
-    def _notify_once(self, notice: str) -> None:
+    def notify_once(self, notice: str) -> None:
         if notice not in self._noticed:
             self._noticed.add(notice)
             self.notify(notice)
@@ -97,6 +97,8 @@ class Table:
             frame = self._data_rows(frame, telling)
             if unread:
                 check_unread(self._match, frame)
+            if unread and not self.options.loads:
+                check_loads(self._match, frame)
             if self._sheet.hides_formats:
                 self._check_formats(frame)
             self._check_width(frame, beyond)
@@ -140,11 +142,11 @@ class Table:
                     cause = "it may be a fraction shown as a percentage; save the workbook as .xlsx or CSV"
                     self.problems.add(line, each.header, cause)
             elif each.field.form in _SUMMED and 0 < cells.null_count() < len(cells) and not each.field.filled:
-                self._notify_once(
+                self.notify_once(
                     f"`{each.header}` has empty cells; in this format, an error such as #N/A reads as one"
                 )
             elif each.field.form == "id" and cells.str.contains("^[1-9][0-9]*$").any():
-                self._notify_once(
+                self.notify_once(
                     f"if a format gives `{each.header}` leading zeros, they are lost; .xlsx keeps them"
                 )
 

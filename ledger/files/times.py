@@ -73,6 +73,9 @@ def clock(text: str) -> int:
     if first_day := _FIRST_DAY.match(plain):
         plain = plain[first_day.end() :] or "0:00"
     plain = re.sub(r"^pt(\d\d?)h(\d\d)m00s$", r"\1:\2", plain)  # how .ods writes 24:00
+    plain = re.sub(
+        r"^12:00 ?(nn|mn)$", lambda m: "12:00" if m[1] == "nn" else "0:00", plain
+    )  # noon, midnight
     if _PART_OF_DAY.fullmatch(plain):
         return round(Fraction(plain.replace(",", ".")) * DAY) % DAY
     if match := _CLOCK.fullmatch(plain):

@@ -16,7 +16,7 @@ from ledger.files.shapes import in_operators_layout
 from ledger.files.table import Table
 from ledger.files.times import DAY
 from ledger.files.values import MAX_LISTED
-from ledger.messages.rows import LENGTHS, METER_DATA, READINGS, RowKind
+from ledger.messages.rows import LENGTHS, METER_DATA, RowKind
 from ledger.rules.arrays import Ints
 from ledger.rules.calendar import MANILA
 
@@ -30,13 +30,17 @@ def timed(table: Table, kind: RowKind, frame: pl.DataFrame, series: Ints) -> pl.
     shape, minutes = table.shape, _stated_lengths(table, frame)
     if "clock" not in frame:
         instants = _each(table, frame, "interval_end", instant_of)
-    elif _is_numbered(frame["clock"]):
+        if in_operators_layout(shape.match) and shape.times == "end":
+            instants = with_midnights_placed(instants - instants % DAY, instants % DAY, series)
+    elif _is_numbered(pl.Series(shape.intervals) if shape.intervals else frame["clock"]):
         return _with_times(frame, *_numbered(table, frame, minutes))
     else:
         days, clocks = _each(table, frame, "day", instant_of), _each(table, frame, "clock", _clock)
+        if "start" in frame:  # 23:00 to 00:00 is its date's last hour
+            clocks = np.where((clocks == 0) & frame["start"].is_not_null().to_numpy(), DAY, clocks)
         instants = days + clocks if shape.times == "start" else with_midnights_placed(days, clocks, series)
     if "start" in frame:
-        minutes = np.where(minutes > 0, minutes, _from_starts(table, frame, instants))
+        minutes = _from_starts(table, kind, frame, instants, minutes)
     table.problems.check()
     check_month_jumps(instants, table)
     if not minutes.all():
@@ -44,10 +48,14 @@ def timed(table: Table, kind: RowKind, frame: pl.DataFrame, series: Ints) -> pl.
         needed = metered or shape.in_megawatts or shape.times == "start"
         if table.options.minutes:
             minutes = np.where(minutes > 0, minutes, table.options.minutes)
-        elif needed or (kind is READINGS and not shape.usual):
+        elif needed or (kind.has_minutes and not shape.usual):
             minutes = _told_lengths(table, kind, frame, instants, series, minutes, needed)
     if shape.times is None:
         _check_are_ends(table, instants)
+    elif kind is METER_DATA and in_operators_layout(shape.match) and not table.options.times:
+        _notice_starts(table, instants)
+    if minutes.max() > 5 and not kind.has_minutes:
+        table.notify(f"a row of {kind.name} has no length: it holds only for the one interval that it ends")
     return _with_times(frame, instants + minutes * (shape.times == "start"), minutes)
 
 
@@ -113,15 +121,20 @@ def _stated_lengths(table: Table, frame: pl.DataFrame) -> Ints:
     )
 
 
-def _from_starts(table: Table, frame: pl.DataFrame, ends: Ints) -> Ints:
+def _from_starts(table: Table, kind: RowKind, frame: pl.DataFrame, ends: Ints, stated: Ints) -> Ints:
     starts = _each(table, frame, "start", _time_of_day, -1)
     lengths: Ints = np.where(starts < 0, 0, (ends - starts) % DAY)
     header = table.header_of("start")
     for line in frame["line"].filter((starts >= 0) & ~np.isin(lengths, LENGTHS)).head(MAX_LISTED + 1):
         cause = f"it is not 5, 15, 30 or 60 minutes before the end; correct it, or give --column '{header}='"
         table.blame(line, "start", cause)
-    # Five minutes go unsaid, so that the table has the same id with this column as without it.
-    return lengths * (lengths != 5) if table.shape.usual else lengths
+    for line in frame["line"].filter((lengths > 0) & (stated > 0) & (lengths != stated)).head(MAX_LISTED + 1):
+        table.blame(
+            line, "start", "it does not fit the length that is given for the row; correct one of them"
+        )
+    if table.shape.usual and kind is not METER_DATA and not table.options.minutes:
+        lengths = lengths * (lengths != 5)  # so that the table has the same id with this column as without it
+    return np.where(stated > 0, stated, lengths)
 
 
 def _is_numbered(cells: pl.Series) -> bool:
@@ -130,16 +143,20 @@ def _is_numbered(cells: pl.Series) -> bool:
     if not distinct.str.contains("^[0-9]{1,4}$").all():
         return False
     numbers = distinct.cast(pl.Int64)
-    return not ((numbers % 5 == 0).all() and ((numbers > 288).any() or (distinct.str.len_bytes() == 4).all()))
+    like_times = (numbers > 288).any() or (distinct.str.len_bytes() == 4).all()
+    like_times |= len(numbers) > 1 and (numbers >= 100).any() and (numbers % 100 < 60).all()
+    return not ((numbers % 5 == 0).all() and like_times)
 
 
 def _numbered(table: Table, frame: pl.DataFrame, minutes: Ints) -> tuple[Ints, Ints]:
     numbers, header = _each(table, frame, "clock", int), table.header_of("clock")
-    if numbers.min() == 0:
-        if table.shape.times != "start":
-            raise LedgerError(f"`{header}` counts from 0; if 0 is a day's first interval, give --times start")
-        numbers = numbers + 1
-    last = int(numbers.max())
+    counted = [*map(int, table.shape.intervals)] or [int(numbers.min()), int(numbers.max())]
+    first, last = min(counted), max(counted)
+    if first == 0 and table.shape.times != "start":
+        raise LedgerError(f"`{header}` counts from 0; if 0 is a day's first interval, give --times start")
+    # Starts count from 0, even where the day's first rows are absent; but none starts at the day's end.
+    if table.shape.times == "start" and (first == 0 or last not in [DAY // each for each in LENGTHS]):
+        numbers, last = numbers + 1, last + 1
     by_count = 5 if last > DAY // 15 else DAY // last if last in (24, 48, 96) else None
     by_header = 60 if header.lower().startswith(("hour", "hr", "he")) else None
     length = by_header or table.options.minutes or by_count
@@ -225,14 +242,21 @@ def length_of(instants: Ints) -> int | None:
     return length
 
 
+def _length_of_columns(headers: tuple[str, ...]) -> int | None:
+    """Where each interval has a column, an empty cell is a gap, and does not make the next row longer."""
+    clocks = [_clock(each) if each.isdigit() else _time_of_day(each) for each in headers]
+    return length_of(np.unique(clocks)) if clocks else None
+
+
 def _told_lengths(
     table: Table, kind: RowKind, frame: pl.DataFrame, instants: Ints, series: Ints, stated: Ints, needed: bool
 ) -> Ints:
     unsaid = np.flatnonzero(stated == 0)
     order = unsaid[np.argsort(series[unsaid], kind="stable")]
     lengths, unclear = stated.copy(), []
+    of_columns = _length_of_columns(table.shape.intervals)
     for rows in np.split(order, np.flatnonzero(np.diff(series[order])) + 1):
-        lengths[rows] = length = length_of(np.unique(instants[rows])) or 0
+        lengths[rows] = length = of_columns or length_of(np.unique(instants[rows])) or 0
         unclear += [int(rows[0])] * (not length)
     longest = int(lengths[unsaid].max())
     if unclear and (needed or longest > 5):
@@ -246,10 +270,22 @@ def _told_lengths(
     return lengths
 
 
+def may_be_starts(instants: Ints) -> bool:
+    return bool(instants.min() % DAY == 0 and instants.max() % DAY)
+
+
+def _notice_starts(table: Table, instants: Ints) -> None:
+    if may_be_starts(instants):
+        table.notify(
+            "its times begin at midnight and do not end at one. They are read as the rows' ends, so the first row"
+            " falls on the day before; if they are starts, give --times start"
+        )
+
+
 def _check_are_ends(table: Table, instants: Ints) -> None:
     header = table.header_of("clock") or table.header_of("interval_end")
     first, last = int(instants.min()), int(instants.max())
-    if first % DAY == 0 and last % DAY:
+    if may_be_starts(instants):
         raise LedgerError(
             f"`{header}` begins at midnight and does not end at one, so its times may be the rows' starts;"
             " give --times start or --times end"
