@@ -1,4 +1,4 @@
-"""Each page's `sh` and `python` blocks run in order, in a folder that holds the demo as `ledger.db`."""
+"""Each page's `sh` and `python` blocks run in order, in a folder that holds the demo as `ledger.db`, and the examples."""
 
 import os
 import re
@@ -25,6 +25,7 @@ def script_of(page):
 
 @pytest.mark.parametrize("page", [page for page in PAGES if any(script_of(page))], ids=lambda page: page.name)
 def test_the_commands_of_a_page_do_as_it_says(page, demo, tmp_path):
+    (tmp_path / "examples").symlink_to(ROOT / "examples")
     env = os.environ | {"PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"}
     script = "".join(script_of(page))
     done = subprocess.run(

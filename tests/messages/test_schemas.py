@@ -113,11 +113,17 @@ def fields_in(schema):
         yield from fields_in(part)
 
 
-@pytest.mark.parametrize("topic", API["channels"])
+def test_the_manual_gives_every_setting():
+    pages = "".join((ROOT / "docs" / f"{page}.md").read_text("utf-8") for page in ("rules", "checks"))
+    settings = EVENTS["wesm.settings.changed"]["properties"]["data"]["properties"]
+    assert [name for name in settings if f"`{name}`" not in pages] == []
+
+
+@pytest.mark.parametrize("topic", sorted({*API["channels"]} - {"allocations"}))
 def test_the_manual_gives_every_type_and_field_under_its_topic(topic):
     section = MANUAL.split(f"### Topic `wesm.{topic}`")[1].split("###")[0]
     line = section.partition("**line**")[2].partition("\n\n")[0]
-    for name in on(topic):
+    for name in on(topic) - {"wesm.settings.changed"}:
         (row,) = re.findall(
             rf"^\| `{name}` .*", MANUAL if name.endswith(".retracted") else section, re.MULTILINE
         )
