@@ -89,6 +89,10 @@ class Cluster:
                 return answer
         return await ask(last, names)
 
+    async def refresh(self) -> None:
+        """Learn of new leaders."""
+        await self._patiently(self._refresh)
+
     async def _refresh(self) -> None:
         known = set(self.layout)
         found = await self.describe({partition.topic for partition in known})
@@ -124,7 +128,7 @@ class Cluster:
 
     async def ends(self) -> Offsets:
         """Each partition's next offset, open transactions included, as far as it is replicated."""
-        await self._patiently(self._refresh)
+        await self.refresh()
         return await self._offsets(self.layout, _LATEST, False)
 
     async def leaders_ends(self, partitions: Iterable[TopicPartition]) -> Offsets:
@@ -135,7 +139,7 @@ class Cluster:
 
     async def full_ends(self, partitions: Sequence[TopicPartition]) -> Offsets:
         """Ends that include all that is acknowledged by now, even with acks=1. It waits for the replicas."""
-        await self._patiently(self._refresh)
+        await self.refresh()
         goal = await self.leaders_ends(partitions)
         deadline = asyncio.get_running_loop().time() + self.kafka.timeout
         while True:

@@ -154,6 +154,11 @@ class Feed(ConsumerRebalanceListener):  # type: ignore[misc]
                 return True
         return False
 
+    def follow_leaders(self) -> None:
+        layout = self.cluster.layout
+        if leaders := {each: layout[each].leader for each in self.lease.partitions & layout.keys()}:
+            internals.follow_leaders(self._consumer, leaders)
+
     def fail(self, error: Exception) -> None:
         if not self._failure.done():
             self._failure.set_exception(error)

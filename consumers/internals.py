@@ -46,6 +46,13 @@ def leave_on_stop(consumer: AIOKafkaConsumer) -> None:
         coordinator._group_instance_id = None
 
 
+def follow_leaders(consumer: AIOKafkaConsumer, leaders: dict[TopicPartition, int]) -> None:
+    """A deposed leader goes on serving fetches, so aiokafka would stay with it, however far it fell behind."""
+    client = consumer._client
+    if any(client.cluster.leader_for_partition(each) != leader for each, leader in leaders.items()):
+        client.force_metadata_update()
+
+
 def pause_after_empty_fetches(consumer: AIOKafkaConsumer, seconds: float) -> None:
     fetch = consumer._fetcher._proc_fetch_request
 

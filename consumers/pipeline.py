@@ -146,6 +146,7 @@ class Pipeline(ABC):
             await self._claim()
             stored = await self._stored()
             earlier, ends = ends, await self.cluster.ends()
+            self.feed.follow_leaders()
             is_shorter = any(offset > ends[each] for each, offset in (*stored.items(), *earlier.items()))
             if is_shorter or time.monotonic() > watched + _WATCH_SECONDS:
                 await stops.watch(self.cluster, self.store, self.offsets)

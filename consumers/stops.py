@@ -135,6 +135,8 @@ async def watch_fetched(
         stored = offsets.stored(log)
         return [(each, last_record_of(log, offsets[each]), stored[each]) for each in partitions]
 
+    if any(cluster.layout[each].replicas[1:] for each in partitions):
+        await cluster.refresh()  # a deposed leader may still have the old records
     for partition, last, next in await store(last_records):
         try:
             if last and await _is_replaced(cluster, partition, last, next):

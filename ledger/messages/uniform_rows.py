@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from ledger.messages import inbound
-from ledger.messages.codec import MAX_MESSAGE_BYTES, MAX_ROWS
+from ledger.messages.codec import MAX_ROWS
 from ledger.messages.inbound import Message, Record
 from ledger.messages.origin import Refusal
 from ledger.messages.rows import RowKind, fingerprints
@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from polars import Series
 
 _LEAST_BYTES, _LEAST_OF_A_KIND = 2**12, 2**18  # below which the usual way is as quick
+_MOST_BYTES = 2**22  # a larger message would take too much memory if it had to be read both ways
 _MEMBER = rb'"[a-z_]+": ?"[^"]+"'
 _FIRST_ROW = re.compile(rb'"rows": ?\[(\{%s(?:, ?%s)*\})(, ?)' % (_MEMBER, _MEMBER))
 _VALUE = re.compile(rb'(?:(?<=:")|(?<=: "))[^"]+')
@@ -75,7 +76,7 @@ def _candidate(place: int, record: Record) -> _Candidate | None:
     text = record.value or b""
     start, end = text.find(b"[") + 1, text.rfind(b"]")
     first = _FIRST_ROW.search(text, max(0, start - 9), min(end, start + _LEAST_BYTES))
-    if not first or first.start(1) != start or b"\\" in text or len(text) > MAX_MESSAGE_BYTES:
+    if not first or first.start(1) != start or b"\\" in text or len(text) > _MOST_BYTES:
         return None
     if b"data_base64" in (emptied := text[:start] + text[end:]):
         return None

@@ -124,3 +124,18 @@ async def test_a_run_waits_for_a_correction_that_only_its_leader_has(cluster, si
         cluster.replica_links[1].mend()
     worker.until("run.done")
     assert statements(sqlite) == JANUARY
+
+
+async def test_a_worker_does_not_stay_with_a_deposed_leader_that_falls_behind(cluster, site, sqlite):
+    await site.send(*POOL[:6])
+    cluster.lead(site, "metering", 0, 1)
+    worker = site.start("run", "--db", sqlite)
+    worker.until("batch.committed")
+    cluster.lead(site, "metering", 0, 2)
+    site.configure("metering", {"min.insync.replicas": "1"})
+    cluster.replica_links[2].drop()
+    try:
+        site.put("metering", SURPLUS)
+        worker.until("batch.committed", times=2)
+    finally:
+        cluster.replica_links[2].mend()

@@ -52,6 +52,7 @@ async def test_the_consumers_private_names_still_do_their_jobs(site):
             assert (await asyncio.wait_for(consumer.getone(), 60)).value == b"one"
             (rest,) = (await internals.buffered(consumer, 5)).values()
             assert [record.value for record in rest] == [b"two"]
+            internals.follow_leaders(consumer, dict.fromkeys(consumer.assignment(), -7))
             # Setting a name that has moved would raise nothing.
             assert consumer._coordinator._group_instance_id == "one"
             internals.leave_on_stop(consumer)

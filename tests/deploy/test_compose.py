@@ -17,7 +17,7 @@ from tests.consumers.conftest import ON_APACHE
 from tests.consumers.forking import Forked, finished
 from tests.consumers.outside import eventually
 from tests.consumers.postgres import PostgreSQL
-from tests.support import case, figures, write_messages
+from tests.support import case, figures, message, write_messages
 
 ROOT = Path(__file__).parents[2]
 TEXT = (ROOT / "docker-compose.yml").read_text()
@@ -119,8 +119,9 @@ def test_the_services_settle_a_case_from_the_broker_to_the_pages(tmp_path, envir
     manual = (ROOT / "docs" / "deployment.md").read_text()
     before, after, doctor = re.findall(r"^\$ docker compose (?:run|exec)(?: --\S+)* (\S+) (.*)", manual, re.M)
     (tmp_path / "review.jsonl").write_text(re.search(r"```json\n(.*)", manual)[1])
-    # February's deficit is a finding, so with review on its run is held.
-    messages, period = case("pool")[0][:10], "2025-02"
+    # A T-bill rate of 55 % is a finding, so with review on February's run is held.
+    pool, typo = case("pool")[0], message("tbill.published", effective="2025-02-03", percent="55")
+    messages, period = [*pool[:8], typo, *pool[8:10]], "2025-01"
     write_messages(tmp_path / "case.jsonl", messages)
     with ExitStack() as closing:
         stack = Stack(tmp_path, environment, closing)
@@ -136,8 +137,8 @@ def test_the_services_settle_a_case_from_the_broker_to_the_pages(tmp_path, envir
         assert finished(send, tmp_path, environment).returncode == 0
         assert stack.run(doctor[0], doctor[1].replace("kafka:19092", broker).split()).returncode == 0
         eventually(lambda: any('"run.held"' in each.file.read_text() for each in stack.processes.values()))
-        assert stack.run("worker-2", ["wesm-ledger", "approve", period, "--by", "Ana"]).returncode == 0
-        eventually(lambda: stack.run("worker-2", ["wesm-ledger", "statement", period]).returncode == 0)
+        assert stack.run("worker-2", ["wesm-ledger", "approve", "2025-02", "--by", "Ana"]).returncode == 0
+        eventually(lambda: stack.run("worker-2", ["wesm-ledger", "statement", "2025-02"]).returncode == 0)
         assert period in stack.run(after[0], after[1].split()).stdout
         page = f"http://127.0.0.1:{stack.ports['8000']}/api/periods/{period}/statement"
         request = Request(page, headers={"Authorization": f"Bearer {token}"})
