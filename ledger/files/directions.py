@@ -95,25 +95,25 @@ def _in_channels(table: "Table", frame: pl.DataFrame) -> pl.DataFrame:
     )
 
 
-def _may_be_provenance(table: "Table", cells: pl.Series) -> bool:
+def without_provenance(table: "Table", frame: pl.DataFrame) -> pl.DataFrame:
     """Under a header such as `source`, `import` in every row may only say how the data came."""
     found = table.shape.match.of("direction")
-    name = table.shape.heading.names[found.position] if found else ""
-    is_headed = re.fullmatch(DIRECTION, spelling(name))
-    words = {*map(spelling, cells.unique())}
-    return not is_headed and len(words) == 1 and words <= {"import", "imported", "export", "exported"}
+    if not found or re.fullmatch(DIRECTION, spelling(table.shape.heading.names[found.position])):
+        return frame
+    word, *others = {spelling(cell or "") for cell in frame["direction"].unique()}
+    if others or not re.fullmatch("(im|ex)port(ed)?", word):
+        return frame
+    if word.startswith("im") and not table.options.loads and not (frame["mwh"] < 0).any():
+        raise LedgerError(
+            f"the column `{found.header}` says {word!r} in every row, which may mean withdrawal; if so, give"
+            f" --column '{found.header}=direction', and if not, --column '{found.header}='"
+        )
+    table.notify(f"columns not read: {found.header}")
+    return frame.drop("direction")
 
 
 def _signed(table: "Table", frame: pl.DataFrame) -> pl.DataFrame:
     header, has_signs = table.header_of("direction"), (frame["mwh"] < 0).any()
-    if _may_be_provenance(table, frame["direction"]):
-        if not has_signs and frame["meant"][0] == "withdrawal":
-            raise LedgerError(
-                f"the column `{header}` says {frame['direction'][0]!r:.60} in every row, which may mean withdrawal;"
-                f" if so, give --column '{header}=direction', and if not, --column '{header}='"
-            )
-        table.notify(f"columns not read: {header}")
-        return frame
     delivered = table.options.delivered or "withdrawal"
     meant = frame["meant"].replace({"delivered": delivered, "received": _OPPOSITE[delivered]})
     withdrawn = meant == "withdrawal"

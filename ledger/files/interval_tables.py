@@ -69,6 +69,8 @@ def _as_messages_have_them(table: Table, kind: RowKind) -> Iterator[pl.DataFrame
     frame = timed(table, kind, frame, series)
     if shape.in_megawatts:
         frame = directions.as_energy(table, kind, frame)
+    if kind is READINGS:
+        frame = directions.without_provenance(table, frame)
     if "direction" in frame:
         frame = directions.with_directions(table, kind, frame)
     elif loads:

@@ -13,6 +13,7 @@ import polars as pl
 from ledger.errors import LedgerError
 from ledger.files.fields import UNITS, spelling
 from ledger.files.headers import Match
+from ledger.files.wide import FIGURES
 
 _BLANK = r"|-|n/?a|none"
 _NO = r"no|n|false|f|0(?:\.0*)?"
@@ -37,7 +38,12 @@ def _has_energy(match: Match) -> bool:
 
 
 def _lacks_a_channel(match: Match) -> bool:
-    return match.layout.kind == "meter-data" and any(each.form == "figure" for each in match.absent)
+    is_whole = match.of("direction") or any(each.header == FIGURES for each in match.found)
+    return (
+        match.layout.kind == "meter-data"
+        and not is_whole
+        and any(each.form == "figure" for each in match.absent)
+    )
 
 
 def _lacks_a_node(match: Match) -> bool:

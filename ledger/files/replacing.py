@@ -34,6 +34,7 @@ def retractions(log: Log, ids: Sequence[str], new: Sequence[Message]) -> list[Me
         source, earlier = _table_with(log, id, kept)
         if {*map(_kind_of, earlier)}.isdisjoint(_kind_of(each.id) for each in tables):
             raise LedgerError(f"{id} is another kind of table than those given; check the id after --replace")
+        _check_not_replaced(log, id, source, tables, retracted)
         for each, receipt in receipts.find(log, source, earlier).items():
             if (
                 (source, each) not in kept
@@ -83,6 +84,21 @@ def _check_not_retracted(log: Log, tables: list[Message], retracted: dict[int, i
                 raise LedgerError(
                     f"{each.record.origin}: this was retracted, so it can replace nothing; give a higher --revision"
                 )
+
+
+def _check_not_replaced(
+    log: Log, id: str, source: str, tables: list[Message], retracted: dict[int, int]
+) -> None:
+    """A second correction under the first table's id would be billed beside the first correction."""
+    receipt = receipts.find(log, source, [id]).get(id)
+    by = retracted.get(receipt.number) if receipt else None
+    if by is None or not receipts.Directory(log)[by].id.startswith(f"replace-{id}-"):
+        return
+    if not all(receipts.find(log, each.source, [each.id]) for each in tables):  # else it is only run again
+        raise LedgerError(
+            f"{id} has been replaced already, so nothing was taken; give --replace the id of the table that took"
+            " its place, which `import --dry-run` of that file prints again"
+        )
 
 
 def _kind_of(id: str) -> str:

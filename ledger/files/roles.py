@@ -77,21 +77,40 @@ def time_columns(sheet: Sheet, heading: Heading) -> tuple[int, int | None] | Non
     """The column of times, and that of their dates if they have none."""
     days = named(heading, DATE)
     candidates = [n for pattern in (END, START, TIME) for n in named(heading, pattern)]
-    # A time says more than a number.
-    candidates.sort(key=lambda n: all(map(str.isdigit, sheet.sample(heading, n))))
+    candidates.sort(key=lambda n: _vagueness(sheet.sample(heading, n)))
     for n in candidates:
         if days and (has_no_dates(sheet, heading, n) or not sheet.sample(heading, n)):
             _check_one_numbering(sheet, heading, n, candidates)
             return n, days[0]
         if _has_times(sheet, heading, n):
+            _check_same_day(sheet, heading, n)
             return n, None
     return next(((n, None) for n in days if _has_times(sheet, heading, n)), None)
+
+
+def _vagueness(cells: list[str]) -> int:
+    """A time says more than a number, and a number over 24 must count through the whole day."""
+    if not all(map(str.isdigit, cells)):
+        return 0
+    return 1 if any(re.fullmatch("0*(2[5-9]|[3-9][0-9]|[1-9][0-9]{2,})", cell) for cell in cells) else 2
+
+
+def _check_same_day(sheet: Sheet, heading: Heading, position: int) -> None:
+    """A workbook's time of day may hide the date on which it was first typed."""
+    for n in named(heading, "b?date") if position in named(heading, "time") else ():
+        for day, time in zip(sheet.sample(heading, n)[:1], sheet.sample(heading, position), strict=False):
+            first, second = times.any_moment(day), times.any_moment(time)
+            if first and second and "T" in time and abs(first.date() - second.date()).days > 1:
+                raise LedgerError(
+                    f"`{heading.cells[position]}` holds {time!r:.60}, but `{heading.cells[n]}` has {day!r:.60};"
+                    f" give times of day alone, or if the times' dates are right, --column '{heading.cells[n]}='"
+                )
 
 
 def _check_one_numbering(sheet: Sheet, heading: Heading, chosen: int, candidates: list[int]) -> None:
     """An hour beside an interval's number within it: neither is the row's time by itself."""
     numbers = sheet.sample(heading, chosen)
-    for n in candidates if all(map(str.isdigit, numbers)) else ():
+    for n in candidates if _vagueness(numbers) == 2 else ():
         others = sheet.sample(heading, n)
         is_bound = re.fullmatch(f"{START}|{END}", spelling(heading.names[n]))
         if (

@@ -121,7 +121,8 @@ def _title_of(heading: Heading, labels: dict[int, str]) -> str:
     """The header of the one column that the headers of intervals become."""
     if not all(map(str.isdigit, labels.values())):
         return "time"
-    return "hour" if spelling(heading.cells[min(labels)]).startswith("h") else "interval"
+    first = spelling(heading.cells[min(labels)])
+    return "hour ending" if first.startswith("he") else "hour" if first.startswith("h") else "interval"
 
 
 def _without_unit(labels: dict[int, str]) -> tuple[dict[int, str], str | None]:

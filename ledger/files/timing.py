@@ -32,7 +32,9 @@ def timed(table: Table, kind: RowKind, frame: pl.DataFrame, series: Ints) -> pl.
         instants = _each(table, frame, "interval_end", instant_of)
         if in_operators_layout(shape.match) and shape.times == "end":
             instants = with_midnights_placed(instants - instants % DAY, instants % DAY, series)
-    elif _is_numbered(pl.Series(shape.intervals) if shape.intervals else frame["clock"]):
+    elif _is_numbered(
+        pl.Series(shape.intervals) if shape.intervals else frame["clock"], table.header_of("clock")
+    ):
         return _with_times(frame, *_numbered(table, frame, minutes))
     else:
         days, clocks = _each(table, frame, "day", instant_of), _each(table, frame, "clock", _clock)
@@ -137,14 +139,14 @@ def _from_starts(table: Table, kind: RowKind, frame: pl.DataFrame, ends: Ints, s
     return np.where(stated > 0, stated, lengths)
 
 
-def _is_numbered(cells: pl.Series) -> bool:
+def _is_numbered(cells: pl.Series, header: str) -> bool:
     """Whole numbers count a day's intervals, unless they are times with no colon."""
     distinct = cells.unique()
     if not distinct.str.contains("^[0-9]{1,4}$").all():
         return False
     numbers = distinct.cast(pl.Int64)
     like_times = (numbers > 288).any() or (distinct.str.len_bytes() == 4).all()
-    like_times |= len(numbers) > 1 and (numbers >= 100).any() and (numbers % 100 < 60).all()
+    like_times |= header.lower() == "time" and (numbers >= 100).any() and (numbers % 100 < 60).all()
     return not ((numbers % 5 == 0).all() and like_times)
 
 

@@ -2,6 +2,8 @@
 
 import pytest
 
+from ledger import Ledger
+from ledger.errors import LedgerError
 from tests.files.reading import refusal, saved, taken
 
 DAY = "2025-03-13"
@@ -41,6 +43,19 @@ def test_the_headers_of_a_column_for_each_interval_place_its_figures(table, head
     ("text", "options", "expected"),
     [
         (f"resource,date,start,end,mwh|A,{DAY},23:00,00:00,1", {}, [("14T00:00", 60, "1")]),
+        (f"resource,date,hour,interval,mwh|A,{DAY},7,25,1", {"minutes": 15}, [("13T06:15", 15, "1")]),
+        (f"resource,date,interval,mwh|A,{DAY},100,1", {"minutes": 5}, [("13T08:20", 5, "1")]),
+        (f"resource,date,HE1,HE2|A,{DAY},1,", {"unit": "mwh", "times": "start"}, [("13T01:00", 60, "1")]),
+        (
+            f"resource,interval_end,mwh,via|A,{DAY} 10:05,1,export",
+            {"loads": ["A"]},
+            [("13T10:05", None, "-1")],
+        ),
+        (
+            f"resource,interval_end,mwh,flow|A,{DAY} 10:05,1,import",
+            {"columns": ["flow=direction"]},
+            [("13T10:05", None, "-1")],
+        ),
         (f"resource,date,hour beginning,mwh|A,{DAY},6,1", {}, [("13T07:00", 60, "1")]),
         (f"resource,date,hour,mwh|A,{DAY},6,1", {"times": "start"}, [("13T07:00", 60, "1")]),
         (f"resource,date,hour,mwh|A,{DAY},24,1", {"times": "start"}, [("14T00:00", 60, "1")]),
@@ -96,6 +111,7 @@ def test_words_in_another_column_do_not_overrule_a_channels_header(table):
         (f"resource,date,unit,01:00,02:OO,03:00|A,{DAY},MWh,1,2,3", "`02:OO` is not headed like"),
         (f"resource,start,interval_end,minutes,mwh|A,10:55,{DAY} 11:00,60,1", "does not fit the length"),
         (f"SEIL,BDATE,TIME,KWH_DEL,KWH_RCV|M,{DAY},10:05,4,8", "another channel"),
+        (f"SEIL,BDATE,TIME,KWH_DEL|M,{DAY},2024-01-29T10:05:00,4", "give times of day alone"),
         (f"SEIL,BDATE,TIME,KWH_DEL,Export|M,{DAY},10:05,4,8", "another channel"),
         (f"SEIL,BDATE,TIME,KWH_DEL,CT/PT|M,{DAY},10:05,4,8", "multiply"),
         (f"{DECLARATION},Buyer's MTN|G,DU,G,{DAY} 01:00,1,A", "HEADER=buyer"),
@@ -118,3 +134,16 @@ def test_what_could_be_read_two_ways_is_refused(table, text, cause):
 def test_a_reading_that_the_user_may_not_expect_is_told(table, text, notice):
     taken(table(text), notices := [])
     assert any(notice in each for each in notices)
+
+
+def test_a_second_correction_under_the_first_id_is_not_billed_beside_the_first(table, tmp_path):
+    def contract(buyer):
+        return table(f"seller,buyer,interval_end,mwh|G,{buyer},{DAY} 10:05,1")
+
+    with Ledger(tmp_path / "a.db", create=True) as ledger:
+        first = ledger.import_files(contract("A"))["tables"][0]["id"]
+        second = ledger.import_files(contract("B"), replace=first)["tables"][0]["id"]
+        assert ledger.import_files(contract("B"), replace=first)["replaced"] == []
+        with pytest.raises(LedgerError, match="replaced already"):
+            ledger.import_files(contract("C"), replace=first)
+        assert ledger.import_files(contract("C"), replace=second)["replaced"] == [second]
