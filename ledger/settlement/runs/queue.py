@@ -18,7 +18,7 @@ from ledger.settlement.facts.facts import Facts, holiday_stream
 from ledger.settlement.facts.refusals import keep_refusals
 from ledger.settlement.runs.checks.checker import Checker
 from ledger.settlement.runs.checks.records import record_reviews
-from ledger.settlement.runs.checks.review import HeldForReview, verdict_on
+from ledger.settlement.runs.checks.review import HeldForReview, Verdict, verdict_on, verdict_on_date
 from ledger.settlement.runs.posting import Posted, post
 from ledger.settlement.runs.results import run_for
 from ledger.settlement.runs.unrequested import act_on_facts
@@ -136,21 +136,25 @@ class _Runner:
         checker = Checker(market, books, run, request.run, self.today, asked.receipt)
         result: Posted
         if request.run == "final" and request.period in books.periods:
-            findings = checker.check_the_date()
+            verdict = verdict_on_date(facts, books, run, checker.check_the_date())
+            self._pass_review(verdict, asked)
             books.post(result := Redated(request.period, request.date, request.revision))
         else:
             worked_out, checked = checker.work_out(request.reason)
             verdict = verdict_on(market, books, worked_out, checked)
-            if verdict.holds:
-                raise HeldForReview(verdict)
+            self._pass_review(verdict, asked)
             self.log.add([(holiday_stream(fixed.year), fixed) for fixed in facts.new_holidays])
-            record_reviews(self.log, verdict.records(asked.receipt))
-            result, findings = post(books, worked_out), verdict.findings
+            result = post(books, worked_out)
         books.record(
             queue,
             RunEnded(asked.receipt, "done", 0 if request.run == "preliminary" else seen, facts.known.hidden),
         )
-        return Outcome(asked.receipt, request, "done", result=result, findings=findings)
+        return Outcome(asked.receipt, request, "done", result=result, findings=verdict.findings)
+
+    def _pass_review(self, verdict: Verdict, asked: RunRequested) -> None:
+        if verdict.holds:
+            raise HeldForReview(verdict)
+        record_reviews(self.log, verdict.records(asked.receipt))
 
     def _hold(self, asked: RunRequested, held: Held, first: bool) -> None:
         verdict = held.verdict if isinstance(held, HeldForReview) else None

@@ -123,7 +123,7 @@ def _sides(day: RegionBalance) -> tuple[int, int]:
 
 
 def _suspects(case: Case, figures: Figures, rows: list[int], excess: int, inside: Mask | None) -> list[str]:
-    """The resources whose change from their usual day is about the excess, or whose energy is, or twice it."""
+    """The resources whose change from their usual day is about the excess, or else whose likely error is."""
     readings = figures.resources
     net = readings.injection - readings.withdrawal
     other_days = readings.whole.copy()
@@ -135,9 +135,20 @@ def _suspects(case: Case, figures: Figures, rows: list[int], excess: int, inside
     fits = []
     for column in range(len(usual)) if inside is None else np.flatnonzero(inside).tolist():
         energy = total(net[rows, column])
-        errors = [energy - int(usual[column]) * len(rows)] if known[column] else [energy, 2 * energy]
+        errors = (
+            [energy - int(usual[column]) * len(rows)]
+            if known[column]
+            else _likely_errors(energy, case.roles.get(readings.names[column]))
+        )
         fits.append((min(abs(error - excess) for error in errors), readings.names[column]))
     return [name for misfit, name in sorted(fits)[:3] if 3 * misfit < abs(excess)]
+
+
+def _likely_errors(energy: int, role: str | None) -> list[int]:
+    """Of a resource with no usual day: it is a copy or far too large, doubled, a thousandth, or reversed."""
+    if energy > 0:
+        return [energy] if role == "generator" else [energy, 2 * energy]
+    return [energy, 2 * energy] if role == "generator" else [energy, energy // 2, -999 * energy]
 
 
 def market_is_of_a_plausible_size(case: Case, figures: Figures) -> Iterator[Doubt]:

@@ -86,10 +86,12 @@ class Checker:
                 from_intervals(market, run.period, run.allow_gaps)
         return [self._check(run, self._surplus, None, None), *self._restated]
 
-    def check_the_date(self) -> list[Finding]:
+    def check_the_date(self) -> Checked:
         """For a request that only corrects a final run's date."""
-        statement, profile = self._books.statement(self._run.period), Profile(period=self._run.period)
-        return findings_in(self._case(self._run, None, None, statement, profile, None), DATE_CHECKS)
+        period = self._run.period
+        profile = profile_known(self._market, self._books, period) or Profile(period=period)
+        case = self._case(self._run, None, None, self._books.statement(period), profile, None)
+        return Checked(findings_in(case, DATE_CHECKS), profile)
 
     def _check(
         self, run: Run, surplus: Surplus | None, statement: Statement | None, previous: Profile | None

@@ -16,7 +16,7 @@ from ledger.settlement.books.books import Books
 from ledger.settlement.facts.facts import Facts
 from ledger.settlement.runs.checks.checker import Checker
 from ledger.settlement.runs.checks.gaps import Gap, gaps_in
-from ledger.settlement.runs.checks.review import review_for, verdict_on
+from ledger.settlement.runs.checks.review import review_for, verdict_on, verdict_on_date
 from ledger.settlement.runs.checks.summary import Summary, summary_of
 from ledger.settlement.runs.queue import refusal
 from ledger.settlement.runs.results import run_for
@@ -71,12 +71,13 @@ def check(
         date=dated or today,
         allow_gaps=allow_gaps or bool(asked and asked.request.allow_gaps),
         reason="to be given" if kind == "restatement" else None,
+        revision=asked.request.revision if asked else 0,
     )
     return _report(Market(facts, progress), books, request, today if dated else None)
 
 
 def _held_request(books: Books, period: str, kind: RunKind | None) -> RunRequested | None:
-    kinds = [kind] if kind else ["adjustment", "restatement"] if period in books.periods else ["final"]
+    kinds = [kind] if kind else ["final", *["adjustment", "restatement"] * (period in books.periods)]
     asked = (each.asked for each in reversed(books.get(RunQueue).state.open.values()))
     return next((each for each in asked if each.request.period == period and each.request.run in kinds), None)
 
@@ -88,8 +89,12 @@ def _report(market: Market, books: Books, request: SettlementRequested, today: d
     held = [reason] if (reason := refusal(books, facts, request)) else []
     result = verdict = None
     try:
-        result, checked = checker.work_out(request.reason)
-        verdict = verdict_on(market, books, result, checked)
+        if kind == "final" and run.period in books.periods and not held:
+            checked = [checker.check_the_date()]
+            verdict = verdict_on_date(facts, books, run, checked[0])
+        else:
+            result, checked = checker.work_out(request.reason)
+            verdict = verdict_on(market, books, result, checked)
     except Held as hold:
         held += hold.reasons
         checked = checker.check_what_there_is()

@@ -82,14 +82,25 @@ class Verdict:
 
 
 def verdict_on(market: Market, books: Books, result: Result, checked: list[Checked]) -> Verdict:
-    facts, run, digest = market.facts, result.run, digest_of(market, books, result)
+    return _verdict(market.facts, books, result.kind, result.run, digest_of(market, books, result), checked)
+
+
+def verdict_on_date(facts: Facts, books: Books, run: Run, checked: Checked) -> Verdict:
+    """A final run's corrected date moves late interest and deadlines, so it is reviewed too."""
+    digest = _digest("date", run.period, run.requested, run.revision)
+    return _verdict(facts, books, "final", run, digest, [checked])
+
+
+def _verdict(
+    facts: Facts, books: Books, kind: RunKind, run: Run, digest: str, checked: list[Checked]
+) -> Verdict:
     approvals = [
         Approval(each.fact.by, each.fact.reason, str(facts.senders[each.receipt]))
         for each in facts.best(SettlementApproved, run.period).values()
         if each.fact.digest.lower() == digest
     ]
     approvals.sort(key=lambda approval: approval.by)
-    return Verdict(result.kind, run, digest, checked, review_for(facts, books, run.period), approvals)
+    return Verdict(kind, run, digest, checked, review_for(facts, books, run.period), approvals)
 
 
 def review_for(facts: Facts, books: Books, period: str) -> Review:
@@ -126,7 +137,9 @@ def digest_of(market: Market, books: Books, result: Result) -> str:
         )
     statement, allocation = calculation.statement, calculation.allocation
     amounts = (statement.surplus, statement.pool, _in_order(statement.lines), _in_order(statement.deferred))
-    return _digest("final", run.period, run.requested, amounts, allocation and allocation.terms)
+    # The run fixes a claim's later installments too, which its lines do not show.
+    plans = sorted(calculation.billing.plans, key=lambda plan: plan.claim)
+    return _digest("final", run.period, run.requested, amounts, plans, allocation and allocation.terms)
 
 
 def _in_order(lines: list[Line]) -> list[Line]:
