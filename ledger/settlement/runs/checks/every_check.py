@@ -70,6 +70,7 @@ CHECKS: dict[str, Check] = {
     "contract_length": of_intervals(rows.contracts_are_for_five_minutes),
     "contract_size": of_intervals(rows.contracts_fit_the_load),
     "contract_vanished": of_intervals(rows.contracts_continue),
+    "contract_break": of_intervals(rows.contracts_have_no_break),
     "year": years.rows_are_in_a_plausible_year,
     "tbill": pool.tbill_rate_is_plausible,
     "opening": pool.opening_is_plausible,

@@ -140,10 +140,13 @@ class Figures:
         return {owner for owner, mwh in net.items() if mwh >= 0}
 
     @cached_property
+    def contract_days(self) -> Counter[Pair]:
+        return Counter(pair for day in self.days for pair in day.contracts)
+
+    @cached_property
     def regular_contracts(self) -> list[tuple[str, str, Quantity]]:
         """The pairs that have a quantity on most of the days on which any has."""
-        days = Counter(pair for day in self.days for pair in day.contracts)
-        with_any = sum(bool(day.contracts) for day in self.days)
+        days, with_any = self.contract_days, sum(bool(day.contracts) for day in self.days)
         return [(*pair, Quantity(self.contracts[pair])) for pair in sorted(days) if 2 * days[pair] > with_any]
 
     @cached_property

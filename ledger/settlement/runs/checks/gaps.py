@@ -94,7 +94,10 @@ def readings_are_complete(case: Case, figures: Figures) -> Iterator[Doubt]:
 
 
 def _unbilled(figures: Figures, counts: Ints) -> Money:
-    """The missing intervals at each resource's mean energy, and at the mean price."""
-    readings = figures.resources
+    """The missing intervals at each resource's mean energy, and at the mean price. A longer row leaves none out."""
+    readings, counts = (
+        figures.resources,
+        counts * np.array([day.reading_minutes == 0 for day in figures.days]),
+    )
     energy, reported = (readings.injection + readings.withdrawal).sum(axis=0), readings.reported.sum(axis=0)
     return figures.at_the_mean_price(total(energy // np.maximum(reported, 1) * counts.sum(axis=0)))

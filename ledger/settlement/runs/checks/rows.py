@@ -5,6 +5,7 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
+from ledger.domain.review import Profile
 from ledger.messages.rows import CONTRACTS, KEY_JOINT, PRICES, READINGS, RowKind
 from ledger.rules.arrays import Mask
 from ledger.rules.money import Money
@@ -12,8 +13,12 @@ from ledger.settlement.runs.checks.case import REVISE, Case, Doubt, Rows
 from ledger.settlement.runs.checks.figures import Figures, total
 from ledger.settlement.runs.checks.loads import flagged
 from ledger.settlement.runs.checks.observing import Pair
-from ledger.settlement.runs.checks.wording import millionths, on_dates
+from ledger.settlement.runs.checks.sources import receipts_behind
+from ledger.settlement.runs.checks.wording import millionths, on_dates, runs_of
 from ledger.settlement.trading.problems import listed
+
+_WEEK = 7  # days
+_DECLARE = "unless they have ended, declare them (wesm.contracts.declared)"
 
 
 def _say_how_long(minutes: int) -> str:
@@ -121,8 +126,42 @@ def contracts_continue(case: Case, figures: Figures) -> Iterator[Doubt]:
         yield Doubt(
             f"the contracts of {_listed(lost)} came to"
             f" {millionths(lost.total())} MWh in {case.previous.period}, and there are none {on_dates(case.dates)}",
-            "unless they have ended, declare them (wesm.contracts.declared)",
+            _DECLARE,
             sorted({name for pair in lost for name in pair}),
             case.dates,
             figures.at_the_mean_price(lost.total()),
+            _last_declared(case, case.previous, [buyer for _, buyer in lost]),
         )
+
+
+def _last_declared(case: Case, previous: Profile, buyers: list[str]) -> list[int]:
+    latest = [day.date for day in previous.days[::-1]][:_WEEK]
+    found = (receipts_behind(case.facts, CONTRACTS, day, buyers) for day in latest)
+    return next((receipts for receipts in found if receipts), [])
+
+
+def contracts_have_no_break(case: Case, figures: Figures) -> Iterator[Doubt]:
+    """One that goes on from the last period does not stop for a week while its seller runs and its buyer draws."""
+    readings, column = figures.resources, figures.registry.column
+    for seller, buyer, _ in case.previous.contracts if case.previous else ():
+        pair, count = (seller, buyer), figures.contract_days[seller, buyer]
+        if not 0 < count <= len(figures.days) - _WEEK or seller not in column or buyer not in column:
+            continue
+        trading = (readings.injection[:, column[seller]] > 0) & (readings.withdrawal[:, column[buyer]] > 0)
+        alike = {pair, (seller, figures.owners[column[buyer]])}
+        bare = [
+            n for n, day in enumerate(figures.days) if trading[n] and day.contracts.keys().isdisjoint(alike)
+        ]
+        # A day with too many pairs to follow lists none, though something was bought.
+        bare = [n for n in bare if figures.days[n].contracts or not figures.bought[n].any()]
+        if dates := [figures.dates[row] for run in runs_of(bare) if len(run) >= _WEEK for row in run]:
+            declared = next(day.date for day in reversed(figures.days) if pair in day.contracts)
+            yield Doubt(
+                f"there are no contracts of {_listed([pair])} {on_dates(dates)}, and on its other days they come to"
+                f" {millionths(figures.contracts[pair])} MWh",
+                _DECLARE,
+                list(pair),
+                dates,
+                figures.at_the_mean_price(figures.contracts[pair] * len(dates) // count),
+                receipts_behind(case.facts, CONTRACTS, declared, [buyer]),
+            )

@@ -72,6 +72,10 @@ def contract_dropped(month):
     del month.contracts["P1", "L2"]
 
 
+def contract_cut_short(month):
+    month.contracts["P1", "L2"][FROM_MID_MONTH] = 0
+
+
 def _summed_every(values, slots):
     sums = np.zeros_like(values)
     sums[:, slots - 1 :: slots] = values.reshape(len(values), -1, slots).sum(axis=2)
@@ -99,6 +103,7 @@ WITH_NO_PAST = {
     "wrong sign for some days": (scaled("L3", -1, SOME_DAYS), "meter_sign", "L3"),
     "a plant's wrong sign": (scaled("P1", -1, SOME_DAYS), "meter_sign", "P1"),
     "kWh": (scaled("L3", 1000), "balance", "L3"),
+    "doubled all month": (scaled("L3", 2), "balance", "L3"),
     "multiplier for a day": (scaled("L3", 10, slice(4, 5)), "meter_size", "L3"),
     "multiplier from mid-month": (scaled("L3", 2, FROM_MID_MONTH), "meter_size", "L3"),
     "dead for days": (scaled("L3", 0, SOME_DAYS), "meter_dead", "L3"),
@@ -125,6 +130,7 @@ AGAINST_THE_LAST_PERIOD = {
     "prices in centavos per kWh": (prices_scaled(0.1), "price_level", "that of 2025-05"),
     "share of the rebates": (loss_inflated, "rebate_share", "DU-L3"),
     "contract vanished": (contract_dropped, "contract_vanished", "P1 to L2"),
+    "contract cut short": (contract_cut_short, "contract_break", "P1 to L2 from 2025-06-10 to 2025-06-25"),
 }
 CLEAN = {
     "ordinary": {},
