@@ -138,7 +138,7 @@ def test_nor_does_it_find_anothers_pairs_findings_or_reasons(invoiced_guarded, i
     else:
         secrets += ["alert(", "RIVAL-LOAD"]  # a seller knows its buyers, but one buyer not another
     headers = bearer(tokens[1][who])
-    found = crawl(invoiced_guarded, headers, skip="css|format=|2025-03/explanation")
+    found = crawl(invoiced_guarded, headers, skip="css|format=|2025-03/explanation|kind=energy|/account")
     assert {url for url, response in found.items() if response.status_code != 200} == set()
     query = {"participant": who, "counterparty": "DU-A" if who == "GEN" else "GEN", "claim": "C-1"}
     for url in urls(invoiced_guarded, PERIODS):

@@ -14,9 +14,22 @@ from litestar.testing import TestClient
 
 from ledger.web.app import create_app
 
+_idle = []
 
+
+@contextmanager
+def _app(db, tokens):
+    """Building the routes takes longer than most tests, so an idle application is given another store."""
+    app = _idle.pop() if _idle else create_app(db, tokens)
+    app.state.db, app.state.tokens = db, tokens
+    yield app
+    _idle.append(app)
+
+
+@contextmanager
 def client_of(db, tokens=None):
-    return TestClient(create_app(db, tokens), base_url="http://127.0.0.1")
+    with _app(db, tokens) as app, TestClient(app, base_url="http://127.0.0.1") as client:
+        yield client
 
 
 def bearer(token):
@@ -47,8 +60,8 @@ def crawl(client, headers=None, skip="$^"):
 @contextmanager
 def listening(db, tokens=None):
     """The application on a free port, in this process. Gives its address."""
-    server = uvicorn.Server(uvicorn.Config(create_app(db, tokens), log_config=None, access_log=False))
-    with socket.create_server(("127.0.0.1", 0)) as listener:
+    with _app(db, tokens) as app, socket.create_server(("127.0.0.1", 0)) as listener:
+        server = uvicorn.Server(uvicorn.Config(app, log_config=None, access_log=False))
         listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         (thread := Thread(target=server.run, args=([listener],))).start()
         try:
