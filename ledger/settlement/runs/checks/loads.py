@@ -4,6 +4,7 @@ from collections.abc import Iterator, Mapping
 from fractions import Fraction
 from functools import cached_property
 from itertools import combinations
+from statistics import median_low
 
 import numpy as np
 
@@ -11,10 +12,12 @@ from ledger.domain.review import Level
 from ledger.rules.arrays import Ints, Mask
 from ledger.rules.money import Money
 from ledger.settlement.runs.checks.figures import Figures, Readings, medians, total
+from ledger.settlement.runs.checks.wording import runs_of
 
 PAR = 1000  # ratios are in thousandths
 BUYERS = ("du", "dws")
 LASTING = 3  # weekdays; a factory may close for a long weekend
+_NEAR = Fraction(115, 100)
 _MOST_PAIRED = 60  # with more loads astray than this, no two can be told to be swapped
 
 
@@ -85,6 +88,17 @@ class Loads:
         own, *rest = (self.mean(n, rows) - self.expected(n, rows) for n in (column, *others))
         return 3 * abs(own + sum(rest)) < abs(own)
 
+    def are_its_working_days(self, column: int, rows: list[int]) -> bool:
+        """A factory that rests at weekends is above its mean on every weekday, and may not follow the weather."""
+        days = np.flatnonzero(self.readings.whole[:, column]).tolist()
+        mean, median = self.mean(column, days), median_low(self.level[days, column].tolist())
+        as_before = any(
+            _near(mean, usual) for usual in (int(self.usual[column]), self.expected(column, days))
+        )
+        return (
+            as_before and mean < median and len(runs_of(rows)) > 1 and _near(self.mean(column, rows), median)
+        )
+
     def expected(self, column: int, rows: list[int]) -> int:
         """Its mean level on those days, had it moved with the market."""
         return int(self.usual[column]) * total(self.market[rows]) // (PAR * len(rows))
@@ -110,6 +124,10 @@ class Loads:
         of_resource, owner = self.figures.registry.resources[resource], self.figures.owners[resource]
         label = name if self.readings is self.figures.resources else f"meter {name} of {of_resource}"
         return f"{label} ({owner})" if owner and owner != of_resource else label
+
+
+def _near(level: int, other: int) -> bool:
+    return other <= level * _NEAR and level <= other * _NEAR
 
 
 def _ratio(figures: Ints, to: Ints) -> Ints:

@@ -97,7 +97,9 @@ def loads_keep_their_size(case: Case, loads: Loads) -> Iterator[Doubt]:
     for side in (loads.ratio > PAR, loads.ratio < PAR):
         for column, days in flagged(astray & side):
             rows = [row for run in runs_of(days) if _is_a_fault(loads, column, list(run)) for row in run]
-            if rows and column not in swapped and not loads.moved_within_its_resource(column, rows):
+            if not rows or column in swapped or loads.moved_within_its_resource(column, rows):
+                continue
+            if not loads.are_its_working_days(column, rows):
                 level, usual = loads.mean(column, rows), max(1, loads.expected(column, rows))
                 past = case.previous.period if case.previous and loads.was_load[column] else "its other days"
                 yield _doubt(
