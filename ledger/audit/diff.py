@@ -61,6 +61,7 @@ class Diff(Struct, frozen=True):
     gains: dict[str, Money]  # by participant, from the largest gain to the largest loss
     changes: list[Change]
     causes: list[Cause]
+    pool_change: Money | None = None  # what a restatement would add to the next statement's `corrections`
 
 
 def diff(log: Log, period: str, against: Against = "today", allow_gaps: bool = False) -> Diff:
@@ -98,7 +99,8 @@ def _restatement(log: Log, period: str, allow_gaps: bool) -> Diff:
         causes = [
             Cause("no fact has changed: the rules have, or earlier adjustments move to their own periods")
         ]
-    return Diff(period, "billed", "restated", surplus_change, _gains(changes), changes, causes)
+    pool_change = Money.total(each.correction for each in restated)
+    return Diff(period, "billed", "restated", surplus_change, _gains(changes), changes, causes, pool_change)
 
 
 def _late_interest(facts: Facts, books: Books, restated: list[Adjusted]) -> Iterator[tuple[Amounts, Amounts]]:

@@ -159,7 +159,9 @@ class _Finder:
             (interest_then, kept_then), (interest, kept) = (
                 self._pool_by(facts, since.period) for facts in (since.then, self.now)
             )
-            if interest != interest_then:
+            if interest is None:
+                yield "opening, rate or settings (one is missing or disputed now)"
+            elif interest != interest_then:
                 yield "rate of interest"
             elif kept != kept_then:
                 yield "pool's target or settings"

@@ -7,7 +7,7 @@ from msgspec import Struct
 from msgspec.structs import replace
 
 from ledger.domain.billing_period import Cutoff
-from ledger.domain.run_queue import RunQueue
+from ledger.domain.run_queue import RunEnded, RunQueue
 from ledger.errors import Held
 from ledger.messages.facts import (
     DistributionDeferred,
@@ -32,7 +32,8 @@ from ledger.settlement.passing_on.late_returns import returned
 from ledger.settlement.passing_on.lump_sums import tranches
 from ledger.settlement.passing_on.matter import Matter
 from ledger.settlement.passing_on.redistribution import waiting_for
-from ledger.store.log import Log
+from ledger.store.bodies import TOPICS
+from ledger.store.log import LATEST, Log
 
 LATEST_REFUSALS = 10
 OPERATOR = "(the operator)"
@@ -168,6 +169,12 @@ def _corrections(books: Books) -> Iterator[str]:
 
 def _notices(facts: Facts, books: Books) -> Iterator[str]:
     yield from claim_notices(facts, books)
+    opened = facts.one(PoolOpened)
+    if opened and books.periods and opened.fact.period != (first := books.periods[0]):
+        yield (
+            f"{facts.senders[opened.receipt]} opens the pool at {opened.fact.period}, but {first} was settled first"
+            f" and stays the first period; send the opening again for {first}, with a higher revision"
+        )
     for message, problem in _without_effect(facts, books):
         yield f"{facts.senders[message.receipt]} has no effect: {problem}"
 
@@ -186,6 +193,7 @@ def _without_effect(facts: Facts, books: Books) -> Iterator[tuple[RecordedFact[F
                 recorded,
                 f"it retracts message {fact.id} from {fact.source}, which has not come on wesm.{fact.topic}",
             )
+    yield from _retractions_of_runs(facts)
     for report in facts.best(PassOnReported).values():
         if not facts.one(LumpSumReceived, who := report.fact.participant, day := report.fact.received):
             yield report, f"{who} has no lump sum of {day}; send it (wesm.lump_sum.received), or retract this"
@@ -197,3 +205,20 @@ def _without_effect(facts: Facts, books: Books) -> Iterator[tuple[RecordedFact[F
     for release in facts.best(DistributionReleased).values():
         if (period := release.fact.period) not in deferred and not facts.one(DistributionDeferred, period):
             yield release, f"{period} was not deferred; check the period"
+
+
+def _retractions_of_runs(facts: Facts) -> Iterator[tuple[RecordedFact[Fact], str]]:
+    """Only a held request can be retracted."""
+    standing = [
+        (recorded, named)
+        for recorded, named in facts.retractions
+        if recorded.fact.topic == "runs" and recorded.receipt not in facts.retracted
+    ]
+    if not standing:
+        return
+    ended = facts.log.latest(RunQueue.stream(), [TOPICS[RunEnded]], LATEST, facts.known.position)
+    done = {row.body.receipt for row in ended if row.body.ending == "done"}
+    remedy = "restate the period, or correct a final run's date by requesting it with a higher revision"
+    for recorded, named in standing:
+        if named in done:
+            yield recorded, f"the run that {recorded.fact.id} requested is done; retract this, and {remedy}"

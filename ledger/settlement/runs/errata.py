@@ -6,7 +6,7 @@ from ledger.domain.billing_period import Run, Source
 from ledger.domain.retention_pool import Erratum, Restated, RetentionPool
 from ledger.settlement.books.books import Books
 from ledger.settlement.facts.facts import Facts
-from ledger.settlement.runs.hindsight import Hindsight
+from ledger.settlement.runs.hindsight import Hindsight, Since
 from ledger.settlement.runs.repeating import posted_runs, repeat
 from ledger.settlement.runs.results import Result
 from ledger.settlement.trading.market import Market
@@ -45,6 +45,11 @@ def erratum_of(errata: list[RecordedErratum], run: Run, digest: str) -> Recorded
     return None
 
 
+def _chooses_alike(since: Since) -> bool:
+    then, now = (facts.settings(since.period) for facts in (since.then, since.now))
+    return then.surplus_source == now.surplus_source
+
+
 def new_errata(books: Books, result: Result) -> list[Erratum]:
     """Among the runs of a restatement's periods. An earlier restatement counts under its first period."""
     log, found = books.log, []
@@ -54,7 +59,9 @@ def new_errata(books: Books, result: Result) -> list[Erratum]:
     def surplus_then(market: Market, period: str, allow_gaps: bool, source: Source) -> Surplus:
         """A month whose facts are unchanged need not be settled a second time."""
         since, restated = hindsight.since(market.facts.known, period), result.surpluses[period]
-        alike = allow_gaps == leave[period] and source in ("none", restated.source)
+        alike = allow_gaps == leave[period] and (
+            _chooses_alike(since) if source == "none" else source == restated.source
+        )
         if alike and not since.upstream_differs() and not any(since.trading_changes(allow_gaps)):
             return restated
         return surplus_of(market, period, allow_gaps, source)

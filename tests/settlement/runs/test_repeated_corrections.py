@@ -81,3 +81,37 @@ def test_explain_gives_the_whole_difference_though_an_adjustment_billed_some(sto
         "issued": "3000.00", "should_have_been": "4000.00", "difference": "1000.00", "billed_in": "2025-03"
     }  # fmt: skip
     assert "which was billed in 2025-02" in story.explained("2025-01", "A")
+
+
+def test_a_corrected_choice_of_source_is_no_erratum(story):
+    story.open().plant().trade(AT, g="1", a="-1")
+    story.send("settings.changed", from_period="2025-01", surplus_source="upstream")
+    story.surplus("2025-01", "4000.00")
+    story.final("2025-01", allow_gaps=True)
+    story.send("settings.changed", from_period="2025-01", surplus_source="intervals", revision=1)
+    story.restate("2025-01")
+    assert story.outcomes[-1].result.restated.errata == []
+
+
+def test_diff_gives_what_only_the_pool_would_take(story):
+    story.open(balance="4000.00", tbill="60").close("2025-01", lrcc={})  # the pool keeps 217.00 of interest
+    story.send("tbill.published", effective="2020-01-01", percent="6", revision=1)
+    found = story.view("diff", "2025-01", "--against", "restatement")
+    assert (found["gains"], found["pool_change"]) == ({}, "-186.00")
+
+
+def test_status_says_that_retracting_a_corrected_date_does_nothing(story):
+    story.open().close("2025-01")
+    story.request("2025-01", on="2025-03-07", revision=1)
+    retraction = story.retract(story.asked)
+    (notice,) = story.status(on="2025-03-08")["notices"]
+    assert "has no effect" in notice and "higher revision" in notice
+    story.retract(retraction)
+    assert story.status(on="2025-03-08")["notices"] == []
+
+
+def test_status_says_that_the_first_period_cannot_move(story):
+    story.open().close("2025-01")
+    story.send("pool.opened", period="2024-12", balance="0.00", revision=1)
+    (notice,) = story.status(on="2025-03-08")["notices"]
+    assert "2025-01 was settled first" in notice
