@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from importlib.util import find_spec
 from pathlib import Path
+from random import SystemRandom
 
 from ledger.errors import LedgerError
 
@@ -16,9 +17,12 @@ _START_SECONDS = 90
 
 
 def free_port() -> int:
-    with socket.socket() as probe:
-        probe.bind((HOST, 0))
-        return int(probe.getsockname()[1])
+    """From below the range that the system gives to clients, so that none takes it before its server starts."""
+    for port in SystemRandom().sample(range(10_000, 32_000), 100):
+        with socket.socket() as probe, suppress(OSError):
+            probe.bind((HOST, port))
+            return port
+    raise LedgerError(f"no port is free on {HOST}; end some servers")
 
 
 def await_port(process: "subprocess.Popen[bytes]", port: int, output: Path) -> None:
