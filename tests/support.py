@@ -4,6 +4,7 @@ import itertools
 import json
 import subprocess
 import sys
+import tempfile
 from pathlib import Path
 
 from ledger.messages.codec import plain
@@ -11,6 +12,7 @@ from ledger.messages.inbound import Record, parse
 from ledger.messages.origin import Origin
 from ledger.settlement.facts.intake import take
 from ledger.settlement.runs.queue import advance
+from tests.consumers.forking import Forked
 
 CASES = Path(__file__).parent / "cases"
 CASE_NAMES = sorted(path.stem for path in CASES.glob("*.jsonl"))
@@ -59,11 +61,17 @@ def figures(statement):
 
 
 def command(*arguments, status=0, program="wesm-ledger", **options):
-    """Run an installed command as a user would, and check its exit status and that it printed no traceback."""
-    path = Path(sys.executable).parent / program
-    done = subprocess.run(
-        [path, *map(str, arguments)], capture_output=True, encoding="utf-8", timeout=120, **options
-    )
+    """Run a command in a process of its own, and check its exit status and that it printed no traceback."""
+    words = [*map(str, arguments)]
+    if options.keys() <= {"cwd"}:
+        with tempfile.TemporaryDirectory() as folder:
+            process = Forked(Path(folder, "errors"), *words, program=program, **options)
+            done = subprocess.CompletedProcess(
+                words, process.wait(120), process.output, process.file.read_text()
+            )
+    else:  # an environment or a limit must hold from the interpreter's start
+        path = Path(sys.executable).parent / program
+        done = subprocess.run([path, *words], capture_output=True, encoding="utf-8", timeout=120, **options)
     assert "Traceback" not in done.stderr, done.stderr
     assert done.returncode == status, done.stdout[-2000:] + done.stderr
     return done
