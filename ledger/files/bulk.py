@@ -169,6 +169,10 @@ def _meters(header: bytes, files: list[File], revision: int) -> Iterator[list[Me
     positions = _positions(header, LAYOUTS["meter-data"]) | {"day": 1}
     contents = [content if b"\n" in content else content.replace(b"\r", b"\n") for _, content in files]
     bodies = [_body(content, header, len(content.rstrip(b"\r\n"))) for content in contents]
+    for content in contents:
+        lines = content.rstrip(b"\r\n").count(b"\n") + 1
+        if content.count(b",") > lines * header.count(b","):  # an unquoted 1,200 may have shifted a row
+            raise _Unusual
     channels = [name for name in METER_DATA.figures if name in positions]
     columns = _Columns(header, bodies, positions, {*channels})
     meters, meter = columns.ids("meter")

@@ -7,6 +7,7 @@ from pathlib import Path
 
 from ledger.errors import LedgerError
 from ledger.files import replacing
+from ledger.files.buyers import Declaration, other_owners
 from ledger.files.options import Notify, Options
 from ledger.files.reader import Part, Progress, read_parts
 from ledger.files.report import Report
@@ -23,7 +24,7 @@ from ledger.store import receipts
 from ledger.store.log import Log
 from ledger.store.receipts import TABLE_SOURCES
 
-_MOST_YEARS = 20  # notices; a folder in the wrong year would give one for every file
+_MOST_NOTICES = 20  # of a kind; a folder in the wrong year would give one for every file
 _BATCH_ROWS = 700_000
 _ROW_BYTES = 64  # a message's text weighs on a batch as rows of this size
 _MESSAGE_ROWS = 10  # and so does the message itself
@@ -80,17 +81,24 @@ class _Intake:
         self._log = log
         self._receipts: list[int] = []  # each batch's first and last
         self._years = Years()
+        self._declarations: list[Declaration] = []
         self._has_claims = False
         self._unreplaced = ""
 
     def batches(self, parts: Iterable[Part], replace: Sequence[str]) -> Iterator[Part]:
         """Gives each batch once it is stored."""
+        parts = map(self._remembered, parts)
         if replace:
             self._replace([item for part in parts for item in part], replace)
             return
         for batch in _batches(parts):
             self._take(batch)
             yield batch
+
+    def _remembered(self, part: Part) -> Part:
+        if isinstance(part, Declaration):
+            self._declarations.append(Declaration([], part.file, part.buyers))  # its rows need not be kept
+        return part
 
     def _replace(self, items: Part, ids: Sequence[str]) -> None:
         """All of it or none, in one transaction, so that no run sees both tables or neither."""
@@ -155,7 +163,8 @@ class _Intake:
         if self._receipts:
             found = corrections.notices(self._log, self._receipts[0], self._receipts[-1])
             yield from (each.text for each in found)
-        yield from islice(self._years.notices(self._log), _MOST_YEARS)
+        yield from islice(self._years.notices(self._log), _MOST_NOTICES)
+        yield from islice(other_owners(self._log, self._declarations), _MOST_NOTICES)
 
 
 def _is_request(item: Message | Refusal) -> bool:

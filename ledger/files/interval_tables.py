@@ -83,6 +83,7 @@ def _as_messages_have_them(table: Table, kind: RowKind) -> Iterator[pl.DataFrame
 def _completed(table: Table, chunk: pl.DataFrame) -> pl.DataFrame:
     _notice_loose_headers(table, chunk)
     if "buyer" in chunk and "buyer_participant" in chunk:  # the resource says more than its owner
+        table.buyers.update(chunk.select("buyer", "buyer_participant").drop_nulls().unique().rows())
         return chunk.with_columns(pl.when(pl.col("buyer").is_null()).then("buyer_participant"))
     return chunk.rename({"scheduled_mwh": "mwh"}, strict=False)
 

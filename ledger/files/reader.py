@@ -11,6 +11,7 @@ from pathlib import Path
 
 from ledger.errors import LedgerError
 from ledger.files import bulk, iemop, text
+from ledger.files.buyers import Declaration
 from ledger.files.fact_tables import consumption_messages, fact_messages
 from ledger.files.fields import Layout
 from ledger.files.interval_tables import interval_messages
@@ -163,7 +164,8 @@ def _table_part(table: Table | Refusal) -> Part:
         if layout in (FIGURES, PAIRS):
             raise LedgerError("these are figures to compare, not facts; give them to `wesm-ledger reconcile`")
         if layout.kind in INTERVAL_KINDS:
-            return interval_messages(table, INTERVAL_KINDS[layout.kind])
+            messages = interval_messages(table, INTERVAL_KINDS[layout.kind])
+            return Declaration(messages, table.name, table.buyers) if table.buyers else messages
         return consumption_messages(table) if layout is CONSUMPTION else fact_messages(table)
     except LedgerError as error:
         return [Refusal(Origin(table.name), str(error))]

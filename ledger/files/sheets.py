@@ -2,6 +2,7 @@
 
 import csv
 import io
+import re
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
@@ -21,6 +22,8 @@ _TOP_BYTES = 2**16
 _DELIMITERS = ",;\t|"
 _BATCH = 50_000
 _PARQUET_BATCH = 1_000_000
+_QUOTED = re.compile(rb'"[^"\n]*"')
+_SPLIT_NUMBER = re.compile(rb"(?:^|,) *[-(]?[1-9][0-9]{0,2},[0-9]{3}(?:\.[0-9]+)?\)? *(?:,|$)")
 # Among typed cells, text such as 250.000 gets a space after it, since its point may be marking thousands.
 DOUBTFUL_POINT = r"^-?[1-9][0-9]{0,2}\.[0-9]{3}$"
 
@@ -53,6 +56,7 @@ class Sheet:
     ends_in_eof: bool = False  # as IEMOP's reports do; known only for a short CSV file
     hides_formats: bool = False  # a workbook's, so that 5.5% comes as 0.055
     first_rows: list[list[str]] = field(default_factory=list)  # where they are not among the headings
+    split_rows: list[int] = field(default_factory=list)  # lines in which `body` has met an unquoted 1,200
 
     def sample(self, heading: Heading, position: int) -> list[str]:
         """The first few cells of a column that are not blank."""
@@ -82,10 +86,17 @@ def csv_sheet(name: str, first: Block, more: Iterator[Block]) -> Sheet:
         with suppress(csv.Error):
             headings += [Heading(first.line + reader.line_num - 1, row, delimiter) for row in reader]
 
+    split_rows: list[int] = []
+
     def body(heading: Heading, positions: Sequence[int]) -> Iterator[pl.DataFrame]:
+        def watched(block: Block) -> Block:
+            if heading.delimiter == ",":
+                split_rows.extend(_split_rows(block, len(heading.cells)))
+            return block
+
         skip = heading.line - first.line + 1
         rest = Block(heading.line + 1, first.lines - skip, first.data.split(b"\n", skip)[-1])
-        blocks = chain([rest], following, more)
+        blocks = map(watched, chain([rest], following, more))
         for block in blocks:
             frame = _quickly(block, heading.delimiter, positions)
             if frame is None:
@@ -94,7 +105,25 @@ def csv_sheet(name: str, first: Block, more: Iterator[Block]) -> Sheet:
                 yield frame
 
     last_line = first.data[-2 * MAX_COLUMNS :].rstrip().rpartition(b"\n")[2]
-    return Sheet(name, headings, body, ends_in_eof=last_line.strip(b',;\t"') == b"EOF")
+    return Sheet(name, headings, body, ends_in_eof=last_line.strip(b',;\t"') == b"EOF", split_rows=split_rows)
+
+
+def _split_rows(block: Block, width: int) -> list[int]:
+    """Where the last column is empty, a comma in a number shows only in the count of a row's cells.
+
+    Some programs end every row with a comma, so a row may be as wide as any other that has no such number.
+    """
+    text = pl.Series([block.data.decode(errors="replace")])
+    if not text.str.contains(rf"(?m)^(?:[^,\n]*,){{{min(width, MAX_COLUMNS)}}}").item():
+        return []
+    suspects = {}
+    for line, row in enumerate(_QUOTED.sub(b"text", block.data).splitlines(), block.line):
+        cells = row.count(b",") + 1
+        if cells > width and _SPLIT_NUMBER.search(row):
+            suspects[line] = cells
+        elif cells > width and row.strip(b", "):
+            width = cells
+    return [line for line, cells in suspects.items() if cells > width]
 
 
 def _quickly(block: Block, delimiter: str, positions: Sequence[int]) -> pl.DataFrame | None:

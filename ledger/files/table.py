@@ -18,12 +18,14 @@ from ledger.files.other_reports import UnusedReport, check_is_used
 from ledger.files.shapes import in_operators_layout, shape_of
 from ledger.files.sheets import Sheet, csv_sheet, parquet_sheet
 from ledger.files.sources import Source, damage, files_in, sources_in
+from ledger.files.titles import check_titles
 from ledger.files.values import MAX_LISTED, Problems, ValueReader, texts_like
 from ledger.messages.origin import Origin, Refusal
 
 _TOTAL = r"(?:(?:grand|sub)[ -]?)?totals?"
 _SUMMED = ("figure", "money", "number")
 _PROSE = "remark|note|comment|description"
+_TOO_WIDE = "it has more cells than the header; put quotation marks round a cell such as 1,234.50"
 _BLANK = r"^[\s\u200b\ufeff]*$"
 
 
@@ -37,7 +39,10 @@ class Table:
         self.shape = shape_of(sheet, layouts, options)
         self._sheet, self._heading, self._match = self.shape.sheet, self.shape.heading, self.shape.match
         self.layout = self._match.layout
+        if not self.layout.operator:
+            check_titles(sheet, self.shape)
         self.problems = Problems()
+        self.buyers: set[tuple[str, str]] = set()  # resource and participant, where a contract gives both
         self._values = ValueReader(
             self._match.found, options, self._heading.delimiter, self._usual_order(), self.problems
         )
@@ -154,10 +159,9 @@ class Table:
         for cells in (frame[str(position)] for position in beyond):
             if cells.null_count() < len(cells):
                 for line in frame["line"].filter(~cells.str.contains(_BLANK)).head(MAX_LISTED + 1):
-                    cause = (
-                        "it has more cells than the header; put quotation marks round a cell such as 1,234.50"
-                    )
-                    self.problems.add(line, "", cause)
+                    self.problems.add(line, "", _TOO_WIDE)
+        for line in () if self.layout.operator else self._sheet.split_rows[: MAX_LISTED + 1]:
+            self.problems.add(line, "", _TOO_WIDE)
 
     def _check_spill(self, frame: pl.DataFrame, number: Found, spare: str) -> None:
         """`1,234.5` with no quotation marks, before a column that is not of numbers."""

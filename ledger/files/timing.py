@@ -202,10 +202,15 @@ def with_midnights_placed(days: Ints, clocks: Ints, series: Ints) -> Ints:
 
 
 def check_month_jumps(instants: Ints, table: Table) -> None:
-    """Raises LedgerError if, at a midnight, the rows go on from the same day of the next month."""
-    first, written = int(instants.min()), table.written
-    if instants.max() - first < 27 * DAY:
+    """Raises LedgerError if days that follow each other have been read as months."""
+    if instants.max() - instants.min() < 27 * DAY:
         return
+    _check_midnights(instants, table)
+    _check_one_day_a_month(instants, table)
+
+
+def _check_midnights(instants: Ints, table: Table) -> None:
+    first, written = int(instants.min()), table.written
     present = np.flatnonzero(np.bincount((instants - first) // 5)) * 5 + first
     for at in np.flatnonzero(np.diff(present) >= 27 * DAY - 60):
         before, after = _moment(present[at] - 1), _moment(present[at + 1])
@@ -220,6 +225,19 @@ def check_month_jumps(instants: Ints, table: Table) -> None:
                 f"its dates jump a month at midnight, from {last!r} to {following!r}, so they were written {order},"
                 f" starting with {start!r}; give --dates {flag}, or correct them"
             )
+
+
+def _check_one_day_a_month(instants: Ints, table: Table) -> None:
+    """With no rows at night, 3 and 4 October written year-day-month read as 10 March and 10 April."""
+    if table.options.dates or not in_operators_layout(table.shape.match):
+        return  # other tables may well have one day of each month
+    days = [_moment(day * DAY) for day in np.flatnonzero(np.bincount((instants - 1) // DAY))]
+    first, second = (_as_written(day, table.written) for day in days[:2])
+    if len({(day.year, day.day) for day in days}) == 1 and days[0].day <= 12 and first[:4].isdigit():
+        raise LedgerError(
+            f"it has just one day of each month ({first!r}, {second!r}), so its dates may be written"
+            " year-day-month; give --dates year-day-month, or --dates month-first if they are right"
+        )
 
 
 def _as_written(moment: date, written: Mapping[str, str]) -> str:

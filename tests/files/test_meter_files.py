@@ -10,10 +10,12 @@ import numpy as np
 import pytest
 
 from ledger.api import Ledger
+from ledger.files.importing import import_files
 from ledger.files.options import Options
 from ledger.files.reader import read_parts
 from ledger.files.timing import length_of
 from ledger.rules.calendar import MANILA
+from ledger.store.log import Log
 from tests.files.reading import refusal, saved, taken, zipped
 
 HERE = Path(__file__).parent
@@ -98,6 +100,37 @@ def test_dates_that_jump_a_month_at_midnight_were_written_year_day_month(meter, 
     path = meter("2025-03-10,23:30", "2025-03-10,23:45", midnight, "2025-04-10,00:15")
     assert "written year-day-month, starting with '2025-03-10'" in refusal(path)
     assert ends(path, dates="year-day-month") == ["10-03T23:30", "10-03T23:45", "10-04T00:00", "10-04T00:15"]
+
+
+def test_daytime_rows_on_one_day_of_each_month_may_be_written_year_day_month(meter):
+    path = meter(*(f"2025-{day}-10,{time}" for day in ("03", "04") for time in ("10:00", "10:15")))
+    assert "one day of each month ('2025-03-10', '2025-04-10')" in refusal(path)
+    assert ends(path, dates="year-day-month")[::2] == ["10-03T10:00", "10-04T10:00"]
+    assert ends(path, dates="month-first")[::2] == ["03-10T10:00", "04-10T10:00"]
+
+
+@pytest.mark.parametrize("rest", ["0,0,0,", ",,,"])
+@pytest.mark.parametrize("end", ["", ","])
+def test_an_unquoted_thousand_is_refused_though_the_last_column_is_empty(tmp_path, rest, end):
+    def file(kw):
+        rows = (f"M,2025-03-13,{at},{rest}{end}" for at in ("10:00,80,20,5", f"10:15,{kw},300,75"))
+        return saved(tmp_path / "m.csv", "\n".join([HEADER, *rows]))
+
+    assert "row 3: it has more cells than the header" in refusal(file("1,200"))
+    for kw in ('"1,200"', "1200"):
+        assert [row["delivered_kwh"] for row in taken(file(kw))["meter_data.recorded"]] == ["20", "300"]
+
+
+@pytest.mark.parametrize(("billed", "told"), [("CITY-POWER", False), ("HILL-COOP", True)])
+def test_a_buyers_node_that_is_registered_to_another_gets_a_notice(tmp_path, billed, told):
+    files = [
+        saved(tmp_path / "a.csv", f"Interval,Hourly\n{DECLARATION}\nG,{billed},G,2025-03-13 01:00,1,CITY"),
+        saved(tmp_path / "b.csv", "resource,participant,region\nCITY,CITY-POWER,LUZON"),
+    ]
+    with Log.open(str(tmp_path / "a.db"), create=True) as log:
+        import_files(log, files, Options(), (notices := []).append)
+    assert any("CITY is registered to CITY-POWER, and not to HILL-COOP" in each for each in notices) == told
+    assert len(notices) == told
 
 
 def test_a_month_over_twelve_is_called_year_day_month_too(meter):
