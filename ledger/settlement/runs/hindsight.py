@@ -108,13 +108,13 @@ class Since:
     def trading_changes(self, allow_gaps: bool) -> Iterator[str]:
         """What differs among all that the period's trading amounts are computed from."""
         days, read = trading_dates(self.period), row_kinds(allow_gaps)
-        if self._rows_differ(stream_of(kind, day) for kind in read for day in days):
-            yield "interval rows"
-        elif self._administered_prices_differ(allow_gaps):
-            yield "administered prices"
+        changes = ["interval rows"] * self._rows_differ(stream_of(kind, day) for kind in read for day in days)
         if self.may_differ(*_TRADING_FACTS):
             then, now = self._hindsight.basis_at(self).of(self.period), self._hindsight.basis.of(self.period)
-            yield from (name for name in now if then[name] != now[name])
+            changes += [name for name in now if then[name] != now[name]]
+        yield from changes
+        if not changes and self._administered_prices_differ(allow_gaps):  # the slowest to tell
+            yield "administered prices"
 
     def _administered_prices_differ(self, allow_gaps: bool) -> bool:
         """They come from past weeks. Few of those weeks' rows count, so a change in them is followed up."""
