@@ -117,4 +117,4 @@ class Case:
         )
 
 
-REVISE = "send the right rows with a higher revision (`wesm-ledger import FILE --replace ID`)"
+REVISE = "send the right rows with a higher revision (`wesm-ledger import FILE --revision N`)"
