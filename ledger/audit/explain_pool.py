@@ -111,6 +111,9 @@ class PoolWorkings:
             balance = "opening" if self.earning == self.pool.opening else "restated"
             node.formula = f"{self.earning} × {percent} × {days} / {settings.day_count}"
             node.rounding = "to centavos"
-            node.assumption = f"the latest T-bill rate by the period's 25th, on the {balance} balance; the operator funds it"
+            node.assumption = (
+                f"the latest T-bill rate by the period's 25th, on the {balance} balance;"
+                " the operator funds it"
+            )
             node.sources = sources(self.facts, [rate.receipt, *self._settings_messages()])
         return node

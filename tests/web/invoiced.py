@@ -96,7 +96,7 @@ def fill(log):
     }
     send(message("compensation.approved", amount="777.00", shares={"DU-A": "1", "RIVAL": "2"}, **claim))
     approved(final("2025-02", allow_gaps=True))
-    send(message("settlement.requested", period="2025-02", run="final", date="2025-03-12", revision=1))
+    approved(message("settlement.requested", period="2025-02", run="final", date="2025-03-12", revision=1))
     send(*trading("2025-03-10", MWH | {"RIVAL-LOAD": "-49000"}))
     send(
         message(
