@@ -152,6 +152,8 @@ def diff(
             "In all",
         )
         print(f"\nThe surplus changes by {found.surplus_change:,}.\n")
+        if found.pool_change:
+            print(f"A correction of {found.pool_change:,} would enter the pool.\n")
         show(found.causes, diff.Cause.__struct_fields__, output, "Causes")
         if found.before == "final":
             print(

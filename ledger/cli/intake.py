@@ -46,7 +46,13 @@ Files = Annotated[
     ),
 ]
 Revision = Annotated[
-    int, typer.Option(min=0, max=2**62, metavar="N", help="Rank a corrected table above the earlier ones.")
+    int,
+    typer.Option(
+        min=0,
+        max=2**62,
+        metavar="N",
+        help="Rank these rows above earlier ones for the same key. Other rows stay.",
+    ),
 ]
 Dates = Annotated[
     Literal["month-first", "day-first", "year-day-month"] | None,
@@ -116,7 +122,10 @@ def import_files(
     revision: Revision = 0,
     replace: Annotated[
         list[str] | None,
-        typer.Option(metavar="ID", help="Retract the whole table that has this id, in the same step."),
+        typer.Option(
+            metavar="ID",
+            help="Retract the whole table that has this id. To correct only some rows, use --revision.",
+        ),
     ] = None,
     dry_run: Annotated[
         bool, typer.Option("--dry-run", help="Report what would be taken; store nothing.")

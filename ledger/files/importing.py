@@ -83,7 +83,7 @@ class _Intake:
         self._years = Years()
         self._declarations: list[Declaration] = []
         self._has_claims = False
-        self._unreplaced = ""
+        self._of_replacing: list[str] = []
 
     def batches(self, parts: Iterable[Part], replace: Sequence[str]) -> Iterator[Part]:
         """Gives each batch once it is stored."""
@@ -107,18 +107,19 @@ class _Intake:
             raise LedgerError("--replace takes no request for a run; import the request afterwards")
         if refusals := [each for each in items if isinstance(each, Refusal)]:
             self._take(refusals)
-            self._unreplaced = "nothing is taken and nothing replaced, since something was refused"
+            self._of_replacing = ["nothing is taken and nothing replaced, since something was refused"]
             return
         with self._log.transaction():
             retractions = replacing.retractions(self._log, ids, messages)
+            self._of_replacing = [*replacing.lost_rows(self._log, retractions, messages)]
             self._take(messages)
             if self.report.refusals:
                 raise LedgerError(f"{self.report.refusals[0]}; nothing was taken, and nothing replaced")
             self._note(take(self._log, retractions))
         if not retractions:
-            self._unreplaced = (
+            self._of_replacing = [
                 "--replace retracted nothing: that table is retracted already, or this one has all its rows"
-            )
+            ]
         self.report.replaced = [
             each.fact.id for each in retractions if isinstance(each.fact, MessageRetracted)
         ]
@@ -154,8 +155,7 @@ class _Intake:
             report.requests |= {each.number for each in receipts.find(log, last.source, [last.id]).values()}
 
     def notices(self) -> Iterator[str]:
-        if self._unreplaced:
-            yield self._unreplaced
+        yield from self._of_replacing
         for file in dict.fromkeys(each.file for each in self.report.tables if each.state == "retracted"):
             yield f"{file}: this was retracted and stays so; to take it again, give a higher --revision"
         if self._has_claims:

@@ -1,17 +1,21 @@
 """`import --replace`: what to retract, so that a corrected table stands alone."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from itertools import count, takewhile
 
 from ledger.errors import LedgerError
 from ledger.messages.facts import MessageRetracted
 from ledger.messages.inbound import Message, parse, record_of
 from ledger.messages.origin import Origin
+from ledger.settlement.facts.day_rows import DayRows
 from ledger.settlement.facts.facts import Facts
 from ledger.settlement.runs.commands import SOURCE
 from ledger.store import receipts
+from ledger.store.blocks import column_of
+from ledger.store.bodies import TOPICS
 from ledger.store.log import Log
 from ledger.store.receipts import TABLE_SOURCES
+from ledger.store.records import Block
 
 # A table may be replaced by one of the other kind.
 _ALIKE = {"meter_data": "readings", "schedules": "readings"}
@@ -47,6 +51,26 @@ def retractions(log: Log, ids: Sequence[str], new: Sequence[Message]) -> list[Me
                 name = f"replace-{each}-{receipts.next_number(log)}"
                 made[each] = record_of(fact.TYPE, fact, SOURCE, name, Origin("wesm-ledger import --replace"))
     return [each for each in parse(made[each] for each in sorted(made)) if isinstance(each, Message)]
+
+
+def lost_rows(log: Log, retractions: Sequence[Message], new: Sequence[Message]) -> Iterator[str]:
+    """A notice for each table of intervals that gives way to under half as many rows, as after a short re-read."""
+    given = sum(each.stop - each.start for each in new if each.rows is not None)
+    for each in retractions if given else ():
+        assert isinstance(each.fact, MessageRetracted)
+        if (had := _row_count(log, each.fact.source, each.fact.id)) > 2 * given:
+            yield (
+                f"--replace withdraws all {had:,} rows of {each.fact.id}, and puts only {given:,} in their place."
+                " To correct some rows and keep the others, use --revision alone. Once withdrawn, the table"
+                f" comes back with `wesm-ledger retract {each.source} {each.id}`"
+            )
+
+
+def _row_count(log: Log, source: str, id: str) -> int:
+    facts, number = Facts(log), receipts.find(log, source, [id])[id].number
+    streams = log.streams_between(TOPICS[Block], *receipts.positions_of(log, number, number))
+    days = (DayRows.read(facts, each) for each in streams if each.startswith(id.rpartition("-")[0] + "/"))
+    return sum(int((column_of(day.blocks, "receipt") == number).sum()) for day in days)
 
 
 def _table_with(log: Log, id: str, new: set[tuple[str, str]]) -> tuple[str, list[str]]:

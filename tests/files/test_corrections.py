@@ -146,6 +146,20 @@ def test_a_correction_that_was_imported_already_can_still_replace_by_a_row_that_
     assert market.payments() == ["A", "C"]
 
 
+def test_replacing_a_table_with_a_few_of_its_rows_says_so_and_how_to_undo_it(market, tmp_path):
+    def readings(*rows):
+        lines = "".join(f"\nGEN-1,2025-03-13 10:{minute},{mwh}" for minute, mwh in rows)
+        return saved(tmp_path / "r.csv", f"resource,interval_end,mwh{lines}")
+
+    first = market.take(readings(("05", 1), (10, 1), (15, 1))).tables[0].id
+    market.take(readings(("05", 2)), revision=1, replace=[first])
+    assert f"all 3 rows of {first}, and puts only 1 in their place" in market.notices[0]
+    undo = market.notices[0].split("`")[1].split()[1:]
+    assert CliRunner().invoke(app, [*undo, "--db", market.db]).exit_code == 0
+    with Ledger(market.db) as ledger:
+        assert ledger.check("2025-03")["summary"]["totals"]["injection_mwh"] == "4.000000"
+
+
 def test_replacing_twice_changes_nothing(market):
     first = market.pay("A").tables[0].id
     market.pay("B", replace=[first])

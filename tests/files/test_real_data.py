@@ -13,7 +13,7 @@ import pytest
 from tests.files.reading import taken
 from tests.support import command, figures
 
-MANUAL = Path(__file__).parents[2] / "docs" / "files.md"
+MANUAL = Path(__file__).parents[2] / "README.md"
 REGIONS = {"CLUZ": "LUZON", "CVIS": "VISAYAS", "CMIN": "MINDANAO"}
 
 
