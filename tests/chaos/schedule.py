@@ -14,7 +14,7 @@ from contextlib import suppress
 from itertools import groupby
 
 from aiokafka import TopicPartition
-from confluent_kafka import ConsumerGroupTopicPartitions, Producer
+from confluent_kafka import Producer
 
 from consumers.monitor import Standing
 from consumers.rewinds import Progress
@@ -211,12 +211,11 @@ class Schedule:
 
     def position_told(self):
         """The furthest position of the store that the workers have told their group of."""
-        group = ConsumerGroupTopicPartitions(self.workers["one"].until("started")["group"])
-        (answer,) = self.site.admin.list_consumer_group_offsets([group]).values()
-        notes = (Progress.parse(each.metadata or "") for each in answer.result(PATIENCE).topic_partitions)
-        return max(
-            filter(None, notes), key=lambda note: note.recorded, default=Progress(0, b"", None, 0)
-        ).position
+        notes = filter(
+            None, (Progress.parse(each.metadata or "") for each in self.site.group_offsets(self.db))
+        )
+        latest = max(notes, key=lambda note: note.recorded, default=None)
+        return latest.position if latest else 0
 
     def await_stored(self):
         def is_stored(log):

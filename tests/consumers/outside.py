@@ -245,15 +245,21 @@ class Site:
         with Log.open(db, read_only=True) as log:
             return f"{self.prefix}store-{log.meta('group')}"
 
+    def group_offsets(self, db):
+        """What Kafka's own tools show. Nothing while there is no store or no coordinator."""
+        with suppress(LedgerError, KafkaException):
+            group = ConsumerGroupTopicPartitions(self.group(db))
+            admin = AdminClient(
+                self.options
+            )  # one that has lived through elections may wait on an old coordinator
+            (answer,) = admin.list_consumer_group_offsets([group], request_timeout=5).values()
+            return answer.result(PATIENCE).topic_partitions
+        return []
+
     def committed(self, db):
-        """The offsets that Kafka's own tools show for a store's group."""
-        with suppress(LedgerError, KafkaException):  # there may be no store or no coordinator yet
-            (answer,) = self.admin.list_consumer_group_offsets(
-                [ConsumerGroupTopicPartitions(self.group(db))]
-            ).values()
-            found = answer.result(PATIENCE).topic_partitions
-            return {f"{p.topic.removeprefix(self.prefix)}/{p.partition}": p.offset for p in found}
-        return {}
+        return {
+            f"{p.topic.removeprefix(self.prefix)}/{p.partition}": p.offset for p in self.group_offsets(db)
+        }
 
     def records(self, topic, count=None):
         consumer = Consumer(
