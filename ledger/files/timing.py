@@ -231,7 +231,7 @@ def _check_one_day_a_month(instants: Ints, table: Table) -> None:
     """With no rows at night, 3 and 4 October written year-day-month read as 10 March and 10 April."""
     if table.options.dates or not in_operators_layout(table.shape.match):
         return  # other tables may well have one day of each month
-    days = [_moment(day * DAY) for day in np.flatnonzero(np.bincount((instants - 1) // DAY))]
+    days = [_moment(int(day) * DAY) for day in np.flatnonzero(np.bincount((instants - 1) // DAY))]
     first, second = (_as_written(day, table.written) for day in days[:2])
     if len({(day.year, day.day) for day in days}) == 1 and days[0].day <= 12 and first[:4].isdigit():
         raise LedgerError(
