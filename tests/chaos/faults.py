@@ -161,10 +161,10 @@ def promote_losing_an_import(schedule, messages):
         import_them()
         is_lost = schedule.position() > before
         schedule.wait(lambda: not is_lost or schedule.position_told() > before, "the workers to see it")
+    if is_lost:  # first, since there is rightly no stop if the import is repeated before a worker looks
+        schedule.await_resumed("rewound")
     import_them()
     schedule.publish(messages)
-    if is_lost:
-        schedule.await_resumed("rewound")
 
 
 AT_A_FINAL_RUN = {
