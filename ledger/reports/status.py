@@ -84,13 +84,18 @@ def status(log: Log, on: date, position: int) -> Status:
     count, sent = log.version(refusals.STREAM, position), log.tracked("relay:")
     latest = refusals.refused(log, max(0, count - LATEST_REFUSALS), LATEST_REFUSALS, position)
     unsent = max(0, log.last_serial() - sent.get("ledger", 0)) + max(0, count - sent.get("rejected", 0))
-    outdated = outdated_periods(facts, books)
-    notices = [*_corrections(books), *map(str, outdated), *_notices(facts, books), *_unsettled(books, on)]
+    outdated, held = outdated_periods(facts, books), open_requests(books)
+    notices = [
+        *_corrections(books),
+        *_unrequested(outdated, held),
+        *_notices(facts, books),
+        *_unsettled(books, on),
+    ]
     unsent += max(0, allocations.last_serial(log) - sent.get("allocations", 0))
     return Status(
         position=position,
         periods=[replace(p, date=books.pool.issued.get(p.period)) for p in pool_history(log, position)],
-        held=open_requests(books),
+        held=held,
         refused=count,
         latest_refusals=[Refused(row.version, str(row.body.origin), row.body.reason) for row in latest],
         unsent=0 if log.is_mirror else unsent,
@@ -153,6 +158,12 @@ def _lump_sums(facts: Facts, books: Books, notices: list[str]) -> Iterator[tuple
             yield from ((lump.participant, matter, part) for part in tranches(facts, books, recorded))
         except Held as held:
             notices.append(f"the {matter} to {lump.participant} waits: {held.reasons[0]}")
+
+
+def _unrequested(outdated: list[Outdated], held: list[OpenRequest]) -> Iterator[str]:
+    """A period whose restatement is waiting needs no advice to request one."""
+    first = min((request.period for request in held if request.run == "restatement"), default=None)
+    return (str(each) for each in outdated if first is None or each.period < first)
 
 
 def _corrections(books: Books) -> Iterator[str]:

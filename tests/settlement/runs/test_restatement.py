@@ -59,6 +59,7 @@ def test_a_period_takes_its_source_afresh(story):
     story.retract(mislabelled)
     assert outdated(story) == {"2025-01": ("restatement", "upstream surplus", "source")}
     assert "in 2025-01: gap" in story.request("2025-01", "restatement", reason="mislabelled").reasons[0]
+    assert not any("has changed" in notice for notice in story.status()["notices"])
     story.restate("2025-01", allow_gaps=True)
     assert story.close("2025-02") == {
         "GEN energy 2025-01": "20000.00",
