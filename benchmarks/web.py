@@ -59,8 +59,13 @@ def measure_pages(db: str | Path, period: str, participant: str, claim: str) -> 
     }
     explanations = {"all lines": why, "energy with a day's intervals": f"{why}&kind=energy&day={period}-10"}
     priced = {claim: f"/claim?claim={claim}"}
-    kinds = ("page", pages, 0.3), ("page that prices a claim", priced, 0.3), ("explanation", explanations, 2)
+    kinds = ("page", pages, 0.3), ("claim's page, once priced", priced, 0.3), ("explanation", explanations, 2)
     with _client(str(db)) as client:
+        _fetch(client, "/claims")
+        first = clocked(partial(_fetch, client, priced[claim]))
+        yield Figure(
+            "web: an unbilled claim's page, priced for the first time", first.seconds, "s", at_most=0.3
+        )
         first = clocked(partial(_fetch, client, f"{base}/metering?framed=true"))
         yield Figure("web: a period's charts and map, read for the first time", first.seconds, "s")
         for work, paths, target in kinds:
