@@ -68,7 +68,7 @@ def _as_fixed(log: Log, terms: PlanScheduled) -> tuple[Facts, Claim]:
     run = recorded_run(log, terms.period).run
     register = Register(facts := Facts(log, run.known), Books(log, run.known.position))
     claim = register.claims([terms.claim])[terms.claim]
-    Review(Market(facts), register, run.issued).review([claim])
+    Review(Market(facts), register, run.issued, edition=run.edition).review([claim])
     return facts, claim
 
 

@@ -88,7 +88,7 @@ class _Biller:
         if ties := [self.market.facts.tie(recorded) for claim in to_bill for recorded in claim.ties]:
             raise Held(ties)
         others = self._unstarted() if self.run.edition > 1 else []  # to see which are still open
-        Review(self.market, self.register, self.run.issued).review(to_bill, others)
+        Review(self.market, self.register, self.run.issued, edition=self.run.edition).review(to_bill, others)
 
     def _plan(self, claim: str) -> InstallmentPlan:
         return self.books.get(InstallmentPlan, claim)

@@ -18,8 +18,9 @@ from ledger.settlement.facts.holidays import Holidays
 
 
 class Papers:
-    def __init__(self, facts: Facts, books: Books, on: date) -> None:
+    def __init__(self, facts: Facts, books: Books, on: date, edition: int) -> None:
         self.facts, self.books, self.on, self.holidays = facts, books, on, Holidays(facts)
+        self.edition = edition
 
     def judge(self, claim: Claim) -> Verdict:
         if claim.ties:
@@ -34,9 +35,14 @@ class Papers:
         except Held as held:  # a setting or a holiday is in a tie
             return Verdict("waiting", held.reasons[0])
 
+    def _deadlines(self, period: str) -> Deadlines:
+        settings = self.facts.settings(period)
+        if self.edition == 1:  # no claim waited for a holiday to be proclaimed
+            return Deadlines(self.holidays.is_expected, settings)
+        return Deadlines(self.holidays.is_certain, settings, self.holidays.estimates_near)
+
     def _judge_filing(self, claim: Claim, filed: ClaimFiled) -> Verdict:
-        settings, decision = self.facts.settings(filed.period), claim.decided and claim.decided.fact
-        deadlines = Deadlines(self.holidays.is_certain, settings, self.holidays.estimates_near)
+        deadlines, decision = self._deadlines(filed.period), claim.decided and claim.decided.fact
         statement = self.books.pool.issued.get(filed.period, filed.statement_date)
         filing = Filing(
             today=self.on,

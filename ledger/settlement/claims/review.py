@@ -18,6 +18,7 @@ from ledger.settlement.claims.register import Register
 from ledger.settlement.facts.facts import Facts
 from ledger.settlement.trading.market import Market
 from ledger.store.log import Log
+from ledger.version import EDITION
 
 Assessor = Callable[[Market, str, bool, Sequence[Request]], list[Assessment]]
 
@@ -32,9 +33,16 @@ def date_problems(log: Log) -> list[str]:
 class Review:
     """Reviews claims as of a date."""
 
-    def __init__(self, market: Market, register: Register, on: date, assessor: Assessor = assess) -> None:
+    def __init__(
+        self,
+        market: Market,
+        register: Register,
+        on: date,
+        assessor: Assessor = assess,
+        edition: int = EDITION,
+    ) -> None:
         self.market, self.register, self._assessor = market, register, assessor
-        self._papers = Papers(market.facts, register.books, on)
+        self._papers = Papers(market.facts, register.books, on, edition)
         self._rivals: dict[tuple[str, ...], list[Claim]] = {}  # by subject
         self._started: dict[str, StartedClaim] = {}
 

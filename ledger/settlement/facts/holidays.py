@@ -46,13 +46,18 @@ class Holidays:
         self._facts = facts
         self._years: dict[int, HolidaysFixed] = {}
 
-    def is_certain(self, day: date) -> bool:
+    def is_expected(self, day: date) -> bool:
+        """Whether it is a holiday, with each estimate taken as right."""
         if declared := self._facts.one(HolidayDeclared, day):
             if any(rival.fact.working != declared.fact.working for rival in declared.rivals):
                 raise Held([self._facts.tie(declared)])
             return not declared.fact.working
-        year = self._year(day.year)
-        return day in year.dates and day not in (year.estimated or ())
+        return day in self._year(day.year).dates
+
+    def is_certain(self, day: date) -> bool:
+        if self._facts.one(HolidayDeclared, day):
+            return self.is_expected(day)
+        return self.is_expected(day) and day not in (self._year(day.year).estimated or ())
 
     def estimates_near(self, day: date) -> list[date]:
         """The estimated holidays that may yet fall on a day. A declaration for its date settles an estimate."""

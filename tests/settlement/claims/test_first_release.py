@@ -39,6 +39,14 @@ def test_a_holiday_that_it_froze_is_still_an_estimate(sqlite, monkeypatch):
         assert states["2027-03-10"] == states["2027-12-25"] == "public" and "2027-03-09" not in states
 
 
+def test_a_claim_that_it_billed_on_an_estimated_holiday_replays(sqlite, monkeypatch):
+    install(monkeypatch, 9, "Eid al-Fitr (estimated)")
+    with opened("estimate", sqlite) as story:
+        assert story.lines("2027-04")["A installment K"] == "-200000.00"  # 50 MWh × (6,000 − 2,000)
+        assert verify(story.log).problems == []
+        assert "200000.00" in str(story.view("explain", "2027-04", "A"))
+
+
 def test_an_interval_that_it_paid_twice_is_told_and_mended_by_a_revision(sqlite):
     with opened("paid-twice", sqlite) as story:
         assert "2026-05 does not replay: A's installment" in verify(story.log).problems[0]
