@@ -162,6 +162,65 @@ def test_another_reference_node_for_the_same_contract_ties_or_replaces(story, sa
     assert said() == []
 
 
+@pytest.mark.parametrize(("at", "resource"), [("10:05", "b"), ("10:10", "a")])
+def test_a_lone_revision_does_not_name_the_reading_of_another_resource_or_interval(story, said, at, resource):
+    story.rows("readings.recorded", "2025-03-03T10:05", a={"mwh": "-5"})
+    story.rows("readings.recorded", f"2025-03-03T{at}", 1, **{resource: {"mwh": "-5"}})
+    (notice,) = said()
+    assert (notice.receipts, "still stands" in notice.text) == ([2], False)
+
+
+def test_a_rekeyed_contract_names_only_the_one_message_with_a_party_in_common(story, said):
+    def declare(seller, buyer, revision=0):
+        row = {"seller": seller, "buyer": buyer, "interval_end": "2025-03-03T10:05:00+08:00", "mwh": "1"}
+        story.send("contracts.declared", rows=[row], revision=revision)
+        return [notice.receipts for notice in said()]
+
+    assert declare("g", "a") == declare("h", "c") == []
+    assert declare("g", "b", revision=1) == [[3, 1]]
+    assert declare("h", "a", revision=1) == [[4]]  # either could be meant
+
+
+@pytest.mark.parametrize(
+    ("type", "data", "change", "is_named"),
+    [
+        (
+            "resource.registered",
+            {"resource": "a", "participant": "A", "region": "LUZON"},
+            {"resource": "b"},
+            False,
+        ),
+        (
+            "resource.registered",
+            {"resource": "a", "participant": "A", "region": "LUZON"},
+            {"from": "2025-03-01T00:00:00+08:00"},
+            True,
+        ),
+        ("participant.registered", {"participant": "A", "role": "du"}, {"participant": "B"}, False),
+        ("claim.documented", {"claim": "K", "date": "2025-03-20"}, {"claim": "L"}, False),
+        (
+            "payment.received",
+            {"payment": "1", "participant": "A", "date": "2025-03-20", "amount": "5"},
+            {"payment": "7"},
+            True,
+        ),
+        (
+            "payment.received",
+            {"payment": "1", "participant": "A", "date": "2025-03-20", "amount": "5"},
+            {"payment": "7", "amount": "6"},
+            False,
+        ),
+    ],
+)
+def test_a_lone_revision_names_a_fact_only_if_it_is_about_the_same_thing(
+    story, said, type, data, change, is_named
+):
+    story.send(type, **data)
+    story.send(type, **data | change, revision=1)
+    (notice,) = said()
+    assert notice.receipts == ([2, 1] if is_named else [2])
+
+
 def test_a_rekeyed_contract_names_the_table_that_still_stands(story, said, table):
     (first,) = table("first.csv", CONTRACTS + "g,a,2025-03-13 10:05,1\n")
     said()

@@ -7,7 +7,7 @@ from itertools import dropwhile, takewhile
 
 import numpy as np
 
-from ledger.messages.rows import CONTRACTS, KEY_JOINT, LENGTHS, ROW_KINDS, RowKind
+from ledger.messages.rows import CONDITIONS, CONTRACTS, KEY_JOINT, LENGTHS, ROW_KINDS, RowKind
 from ledger.rules.arrays import Ints, Mask
 from ledger.rules.calendar import SLOTS, Interval
 from ledger.settlement.facts.facts import Facts
@@ -122,6 +122,19 @@ class DayRows:
         lengths = np.bincount(row)
         whole: Ints = cells[(np.bincount(row[cells], minlength=len(lengths)) == lengths)[row[cells]]]
         return whole
+
+    def sharing_an_id(self, cells: Ints) -> Mask:
+        """The cells that have a resource, meter, party or region in common with any of these."""
+        key = self.column("key")
+        wanted = {id for each in np.unique(key[cells]).tolist() for id in self._ids[each]}
+        shares: Mask = np.array([not wanted.isdisjoint(ids) for ids in self._ids])[key]
+        return shares
+
+    @cached_property
+    def _ids(self) -> list[list[str]]:
+        """For each key. A condition, or a contract's reference node, is in the key but is nobody's id."""
+        count = 1 if self.kind is CONDITIONS else 3
+        return [[*filter(None, self.kind.ids_in(name)[:count])] for name in self._keys[0]]
 
     def described(self, index: int) -> str:
         row = index if isinstance(self._row, slice) else int(self._row[index])

@@ -9,7 +9,7 @@ from ledger.messages import codec
 from ledger.messages.facts import Fact, HolidayDeclared, SettingsChanged, SettlementApproved
 from ledger.settlement.facts import ranges
 from ledger.settlement.facts.facts import Facts
-from ledger.settlement.facts.likeness import Candidates, Filed
+from ledger.settlement.facts.likeness import Candidates, Filed, is_well_founded
 from ledger.settlement.facts.notice import (
     MOST_OF_A_KIND,
     Notice,
@@ -125,7 +125,7 @@ class FactCorrections:
                 yield the_rest("replaced_nothing", rest, type, [])
 
     def _unexplained(self, lone: Sequence[Filed]) -> Iterator[tuple[Filed, Filed | None]]:
-        """Each with the fact that it was probably meant for, unless that has been retracted."""
+        """Each with the fact that it was meant for, if that is clear. None whose likeliest one is retracted."""
         pools: dict[tuple[str, int], Candidates] = {}
         for new in lone:
             place = (new.stream, new.version // _LOOK_BACK)
@@ -135,11 +135,12 @@ class FactCorrections:
                     new.stream, after, 2 * _LOOK_BACK, self.facts.known.position
                 )
                 pools[place] = Candidates([each for each in map(Filed.of, rows) if self._is_seen(each)])
-            meant = pools[place].most_like(new)
-            may_be_mended = not meant or self.senders[new.receipt].source in TABLE_SOURCES
-            if may_be_mended and came_with_a_retraction(self.facts, new.receipt):
+            likeliest = pools[place].most_like(new)
+            if likeliest and not self._stands(likeliest):
                 continue
-            if not meant or self._stands(meant):
+            meant = likeliest if likeliest and is_well_founded(new.fact, likeliest.fact) else None
+            may_be_mended = not meant or self.senders[new.receipt].source in TABLE_SOURCES
+            if not (may_be_mended and came_with_a_retraction(self.facts, new.receipt)):
                 yield new, meant
 
     def _replaced_nothing(self, new: Filed, meant: Filed | None) -> Notice:

@@ -8,12 +8,13 @@ from typing import NamedTuple, Self
 import msgspec
 
 from ledger.messages import codec
-from ledger.messages.facts import Fact
+from ledger.messages.facts import Fact, ParticipantRegistered, TaxStatusDeclared
 from ledger.store import names
 from ledger.store.log import Stored
 from ledger.store.records import FactRecorded
 
 _NAMING = ("payment", "claim", "resource", "meter")  # fields that say which thing is meant
+_OF_A_PARTICIPANT = (ParticipantRegistered, TaxStatusDeclared)
 _COMMON = 5  # a value that more facts have singles none of them out
 
 
@@ -71,6 +72,21 @@ class Candidates:
         )
         is_clear = best and (len(best) == 1 or score[best[0]] > score[best[1]])
         return self._filed[best[0]] if is_clear else None
+
+
+def is_well_founded(new: Fact, earlier: Fact) -> bool:
+    """Whether to advise withdrawing the earlier one: it is about the same thing, or one field was mistyped.
+
+    Two resources, claims or participants often agree in all but their ids. That says nothing, unless they also
+    agree on an amount.
+    """
+    ids = ["participant"] if isinstance(new, _OF_A_PARTICIPANT) else [n for n in new.KEY if n in _NAMING]
+    if ids and getattr(new, ids[0]) == getattr(earlier, ids[0]):
+        return True
+    ours, theirs = dict(_values(new)), dict(_values(earlier))
+    agreed = {name for name in ours if ours[name] == theirs.get(name)}
+    is_telling = "amount" in agreed if ids else bool(agreed)
+    return is_telling and len({*ours, *theirs} - agreed) == 1
 
 
 def _values(fact: Fact) -> list[tuple[str, bytes]]:

@@ -1,7 +1,7 @@
 """What new interval rows do to the earlier ones, message by message."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from itertools import groupby
 
 from ledger.settlement.facts.day_rows import KINDS, DayRows
@@ -85,9 +85,11 @@ class RowCorrections:
             is_whole = rows.count == tally.total[new]
             if not is_whole and not partly:
                 continue
-            meant = _meant_for(tally, new)
-            may_be_mended = self._is_table(new) or not (meant and tally.beside[new][meant])
-            if meant in self.facts.retracted or (may_be_mended and came_with_a_retraction(self.facts, new)):
+            meant = self._meant_for(tally, new)
+            likeliest = [meant] if meant else _nearest(tally, new, tally.beside[new])
+            if any(each in self.facts.retracted for each in likeliest):
+                continue
+            if (self._is_table(new) or not meant) and came_with_a_retraction(self.facts, new):
                 continue
             text = f"{self.senders[new]} is revision {tally.revision[new]}, but "
             text += "replaced nothing" if is_whole else f"{rows.count:,} of its rows replaced nothing"
@@ -102,6 +104,13 @@ class RowCorrections:
                 text += f"; if it corrects another message, withdraw that with {flag}`wesm-ledger retract SOURCE ID`"
             named = [new, meant] if meant and is_whole else [new]
             yield Notice("replaced_nothing", text, named, sorted(rows.periods))
+
+    def _meant_for(self, tally: Tally, new: int) -> int | None:
+        """The one message that has its ids in its intervals. A corrected table may also have other times."""
+        match _nearest(tally, new, tally.related[new]):
+            case [only] if tally.related[new][only] or (self._is_table(new) and self._is_table(only)):
+                return only
+        return None
 
     def _left_standing(self, tally: Tally, pairs: Iterable[tuple[int, int]]) -> Iterator[Notice]:
         """A feed revises single rows all the time, so that is said only of a table or of most of a message."""
@@ -131,13 +140,11 @@ def _covers_most(tally: Tally, new: int, earlier: int) -> bool:
     return 2 * tally.covered[new, earlier] >= tally.total[earlier]
 
 
-def _meant_for(tally: Tally, new: int) -> int | None:
-    """The lower message of about its size with the most rows in its intervals, or else the latest on its dates."""
-    beside = tally.beside[new]
-    alike = [
-        other for other in beside if tally.total[other] <= 2 * tally.total[new] <= 4 * tally.total[other]
-    ]
-    return max(alike, key=lambda other: (beside[other], other in tally.facts.retracted, other), default=None)
+def _nearest(tally: Tally, new: int, rows: Mapping[int, int]) -> list[int]:
+    """Of the lower messages of about its size, those with the most rows in its intervals."""
+    alike = [other for other in rows if tally.total[other] <= 2 * tally.total[new] <= 4 * tally.total[other]]
+    most = max((rows[other] for other in alike), default=0)
+    return [other for other in alike if rows[other] == most]
 
 
 def _rows(count: int) -> str:

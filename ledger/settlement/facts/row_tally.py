@@ -40,6 +40,7 @@ class Tally:
     covered: Counter[Pair] = field(default_factory=Counter)  # replaced or repeated
     tied: dict[Pair, Rows] = field(default_factory=lambda: defaultdict(Rows))
     beside: dict[int, Counter[int]] = field(default_factory=lambda: defaultdict(Counter))  # see `_neighbours`
+    related: dict[int, Counter[int]] = field(default_factory=lambda: defaultdict(Counter))  # the same
 
     def add(self, stream: str, day: DayRows) -> None:
         self.streams.add(stream)
@@ -96,14 +97,18 @@ class Tally:
         _count(self.standing, day, receipt, in_force[is_wanted])
 
     def _neighbours(self, day: DayRows, receipt: Ints, seen: Ints, unmatched: Ints) -> None:
-        """For each revision with unmatched rows, the lower messages of its day, by their rows in its intervals."""
+        """For each revision with unmatched rows, the lower messages of its day, by their rows in its intervals.
+
+        `related` counts only the rows that have an id in common with it.
+        """
         for number in np.unique(receipt[unmatched])[:_MOST_EXPLAINED].tolist():
-            slots = np.zeros(SLOTS, bool)
-            slots[day.cell[unmatched[receipt[unmatched] == number]] % SLOTS] = True
+            own, slots = unmatched[receipt[unmatched] == number], np.zeros(SLOTS, bool)
+            slots[day.cell[own] % SLOTS] = True
             lower = seen[day.revision[seen] < self.revision[number]]
-            numbers, index = np.unique(receipt[lower], return_inverse=True)
-            counts = np.bincount(index[slots[day.cell[lower] % SLOTS]], minlength=len(numbers))
-            self.beside[number].update(dict(zip(numbers.tolist(), counts.tolist(), strict=True)))
+            for tally, rows in ((self.beside, lower), (self.related, lower[day.sharing_an_id(own)[lower]])):
+                numbers, index = np.unique(receipt[rows], return_inverse=True)
+                counts = np.bincount(index[slots[day.cell[rows] % SLOTS]], minlength=len(numbers))
+                tally[number].update(dict(zip(numbers.tolist(), counts.tolist(), strict=True)))
 
 
 def _groups(later: Ints, earlier: Ints) -> list[tuple[Pair, int, int]]:
