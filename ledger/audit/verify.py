@@ -159,8 +159,9 @@ class _Verifier:
             pass
         self.result.trusted = (
             f"Events 1 to {row.position:,}, up to the statement of {row.body.statement.period}, were not checked"
-            " again, nor their snapshots and lookup entries, and their runs were not repeated. That they are as"
-            " they were when last verified is taken on trust; only a whole `verify` shows a later change to them."
+            " again, and their runs were not repeated. Of the snapshots and lookup entries, only those of later"
+            " events were checked. That the rest is as it was when last verified is taken on trust; only a whole"
+            " `verify` shows a later change or addition to it."
         )
         return row.position
 
