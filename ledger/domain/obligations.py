@@ -22,6 +22,10 @@ class StartedClaim(Struct, frozen=True):
     basis: str  # a hash of the facts that fixed it, so that a revision is noticed; empty once withdrawn
     covers: Coverage | None = None  # the intervals that it pays for; a run of edition 1 does not record them
 
+    @property
+    def subject(self) -> tuple[str, ...]:
+        return self.claimant, self.category, self.for_period
+
 
 class ClaimsReviewed(Struct, frozen=True):
     """The claims that a final run left open. No later run reads another, unless a message concerns it."""

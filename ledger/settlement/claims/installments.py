@@ -24,6 +24,7 @@ from ledger.settlement.claims.review import Review
 from ledger.settlement.trading.market import Market
 
 NO_ENERGY = "it lacks the period's `energy_mwh`, which the rate impact needs"
+_SETTLED = "was revised or withdrawn; this statement settles the difference"
 Withdrawal = Callable[[], Mapping[str, Quantity] | None]
 Calendar = dict[str, list[Money]]  # what each customer pays in this period and those after it
 
@@ -155,10 +156,8 @@ class _Biller:
             self._settle_at_once(replace(before, last_period="", basis="", covers=None), {})
         elif not (shares := claim.shares):
             self._settle_at_once(self._fixed(claim, ""), {})
-        elif shares == self._plan(claim.id).billed_by_the_end(self.period) and self._keep_calendar(
-            before, claim
-        ):
-            pass
+        elif self._calendar_stands(before, claim, shares):
+            self._keep_calendar(before, claim)
         elif self.run.edition == 1:  # it billed what was still owed in one line
             self._settle_at_once(self._fixed(claim, self.period), shares)
         else:
@@ -170,19 +169,21 @@ class _Biller:
         if before.basis != SUSPENDED:  # even if the revision is undone, the calendar has been missed
             self._schedule(replace(before, last_period=self._ended(before), basis=SUSPENDED), {})
 
-    def _keep_calendar(self, before: StartedClaim, claim: Claim) -> bool:
-        """Edition 1 settled a change of terms at once, which was right only if no later installment was left."""
+    def _calendar_stands(self, before: StartedClaim, claim: Claim, shares: Mapping[str, Money]) -> bool:
+        """Edition 1 settled a change of subject at once, which was right only if no later installment was left."""
+        if shares != self._plan(claim.id).billed_by_the_end(self.period):
+            return False
+        return self.run.edition > 1 or claim.subject == before.subject or before.last_period > self.period
+
+    def _keep_calendar(self, before: StartedClaim, claim: Claim) -> None:
         started = self._fixed(claim, before.last_period)
-        if replace(started, basis=before.basis, covers=before.covers) == before:
+        if started.subject == before.subject:
             self.billing.started.append(started)
             self._continue(started)
-        elif self.run.edition > 1 or before.last_period > self.period:
+        else:
             self._schedule(started, calendar := self._plan(claim.id).still_to_bill(self.period))
             self.busy |= {_queue(started)} if calendar else set()
             self._note(claim.id, "was revised; no share changed, so its installments stand")
-        else:
-            return False
-        return True
 
     def _settle_at_once(self, started: StartedClaim, shares: Mapping[str, Money]) -> None:
         refunds, owed = rules.revision(shares, self._plan(started.claim).billed_so_far())
@@ -248,9 +249,6 @@ class _Biller:
             dates,
             sorted([*running, *_may_start(unstarted, self.period)]),
         )
-
-
-_SETTLED = "was revised or withdrawn; this statement settles the difference"
 
 
 def _is_running(started: StartedClaim, period: str) -> bool:
