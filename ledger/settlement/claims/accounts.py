@@ -52,9 +52,8 @@ class Accounts:
         self.changed: set[str] = set()  # the customers whose accounts are copies
         self.payers: set[str] = set()  # those whose payments changed
         self._lines: dict[str, list[_Line]] = {}
-        if (
-            books.obligations.claims or books.obligations.reviewed or books.log.is_mirror
-        ):  # or nothing was billed
+        may_have_billed = books.obligations.claims or books.obligations.reviewed or books.log.is_mirror
+        if may_have_billed:
             self._add_billing()
         for change in self.payments.changes(facts.at(Cutoff(self.before.position)), self.before.customers):
             self._add_payment(change)
@@ -113,9 +112,9 @@ class Accounts:
             account.disputed[change.payment] = now.receipt
         account.paid += (now.fact.amount if now else ZERO) - (before.fact.amount if before else ZERO)
         account.payments += bool(now) - bool(before)
-        place = (now.fact.date, now.fact.payment) if now else None
-        is_latest = place and (not account.latest or place > account.latest)
-        if is_latest:
-            account.latest = place
-        is_plain = now and is_latest and not before and now.fact.amount >= ZERO
-        account.recent = [*account.recent, now.fact.amount] if now and is_plain else []
+        # Only a new payment after all the others extends `recent`. After any other change it is read afresh.
+        recent, account.recent = account.recent, []
+        if now and (not account.latest or (now.fact.date, now.fact.payment) > account.latest):
+            account.latest = now.fact.date, now.fact.payment
+            if not before and now.fact.amount >= ZERO:
+                account.recent = [*recent, now.fact.amount]

@@ -111,9 +111,8 @@ class _Reader:
 
     def assess(self, request: Request) -> Assessment:
         result = Assessment()
-        shared: dict[tuple[int, int], set[int]] = defaultdict(
-            set
-        )  # the slots that count, by layout and region
+        # The slots that count, by layout and region.
+        shared: dict[tuple[int, int], set[int]] = defaultdict(set)
         for resource in sorted({*request.filing.resources} & self.registry.column.keys()):
             column, bits = self.registry.column[resource], self._conditions(resource).tolist()
             result.has_dispatch |= any(bits) or bool(self.dispatch.present[:, column].any())
@@ -157,10 +156,8 @@ class _Reader:
 
     def _share(self, result: Assessment, layout: Layout, slots: list[int], region: int) -> None:
         """Each region and interval counts once."""
-        columns, readings = (
-            np.flatnonzero((layout.region == region) & (layout.owner != NOBODY)),
-            self.day.readings,
-        )
+        readings = self.day.readings
+        columns = np.flatnonzero((layout.region == region) & (layout.owner != NOBODY))
         withdrawal = -np.minimum(self.day.mwh[slots][:, columns], 0).sum(axis=0)
         for owner, mwh in zip(layout.owner[columns].tolist(), withdrawal.tolist(), strict=True):
             if mwh:

@@ -59,10 +59,9 @@ class Register:
     def __init__(self, facts: Facts, books: Books, until: date = date.max) -> None:
         self.facts, self.books, self._until = facts, books, until
         self._claims: dict[str, Claim] = {}
-        self._named: dict[int, set[str]] = defaultdict(
-            set
-        )  # by subject, the claims that any revision gave it
-        self._subjects: dict[str, set[int]] = defaultdict(set)  # the same, by claim
+        # Every subject that any revision gave a claim, both ways.
+        self._with_subject: dict[int, set[str]] = defaultdict(set)
+        self._subjects: dict[str, set[int]] = defaultdict(set)
         self._started: dict[str, StartedClaim | None] = {}
         self._has_all = False
 
@@ -90,15 +89,13 @@ class Register:
         for field, (kind, read_as) in _FIELDS.items():
             for said in map(_about, rows[kind]):
                 if said.period:
-                    self._subjects[said.claim].add(
-                        subject := of_parts("subject", said.claimant, said.category, said.period)
-                    )
-                    self._named[subject].add(said.claim)
+                    subject = of_parts("subject", said.claimant, said.category, said.period)
+                    self._subjects[said.claim].add(subject)
+                    self._with_subject[subject].add(said.claim)
             for recorded in self.facts.best_in(read_as, rows[kind]).values():
                 if recorded.fact.date <= self._until:
-                    setattr(
-                        claims.setdefault(recorded.fact.claim, Claim(recorded.fact.claim)), field, recorded
-                    )
+                    name = recorded.fact.claim
+                    setattr(claims.setdefault(name, Claim(name)), field, recorded)
         self._claims = claims | self._claims
 
     def started(self, names: Iterable[str]) -> dict[str, StartedClaim]:
@@ -113,7 +110,7 @@ class Register:
         self.claims(found)
         subjects = {subject for name in found for subject in self._subjects[name]}
         if self._has_all:
-            return found.union(*(self._named[subject] for subject in subjects))
+            return found.union(*(self._with_subject[subject] for subject in subjects))
         rows = [
             row for kind in (CompensationApproved, ClaimFiled) for row in self.facts.named(kind, subjects)
         ]

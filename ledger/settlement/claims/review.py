@@ -91,14 +91,14 @@ class Review:
         """Each, with the claim that bars it."""
         found = []
         for standing in map(self._standing, self._rivals):
-            found += [
-                (standing[n], next(iter(standing.values()))) for n in rules.duplicates(_named(standing))
-            ]
+            for name in rules.duplicates(_supplements(standing)):
+                found.append((standing[name], next(iter(standing.values()))))
         return found
 
     def _supplemented(self, claim: Claim) -> list[Claim]:
         standing = self._standing(claim.subject)
-        return [standing[name] for name in rules.supplemented(claim.id, _named(standing)) if name in standing]
+        names = rules.supplemented(claim.id, _supplements(standing))
+        return [standing[name] for name in names if name in standing]
 
     def _to_assess(self, claims: Iterable[Claim], priced: Collection[str]) -> list[Claim]:
         """Reading a claim's intervals is slow, so only those whose amount is wanted or that may be too old."""
@@ -146,5 +146,5 @@ def _in_view_of(claim: Claim, assessment: Assessment) -> Verdict:
     return claim.verdict
 
 
-def _named(claims: dict[str, Claim]) -> dict[str, str | None]:
+def _supplements(claims: dict[str, Claim]) -> dict[str, str | None]:
     return {name: claim.terms.supplements if claim.terms else None for name, claim in claims.items()}
