@@ -92,10 +92,11 @@ class FactCorrections:
         top = [each for each in standing if each.fact.revision == revisions[-1]]
         if new.fact.revision < revisions[-1]:
             losers = [new] if new.receipt > top[0].receipt else []
+        elif new.receipt == top[-1].receipt and len(revisions) > 1:
+            replaced = [each for each in standing if each.fact.revision == revisions[-2]]
+            losers = [each for each in replaced if each.receipt < new.receipt]
         else:
-            is_last = new.receipt == top[-1].receipt
-            lower = [each for each in standing if is_last and [each.fact.revision] == revisions[-2:-1]]
-            losers = [each for each in lower if each.receipt < new.receipt]
+            return
         kept = {name for each in top for name in _settings(each)}
         for loser in losers:
             if lost := {name: value for name, value in _settings(loser).items() if name not in kept}:

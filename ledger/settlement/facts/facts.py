@@ -209,21 +209,19 @@ class Facts:
 
     def _settings_in(self, period: str) -> Settings:
         changes: dict[str, Any] = {}
-        for recorded in sorted(
-            self.best(SettingsChanged).values(), key=lambda recorded: recorded.fact.from_period
-        ):
+        for recorded in sorted(self.best(SettingsChanged).values(), key=lambda each: each.fact.from_period):
             if recorded.fact.from_period <= period:
-                given: dict[str, object] = {}
-                for each in (
-                    recorded,
-                    *recorded.rivals,
-                ):  # messages that change different settings do not disagree
-                    if any(
-                        given.setdefault(name, value) != value for name, value in each.fact.changes.items()
-                    ):
-                        raise Held([self.tie(recorded)])
-                changes |= given
+                changes |= self._settings_given(recorded)
         return Settings(**{**changes, **self._what_if})
+
+    def _settings_given(self, recorded: RecordedFact[SettingsChanged]) -> dict[str, object]:
+        """Equal revisions that change different settings do not disagree."""
+        given: dict[str, object] = {}
+        for each in (recorded, *recorded.rivals):
+            for name, value in each.fact.changes.items():
+                if given.setdefault(name, value) != value:
+                    raise Held([self.tie(recorded)])
+        return given
 
     def tbill(self, on: date) -> RecordedFact[TbillPublished]:
         """The latest rate effective on or before a date."""

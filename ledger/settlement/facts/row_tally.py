@@ -46,9 +46,8 @@ class Tally:
         self.streams.add(stream)
         receipt, revision = day.column("receipt"), day.revision
         seen = np.flatnonzero(~ranges.within(self.facts.known.hidden, receipt))
-        seen = seen[
-            np.lexsort((revision[seen], day.cell[seen]))
-        ]  # stable, so equals stay in order of arrival
+        # The sort is stable, so equals stay in order of arrival.
+        seen = seen[np.lexsort((revision[seen], day.cell[seen]))]
         if not len(seen):
             return
         is_live = ~ranges.within(self.facts.excluded, receipt)
