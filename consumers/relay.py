@@ -29,6 +29,7 @@ class _Round:
     """The unsent part of one outbox, and what is on its topic beyond the checkpoint."""
 
     box: Outbox
+    checkpoint: Checkpoint
     sent: int
     last: int
     end: int = 0  # of the topic
@@ -95,7 +96,7 @@ class Relay:
     async def _look_ahead(self, round: _Round) -> None:
         """Learn of events that the store does not know it has sent: after a crash, a restore or a failover."""
         box, partition = round.box, self._cluster.partitions(round.box.NAME)[0]
-        checkpoint = await self._store(Checkpoint.of, box.NAME)
+        checkpoint = round.checkpoint
         round.end = (await self._cluster.full_ends([partition]))[partition]
         async for batch in self._cluster.batches(partition, checkpoint.offset, round.end):
             records: list[Any] = [each for each in batch.records() if each.offset >= checkpoint.offset]
@@ -127,7 +128,12 @@ def _next(pages: Iterator[list[Keyed]]) -> list[Keyed]:
 def _unsent(log: Log) -> list[_Round]:
     # An allocation follows its statement. Counted first, none can be of a statement that is left for later.
     boxes = Allocations(), LedgerEvents()
-    rounds = [_Round(box, outbox.acknowledged(log, box.NAME), box.last_serial(log)) for box in boxes]
+    # The checkpoint is read before what was sent. One that another worker moved on afterwards would hide the
+    # events on the topic that this one takes for unsent.
+    rounds = [
+        _Round(box, Checkpoint.of(log, box.NAME), outbox.acknowledged(log, box.NAME), box.last_serial(log))
+        for box in boxes
+    ]
     return [each for each in reversed(rounds) if each.sent < each.last]
 
 
