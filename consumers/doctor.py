@@ -19,6 +19,7 @@ from ledger.errors import LedgerError
 from ledger.store.connecting import connect
 from ledger.store.database import Advice
 from ledger.store.log import Log
+from ledger.store.sqlite import names_a_file
 
 _RIGHTS = {"Read": 1 << 3, "Write": 1 << 4, "DescribeConfigs": 1 << 10}  # as Kafka numbers its operations
 
@@ -40,7 +41,7 @@ class Needs(NamedTuple):
 
 def of_database(url: str) -> list[Advice]:
     """It makes no store, and changes none."""
-    if "://" not in url and not Path(url).exists():
+    if names_a_file(url) and not Path(url).exists():
         if os.access(Path(url).absolute().parent, os.W_OK):
             return []
         return [Advice("database", f"no ledger can be made at {url}", "give a folder that can be written")]

@@ -9,7 +9,7 @@ import psycopg
 from eventsourcing.persistence import StoredEvent
 from eventsourcing.postgres import PostgresAggregateRecorder, PostgresDatastore, PostgresProcessRecorder
 from psycopg.rows import DictRow, tuple_row
-from psycopg.sql import Composable
+from psycopg.sql import Composable, Identifier
 from psycopg.types.composite import register_composite
 
 from ledger.errors import DatabaseFailure, LedgerError
@@ -44,6 +44,14 @@ class _Joined(PostgresDatastore):
         # Its own pool is never opened.
         super().__init__("", "", "", "", "", originator_id_type="text", schema=database.connection().schema)
         self.database = database
+
+    def register_type_adapters(self) -> None:
+        """The library's own leaves the schema unquoted, and so fails on `Trial` or `trial-2`."""
+        schema, self.schema = self.schema, Identifier(self.schema).as_string()
+        try:
+            super().register_type_adapters()
+        finally:
+            self.schema = schema
 
     @contextmanager
     def get_connection(self) -> Iterator[psycopg.Connection[DictRow]]:

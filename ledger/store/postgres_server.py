@@ -157,9 +157,14 @@ def _options_of(url: str) -> dict[str, Any]:
     try:
         options: dict[str, Any] = conninfo_to_dict(url)
     except psycopg.Error:  # its text would quote the URL, password and all
+        remedy = "write postgresql://user:password@host/name"
+        if re.search("search_path=|currentSchema=", url):
+            remedy += "?schema=trial, or ?options=-csearch_path%3Dtrial"
+        raise LedgerError(f"the PostgreSQL URL cannot be read; {remedy}") from None
+    if any("password=" in options.get(part, "") for part in ("host", "dbname", "user")):
         raise LedgerError(
-            "the PostgreSQL URL cannot be read; write postgresql://user:password@host/name"
-        ) from None
+            "the PostgreSQL URL cannot be read; put ? before its parameters, and & between them"
+        )
     if "@" in options.get("host", "") + options.get("dbname", "") or not re.fullmatch(
         "[0-9,]*", options.get("port", "")
     ):

@@ -1,5 +1,6 @@
 """The store on SQLite."""
 
+import re
 import sqlite3
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
@@ -22,6 +23,12 @@ _EVENTS = (
     " originator_version INTEGER, topic TEXT, state BLOB, UNIQUE (originator_id, originator_version))"
 )
 _INSERT = "INSERT INTO stored_events (originator_id, originator_version, topic, state) VALUES (?, ?, ?, ?)"
+# A URL, perhaps mistyped, or libpq's `name=value` form. Either may hold a password, so it is never shown.
+_SERVER = re.compile(r"://|^postgres(?:ql)?:|^[\w.-]+:[^/\\@]+@|\bpassword\s*=", re.IGNORECASE)
+
+
+def names_a_file(db: str) -> bool:
+    return not _SERVER.search(db) or ("://" not in db and Path(db).is_file())
 
 
 class _Joined(SQLiteDatastore):
@@ -47,15 +54,17 @@ class SQLite(Database):
 
     def __init__(self, path: str, create: bool, read_only: bool) -> None:
         super().__init__()
-        if "://" in path:
+        if not names_a_file(path):
             raise LedgerError("the store must be a SQLite file or a postgresql:// URL; check --db or WESM_DB")
         self.name, file = path, Path(path).resolve()  # the WAL is beside the file, not beside a link
         if not create and not file.is_file():
             raise LedgerError(
                 f"there is no ledger at {path}; check --db or WESM_DB, or start one with `import`"
             )
+        self._read_only = False  # until it is open, SQLite's `readonly` is about the file
         with self.failures():
             self._connection = self._open(file, read_only)
+        self._read_only = read_only
         self._datastore = _Joined(self._connection)
         self.events = self._events = SQLiteProcessRecorder(self._datastore)
         self.snapshots = self._snapshots = SQLiteAggregateRecorder(self._datastore, "snapshots")
@@ -122,6 +131,10 @@ class SQLite(Database):
             self._connection.rollback()
 
     def failure(self, error: Exception, text: str) -> LedgerError:
+        if self._read_only and "readonly database" in text:
+            return DatabaseFailure(
+                f"the store {self.name} was opened for reading; open it without read_only to write"
+            )
         return DatabaseFailure(self._explain(text))
 
     def _explain(self, error: str) -> str:

@@ -110,3 +110,32 @@ def test_a_read_only_copy_that_is_reached_by_a_link_is_never_read_without_its_wa
         statements(link)
     (folder / "ledger.db-shm").unlink()
     assert statements(link) == JANUARY
+
+
+def test_a_schema_may_have_a_name_that_needs_quotes(postgres):
+    administer(db := postgres(), 'CREATE SCHEMA "Trial-2"')
+    fed(url := f"{db}&schema=Trial-2", POOL[:8])
+    assert (statements(url), problems(url)) == (JANUARY, [])
+
+
+@pytest.mark.parametrize(
+    "db",
+    [
+        "postgresql:/wesm:sesame@127.0.0.1:1/ledger",
+        "wesm:sesame@127.0.0.1:1/ledger",
+        "host=127.0.0.1 port=1 password=sesame",
+        "postgresql://127.0.0.1:1/ledger&password=sesame",
+    ],
+)
+def test_the_password_of_a_mistyped_url_is_not_shown(db, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    with pytest.raises(LedgerError, match="URL") as refused:
+        Log.open(db, create=True)
+    (advice,) = doctor.of_database(db)
+    assert "sesame" not in f"{refused.value} {advice}"
+
+
+def test_a_write_to_a_store_that_was_opened_for_reading_says_so(sqlite):
+    fed(sqlite, POOL[:3])
+    with Log.open(sqlite, read_only=True) as log, pytest.raises(LedgerError, match="opened for reading"):
+        feed(log, *POOL[3:6])
