@@ -11,7 +11,7 @@ from consumers.cluster import Keyed
 from consumers.records import records_of
 from ledger.messages import outbound
 from ledger.messages.origin import Refusal
-from ledger.messages.outbound import StatementIssued
+from ledger.messages.outbound import InstallmentCollected, StatementIssued
 from ledger.settlement.allocation import outbox as allocations
 from ledger.settlement.books import mirror, outbox
 from ledger.settlement.facts import refusals
@@ -65,15 +65,22 @@ class LedgerEvents(Outbox):
     NAME, EVENT = "ledger", "events.published"
     _ahead: dict[str, outbox.Seen]
 
+    def __init__(self) -> None:
+        super().__init__()
+        self._collections: dict[str, int] = {}  # those that are ahead, by id: the hash of the whole record
+
     def last_serial(self, log: Log) -> int:
         return log.last_serial()
 
     def hear(self, records: Sequence[Any], after: int) -> None:
-        for heard in map(mirror.hear, records_of(records, "", None)):
+        for record in records_of(records, "", None):
+            heard = mirror.hear(record)
             if isinstance(heard, Refusal) or heard.source != outbound.SOURCE:
                 continue
             if heard.event and (heard.serial or 0) > after:
                 self._ahead.setdefault(heard.id, outbox.seen(heard.event))  # invoicing keeps the first
+                if isinstance(heard.event, InstallmentCollected):
+                    self._collections.setdefault(heard.id, hash(record.value))
 
     def forget(self, log: Log, after: int, last: int) -> None:
         for _, row in outbox.events(log, after, last):
@@ -81,7 +88,21 @@ class LedgerEvents(Outbox):
 
     def contradictions(self, log: Log, after: int, last: int) -> dict[int, str]:
         found, excused = outbox.contradictions(log, after, last, self._ahead), withheld(log, self.NAME)
+        if self._collections and (disputed := [*found, *excused]):
+            found |= self._look_alikes(log, after, last, disputed)
         return {serial: id for serial, id in found.items() if serial not in excused}
+
+    def _look_alikes(self, log: Log, after: int, last: int, disputed: Sequence[int]) -> dict[int, str]:
+        """Once a claim's collections are numbered otherwise, an equal one on the topic may be another payment."""
+        bodies = (row.body for serial in disputed for _, row in log.published(serial - 1, 1))
+        claims = {body.claim for body in bodies if isinstance(body, InstallmentCollected)}
+        found = {}
+        for serial, row in outbox.events(log, after, last) if claims else ():
+            if isinstance(body := row.body, InstallmentCollected) and body.claim in claims:
+                there = self._collections.get(id := outbound.event_id(body))
+                if there not in (None, hash(outbox.ledger_event(serial, row))):  # ours, from before a crash
+                    found[serial] = id
+        return found
 
     def next_after(self, log: Log, after: int, last: int) -> tuple[int, Iterator[Keyed]]:
         last, skipped = min(last, after + _PAGE), withheld(log, self.NAME)

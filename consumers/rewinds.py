@@ -6,6 +6,8 @@ What came from Kafka is read again. What came from a file or a command cannot be
 from collections.abc import Iterator
 from contextlib import contextmanager
 from datetime import UTC, datetime
+from itertools import accumulate, takewhile
+from operator import sub
 from typing import Self
 
 import msgspec
@@ -13,12 +15,14 @@ import msgspec
 from consumers.logs import say
 from ledger.errors import LedgerError
 from ledger.store import receipts
-from ledger.store.log import Log
-from ledger.store.records import OperatorActed
+from ledger.store.log import LATEST, Log
+from ledger.store.records import MessagesReceived, OperatorActed
 
 # In the store's meta table.
 _FROM_KAFKA, _COUNT, _STOP = "kafka-receipts", "rewinds", "rewind-stop"
 _NOTICED_AT, _ACCEPTED_AT = "rewind-noticed", "rewind-accepted"
+_SUMMED = "imports-summed"  # a receipt, and the sum of the imported messages' digests up to it
+_MODULUS = 2**63
 
 
 class Rewound(Exception):
@@ -32,13 +36,14 @@ class Progress(msgspec.Struct, frozen=True, array_like=True):
     hash: bytes
     recorded: datetime
     imported: int  # messages that did not come from Kafka
+    digests: int | None = None  # their sum
 
     @classmethod
     def of(cls, log: Log, earlier: Self | None = None) -> Self:
         head = log.head()
         if earlier and (earlier.position, earlier.hash) == head[:2]:
             return earlier
-        return cls(head.position, head.hash, head.recorded, _imported(log, head.position))
+        return cls(head.position, head.hash, head.recorded, _imported(log, head.position), _sum(log))
 
     @classmethod
     def parse(cls, text: str) -> Self | None:
@@ -60,25 +65,50 @@ def _imported(log: Log, position: int) -> int:
     return log.version(receipts.STREAM, position) - int(log.meta(_FROM_KAFKA) or 0)
 
 
+def _digests(batch: MessagesReceived) -> list[int]:
+    if all(span.topic for span in batch.spans):
+        return []
+    return batch.senders.digests
+
+
+def _sum(log: Log) -> int:
+    summed, total = map(int, (log.meta(_SUMMED) or "0 0").split())
+    if log.version(receipts.STREAM) > summed:
+        newer = takewhile(lambda batch: batch.first > summed, receipts.batches_backwards(log, LATEST))
+        total += sum(sum(_digests(batch)) for batch in newer)
+    return total % _MODULUS
+
+
+def _loss(log: Log, seen: Progress) -> str:
+    """What is missing of the imported messages. Others that were imported since do not make up for it."""
+    if (lost := seen.imported - _imported(log, log.head().position)) > 0:
+        return f"has lost at least {lost:,} messages of files or commands"
+    backwards = (each for batch in receipts.batches_backwards(log, LATEST) for each in _digests(batch)[::-1])
+    sums = (total % _MODULUS for total in accumulate(backwards, sub, initial=_sum(log)))
+    if seen.digests is None or seen.digests in sums:
+        return ""
+    return "has other messages of files or commands than it had, so some may be lost"
+
+
 @contextmanager
 def from_kafka(log: Log) -> Iterator[None]:
     """Count the messages that are stored meanwhile as ones that can be read again."""
-    before = log.version(receipts.STREAM)
+    before, total = log.version(receipts.STREAM), _sum(log)
     yield
     if new := log.version(receipts.STREAM) - before:
         log.set_meta(_FROM_KAFKA, str(int(log.meta(_FROM_KAFKA) or 0) + new))
+        log.set_meta(_SUMMED, f"{before + new} {total}")
 
 
 def notice(log: Log, seen: Progress) -> None:
     """Record, once however many workers find it, that the store lacks what was seen in it."""
     with log.transaction():
-        position = log.head().position
         detail = (
             f"{log.db.name} has gone back in time: it no longer has what it held at position {seen.position},"
             f" recorded at {seen.recorded.isoformat(timespec='seconds')}"
         )
-        if (lost := seen.imported - _imported(log, position)) > 0 and _is_since(log, _ACCEPTED_AT, seen):
-            log.set_meta(_STOP, f"{detail}, and has lost at least {lost:,} messages of files or commands")
+        if _is_since(log, _ACCEPTED_AT, seen) and (loss := _loss(log, seen)):
+            log.set_meta(_STOP, f"{detail}, and {loss}")
         if not _is_since(log, _NOTICED_AT, seen):
             return
         log.add([("operator", OperatorActed("rewind", detail))])

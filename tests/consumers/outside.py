@@ -31,7 +31,7 @@ LINE_TYPES = {"wesm.rebate.deducted", "wesm.interest.accrued", "wesm.installment
 _TOPICS = {  # by the type's second word, from the contract
     "reference": "participant resource pool tbill tax_status settings intervention",
     "metering": "readings prices contracts flows dispatch surplus",
-    "claims": "compensation claim",
+    "claims": "compensation claim payment",
     "runs": "settlement",
 }
 

@@ -1,15 +1,17 @@
 """A store that goes back in time is always noticed. Here a file is rolled back; Apache's tests promote a standby."""
 
 import sqlite3
-from contextlib import closing
+from contextlib import closing, nullcontext
+from uuid import uuid4
 
 import pytest
 from confluent_kafka import ConsumerGroupTopicPartitions, TopicPartition
 
+from consumers.relay import Relay
 from ledger.api import Ledger
 from ledger.errors import LedgerError
 from tests.consumers.outside import PATIENCE, actions, eventually, expected, problems, statements
-from tests.support import case, write_messages
+from tests.support import case, message, write_messages
 
 POOL, _ = case("pool")
 JANUARY = {"2025-01": expected("pool")["2025-01"]}
@@ -22,7 +24,7 @@ def copy(source, target):
 
 
 def import_into(db, tmp_path, *messages):
-    with Ledger(db) as ledger:
+    with Ledger(db, create=True) as ledger:
         ledger.import_files(write_messages(tmp_path / "imported.jsonl", messages))
 
 
@@ -82,3 +84,59 @@ async def test_the_groups_offsets_follow_the_store_and_are_never_read_from(site,
         done.result(PATIENCE)
     await site.catch_up(sqlite)
     assert (statements(sqlite), actions(sqlite)) == (JANUARY, [])
+
+
+@pytest.mark.parametrize("is_repeated", [True, False])
+async def test_another_import_does_not_make_up_for_a_lost_one(site, sqlite, tmp_path, is_repeated):
+    import_into(sqlite, tmp_path, *POOL[:6])
+    await site.catch_up(sqlite)
+    copy(sqlite, earlier := tmp_path / "earlier.db")
+    import_into(sqlite, tmp_path, REVISION)
+    await site.catch_up(sqlite)
+    copy(earlier, sqlite)
+    import_into(sqlite, tmp_path, *[REVISION] * is_repeated, message("holiday.declared", date="2025-09-01"))
+    with nullcontext() if is_repeated else pytest.raises(LedgerError, match="other messages of files"):
+        await site.catch_up(sqlite)
+
+
+async def test_a_new_collection_is_not_taken_for_a_lost_one_of_the_same_amount(site, sqlite, tmp_path):
+    async def pay(amount):
+        site.publish(
+            message(
+                "payment.received", payment=uuid4().hex, participant="DU-A", date="2025-04-20", amount=amount
+            )
+        )
+        await site.catch_up(sqlite)
+
+    import_into(sqlite, tmp_path, *case("installments")[0])
+    copy(sqlite, earlier := tmp_path / "earlier.db")
+    await pay("3")
+    await pay("2")
+    copy(earlier, sqlite)
+    with pytest.raises(LedgerError, match=r"different installment\.collected/C-OCT/1"):
+        await site.catch_up(sqlite)  # the two are now one collection of 5
+    await site.resume("conflict", sqlite)
+    with pytest.raises(LedgerError, match=r"different installment\.collected/C-OCT/2"):
+        await pay("2")
+
+
+async def test_a_repeated_statement_is_not_sent_by_a_worker_that_another_overtakes(
+    site, sqlite, tmp_path, monkeypatch
+):
+    site.publish(*POOL[:7])
+    await site.catch_up(sqlite)
+    copy(sqlite, earlier := tmp_path / "earlier.db")
+    site.publish(POOL[7])
+    await site.catch_up(sqlite)
+    invoiced, look_ahead = site.read("ledger"), Relay._look_ahead
+    copy(earlier, sqlite)
+
+    async def overtaken(relay, round):
+        monkeypatch.setattr(Relay, "_look_ahead", look_ahead)
+        await relay.flush()  # the other worker's, which finds all on the topic and moves the checkpoint
+        await look_ahead(relay, round)
+
+    monkeypatch.setattr(Relay, "_look_ahead", overtaken)
+    await site.catch_up(sqlite)
+    assert Relay._look_ahead is look_ahead
+    assert site.read("ledger") == invoiced
