@@ -54,7 +54,8 @@ class Tokens(AbstractTokenProvider):  # type: ignore[misc]
         try:
             return await asyncio.to_thread(self._from_file if self._file else self._from_server)
         except (OSError, HTTPException) as error:
-            cause = str(error)
+            # Without the file's name, which may be the token itself, set there by mistake.
+            cause = getattr(error, "strerror", None) or str(error)
         except (ValueError, LookupError, TypeError):  # not quoted: it may hold the token
             cause = "there is none in what it gave"
         # As an OSError it counts as a failed connection, which is tried again.

@@ -11,6 +11,7 @@ from typer.testing import CliRunner
 from consumers import topics
 from consumers.cli import app
 from consumers.embedded import HOST
+from consumers.sign_in import Tokens
 from consumers.topics import Partition
 from ledger.version import VERSION
 from tests.consumers.outside import expected, statements
@@ -70,3 +71,9 @@ def test_a_topic_that_can_lose_records_is_named(partition, changes, brokers, wor
 
 def test_the_version_is_the_ledgers():
     assert CliRunner().invoke(app, ["--version"]).stdout == f"wesm-kafka {VERSION}\n"
+
+
+async def test_a_token_that_is_set_in_place_of_its_file_is_not_shown(monkeypatch):
+    monkeypatch.setenv("WESM_KAFKA_TOKEN_FILE", "eyJ.sesame")
+    with pytest.raises(OSError, match=r"TOKEN_FILE: No such file or directory$"):
+        await Tokens().token()
