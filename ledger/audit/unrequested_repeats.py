@@ -14,7 +14,7 @@ from ledger.settlement.claims.accounts import Accounts
 from ledger.settlement.claims.collections import collect
 from ledger.settlement.facts.facts import Facts
 from ledger.settlement.runs import unrequested
-from ledger.store.log import Log, Stored
+from ledger.store.log import Log, Stored, are_these
 
 _DIFFERENT = "the facts known then give other amounts"
 
@@ -57,7 +57,7 @@ class UnrequestedRepeats:
         rows = self.log.starting_at(position, len(expected) + 1)
         if rows[-1].topic != InstallmentCollected.TYPE and len(rows) > len(expected):
             rows.pop()
-        if [row.body for row in rows] != expected:
+        if not are_these(rows, expected):
             yield _DIFFERENT
 
     def _redistribution(self, position: int, event: LumpSumRedistributed) -> Iterator[str]:

@@ -49,6 +49,14 @@ class Stored(NamedTuple):
         return found
 
 
+def are_these(rows: Sequence[Stored], bodies: Sequence[Struct]) -> bool:
+    """Whether some events have just these bodies. Packing a body is quicker than decoding an event."""
+    return len(rows) == len(bodies) and all(
+        mapper.is_plainly(row.topic, row.state, body) or row.body == body
+        for row, body in zip(rows, bodies, strict=True)
+    )
+
+
 class Head(NamedTuple):
     position: int
     hash: bytes

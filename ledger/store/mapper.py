@@ -80,6 +80,11 @@ def body_of(stream: str, version: int, topic: str, state: bytes, part: type | No
         raise _damaged(stream, version) from None
 
 
+def is_plainly(topic: str, state: bytes, body: Struct) -> bool:
+    """Whether an event is this very body, as far as that can be told without decoding it."""
+    return state[HEADER_BYTES - 1 :] == _PLAIN + _pack(body) and topic == TOPICS[type(body)]
+
+
 def decode(stream: str, version: int, topic: str, state: bytes) -> Event:
     body = body_of(stream, version, topic, state)
     try:

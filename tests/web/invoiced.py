@@ -76,7 +76,7 @@ def fill(log):
     def approved(request):
         send(request, on=(day := request["data"]["date"]))
         (run,) = held_for_review(log, period := request["data"]["period"])
-        by = {"by": "Ana Reyes", "reason": APPROVED_BECAUSE}
+        by = {"by": "the officer on duty", "reason": APPROVED_BECAUSE}
         send(message("settlement.approved", period=period, digest=run.digest, **by), on=day)
         assert not held_for_review(log, period)
 

@@ -26,7 +26,7 @@ from ledger.settlement.runs.events import adjustment_events, final_events
 from ledger.settlement.trading.market import Market, Progress
 from ledger.settlement.trading.surplus import surplus_of
 from ledger.store.bodies import TOPICS
-from ledger.store.log import LATEST, Log
+from ledger.store.log import LATEST, Log, are_these
 
 
 @dataclass(frozen=True)
@@ -85,7 +85,7 @@ def _repeat_final(market: Market, books: Books, posted: PostedRun, surplus_of: S
     _, issued = log.starting_at(posted.position + len(rows) + 1, 2)
     again = calculation.statement
     found = list(differences(issued.body.statement, again))
-    if not found and final_events(calculation) != [row.body for row in rows]:
+    if not found and not are_these(rows, final_events(calculation)):
         found.append("its LRCC, its installment plans, its documents or what it carried forward differ")
     return Repetition(found, digest_of(calculation))
 
