@@ -1,5 +1,6 @@
 """Gathers the commands, and turns every expected failure into one message and exit status 1."""
 
+import atexit
 import ctypes
 import gc
 import os
@@ -146,6 +147,7 @@ def run(command: Callable[..., object]) -> None:
         stream.reconfigure(encoding="utf-8", errors="backslashreplace")  # type: ignore[union-attr]
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # no floats here, so NumPy need not start its threads
     gc.set_threshold(50_000)  # imports and batches make many objects and few cycles
+    atexit.register(gc.freeze)  # looking for cycles on the way out costs a tenth of a run
     _keep_freed_memory()
     try:
         command(args=_options_last(sys.argv[1:]))

@@ -16,6 +16,7 @@ from ledger.store.senders import Senders, pack, unpack
 # An event's version in this stream is its batch's last receipt number, so the log's own index finds a receipt.
 STREAM = "receipts"
 TABLE_SOURCES = ("table", "iemop")  # of the messages that are made from tables
+_NEARBY = 100  # events
 _REACHING = "originator_id = ? AND originator_version >= ? ORDER BY originator_version LIMIT 1"
 
 
@@ -85,12 +86,21 @@ def _places(packed: bytes, source: str) -> tuple[Senders, dict[str, int]]:
 def last_by(log: Log, position: int) -> int:
     """The last receipt at a position. Unlike `Log.version`, this does not step back through every later batch."""
     number: int | None = log.db.value(
-        "SELECT originator_version FROM stored_events WHERE notification_id <= ? AND topic = ?"
+        "SELECT originator_version FROM stored_events WHERE notification_id BETWEEN ? AND ? AND topic = ?"
         " ORDER BY notification_id DESC LIMIT 1",
+        position - _NEARBY,
         position,
         bodies.TOPICS[MessagesReceived],
     )
-    return number or 0
+    if number:
+        return number
+    low, high = 0, log.version(STREAM)  # a run or its collections lie between, so halve the receipts
+    while low < high:
+        middle = (low + high + 1) // 2
+        sql = f"SELECT originator_version, notification_id FROM stored_events WHERE {_REACHING}"
+        ((version, at),) = log.db.query(sql, STREAM, middle)
+        low, high = (version, high) if at <= position else (low, middle - 1)
+    return low
 
 
 def batches_backwards(log: Log, position: int) -> Iterator[MessagesReceived]:

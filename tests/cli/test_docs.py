@@ -1,4 +1,4 @@
-"""Each page's `sh` and `python` blocks run in order, in a folder that holds the demo as `ledger.db`, and the examples."""
+"""Each page's `sh` and `python` blocks run in order, beside the examples and the demo as `ledger.db`."""
 
 import os
 import re

@@ -9,6 +9,7 @@ from typing import TypeVar
 
 import numpy as np
 
+from ledger.messages.facts import InterventionDeclared
 from ledger.messages.rows import RowKind
 from ledger.rules.arrays import Mask
 from ledger.rules.calendar import trading_dates
@@ -65,20 +66,21 @@ class Market:
         written = self._written(row_kinds(allow_gaps=True), chosen)
         results: dict[date, T] = {}
 
-        def work_through(weekday: int) -> None:
-            history = History(self.facts, registry, allow_gaps)  # the same weekdays share their past
-            for day in chosen:
-                if day.weekday() == weekday:
-                    results[day] = work(
-                        TradingDay(self.facts, registry, history, day, direct, allow_gaps, day not in written)
-                    )
-                    if self._progress:
-                        self._progress(len(results), len(chosen))
+        def work_through(some: list[date]) -> None:
+            history = History(self.facts, registry, allow_gaps)
+            for day in some:
+                results[day] = work(
+                    TradingDay(self.facts, registry, history, day, direct, allow_gaps, day not in written)
+                )
+                if self._progress:
+                    self._progress(len(results), len(chosen))
 
-        weekdays = dict.fromkeys(day.weekday() for day in chosen)
+        groups = [[day] for day in chosen]
+        if self.facts.best(InterventionDeclared):  # the same weekdays share their administered prices' past
+            groups = [[day for day in chosen if day.weekday() == weekday] for weekday in range(7)]
         if len(registry.resources) <= _FEW_RESOURCES:
-            list(map(work_through, weekdays))
+            list(map(work_through, groups))
         else:  # NumPy, zstd and the database drivers all release the interpreter's lock
             with ThreadPoolExecutor(min(os.cpu_count() or 1, 4)) as threads:
-                list(threads.map(work_through, weekdays))
+                list(threads.map(work_through, groups))
         return [results[day] for day in chosen]
