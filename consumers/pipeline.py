@@ -70,6 +70,7 @@ class Pipeline(ABC):
         seen = await group_offsets.progress_seen(self.cluster, group, list(self.offsets))
         await self.store(group_offsets.compare, seen)
         await self.store(rewinds.check)
+        await self.store(rewinds.keep_sum)
         await stops.check(self.cluster, self.store, self.offsets)
         await self.begin()
         self.feed.stored = await self.store(self.offsets.stored)

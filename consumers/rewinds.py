@@ -79,6 +79,13 @@ def _sum(log: Log) -> int:
     return total % _MODULUS
 
 
+def keep_sum(log: Log) -> None:
+    """So that the next start adds up only what is imported from now on."""
+    if log.version(receipts.STREAM) > int((log.meta(_SUMMED) or "0").split()[0]):
+        with log.transaction():
+            log.set_meta(_SUMMED, f"{log.version(receipts.STREAM)} {_sum(log)}")
+
+
 def _loss(log: Log, seen: Progress) -> str:
     """What is missing of the imported messages. Others that were imported since do not make up for it."""
     if (lost := seen.imported - _imported(log, log.head().position)) > 0:
