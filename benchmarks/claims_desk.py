@@ -1,6 +1,7 @@
 """A busy claims desk: 40 claims a period, each shared by 100 of 300 customers, who all pay monthly."""
 
 import json
+import os
 import shutil
 import sys
 from collections import Counter
@@ -136,6 +137,7 @@ class Kept:
             shutil.copy(self.path, self.path.with_stem("settled")),
             last_day(self.period) + timedelta(10),
         )
+        os.sync()  # or the run's own commit would wait for the copy to reach the disk
         taken = timed(
             LEDGER, "settle", self.period, "--run", "final", "--date", day, "--db", copy, "--format", "json"
         )
