@@ -94,7 +94,11 @@ def _restatement(log: Log, period: str, allow_gaps: bool) -> Diff:
         billed, owed = billed.plus(before), owed.plus(after)
     changes = _changes(billed, owed)
     surplus_change = Money.total(each.surplus - books.pool.surplus[each.run.period] for each in restated)
-    causes = [Cause(str(each)) for each in outdated_periods(facts, books) if each.period >= period]
+    causes = [
+        Cause(f"{each.period} has changed in its {' and '.join(each.changes)}")
+        for each in outdated_periods(facts, books)
+        if each.period >= period
+    ]
     if changes and not causes:
         causes = [
             Cause("no fact has changed: the rules have, or earlier adjustments move to their own periods")
