@@ -152,15 +152,21 @@ class Settling(Store):
         revision: int = 0,
     ) -> Result:
         """Write end-users' credits. Without `file` and `amount`, replay those that the ledger holds."""
+        from ledger.files.credits import credits_file
         from ledger.files.lump_sums import LumpSumFile, write_credits
 
         if (file is None) != (amount is None):
             raise LedgerError("give `file` and `amount` together")
         given = LumpSumFile(Path(file), money_from(amount or 0), Options(revision=revision)) if file else None
-        notices: list[str] = []
-        event = write_credits(
-            self._log, participant, date_from(received), given, Path(output), notices.append
-        )
+        out, day, notices = Path(output), date_from(received), list[str]()
+        if out.suffix.lower() not in (".csv", ".parquet") or (
+            given and out.resolve() == given.path.resolve()
+        ):
+            raise LedgerError(f"the credits cannot go to {out}; name a new .csv or .parquet file")
+        if given and given.amount.units < 0:
+            raise LedgerError("a lump sum cannot be negative; check the amount")
+        with credits_file(out) as keep:
+            event = write_credits(self._log, participant, day, given, keep, notices.append)
         return as_result(event) | {"notices": notices}
 
     def retry_refusal(self, number: int) -> list[Result]:

@@ -14,8 +14,6 @@ from ledger.cli.terminal import DEFAULT_DB, Db, Format, Output, Period, notice, 
 from ledger.errors import LedgerError
 
 if TYPE_CHECKING:
-    import polars as pl
-
     from ledger.rules.money import Money
 
 
@@ -172,37 +170,15 @@ def redistribute(
     if file and not file.is_file():
         raise LedgerError(f"there is no file {file}; check the path")
 
-    from ledger.files.consumption import read_consumption
     from ledger.files.credits import credits_file
+    from ledger.files.lump_sums import LumpSumFile, write_credits
     from ledger.files.options import Options
-    from ledger.messages.facts import ParticipantRegistered
-    from ledger.rules.calendar import period_of
-    from ledger.settlement.facts.facts import Facts
-    from ledger.settlement.passing_on.lump_sum_file import credits_again, redistribute_rows
     from ledger.store.log import Log
 
+    options = Options(revision=revision, decimal=decimal, totals=totals, encoding=encoding, sheet=sheet)
+    given = LumpSumFile(file, lump_sum, options) if file else None
     with credits_file(out) as keep, Log.open(db, create=bool(file), read_only=not file) as log:
-
-        def write(credits: "pl.DataFrame", month: str, credit_period: str) -> None:
-            if month > period_of(received):
-                notice(f"note: {month} is after the lump sum was received; if that is a slip, use --revision")
-            keep(credits, month, credit_period)
-
-        roles = {
-            recorded.fact.participant: recorded.fact.role
-            for recorded in Facts(log).best(ParticipantRegistered).values()
-        }
-        if roles and roles.get(participant) != "du":
-            notice(f"note: {participant} is not registered as a utility; check the id")
-        if file:
-            rows = read_consumption(
-                file, Options(decimal=decimal, totals=totals, encoding=encoding, sheet=sheet), notice
-            )
-            event, new = redistribute_rows(
-                log, participant, lump_sum, received, rows, str(file), revision, write
-            )
-        else:
-            event, new = credits_again(log, participant, received, write), False
+        event = write_credits(log, participant, received, given, keep, notice)
     credits = [{"credit_period": period, "amount": part} for period, part in event.credits.items()]
     show(
         credits,
@@ -210,7 +186,3 @@ def redistribute(
         output,
         f"{event.rows:,} credits, {event.amount:,} in all, are in {out}",
     )
-    if not new:
-        notice("These are the credits that the ledger already holds; nobody is credited twice.")
-    elif event.redistribution > 1:
-        notice("These credits replace the earlier ones for this lump sum.")

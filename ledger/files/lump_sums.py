@@ -6,16 +6,15 @@ from typing import NamedTuple
 
 import polars as pl
 
-from ledger.errors import LedgerError
 from ledger.files.consumption import read_consumption
-from ledger.files.credits import credits_file
 from ledger.files.options import Notify, Options
 from ledger.messages.facts import ParticipantRegistered
 from ledger.messages.outbound import LumpSumRedistributed
 from ledger.rules.calendar import period_of
-from ledger.rules.money import ZERO, Money
+from ledger.rules.money import Money
 from ledger.settlement.facts.facts import Facts
 from ledger.settlement.passing_on.lump_sum_file import credits_again, redistribute_rows
+from ledger.settlement.passing_on.redistribution import Credits
 from ledger.store.log import Log
 
 
@@ -26,36 +25,28 @@ class LumpSumFile(NamedTuple):
 
 
 def write_credits(
-    log: Log, participant: str, received: date, given: LumpSumFile | None, output: Path, notify: Notify
+    log: Log, participant: str, received: date, given: LumpSumFile | None, keep: Credits, notify: Notify
 ) -> LumpSumRedistributed:
     """With no file, it replays what the ledger holds."""
-    if output.suffix.lower() not in (".csv", ".parquet") or (
-        given and output.resolve() == given.path.resolve()
-    ):
-        raise LedgerError(f"the credits cannot go to {output}; name a new .csv or .parquet file")
-    if given and given.amount < ZERO:
-        raise LedgerError("a lump sum cannot be negative; check the amount")
     roles = {
         each.fact.participant: each.fact.role for each in Facts(log).best(ParticipantRegistered).values()
     }
     if roles and roles.get(participant) != "du":
         notify(f"note: {participant} is not registered as a utility; check the id")
 
-    with credits_file(output) as keep:
+    def write(credits: pl.DataFrame, month: str, credit_period: str) -> None:
+        if month > period_of(received):
+            notify(f"note: {month} is after the lump sum was received; if that is a slip, use --revision")
+        keep(credits, month, credit_period)
 
-        def write(credits: pl.DataFrame, month: str, credit_period: str) -> None:
-            if month > period_of(received):
-                notify(f"note: {month} is after the lump sum was received; if that is a slip, use --revision")
-            keep(credits, month, credit_period)
-
-        if given:
-            path, amount, options = given
-            rows = read_consumption(path, options, notify)
-            event, new = redistribute_rows(
-                log, participant, amount, received, rows, str(path), options.revision, write
-            )
-        else:
-            event, new = credits_again(log, participant, received, write), False
+    if given:
+        path, amount, options = given
+        rows = read_consumption(path, options, notify)
+        event, new = redistribute_rows(
+            log, participant, amount, received, rows, str(path), options.revision, write
+        )
+    else:
+        event, new = credits_again(log, participant, received, write), False
     if not new:
         notify("These are the credits that the ledger already holds; nobody is credited twice.")
     elif event.redistribution > 1:

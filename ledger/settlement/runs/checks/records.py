@@ -31,8 +31,3 @@ def approvals_of(log: Log, run: Run, position: int = LATEST) -> list[Approval]:
     """Who had approved a run's result when it was posted."""
     review = review_of(log, run, position)
     return review.approvals if review else []
-
-
-def latest_review(log: Log, period: str, position: int = LATEST) -> Reviewed | None:
-    """That of the period's last run of any kind, whether it was posted or is held for review."""
-    return next(reviews_of(log, period, position), None)
