@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from ledger.cli.intake import DecimalMark, Encoding, Revision, Sheet, Totals
+from ledger.cli.intake import Columns, DecimalMark, Encoding, Revision, Sheet, Totals
 from ledger.cli.printing import print_posted
 from ledger.cli.review import confirm
 from ledger.cli.terminal import DEFAULT_DB, Db, Format, Output, Period, notice, parse_date, progress, show
@@ -88,6 +88,8 @@ def settle(
     output: Output = Format.table,
 ) -> None:
     """Request a run. If it lacks an input, it is held and goes ahead when that arrives."""
+    from ledger.reports.runs import documents_issued
+    from ledger.settlement.books.books import Books
     from ledger.settlement.runs import commands
     from ledger.store.log import Log
 
@@ -112,6 +114,7 @@ def settle(
                 revision=revision,
                 warn=warnings.append,
             )
+        warnings += documents_issued(Books(log), posted)
     print_posted(posted, output)
     for warning in warnings:
         notice(warning)
@@ -156,6 +159,7 @@ def redistribute(
     totals: Totals = None,
     encoding: Encoding = None,
     sheet: Sheet = None,
+    columns: Columns = None,
     db: Db = DEFAULT_DB,
     output: Output = Format.table,
 ) -> None:
@@ -175,7 +179,14 @@ def redistribute(
     from ledger.files.options import Options
     from ledger.store.log import Log
 
-    options = Options(revision=revision, decimal=decimal, totals=totals, encoding=encoding, sheet=sheet)
+    options = Options(
+        revision=revision,
+        decimal=decimal,
+        totals=totals,
+        encoding=encoding,
+        sheet=sheet,
+        columns=columns or (),
+    )
     given = LumpSumFile(file, lump_sum, options) if file else None
     with credits_file(out) as keep, Log.open(db, create=bool(file), read_only=not file) as log:
         event = write_credits(log, participant, received, given, keep, notice)

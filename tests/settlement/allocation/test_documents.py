@@ -11,6 +11,7 @@ from ledger.settlement.allocation import issuing, outbox
 from ledger.settlement.books.books import Books
 from ledger.settlement.facts.facts import Facts
 from tests.settlement.allocation.market import AT, market, pairs, settled
+from tests.support import command
 
 
 def outdated(story):
@@ -174,3 +175,9 @@ def test_a_pair_is_explained_by_parts_that_add_up_and_a_participant_sees_no_line
     )
     own = json.dumps(plain(explain_pairs(story.log, "2025-01", "A", for_auditor=False)))
     assert "5000.00" in own and "6000.00" not in own and "10000.00" not in own
+
+
+def test_settle_says_when_it_has_issued_documents_again(story):
+    settled(story).send("settings.changed", from_period="2024-01", ewt_percent="1")
+    said = [command("settle", "2025-01", "--run", "adjustment", "--db", story.path).stderr for _ in range(2)]
+    assert ["are now issue 2" in each for each in said] == [True, False]

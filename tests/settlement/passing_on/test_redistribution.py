@@ -147,3 +147,10 @@ def test_a_month_after_the_receipt_and_an_unknown_utility_get_notices(demo, tmp_
     options = ["--amount", "1", "--received", "2026-07-20", "--output", "out.csv"]
     said = command("redistribute", "DU-1", "kwh.csv", *options, cwd=tmp_path).stderr
     assert "2062-01 is after the lump sum" in said and "DU-1 is not registered as a utility" in said
+
+
+def test_a_column_of_another_name_is_read_with_a_flag(tmp_path):
+    (tmp_path / "kwh.csv").write_text("Kunde,period,kwh\nA,2025-01,3\nB,2025-01,1\n")
+    terms = "--amount 100.00 --received 2025-03-10 --output credits.csv --column Kunde=customer"
+    command("redistribute", "DU", "kwh.csv", *terms.split(), cwd=tmp_path)
+    assert (tmp_path / "credits.csv").read_text().splitlines()[1] == "A,2025-01,2025-04,75.00"
