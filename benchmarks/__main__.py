@@ -29,7 +29,9 @@ FOLDER = Path(".bench")
 
 def main(names: list[str]) -> None:
     if unknown := set(names) - set(NAMES):
-        sys.exit(f"no benchmark is named {', '.join(sorted(unknown))}; choose from {', '.join(NAMES)}")
+        sys.exit(
+            f"no benchmark is named {', '.join(sorted(unknown))}; choose from {', '.join(NAMES)}"
+        )
     print(f"{platform.machine()}, {os.cpu_count()} cores, Python {platform.python_version()}\n")
     print("| work | figure | target | measured |\n|---|---|---|---|", flush=True)
     for name in names or NAMES:

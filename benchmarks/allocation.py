@@ -26,7 +26,9 @@ class Market:
 
     def __init__(self, sellers: int, buyers: int) -> None:
         draw = random.Random(13)
-        self.sellers = {f"GEN-{n:05}": draw.randrange(1, 90 * buyers // sellers) for n in range(sellers)}
+        self.sellers = {
+            f"GEN-{n:05}": draw.randrange(1, 90 * buyers // sellers) for n in range(sellers)
+        }
         self.buyers = {f"LOAD-{n:05}": draw.randrange(1, 100) for n in range(buyers)}
 
     def store(self, path: Path, allocation: str) -> Path:
@@ -40,8 +42,13 @@ class Market:
                 message("resource.registered", resource=name, participant=name, region="LUZON")
                 for name in mwh
             ),
-            *(message("tax_status.declared", participant=name, withholding_agent=True) for name in mwh),
-            message("readings.recorded", rows=[{**row, "mwh": mwh[row["resource"]]} for row in rows]),
+            *(
+                message("tax_status.declared", participant=name, withholding_agent=True)
+                for name in mwh
+            ),
+            message(
+                "readings.recorded", rows=[{**row, "mwh": mwh[row["resource"]]} for row in rows]
+            ),
             message("prices.published", rows=[{**row, "price": PRICE} for row in rows]),
         ]
         with Log.open(str(path), create=True) as log:
@@ -51,15 +58,21 @@ class Market:
     def check(self, pairs: list[dict[str, str]]) -> None:
         volume = max(sum(self.sellers.values()), sum(self.buyers.values()))
         for pair in pairs:
-            exact = Decimal(PRICE * self.sellers[pair["seller"]] * self.buyers[pair["buyer"]]) / volume
+            exact = (
+                Decimal(PRICE * self.sellers[pair["seller"]] * self.buyers[pair["buyer"]]) / volume
+            )
             amount = exact.quantize(CENTAVO, ROUND_HALF_UP)
-            vat, ewt = ((amount * percent / 100).quantize(CENTAVO, ROUND_HALF_EVEN) for percent in (12, 2))
+            vat, ewt = (
+                (amount * percent / 100).quantize(CENTAVO, ROUND_HALF_EVEN) for percent in (12, 2)
+            )
             assert (pair["amount"], pair["vat"], pair["ewt"]) == (str(amount), str(vat), str(ewt))
 
 
 def final_run(store: Path) -> Timed:
     copy = shutil.copy(store, store.with_suffix(".final"))
-    return timed(LEDGER, "settle", PERIOD, "--run", "final", "--date", ISSUED, "--allow-gaps", "--db", copy)
+    return timed(
+        LEDGER, "settle", PERIOD, "--run", "final", "--date", ISSUED, "--allow-gaps", "--db", copy
+    )
 
 
 def growth(store: Path) -> int:
@@ -76,11 +89,17 @@ def wholesale(market: Market, folder: Path) -> Iterator[Figure]:
     without, with_it = medians(partial(final_run, off), partial(final_run, on), rounds=5)
     detail = f"{with_it.seconds:.2f} s against {without.seconds:.2f} s"
     yield Figure(
-        "allocation of 400 sellers and 700 buyers adds", with_it.seconds - without.seconds, "s", detail, 1
+        "allocation of 400 sellers and 700 buyers adds",
+        with_it.seconds - without.seconds,
+        "s",
+        detail,
+        1,
     )
     added = growth(on) - growth(off)
     yield Figure("and to the store", added / 1100, "bytes a participant", f"{added / 1000:.0f} kB")
-    listed = timed(LEDGER, "allocation", PERIOD, "--format", "json", "--db", on.with_suffix(".final"))
+    listed = timed(
+        LEDGER, "allocation", PERIOD, "--format", "json", "--db", on.with_suffix(".final")
+    )
     rows = msgspec.json.decode(listed.output)["rows"]
     assert len(rows) == len(market.sellers) * len(market.buyers)
     market.check(rows)
@@ -90,21 +109,33 @@ def wholesale(market: Market, folder: Path) -> Iterator[Figure]:
 def retail(market: Market, folder: Path) -> Iterator[Figure]:
     store = market.store(folder / "retail.db", "pro_rata")
     run = final_run(store)
-    yield Figure("final run of 50 sellers and 20,000 buyers", run.gigabytes, "GB", f"{run.seconds:.1f} s", 2)
+    yield Figure(
+        "final run of 50 sellers and 20,000 buyers", run.gigabytes, "GB", f"{run.seconds:.1f} s", 2
+    )
     with ApacheKafka(folder / "kafka") as kafka:
         sent = timed(
-            KAFKA, "run", "--until-idle", "--kafka", kafka.address, "--db", store.with_suffix(".final")
+            KAFKA,
+            "run",
+            "--until-idle",
+            "--kafka",
+            kafka.address,
+            "--db",
+            store.with_suffix(".final"),
         )
         pairs = 0
         for data in published(kafka.address):
             pairs += len(data["pairs"])
             market.check(data["pairs"][::25])
     assert pairs == 2 * len(market.sellers) * len(market.buyers)  # each goes to both of its parties
-    yield Figure("publishing them", sent.gigabytes, "GB", f"{pairs // 2:,} pairs in {sent.seconds:.0f} s", 2)
+    yield Figure(
+        "publishing them", sent.gigabytes, "GB", f"{pairs // 2:,} pairs in {sent.seconds:.0f} s", 2
+    )
 
 
 def published(address: str, topic: str = "wesm.allocations") -> Iterator[dict[str, Any]]:
-    consumer = Consumer({"bootstrap.servers": address, "group.id": "benchmark", "enable.auto.commit": False})
+    consumer = Consumer(
+        {"bootstrap.servers": address, "group.id": "benchmark", "enable.auto.commit": False}
+    )
     numbers = consumer.list_topics(topic, timeout=60).topics[topic].partitions
     partitions = [TopicPartition(topic, number, OFFSET_BEGINNING) for number in numbers]
     count = sum(consumer.get_watermark_offsets(partition, 60)[1] for partition in partitions)

@@ -19,7 +19,7 @@ from ledger.rules.calendar import last_day, shift
 from ledger.rules.money import ZERO, Money, Quantity
 from ledger.sample.loading import load
 from ledger.sample.messages import Publisher
-from ledger.settlement.runs.unrequested import act_on_facts
+from ledger.settlement.runs.automatic_postings import post_automatic_events
 from ledger.store.log import Log
 
 FIRST = "2016-01"
@@ -41,7 +41,10 @@ class Desk:
         self.coming = Counter[str]()  # what the next final run will bill
         with Log.open(str(path), create=True) as log:
             opening = [
-                *(facts.ParticipantRegistered(participant=name, role="generator") for name in CLAIMANTS),
+                *(
+                    facts.ParticipantRegistered(participant=name, role="generator")
+                    for name in CLAIMANTS
+                ),
                 *(facts.ParticipantRegistered(participant=name, role="du") for name in CUSTOMERS),
                 facts.PoolOpened(period=FIRST, balance=ZERO),
             ]
@@ -56,7 +59,8 @@ class Desk:
         yield facts.SurplusComputed(period=self.period, amount=ZERO, lrcc={}, energy_mwh=ENERGY)
         for claimant in CLAIMANTS:
             weights = {
-                name: self.random.randint(50_000, 500_000) for name in self.random.sample(CUSTOMERS, 100)
+                name: self.random.randint(50_000, 500_000)
+                for name in self.random.sample(CUSTOMERS, 100)
             }
             self.coming.update(weights)
             self.coming[claimant] = sum(weights.values())
@@ -75,7 +79,9 @@ class Desk:
             amount = max(self.billed[name] - BEHIND.get(name, 0) - self.paid[name], 0)
             self.paid[name] += amount
             day = last_day(shift(self.period, 1))
-            yield facts.PaymentReceived(payment=self.period, participant=name, date=day, amount=Money(amount))
+            yield facts.PaymentReceived(
+                payment=self.period, participant=name, date=day, amount=Money(amount)
+            )
 
     def grow(self, periods: int) -> None:
         with Log.open(str(self.path)) as log:
@@ -88,9 +94,13 @@ class Desk:
                 payments = [*self._payments()]
                 self.periods += 1
                 load(
-                    log, [self.publisher.facts([request]), self.publisher.facts([*payments, *self._inputs()])]
+                    log,
+                    [
+                        self.publisher.facts([request]),
+                        self.publisher.facts([*payments, *self._inputs()]),
+                    ],
                 )
-            act_on_facts(log)
+            post_automatic_events(log)
 
     def kept(self) -> "Kept":
         self.check_balances()
@@ -99,10 +109,13 @@ class Desk:
     def check_balances(self) -> None:
         rows = json.loads(timed(LEDGER, "balances", "--db", self.path, "--format", "json").output)
         found = {
-            name: Counter({row["participant"]: _centavos(row[name]) for row in rows}) for name in _TOTALS
+            name: Counter({row["participant"]: _centavos(row[name]) for row in rows})
+            for name in _TOTALS
         }
         _expect(
-            "the balances", [+found[name] for name in _TOTALS[:3]], [self.billed, self.paid, self.accrued]
+            "the balances",
+            [+found[name] for name in _TOTALS[:3]],
+            [self.billed, self.paid, self.accrued],
         )
         _expect("the collections", found["collected"].total(), self.paid.total())
 
@@ -114,7 +127,12 @@ class Kept:
     """A copy of the ledger at one size, and the work that is timed on it."""
 
     def __init__(self, path: Path, desk: Desk) -> None:
-        self.path, self.period, self.periods, self.coming = path, desk.period, desk.periods, +desk.coming
+        self.path, self.period, self.periods, self.coming = (
+            path,
+            desk.period,
+            desk.periods,
+            +desk.coming,
+        )
         self._payments = count()
 
     def command(self, *arguments: str) -> Timed:
@@ -122,7 +140,9 @@ class Kept:
 
     def pay(self) -> Timed:
         file, day = self.path.with_suffix(".csv"), last_day(self.period) + timedelta(1)
-        file.write_text(f"payment,participant,amount,date\nOR-{next(self._payments)},DU-007,10.00,{day}\n")
+        file.write_text(
+            f"payment,participant,amount,date\nOR-{next(self._payments)},DU-007,10.00,{day}\n"
+        )
         before = self._collected()
         taken = self.command("import", str(file))
         _expect("a payment's collections", self._collected() - before, 1000)
@@ -139,7 +159,17 @@ class Kept:
         )
         os.sync()  # or the run's own commit would wait for the copy to reach the disk
         taken = timed(
-            LEDGER, "settle", self.period, "--run", "final", "--date", day, "--db", copy, "--format", "json"
+            LEDGER,
+            "settle",
+            self.period,
+            "--run",
+            "final",
+            "--date",
+            day,
+            "--db",
+            copy,
+            "--format",
+            "json",
         )
         billed = Counter[str]()
         for line in json.loads(taken.output)["lines"]:
@@ -165,7 +195,9 @@ def measure(folder: Path, sizes: tuple[int, int, int] = (12, 36, 120)) -> Iterat
     few, some, many = kept
     against = f"with {many.periods} periods of claims, against {few.periods}"
     first, middle, last = (each.command("verify") for each in kept)
-    a_period = [Timed(took.seconds / each.periods, 0, "") for took, each in ((last, many), (first, few))]
+    a_period = [
+        Timed(took.seconds / each.periods, 0, "") for took, each in ((last, many), (first, few))
+    ]
     yield ratio(f"`verify`, for each period, {against}", *a_period, 1.3)
     yield Figure(
         f"`verify` of {some.periods} periods of claims",
@@ -173,8 +205,15 @@ def measure(folder: Path, sizes: tuple[int, int, int] = (12, 36, 120)) -> Iterat
         "s",
         at_most=VERIFY_AT_FIRST_RELEASE / 10,
     )
-    for command, target in (("status", 1.3), ("claims --open", 1.3), ("balances", 1.3), ("claims", None)):
-        works = (partial(each.command, *command.split(), "--format", "json") for each in (many, few))
+    for command, target in (
+        ("status", 1.3),
+        ("claims --open", 1.3),
+        ("balances", 1.3),
+        ("claims", None),
+    ):
+        works = (
+            partial(each.command, *command.split(), "--format", "json") for each in (many, few)
+        )
         yield ratio(f"`{command}` {against}", *medians(*works), target)
     yield ratio(f"one payment {against}", *medians(many.pay, few.pay), 1.3)
     yield ratio(f"a final run {against}", *medians(many.settle, few.settle), 1.3)

@@ -30,7 +30,9 @@ def measure(folder: Path) -> Iterator[Figure]:
     for run, day in zip(runs, days.values(), strict=True):
         billed = {name: amount for (name, kind), amount in amounts(run).items() if kind == "energy"}
         assert billed == energy_amounts(market, *day)
-    yield ratio("a day of contracts whose pairs keep changing, against fixed pairs", changing, fixed, 2)
+    yield ratio(
+        "a day of contracts whose pairs keep changing, against fixed pairs", changing, fixed, 2
+    )
     detail = f"{changing.gigabytes:.2f} GB against {fixed.gigabytes:.2f} GB"
     yield Figure("the same, in peak memory", changing.gigabytes / fixed.gigabytes, "×", detail, 2)
 
@@ -39,10 +41,13 @@ def a_day(market: SyntheticMarket, changing: bool) -> list[Rows]:
     """Readings, prices and contracts. Any plant may sell to any load."""
     random, plants = np.random.default_rng(0), NATIONAL.resources // 2
     drawn = [random.choice(plants**2, CONTRACTS_AN_INTERVAL, replace=False) for _ in range(SLOTS)]
-    pairs, key = np.unique(np.concatenate(drawn if changing else drawn[:1] * SLOTS), return_inverse=True)
+    pairs, key = np.unique(
+        np.concatenate(drawn if changing else drawn[:1] * SLOTS), return_inverse=True
+    )
     names = market.resources
     keys = [
-        CONTRACTS.key_of(names[pair // plants * 2], names[pair % plants * 2 + 1]) for pair in pairs.tolist()
+        CONTRACTS.key_of(names[pair // plants * 2], names[pair % plants * 2 + 1])
+        for pair in pairs.tolist()
     ]
     intervals = np.repeat(Interval.at(DAY, 0) + np.arange(SLOTS), CONTRACTS_AN_INTERVAL)
     values = {name: np.zeros(len(key), np.int64) for name in CONTRACTS.values}
@@ -59,7 +64,9 @@ def store_of(path: Path, market: SyntheticMarket, day: list[Rows]) -> Path:
     return stored(path, market, publisher, [ended, rows])
 
 
-def energy_amounts(market: SyntheticMarket, readings: Rows, prices: Rows, contracts: Rows) -> dict[str, str]:
+def energy_amounts(
+    market: SyntheticMarket, readings: Rows, prices: Rows, contracts: Rows
+) -> dict[str, str]:
     """Each participant's, a row at a time."""
 
     def listed(rows: Rows, name: str) -> Iterator[tuple[str, int, int]]:

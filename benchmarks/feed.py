@@ -18,7 +18,11 @@ from ledger.store.log import Log
 
 def with_own_digests(batch: list[Message]) -> list[Message]:
     """The sample gives all messages of a day one digest, which would take no room."""
-    hashes = {rows: fingerprints(rows).tolist() for rows in {each.rows for each in batch} if rows is not None}
+    hashes = {
+        rows: fingerprints(rows).tolist()
+        for rows in {each.rows for each in batch}
+        if rows is not None
+    }
     for message in batch:
         assert message.rows is not None
         message.digest = (hashes[message.rows][message.start] + message.revision) % 2**63
@@ -31,7 +35,9 @@ def fed(path: Path) -> int:
     with Log.open(str(path), create=True) as log:
         load(log, [opening(market, publisher)])
         for day in metering(market, publisher, DAYS, rows_each=1):
-            with log.transaction():  # the same events, without waiting for the disk a hundred thousand times
+            with (
+                log.transaction()
+            ):  # the same events, without waiting for the disk a hundred thousand times
                 load(log, by_interval([with_own_digests(day)], commits=10))
         return receipts.next_number(log) - 1
 
@@ -41,7 +47,11 @@ def measure(folder: Path) -> Iterator[Figure]:
     size = feed.stat().st_size
     detail = f"{size / 1e6:.0f} MB for {messages:,} messages"
     yield Figure(
-        "store size: one-row messages, ten commits an interval", size / messages, "bytes", detail, 45
+        "store size: one-row messages, ten commits an interval",
+        size / messages,
+        "bytes",
+        detail,
+        45,
     )
     run, in_blocks, verified = medians(
         partial(final_run, feed),

@@ -60,10 +60,14 @@ def timed(*command: object) -> Timed:
             env={name: value for name, value in os.environ.items() if not name.startswith("WESM_")},
         )
         if done.returncode:
-            sys.exit(f"{' '.join(map(str, command))} failed:\n{done.stdout[-2000:]}{done.stderr[-2000:]}")
+            sys.exit(
+                f"{' '.join(map(str, command))} failed:\n{done.stdout[-2000:]}{done.stderr[-2000:]}"
+            )
         report.seek(0)
         seconds, peak = report.read().split()
-    return Timed(float(seconds), int(peak) * (1 if sys.platform == "darwin" else 1024) / 1e9, done.stdout)
+    return Timed(
+        float(seconds), int(peak) * (1 if sys.platform == "darwin" else 1024) / 1e9, done.stdout
+    )
 
 
 def clocked(work: Callable[[], object]) -> Timed:

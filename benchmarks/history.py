@@ -24,7 +24,9 @@ def ledger_of(path: Path, count: int) -> tuple[Path, str, str]:
         load(log, [opening(market, publisher, periods[0])])
         for period in periods:
             load(log, metering(market, publisher, trading_dates(period)))
-            request = SettlementRequested(period=period, run="final", date=last_day(shift(period, 1)))
+            request = SettlementRequested(
+                period=period, run="final", date=last_day(shift(period, 1))
+            )
             load(log, [publisher.facts([request])])
     return path, periods[0], periods[-1]
 
@@ -33,15 +35,27 @@ def measure(folder: Path) -> Iterator[Figure]:
     ledgers = [ledger_of(folder / f"{count}.db", count) for count in (120, 12)]
     for command in ("statement", "replay"):
         for which, name in ((1, "oldest"), (2, "newest")):
-            works = (partial(timed, LEDGER, command, each[which], "--db", each[0]) for each in ledgers)
+            works = (
+                partial(timed, LEDGER, command, each[which], "--db", each[0]) for each in ledgers
+            )
             yield ratio(
-                f"`{command}` of the {name} of 120 periods, against 12", *medians(*works, rounds=5), 1.5
+                f"`{command}` of the {name} of 120 periods, against 12",
+                *medians(*works, rounds=5),
+                1.5,
             )
     with broker(folder / "broker") as address:
 
         def start(db: Path) -> Timed:
             return timed(
-                KAFKA, "run", "--until-idle", "--db", db, "--kafka", address, "--topic-prefix", db.stem
+                KAFKA,
+                "run",
+                "--until-idle",
+                "--db",
+                db,
+                "--kafka",
+                address,
+                "--topic-prefix",
+                db.stem,
             )
 
         for db, _, _ in ledgers:

@@ -12,7 +12,7 @@ import polars as pl
 from benchmarks.harness import LEDGER, Figure, Timed, medians, ratio, timed
 from ledger.messages.rows import PRICES, SCHEDULES, RowKind
 from ledger.rules.calendar import MANILA, trading_dates
-from ledger.store.blocks import column_of, stream_of
+from ledger.store.blocks import column_of, row_stream
 from ledger.store.log import Log
 
 PERIOD, HOURS, RESOURCES = "2025-01", 744, 1200
@@ -36,9 +36,12 @@ def write_files(folder: Path, hours: int) -> None:
     random, rows = np.random.default_rng(1), 12 * RESOURCES
     names = pl.DataFrame(
         {
-            "REGION_NAME": [("LUZON", "VISAYAS", "MINDANAO")[n * 3 // RESOURCES] for n in range(RESOURCES)]
+            "REGION_NAME": [
+                ("LUZON", "VISAYAS", "MINDANAO")[n * 3 // RESOURCES] for n in range(RESOURCES)
+            ]
             * 12,
-            "RESOURCE_NAME": [f"{n * 14 // RESOURCES + 1:02}SITE{n}_G01" for n in range(RESOURCES)] * 12,
+            "RESOURCE_NAME": [f"{n * 14 // RESOURCES + 1:02}SITE{n}_G01" for n in range(RESOURCES)]
+            * 12,
             "PRICING_FLAG": "OK",
         }
     )
@@ -51,16 +54,23 @@ def write_files(folder: Path, hours: int) -> None:
         mw = random.integers(-80_0000, 80_0000, rows) * (random.random(rows) < 0.7)
         units = (marginal + loss + congestion, mw, marginal, loss, congestion)
         frame = names.select(
-            pl.Series("TIME_INTERVAL", [*map(_as_published, ends)]).gather(np.arange(rows) // RESOURCES),
+            pl.Series("TIME_INTERVAL", [*map(_as_published, ends)]).gather(
+                np.arange(rows) // RESOURCES
+            ),
             pl.all(),
-            *(pl.Series(name, values / 10**4) for name, values in zip(_FIGURES, units, strict=True)),
+            *(
+                pl.Series(name, values / 10**4)
+                for name, values in zip(_FIGURES, units, strict=True)
+            ),
         )
         text = frame.write_csv(line_terminator=",\r\n", float_precision=4).replace(",0.0000", ",0")
         (folder / f"DIPCEF_{ends[-1]:%Y%m%d%H%M}.csv").write_bytes(f"{text}EOF\r\n".encode())
 
 
 def _stored_sum(log: Log, kind: RowKind, name: str) -> int:
-    days = ([row.body for row in log.stream(stream_of(kind, day))] for day in trading_dates(PERIOD))
+    days = (
+        [row.body for row in log.stream(row_stream(kind, day))] for day in trading_dates(PERIOD)
+    )
     return sum(int(column_of(blocks, name).sum()) for blocks in days)
 
 
@@ -96,4 +106,6 @@ def measure(folder: Path) -> Iterator[Figure]:
     yield ratio(f"import of a month of IEMOP files, {rows:,} lines", whole, baseline, at_most=2)
     detail = f"{whole.gigabytes:.2f} GB against {quarter.gigabytes:.2f} GB"
     growth = whole.gigabytes / quarter.gigabytes
-    yield Figure(f"its memory with {HOURS} files against {HOURS // 4}", growth, "×", detail, at_most=1.25)
+    yield Figure(
+        f"its memory with {HOURS} files against {HOURS // 4}", growth, "×", detail, at_most=1.25
+    )

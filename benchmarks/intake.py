@@ -40,7 +40,8 @@ class Meters:
             )
             self.total += sum(mwh)
             texts = [
-                f'{{"resource":"RES-{n:04}","interval_end":"{end}","mwh":"{x!s}"}}' for n, x in enumerate(mwh)
+                f'{{"resource":"RES-{n:04}","interval_end":"{end}","mwh":"{x!s}"}}'
+                for n, x in enumerate(mwh)
             ]
             for start in range(0, RESOURCES, rows):
                 head = f'"specversion":"1.0","id":"r-{next(ids)}","source":"metering","type":"wesm.readings.recorded"'
@@ -73,7 +74,9 @@ def stored_total(db: str) -> Decimal:
     return Decimal(units).scaleb(-6)
 
 
-def checked(servers: str, prefix: str, new_db: Callable[[], str], total: Decimal, workers: int = 1) -> Timed:
+def checked(
+    servers: str, prefix: str, new_db: Callable[[], str], total: Decimal, workers: int = 1
+) -> Timed:
     taken = serve(servers, prefix, db := new_db(), workers)
     assert stored_total(db) == total, f"{db} does not hold the energy that was published"
     return taken
@@ -82,7 +85,9 @@ def checked(servers: str, prefix: str, new_db: Callable[[], str], total: Decimal
 def measure(folder: Path) -> Iterator[Figure]:
     files = (str(folder / f"{n}.db") for n in itertools.count())
     with ApacheKafka(folder / "kafka") as kafka, PostgreSQL() as postgres:
-        publish(kafka.address, "blocks.", folder, (meters := Meters()).messages(INTERVALS, RESOURCES))
+        publish(
+            kafka.address, "blocks.", folder, (meters := Meters()).messages(INTERVALS, RESOURCES)
+        )
         yield from _blocks(kafka.address, meters.total, files.__next__, postgres.new_database)
         publish(kafka.address, "singles.", folder, (meters := Meters()).messages(SINGLES, 1))
         yield _singles(kafka.address, meters.total, files.__next__, folder / "singles.jsonl")
@@ -97,7 +102,10 @@ def _blocks(
         lambda: timed(*bare),
         lambda: checked(servers, "blocks.", sqlite, total),
     )
-    ours = [on_sqlite, *(checked(servers, "blocks.", postgres, total, workers) for workers in (1, 2))]
+    ours = [
+        on_sqlite,
+        *(checked(servers, "blocks.", postgres, total, workers) for workers in (1, 2)),
+    ]
     millions = INTERVALS * RESOURCES / 1e6
     stores = {"SQLite": 0.75, "PostgreSQL, one worker": None, "PostgreSQL, two workers": None}
     for (store, target), taken in zip(stores.items(), ours, strict=True):
@@ -113,7 +121,9 @@ def _singles(servers: str, total: Decimal, sqlite: Callable[[], str], file: Path
     file.write_bytes(b"\n".join((first := Meters()).messages(STOCK_SINGLES, 1)))
 
     def stock() -> Timed:
-        seconds, its_total = timed(sys.executable, _BASELINES, "stock", file, sqlite()).output.split()
+        seconds, its_total = timed(
+            sys.executable, _BASELINES, "stock", file, sqlite()
+        ).output.split()
         assert Decimal(its_total) == first.total
         return Timed(float(seconds), 0, "")
 
@@ -121,5 +131,9 @@ def _singles(servers: str, total: Decimal, sqlite: Callable[[], str], file: Path
     rate, stock_rate = SINGLES / ours.seconds, STOCK_SINGLES / baseline.seconds
     work = "intake from Kafka, one row a message, SQLite: rate against stock eventsourcing"
     return Figure(
-        work, rate / stock_rate, "×", f"{rate:,.0f} messages/s against {stock_rate:,.0f}", at_least=8
+        work,
+        rate / stock_rate,
+        "×",
+        f"{rate:,.0f} messages/s against {stock_rate:,.0f}",
+        at_least=8,
     )

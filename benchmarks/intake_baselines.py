@@ -36,7 +36,10 @@ async def bare(servers: str, topic: str, messages: int, add_up: bool) -> Decimal
 
     total = Decimal(0)
     async with AIOKafkaConsumer(
-        topic, bootstrap_servers=servers, auto_offset_reset="earliest", max_partition_fetch_bytes=2**22
+        topic,
+        bootstrap_servers=servers,
+        auto_offset_reset="earliest",
+        max_partition_fetch_bytes=2**22,
     ) as consumer:
         while messages:
             for records in (await consumer.getmany(timeout_ms=100, max_records=100)).values():
@@ -61,7 +64,9 @@ def stock(messages: Path, db: str) -> tuple[float, Decimal]:
         def read(self, resource: str, interval_end: datetime, mwh: Decimal) -> None:
             self.total += mwh
 
-    application = Application(env={"PERSISTENCE_MODULE": "eventsourcing.sqlite", "SQLITE_DBNAME": db})
+    application = Application(
+        env={"PERSISTENCE_MODULE": "eventsourcing.sqlite", "SQLITE_DBNAME": db}
+    )
     meter, lines = Meter(), messages.read_bytes().splitlines()
     start = time.perf_counter()
     for line in lines:

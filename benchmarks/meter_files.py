@@ -12,7 +12,7 @@ import polars as pl
 from benchmarks.harness import LEDGER, Figure, Timed, medians, ratio, timed
 from ledger.messages.rows import METER_DATA
 from ledger.rules.calendar import trading_dates
-from ledger.store.blocks import column_of, stream_of
+from ledger.store.blocks import column_of, row_stream
 from ledger.store.log import Log
 
 PERIOD, METERS = "2025-01", 3000
@@ -29,7 +29,8 @@ def write_files(folder: Path, meters: int) -> dict[str, int]:
     """A file for each meter, every 15 minutes; one in five has both channels. Gives their sums in millionths."""
     days = trading_dates(PERIOD)
     ends = [
-        datetime.combine(days[0], time()) + timedelta(minutes=15 * n) for n in range(1, 96 * len(days) + 1)
+        datetime.combine(days[0], time()) + timedelta(minutes=15 * n)
+        for n in range(1, 96 * len(days) + 1)
     ]
     times = pl.DataFrame(
         {"BDATE": [f"{end:%Y-%m-%d}" for end in ends], "TIME": [f"{end:%H:%M}" for end in ends]}
@@ -43,8 +44,13 @@ def write_files(folder: Path, meters: int) -> dict[str, int]:
         frame = times.select(
             pl.lit(f"METER-{meter:04}").alias("SEIL"),
             pl.all(),
-            *(pl.Series(name, values / 1000) for name, values in zip(_FIGURES, thousandths, strict=True)),
-            pl.when(pl.Series(random.random(len(ends)) < 0.01)).then(pl.lit("E")).alias("ESTIMATION_FLAG"),
+            *(
+                pl.Series(name, values / 1000)
+                for name, values in zip(_FIGURES, thousandths, strict=True)
+            ),
+            pl.when(pl.Series(random.random(len(ends)) < 0.01))
+            .then(pl.lit("E"))
+            .alias("ESTIMATION_FLAG"),
         )
         text = frame.write_csv(line_terminator="\r\n", float_precision=3).replace(",0.000", ",0")
         (folder / f"METER-{meter:04}.csv").write_bytes(text.encode())
@@ -55,8 +61,14 @@ def write_files(folder: Path, meters: int) -> dict[str, int]:
 
 def _stored_sums(db: Path) -> dict[str, int]:
     with Log.open(str(db), read_only=True) as log:
-        days = [[row.body for row in log.stream(stream_of(METER_DATA, day))] for day in trading_dates(PERIOD)]
-    return {name: sum(int(column_of(blocks, name).sum()) for blocks in days) for name in METER_DATA.figures}
+        days = [
+            [row.body for row in log.stream(row_stream(METER_DATA, day))]
+            for day in trading_dates(PERIOD)
+        ]
+    return {
+        name: sum(int(column_of(blocks, name).sum()) for blocks in days)
+        for name in METER_DATA.figures
+    }
 
 
 def measure(folder: Path) -> Iterator[Figure]:

@@ -25,16 +25,29 @@ QUARTERS = SLOTS // 3
 def measure(folder: Path) -> Iterator[Figure]:
     market, publisher = SyntheticMarket(NATIONAL), Publisher()
     meters, readings = (
-        stored(folder / f"{name}.db", market, publisher, month(market, publisher, DAYS, name == "meters"))
+        stored(
+            folder / f"{name}.db",
+            market,
+            publisher,
+            month(market, publisher, DAYS, name == "meters"),
+        )
         for name in ("meters", "readings")
     )
-    from_meters, from_readings = medians(partial(final_run, meters), partial(final_run, readings), rounds=5)
+    from_meters, from_readings = medians(
+        partial(final_run, meters), partial(final_run, readings), rounds=5
+    )
     assert amounts(from_meters) == amounts(from_readings)
     yield ratio(
-        "final run of a national month from 3,000 meters, against readings", from_meters, from_readings, 1.5
+        "final run of a national month from 3,000 meters, against readings",
+        from_meters,
+        from_readings,
+        1.5,
     )
     yield Figure(
-        "its peak memory", from_meters.gigabytes, "GB", f"readings: {from_readings.gigabytes:.2f} GB"
+        "its peak memory",
+        from_meters.gigabytes,
+        "GB",
+        f"readings: {from_readings.gigabytes:.2f} GB",
     )
 
 
@@ -52,7 +65,9 @@ def month(
         net = by_meter(readings)
         energy = meter_data(day, net) if metered else added_up(day, net, market.resources)
         yield [
-            message for rows in (energy, *others) for message in publisher.rows(rows, len(rows) // QUARTERS)
+            message
+            for rows in (energy, *others)
+            for message in publisher.rows(rows, len(rows) // QUARTERS)
         ]
         yield publisher.rows(energy.take(np.arange(1, len(energy), 101)), revision=1)
 

@@ -16,20 +16,20 @@ from benchmarks import duckdb_month
 from benchmarks.harness import LEDGER, Figure, Timed, clocked, medians, ratio, timed
 from benchmarks.months import DAYS, ISSUED, amounts, final_run, settled, stored
 from benchmarks.web import measure_pages
+from ledger.checks.checker import Checker
+from ledger.checks.review import verdict_on
 from ledger.messages.facts import ClaimDecided, ClaimDocumented, ClaimFiled, InterventionDeclared
 from ledger.messages.inbound import Message
-from ledger.messages.rows import CONDITIONS, KEY_JOINT, Rows
+from ledger.messages.rows import CONDITIONS, KEY_SEPARATOR, Rows
 from ledger.rules.calendar import SLOTS, Interval
 from ledger.rules.money import Quantity
 from ledger.sample.loading import PERIOD, days_before, load, metering
 from ledger.sample.market import NATIONAL, REGIONS, SyntheticMarket, reread, table
 from ledger.sample.messages import Publisher
+from ledger.service.commands import request_for
 from ledger.settlement.books.books import Books
 from ledger.settlement.facts.facts import Facts
-from ledger.settlement.runs.checks.checker import Checker
-from ledger.settlement.runs.checks.review import verdict_on
-from ledger.settlement.runs.commands import request_for
-from ledger.settlement.runs.results import run_for, work_out
+from ledger.settlement.runs.results import calculate_run, run_for_request
 from ledger.settlement.trading.market import Market
 from ledger.store.log import Log
 
@@ -42,7 +42,9 @@ def measure(folder: Path) -> Iterator[Figure]:
     with Log.open(str(administered)) as log:
         load(log, metering(market, publisher, days_before(DAYS[0], 28)))
         first, last = Interval.at(DAYS[0], 0), Interval.at(DAYS[-1], SLOTS - 1)
-        suspension = InterventionDeclared(regions=list(REGIONS), first_interval=first, last_interval=last)
+        suspension = InterventionDeclared(
+            regions=list(REGIONS), first_interval=first, last_interval=last
+        )
         load(log, [publisher.facts([suspension])])
 
     ours, query, spot, suspended, verified, suspension_verified = medians(
@@ -64,9 +66,14 @@ def measure(folder: Path) -> Iterator[Figure]:
     yield Figure("its peak memory", suspended.gigabytes, "GB", "", 3)
     yield ratio("`verify`, against the final run", verified, ours, 1.5)
     yield ratio(
-        "`verify` of the administered month, against its final run", suspension_verified, suspended, 1.5
+        "`verify` of the administered month, against its final run",
+        suspension_verified,
+        suspended,
+        1.5,
     )
-    yield Figure("store size", size / rows, "bytes a row", f"{size / 1e6:.0f} MB for {rows:,} rows", 10)
+    yield Figure(
+        "store size", size / rows, "bytes a row", f"{size / 1e6:.0f} MB for {rows:,} rows", 10
+    )
 
     explain = partial(timed, LEDGER, "explain", PERIOD, "DU-01", "--day", DAYS[9], "--db")
     explained, suspension_explained, helped = medians(
@@ -87,20 +94,23 @@ def cost_of_the_checks(store: Path, whole: Timed) -> Figure:
     """No flag turns them off, so the calculation is timed with and without them, in this process."""
     with Log.open(str(store), read_only=True) as log:
         request = request_for(PERIOD, "final", ISSUED, allow_gaps=False)
-        run = run_for(request, Books(log), Facts(log), ISSUED)
+        run = run_for_request(request, Books(log), Facts(log), ISSUED)
 
         def plain() -> None:
-            work_out(Market(Facts(log)), Books(log), run, "final")
+            calculate_run(Market(Facts(log)), Books(log), run, "final")
 
         def checked() -> None:
             market, books = Market(Facts(log)), Books(log)
-            result, checks = Checker(market, books, run, "final", ISSUED, None).work_out(None)
+            result, checks = Checker(market, books, run, "final", ISSUED, None).calculate(None)
             assert not verdict_on(market, books, result, checks).findings
 
         without, with_them = medians(partial(clocked, plain), partial(clocked, checked), rounds=5)
     added = with_them.seconds - without.seconds
     return ratio(
-        "that run, against the same less its checks", whole, Timed(whole.seconds - added, 0, ""), 1.33
+        "that run, against the same less its checks",
+        whole,
+        Timed(whole.seconds - added, 0, ""),
+        1.33,
     )
 
 
@@ -108,13 +118,18 @@ def must_run_claim(publisher: Publisher, number: str) -> list[Message]:
     """Approved and not yet billed, for four hours of every day."""
     claim, plant, day = f"C-{number}", f"PLANT-{number}", ISSUED + timedelta(5)
     evenings = np.array([Interval.at(each, slot) for each in DAYS for slot in range(204, 252)])
-    terms = {"claimant": f"GEN-{number}", "category": "must_run", "period": PERIOD, "resources": [plant]}
+    terms = {
+        "claimant": f"GEN-{number}",
+        "category": "must_run",
+        "period": PERIOD,
+        "resources": [plant],
+    }
     papers = [
         ClaimFiled(claim=claim, date=day, **terms),
         ClaimDocumented(claim=claim, date=day),
         ClaimDecided(claim=claim, date=day, approved=True, cost_per_mwh=Quantity.parse("9500")),
     ]
-    conditions = table(CONDITIONS, [f"{plant}{KEY_JOINT}must_run"], evenings)
+    conditions = table(CONDITIONS, [f"{plant}{KEY_SEPARATOR}must_run"], evenings)
     return [*publisher.rows(conditions), *publisher.facts(papers)]
 
 
@@ -142,8 +157,13 @@ def write_parquet(market: SyntheticMarket, folder: Path) -> int:
 
 
 def as_frame(rows: Rows, numbers: dict[str, int]) -> pl.DataFrame:
-    sides = np.array([[numbers[name] for name in key.split(KEY_JOINT)] for key in rows.keys], np.int16).T
-    keys = {name: pl.Series(side).gather(rows.key) for name, side in zip(rows.kind.key, sides, strict=True)}
+    sides = np.array(
+        [[numbers[name] for name in key.split(KEY_SEPARATOR)] for key in rows.keys], np.int16
+    ).T
+    keys = {
+        name: pl.Series(side).gather(rows.key)
+        for name, side in zip(rows.kind.key, sides, strict=True)
+    }
     return pl.DataFrame(
         {
             **keys,

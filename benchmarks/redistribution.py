@@ -18,7 +18,9 @@ def write_consumption(folder: Path) -> None:
     random = np.random.default_rng(2019)
     accounts = pl.Series(random.permutation(CUSTOMERS) * 97).cast(pl.String).str.zfill(10)
     for n in range(MONTHS):
-        kwh = pl.Series(random.integers(0, 60_000, CUSTOMERS)).cast(pl.Decimal(18, 0)) * Decimal("0.01")
+        kwh = pl.Series(random.integers(0, 60_000, CUSTOMERS)).cast(pl.Decimal(18, 0)) * Decimal(
+            "0.01"
+        )
         month = pl.DataFrame({"customer": accounts, "kwh": kwh}).with_columns(
             period=pl.lit(shift("2025-01", n))
         )
@@ -39,7 +41,9 @@ def measure(folder: Path) -> Iterator[Figure]:
             if suffix == "parquet"
             else pl.scan_csv(credits, schema_overrides={"amount": pl.Decimal(18, 2)})
         )
-        rows, total = written.select(pl.len(), pl.col("amount").sum()).collect(engine="streaming").row(0)
+        rows, total = (
+            written.select(pl.len(), pl.col("amount").sum()).collect(engine="streaming").row(0)
+        )
         assert (rows, total) == (CUSTOMERS * MONTHS, Decimal(AMOUNT))
         detail = f"{rows:,} rows in {run.seconds:.0f} s"
         yield Figure(

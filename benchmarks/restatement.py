@@ -23,7 +23,9 @@ PERIODS = [shift(PERIOD, n) for n in range(-11, 1)]
 
 def settle(db: Path, period: str, *options: str) -> Timed:
     issued = last_day(shift(period, 1))
-    return timed(LEDGER, "settle", period, *options, "--date", issued, "--db", db, "--format", "json")
+    return timed(
+        LEDGER, "settle", period, *options, "--date", issued, "--db", db, "--format", "json"
+    )
 
 
 def restated(db: Path, corrections: list[list[Message]]) -> Timed:
@@ -51,15 +53,25 @@ def measure(folder: Path) -> Iterator[Figure]:
     earned = sum(Decimal(json.loads(final.output)["pool"]["interest"]) for final in runs)
     assert {line["kind"] for line in lines} == {"interest"}
     assert abs(sum(Decimal(line["amount"]) for line in lines) - earned) <= Decimal("0.12")
-    yield ratio("restating 12 national months for a wrong rate, against their final runs", run, finals, 1.2)
+    yield ratio(
+        "restating 12 national months for a wrong rate, against their final runs", run, finals, 1.2
+    )
 
     days = (trading_dates(period)[10] for period in PERIODS)
-    run = restated(db, [publisher.rows(reread(market.day(day)[0], 7), 100_000, revision=2) for day in days])
+    run = restated(
+        db, [publisher.rows(reread(market.day(day)[0], 7), 100_000, revision=2) for day in days]
+    )
     result = json.loads(run.output)
     for again, final in zip(result["periods"], runs, strict=True):
-        traded = [x for x in result["lines"] if (x["for_period"], x["kind"]) == (again["period"], "energy")]
+        traded = [
+            x
+            for x in result["lines"]
+            if (x["for_period"], x["kind"]) == (again["period"], "energy")
+        ]
         change = Decimal(again["surplus"]) - Decimal(json.loads(final.output)["surplus"])
         assert traded and change == -sum(Decimal(line["amount"]) for line in traded)
     yield ratio("the same with a day's readings revised in every month", run, finals, 1.2)
     detail = f"{run.gigabytes:.2f} GB against {finals.gigabytes:.2f} GB"
-    yield Figure("its peak memory, against one final run", run.gigabytes / finals.gigabytes, "×", detail)
+    yield Figure(
+        "its peak memory, against one final run", run.gigabytes / finals.gigabytes, "×", detail
+    )

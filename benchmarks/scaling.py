@@ -37,7 +37,9 @@ def measure(folder: Path) -> Iterator[Figure]:
         yield ratio(f"time: {name}", larger, smaller, 10)
         detail = f"{larger.gigabytes:.2f} GB against {smaller.gigabytes:.2f} GB"
         yield Figure(f"memory: {name}", larger.gigabytes / smaller.gigabytes, "×", detail, 10)
-    yield ratio("a tenth of the market as 2.4 million one-row messages, against blocks", one_row, tenth, 1.5)
+    yield ratio(
+        "a tenth of the market as 2.4 million one-row messages, against blocks", one_row, tenth, 1.5
+    )
     yield ratio("the whole market committed interval by interval, against day by day", live, whole)
     verified = timed(LEDGER, "verify", "--db", settled(folder / "live.db"))
     yield ratio("`verify` with one commit an interval, against the final run", verified, live, 1.5)

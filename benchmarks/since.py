@@ -45,5 +45,7 @@ def measure(folder: Path) -> Iterator[Figure]:
     long, short = (ledger_of(folder / f"{count}.db", count) for count in (120, 12))
     cases = (long, 1), (short, 1), (long, 10), (long, 40)
     one, one_of_few, ten, forty = medians(*(partial(verify_last, *case) for case in cases))
-    yield ratio("`verify --since`: the last period of 120, against the last of 12", one, one_of_few, 1.3)
+    yield ratio(
+        "`verify --since`: the last period of 120, against the last of 12", one, one_of_few, 1.3
+    )
     yield ratio("the last 40 periods, against the last 10", forty, ten, 4)

@@ -57,14 +57,24 @@ def measure_pages(db: str | Path, period: str, participant: str, claim: str) -> 
         "event log": "/events",
         "JSON statement": f"/api{base}/statement",
     }
-    explanations = {"all lines": why, "energy with a day's intervals": f"{why}&kind=energy&day={period}-10"}
+    explanations = {
+        "all lines": why,
+        "energy with a day's intervals": f"{why}&kind=energy&day={period}-10",
+    }
     priced = {claim: f"/claim?claim={claim}"}
-    kinds = ("page", pages, 0.3), ("claim's page, once priced", priced, 0.3), ("explanation", explanations, 2)
+    kinds = (
+        ("page", pages, 0.3),
+        ("claim's page, once priced", priced, 0.3),
+        ("explanation", explanations, 2),
+    )
     with _client(str(db)) as client:
         _fetch(client, "/claims")
         first = clocked(partial(_fetch, client, priced[claim]))
         yield Figure(
-            "web: an unbilled claim's page, priced for the first time", first.seconds, "s", at_most=0.3
+            "web: an unbilled claim's page, priced for the first time",
+            first.seconds,
+            "s",
+            at_most=0.3,
         )
         first = clocked(partial(_fetch, client, f"{base}/metering?framed=true"))
         yield Figure("web: a period's charts and map, read for the first time", first.seconds, "s")
@@ -91,10 +101,14 @@ def measure(folder: Path) -> Iterator[Figure]:
             pairs = client.get(f"/api{base}/pairs?{seller}&limit=1000").json()["pairs"]
             assert pairs["total"] == buyers
             market.check(pairs["items"])
-            yield _slowest(client, f"page with {sellers} sellers and {buyers:,} buyers", pages, target)
+            yield _slowest(
+                client, f"page with {sellers} sellers and {buyers:,} buyers", pages, target
+            )
 
 
-def _slowest(client: httpx.Client, work: str, paths: dict[str, str], target: float | None) -> Figure:
+def _slowest(
+    client: httpx.Client, work: str, paths: dict[str, str], target: float | None
+) -> Figure:
     requests = [partial(clocked, partial(_fetch, client, path)) for path in paths.values()]
     seconds = {name: each.seconds for name, each in zip(paths, medians(*requests), strict=True)}
     detail = ", ".join(f"{name} {value:.2f} s" for name, value in seconds.items())

@@ -56,7 +56,10 @@ _SERVERS, _PREFIX = "localhost:9092", "wesm."
 Servers = Annotated[
     str,
     typer.Option(
-        "--kafka", envvar="WESM_KAFKA", metavar="HOST:PORT", help="The brokers, with commas between."
+        "--kafka",
+        envvar="WESM_KAFKA",
+        metavar="HOST:PORT",
+        help="The brokers, with commas between.",
     ),
 ]
 Prefix = Annotated[
@@ -69,7 +72,9 @@ Prefix = Annotated[
         help="What the topics' names start with.",
     ),
 ]
-UntilIdle = Annotated[bool, typer.Option("--until-idle", help="End once caught up and all is sent.")]
+UntilIdle = Annotated[
+    bool, typer.Option("--until-idle", help="End once caught up and all is sent.")
+]
 WorkerName = Annotated[
     str | None,
     typer.Option(
@@ -107,7 +112,12 @@ def _kafka(servers: str, prefix: str) -> "Kafka":
 
 
 def _serve(
-    kind: "type[Pipeline]", db: str, kafka: "Kafka", until_idle: bool, worker: str | None, monitor: str | None
+    kind: "type[Pipeline]",
+    db: str,
+    kafka: "Kafka",
+    until_idle: bool,
+    worker: str | None,
+    monitor: str | None,
 ) -> None:
     import asyncio
 
@@ -176,17 +186,21 @@ def send(
     servers: Servers = _SERVERS,
     prefix: Prefix = _PREFIX,
     output: Output = Format.table,
-    db: Annotated[str | None, typer.Option(hidden=True)] = None,  # one set of flags fits every command
+    db: Annotated[
+        str | None, typer.Option(hidden=True)
+    ] = None,  # one set of flags fits every command
 ) -> None:
     """Publish what `wesm-ledger import` takes. Good messages go out when others are refused."""
     import asyncio
 
     from consumers import send as sending
-    from ledger.files.options import Options
-    from ledger.files.reader import read
+    from ledger.files.importing.reader import read
+    from ledger.files.options import ImportOptions
 
     shape = (minutes, columns or (), unit, times, loads or (), channel, delivered)
-    options = Options(revision, dates, decimal, totals, encoding, sheet, kind, participant, received, *shape)
+    options = ImportOptions(
+        revision, dates, decimal, totals, encoding, sheet, kind, participant, received, *shape
+    )
     sent = asyncio.run(sending.send(_kafka(servers, prefix), read(files, options, notice)))
     for refusal in sent.refusals:
         notice(f"refused: {refusal}")
@@ -210,15 +224,22 @@ def resume(
     print(f"accepted: {asyncio.run(service.resume(db, _kafka(servers, prefix), stop.value))}")
 
 
-@app.command(epilog="Example: wesm-kafka doctor --kafka one:9092,two:9092 --db postgresql://one,two/ledger")
+@app.command(
+    epilog="Example: wesm-kafka doctor --kafka one:9092,two:9092 --db postgresql://one,two/ledger"
+)
 def doctor(
-    db: Db = DEFAULT_DB, servers: Servers = _SERVERS, prefix: Prefix = _PREFIX, output: Output = Format.table
+    db: Db = DEFAULT_DB,
+    servers: Servers = _SERVERS,
+    prefix: Prefix = _PREFIX,
+    output: Output = Format.table,
 ) -> None:
     """Check the brokers, topics, access lists and database, and say what to change. It changes nothing."""
     from consumers.service import examine
 
     found = examine(db, _kafka(servers, prefix))
-    rows = [{"check": each.subject, "problem": each.problem, "remedy": each.remedy} for each in found]
+    rows = [
+        {"check": each.subject, "problem": each.problem, "remedy": each.remedy} for each in found
+    ]
     if rows or output != Format.table:
         show(rows, ["check", "problem", "remedy"], output)
     if found:

@@ -2,7 +2,15 @@
 
 import asyncio
 from collections import defaultdict
-from collections.abc import AsyncGenerator, AsyncIterator, Awaitable, Callable, Iterable, Iterator, Sequence
+from collections.abc import (
+    AsyncGenerator,
+    AsyncIterator,
+    Awaitable,
+    Callable,
+    Iterable,
+    Iterator,
+    Sequence,
+)
 from contextlib import AsyncExitStack, asynccontextmanager, suppress
 from typing import Any, Literal, NamedTuple, TypeVar
 
@@ -30,14 +38,18 @@ class Keyed(NamedTuple):
 
 
 class Cluster:
-    def __init__(self, kafka: Kafka, broker: KafkaBroker, server: str, closing: AsyncExitStack) -> None:
+    def __init__(
+        self, kafka: Kafka, broker: KafkaBroker, server: str, closing: AsyncExitStack
+    ) -> None:
         self.kafka, self.broker, self._closing = kafka, broker, closing
         self.admin = internals.admin_of(broker)
         self.layout: dict[TopicPartition, Partition] = {}  # of every partition in use
         self.id = ""
         self._requests = internals.Requests(self.admin)
         known = self._requests.brokers()
-        self.brokers = sorted(known.values(), key=lambda id: id != known.get(server))  # first the one to ask
+        self.brokers = sorted(
+            known.values(), key=lambda id: id != known.get(server)
+        )  # first the one to ask
 
     def partitions(self, *names: str) -> list[TopicPartition]:
         wanted = [self.kafka.topic(name) for name in names]
@@ -66,12 +78,17 @@ class Cluster:
         """The partitions of those of the topics that exist."""
         answer = await self._any_broker(self._requests.metadata, sorted(names))
         up = [each["node_id"] for each in answer["brokers"]]
-        self.id, self.brokers = answer.get("cluster_id", ""), sorted(up, key=lambda id: id != self.brokers[0])
+        self.id, self.brokers = (
+            answer.get("cluster_id", ""),
+            sorted(up, key=lambda id: id != self.brokers[0]),
+        )
         for topic in answer["topics"]:
             if topic["error_code"] == errors.TopicAuthorizationFailedError.errno:
                 raise errors.TopicAuthorizationFailedError(topic["topic"])
         return {
-            TopicPartition(topic["topic"], p["partition"]): Partition(p["leader"], p["replicas"], p["isr"])
+            TopicPartition(topic["topic"], p["partition"]): Partition(
+                p["leader"], p["replicas"], p["isr"]
+            )
             for topic in answer["topics"]
             for p in topic["partitions"]
         }
@@ -79,7 +96,9 @@ class Cluster:
     async def rights(self, names: Iterable[str]) -> dict[str, int]:
         return await self._any_broker(self._requests.rights, sorted(names))
 
-    async def _any_broker(self, ask: Callable[[int, list[str]], Awaitable[T]], names: list[str]) -> T:
+    async def _any_broker(
+        self, ask: Callable[[int, list[str]], Awaitable[T]], names: list[str]
+    ) -> T:
         """Keep to one broker while it answers, since another may not know of a new topic yet."""
         *others, last = self.brokers
         for broker in others:
@@ -112,7 +131,9 @@ class Cluster:
                 await asyncio.sleep(0.05)
                 await self._refresh()
 
-    async def _offsets(self, partitions: Iterable[TopicPartition], time: int, unreplicated: bool) -> Offsets:
+    async def _offsets(
+        self, partitions: Iterable[TopicPartition], time: int, unreplicated: bool
+    ) -> Offsets:
         asked = list(partitions)
 
         async def ask() -> Offsets:
@@ -134,7 +155,9 @@ class Cluster:
     async def leaders_ends(self, partitions: Iterable[TopicPartition]) -> Offsets:
         """With what only the leader has so far, where there are replicas and the broker will say."""
         with suppress(errors.BrokerResponseError):
-            return await self._offsets((p for p in partitions if self.layout[p].replicas[1:]), _LATEST, True)
+            return await self._offsets(
+                (p for p in partitions if self.layout[p].replicas[1:]), _LATEST, True
+            )
         return {}
 
     async def full_ends(self, partitions: Sequence[TopicPartition]) -> Offsets:
@@ -144,7 +167,9 @@ class Cluster:
         deadline = asyncio.get_running_loop().time() + self.kafka.timeout
         while True:
             ends = await self._offsets(partitions, _LATEST, False)
-            if not (behind := [partition for partition, end in goal.items() if ends[partition] < end]):
+            if not (
+                behind := [partition for partition, end in goal.items() if ends[partition] < end]
+            ):
                 return ends
             if asyncio.get_running_loop().time() > deadline:
                 raise Interrupted(
@@ -162,13 +187,21 @@ class Cluster:
         found = await self._offsets(partitions, timestamp + 1, False)
         return {partition: offset for partition, offset in found.items() if offset >= 0}
 
-    async def batches(self, partition: TopicPartition, start: int, end: int) -> AsyncGenerator[Batch, None]:
+    async def batches(
+        self, partition: TopicPartition, start: int, end: int
+    ) -> AsyncGenerator[Batch, None]:
         """The stored batches from one offset up to another, which the partition must have reached."""
 
         async def ask() -> list[Batch]:
             leader, size = self.layout[partition].leader, _READ_BYTES if end - start > 1 else 1
-            if not (found := list(batches_in(await self._requests.fetch(leader, partition, start, size)))):
-                raise errors.LeaderNotAvailableError(partition.topic)  # a new leader has yet to catch up
+            if not (
+                found := list(
+                    batches_in(await self._requests.fetch(leader, partition, start, size))
+                )
+            ):
+                raise errors.LeaderNotAvailableError(
+                    partition.topic
+                )  # a new leader has yet to catch up
             return found
 
         while start < end:
@@ -180,10 +213,18 @@ class Cluster:
     async def read(self, partition: TopicPartition, start: int, end: int) -> list[Any]:
         """Those batches' records, whether their transactions committed or not."""
         batches = self.batches(partition, start, end)
-        return [each async for batch in batches for each in batch.records() if start <= each.offset < end]
+        return [
+            each
+            async for batch in batches
+            for each in batch.records()
+            if start <= each.offset < end
+        ]
 
     async def publish(
-        self, partition: TopicPartition, records: Sequence[Keyed], headers: dict[str, str] | None = None
+        self,
+        partition: TopicPartition,
+        records: Sequence[Keyed],
+        headers: dict[str, str] | None = None,
     ) -> int:
         """Send in order, and give the last offset. A batch waits for the one before, so none can overtake."""
         topic, offset = partition.topic, -1
@@ -191,7 +232,10 @@ class Cluster:
             try:
                 async with asyncio.timeout(self.kafka.timeout):
                     sent = await self.broker.publish_batch(
-                        *(KafkaPublishMessage(value, key=key) if key else value for key, value in batch),
+                        *(
+                            KafkaPublishMessage(value, key=key) if key else value
+                            for key, value in batch
+                        ),
                         topic=topic,
                         partition=partition.partition,
                         headers=STRUCTURED | (headers or {}),
@@ -206,7 +250,9 @@ class Cluster:
                     f"topic {topic} refuses the records; if it is compacted, set cleanup.policy=delete"
                 ) from None
             if sent.offset < 0:
-                raise Interrupted(f"topic {topic} took a batch as a repeat, and did not say where it is")
+                raise Interrupted(
+                    f"topic {topic} took a batch as a repeat, and did not say where it is"
+                )
             offset = sent.offset + len(batch) - 1
         return offset
 
@@ -236,7 +282,9 @@ async def _first_to_answer(kafka: Kafka) -> str:
     """Ask every address at once. aiokafka would try one at a time, and wait out each that is silent."""
     if len(kafka.addresses) == 1:
         return kafka.servers
-    attempts = [asyncio.create_task(internals.answers(each, kafka.options)) for each in kafka.addresses]
+    attempts = [
+        asyncio.create_task(internals.answers(each, kafka.options)) for each in kafka.addresses
+    ]
     try:
         for attempt in asyncio.as_completed(attempts):
             with suppress(errors.KafkaError):

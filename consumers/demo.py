@@ -28,16 +28,22 @@ FOLDER = Path(".demo")
 async def _received(kafka: Kafka) -> list[dict[str, Any]]:
     async with connected(kafka, ["ledger"]) as cluster:
         ((partition, end),) = (await cluster.ends()).items()
-        return [msgspec.json.decode(record.value) for record in await cluster.read(partition, 0, end)]
+        return [
+            msgspec.json.decode(record.value) for record in await cluster.read(partition, 0, end)
+        ]
 
 
 def _show(events: list[dict[str, Any]]) -> None:
     print_table(["type", "events"], sorted(Counter(event["type"] for event in events).items()))
     issued = [event["data"] for event in events if event["type"] == "wesm.statement.issued"]
     if [statement["period"] for statement in issued] != PERIODS:
-        raise LedgerError(f"not every period was issued; see `wesm-ledger status --db {FOLDER}/ledger.db`")
+        raise LedgerError(
+            f"not every period was issued; see `wesm-ledger status --db {FOLDER}/ledger.db`"
+        )
     names = ["distributed", "interest", "closing"]
-    rows = [[s["period"], s["lines"], *(Money.parse(s["pool"][name]) for name in names)] for s in issued]
+    rows = [
+        [s["period"], s["lines"], *(Money.parse(s["pool"][name]) for name in names)] for s in issued
+    ]
     print()
     print_table(["period", "lines", *names], rows)
     print()
@@ -55,7 +61,15 @@ def main() -> None:
         sent = asyncio.run(send(kafka, chain.from_iterable(story())))
         print(f"2. Running the service on those {sent.messages:,} messages", flush=True)
         # No variable of the shell may point the demo at a real broker's settings or signing key.
-        service = [str(commands / "wesm-kafka"), "run", "--until-idle", "--kafka", address, "--db", db]
+        service = [
+            str(commands / "wesm-kafka"),
+            "run",
+            "--until-idle",
+            "--kafka",
+            address,
+            "--db",
+            db,
+        ]
         done = subprocess.run(service, env={}, capture_output=True, encoding="utf-8")
         if done.returncode:
             raise LedgerError(f"the service failed:\n{done.stderr}")

@@ -21,7 +21,11 @@ from ledger.store.database import Advice
 from ledger.store.log import Log
 from ledger.store.sqlite import names_a_file
 
-_RIGHTS = {"Read": 1 << 3, "Write": 1 << 4, "DescribeConfigs": 1 << 10}  # as Kafka numbers its operations
+_RIGHTS = {
+    "Read": 1 << 3,
+    "Write": 1 << 4,
+    "DescribeConfigs": 1 << 10,
+}  # as Kafka numbers its operations
 
 
 class Needs(NamedTuple):
@@ -36,7 +40,11 @@ class Needs(NamedTuple):
 
     def rights(self, name: str) -> list[str]:
         """The relay also reads what it has written, but for the refusals."""
-        return ["Read"] * (name != "rejected") + ["Write"] * (name in self.writes) + ["DescribeConfigs"]
+        return (
+            ["Read"] * (name != "rejected")
+            + ["Write"] * (name in self.writes)
+            + ["DescribeConfigs"]
+        )
 
 
 def of_database(url: str) -> list[Advice]:
@@ -44,7 +52,11 @@ def of_database(url: str) -> list[Advice]:
     if names_a_file(url) and not Path(url).exists():
         if os.access(Path(url).absolute().parent, os.W_OK):
             return []
-        return [Advice("database", f"no ledger can be made at {url}", "give a folder that can be written")]
+        return [
+            Advice(
+                "database", f"no ledger can be made at {url}", "give a folder that can be written"
+            )
+        ]
     try:
         with closing(connect(url, create=False, read_only=True)) as db:
             if advice := db.advice():
@@ -75,7 +87,9 @@ async def of_kafka(kafka: Kafka, needs: Needs) -> list[Advice]:
 async def of_addresses(kafka: Kafka) -> list[Advice]:
     async def of_one(address: str) -> Advice | None:
         try:
-            await asyncio.wait_for(internals.answers(address, kafka.options), min(kafka.timeout, 10))
+            await asyncio.wait_for(
+                internals.answers(address, kafka.options), min(kafka.timeout, 10)
+            )
         except FAULTS as error:
             return Advice("brokers", *explained(replace(kafka, servers=address), error))
         return None
@@ -92,7 +106,9 @@ async def _of_missing_topics(cluster: Cluster, needs: Needs) -> AsyncIterator[Ad
                 await topics.create(cluster.admin, name, topic, only_try=True)
         except errors.TopicAuthorizationFailedError:
             yield Advice(
-                "access", f"this user may not see topic {topic}", f"allow {', '.join(needs.rights(name))}"
+                "access",
+                f"this user may not see topic {topic}",
+                f"allow {', '.join(needs.rights(name))}",
             )
         except Interrupted as error:
             yield Advice("topics", *explained(cluster.kafka, error))
@@ -103,8 +119,12 @@ async def _of_group(cluster: Cluster) -> AsyncIterator[Advice]:
     try:
         await cluster.admin.find_coordinator(f"{prefix}doctor")
     except errors.GroupAuthorizationFailedError:
-        yield Advice("access", f"this user may not join the groups {prefix}*", "allow Read on that prefix")
-    except errors.GroupCoordinatorNotAvailableError:  # the first group of a cluster has to wait for one
+        yield Advice(
+            "access", f"this user may not join the groups {prefix}*", "allow Read on that prefix"
+        )
+    except (
+        errors.GroupCoordinatorNotAvailableError
+    ):  # the first group of a cluster has to wait for one
         pass
 
 
@@ -115,11 +135,16 @@ async def of_cluster(cluster: Cluster, needs: Needs) -> list[Advice]:
     found = list(_of_brokers(cluster, brokers))
     if not names:
         return found
-    rights, settings = await cluster.rights(names), await topics.settings_of(cluster.admin, list(names))
+    rights, settings = (
+        await cluster.rights(names),
+        await topics.settings_of(cluster.admin, list(names)),
+    )
     for topic, name in names.items():
         partitions = [cluster.layout[each] for each in cluster.partitions(name)]
         found += topics.advice(name, topic, partitions, settings.get(topic, {}), len(brokers))
-        if lacking := [right for right in needs.rights(name) if not rights.get(topic, -1) & _RIGHTS[right]]:
+        if lacking := [
+            right for right in needs.rights(name) if not rights.get(topic, -1) & _RIGHTS[right]
+        ]:
             unchecked = ", so its settings are not checked" * (lacking == ["DescribeConfigs"])
             problem = f"this user lacks {', '.join(lacking)} on topic {topic}{unchecked}"
             found.append(Advice("access", problem, "add that to its access lists"))
@@ -132,7 +157,9 @@ def _of_brokers(cluster: Cluster, brokers: set[int]) -> Iterator[Advice]:
     sign_in = cluster.kafka.sign_in
     if sign_in.mechanism in ("PLAIN", "OAUTHBEARER") and not sign_in.tls:
         yield Advice(
-            "access", f"{sign_in.mechanism} sends its secret unencrypted", "set WESM_KAFKA_CA for TLS"
+            "access",
+            f"{sign_in.mechanism} sends its secret unencrypted",
+            "set WESM_KAFKA_CA for TLS",
         )
 
 

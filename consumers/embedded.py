@@ -40,14 +40,25 @@ def broker(folder: Path, port: int | None = None) -> Iterator[str]:
     """Run noida-db with its data in a folder, on a free port unless given one. Yields its address."""
     package = find_spec("noida_db")
     if package is None or package.origin is None:
-        raise LedgerError("the embedded broker is not installed; run pip install 'wesm-ledger[demo]'")
+        raise LedgerError(
+            "the embedded broker is not installed; run pip install 'wesm-ledger[demo]'"
+        )
     # The package's own command is a wrapper, and ending that would leave the server running.
     program = Path(package.origin).with_name("noida-db")
     with suppress(OSError):
         program.chmod(0o755)
     folder.mkdir(parents=True, exist_ok=True)
     port, output = port or free_port(), folder / "broker.log"
-    options = ["--only", "kafka", "--host", HOST, "--kafka-port", str(port), "--data-dir", str(folder)]
+    options = [
+        "--only",
+        "kafka",
+        "--host",
+        HOST,
+        "--kafka-port",
+        str(port),
+        "--data-dir",
+        str(folder),
+    ]
     with output.open("ab") as file:
         process = subprocess.Popen([program, "start", *options], stdout=file, stderr=file)
     try:

@@ -55,7 +55,9 @@ class _Consumer(AIOKafkaConsumer):  # type: ignore[misc]
 
     async def start(self) -> None:
         await super().start()
-        if self.feed.cluster.id == embedded.CLUSTER_ID:  # it answers an empty fetch at once, so we would spin
+        if (
+            self.feed.cluster.id == embedded.CLUSTER_ID
+        ):  # it answers an empty fetch at once, so we would spin
             internals.pause_after_empty_fetches(self, 0.02)
 
     async def getmany(self, **_: object) -> dict[None, list[Fetch]]:
@@ -146,7 +148,10 @@ class Feed(ConsumerRebalanceListener):  # type: ignore[misc]
 
     async def commit(self, stored: Offsets, note: str) -> bool:
         """Tell the group how far our partitions are stored. Nothing depends on it, so it may fail."""
-        ours = {partition: (stored[partition], note) for partition in self.lease.partitions & stored.keys()}
+        ours = {
+            partition: (stored[partition], note)
+            for partition in self.lease.partitions & stored.keys()
+        }
         with suppress(KafkaError, TimeoutError):
             async with asyncio.timeout(self.cluster.kafka.timeout):
                 if ours:

@@ -11,7 +11,7 @@ from consumers.records import records_of
 from ledger.errors import LedgerError
 from ledger.messages.origin import Refusal
 from ledger.settlement.books import mirror
-from ledger.settlement.books.mirror import Heard
+from ledger.settlement.books.mirror import ReceivedEvent
 from ledger.store.log import Log
 
 
@@ -20,18 +20,22 @@ class Follower(Pipeline):
 
     adopt = staticmethod(mirror.become_mirror)
 
-    def check(self, fetches: Sequence[Fetch]) -> list[Heard | Refusal]:
+    def check(self, fetches: Sequence[Fetch]) -> list[ReceivedEvent | Refusal]:
         each = (records_of(s.records, self.offsets[s.partition], mirror.TOPIC) for s in fetches)
-        return [mirror.hear(record) for some in each for record in some]
+        return [mirror.decode_event(record) for some in each for record in some]
 
-    def commit(self, log: Log, fetches: Sequence[Fetch], prepared: list[Heard | Refusal]) -> None:
+    def commit(
+        self, log: Log, fetches: Sequence[Fetch], prepared: list[ReceivedEvent | Refusal]
+    ) -> None:
         done = list(fetches)
         with self.offsets.committing(log, done) as marks:
             new = [heard for heard in prepared if heard.origin.offset >= marks[heard.origin.place]]
             followed = mirror.follow(log, new)
             if stop := followed.stop:  # keep what came before it, and stay in front of it
                 at = [self.offsets[fetch.partition] for fetch in done].index(stop.origin.place)
-                before = [record for record in done[at].records if record.offset < stop.origin.offset]
+                before = [
+                    record for record in done[at].records if record.offset < stop.origin.offset
+                ]
                 done[at:] = [replace(done[at], end=stop.origin.offset, records=before)]
         report(followed.refusals)
         if followed.events:

@@ -19,7 +19,10 @@ from aiokafka.record.default_records import _DefaultRecordBatchPy
 from aiokafka.record.memory_records import _MemoryRecordsPy
 from faststream.kafka import KafkaBroker
 
-_AS_CONSUMER, _AS_DEBUGGER = -1, -2  # in place of a replica's id; the second sees past the high watermark
+_AS_CONSUMER, _AS_DEBUGGER = (
+    -1,
+    -2,
+)  # in place of a replica's id; the second sees past the high watermark
 _UNCOMMITTED = 0
 
 
@@ -35,7 +38,9 @@ def build_consumers_with(broker: KafkaBroker, build: Callable[..., AIOKafkaConsu
     config.allow_auto_create_topics = False
 
 
-async def buffered(consumer: AIOKafkaConsumer, most: int) -> dict[TopicPartition, list[ConsumerRecord]]:
+async def buffered(
+    consumer: AIOKafkaConsumer, most: int
+) -> dict[TopicPartition, list[ConsumerRecord]]:
     """Records that have been fetched already. Unlike getmany(), this lets no rebalance come in between."""
     return dict(await consumer._fetcher.fetched_records((), 0, most))
 
@@ -58,7 +63,9 @@ def pause_after_empty_fetches(consumer: AIOKafkaConsumer, seconds: float) -> Non
 
     async def paced(*request: object) -> object:
         if not (brought := await fetch(*request)):
-            with suppress(asyncio.CancelledError):  # as the fetch itself does, or stop() is cut short
+            with suppress(
+                asyncio.CancelledError
+            ):  # as the fetch itself does, or stop() is cut short
                 await asyncio.sleep(seconds)
         return brought
 
@@ -163,7 +170,10 @@ class _RightsAnswer(Response):  # type: ignore[misc]
 class _RightsQuestion(RequestStruct):  # type: ignore[misc]
     API_KEY, API_VERSION, RESPONSE_TYPE = 3, 8, _RightsAnswer
     SCHEMA = Schema(
-        ("topics", Array(_TEXT)), ("create", Boolean), ("cluster_rights", Boolean), ("topic_rights", Boolean)
+        ("topics", Array(_TEXT)),
+        ("create", Boolean),
+        ("cluster_rights", Boolean),
+        ("topic_rights", Boolean),
     )
 
 

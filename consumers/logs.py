@@ -15,7 +15,9 @@ def say(level: str, event: str, message: object, **fields: object) -> None:
     if sys.stderr.isatty():
         line = f"{time} {level} {printable(str(message))}"
     else:
-        line = json.dumps({"time": time, "level": level, "event": event, "message": str(message), **fields})
+        line = json.dumps(
+            {"time": time, "level": level, "event": event, "message": str(message), **fields}
+        )
     sys.stderr.write(line + "\n")
 
 

@@ -6,7 +6,13 @@ from contextlib import suppress
 from datetime import UTC, datetime
 from typing import NamedTuple
 
-from prometheus_client import CONTENT_TYPE_LATEST, CollectorRegistry, Counter, Gauge, generate_latest
+from prometheus_client import (
+    CONTENT_TYPE_LATEST,
+    CollectorRegistry,
+    Counter,
+    Gauge,
+    generate_latest,
+)
 
 from consumers import rewinds
 from consumers.cluster import Offsets
@@ -16,7 +22,7 @@ from ledger.settlement.allocation import outbox as allocations
 from ledger.settlement.books import outbox
 from ledger.settlement.facts import refusals
 from ledger.store import receipts
-from ledger.store.log import Log, Stored
+from ledger.store.log import Log, LogEntry
 from ledger.store.mapper import recorded_at
 from ledger.store.repository import Aggregates
 
@@ -44,7 +50,10 @@ class Standing(NamedTuple):
         serial, number, issue = (
             outbox.acknowledged(log, name) for name in ("ledger", "rejected", "allocations")
         )
-        next_up = [*(row for _, row in log.published(serial, 1)), *refusals.refused(log, number, 1)]
+        next_up = [
+            *(row for _, row in log.published(serial, 1)),
+            *refusals.refusals_after(log, number, 1),
+        ]
         next_up += filter(None, [allocations.next_after(log, issue)])
         unsent = log.last_serial() - serial + allocations.last_serial(log) - issue
         return standing._replace(
@@ -57,7 +66,7 @@ class Standing(NamedTuple):
         )
 
 
-def _earliest(rows: Iterable[Stored]) -> datetime | None:
+def _earliest(rows: Iterable[LogEntry]) -> datetime | None:
     return min((recorded_at(row.state) for row in rows), default=None)
 
 
@@ -71,8 +80,12 @@ class Monitor:
         self._obstacle = obstacle
         self._registry = registry = CollectorRegistry()
         self.standing = Standing()
-        self.records = Counter("wesm_records", "Records that this worker committed.", registry=registry)
-        self.notices = Counter("wesm_notices", "Notices about corrections.", ["kind"], registry=registry)
+        self.records = Counter(
+            "wesm_records", "Records that this worker committed.", registry=registry
+        )
+        self.notices = Counter(
+            "wesm_notices", "Notices about corrections.", ["kind"], registry=registry
+        )
         self.findings = Counter(
             "wesm_findings", "Findings of this worker's runs.", ["check"], registry=registry
         )
@@ -83,7 +96,11 @@ class Monitor:
             ("ready", "1 if this worker is ready.", lambda: not obstacle()),
             ("refusals", "Records refused so far.", lambda: self.standing.refusals),
             ("held_runs", "Runs that lack an input or an approval.", lambda: self.standing.held),
-            ("runs_in_review", "Held runs that wait for an approval.", lambda: self.standing.in_review),
+            (
+                "runs_in_review",
+                "Held runs that wait for an approval.",
+                lambda: self.standing.in_review,
+            ),
             (
                 "queued_runs",
                 "Runs that wait for records before their request.",
@@ -94,8 +111,16 @@ class Monitor:
                 "The age of the oldest queued run.",
                 lambda: _age(self.standing.oldest_waiting),
             ),
-            ("store_rewinds", "Times that the store has gone back in time.", lambda: self.standing.rewinds),
-            ("outbox_events", "Events not yet acknowledged by Kafka.", lambda: self.standing.unsent),
+            (
+                "store_rewinds",
+                "Times that the store has gone back in time.",
+                lambda: self.standing.rewinds,
+            ),
+            (
+                "outbox_events",
+                "Events not yet acknowledged by Kafka.",
+                lambda: self.standing.unsent,
+            ),
             (
                 "outbox_age_seconds",
                 "The age of the oldest of those.",

@@ -21,7 +21,9 @@ from ledger.store.log import Log
 
 _REFUSALS_LOGGED = 20  # of one batch
 _WATCH_SECONDS = 5  # between looks for a loss on partitions that are quiet
-_CHECKERS = ThreadPoolExecutor(2)  # Polars works on one batch while the interpreter decodes the next
+_CHECKERS = ThreadPoolExecutor(
+    2
+)  # Polars works on one batch while the interpreter decodes the next
 _Checking = asyncio.Queue[tuple[Sequence[Fetch], asyncio.Future[Any]]]
 
 
@@ -33,7 +35,12 @@ class Pipeline(ABC):
     COMPRESSION: ClassVar[Literal["gzip"] | None] = None
 
     def __init__(
-        self, cluster: Cluster, store: Store, offsets: StoredOffsets, monitor: Monitor, until_idle: bool
+        self,
+        cluster: Cluster,
+        store: Store,
+        offsets: StoredOffsets,
+        monitor: Monitor,
+        until_idle: bool,
     ) -> None:
         self.cluster, self.store, self.offsets, self.monitor = cluster, store, offsets, monitor
         self.until_idle = until_idle
@@ -76,7 +83,11 @@ class Pipeline(ABC):
         self.feed.stored = await self.store(self.offsets.stored)
         checking: _Checking = asyncio.Queue(1)
         async with asyncio.TaskGroup() as tasks:
-            jobs = self.feed.run(self.READS, group, member), self._read(checking), self._write(checking)
+            jobs = (
+                self.feed.run(self.READS, group, member),
+                self._read(checking),
+                self._write(checking),
+            )
             running = [tasks.create_task(job) for job in (*jobs, self._keep_group_told())]
             await self._tend(backoff)
             await self._tell_group()
@@ -88,7 +99,9 @@ class Pipeline(ABC):
             fetches = await self.feed.batch()
             if any(fetch.partition not in self.offsets for fetch in fetches):
                 raise Interrupted("a topic was given more partitions")
-            await checking.put((fetches, asyncio.wrap_future(_CHECKERS.submit(self.check, fetches))))
+            await checking.put(
+                (fetches, asyncio.wrap_future(_CHECKERS.submit(self.check, fetches)))
+            )
 
     async def _write(self, checking: _Checking) -> None:
         while True:
@@ -101,7 +114,11 @@ class Pipeline(ABC):
             except Fenced:
                 if fetches[0].lease is self.feed.lease:
                     raise
-                say("info", "batch.dropped", "a rebalance came in mid-batch; its records will be read again")
+                say(
+                    "info",
+                    "batch.dropped",
+                    "a rebalance came in mid-batch; its records will be read again",
+                )
             else:
                 self._written |= {fetch.partition: fetch.end for fetch in fetches}
                 self.monitor.records.inc(sum(len(fetch.records) for fetch in fetches))
@@ -116,8 +133,12 @@ class Pipeline(ABC):
         for fetch in fetches:
             if len(fetch.records) < fetch.end - fetch.start:
                 place, stored = self.offsets[fetch.partition], await self.store(self.offsets.stored)
-                start = max(fetch.start, stored[fetch.partition], await self.store(gaps_accepted, place))
-                for stop in await stops.compacted(self.cluster, fetch.partition, place, start, fetch.end):
+                start = max(
+                    fetch.start, stored[fetch.partition], await self.store(gaps_accepted, place)
+                )
+                for stop in await stops.compacted(
+                    self.cluster, fetch.partition, place, start, fetch.end
+                ):
                     raise LedgerError(str(stop))
 
     async def _keep_group_told(self) -> None:
@@ -127,7 +148,9 @@ class Pipeline(ABC):
 
     async def _tell_group(self) -> None:
         news = self.feed.lease, self.feed.stored, self.store.progress
-        if news != self._told and await self.feed.commit(self.feed.stored, str(self.store.progress or "")):
+        if news != self._told and await self.feed.commit(
+            self.feed.stored, str(self.store.progress or "")
+        ):
             self._told = news
 
     async def _claim(self) -> None:
@@ -137,7 +160,12 @@ class Pipeline(ABC):
                 await self.store(self.offsets.claim, lease)
                 self._claimed = lease
                 names = sorted(f"{topic}/{number}" for topic, number in lease.partitions)
-                say("info", "partitions.assigned", f"reading {len(names)} partitions", partitions=names)
+                say(
+                    "info",
+                    "partitions.assigned",
+                    f"reading {len(names)} partitions",
+                    partitions=names,
+                )
 
     async def _tend(self, backoff: Backoff) -> None:
         ends: Offsets = {}
@@ -148,7 +176,9 @@ class Pipeline(ABC):
             stored = await self._stored()
             earlier, ends = ends, await self.cluster.ends()
             self.feed.follow_leaders()
-            is_shorter = any(offset > ends[each] for each, offset in (*stored.items(), *earlier.items()))
+            is_shorter = any(
+                offset > ends[each] for each, offset in (*stored.items(), *earlier.items())
+            )
             if is_shorter or time.monotonic() > watched + _WATCH_SECONDS:
                 await stops.watch(self.cluster, self.store, self.offsets)
                 watched = time.monotonic()
@@ -157,7 +187,11 @@ class Pipeline(ABC):
             self.monitor.standing = standing = await self.store(Standing.of)
             if self.feed.lease.token:
                 backoff.succeeded()
-                if self.until_idle and reached(stored, ends) and not (standing.waiting or standing.unsent):
+                if (
+                    self.until_idle
+                    and reached(stored, ends)
+                    and not (standing.waiting or standing.unsent)
+                ):
                     return
             await asyncio.sleep(0.05)
             with suppress(TimeoutError):
@@ -184,6 +218,16 @@ def reached(stored: Offsets, ends: Offsets) -> bool:
 
 def report(refusals: Sequence[Refusal]) -> None:
     for refusal in refusals[:_REFUSALS_LOGGED]:
-        say("warning", "record.refused", refusal, place=refusal.origin.place, offset=refusal.origin.offset)
+        say(
+            "warning",
+            "record.refused",
+            refusal,
+            place=refusal.origin.place,
+            offset=refusal.origin.offset,
+        )
     if (more := len(refusals) - _REFUSALS_LOGGED) > 0:
-        say("warning", "record.refused", f"{more:,} more were refused; `wesm-ledger refusals` lists them")
+        say(
+            "warning",
+            "record.refused",
+            f"{more:,} more were refused; `wesm-ledger refusals` lists them",
+        )

@@ -34,11 +34,15 @@ async def persistently(kafka: Kafka, backoff: Backoff, attempt: Callable[[], Awa
         except Exception as caught:
             error = caught
             while isinstance(error, ExceptionGroup):
-                error = next((e for e in error.exceptions if isinstance(e, LedgerError)), error.exceptions[0])
+                error = next(
+                    (e for e in error.exceptions if isinstance(e, LedgerError)), error.exceptions[0]
+                )
             if isinstance(error, Rewound):  # logged already, and no fault of Kafka's
                 continue
             if isinstance(error, UnicodeDecodeError) and internals.tolerate_odd_headers():
-                error = Interrupted("a header's name is not UTF-8, so reading is slower until a restart")
+                error = Interrupted(
+                    "a header's name is not UTF-8, so reading is slower until a restart"
+                )
             if not isinstance(error, FAULTS):
                 raise error from None
         finally:
@@ -56,7 +60,11 @@ def explained(kafka: Kafka, error: BaseException) -> tuple[str, str]:
     if "Unable to bootstrap" in cause:
         cause = logs.client.cause or cause
     remedy = next(
-        (remedy for words, remedy in _REMEDIES.items() if words in f"{type(error).__name__} {cause}"),
+        (
+            remedy
+            for words, remedy in _REMEDIES.items()
+            if words in f"{type(error).__name__} {cause}"
+        ),
         "check that it is running, --kafka and the WESM_KAFKA settings",
     )
     return f"Kafka at {kafka.servers} failed: {cause:.300}", remedy

@@ -19,14 +19,20 @@ class _Whole(msgspec.Struct):
 
 def records_of(records: Iterable[ConsumerRecord], place: str, topic: Topic | None) -> list[Record]:
     return [
-        Record(each.value, Origin(place, each.offset, topic), attributes_of(each) if each.headers else None)
+        Record(
+            each.value,
+            Origin(place, each.offset, topic),
+            attributes_of(each) if each.headers else None,
+        )
         for each in records
     ]
 
 
 def attributes_of(record: ConsumerRecord) -> dict[str, str] | None:
     """The `ce_` headers, unless the value is a whole CloudEvent: then no header matters, however odd."""
-    found = [(name, value) for name, value in record.headers if name[:3] == "ce_" and value is not None]
+    found = [
+        (name, value) for name, value in record.headers if name[:3] == "ce_" and value is not None
+    ]
     if not found or _is_whole(record.value or b""):
         return None
     found.sort(key=lambda header: header[0][3:] not in ("specversion", "id", "source", "type"))

@@ -44,7 +44,9 @@ class Relay:
 
     async def contradictions(self) -> dict[str, dict[int, str]]:
         """By topic, the serials and ids of what is unsent and must not go out."""
-        return {each.box.NAME: each.contradicted for each in await self._rounds() if each.contradicted}
+        return {
+            each.box.NAME: each.contradicted for each in await self._rounds() if each.contradicted
+        }
 
     async def warn_if_behind(self) -> None:
         """The topic shows that the store has gone back, even where the group's offsets no longer do."""
@@ -55,8 +57,12 @@ class Relay:
         )
         records = await self._cluster.read(partition, max(beginning, end - 1), end)
         last = await self._store(Log.last_serial)
-        for heard in map(mirror.hear, records_of(records, "", None)):
-            if isinstance(heard, mirror.Heard) and heard.source == SOURCE and (heard.serial or 0) > last:
+        for heard in map(mirror.decode_event, records_of(records, "", None)):
+            if (
+                isinstance(heard, mirror.ReceivedEvent)
+                and heard.source == SOURCE
+                and (heard.serial or 0) > last
+            ):
                 say(
                     "warning",
                     "database.behind",
@@ -68,7 +74,9 @@ class Relay:
         rounds = await self._rounds()
         for each in rounds:
             if found := each.contradicted:
-                named = next((id for id in found.values() if id.startswith("statement.")), found[min(found)])
+                named = next(
+                    (id for id in found.values() if id.startswith("statement.")), found[min(found)]
+                )
                 raise LedgerError(
                     f"topic {self._cluster.kafka.topic(each.box.NAME)} already holds a different {named}, so none"
                     " of its events was sent. The store lacks or adds facts, as after a restore or a failover."
@@ -79,15 +87,21 @@ class Relay:
             while each.sent < each.last:
                 await self._send_some(each)
         while page := await self._store(next_refusals):
-            await self._cluster.publish(self._cluster.partitions("rejected")[0], list(page.values()))
+            await self._cluster.publish(
+                self._cluster.partitions("rejected")[0], list(page.values())
+            )
             await self._store(outbox.acknowledge, "rejected", max(page))
 
     async def _rounds(self) -> list[_Round]:
         if not (rounds := await self._store(_unsent)):
             return []
-        if missing := [each.box.NAME for each in rounds if not self._cluster.partitions(each.box.NAME)]:
+        if missing := [
+            each.box.NAME for each in rounds if not self._cluster.partitions(each.box.NAME)
+        ]:
             await self._cluster.open(missing)
-        await stops.watch(self._cluster, self._store, self._offsets)  # what follows a loss would leave a gap
+        await stops.watch(
+            self._cluster, self._store, self._offsets
+        )  # what follows a loss would leave a gap
         for each in rounds:
             await self._look_ahead(each)
             each.contradicted = await self._store(each.box.contradictions, each.sent, each.last)
@@ -99,7 +113,9 @@ class Relay:
         checkpoint = round.checkpoint
         round.end = (await self._cluster.full_ends([partition]))[partition]
         async for batch in self._cluster.batches(partition, checkpoint.offset, round.end):
-            records: list[Any] = [each for each in batch.records() if each.offset >= checkpoint.offset]
+            records: list[Any] = [
+                each for each in batch.records() if each.offset >= checkpoint.offset
+            ]
             box.hear(records, checkpoint.serial)
             if records:
                 round.last_record = records[-1].offset, records[-1].value
@@ -131,7 +147,12 @@ def _unsent(log: Log) -> list[_Round]:
     # The checkpoint is read before what was sent. One that another worker moved on afterwards would hide the
     # events on the topic that this one takes for unsent.
     rounds = [
-        _Round(box, Checkpoint.of(log, box.NAME), outbox.acknowledged(log, box.NAME), box.last_serial(log))
+        _Round(
+            box,
+            Checkpoint.of(log, box.NAME),
+            outbox.acknowledged(log, box.NAME),
+            box.last_serial(log),
+        )
         for box in boxes
     ]
     return [each for each in reversed(rounds) if each.sent < each.last]

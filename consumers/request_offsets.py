@@ -30,7 +30,9 @@ async def cut_of(cluster: Cluster, request: ConsumerRecord, ends: Offsets) -> Of
                 f"the request at offset {request.offset} of {request.topic} followed offset {offset - 1} of topic"
                 f" {topic} partition {number}, which now ends at {end - 1}; have what Kafka lost published again",
             )
-    return {each: min(end, cut.get(each, end)) for each, end in ends.items()} | {own: request.offset + 1}
+    return {each: min(end, cut.get(each, end)) for each, end in ends.items()} | {
+        own: request.offset + 1
+    }
 
 
 def stated(request: ConsumerRecord, ends: Offsets) -> Offsets:
@@ -50,7 +52,9 @@ async def _by_the_clock(
 ) -> Offsets:
     """Two timestamps can be compared only if one broker gave both, which a second replica leaves in doubt."""
     home = cluster.layout[own].replicas
-    beside = [p for p, end in ends.items() if end and p != own and cluster.layout[p].replicas == home]
+    beside = [
+        p for p, end in ends.items() if end and p != own and cluster.layout[p].replicas == home
+    ]
     if request.timestamp_type != _BROKERS_CLOCK or len(home) > 1 or not beside:
         return {}
     if (published := await _published_at(cluster, own, request.offset, ends[own])) is None:
@@ -63,7 +67,9 @@ async def _by_the_clock(
     return cut
 
 
-async def _published_at(cluster: Cluster, partition: TopicPartition, offset: int, end: int) -> int | None:
+async def _published_at(
+    cluster: Cluster, partition: TopicPartition, offset: int, end: int
+) -> int | None:
     """A request in a transaction counts from the commit: what was sent before it may have arrived after it."""
     producer = None
     async with aclosing(cluster.batches(partition, offset, end)) as batches:

@@ -47,7 +47,9 @@ async def _compacted(cluster: Cluster, store: Store, offsets: StoredOffsets) -> 
     beginnings, ends, found = await cluster.beginnings(), await cluster.ends(), []
     for partition, mark in (await store(offsets.stored)).items():
         start = max(mark, beginnings[partition], await store(gaps_accepted, offsets[partition]))
-        found += await stops.compacted(cluster, partition, offsets[partition], start, ends[partition])
+        found += await stops.compacted(
+            cluster, partition, offsets[partition], start, ends[partition]
+        )
     return found
 
 
@@ -68,7 +70,9 @@ def _withhold(log: Log, name: str, found: dict[int, str]) -> str:
         named = [id for id in found.values() if id.startswith("statement.")] or list(found.values())
         what = "events" if name == "ledger" else name
         return _record(
-            log, "conflict", f"{len(found)} {what} will not be published, among them {', '.join(named)}"
+            log,
+            "conflict",
+            f"{len(found)} {what} will not be published, among them {', '.join(named)}",
         )
 
 

@@ -67,7 +67,9 @@ class Store:
         async with self._turn:
             while True:
                 try:
-                    result = await asyncio.wrap_future(self._thread.submit(self._do, work, arguments))
+                    result = await asyncio.wrap_future(
+                        self._thread.submit(self._do, work, arguments)
+                    )
                 except DatabaseFailure as failure:
                     await self.backoff.failed(str(failure))
                 else:

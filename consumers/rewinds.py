@@ -43,7 +43,9 @@ class Progress(msgspec.Struct, frozen=True, array_like=True):
         head = log.head()
         if earlier and (earlier.position, earlier.hash) == head[:2]:
             return earlier
-        return cls(head.position, head.hash, head.recorded, _imported(log, head.position), _sum(log))
+        return cls(
+            head.position, head.hash, head.recorded, _imported(log, head.position), _sum(log)
+        )
 
     @classmethod
     def parse(cls, text: str) -> Self | None:
@@ -74,7 +76,9 @@ def _digests(batch: MessagesReceived) -> list[int]:
 def _sum(log: Log) -> int:
     summed, total = map(int, (log.meta(_SUMMED) or "0 0").split())
     if log.version(receipts.STREAM) > summed:
-        newer = takewhile(lambda batch: batch.first > summed, receipts.batches_backwards(log, LATEST))
+        newer = takewhile(
+            lambda batch: batch.first > summed, receipts.batches_backwards(log, LATEST)
+        )
         total += sum(sum(_digests(batch)) for batch in newer)
     return total % _MODULUS
 
@@ -90,7 +94,9 @@ def _loss(log: Log, seen: Progress) -> str:
     """What is missing of the imported messages. Others that were imported since do not make up for it."""
     if (lost := seen.imported - _imported(log, log.head().position)) > 0:
         return f"has lost at least {lost:,} messages of files or commands"
-    backwards = (each for batch in receipts.batches_backwards(log, LATEST) for each in _digests(batch)[::-1])
+    backwards = (
+        each for batch in receipts.batches_backwards(log, LATEST) for each in _digests(batch)[::-1]
+    )
     sums = (total % _MODULUS for total in accumulate(backwards, sub, initial=_sum(log)))
     if seen.digests is None or seen.digests in sums:
         return ""
@@ -122,7 +128,10 @@ def notice(log: Log, seen: Progress) -> None:
         log.set_meta(_COUNT, str(count(log) + 1))
         _stamp(log, _NOTICED_AT, seen.recorded)
     say(
-        "warning", "database.rewound", f"{detail}; what came from Kafka is read again", position=seen.position
+        "warning",
+        "database.rewound",
+        f"{detail}; what came from Kafka is read again",
+        position=seen.position,
     )
 
 

@@ -50,10 +50,15 @@ def outgoing(message: Message) -> Iterator[Outgoing]:
     starts = range(message.start, message.stop, ROWS_PER_MESSAGE)
     for part, start in enumerate(starts, 1):
         id = message.id if len(starts) == 1 else f"{message.id[-(MAX_ID - 12) :]}#{part}"
-        rows = rows_json(message.rows.take(np.arange(start, min(message.stop, start + ROWS_PER_MESSAGE))))
+        rows = rows_json(
+            message.rows.take(np.arange(start, min(message.stop, start + ROWS_PER_MESSAGE)))
+        )
         data = {"revision": message.revision, "rows": Raw(rows)}
         yield one(
-            id, record_of(message.rows.kind.type, data, message.source, id, message.record.origin).value
+            id,
+            record_of(
+                message.rows.kind.type, data, message.source, id, message.record.origin
+            ).value,
         )
 
 

@@ -46,7 +46,11 @@ class Service:
             return "the database is failing"
         if self._backoff.failing_since is not None:
             return "Kafka is failing"
-        return "" if self._pipeline and self._pipeline.feed.lease.token else "joining the consumer group"
+        return (
+            ""
+            if self._pipeline and self._pipeline.feed.lease.token
+            else "joining the consumer group"
+        )
 
     async def serve(self, worker: str | None, monitor: tuple[str, int] | None) -> None:
         """Work until idle, if so asked, or until SIGTERM or SIGINT."""
@@ -58,13 +62,19 @@ class Service:
                 await work
         finally:
             self._store.close()
-        say("info", "stopped", "stopped on a signal" if work.cancelled() else "caught up, and all is sent")
+        say(
+            "info",
+            "stopped",
+            "stopped on a signal" if work.cancelled() else "caught up, and all is sent",
+        )
 
     async def _work(self, worker: str | None, monitor: tuple[str, int] | None) -> None:
         async with AsyncExitStack() as stack:
             if monitor:
                 stack.callback((await self._monitor.listen(*monitor)).close)
-            if len(self._kafka.addresses) > 1:  # beside the work, which a silent address must not hold up
+            if (
+                len(self._kafka.addresses) > 1
+            ):  # beside the work, which a silent address must not hold up
                 stack.callback(asyncio.create_task(self._warn_of_addresses()).cancel)
             await persistently(self._kafka, self._backoff, lambda: self._connect(worker, stack))
 
@@ -77,13 +87,23 @@ class Service:
         group = self._kafka.topic(f"store-{await self._store(group_of)}")
         if not (member := self._member):
             member = self._member = worker or stack.enter_context(_own_name(group))
-            say("info", "started", f"worker {member} of group {group} started", worker=member, group=group)
+            say(
+                "info",
+                "started",
+                f"worker {member} of group {group} started",
+                worker=member,
+                group=group,
+            )
             doctor.warn(await self._store(lambda log: log.db.advice()))
-        self._monitor.standing = await self._store(Standing.of)  # it matters most while Kafka is away
+        self._monitor.standing = await self._store(
+            Standing.of
+        )  # it matters most while Kafka is away
         needs = await self._store(needs_of)
         async with connected(self._kafka, needs.names, kind.COMPRESSION) as cluster:
             if not self._warned:
-                doctor.warn(await asyncio.wait_for(doctor.of_cluster(cluster, needs), self._kafka.timeout))
+                doctor.warn(
+                    await asyncio.wait_for(doctor.of_cluster(cluster, needs), self._kafka.timeout)
+                )
                 self._warned = True
             offsets = await self._store(StoredOffsets, cluster.partitions(*kind.READS))
             self._pipeline = kind(cluster, self._store, offsets, self._monitor, self._until_idle)
@@ -96,7 +116,9 @@ class Service:
 def needs_of(log: Log) -> Needs:
     if log.is_mirror:
         return Needs(Follower.READS, Follower.WRITES)
-    return Needs(Worker.READS, Worker.WRITES + ("allocations",) * bool(allocations.last_serial(log)))
+    return Needs(
+        Worker.READS, Worker.WRITES + ("allocations",) * bool(allocations.last_serial(log))
+    )
 
 
 @contextmanager

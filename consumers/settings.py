@@ -24,7 +24,11 @@ class Kafka:
 
     @property
     def options(self) -> dict[str, Any]:
-        return {"client_id": "wesm-ledger", "request_timeout_ms": self.timeout * 1000, **self.sign_in.options}
+        return {
+            "client_id": "wesm-ledger",
+            "request_timeout_ms": self.timeout * 1000,
+            **self.sign_in.options,
+        }
 
     def topic(self, name: str) -> str:
         return self.prefix + name
@@ -41,7 +45,10 @@ def kafka_at(servers: str, prefix: str) -> Kafka:
         raise LedgerError(
             "the topic prefix cannot be used; give letters, digits, dots, hyphens or underscores"
         )
-    timeouts = _seconds("TIMEOUT", Kafka.timeout), _seconds("SESSION_TIMEOUT", Kafka.session_timeout)
+    timeouts = (
+        _seconds("TIMEOUT", Kafka.timeout),
+        _seconds("SESSION_TIMEOUT", Kafka.session_timeout),
+    )
     return Kafka(servers, prefix + "." * prefix[-1].isalnum(), from_environment(), *timeouts)
 
 

@@ -13,11 +13,21 @@ from urllib.parse import quote_plus, urlencode, urlsplit
 from urllib.request import Request, urlopen
 
 from aiokafka.abc import AbstractTokenProvider
-from faststream.security import BaseSecurity, SASLOAuthBearer, SASLPlaintext, SASLScram256, SASLScram512
+from faststream.security import (
+    BaseSecurity,
+    SASLOAuthBearer,
+    SASLPlaintext,
+    SASLScram256,
+    SASLScram512,
+)
 
 from ledger.errors import LedgerError
 
-_WITH_PASSWORD = {"SCRAM-SHA-512": SASLScram512, "SCRAM-SHA-256": SASLScram256, "PLAIN": SASLPlaintext}
+_WITH_PASSWORD = {
+    "SCRAM-SHA-512": SASLScram512,
+    "SCRAM-SHA-256": SASLScram256,
+    "PLAIN": SASLPlaintext,
+}
 _LOOPBACK = ("localhost", "127.0.0.1", "::1")
 
 
@@ -32,7 +42,9 @@ class Tokens(AbstractTokenProvider):  # type: ignore[misc]
         self._file, self._url = setting("TOKEN_FILE"), setting("TOKEN_URL")
         self._token, self._good_until = "", 0.0
         if bool(self._file) == bool(self._url):
-            raise LedgerError("OAUTHBEARER needs a token; set WESM_KAFKA_TOKEN_FILE or WESM_KAFKA_TOKEN_URL")
+            raise LedgerError(
+                "OAUTHBEARER needs a token; set WESM_KAFKA_TOKEN_FILE or WESM_KAFKA_TOKEN_URL"
+            )
         if self._url:
             self._client = ":".join(map(quote_plus, _credentials()))
             url = urlsplit(self._url)
@@ -44,7 +56,9 @@ class Tokens(AbstractTokenProvider):  # type: ignore[misc]
                 )
         pairs = [pair.strip().partition("=") for pair in setting("EXTENSIONS").split(",") if pair]
         if not all(name.isalpha() and value for name, _, value in pairs):
-            raise LedgerError("WESM_KAFKA_EXTENSIONS cannot be read; write name=value, with commas between")
+            raise LedgerError(
+                "WESM_KAFKA_EXTENSIONS cannot be read; write name=value, with commas between"
+            )
         self._extensions = {name: value for name, _, value in pairs}
 
     def extensions(self) -> dict[str, str]:
@@ -66,7 +80,9 @@ class Tokens(AbstractTokenProvider):  # type: ignore[misc]
 
     def _from_server(self) -> str:
         if time.monotonic() >= self._good_until:
-            form = {"grant_type": "client_credentials"} | ({"scope": s} if (s := setting("SCOPE")) else {})
+            form = {"grant_type": "client_credentials"} | (
+                {"scope": s} if (s := setting("SCOPE")) else {}
+            )
             request = Request(self._url, urlencode(form).encode())
             request.add_unredirected_header(
                 "Authorization", f"Basic {base64.b64encode(self._client.encode()).decode()}"
@@ -105,7 +121,9 @@ class SignIn(NamedTuple):
 
 def from_environment() -> SignIn:
     tls, mechanism = _tls(), setting("MECHANISM").upper()
-    if mechanism == "OAUTHBEARER" or (not mechanism and (setting("TOKEN_FILE") or setting("TOKEN_URL"))):
+    if mechanism == "OAUTHBEARER" or (
+        not mechanism and (setting("TOKEN_FILE") or setting("TOKEN_URL"))
+    ):
         return SignIn(SASLOAuthBearer(tls, use_ssl=tls is not None), Tokens(), "OAUTHBEARER")
     if not setting("USER") and not setting("PASSWORD"):
         return SignIn(BaseSecurity(tls) if tls else None)
@@ -114,7 +132,9 @@ def from_environment() -> SignIn:
         raise LedgerError(
             f"WESM_KAFKA_MECHANISM is not known; give {', '.join(_WITH_PASSWORD)} or OAUTHBEARER"
         )
-    return SignIn(_WITH_PASSWORD[mechanism](user, password, tls, use_ssl=tls is not None), None, mechanism)
+    return SignIn(
+        _WITH_PASSWORD[mechanism](user, password, tls, use_ssl=tls is not None), None, mechanism
+    )
 
 
 def _credentials() -> tuple[str, str]:
@@ -130,7 +150,9 @@ def _tls() -> ssl.SSLContext | None:
     if not authority and not certificate:
         return None
     try:
-        context = ssl.create_default_context(cafile=None if authority in ("", "system") else authority)
+        context = ssl.create_default_context(
+            cafile=None if authority in ("", "system") else authority
+        )
     except OSError as error:
         raise LedgerError(
             f"WESM_KAFKA_CA: {authority} cannot be used ({error.strerror}); give a PEM file, or `system`"

@@ -59,12 +59,15 @@ class _Expected(NamedTuple):
 
 
 def _expectations(log: Log, cluster: Cluster, offsets: StoredOffsets) -> list[_Expected]:
-    marks = [(partition, offsets[partition], mark) for partition, mark in offsets.stored(log).items()]
+    marks = [
+        (partition, offsets[partition], mark) for partition, mark in offsets.stored(log).items()
+    ]
     cuts = []
     if not log.is_mirror:
         for name, place in OUTBOUND.items():
             marks += [
-                (first, place, Checkpoint.of(log, name).offset) for first in cluster.partitions(name)[:1]
+                (first, place, Checkpoint.of(log, name).offset)
+                for first in cluster.partitions(name)[:1]
             ]
         runs = Aggregates(log).get(RunQueue).state.open.values()
         cuts = [run.asked.cut or {} for run in runs if not run.reasons]
@@ -103,7 +106,9 @@ async def find(cluster: Cluster, store: Store, offsets: StoredOffsets) -> list[S
     return stops
 
 
-async def _is_replaced(cluster: Cluster, partition: TopicPartition, last: LastRecord, next: int) -> bool:
+async def _is_replaced(
+    cluster: Cluster, partition: TopicPartition, last: LastRecord, next: int
+) -> bool:
     """Whether other records now stand where we have read. One that compaction removed proves nothing."""
     async for batch in cluster.batches(partition, last.offset, last.offset + 1):
         found = (record for record in batch.records() if record.offset == last.offset)
@@ -111,7 +116,9 @@ async def _is_replaced(cluster: Cluster, partition: TopicPartition, last: LastRe
             return True
     if next > last.offset + 1:  # what we passed over after it belonged to transactions
         async for batch in cluster.batches(partition, next - 1, next):
-            return not batch.is_transactional and any(each.offset == next - 1 for each in batch.records())
+            return not batch.is_transactional and any(
+                each.offset == next - 1 for each in batch.records()
+            )
     return False
 
 

@@ -33,11 +33,18 @@ class LastRecord(NamedTuple):
     timestamp: int | None = None
 
     def denies(self, record: ConsumerRecord) -> bool:
-        return crc32(record.value or b"") != self.checksum or self.timestamp not in (None, record.timestamp)
+        return crc32(record.value or b"") != self.checksum or self.timestamp not in (
+            None,
+            record.timestamp,
+        )
 
 
-def keep_last_record(log: Log, place: str, offset: int, value: bytes | None, time: int | None = None) -> None:
-    log.set_meta(f"witness:{place}", msgspec.json.encode((offset, crc32(value or b""), time)).decode())
+def keep_last_record(
+    log: Log, place: str, offset: int, value: bytes | None, time: int | None = None
+) -> None:
+    log.set_meta(
+        f"witness:{place}", msgspec.json.encode((offset, crc32(value or b""), time)).decode()
+    )
 
 
 def last_record_of(log: Log, place: str) -> LastRecord | None:
@@ -89,7 +96,11 @@ class StoredOffsets(dict[TopicPartition, str]):
 
     def retired(self, log: Log) -> dict[str, int]:
         """The marks of partitions that are gone. All that they brought came before any new request."""
-        return {place: mark for place, mark in log.tracked(OFFSETS).items() if place not in self.values()}
+        return {
+            place: mark
+            for place, mark in log.tracked(OFFSETS).items()
+            if place not in self.values()
+        }
 
     def claim(self, log: Log, lease: Lease) -> None:
         with log.transaction():
@@ -108,7 +119,9 @@ class StoredOffsets(dict[TopicPartition, str]):
                         f"another worker has taken {place}; if this repeats, give each its own --worker"
                     )
                 if marks.setdefault(place, 0) < fetch.start:
-                    raise Interrupted(f"the store has gone back to offset {marks[place]} of {place}")
+                    raise Interrupted(
+                        f"the store has gone back to offset {marks[place]} of {place}"
+                    )
             with rewinds.from_kafka(log):
                 yield marks
             for fetch in fetches:

@@ -12,10 +12,17 @@ from ledger.messages.codec import MAX_MESSAGE_BYTES, TOPICS
 from ledger.store.database import Advice
 
 REPLICAS = 3
-_IN_SYNC, _UNCLEAN, _CLEANUP = "min.insync.replicas", "unclean.leader.election.enable", "cleanup.policy"
+_IN_SYNC, _UNCLEAN, _CLEANUP = (
+    "min.insync.replicas",
+    "unclean.leader.election.enable",
+    "cleanup.policy",
+)
 _FOR_EVER = {"retention.ms": "-1", "retention.bytes": "-1"}
 # The broker's own clock lets a request be placed among the records of other partitions.
-_INBOUND = {"message.timestamp.type": "LogAppendTime", "max.message.bytes": str(MAX_MESSAGE_BYTES + 2**20)}
+_INBOUND = {
+    "message.timestamp.type": "LogAppendTime",
+    "max.message.bytes": str(MAX_MESSAGE_BYTES + 2**20),
+}
 _MADE_WITH: dict[str, tuple[int, dict[str, str]]] = {
     "reference": (1, _INBOUND),
     "metering": (6, _INBOUND),
@@ -44,8 +51,13 @@ async def create(admin: AIOKafkaAdminClient, name: str, topic: str, only_try: bo
         # A managed service may fix these itself, and refuse a topic that names them.
         for tried in (settings | {_UNCLEAN: "false"}, settings, own):
             wanted = NewTopic(topic, count, replicas, topic_configs=tried)
-            ((_, code, words),) = (await admin.create_topics([wanted], validate_only=only_try)).topic_errors
-            if code not in (errors.PolicyViolationError.errno, errors.InvalidConfigurationError.errno):
+            ((_, code, words),) = (
+                await admin.create_topics([wanted], validate_only=only_try)
+            ).topic_errors
+            if code not in (
+                errors.PolicyViolationError.errno,
+                errors.InvalidConfigurationError.errno,
+            ):
                 break
         if code in (0, errors.TopicAlreadyExistsError.errno):
             return
@@ -64,7 +76,9 @@ async def create(admin: AIOKafkaAdminClient, name: str, topic: str, only_try: bo
     )
 
 
-async def settings_of(admin: AIOKafkaAdminClient, topics: Sequence[str]) -> dict[str, dict[str, str]]:
+async def settings_of(
+    admin: AIOKafkaAdminClient, topics: Sequence[str]
+) -> dict[str, dict[str, str]]:
     """Of the topics whose settings we may see."""
     names = dict.fromkeys([*_FOR_EVER, _IN_SYNC, _UNCLEAN, _CLEANUP])
     answers = await admin.describe_configs(
@@ -79,10 +93,17 @@ async def settings_of(admin: AIOKafkaAdminClient, topics: Sequence[str]) -> dict
 
 
 def advice(
-    name: str, topic: str, partitions: Sequence[Partition], settings: Mapping[str, str], brokers: int
+    name: str,
+    topic: str,
+    partitions: Sequence[Partition],
+    settings: Mapping[str, str],
+    brokers: int,
 ) -> Iterator[Advice]:
     """`brokers` counts those that are known to exist, whether up or down."""
-    problems = [*_unkept(name, len(partitions), settings), *_unreplicated(partitions, settings, brokers)]
+    problems = [
+        *_unkept(name, len(partitions), settings),
+        *_unreplicated(partitions, settings, brokers),
+    ]
     for problem, remedy in problems:
         yield Advice("topics", f"topic {topic}: {problem}", remedy)
 
@@ -105,14 +126,20 @@ def _unkept(name: str, partitions: int, settings: Mapping[str, str]) -> Iterator
 def _unreplicated(
     partitions: Sequence[Partition], settings: Mapping[str, str], brokers: int
 ) -> Iterator[tuple[str, str]]:
-    replicas, needed = min(len(each.replicas) for each in partitions), int(settings.get(_IN_SYNC, 0))
+    replicas, needed = (
+        min(len(each.replicas) for each in partitions),
+        int(settings.get(_IN_SYNC, 0)),
+    )
     if replicas < (wanted := min(REPLICAS, brokers)):
         yield (
             f"it has {replicas} {'replica' if replicas == 1 else 'replicas'} in a cluster of {brokers} brokers",
             f"raise that to {wanted} with kafka-reassign-partitions",
         )
     if replicas >= REPLICAS and needed == 1:
-        yield f"{_IN_SYNC} is 1, so one broker's failure can lose acknowledged records", "set it to 2"
+        yield (
+            f"{_IN_SYNC} is 1, so one broker's failure can lose acknowledged records",
+            "set it to 2",
+        )
     if replicas > 1 and settings.get(_UNCLEAN) == "true":
         yield f"{_UNCLEAN} is true, so an election can lose acknowledged records", "set it to false"
     if (in_sync := min(len(each.in_sync) for each in partitions)) < min(needed, replicas):

@@ -14,6 +14,7 @@ from consumers.pipeline import Pipeline, reached, report
 from consumers.records import records_of
 from consumers.relay import Relay
 from consumers.request_offsets import cut_of
+from ledger import runner
 from ledger.errors import LedgerError
 from ledger.messages import codec, inbound, uniform_rows
 from ledger.messages.codec import TOPICS, Topic
@@ -21,17 +22,22 @@ from ledger.messages.facts import SettlementRequested
 from ledger.messages.inbound import Message
 from ledger.messages.origin import Refusal
 from ledger.settlement.facts import corrections, intake, ranges
-from ledger.settlement.runs import queue
 from ledger.store import receipts
 from ledger.store.log import Log
 
 Checked = list[Message | Refusal]
-_NOTICE_SECONDS = 10  # for which notices may wait during a backlog, since each look reads whole days
+_NOTICE_SECONDS = (
+    10  # for which notices may wait during a backlog, since each look reads whole days
+)
 _PROSE = ("name", "reason", "by")
 
 
 class Worker(Pipeline):
-    READS, WRITES, COMPRESSION = TOPICS, ("ledger", "rejected"), "gzip"  # every Kafka client can read gzip
+    READS, WRITES, COMPRESSION = (
+        TOPICS,
+        ("ledger", "rejected"),
+        "gzip",
+    )  # every Kafka client can read gzip
 
     _goal: Offsets | None = None  # held runs wait for these offsets, since a live feed never ends
     _retried = -1  # the last receipt that held runs have been tried against
@@ -46,7 +52,9 @@ class Worker(Pipeline):
     @staticmethod
     def adopt(log: Log) -> None:
         if log.is_mirror:
-            raise LedgerError(f"{log.db.name} is a mirror, which only follows; give `run` another --db")
+            raise LedgerError(
+                f"{log.db.name} is a mirror, which only follows; give `run` another --db"
+            )
 
     async def begin(self) -> None:
         await Relay(self.cluster, self.store, self.offsets).warn_if_behind()
@@ -63,17 +71,23 @@ class Worker(Pipeline):
         return cast(Topic, fetch.topic.removeprefix(self.cluster.kafka.prefix))
 
     def check(self, fetches: Sequence[Fetch]) -> Checked:
-        each = (records_of(s.records, self.offsets[s.partition], self._topic_of(s)) for s in fetches)
+        each = (
+            records_of(s.records, self.offsets[s.partition], self._topic_of(s)) for s in fetches
+        )
         return uniform_rows.parse(list(chain.from_iterable(each)))
 
     async def _cut(self, fetch: Fetch, checked: Checked) -> None:
         ends = await self.cluster.full_ends(list(self.offsets))
-        await stops.watch(self.cluster, self.store, self.offsets)  # a quiet partition may have been cut short
+        await stops.watch(
+            self.cluster, self.store, self.offsets
+        )  # a quiet partition may have been cut short
         retired = await self.store(self.offsets.retired)
         for record, message in zip(fetch.records, checked, strict=True):
             if isinstance(message, Message) and isinstance(message.fact, SettlementRequested):
                 cut = await cut_of(self.cluster, record, ends)
-                message.cut = retired | {self.offsets[each]: offset for each, offset in cut.items() if offset}
+                message.cut = retired | {
+                    self.offsets[each]: offset for each, offset in cut.items() if offset
+                }
 
     def commit(self, log: Log, fetches: Sequence[Fetch], prepared: Checked) -> None:
         with self.offsets.committing(log, fetches) as marks:
@@ -81,13 +95,19 @@ class Worker(Pipeline):
             start = 0
             for fetch in fetches:
                 mark, stop = marks[self.offsets[fetch.partition]], start + len(fetch.records)
-                stale = sum(record.offset < mark for record in fetch.records) if mark > fetch.start else 0
+                stale = (
+                    sum(record.offset < mark for record in fetch.records)
+                    if mark > fetch.start
+                    else 0
+                )
                 new += prepared[start + stale : stop]
                 start = stop
-            taken = intake.take(log, new)
+            taken = intake.ingest(log, new)
         report(taken.refusals)
         if taken.messages:
-            self._unexamined = ranges.joined([*self._unexamined, (taken.first_receipt, taken.last_receipt)])
+            self._unexamined = ranges.joined(
+                [*self._unexamined, (taken.first_receipt, taken.last_receipt)]
+            )
         if new:
             counts = {"messages": taken.messages, "rows": taken.rows, "repeats": taken.repeats}
             say(
@@ -120,14 +140,25 @@ class Worker(Pipeline):
         found = [notice for each in self._unexamined for notice in corrections.notices(log, *each)]
         self._unexamined, self._examined = [], time.monotonic()
         for notice in found:
-            say("warning", "correction.noticed", notice.text, kind=notice.kind, periods=notice.periods)
+            say(
+                "warning",
+                "correction.noticed",
+                notice.text,
+                kind=notice.kind,
+                periods=notice.periods,
+            )
             self.monitor.notices.labels(notice.kind).inc()
 
     def _advance(self, log: Log, retry: bool) -> None:
         rewinds.check(log)
-        for outcome in queue.advance(log, retry=retry):
+        for outcome in runner.process_requests(log, retry=retry):
             run = {"period": outcome.request.period, "run": outcome.request.run}
-            say("info" if outcome.state == "done" else "warning", f"run.{outcome.state}", outcome, **run)
+            say(
+                "info" if outcome.state == "done" else "warning",
+                f"run.{outcome.state}",
+                outcome,
+                **run,
+            )
             for finding in outcome.findings:
                 say("warning", "run.finding", finding, period=finding.period, check=finding.check)
                 self.monitor.findings.labels(finding.check).inc()
@@ -137,7 +168,10 @@ class Worker(Pipeline):
         if received != self._retried and not Standing.of(log).waiting:
             self._advance(log, True)
             # A held national month must not take more than a fifth of the time from intake.
-            self._retried, self._rested = received, time.monotonic() + 4 * (time.monotonic() - began)
+            self._retried, self._rested = (
+                received,
+                time.monotonic() + 4 * (time.monotonic() - began),
+            )
 
 
 def _refuse_what_cannot_be_stored(log: Log, checked: Checked) -> None:
@@ -146,7 +180,13 @@ def _refuse_what_cannot_be_stored(log: Log, checked: Checked) -> None:
         return
     for index, message in enumerate(checked):
         if isinstance(message, Message):
-            fields = codec.plain(message.fact) if message.fact else {}
-            ids = [message.source, message.id, *(v for name, v in fields.items() if name not in _PROSE)]
-            if not (text := codec.encode(ids).decode()).isascii() and (reason := log.db.refusal_of(text)):
+            fields = codec.to_builtins(message.fact) if message.fact else {}
+            ids = [
+                message.source,
+                message.id,
+                *(v for name, v in fields.items() if name not in _PROSE),
+            ]
+            if not (text := codec.encode(ids).decode()).isascii() and (
+                reason := log.db.refusal_of(text)
+            ):
                 checked[index] = inbound.refusal_of(message.record, reason)

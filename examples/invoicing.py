@@ -12,13 +12,20 @@ from decimal import Decimal
 from cloudevents.core.bindings.kafka import KafkaMessage, from_structured_event
 from confluent_kafka import OFFSET_BEGINNING, Consumer, KafkaError, TopicPartition
 
-LINES = {"wesm.rebate.deducted", "wesm.interest.accrued", "wesm.installment.billed", "wesm.line.posted"}
+LINES = {
+    "wesm.rebate.deducted",
+    "wesm.interest.accrued",
+    "wesm.installment.billed",
+    "wesm.line.posted",
+}
 ABOUT = ("document", "period", "for_period", "claim", "date", "due_date")
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--kafka", default="localhost:9092")
 parser.add_argument("--until-idle", action="store_true", help="End at the end of the topic.")
-parser.add_argument("--allocations", action="store_true", help="Read wesm.allocations, not wesm.ledger.")
+parser.add_argument(
+    "--allocations", action="store_true", help="Read wesm.allocations, not wesm.ledger."
+)
 arguments = parser.parse_args()
 
 
@@ -35,7 +42,12 @@ def invoice(statement, lines):
         payable = [line for line in parties[party] if line["kind"] != "compensation"]
         if payable:
             due = str(sum(Decimal(line["amount"]) for line in payable))
-            bill = {"period": statement["period"], "billed_to": party, "total": due, "lines": payable}
+            bill = {
+                "period": statement["period"],
+                "billed_to": party,
+                "total": due,
+                "lines": payable,
+            }
             print(json.dumps(bill), flush=True)
 
 

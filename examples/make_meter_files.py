@@ -12,7 +12,32 @@ from ledger.rules.calendar import MANILA
 FOLDER = Path(__file__).parent / "meters"
 START, HOURS = datetime(2025, 2, 26, tzinfo=MANILA), 28 * 24
 # Percent of the peak, for each hour of a day.
-DEMAND = (62, 58, 56, 55, 56, 60, 66, 74, 84, 92, 97, 99, 96, 98, 100, 97, 92, 90, 95, 94, 89, 82, 74, 67)
+DEMAND = (
+    62,
+    58,
+    56,
+    55,
+    56,
+    60,
+    66,
+    74,
+    84,
+    92,
+    97,
+    99,
+    96,
+    98,
+    100,
+    97,
+    92,
+    90,
+    95,
+    94,
+    89,
+    82,
+    74,
+    67,
+)
 METER_HEADER = "SEIL,BDATE,TIME,KW_DEL,KWH_DEL,KVARH_DEL,KW_REC,KWH_REC,KVARH_REC,ESTIMATION_FLAG"
 # Each load's meter: its peak in kW, and the minutes of a row.
 LOADS = {"MTR-CITY-1": (18_000, 15), "MTR-CITY-2": (12_000, 60), "MTR-COOP-1": (9_000, 60)}
@@ -40,7 +65,9 @@ def text(lines: list[str]) -> str:
     return "".join(f"{line}\n" for line in lines)
 
 
-def meter_row(meter: str, end: datetime, minutes: int, delivered: int, received: int, flag: str = "") -> str:
+def meter_row(
+    meter: str, end: datetime, minutes: int, delivered: int, received: int, flag: str = ""
+) -> str:
     channels = (f"{kwh * 60 // minutes},{kwh},{kwh // 4}" for kwh in (delivered, received))
     return f"{meter},{end:%Y-%m-%d,%H:%M},{','.join(channels)},{flag}"
 
@@ -54,12 +81,24 @@ def meter_files(noise: random.Random) -> dict[str, list[str]]:
             kwh = peak * DEMAND[hour % 24] * noise.randint(97, 103) * minutes // 600_000
             withdrawn[hour] += kwh
             files[meter].append(
-                meter_row(meter, end, minutes, kwh, 0, "E" * (meter == "MTR-COOP-1" and hour in (200, 201)))
+                meter_row(
+                    meter,
+                    end,
+                    minutes,
+                    kwh,
+                    0,
+                    "E" * (meter == "MTR-COOP-1" and hour in (200, 201)),
+                )
             )
     # The plant makes what the loads take, and losses of 2.5 %.
-    made = ((START + timedelta(hours=hour + 1), kwh * 1025 // 1000) for hour, kwh in withdrawn.items())
+    made = (
+        (START + timedelta(hours=hour + 1), kwh * 1025 // 1000) for hour, kwh in withdrawn.items()
+    )
     return files | {
-        "MTR-PLANT-1": [METER_HEADER, *(meter_row("MTR-PLANT-1", end, 60, 0, kwh) for end, kwh in made)]
+        "MTR-PLANT-1": [
+            METER_HEADER,
+            *(meter_row("MTR-PLANT-1", end, 60, 0, kwh) for end, kwh in made),
+        ]
     }
 
 
@@ -88,7 +127,9 @@ def main() -> None:
     for name, lines in (TABLES | meter_files(noise) | {"contracts": declaration()}).items():
         (FOLDER / f"{name}.csv").write_bytes(text(lines).encode())
     with zipfile.ZipFile(FOLDER / "prices.zip", "w") as archive:
-        archive.writestr(zipfile.ZipInfo("prices.csv"), text(prices(noise)), zipfile.ZIP_DEFLATED, 9)
+        archive.writestr(
+            zipfile.ZipInfo("prices.csv"), text(prices(noise)), zipfile.ZIP_DEFLATED, 9
+        )
 
 
 if __name__ == "__main__":

@@ -24,7 +24,9 @@ with arguments.file.open(encoding="utf-8-sig", newline="") as file:
 
 failures = []
 # With acks=1, a change of leader can lose a record that was acknowledged.
-producer = Producer({"bootstrap.servers": arguments.kafka, "acks": "all", "message.timeout.ms": 30_000})
+producer = Producer(
+    {"bootstrap.servers": arguments.kafka, "acks": "all", "message.timeout.ms": 30_000}
+)
 for interval, rows in intervals.items():
     attributes = {
         "type": "wesm.readings.recorded",

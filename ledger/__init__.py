@@ -14,7 +14,9 @@ __all__ = ["Held", "Ledger", "LedgerError"]
 
 
 def __getattr__(name: str) -> object:
-    if name == "Ledger":  # imported on first use, since the commands pass through here on the way to `--help`
+    if (
+        name == "Ledger"
+    ):  # imported on first use, since the commands pass through here on the way to `--help`
         from ledger.api import Ledger
 
         return Ledger

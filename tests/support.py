@@ -7,11 +7,11 @@ import sys
 import tempfile
 from pathlib import Path
 
-from ledger.messages.codec import plain
+from ledger.messages.codec import to_builtins
 from ledger.messages.inbound import Record, parse
 from ledger.messages.origin import Origin
-from ledger.settlement.facts.intake import take
-from ledger.settlement.runs.queue import advance
+from ledger.runner import process_requests
+from ledger.settlement.facts.intake import ingest
 from tests.consumers.forking import Forked
 
 CASES = Path(__file__).parent / "cases"
@@ -32,7 +32,9 @@ def message(kind, /, id=None, **data):
 
 def case(name):
     """A case's messages, and its expected final statements by period."""
-    messages = [json.loads(line) for line in (CASES / f"{name}.jsonl").read_text("utf-8").splitlines()]
+    messages = [
+        json.loads(line) for line in (CASES / f"{name}.jsonl").read_text("utf-8").splitlines()
+    ]
     return messages, json.loads((CASES / f"{name}.expected.json").read_text("utf-8"))
 
 
@@ -47,15 +49,15 @@ def feed(log, *messages, today=None):
     for line, each in enumerate(messages, 1):
         batch.append(Record(json.dumps(each).encode(), Origin("test.jsonl", line)))
         if each["type"] == "wesm.settlement.requested" or line == len(messages):
-            refusals += take(log, parse(batch)).refusals
-            outcomes += advance(log, today=today)
+            refusals += ingest(log, parse(batch)).refusals
+            outcomes += process_requests(log, today=today)
             batch = []
     return refusals, outcomes
 
 
 def figures(statement):
     """The part of a statement that the cases fix, with its lines in a set order."""
-    statement = plain(statement)
+    statement = to_builtins(statement)
     lines = sorted(statement["lines"], key=lambda line: sorted(line.items()))
     return {**{name: statement[name] for name in ("period", "surplus", "pool")}, "lines": lines}
 
@@ -71,7 +73,9 @@ def command(*arguments, status=0, program="wesm-ledger", **options):
             )
     else:  # an environment or a limit must hold from the interpreter's start
         path = Path(sys.executable).parent / program
-        done = subprocess.run([path, *words], capture_output=True, encoding="utf-8", timeout=120, **options)
+        done = subprocess.run(
+            [path, *words], capture_output=True, encoding="utf-8", timeout=120, **options
+        )
     assert "Traceback" not in done.stderr, done.stderr
     assert done.returncode == status, done.stdout[-2000:] + done.stderr
     return done

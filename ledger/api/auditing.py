@@ -18,13 +18,15 @@ from ledger.api.base import (
 from ledger.audit import diff, explain, read_models, replay, verify
 from ledger.audit.bundle import verify_bundle
 from ledger.audit.explain_pairs import explain_pairs
-from ledger.files.options import Options
+from ledger.files.options import ImportOptions
 from ledger.reports.as_of import position_of
 from ledger.store.backup import back_up
 
 
 class Auditing(Store):
-    def replay(self, period: str, *, as_of: AsOf = None, settings: Mapping[str, str] | None = None) -> Result:
+    def replay(
+        self, period: str, *, as_of: AsOf = None, settings: Mapping[str, str] | None = None
+    ) -> Result:
         """The result has a `seal` only if it equals the issued statement."""
         position = None if as_of is None else position_of(self._log, as_of)
         return as_result(replay.replay(self._log, period_from(period), position, settings))
@@ -49,22 +51,39 @@ class Auditing(Store):
         )
 
     def explain_pairs(
-        self, period: str, participant: str, *, counterparty: str | None = None, issue: int | None = None
+        self,
+        period: str,
+        participant: str,
+        *,
+        counterparty: str | None = None,
+        issue: int | None = None,
     ) -> Result:
-        return as_result(explain_pairs(self._log, period_from(period), participant, counterparty, issue))
+        return as_result(
+            explain_pairs(self._log, period_from(period), participant, counterparty, issue)
+        )
 
-    def diff(self, period: str, *, against: diff.Against = "today", allow_gaps: bool = False) -> Result:
-        return as_result(diff.diff(self._log, period_from(period), one_of(against, diff.Against), allow_gaps))
+    def diff(
+        self, period: str, *, against: diff.Against = "today", allow_gaps: bool = False
+    ) -> Result:
+        return as_result(
+            diff.diff(self._log, period_from(period), one_of(against, diff.Against), allow_gaps)
+        )
 
     def reconcile(
-        self, period: str, file: str | os.PathLike[str] | None = None, *, participant: str | None = None
+        self,
+        period: str,
+        file: str | os.PathLike[str] | None = None,
+        *,
+        participant: str | None = None,
     ) -> Result:
         """Differences are in the result, not raised: see its `agrees`."""
         from ledger.audit.reconcile import reconcile
-        from ledger.files.figures import read_figures
+        from ledger.files.importing.figures import read_figures
 
         notices: list[str] = []
-        figures = None if file is None else read_figures(Path(file), Options(), notices.append)
+        figures = (
+            None if file is None else read_figures(Path(file), ImportOptions(), notices.append)
+        )
         found = reconcile(self._log, period_from(period), figures, participant)
         found.notes += notices
         return as_result(found)
@@ -82,7 +101,10 @@ class Auditing(Store):
 
     @staticmethod
     def verify_bundle(
-        bundle: str | os.PathLike[str], *, seals: Iterable[str | Result] = (), public_key: str | None = None
+        bundle: str | os.PathLike[str],
+        *,
+        seals: Iterable[str | Result] = (),
+        public_key: str | None = None,
     ) -> Result:
         """As `verify`, for an audit bundle. It needs no store."""
         return as_result(verify_bundle(Path(bundle), seals_from(seals), public_key))

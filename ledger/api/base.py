@@ -8,7 +8,7 @@ from typing import Any, Self, TypeVar, get_args
 
 from ledger.clock import manila_today
 from ledger.errors import LedgerError
-from ledger.messages.codec import from_wire, plain
+from ledger.messages.codec import from_wire, to_builtins
 from ledger.rules.calendar import read_period
 from ledger.rules.money import Money
 from ledger.store.log import Log
@@ -21,7 +21,9 @@ T = TypeVar("T")
 
 
 class Store:
-    def __init__(self, db: str | os.PathLike[str], *, create: bool = False, read_only: bool = False) -> None:
+    def __init__(
+        self, db: str | os.PathLike[str], *, create: bool = False, read_only: bool = False
+    ) -> None:
         self._log = Log.open(os.fspath(db), create=create, read_only=read_only)
 
     def __enter__(self) -> Self:
@@ -59,11 +61,13 @@ def one_of(given: T, choices: object) -> T:
 def seals_from(seals: Iterable[str | Result]) -> list[str]:
     """Each as POSITION:HASH, or as a statement holds it."""
     some = [seals] if isinstance(seals, str | dict) else seals
-    return [seal if isinstance(seal, str) else f"{seal['position']}:{seal['hash']}" for seal in some]
+    return [
+        seal if isinstance(seal, str) else f"{seal['position']}:{seal['hash']}" for seal in some
+    ]
 
 
 def as_result(value: object) -> Result:
-    result: Result = plain(value)
+    result: Result = to_builtins(value)
     return result
 
 

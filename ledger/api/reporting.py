@@ -28,7 +28,9 @@ class Reporting(Store):
 
     def statement(self, period: str, *, preliminary: bool = False) -> Result:
         books, period = Books(self._log, position_of(self._log)), period_from(period)
-        return as_result(books.preview(period).statement if preliminary else books.statement(period))
+        return as_result(
+            books.preview(period).statement if preliminary else books.statement(period)
+        )
 
     def pool(self, *, as_of: AsOf = None) -> list[Result]:
         return [*map(as_result, accounts.pool_history(self._log, position_of(self._log, as_of)))]
@@ -37,13 +39,17 @@ class Reporting(Store):
         return as_result(accounts.account(self._log, participant, position_of(self._log, as_of)))
 
     def installments(self, claim: str | None = None, *, as_of: AsOf = None) -> list[Result]:
-        return [*map(as_result, accounts.installments(self._log, position_of(self._log, as_of), claim))]
+        return [
+            *map(as_result, accounts.installments(self._log, position_of(self._log, as_of), claim))
+        ]
 
     def claims(self, *, on: Day | None = None, only_open: bool = False) -> list[Result]:
         return [
             *map(
                 as_result,
-                claims.work_list(self._log, date_from(on), position_of(self._log), only_open=only_open),
+                claims.work_list(
+                    self._log, date_from(on), position_of(self._log), only_open=only_open
+                ),
             )
         ]
 
@@ -59,7 +65,8 @@ class Reporting(Store):
     def intervals(self, period: str, *, as_of: AsOf = None) -> list[Result]:
         return [
             *map(
-                as_result, intervals.intervals(self._log, period_from(period), position_of(self._log, as_of))
+                as_result,
+                intervals.intervals(self._log, period_from(period), position_of(self._log, as_of)),
             )
         ]
 
@@ -68,16 +75,23 @@ class Reporting(Store):
     ) -> list[Result]:
         position = None if as_of is None else position_of(self._log, as_of)
         return [
-            *map(as_result, intervals.administered_prices(self._log, period_from(period), position, resource))
+            *map(
+                as_result,
+                intervals.administered_prices(self._log, period_from(period), position, resource),
+            )
         ]
 
     def refusals(self) -> list[Result]:
-        return [*map(as_result, refusals.listed(self._log, with_records=True))]
+        return [*map(as_result, refusals.list_refusals(self._log, with_records=True))]
 
-    def allocation(self, period: str, *, participant: str | None = None, issue: int | None = None) -> Result:
+    def allocation(
+        self, period: str, *, participant: str | None = None, issue: int | None = None
+    ) -> Result:
         """Who sold to whom, with VAT and withholding tax. With a participant, only its own pairs."""
         books = Books(self._log, position_of(self._log))
-        return as_result(allocations.view(allocations.choose(books, period_from(period), participant, issue)))
+        return as_result(
+            allocations.view(allocations.choose(books, period_from(period), participant, issue))
+        )
 
     def bills(
         self,
@@ -90,7 +104,8 @@ class Reporting(Store):
         """Write a workbook for each member into a folder."""
         return [
             *map(
-                as_result, write_bills(self._log, period_from(period), Path(output), participant, preliminary)
+                as_result,
+                write_bills(self._log, period_from(period), Path(output), participant, preliminary),
             )
         ]
 
@@ -99,12 +114,12 @@ class Reporting(Store):
         period: str | None,
         output: str | os.PathLike[str],
         *,
-        format: export.Form | None = None,
+        format: export.ExportFormat | None = None,
         participant: str | None = None,
         preliminary: bool = False,
     ) -> None:
         """The format is the extension's unless given. Only the journal can do without a period."""
-        form = export.form_of(Path(output), format, period, participant, preliminary)
+        form = export.choose_format(Path(output), format, period, participant, preliminary)
         export.export(
             self._log,
             Path(output),

@@ -15,15 +15,24 @@ from ledger.api.base import (
     one_of,
     period_from,
 )
-from ledger.domain.billing_period import Adjusted
+from ledger.checks import report
+from ledger.domain.billing_period import PeriodAdjusted
 from ledger.errors import LedgerError
-from ledger.files.options import Channel, DateOrder, Direction, Mark, Options, Times, TotalsRows, Unit
+from ledger.files.options import (
+    Channel,
+    DateOrder,
+    Direction,
+    ImportOptions,
+    Mark,
+    Times,
+    TotalsRows,
+    Unit,
+)
 from ledger.messages.facts import PoolOpened, RunKind
 from ledger.reports.runs import summary
-from ledger.settlement.runs import commands
-from ledger.settlement.runs.checks import report
-from ledger.settlement.runs.queue import Outcome
-from ledger.settlement.runs.retrying import try_again
+from ledger.runner import RunOutcome
+from ledger.service import commands
+from ledger.service.retrying import try_again
 
 
 class Settling(Store):
@@ -36,7 +45,10 @@ class Settling(Store):
         revision: int = 0,
     ) -> list[Result]:
         """Gives what became of held runs, as `retract` and `approve` do."""
-        past = {period_from(earlier): money_from(amount) for earlier, amount in (past_surplus or {}).items()}
+        past = {
+            period_from(earlier): money_from(amount)
+            for earlier, amount in (past_surplus or {}).items()
+        }
         try:
             opened = PoolOpened(
                 period=period_from(period),
@@ -74,9 +86,9 @@ class Settling(Store):
 
         `columns` maps a header to the name under which it is read, or to "" to leave it unread.
         """
-        from ledger.files.importing import import_files
+        from ledger.files.importing.importer import import_files
 
-        options = Options(
+        options = ImportOptions(
             revision=revision,
             dates=dates,
             decimal=decimal,
@@ -105,7 +117,12 @@ class Settling(Store):
         return _runs(commands.retract(self._log, source, id, reason)[1])
 
     def check(
-        self, period: str, *, date: Day | None = None, allow_gaps: bool = False, run: RunKind | None = None
+        self,
+        period: str,
+        *,
+        date: Day | None = None,
+        allow_gaps: bool = False,
+        run: RunKind | None = None,
     ) -> Result:
         """A period's summary, gaps and findings, and the digest of its result. It posts nothing."""
         issued, kind = None if date is None else date_from(date), run and one_of(run, RunKind)
@@ -133,7 +150,9 @@ class Settling(Store):
             revision=revision,
         )
         # An adjustment also has the fields of its record in the log, on which released programs rely.
-        return as_result(summary(posted)) | (as_result(posted) if isinstance(posted, Adjusted) else {})
+        return as_result(summary(posted)) | (
+            as_result(posted) if isinstance(posted, PeriodAdjusted) else {}
+        )
 
     def approve(
         self, period: str, by: str, *, reason: str | None = None, digest: str | None = None
@@ -152,12 +171,16 @@ class Settling(Store):
         revision: int = 0,
     ) -> Result:
         """Write end-users' credits. Without `file` and `amount`, replay those that the ledger holds."""
-        from ledger.files.credits import credits_file
-        from ledger.files.lump_sums import LumpSumFile, write_credits
+        from ledger.files.importing.credits import credits_file
+        from ledger.files.importing.lump_sums import LumpSumFile, write_credits
 
         if (file is None) != (amount is None):
             raise LedgerError("give `file` and `amount` together")
-        given = LumpSumFile(Path(file), money_from(amount or 0), Options(revision=revision)) if file else None
+        given = (
+            LumpSumFile(Path(file), money_from(amount or 0), ImportOptions(revision=revision))
+            if file
+            else None
+        )
         out, day, notices = Path(output), date_from(received), list[str]()
         if out.suffix.lower() not in (".csv", ".parquet") or (
             given and out.resolve() == given.path.resolve()
@@ -171,13 +194,18 @@ class Settling(Store):
 
     def retry_refusal(self, number: int) -> list[Result]:
         """Raises LedgerError if it is refused again. Gives what became of any runs."""
-        outcomes: list[Outcome] = []
+        outcomes: list[RunOutcome] = []
         try_again(self._log, number, outcomes.append)
         return _runs(outcomes)
 
 
-def _runs(outcomes: Iterable[Outcome]) -> list[Result]:
+def _runs(outcomes: Iterable[RunOutcome]) -> list[Result]:
     return [
-        {"period": each.request.period, "run": each.request.run, "state": each.state, "reasons": each.reasons}
+        {
+            "period": each.request.period,
+            "run": each.request.run,
+            "state": each.state,
+            "reasons": each.reasons,
+        }
         for each in outcomes
     ]

@@ -17,26 +17,29 @@ from msgspec import Struct
 from ledger.audit.approvals import approved_by
 from ledger.audit.chain import checked_events
 from ledger.audit.replay import recorded_run
-from ledger.audit.run_repeats import RunRepeats
 from ledger.audit.verify import Verification, seal_problems
+from ledger.audit.verify_runs import RunRepeats
 from ledger.domain import journal
-from ledger.domain.billing_period import BillingPeriod, Issued
-from ledger.domain.retention_pool import Restated, RetentionPool
+from ledger.domain.billing_period import BillingPeriod, StatementRecorded
+from ledger.domain.retention_pool import PoolRestated, RetentionPool
 from ledger.errors import DatabaseFailure, LedgerError
 from ledger.messages.codec import Period, Revision
 from ledger.messages.origin import Refusal
 from ledger.settlement.books.books import Books
 from ledger.settlement.runs.calculation import unbilled_adjustments
-from ledger.settlement.runs.repeating import PostedRun, posted_runs
+from ledger.settlement.runs.replay import PostedRun, posted_runs
 from ledger.settlement.trading.market import Progress
 from ledger.store import mapper
 from ledger.store.bodies import TOPICS
-from ledger.store.log import Log, Stored
+from ledger.store.log import Log, LogEntry
 from ledger.store.mapper import GENESIS, HASH_BYTES, Undecodable, decode
 
 T = TypeVar("T")
 MAGIC = b"wesm-ledger audit bundle 2\n"
-_READABLE = (b"wesm-ledger audit bundle 1\n", MAGIC)  # the same frames; 2 may hold events of format 2
+_READABLE = (
+    b"wesm-ledger audit bundle 1\n",
+    MAGIC,
+)  # the same frames; 2 may hold events of format 2
 _BULKY = ("rows.recorded", "consumption.recorded", Refusal.TYPE)
 
 
@@ -60,7 +63,7 @@ class _Watched(Log):
         super().__init__(log.db)
         self.read: set[int] = set()
 
-    def select(self, condition: str, *parameters: object) -> list[Stored]:
+    def select(self, condition: str, *parameters: object) -> list[LogEntry]:
         rows = super().select(condition, *parameters)
         self.read.update([row.position for row in rows])
         return rows
@@ -85,7 +88,7 @@ def write_bundle(log: Log, period: str, file: IO[bytes], progress: Progress | No
     repeats = RunRepeats(watched)
     for posted in _runs(log, period):
         list(repeats.problems(posted, progress))
-    (issued,) = log.latest(BillingPeriod.stream(period), [TOPICS[Issued]])
+    (issued,) = log.latest(BillingPeriod.stream(period), [TOPICS[StatementRecorded]])
     last = max([issued.position, *(erratum.position for erratum in repeats.excused)])
 
     def write(frame: Struct) -> None:
@@ -102,7 +105,10 @@ def write_bundle(log: Log, period: str, file: IO[bytes], progress: Progress | No
 
 
 def verify_bundle(
-    path: Path, published: list[str], public_key: str | None = None, progress: Progress | None = None
+    path: Path,
+    published: list[str],
+    public_key: str | None = None,
+    progress: Progress | None = None,
 ) -> Verification:
     """Only a `published` seal or the operator's key shows a bundle that was rewritten whole."""
     result = Verification()
@@ -144,7 +150,7 @@ def _load(file: IO[bytes], size: int, log: Log, result: Verification) -> str:
     header, chain, versions = read(_Header, "its header"), GENESIS, dict[str, int]()
     for position in range(1, header.events + 1):
         event = read(_Event, f"event {position}")
-        row = Stored(position, event.stream, event.version, event.topic, event.state)
+        row = LogEntry(position, event.stream, event.version, event.topic, event.state)
         chain = mapper.link(chain, *row[:-1], event.digest or mapper.digest_of(row.state))
         # Beside a digest there must be no content, since the chain would not cover it.
         if chain != (row.state if event.digest is not None else row.state[:HASH_BYTES]):
@@ -158,8 +164,8 @@ def _load(file: IO[bytes], size: int, log: Log, result: Verification) -> str:
     if file.read(1):
         raise LedgerError("something was added after its last event")
     endings = [
-        (BillingPeriod.stream(header.period), TOPICS[Issued]),
-        (RetentionPool.stream(), TOPICS[Restated]),
+        (BillingPeriod.stream(header.period), TOPICS[StatementRecorded]),
+        (RetentionPool.stream(), TOPICS[PoolRestated]),
     ]
     if not header.events or (row.stream, row.topic) not in endings:
         raise LedgerError(f"it does not end with the statement of {header.period}")
@@ -178,11 +184,15 @@ def _check(
     if not books.period(period).final:
         raise LedgerError(f"{period} has a statement that no run gave")
     statement = books.statement(period)
-    (issued,) = log.latest(BillingPeriod.stream(period), [TOPICS[Issued]])
-    sealed = log.head(issued.position - 2)  # the statement's announcement and the statement follow its seal
+    (issued,) = log.latest(BillingPeriod.stream(period), [TOPICS[StatementRecorded]])
+    sealed = log.head(
+        issued.position - 2
+    )  # the statement's announcement and the statement follow its seal
     result.periods = 1
     result.problems += seal_problems(statement, sealed.position, sealed.hash, public_key)
-    result.problems += [f"{period} does not balance: {problem}" for problem in journal.imbalances(statement)]
+    result.problems += [
+        f"{period} does not balance: {problem}" for problem in journal.imbalances(statement)
+    ]
     if seal := statement.seal:
         result.seals, result.signed_by = 1, [seal.public_key] if seal.public_key else []
     result.problems += [

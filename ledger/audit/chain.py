@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 from ledger.errors import LedgerError
 from ledger.store import mapper
-from ledger.store.log import Log, Stored
+from ledger.store.log import Log, LogEntry
 from ledger.store.mapper import GENESIS, HASH_BYTES
 
 _REMEDY = "restore the store from a backup"
@@ -14,14 +14,16 @@ class BrokenChain(LedgerError):
     """The log is not as it was written."""
 
 
-def _follows(previous: bytes, row: Stored, position: int) -> bool:
+def _follows(previous: bytes, row: LogEntry, position: int) -> bool:
     _, stream, version, topic, state = row
     if not (type(state) is bytes and type(stream) is str and type(topic) is str):
         return False
-    return state.startswith(mapper.link(previous, position, stream, version, topic, mapper.digest_of(state)))
+    return state.startswith(
+        mapper.link(previous, position, stream, version, topic, mapper.digest_of(state))
+    )
 
 
-def checked_events(log: Log, position: int, after: int = 0) -> Iterator[Stored]:
+def checked_events(log: Log, position: int, after: int = 0) -> Iterator[LogEntry]:
     """The events up to a position, each checked against the one before. The hash at `after` is trusted."""
     previous, expected = log.head(after).hash if after else GENESIS, after + 1
     for row in log.scan(after or -(2**62), position):
@@ -41,7 +43,7 @@ def checked_events(log: Log, position: int, after: int = 0) -> Iterator[Stored]:
         )
 
 
-def _fate(log: Log, previous: bytes, row: Stored, expected: int) -> str:
+def _fate(log: Log, previous: bytes, row: LogEntry, expected: int) -> str:
     if row.position > expected:
         last = f" to {row.position - 1}" if row.position > expected + 1 else ""
         return f"event {expected}{last} was removed from the log"

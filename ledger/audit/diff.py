@@ -10,7 +10,7 @@ from msgspec import Struct
 from msgspec.structs import replace
 
 from ledger.audit.replay import RecordedRun, recalculate, recorded_run
-from ledger.domain.billing_period import Adjusted, Cutoff
+from ledger.domain.billing_period import Cutoff, PeriodAdjusted
 from ledger.errors import Held
 from ledger.messages.rows import ROW_KINDS
 from ledger.reports.outdated import outdated_periods
@@ -20,15 +20,15 @@ from ledger.settlement.books.amounts import Amounts
 from ledger.settlement.books.books import Books
 from ledger.settlement.facts import ranges
 from ledger.settlement.facts.facts import Facts
+from ledger.settlement.passing_on.cumulative_charge import CumulativeCharge
 from ledger.settlement.passing_on.dues import LATE_RETURN
 from ledger.settlement.passing_on.late_returns import interest_on_rebates
-from ledger.settlement.passing_on.matter import Matter
 from ledger.settlement.passing_on.timeline import Timeline
 from ledger.settlement.runs.corrections import restate
 from ledger.settlement.trading.changes import changed_rows
 from ledger.settlement.trading.market import Market
 from ledger.store import receipts
-from ledger.store.blocks import stream_of
+from ledger.store.blocks import row_stream
 from ledger.store.log import Log
 
 Against = Literal["today", "preliminary", "restatement"]
@@ -61,7 +61,9 @@ class Diff(Struct, frozen=True):
     gains: dict[str, Money]  # by participant, from the largest gain to the largest loss
     changes: list[Change]
     causes: list[Cause]
-    pool_change: Money | None = None  # what a restatement would add to the next statement's `corrections`
+    pool_change: Money | None = (
+        None  # what a restatement would add to the next statement's `corrections`
+    )
 
 
 def diff(log: Log, period: str, against: Against = "today", allow_gaps: bool = False) -> Diff:
@@ -78,7 +80,9 @@ def diff(log: Log, period: str, against: Against = "today", allow_gaps: bool = F
     changes = _changes(Amounts.of(old.statement.lines), Amounts.of(statement.lines))
     same = (old.statement.lines, old.statement.pool) == (statement.lines, statement.pool)
     causes = [] if same else list(_causes(log, old, new, known, (statement.lines, statement.pool)))
-    return Diff(period, *names, statement.surplus - old.statement.surplus, _gains(changes), changes, causes)
+    return Diff(
+        period, *names, statement.surplus - old.statement.surplus, _gains(changes), changes, causes
+    )
 
 
 def _restatement(log: Log, period: str, allow_gaps: bool) -> Diff:
@@ -86,14 +90,18 @@ def _restatement(log: Log, period: str, allow_gaps: bool) -> Diff:
     run = recorded_run(log, period, "final").run
     facts = Facts(log)
     books = Books(log, facts.known.position)
-    restated = restate(Market(facts), books, replace(run, allow_gaps=allow_gaps, known=facts.known), "")
+    restated = restate(
+        Market(facts), books, replace(run, allow_gaps=allow_gaps, known=facts.known), ""
+    )
     periods = [each.run.period for each in restated]
     billed = Amounts.of(line for each in periods for line in books.period(each).billed())
     owed = billed.plus(*(Amounts.of(each.differences) for each in restated))
     for before, after in _late_interest(facts, books, restated):
         billed, owed = billed.plus(before), owed.plus(after)
     changes = _changes(billed, owed)
-    surplus_change = Money.total(each.surplus - books.pool.surplus[each.run.period] for each in restated)
+    surplus_change = Money.total(
+        each.surplus - books.pool.surplus[each.run.period] for each in restated
+    )
     causes = [
         Cause(f"{each.period} has changed in its {' and '.join(each.changes)}")
         for each in outdated_periods(facts, books)
@@ -101,18 +109,24 @@ def _restatement(log: Log, period: str, allow_gaps: bool) -> Diff:
     ]
     if changes and not causes:
         causes = [
-            Cause("no fact has changed: the rules have, or earlier adjustments move to their own periods")
+            Cause(
+                "no fact has changed: the rules have, or earlier adjustments move to their own periods"
+            )
         ]
     pool_change = Money.total(each.correction for each in restated)
-    return Diff(period, "billed", "restated", surplus_change, _gains(changes), changes, causes, pool_change)
+    return Diff(
+        period, "billed", "restated", surplus_change, _gains(changes), changes, causes, pool_change
+    )
 
 
-def _late_interest(facts: Facts, books: Books, restated: list[Adjusted]) -> Iterator[tuple[Amounts, Amounts]]:
+def _late_interest(
+    facts: Facts, books: Books, restated: list[PeriodAdjusted]
+) -> Iterator[tuple[Amounts, Amounts]]:
     """Each period's, without the restatement and with it. None is known yet while it is deferred or lacks a rate."""
     timeline = Timeline(books)
 
-    def interest(period: str, *unposted: Adjusted) -> Amounts:
-        matter = Matter(LATE_RETURN + period, "")
+    def interest(period: str, *unposted: PeriodAdjusted) -> Amounts:
+        matter = CumulativeCharge(LATE_RETURN + period, "")
         interest_on_rebates(facts, books, period, timeline.release_of(period), matter, *unposted)
         return matter.amounts
 
@@ -121,7 +135,10 @@ def _late_interest(facts: Facts, books: Books, restated: list[Adjusted]) -> Iter
             due = books.obligations.dues.get(LATE_RETURN + period)
             stands = due and not timeline.corrected_since(due.matter, period)
             with suppress(Held):
-                yield Amounts.of(due.lines) if due and stands else interest(period), interest(period, each)
+                yield (
+                    Amounts.of(due.lines) if due and stands else interest(period),
+                    interest(period, each),
+                )
 
 
 def _changes(was: Amounts, now: Amounts) -> list[Change]:
@@ -138,9 +155,11 @@ def _gains(changes: list[Change]) -> dict[str, Money]:
     return dict(sorted(gains.items(), key=lambda gain: -gain[1]))
 
 
-def _causes(log: Log, old: RecordedRun, new: RecordedRun, known: Cutoff, result: object) -> Iterator[Cause]:
+def _causes(
+    log: Log, old: RecordedRun, new: RecordedRun, known: Cutoff, result: object
+) -> Iterator[Cause]:
     before, after = Facts(log, old.run.known), Facts(log, known)
-    first, last = (receipts.last_by(log, each.known.position) for each in (before, after))
+    first, last = (receipts.last_receipt_at(log, each.known.position) for each in (before, after))
     later = ranges.without(ranges.joined([*before.known.hidden, (first + 1, last)]), known.hidden)
 
     def cause(receipt: int, what: str) -> Cause:
@@ -191,13 +210,16 @@ def _causes(log: Log, old: RecordedRun, new: RecordedRun, known: Cutoff, result:
             spans += [(middle, at_middle, high, at_high), (low, at_low, middle, at_middle)]
 
 
-def _changed_rows(before: Facts, after: Facts, period: str, later: ranges.Ranges) -> Counter[tuple[int, str]]:
+def _changed_rows(
+    before: Facts, after: Facts, period: str, later: ranges.Ranges
+) -> Counter[tuple[int, str]]:
     """For each later message that holds a cell of the period with a new value: how many."""
     counts: Counter[tuple[int, str]] = Counter()
     for kind in ROW_KINDS.values():
         for day in trading_dates(period):
             versions = {
-                each.log.version(stream_of(kind, day), each.known.position) for each in (before, after)
+                each.log.version(row_stream(kind, day), each.known.position)
+                for each in (before, after)
             }
             if versions == {0} or (len(versions) == 1 and not before.known.hidden):
                 continue

@@ -14,7 +14,7 @@ from ledger.audit.explain_pool import PoolWorkings, share_node, trading_node
 from ledger.audit.explain_terms import Terms
 from ledger.audit.explanation import Node, sources
 from ledger.audit.replay import RecordedRun, recalculate, recorded_run
-from ledger.domain.billing_period import Adjusted
+from ledger.domain.billing_period import PeriodAdjusted
 from ledger.errors import Held, LedgerError
 from ledger.messages.facts import DistributionReleased
 from ledger.messages.statement import REBATE_KINDS, TRADING_KINDS, Line, LineKey, Statement
@@ -23,12 +23,12 @@ from ledger.rules.money import ZERO, Money, split
 from ledger.settlement.books.amounts import Amounts
 from ledger.settlement.books.books import Books
 from ledger.settlement.facts.facts import Facts
-from ledger.settlement.passing_on.matter import Matter
+from ledger.settlement.passing_on.cumulative_charge import CumulativeCharge
 from ledger.settlement.runs.calculation import Calculation
 from ledger.settlement.runs.errata import RecordedErratum, erratum_of, recorded_errata
-from ledger.settlement.runs.repeating import differences, digest_of
+from ledger.settlement.runs.replay import differences, digest_of
 from ledger.settlement.trading.market import Progress
-from ledger.settlement.trading.problems import listed
+from ledger.settlement.trading.problems import format_names
 from ledger.store.log import Log
 
 
@@ -73,7 +73,9 @@ def explain(
     issued, today = recorded_run(log, period), Books(log, log.head().position)
     statement = issued.statement
     chosen = _chosen(
-        replace(statement, lines=[*statement.lines, *_left_out(today, statement)]), participant, kind
+        replace(statement, lines=[*statement.lines, *_left_out(today, statement)]),
+        participant,
+        kind,
     )
     periods = sorted({line.for_period for line in chosen})
     if stray := [day for day in days or () if period_of(day) not in periods]:
@@ -82,7 +84,10 @@ def explain(
         )
 
     explainer = _Explainer(log, issued, partial(Terms, participant, days, for_auditor), progress)
-    lines = [_with_restatements(today, issued, explainer.tree(line), line, for_auditor) for line in chosen]
+    lines = [
+        _with_restatements(today, issued, explainer.tree(line), line, for_auditor)
+        for line in chosen
+    ]
     total = Money.total(line.amount for line in chosen if line not in statement.deferred)
     erratum = (
         None
@@ -98,9 +103,16 @@ def _left_out(books: Books, statement: Statement) -> list[Line]:
     """As lines of zero, those that the statement should have had and that a restatement added."""
     issued = {line.key for line in (*statement.lines, *statement.deferred)}
     corrections = _up_to_last_restatement(books.period(statement.period).adjustments)
-    added = {line.key: line for each in corrections for line in each.differences if line.key not in issued}
+    added = {
+        line.key: line
+        for each in corrections
+        for line in each.differences
+        if line.key not in issued
+    }
     return [
-        replace(line, amount=ZERO) for line in added.values() if line.kind in (*TRADING_KINDS, *REBATE_KINDS)
+        replace(line, amount=ZERO)
+        for line in added.values()
+        if line.kind in (*TRADING_KINDS, *REBATE_KINDS)
     ]
 
 
@@ -110,8 +122,10 @@ def _chosen(statement: Statement, participant: str, kind: str | None) -> list[Li
     if chosen := [line for line in mine if kind in (None, line.kind)]:
         return chosen
     hints = [f"its kinds are {', '.join(sorted({line.kind for line in mine}))}"] if mine else []
-    if members := {line.participant for line in lines if line.billed_to == participant} - {participant}:
-        hints.append(f"it is billed for {listed(members)}, so explain theirs")
+    if members := {line.participant for line in lines if line.billed_to == participant} - {
+        participant
+    }:
+        hints.append(f"it is billed for {format_names(members)}, so explain theirs")
     raise LedgerError(
         f"the statement of {statement.period} has no {kind + ' ' if kind else ''}line for {participant};"
         f" {'; '.join(hints) or 'ids are case-sensitive'}"
@@ -126,12 +140,8 @@ def _with_restatements(
         later = adjusted.run.known.position > issued.run.known.position
         if later and (difference := Amounts.of(adjusted.differences).get(line.key)):
             owed = Amounts.of(state.billed(count)).get(line.key, ZERO)
-            where = (
-                f"{'was' if adjusted.bill_in in books.periods else 'will be'} billed in {adjusted.bill_in}"
-            )
-            label = (
-                f"as it should have been for {line.for_period} in all, by {name_of(adjusted, for_auditor)}"
-            )
+            where = f"{'was' if adjusted.bill_in in books.periods else 'will be'} billed in {adjusted.bill_in}"
+            label = f"as it should have been for {line.for_period} in all, by {name_of(adjusted, for_auditor)}"
             billed = Node(label=f"the difference, which {where}", amount=difference)
             tree.inputs.append(Node(label=label, amount=owed, inputs=[billed]))
             if line.for_period == issued.run.period:
@@ -139,7 +149,7 @@ def _with_restatements(
     return Explained(line, tree, correction)
 
 
-def _up_to_last_restatement(adjustments: list[Adjusted]) -> list[Adjusted]:
+def _up_to_last_restatement(adjustments: list[PeriodAdjusted]) -> list[PeriodAdjusted]:
     """An adjustment before it may have billed some of the difference, or all."""
     return adjustments[
         : max((count for count, each in enumerate(adjustments, 1) if each.restated), default=0)
@@ -148,7 +158,11 @@ def _up_to_last_restatement(adjustments: list[Adjusted]) -> list[Adjusted]:
 
 class _Explainer:
     def __init__(
-        self, log: Log, issued: RecordedRun, new_terms: Callable[[], Terms], progress: Progress | None
+        self,
+        log: Log,
+        issued: RecordedRun,
+        new_terms: Callable[[], Terms],
+        progress: Progress | None,
     ) -> None:
         self.log, self.issued, self.terms = log, issued, new_terms()
         self.period, known = issued.run.period, issued.run.known
@@ -167,9 +181,13 @@ class _Explainer:
         except Held as held:
             problem = held.reasons[0]
         if problem:
-            self.erratum = erratum_of(recorded_errata(self.log), self.issued.run, digest_of(calculation))
+            self.erratum = erratum_of(
+                recorded_errata(self.log), self.issued.run, digest_of(calculation)
+            )
             if not self.erratum:
-                raise LedgerError(f"{self.period} does not replay ({problem}); run `wesm-ledger verify`")
+                raise LedgerError(
+                    f"{self.period} does not replay ({problem}); run `wesm-ledger verify`"
+                )
         return calculation
 
     def tree(self, line: Line) -> Node:
@@ -178,19 +196,26 @@ class _Explainer:
         label += ", deferred by order" * deferred
         if self.calculation is None:
             return Node(
-                label=f"{label}: as issued; today's rules would have held its run", amount=line.amount
+                label=f"{label}: as issued; today's rules would have held its run",
+                amount=line.amount,
             )
         again = self.calculation.statement
         amount = Amounts.of(again.deferred if deferred else again.lines).get(line.key, ZERO)
         parts = list(self._parts(self.calculation, replace(line, amount=amount))) if amount else []
         assert Money.total(part.amount or ZERO for part in parts) == amount
         if amount != line.amount:
-            right = Node(label="by today's rules, on the facts and the pool that its run had", amount=amount)
-            error = Node(label=f"the error of version {self.issued.run.version}", amount=line.amount - amount)
+            right = Node(
+                label="by today's rules, on the facts and the pool that its run had", amount=amount
+            )
+            error = Node(
+                label=f"the error of version {self.issued.run.version}", amount=line.amount - amount
+            )
             label, right.parts, parts = f"{label}, as issued", parts, [right, error]
         if len(parts) != 1:
             return Node(
-                label=label if parts else f"{label}: none was issued", amount=line.amount, parts=parts
+                label=label if parts else f"{label}: none was issued",
+                amount=line.amount,
+                parts=parts,
             )
         parts[0].label = f"{label}: {parts[0].label}"
         return parts[0]
@@ -206,10 +231,14 @@ class _Explainer:
         for adjusted in calculation.adjustments:
             if difference := Amounts.of(adjusted.differences).get(key):
                 yield self.corrections.node(adjusted, key, difference, for_auditor)
-        released = any(each.period == line.for_period and not each.lines for each in calculation.deferrals)
-        if released and line not in calculation.statement.deferred:  # such a line only clears an account
+        released = any(
+            each.period == line.for_period and not each.lines for each in calculation.deferrals
+        )
+        if (
+            released and line not in calculation.statement.deferred
+        ):  # such a line only clears an account
             yield from self._release(key)
-        for matter in calculation.passing.matters:
+        for matter in calculation.passing.charges:
             if matter.amounts.get(key) != matter.billed.get(key):
                 yield self._matter(matter, key)
 
@@ -217,7 +246,8 @@ class _Explainer:
         restated = self.books.pool.restated is not None
         corrections = [
             Node(
-                label=f"correction of {period}" + " or, by a restatement, up to it" * restated, amount=amount
+                label=f"correction of {period}" + " or, by a restatement, up to it" * restated,
+                amount=amount,
             )
             for period, amount in self.books.pool.corrections.items()
             if amount or not restated
@@ -228,7 +258,9 @@ class _Explainer:
             calculation.past_surplus,
             calculation.earning,
         )
-        return PoolWorkings(self.facts, self.period, *figures, corrections, not self.books.pool.closed)
+        return PoolWorkings(
+            self.facts, self.period, *figures, corrections, not self.books.pool.closed
+        )
 
     def _release(self, key: LineKey) -> Iterator[Node]:
         if held := Amounts.of(self.books.obligations.deferred[key.for_period]).get(key):
@@ -237,12 +269,14 @@ class _Explainer:
             cited = sources(self.facts, [release.receipt] if release else [])
             yield Node(label=label, amount=held, clause="NSS 4.2", sources=cited)
 
-    def _matter(self, matter: Matter, key: LineKey) -> Node:
+    def _matter(self, matter: CumulativeCharge, key: LineKey) -> Node:
         now, before = matter.amounts.get(key, ZERO), matter.billed.get(key, ZERO)
         inputs = [Node(label=working) for working in matter.workings]
         if matter.total and matter.lrcc.get(key.participant):
             share = split(matter.total, matter.lrcc).get(key.participant, ZERO)
-            inputs.append(share_node(matter.clause, matter.total, matter.lrcc, key.participant, share))
+            inputs.append(
+                share_node(matter.clause, matter.total, matter.lrcc, key.participant, share)
+            )
         return Node(
             label=f"the {matter.name}",
             amount=now - before,

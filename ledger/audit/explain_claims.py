@@ -9,8 +9,8 @@ from ledger.rules.calendar import shift
 from ledger.rules.money import ZERO, Money, Quantity, split
 from ledger.settlement.books.books import Books
 from ledger.settlement.claims.claim import Claim
-from ledger.settlement.claims.register import Register
-from ledger.settlement.claims.review import Review
+from ledger.settlement.claims.register import ClaimRegister
+from ledger.settlement.claims.review import ClaimReview
 from ledger.settlement.facts.facts import Facts
 from ledger.settlement.runs.calculation import Calculation
 from ledger.settlement.trading.market import Market
@@ -19,10 +19,14 @@ from ledger.store.log import Log
 _QUANTITIES = ("reading", "scheduled", "sold", "ancillary")
 
 
-def claim_part(log: Log, period: str, line: Line, calculation: Calculation, for_auditor: bool) -> Node:
+def claim_part(
+    log: Log, period: str, line: Line, calculation: Calculation, for_auditor: bool
+) -> Node:
     name, run = line.claim or "", recorded_run(log, period).run
     plan = Books(log, run.known.position).get(InstallmentPlan, name)
-    terms = next((each for each in calculation.billing.plans if each.claim == name), plan.state.terms)
+    terms = next(
+        (each for each in calculation.billing.plans if each.claim == name), plan.state.terms
+    )
     assert terms
     if terms.period == period:
         facts, claim = Facts(log, run.known), calculation.billing.claims.get(name, Claim(name))
@@ -33,7 +37,9 @@ def claim_part(log: Log, period: str, line: Line, calculation: Calculation, for_
     total = claim.amount if claim.state == "approved" and claim.amount is not None else terms.amount
     amount = _amount(facts, claim, total, in_full=for_auditor or line.participant == terms.claimant)
     if line.kind == "compensation":
-        label = f"the sum of the installments billed in {period}: an accrual, paid as it is collected"
+        label = (
+            f"the sum of the installments billed in {period}: an accrual, paid as it is collected"
+        )
         return Node(label=label, amount=line.amount, clause="DC 10.4.3, 10.4.5", inputs=[amount])
 
     share = _share(claim, line.participant, amount)
@@ -55,7 +61,10 @@ def claim_part(log: Log, period: str, line: Line, calculation: Calculation, for_
     sign, outcome = (
         ("≤", "one payment") if len(amounts) == 1 else (">", "four equal ones, odd centavos first")
     )
-    node.clause, node.assumption = "DC 10.4.2, 10.4.3", "the rate impact is judged customer by customer"
+    node.clause, node.assumption = (
+        "DC 10.4.2, 10.4.3",
+        "the rate impact is judged customer by customer",
+    )
     node.formula = (
         f"its share {share.amount} {sign} {limit} PHP/kWh × {energy} MWh withdrawn in {terms.period},"
         f" so {outcome}"
@@ -66,9 +75,9 @@ def claim_part(log: Log, period: str, line: Line, calculation: Calculation, for_
 def _as_fixed(log: Log, terms: PlanScheduled) -> tuple[Facts, Claim]:
     """Review it again as the run that started it did, without recomputing that whole period."""
     run = recorded_run(log, terms.period).run
-    register = Register(facts := Facts(log, run.known), Books(log, run.known.position))
+    register = ClaimRegister(facts := Facts(log, run.known), Books(log, run.known.position))
     claim = register.claims([terms.claim])[terms.claim]
-    Review(Market(facts), register, run.issued, edition=run.edition).review([claim])
+    ClaimReview(Market(facts), register, run.issued, edition=run.edition).review([claim])
     return facts, claim
 
 
@@ -97,19 +106,28 @@ def _amount(facts: Facts, claim: Claim, amount: Money, in_full: bool) -> Node:
     node.sources = sources(facts, (recorded.receipt for recorded in claim.messages))
     decision = claim.decided.fact if claim.decided and not claim.upstream else None
     if claim.state != "approved":
-        node.formula = f"nothing: {claim.verdict.reason or 'it was retracted, or awaits a decision'}"
+        node.formula = (
+            f"nothing: {claim.verdict.reason or 'it was retracted, or awaits a decision'}"
+        )
     elif decision is None or decision.amount is not None or claim.assessment is None:
         node.formula = "as approved"
     else:
         node.clause, node.rounding = "DC 10.3.2", "to centavos, and floored at zero"
         node.formula = "Σ eligible quantity × (cost − price paid) + start and stop cost"
-        cost, exact = decision.cost_per_mwh or Quantity(), (decision.start_stop_cost or ZERO).units * 10**10
+        cost, exact = (
+            decision.cost_per_mwh or Quantity(),
+            (decision.start_stop_cost or ZERO).units * 10**10,
+        )
         if in_full and exact:
             node.parts.append(Node(label="start and stop cost", exact=exactly(exact)))
         for each in claim.assessment.counted if in_full else ():
-            shortfall = (each.eligible or Quantity()).units * (cost - (each.price_paid or Quantity())).units
+            shortfall = (each.eligible or Quantity()).units * (
+                cost - (each.price_paid or Quantity())
+            ).units
             basis = ", ".join(
-                f"{name} {value}" for name in _QUANTITIES if (value := getattr(each, name)) is not None
+                f"{name} {value}"
+                for name in _QUANTITIES
+                if (value := getattr(each, name)) is not None
             )
             node.parts.append(
                 Node(

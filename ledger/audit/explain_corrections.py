@@ -5,7 +5,7 @@ from collections.abc import Callable
 from ledger.audit.explain_pool import CLAUSES, PoolWorkings, lrcc_node, share_node, trading_node
 from ledger.audit.explain_terms import Terms
 from ledger.audit.explanation import Node
-from ledger.domain.billing_period import Adjusted
+from ledger.domain.billing_period import PeriodAdjusted
 from ledger.errors import Held
 from ledger.messages.statement import MEMBER_TRANSFER, TRADING_KINDS, LineKey
 from ledger.rules.money import ZERO, Money
@@ -19,7 +19,7 @@ from ledger.settlement.trading.market import Market
 from ledger.settlement.trading.surplus import Surplus, surplus_of
 
 
-def name_of(adjusted: Adjusted, for_auditor: bool) -> str:
+def name_of(adjusted: PeriodAdjusted, for_auditor: bool) -> str:
     """A reason is free text, which may name other participants."""
     if not adjusted.restated:
         return f"the adjustment run of {adjusted.run.issued}"
@@ -29,11 +29,15 @@ def name_of(adjusted: Adjusted, for_auditor: bool) -> str:
 class Corrections:
     """Those that one statement bills. Each period is recomputed once, when a line first needs it."""
 
-    def __init__(self, facts: Facts, adjustments: list[Adjusted], new_terms: Callable[[], Terms]) -> None:
+    def __init__(
+        self, facts: Facts, adjustments: list[PeriodAdjusted], new_terms: Callable[[], Terms]
+    ) -> None:
         self._facts, self._adjustments, self._new_terms = facts, adjustments, new_terms
         self._recomputed: dict[tuple[int, str], tuple[Surplus, Terms]] = {}
 
-    def node(self, adjusted: Adjusted, key: LineKey, difference: Money, for_auditor: bool) -> Node:
+    def node(
+        self, adjusted: PeriodAdjusted, key: LineKey, difference: Money, for_auditor: bool
+    ) -> Node:
         run = adjusted.run
         facts, books = self._facts.at(run.known), Books(self._facts.log, run.known.position)
         billed = Amounts.of(books.period(run.period).billed())
@@ -49,12 +53,22 @@ class Corrections:
         parts = [owed, Node(label="less what had been billed", amount=-before)]
         if error := before + difference - (owed.amount or ZERO):
             parts.append(
-                Node(label=f"what version {run.version} gave otherwise than today's rules", amount=error)
+                Node(
+                    label=f"what version {run.version} gave otherwise than today's rules",
+                    amount=error,
+                )
             )
-        return Node(label=name_of(adjusted, for_auditor), amount=difference, clause="NSS 6.1", parts=parts)
+        return Node(
+            label=name_of(adjusted, for_auditor), amount=difference, clause="NSS 6.1", parts=parts
+        )
 
     def _owed(
-        self, facts: Facts, books: Books, adjusted: Adjusted, key: LineKey, billed_in_all: Money
+        self,
+        facts: Facts,
+        books: Books,
+        adjusted: PeriodAdjusted,
+        key: LineKey,
+        billed_in_all: Money,
     ) -> Node:
         run, pool = adjusted.run, adjusted.restated
         if (name := (run.known.position, run.period)) not in self._recomputed:
@@ -65,9 +79,17 @@ class Corrections:
         if key.kind in TRADING_KINDS:
             return trading_node(terms, key.kind, surplus.lines.get(key, ZERO))
 
-        total = billed_in_all if not pool else pool.distributed if key.kind == "rebate" else pool.interest
+        total = (
+            billed_in_all
+            if not pool
+            else pool.distributed
+            if key.kind == "rebate"
+            else pool.interest
+        )
         shares = (
-            Amounts.shared(total, surplus.lrcc, key.kind, run.period) if any(surplus.lrcc.values()) else {}
+            Amounts.shared(total, surplus.lrcc, key.kind, run.period)
+            if any(surplus.lrcc.values())
+            else {}
         )
         share = shares.get(key, ZERO)
         if not pool:
@@ -75,14 +97,18 @@ class Corrections:
             node.inputs = [lrcc_node(facts, surplus, terms)]
             return node
         restated = {
-            each.run.period: each.surplus for each in self._adjustments if each.run.known == run.known
+            each.run.period: each.surplus
+            for each in self._adjustments
+            if each.run.known == run.known
         }
         past = past_surplus(facts, run.period, books.pool.surplus | restated)
         staying = [Node(label="corrections of earlier periods", amount=pool.corrections)] * bool(
             pool.corrections
         )
         is_first = run.period == books.periods[0]
-        workings = PoolWorkings(facts, run.period, pool, surplus, past, pool.opening, staying, is_first)
+        workings = PoolWorkings(
+            facts, run.period, pool, surplus, past, pool.opening, staying, is_first
+        )
         return workings.share(key.kind, terms, share)
 
 
@@ -97,4 +123,6 @@ def _transfer(facts: Facts, books: Books, key: LineKey) -> Node:
         if key.participant in (line.billed_to, member)
     ]
     amount = Money.total(part.amount or ZERO for part in parts)
-    return Node(label="what went to the wrong direct member", amount=amount, clause="NSS 3.1.2", parts=parts)
+    return Node(
+        label="what went to the wrong direct member", amount=amount, clause="NSS 3.1.2", parts=parts
+    )

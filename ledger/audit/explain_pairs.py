@@ -41,7 +41,9 @@ def explain_pairs(
     """Unless it is for an auditor, it shows no line, total or message of a counterparty."""
     books = Books(log, log.head().position if position is None else position)
     chosen = choose(books, period, participant, issue)
-    lines = (books.statement(period) if chosen.allocation.issue else books.preview(period).statement).lines
+    lines = (
+        books.statement(period) if chosen.allocation.issue else books.preview(period).statement
+    ).lines
     facts = Facts(log, chosen.run.known)
     declarations, trees = Declarations(facts), list[Node]()
     for index, pairs in chosen.documents():
@@ -78,7 +80,12 @@ class _Explainer:
             chosen.participant,
             for_auditor,
         )
-        self.pairs, self.document, self.facts, self.declarations = pairs, pairs.document, facts, declarations
+        self.pairs, self.document, self.facts, self.declarations = (
+            pairs,
+            pairs.document,
+            facts,
+            declarations,
+        )
         self.title = f"{self.allocation.number(index)}, {self.document.subject}"
         self.lines = defaultdict[str, list[Line]](list)
         for line in lines:
@@ -128,7 +135,9 @@ class _Explainer:
             ]
         else:
             own, other, node = (
-                (sales, purchases, seller) if pair.seller == self.participant else (purchases, sales, buyer)
+                (sales, purchases, seller)
+                if pair.seller == self.participant
+                else (purchases, sales, buyer)
             )
             formula = f"{own} × the counterparty's share of the market, {roughly(other.exact / volume.exact)}"
             inputs = [node]
@@ -144,7 +153,8 @@ class _Explainer:
 
     def _lines(self, label: str, party: str, total: Money) -> Node:
         parts = [
-            Node(label=f"{line.kind} for {line.for_period}", amount=line.amount) for line in self.lines[party]
+            Node(label=f"{line.kind} for {line.for_period}", amount=line.amount)
+            for line in self.lines[party]
         ]
         return Node(label=label, amount=total, parts=parts)
 
@@ -161,7 +171,9 @@ class _Explainer:
     def _ewt(self, pair: Pair) -> Node:
         seller, buyer = self.pairs.status(pair.seller), self.pairs.status(pair.buyer)
         if is_withheld(seller, buyer):
-            return self._tax("EWT, which the buyer withholds", -pair.ewt, -pair.amount, "ewt_percent")
+            return self._tax(
+                "EWT, which the buyer withholds", -pair.ewt, -pair.amount, "ewt_percent"
+            )
         why = (
             "the seller has an income tax holiday"
             if buyer.withholding_agent
@@ -183,9 +195,9 @@ class _Explainer:
     def _settings_receipts(self, setting: str) -> Iterator[int]:
         """Of the messages that set it up to the statement's period, the one in force last."""
         for recorded in sorted(
-            self.facts.best(SettingsChanged).values(), key=lambda each: each.fact.from_period
+            self.facts.current(SettingsChanged).values(), key=lambda each: each.fact.from_period
         ):
-            for each in (recorded, *recorded.rivals):
+            for each in (recorded, *recorded.conflicting):
                 if each.fact.from_period <= self.allocation.period and setting in each.fact.changes:
                     yield each.receipt
 
@@ -195,7 +207,11 @@ class _Explainer:
             return Node(label=f"{label}: not declared, so no flag was taken as set")
         flags = ", ".join(name for name, is_set in status._asdict().items() if is_set)
         recorded = self.declarations.in_force(party, self.allocation.period)
-        shown = recorded.receipt if recorded and (self.for_auditor or party == self.participant) else None
+        shown = (
+            recorded.receipt
+            if recorded and (self.for_auditor or party == self.participant)
+            else None
+        )
         return Node(
             label=f"{label}: {flags or 'no flag is set'}",
             assumption="the status is that of the statement's period",

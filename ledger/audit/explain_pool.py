@@ -20,10 +20,14 @@ _SPLIT = "down to a centavo, then one more centavo each to the largest remainder
 
 def trading_node(terms: Terms, kind: str, amount: Money) -> Node:
     exact, parts = exactly(terms.total(kind)), terms.nodes(kind)
-    return Node(label="the sum over its intervals", amount=amount, exact=exact, rounding=_ONCE, parts=parts)
+    return Node(
+        label="the sum over its intervals", amount=amount, exact=exact, rounding=_ONCE, parts=parts
+    )
 
 
-def share_node(clause: str, total: Money, lrcc: Mapping[str, Money], participant: str, amount: Money) -> Node:
+def share_node(
+    clause: str, total: Money, lrcc: Mapping[str, Money], participant: str, amount: Money
+) -> Node:
     mine, everyone = lrcc.get(participant, ZERO), Money.total(lrcc.values())
     if not everyone:
         return Node(label="nothing, since nobody has an LRCC", amount=amount, clause=clause)
@@ -38,7 +42,9 @@ def share_node(clause: str, total: Money, lrcc: Mapping[str, Money], participant
 
 
 def lrcc_node(facts: Facts, surplus: Surplus, terms: Terms) -> Node:
-    node = Node(label="its LRCC", amount=surplus.lrcc.get(terms.participant, ZERO), clause="NSS 5.1")
+    node = Node(
+        label="its LRCC", amount=surplus.lrcc.get(terms.participant, ZERO), clause="NSS 5.1"
+    )
     if surplus.source == "upstream":
         node.label, node.sources = "its LRCC, from upstream", sources(facts, [surplus.receipt])
     else:
@@ -62,13 +68,15 @@ class PoolWorkings:
 
     def share(self, kind: str, terms: Terms, amount: Money) -> Node:
         basis = self._distributed() if kind == "rebate" else self._interest()
-        node = share_node(CLAUSES[kind], basis.amount or ZERO, self.surplus.lrcc, terms.participant, amount)
+        node = share_node(
+            CLAUSES[kind], basis.amount or ZERO, self.surplus.lrcc, terms.participant, amount
+        )
         node.assumption = "one pool serves all regions"
         node.inputs = [basis, lrcc_node(self.facts, self.surplus, terms)]
         return node
 
     def _settings_messages(self) -> list[int]:
-        changes = self.facts.best(SettingsChanged).values()
+        changes = self.facts.current(SettingsChanged).values()
         return [change.receipt for change in changes if change.fact.from_period <= self.period]
 
     def _distributed(self) -> Node:
@@ -84,9 +92,15 @@ class PoolWorkings:
             rounding="to centavos",
             assumption="the mean is over those of the 12 preceding periods that are known, as corrected so far",
             sources=[*opening, *sources(facts, self._settings_messages())],
-            inputs=[Node(label=f"surplus of {period}", amount=amount) for period, amount in past.items()],
+            inputs=[
+                Node(label=f"surplus of {period}", amount=amount) for period, amount in past.items()
+            ],
         )
-        how = "from upstream" if surplus.source == "upstream" else "minus the sum of all trading lines"
+        how = (
+            "from upstream"
+            if surplus.source == "upstream"
+            else "minus the sum of all trading lines"
+        )
         told_by = sources(facts, [surplus.receipt])
         return Node(
             label="distributed",
@@ -96,8 +110,15 @@ class PoolWorkings:
             f" − closing {pool.closing}",
             assumption=f"closing is the lesser of the available and the target; `deficit` is {settings.deficit}",
             inputs=[
-                Node(label="opening", amount=pool.opening, sources=opening if self.is_first else []),
-                Node(label=f"surplus, {how}", amount=surplus.amount, clause="NSS 2.1", sources=told_by),
+                Node(
+                    label="opening", amount=pool.opening, sources=opening if self.is_first else []
+                ),
+                Node(
+                    label=f"surplus, {how}",
+                    amount=surplus.amount,
+                    clause="NSS 2.1",
+                    sources=told_by,
+                ),
                 *self.corrections,
                 target,
             ],

@@ -18,7 +18,9 @@ from ledger.settlement.trading.day_grids import DayGrids
 from ledger.settlement.trading.readings import Contribution
 
 _SPREAD = "spread evenly over five-minute intervals, the odd millionths to the earliest"
-_SHARED = "shared among the buyer's resources by what they withdrew, or else given to the first by id"
+_SHARED = (
+    "shared among the buyer's resources by what they withdrew, or else given to the first by id"
+)
 
 
 class RowFinder:
@@ -32,7 +34,9 @@ class RowFinder:
     def _source_of(self, receipt: int, line: int) -> Source:
         sender = self.facts.senders[receipt]
         return Source(
-            sender.source, sender.id, str(replace(sender.origin, offset=line) if line else sender.origin)
+            sender.source,
+            sender.id,
+            str(replace(sender.origin, offset=line) if line else sender.origin),
         )
 
     def _cell(self, kind: RowKind, day: date, slot: int, column: int) -> list[Source]:
@@ -46,7 +50,9 @@ class RowFinder:
 
     def reference_price(self, day: date, slot: int, key: int) -> list[Source]:
         grids = self.on(day)
-        return self.price(day, slot, int(grids.price_columns[grids.contracts.parties.reference[key]]))
+        return self.price(
+            day, slot, int(grids.price_columns[grids.contracts.parties.reference[key]])
+        )
 
     def flows(self, day: date, slot: int) -> list[Source]:
         columns = range(len(self.on(day).grid(FLOWS).keys))
@@ -66,9 +72,14 @@ class RowFinder:
         """A node for each row that went into a reading, unless the reading simply is that row."""
         grids = self.on(day)
         found = (
-            [] if self.is_scheduled(day, slot, column) else [*grids.readings.contributions(column, [slot])]
+            []
+            if self.is_scheduled(day, slot, column)
+            else [*grids.readings.contributions(column, [slot])]
         )
-        if all(each.grid.kind is not METER_DATA and each("minutes") in (0, 5 * grids.step) for each in found):
+        if all(
+            each.grid.kind is not METER_DATA and each("minutes") in (0, 5 * grids.step)
+            for each in found
+        ):
             return
         for _, group in groupby(sorted(found, key=self._row), self._row):
             yield self._reading_row(day, [*group])
@@ -81,21 +92,30 @@ class RowFinder:
         row, mwh = parts[0], Quantity(sum(each.sign * each("mwh") for each in parts))
         name, end = row.grid.keys[row.column], Interval.at(day, row("slot"))
         minutes = row("minutes") or 5 * self.on(day).step
-        node = Node(label=f"{mwh} MWh from the reading of {name} for the {minutes} minutes to {end}")
+        node = Node(
+            label=f"{mwh} MWh from the reading of {name} for the {minutes} minutes to {end}"
+        )
         node.formula = f"{Quantity(row('row_mwh'))} MWh"
         if row.grid.kind is METER_DATA:
             node.label = f"{mwh} MWh from meter {name}'s row for the {minutes} minutes to {end}"
-            channels = [f"{Quantity(row(f'{each}_kwh'))} kWh {each}" for each in ("received", "delivered")]
+            channels = [
+                f"{Quantity(row(f'{each}_kwh'))} kWh {each}" for each in ("received", "delivered")
+            ]
             node.formula = f"({' − '.join(channels[:: row.sign])}) / 1000"
             node.assumption = "the row is an estimate" if row("estimated") else None
         if len(parts) < minutes // 5:
             node.formula += f", {_SPREAD}"
-        node.sources = [self._source(row("receipt"), row("line")), *sources(self.facts, [row.registration])]
+        node.sources = [
+            self._source(row("receipt"), row("line")),
+            *sources(self.facts, [row.registration]),
+        ]
         return node
 
     def _declarations(self, day: date, items: Ints) -> list[Source]:
         declared = self.on(day).contracts.declared
-        return list(map(self._source, declared.receipt[items].tolist(), declared["line"][items].tolist()))
+        return list(
+            map(self._source, declared.receipt[items].tolist(), declared["line"][items].tolist())
+        )
 
     def _items(self, day: date, slot: int, key: int) -> Ints:
         declared = self.on(day).contracts.declared
@@ -114,7 +134,10 @@ class RowFinder:
         grids = self.on(day)
         declared = grids.contracts.declared
         seller, buyer, participant, reference = CONTRACTS.ids_in(declared.keys[key])
-        rows = {(declared["slot"][n], declared.receipt[n]): n for n in self._items(day, slot, key).tolist()}
+        rows = {
+            (declared["slot"][n], declared.receipt[n]): n
+            for n in self._items(day, slot, key).tolist()
+        }
         for item in rows.values():
             minutes = int(declared.minutes[item]) or 5 * grids.step
             steps = [_SPREAD] * (minutes > 5 * grids.step) + [_SHARED] * bool(participant)
@@ -124,5 +147,7 @@ class RowFinder:
                     f" {buyer or participant}{f' at {reference}' * bool(reference)} for the {minutes} minutes to"
                     f" {Interval.at(day, declared['slot'][item])}",
                     formula=", then ".join(steps) or None,
-                    sources=[self._source(int(declared.receipt[item]), int(declared["line"][item]))],
+                    sources=[
+                        self._source(int(declared.receipt[item]), int(declared["line"][item]))
+                    ],
                 )

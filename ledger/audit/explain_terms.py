@@ -16,8 +16,8 @@ from ledger.rules import intervention, trading
 from ledger.rules.administered_price import STEP_CLAUSES, Step
 from ledger.rules.arrays import BigInts, Ints, Mask, sum_products
 from ledger.rules.calendar import Interval
+from ledger.rules.interval_range import AnyTerm, ContractTerm, Rule, Term
 from ledger.rules.money import Quantity
-from ledger.rules.stretch import AnyTerm, ContractTerm, Rule, Term
 from ledger.settlement.trading.trading_day import Part, TradingDay
 
 FEW_INTERVALS = 600  # a line with no more than this shows them all unasked
@@ -39,7 +39,9 @@ _AT_THE_REFERENCE = {
     trading.BUYERS_RENTAL_PAID,
 }
 
-_Administered = dict[int, tuple[int, int, list[int], int | None]]  # by slot: price, step, weeks back, receipt
+_Administered = dict[
+    int, tuple[int, int, list[int], int | None]
+]  # by slot: price, step, weeks back, receipt
 
 
 @dataclass(frozen=True)
@@ -71,7 +73,9 @@ def _resources_shares(part: Part, term: Term, mine: Mask) -> Iterator[_Share]:
             price, mwh = prices[rows, n], term.mwh[rows, n]
             workings = {name: values[rows] for name, values in term.workings.items()}
             amount = sum_products(price[:, None], mwh[:, None])[0]
-            yield _Share(part.stretch.day, slots[rows], int(term.resource[n]), price, mwh, amount, workings)
+            yield _Share(
+                part.stretch.day, slots[rows], int(term.resource[n]), price, mwh, amount, workings
+            )
 
 
 def _contracts_shares(part: Part, term: ContractTerm, mine: Mask) -> Iterator[_Share]:
@@ -86,7 +90,14 @@ def _contracts_shares(part: Part, term: ContractTerm, mine: Mask) -> Iterator[_S
         amount = sum(map(mul, price.tolist(), mwh.tolist()))
         when, keys = slots[contracts.row[some]], contracts.key[some]
         yield _Share(
-            part.stretch.day, when, resource, price, mwh, amount, contract=(seller, buyer), keys=keys
+            part.stretch.day,
+            when,
+            resource,
+            price,
+            mwh,
+            amount,
+            contract=(seller, buyer),
+            keys=keys,
         )
 
 
@@ -126,7 +137,10 @@ class Terms:
 
     def total(self, kind: str) -> int:
         return sum(
-            share.amount for (rule, _), some in self._kept.items() if rule.kind == kind for share in some
+            share.amount
+            for (rule, _), some in self._kept.items()
+            if rule.kind == kind
+            for share in some
         )
 
     def _nodes(self, kind: str) -> list[Node]:
@@ -142,10 +156,14 @@ class Terms:
             nodes.append(node)
             for day in sorted({share.day for share in shares}):
                 by_day[day].append((rule, node, [share for share in shares if share.day == day]))
-        for day, groups in sorted(by_day.items()):  # a date at a time, so that its grids are read once
+        for day, groups in sorted(
+            by_day.items()
+        ):  # a date at a time, so that its grids are read once
             for rule, node, shares in groups:
                 mwh = Quantity(sum(int(share.mwh.sum()) for share in shares))
-                part = Node(label=f"{day}: {mwh} MWh", exact=exactly(sum(share.amount for share in shares)))
+                part = Node(
+                    label=f"{day}: {mwh} MWh", exact=exactly(sum(share.amount for share in shares))
+                )
                 if few or self.days is None or day in self.days:
                     part.parts = [each for share in shares for each in self._intervals(rule, share)]
                 else:
@@ -207,7 +225,9 @@ class Terms:
             label = f"{Interval.at(day, slot)}: price {Quantity(int(grids.prices['price'][slot, seller]))}"
             found = [*rows.price(day, slot, seller), *rows.reading(day, slot, seller)]
             week = Node(label=label, sources=list(dict.fromkeys(found)))
-            if self.for_auditor or seller == share.resource:  # a buyer is not shown its seller's meter
+            if (
+                self.for_auditor or seller == share.resource
+            ):  # a buyer is not shown its seller's meter
                 week.label += f", reading {Quantity(int(grids.mwh[slot, seller]))}"
                 week.inputs += rows.reading_rows(day, slot, seller)
             node.inputs.append(week)

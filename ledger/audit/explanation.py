@@ -51,7 +51,11 @@ def sources(facts: Facts, receipts: Iterable[int | None]) -> list[Source]:
 
 def flattened(node: Node, depth: int = 0, role: str = "line") -> Iterator[dict[str, object]]:
     """The tree as the rows of a table."""
-    fields = {name: getattr(node, name) for name in Node.__struct_fields__ if name not in ("parts", "inputs")}
+    fields = {
+        name: getattr(node, name)
+        for name in Node.__struct_fields__
+        if name not in ("parts", "inputs")
+    }
     yield {
         "depth": depth,
         "role": role,

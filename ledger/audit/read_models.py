@@ -13,7 +13,7 @@ from ledger.errors import BrokenInvariant
 from ledger.messages.outbound import PUBLISHED
 from ledger.settlement.books.books import AGGREGATES
 from ledger.store import derived, mapper, merging, names
-from ledger.store.log import Log, Stored
+from ledger.store.log import Log, LogEntry
 from ledger.store.records import Block
 from ledger.store.repository import Aggregates, apply_to
 
@@ -31,7 +31,7 @@ class Projection:
         self._aggregates: dict[str, Aggregate[Any] | None] = {}
         self.published: list[int] = []  # positions
 
-    def apply(self, row: Stored, body: Struct) -> Aggregate[Any] | None:
+    def apply(self, row: LogEntry, body: Struct) -> Aggregate[Any] | None:
         """Gives the event's aggregate, if it has one."""
         if row.topic in PUBLISHED:
             self.published.append(row.position)
@@ -47,7 +47,11 @@ class Projection:
         name, _, key = stream.partition("/")
         if name not in AGGREGATES:
             return None
-        return self._earlier.get(AGGREGATES[name], key) if self._earlier else AGGREGATES[name].restore(key)
+        return (
+            self._earlier.get(AGGREGATES[name], key)
+            if self._earlier
+            else AGGREGATES[name].restore(key)
+        )
 
 
 @dataclass
@@ -76,7 +80,7 @@ class ReadModelCheck:
         self._has_lookup = log.lookup.has_table
         self._wrong: dict[str, str] = {}
 
-    def check(self, row: Stored, body: Struct, aggregate: Aggregate[Any] | None) -> None:
+    def check(self, row: LogEntry, body: Struct, aggregate: Aggregate[Any] | None) -> None:
         for name in names.of_event(row.stream, body) if type(body) in names.NAMED else ():
             self._names.append(name)
             self._positions.append(row.position)
@@ -93,7 +97,9 @@ class ReadModelCheck:
                 self._wrong.setdefault("snapshots", f"snapshot {row.version} of {row.stream}")
             self._streams[row.stream] = _Stream(stream.versions)
 
-    def _snapshot_agrees(self, row: Stored, aggregate: Aggregate[Any] | None, stream: _Stream) -> bool:
+    def _snapshot_agrees(
+        self, row: LogEntry, aggregate: Aggregate[Any] | None, stream: _Stream
+    ) -> bool:
         try:
             return all(  # a merge may have replaced it meanwhile
                 body == aggregate.state

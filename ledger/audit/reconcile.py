@@ -9,18 +9,18 @@ from msgspec import Struct
 from ledger.domain.billing_period import Cutoff
 from ledger.domain.documents import Document
 from ledger.errors import Held, LedgerError
-from ledger.files.figures import Figure, PairFigure
+from ledger.files.importing.figures import Figure, PairFigure
 from ledger.messages.allocation import Pair
 from ledger.messages.facts import SurplusComputed
-from ledger.messages.rows import KEY_JOINT
-from ledger.messages.statement import Line, LineKey, Statement, part_for
+from ledger.messages.rows import KEY_SEPARATOR
+from ledger.messages.statement import Line, LineKey, Statement, filter_statement
 from ledger.reports import allocations
 from ledger.rules.money import ZERO, Money
 from ledger.settlement.books.amounts import Amounts
 from ledger.settlement.books.books import Books
 from ledger.settlement.facts.facts import Facts
 from ledger.settlement.trading.market import Market, Progress
-from ledger.settlement.trading.surplus import from_intervals, has_readings
+from ledger.settlement.trading.surplus import has_readings, surplus_from_intervals
 from ledger.store.log import Log
 
 PAIR_COLUMNS = ("seller", "buyer", "kind", "for_period", "claim", "ours", "theirs", "difference")
@@ -74,10 +74,14 @@ class _Comparison:
     def differences(self) -> Iterator[Difference]:
         for key, gap in sorted(self.theirs.minus(self.ours).items()):
             amounts = self.ours.get(key, ZERO), self.theirs.get(key, ZERO), gap
-            party, period, claim = (name or None for name in (key.participant, key.for_period, key.claim))
-            seller, _, buyer = key.participant.partition(KEY_JOINT)
+            party, period, claim = (
+                name or None for name in (key.participant, key.for_period, key.claim)
+            )
+            seller, _, buyer = key.participant.partition(KEY_SEPARATOR)
             if self.of_pairs:
-                yield PairDifference(self.against, seller, self.kind, period, claim, *amounts, seller, buyer)
+                yield PairDifference(
+                    self.against, seller, self.kind, period, claim, *amounts, seller, buyer
+                )
             else:
                 yield Difference(self.against, party, self.kind, period, claim, *amounts)
 
@@ -92,7 +96,10 @@ class _Comparison:
             verdict = "right total, wrong shares"
         else:
             verdict = "right shares, wrong period or claim" if gaps else "agrees"
-        sums, parties = (self.ours.total, self.theirs.total, gaps.total), len(by_party.keys() - {""})
+        sums, parties = (
+            (self.ours.total, self.theirs.total, gaps.total),
+            len(by_party.keys() - {""}),
+        )
         return Total(self.against, self.kind, *sums, parties, min(over, over - gaps.total), verdict)
 
 
@@ -110,9 +117,14 @@ def reconcile(
     """
     position, result = log.head().position, Reconciliation(period)
     comparisons: list[_Comparison] = []
-    books, pairs = Books(log, position), [each for each in figures or () if isinstance(each, PairFigure)]
+    books, pairs = (
+        Books(log, position),
+        [each for each in figures or () if isinstance(each, PairFigure)],
+    )
     if pairs:
-        comparisons += _against_pairs(allocations.choose(books, period, participant), pairs, result.notes)
+        comparisons += _against_pairs(
+            allocations.choose(books, period, participant), pairs, result.notes
+        )
     elif figures is not None:
         lines = [each for each in figures if isinstance(each, Figure)]
         comparisons += _against_file(books, period, lines, participant, result.notes)
@@ -122,10 +134,14 @@ def reconcile(
                 Market(Facts(log, Cutoff(position)), progress), period, result.notes
             )
     except Held as held:
-        result.notes += [f"the upstream surplus was not compared: {reason}" for reason in held.reasons]
+        result.notes += [
+            f"the upstream surplus was not compared: {reason}" for reason in held.reasons
+        ]
     if not comparisons:
         why = result.notes or [f"{period} does not have both an upstream surplus and interval data"]
-        raise LedgerError(f"there is nothing to compare: {why[0]}; give a FILE of participant, kind, amount")
+        raise LedgerError(
+            f"there is nothing to compare: {why[0]}; give a FILE of participant, kind, amount"
+        )
     result.totals = [each.total() for each in comparisons]
     result.differences = [difference for each in comparisons for difference in each.differences()]
     result.agrees = not result.differences
@@ -136,10 +152,16 @@ def _against_file(
     books: Books, period: str, figures: Sequence[Figure], participant: str | None, notes: list[str]
 ) -> Iterator[_Comparison]:
     if not figures:
-        raise LedgerError("the file has no figures; give a row for each participant, kind and amount")
+        raise LedgerError(
+            "the file has no figures; give a row for each participant, kind and amount"
+        )
     state, kinds = books.period(period), sorted({figure.kind for figure in figures})
-    statement = state.preview.statement if state.preview and not state.statement else books.statement(period)
-    statement = statement if participant is None else part_for(statement, participant)
+    statement = (
+        state.preview.statement
+        if state.preview and not state.statement
+        else books.statement(period)
+    )
+    statement = statement if participant is None else filter_statement(statement, participant)
     notes += _left_out(statement, kinds)
     for kind in kinds:
         theirs = [figure for figure in figures if figure.kind == kind]
@@ -170,7 +192,10 @@ def _against_pairs(
     chosen: allocations.Chosen, theirs: list[PairFigure], notes: list[str]
 ) -> list[_Comparison]:
     """Only the documents and the taxes that the file has. A row with no claim is of a period's document."""
-    by_period, by_claim = all(each.for_period for each in theirs), any(each.claim for each in theirs)
+    by_period, by_claim = (
+        all(each.for_period for each in theirs),
+        any(each.claim for each in theirs),
+    )
     given = {"zero_rated": all(each.tax_class for each in theirs)}
     given |= {tax: any(getattr(each, tax) is not None for each in theirs) for tax in ("vat", "ewt")}
     kinds = ["amount", *(kind for kind in given if given[kind])]
@@ -186,13 +211,17 @@ def _against_pairs(
     for index, pairs in chosen.documents():
         if label(pairs.document) not in named:
             if any(chosen.among(pairs)):
-                notes.append(f"the file has no pair of {allocation.number(index)}, so that was not compared")
+                notes.append(
+                    f"the file has no pair of {allocation.number(index)}, so that was not compared"
+                )
             continue
         for pair in chosen.among(pairs):
             for comparison in comparisons:
                 _add_pair(comparison.ours, comparison.kind, pair, label(pairs.document))
     if absent := [kind.replace("zero_rated", "tax_class") for kind in given if not given[kind]]:
-        notes.append(f"the file does not give these, so they were not compared: {', '.join(absent)}")
+        notes.append(
+            f"the file does not give these, so they were not compared: {', '.join(absent)}"
+        )
     if not allocation.issue:
         notes.append(
             f"{allocation.period} is not final; the file was held against its latest preliminary run"
@@ -204,7 +233,7 @@ def _add_pair(amounts: Amounts, kind: str, pair: Pair | PairFigure, label: tuple
     """The tax class is compared as the amount that is zero-rated."""
     zero_rated = pair.amount if pair.tax_class == "zero_rated" else ZERO
     amount = zero_rated if kind == "zero_rated" else getattr(pair, kind)
-    amounts.add(LineKey(pair.seller + KEY_JOINT + pair.buyer, kind, *label), amount or ZERO)
+    amounts.add(LineKey(pair.seller + KEY_SEPARATOR + pair.buyer, kind, *label), amount or ZERO)
 
 
 def _against_upstream(market: Market, period: str, notes: list[str]) -> list[_Comparison]:
@@ -212,9 +241,15 @@ def _against_upstream(market: Market, period: str, notes: list[str]) -> list[_Co
     recorded = market.facts.one(SurplusComputed, period)
     if not recorded or not has_readings(market, period, allow_gaps=True):
         return []
-    upstream, ours = market.facts.undisputed(recorded), from_intervals(market, period, allow_gaps=True)
+    upstream, ours = (
+        market.facts.require_no_conflict(recorded),
+        surplus_from_intervals(market, period, allow_gaps=True),
+    )
     notes += [f"in the interval data, {note}" for note in ours.notes]
-    sides = {"surplus": ({"": ours.amount}, {"": upstream.amount}), "lrcc": (ours.lrcc, upstream.lrcc)}
+    sides = {
+        "surplus": ({"": ours.amount}, {"": upstream.amount}),
+        "lrcc": (ours.lrcc, upstream.lrcc),
+    }
     return [
         _Comparison("upstream", kind, _keyed(mine, kind), _keyed(theirs, kind))
         for kind, (mine, theirs) in sides.items()
@@ -222,4 +257,6 @@ def _against_upstream(market: Market, period: str, notes: list[str]) -> list[_Co
 
 
 def _keyed(by_participant: dict[str, Money], kind: str) -> Amounts:
-    return Amounts({LineKey(participant, kind, ""): amount for participant, amount in by_participant.items()})
+    return Amounts(
+        {LineKey(participant, kind, ""): amount for participant, amount in by_participant.items()}
+    )

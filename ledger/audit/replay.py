@@ -31,9 +31,11 @@ class RecordedRun:
     statement: Statement
 
 
-def recorded_run(log: Log, period: str, kind: Literal["preliminary", "final"] | None = None) -> RecordedRun:
+def recorded_run(
+    log: Log, period: str, kind: Literal["preliminary", "final"] | None = None
+) -> RecordedRun:
     """The period's final run or, failing that, its latest preliminary one, unless `kind` picks."""
-    log.must_have_facts()
+    log.require_facts()
     books = Books(log, log.head().position)
     state = books.period(period)
     if kind == "preliminary" or (kind is None and state.preview and not state.final):
@@ -82,7 +84,9 @@ def replay(
     """The statement, computed afresh. It carries the issued one's seal only if the two are the same."""
     what_if = _settings(period, settings or {})
     if position is None:
-        statement = recalculate(log, recorded_run(log, period, "final"), None, what_if, progress).statement
+        statement = recalculate(
+            log, recorded_run(log, period, "final"), None, what_if, progress
+        ).statement
     else:
         statement = _as_of(log, period, position, what_if, progress)
     issued = Books(log, log.head().position).period(period).statement
@@ -100,12 +104,16 @@ def _as_of(
     run = _run_for(log, period)
     if not position:
         first = log.head(1).recorded.astimezone(MANILA)
-        raise LedgerError(f"nothing had been recorded by then; give a time after {first:%Y-%m-%dT%H:%M}")
+        raise LedgerError(
+            f"nothing had been recorded by then; give a time after {first:%Y-%m-%dT%H:%M}"
+        )
     # Earlier periods count as they stood then or, if they were not final yet, as this period's run found them.
     books = Books(log, min(position, run.known.position))
     if (books.pool.closed or "") < shift(period, -1):
         books = Books(log, run.known.position)
-    return _calculate(Market(Facts(log, Cutoff(position), what_if), progress), books, run, "final").statement
+    return _calculate(
+        Market(Facts(log, Cutoff(position), what_if), progress), books, run, "final"
+    ).statement
 
 
 def _run_for(log: Log, period: str) -> Run:
@@ -114,16 +122,28 @@ def _run_for(log: Log, period: str) -> Run:
     if not books.period(period).final:
         for held in reversed(books.get(RunQueue).state.open.values()):
             if (request := held.asked.request).period == period:
-                return Run(period, request.date, request.date, request.allow_gaps, Cutoff(books.position))
+                return Run(
+                    period, request.date, request.date, request.allow_gaps, Cutoff(books.position)
+                )
     return recorded_run(log, period).run
 
 
 def _settings(period: str, given: Mapping[str, str]) -> dict[str, object]:
-    names = [name for name in SettingsChanged.__struct_fields__ if name not in ("revision", "from_period")]
+    names = [
+        name
+        for name in SettingsChanged.__struct_fields__
+        if name not in ("revision", "from_period")
+    ]
     if unknown := [name for name in given if name not in names]:
-        raise LedgerError(f"there is no setting {unknown[0]!r}; the settings are {', '.join(names)}")
+        raise LedgerError(
+            f"there is no setting {unknown[0]!r}; the settings are {', '.join(names)}"
+        )
     try:
         data = {**given, "from_period": period}
-        return msgspec.convert(data, SettingsChanged, strict=False, dec_hook=codec.from_wire).changes
+        return msgspec.convert(
+            data, SettingsChanged, strict=False, dec_hook=codec.from_wire
+        ).changes
     except msgspec.ValidationError as error:
-        raise LedgerError(f"bad setting: {codec.in_words(error)}; docs/rules.md lists the values") from None
+        raise LedgerError(
+            f"bad setting: {codec.describe_error(error)}; docs/rules.md lists the values"
+        ) from None

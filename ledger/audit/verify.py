@@ -10,10 +10,10 @@ from msgspec import Struct
 
 from ledger.audit.chain import BrokenChain, checked_events
 from ledger.audit.read_models import Projection, ReadModelCheck
-from ledger.audit.run_repeats import RunRepeats
-from ledger.audit.unrequested_repeats import UnrequestedRepeats
+from ledger.audit.verify_postings import UnrequestedRepeats
+from ledger.audit.verify_runs import RunRepeats
 from ledger.domain import journal
-from ledger.domain.billing_period import Finalised, Issued
+from ledger.domain.billing_period import FinalRunRecorded, StatementRecorded
 from ledger.errors import BrokenInvariant, DatabaseFailure, LedgerError
 from ledger.messages.outbound import (
     LineEvent,
@@ -24,7 +24,7 @@ from ledger.messages.outbound import (
 from ledger.messages.statement import Statement, totals
 from ledger.settlement.trading.market import Progress
 from ledger.store import seals
-from ledger.store.log import Log, Stored
+from ledger.store.log import Log, LogEntry
 from ledger.store.mapper import DAMAGE, HASH_BYTES, Undecodable, body_of
 from ledger.store.records import Block, MessagesReceived
 
@@ -38,7 +38,9 @@ class Verification(Struct):
     runs_repeated: int = 0
     seals: int = 0
     signed_by: list[str] = []  # public keys
-    errata: list[str] = []  # runs that today's rules do not reproduce, and that a restatement has recorded
+    errata: list[
+        str
+    ] = []  # runs that today's rules do not reproduce, and that a restatement has recorded
     problems: list[str] = []
     approvals: list[str] = []  # in an audit bundle: who approved its runs
     trusted: str | None = None  # what was not checked, if it began at a seal
@@ -48,7 +50,7 @@ class Verification(Struct):
 class _Posting:
     """The events of one final run."""
 
-    finalised: Finalised | None = None
+    finalised: FinalRunRecorded | None = None
     published: list[Struct] = field(default_factory=list)
     issued: StatementIssued | None = None
     chain: tuple[int, bytes] = (0, b"")  # just before `issued`
@@ -90,7 +92,8 @@ def verify(
     result.problems += [
         f"no statement has the published seal {seal}: the log was cut short or rewritten, or the seal is mistyped"
         for seal in published
-        if seal.lower() not in verifier.seals and not (since and _sealed_statement(log, seal.lower()))
+        if seal.lower() not in verifier.seals
+        and not (since and _sealed_statement(log, seal.lower()))
     ]
     if verifier.stale:  # runs read the snapshots and receipts, so repeating one would prove nothing
         result.problems += verifier.stale
@@ -99,7 +102,9 @@ def verify(
         if progress:
             progress(done, len(verifier.repeats))
         try:
-            result.problems += [f"{name} does not replay: {problem}" for problem in list(repeat())[:5]]
+            result.problems += [
+                f"{name} does not replay: {problem}" for problem in list(repeat())[:5]
+            ]
         except DatabaseFailure:
             raise
         except LedgerError as error:
@@ -109,13 +114,13 @@ def verify(
     return result
 
 
-def _sealed_statement(log: Log, seal: str) -> Stored | None:
+def _sealed_statement(log: Log, seal: str) -> LogEntry | None:
     """The event of the statement with a seal, if the seal fits it and the chain's hash where it was sealed."""
     if not (given := re.fullmatch(_SEAL, seal)):
         return None
     position = int(given[1])
     for row in log.starting_at(position + 2):  # its announcement comes between
-        if isinstance(body := row.body, Issued) and str(body.statement.seal) == seal:
+        if isinstance(body := row.body, StatementRecorded) and str(body.statement.seal) == seal:
             return row if body.statement.sealed_hash(log.head(position).hash) == given[2] else None
     return None
 
@@ -155,7 +160,9 @@ class _Verifier:
             raise BrokenChain(
                 f"no statement has the seal {seal}: the log was cut short or rewritten, or the seal is mistyped"
             )
-        for _ in checked_events(self.log, row.position, row.position - 2):  # from the seal to its statement
+        for _ in checked_events(
+            self.log, row.position, row.position - 2
+        ):  # from the seal to its statement
             pass
         self.result.trusted = (
             f"Events 1 to {row.position:,}, up to the statement of {row.body.statement.period}, were not checked"
@@ -175,9 +182,13 @@ class _Verifier:
             try:
                 models.check(row, body, projection.apply(row, body))
             except BrokenInvariant as error:
-                raise BrokenChain(f"event {row.position} ({row.topic}) breaks the books: {error}") from None
+                raise BrokenChain(
+                    f"event {row.position} ({row.topic}) breaks the books: {error}"
+                ) from None
             except DAMAGE as error:
-                raise BrokenChain(f"event {row.position} ({row.topic}) cannot be read: {error}") from None
+                raise BrokenChain(
+                    f"event {row.position} ({row.topic}) cannot be read: {error}"
+                ) from None
             if not isinstance(body, _BULK):
                 self._note(row, body, before)
                 if not self.is_mirror:
@@ -187,14 +198,14 @@ class _Verifier:
             before = row.state
         self.stale += models.problems(projection)
 
-    def _note(self, row: Stored, body: Struct, before: bytes) -> None:
+    def _note(self, row: LogEntry, body: Struct, before: bytes) -> None:
         posting = self.posting
         match body:
-            case Finalised():
+            case FinalRunRecorded():
                 posting.finalised = body
             case StatementIssued():
                 posting.issued, posting.chain = body, (row.position - 1, before[:HASH_BYTES])
-            case Issued():
+            case StatementRecorded():
                 self._statement(body.statement, posting)
                 self.posting = _Posting()
             case _ if row.topic.startswith("wesm.") and row.stream.startswith(
@@ -206,7 +217,9 @@ class _Verifier:
         result, issued, (position, chain) = self.result, posting.issued, posting.chain
         problems = list(journal.imbalances(statement))
         events = [event for event in posting.published if isinstance(event, LineEvent)]
-        if [event.line for event in events if not isinstance(event, RebateDeferred)] != statement.lines:
+        if [
+            event.line for event in events if not isinstance(event, RebateDeferred)
+        ] != statement.lines:
             problems.append("its lines are not those that were published")
         sums = {name: total for name, total in totals(statement.lines).items() if total}
         if not issued or (issued.pool, issued.lines, issued.seal) != (
@@ -217,7 +230,9 @@ class _Verifier:
             problems.append("it is not the statement that was announced")
         elif {name: total for name, total in issued.totals.items() if total} != sums:
             problems.append("its totals are not those of its lines")
-        result.problems += [f"{statement.period} does not balance: {problem}" for problem in problems]
+        result.problems += [
+            f"{statement.period} does not balance: {problem}" for problem in problems
+        ]
         result.problems += seal_problems(
             statement, position, None if self.is_mirror else chain, self.public_key
         )

@@ -48,15 +48,21 @@ def replay(
     from ledger.audit.replay import recorded_run
     from ledger.audit.replay import replay as replayed
     from ledger.reports.as_of import position_of
-    from ledger.settlement.runs.repeating import differences
+    from ledger.settlement.runs.replay import differences
 
     if any("=" not in change for change in changes or ()):
-        raise typer.BadParameter("write it as NAME=VALUE, such as retention_percent=5", param_hint="--set")
+        raise typer.BadParameter(
+            "write it as NAME=VALUE, such as retention_percent=5", param_hint="--set"
+        )
     settings = dict(change.split("=", 1) for change in changes or ())
     with reading(db) as log:
         with progress(f"Replaying {period}") as step:
-            statement = replayed(log, period, position_of(log, as_of) if as_of else None, settings, step)
-        print_statement(statement, output, "" if statement.seal else f"Replay of {period}, not as issued")
+            statement = replayed(
+                log, period, position_of(log, as_of) if as_of else None, settings, step
+            )
+        print_statement(
+            statement, output, "" if statement.seal else f"Replay of {period}, not as issued"
+        )
         if statement.seal:
             notice(f"The replay of {period} equals the issued statement.")
         elif not as_of and not settings:
@@ -81,7 +87,9 @@ def explain(
         list[date] | None,
         typer.Option(parser=parse_date, metavar="DATE", help="Show this trading date's intervals."),
     ] = None,
-    all_intervals: Annotated[bool, typer.Option("--all-intervals", help="Show every interval.")] = False,
+    all_intervals: Annotated[
+        bool, typer.Option("--all-intervals", help="Show every interval.")
+    ] = False,
     db: Db = DEFAULT_DB,
     output: Output = Format.table,
 ) -> None:
@@ -90,7 +98,9 @@ def explain(
     from ledger.audit.explanation import flattened
 
     with reading(db) as log, progress(f"Explaining {period}") as step:
-        found = explained(log, period, participant, kind, None if all_intervals else day or (), step)
+        found = explained(
+            log, period, participant, kind, None if all_intervals else day or (), step
+        )
 
     def rows() -> Iterator[dict[str, object]]:
         return (row for each in found.lines for row in flattened(each.tree))
@@ -111,7 +121,9 @@ def explain(
     if found.erratum:
         notice(f"erratum: {found.erratum}")
     if closed := next((row["day"] for row in rows() if row["day"]), None):
-        notice(f"For a trading date's intervals and messages, add --day {closed}; for all, --all-intervals.")
+        notice(
+            f"For a trading date's intervals and messages, add --day {closed}; for all, --all-intervals."
+        )
 
 
 def diff(

@@ -11,7 +11,9 @@ from ledger.cli.terminal import reading
 
 def demo(
     # Not WESM_DB: made-up figures must never reach a real ledger through a forgotten variable.
-    db: Annotated[str, typer.Option("--db", metavar="STORE", help="Where to keep the demo.")] = "demo.db",
+    db: Annotated[
+        str, typer.Option("--db", metavar="STORE", help="Where to keep the demo.")
+    ] = "demo.db",
 ) -> None:
     """Settle half a year of a made-up market, with no broker."""
     from ledger.sample.loading import load_demo
@@ -26,10 +28,10 @@ def demo(
 
 
 def show_the_mistake(db: str) -> None:
+    from ledger.checks.records import reviews_of
     from ledger.cli.review import print_findings
     from ledger.sample.story import MISTAKE_IN
     from ledger.settlement.books.books import Books
-    from ledger.settlement.runs.checks.records import reviews_of
 
     with reading(db) as log:
         finals = [review for review in reviews_of(log, MISTAKE_IN) if review.run == "final"]
@@ -41,7 +43,9 @@ def show_the_mistake(db: str) -> None:
         f"\nOne day of a meter was sent in kWh. Review held the final run of {MISTAKE_IN}, whose surplus would"
         f"\nhave been PHP {held.profile.surplus:,}. Two of its {len(held.findings)} findings:\n"
     )
-    print_findings(finding for finding in held.findings if finding.check in ("balance", "meter_size"))
+    print_findings(
+        finding for finding in held.findings if finding.check in ("balance", "meter_size")
+    )
     print(
         f"\nThe readings were sent again in MWh. The run went ahead by itself, with {len(finals[0].findings)} findings"
         f"\nand a surplus of PHP {issued.surplus:,}."
@@ -67,7 +71,9 @@ def audit_an_old_period(db: str, program: str = "wesm-ledger") -> None:
     with Log.open(db, read_only=True) as log:
         again = replay(log, "2026-03", None, None)
     if not again.seal:
-        raise LedgerError("the replay of 2026-03 differs from its statement; run `wesm-ledger verify`")
+        raise LedgerError(
+            "the replay of 2026-03 differs from its statement; run `wesm-ledger verify`"
+        )
     store = "--db " + shlex.quote(db if "://" not in db else "URL")
     print(
         f"\nReplay of 2026-03 from the facts known at its final run: all {len(again.lines)} lines are as issued,"

@@ -31,7 +31,9 @@ def export(
     period: Annotated[
         str | None,
         typer.Argument(
-            metavar="[PERIOD]", parser=parse_period, help="A final period. The journal of all needs none."
+            metavar="[PERIOD]",
+            parser=parse_period,
+            help="A final period. The journal of all needs none.",
         ),
     ] = None,
     out: Annotated[
@@ -50,7 +52,10 @@ def export(
     ] = None,
     participant: Participant = None,
     preliminary: Annotated[
-        bool, typer.Option("--preliminary", help="Export the latest preliminary statement, marked as such.")
+        bool,
+        typer.Option(
+            "--preliminary", help="Export the latest preliminary statement, marked as such."
+        ),
     ] = False,
     db: Db = DEFAULT_DB,
 ) -> None:
@@ -58,8 +63,8 @@ def export(
     from ledger.exports import export
 
     try:
-        chosen = export.form_of(out, form, period, participant, preliminary)
-    except export.Misuse as error:
+        chosen = export.choose_format(out, form, period, participant, preliminary)
+    except export.ExportUsageError as error:
         raise typer.BadParameter(str(error)) from None
     if out is None and chosen not in ("csv", "beancount"):
         raise typer.BadParameter(f"{chosen} is not text; name a file with --output")
@@ -69,7 +74,10 @@ def export(
             return
         with progress("Exporting") as step:
             export.export(log, out, chosen, period, participant, step, preliminary)
-    notice(f"Wrote {out}." + (f" Check it anywhere with: wesm-ledger verify {out}" * (chosen == "bundle")))
+    notice(
+        f"Wrote {out}."
+        + (f" Check it anywhere with: wesm-ledger verify {out}" * (chosen == "bundle"))
+    )
 
 
 def reconcile(
@@ -94,10 +102,12 @@ def reconcile(
 ) -> None:
     """Hold someone else's figures against ours, party by party. It exits with 1 if any differ."""
     from ledger.audit import reconcile
-    from ledger.files.figures import PairFigure, read_figures
-    from ledger.files.options import Options
+    from ledger.files.importing.figures import PairFigure, read_figures
+    from ledger.files.options import ImportOptions
 
-    options = Options(decimal=decimal, totals=totals, encoding=encoding, sheet=sheet, columns=columns or ())
+    options = ImportOptions(
+        decimal=decimal, totals=totals, encoding=encoding, sheet=sheet, columns=columns or ()
+    )
     figures = read_figures(file, options, notice) if file else None
     of_pairs = any(isinstance(figure, PairFigure) for figure in figures or ())
     with reading(db) as log, progress(f"Reconciling {period}") as step:
@@ -113,9 +123,13 @@ def reconcile(
     for note in found.notes:
         notice(f"note: {note}")
     if not found.agrees:
-        wrong = [f"{t.kind} ({t.against}): {t.verdict}" for t in found.totals if t.verdict != "agrees"]
+        wrong = [
+            f"{t.kind} ({t.against}): {t.verdict}" for t in found.totals if t.verdict != "agrees"
+        ]
         how = (
-            f"allocation {period} --participant ID --explain" if of_pairs else f"explain {period} PARTICIPANT"
+            f"allocation {period} --participant ID --explain"
+            if of_pairs
+            else f"explain {period} PARTICIPANT"
         )
         head = f"the figures differ; `wesm-ledger {how}` shows how ours arise:"
         raise LedgerError("\n  - ".join([head, *wrong[:20]]))

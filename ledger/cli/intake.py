@@ -26,7 +26,7 @@ from ledger.cli.terminal import (
 from ledger.errors import DatabaseFailure, LedgerError
 
 if TYPE_CHECKING:
-    from ledger.files.report import Report
+    from ledger.files.importing.report import ImportReport
     from ledger.store.log import Log
 
 
@@ -63,24 +63,35 @@ DecimalMark = Annotated[
     typer.Option("--decimal", help="The decimal mark, where 1,234 is unclear."),
 ]
 Totals = Annotated[
-    Literal["skip", "keep"] | None, typer.Option(help="Skip rows labelled Total, or keep them as data.")
+    Literal["skip", "keep"] | None,
+    typer.Option(help="Skip rows labelled Total, or keep them as data."),
 ]
 Encoding = Annotated[
-    str | None, typer.Option(metavar="NAME", help="For text that is not UTF-8, UTF-16 or Windows-1252.")
+    str | None,
+    typer.Option(metavar="NAME", help="For text that is not UTF-8, UTF-16 or Windows-1252."),
 ]
-Sheet = Annotated[str | None, typer.Option(metavar="NAME", help="Read only this sheet of a workbook.")]
+Sheet = Annotated[
+    str | None, typer.Option(metavar="NAME", help="Read only this sheet of a workbook.")
+]
 Kind = Annotated[
     str | None,
-    typer.Option("--kind", metavar="KIND", help="The kind of table, where its columns fit several."),
+    typer.Option(
+        "--kind", metavar="KIND", help="The kind of table, where its columns fit several."
+    ),
 ]
 Participant = Annotated[
-    str | None, typer.Option(metavar="ID", help="The utility, for a consumption table with no such column.")
+    str | None,
+    typer.Option(metavar="ID", help="The utility, for a consumption table with no such column."),
 ]
 Received = Annotated[
     date | None,
-    typer.Option(metavar="DATE", parser=parse_date, help="The date of its lump sum, for the same table."),
+    typer.Option(
+        metavar="DATE", parser=parse_date, help="The date of its lump sum, for the same table."
+    ),
 ]
-Minutes = Annotated[Literal[5, 15, 30, 60] | None, typer.Option(help="The length of rows that do not say.")]
+Minutes = Annotated[
+    Literal[5, 15, 30, 60] | None, typer.Option(help="The length of rows that do not say.")
+]
 Columns = Annotated[
     list[str] | None,
     typer.Option(
@@ -149,13 +160,15 @@ def import_files(
     output: Output = Format.table,
 ) -> None:
     """Take in files, starting the ledger if there is none. Importing a file twice changes nothing."""
-    from ledger.files import importing
-    from ledger.files.options import Options
-    from ledger.files.reader import read_parts
+    from ledger.files.importing import importer
+    from ledger.files.importing.reader import read_parts
+    from ledger.files.options import ImportOptions
     from ledger.messages.origin import Refusal
 
     shape = (minutes, columns or (), unit, times, loads or (), channel, delivered)
-    options = Options(revision, dates, decimal, totals, encoding, sheet, kind, participant, received, *shape)
+    options = ImportOptions(
+        revision, dates, decimal, totals, encoding, sheet, kind, participant, received, *shape
+    )
     with progress("Importing") as advance:
         parts = read_parts(files, options, notice, advance)
         first, readable = [], False
@@ -165,7 +178,7 @@ def import_files(
                 break
         with _store(db, create=readable and not (dry_run or replace), upgrade=not dry_run) as log:
             every = chain(first, parts)
-            report = (importing.rehearse if dry_run else importing.import_parts)(
+            report = (importer.rehearse if dry_run else importer.import_parts)(
                 log, every, notice, replace or ()
             )
     _print(report, dry_run, output)
@@ -192,13 +205,15 @@ def _store(db: str, create: bool, upgrade: bool) -> Iterator["Log"]:
             yield log
 
 
-def _print(report: "Report", dry_run: bool, output: Format) -> None:
+def _print(report: "ImportReport", dry_run: bool, output: Format) -> None:
     for refusal in report.refusals[:_SHOWN]:
         notice(f"refused: {refusal}")
     if len(report.refusals) > _SHOWN:
-        notice(f"and {len(report.refusals) - _SHOWN:,} more were refused; --format json lists them all")
+        notice(
+            f"and {len(report.refusals) - _SHOWN:,} more were refused; --format json lists them all"
+        )
     for outcome in report.outcomes.values():
-        notice(outcome.in_full())
+        notice(outcome.describe())
     if output is Format.json:
         print_json({"dry_run": dry_run, **report.summary()})
         return
@@ -207,7 +222,11 @@ def _print(report: "Report", dry_run: bool, output: Format) -> None:
     shown = report.tables if output is Format.csv else report.tables[:_SHOWN]
     if shown or output is Format.csv:
         columns = ["file", "type", "rows", "state", "source", "id", "first", "last", "totals"]
-        show([structs.asdict(each) | {"totals": _in_words(each.totals)} for each in shown], columns, output)
+        show(
+            [structs.asdict(each) | {"totals": _in_words(each.totals)} for each in shown],
+            columns,
+            output,
+        )
     if len(shown) < len(report.tables):
         print(f"and {len(report.tables) - len(shown):,} more; --format csv lists them all")
     if output is Format.table:
@@ -221,7 +240,7 @@ def _print(report: "Report", dry_run: bool, output: Format) -> None:
     )
 
 
-def _print_sums(report: "Report") -> None:
+def _print_sums(report: "ImportReport") -> None:
     """Of each table that gave several messages, or where there are too many to list, of each type."""
     for each in report.totals(by_file=len({table.file for table in report.totals()}) <= _SHOWN):
         if each.messages > 1 and (each.first or each.totals):
@@ -240,16 +259,18 @@ def template(
         str | None, typer.Argument(metavar="[KIND]", help="Leave it out to list the kinds.")
     ] = None,
     output: Annotated[
-        Path | None, typer.Option("--output", "-o", metavar="FILE", help="A new .csv or .xlsx file to write.")
+        Path | None,
+        typer.Option("--output", "-o", metavar="FILE", help="A new .csv or .xlsx file to write."),
     ] = None,
 ) -> None:
     """Write an example table to fill in and import."""
-    from ledger.files import templates
-    from ledger.files.layouts import LAYOUTS, layout_named
+    from ledger.files.layouts import templates
+    from ledger.files.layouts.catalog import LAYOUTS, layout_named
 
     if kind is None and output is None:
         needs = [
-            (name, ", ".join(c.name for c in layout.fields if c.required)) for name, layout in LAYOUTS.items()
+            (name, ", ".join(c.name for c in layout.fields if c.required))
+            for name, layout in LAYOUTS.items()
         ]
         print_table(["kind", "required columns"], needs)
         return
@@ -262,6 +283,8 @@ def template(
     elif output.suffix.lower() not in (".csv", ".xlsx"):
         raise typer.BadParameter("give a name that ends in .csv or .xlsx", param_hint="--output")
     elif output.exists():
-        raise LedgerError(f"{output} exists and may have been filled in; remove it, or give another name")
+        raise LedgerError(
+            f"{output} exists and may have been filled in; remove it, or give another name"
+        )
     else:
         templates.write(layout, output)

@@ -24,7 +24,9 @@ from ledger.errors import LedgerError
 
 def _public_key(text: str) -> str:
     if not re.fullmatch("[0-9a-fA-F]{64}", text):
-        raise typer.BadParameter("give the 64 hexadecimal digits that `keygen` printed, and not a file")
+        raise typer.BadParameter(
+            "give the 64 hexadecimal digits that `keygen` printed, and not a file"
+        )
     return text
 
 
@@ -32,7 +34,8 @@ def verify(
     bundle: Annotated[
         Path | None,
         typer.Argument(
-            metavar="[BUNDLE]", help="An audit bundle from `export`, to check in place of the store."
+            metavar="[BUNDLE]",
+            help="An audit bundle from `export`, to check in place of the store.",
         ),
     ] = None,
     seal: Annotated[
@@ -41,7 +44,9 @@ def verify(
     ] = None,
     public_key: Annotated[
         str | None,
-        typer.Option(metavar="HEX", parser=_public_key, help="The key that must have signed each seal."),
+        typer.Option(
+            metavar="HEX", parser=_public_key, help="The key that must have signed each seal."
+        ),
     ] = None,
     since: Annotated[
         str | None,
@@ -69,7 +74,9 @@ def verify(
     if output is Format.json:
         print_json(result)
     else:
-        show([result], ["events", "periods", "runs_repeated", "seals", "signed_by", "errata"], output)
+        show(
+            [result], ["events", "periods", "runs_repeated", "seals", "signed_by", "errata"], output
+        )
     for erratum in result.errata:
         notice(f"erratum: {erratum}")
     for approval in result.approvals:
@@ -93,12 +100,16 @@ def rebuild(db: Db = DEFAULT_DB) -> None:
 
 
 def keygen(
-    file: Annotated[Path, typer.Argument(metavar="FILE", help="For the private key; it must not exist.")],
+    file: Annotated[
+        Path, typer.Argument(metavar="FILE", help="For the private key; it must not exist.")
+    ],
 ) -> None:
     """Make an Ed25519 key for signing seals, and print its public half."""
     from ledger.store import seals
 
     print(seals.make_key(file))
     notice(
-        printable(f"Publish that public key, and set {seals.KEY_VARIABLE}={file} wherever runs are posted.")
+        printable(
+            f"Publish that public key, and set {seals.KEY_VARIABLE}={file} wherever runs are posted."
+        )
     )

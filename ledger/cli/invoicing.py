@@ -28,9 +28,12 @@ if TYPE_CHECKING:
 
 def allocation(
     period: Period,
-    participant: Annotated[str | None, typer.Option(metavar="ID", help="Only its own pairs.")] = None,
+    participant: Annotated[
+        str | None, typer.Option(metavar="ID", help="Only its own pairs.")
+    ] = None,
     issue: Annotated[
-        int | None, typer.Option(metavar="N", min=1, help="An issue that has been replaced; 1 is the first.")
+        int | None,
+        typer.Option(metavar="N", min=1, help="An issue that has been replaced; 1 is the first."),
     ] = None,
     explain: Annotated[
         bool, typer.Option("--explain", help="Show how each of the participant's pairs arises.")
@@ -82,13 +85,25 @@ def _print_documents(view: "AllocationView") -> None:
             sales, purchases = party.sales, party.purchases
             vat, ewt = sales.vat - purchases.vat, purchases.ewt - sales.ewt
             totals.append(
-                [party.participant, sales.amount, -purchases.amount, party.unallocated, party.net, vat, ewt]
+                [
+                    party.participant,
+                    sales.amount,
+                    -purchases.amount,
+                    party.unallocated,
+                    party.net,
+                    vat,
+                    ewt,
+                ]
             )
         columns = ("participant", "sales", "purchases", "unallocated", "its lines", "vat", "ewt")
         print_table(columns, totals, "Totals (positive where the participant is owed)")
         print()
     due = f", due {view.due_date}" if view.issue else ""
-    print(f"Dated {view.date}{due}. A buyer pays amount + vat − ewt." if view.documents else "(no documents)")
+    print(
+        f"Dated {view.date}{due}. A buyer pays amount + vat − ewt."
+        if view.documents
+        else "(no documents)"
+    )
 
 
 def _print_explanation(found: "PairsExplained", output: Format) -> None:
@@ -110,24 +125,33 @@ def bills(
     period: Period,
     folder: Annotated[
         Path,
-        typer.Option("--output", "-o", metavar="FOLDER", help="Where to write them. It is made if need be."),
+        typer.Option(
+            "--output", "-o", metavar="FOLDER", help="Where to write them. It is made if need be."
+        ),
     ] = Path("bills"),
     member: Annotated[
         str | None, typer.Option("--participant", metavar="ID", help="Only this member's.")
     ] = None,
     preliminary: Annotated[
         bool,
-        typer.Option("--preliminary", help="Use the latest preliminary run, though the period is final."),
+        typer.Option(
+            "--preliminary", help="Use the latest preliminary run, though the period is final."
+        ),
     ] = False,
     db: Db = DEFAULT_DB,
     output: Output = Format.table,
 ) -> None:
     """Write each member's bill as an Excel workbook. Until a period is final, they are marked preliminary."""
-    from ledger.exports.bill_files import Written, write_bills
+    from ledger.exports.bill_files import WrittenBill, write_bills
 
     with reading(db) as log, progress("Writing bills") as step:
         written = write_bills(log, period, folder, member, preliminary, step)
-    show(written, Written.__struct_fields__, output, f"Bills of {period} (positive where the member is owed)")
+    show(
+        written,
+        WrittenBill.__struct_fields__,
+        output,
+        f"Bills of {period} (positive where the member is owed)",
+    )
 
 
 def print_bill(bill: "Bill") -> None:
@@ -138,9 +162,14 @@ def print_bill(bill: "Bill") -> None:
         [each.number, each.subject, *map(each.total, ("net", "vat", "ewt", "total"))]
         for each in bill.documents
     ]
-    for label, amount in (("unallocated", bill.unallocated), ("lines that are not sales", bill.other_lines)):
+    for label, amount in (
+        ("unallocated", bill.unallocated),
+        ("lines that are not sales", bill.other_lines),
+    ):
         rows.append(["", label, amount, ZERO, ZERO, amount])
     rows.append(["total", "", bill.lines_total, bill.vat, bill.ewt, bill.total])
     due = f"due {bill.due_date}" if bill.due_date else "preliminary"
-    title = f"Bill of {bill.name or bill.member} for {bill.period}, {due} (PHP; negative where it owes)"
+    title = (
+        f"Bill of {bill.name or bill.member} for {bill.period}, {due} (PHP; negative where it owes)"
+    )
     print_table(("document", "for", "net", "vat", "ewt", "total"), rows, title)

@@ -11,7 +11,19 @@ from typing import Annotated, Any
 import typer
 from typer.core import TyperGroup
 
-from ledger.cli import audit, demo, exchange, intake, integrity, invoicing, reports, review, runs, store, web
+from ledger.cli import (
+    audit,
+    demo,
+    exchange,
+    intake,
+    integrity,
+    invoicing,
+    reports,
+    review,
+    runs,
+    store,
+    web,
+)
 from ledger.cli.terminal import notice
 from ledger.errors import LedgerError
 from ledger.version import VERSION
@@ -68,7 +80,9 @@ SECTIONS: dict[str, dict[Callable[..., None], str]] = {
         integrity.keygen: "keygen signing.pem",
     },
 }
-COMMANDS = {command: example for section in SECTIONS.values() for command, example in section.items()}
+COMMANDS = {
+    command: example for section in SECTIONS.values() for command, example in section.items()
+}
 
 
 class _InSections(TyperGroup):
@@ -103,7 +117,9 @@ def print_version(asked: bool) -> None:
 def _options(
     version: Annotated[
         bool,
-        typer.Option("--version", callback=print_version, is_eager=True, help="Show the version and exit."),
+        typer.Option(
+            "--version", callback=print_version, is_eager=True, help="Show the version and exit."
+        ),
     ] = False,
 ) -> None:
     pass
@@ -122,7 +138,9 @@ for _command, _example in COMMANDS.items():
         _token if _example.startswith("token ") else app,
         _example.removeprefix("token ").split()[0],
     )
-    _group.command(_name, epilog=f"\b\nExample: wesm-ledger {_example}", short_help=_summary)(_command)
+    _group.command(_name, epilog=f"\b\nExample: wesm-ledger {_example}", short_help=_summary)(
+        _command
+    )
 
 
 def _options_last(arguments: list[str]) -> list[str]:
@@ -145,7 +163,9 @@ def _keep_freed_memory() -> None:
 def run(command: Callable[..., object]) -> None:
     for stream in (sys.stdout, sys.stderr):
         stream.reconfigure(encoding="utf-8", errors="backslashreplace")  # type: ignore[union-attr]
-    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # no floats here, so NumPy need not start its threads
+    os.environ.setdefault(
+        "OPENBLAS_NUM_THREADS", "1"
+    )  # no floats here, so NumPy need not start its threads
     gc.set_threshold(50_000)  # imports and batches make many objects and few cycles
     atexit.register(gc.freeze)  # looking for cycles on the way out costs a tenth of a run
     _keep_freed_memory()
@@ -155,7 +175,9 @@ def run(command: Callable[..., object]) -> None:
         notice(f"error: {error}")
         sys.exit(1)
     except OSError as error:
-        notice(f"error: {error.filename or 'the system'}: {error.strerror or error}; check it and try again")
+        notice(
+            f"error: {error.filename or 'the system'}: {error.strerror or error}; check it and try again"
+        )
         sys.exit(1)
 
 

@@ -9,7 +9,7 @@ from ledger.cli.terminal import Format, notice, print_json, print_table, printab
 
 if TYPE_CHECKING:
     from ledger.audit.explanation import Node
-    from ledger.domain.billing_period import Adjusted
+    from ledger.domain.billing_period import PeriodAdjusted
     from ledger.messages.statement import Line, Statement
     from ledger.settlement.runs.posting import Posted, Restatement
 
@@ -17,7 +17,11 @@ if TYPE_CHECKING:
 def _lines(lines: list["Line"], output: Format, title: str) -> None:
     from ledger.messages.statement import COLUMNS
 
-    unused = () if output is Format.csv or any(line.claim for line in lines) else ("claim", "original_member")
+    unused = (
+        ()
+        if output is Format.csv or any(line.claim for line in lines)
+        else ("claim", "original_member")
+    )
     show(lines, [name for name in COLUMNS if name not in unused], output, title)
 
 
@@ -65,7 +69,7 @@ def print_statement(statement: "Statement", output: Format, title: str = "") -> 
 
 
 def print_posted(posted: "Posted", output: Format) -> None:
-    from ledger.domain.billing_period import Adjusted
+    from ledger.domain.billing_period import PeriodAdjusted
     from ledger.messages.statement import Statement
     from ledger.reports.runs import summary
     from ledger.settlement.runs.posting import Restatement
@@ -74,7 +78,7 @@ def print_posted(posted: "Posted", output: Format) -> None:
         print_json(summary(posted))
     elif isinstance(posted, Statement):
         print_statement(posted, output)
-    elif isinstance(posted, Adjusted):
+    elif isinstance(posted, PeriodAdjusted):
         _print_adjustment(posted, output)
     elif isinstance(posted, Restatement):
         _print_restatement(posted, output)
@@ -107,7 +111,7 @@ def _print_restatement(restatement: "Restatement", output: Format) -> None:
         notice(f"erratum: the {erratum.kind} run of {erratum.run.period}: {erratum.differences[0]}")
 
 
-def _print_adjustment(adjusted: "Adjusted", output: Format) -> None:
+def _print_adjustment(adjusted: "PeriodAdjusted", output: Format) -> None:
     period = adjusted.run.period
     _lines(
         adjusted.differences,

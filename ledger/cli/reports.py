@@ -83,7 +83,9 @@ def status(on: On = None, db: Db = DEFAULT_DB, output: Output = Format.table) ->
     print(
         f"\nEvents in the log: {found.position:,}. Not yet sent to Kafka: {found.unsent:,}. Refused: {found.refused:,}."
     )
-    lines = [f"  refusal {each.number}: {each.origin}: {each.reason}" for each in found.latest_refusals]
+    lines = [
+        f"  refusal {each.number}: {each.origin}: {each.reason}" for each in found.latest_refusals
+    ]
     lines += [f"Deferred: {amount:,} of {period}" for period, amount in found.deferred.items()]
     for line in (*lines, *(f"Notice: {text}" for text in found.notices)):
         print(printable(line))
@@ -107,7 +109,9 @@ def statement(
 
     with reading(db) as log:
         books = Books(log, log.head().position)
-        print_statement(books.preview(period).statement if preliminary else books.statement(period), output)
+        print_statement(
+            books.preview(period).statement if preliminary else books.statement(period), output
+        )
 
 
 def pool(as_of: AsOf = None, db: Db = DEFAULT_DB, output: Output = Format.table) -> None:
@@ -135,9 +139,16 @@ def account(
     if output is Format.json:
         print_json(found)
         return
-    show(found.entries, accounts.AccountEntry.__struct_fields__, output, f"Rebate account of {participant}")
+    show(
+        found.entries,
+        accounts.AccountEntry.__struct_fields__,
+        output,
+        f"Rebate account of {participant}",
+    )
     if output is Format.table:
-        print(f"\nRebates: {found.rebates:,}. Interest: {found.interest:,}. Deferred: {found.deferred:,}.")
+        print(
+            f"\nRebates: {found.rebates:,}. Interest: {found.interest:,}. Deferred: {found.deferred:,}."
+        )
 
 
 def installments(
@@ -151,13 +162,21 @@ def installments(
     from ledger.reports.as_of import position_of
 
     with reading(db) as log:
-        show(accounts.installments(log, position_of(log, as_of), claim), _INSTALLMENT, output, "Installments")
+        show(
+            accounts.installments(log, position_of(log, as_of), claim),
+            _INSTALLMENT,
+            output,
+            "Installments",
+        )
 
 
 def claims(
     on: On = None,
     only_open: Annotated[
-        bool, typer.Option("--open", help="Only those still to be decided, billed, refunded or collected.")
+        bool,
+        typer.Option(
+            "--open", help="Only those still to be decided, billed, refunded or collected."
+        ),
     ] = False,
     db: Db = DEFAULT_DB,
     output: Output = Format.table,
@@ -234,10 +253,17 @@ def holidays(
     from ledger.settlement.facts.holidays import Holiday
 
     with reading(db) as log:
-        show(holidays_in_use(log, year, manila_today()), Holiday.__struct_fields__, output, "Holidays")
+        show(
+            holidays_in_use(log, year, manila_today()),
+            Holiday.__struct_fields__,
+            output,
+            "Holidays",
+        )
 
 
-def intervals(period: Period, as_of: AsOf = None, db: Db = DEFAULT_DB, output: Output = Format.table) -> None:
+def intervals(
+    period: Period, as_of: AsOf = None, db: Db = DEFAULT_DB, output: Output = Format.table
+) -> None:
     """Show energy and the load-weighted price for each interval and region."""
     from ledger.reports import intervals
     from ledger.reports.as_of import position_of
@@ -262,4 +288,9 @@ def administered_prices(
         rows = intervals.administered_prices(
             log, period, position_of(log, as_of) if as_of else None, resource
         )
-        show(rows, intervals.AdministeredPrice.__struct_fields__, output, f"Administered prices of {period}")
+        show(
+            rows,
+            intervals.AdministeredPrice.__struct_fields__,
+            output,
+            f"Administered prices of {period}",
+        )

@@ -27,10 +27,10 @@ from ledger.errors import LedgerError
 if TYPE_CHECKING:
     from collections.abc import Iterable
 
+    from ledger.checks.gaps import Gap
+    from ledger.checks.report import CheckReport
+    from ledger.checks.summary import Summary
     from ledger.domain.review import Finding
-    from ledger.settlement.runs.checks.gaps import Gap
-    from ledger.settlement.runs.checks.report import Report
-    from ledger.settlement.runs.checks.summary import Summary
     from ledger.store.log import Log
 
 _FINDING_COLUMNS = (
@@ -58,11 +58,15 @@ def check(
     issued: Annotated[
         date | None,
         typer.Option(
-            "--date", parser=parse_date, metavar="DATE", help="Of issue. [default: a held run's, or today]"
+            "--date",
+            parser=parse_date,
+            metavar="DATE",
+            help="Of issue. [default: a held run's, or today]",
         ),
     ] = None,
     allow_gaps: Annotated[
-        bool, typer.Option("--allow-gaps", help="Take the schedule, or zero, for a missing reading.")
+        bool,
+        typer.Option("--allow-gaps", help="Take the schedule, or zero, for a missing reading."),
     ] = False,
     run: Annotated[
         CheckedRun | None,
@@ -75,7 +79,7 @@ def check(
 
     The exit status is 1 if there is a finding, or if the run would be held.
     """
-    from ledger.settlement.runs.checks.report import check as checked
+    from ledger.checks.report import check as checked
 
     with reading(db) as log, progress(f"Checking {period}") as step:
         report = checked(log, period, issued, allow_gaps, run.value if run else None, progress=step)
@@ -88,7 +92,11 @@ def check(
     if not report.is_clean:
         count = len(report.findings)
         causes = [f"has {count} finding{'s' * (count > 1)}"] * bool(count)
-        causes += ["would be held"] if report.held else ["would wait for approval"] * report.awaits_approval
+        causes += (
+            ["would be held"]
+            if report.held
+            else ["would wait for approval"] * report.awaits_approval
+        )
         reasons = "".join(f"\n  - {reason}" for reason in report.held if output is not Format.table)
         notice(f"The {report.run} run of {period} {', and '.join(causes)}.{reasons}")
         raise typer.Exit(1)
@@ -101,12 +109,13 @@ def approve(
         str | None, typer.Option(metavar="TEXT", help="Why the findings are no mistakes.")
     ] = None,
     digest: Annotated[
-        str | None, typer.Option(metavar="D", help="The result, as `check` names it. [default: the held one]")
+        str | None,
+        typer.Option(metavar="D", help="The result, as `check` names it. [default: the held one]"),
     ] = None,
     db: Db = DEFAULT_DB,
 ) -> None:
     """Approve a result that is held for review. The approval lapses if the result changes."""
-    from ledger.settlement.runs import commands
+    from ledger.service import commands
     from ledger.store.log import Log
 
     if not by.strip():
@@ -116,7 +125,7 @@ def approve(
         waiting = commands.held_for_review(log, period)
     print(printable(f"{approval.by} approved the result {approval.digest} of {period}."))
     for outcome in outcomes:
-        notice(outcome.in_full())
+        notice(outcome.describe())
     if waiting and not any(
         outcome.state == "done" and outcome.request.period == period for outcome in outcomes
     ):
@@ -135,11 +144,11 @@ def confirm(log: "Log", period: str, issued: date | None, allow_gaps: bool) -> N
         return
     from contextlib import redirect_stdout
 
+    from ledger.checks.report import check as checked
+    from ledger.checks.review import review_for
     from ledger.clock import manila_today
     from ledger.settlement.books.books import Books
     from ledger.settlement.facts.facts import Facts
-    from ledger.settlement.runs.checks.report import check as checked
-    from ledger.settlement.runs.checks.review import review_for
 
     books = Books(log)
     if period in books.periods or review_for(Facts(log), books, period) == "none":
@@ -149,17 +158,24 @@ def confirm(log: "Log", period: str, issued: date | None, allow_gaps: bool) -> N
     with redirect_stdout(sys.stderr):
         print_report(report)
         fate = (
-            "It will be held" if report.held or report.awaits_approval else "A final statement never changes"
+            "It will be held"
+            if report.held or report.awaits_approval
+            else "A final statement never changes"
         )
         if not typer.confirm(f"\n{fate}. Request the final run of {period}?", err=True):
             raise LedgerError("nothing was requested")
 
 
-def print_report(report: "Report") -> None:
-    _print_summary(report.summary, f"Check of {report.period}: {report.run} run, dated {report.date}")
+def print_report(report: "CheckReport") -> None:
+    _print_summary(
+        report.summary, f"Check of {report.period}: {report.run} run, dated {report.date}"
+    )
     if report.gaps:
         _print_gaps(report.gaps)
-    for title, lines in (("The statement would note", report.notes), ("The run would be held", report.held)):
+    for title, lines in (
+        ("The statement would note", report.notes),
+        ("The run would be held", report.held),
+    ):
         if lines:
             typer.secho(f"\n{title}", bold=True)
             print("\n".join(f"  - {printable(line)}" for line in lines))
@@ -168,7 +184,9 @@ def print_report(report: "Report") -> None:
     if report.digest:
         print(f"\nDigest: {report.digest}")
     for approval in report.approvals:
-        print(printable(f"Approved by {approval.by}" + f": {approval.reason}" * bool(approval.reason)))
+        print(
+            printable(f"Approved by {approval.by}" + f": {approval.reason}" * bool(approval.reason))
+        )
     if report.awaits_approval and report.digest:
         print(
             f"To approve it as it is: wesm-ledger approve {report.period} --by NAME --digest {report.digest}"
@@ -202,13 +220,16 @@ def _print_summary(summary: "Summary", title: str) -> None:
         "surplus": "surplus (PHP)",
         "lrcc": "LRCC (PHP)",
     }
-    rows = [short([label, *(getattr(each, name) for each in periods)]) for name, label in names.items()]
+    rows = [
+        short([label, *(getattr(each, name) for each in periods)]) for name, label in names.items()
+    ]
     known = [row for row in rows if any(cell is not None for cell in row[1:])]
     print_table(["", *(each.period for each in periods if each)], known, title)
     if summary.regions:
         print()
         regions = [
-            short([r.region, r.injection_mwh, r.withdrawal_mwh, r.mean_price]) for r in summary.regions
+            short([r.region, r.injection_mwh, r.withdrawal_mwh, r.mean_price])
+            for r in summary.regions
         ]
         print_table(["region", "injected (MWh)", "withdrawn (MWh)", "mean price"], regions)
     if summary.changes:
@@ -223,17 +244,19 @@ def _print_summary(summary: "Summary", title: str) -> None:
 
 def _print_gaps(gaps: "list[Gap]") -> None:
     """Resources that lack the same range share a line."""
-    from ledger.settlement.trading.problems import listed
+    from ledger.settlement.trading.problems import format_names
 
     alike: dict[tuple[object, ...], list[str]] = {}
     for gap in sorted(gaps, key=lambda gap: (gap.first_interval, gap.resource)):
-        alike.setdefault((gap.first_interval, gap.last_interval, gap.intervals, gap.has), []).append(
-            gap.resource
-        )
-    rows = [[listed(names, 3), *span] for span, names in alike.items()]
+        alike.setdefault(
+            (gap.first_interval, gap.last_interval, gap.intervals, gap.has), []
+        ).append(gap.resource)
+    rows = [[format_names(names, 3), *span] for span, names in alike.items()]
     print()
     print_table(
-        ["resource", "first interval", "last interval", "intervals", "has"], rows[:_MOST_GAP_LINES], "Gaps"
+        ["resource", "first interval", "last interval", "intervals", "has"],
+        rows[:_MOST_GAP_LINES],
+        "Gaps",
     )
     if len(rows) > _MOST_GAP_LINES or any(len(names) > 3 for names in alike.values()):
         print(f"--format json lists all {len(gaps):,}, each by its resource.")

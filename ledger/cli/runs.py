@@ -10,7 +10,17 @@ import typer
 from ledger.cli.intake import Columns, DecimalMark, Encoding, Revision, Sheet, Totals
 from ledger.cli.printing import print_posted
 from ledger.cli.review import confirm
-from ledger.cli.terminal import DEFAULT_DB, Db, Format, Output, Period, notice, parse_date, progress, show
+from ledger.cli.terminal import (
+    DEFAULT_DB,
+    Db,
+    Format,
+    Output,
+    Period,
+    notice,
+    parse_date,
+    progress,
+    show,
+)
 from ledger.errors import LedgerError
 
 if TYPE_CHECKING:
@@ -38,7 +48,9 @@ def _money(text: str, option: str) -> "Money":
 
 def open_pool(
     period: Period,
-    balance: Annotated[str, typer.Option(metavar="PESOS", help="The pool before that period.")] = "0",
+    balance: Annotated[
+        str, typer.Option(metavar="PESOS", help="The pool before that period.")
+    ] = "0",
     past_surplus: Annotated[
         list[str] | None,
         typer.Option(metavar="PERIOD=PESOS", help="An earlier period's surplus; repeat for each."),
@@ -48,14 +60,17 @@ def open_pool(
 ) -> None:
     """Open the retention pool at the first period to be settled."""
     from ledger.messages.facts import PoolOpened
-    from ledger.settlement.runs import commands
+    from ledger.service import commands
     from ledger.store.log import Log
 
     pairs = (text.partition("=") for text in past_surplus or ())
     past = {earlier: _money(amount, "--past-surplus") for earlier, _, amount in pairs}
     try:
         opened = PoolOpened(
-            period=period, balance=_money(balance, "--balance"), past_surplus=past or None, revision=revision
+            period=period,
+            balance=_money(balance, "--balance"),
+            past_surplus=past or None,
+            revision=revision,
         )
     except ValueError as error:
         raise typer.BadParameter(str(error)) from None
@@ -63,7 +78,7 @@ def open_pool(
         outcomes = commands.open_pool(log, opened)
     print(f"The pool opens {period} with {opened.balance:,}.")
     for outcome in outcomes:
-        notice(outcome.in_full())
+        notice(outcome.describe())
 
 
 def settle(
@@ -71,15 +86,22 @@ def settle(
     run: Annotated[Run, typer.Option(help="A preliminary run posts nothing.")] = Run.preliminary,
     issued: Annotated[
         date | None,
-        typer.Option("--date", parser=parse_date, metavar="DATE", help="Of issue. [default: today]"),
+        typer.Option(
+            "--date", parser=parse_date, metavar="DATE", help="Of issue. [default: today]"
+        ),
     ] = None,
     allow_gaps: Annotated[
-        bool, typer.Option("--allow-gaps", help="Take the schedule, or zero, for a missing reading.")
+        bool,
+        typer.Option("--allow-gaps", help="Take the schedule, or zero, for a missing reading."),
     ] = False,
-    reason: Annotated[str | None, typer.Option(metavar="TEXT", help="What a restatement corrects.")] = None,
+    reason: Annotated[
+        str | None, typer.Option(metavar="TEXT", help="What a restatement corrects.")
+    ] = None,
     revision: Annotated[
         int,
-        typer.Option(min=0, max=2**62, metavar="N", help="A higher one corrects the date of a final run."),
+        typer.Option(
+            min=0, max=2**62, metavar="N", help="A higher one corrects the date of a final run."
+        ),
     ] = 0,
     yes: Annotated[
         bool, typer.Option("--yes", help="With review on, do not ask before a final run.")
@@ -89,8 +111,8 @@ def settle(
 ) -> None:
     """Request a run. If it lacks an input, it is held and goes ahead when that arrives."""
     from ledger.reports.runs import documents_issued
+    from ledger.service import commands
     from ledger.settlement.books.books import Books
-    from ledger.settlement.runs import commands
     from ledger.store.log import Log
 
     if run is Run.restatement and not (reason or "").strip():
@@ -109,7 +131,7 @@ def settle(
                 issued,
                 allow_gaps,
                 step,
-                lambda outcome: notice(outcome.in_full()),
+                lambda outcome: notice(outcome.describe()),
                 reason=reason,
                 revision=revision,
                 warn=warnings.append,
@@ -123,20 +145,21 @@ def settle(
 def retract(
     source: Annotated[str, typer.Argument(metavar="SOURCE", help="The message's source.")],
     id: Annotated[
-        str, typer.Argument(metavar="ID", help="Its id, as `status`, `import` and `explain` show it.")
+        str,
+        typer.Argument(metavar="ID", help="Its id, as `status`, `import` and `explain` show it."),
     ],
     reason: Annotated[str | None, typer.Option(metavar="TEXT", help="Kept in the log.")] = None,
     db: Db = DEFAULT_DB,
 ) -> None:
     """Withdraw a mistaken fact or a held request. Nothing is erased."""
-    from ledger.settlement.runs import commands
+    from ledger.service import commands
     from ledger.store.log import Log
 
     with Log.open(db) as log:
         retraction, outcomes = commands.retract(log, source, id, reason)
     print(f"Retracted. To undo it: wesm-ledger retract {commands.SOURCE} {retraction}")
     for outcome in outcomes:
-        notice(outcome.in_full())
+        notice(outcome.describe())
 
 
 def redistribute(
@@ -144,11 +167,14 @@ def redistribute(
     received: Annotated[
         date, typer.Option(parser=parse_date, metavar="DATE", help="When it received the lump sum.")
     ],
-    out: Annotated[Path, typer.Option("--output", metavar="OUT", help="For the credits: .csv or .parquet.")],
+    out: Annotated[
+        Path, typer.Option("--output", metavar="OUT", help="For the credits: .csv or .parquet.")
+    ],
     file: Annotated[
         Path | None,
         typer.Argument(
-            metavar="[FILE]", help="customer, period, kwh. Without it, replay what the ledger holds."
+            metavar="[FILE]",
+            help="customer, period, kwh. Without it, replay what the ledger holds.",
         ),
     ] = None,
     amount: Annotated[
@@ -174,12 +200,12 @@ def redistribute(
     if file and not file.is_file():
         raise LedgerError(f"there is no file {file}; check the path")
 
-    from ledger.files.credits import credits_file
-    from ledger.files.lump_sums import LumpSumFile, write_credits
-    from ledger.files.options import Options
+    from ledger.files.importing.credits import credits_file
+    from ledger.files.importing.lump_sums import LumpSumFile, write_credits
+    from ledger.files.options import ImportOptions
     from ledger.store.log import Log
 
-    options = Options(
+    options = ImportOptions(
         revision=revision,
         decimal=decimal,
         totals=totals,

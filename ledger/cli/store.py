@@ -9,7 +9,9 @@ from ledger.cli.terminal import DEFAULT_DB, Db, Format, Output, notice, progress
 from ledger.errors import LedgerError
 
 
-def backup(file: Annotated[Path, typer.Argument(help="The new file to write.")], db: Db = DEFAULT_DB) -> None:
+def backup(
+    file: Annotated[Path, typer.Argument(help="The new file to write.")], db: Db = DEFAULT_DB
+) -> None:
     """Copy the store to one file. The copy is consistent even while the service runs."""
     from ledger.store.backup import back_up
 
@@ -23,8 +25,14 @@ def restore(file: Annotated[Path, typer.Argument(help="A backup.")], db: Db = DE
     from ledger.store.log import Log
 
     if not file.is_file():
-        raise LedgerError(f"there is no backup at {file}; give a file written by `wesm-ledger backup`")
-    with reading(str(file)) as source, Log.open(db, create=True) as log, progress("Restoring") as advance:
+        raise LedgerError(
+            f"there is no backup at {file}; give a file written by `wesm-ledger backup`"
+        )
+    with (
+        reading(str(file)) as source,
+        Log.open(db, create=True) as log,
+        progress("Restoring") as advance,
+    ):
         print(f"{log.db.name} holds the log up to position {copies.restore(source, log, advance)}")
 
 
@@ -37,14 +45,14 @@ def refusals(
     output: Output = Format.table,
 ) -> None:
     """List the refused records, or try some again. JSON output has each record's text."""
-    from ledger.settlement.facts.refusals import listed
-    from ledger.settlement.runs.retrying import try_again
+    from ledger.service.retrying import try_again
+    from ledger.settlement.facts.refusals import list_refusals
     from ledger.store.log import Log
 
     with Log.open(db, read_only=not retry) as log:
         if not retry:
             columns = ["number", "origin", "source", "id", "state", "reason"]
-            show(listed(log, with_records=output is Format.json), columns, output)
+            show(list_refusals(log, with_records=output is Format.json), columns, output)
         failed = False
         for number in retry or ():
             try:

@@ -44,16 +44,24 @@ def parse_date(text: str) -> date:
 
 DEFAULT_DB = "ledger.db"
 Db = Annotated[
-    str, typer.Option("--db", envvar="WESM_DB", metavar="STORE", help="A SQLite file or a postgresql:// URL.")
+    str,
+    typer.Option(
+        "--db", envvar="WESM_DB", metavar="STORE", help="A SQLite file or a postgresql:// URL."
+    ),
 ]
 Output = Annotated[Format, typer.Option("--format", help="How to print the result.")]
 Period = Annotated[
-    str, typer.Argument(metavar="PERIOD", parser=parse_period, help="A billing period, such as 2026-06.")
+    str,
+    typer.Argument(
+        metavar="PERIOD", parser=parse_period, help="A billing period, such as 2026-06."
+    ),
 ]
 AsOf = Annotated[
     str | None,
     typer.Option(
-        "--as-of", metavar="TIME|POSITION", help="Use the log as it stood then. A bare time is Manila's."
+        "--as-of",
+        metavar="TIME|POSITION",
+        help="Use the log as it stood then. A bare time is Manila's.",
     ),
 ]
 
@@ -103,7 +111,10 @@ def show(rows: Iterable[Any], columns: Sequence[str], output: Format, title: str
     if output is Format.json:
         print_json(list(rows))
         return
-    cells = [[row.get(c) if isinstance(row, Mapping) else getattr(row, c) for c in columns] for row in rows]
+    cells = [
+        [row.get(c) if isinstance(row, Mapping) else getattr(row, c) for c in columns]
+        for row in rows
+    ]
     if output is Format.csv:
         from ledger.messages.display import csv_cell
 

@@ -7,7 +7,9 @@ import typer
 
 from ledger.cli.terminal import DEFAULT_DB, Db, Format, Output, notice, show
 
-_TOKENS = typer.Option("--tokens", envvar="WESM_TOKENS", metavar="FILE", help="The file of hashed tokens.")
+_TOKENS = typer.Option(
+    "--tokens", envvar="WESM_TOKENS", metavar="FILE", help="The file of hashed tokens."
+)
 Tokens = Annotated[Path, _TOKENS]
 
 
@@ -15,7 +17,9 @@ def serve(
     host: Annotated[
         str, typer.Option(metavar="ADDRESS", help="Any but a loopback address needs --tokens.")
     ] = "127.0.0.1",
-    port: Annotated[int, typer.Option(min=0, max=65535, metavar="N", help="0 takes any free one.")] = 8000,
+    port: Annotated[
+        int, typer.Option(min=0, max=65535, metavar="N", help="0 takes any free one.")
+    ] = 8000,
     tokens: Annotated[Path | None, _TOKENS] = None,
     db: Db = DEFAULT_DB,
 ) -> None:
@@ -29,7 +33,8 @@ def add(
     tokens: Tokens,
     auditor: Annotated[bool, typer.Option("--auditor", help="It sees everything.")] = False,
     participant: Annotated[
-        str | None, typer.Option(metavar="ID", help="It sees this participant's and its members' figures.")
+        str | None,
+        typer.Option(metavar="ID", help="It sees this participant's and its members' figures."),
     ] = None,
     name: Annotated[str, typer.Option(metavar="TEXT", help="Who holds it, for `token list`.")] = "",
 ) -> None:
@@ -48,11 +53,14 @@ def listed(tokens: Tokens, output: Output = Format.table) -> None:
     from ledger.web.tokens import read_tokens
 
     columns = ["id", "role", "participant", "name"]
-    show([{name: getattr(t, name) for name in columns} for t in read_tokens(tokens)], columns, output)
+    show(
+        [{name: getattr(t, name) for name in columns} for t in read_tokens(tokens)], columns, output
+    )
 
 
 def remove(
-    id: Annotated[str, typer.Argument(metavar="ID", help="As `token list` shows it.")], tokens: Tokens
+    id: Annotated[str, typer.Argument(metavar="ID", help="As `token list` shows it.")],
+    tokens: Tokens,
 ) -> None:
     """Revoke a token. A running server refuses it from the next request on."""
     from ledger.web.tokens import remove_token

@@ -7,7 +7,7 @@ from ledger.domain.billing_period import Run
 from ledger.domain.documents import Allocation
 
 
-class Allocated(Struct, frozen=True):
+class AllocationRecorded(Struct, frozen=True):
     run: Run  # the final run, or the adjustment or restatement that issued them again
     allocation: Allocation
 
@@ -27,7 +27,7 @@ class AllocationRegister(Aggregate[RegisterState]):
     def blank(cls) -> RegisterState:
         return RegisterState()
 
-    def apply(self, body: Allocated) -> None:
+    def apply(self, body: AllocationRecorded) -> None:
         allocation = body.allocation
         earlier = self.state.serials.get(allocation.period, [])
         self.require(

@@ -11,7 +11,7 @@ from ledger.messages.outbound import LinePosted
 from ledger.messages.statement import Line, PoolMovement, Statement
 from ledger.rules.money import Money, Quantity
 
-Source = Literal["upstream", "intervals", "none"]
+SurplusOrigin = Literal["upstream", "intervals", "none"]
 
 
 class Cutoff(Struct, frozen=True):
@@ -34,52 +34,55 @@ class Run(Struct, frozen=True):
     revision: int = 0  # of its request; a higher one corrects a final run's date
 
 
-class Previewed(Struct, frozen=True):
+class PreliminaryRunRecorded(Struct, frozen=True):
     run: Run
     statement: Statement
     energy: Energy | None = None
     allocation: Allocation | None = None
 
 
-class Finalised(Struct, frozen=True):
+class FinalRunRecorded(Struct, frozen=True):
     run: Run
-    source: Source
+    source: SurplusOrigin
     lrcc: dict[str, Money]
     withdrawal: dict[str, Quantity]  # behind the rate impacts, if it started a claim
     energy: Energy | None = None  # for the bills
 
 
-class Adjusted(Struct, frozen=True):
+class PeriodAdjusted(Struct, frozen=True):
     """A final period recomputed, by an adjustment run or as one period of a restatement."""
 
     run: Run
-    source: Source
+    source: SurplusOrigin
     surplus: Money
     lrcc: dict[str, Money]
     opening: Money  # the pool's opening balance as corrected; only its first period's can change
     correction: Money
     differences: list[Line]  # from what was billed so far
     bill_in: str
-    restated: PoolMovement | None = None  # in a restatement: what the period should have done to the pool
+    restated: PoolMovement | None = (
+        None  # in a restatement: what the period should have done to the pool
+    )
     reason: str | None = None
 
 
-class Issued(Struct, frozen=True):
+class StatementRecorded(Struct, frozen=True):
     statement: Statement
 
 
 class PeriodState(Struct):
-    preview: Previewed | None = None
-    final: Finalised | None = None  # None in a mirror, which has no facts
+    preview: PreliminaryRunRecorded | None = None
+    final: FinalRunRecorded | None = None  # None in a mirror, which has no facts
     statement: Statement | None = None
-    adjustments: list[Adjusted] = []
+    adjustments: list[PeriodAdjusted] = []
 
     @property
     def pool(self) -> PoolMovement:
         """A final period's movement of the pool, as last restated."""
         assert self.statement
         return next(
-            (each.restated for each in reversed(self.adjustments) if each.restated), self.statement.pool
+            (each.restated for each in reversed(self.adjustments) if each.restated),
+            self.statement.pool,
         )
 
     def billed(self, adjustments: int | None = None) -> list[Line]:
@@ -97,17 +100,24 @@ class BillingPeriod(Aggregate[PeriodState]):
     def blank(cls) -> PeriodState:
         return PeriodState()
 
-    def apply(self, body: Previewed | Finalised | LinePosted | Issued | Adjusted) -> None:
+    def apply(
+        self,
+        body: PreliminaryRunRecorded
+        | FinalRunRecorded
+        | LinePosted
+        | StatementRecorded
+        | PeriodAdjusted,
+    ) -> None:
         period = self.state
-        if isinstance(body, Adjusted):
+        if isinstance(body, PeriodAdjusted):
             self.require(period.statement, "it is adjusted, but it is not final")
             period.adjustments.append(body)
             return
         self.require(not period.statement, "it is final, and a final statement never changes")
         match body:
-            case Previewed():
+            case PreliminaryRunRecorded():
                 period.preview = body
-            case Finalised():
+            case FinalRunRecorded():
                 period.final = body
-            case Issued():
+            case StatementRecorded():
                 period.statement = body.statement

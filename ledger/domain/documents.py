@@ -25,7 +25,11 @@ class Document(Struct, frozen=True):
 
     @property
     def subject(self) -> str:
-        return f"claim {self.claim} of {self.for_period}" if self.claim else f"trading in {self.for_period}"
+        return (
+            f"claim {self.claim} of {self.for_period}"
+            if self.claim
+            else f"trading in {self.for_period}"
+        )
 
     @property
     def participants(self) -> list[str]:
@@ -48,7 +52,9 @@ class Allocation(Struct, frozen=True):
     """A statement's documents, with the terms on which they are taxed."""
 
     period: str
-    issue: int  # 1 for the first, and each later one replaces the one before; 0 from a preliminary run
+    issue: (
+        int  # 1 for the first, and each later one replaces the one before; 0 from a preliminary run
+    )
     date: Date  # of this issue
     due_date: Date  # of the statement
     terms: TaxTerms

@@ -13,8 +13,12 @@ from ledger.rules.money import ZERO, Money
 
 
 class PlanState(Struct):
-    terms: PlanScheduled | None = None  # None in a mirror of a publisher that does not announce plans
-    billed: dict[str, dict[str, Money]] = {}  # by period, then customer; positive where the customer pays
+    terms: PlanScheduled | None = (
+        None  # None in a mirror of a publisher that does not announce plans
+    )
+    billed: dict[
+        str, dict[str, Money]
+    ] = {}  # by period, then customer; positive where the customer pays
     collected: dict[str, dict[str, Money]] = {}  # by claimant, then customer
     collections: int = 0
 
@@ -32,7 +36,9 @@ class InstallmentPlan(Aggregate[PlanState]):
         if terms is None:
             return {}
         n = _months_between(terms.period, period)
-        return {c: some[n] for c, some in terms.installments.items() if 0 <= n < len(some) and some[n]}
+        return {
+            c: some[n] for c, some in terms.installments.items() if 0 <= n < len(some) and some[n]
+        }
 
     def still_to_bill(self, period: str) -> dict[str, list[Money]]:
         """What the terms have each customer pay in a period and those after it."""
@@ -43,7 +49,9 @@ class InstallmentPlan(Aggregate[PlanState]):
 
     def billed_to(self, customer: str) -> dict[str, Money]:
         """What a customer was billed or refunded, by period."""
-        return {period: some[customer] for period, some in self.state.billed.items() if customer in some}
+        return {
+            period: some[customer] for period, some in self.state.billed.items() if customer in some
+        }
 
     def billed_so_far(self) -> dict[str, Money]:
         totals: dict[str, Money] = defaultdict(Money)
@@ -64,9 +72,13 @@ class InstallmentPlan(Aggregate[PlanState]):
         plan = self.state
         match body:
             case PlanScheduled():
-                to_come = Money.total(amount for some in body.installments.values() for amount in some)
+                to_come = Money.total(
+                    amount for some in body.installments.values() for amount in some
+                )
                 total = Money.total(self.billed_so_far().values()) + to_come
-                self.require(total == body.amount, f"the installments give {total}, not {body.amount}")
+                self.require(
+                    total == body.amount, f"the installments give {total}, not {body.amount}"
+                )
                 plan.terms = body
             case InstallmentBilled():
                 self._bill(body)
@@ -92,7 +104,10 @@ class InstallmentPlan(Aggregate[PlanState]):
         if customer in plan.billed.get(line.period, ()):
             self.refuse(f"{customer} is billed twice in {line.period}")
         if terms := plan.terms:
-            amounts, n = terms.installments.get(customer, ()), _months_between(terms.period, line.period)
+            amounts, n = (
+                terms.installments.get(customer, ()),
+                _months_between(terms.period, line.period),
+            )
             if amount != (due := amounts[n] if 0 <= n < len(amounts) else ZERO):
                 self.refuse(f"{customer} is billed {amount} in {line.period}, not {due}")
         plan.billed.setdefault(line.period, {})[customer] = amount

@@ -8,34 +8,38 @@ from ledger.messages.statement import MEMBER_TRANSFER, REBATE_KINDS, TRADING_KIN
 from ledger.rules.money import ZERO, Money
 
 
-class Account(NamedTuple):
+class JournalAccount(NamedTuple):
     book: str
     name: str = ""
 
 
-POOL = Account("pool")
-CLEARING = Account("clearing")  # trading amounts in, surplus out; left over is the surplus from upstream
-OPERATOR = Account("operator")  # funds interest, and surplus from before the ledger opened
+POOL = JournalAccount("pool")
+CLEARING = JournalAccount(
+    "clearing"
+)  # trading amounts in, surplus out; left over is the surplus from upstream
+OPERATOR = JournalAccount("operator")  # funds interest, and surplus from before the ledger opened
 
 
-class Entry(NamedTuple):
+class JournalEntry(NamedTuple):
     """The market owes `credit` the amount more, and `debit` the amount less."""
 
     kind: str
-    debit: Account
-    credit: Account
+    debit: JournalAccount
+    credit: JournalAccount
     amount: Money
     line: Line | None = None
 
 
-def _funder(line: Line, period: str) -> Account:
+def _funder(line: Line, period: str) -> JournalAccount:
     if line.kind in TRADING_KINDS:
         return CLEARING
     if line.kind in REBATE_KINDS and line.for_period != period:
-        return Account("deferred", line.for_period)  # a release draws on it; a new split nets to zero in it
+        return JournalAccount(
+            "deferred", line.for_period
+        )  # a release draws on it; a new split nets to zero in it
     if line.claim:
-        return Account("claim", line.claim)
-    return {"rebate": POOL, "pass_on": Account("pass_on")}.get(line.kind, OPERATOR)
+        return JournalAccount("claim", line.claim)
+    return {"rebate": POOL, "pass_on": JournalAccount("pass_on")}.get(line.kind, OPERATOR)
 
 
 def _own(statement: Statement, kind: str) -> Money:
@@ -45,27 +49,29 @@ def _own(statement: Statement, kind: str) -> Money:
     )
 
 
-def entries(statement: Statement) -> Iterator[Entry]:
+def entries(statement: Statement) -> Iterator[JournalEntry]:
     pool = statement.pool
     kept_interest = pool.interest - _own(statement, "interest")
     for entry in (
-        Entry("surplus", CLEARING, POOL, statement.surplus),
-        Entry("corrections", CLEARING, POOL, pool.corrections),
-        Entry("interest", OPERATOR, POOL, kept_interest),
+        JournalEntry("surplus", CLEARING, POOL, statement.surplus),
+        JournalEntry("corrections", CLEARING, POOL, pool.corrections),
+        JournalEntry("interest", OPERATOR, POOL, kept_interest),
     ):
         if entry.amount:
             yield entry
     for line in statement.lines:
-        participant = Account("participant", line.participant)
-        yield Entry(line.kind, _funder(line, statement.period), participant, line.amount, line)
+        participant = JournalAccount("participant", line.participant)
+        yield JournalEntry(
+            line.kind, _funder(line, statement.period), participant, line.amount, line
+        )
     for line in statement.deferred:
-        deferred = Account("deferred", line.for_period)
-        yield Entry(line.kind, _funder(line, statement.period), deferred, line.amount, line)
+        deferred = JournalAccount("deferred", line.for_period)
+        yield JournalEntry(line.kind, _funder(line, statement.period), deferred, line.amount, line)
 
 
-def balances(statement: Statement) -> dict[Account, Money]:
+def balances(statement: Statement) -> dict[JournalAccount, Money]:
     """What the statement adds to each account. They sum to zero."""
-    totals: dict[Account, Money] = defaultdict(Money)
+    totals: dict[JournalAccount, Money] = defaultdict(Money)
     for entry in entries(statement):
         totals[entry.debit] -= entry.amount
         totals[entry.credit] += entry.amount
@@ -87,7 +93,9 @@ def imbalances(statement: Statement) -> Iterator[str]:
     for account, amount in moved.items():
         if account.book in ("claim", "pass_on") and amount:
             yield f"the lines of {' '.join(account).strip()} are out by {amount}"
-    if stray := Money.total(line.amount for line in statement.lines if line.kind == MEMBER_TRANSFER):
+    if stray := Money.total(
+        line.amount for line in statement.lines if line.kind == MEMBER_TRANSFER
+    ):
         yield f"the transfers between members are out by {stray}"
     for key, count in Counter(line.key for line in statement.lines).items():
         if count > 1:

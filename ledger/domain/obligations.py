@@ -20,7 +20,9 @@ class StartedClaim(Struct, frozen=True):
     for_period: str
     last_period: str  # of its last installment; empty if it has none
     basis: str  # a hash of the facts that fixed it, so that a revision is noticed; empty once withdrawn
-    covers: Coverage | None = None  # the intervals that it pays for; a run of edition 1 does not record them
+    covers: Coverage | None = (
+        None  # the intervals that it pays for; a run of edition 1 does not record them
+    )
 
     @property
     def subject(self) -> tuple[str, ...]:
@@ -36,7 +38,7 @@ class ClaimsReviewed(Struct, frozen=True):
     open: list[str]
 
 
-class Due(Struct, frozen=True):
+class ChargeBilled(Struct, frozen=True):
     """All that was billed so far for one matter. A revision is billed as the difference from it."""
 
     matter: str
@@ -54,7 +56,7 @@ class Deferral(Struct, frozen=True):
 class ObligationsState(Struct):
     claims: dict[str, StartedClaim] = field(default_factory=dict, name="turns")  # those still open
     revisions: int = 0  # how often one of them has changed
-    dues: dict[str, Due] = {}
+    dues: dict[str, ChargeBilled] = {}
     deferred: dict[str, list[Line]] = {}
     released: list[str] = []
     reviewed: ClaimsReviewed | None = None
@@ -67,25 +69,29 @@ class Obligations(Aggregate[ObligationsState]):
     def blank(cls) -> ObligationsState:
         return ObligationsState()
 
-    def apply(self, body: StartedClaim | ClaimsReviewed | Due | Deferral) -> None:
+    def apply(self, body: StartedClaim | ClaimsReviewed | ChargeBilled | Deferral) -> None:
         state = self.state
         match body:
             case StartedClaim():
                 state.revisions += body.claim in state.claims
                 state.claims[body.claim] = body
             case ClaimsReviewed():
-                state.claims = {name: state.claims[name] for name in body.open if name in state.claims}
+                state.claims = {
+                    name: state.claims[name] for name in body.open if name in state.claims
+                }
                 state.reviewed = body
-            case Due():
+            case ChargeBilled():
                 state.dues[body.matter] = body
             case Deferral(lines=[]):
                 self.require(
-                    body.period in state.deferred, f"{body.period} is released, but was not deferred"
+                    body.period in state.deferred,
+                    f"{body.period} is released, but was not deferred",
                 )
                 del state.deferred[body.period]
                 state.released.append(body.period)
             case Deferral():
                 self.require(
-                    body.period not in state.released, f"{body.period} is deferred after its release"
+                    body.period not in state.released,
+                    f"{body.period} is deferred after its release",
                 )
                 state.deferred[body.period] = body.lines

@@ -26,14 +26,22 @@ class RebateAccount(Aggregate[AccountState]):
 
     def apply(self, body: RebateDeducted | InterestAccrued | RebateDeferred) -> None:
         account, entry = self.state, f"{body.for_period} {body.kind}"
-        kinds = {RebateDeducted: ("rebate",), InterestAccrued: ("interest",), RebateDeferred: REBATE_KINDS}
+        kinds = {
+            RebateDeducted: ("rebate",),
+            InterestAccrued: ("interest",),
+            RebateDeferred: REBATE_KINDS,
+        }
         self.require(body.kind in kinds[type(body)], f"{body.TYPE} cannot be of kind {body.kind}")
-        self.require(body.for_period <= body.period, f"{entry} is on the earlier statement {body.period}")
+        self.require(
+            body.for_period <= body.period, f"{entry} is on the earlier statement {body.period}"
+        )
         self.require(account.period <= body.period, f"{body.period} comes after {account.period}")
         posted = account.posted if account.period == body.period else []
         self.require(entry not in posted, f"{entry} is on the statement of {body.period} twice")
         own_interest = body.kind == "interest" and body.for_period == body.period
-        self.require(body.amount > ZERO or not own_interest, f"interest of {body.amount} is not positive")
+        self.require(
+            body.amount > ZERO or not own_interest, f"interest of {body.amount} is not positive"
+        )
         account.period, account.posted = body.period, [*posted, entry]
         if isinstance(body, RebateDeferred):
             account.deferred[entry] = account.deferred.get(entry, ZERO) + body.amount

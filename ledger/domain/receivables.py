@@ -12,11 +12,17 @@ class CustomerAccount(Struct, omit_defaults=True):
     billed: Money = ZERO
     paid: Money = ZERO
     payments: int = 0  # how many stand
-    paid_through: str = ""  # the statements up to this period are paid in full; empty until it is billed
+    paid_through: str = (
+        ""  # the statements up to this period are paid in full; empty until it is billed
+    )
     settled: Money = ZERO  # what those statements billed, less refunds of it
     latest: tuple[date, str] | None = None  # no payment has a later date and id
-    recent: list[Money] = []  # the latest payments, as far as they go toward a statement paid in part
-    disputed: dict[str, int] = {}  # for each payment in a tie, the receipt of the message that counts
+    recent: list[
+        Money
+    ] = []  # the latest payments, as far as they go toward a statement paid in part
+    disputed: dict[
+        str, int
+    ] = {}  # for each payment in a tie, the receipt of the message that counts
 
 
 class ClaimantAccount(Struct, omit_defaults=True):
@@ -52,7 +58,9 @@ class Receivables(Aggregate[ReceivablesState]):
 
     def apply(self, body: PaymentsApplied) -> None:
         state = self.state
-        self.require(body.position > state.position, f"the payments up to {body.position} are applied twice")
+        self.require(
+            body.position > state.position, f"the payments up to {body.position} are applied twice"
+        )
         state.position, state.period = body.position, body.period
         state.customers |= body.customers
         state.claimants |= body.claimants

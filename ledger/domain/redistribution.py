@@ -26,7 +26,9 @@ class Redistribution(Aggregate[RedistributionState]):
 
     def apply(self, body: LumpSumRedistributed) -> None:
         turn = self.state.latest.redistribution + 1 if self.state.latest else 1
-        self.require(body.redistribution == turn, f"redistribution {body.redistribution} is out of turn")
+        self.require(
+            body.redistribution == turn, f"redistribution {body.redistribution} is out of turn"
+        )
         total = Money.total(body.credits.values())
         self.require(total == body.amount, f"the credits give {total}, not {body.amount}")
         self.state.latest = body

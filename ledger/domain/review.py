@@ -41,7 +41,7 @@ class Level(Struct, frozen=True, array_like=True):
     withdrawal: int
 
 
-class Profile(Struct, frozen=True, kw_only=True):
+class PeriodProfile(Struct, frozen=True, kw_only=True):
     """A period in brief, so that the next can be compared with it without reading it again."""
 
     period: str
@@ -61,7 +61,7 @@ class Approval(Struct, frozen=True):
     message: str  # that gave it
 
 
-class Reviewed(Struct, frozen=True, kw_only=True):
+class RunReviewed(Struct, frozen=True, kw_only=True):
     """One period's checks in one run. A restatement records one for each period that it settles again."""
 
     request: int  # its receipt
@@ -71,4 +71,4 @@ class Reviewed(Struct, frozen=True, kw_only=True):
     held: bool  # for review
     findings: list[Finding]
     approvals: list[Approval] = []
-    profile: Profile
+    profile: PeriodProfile

@@ -56,7 +56,9 @@ class RunQueue(Aggregate[QueueState]):
     def apply(self, body: RunRequested | RunHeld | RunEnded) -> None:
         queue = self.state
         is_new = isinstance(body, RunRequested)
-        self.require((body.receipt in queue.open) != is_new, f"request {body.receipt} is out of turn")
+        self.require(
+            (body.receipt in queue.open) != is_new, f"request {body.receipt} is out of turn"
+        )
         match body:
             case RunRequested():
                 queue.open[body.receipt] = OpenRun(body)

@@ -17,7 +17,7 @@ from ledger.settlement.trading.market import Progress
 from ledger.store.log import Log
 
 
-class Written(Struct, frozen=True):
+class WrittenBill(Struct, frozen=True):
     member: str
     name: str | None
     run: str
@@ -32,8 +32,8 @@ def write_bills(
     member: str | None = None,
     preliminary: bool = False,
     progress: Progress | None = None,
-) -> list[Written]:
-    bills, written = Bills(log, period, preliminary), list[Written]()
+) -> list[WrittenBill]:
+    bills, written = Bills(log, period, preliminary), list[WrittenBill]()
     if folder.exists() and not folder.is_dir():
         raise LedgerError(f"{folder} is a file; name a folder for the bills")
     stems, members = _stems(bills.members), bills.members if member is None else [member]
@@ -42,7 +42,7 @@ def write_bills(
         folder.mkdir(parents=True, exist_ok=True)
         path = folder / f"{period}{'-PRELIMINARY' * bill.preliminary}-{stems[each]}.xlsx"
         replace_file(path, partial(write_bill, bill))
-        written.append(Written(each, bill.name, bills.statement.run, bill.total, str(path)))
+        written.append(WrittenBill(each, bill.name, bills.statement.run, bill.total, str(path)))
         if progress:
             progress(len(written), len(members))
     return written

@@ -74,7 +74,9 @@ def _start(bill: Bill, styles: Styles, name: str, widths: Sequence[int], title: 
     return page
 
 
-def _particulars(page: Page, bill: Bill, dated: date, spans: Sequence[int], *more: tuple[str, str]) -> None:
+def _particulars(
+    page: Page, bill: Bill, dated: date, spans: Sequence[int], *more: tuple[str, str]
+) -> None:
     for label, value in (
         ("Billing period", f"{bill.period}: {_day(bill.first_day)} to {_day(bill.last_day)}"),
         ("Date", dated),
@@ -89,7 +91,11 @@ def _statement(bill: Bill, styles: Styles) -> None:
         [bill.total, bill.lines_total, *(line.amount for line in (*bill.lines, *bill.deferred))], 17
     )
     page = _start(
-        bill, styles, "Bill", [26 if bill.preliminary else 17, 25, wide, wide, wide, wide], _title(bill)
+        bill,
+        styles,
+        "Bill",
+        [26 if bill.preliminary else 17, 25, wide, wide, wide, wide],
+        _title(bill),
     )
     _particulars(page, bill, bill.date, [1, 5])
     _summary(page, bill)
@@ -102,7 +108,10 @@ def _statement(bill: Bill, styles: Styles) -> None:
     if bill.documents or any(bill.not_shown):
         _documents(page, bill)
     page.gap()
-    page.text("Amounts are in PHP. A positive one is owed to you, and a negative one is owed by you.", "note")
+    page.text(
+        "Amounts are in PHP. A positive one is owed to you, and a negative one is owed by you.",
+        "note",
+    )
     for note in bill.notes:
         page.text(note, "note")
     if bill.seal:
@@ -126,20 +135,32 @@ def _summary(page: Page, bill: Bill) -> None:
 
 def _energy(page: Page, bill: Bill) -> None:
     page.heading("Energy")
-    header = ["Participant", "Injected (MWh)", "Withdrawn (MWh)", "Energy (PHP)", "Mean price (PHP/MWh)"]
+    header = [
+        "Participant",
+        "Injected (MWh)",
+        "Withdrawn (MWh)",
+        "Energy (PHP)",
+        "Mean price (PHP/MWh)",
+    ]
     page.row(header, "header", [2], ["", *["right"] * 4])
     for each in bill.energy:
         figures = each.injection_mwh, each.withdrawal_mwh, each.energy, each.mean_price
         page.row([_named(each.participant, each.name), *figures], spans=[2])
     page.text(
-        "The mean price is the energy line, which is after contracts, over the net metered MWh.", "note"
+        "The mean price is the energy line, which is after contracts, over the net metered MWh.",
+        "note",
     )
 
 
 def _lines(page: Page, heading: str, lines: list[Line]) -> None:
     page.heading(heading)
     spans = [1, 1, 1, 2]
-    page.row(["Participant", "Kind", "For period", "Claim", "Amount"], "header", spans, [*[""] * 4, "right"])
+    page.row(
+        ["Participant", "Kind", "For period", "Claim", "Amount"],
+        "header",
+        spans,
+        [*[""] * 4, "right"],
+    )
     for line in lines:
         claim = line.claim
         if line.original_member not in (None, line.billed_to):
@@ -151,13 +172,18 @@ def _lines(page: Page, heading: str, lines: list[Line]) -> None:
 
 def _documents(page: Page, bill: Bill) -> None:
     page.heading("Documents, each on a sheet of its own")
-    page.row(["Number", "For", "Net", "VAT", "EWT", "Total"], "header", aligns=["", "", *["right"] * 4])
+    page.row(
+        ["Number", "For", "Net", "VAT", "EWT", "Total"], "header", aligns=["", "", *["right"] * 4]
+    )
     for document in bill.documents:
         figures = map(document.total, ("net", "vat", "ewt", "total"))
         page.row([document.number, _capital(document.subject), *figures])
     if any(bill.not_shown):
         page.row([None, "Your members' documents", *bill.not_shown])
-    for label, amount in (("Unallocated", bill.unallocated), ("Lines that are not sales", bill.other_lines)):
+    for label, amount in (
+        ("Unallocated", bill.unallocated),
+        ("Lines that are not sales", bill.other_lines),
+    ):
         if amount:
             page.row([None, label, amount, ZERO, ZERO, amount])
     page.row(["Total", bill.lines_total, bill.vat, bill.ewt, bill.total], "total", [2])
@@ -183,7 +209,9 @@ def _document(bill: Bill, document: BillDocument, styles: Styles) -> None:
         *(_width(column, 11) for column in zip(*every, strict=True)),
     ]
 
-    page = _start(bill, styles, document.number, widths, f"Document {document.number}: {document.subject}")
+    page = _start(
+        bill, styles, document.number, widths, f"Document {document.number}: {document.subject}"
+    )
     page.sheet.set_landscape()
     rates = f"VAT {_percent(document.vat_percent)}, EWT {_percent(document.ewt_percent)}"
     replaces = [("Replaces", document.replaces)] if document.replaces else []
@@ -216,12 +244,21 @@ def _percent(percent: Quantity) -> str:
 def _cover(cover: Cover) -> Iterator[tuple[list[object], str]]:
     sales, purchases = structs.astuple(cover.sales), structs.astuple(cover.purchases)
     rest = [ZERO, ZERO, cover.unallocated, ZERO, ZERO, cover.unallocated]
-    flags = [name for name, flag in zip(FLAGS, _flags(cover.tax_status), strict=True) if flag == "Y"]
-    status = f"Tax flags: {', '.join(flags) or 'none'}" if cover.tax_status else "No tax status is declared"
+    flags = [
+        name for name, flag in zip(FLAGS, _flags(cover.tax_status), strict=True) if flag == "Y"
+    ]
+    status = (
+        f"Tax flags: {', '.join(flags) or 'none'}"
+        if cover.tax_status
+        else "No tax status is declared"
+    )
     yield [_named(cover.participant, cover.name), "Sales", *sales, cover.sales_mwh], "row"
     yield [status, "Purchases", *purchases, cover.purchases_mwh], "row"
     yield [None, "Unallocated, untaxed", *rest, None], "row"
-    yield [None, "Total", *map(Money.total, zip(sales, purchases, rest, strict=True)), None], "total"
+    yield (
+        [None, "Total", *map(Money.total, zip(sales, purchases, rest, strict=True)), None],
+        "total",
+    )
 
 
 def _flags(status: TaxStatus | None) -> list[str]:

@@ -9,12 +9,12 @@ from ledger.audit.bundle import write_bundle
 from ledger.errors import LedgerError
 from ledger.exports import statement_files
 from ledger.exports.journal_file import beancount
-from ledger.messages.statement import Statement, part_for
+from ledger.messages.statement import Statement, filter_statement
 from ledger.settlement.books.books import Books
 from ledger.settlement.trading.market import Progress
 from ledger.store.log import Log
 
-Form = Literal["csv", "parquet", "xlsx", "beancount", "bundle"]
+ExportFormat = Literal["csv", "parquet", "xlsx", "beancount", "bundle"]
 TABLES = {
     "csv": statement_files.write_csv,
     "parquet": statement_files.write_parquet,
@@ -23,11 +23,11 @@ TABLES = {
 FORMS = (*TABLES, "beancount", "bundle")
 
 
-class Misuse(LedgerError):
+class ExportUsageError(LedgerError):
     """The choices do not go together."""
 
 
-def form_of(
+def choose_format(
     path: Path | None,
     form: str | None,
     period: str | None,
@@ -37,15 +37,17 @@ def form_of(
     """The form that is named, or else the one of the file's extension, if the other choices suit it."""
     form = form or (path.suffix.lower().removeprefix(".") if path else "csv")
     if form not in FORMS:
-        raise Misuse(
+        raise ExportUsageError(
             f"give a name that ends in {', '.join(f'.{each}' for each in FORMS)}, or give the format"
         )
     if period is None and form != "beancount":
-        raise Misuse("give a period; only the journal (beancount) covers them all")
+        raise ExportUsageError("give a period; only the journal (beancount) covers them all")
     if participant is not None and form not in TABLES:
-        raise Misuse("the journal and a bundle cover the whole market; leave out the participant")
+        raise ExportUsageError(
+            "the journal and a bundle cover the whole market; leave out the participant"
+        )
     if preliminary and form not in TABLES:
-        raise Misuse(
+        raise ExportUsageError(
             "the journal and a bundle hold only what is final; export a preliminary statement as a table"
         )
     return form
@@ -61,18 +63,22 @@ def write(
     preliminary: bool = False,
 ) -> None:
     books = Books(log, log.head().position)
-    statements = [_statement(books, each, preliminary) for each in ([period] if period else books.periods)]
+    statements = [
+        _statement(books, each, preliminary) for each in ([period] if period else books.periods)
+    ]
     if not statements:
         raise LedgerError("no period is final, so the journal is empty; see `wesm-ledger status`")
     statement = statements[0]
     if participant is not None:
-        statement = part_for(statement, participant)
+        statement = filter_statement(statement, participant)
         if not statement.lines and not statement.deferred:
             raise LedgerError(
                 f"the statement of {period} has no line for {participant}; ids are case-sensitive"
             )
     if form == "beancount":
-        adjustments = [adjusted for each in books.periods for adjusted in books.period(each).adjustments]
+        adjustments = [
+            adjusted for each in books.periods for adjusted in books.period(each).adjustments
+        ]
         file.write(beancount(statements, adjustments).encode())
     elif form == "bundle":
         write_bundle(log, statement.period, file, progress)
@@ -101,7 +107,9 @@ def export(
 ) -> None:
     if path.resolve() == Path(log.db.name).resolve():
         raise LedgerError(f"{path} is the ledger itself; give another name")
-    replace_file(path, lambda file: write(log, file, form, period, participant, progress, preliminary))
+    replace_file(
+        path, lambda file: write(log, file, form, period, participant, progress, preliminary)
+    )
 
 
 def replace_file(path: Path, fill: Callable[[IO[bytes]], None]) -> None:

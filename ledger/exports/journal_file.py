@@ -7,13 +7,13 @@ from functools import cache
 from hashlib import sha256
 
 from ledger.domain import journal
-from ledger.domain.billing_period import Adjusted
-from ledger.domain.journal import CLEARING, OPERATOR, POOL, Account, Entry
+from ledger.domain.billing_period import PeriodAdjusted
+from ledger.domain.journal import CLEARING, OPERATOR, POOL, JournalAccount, JournalEntry
 from ledger.messages.statement import Statement
 from ledger.rules.calendar import last_day, trading_dates
 from ledger.rules.money import Money
 
-_OPENING = Account("opening")
+_OPENING = JournalAccount("opening")
 _BOOKS = {
     "pool": "Liabilities:RetentionPool",
     "clearing": "Assets:Clearing",
@@ -27,7 +27,7 @@ _BOOKS = {
 
 
 @cache
-def _name(account: Account) -> str:
+def _name(account: JournalAccount) -> str:
     """An id that Beancount cannot spell gets a hash after `--`, so that no two ids share an account."""
     book, name = _BOOKS[account.book], account.name
     if not name:
@@ -42,33 +42,46 @@ def _quoted(text: object) -> str:
     return '"' + str(text).replace("\\", "\\\\").replace('"', '\\"') + '"'
 
 
-def _transaction(statement: Statement, entry: Entry) -> Iterator[str]:
+def _transaction(statement: Statement, entry: JournalEntry) -> Iterator[str]:
     """It is dated on the period's last day, since dates of issue need not follow the order of periods."""
     line = entry.line
     payee = f"{_quoted(line.participant)} " if line else ""
     narration = f"{entry.kind} for {line.for_period if line else statement.period}"
     yield f"\n{last_day(statement.period)} * {payee}{_quoted(narration)} ^statement-{statement.period}"
-    details = {"issued": statement.date, "billed_to": line and line.billed_to, "claim": line and line.claim}
+    details = {
+        "issued": statement.date,
+        "billed_to": line and line.billed_to,
+        "claim": line and line.claim,
+    }
     yield from (f"  {name}: {_quoted(value)}" for name, value in details.items() if value)
     for account, amount in ((entry.debit, entry.amount), (entry.credit, -entry.amount)):
         yield f"  {_name(account):<48} {amount!s:>18} PHP"
 
 
-def _restated(statement: Statement, adjustments: Sequence[Adjusted]) -> Iterator[Entry]:
+def _restated(
+    statement: Statement, adjustments: Sequence[PeriodAdjusted]
+) -> Iterator[JournalEntry]:
     """An adjustment only shares the same rebates and interest again. A restatement changes their totals."""
     for adjusted in adjustments:
         if adjusted.restated and adjusted.bill_in == statement.period:
             period = adjusted.run.period
             for kind, funder in (("rebate", CLEARING), ("interest", OPERATOR)):
-                if change := Money.total(line.amount for line in adjusted.differences if line.kind == kind):
-                    yield Entry(f"restated {kind} of {period},", funder, Account("deferred", period), change)
+                if change := Money.total(
+                    line.amount for line in adjusted.differences if line.kind == kind
+                ):
+                    yield JournalEntry(
+                        f"restated {kind} of {period},",
+                        funder,
+                        JournalAccount("deferred", period),
+                        change,
+                    )
 
 
-def beancount(statements: Sequence[Statement], adjustments: Sequence[Adjusted] = ()) -> str:
+def beancount(statements: Sequence[Statement], adjustments: Sequence[PeriodAdjusted] = ()) -> str:
     """Of consecutive periods. Each ends by asserting the pool's closing balance, which Beancount checks."""
     first = statements[0]
     entries = [[*journal.entries(each), *_restated(each, adjustments)] for each in statements]
-    entries[0].insert(0, Entry("opening balance", _OPENING, POOL, first.pool.opening))
+    entries[0].insert(0, JournalEntry("opening balance", _OPENING, POOL, first.pool.opening))
     text = ['option "title" "WESM settlement journal"', 'option "operating_currency" "PHP"', ""]
     start = trading_dates(first.period)[0]
     for account in sorted({side for some in entries for e in some for side in (e.debit, e.credit)}):

@@ -45,7 +45,10 @@ class Styles:
                 "valign": "vcenter",
                 "text_wrap": kind not in _NUMBERS,
             }
-            look |= {"num_format": _NUMBERS.get(kind, "General"), **({"align": align} if align else {})}
+            look |= {
+                "num_format": _NUMBERS.get(kind, "General"),
+                **({"align": align} if align else {}),
+            }
             self._made[key] = self.book.add_format(look | _STYLES[style])
         return self._made[key]
 

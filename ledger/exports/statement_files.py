@@ -30,7 +30,9 @@ def _rows(lines: Iterable[Line]) -> list[list[Any]]:
 def write_csv(statement: Statement, file: IO[bytes]) -> None:
     text = io.StringIO()
     columns, rows = _table(statement, COLUMNS, _rows(statement.lines))
-    csv.writer(text, lineterminator="\n").writerows([columns, *(map(csv_cell, row) for row in rows)])
+    csv.writer(text, lineterminator="\n").writerows(
+        [columns, *(map(csv_cell, row) for row in rows)]
+    )
     file.write(text.getvalue().encode())
 
 
@@ -54,13 +56,21 @@ def write_workbook(statement: Statement, file: IO[bytes]) -> None:
         *(("note", note) for note in statement.notes),
     ]
     with Workbook(file, {"in_memory": True}) as book:
-        book.set_properties({"title": f"{statement.run.capitalize()} statement of {statement.period}"})
+        book.set_properties(
+            {"title": f"{statement.run.capitalize()} statement of {statement.period}"}
+        )
         _sheet(book, "Lines", *_table(statement, COLUMNS, _rows(statement.lines)))
-        _sheet(book, "Totals", *_table(statement, ("billed_to", "total"), totals(statement.lines).items()))
+        _sheet(
+            book,
+            "Totals",
+            *_table(statement, ("billed_to", "total"), totals(statement.lines).items()),
+        )
         _sheet(book, "Summary", ("item", "value"), summary)
         if statement.deferred:
             _sheet(
-                book, "Deferred", *_table(statement, [*COLUMNS[:-1], "deferred"], _rows(statement.deferred))
+                book,
+                "Deferred",
+                *_table(statement, [*COLUMNS[:-1], "deferred"], _rows(statement.deferred)),
             )
         if statement.run != "final":
             for sheet in book.worksheets():
@@ -70,7 +80,9 @@ def write_workbook(statement: Statement, file: IO[bytes]) -> None:
 def _sheet(book: Any, name: str, columns: Sequence[str], rows: Sequence[Sequence[object]]) -> None:
     sheet, text = book.add_worksheet(name), book.add_format({"num_format": "@"})
     pesos = book.add_format({"num_format": "#,##0.00;[Red]-#,##0.00"})
-    sheet.write_row(0, 0, columns, book.add_format({"bold": True, "bottom": 1, "bg_color": "#EEF2F5"}))
+    sheet.write_row(
+        0, 0, columns, book.add_format({"bold": True, "bottom": 1, "bg_color": "#EEF2F5"})
+    )
     for y, row in enumerate(rows, 1):
         for x, cell in enumerate(row):
             if isinstance(cell, Money):

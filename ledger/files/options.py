@@ -29,7 +29,7 @@ _CHOICES = {
 
 
 @dataclass(frozen=True)
-class Options:
+class ImportOptions:
     """Each is a flag of `import`. Raises LedgerError for a value that the flag does not take."""
 
     revision: int = 0
@@ -45,7 +45,9 @@ class Options:
     columns: Sequence[str] = ()  # each HEADER=NAME; with no name, the column is left unread
     unit: Unit | None = None
     times: Times | None = None
-    loads: Sequence[str] = ()  # ids or patterns of resources whose withdrawal is written as positive
+    loads: Sequence[
+        str
+    ] = ()  # ids or patterns of resources whose withdrawal is written as positive
     channel: Channel | None = None
     delivered: Direction | None = None
 
@@ -58,4 +60,6 @@ class Options:
                 raise LedgerError(f"--{name} is {given!r:.60}; give one of {known}")
         for each in self.columns:
             if not each.rpartition("=")[0].strip():
-                raise LedgerError(f"--column is {each!r:.60}; give HEADER=NAME, such as 'Plant=resource'")
+                raise LedgerError(
+                    f"--column is {each!r:.60}; give HEADER=NAME, such as 'Plant=resource'"
+                )

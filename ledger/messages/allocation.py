@@ -61,9 +61,7 @@ class AllocationIssued(Struct, frozen=True, kw_only=True, omit_defaults=True):
     issue: int
     date: Date
     due_date: Date
-    digest: (
-        str  # of the whole issue: events of one period and issue that differ in it are from different logs
-    )
+    digest: str  # of the whole issue: events of one period and issue that differ in it are from different logs
     documents: int
     participants: int
     vat_percent: Quantity

@@ -16,7 +16,9 @@ T = TypeVar("T")
 MAX_MESSAGE_BYTES = 32 * 2**20
 MAX_ROWS = 200_000  # in one message
 MAX_ID = 256
-MAX_FIGURE = 10**7  # a price, MWh or MW in an interval row; keeps sums over resources inside 64 bits
+MAX_FIGURE = (
+    10**7
+)  # a price, MWh or MW in an interval row; keeps sums over resources inside 64 bits
 MAX_KWH = 10**12  # an end-user's month
 MAX_AMOUNT = 10**15  # any other number
 
@@ -73,16 +75,20 @@ def decoder(kind: type[T]) -> msgspec.json.Decoder[T]:
 encode = msgspec.json.Encoder(enc_hook=to_wire).encode
 
 
-def plain(value: object) -> Any:
+def to_builtins(value: object) -> Any:
     """The value as the dicts, lists and strings of its JSON form."""
     return msgspec.to_builtins(value, enc_hook=to_wire)
 
 
-def in_words(error: Exception) -> str:
+def describe_error(error: Exception) -> str:
     """A decoding error, with the patterns of this module put in words."""
     text = str(error)
     head, found, rest = text.partition("`str` matching regex ")
     if found:
-        wanted = "a period such as 2025-03" if rest.startswith("'^2") else "text without control characters"
+        wanted = (
+            "a period such as 2025-03"
+            if rest.startswith("'^2")
+            else "text without control characters"
+        )
         text = head + wanted + "".join(rest.partition(" - at ")[1:])
     return text[:400]

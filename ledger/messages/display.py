@@ -23,4 +23,8 @@ def readable(value: object) -> str:
 def csv_cell(value: object) -> str:
     """Text that a spreadsheet would run as a formula gets a leading apostrophe. Numbers stay numbers."""
     text = _text(value)
-    return f"'{text}" if not is_number(value) and text.lstrip().startswith(("=", "+", "-", "@")) else text
+    return (
+        f"'{text}"
+        if not is_number(value) and text.lstrip().startswith(("=", "+", "-", "@"))
+        else text
+    )

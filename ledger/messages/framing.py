@@ -11,7 +11,9 @@ import numpy as np
 _BYTE_ORDER_MARK = b"\xef\xbb\xbf"
 _SCHEMA_ID_BYTES = 5  # Schema Registry's: a zero, then the schema's number
 _AT_ONCE = 100  # messages
-_ANY = msgspec.json.Decoder(float_hook=len)  # only the shape matters, and no number may be out of range
+_ANY = msgspec.json.Decoder(
+    float_hook=len
+)  # only the shape matters, and no number may be out of range
 
 
 def unframed(value: bytes) -> bytes:
@@ -39,7 +41,8 @@ def _is_surely_sound(text: bytes) -> bool:
     """Written out again, an object that has a name twice has fewer commas, unless one was escaped."""
     try:
         return (
-            msgspec.json.encode(_ANY.decode(text)).count(b",") == text.count(b",") and b"\\u002" not in text
+            msgspec.json.encode(_ANY.decode(text)).count(b",") == text.count(b",")
+            and b"\\u002" not in text
         )
     except (ValueError, RecursionError):
         return False
@@ -62,7 +65,12 @@ def refuse_repeated_names(text: bytes) -> None:
     if _is_surely_sound(text):
         return
     try:
-        json.loads(text.decode(errors="replace"), object_pairs_hook=_checked, parse_int=len, parse_float=len)
+        json.loads(
+            text.decode(errors="replace"),
+            object_pairs_hook=_checked,
+            parse_int=len,
+            parse_float=len,
+        )
     except RecursionError:
         raise ValueError(
             "the JSON is nested too deeply; send the message in the shape of its schema"

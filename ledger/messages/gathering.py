@@ -57,7 +57,10 @@ def _column(kind: RowKind, name: str, rows: list[Any]) -> pl.Series:
         values = [(members and ",".join(members)) or None for members in values]
     try:
         return pl.Series(values=values, dtype=pl.String)
-    except (TypeError, pl.exceptions.PolarsError):  # whole JSON numbers, booleans, or something else
+    except (
+        TypeError,
+        pl.exceptions.PolarsError,
+    ):  # whole JSON numbers, booleans, or something else
         return pl.Series(values=[_as_text(value) for value in values], dtype=pl.String)
 
 
@@ -65,5 +68,7 @@ def _as_text(value: object) -> str | None:
     if value is None or isinstance(value, str):
         return value
     return (
-        str(value) if isinstance(value, int) else f"a JSON {'array' if isinstance(value, list) else 'object'}"
+        str(value)
+        if isinstance(value, int)
+        else f"a JSON {'array' if isinstance(value, list) else 'object'}"
     )

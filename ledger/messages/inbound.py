@@ -36,7 +36,9 @@ class Record(Struct, gc=False):
 
     value: bytes | None
     origin: Origin
-    attributes: dict[str, str] | None = None  # in CloudEvents binary mode: the `ce_` headers, unprefixed
+    attributes: dict[str, str] | None = (
+        None  # in CloudEvents binary mode: the `ce_` headers, unprefixed
+    )
 
 
 class Message(Struct, gc=False):
@@ -52,7 +54,9 @@ class Message(Struct, gc=False):
     start: int = 0
     stop: int = 0
     revision: int = 0
-    cut: dict[str, int] | None = None  # for a request from Kafka: each partition's first offset after it
+    cut: dict[str, int] | None = (
+        None  # for a request from Kafka: each partition's first offset after it
+    )
 
 
 class Envelope(Struct, gc=False):
@@ -70,7 +74,11 @@ def _data_type(kind: RowKind) -> type[Struct]:
     def field(name: str) -> tuple[Any, ...]:
         # A figure is Any, so that a JSON number arrives as its own text and never as a float.
         held: Any = Any if name in kind.scalars else list[str] if name in kind.sets else str
-        return (name, held) if name in kind.required else (name, Any if held is Any else held | None, None)
+        return (
+            (name, held)
+            if name in kind.required
+            else (name, Any if held is Any else held | None, None)
+        )
 
     row = msgspec.defstruct("Row", map(field, kind.fields), forbid_unknown_fields=True, gc=False)
     rows: Any = Annotated[list[row], Meta(max_length=MAX_ROWS)]  # type: ignore[valid-type]
@@ -80,7 +88,11 @@ def _data_type(kind: RowKind) -> type[Struct]:
 
 def _event_type(kind: RowKind) -> type[Struct]:
     """The envelope with its data typed."""
-    fields = [(f.name, f.type) for f in msgspec.structs.fields(Envelope) if f.required and f.name != "type"]
+    fields = [
+        (f.name, f.type)
+        for f in msgspec.structs.fields(Envelope)
+        if f.required and f.name != "type"
+    ]
     return msgspec.defstruct(
         "Event",
         [*fields, ("data", _data_type(kind))],
@@ -93,26 +105,41 @@ def _event_type(kind: RowKind) -> type[Struct]:
 
 WHOLE_NUMBERS = ("revision", "interval_minutes", "day_count", "consumption_rows")
 _ENVELOPE = msgspec.json.Decoder(Envelope)
-_DATA: dict[str, type[Struct]] = {**FACTS, **{name: _data_type(kind) for name, kind in ROW_KINDS.items()}}
-_DECODERS: dict[str, msgspec.json.Decoder[Any]] = {name: codec.decoder(kind) for name, kind in _DATA.items()}
+_DATA: dict[str, type[Struct]] = {
+    **FACTS,
+    **{name: _data_type(kind) for name, kind in ROW_KINDS.items()},
+}
+_DECODERS: dict[str, msgspec.json.Decoder[Any]] = {
+    name: codec.decoder(kind) for name, kind in _DATA.items()
+}
 _FEW_ROWS = 20  # in a message that is quicker to read twice than to count the commas of
-_ROW_EVENTS: msgspec.json.Decoder[Any] = codec.decoder(reduce(or_, map(_event_type, ROW_KINDS.values())))
+_ROW_EVENTS: msgspec.json.Decoder[Any] = codec.decoder(
+    reduce(or_, map(_event_type, ROW_KINDS.values()))
+)
 
 
 def envelope_of(record: Record) -> Envelope:
     """Raises ValueError, with the cause and the remedy, unless the record is a CloudEvent."""
     if not record.value:
-        raise ValueError("the record is empty (a tombstone); to withdraw a fact, send wesm.message.retracted")
+        raise ValueError(
+            "the record is empty (a tombstone); to withdraw a fact, send wesm.message.retracted"
+        )
     if len(record.value) > MAX_MESSAGE_BYTES:
-        raise ValueError(f"the message is over {MAX_MESSAGE_BYTES // 2**20} MiB; send its rows in several")
+        raise ValueError(
+            f"the message is over {MAX_MESSAGE_BYTES // 2**20} MiB; send its rows in several"
+        )
     try:
         if record.attributes is None:
             return _ENVELOPE.decode(unframed(record.value))
-        given = {**unquoted(record.attributes), "data": Raw(unframed(record.value)), "data_base64": Raw()}
+        given = {
+            **unquoted(record.attributes),
+            "data": Raw(unframed(record.value)),
+            "data_base64": Raw(),
+        }
         return msgspec.convert(given, Envelope)
     except msgspec.ValidationError as error:
         cause = (
-            f"not a CloudEvent: {codec.in_words(error)}; give specversion 1.0, id, source, type and data"
+            f"not a CloudEvent: {codec.describe_error(error)}; give specversion 1.0, id, source, type and data"
             + " or, in binary mode, the headers ce_specversion, ce_id, ce_source and ce_type"
             * bool(record.origin.topic)
         )
@@ -132,7 +159,9 @@ def record_of(kind: str, data: object, source: str, id: str, origin: Origin) -> 
 def message_of(rows: Rows, source: str, id: str, origin: Origin, revision: int = 0) -> Message:
     """The rows of a table as one message."""
     digest = _digest(_salt(rows.kind), int(fingerprints(rows).sum()), revision)
-    return Message(source, id, "metering", digest, Record(None, origin), None, rows, 0, len(rows), revision)
+    return Message(
+        source, id, "metering", digest, Record(None, origin), None, rows, 0, len(rows), revision
+    )
 
 
 def refusal_of(record: Record, reason: str) -> Refusal:
@@ -151,13 +180,17 @@ def parse(records: Iterable[Record]) -> list[Message | Refusal]:
                 refuse_repeated_names(text)
             topic: Topic = data.topic if isinstance(data, Fact) else "metering"
             if record.origin.topic not in (None, topic):
-                raise ValueError(f"{envelope.type} is not accepted on this topic; publish it on wesm.{topic}")
+                raise ValueError(
+                    f"{envelope.type} is not accepted on this topic; publish it on wesm.{topic}"
+                )
         except ValueError as error:
             results.append(refusal_of(record, str(error)))
             continue
         message = Message(envelope.source, envelope.id, topic, 0, record, revision=data.revision)
         if isinstance(data, Fact):
-            meaning = msgspec.json.encode([envelope.type, data], enc_hook=codec.to_wire, order="sorted")
+            meaning = msgspec.json.encode(
+                [envelope.type, data], enc_hook=codec.to_wire, order="sorted"
+            )
             message.fact, message.digest = data, _hash(meaning)
         else:
             if envelope.type not in gathered:
@@ -201,7 +234,9 @@ def _from_base64(field: Raw) -> bytes:
     try:
         return b64decode(msgspec.json.decode(field, type=str), validate=True)
     except ValueError:
-        raise ValueError("`data_base64` is not base64; give the data as a JSON object in `data`") from None
+        raise ValueError(
+            "`data_base64` is not base64; give the data as a JSON object in `data`"
+        ) from None
 
 
 def _data_of(envelope: Envelope) -> Any:
@@ -216,8 +251,10 @@ def _data_of(envelope: Envelope) -> Any:
                 raise
             return decoder.decode(respelt)
     except (msgspec.DecodeError, UnicodeError, RecursionError) as error:
-        cause = codec.in_words(error)
-        raise ValueError(f"bad data for {envelope.type}: {cause}; correct it and send it again") from None
+        cause = codec.describe_error(error)
+        raise ValueError(
+            f"bad data for {envelope.type}: {cause}; correct it and send it again"
+        ) from None
 
 
 def _respelt(data: Raw, kind: type[Struct]) -> bytes | None:
@@ -227,27 +264,37 @@ def _respelt(data: Raw, kind: type[Struct]) -> bytes | None:
     """
     given = msgspec.json.decode(data, type=dict[str, Raw])
     optional = {field.encode_name for field in msgspec.structs.fields(kind) if not field.required}
-    fields = {name: value for name, value in given.items() if _is_given(value) or name not in optional}
+    fields = {
+        name: value for name, value in given.items() if _is_given(value) or name not in optional
+    }
     for name in fields.keys() & WHOLE_NUMBERS:
         if digits := re.fullmatch(rb'"([0-9]{1,20})"', bytes(fields[name])):
             fields[name] = Raw(b"%d" % int(digits[1]))
     return None if fields == given else msgspec.json.encode(fields)
 
 
-def _check_rows(group: "Gathered", results: list[Message | Refusal], texts: dict[int, bytes]) -> None:
+def _check_rows(
+    group: "Gathered", results: list[Message | Refusal], texts: dict[int, bytes]
+) -> None:
     """Check the rows of many messages as one set of columns, which makes one-row messages cheap."""
     from ledger.messages.row_parser import parse_rows
 
     kind, ends = group.kind, np.cumsum(group.counts)
     rows, problems = parse_rows(kind, columns := group.columns())
-    sums = np.concatenate([np.zeros(1, np.uint64), np.cumsum(fingerprints(rows))])[np.append(0, ends)]
+    sums = np.concatenate([np.zeros(1, np.uint64), np.cumsum(fingerprints(rows))])[
+        np.append(0, ends)
+    ]
     start, salt = 0, _salt(kind)
-    for index, stop, total in zip(group.indexes, ends.tolist(), np.diff(sums).tolist(), strict=True):
+    for index, stop, total in zip(
+        group.indexes, ends.tolist(), np.diff(sums).tolist(), strict=True
+    ):
         message = results[index]
         assert isinstance(message, Message)
         message.rows, message.start, message.stop = rows, start, stop
         message.digest, start = _digest(salt, total, message.revision), stop
-    for problem, n in zip(problems, np.searchsorted(ends, [p.row for p in problems], "right"), strict=True):
+    for problem, n in zip(
+        problems, np.searchsorted(ends, [p.row for p in problems], "right"), strict=True
+    ):
         message = results[group.indexes[n]]
         if isinstance(message, Message):
             reason = f"row {problem.row - message.start + 1}, `{problem.field}`: {problem.cause}"
@@ -256,7 +303,10 @@ def _check_rows(group: "Gathered", results: list[Message | Refusal], texts: dict
 
 
 def _refuse_repeated_names(
-    group: "Gathered", columns: dict[str, "Series"], results: list[Message | Refusal], texts: dict[int, bytes]
+    group: "Gathered",
+    columns: dict[str, "Series"],
+    results: list[Message | Refusal],
+    texts: dict[int, bytes],
 ) -> None:
     for index, count in zip(group.indexes, group.counts, strict=True):
         if count > _FEW_ROWS and isinstance(message := results[index], Message):

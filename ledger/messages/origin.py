@@ -35,7 +35,11 @@ class Refusal(Struct, frozen=True, omit_defaults=True):
 
     @classmethod
     def of(
-        cls, origin: Origin, value: bytes | None, reason: str, attributes: dict[str, str] | None = None
+        cls,
+        origin: Origin,
+        value: bytes | None,
+        reason: str,
+        attributes: dict[str, str] | None = None,
     ) -> Self:
         kept = value and value[:MAX_KEPT_BYTES]
         return cls(origin, reason, kept, attributes, kept != value)

@@ -145,7 +145,9 @@ _LINE_EVENTS: dict[str, type[RebateDeducted | InterestAccrued | InstallmentBille
 }
 
 
-def line_event(line: Line, period: str) -> RebateDeducted | InterestAccrued | InstallmentBilled | LinePosted:
+def line_event(
+    line: Line, period: str
+) -> RebateDeducted | InterestAccrued | InstallmentBilled | LinePosted:
     return _LINE_EVENTS.get(line.kind, LinePosted)(period=period, **structs.asdict(line))
 
 
@@ -165,4 +167,6 @@ def event_id(event: Published) -> str:
             parts = (event.participant, event.received, event.redistribution)
         case _:
             parts = (event.period,)
-    return "/".join([event.TYPE.removeprefix("wesm."), *(quote(str(part), safe="") for part in parts)])
+    return "/".join(
+        [event.TYPE.removeprefix("wesm."), *(quote(str(part), safe="") for part in parts)]
+    )

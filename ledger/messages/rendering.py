@@ -39,7 +39,8 @@ def rows_json(rows: Rows) -> bytes:
             columns[name] = pl.Series(rows.values[name] != 0)
     for name, choices in kind.sets.items():
         members = [
-            [each for n, each in enumerate(choices) if bits >> n & 1] for bits in rows.values[name].tolist()
+            [each for n, each in enumerate(choices) if bits >> n & 1]
+            for bits in rows.values[name].tolist()
         ]
         columns[name] = pl.Series(values=members, dtype=pl.List(pl.String))
     return pl.DataFrame(columns).write_json().encode()

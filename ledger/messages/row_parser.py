@@ -10,7 +10,16 @@ import numpy as np
 import polars as pl
 
 from ledger.messages.codec import MAX_FIGURE, MAX_ID, Id
-from ledger.messages.rows import CONDITIONS, CONTRACTS, FLOWS, KEY_JOINT, LENGTHS, METER_DATA, RowKind, Rows
+from ledger.messages.rows import (
+    CONDITIONS,
+    CONTRACTS,
+    FLOWS,
+    KEY_SEPARATOR,
+    LENGTHS,
+    METER_DATA,
+    RowKind,
+    Rows,
+)
 from ledger.rules.arrays import Ints, Mask
 from ledger.rules.calendar import Interval
 from ledger.rules.categories import CATEGORIES
@@ -54,9 +63,10 @@ def parse_rows(
     if kind is METER_DATA:
         _check_channels(parser, values)
     if kind is FLOWS:  # one key for a pair of regions, whichever way it is written
-        pairs = [KEY_JOINT.join(sorted(pair.split(KEY_JOINT))) for pair in keys]
+        pairs = [KEY_SEPARATOR.join(sorted(pair.split(KEY_SEPARATOR))) for pair in keys]
         values["mwh"] = (
-            values["mwh"] * np.array([1 if a == b else -1 for a, b in zip(keys, pairs, strict=True)])[key]
+            values["mwh"]
+            * np.array([1 if a == b else -1 for a, b in zip(keys, pairs, strict=True)])[key]
         )
         keys = pairs
     return Rows(kind, keys, key, interval, values, line), sorted(parser.problems)
@@ -80,7 +90,9 @@ def _check_contracts(parser: "_Parser", mwh: Ints) -> None:
         "buyer",
         "the value is missing; fill it in, or give `buyer_participant`",
     )
-    parser.blame(to_resource & to_participant, "buyer_participant", "`buyer` is given too; keep one of them")
+    parser.blame(
+        to_resource & to_participant, "buyer_participant", "`buyer` is given too; keep one of them"
+    )
     parser.blame(
         parser.filled("payer") & parser.filled("reference"),
         "reference",
@@ -113,7 +125,9 @@ def _id(text: str | None) -> str:
     try:
         return str(msgspec.convert(_given(text), Id))
     except msgspec.ValidationError:
-        raise ValueError(f"{text!r:.60} is not an id; give 1 to {MAX_ID} printable characters") from None
+        raise ValueError(
+            f"{text!r:.60} is not an id; give 1 to {MAX_ID} printable characters"
+        ) from None
 
 
 def _optional_id(text: str | None) -> str:
@@ -126,7 +140,9 @@ def _minutes(text: str | None) -> int:
     for length in LENGTHS:
         if re.fullmatch(rf"0*{length}(\.0*)?", text):
             return length
-    raise ValueError(f"{text!r:.60} is not a length of row; give one of {', '.join(map(str, LENGTHS))}")
+    raise ValueError(
+        f"{text!r:.60} is not a length of row; give one of {', '.join(map(str, LENGTHS))}"
+    )
 
 
 def _boolean(text: str | None) -> int:
@@ -162,7 +178,9 @@ def _choice(choices: tuple[str, ...]) -> Callable[[str | None], int]:
 
 
 def _set(choices: tuple[str, ...]) -> Callable[[str | None], int]:
-    return lambda text: sum({1 << _choice(choices)(member) for member in text.split(",")}) if text else 0
+    return lambda text: (
+        sum({1 << _choice(choices)(member) for member in text.split(",")}) if text else 0
+    )
 
 
 class _Parser:
@@ -183,7 +201,12 @@ class _Parser:
         return self.columns[name].is_not_null().to_numpy()
 
     def distinct(
-        self, name: str, column: pl.Series, read: Callable[[str | None], T], bad: T, rows: Ints | None = None
+        self,
+        name: str,
+        column: pl.Series,
+        read: Callable[[str | None], T],
+        bad: T,
+        rows: Ints | None = None,
     ) -> tuple[list[T], Ints]:
         """Read each distinct text once. Gives the results, and each row's index into them."""
         names = column.unique(maintain_order=True).drop_nulls()
@@ -214,10 +237,12 @@ class _Parser:
         keys, key = self.distinct(first, self.columns[first], _id, "")
         joints = ""
         for name in others:
-            joints += KEY_JOINT
+            joints += KEY_SEPARATOR
             if name not in kind.required and self._is_empty(name):
                 continue
-            read = _condition if kind is CONDITIONS else _id if name in kind.required else _optional_id
+            read = (
+                _condition if kind is CONDITIONS else _id if name in kind.required else _optional_id
+            )
             ids, index = self.distinct(name, self.columns[name], read, "")
             if name in kind.key:
                 place = {each: n for n, each in enumerate(keys) if each}
@@ -225,8 +250,11 @@ class _Parser:
                 self.blame(same, name, f"it is the same as `{first}`; name the other side")
             used, key = np.unique(key * len(ids) + index, return_inverse=True)
             heads, tails = (each.tolist() for each in np.divmod(used, max(len(ids), 1)))
-            keys, joints = [keys[h] + joints + ids[t] for h, t in zip(heads, tails, strict=True)], ""
-        return [each.rstrip(KEY_JOINT) for each in keys] if kind.more_ids else keys, key
+            keys, joints = (
+                [keys[h] + joints + ids[t] for h, t in zip(heads, tails, strict=True)],
+                "",
+            )
+        return [each.rstrip(KEY_SEPARATOR) for each in keys] if kind.more_ids else keys, key
 
     def figure(self, name: str, default: int | None) -> Ints:
         column = self.columns.get(name)

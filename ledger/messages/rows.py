@@ -13,8 +13,13 @@ from ledger.rules.categories import CATEGORIES
 
 FLAGS = ("OK", "PSM", "AP", "SEC")
 PAYERS = ("buyer", "seller")
-LENGTHS = (5, 15, 30, 60)  # what a row's `minutes` may be; it is held as zero where the row does not say
-KEY_JOINT = "\t"  # joins the parts of a key; no id holds a control character
+LENGTHS = (
+    5,
+    15,
+    30,
+    60,
+)  # what a row's `minutes` may be; it is held as zero where the row does not say
+KEY_SEPARATOR = "\t"  # joins the parts of a key; no id holds a control character
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,7 +30,9 @@ class RowKind:
     type: str
     about: str
     key: tuple[str, ...]
-    figures: dict[str, int | None] = field(default_factory=dict)  # the default, or None where required
+    figures: dict[str, int | None] = field(
+        default_factory=dict
+    )  # the default, or None where required
     choices: dict[str, tuple[str, ...]] = field(
         default_factory=dict
     )  # held as an index; the first by default
@@ -41,7 +48,13 @@ class RowKind:
 
     @property
     def values(self) -> tuple[str, ...]:
-        return (*self.figures, *self.choices, *self.sets, *self.booleans, *["minutes"] * self.has_minutes)
+        return (
+            *self.figures,
+            *self.choices,
+            *self.sets,
+            *self.booleans,
+            *["minutes"] * self.has_minutes,
+        )
 
     @property
     def scalars(self) -> tuple[str, ...]:
@@ -55,14 +68,18 @@ class RowKind:
     @property
     def required(self) -> tuple[str, ...]:
         key = (name for name in self.key if name not in self.optional_key)
-        return (*key, "interval_end", *(name for name, given in self.figures.items() if given is None))
+        return (
+            *key,
+            "interval_end",
+            *(name for name, given in self.figures.items() if given is None),
+        )
 
     def key_of(self, *ids: str) -> str:
         """The key for these ids, in the order of `ids`. An id that is not given is empty."""
-        return KEY_JOINT.join(ids).rstrip(KEY_JOINT)
+        return KEY_SEPARATOR.join(ids).rstrip(KEY_SEPARATOR)
 
     def ids_in(self, key: str) -> list[str]:
-        given = key.split(KEY_JOINT)
+        given = key.split(KEY_SEPARATOR)
         return given + [""] * (len(self.ids) - len(given))
 
 
@@ -122,7 +139,8 @@ DISPATCH = RowKind(
     "A generator's dispatch figures in MW, its ancillary incidental energy in MWh, and its conditions.",
     ("resource",),
     dict.fromkeys(
-        ("initial_loading", "target", "instruction", "asie", "node_snapshot", "point_snapshot"), MISSING
+        ("initial_loading", "target", "instruction", "asie", "node_snapshot", "point_snapshot"),
+        MISSING,
     ),
     sets={"conditions": CATEGORIES},
 )
@@ -171,8 +189,12 @@ class Rows:
                     np.array([keys.setdefault(k, len(keys)) for k in part.keys], np.int64),
                 )
             key.append(index[part.key])
-        values = {name: np.concatenate([part.values[name] for part in parts]) for name in parts[0].values}
-        line = np.concatenate([np.zeros_like(part.key) if part.line is None else part.line for part in parts])
+        values = {
+            name: np.concatenate([part.values[name] for part in parts]) for name in parts[0].values
+        }
+        line = np.concatenate(
+            [np.zeros_like(part.key) if part.line is None else part.line for part in parts]
+        )
         interval = np.concatenate([part.interval for part in parts])
         return Rows(parts[0].kind, list(keys), np.concatenate(key), interval, values, line)
 

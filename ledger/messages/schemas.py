@@ -28,7 +28,11 @@ _INTERVAL = {
     "format": "date-time",
 }
 _PLACE = {
-    "time": {"description": "When the ledger recorded it.", "type": "string", "format": "date-time"},
+    "time": {
+        "description": "When the ledger recorded it.",
+        "type": "string",
+        "format": "date-time",
+    },
     "position": {"description": "Its place in the ledger's whole log.", "type": "integer"},
     "serial": {"description": "Its number on this topic, from 1.", "type": "integer"},
     "datacontenttype": {"const": "application/json"},
@@ -54,7 +58,9 @@ def _scalar(inbound: bool, kind: type) -> Schema:
         return _INTERVAL
     assert issubclass(kind, Fixed)
     if inbound:
-        return _number("Pesos, in whole centavos." if kind is Money else "Rounded to 6 decimals.", MAX_AMOUNT)
+        return _number(
+            "Pesos, in whole centavos." if kind is Money else "Rounded to 6 decimals.", MAX_AMOUNT
+        )
     return {"type": "string", "pattern": rf"^-?[0-9]+\.[0-9]{{{kind.PLACES}}}$"}
 
 
@@ -67,9 +73,13 @@ def _schema_of(kind: object, inbound: bool = True) -> Schema:
     def inlined(node: Any) -> Any:
         if isinstance(node, dict):
             return (
-                inlined(parts[node["$ref"]]) if "$ref" in node else {k: inlined(v) for k, v in node.items()}
+                inlined(parts[node["$ref"]])
+                if "$ref" in node
+                else {k: inlined(v) for k, v in node.items()}
             )
-        if isinstance(node, str):  # only Python's patterns need this, and some validators cannot read it
+        if isinstance(
+            node, str
+        ):  # only Python's patterns need this, and some validators cannot read it
             return node.removesuffix(r"(?!\n)")
         return [*map(inlined, node)] if isinstance(node, list) else node
 
@@ -78,7 +88,12 @@ def _schema_of(kind: object, inbound: bool = True) -> Schema:
 
 
 def _object(properties: Schema, required: tuple[str, ...]) -> Schema:
-    return {"type": "object", "properties": properties, "required": required, "additionalProperties": False}
+    return {
+        "type": "object",
+        "properties": properties,
+        "required": required,
+        "additionalProperties": False,
+    }
 
 
 def _rows_schema(kind: RowKind) -> Schema:
@@ -86,14 +101,21 @@ def _rows_schema(kind: RowKind) -> Schema:
     if kind is CONDITIONS:
         fields["condition"] = {"enum": CATEGORIES}
     fields |= dict.fromkeys(kind.figures, _number("Rounded to 6 decimals.", MAX_FIGURE))
-    fields |= {name: {"enum": choices, "default": choices[0]} for name, choices in kind.choices.items()}
-    fields |= {name: {"type": "array", "items": {"enum": choices}} for name, choices in kind.sets.items()}
-    fields |= {name: {"enum": [True, False, "true", "false"], "default": False} for name in kind.booleans}
+    fields |= {
+        name: {"enum": choices, "default": choices[0]} for name, choices in kind.choices.items()
+    }
+    fields |= {
+        name: {"type": "array", "items": {"enum": choices}} for name, choices in kind.sets.items()
+    }
+    fields |= {
+        name: {"enum": [True, False, "true", "false"], "default": False} for name in kind.booleans
+    }
     if kind.has_minutes:
         about = "How long the row is: one interval, by default. It must end on that grid."
         fields["minutes"] = {"description": about, "enum": [*LENGTHS, *map(str, LENGTHS)]}
     row = {
-        name: f if name in kind.required else {"anyOf": [f, {"type": "null"}]} for name, f in fields.items()
+        name: f if name in kind.required else {"anyOf": [f, {"type": "null"}]}
+        for name, f in fields.items()
     }
     rows = {"type": "array", "maxItems": MAX_ROWS, "items": _object(row, kind.required)}
     data = _object({"revision": _schema_of(Revision) | {"default": 0}, "rows": rows}, ("rows",))
@@ -113,7 +135,11 @@ def _as_accepted(data: Schema) -> Schema:
 
 
 def _event(type: str, data: Schema) -> Schema:
-    attributes = {"specversion": {"const": "1.0"}, "source": _schema_of(Id), "type": {"const": type}}
+    attributes = {
+        "specversion": {"const": "1.0"},
+        "source": _schema_of(Id),
+        "type": {"const": type},
+    }
     inbound = type in FACTS or type in ROW_KINDS
     # An outbound id is made of several ids, so it may be longer than one.
     attributes["id"] = _schema_of(Id if inbound else str)

@@ -79,7 +79,9 @@ class Statement(Struct, frozen=True, kw_only=True, omit_defaults=True):
     def sealed_hash(self, chain: bytes) -> str:
         """The hash of this statement, less its seal, after the log's hash chain."""
         bare = msgspec.structs.replace(self, seal=None)
-        return sha256(chain + msgspec.json.encode(bare, enc_hook=to_wire, order="sorted")).hexdigest()
+        return sha256(
+            chain + msgspec.json.encode(bare, enc_hook=to_wire, order="sorted")
+        ).hexdigest()
 
 
 def totals(lines: Iterable[Line]) -> dict[str, Money]:
@@ -90,7 +92,7 @@ def totals(lines: Iterable[Line]) -> dict[str, Money]:
     return dict(sorted(sums.items()))
 
 
-def part_for(statement: Statement, participant: str) -> Statement:
+def filter_statement(statement: Statement, participant: str) -> Statement:
     """Its own lines and those billed to it, with the pool. The notes are left out, since they name others."""
     lines, deferred = (
         [line for line in some if participant in (line.participant, line.billed_to)]

@@ -67,7 +67,9 @@ def parse(records: Sequence[Record]) -> list[Message | Refusal]:
             read |= {each.place: message for each, message in group}
     if not read:
         return inbound.parse(records)
-    others = iter(inbound.parse(record for place, record in enumerate(records) if place not in read))
+    others = iter(
+        inbound.parse(record for place, record in enumerate(records) if place not in read)
+    )
     return [read.get(place) or next(others) for place in range(len(records))]
 
 
@@ -82,11 +84,16 @@ def _candidate(place: int, record: Record) -> _Candidate | None:
         return None
     layout = _Layout(first[2], _VALUE.sub(b"\0", first[1]))
     return _Candidate(
-        place, layout, memoryview(text)[start:end], Record(emptied, record.origin, record.attributes)
+        place,
+        layout,
+        memoryview(text)[start:end],
+        Record(emptied, record.origin, record.attributes),
     )
 
 
-def _fill(kind: RowKind, layout: _Layout, arrays: list[memoryview], messages: list[Message]) -> bool:
+def _fill(
+    kind: RowKind, layout: _Layout, arrays: list[memoryview], messages: list[Message]
+) -> bool:
     """Give the messages their rows, unless anything about any of them is amiss."""
     from ledger.messages.row_parser import parse_rows
 
@@ -94,11 +101,15 @@ def _fill(kind: RowKind, layout: _Layout, arrays: list[memoryview], messages: li
     allowed = {*kind.fields} - {*kind.sets}
     if len({*fields}) < len(fields) or not {*kind.required} <= {*fields} <= allowed:
         return False
-    if sizes.sum() < _LEAST_OF_A_KIND or not (table := _table(layout, layout.joint.join([b"", *arrays]))):
+    if sizes.sum() < _LEAST_OF_A_KIND or not (
+        table := _table(layout, layout.joint.join([b"", *arrays]))
+    ):
         return False
     columns, row_ends = table
     stops = np.searchsorted(row_ends, np.cumsum(sizes)) + 1
-    if (row_ends[stops - 1] != np.cumsum(sizes)).any() or np.diff(stops, prepend=0).max() > MAX_ROWS:
+    if (row_ends[stops - 1] != np.cumsum(sizes)).any() or np.diff(
+        stops, prepend=0
+    ).max() > MAX_ROWS:
         return False
     rows, problems = parse_rows(kind, dict(zip(fields, columns, strict=True)))
     if problems:
@@ -133,7 +144,9 @@ def _table(layout: _Layout, text: bytes) -> tuple[list["Series"], Ints] | None:
     except pl.exceptions.PolarsError:
         return None
     columns = table.rechunk().get_columns()
-    if any(column.has_nulls() for column in columns) or np.frombuffer(text, np.uint8).min() < ord(" "):
+    if any(column.has_nulls() for column in columns) or np.frombuffer(text, np.uint8).min() < ord(
+        " "
+    ):
         return None
     lengths = [column.str.len_bytes().to_numpy().astype(np.int64) for column in columns]
     widths = np.sum(lengths, axis=0) + sum(map(len, between))

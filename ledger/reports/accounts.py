@@ -51,7 +51,9 @@ def pool_history(log: Log, position: int) -> list[PoolPeriod]:
             surplus = row.part(_Surplus).amount
         elif row.topic == StatementIssued.TYPE:
             issued = row.part(_Issued)
-            history.append(PoolPeriod(issued.period, issued.on, surplus=surplus, **asdict(issued.pool)))
+            history.append(
+                PoolPeriod(issued.period, issued.on, surplus=surplus, **asdict(issued.pool))
+            )
     return history
 
 
@@ -64,7 +66,7 @@ class AccountEntry(Struct, frozen=True):
     amount: Money
 
 
-class Account(Struct, frozen=True):
+class AccountReport(Struct, frozen=True):
     participant: str
     rebates: Money  # deducted so far
     interest: Money
@@ -72,9 +74,11 @@ class Account(Struct, frozen=True):
     entries: list[AccountEntry]
 
 
-def account(log: Log, participant: str, position: int) -> Account:
+def account(log: Log, participant: str, position: int) -> AccountReport:
     events = [row.body for row in log.stream(RebateAccount.stream(participant), position)]
-    if not log.version(RebateAccount.stream(participant)) and participant not in Members(Facts(log)):
+    if not log.version(RebateAccount.stream(participant)) and participant not in Members(
+        Facts(log)
+    ):
         raise LedgerError(f"there is no participant {participant}; ids are case-sensitive")
     state = Books(log, position).get(RebateAccount, participant).state
     entries = [
@@ -88,7 +92,9 @@ def account(log: Log, participant: str, position: int) -> Account:
         )
         for e in events
     ]
-    return Account(participant, state.rebates, state.interest, Money.total(state.deferred.values()), entries)
+    return AccountReport(
+        participant, state.rebates, state.interest, Money.total(state.deferred.values()), entries
+    )
 
 
 class Installment(Struct, frozen=True):
@@ -125,6 +131,7 @@ def calendar(books: Books, claim: str) -> list[Installment]:
     for ahead in range(1, INSTALLMENTS) if books.pool.closed else ():
         period = shift(books.pool.closed or "", ahead)
         rows += [
-            Installment(claim, period, c, amount, "scheduled", ZERO) for c, amount in plan.due(period).items()
+            Installment(claim, period, c, amount, "scheduled", ZERO)
+            for c, amount in plan.due(period).items()
         ]
     return rows

@@ -78,19 +78,27 @@ class Chosen:
         return pairs if self.participant is None else pairs.share(self.participant).pairs
 
 
-def choose(books: Books, period: str, participant: str | None = None, issue: int | None = None) -> Chosen:
+def choose(
+    books: Books, period: str, participant: str | None = None, issue: int | None = None
+) -> Chosen:
     """The standing documents, or one issue's. While there is no final statement, the latest preliminary run's."""
-    books.log.must_have_facts()
+    books.log.require_facts()
     state = books.period(period)
     if state.preview and not state.statement and issue is None:
-        statement, run, allocation = state.preview.statement, state.preview.run, state.preview.allocation
+        statement, run, allocation = (
+            state.preview.statement,
+            state.preview.run,
+            state.preview.allocation,
+        )
         if not allocation:
             raise _none(period, "request the run again")
     else:
         statement = books.statement(period)
         if not (found := issued(books, period, issue)):
             if latest := issued(books, period):
-                raise LedgerError(f"{period} has no issue {issue}; its latest is {latest.allocation.issue}")
+                raise LedgerError(
+                    f"{period} has no issue {issue}; its latest is {latest.allocation.issue}"
+                )
             raise _none(period, "request an adjustment run")
         run, allocation = found.run, found.allocation
     chosen = Chosen(run, allocation, participant)
@@ -100,7 +108,9 @@ def choose(books: Books, period: str, participant: str | None = None, issue: int
         for name in (line.participant, line.billed_to)
     }
     if participant is not None and participant not in named and not any(chosen.documents()):
-        raise LedgerError(f"the statement of {period} has no line for {participant}; ids are case-sensitive")
+        raise LedgerError(
+            f"the statement of {period} has no line for {participant}; ids are case-sensitive"
+        )
     return chosen
 
 
@@ -117,7 +127,10 @@ def rows(chosen: Chosen) -> Iterator[Row]:
         number, document = chosen.allocation.number(index), pairs.document
         for pair in chosen.among(pairs):
             yield Row(
-                document=number, for_period=document.for_period, claim=document.claim, **structs.asdict(pair)
+                document=number,
+                for_period=document.for_period,
+                claim=document.claim,
+                **structs.asdict(pair),
             )
 
 
@@ -128,7 +141,9 @@ def documents(chosen: Chosen) -> list[DocumentView]:
         for name in document.participants if chosen.participant is None else [chosen.participant]:
             share, status = pairs.share(name), allocation.terms.statuses.get(name)
             flags = status._asdict() if status else None
-            parties.append(Party(name, flags, share.net, share.sales, share.purchases, share.unallocated))
+            parties.append(
+                Party(name, flags, share.net, share.sales, share.purchases, share.unallocated)
+            )
         views.append(
             DocumentView(
                 number=allocation.number(index),

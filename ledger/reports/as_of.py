@@ -22,7 +22,9 @@ def position_of(log: Log, as_of: str | int | datetime | None = None) -> int:
     try:
         is_date = len(text) <= len("2026-07-13")
         moment = (
-            datetime.combine(date.fromisoformat(text), time.max) if is_date else datetime.fromisoformat(text)
+            datetime.combine(date.fromisoformat(text), time.max)
+            if is_date
+            else datetime.fromisoformat(text)
         )
     except ValueError:
         raise LedgerError(

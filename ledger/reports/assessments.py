@@ -12,7 +12,7 @@ from ledger.settlement.claims.intervals import Assessment, Request, assess
 from ledger.settlement.facts.facts import Facts
 from ledger.settlement.facts.streams import fact_stream
 from ledger.settlement.trading.market import Market
-from ledger.store.blocks import stream_of
+from ledger.store.blocks import row_stream
 
 MOST_INTERVALS = 100_000  # about 60 MB
 _kept: dict[tuple[object, ...], Assessment] = {}  # the one last used comes last
@@ -27,7 +27,9 @@ def assess_or_recall(
     keys = [(data, allow_gaps, codec.encode(request)) for request in requests]
     with _lock:
         found = {key: _kept[key] for key in keys if key in _kept}
-    if missing := {key: request for key, request in zip(keys, requests, strict=True) if key not in found}:
+    if missing := {
+        key: request for key, request in zip(keys, requests, strict=True) if key not in found
+    }:
         found |= zip(missing, assess(market, period, allow_gaps, [*missing.values()]), strict=True)
     with _lock:
         for key, assessment in found.items():
@@ -45,7 +47,9 @@ def _hash_of_data(facts: Facts, period: str, requests: Sequence[Request]) -> byt
         return log.head(position).hash  # an administered price reads a year of other dates
     dates = trading_dates(period)
     streams = [
-        stream_of(kind, day) for kind in ROW_KINDS.values() for day in (dates[0] - timedelta(1), *dates)
+        row_stream(kind, day)
+        for kind in ROW_KINDS.values()
+        for day in (dates[0] - timedelta(1), *dates)
     ]
     for kind in FACTS.values():
         if kind is MessageRetracted or kind.TOPIC in ("reference", "metering"):

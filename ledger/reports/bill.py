@@ -27,7 +27,9 @@ class Side(Struct, frozen=True):
 
     @classmethod
     def sold(cls, totals: Totals) -> Self:
-        return cls(totals.vatable, totals.zero_rated, totals.amount, totals.vat, -totals.ewt, totals.total)
+        return cls(
+            totals.vatable, totals.zero_rated, totals.amount, totals.vat, -totals.ewt, totals.total
+        )
 
     @classmethod
     def bought(cls, totals: Totals) -> Self:
@@ -126,4 +128,6 @@ class Bill(Struct, frozen=True, kw_only=True):
             "ewt": self.ewt,
             "total": self.total - untaxed,
         }
-        return [whole[name] - Money.total(each.total(name) for each in self.documents) for name in whole]
+        return [
+            whole[name] - Money.total(each.total(name) for each in self.documents) for name in whole
+        ]

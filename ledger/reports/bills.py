@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from contextlib import suppress
 from functools import partial
 
-from ledger.domain.billing_period import Cutoff, Finalised, Previewed
+from ledger.domain.billing_period import Cutoff, FinalRunRecorded, PreliminaryRunRecorded
 from ledger.domain.documents import Allocation, Energy
 from ledger.errors import Held, LedgerError
 from ledger.messages.allocation import Pair, Totals
@@ -21,7 +21,7 @@ from ledger.settlement.books.books import Books
 from ledger.settlement.facts.facts import Facts
 from ledger.settlement.facts.registry import Members
 from ledger.settlement.trading.market import Market
-from ledger.settlement.trading.problems import listed
+from ledger.settlement.trading.problems import format_names
 from ledger.settlement.trading.surplus import surplus_of
 from ledger.store.log import Log
 
@@ -29,11 +29,13 @@ from ledger.store.log import Log
 class Bills:
     """The bills of a period's final statement or, if it has none or is asked to, of its latest preliminary one."""
 
-    def __init__(self, log: Log, period: str, preliminary: bool = False, position: int | None = None) -> None:
-        log.must_have_facts()
+    def __init__(
+        self, log: Log, period: str, preliminary: bool = False, position: int | None = None
+    ) -> None:
+        log.require_facts()
         books = Books(log, log.head().position if position is None else position)
         state = books.period(period)
-        recorded: Finalised | Previewed | None
+        recorded: FinalRunRecorded | PreliminaryRunRecorded | None
         if preliminary or (state.preview and not state.statement):
             recorded = books.preview(period)
             self.statement, self._allocation = recorded.statement, recorded.allocation
@@ -47,8 +49,13 @@ class Bills:
         self._energy = recorded.energy or _energy_of_an_old_run(log, recorded)
         self._names = _names(Facts(log, Cutoff(books.position)), period)
         documents = self._allocation.documents if self._allocation else []
-        self._pairs = [Pairs(document, self._allocation.terms) for document in documents if self._allocation]
-        self._lines, self._deferred = _by_member(self.statement.lines), _by_member(self.statement.deferred)
+        self._pairs = [
+            Pairs(document, self._allocation.terms) for document in documents if self._allocation
+        ]
+        self._lines, self._deferred = (
+            _by_member(self.statement.lines),
+            _by_member(self.statement.deferred),
+        )
         self._parties = self._parties_by_member(Facts(log, recorded.run.known))
         self.members = sorted(self._parties)
 
@@ -106,18 +113,24 @@ class Bills:
             if name in parties:
                 return LedgerError(f"{name} is billed through {member}; ask for that member's bill")
         period = self.statement.period
-        return LedgerError(f"the statement of {period} has no line for {name}; ids are case-sensitive")
+        return LedgerError(
+            f"the statement of {period} has no line for {name}; ids are case-sensitive"
+        )
 
     def _mwh(self, party: str) -> tuple[Quantity | None, Quantity | None]:
         injection, withdrawal = self._energy.injection, self._energy.withdrawal
         return (
-            injection.get(party, Quantity()) if injection else None,  # an upstream surplus gives none
+            injection.get(party, Quantity())
+            if injection
+            else None,  # an upstream surplus gives none
             None if withdrawal is None else -withdrawal.get(party, Quantity()),
         )
 
     def _metered(self, parties: list[str], lines: list[Line]) -> Iterator[Metered]:
         own = ("energy", self.statement.period)
-        amounts = {line.participant: line.amount for line in lines if (line.kind, line.for_period) == own}
+        amounts = {
+            line.participant: line.amount for line in lines if (line.kind, line.for_period) == own
+        }
         for party in parties:
             (injection, withdrawal), amount = self._mwh(party), amounts.get(party, ZERO)
             if injection or withdrawal or amount:
@@ -143,13 +156,17 @@ class Bills:
             for pair in share.pairs:
                 other = pair.buyer if pair.seller == party else pair.seller
                 rows.append(
-                    Counterparty(party, other, names.get(other), statuses.get(other), *_sides(party, pair))
+                    Counterparty(
+                        party, other, names.get(other), statuses.get(other), *_sides(party, pair)
+                    )
                 )
         subject = document.subject
         if not is_own and not document.claim:
             subject = f"adjustment of {document.for_period}"
         numbers = allocation.number(index), allocation.replaces(index)
-        return BillDocument(*numbers, subject, allocation.date, *allocation.terms.rates, covers, rows)
+        return BillDocument(
+            *numbers, subject, allocation.date, *allocation.terms.rates, covers, rows
+        )
 
 
 def _place(member: str, period: str, line: Line) -> tuple[object, ...]:
@@ -175,14 +192,19 @@ def _by_member(lines: list[Line]) -> dict[str, list[Line]]:
 
 def _names(facts: Facts, period: str) -> dict[str, str]:
     """As registered today for the period, so that a misspelt name can be put right."""
-    registrations = [recorded.fact for recorded in facts.best(ParticipantRegistered).values()]
-    registrations.sort(key=lambda fact: ((fact.from_period or "") <= period, fact.from_period or ""))
+    registrations = [recorded.fact for recorded in facts.current(ParticipantRegistered).values()]
+    registrations.sort(
+        key=lambda fact: ((fact.from_period or "") <= period, fact.from_period or "")
+    )
     return {fact.participant: fact.name for fact in registrations if fact.name}
 
 
-def _energy_of_an_old_run(log: Log, recorded: Finalised | Previewed) -> Energy:
+def _energy_of_an_old_run(log: Log, recorded: FinalRunRecorded | PreliminaryRunRecorded) -> Energy:
     """Release 0.1 did not keep it."""
-    run, source = recorded.run, recorded.source if isinstance(recorded, Finalised) else "none"
+    run, source = (
+        recorded.run,
+        recorded.source if isinstance(recorded, FinalRunRecorded) else "none",
+    )
     with suppress(Held):
         surplus = surplus_of(Market(Facts(log, run.known)), run.period, run.allow_gaps, source)
         return Energy(surplus.injection, surplus.withdrawal)
@@ -198,6 +220,8 @@ def _notes(lines: list[Line], documents: list[BillDocument]) -> Iterator[str]:
     undeclared = {
         cover.participant for each in documents for cover in each.covers if cover.tax_status is None
     }
-    undeclared |= {row.counterparty for each in documents for row in each.rows if row.tax_status is None}
+    undeclared |= {
+        row.counterparty for each in documents for row in each.rows if row.tax_status is None
+    }
     if undeclared:
-        yield f"No tax status is declared yet for {listed(undeclared)}. Each flag was taken as N."
+        yield f"No tax status is declared yet for {format_names(undeclared)}. Each flag was taken as N."

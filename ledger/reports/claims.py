@@ -15,15 +15,15 @@ from ledger.reports.accounts import Installment, calendar
 from ledger.reports.assessments import assess_or_recall
 from ledger.rules.calendar import shift
 from ledger.rules.categories import Category
-from ledger.rules.claims import FALLEN, first_period, queue_of
+from ledger.rules.claims import DISMISSED_STATES, first_period, queue_of
 from ledger.rules.money import ZERO, Money, split
 from ledger.settlement.books.books import Books
-from ledger.settlement.claims.accounts import Accounts, recorded_totals
+from ledger.settlement.claims.accounts import ClaimAccounts, recorded_totals
 from ledger.settlement.claims.claim import QUEUED, Claim
 from ledger.settlement.claims.figures import ClaimInterval
 from ledger.settlement.claims.installments import NO_ENERGY
-from ledger.settlement.claims.register import Register
-from ledger.settlement.claims.review import Review
+from ledger.settlement.claims.register import ClaimRegister
+from ledger.settlement.claims.review import ClaimReview
 from ledger.settlement.facts.facts import Facts
 from ledger.settlement.trading.market import Market
 from ledger.store.log import Log
@@ -47,7 +47,9 @@ class ClaimSummary(Struct, kw_only=True):
 class ClaimDetail(Struct):
     summary: ClaimSummary
     messages: list[str]
-    intervals: list[ClaimInterval]  # on today's data; a claim that has started keeps the amount fixed then
+    intervals: list[
+        ClaimInterval
+    ]  # on today's data; a claim that has started keeps the amount fixed then
     shares: dict[str, Money]
     installments: list[Installment]
 
@@ -78,8 +80,11 @@ class _Desk:
         if later := [period for period, issued in self.books.pool.issued.items() if issued > on]:
             final = self.books.period(min(later)).final
             self.books = Books(log, final.run.known.position) if final else self.books
-        self.register, self.totals = Register(self.facts, self.books, on), recorded_totals(self.books)
-        self.review = Review(Market(self.facts), self.register, on, assess_or_recall)
+        self.register, self.totals = (
+            ClaimRegister(self.facts, self.books, on),
+            recorded_totals(self.books),
+        )
+        self.review = ClaimReview(Market(self.facts), self.register, on, assess_or_recall)
         self.closed = self.books.pool.closed or ""
         self.next_period = shift(self.closed, 1) if self.closed else ""
 
@@ -90,7 +95,9 @@ class _Desk:
         }
 
     def open_names(self) -> set[str]:
-        if self.totals.period != self.closed:  # a mirror, or a store that this version has not written to yet
+        if (
+            self.totals.period != self.closed
+        ):  # a mirror, or a store that this version has not written to yet
             return self.all_names()
         return {*self.register.open_names(), *self.totals.uncollected}
 
@@ -112,7 +119,9 @@ class _Desk:
         row = row or ClaimSummary(claim=name, state="withdrawn")
         if claim and row.billed and claim.ties:
             self._as_started(row)
-            row.note = f"it stands as billed, and the next run waits: {self.facts.tie(claim.ties[0])}"
+            row.note = (
+                f"it stands as billed, and the next run waits: {self.facts.tie(claim.ties[0])}"
+            )
         elif claim and self._is_changed(claim):
             self._as_reviewed(row, claim)
         elif claim or (self.books.log.is_mirror and (row.billed or row.amount)):
@@ -127,16 +136,29 @@ class _Desk:
         row = ClaimSummary(claim=name, state="withdrawn")
         if scheduled := log.latest(stream, [PlanScheduled.TYPE], 1, position):
             terms = scheduled[0].part(_Terms)
-            row.claimant, row.category, row.period = terms.claimant, terms.category, terms.for_period
+            row.claimant, row.category, row.period = (
+                terms.claimant,
+                terms.category,
+                terms.for_period,
+            )
             row.amount = terms.amount
         elif not log.version(stream, position):
             return None
-        if scheduled and self.totals.period == self.closed and name not in self.books.obligations.claims:
-            row.billed, row.collected = terms.amount, terms.amount - self.totals.uncollected.get(name, ZERO)
+        if (
+            scheduled
+            and self.totals.period == self.closed
+            and name not in self.books.obligations.claims
+        ):
+            row.billed, row.collected = (
+                terms.amount,
+                terms.amount - self.totals.uncollected.get(name, ZERO),
+            )
         else:
             plan = self.books.get(InstallmentPlan, name)
             row.billed = Money.total(plan.billed_so_far().values())
-            row.collected = Money.total(a for some in plan.state.collected.values() for a in some.values())
+            row.collected = Money.total(
+                a for some in plan.state.collected.values() for a in some.values()
+            )
         return row
 
     def _as_started(self, row: ClaimSummary) -> None:
@@ -156,7 +178,9 @@ class _Desk:
         row.amount, row.next_step = claim.amount, next_step or None
         row.overdue = bool(row.deadline and row.deadline < self.on)
         if claim.state == "approved" and claim.amount is None:
-            row.note = "not priced in this list; open the claim for its amount, or for what it lacks"
+            row.note = (
+                "not priced in this list; open the claim for its amount, or for what it lacks"
+            )
         started = self.books.obligations.claims.get(claim.id)
         if row.billed and not (started and started.basis == QUEUED):
             row.note = "; ".join(
@@ -167,7 +191,10 @@ class _Desk:
 
     def _as_queued(self, row: ClaimSummary, claim: Claim) -> None:
         assert claim.terms and claim.approval_date
-        first, queue = first_period(claim.approval_date), queue_of(claim.terms.claimant, claim.terms.category)
+        first, queue = (
+            first_period(claim.approval_date),
+            queue_of(claim.terms.claimant, claim.terms.category),
+        )
         start = max(first, self.next_period)
         ahead = [
             other
@@ -183,7 +210,12 @@ class _Desk:
 
 
 def work_list(
-    log: Log, on: date, position: int, only: str | None = None, pricing: bool = True, only_open: bool = False
+    log: Log,
+    on: date,
+    position: int,
+    only: str | None = None,
+    pricing: bool = True,
+    only_open: bool = False,
 ) -> list[ClaimSummary]:
     """Every claim as of a date: the overdue first, then by deadline. Pricing one can take as long as a run."""
     desk = _Desk(log, on, position)
@@ -194,7 +226,9 @@ def work_list(
 
 def _is_open(row: ClaimSummary) -> bool:
     """Whether anything is still to be decided, billed, refunded or collected."""
-    if row.state in (*FALLEN, "withdrawn") or (row.state == "approved" and row.amount == ZERO):
+    if row.state in (*DISMISSED_STATES, "withdrawn") or (
+        row.state == "approved" and row.amount == ZERO
+    ):
         return bool(row.billed)
     return row.state != "collected"
 
@@ -212,16 +246,22 @@ def claim_detail(log: Log, name: str, on: date, position: int) -> ClaimDetail:
         shares[row.customer] += row.amount
     if not rows and claim.amount and claim.state == "approved":
         shares = split(claim.amount, claim.weights)
-    messages = [f"{t.fact.TYPE} on {t.fact.date}: {desk.facts.senders[t.receipt]}" for t in claim.messages]
+    messages = [
+        f"{t.fact.TYPE} on {t.fact.date}: {desk.facts.senders[t.receipt]}" for t in claim.messages
+    ]
     return ClaimDetail(
-        summaries[0], messages, claim.assessment.intervals if claim.assessment else [], dict(shares), rows
+        summaries[0],
+        messages,
+        claim.assessment.intervals if claim.assessment else [],
+        dict(shares),
+        rows,
     )
 
 
 def balances(log: Log, position: int) -> list[Balance]:
     """What each customer owes, and what each claimant awaits (DC 10.4.5)."""
     books, rows = Books(log, position), dict[str, Balance]()
-    accounts = Accounts(Facts(log, Cutoff(position)), books)
+    accounts = ClaimAccounts(Facts(log, Cutoff(position)), books)
 
     def row(participant: str) -> Balance:
         return rows.setdefault(participant, Balance(participant))

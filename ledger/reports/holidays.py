@@ -11,8 +11,8 @@ from ledger.store.log import Log
 def holidays_in_use(log: Log, year: int | None, today: date) -> list[Holiday]:
     """One year's, or else those of this year, the next, and each year that a run, filing or declaration has used."""
     facts = Facts(log)
-    dates = [each.fact.date for each in facts.best(HolidayDeclared).values()]
-    dates += [each.fact.date for each in facts.best(ClaimFiled).values()]
+    dates = [each.fact.date for each in facts.current(HolidayDeclared).values()]
+    dates += [each.fact.date for each in facts.current(ClaimFiled).values()]
     years = {
         today.year,
         today.year + 1,
@@ -20,4 +20,6 @@ def holidays_in_use(log: Log, year: int | None, today: date) -> list[Holiday]:
         *(day.year for day in dates),
     }
     holidays = Holidays(facts)
-    return [holiday for each in ([year] if year else sorted(years)) for holiday in holidays.listed(each)]
+    return [
+        holiday for each in ([year] if year else sorted(years)) for holiday in holidays.listed(each)
+    ]

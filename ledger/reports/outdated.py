@@ -5,7 +5,13 @@ from typing import Literal
 
 from msgspec import Struct
 
-from ledger.domain.billing_period import Adjusted, BillingPeriod, Finalised, Run, Source
+from ledger.domain.billing_period import (
+    BillingPeriod,
+    FinalRunRecorded,
+    PeriodAdjusted,
+    Run,
+    SurplusOrigin,
+)
 from ledger.errors import Held
 from ledger.messages.facts import (
     DistributionReleased,
@@ -22,16 +28,16 @@ from ledger.settlement.allocation.issuing import outdated as outdated_documents
 from ledger.settlement.books.amounts import Amounts
 from ledger.settlement.books.books import Books
 from ledger.settlement.facts.facts import Facts
+from ledger.settlement.passing_on.cumulative_charge import CumulativeCharge
 from ledger.settlement.passing_on.dues import LATE_RETURN
 from ledger.settlement.passing_on.late_returns import interest_on_rebates
-from ledger.settlement.passing_on.matter import Matter
 from ledger.settlement.passing_on.timeline import Timeline
+from ledger.settlement.runs.changes import Hindsight, Since
 from ledger.settlement.runs.corrections import member_transfers
-from ledger.settlement.runs.hindsight import Hindsight, Since
 from ledger.settlement.runs.pool import interest_on, past_surplus, pool_movement
 from ledger.settlement.trading.market import Market
 from ledger.settlement.trading.surplus import Surplus, has_readings
-from ledger.store.blocks import stream_of
+from ledger.store.blocks import row_stream
 from ledger.store.bodies import TOPICS
 from ledger.store.log import LATEST
 from ledger.store.stream_ranges import any_between
@@ -47,7 +53,9 @@ class Outdated(Struct, frozen=True):
     def __str__(self) -> str:
         period = self.period
         if self.changes == [_TAXES]:
-            remedy = f"its documents are issued again by `wesm-ledger settle {period} --run adjustment`"
+            remedy = (
+                f"its documents are issued again by `wesm-ledger settle {period} --run adjustment`"
+            )
         elif self.run == "adjustment":
             remedy = f"see `wesm-ledger diff {period}`, and bill it with `wesm-ledger settle {period} --run adjustment`"
         else:
@@ -62,7 +70,7 @@ class _Ran(Struct):
     """What a final run, an adjustment and a restatement all record."""
 
     run: Run
-    source: Source
+    source: SurplusOrigin
     reason: str | None = None
 
 
@@ -74,13 +82,19 @@ def outdated_periods(now: Facts, books: Books) -> list[Outdated]:
     for period in books.periods:
         runs = finder.runs_of(period)
         last = finder.hindsight.since(runs[0].run.known, period)
-        whole = next((each for each in runs if each.reason is not None), runs[-1])  # restated, or else final
+        whole = next(
+            (each for each in runs if each.reason is not None), runs[-1]
+        )  # restated, or else final
         settled = last if whole is runs[0] else finder.hindsight.since(whole.run.known, period)
         # An adjustment keeps the source, so a change of it that one has seen is still to be mended.
         sinces = dict.fromkeys((last, settled))
         sources = [change for since in sinces for change in finder.source(since, runs[0])]
         to_restate = [*sources, *finder.pool(settled), *finder.members(settled)]
-        to_adjust = [*finder.surplus(last, runs[0]), *finder.opening(last), *finder.late_interest(period)]
+        to_adjust = [
+            *finder.surplus(last, runs[0]),
+            *finder.opening(last),
+            *finder.late_interest(period),
+        ]
         to_adjust += [_TAXES] * (period in documents)
         if to_restate or to_adjust:
             # An adjustment would give the rebates of a period that was closed empty to a later one's recipients.
@@ -93,7 +107,7 @@ def outdated_periods(now: Facts, books: Books) -> list[Outdated]:
 def _upstream_changed(since: Since) -> bool:
     """An outranked revision that came late changes nothing, nor does a higher one with the same figures."""
     then, now = (facts.one(SurplusComputed, since.period) for facts in (since.then, since.now))
-    if not then or not now or now.rivals:
+    if not then or not now or now.conflicting:
         return bool(then or now)
     return (then.fact.amount, then.fact.lrcc) != (now.fact.amount, now.fact.lrcc)
 
@@ -103,12 +117,18 @@ class _Finder:
 
     def __init__(self, now: Facts, books: Books) -> None:
         self.now, self.books, self.hindsight = now, books, Hindsight(now)
-        self.market, self.timeline, self.first = Market(now), Timeline(books), min(books.periods, default="")
+        self.market, self.timeline, self.first = (
+            Market(now),
+            Timeline(books),
+            min(books.periods, default=""),
+        )
 
     def runs_of(self, period: str) -> list[_Ran]:
         """The latest first."""
-        topics = [TOPICS[Finalised], TOPICS[Adjusted]]
-        rows = self.now.log.latest(BillingPeriod.stream(period), topics, LATEST, self.now.known.position)
+        topics = [TOPICS[FinalRunRecorded], TOPICS[PeriodAdjusted]]
+        rows = self.now.log.latest(
+            BillingPeriod.stream(period), topics, LATEST, self.now.known.position
+        )
         return [row.part(_Ran) for row in rows]
 
     def surplus(self, since: Since, ran: _Ran) -> Iterator[str]:
@@ -123,7 +143,10 @@ class _Finder:
             return
         if ran.source == "intervals" and not self.now.one(SurplusComputed, period):
             return
-        if self._source_by(self.now, ran) != self._source_by(since.then, ran) and ran.source != "none":
+        if (
+            self._source_by(self.now, ran) != self._source_by(since.then, ran)
+            and ran.source != "none"
+        ):
             chosen = self._source_by(self.now, ran)
             if chosen == "both":
                 yield "sources (it has an upstream surplus and readings: retract one, or set `surplus_source`)"
@@ -132,7 +155,10 @@ class _Finder:
 
     def _has_rows(self, period: str) -> bool:
         days, log = trading_dates(period), self.now.log
-        spans = [(stream_of(kind, days[0]), stream_of(kind, days[-1])) for kind in (READINGS, METER_DATA)]
+        spans = [
+            (row_stream(kind, days[0]), row_stream(kind, days[-1]))
+            for kind in (READINGS, METER_DATA)
+        ]
         return any(any_between(log, *span, self.now.known.position) for span in spans)
 
     @staticmethod
@@ -171,7 +197,11 @@ class _Finder:
         state = self.books.period(period)
         assert state.final
         pool, ran = state.pool, state.adjustments[-1] if state.adjustments else state.final
-        earning = pool.opening if period == self.first else self.books.period(shift(period, -1)).pool.closing
+        earning = (
+            pool.opening
+            if period == self.first
+            else self.books.period(shift(period, -1)).pool.closing
+        )
         surplus = Surplus(ran.source, self.books.pool.surplus[period], ran.lrcc, None)
         try:
             interest, past = (
@@ -195,7 +225,10 @@ class _Finder:
         if since.may_differ(ParticipantRegistered):
             billed = Amounts.of(self.books.period(since.period).billed()).of_kinds(MEMBER_TRANSFER)
             try:
-                moved = member_transfers(self.market.members, self.books.statement(since.period)) != billed
+                moved = (
+                    member_transfers(self.market.members, self.books.statement(since.period))
+                    != billed
+                )
             except Held:
                 moved = True
             if moved:
@@ -209,11 +242,15 @@ class _Finder:
         since = self.hindsight.since(billed_by.known, period)
         if not since.may_differ(TbillPublished, SettingsChanged, DistributionReleased, later=1):
             return
-        if period in self.books.obligations.deferred or self.timeline.corrected_since(due.matter, period):
+        if period in self.books.obligations.deferred or self.timeline.corrected_since(
+            due.matter, period
+        ):
             return  # a statement to come works it out again
-        matter = Matter(due.matter, "")
+        matter = CumulativeCharge(due.matter, "")
         try:
-            interest_on_rebates(self.now, self.books, period, self.timeline.release_of(period), matter)
+            interest_on_rebates(
+                self.now, self.books, period, self.timeline.release_of(period), matter
+            )
         except Held:
             return
         if matter.amounts != Amounts.of(due.lines):

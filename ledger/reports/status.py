@@ -28,9 +28,9 @@ from ledger.settlement.books.amounts import Amounts
 from ledger.settlement.books.books import Books
 from ledger.settlement.facts import refusals
 from ledger.settlement.facts.facts import Facts, RecordedFact
+from ledger.settlement.passing_on.cumulative_charge import CumulativeCharge
 from ledger.settlement.passing_on.late_returns import returned
 from ledger.settlement.passing_on.lump_sums import tranches
-from ledger.settlement.passing_on.matter import Matter
 from ledger.settlement.passing_on.redistribution import waiting_for
 from ledger.store.bodies import TOPICS
 from ledger.store.log import LATEST, Log
@@ -76,14 +76,20 @@ class Status(Struct, frozen=True):
     overdue: list[Overdue]
     notices: list[str]
     outdated: list[Outdated]
-    review: str | None  # for the next final run: none, findings or always; None in a mirror or a tie
+    review: (
+        str | None
+    )  # for the next final run: none, findings or always; None in a mirror or a tie
 
 
 def status(log: Log, on: date, position: int) -> Status:
     books, facts = Books(log, position), Facts(log, Cutoff(position))
     count, sent = log.version(refusals.STREAM, position), log.tracked("relay:")
-    latest = refusals.refused(log, max(0, count - LATEST_REFUSALS), LATEST_REFUSALS, position)
-    unsent = max(0, log.last_serial() - sent.get("ledger", 0)) + max(0, count - sent.get("rejected", 0))
+    latest = refusals.refusals_after(
+        log, max(0, count - LATEST_REFUSALS), LATEST_REFUSALS, position
+    )
+    unsent = max(0, log.last_serial() - sent.get("ledger", 0)) + max(
+        0, count - sent.get("rejected", 0)
+    )
     outdated, held = outdated_periods(facts, books), open_requests(books)
     notices = [
         *_corrections(books),
@@ -94,13 +100,18 @@ def status(log: Log, on: date, position: int) -> Status:
     unsent += max(0, allocations.last_serial(log) - sent.get("allocations", 0))
     return Status(
         position=position,
-        periods=[replace(p, date=books.pool.issued.get(p.period)) for p in pool_history(log, position)],
+        periods=[
+            replace(p, date=books.pool.issued.get(p.period)) for p in pool_history(log, position)
+        ],
         held=held,
         refused=count,
-        latest_refusals=[Refused(row.version, str(row.body.origin), row.body.reason) for row in latest],
+        latest_refusals=[
+            Refused(row.version, str(row.body.origin), row.body.reason) for row in latest
+        ],
         unsent=0 if log.is_mirror else unsent,
         deferred={
-            p: Money.total(line.amount for line in lines) for p, lines in books.obligations.deferred.items()
+            p: Money.total(line.amount for line in lines)
+            for p, lines in books.obligations.deferred.items()
         },
         overdue=list(_overdue(facts, books, on, notices)),
         notices=notices,
@@ -136,7 +147,9 @@ def _overdue(facts: Facts, books: Books, on: date, notices: list[str]) -> Iterat
     for who, matter, part in (*_held_back(facts, books), *_lump_sums(facts, books, notices)):
         if part.amount and part.due < on and (part.passed is None or part.passed > on):
             try:
-                interest = Matter(matter, "NSS 7").interest(facts, part.amount, part.due, on)
+                interest = CumulativeCharge(matter, "NSS 7").interest(
+                    facts, part.amount, part.due, on
+                )
             except Held:
                 interest = None
             yield Overdue(who, matter, part.due, part.amount, (on - part.due).days, interest)
@@ -144,18 +157,25 @@ def _overdue(facts: Facts, books: Books, on: date, notices: list[str]) -> Iterat
 
 def _held_back(facts: Facts, books: Books) -> Iterator[tuple[str, str, Tranche]]:
     for period, lines in books.obligations.deferred.items():
-        release, amount = facts.one(DistributionReleased, period), returned(Amounts.of(lines), period)
+        release, amount = (
+            facts.one(DistributionReleased, period),
+            returned(Amounts.of(lines), period),
+        )
         part = Tranche(operator_due_date(period), amount, release.fact.date if release else None)
         yield OPERATOR, f"deferred rebates of {period}", part
 
 
-def _lump_sums(facts: Facts, books: Books, notices: list[str]) -> Iterator[tuple[str, str, Tranche]]:
-    for recorded in facts.best(LumpSumReceived).values():
+def _lump_sums(
+    facts: Facts, books: Books, notices: list[str]
+) -> Iterator[tuple[str, str, Tranche]]:
+    for recorded in facts.current(LumpSumReceived).values():
         lump, matter = recorded.fact, f"lump sum of {recorded.fact.received}"
         try:
             if lump.consumption_rows and (reason := waiting_for(facts, recorded)):
                 raise Held([reason])
-            yield from ((lump.participant, matter, part) for part in tranches(facts, books, recorded))
+            yield from (
+                (lump.participant, matter, part) for part in tranches(facts, books, recorded)
+            )
         except Held as held:
             notices.append(f"the {matter} to {lump.participant} waits: {held.reasons[0]}")
 
@@ -205,16 +225,30 @@ def _without_effect(facts: Facts, books: Books) -> Iterator[tuple[RecordedFact[F
                 f"it retracts message {fact.id} from {fact.source}, which has not come on wesm.{fact.topic}",
             )
     yield from _retractions_of_runs(facts)
-    for report in facts.best(PassOnReported).values():
-        if not facts.one(LumpSumReceived, who := report.fact.participant, day := report.fact.received):
-            yield report, f"{who} has no lump sum of {day}; send it (wesm.lump_sum.received), or retract this"
+    for report in facts.current(PassOnReported).values():
+        if not facts.one(
+            LumpSumReceived, who := report.fact.participant, day := report.fact.received
+        ):
+            yield (
+                report,
+                f"{who} has no lump sum of {day}; send it (wesm.lump_sum.received), or retract this",
+            )
     deferred, final = {*books.obligations.deferred, *books.obligations.released}, books.periods
-    for order in facts.best(DistributionDeferred).values():
+    for order in facts.current(DistributionDeferred).values():
         period = order.fact.period
-        if period in final and period not in deferred and not facts.one(DistributionReleased, period):
-            yield order, f"{period} was final before it came, or had nothing to distribute; retract it"
-    for release in facts.best(DistributionReleased).values():
-        if (period := release.fact.period) not in deferred and not facts.one(DistributionDeferred, period):
+        if (
+            period in final
+            and period not in deferred
+            and not facts.one(DistributionReleased, period)
+        ):
+            yield (
+                order,
+                f"{period} was final before it came, or had nothing to distribute; retract it",
+            )
+    for release in facts.current(DistributionReleased).values():
+        if (period := release.fact.period) not in deferred and not facts.one(
+            DistributionDeferred, period
+        ):
             yield release, f"{period} was not deferred; check the period"
 
 
@@ -229,7 +263,12 @@ def _retractions_of_runs(facts: Facts) -> Iterator[tuple[RecordedFact[Fact], str
         return
     ended = facts.log.latest(RunQueue.stream(), [TOPICS[RunEnded]], LATEST, facts.known.position)
     done = {row.body.receipt for row in ended if row.body.ending == "done"}
-    remedy = "restate the period, or correct a final run's date by requesting it with a higher revision"
+    remedy = (
+        "restate the period, or correct a final run's date by requesting it with a higher revision"
+    )
     for recorded, named in standing:
         if named in done:
-            yield recorded, f"the run that {recorded.fact.id} requested is done; retract this, and {remedy}"
+            yield (
+                recorded,
+                f"the run that {recorded.fact.id} requested is done; retract this, and {remedy}",
+            )

@@ -11,7 +11,7 @@ from typing import Protocol
 import numpy as np
 
 from ledger.rules.arrays import Ints, Mask, weighted_means
-from ledger.rules.stretch import OUTSIDE, Stretch
+from ledger.rules.interval_range import OUTSIDE, IntervalRange
 
 WEEKS_BACK, CANDIDATES = 52, 4
 
@@ -51,7 +51,7 @@ class AdministeredPrices:
     weeks: Ints  # how far back each interval that was used lies: four rows, zero where unused
 
 
-def prices_to_administer(stretch: Stretch) -> Mask:
+def prices_to_administer(stretch: IntervalRange) -> Mask:
     """Only generators and contract sellers inside an area need one."""
     needed = stretch.mwh > 0
     needed[stretch.contracts.row, stretch.contracts.seller] = True
@@ -59,7 +59,9 @@ def prices_to_administer(stretch: Stretch) -> Mask:
     return needed
 
 
-def administered_prices(cells: Ints, weeks_back: Callable[[int], PastDay | None]) -> AdministeredPrices:
+def administered_prices(
+    cells: Ints, weeks_back: Callable[[int], PastDay | None]
+) -> AdministeredPrices:
     """Goes back a week at a time, and only while some cell still needs it."""
     size = len(cells)
     prices, weights, weeks = (np.zeros((CANDIDATES, size), np.int64) for _ in range(3))

@@ -25,7 +25,12 @@ def _limbs(values: BigInts, bits: int, width: int) -> Iterator[tuple[int, Ints]]
     for low in range(0, bits, width):
         limb = values >> low if low else values
         # The top limb keeps the sign; the others are plain digits.
-        yield low, (limb & ((1 << width) - 1) if low + width < bits else limb).astype(np.int64, copy=False)
+        yield (
+            low,
+            (limb & ((1 << width) - 1) if low + width < bits else limb).astype(
+                np.int64, copy=False
+            ),
+        )
 
 
 def _limb_pairs(a: BigInts, b: BigInts, count: int) -> Iterator[tuple[int, Ints, Ints]]:
@@ -43,7 +48,9 @@ def sum_products(a: BigInts, b: BigInts, axis: int = 0) -> BigInts:
     shape = np.broadcast_shapes(a.shape, b.shape)
     total = np.zeros(shape[1 - axis], object)
     for shift, limb_a, limb_b in _limb_pairs(a, b, shape[axis]):
-        total += np.einsum("ij,ij->i" if axis else "ij,ij->j", limb_a, limb_b).astype(object) << shift
+        total += (
+            np.einsum("ij,ij->i" if axis else "ij,ij->j", limb_a, limb_b).astype(object) << shift
+        )
     return total
 
 

@@ -24,7 +24,9 @@ def read_instant(text: object) -> datetime:
     try:
         moment = datetime.fromisoformat(text if isinstance(text, str) else "")
     except ValueError:
-        raise ValueError(f"{text!r:.60} is not a time; write it as 2025-03-03T10:05:00+08:00") from None
+        raise ValueError(
+            f"{text!r:.60} is not a time; write it as 2025-03-03T10:05:00+08:00"
+        ) from None
     if moment.tzinfo is None:
         raise ValueError(f"{text} has no offset; add +08:00 for Manila time")
     check_year(moment.year, text)

@@ -3,6 +3,8 @@
 from typing import Literal, get_args
 
 # Highest priority first (DC 10.1.2).
-Category = Literal["intervention", "price_mitigation", "price_substitution", "must_run", "constrain_on"]
+Category = Literal[
+    "intervention", "price_mitigation", "price_substitution", "must_run", "constrain_on"
+]
 CATEGORIES: tuple[Category, ...] = get_args(Category)
 LETTER: dict[Category, str] = dict(zip(CATEGORIES, "adcbb", strict=True))

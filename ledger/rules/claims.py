@@ -10,11 +10,13 @@ from ledger.rules.categories import LETTER, Category
 from ledger.rules.deadlines import Deadline
 from ledger.rules.money import ZERO, Money
 
-State = Literal["filed", "documented", "approved", "waiting", "disapproved", "waived", "lapsed", "duplicate"]
-FALLEN: tuple[State, ...] = ("disapproved", "waived", "lapsed", "duplicate")
+State = Literal[
+    "filed", "documented", "approved", "waiting", "disapproved", "waived", "lapsed", "duplicate"
+]
+DISMISSED_STATES: tuple[State, ...] = ("disapproved", "waived", "lapsed", "duplicate")
 
 
-class Verdict(NamedTuple):
+class ClaimVerdict(NamedTuple):
     state: State
     reason: str = ""
     next_step: str = ""
@@ -33,18 +35,22 @@ class Filing:
     disapproved: date | None
 
 
-def fall(filing: Filing) -> Verdict | None:
+def dismissal(filing: Filing) -> ClaimVerdict | None:
     """A late claim is waived, and one without its documents in time lapses, approved or not (DC 10.2.1, 10.2.2)."""
     if filing.file_by and filing.file_by.is_missed(filing.filed):
-        return Verdict("waived", f"it was filed on {filing.filed}, after {filing.file_by.day} (DC 10.2.1)")
+        return ClaimVerdict(
+            "waived", f"it was filed on {filing.filed}, after {filing.file_by.day} (DC 10.2.1)"
+        )
     if filing.disapproved:
-        return Verdict("disapproved", f"it was disapproved on {filing.disapproved}")
+        return ClaimVerdict("disapproved", f"it was disapproved on {filing.disapproved}")
     if filing.document_by.is_missed(filing.documented or filing.today):
-        return Verdict("lapsed", f"its documents were not complete by {filing.document_by.day} (DC 10.2.2)")
+        return ClaimVerdict(
+            "lapsed", f"its documents were not complete by {filing.document_by.day} (DC 10.2.2)"
+        )
     return None
 
 
-def doubt(filing: Filing) -> Verdict | None:
+def deadline_uncertainty(filing: Filing) -> ClaimVerdict | None:
     """A claim waits while an estimated holiday decides whether it met a deadline."""
     steps = (
         ("filed", filing.filed, filing.file_by),
@@ -52,7 +58,7 @@ def doubt(filing: Filing) -> Verdict | None:
     )
     for step, day, deadline in steps:
         if deadline and deadline.is_in_doubt(day):
-            return Verdict(
+            return ClaimVerdict(
                 "waiting",
                 f"whether it is {step} in time depends on the holiday estimated for"
                 f" {' and '.join(map(str, deadline.estimates))}; declare that date a holiday, or else a working day"

@@ -29,7 +29,11 @@ def at_trading_node(scheduled: Quantity, node: Quantity, point: Quantity) -> Qua
 
 
 def eligible_quantity(
-    reading: Quantity, scheduled: Quantity | None, sold: Quantity, ancillary: Quantity, settings: Settings
+    reading: Quantity,
+    scheduled: Quantity | None,
+    sold: Quantity,
+    ancillary: Quantity,
+    settings: Settings,
 ) -> Quantity:
     """The reading, or the schedule if it was overshot, less contracts and ancillary energy (DC 10.3.2)."""
     generation = reading

@@ -35,7 +35,9 @@ class Contracts:
     @staticmethod
     def joined(parts: Sequence["Contracts"]) -> "Contracts":
         names = [each.name for each in fields(Contracts)]
-        return Contracts(**{name: np.concatenate([getattr(part, name) for part in parts]) for name in names})
+        return Contracts(
+            **{name: np.concatenate([getattr(part, name) for part in parts]) for name in names}
+        )
 
     def at(self, table: Ints, side: Ints) -> Ints:
         """Each item's figure in a table of intervals and resources."""
@@ -53,12 +55,16 @@ def payer(contracts: Contracts, direct: Mask, seller_pays: Mask) -> Ints:
 def shares_its_rental(contracts: Contracts, direct: Mask) -> Mask:
     """A reference node divides the line rental, unless only one side is a direct member."""
     shared: Mask = contracts.reference != NO_REFERENCE
-    return shared & (direct[contracts.seller] == direct[contracts.buyer]) if shared.any() else shared
+    return (
+        shared & (direct[contracts.seller] == direct[contracts.buyer]) if shared.any() else shared
+    )
 
 
 def bears_the_differential(contracts: Contracts, direct: Mask) -> Ints:
     """With a reference node, the seller if that is the buyer's node, and else the buyer."""
-    return payer(contracts, direct, contracts.seller_pays | (contracts.reference == contracts.buyer))
+    return payer(
+        contracts, direct, contracts.seller_pays | (contracts.reference == contracts.buyer)
+    )
 
 
 def shared_by_withdrawal(
@@ -70,9 +76,13 @@ def shared_by_withdrawal(
     and MWh. An item whose participant owns nothing has no part.
     """
     by_owner = np.argsort(owner, kind="stable")
-    first, stop = (np.searchsorted(owner[by_owner], participant, side) for side in ("left", "right"))
+    first, stop = (
+        np.searchsorted(owner[by_owner], participant, side) for side in ("left", "right")
+    )
     owned = stop - first
-    for count in np.unique(owned[owned > 0]).tolist():  # those with equally many resources make one table
+    for count in np.unique(
+        owned[owned > 0]
+    ).tolist():  # those with equally many resources make one table
         items = np.flatnonzero(owned == count)
         resources = by_owner[first[items, None] + np.arange(count)]
         weights = withdrawal[row[items, None], resources]

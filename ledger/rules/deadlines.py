@@ -8,7 +8,9 @@ from ledger.rules.calendar import a_year_after, last_day, trading_dates, working
 from ledger.rules.categories import LETTER, Category
 from ledger.rules.settings import Settings
 
-ESTIMATE_ERROR = 2  # the days by which a holiday may be proclaimed earlier or later than was estimated
+ESTIMATE_ERROR = (
+    2  # the days by which a holiday may be proclaimed earlier or later than was estimated
+)
 
 
 @dataclass(frozen=True)
@@ -60,7 +62,9 @@ class Deadlines:
             return self._working_days_after(event, days)
         return Deadline.on(event + timedelta(days))
 
-    def to_file(self, category: Category, period: str, final_statement: date | None) -> Deadline | None:
+    def to_file(
+        self, category: Category, period: str, final_statement: date | None
+    ) -> Deadline | None:
         """DC 10.2.1. Under b it is that of the period's last interval. The others need the final statement."""
         if LETTER[category] == "b":
             return Deadline.on(a_year_after(last_day(period)))

@@ -36,5 +36,7 @@ def by_customer(part: Money, kwh: Ints) -> Ints:
         least = remainders.top_k(spare).sort().head(1)
         above = (remainders > least).to_numpy()
         credits += above
-        credits[np.flatnonzero((remainders == least).to_numpy())[: spare - np.count_nonzero(above)]] += 1
+        credits[
+            np.flatnonzero((remainders == least).to_numpy())[: spare - np.count_nonzero(above)]
+        ] += 1
     return credits

@@ -7,11 +7,22 @@ import numpy as np
 
 from ledger.rules.arrays import BigInts, Ints, quotients, sum_products
 from ledger.rules.contracts import bears_the_differential
+from ledger.rules.interval_range import (
+    OUTSIDE,
+    REGIONS,
+    ContractTerm,
+    IntervalRange,
+    Rule,
+    Term,
+    columns_of,
+)
 from ledger.rules.money import MILLION
-from ledger.rules.stretch import OUTSIDE, REGIONS, ContractTerm, Rule, Stretch, Term, columns_of
 
 GENERATED = Rule(
-    "energy", "APDM 5, 9", "AP × MWh", "candidates lie 1 to 52 weeks back, and fewer than four will do"
+    "energy",
+    "APDM 5, 9",
+    "AP × MWh",
+    "candidates lie 1 to 52 weeks back, and fewer than four will do",
 )
 WITHDRAWN = Rule(
     "energy",
@@ -29,7 +40,9 @@ BOUGHT_INSIDE = Rule("energy", "APDM 17", "AP(seller) × MWh bought by contract"
 SOLD_INWARD = Rule("energy", "APDM 17, 20", "X(seller) × −MWh sold into the area")
 BOUGHT_INWARD = Rule("energy", "APDM 17, 20", "X(seller) × MWh bought from outside the area")
 BOUGHT_OUTWARD = Rule("energy", "APDM 19", "X(buyer) × MWh bought from inside the area")
-PRICE_DIFFERENTIAL = Rule("price_differential", "APDM 19, 21", "(X(buyer) − AP(seller)) × −MWh of contract")
+PRICE_DIFFERENTIAL = Rule(
+    "price_differential", "APDM 19, 21", "(X(buyer) − AP(seller)) × −MWh of contract"
+)
 
 
 @dataclass(frozen=True)
@@ -42,12 +55,15 @@ class Border:
     reference_price: Ints
 
 
-def area_terms(stretch: Stretch, ap: Ints, borders: Sequence[Border]) -> Iterator[Term]:
+def area_terms(stretch: IntervalRange, ap: Ints, borders: Sequence[Border]) -> Iterator[Term]:
     """Generators get their administered prices, and each area's loads pay one rate."""
     for area in np.unique(stretch.area[stretch.area != OUTSIDE]):
         inside = stretch.area == area
         generators = inside & (stretch.mwh.max(axis=0) > 0)
-        price, generation = columns_of(ap, generators), np.maximum(columns_of(stretch.mwh, generators), 0)
+        price, generation = (
+            columns_of(ap, generators),
+            np.maximum(columns_of(stretch.mwh, generators), 0),
+        )
         yield Term(GENERATED, np.flatnonzero(generators), price, generation)
 
         cost = sum_products(price, generation, axis=1)
@@ -71,16 +87,23 @@ UNBORNE = "left on the surplus"  # the working that shows an amount with no with
 
 
 def _shared(
-    rule: Rule, stretch: Stretch, among: BigInts, amount: BigInts, sign: int, workings: dict[str, BigInts]
+    rule: Rule,
+    stretch: IntervalRange,
+    among: BigInts,
+    amount: BigInts,
+    sign: int,
+    workings: dict[str, BigInts],
 ) -> Term:
     loads = among & (stretch.mwh.min(axis=0) < 0)
     withdrawal = columns_of(stretch.withdrawal, loads)
     total = withdrawal.sum(axis=1)
     workings = {**workings, "Σ withdrawal": total, UNBORNE: np.where(total == 0, amount, 0)}
-    return Term(rule, np.flatnonzero(loads), quotients(amount, total)[:, None], sign * withdrawal, workings)
+    return Term(
+        rule, np.flatnonzero(loads), quotients(amount, total)[:, None], sign * withdrawal, workings
+    )
 
 
-def contract_terms(stretch: Stretch, ap: Ints) -> Iterator[ContractTerm]:
+def contract_terms(stretch: IntervalRange, ap: Ints) -> Iterator[ContractTerm]:
     """Contracts that touch an area carry no line rental (APDM 18)."""
     inside = stretch.area != OUTSIDE
     seller_in, buyer_in = inside[stretch.contracts.seller], inside[stretch.contracts.buyer]

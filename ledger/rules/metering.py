@@ -41,5 +41,7 @@ def spread(mwh: Ints, parts: Ints | int, part: Ints | int) -> Ints:
 def added_up(table: BigInts, step: int) -> Ints:
     """Five-minute slots as a longer market's intervals. Each sum stands in its interval's last slot."""
     sums = np.zeros(table.shape, np.int64)
-    sums[step - 1 :: step] = table.reshape(len(table) // step, step, -1 if table.size else 0).sum(axis=1)
+    sums[step - 1 :: step] = table.reshape(len(table) // step, step, -1 if table.size else 0).sum(
+        axis=1
+    )
     return sums

@@ -7,7 +7,9 @@ from fractions import Fraction
 from typing import ClassVar, Self
 
 MILLION = 10**6
-_NUMBER = re.compile(r"[+-]?(?:[0-9]{1,40}(?:\.[0-9]{0,60})?|\.[0-9]{1,60})(?:[eE][+-]?[0-9]{1,3})?")
+_NUMBER = re.compile(
+    r"[+-]?(?:[0-9]{1,40}(?:\.[0-9]{0,60})?|\.[0-9]{1,60})(?:[eE][+-]?[0-9]{1,3})?"
+)
 
 
 def divide(numerator: int, denominator: int) -> int:
@@ -30,7 +32,9 @@ class Fixed:
         """Read decimal text or a whole number. Raises ValueError for anything else, floats included."""
         text = str(value) if type(value) in (str, int, Decimal) else ""
         if not _NUMBER.fullmatch(text):
-            raise ValueError(f"{value!r:.60} is not a number; write digits with a point, such as -4.25")
+            raise ValueError(
+                f"{value!r:.60} is not a number; write digits with a point, such as -4.25"
+            )
         whole, _, decimals = text.partition(".")
         if len(decimals) == cls.PLACES and decimals.isdigit():
             return cls(int(whole + decimals))

@@ -31,7 +31,9 @@ class Retained(NamedTuple):
     distributed: Money
 
 
-def retain(available: Money, target: Money, earned: Money, recipients: bool, settings: Settings) -> Retained:
+def retain(
+    available: Money, target: Money, earned: Money, recipients: bool, settings: Settings
+) -> Retained:
     """Keep up to the target and give back the rest; later surpluses refill a deficit (NSS 6.2)."""
     if not recipients:
         return Retained(available + earned, ZERO)

@@ -10,8 +10,8 @@ from ledger.rules.money import Quantity
 Deficit = Literal["carry", "charge"]
 SurplusSource = Literal["auto", "upstream", "intervals"]
 BusinessDays = Literal["all", "working"]
-Review = Literal["none", "findings", "always"]
-Allocation = Literal["off", "pro_rata"]
+ReviewMode = Literal["none", "findings", "always"]
+AllocationMode = Literal["off", "pro_rata"]
 IntervalMinutes = Literal[5, 60]
 
 
@@ -26,8 +26,8 @@ class Settings:
     deficit: Deficit = "carry"  # NSS 6.2
     tolerance_mwh: Quantity = Quantity.parse("1")  # DC 10.3.2
     rate_impact_limit: Quantity = Quantity.parse("0.005")  # PHP/kWh, DC 10.4.3
-    review: Review = "none"
-    allocation: Allocation = "off"
+    review: ReviewMode = "none"
+    allocation: AllocationMode = "off"
     vat_percent: Quantity = Quantity.parse("12")
     ewt_percent: Quantity = Quantity.parse("2")
 

@@ -6,14 +6,26 @@ import numpy as np
 
 from ledger.rules.arrays import Ints, Mask
 from ledger.rules.contracts import Contracts, payer, shares_its_rental
-from ledger.rules.stretch import OUTSIDE, AnyTerm, ContractTerm, Rule, Stretch, Term, columns_of
+from ledger.rules.interval_range import (
+    OUTSIDE,
+    AnyTerm,
+    ContractTerm,
+    IntervalRange,
+    Rule,
+    Term,
+    columns_of,
+)
 
 _EX_ANTE = "X is the ex-ante price where one is given, else the price"
 ENERGY = Rule("energy", "NSS 2.1", "price × MWh")
 SOLD = Rule("energy", "NSS 2.1", "X(seller) × −MWh sold by contract", _EX_ANTE)
 BOUGHT = Rule("energy", "NSS 2.1", "X(buyer) × MWh bought by contract", _EX_ANTE)
-LINE_RENTAL = Rule("line_rental", "APDM footnote 7", "(X(buyer) − X(seller)) × −MWh of contract", _EX_ANTE)
-RENTAL_PAID = Rule("lrcc", "NSS 5.1", "line rental paid: (X(buyer) − X(seller)) × MWh of contract", _EX_ANTE)
+LINE_RENTAL = Rule(
+    "line_rental", "APDM footnote 7", "(X(buyer) − X(seller)) × −MWh of contract", _EX_ANTE
+)
+RENTAL_PAID = Rule(
+    "lrcc", "NSS 5.1", "line rental paid: (X(buyer) − X(seller)) × MWh of contract", _EX_ANTE
+)
 _DIVIDED = "the seller pays the line rental as far as the reference node, and the buyer the rest"
 SELLERS_RENTAL = Rule(
     "line_rental", "APDM footnote 7", "(X(reference) − X(seller)) × −MWh of contract", _DIVIDED
@@ -35,7 +47,7 @@ SPOT_CHARGES = Rule(
 )
 
 
-def prices_needed(stretch: Stretch) -> Mask:
+def prices_needed(stretch: IntervalRange) -> Mask:
     """Outside an intervention, a reading or a contract needs a price unless it is zero."""
     needed: Mask = stretch.mwh != 0
     contracts = stretch.contracts
@@ -44,32 +56,39 @@ def prices_needed(stretch: Stretch) -> Mask:
     return needed
 
 
-def reference_prices_needed(stretch: Stretch) -> Contracts:
+def reference_prices_needed(stretch: IntervalRange) -> Contracts:
     """The contracts whose line rental is divided at their reference node."""
     contracts = _outside_any_area(stretch)
     return contracts.only(shares_its_rental(contracts, stretch.direct))
 
 
-def _outside_any_area(stretch: Stretch) -> Contracts:
+def _outside_any_area(stretch: IntervalRange) -> Contracts:
     outside, contracts = stretch.area == OUTSIDE, stretch.contracts
     return (
-        contracts if outside.all() else contracts.only(outside[contracts.seller] & outside[contracts.buyer])
+        contracts
+        if outside.all()
+        else contracts.only(outside[contracts.seller] & outside[contracts.buyer])
     )
 
 
-def trading_terms(stretch: Stretch) -> Iterator[AnyTerm]:
+def trading_terms(stretch: IntervalRange) -> Iterator[AnyTerm]:
     outside = stretch.area == OUTSIDE
     if not outside.any():
         return
     resources = np.flatnonzero(outside)
-    yield Term(ENERGY, resources, columns_of(stretch.price, outside), columns_of(stretch.mwh, outside))
+    yield Term(
+        ENERGY, resources, columns_of(stretch.price, outside), columns_of(stretch.mwh, outside)
+    )
 
     spot = stretch.per_resource(stretch.contracts.buyer)
     np.maximum(
         np.subtract(stretch.withdrawal, spot, out=spot), 0, out=spot
     )  # in place, as the table is large
     yield Term(
-        SPOT_CHARGES, resources, columns_of(stretch.loss_and_congestion, outside), columns_of(spot, outside)
+        SPOT_CHARGES,
+        resources,
+        columns_of(stretch.loss_and_congestion, outside),
+        columns_of(spot, outside),
     )
 
     contracts = _outside_any_area(stretch)
@@ -88,13 +107,18 @@ def _line_rental(
     divided, rental = shares_its_rental(contracts, direct), at_buyer - at_seller
     if divided.any():
         some = contracts.only(divided)
-        to_reference, onward = some.at_reference - at_seller[divided], at_buyer[divided] - some.at_reference
-        yield from ContractTerm(SELLERS_RENTAL, some.seller, to_reference, -some.mwh, some).and_opposite(
-            SELLERS_RENTAL_PAID
+        to_reference, onward = (
+            some.at_reference - at_seller[divided],
+            at_buyer[divided] - some.at_reference,
         )
+        yield from ContractTerm(
+            SELLERS_RENTAL, some.seller, to_reference, -some.mwh, some
+        ).and_opposite(SELLERS_RENTAL_PAID)
         yield from ContractTerm(BUYERS_RENTAL, some.buyer, onward, -some.mwh, some).and_opposite(
             BUYERS_RENTAL_PAID
         )
         contracts, rental = contracts.only(~divided), rental[~divided]
     pays = payer(contracts, direct, contracts.seller_pays)
-    yield from ContractTerm(LINE_RENTAL, pays, rental, -contracts.mwh, contracts).and_opposite(RENTAL_PAID)
+    yield from ContractTerm(LINE_RENTAL, pays, rental, -contracts.mwh, contracts).and_opposite(
+        RENTAL_PAID
+    )

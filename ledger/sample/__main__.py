@@ -7,7 +7,7 @@ from ledger.rules.calendar import trading_dates
 from ledger.sample.loading import PERIOD, load, metering, opening
 from ledger.sample.market import NATIONAL, SyntheticMarket
 from ledger.sample.messages import Publisher
-from ledger.settlement.runs.commands import settle
+from ledger.service.commands import settle
 from ledger.store.log import Log
 
 if len(sys.argv) != 2:

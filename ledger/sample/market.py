@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ledger.messages.facts import Fact, ParticipantRegistered, ResourceRegistered
-from ledger.messages.rows import CONTRACTS, FLOWS, KEY_JOINT, PRICES, READINGS, RowKind, Rows
+from ledger.messages.rows import CONTRACTS, FLOWS, KEY_SEPARATOR, PRICES, READINGS, RowKind, Rows
 from ledger.rules.arrays import MISSING, Ints
 from ledger.rules.calendar import SLOTS, Interval
 from ledger.rules.money import MILLION
@@ -15,7 +15,32 @@ from ledger.rules.money import MILLION
 REGIONS = ("LUZON", "VISAYAS", "MINDANAO")
 SUPPLIER = "DWS-01"
 # Demand at each hour of the day, in percent of the peak.
-_DEMAND = (70, 66, 63, 61, 62, 66, 71, 78, 86, 92, 96, 97, 95, 98, 100, 99, 95, 92, 95, 96, 93, 88, 81, 75)
+_DEMAND = (
+    70,
+    66,
+    63,
+    61,
+    62,
+    66,
+    71,
+    78,
+    86,
+    92,
+    96,
+    97,
+    95,
+    98,
+    100,
+    99,
+    95,
+    92,
+    95,
+    96,
+    93,
+    88,
+    81,
+    75,
+)
 
 
 class Size(NamedTuple):
@@ -34,13 +59,22 @@ class SyntheticMarket:
         random, number = np.random.default_rng(list(size)), np.arange(size.resources)
         self.is_plant = number % 2 == 0
         self.region = np.array([0, 1, 2, 0, 1, 0])[number // 2 % 6]
-        self.resources = [f"{'LOAD' if n % 2 else 'PLANT'}-{n // 2 + 1:02}" for n in number.tolist()]
-        self.owners = [
-            f"{'DU' if n % 2 else 'GEN'}-{n // 2 % (size.participants // 2) + 1:02}" for n in number.tolist()
+        self.resources = [
+            f"{'LOAD' if n % 2 else 'PLANT'}-{n // 2 + 1:02}" for n in number.tolist()
         ]
-        self._peak = random.integers(MILLION // 2, 5 * MILLION, size.resources)  # MWh in five minutes
-        self._loss = np.where(self.is_plant, *random.integers((-300, 200), (100, 700), (size.resources, 2)).T)
-        self._contracts = [2 * random.permutation(size.resources // 2)[: size.contracts] + n for n in (0, 1)]
+        self.owners = [
+            f"{'DU' if n % 2 else 'GEN'}-{n // 2 % (size.participants // 2) + 1:02}"
+            for n in number.tolist()
+        ]
+        self._peak = random.integers(
+            MILLION // 2, 5 * MILLION, size.resources
+        )  # MWh in five minutes
+        self._loss = np.where(
+            self.is_plant, *random.integers((-300, 200), (100, 700), (size.resources, 2)).T
+        )
+        self._contracts = [
+            2 * random.permutation(size.resources // 2)[: size.contracts] + n for n in (0, 1)
+        ]
 
     def registrations(self) -> Iterator[Fact]:
         """Every third utility is an indirect member."""
@@ -53,7 +87,9 @@ class SyntheticMarket:
                 name=f"{'Utility' if kind == 'DU' else 'Generator'} {int(number)}",
                 direct_member=SUPPLIER if kind == "DU" and int(number) % 3 == 0 else None,
             )
-        for resource, owner, region in zip(self.resources, self.owners, self.region.tolist(), strict=True):
+        for resource, owner, region in zip(
+            self.resources, self.owners, self.region.tolist(), strict=True
+        ):
             yield ResourceRegistered(resource=resource, participant=owner, region=REGIONS[region])
 
     def day(self, day: date, step: int = 1) -> list[Rows]:
@@ -69,7 +105,9 @@ class SyntheticMarket:
         for region, export in enumerate((flows[:, 0], -flows.sum(axis=1), flows[:, 1])):
             plants = self.is_plant & (self.region == region)
             needed = load[:, self.region == region].sum(axis=1) * 102 // 100 + export
-            mwh[:, plants] = mwh[:, plants] * (needed * 10**5 // mwh[:, plants].sum(axis=1))[:, None] // 10**5
+            mwh[:, plants] = (
+                mwh[:, plants] * (needed * 10**5 // mwh[:, plants].sum(axis=1))[:, None] // 10**5
+            )
 
         # Prices have four decimals, as the operator publishes them.
         season = 14 - abs(day.month - 5) - day.month % 3
@@ -81,15 +119,24 @@ class SyntheticMarket:
 
         seller, buyer = self._contracts
         pairs = [
-            self.resources[s] + KEY_JOINT + self.resources[b] for s, b in zip(seller, buyer, strict=True)
+            self.resources[s] + KEY_SEPARATOR + self.resources[b]
+            for s, b in zip(seller, buyer, strict=True)
         ]
-        links = [f"{region}{KEY_JOINT}VISAYAS" for region in ("LUZON", "MINDANAO")]
+        links = [f"{region}{KEY_SEPARATOR}VISAYAS" for region in ("LUZON", "MINDANAO")]
         intervals = Interval.at(day, 0) + slots
         return [
             table(READINGS, self.resources, intervals, mwh=np.where(self.is_plant, mwh, -mwh)),
-            table(PRICES, self.resources, intervals, **{name: 100 * part for name, part in prices.items()}),
             table(
-                CONTRACTS, pairs, intervals, mwh=np.minimum(mwh[:, seller], mwh[:, buyer]) * 6 // 10**4 * 1000
+                PRICES,
+                self.resources,
+                intervals,
+                **{name: 100 * part for name, part in prices.items()},
+            ),
+            table(
+                CONTRACTS,
+                pairs,
+                intervals,
+                mwh=np.minimum(mwh[:, seller], mwh[:, buyer]) * 6 // 10**4 * 1000,
             ),
             table(FLOWS, links, intervals, mwh=flows),
         ]

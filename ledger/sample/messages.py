@@ -25,7 +25,8 @@ class Publisher:
 
     def facts(self, facts: Iterable[Fact]) -> list[Message]:
         records = [
-            record_of(f.TYPE, codec.plain(f), SOURCE, *self._next(f.TYPE.split(".")[1])) for f in facts
+            record_of(f.TYPE, codec.to_builtins(f), SOURCE, *self._next(f.TYPE.split(".")[1]))
+            for f in facts
         ]
         messages = [message for message in parse(records) if isinstance(message, Message)]
         assert len(messages) == len(records)
@@ -33,7 +34,11 @@ class Publisher:
 
     def rows(self, rows: Rows, size: int | None = None, revision: int = 0) -> list[Message]:
         """As one message, or as several of a size."""
-        whole, size, messages = message_of(rows, SOURCE, "", Origin(SOURCE), revision), size or len(rows), []
+        whole, size, messages = (
+            message_of(rows, SOURCE, "", Origin(SOURCE), revision),
+            size or len(rows),
+            [],
+        )
         for start in range(0, len(rows), size):
             id, origin = self._next(rows.kind.name)
             record, stop = replace(whole.record, origin=origin), min(len(rows), start + size)

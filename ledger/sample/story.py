@@ -19,7 +19,9 @@ PERIODS = [f"2026-{month:02}" for month in range(1, 7)]
 MISTAKE_IN = PERIODS[-1]  # a day of one meter is read again, and sent in kWh
 LAST_DATE = date(2026, 7, 10)  # of its last final run
 _FIVE_MINUTES_FROM = "2026-06"
-_BLACKOUT = Interval.at(date(2026, 2, 10), 0) + 12 * np.arange(13, 22) - 1  # hours ending 13:00 to 21:00
+_BLACKOUT = (
+    Interval.at(date(2026, 2, 10), 0) + 12 * np.arange(13, 22) - 1
+)  # hours ending 13:00 to 21:00
 
 
 def story() -> Iterator[list[Message]]:
@@ -29,7 +31,10 @@ def story() -> Iterator[list[Message]]:
     targets = np.full((len(_BLACKOUT), 1), 40 * MILLION)
     yield publisher.rows(table(DISPATCH, ["PLANT-02"], _BLACKOUT, target=targets))
     for period in PERIODS:
-        days = [market.day(day, 1 if period >= _FIVE_MINUTES_FROM else 12) for day in trading_dates(period)]
+        days = [
+            market.day(day, 1 if period >= _FIVE_MINUTES_FROM else 12)
+            for day in trading_dates(period)
+        ]
         yield [message for day in days for rows in day for message in publisher.rows(rows)]
         yield publisher.facts([*_news(period), _request(period, "preliminary", 2)])
         corrected = reread(days[9][0], 18)
@@ -37,7 +42,11 @@ def story() -> Iterator[list[Message]]:
         if period == "2026-05":  # a meter of DU-01 is found to have read low on a day in March
             yield publisher.rows(reread(market.day(date(2026, 3, 17), 12)[0], 18), revision=1)
             yield publisher.facts(
-                [facts.SettlementRequested(period="2026-03", run="adjustment", date=date(2026, 6, 5))]
+                [
+                    facts.SettlementRequested(
+                        period="2026-03", run="adjustment", date=date(2026, 6, 5)
+                    )
+                ]
             )
         yield publisher.facts([_request(period, "final", 10)])
         if period == MISTAKE_IN:  # the run is held for review, and goes ahead when this arrives
@@ -61,7 +70,9 @@ def _tax_statuses(market: SyntheticMarket) -> Iterator[Fact]:
 
 
 def _request(period: str, run: RunKind, day: int) -> Fact:
-    return facts.SettlementRequested(period=period, run=run, date=last_day(shift(period, 1)).replace(day=day))
+    return facts.SettlementRequested(
+        period=period, run=run, date=last_day(shift(period, 1)).replace(day=day)
+    )
 
 
 def _opening() -> list[Fact]:
@@ -71,7 +82,10 @@ def _opening() -> list[Fact]:
         facts.TbillPublished(effective=date(2026, 1, 5), percent=Quantity.parse("4.75")),
         facts.TbillPublished(effective=date(2026, 4, 6), percent=Quantity.parse("4.5")),
         facts.SettingsChanged(
-            from_period=shift(PERIODS[0], -12), interval_minutes=60, review="findings", allocation="pro_rata"
+            from_period=shift(PERIODS[0], -12),
+            interval_minutes=60,
+            review="findings",
+            allocation="pro_rata",
         ),
         facts.SettingsChanged(from_period=_FIVE_MINUTES_FROM, interval_minutes=5),
     ]
@@ -101,13 +115,19 @@ def _news(period: str) -> list[Fact]:
             ),
             facts.ClaimDocumented(claim="C-02", date=date(2026, 3, 18)),
             facts.ClaimDecided(
-                claim="C-02", date=date(2026, 3, 24), approved=True, cost_per_mwh=Quantity.parse("9500")
+                claim="C-02",
+                date=date(2026, 3, 24),
+                approved=True,
+                cost_per_mwh=Quantity.parse("9500"),
             ),
         ],
         "2026-04": [
             _must_run("C-03", "2026-03", date(2026, 4, 21), "900000"),
             facts.PaymentReceived(
-                payment="P-01", participant="DU-01", date=date(2026, 4, 24), amount=Money.parse("100000")
+                payment="P-01",
+                participant="DU-01",
+                date=date(2026, 4, 24),
+                amount=Money.parse("100000"),
             ),
         ],
         "2026-06": [
@@ -133,6 +153,7 @@ def _must_run(claim: str, period: str, approved: date, amount: str) -> Fact:
         date=approved,
         amount=Money.parse(amount),
         shares={
-            name: Quantity.parse(weight) for name, weight in (("DU-01", "5"), ("DU-03", "2"), ("DU-04", "3"))
+            name: Quantity.parse(weight)
+            for name, weight in (("DU-01", "5"), ("DU-03", "2"), ("DU-04", "3"))
         },
     )

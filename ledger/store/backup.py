@@ -52,12 +52,21 @@ def restore(backup: Log, log: Log, progress: Progress) -> int:
     """Load a backup into an empty store, in one transaction. Gives the backup's last position."""
     with log.transaction():
         if log.head().position:
-            raise LedgerError(f"{log.db.name} is not empty, and a restore never overwrites; give a new --db")
+            raise LedgerError(
+                f"{log.db.name} is not empty, and a restore never overwrites; give a new --db"
+            )
         position = copy(backup, log, progress)
         Log(log.db).upgrade()  # afresh, since the copy may have taken the store back to format 1
         # Its workers form a new consumer group, so that a drill takes no partitions from the live store.
         log.db.query("DELETE FROM meta WHERE name = 'group'")
-        log.add([("operator", OperatorActed("restore", f"from {backup.db.name}, up to position {position}"))])
+        log.add(
+            [
+                (
+                    "operator",
+                    OperatorActed("restore", f"from {backup.db.name}, up to position {position}"),
+                )
+            ]
+        )
     return position
 
 
@@ -97,7 +106,9 @@ def _pages(db: Database, table: str, key: str, columns: str, page: int) -> Itera
     rows = db.query(f"{select} {order}")
     while rows:
         yield rows
-        rows = db.query(f"{select} WHERE ({key}) > ({', '.join('?' * width)}) {order}", *rows[-1][:width])
+        rows = db.query(
+            f"{select} WHERE ({key}) > ({', '.join('?' * width)}) {order}", *rows[-1][:width]
+        )
 
 
 def _damaged(log: Log, position: int) -> LedgerError:

@@ -26,7 +26,7 @@ _THREAD = threading.local()
 _ZEROS = Column(0, 1, False, ())
 
 
-def stream_of(kind: RowKind, day: date) -> str:
+def row_stream(kind: RowKind, day: date) -> str:
     return f"{kind.name}/{day}"
 
 
@@ -68,7 +68,10 @@ def _sound() -> Iterator[None]:
 @_sound()
 def column_of(blocks: Sequence[Block], name: str) -> Ints:
     """One column of many blocks, end to end, in a few calls however small they are. An absent one is zeros."""
-    columns, counts = [block.columns.get(name, _ZEROS) for block in blocks], [block.count for block in blocks]
+    columns, counts = (
+        [block.columns.get(name, _ZEROS) for block in blocks],
+        [block.count for block in blocks],
+    )
     width = max((len(column.planes) for column in columns), default=0)
     if not width:
         return np.repeat(np.array([column.base for column in columns], np.int64), counts)
@@ -88,7 +91,10 @@ def column_of(blocks: Sequence[Block], name: str) -> Ints:
 
 def _plane(columns: Sequence[Column], counts: Sequence[int], n: int) -> BigInts:
     """One byte of every row."""
-    frames = [c.planes[n] if n < len(c.planes) else _zeros(k) for c, k in zip(columns, counts, strict=True)]
+    frames = [
+        c.planes[n] if n < len(c.planes) else _zeros(k)
+        for c, k in zip(columns, counts, strict=True)
+    ]
     plane = np.empty(sum(counts), np.uint8)
     with _decompressor().stream_reader(b"".join(frames), read_across_frames=True) as reader:
         if reader.readinto(plane) != len(plane):
@@ -109,7 +115,9 @@ def _apply(operation: np.ufunc, values: Ints, figures: list[int], counts: Sequen
     if len(figures) > _FEW_BLOCKS:
         if {*figures} != {operation.identity}:
             each = np.array(figures, np.int64)
-            operation(values, each[0] if len({*figures}) == 1 else np.repeat(each, counts), out=values)
+            operation(
+                values, each[0] if len({*figures}) == 1 else np.repeat(each, counts), out=values
+            )
         return
     for figure, (start, stop) in zip(figures, pairwise(accumulate(counts, initial=0)), strict=True):
         if figure != operation.identity:
@@ -136,7 +144,9 @@ def keys_of(block: Block) -> list[str]:
 def contents(block: Block) -> object:
     """What to compare, since the compressed bytes can differ with the version of zstd."""
     whole = partial(zstandard.ZstdDecompressor().decompress, allow_extra_data=False)
-    columns = {n: (c.base, c.scale, c.gaps, [*map(whole, c.planes)]) for n, c in block.columns.items()}
+    columns = {
+        n: (c.base, c.scale, c.gaps, [*map(whole, c.planes)]) for n, c in block.columns.items()
+    }
     return block.count, whole(block.keys), columns
 
 
@@ -166,7 +176,13 @@ def packed(keys: Iterable[str], columns: Mapping[str, Ints]) -> Block:
 def blocks_of(rows: Rows, receipt: Ints, revision: Ints) -> Iterator[tuple[str, Block]]:
     """The rows, each with its message's receipt and revision, as blocks with their streams."""
     day, slot = np.divmod(rows.interval - 1, SLOTS)
-    columns = {"key": rows.key, "slot": slot, "receipt": receipt, "revision": revision, **rows.values}
+    columns = {
+        "key": rows.key,
+        "slot": slot,
+        "receipt": receipt,
+        "revision": revision,
+        **rows.values,
+    }
     if "minutes" in columns and not columns["minutes"].any():
         del columns["minutes"]  # an absent column reads as zeros
     if rows.line is not None:
@@ -182,4 +198,4 @@ def blocks_of(rows: Rows, receipt: Ints, revision: Ints) -> Iterator[tuple[str, 
             part["key"] = (np.cumsum(used) - 1)[part["key"]]
         keys = (key for key, in_use in zip(rows.keys, used.tolist(), strict=True) if in_use)
         trading_date = Interval(int(day[start]) * SLOTS + 1).trading_date
-        yield stream_of(rows.kind, trading_date), packed(keys, part)
+        yield row_stream(rows.kind, trading_date), packed(keys, part)

@@ -2,15 +2,27 @@
 
 from msgspec import Struct
 
-from ledger.domain.allocation import Allocated, RegisterState
-from ledger.domain.billing_period import Adjusted, Finalised, Issued, PeriodState, Previewed
+from ledger.domain.allocation import AllocationRecorded, RegisterState
+from ledger.domain.billing_period import (
+    FinalRunRecorded,
+    PeriodAdjusted,
+    PeriodState,
+    PreliminaryRunRecorded,
+    StatementRecorded,
+)
 from ledger.domain.installment_plan import PlanState
-from ledger.domain.obligations import ClaimsReviewed, Deferral, Due, ObligationsState, StartedClaim
+from ledger.domain.obligations import (
+    ChargeBilled,
+    ClaimsReviewed,
+    Deferral,
+    ObligationsState,
+    StartedClaim,
+)
 from ledger.domain.rebate_account import AccountState
 from ledger.domain.receivables import PaymentsApplied, ReceivablesState
 from ledger.domain.redistribution import RedistributionState
-from ledger.domain.retention_pool import PoolState, Redated, Restated
-from ledger.domain.review import Reviewed
+from ledger.domain.retention_pool import PoolRestated, PoolState, StatementRedated
+from ledger.domain.review import RunReviewed
 from ledger.domain.run_queue import QueueState, RunEnded, RunHeld, RunRequested
 from ledger.messages.origin import Refusal
 from ledger.messages.outbound import PUBLISHED
@@ -37,18 +49,18 @@ BODIES: dict[str, type[Struct]] = {
     "run.requested": RunRequested,
     "run.held": RunHeld,
     "run.ended": RunEnded,
-    "run.reviewed": Reviewed,
-    "period.previewed": Previewed,
-    "period.finalised": Finalised,
-    "period.issued": Issued,
-    "period.adjusted": Adjusted,
-    "pool.restated": Restated,
-    "pool.redated": Redated,
-    "allocation.issued": Allocated,
+    "run.reviewed": RunReviewed,
+    "period.previewed": PreliminaryRunRecorded,
+    "period.finalised": FinalRunRecorded,
+    "period.issued": StatementRecorded,
+    "period.adjusted": PeriodAdjusted,
+    "pool.restated": PoolRestated,
+    "pool.redated": StatementRedated,
+    "allocation.issued": AllocationRecorded,
     "claim.turn": StartedClaim,
     "claims.reviewed": ClaimsReviewed,
     "payments.applied": PaymentsApplied,
-    "due.billed": Due,
+    "due.billed": ChargeBilled,
     "distribution.held": Deferral,
     "snapshot.rows": MergedBlocks,
     "snapshot.pool": PoolState,

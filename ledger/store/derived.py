@@ -20,7 +20,9 @@ def fill_outbox(log: Log, positions: Sequence[int]) -> None:
 
 def outbox_between(log: Log, after: int, position: int) -> list[tuple[int, int]]:
     """Serials and positions."""
-    sql = "SELECT serial, position FROM outbox WHERE position > ? AND position <= ? ORDER BY position"
+    sql = (
+        "SELECT serial, position FROM outbox WHERE position > ? AND position <= ? ORDER BY position"
+    )
     return log.db.query(sql, after, position)
 
 
@@ -43,4 +45,6 @@ def snapshot_versions(log: Log, stream: str, first: int) -> set[int]:
 
 def first_snapshots(log: Log) -> dict[str, int]:
     """Each stream that has a snapshot, with the version of its first."""
-    return dict(log.db.query("SELECT originator_id, min(originator_version) FROM snapshots GROUP BY 1"))
+    return dict(
+        log.db.query("SELECT originator_id, min(originator_version) FROM snapshots GROUP BY 1")
+    )

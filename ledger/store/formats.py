@@ -17,7 +17,9 @@ def format_of(db: Database) -> int:
     """Raises LedgerError unless this version reads it."""
     found = db.value("SELECT value FROM meta WHERE name = 'format'")
     if not found:
-        raise LedgerError(f"{db.name} is damaged: it has lost its format version; restore it from a backup")
+        raise LedgerError(
+            f"{db.name} is damaged: it has lost its format version; restore it from a backup"
+        )
     if found not in map(str, range(1, FORMAT + 1)):
         raise LedgerError(
             f"{db.name} has format {found}, and this version reads format {FORMAT};"

@@ -22,11 +22,13 @@ from ledger.store.mapper import GENESIS, HASH_BYTES, HEADER_BYTES
 
 S = TypeVar("S", bound=Struct)
 LATEST = 2**62  # a position after every event
-_SELECT = "SELECT notification_id, originator_id, originator_version, topic, state FROM stored_events"
+_SELECT = (
+    "SELECT notification_id, originator_id, originator_version, topic, state FROM stored_events"
+)
 _PAGE = 100  # events in memory at once; a block can be megabytes
 
 
-class Stored(NamedTuple):
+class LogEntry(NamedTuple):
     """An event as the database holds it."""
 
     position: int
@@ -49,7 +51,7 @@ class Stored(NamedTuple):
         return found
 
 
-def are_these(rows: Sequence[Stored], bodies: Sequence[Struct]) -> bool:
+def events_match(rows: Sequence[LogEntry], bodies: Sequence[Struct]) -> bool:
     """Whether some events have just these bodies. Packing a body is quicker than decoding an event."""
     return len(rows) == len(bodies) and all(
         mapper.is_plainly(row.topic, row.state, body) or row.body == body
@@ -72,7 +74,9 @@ class Log:
         self.lookup = Lookup(db)
 
     @classmethod
-    def open(cls, url: str, *, create: bool = False, read_only: bool = False, upgrade: bool = True) -> Self:
+    def open(
+        cls, url: str, *, create: bool = False, read_only: bool = False, upgrade: bool = True
+    ) -> Self:
         """Open the store at a SQLite path or a PostgreSQL URL. Only `create` starts a new one.
 
         One of an earlier format is upgraded now, unless it is only read. Without `upgrade`, the first commit does it.
@@ -122,14 +126,17 @@ class Log:
 
     def set_meta(self, name: str, value: str) -> None:
         self.db.query(
-            "INSERT INTO meta VALUES (?, ?) ON CONFLICT (name) DO UPDATE SET value = ?", name, value, value
+            "INSERT INTO meta VALUES (?, ?) ON CONFLICT (name) DO UPDATE SET value = ?",
+            name,
+            value,
+            value,
         )
 
     @property
     def is_mirror(self) -> bool:
         return self.meta("role") == "mirror"
 
-    def must_have_facts(self) -> None:
+    def require_facts(self) -> None:
         if self.is_mirror:
             raise LedgerError(
                 f"{self.db.name} is a mirror, which has statements but no facts; use the ledger that it follows"
@@ -150,7 +157,9 @@ class Log:
         low, high = 0, self.head().position
         while low < high:
             middle = (low + high + 1) // 2
-            low, high = (middle, high) if self.head(middle).recorded <= moment else (low, middle - 1)
+            low, high = (
+                (middle, high) if self.head(middle).recorded <= moment else (low, middle - 1)
+            )
         return low
 
     def append(self, events: Sequence[Event]) -> None:
@@ -163,10 +172,16 @@ class Log:
             return
         position, chain, recorded = self.head()
         first = position + 1
-        time = mapper.time_bytes(max(recorded, datetime.now(UTC)))  # the log's time never runs backwards
+        time = mapper.time_bytes(
+            max(recorded, datetime.now(UTC))
+        )  # the log's time never runs backwards
         stored, published, entries = [], [], []
         for position, event in enumerate(events, first):
-            stream, version, topic = event.originator_id, event.originator_version, TOPICS[type(event.body)]
+            stream, version, topic = (
+                event.originator_id,
+                event.originator_version,
+                TOPICS[type(event.body)],
+            )
             content = mapper.content_of(event.body, time)
             chain = mapper.link(chain, position, stream, version, topic, sha256(content).digest())
             stored.append(StoredEvent(stream, version, topic, chain + content))
@@ -224,18 +239,20 @@ class Log:
         )
         return {name: end for name, end in rows if end}
 
-    def select(self, condition: str, *parameters: object) -> list[Stored]:
+    def select(self, condition: str, *parameters: object) -> list[LogEntry]:
         """The events that meet a condition in SQL, which may end in ORDER BY and LIMIT."""
-        return list(map(Stored._make, self.db.query(f"{_SELECT} WHERE {condition}", *parameters)))
+        return list(map(LogEntry._make, self.db.query(f"{_SELECT} WHERE {condition}", *parameters)))
 
-    def stream(self, stream: str, position: int = LATEST) -> list[Stored]:
+    def stream(self, stream: str, position: int = LATEST) -> list[LogEntry]:
         return self.select(
-            "originator_id = ? AND notification_id <= ? ORDER BY originator_version", stream, position
+            "originator_id = ? AND notification_id <= ? ORDER BY originator_version",
+            stream,
+            position,
         )
 
     def latest(
         self, stream: str, topics: Sequence[str], count: int = 1, position: int = LATEST
-    ) -> list[Stored]:
+    ) -> list[LogEntry]:
         """A stream's latest events of some topics, newest first."""
         return self.select(
             f"originator_id = ? AND topic IN ({', '.join('?' * len(topics))}) AND notification_id <= ?"
@@ -246,21 +263,27 @@ class Log:
             count,
         )
 
-    def after_version(self, stream: str, version: int, count: int, position: int = LATEST) -> list[Stored]:
+    def after_version(
+        self, stream: str, version: int, count: int, position: int = LATEST
+    ) -> list[LogEntry]:
         condition = "originator_id = ? AND originator_version > ? AND notification_id <= ?"
         return self.select(
             f"{condition} ORDER BY originator_version LIMIT ?", stream, version, position, count
         )
 
-    def between(self, stream: str, first: int, last: int) -> list[Stored]:
+    def between(self, stream: str, first: int, last: int) -> list[LogEntry]:
         """A stream's events from one position to another."""
-        condition = "originator_id = ? AND notification_id BETWEEN ? AND ? ORDER BY originator_version"
+        condition = (
+            "originator_id = ? AND notification_id BETWEEN ? AND ? ORDER BY originator_version"
+        )
         return self.select(condition, stream, first, last)
 
-    def starting_at(self, position: int, count: int = 1) -> list[Stored]:
+    def starting_at(self, position: int, count: int = 1) -> list[LogEntry]:
         return self.select("notification_id >= ? ORDER BY notification_id LIMIT ?", position, count)
 
-    def named(self, names: Collection[int], after: int = 0, position: int = LATEST) -> list[Stored]:
+    def named(
+        self, names: Collection[int], after: int = 0, position: int = LATEST
+    ) -> list[LogEntry]:
         """The events that may have any of these names (see `names`), in order."""
         found = sorted({at for _, at in self.lookup.entries(names, after, position)})
         condition = f"notification_id {self.db.AMONG} ORDER BY notification_id"
@@ -271,11 +294,11 @@ class Log:
         sql = "SELECT DISTINCT originator_id FROM stored_events WHERE notification_id BETWEEN ? AND ? AND topic = ?"
         return sorted(stream for (stream,) in self.db.query(sql, first, last, topic))
 
-    def published_after(self, position: int) -> list[Stored]:
+    def published_after(self, position: int) -> list[LogEntry]:
         condition = "notification_id IN (SELECT position FROM outbox WHERE position > ?)"
         return self.select(f"{condition} ORDER BY notification_id", position)
 
-    def copy_in(self, rows: Sequence[Stored]) -> None:
+    def copy_in(self, rows: Sequence[LogEntry]) -> None:
         """Store events of another log as they are."""
         columns = ("notification_id", "originator_id", "originator_version", "topic", "state")
         self.db.insert("stored_events", rows, columns)
@@ -298,18 +321,24 @@ class Log:
         """The streams whose names lie from one to another. Only the index is read."""
         sql = "SELECT originator_id FROM stored_events WHERE originator_id BETWEEN ? AND ? AND originator_version = 1"
         # A database's collation may ignore punctuation, and so give more.
-        return sorted(stream for (stream,) in self.db.query(sql, first, last) if first <= stream <= last)
+        return sorted(
+            stream for (stream,) in self.db.query(sql, first, last) if first <= stream <= last
+        )
 
-    def scan(self, after: int = 0, position: int = LATEST) -> Iterator[Stored]:
+    def scan(self, after: int = 0, position: int = LATEST) -> Iterator[LogEntry]:
         """Every event in order, a page at a time."""
-        condition = f"notification_id > ? AND notification_id <= ? ORDER BY notification_id LIMIT {_PAGE}"
+        condition = (
+            f"notification_id > ? AND notification_id <= ? ORDER BY notification_id LIMIT {_PAGE}"
+        )
         while page := self.select(condition, after, position):
             yield from page
             after = page[-1].position
 
-    def scan_topic(self, topic: str, first: int, last: int) -> Iterator[Stored]:
+    def scan_topic(self, topic: str, first: int, last: int) -> Iterator[LogEntry]:
         """The events of one topic from one position to another, a page at a time."""
-        condition = f"notification_id BETWEEN ? AND ? AND topic = ? ORDER BY notification_id LIMIT {_PAGE}"
+        condition = (
+            f"notification_id BETWEEN ? AND ? AND topic = ? ORDER BY notification_id LIMIT {_PAGE}"
+        )
         while page := self.select(condition, first, last, topic):
             yield from page
             first = page[-1].position + 1
@@ -319,7 +348,7 @@ class Log:
         serial: int | None = self.db.value("SELECT max(serial) FROM outbox")
         return serial or 0
 
-    def published(self, after: int, limit: int) -> list[tuple[int, Stored]]:
+    def published(self, after: int, limit: int) -> list[tuple[int, LogEntry]]:
         """The next events of the outbox after a serial, each with its own."""
         rows = self.db.query(
             "SELECT serial, notification_id, originator_id, originator_version, topic, state FROM outbox"
@@ -327,7 +356,7 @@ class Log:
             after,
             limit,
         )
-        return [(serial, Stored(*row)) for serial, *row in rows]
+        return [(serial, LogEntry(*row)) for serial, *row in rows]
 
     def tracked(self, prefix: str) -> dict[str, int]:
         """How far each reader or writer outside the log has come: Kafka offsets, and the relay's serials."""

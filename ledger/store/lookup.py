@@ -42,7 +42,9 @@ class Lookup:
             self._remembered = position
             for name, at in entries:
                 self._memory.setdefault(name, []).append(at)
-        return [(name, at) for name in wanted for at in self._memory.get(name, ()) if after < at <= last]
+        return [
+            (name, at) for name in wanted for at in self._memory.get(name, ()) if after < at <= last
+        ]
 
     def add(self, entries: Sequence[Entry]) -> None:
         self._db.insert("lookup", sorted(entries))
@@ -63,7 +65,9 @@ class Lookup:
             entries = []
             for after, stream, version, topic, state in page:
                 try:
-                    entries += entries_of(after, stream, mapper.body_of(stream, version, topic, state))
+                    entries += entries_of(
+                        after, stream, mapper.body_of(stream, version, topic, state)
+                    )
                 except mapper.DAMAGE:
                     continue
             yield after, entries

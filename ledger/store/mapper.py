@@ -45,8 +45,18 @@ class Unstorable(BrokenInvariant):
     """An event could not be read back, so it was not stored."""
 
 
-_UNREADABLE = (msgspec.MsgspecError, zstandard.ZstdError, LookupError, TypeError, ValueError, OverflowError)
-DAMAGE = (Undecodable, *_UNREADABLE)  # what reading a damaged body, or a part packed in it, can raise
+_UNREADABLE = (
+    msgspec.MsgspecError,
+    zstandard.ZstdError,
+    LookupError,
+    TypeError,
+    ValueError,
+    OverflowError,
+)
+DAMAGE = (
+    Undecodable,
+    *_UNREADABLE,
+)  # what reading a damaged body, or a part packed in it, can raise
 _pack = msgspec.msgpack.Encoder(enc_hook=codec.to_wire).encode
 
 
@@ -55,7 +65,9 @@ def digest_of(state: bytes) -> bytes:
     return sha256(state[HASH_BYTES:]).digest()
 
 
-def link(previous: bytes, position: int, stream: str, version: int, topic: str, digest: bytes) -> bytes:
+def link(
+    previous: bytes, position: int, stream: str, version: int, topic: str, digest: bytes
+) -> bytes:
     """The chain's hash at an event."""
     return sha256(previous + _pack((position, stream, version, topic)) + digest).digest()
 
@@ -75,7 +87,9 @@ def body_of(stream: str, version: int, topic: str, state: bytes, part: type | No
         decoder = _decoder(part or BODIES[topic])
         if how == _PLAIN:
             return decoder.decode(payload)
-        return decoder.decode(decompress_small(payload) if how == _ZSTD_SMALL else decompress(payload))
+        return decoder.decode(
+            decompress_small(payload) if how == _ZSTD_SMALL else decompress(payload)
+        )
     except _UNREADABLE:
         raise _damaged(stream, version) from None
 
@@ -110,7 +124,7 @@ def content_of(body: Struct, time: bytes) -> bytes:
             _ = again.fact
     except _UNREADABLE as error:
         raise Unstorable(
-            f"{TOPICS[type(body)]} was not stored, as it could not be read back: {codec.in_words(error)};"
+            f"{TOPICS[type(body)]} was not stored, as it could not be read back: {codec.describe_error(error)};"
             " revise or retract the fact behind it"
         ) from None
     if len(payload) <= SMALL and isinstance(body, Block | MessagesReceived):
@@ -129,7 +143,9 @@ class StructMapper(Mapper[str]):
         assert isinstance(domain_event, Event)
         state = GENESIS + content_of(domain_event.body, time_bytes(domain_event.timestamp))
         topic = TOPICS[type(domain_event.body)]
-        return StoredEvent(domain_event.originator_id, domain_event.originator_version, topic, state)
+        return StoredEvent(
+            domain_event.originator_id, domain_event.originator_version, topic, state
+        )
 
     def to_domain_event(self, stored_event: StoredEvent) -> Event:
         return decode(

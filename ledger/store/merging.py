@@ -13,7 +13,9 @@ from ledger.store.log import Log
 from ledger.store.records import Block, MergedBlocks
 
 EVERY = 16  # blocks
-MOST_ROWS = 2**14  # under 16 blocks of a national interval, which are quick to read and would only take room
+MOST_ROWS = (
+    2**14
+)  # under 16 blocks of a national interval, which are quick to read and would only take room
 
 
 def blocks_in(log: Log, stream: str, position: int) -> list[Block]:
@@ -45,7 +47,9 @@ def note(log: Log, event: Event) -> None:
     log.add_snapshot(replace(event, body=MergedBlocks(first, _joined(blocks))))
 
 
-def agrees(log: Log, stream: str, version: int, merged: object, latest: Sequence[Block] = ()) -> bool:
+def agrees(
+    log: Log, stream: str, version: int, merged: object, latest: Sequence[Block] = ()
+) -> bool:
     """Whether a snapshot has just the rows of its events. `latest` are blocks in hand, up to its version."""
     if not isinstance(merged, MergedBlocks) or not 0 < merged.first <= version:
         return False
@@ -55,11 +59,15 @@ def agrees(log: Log, stream: str, version: int, merged: object, latest: Sequence
 
 
 def _between(log: Log, stream: str, first: int, last: int) -> list[Block]:
-    condition = "originator_id = ? AND originator_version BETWEEN ? AND ? ORDER BY originator_version"
+    condition = (
+        "originator_id = ? AND originator_version BETWEEN ? AND ? ORDER BY originator_version"
+    )
     return [row.body for row in log.select(condition, stream, first, last)] if first <= last else []
 
 
 def _joined(blocks: Sequence[Block]) -> Block:
     keys, key = keys_in(blocks, {})
     names = dict.fromkeys(chain.from_iterable([block.columns for block in blocks]))
-    return packed(keys, {"key": key, **{name: column_of(blocks, name) for name in names if name != "key"}})
+    return packed(
+        keys, {"key": key, **{name: column_of(blocks, name) for name in names if name != "key"}}
+    )

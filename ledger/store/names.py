@@ -27,7 +27,13 @@ from ledger.store.senders import stems_by_source
 
 # Facts that add to those before them, and have no key by which one replaces another.
 _ADDITIVE = {ConsumptionRecorded.TYPE, MessageRetracted.TYPE, ResourcesObserved.TYPE}
-NAMED = (MessagesReceived, FactRecorded, Block, StartedClaim, Refusal)  # the bodies that can have a name
+NAMED = (
+    MessagesReceived,
+    FactRecorded,
+    Block,
+    StartedClaim,
+    Refusal,
+)  # the bodies that can have a name
 
 
 def _hashed(content: bytes) -> int:
@@ -56,7 +62,7 @@ def of_refusal(refusal: Refusal) -> int:
     return _hashed(msgspec.msgpack.encode(refusal))
 
 
-def of_parts(*parts: str) -> int:
+def lookup_name(*parts: str) -> int:
     """A fact's type and then its key, or a word for some other grouping and then what its events share."""
     return _hashed("\n".join(parts).encode())
 
@@ -67,7 +73,7 @@ def of_key(fact: Fact) -> int:
     def spelt(part: Hashable) -> str:
         return str(part.astimezone(UTC) if isinstance(part, datetime) else part)
 
-    return of_parts(fact.TYPE, *map(spelt, fact.key))
+    return lookup_name(fact.TYPE, *map(spelt, fact.key))
 
 
 def of_revisions(period: str = "") -> int:
@@ -88,10 +94,14 @@ def is_keyed(recorded: FactRecorded) -> bool:
 def _of_groups(fact: Fact) -> set[int]:
     """A claim is held against others like it, and a customer's payments are added up."""
     if isinstance(fact, PaymentReceived):
-        return {of_parts("payer", fact.participant)}
+        return {lookup_name("payer", fact.participant)}
     if isinstance(fact, ClaimFiled | CompensationApproved):
-        subject = of_parts("subject", fact.claimant, fact.category, fact.period)
-        return {subject, of_parts("filed", fact.period)} if isinstance(fact, ClaimFiled) else {subject}
+        subject = lookup_name("subject", fact.claimant, fact.category, fact.period)
+        return (
+            {subject, lookup_name("filed", fact.period)}
+            if isinstance(fact, ClaimFiled)
+            else {subject}
+        )
     return set()
 
 
@@ -107,7 +117,7 @@ def of_event(stream: str, body: object) -> set[int]:
         revised = {of_revisions(), of_revisions(period_of_fact(fact))} if fact.revision else set()
         return {of_key(fact), *revised, *_of_groups(fact)}
     elif isinstance(body, StartedClaim):
-        return {of_parts("started", body.claim)}
+        return {lookup_name("started", body.claim)}
     elif isinstance(body, Refusal):
         return {of_refusal(body)}
     return set()

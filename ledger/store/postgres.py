@@ -7,7 +7,11 @@ from zlib import crc32
 
 import psycopg
 from eventsourcing.persistence import StoredEvent
-from eventsourcing.postgres import PostgresAggregateRecorder, PostgresDatastore, PostgresProcessRecorder
+from eventsourcing.postgres import (
+    PostgresAggregateRecorder,
+    PostgresDatastore,
+    PostgresProcessRecorder,
+)
 from psycopg.rows import DictRow, tuple_row
 from psycopg.sql import Composable, Identifier
 from psycopg.types.composite import register_composite
@@ -42,7 +46,9 @@ _REMEDIES = {  # by the server's words, since a refused connection has no error 
 class _Joined(PostgresDatastore):
     def __init__(self, database: "Postgres") -> None:
         # Its own pool is never opened.
-        super().__init__("", "", "", "", "", originator_id_type="text", schema=database.connection().schema)
+        super().__init__(
+            "", "", "", "", "", originator_id_type="text", schema=database.connection().schema
+        )
         self.database = database
 
     def register_type_adapters(self) -> None:
@@ -68,7 +74,12 @@ class _Events(PostgresProcessRecorder):
         assert isinstance(self.datastore, _Joined)
         rows = [(e.originator_id, e.originator_version, e.topic, e.state) for e in stored_events]
         table = "stored_events (originator_id, originator_version, topic, state)"
-        return [n for (n,) in self.datastore.database.insert_into(table, rows, "RETURNING notification_id")]
+        return [
+            n
+            for (n,) in self.datastore.database.insert_into(
+                table, rows, "RETURNING notification_id"
+            )
+        ]
 
 
 class Postgres(Database):
@@ -102,13 +113,19 @@ class Postgres(Database):
             cursor.execute(sql.replace("?", "%s"), parameters or None)
             return cursor.fetchall() if cursor.description else []
 
-    def insert(self, table: str, rows: Sequence[Sequence[object]], columns: Sequence[str] = ()) -> None:
+    def insert(
+        self, table: str, rows: Sequence[Sequence[object]], columns: Sequence[str] = ()
+    ) -> None:
         self.insert_into(f"{table} ({', '.join(columns)})" if columns else table, rows)
 
-    def insert_into(self, target: str, rows: Sequence[Sequence[object]], ending: str = "") -> list[Any]:
+    def insert_into(
+        self, target: str, rows: Sequence[Sequence[object]], ending: str = ""
+    ) -> list[Any]:
         # One statement, not COPY: the server would wait without end for a writer that froze in that.
         arrays = list(map(list, zip(*rows, strict=True)))
-        sql = f"INSERT INTO {target} SELECT * FROM unnest({', '.join(['%b'] * len(arrays))}) {ending}"
+        sql = (
+            f"INSERT INTO {target} SELECT * FROM unnest({', '.join(['%b'] * len(arrays))}) {ending}"
+        )
         return self.execute(sql, arrays) if rows else []
 
     def among(self, values: Sequence[str] | Sequence[int]) -> object:
@@ -144,7 +161,9 @@ class Postgres(Database):
     def begin(self) -> None:
         connection = self.connection()
         # The ledgers of other schemas have locks of their own.
-        lock = _WRITER_LOCK + (0 if self._schema == "public" else crc32(self._schema.encode()) << 31)
+        lock = _WRITER_LOCK + (
+            0 if self._schema == "public" else crc32(self._schema.encode()) << 31
+        )
         patience = connection.answer_seconds
         if patience:  # the server is rightly silent while we wait for the lock
             connection.answer_seconds += connection.lock_seconds or _LOCK_SECONDS
@@ -167,7 +186,9 @@ class Postgres(Database):
     def failure(self, error: Exception, text: str) -> LedgerError:
         text = self._server.without_password(text)
         if isinstance(error, psycopg.errors.UntranslatableCharacter):
-            return LedgerError(f"the store {self.name} cannot hold an id ({text:.200}); {MOVE_TO_UTF8}")
+            return LedgerError(
+                f"the store {self.name} cannot hold an id ({text:.200}); {MOVE_TO_UTF8}"
+            )
         if isinstance(error, psycopg.errors.ReadOnlySqlTransaction):
             self.close()  # so that the next try looks for the primary
             return DatabaseFailure(self._server.standby)
@@ -183,7 +204,10 @@ class Postgres(Database):
     @property
     def holds_any_text(self) -> bool:
         with self.failures():
-            return self.connection().info.parameter_status("server_encoding") in ("UTF8", "SQL_ASCII")
+            return self.connection().info.parameter_status("server_encoding") in (
+                "UTF8",
+                "SQL_ASCII",
+            )
 
     def refusal_of(self, text: str) -> str:
         try:

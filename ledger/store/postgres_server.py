@@ -64,7 +64,9 @@ class Server:
         url, self._chosen_schema = _without(url, "schema")
         url, seconds = _without(url, "answer_timeout")
         if not (seconds or _ANSWER_SECONDS).isdecimal():
-            raise LedgerError("answer_timeout in the PostgreSQL URL cannot be read; give whole seconds")
+            raise LedgerError(
+                "answer_timeout in the PostgreSQL URL cannot be read; give whole seconds"
+            )
         self._answer_seconds = int(seconds or _ANSWER_SECONDS)
         self._options: dict[str, Any] = {**_DEFAULTS, **_options_of(url), "client_encoding": "UTF8"}
         host, port, name = (self._options.get(part, "") for part in ("host", "port", "dbname"))
@@ -131,7 +133,9 @@ class Server:
                 f" has one; add schema=public to the URL for that one, or schema={schema} to start another"
             )
         if schema not in session["schemas"]:
-            raise LedgerError(f"{self.name} has no schema {schema}; make it with `CREATE SCHEMA {schema}`")
+            raise LedgerError(
+                f"{self.name} has no schema {schema}; make it with `CREATE SCHEMA {schema}`"
+            )
         if schema not in session["usable"]:
             raise DatabaseFailure(
                 f"this role may not use schema {schema} of {self.name}; GRANT USAGE ON SCHEMA {schema} to it"
@@ -140,8 +144,12 @@ class Server:
 
 
 def _first_schema(path: str, current: str | None) -> str:
-    names = [quoted.replace('""', '"') or bare.lower() for quoted, bare in _SCHEMA_NAME.findall(path)]
-    if path == _STOCK_PATH or not names:  # nobody chose it, so a schema named like the user means nothing
+    names = [
+        quoted.replace('""', '"') or bare.lower() for quoted, bare in _SCHEMA_NAME.findall(path)
+    ]
+    if (
+        path == _STOCK_PATH or not names
+    ):  # nobody chose it, so a schema named like the user means nothing
         return "public"
     return (current or "public") if names[0] == "$user" else names[0]
 
@@ -168,5 +176,7 @@ def _options_of(url: str) -> dict[str, Any]:
     if "@" in options.get("host", "") + options.get("dbname", "") or not re.fullmatch(
         "[0-9,]*", options.get("port", "")
     ):
-        raise LedgerError("the PostgreSQL URL cannot be read; percent-encode any @, / or : in its password")
+        raise LedgerError(
+            "the PostgreSQL URL cannot be read; percent-encode any @, / or : in its password"
+        )
     return options

@@ -9,12 +9,13 @@ from ledger.domain.base import Event
 from ledger.messages.codec import TOPICS, Topic
 from ledger.messages.origin import Origin
 from ledger.store import bodies, names
-from ledger.store.log import LATEST, Log, Stored
+from ledger.store.log import LATEST, Log, LogEntry
 from ledger.store.records import MessagesReceived, Span
 from ledger.store.senders import Senders, pack, unpack
 
 # An event's version in this stream is its batch's last receipt number, so the log's own index finds a receipt.
 STREAM = "receipts"
+COMMAND_SOURCE = "command"  # the source of the messages that commands create
 TABLE_SOURCES = ("table", "iemop")  # of the messages that are made from tables
 _NEARBY = 100  # events
 _REACHING = "originator_id = ? AND originator_version >= ? ORDER BY originator_version LIMIT 1"
@@ -83,7 +84,7 @@ def _places(packed: bytes, source: str) -> tuple[Senders, dict[str, int]]:
     return senders, {senders.ids[n]: n for n in backwards if senders.sources[n] == source}
 
 
-def last_by(log: Log, position: int) -> int:
+def last_receipt_at(log: Log, position: int) -> int:
     """The last receipt at a position. Unlike `Log.version`, this does not step back through every later batch."""
     number: int | None = log.db.value(
         "SELECT originator_version FROM stored_events WHERE notification_id BETWEEN ? AND ? AND topic = ?"
@@ -94,7 +95,10 @@ def last_by(log: Log, position: int) -> int:
     )
     if number:
         return number
-    low, high = 0, log.version(STREAM)  # a run or its collections lie between, so halve the receipts
+    low, high = (
+        0,
+        log.version(STREAM),
+    )  # a run or its collections lie between, so halve the receipts
     while low < high:
         middle = (low + high + 1) // 2
         sql = f"SELECT originator_version, notification_id FROM stored_events WHERE {_REACHING}"
@@ -106,9 +110,9 @@ def last_by(log: Log, position: int) -> int:
 def batches_backwards(log: Log, position: int) -> Iterator[MessagesReceived]:
     version = log.version(STREAM, position)
     while version:
-        batch: MessagesReceived = log.select("originator_id = ? AND originator_version = ?", STREAM, version)[
-            0
-        ].body
+        batch: MessagesReceived = log.select(
+            "originator_id = ? AND originator_version = ?", STREAM, version
+        )[0].body
         yield batch
         version = batch.first - 1
 
@@ -128,7 +132,7 @@ def around(log: Log, number: int) -> tuple[int, int]:
     return before.body.first, (following[0] if following else event).version
 
 
-def batch_event(log: Log, number: int) -> Stored:
+def batch_event(log: Log, number: int) -> LogEntry:
     return log.select(_REACHING, STREAM, int(number))[0]
 
 
@@ -137,7 +141,9 @@ class Directory:
 
     def __init__(self, log: Log) -> None:
         self._log = log
-        self._recent: list[tuple[MessagesReceived, Senders]] = []  # one formula can cite many batches
+        self._recent: list[
+            tuple[MessagesReceived, Senders]
+        ] = []  # one formula can cite many batches
 
     def _batch_of(self, number: int) -> tuple[MessagesReceived, Senders]:
         for batch, senders in self._recent:
@@ -168,7 +174,10 @@ class Directory:
         sender = self[number]
         rows = self._log.named(names.of_messages(sender.source, [sender.id]))
         repeats = (batch.repeats for row in rows if isinstance(batch := row.body, MessagesReceived))
-        return [number, *(copy for some in repeats for copy, original in some.items() if original == number)]
+        return [
+            number,
+            *(copy for some in repeats for copy, original in some.items() if original == number),
+        ]
 
     def __getitem__(self, number: int) -> Sender:
         batch, senders = self._batch_of(number)
@@ -178,5 +187,7 @@ class Directory:
                 break
             left -= span.count
         return Sender(
-            senders.sources[index], senders.ids[index], Origin(span.place, senders.offsets[index], span.topic)
+            senders.sources[index],
+            senders.ids[index],
+            Origin(span.place, senders.offsets[index], span.topic),
         )

@@ -78,7 +78,9 @@ class HolidaysFixed(Struct, frozen=True):
 
     year: int
     dates: list[date]
-    estimated: list[date] | None = None  # those that were not yet proclaimed; release 0.1.0 did not say
+    estimated: list[date] | None = (
+        None  # those that were not yet proclaimed; release 0.1.0 did not say
+    )
     since: int = 0  # the cutoff of the first run that used this list
 
 

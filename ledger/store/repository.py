@@ -27,7 +27,9 @@ class Aggregates:
     def __init__(self, log: Log, position: int = LATEST) -> None:
         self.log, self.position = log, position
         self._snapshots = EventStore(log.mapper, log.db.snapshots)
-        self._repository = Repository(EventStore(log.mapper, log.db.events), snapshot_store=self._snapshots)
+        self._repository = Repository(
+            EventStore(log.mapper, log.db.events), snapshot_store=self._snapshots
+        )
         self._loaded: dict[str, Aggregate[Any]] = {}
         self._snapshot_version: dict[str, int] = {}
         self._pending: list[Event] = []
@@ -61,7 +63,9 @@ class Aggregates:
             except AggregateNotFoundError:
                 return blank
             except (OriginatorVersionError, TypeError):
-                raise Undecodable(f"{stream} is damaged in the store; run `wesm-ledger verify`") from None
+                raise Undecodable(
+                    f"{stream} is damaged in the store; run `wesm-ledger verify`"
+                ) from None
 
     def record(self, aggregate: Aggregate[Any], body: Struct) -> None:
         aggregate.record(body)
@@ -79,7 +83,10 @@ class Aggregates:
         due = []
         for stream in streams:
             aggregate = self._loaded[stream]
-            if aggregate.version - self._snapshot_version.get(stream, 0) >= aggregate.SNAPSHOT_EVERY:
+            if (
+                aggregate.version - self._snapshot_version.get(stream, 0)
+                >= aggregate.SNAPSHOT_EVERY
+            ):
                 due.append(Event(stream, aggregate.version, aggregate.modified_on, aggregate.state))
                 self._snapshot_version[stream] = aggregate.version
         self._snapshots.put(due)

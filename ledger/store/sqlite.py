@@ -9,7 +9,12 @@ from typing import Any
 
 import msgspec
 from eventsourcing.persistence import OperationalError
-from eventsourcing.sqlite import SQLiteAggregateRecorder, SQLiteCursor, SQLiteDatastore, SQLiteProcessRecorder
+from eventsourcing.sqlite import (
+    SQLiteAggregateRecorder,
+    SQLiteCursor,
+    SQLiteDatastore,
+    SQLiteProcessRecorder,
+)
 
 from ledger.errors import DatabaseFailure, LedgerError
 from ledger.store.database import Database
@@ -55,8 +60,13 @@ class SQLite(Database):
     def __init__(self, path: str, create: bool, read_only: bool) -> None:
         super().__init__()
         if not names_a_file(path):
-            raise LedgerError("the store must be a SQLite file or a postgresql:// URL; check --db or WESM_DB")
-        self.name, file = path, Path(path).resolve()  # the WAL is beside the file, not beside a link
+            raise LedgerError(
+                "the store must be a SQLite file or a postgresql:// URL; check --db or WESM_DB"
+            )
+        self.name, file = (
+            path,
+            Path(path).resolve(),
+        )  # the WAL is beside the file, not beside a link
         if not create and not file.is_file():
             raise LedgerError(
                 f"there is no ledger at {path}; check --db or WESM_DB, or start one with `import`"
@@ -95,7 +105,9 @@ class SQLite(Database):
     def execute(self, sql: str, parameters: Sequence[object]) -> list[Any]:
         return self._connection.execute(sql, parameters).fetchall()
 
-    def insert(self, table: str, rows: Sequence[Sequence[object]], columns: Sequence[str] = ()) -> None:
+    def insert(
+        self, table: str, rows: Sequence[Sequence[object]], columns: Sequence[str] = ()
+    ) -> None:
         if rows:
             table += f" ({', '.join(columns)})" if columns else ""
             self._connection.executemany(
@@ -106,11 +118,15 @@ class SQLite(Database):
         return msgspec.json.encode(values).decode()
 
     def tables(self) -> set[str]:
-        return {name for (name,) in self.query("SELECT name FROM sqlite_master WHERE type = 'table'")}
+        return {
+            name for (name,) in self.query("SELECT name FROM sqlite_master WHERE type = 'table'")
+        }
 
     def create(self, meta: dict[str, str]) -> None:
         self.query("PRAGMA page_size = 16384")
-        self.query(_CACHE)  # it was counted in pages of the old size, and would be four times too large
+        self.query(
+            _CACHE
+        )  # it was counted in pages of the old size, and would be four times too large
         self.query("PRAGMA journal_mode = WAL")
         with self.transaction():
             if self.tables():

@@ -66,4 +66,6 @@ async def guard(connection: ASGIConnection[Any, Any, Any, Any], handler: BaseRou
         if is_loopback(urlsplit(f"//{connection.headers.get('host', '')}").hostname or ""):
             connection.state.viewer = Viewer(None)
             return
-    raise PermissionDeniedException("with no tokens, only localhost is served; use that name, or --tokens")
+    raise PermissionDeniedException(
+        "with no tokens, only localhost is served; use that name, or --tokens"
+    )

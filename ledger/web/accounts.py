@@ -38,13 +38,19 @@ def participants(reader: Reader) -> dict[str, Participant]:
     """Those registered, and those on the latest statement, since a mirror has no registrations."""
     viewer, closed = reader.viewer, reader.books.pool.closed
     latest = reader.statement(closed) if closed else None
-    found = {line.participant: Participant(line.participant) for line in (latest.lines if latest else ())}
+    found = {
+        line.participant: Participant(line.participant) for line in (latest.lines if latest else ())
+    }
     if viewer.participant:
         found[viewer.participant] = Participant(viewer.participant)
-    registrations = [recorded.fact for recorded in reader.facts.best(ParticipantRegistered).values()]
+    registrations = [
+        recorded.fact for recorded in reader.facts.current(ParticipantRegistered).values()
+    ]
     for fact in sorted(registrations, key=lambda fact: fact.from_period or ""):
         if viewer.sees(fact.participant, fact.direct_member or fact.participant):
-            found[fact.participant] = Participant(fact.participant, fact.name, fact.role, fact.direct_member)
+            found[fact.participant] = Participant(
+                fact.participant, fact.name, fact.role, fact.direct_member
+            )
     return dict(sorted(found.items()))
 
 
@@ -73,7 +79,9 @@ def account(reader: Reader, name: str, window: Window) -> Account:
 def _period(reader: Reader, name: str, period: str) -> AccountPeriod | None:
     statement, row = reader.statement(period), AccountPeriod(period, {}, Money(), Money())
     lines = [
-        line for line in (statement.lines if statement else ()) if name in (line.participant, line.billed_to)
+        line
+        for line in (statement.lines if statement else ())
+        if name in (line.participant, line.billed_to)
     ]
     for line in lines:
         if line.participant == name:

@@ -16,15 +16,24 @@ from msgspec.structs import replace
 
 from ledger.audit.explain import Explanation
 from ledger.audit.explain_pairs import PairsExplained
+from ledger.checks.report import CheckReport
 from ledger.exports.bill_workbook import write_bill
-from ledger.exports.export import Form
+from ledger.exports.export import ExportFormat
 from ledger.messages.statement import Line, Statement
 from ledger.reports.accounts import Installment, PoolPeriod, pool_history
 from ledger.reports.bill import Bill
-from ledger.settlement.runs.checks.report import Report
 from ledger.web import accounts, claims, events, invoicing, metering, periods, statements
 from ledger.web.paging import Page
-from ledger.web.parameters import ForPeriod, Id, IssueNumber, OptionalId, Paged, Period, Reading, Search
+from ledger.web.parameters import (
+    ForPeriod,
+    Id,
+    IssueNumber,
+    OptionalId,
+    Paged,
+    Period,
+    Reading,
+    Search,
+)
 
 _route = partial(get, sync_to_thread=True)
 _MEDIA_TYPES = {
@@ -51,7 +60,10 @@ def _download(write: Callable[[IO[bytes]], None], name: str, form: str) -> Strea
             file.seek(0)
             yield from iter(partial(file.read, 2**20), b"")
 
-    headers = {"content-disposition": f'attachment; filename="{name}.{form}"', "content-length": str(size)}
+    headers = {
+        "content-disposition": f'attachment; filename="{name}.{form}"',
+        "content-length": str(size),
+    }
     return Stream(chunks(), media_type=_MEDIA_TYPES.get(form), headers=headers)
 
 
@@ -66,22 +78,33 @@ def period_list(reader: Reading, window: Paged) -> Page[PoolPeriod]:
     return window.cut(pool_history(reader.log, reader.position), reader.position)
 
 
-@_route("/periods/{period:str}", summary="A period's totals, corrections, findings, approvals and held runs")
+@_route(
+    "/periods/{period:str}",
+    summary="A period's totals, corrections, findings, approvals and held runs",
+)
 def one_period(reader: Reading, period: Period) -> periods.PeriodView:
     return periods.period(reader, period)
 
 
-@_route("/periods/{period:str}/statement", summary="The final statement whole, or the latest preliminary one")
+@_route(
+    "/periods/{period:str}/statement",
+    summary="The final statement whole, or the latest preliminary one",
+)
 def statement(reader: Reading, period: Period, participant: OptionalId = None) -> Statement:
     return statements.statement(reader, period, participant)
 
 
 @_route("/periods/{period:str}/lines", summary="That statement's lines")
-def lines(reader: Reading, window: Paged, period: Period, participant: OptionalId = None) -> Page[Line]:
+def lines(
+    reader: Reading, window: Paged, period: Period, participant: OptionalId = None
+) -> Page[Line]:
     return window.cut(statements.statement(reader, period, participant).lines, reader.position)
 
 
-@_route("/periods/{period:str}/explanation", summary="A participant's lines as trees, down to the messages")
+@_route(
+    "/periods/{period:str}/explanation",
+    summary="A participant's lines as trees, down to the messages",
+)
 def explanation(
     reader: Reading,
     period: Period,
@@ -100,39 +123,62 @@ def explanation(
     media_type="application/octet-stream",
 )
 def export(
-    reader: Reading, period: Period, format: FromQuery[Form] = "csv", participant: OptionalId = None
+    reader: Reading,
+    period: Period,
+    format: FromQuery[ExportFormat] = "csv",
+    participant: OptionalId = None,
 ) -> Stream:
-    write = partial(statements.write_export, reader, period=period, form=format, participant=participant)
+    write = partial(
+        statements.write_export, reader, period=period, form=format, participant=participant
+    )
     return _download(write, f"wesm-{period}", format)
 
 
 @_route(
-    "/periods/{period:str}/metering", summary="Who has reported on which day, and the daily balance and price"
+    "/periods/{period:str}/metering",
+    summary="Who has reported on which day, and the daily balance and price",
 )
-def period_metering(reader: Reading, window: Paged, period: Period, q: Search = "") -> metering.Metering:
+def period_metering(
+    reader: Reading, window: Paged, period: Period, q: Search = ""
+) -> metering.Metering:
     return metering.metering(reader, period, window, q)
 
 
-@_route("/periods/{period:str}/check", summary="What a run would find now; it posts nothing (auditors)")
-def check(reader: Reading, period: Period, allow_gaps: FromQuery[bool] = False) -> Report:
+@_route(
+    "/periods/{period:str}/check", summary="What a run would find now; it posts nothing (auditors)"
+)
+def check(reader: Reading, period: Period, allow_gaps: FromQuery[bool] = False) -> CheckReport:
     return metering.check(reader, period, allow_gaps)
 
 
-@_route("/periods/{period:str}/documents", summary="A statement's documents for invoicing, and their parties")
+@_route(
+    "/periods/{period:str}/documents",
+    summary="A statement's documents for invoicing, and their parties",
+)
 def documents(
     reader: Reading, window: Paged, period: Period, issue: IssueNumber = None, q: Search = ""
 ) -> invoicing.Documents:
     return invoicing.documents(reader, period, issue, window, q)
 
 
-@_route("/periods/{period:str}/pairs", summary="Whom a participant sold to and bought from, with VAT and EWT")
+@_route(
+    "/periods/{period:str}/pairs",
+    summary="Whom a participant sold to and bought from, with VAT and EWT",
+)
 def pairs(
-    reader: Reading, window: Paged, period: Period, participant: Id, issue: IssueNumber = None, q: Search = ""
+    reader: Reading,
+    window: Paged,
+    period: Period,
+    participant: Id,
+    issue: IssueNumber = None,
+    q: Search = "",
 ) -> invoicing.PairsView:
     return invoicing.pairs(reader, period, participant, issue, window, q)
 
 
-@_route("/periods/{period:str}/pair", summary="A participant's pairs with one counterparty, as trees")
+@_route(
+    "/periods/{period:str}/pair", summary="A participant's pairs with one counterparty, as trees"
+)
 def pair(
     reader: Reading, period: Period, participant: Id, counterparty: Id, issue: IssueNumber = None
 ) -> PairsExplained:
@@ -145,13 +191,19 @@ def bill(reader: Reading, period: Period, participant: Id) -> Bill:
 
 
 @_route(
-    "/periods/{period:str}/bill/export", summary="That bill as a workbook", media_type=_MEDIA_TYPES["xlsx"]
+    "/periods/{period:str}/bill/export",
+    summary="That bill as a workbook",
+    media_type=_MEDIA_TYPES["xlsx"],
 )
 def bill_workbook(reader: Reading, period: Period, participant: Id) -> Stream:
     found = invoicing.bill(reader, period, participant)
-    plain_id = re.sub(r"[^A-Za-z0-9_-]+", "_", participant)[:60]  # an id may hold what a header must not
+    plain_id = re.sub(r"[^A-Za-z0-9_-]+", "_", participant)[
+        :60
+    ]  # an id may hold what a header must not
     return _download(
-        partial(write_bill, found), f"wesm-{period}{'-PRELIMINARY' * found.preliminary}-{plain_id}", "xlsx"
+        partial(write_bill, found),
+        f"wesm-{period}{'-PRELIMINARY' * found.preliminary}-{plain_id}",
+        "xlsx",
     )
 
 

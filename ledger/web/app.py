@@ -37,7 +37,13 @@ _AS_TEXT = {
 }
 
 
-@get("/healthz", opt=PUBLIC, sync_to_thread=True, security=[{}], summary="200 while the store can be read")
+@get(
+    "/healthz",
+    opt=PUBLIC,
+    sync_to_thread=True,
+    security=[{}],
+    summary="200 while the store can be read",
+)
 def healthz(state: State) -> dict[str, str]:
     with Log.open(state.db, read_only=True):
         return {"status": "ok"}
@@ -81,7 +87,9 @@ def create_app(db: str, tokens: Path | None = None) -> Litestar:
             version("wesm-ledger"),
             description="A read-only view of the settlement ledger. Amounts are decimal strings.",
             render_plugins=[JsonRenderPlugin()],  # the others load scripts from elsewhere
-            components=Components(security_schemes={"token": SecurityScheme("http", scheme="bearer")}),
+            components=Components(
+                security_schemes={"token": SecurityScheme("http", scheme="bearer")}
+            ),
             security=[{"token": []}],
         ),
     )

@@ -36,9 +36,13 @@ class Frame:
         return self._y(_hundredths(figure) if figure else 0)
 
     def _y(self, hundredths: int) -> int:
-        return self.BOTTOM - (self.BOTTOM - self.TOP) * (hundredths - self._low) // (self._high - self._low)
+        return self.BOTTOM - (self.BOTTOM - self.TOP) * (hundredths - self._low) // (
+            self._high - self._low
+        )
 
     def ticks(self) -> list[tuple[int, str]]:
         size, letter = next(unit for unit in _UNITS if unit[0] <= max(self._high, -self._low))
         marks = range(self._low, self._high + 1, self._step)
-        return [(self._y(mark), f"{Decimal(mark) / size:,}{letter}" if mark else "0") for mark in marks]
+        return [
+            (self._y(mark), f"{Decimal(mark) / size:,}{letter}" if mark else "0") for mark in marks
+        ]

@@ -30,7 +30,9 @@ class ClaimView(Struct):
 
 
 def _least_settled(rows: list[Installment]) -> str:
-    return min((row.state for row in rows), key=("scheduled", "billed", "collected", "refunded").index)
+    return min(
+        (row.state for row in rows), key=("scheduled", "billed", "collected", "refunded").index
+    )
 
 
 def _timeline(rows: list[Installment]) -> list[Step]:
@@ -48,10 +50,14 @@ def _timeline(rows: list[Installment]) -> list[Step]:
     ]
 
 
-def claims(reader: Reader, only: str | None = None) -> Iterator[tuple[ClaimView, list[Installment]]]:
+def claims(
+    reader: Reader, only: str | None = None
+) -> Iterator[tuple[ClaimView, list[Installment]]]:
     """Each claim that concerns the viewer, with the customers' installments that it may see."""
     latest = reader.books.pool.closed or ""
-    for summary in work_list(reader.log, manila_today(), reader.position, only, pricing=only is not None):
+    for summary in work_list(
+        reader.log, manila_today(), reader.position, only, pricing=only is not None
+    ):
         rows = calendar(reader.books, summary.claim)
         mine = [row for row in rows if reader.sees(row.customer, row.period)]
         periods = {latest, summary.period or "", *(row.period for row in rows)}

@@ -7,7 +7,7 @@ from datetime import date
 
 from msgspec import Struct
 
-from ledger.domain.retention_pool import Restated, RetentionPool
+from ledger.domain.retention_pool import PoolRestated, RetentionPool
 from ledger.messages.statement import PoolMovement, totals
 from ledger.rules.money import Money
 from ledger.settlement.books.books import Books
@@ -62,7 +62,9 @@ def adjustments(reader: Reader, period: str) -> list[Adjustment]:
             each.surplus,
             each.correction,
             each.bill_in,
-            totals(line for line in each.differences if viewer.sees(line.participant, line.billed_to)),
+            totals(
+                line for line in each.differences if viewer.sees(line.participant, line.billed_to)
+            ),
             "restatement" if each.restated else "adjustment",
             each.restated,
             each.reason if viewer.is_auditor else None,
@@ -73,14 +75,18 @@ def adjustments(reader: Reader, period: str) -> list[Adjustment]:
 
 def restatements(reader: Reader) -> list[Restatement]:
     """The latest first."""
-    rows = reader.log.latest(RetentionPool.stream(), [TOPICS[Restated]], LATEST, reader.position)
+    rows = reader.log.latest(
+        RetentionPool.stream(), [TOPICS[PoolRestated]], LATEST, reader.position
+    )
     return [_restatement(reader, row.body, row.position) for row in rows]
 
 
-def _restatement(reader: Reader, restated: Restated, position: int) -> Restatement:
+def _restatement(reader: Reader, restated: PoolRestated, position: int) -> Restatement:
     run, audits = restated.run, reader.viewer.is_auditor
     errata = [
-        ErratumView(each.run.period, each.kind, each.run.version, each.differences if audits else [])
+        ErratumView(
+            each.run.period, each.kind, each.run.version, each.differences if audits else []
+        )
         for each in restated.errata
     ]
     last = Books(reader.log, position).periods[-1]

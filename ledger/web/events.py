@@ -6,7 +6,7 @@ from typing import Any
 from litestar.exceptions import NotFoundException
 from msgspec import Raw, Struct
 
-from ledger.messages.codec import plain
+from ledger.messages.codec import to_builtins
 from ledger.messages.origin import Refusal
 from ledger.rules.calendar import MANILA
 from ledger.settlement.facts import refusals
@@ -61,7 +61,9 @@ def events(reader: Reader, window: Window, type: str | None) -> Page[LogEntry]:
 def event(reader: Reader, position: int) -> EventView:
     reader.viewer.must_audit("the event log")
     if not 0 < position <= reader.position:
-        raise NotFoundException(f"there is no such event; the log ends at position {reader.position}")
+        raise NotFoundException(
+            f"there is no such event; the log ends at position {reader.position}"
+        )
     (row,) = reader.log.starting_at(position)
     return EventView(_entry(*row), _data(reader, row.body))
 
@@ -81,11 +83,13 @@ def _data(reader: Reader, body: Struct) -> object:
             return {"from": str(reader.facts.senders[body.receipt]), "bytes": len(body.parquet)}
         case MessagesReceived():
             count = sum(span.count for span in body.spans)
-            first = [str(reader.facts.senders[body.first + n]) for n in range(min(count, MOST_NAMED))]
+            first = [
+                str(reader.facts.senders[body.first + n]) for n in range(min(count, MOST_NAMED))
+            ]
             return {"messages": count, "first_messages": first}
         case Refusal():
             return {"origin": str(body.origin), "reason": body.reason, "excerpt": _excerpt(body)}
-    return plain(body)
+    return to_builtins(body)
 
 
 def _excerpt(refusal: Refusal) -> str:
@@ -97,7 +101,7 @@ def refused(reader: Reader, window: Window) -> Page[RefusedRecord]:
     reader.viewer.must_audit("the refused records")
     total, records = reader.log.version(refusals.STREAM, reader.position), []
     for number in window.of(range(total, 0, -1)):
-        (row,) = refusals.refused(reader.log, number - 1, 1)
+        (row,) = refusals.refusals_after(reader.log, number - 1, 1)
         body = row.body
         about = (str(body.origin), body.reason, len(body.value or b""), _excerpt(body))
         records.append(RefusedRecord(number, row.position, _entry(*row).recorded, *about))

@@ -81,7 +81,9 @@ def has_documents(reader: Reader, period: str) -> bool:
     return bool(state.preview and state.preview.allocation)
 
 
-def documents(reader: Reader, period: str, issue: int | None, window: Window, search: str = "") -> Documents:
+def documents(
+    reader: Reader, period: str, issue: int | None, window: Window, search: str = ""
+) -> Documents:
     own = reader.viewer.participant
     chosen, search = _choose(reader, period, own, issue), search.strip().casefold()
     allocation = chosen.allocation
@@ -92,14 +94,21 @@ def documents(reader: Reader, period: str, issue: int | None, window: Window, se
         if own in (None, name) and search in name.casefold()
     ]
     shown = [
-        DocumentParty(allocation.number(n), name, _flags(allocation, name), allocation.documents[n].net(name))
+        DocumentParty(
+            allocation.number(n), name, _flags(allocation, name), allocation.documents[n].net(name)
+        )
         for n, name in window.of(parties)
     ]
     return Documents(_issue(reader, chosen), window.holding(shown, len(parties), reader.position))
 
 
 def pairs(
-    reader: Reader, period: str, participant: str, issue: int | None, window: Window, search: str = ""
+    reader: Reader,
+    period: str,
+    participant: str,
+    issue: int | None,
+    window: Window,
+    search: str = "",
 ) -> PairsView:
     """`search` is a part of a counterparty's id."""
     _must_be_own(reader, participant)
@@ -112,10 +121,14 @@ def pairs(
                 allocation.number(index), share.net, share.sales, share.purchases, share.unallocated
             )
         )
-        found += [(index, pair) for pair in share.pairs if search in _other(pair, participant).casefold()]
+        found += [
+            (index, pair) for pair in share.pairs if search in _other(pair, participant).casefold()
+        ]
     rows = [_row(allocation, index, pair) for index, pair in window.of(found)]
     page = window.holding(rows, len(found), reader.position)
-    return PairsView(_issue(reader, chosen), participant, _flags(allocation, participant), totals, page)
+    return PairsView(
+        _issue(reader, chosen), participant, _flags(allocation, participant), totals, page
+    )
 
 
 def explanation(
@@ -124,7 +137,13 @@ def explanation(
     _must_be_own(reader, participant)
     with _or_not_found(reader, period):
         return explain_pairs(
-            reader.log, period, participant, counterparty, issue, reader.viewer.is_auditor, reader.position
+            reader.log,
+            period,
+            participant,
+            counterparty,
+            issue,
+            reader.viewer.is_auditor,
+            reader.position,
         )
 
 
@@ -153,7 +172,7 @@ def _must_be_own(reader: Reader, participant: str) -> None:
 def _or_not_found(reader: Reader, period: str) -> Iterator[None]:
     """These reports refuse only what is not there, and name nobody but those asked for and their direct member."""
     statements.statement(reader, period)
-    reader.must_have_facts()
+    reader.require_facts()
     try:
         yield
     except LedgerError as error:
@@ -204,4 +223,9 @@ def _other(pair: Pair, participant: str) -> str:
 def _row(allocation: Allocation, index: int, pair: Pair) -> Row:
     document = allocation.documents[index]
     number = allocation.number(index)
-    return Row(document=number, for_period=document.for_period, claim=document.claim, **structs.asdict(pair))
+    return Row(
+        document=number,
+        for_period=document.for_period,
+        claim=document.claim,
+        **structs.asdict(pair),
+    )

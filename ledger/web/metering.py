@@ -11,16 +11,16 @@ from typing import Any, Literal, TypeVar
 from litestar.exceptions import NotFoundException
 from msgspec import Struct
 
+from ledger.checks import report
+from ledger.checks.reporting import MeterCoverage, Reported, reporting
 from ledger.clock import manila_today
 from ledger.domain.review import DayTotals
 from ledger.errors import Held
 from ledger.messages.rows import METER_DATA, READINGS, SCHEDULES
 from ledger.rules.calendar import MANILA, SLOTS, Interval, period_of, shift, trading_dates
+from ledger.settlement.facts.registration_periods import in_force
 from ledger.settlement.facts.registry import Registry
-from ledger.settlement.facts.spells import in_force
-from ledger.settlement.runs.checks import report
-from ledger.settlement.runs.checks.reporting import Reported, Reporting, reporting
-from ledger.store.blocks import stream_of
+from ledger.store.blocks import row_stream
 from ledger.store.stream_ranges import any_between
 from ledger.web.paging import Page, Window
 from ledger.web.reader import RECALCULATING, Reader
@@ -48,14 +48,16 @@ class Metering(Struct):
     period: str
     dates: list[date]
     through: date | None  # the last date that should have been reported
-    days: list[DayTotals]  # of the whole market, so for auditors; a schedule stands in for a missing reading
+    days: list[
+        DayTotals
+    ]  # of the whole market, so for auditors; a schedule stands in for a missing reading
     incomplete: int  # how many rows miss something
     rows: Page[MapRow]  # those that miss the most first
 
 
 def has_data(reader: Reader, period: str) -> bool:
     days = trading_dates(period)
-    spans = [(stream_of(kind, days[0]), stream_of(kind, days[-1])) for kind in _ENERGY]
+    spans = [(row_stream(kind, days[0]), row_stream(kind, days[-1])) for kind in _ENERGY]
     return any(any_between(reader.log, *span, reader.position) for span in spans)
 
 
@@ -63,28 +65,36 @@ def periods_with_data(reader: Reader) -> list[str]:
     """Those after the latest final one."""
     closed = reader.books.pool.closed
     first = trading_dates(shift(closed, 1))[0] if closed else date.min
-    spans = [(stream_of(kind, first), stream_of(kind, date.max)) for kind in _ENERGY]
-    days = {stream.rpartition("/")[2] for span in spans for stream in reader.log.streams_from(*span)}
+    spans = [(row_stream(kind, first), row_stream(kind, date.max)) for kind in _ENERGY]
+    days = {
+        stream.rpartition("/")[2] for span in spans for stream in reader.log.streams_from(*span)
+    }
     return sorted(
-        each for each in {period_of(date.fromisoformat(day)) for day in days} if has_data(reader, each)
+        each
+        for each in {period_of(date.fromisoformat(day)) for day in days}
+        if has_data(reader, each)
     )
 
 
 def is_to_check(reader: Reader, period: str) -> bool:
     """A final period's page shows what its runs recorded."""
-    return reader.viewer.is_auditor and period not in reader.books.periods and not reader.log.is_mirror
+    return (
+        reader.viewer.is_auditor and period not in reader.books.periods and not reader.log.is_mirror
+    )
 
 
 def size(reader: Reader) -> int:
     """The market's resources and meters, with which the time to read a period grows."""
-    return len(reader.registry.resources) + len(reader.registry.meters.spells)
+    return len(reader.registry.resources) + len(reader.registry.meters.registration_periods)
 
 
 def metering(reader: Reader, period: str, window: Window, search: str = "") -> Metering:
-    reader.must_have_facts()
+    reader.require_facts()
     if not has_data(reader, period):
         raise NotFoundException(f"{period} has no readings; the overview lists the periods")
-    found: Reporting = _remembered(reader, ("reporting", period), lambda: reporting(reader.facts, period))
+    found: MeterCoverage = _remembered(
+        reader, ("reporting", period), lambda: reporting(reader.facts, period)
+    )
     begun = _days_due(reader, period, found)
     rows = [_row("meter", each, begun) for each in found.meters]
     rows += [_row("resource", each, begun) for each in found.resources]
@@ -105,13 +115,15 @@ def metering(reader: Reader, period: str, window: Window, search: str = "") -> M
     )
 
 
-def check(reader: Reader, period: str, allow_gaps: bool = False) -> report.Report:
+def check(reader: Reader, period: str, allow_gaps: bool = False) -> report.CheckReport:
     reader.viewer.must_audit("the checks")
-    reader.must_have_facts()
+    reader.require_facts()
     today = manila_today()
 
-    def work() -> report.Report:
-        return report.check(reader.log, period, allow_gaps=allow_gaps, today=today, position=reader.position)
+    def work() -> report.CheckReport:
+        return report.check(
+            reader.log, period, allow_gaps=allow_gaps, today=today, position=reader.position
+        )
 
     return _remembered(reader, ("check", period, allow_gaps, today), work)
 
@@ -130,7 +142,7 @@ def _remembered(reader: Reader, what: Hashable, work: Callable[[], T]) -> T:
     return result
 
 
-def _days_due(reader: Reader, period: str, found: Reporting) -> int:
+def _days_due(reader: Reader, period: str, found: MeterCoverage) -> int:
     """How many of its dates should have been reported: those that are over, or on which anyone has."""
     if period in reader.books.periods:
         return len(found.dates)
@@ -163,8 +175,13 @@ def _owners(registry: Registry, row: MapRow, period: str) -> set[str]:
     span = int(Interval.at(days[0], 0)), int(Interval.at(days[-1], SLOTS - 1))
     resources = {row.resource}
     if row.kind == "meter":
-        resources |= {spell.resource for *_, spell in in_force(registry.meters.spells[row.name], *span)}
-    spells = (in_force(registry.spells.get(resource, []), *span) for resource in resources)
+        resources |= {
+            spell.resource
+            for *_, spell in in_force(registry.meters.registration_periods[row.name], *span)
+        }
+    spells = (
+        in_force(registry.registration_periods.get(resource, []), *span) for resource in resources
+    )
     return {spell.participant for some in spells for *_, spell in some}
 
 
@@ -172,9 +189,11 @@ class Today(Struct):
     """What a page shows of all this."""
 
     metering: Metering | None
-    report: report.Report | None
+    report: report.CheckReport | None
     problems: list[str]
-    is_recorded: bool = False  # the report's result awaits approval, so its findings are shown already
+    is_recorded: bool = (
+        False  # the report's result awaits approval, so its findings are shown already
+    )
 
 
 def today(reader: Reader, period: str, window: Window, search: str, with_checks: bool) -> Today:
@@ -184,7 +203,11 @@ def today(reader: Reader, period: str, window: Window, search: str, with_checks:
             found.metering = metering(reader, period, window, search)
         if with_checks:
             found.report = check(reader, period)
-            found.is_recorded = found.report.digest in {run.digest for run in awaiting_approval(reader)}
+            found.is_recorded = found.report.digest in {
+                run.digest for run in awaiting_approval(reader)
+            }
     except Held as held:  # facts that tie must not take the period's page with them
-        found.problems = held.reasons if reader.viewer.is_auditor else ["the operator has facts to put right"]
+        found.problems = (
+            held.reasons if reader.viewer.is_auditor else ["the operator has facts to put right"]
+        )
     return found

@@ -38,7 +38,10 @@ MOST_BILL_ROWS = 2000  # in one document
 @_route("/")
 def overview(request: AnyRequest, reader: Reading, offset: Offset = 0) -> Html:
     found = periods.overview(reader)
-    page, charted = Window(offset, 24).cut(found.periods[::-1], found.position), found.periods[-CHARTED:]
+    page, charted = (
+        Window(offset, 24).cut(found.periods[::-1], found.position),
+        found.periods[-CHARTED:],
+    )
     return render(request, "overview", market=found, page=page, charted=charted)
 
 
@@ -50,9 +53,15 @@ def one_period(request: AnyRequest, reader: Reading, period: Period, offset: Off
     has_today = with_checks or metering.has_data(reader, period)
     if has_today and metering.size(reader) <= MOST_READ_AT_ONCE:
         today = metering.today(reader, period, Window(0, MAPPED), "", with_checks)
-    context = {"final": reader.books.periods, "has_bills": not reader.log.is_mirror, "has_today": has_today}
+    context = {
+        "final": reader.books.periods,
+        "has_bills": not reader.log.is_mirror,
+        "has_today": has_today,
+    }
     bills = Window(offset, 480).cut([*view.by_billed_to.items()], reader.position)
-    return render(request, "period", view=view, today=today, with_checks=with_checks, bills=bills, **context)
+    return render(
+        request, "period", view=view, today=today, with_checks=with_checks, bills=bills, **context
+    )
 
 
 @_route("/periods/{period:str}/metering")
@@ -74,7 +83,9 @@ def period_metering(
 
 
 @_route("/periods/{period:str}/statement")
-def statement(request: AnyRequest, reader: Reading, period: Period, participant: OptionalId = None) -> Html:
+def statement(
+    request: AnyRequest, reader: Reading, period: Period, participant: OptionalId = None
+) -> Html:
     found = statements.statement(reader, period, participant)
     context = {
         "has_documents": invoicing.has_documents(reader, period),
@@ -110,7 +121,10 @@ def documents(
     q: Search = "",
 ) -> Html:
     return render(
-        request, "documents", view=invoicing.documents(reader, period, issue, Window(offset), q), q=q
+        request,
+        "documents",
+        view=invoicing.documents(reader, period, issue, Window(offset), q),
+        q=q,
     )
 
 
@@ -125,7 +139,9 @@ def pairs(
     q: Search = "",
 ) -> Html:
     found = invoicing.pairs(reader, period, participant, issue, Window(offset), q)
-    return render(request, "pairs", view=found, q=q, member=invoicing.billed_to(reader, period, participant))
+    return render(
+        request, "pairs", view=found, q=q, member=invoicing.billed_to(reader, period, participant)
+    )
 
 
 @_route("/periods/{period:str}/pair")
@@ -138,7 +154,9 @@ def pair(
     issue: IssueNumber = None,
 ) -> Html:
     found = invoicing.explanation(reader, period, participant, counterparty, issue)
-    return render(request, "pair", explanation=found, counterparty=counterparty, issue=issue, day="")
+    return render(
+        request, "pair", explanation=found, counterparty=counterparty, issue=issue, day=""
+    )
 
 
 @_route("/periods/{period:str}/bill")
@@ -149,7 +167,9 @@ def bill(request: AnyRequest, reader: Reading, period: Period, participant: Id) 
 
 
 @_route("/participants")
-def participants(request: AnyRequest, reader: Reading, offset: Offset = 0, q: FromQuery[str] = "") -> Html:
+def participants(
+    request: AnyRequest, reader: Reading, offset: Offset = 0, q: FromQuery[str] = ""
+) -> Html:
     everyone = accounts.participants(reader).values()
     found = [
         each
@@ -193,7 +213,11 @@ def event_list(
 ) -> Html:
     types = sorted(name for name in BODIES if not name.startswith("snapshot."))
     return render(
-        request, "events", page=events.events(reader, Window(offset, 50), type), type=type, types=types
+        request,
+        "events",
+        page=events.events(reader, Window(offset, 50), type),
+        type=type,
+        types=types,
     )
 
 

@@ -19,11 +19,15 @@ AnyRequest: TypeAlias = Request[Any, Any, Any]
 _ID: dict[str, Any] = {"min_length": 1, "max_length": MAX_ID, "pattern": r"^[^\x00-\x1f\x7f]*$"}
 _PERIOD = rf"^{PERIOD}$(?!\n)"
 
-Period = Annotated[str, PathParameter(pattern=_PERIOD, description="A billing period, such as 2026-06.")]
+Period = Annotated[
+    str, PathParameter(pattern=_PERIOD, description="A billing period, such as 2026-06.")
+]
 ForPeriod = Annotated[str | None, QueryParameter(pattern=_PERIOD)]
 Id = Annotated[str, QueryParameter(**_ID)]
 OptionalId = Annotated[str | None, QueryParameter(**_ID)]
-IssueNumber = Annotated[int | None, QueryParameter(ge=1, le=2**31 - 1, description="By default, the latest.")]
+IssueNumber = Annotated[
+    int | None, QueryParameter(ge=1, le=2**31 - 1, description="By default, the latest.")
+]
 Search = Annotated[str, QueryParameter(max_length=MAX_ID, description="A part of an id.")]
 Offset = Annotated[int, QueryParameter(ge=0, le=2**31 - 1)]
 Reading = NamedDependency[SkipValidation[Reader]]
@@ -34,7 +38,9 @@ async def reader(
     request: AnyRequest,
     as_of: Annotated[
         str | None,
-        QueryParameter(max_length=60, description="A position or a time: use the log as it stood then."),
+        QueryParameter(
+            max_length=60, description="A position or a time: use the log as it stood then."
+        ),
     ] = None,
 ) -> AsyncIterator[Reader]:
     with Reader(request.app.state.db, request.state.viewer, as_of or None) as opened:

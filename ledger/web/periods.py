@@ -61,7 +61,9 @@ class PeriodView(Struct, kw_only=True):
 
 def overview(reader: Reader) -> Overview:
     found, books = status(reader.log, manila_today(), reader.position), reader.books
-    later = sorted({*reader.log.streams(BillingPeriod.stream(), reader.position)} - {*books.periods})
+    later = sorted(
+        {*reader.log.streams(BillingPeriod.stream(), reader.position)} - {*books.periods}
+    )
     previewed, held = [period for period in later if books.period(period).preview], _held(reader)
     begun = {*previewed, *(run.period for run in held), *metering.periods_with_data(reader)}
     surplus = books.pool.surplus
@@ -93,7 +95,11 @@ def overview(reader: Reader) -> Overview:
 def _held(reader: Reader) -> list[OpenRequest]:
     """Reasons quote other participants' messages, so only an auditor gets them."""
     runs = open_requests(reader.books)
-    return runs if reader.viewer.is_auditor else [replace(run, source="", id="", reasons=[]) for run in runs]
+    return (
+        runs
+        if reader.viewer.is_auditor
+        else [replace(run, source="", id="", reasons=[]) for run in runs]
+    )
 
 
 def must_have_begun(reader: Reader, period: str) -> None:
@@ -147,5 +153,6 @@ def _outdated(reader: Reader, period: str) -> Outdated | None:
     if not reader.viewer.is_auditor or period not in reader.books.periods:
         return None
     return next(
-        (each for each in outdated_periods(reader.facts, reader.books) if each.period == period), None
+        (each for each in outdated_periods(reader.facts, reader.books) if each.period == period),
+        None,
     )

@@ -8,7 +8,7 @@ from litestar import Response
 from litestar.exceptions import HTTPException, ValidationException
 
 from ledger.errors import DatabaseFailure, LedgerError
-from ledger.exports.export import Misuse
+from ledger.exports.export import ExportUsageError
 from ledger.web.parameters import AnyRequest
 from ledger.web.rendering import render
 
@@ -25,14 +25,16 @@ def _described(request: AnyRequest, error: Exception) -> tuple[int, str]:
     match error:
         case ValidationException(extra=[*wrong]):
             causes = {each.get("key"): each["message"] for each in wrong}
-            return 400, "; ".join(f"`{key}`: {_FORMS.get(key) or cause}" for key, cause in causes.items())
+            return 400, "; ".join(
+                f"`{key}`: {_FORMS.get(key) or cause}" for key, cause in causes.items()
+            )
         case HTTPException(status_code=404, detail="Not Found"):
             return 404, "there is no such page; start from the overview"
         case HTTPException(status_code=405):
             return 405, "this server only reads; use GET"
         case HTTPException() if error.status_code < 500:
             return error.status_code, error.detail
-        case Misuse():
+        case ExportUsageError():
             return 400, str(error)
         case LedgerError():
             # Its text may quote anyone's figures, or the store's address.
@@ -51,9 +53,13 @@ def respond(request: AnyRequest, error: Exception) -> Response[Any]:
         response = Response({"status": status, "detail": detail}, status_code=status)
     elif status == 401:
         refused, then = request.method == "POST", request.query_params.get("next")
-        response = render(request, "sign_in", status, problem=refused and detail, then=refused and then)
+        response = render(
+            request, "sign_in", status, problem=refused and detail, then=refused and then
+        )
     else:
-        response = render(request, "problem", status, title=HTTPStatus(status).phrase, detail=detail)
+        response = render(
+            request, "problem", status, title=HTTPStatus(status).phrase, detail=detail
+        )
     if status == 401:
         response.set_header("www-authenticate", "Bearer")
     return response

@@ -8,7 +8,7 @@ from litestar.exceptions import NotFoundException, PermissionDeniedException, Va
 
 from ledger.domain.billing_period import Cutoff
 from ledger.errors import DatabaseFailure, Held, LedgerError
-from ledger.messages.statement import Statement, part_for
+from ledger.messages.statement import Statement, filter_statement
 from ledger.reports.as_of import position_of
 from ledger.settlement.books.books import Books
 from ledger.settlement.facts.facts import Facts
@@ -72,11 +72,13 @@ class Reader(ExitStack):
         statement = state.statement or (state.preview.statement if state.preview else None)
         if statement is None or self.viewer.participant is None:
             return statement
-        return part_for(statement, self.viewer.participant)
+        return filter_statement(statement, self.viewer.participant)
 
-    def must_have_facts(self) -> None:
+    def require_facts(self) -> None:
         if self.log.is_mirror:
-            raise NotFoundException("this is a mirror, which has no facts; use the ledger that it follows")
+            raise NotFoundException(
+                "this is a mirror, which has no facts; use the ledger that it follows"
+            )
 
     def absent(self, what: str, why: str = _ONLY_OWN) -> Exception:
         """A participant gets one answer for what is hidden and for what does not exist."""

@@ -58,7 +58,12 @@ _TEMPLATES.filters |= {
     "percent": lambda rate: f"{rate.decimal.normalize():f} %",
     "counted": lambda count, noun: f"{count:,} {noun}{'s' * (count != 1)}",
 }
-_TEMPLATES.globals |= {"trading_dates": trading_dates, "totals": totals, "total": Money.total, "Frame": Frame}
+_TEMPLATES.globals |= {
+    "trading_dates": trading_dates,
+    "totals": totals,
+    "total": Money.total,
+    "Frame": Frame,
+}
 
 
 def compile_templates() -> None:
@@ -67,7 +72,9 @@ def compile_templates() -> None:
         _TEMPLATES.get_template(name)
 
 
-def render(request: AnyRequest, template: str, status: int = 200, /, **context: object) -> Response[str]:
+def render(
+    request: AnyRequest, template: str, status: int = 200, /, **context: object
+) -> Response[str]:
     query = dict(request.query_params.items())
     as_of = query.get("as_of") if status == 200 else None
     page = _TEMPLATES.get_template(f"{template}.html").render(
@@ -75,7 +82,9 @@ def render(request: AnyRequest, template: str, status: int = 200, /, **context: 
         has_tokens=bool(request.app.state.tokens),
         as_of=as_of,
         url=partial(_url, {"as_of": as_of}),  # a link that stays at the same moment
-        here=partial(_url, query, request.scope["path"]),  # this page, with some of its query changed
+        here=partial(
+            _url, query, request.scope["path"]
+        ),  # this page, with some of its query changed
         **context,
     )
     return Response(page, status_code=status, media_type=MediaType.HTML)

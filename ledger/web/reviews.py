@@ -8,10 +8,10 @@ from typing import Literal
 
 from msgspec import Struct
 
-from ledger.domain.review import Approval, Finding, Reviewed
+from ledger.checks.records import reviews_of
+from ledger.domain.review import Approval, Finding, RunReviewed
 from ledger.domain.run_queue import OpenRun, RunQueue
 from ledger.rules.calendar import MANILA
-from ledger.settlement.runs.checks.records import reviews_of
 from ledger.web.reader import Reader
 
 
@@ -33,13 +33,17 @@ class ReviewView(Struct):
 
 
 def _held_for_review(reader: Reader) -> dict[int, OpenRun]:
-    return {receipt: run for receipt, run in reader.books.get(RunQueue).state.open.items() if run.digest}
+    return {
+        receipt: run for receipt, run in reader.books.get(RunQueue).state.open.items() if run.digest
+    }
 
 
 def awaiting_approval(reader: Reader) -> list[Awaiting]:
     return [
         Awaiting(
-            run.asked.request.period, run.asked.request.run, run.digest if reader.viewer.is_auditor else None
+            run.asked.request.period,
+            run.asked.request.run,
+            run.digest if reader.viewer.is_auditor else None,
         )
         for run in _held_for_review(reader).values()
     ]
@@ -57,7 +61,7 @@ def of_period(reader: Reader, period: str) -> list[ReviewView]:
     return [view for view in views if reader.viewer.is_auditor or view.approvals]
 
 
-def _view(reader: Reader, review: Reviewed, waits: bool) -> ReviewView:
+def _view(reader: Reader, review: RunReviewed, waits: bool) -> ReviewView:
     known = reader.log.head(review.known).recorded.astimezone(MANILA)
     view = ReviewView(review.run, "posted", known, review.digest, review.findings, review.approvals)
     if review.held:

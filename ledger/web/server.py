@@ -27,18 +27,24 @@ def serve(db: str, host: str, port: int, tokens: Path | None, say: Callable[[str
     Log.open(db, read_only=True).db.close()
     app, ipv6 = create_app(db, tokens), ":" in host
     try:
-        listener = socket.create_server((host, port), family=socket.AF_INET6 if ipv6 else socket.AF_INET)
+        listener = socket.create_server(
+            (host, port), family=socket.AF_INET6 if ipv6 else socket.AF_INET
+        )
     except (OSError, TypeError) as error:
         cause = str(getattr(error, "strerror", error)).partition(" (")[0]
         raise LedgerError(
             f"cannot listen on {host} port {port}: {cause}; give another --host or --port"
         ) from None
-    listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)  # or each reply may wait 40 ms for an ACK
+    listener.setsockopt(
+        socket.IPPROTO_TCP, socket.TCP_NODELAY, 1
+    )  # or each reply may wait 40 ms for an ACK
     logging.basicConfig(format="%(asctime)s %(levelname)s %(message)s")
     # No access log: a visitor might put a token in a URL.
     config = uvicorn.Config(
         app, log_config=None, access_log=False, server_header=False, timeout_graceful_shutdown=5
     )
-    say(f"Serving on http://{f'[{host}]' if ipv6 else host}:{listener.getsockname()[1]}/ (Ctrl+C stops it)")
+    say(
+        f"Serving on http://{f'[{host}]' if ipv6 else host}:{listener.getsockname()[1]}/ (Ctrl+C stops it)"
+    )
     with listener, suppress(KeyboardInterrupt):
         uvicorn.Server(config).run([listener])

@@ -26,7 +26,9 @@ async def sign_in(request: AnyRequest) -> Redirect:
     _refuse_other_sites(request)
     given = await request.form()
     secret, then = str(given.get("token", "")).strip(), request.query_params.get("next", "")
-    response = Redirect(then if re.fullmatch(r"/[a-z][!-~]*", then) else "/", status_code=303)  # on this site
+    response = Redirect(
+        then if re.fullmatch(r"/[a-z][!-~]*", then) else "/", status_code=303
+    )  # on this site
     if tokens := request.app.state.tokens:
         viewer_of(secret, tokens)
         secure = "https" in (request.scope["scheme"], request.headers.get("x-forwarded-proto"))

@@ -8,7 +8,7 @@ from msgspec.structs import replace
 
 from ledger.audit import explain
 from ledger.exports import export
-from ledger.messages.statement import MEMBER_TRANSFER, Line, Statement, part_for
+from ledger.messages.statement import MEMBER_TRANSFER, Line, Statement, filter_statement
 from ledger.rules.money import Money
 from ledger.settlement.books.books import Books
 from ledger.web.reader import RECALCULATING, Reader
@@ -19,7 +19,7 @@ def statement(reader: Reader, period: str, participant: str | None = None) -> St
         raise NotFoundException(f"{period} has no statement; the overview lists the periods")
     if participant is None:
         return found
-    part = replace(part_for(found, participant), notes=found.notes)
+    part = replace(filter_statement(found, participant), notes=found.notes)
     if not (part.lines or part.deferred or participant == reader.viewer.participant):
         raise reader.absent(f"line for {participant} in {period}")
     return part
@@ -53,13 +53,24 @@ def explanation(
     if not any(map(is_chosen, (*shown.lines, *shown.deferred, *restated))):
         statement(reader, period, participant)  # refuses a participant that is hidden or unknown
         raise NotFoundException(no_line)
-    reader.must_have_facts()
-    then, now = reader.books.period(period), Books(reader.log, reader.log.head().position).period(period)
+    reader.require_facts()
+    then, now = (
+        reader.books.period(period),
+        Books(reader.log, reader.log.head().position).period(period),
+    )
     if not then.statement and (now.statement or now.preview != then.preview):
-        raise NotFoundException(f"a later run of {period} replaced this one; open the latest statement")
+        raise NotFoundException(
+            f"a later run of {period} replaced this one; open the latest statement"
+        )
     with RECALCULATING:
         found = explain.explain(
-            reader.log, period, participant, kind, [day] if day else (), None, reader.viewer.is_auditor
+            reader.log,
+            period,
+            participant,
+            kind,
+            [day] if day else (),
+            None,
+            reader.viewer.is_auditor,
         )
     if not (lines := [each for each in found.lines if is_chosen(each.line)]):
         raise NotFoundException(no_line)
@@ -67,7 +78,9 @@ def explanation(
     return replace(found, lines=lines, total=total)
 
 
-def write_export(reader: Reader, file: IO[bytes], period: str, form: str, participant: str | None) -> None:
+def write_export(
+    reader: Reader, file: IO[bytes], period: str, form: str, participant: str | None
+) -> None:
     if form not in export.TABLES:
         reader.viewer.must_audit("the journal and the audit bundle")
     found = statement(reader, period, participant)
@@ -77,6 +90,8 @@ def write_export(reader: Reader, file: IO[bytes], period: str, form: str, partic
         export.TABLES[form](found, file)
         return
     if form == "bundle":
-        reader.must_have_facts()
+        reader.require_facts()
     with RECALCULATING:
-        export.write(reader.log, file, export.form_of(None, form, period, participant), period)
+        export.write(
+            reader.log, file, export.choose_format(None, form, period, participant), period
+        )

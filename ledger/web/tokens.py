@@ -10,7 +10,7 @@ import msgspec
 from msgspec import Meta, Struct
 
 from ledger.errors import LedgerError
-from ledger.messages.codec import Id, Text, in_words
+from ledger.messages.codec import Id, Text, describe_error
 
 _ADD = "make one with `wesm-ledger token add`"
 
@@ -22,8 +22,12 @@ class Token(Struct, frozen=True, forbid_unknown_fields=True, omit_defaults=True)
     name: Text = ""
 
     def __post_init__(self) -> None:
-        if (self.role == "auditor") != (self.participant is None):  # so that no slip of an editor widens one
-            raise ValueError("a participant's token names its participant, and an auditor's names none")
+        if (self.role == "auditor") != (
+            self.participant is None
+        ):  # so that no slip of an editor widens one
+            raise ValueError(
+                "a participant's token names its participant, and an auditor's names none"
+            )
 
     @property
     def id(self) -> str:
@@ -47,7 +51,9 @@ def read_tokens(path: Path) -> list[Token]:
         try:
             tokens += [msgspec.json.decode(line, type=Token)] if line.strip() else []
         except (msgspec.DecodeError, UnicodeError):
-            raise LedgerError(f"{path} line {number} is not a hashed token; remove it, and {_ADD}") from None
+            raise LedgerError(
+                f"{path} line {number} is not a hashed token; remove it, and {_ADD}"
+            ) from None
     return tokens
 
 
@@ -55,13 +61,18 @@ def add_token(path: Path, participant: str | None, name: str = "") -> tuple[str,
     """With no participant it is an auditor's. Gives the secret, which is stored nowhere."""
     if path.exists():
         read_tokens(path)  # never append to a file of another kind
-    secret, role = f"wesm_{secrets.token_urlsafe(32)}", "auditor" if participant is None else "participant"
+    secret, role = (
+        f"wesm_{secrets.token_urlsafe(32)}",
+        "auditor" if participant is None else "participant",
+    )
     fields = {"sha256": hashed(secret), "role": role, "participant": participant, "name": name}
     try:
         token = msgspec.convert(fields, Token)
         line = msgspec.json.encode(token) + b"\n"
     except (msgspec.ValidationError, UnicodeError) as error:
-        raise LedgerError(f"no token was made: {in_words(error)}; check --participant and --name") from None
+        raise LedgerError(
+            f"no token was made: {describe_error(error)}; check --participant and --name"
+        ) from None
     with os.fdopen(os.open(path, os.O_RDWR | os.O_CREAT | os.O_APPEND, 0o600), "r+b") as file:
         file.write(line if file.read()[-1:] in b"\n" else b"\n" + line)
     return secret, token
@@ -69,7 +80,9 @@ def add_token(path: Path, participant: str | None, name: str = "") -> tuple[str,
 
 def remove_token(path: Path, id: str) -> None:
     if not (found := [token for token in read_tokens(path) if token.id == id]):
-        raise LedgerError(f"{path} has no token with that id; `wesm-ledger token list` shows the ids")
+        raise LedgerError(
+            f"{path} has no token with that id; `wesm-ledger token list` shows the ids"
+        )
     # Blanked in place: the file keeps its owner and mount, and a token added meanwhile is not lost.
     with path.open("r+b") as file:
         start = 0

@@ -18,7 +18,9 @@ def bundled(db, path, period="2025-01"):
 
 
 def reading(when, mwh, **more):
-    return message("readings.recorded", rows=[{"resource": "A", "interval_end": when, "mwh": mwh}], **more)
+    return message(
+        "readings.recorded", rows=[{"resource": "A", "interval_end": when, "mwh": mwh}], **more
+    )
 
 
 def market(db, *more):
@@ -66,7 +68,9 @@ def put_together(first, header, events):
 def chained_again(events):
     chain = mapper.GENESIS
     for position, (stream, version, topic, state, digest) in enumerate(events, 1):
-        chain = mapper.link(chain, position, stream, version, topic, digest or mapper.digest_of(state))
+        chain = mapper.link(
+            chain, position, stream, version, topic, digest or mapper.digest_of(state)
+        )
         yield [stream, version, topic, chain + state[32:], digest]
 
 
@@ -78,7 +82,9 @@ def test_a_bundle_verifies_in_an_empty_folder_and_leaves_it_empty(db, tmp_path):
     assert [path.name for path in elsewhere.iterdir()] == ["a.bundle"]
 
 
-def test_each_period_of_a_whole_market_verifies_with_the_adjustments_that_it_bills(whole_market, tmp_path):
+def test_each_period_of_a_whole_market_verifies_with_the_adjustments_that_it_bills(
+    whole_market, tmp_path
+):
     db, expected = whole_market
     runs = []
     for period in expected:
@@ -147,10 +153,15 @@ def test_a_changed_fact_under_a_new_chain_breaks_the_seal_and_the_replay(origina
     pool = next(event for event in events if event[0].startswith("fact/pool"))
     pool[3] = pool[3].replace(b'"0.00"', b'"9.00"')
     found = problems(put_together(first, header, list(chained_again(events))))
-    assert "the seal of 2025-01 does not match" in found and "opening was 0.00 and is now 9.00" in found
+    assert (
+        "the seal of 2025-01 does not match" in found
+        and "opening was 0.00 and is now 9.00" in found
+    )
 
 
-def test_a_bundle_made_up_whole_is_exposed_by_the_published_seal(original, problems, sqlite, tmp_path):
+def test_a_bundle_made_up_whole_is_exposed_by_the_published_seal(
+    original, problems, sqlite, tmp_path
+):
     bundled(market(sqlite, reading(WHEN, "-11", revision=2)), forged := tmp_path / "forged.bundle")
     assert problems(forged.read_bytes()) == ""
     assert "not the published" in problems(forged.read_bytes(), seals=[original[1]])

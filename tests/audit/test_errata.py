@@ -49,10 +49,16 @@ def test_a_wrong_sign_is_seen_restated_and_listed_as_an_erratum(sqlite, tmp_path
             assert [settle(story, period)["A rebate"] for period in YEAR] == ["333.33"] * 12
 
         problems = ledger.verify()["problems"]
-        assert "2025-01 does not replay: A's rebate for 2025-01 was 333.33 and is now 1000.00" in problems
+        assert (
+            "2025-01 does not replay: A's rebate for 2025-01 was 333.33 and is now 1000.00"
+            in problems
+        )
         with pytest.raises(LedgerError, match="does not replay"):
             ledger.explain("2025-03", "A")
-        assert ledger.diff("2025-01", against="restatement")["gains"] == {"A": "8000.04", "B": "-8000.04"}
+        assert ledger.diff("2025-01", against="restatement")["gains"] == {
+            "A": "8000.04",
+            "B": "-8000.04",
+        }
 
         restated = ledger.settle(
             "2025-01", run="restatement", reason="the sign of line rental", date="2026-01-20"
@@ -84,7 +90,9 @@ def test_a_wrong_sign_is_seen_restated_and_listed_as_an_erratum(sqlite, tmp_path
         assert Ledger.verify_bundle(tmp_path / "2025-03.bundle")["problems"]
 
 
-def test_a_store_of_the_first_release_that_met_a_fault_is_told_so_and_a_restatement_clears_it(sqlite):
+def test_a_store_of_the_first_release_that_met_a_fault_is_told_so_and_a_restatement_clears_it(
+    sqlite,
+):
     """Version 0.1.0 wrote it from `prior-surplus-raised.jsonl`, and billed 7,500.00 where 29,727.75 was due."""
     packed = Path(__file__).parent / "old_stores" / "prior-surplus-raised.db.xz"
     Path(sqlite).write_bytes(lzma.decompress(packed.read_bytes()))
@@ -92,6 +100,8 @@ def test_a_store_of_the_first_release_that_met_a_fault_is_told_so_and_a_restatem
         *_, remedy = ledger.verify()["problems"]
         assert "version 0.1.0 made it" in remedy and "settle 2026-04 --run restatement" in remedy
         ledger.settle("2026-04", run="restatement", reason="interest on a raised amount")
-        assert Scenario(log, sqlite).close("2026-05", lrcc={}) == {"A late_interest 2025-12": "22227.75"}
+        assert Scenario(log, sqlite).close("2026-05", lrcc={}) == {
+            "A late_interest 2025-12": "22227.75"
+        }
         verified = ledger.verify()
         assert (verified["problems"], len(verified["errata"])) == ([], 1)

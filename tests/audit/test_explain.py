@@ -20,21 +20,30 @@ def walk(node):
 def test_every_line_is_explained_by_parts_that_add_up_to_it(sqlite, name):
     messages, expected = case(name)
     period = max(
-        expected, key=lambda period: len({(x["kind"], x["for_period"]) for x in expected[period]["lines"]})
+        expected,
+        key=lambda period: len({(x["kind"], x["for_period"]) for x in expected[period]["lines"]}),
     )
     with Log.open(sqlite, create=True) as log:
         feed(log, *messages)
     with Ledger(sqlite) as ledger:
-        for participant in {line["kind"]: line["participant"] for line in expected[period]["lines"]}.values():
-            trees = [each["tree"] for each in ledger.explain(period, participant, days=None)["lines"]]
+        for participant in {
+            line["kind"]: line["participant"] for line in expected[period]["lines"]
+        }.values():
+            trees = [
+                each["tree"] for each in ledger.explain(period, participant, days=None)["lines"]
+            ]
             mine = [
-                line["amount"] for line in expected[period]["lines"] if line["participant"] == participant
+                line["amount"]
+                for line in expected[period]["lines"]
+                if line["participant"] == participant
             ]
             assert sorted(tree["amount"] for tree in trees) == sorted(mine)
             for tree in trees:
                 assert any("clause" in node for node in walk(tree))
                 for node in (node for node in walk(tree) if "parts" in node):
-                    parts = [Fraction(part.get("amount") or part["exact"]) for part in node["parts"]]
+                    parts = [
+                        Fraction(part.get("amount") or part["exact"]) for part in node["parts"]
+                    ]
                     assert sum(parts) == Fraction(node.get("exact") or node["amount"])
 
 
@@ -57,13 +66,17 @@ def test_an_explanation_reaches_the_file_and_line_of_each_source(sqlite, tmp_pat
 
 def test_a_long_line_opens_only_the_days_that_are_asked_for(demo):
     shut = command("explain", "2026-06", "DU-01", "--kind", "energy", "--db", demo)
-    opened = command("explain", "2026-06", "DU-01", "--kind", "energy", "--day", "2026-06-04", "--db", demo)
+    opened = command(
+        "explain", "2026-06", "DU-01", "--kind", "energy", "--day", "2026-06-04", "--db", demo
+    )
     assert "--day 2026-05-26" in shut.stderr and "2026-06-04T12:00" not in shut.stdout
     assert "2026-06-04T12:00" in opened.stdout and "2026-06-05T12:00" not in opened.stdout
 
 
 def test_asking_for_a_line_that_is_not_there_lists_those_that_are(loaded):
-    with pytest.raises(LedgerError, match="no energy line for DU-A; its kinds are interest, rebate"):
+    with pytest.raises(
+        LedgerError, match="no energy line for DU-A; its kinds are interest, rebate"
+    ):
         loaded("pool").explain("2025-01", "DU-A", kind="energy")
 
 
@@ -71,7 +84,9 @@ def test_a_supplier_is_pointed_to_its_members_and_a_stray_day_to_its_period(demo
     with Ledger(demo) as ledger:
         with pytest.raises(LedgerError, match="it is billed for DU-03, DU-06"):
             ledger.explain("2026-05", "DWS-01")
-        with pytest.raises(LedgerError, match="2026-05-26 is in 2026-06; give a trading date of 2026-01 or"):
+        with pytest.raises(
+            LedgerError, match="2026-05-26 is in 2026-06; give a trading date of 2026-01 or"
+        ):
             ledger.explain("2026-05", "DU-01", days=["2026-05-26"])
 
 
@@ -82,10 +97,15 @@ def test_a_supplier_is_pointed_to_its_members_and_a_stray_day_to_its_period(demo
         ("claims", "2025-06", "DU-A", "(6000.000000 − "),
     ],
 )
-def test_only_an_auditor_sees_the_meters_and_costs_of_others(sqlite, name, period, participant, private):
+def test_only_an_auditor_sees_the_meters_and_costs_of_others(
+    sqlite, name, period, participant, private
+):
     with Log.open(sqlite, create=True) as log:
         feed(log, *case(name)[0])
-        shown = [private in str(explain(log, period, participant, for_auditor=who)) for who in (True, False)]
+        shown = [
+            private in str(explain(log, period, participant, for_auditor=who))
+            for who in (True, False)
+        ]
     assert shown == [True, False]
 
 
@@ -98,5 +118,7 @@ def test_only_an_auditor_sees_the_meters_and_costs_of_others(sqlite, name, perio
 )
 def test_flows_and_contracts_behind_a_line_are_cited(loaded, name, period, participant, kind):
     trees = [line["tree"] for line in loaded(name).explain(period, participant)["lines"]]
-    cited = {source["id"] for tree in trees for node in walk(tree) for source in node.get("sources", ())}
+    cited = {
+        source["id"] for tree in trees for node in walk(tree) for source in node.get("sources", ())
+    }
     assert cited & {each["id"] for each in case(name)[0] if each["type"] == f"wesm.{kind}"}

@@ -21,7 +21,9 @@ def reconcile(tmp_path):
 
 
 def gaps(result):
-    return [(each["participant"], each["kind"], each["difference"]) for each in result["differences"]]
+    return [
+        (each["participant"], each["kind"], each["difference"]) for each in result["differences"]
+    ]
 
 
 def test_the_right_total_with_the_wrong_shares_fails_and_names_the_parties(db, tmp_path):
@@ -34,7 +36,11 @@ def test_the_right_total_with_the_wrong_shares_fails_and_names_the_parties(db, t
     result = json.loads(done.stdout)
     assert gaps(result) == [("A", "rebate", "2000.00"), ("B", "rebate", "-2000.00")]
     (total,) = result["totals"]
-    assert (total["difference"], total["misallocated"], total["parties_differing"]) == ("0.00", "2000.00", 2)
+    assert (total["difference"], total["misallocated"], total["parties_differing"]) == (
+        "0.00",
+        "2000.00",
+        2,
+    )
     assert "right total, wrong shares" in done.stderr
 
 
@@ -59,25 +65,36 @@ def test_a_party_or_a_kind_that_only_one_side_has_is_a_difference(sqlite, reconc
     result = reconcile(
         shared(sqlite, "4000", LRCC), "A,rebate,1000", "C,rebate,3000", "A,fee,5", "D,rebate,0"
     )
-    assert gaps(result) == [("A", "fee", "5.00"), ("B", "rebate", "-3000.00"), ("C", "rebate", "3000.00")]
+    assert gaps(result) == [
+        ("A", "fee", "5.00"),
+        ("B", "rebate", "-3000.00"),
+        ("C", "rebate", "3000.00"),
+    ]
 
 
 def test_a_row_given_twice_counts_twice(sqlite, reconcile):
-    result = reconcile(shared(sqlite, "4000", LRCC), "A,rebate,1000", "A,rebate,1000", "B,rebate,3000")
+    result = reconcile(
+        shared(sqlite, "4000", LRCC), "A,rebate,1000", "A,rebate,1000", "B,rebate,3000"
+    )
     assert gaps(result) == [("A", "rebate", "1000.00")]
 
 
 def test_kinds_that_the_file_lacks_are_named_and_not_compared(sqlite, reconcile):
-    result = reconcile(store(sqlite, *opening("AG"), *intervals(), final(allow_gaps=True)), "A,rebate,1000")
+    result = reconcile(
+        store(sqlite, *opening("AG"), *intervals(), final(allow_gaps=True)), "A,rebate,1000"
+    )
     assert result["agrees"]
-    assert result["notes"] == ["the file has no figure of these kinds, so they were not compared: energy"]
+    assert result["notes"] == [
+        "the file has no figure of these kinds, so they were not compared: energy"
+    ]
 
 
 def test_our_lines_are_added_up_to_the_detail_that_the_file_has(whole_market, reconcile):
     db, expected = whole_market
     lines = expected["2025-06"]["lines"]
     rows = [
-        f"{x['participant']},{x['kind']},{x['amount']},{x['for_period']},{x.get('claim', '')}" for x in lines
+        f"{x['participant']},{x['kind']},{x['amount']},{x['for_period']},{x.get('claim', '')}"
+        for x in lines
     ]
     detailed = "participant,kind,amount,for_period,claim"
     assert reconcile(db, *rows, header=detailed, period="2025-06")["agrees"]
@@ -93,7 +110,9 @@ def test_our_lines_are_added_up_to_the_detail_that_the_file_has(whole_market, re
 
 def test_a_utility_can_check_its_own_bill_alone(sqlite, tmp_path):
     (path := tmp_path / "mine.csv").write_text("participant,kind,amount\nA,rebate,1000.00\n")
-    done = command("reconcile", "2025-01", path, "--participant", "A", "--db", shared(sqlite, "4000", LRCC))
+    done = command(
+        "reconcile", "2025-01", path, "--participant", "A", "--db", shared(sqlite, "4000", LRCC)
+    )
     assert "The figures agree" in done.stderr
 
 

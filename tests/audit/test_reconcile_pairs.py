@@ -14,7 +14,8 @@ def reconcile(story, tmp_path):
         with Ledger(story.path, read_only=True) as ledger:
             result = ledger.reconcile("2025-01", path, **more)
         gaps = [
-            (d["seller"], d["buyer"], d["kind"], d["claim"], d["difference"]) for d in result["differences"]
+            (d["seller"], d["buyer"], d["kind"], d["claim"], d["difference"])
+            for d in result["differences"]
         ]
         assert result["agrees"] == (not gaps)
         return gaps, " ".join(result["notes"])
@@ -25,7 +26,9 @@ def reconcile(story, tmp_path):
 def test_each_figure_of_each_pair_is_compared(story, reconcile):
     ours = story.text("allocation", "2025-01", "--format", "csv")
     assert reconcile(ours)[0] == []
-    assert reconcile(ours.replace("360.00,60.00", "360.01,60.00"))[0] == [("GEN", "A", "vat", None, "0.01")]
+    assert reconcile(ours.replace("360.00,60.00", "360.01,60.00"))[0] == [
+        ("GEN", "A", "vat", None, "0.01")
+    ]
     assert reconcile(ours.replace("1.20,0.20", "1.20,"))[0] == [("GEN", "A", "ewt", "K", "-0.20")]
     wrong_class = ours.replace("800.00,zero_rated", "800.00,Vatable")
     assert reconcile(wrong_class)[0] == [("GEN2", "C", "zero_rated", None, "-800.00")]

@@ -14,7 +14,12 @@ from tests.support import CASE_NAMES, case, feed, figures, message
 def surplus(amount, revision, lrcc=None):
     lrcc = lrcc or {"A": "3.00", "B": "1.00"}
     return message(
-        "surplus.computed", id=f"s{revision}", period="2025-01", amount=amount, lrcc=lrcc, revision=revision
+        "surplus.computed",
+        id=f"s{revision}",
+        period="2025-01",
+        amount=amount,
+        lrcc=lrcc,
+        revision=revision,
     )
 
 
@@ -27,8 +32,13 @@ def revised(db):
     """A surplus of 500 at the preliminary run, 900 at the final one, and 1,300 since. The target is 100."""
     marks = {}
     with Log.open(db, create=True) as log:
-        feed(log, *(message("participant.registered", participant=name, role="du") for name in "AB"))
-        feed(log, message("pool.opened", period="2025-01", balance="0", past_surplus={"2024-12": "1000"}))
+        feed(
+            log, *(message("participant.registered", participant=name, role="du") for name in "AB")
+        )
+        feed(
+            log,
+            message("pool.opened", period="2025-01", balance="0", past_surplus={"2024-12": "1000"}),
+        )
         feed(log, surplus("500", 0), request("preliminary"))
         marks = {"position": log.head().position, "time": datetime.now(UTC)}
         feed(log, surplus("900", 1), request("final"), surplus("1300", 2))
@@ -38,7 +48,11 @@ def revised(db):
 
 
 def rebates(statement):
-    return {line["participant"]: line["amount"] for line in statement["lines"] if line["kind"] == "rebate"}
+    return {
+        line["participant"]: line["amount"]
+        for line in statement["lines"]
+        if line["kind"] == "rebate"
+    }
 
 
 @pytest.mark.parametrize("name", CASE_NAMES)
@@ -47,7 +61,9 @@ def test_a_case_replays_to_the_centavo_and_verifies(sqlite, name):
     with Log.open(sqlite, create=True) as log:
         feed(log, *messages)
     with Ledger(sqlite, read_only=True) as ledger:
-        assert [figures(ledger.replay(period)) for period in expected] == [*map(figures, expected.values())]
+        assert [figures(ledger.replay(period)) for period in expected] == [
+            *map(figures, expected.values())
+        ]
         result = ledger.verify()
     assert (result["problems"], result["periods"]) == ([], len(expected))
 
@@ -75,12 +91,15 @@ def test_another_setting_can_be_tried_and_nothing_is_posted(revised):
     events = ledger.verify()["events"]
     tried = ledger.replay("2025-01", settings={"retention_percent": "50"})
     assert (rebates(tried), tried.get("seal")) == ({"A": "300.00", "B": "100.00"}, None)
-    assert tried["notes"] == ["this was not issued: it is a replay with retention_percent=50.000000"]
+    assert tried["notes"] == [
+        "this was not issued: it is a replay with retention_percent=50.000000"
+    ]
     assert ledger.verify()["events"] == events
 
 
 @pytest.mark.parametrize(
-    ("settings", "said"), [({"retain": "5"}, "no setting 'retain'"), ({"deficit": "x"}, "bad setting")]
+    ("settings", "said"),
+    [({"retain": "5"}, "no setting 'retain'"), ({"deficit": "x"}, "bad setting")],
 )
 def test_a_setting_that_cannot_be_tried_is_named(revised, settings, said):
     with pytest.raises(LedgerError, match=said):
@@ -95,7 +114,9 @@ def test_a_diff_shows_who_gains_and_names_only_the_message_that_caused_it(revise
 
 
 def test_a_time_when_the_facts_were_incomplete_gives_what_they_lacked(revised):
-    with pytest.raises(Held, match=r"(?s)position 1 would hold a run of 2025-01.*has not been opened"):
+    with pytest.raises(
+        Held, match=r"(?s)position 1 would hold a run of 2025-01.*has not been opened"
+    ):
         revised[0].replay("2025-01", as_of=1)
     with pytest.raises(LedgerError, match="nothing had been recorded by then"):
         revised[0].replay("2025-01", as_of="2020-01-01")
@@ -103,24 +124,33 @@ def test_a_time_when_the_facts_were_incomplete_gives_what_they_lacked(revised):
 
 def test_a_diff_names_the_message_that_revised_a_reading(loaded):
     row = {"resource": "B", "interval_end": "2025-03-26T00:00:00+08:00", "mwh": "-1"}
-    found = loaded("trading", message("readings.recorded", id="late", revision=9, rows=[row])).diff("2025-03")
-    assert [cause["id"] for cause in found["causes"]] == ["late"]  # it outranks the case's own revision
+    found = loaded("trading", message("readings.recorded", id="late", revision=9, rows=[row])).diff(
+        "2025-03"
+    )
+    assert [cause["id"] for cause in found["causes"]] == [
+        "late"
+    ]  # it outranks the case's own revision
     # DU-B pays for 39 MWh less at 3,200. That wipes out the surplus of 20,000, which was shared 17 to 4.
     assert found["gains"] == {"DU-B": "120990.48", "DU-A": "-16190.48"}
 
 
-def test_a_formula_error_that_keeps_every_total_is_seen_by_replay_and_by_verify(sqlite, monkeypatch):
+def test_a_formula_error_that_keeps_every_total_is_seen_by_replay_and_by_verify(
+    sqlite, monkeypatch
+):
     """The books balance, so only computing the period again can show it."""
     right = calculation.rebates
     with monkeypatch.context() as patched, Log.open(sqlite, create=True) as log:
         patched.setattr(
-            calculation, "rebates", lambda d, i, lrcc, p: right(d, i, dict.fromkeys(lrcc, Money(1)), p)
+            calculation,
+            "rebates",
+            lambda d, i, lrcc, p: right(d, i, dict.fromkeys(lrcc, Money(1)), p),
         )
         feed(log, *case("pool")[0])
     with Ledger(sqlite) as ledger:
         problems = ledger.verify()["problems"]
     assert (
-        "2025-01 does not replay: DU-A's rebate for 2025-01 was 3266666.67 and is now 5880000.00" in problems
+        "2025-01 does not replay: DU-A's rebate for 2025-01 was 3266666.67 and is now 5880000.00"
+        in problems
     )
     with pytest.raises(LedgerError, match="differs from the issued statement"):
         CliRunner().invoke(app, ["replay", "2025-01", "--db", sqlite], catch_exceptions=False)

@@ -52,14 +52,21 @@ def test_the_first_changed_event_is_named_even_if_it_no_longer_decodes(log, dama
     for row in log.select("notification_id IN (7, 30)"):
         run(
             log,
-            ("UPDATE stored_events SET state = ? WHERE notification_id = ?", damage(row.state), row.position),
+            (
+                "UPDATE stored_events SET state = ? WHERE notification_id = ?",
+                damage(row.state),
+                row.position,
+            ),
         )
     assert first_problem(log).startswith("event 7 (fact.recorded in fact/")
     assert "was changed" in first_problem(log)
 
 
 def test_an_event_moved_to_another_stream_is_named(log):
-    run(log, ("UPDATE stored_events SET originator_id = 'fact/elsewhere' WHERE notification_id = 7",))
+    run(
+        log,
+        ("UPDATE stored_events SET originator_id = 'fact/elsewhere' WHERE notification_id = 7",),
+    )
     assert first_problem(log).startswith("event 7 ")
 
 
@@ -79,7 +86,11 @@ def test_an_inserted_event_is_named(log):
     columns = "notification_id, originator_id, originator_version, topic, state"
     run(
         log,
-        (f"INSERT INTO stored_events ({columns}) VALUES (12, 'fact/x', 1, ?, ?)", copied.topic, copied.state),
+        (
+            f"INSERT INTO stored_events ({columns}) VALUES (12, 'fact/x', 1, ?, ?)",
+            copied.topic,
+            copied.state,
+        ),
     )
     assert first_problem(log).startswith("event 12 (fact.recorded in fact/x) was inserted")
 
@@ -129,7 +140,9 @@ def test_verifying_since_a_seal_checks_only_what_follows_and_says_what_it_trusts
     result = verify(log, [seal_of(db, "2025-01")], since=since)
     assert (result.problems, result.events, result.periods) == ([], end - start, whole.periods - 2)
     assert 0 < result.runs_repeated < whole.runs_repeated
-    assert f"Events 1 to {start}, up to the statement of 2025-02, were not checked" in result.trusted
+    assert (
+        f"Events 1 to {start}, up to the statement of 2025-02, were not checked" in result.trusted
+    )
     run(log, ("UPDATE stored_events SET topic = 'other' WHERE notification_id = ?", end))
     assert first_problem(log, since=since).startswith(f"event {end} ")
 
@@ -173,7 +186,9 @@ def test_a_key_that_cannot_be_read_holds_the_run_and_is_not_shown(sqlite, monkey
     monkeypatch.setenv("WESM_SIGNING_KEY", "very-secret")
     with Log.open(sqlite, create=True) as log:
         _, outcomes = feed(log, *case("trading")[0])
-    assert "WESM_SIGNING_KEY does not name" in str(outcomes[0]) and "very-secret" not in str(outcomes)
+    assert "WESM_SIGNING_KEY does not name" in str(outcomes[0]) and "very-secret" not in str(
+        outcomes
+    )
 
 
 def test_verify_ends_with_status_1_and_the_cause(demo):

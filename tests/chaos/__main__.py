@@ -24,9 +24,14 @@ def main(faults, first_seed):
             sys.exit("a broken commit went unnoticed, so these schedules prove nothing")
         print(f"a commit broken on purpose was caught: {'; '.join(wrong)}", flush=True)
         for seed, done in enumerate(range(0, faults, MOST_FAULTS), first_seed):
-            count, schedule = min(MOST_FAULTS, faults - done), Schedule(seed, folder, kafka, postgres)
+            count, schedule = (
+                min(MOST_FAULTS, faults - done),
+                Schedule(seed, folder, kafka, postgres),
+            )
             if wrong := schedule.run(some_faults(random.Random(seed), count)):
-                sys.exit(f"{'; '.join(wrong)}; repeat it with `make chaos FAULTS={count} SEED={seed}`")
+                sys.exit(
+                    f"{'; '.join(wrong)}; repeat it with `make chaos FAULTS={count} SEED={seed}`"
+                )
             stops = f"{schedule.resumed.total()} documented stops"
             print(
                 f"seed {seed}: survived {count} faults and {stops} ({time.monotonic() - began:.0f} s)",

@@ -56,11 +56,15 @@ def rebalance(schedule, messages):
 
 def refuse_writes(schedule, messages):
     def failures():
-        return sum(worker.text.count("violates check constraint") for worker in schedule.site.started)
+        return sum(
+            worker.text.count("violates check constraint") for worker in schedule.site.started
+        )
 
     before = failures()
     with psycopg.connect(schedule.db, autocommit=True) as connection:
-        connection.execute("ALTER TABLE stored_events ADD CONSTRAINT no_room CHECK (false) NOT VALID")
+        connection.execute(
+            "ALTER TABLE stored_events ADD CONSTRAINT no_room CHECK (false) NOT VALID"
+        )
         schedule.publish(messages)
         schedule.wait(lambda: failures() > before, "a failing write")
         connection.execute("ALTER TABLE stored_events DROP CONSTRAINT no_room")
@@ -152,7 +156,9 @@ def promote_losing_an_import(schedule, messages):
 
     def import_them():
         with Ledger(schedule.db) as ledger:
-            return ledger.import_files(write_messages(schedule.armed.with_suffix(".jsonl"), messages))
+            return ledger.import_files(
+                write_messages(schedule.armed.with_suffix(".jsonl"), messages)
+            )
 
     schedule.await_idle()
     schedule.documented.add("rewound")
@@ -160,8 +166,12 @@ def promote_losing_an_import(schedule, messages):
         before = schedule.position()
         import_them()
         is_lost = schedule.position() > before
-        schedule.wait(lambda: not is_lost or schedule.position_told() > before, "the workers to see it")
-    if is_lost:  # first, since there is rightly no stop if the import is repeated before a worker looks
+        schedule.wait(
+            lambda: not is_lost or schedule.position_told() > before, "the workers to see it"
+        )
+    if (
+        is_lost
+    ):  # first, since there is rightly no stop if the import is repeated before a worker looks
         schedule.await_resumed("rewound")
     import_them()
     schedule.publish(messages)
@@ -171,7 +181,11 @@ AT_A_FINAL_RUN = {
     **{
         name: sabotaged(name)
         for name in (
-            *(f"kill-{moment}-{work}" for moment in ("before", "after") for work in ("run", "relay")),
+            *(
+                f"kill-{moment}-{work}"
+                for moment in ("before", "after")
+                for work in ("run", "relay")
+            ),
             *("fail-before-run", "fail-after-run", "fail-before-relay", "freeze-before-relay"),
         )
     },
@@ -182,7 +196,11 @@ DURING_INTAKE = {
     **{
         name: sabotaged(name)
         for name in (
-            *(f"{action}-{moment}-intake" for action in ("kill", "fail") for moment in ("before", "after")),
+            *(
+                f"{action}-{moment}-intake"
+                for action in ("kill", "fail")
+                for moment in ("before", "after")
+            ),
             *("freeze-ahead-intake", "freeze-before-intake"),
         )
     },

@@ -57,7 +57,9 @@ def _steps(draw):
             some += draw.sample(sent + some, 1 + len(some) // 5)
             draw.shuffle(some)
         sent += some
-        yield from ((are_requests, some[start : start + size]) for start in range(0, len(some), size))
+        yield from (
+            (are_requests, some[start : start + size]) for start in range(0, len(some), size)
+        )
 
 
 def some_faults(draw, count):
@@ -66,7 +68,9 @@ def some_faults(draw, count):
     at_runs = min(FINAL_RUNS, count // 4) - sum(name in AT_A_FINAL_RUN for name in faults)
     faults += draw.sample(list(AT_A_FINAL_RUN), max(0, min(at_runs, count - len(faults))))
     others = [*DURING_INTAKE, *AT_ANY_TIME]
-    return faults + draw.choices(others, [_WEIGHTS.get(name, 1) for name in others], k=count - len(faults))
+    return faults + draw.choices(
+        others, [_WEIGHTS.get(name, 1) for name in others], k=count - len(faults)
+    )
 
 
 class Schedule:
@@ -77,9 +81,7 @@ class Schedule:
         self.site = kafka.site(folder)
         self.db, linked = postgres.new_database()
         limits = f"-c%20idle_in_transaction_session_timeout%3D{self.TIMEOUT}s%20-c%20lock_timeout%3D{self.TIMEOUT}s"
-        self._linked = (
-            f"{linked}?options={limits}&answer_timeout={self.TIMEOUT}&connect_timeout={self.TIMEOUT}"
-        )
+        self._linked = f"{linked}?options={limits}&answer_timeout={self.TIMEOUT}&connect_timeout={self.TIMEOUT}"
         self.db += "?target_session_attrs=read-write"
         self.armed = folder / f"{self.site.prefix}armed"
         self.env = {
@@ -91,7 +93,10 @@ class Schedule:
         self.partitions = [("metering", number) for number in range(6)]
         self.partitions += [(topic, 0) for topic in ("reference", "claims", "runs", "ledger")]
         self.workers, self.struck, self.seconds = {}, Counter(), Counter()
-        self.documented, self.resumed = set(), Counter()  # the stops that the faults so far may cause
+        self.documented, self.resumed = (
+            set(),
+            Counter(),
+        )  # the stops that the faults so far may cause
         self._ends, self._invoiced, self._log = {}, [], None
         quick = {
             "linger.ms": 0,
@@ -111,7 +116,8 @@ class Schedule:
                     self.publish(messages)
                     continue
                 self.wait(
-                    lambda: all(w.said("partitions.assigned") for w in self.workers.values()), "the workers"
+                    lambda: all(w.said("partitions.assigned") for w in self.workers.values()),
+                    "the workers",
                 )
                 began = time.monotonic()
                 FAULTS[fault](self, messages)
@@ -131,7 +137,9 @@ class Schedule:
         self.postgres.primary.drop_database(self.db)
 
     def _plan(self, steps, faults):
-        finals = [n for n, (asks, some) in enumerate(steps) if asks and some[0]["data"]["run"] == "final"]
+        finals = [
+            n for n, (asks, some) in enumerate(steps) if asks and some[0]["data"]["run"] == "final"
+        ]
         others = [n for n, (asks, _) in enumerate(steps) if not asks]
         self.draw.shuffle(finals)
         self.draw.shuffle(others)
@@ -154,7 +162,9 @@ class Schedule:
             number = self.draw.randrange(6) if topic == "metering" and partition is None else 0
             names = (f"{self.site.prefix}{name}/{n}" for name, n in self.partitions[:-1])
             cut = (
-                {"wesm-cut": json.dumps({n: self._ends.get(n, 0) for n in names})} if topic == "runs" else {}
+                {"wesm-cut": json.dumps({n: self._ends.get(n, 0) for n in names})}
+                if topic == "runs"
+                else {}
             )
             self._producer.produce(
                 self.site.prefix + topic,
@@ -169,7 +179,9 @@ class Schedule:
         return self.workers[self.draw.choice(("one", "two"))]
 
     def wait(self, look, what):
-        eventually(lambda: self._supervise() or look(), f"{what}; the logs are in {self.site.folder}")
+        eventually(
+            lambda: self._supervise() or look(), f"{what}; the logs are in {self.site.folder}"
+        )
 
     def _supervise(self):
         for name in ("one", "two"):
@@ -178,7 +190,9 @@ class Schedule:
             if worker and worker.poll() not in (0, -signal.SIGKILL):
                 self._resume(worker)
             flags = "--db", self._linked, "--worker", name
-            self.workers[name] = self.site.start("run", *flags, prepare=sabotage.install, env=self.env)
+            self.workers[name] = self.site.start(
+                "run", *flags, prepare=sabotage.install, env=self.env
+            )
 
     def _resume(self, worker):
         stop = re.search(
@@ -239,16 +253,22 @@ class Schedule:
     def _wrong(self):
         wanted, published = expected(CASE), len(case(CASE)[0])
         batches = self._look(lambda log: list(receipts.batches_backwards(log, LATEST)))
-        if (stored := sum(len(each.senders.ids) - len(each.repeats) for each in batches)) != published:
+        if (
+            stored := sum(len(each.senders.ids) - len(each.repeats) for each in batches)
+        ) != published:
             yield f"the store has {stored} of {published} messages"
         if statements(self.db) != wanted:
             yield "the statements are not those of an undisturbed run"
         self.invoice()
-        if lines_of(self._invoiced) != lines_in(wanted):  # which also fails on two versions of an event
+        if lines_of(self._invoiced) != lines_in(
+            wanted
+        ):  # which also fails on two versions of an event
             yield "invoicing does not have every line once"
         if self.site.read("rejected"):
             yield "a good record was rejected"
-        self.site.command("follow", "--until-idle", "--db", mirror := self.armed.with_suffix(".mirror"))
+        self.site.command(
+            "follow", "--until-idle", "--db", mirror := self.armed.with_suffix(".mirror")
+        )
         if statements(mirror) != wanted:
             yield "a mirror has other statements"
         yield from problems(self.db)

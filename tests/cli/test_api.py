@@ -9,7 +9,9 @@ def test_a_lump_sum_is_split_by_kwh_and_only_once(sqlite, tmp_path):
     (kwh := tmp_path / "kwh.csv").write_text("customer,period,kwh\nA,2025-01,3\nB,2025-01,1\n")
     terms = {"received": "2025-03-10", "output": tmp_path / "credits.csv"}
     with Ledger(sqlite, create=True) as ledger:
-        assert ledger.redistribute("DU", kwh, amount="100.00", **terms)["credits"] == {"2025-04": "100.00"}
+        assert ledger.redistribute("DU", kwh, amount="100.00", **terms)["credits"] == {
+            "2025-04": "100.00"
+        }
         assert "nobody is credited twice" in ledger.redistribute("DU", **terms)["notices"][-1]
         with pytest.raises(LedgerError, match="cannot be negative"):
             ledger.redistribute("DU", kwh, amount="-1.00", **terms)

@@ -28,7 +28,9 @@ def test_help_ends_with_an_example_that_the_command_accepts(example):
     assert f"Example: wesm-ledger {example}" in helped.stdout
 
 
-@pytest.mark.parametrize("line", [*READING, "settle 2026-02", "rebuild", "retract a b", "backup copy.db"])
+@pytest.mark.parametrize(
+    "line", [*READING, "settle 2026-02", "rebuild", "retract a b", "backup copy.db"]
+)
 def test_a_mistyped_store_is_an_error_and_no_new_ledger(line, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     with pytest.raises(LedgerError, match=r"there is no ledger at legder\.db"):
@@ -41,7 +43,8 @@ def test_every_reading_command_prints_the_same_on_postgresql_in_each_format(demo
     assert invoke("restore", demo, "--db", moved).exit_code == 0
     for line in READING:
         printed = {
-            form: invoke(line, "--db", demo, "--format", form).stdout for form in ("table", "json", "csv")
+            form: invoke(line, "--db", demo, "--format", form).stdout
+            for form in ("table", "json", "csv")
         }
         assert printed["table"] and json.loads(printed["json"]) is not None
         assert len({len(row) for row in csv.reader(printed["csv"].splitlines())}) == 1, line
@@ -49,7 +52,9 @@ def test_every_reading_command_prints_the_same_on_postgresql_in_each_format(demo
             assert invoke(line, "--db", moved, "--format", "json").stdout == printed["json"]
 
 
-def test_a_case_goes_from_a_file_to_its_statement_whatever_the_machines_zone_and_locale(db, tmp_path):
+def test_a_case_goes_from_a_file_to_its_statement_whatever_the_machines_zone_and_locale(
+    db, tmp_path
+):
     messages, expected = case("trading")
     env = os.environ | {"WESM_DB": db, "TZ": "America/St_Johns", "LC_ALL": "C"}
     command("import", write_messages(tmp_path / "march.jsonl", messages), env=env)
@@ -59,7 +64,9 @@ def test_a_case_goes_from_a_file_to_its_statement_whatever_the_machines_zone_and
 
 def test_a_held_run_ends_with_status_1_and_wrong_usage_with_2(sqlite):
     command("open-pool", "2025-01", "--db", sqlite)
-    held = command("settle", "2025-01", "--run", "final", "--date", "2025-02-10", "--db", sqlite, status=1)
+    held = command(
+        "settle", "2025-01", "--run", "final", "--date", "2025-02-10", "--db", sqlite, status=1
+    )
     assert held.stdout == "" and "no readings and no upstream surplus" in held.stderr
     assert "write it as 2026-06" in command("settle", "January", "--db", sqlite, status=2).stderr
 
@@ -79,7 +86,9 @@ def test_the_demo_stays_out_of_a_real_ledger(sqlite):
 def test_the_python_api_imports_settles_and_raises_a_hold(sqlite, tmp_path):
     messages, expected = case("pool")
     with Ledger(sqlite, create=True) as ledger:
-        assert ledger.import_files(write_messages(tmp_path / "pool.jsonl", messages))["refused"] == []
+        assert (
+            ledger.import_files(write_messages(tmp_path / "pool.jsonl", messages))["refused"] == []
+        )
         assert figures(ledger.statement("2025-01")) == figures(expected["2025-01"])
         with pytest.raises(Held) as held:
             ledger.settle("2026-01")
@@ -93,7 +102,11 @@ def test_the_python_api_takes_dates_as_text_and_seals_as_statements_hold_them(de
     with Ledger(demo) as ledger:
         assert {row["claim"] for row in ledger.claims(on="2026-02-21")} == {"C-01"}
         seal = ledger.statement("2026-01")["seal"]
-        assert ledger.verify(seals=[seal])["problems"] == ledger.verify(seals=seal["hash"])["problems"] == []
+        assert (
+            ledger.verify(seals=[seal])["problems"]
+            == ledger.verify(seals=seal["hash"])["problems"]
+            == []
+        )
         with pytest.raises(LedgerError, match="give one of today, preliminary"):
             ledger.diff("2026-03", against="final")
         with pytest.raises(LedgerError, match="is not a date"):
@@ -104,7 +117,9 @@ def test_a_refusal_shows_its_id_and_that_it_was_sent_again(sqlite, tmp_path):
     for percent, status in (("NaN", 1), ("5", 0)):
         rate = message("tbill.published", id="rate", effective="2025-01-01", percent=percent)
         assert (
-            invoke("import", write_messages(tmp_path / "rate.jsonl", [rate]), "--db", sqlite).exit_code
+            invoke(
+                "import", write_messages(tmp_path / "rate.jsonl", [rate]), "--db", sqlite
+            ).exit_code
             == status
         )
     (listed,) = json.loads(invoke("refusals --format json --db", sqlite).stdout)

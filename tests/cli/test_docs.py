@@ -19,11 +19,16 @@ def script_of(page):
             yield f"python - <<'END_OF_BLOCK'\n{text}END_OF_BLOCK\n"
         else:
             yield re.sub(
-                r"^(.*?)\s*# exits 1.*$", r"status=0; \1 || status=$?; test $status = 1", text, flags=re.M
+                r"^(.*?)\s*# exits 1.*$",
+                r"status=0; \1 || status=$?; test $status = 1",
+                text,
+                flags=re.M,
             )
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if any(script_of(page))], ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if any(script_of(page))], ids=lambda page: page.name
+)
 def test_the_commands_of_a_page_do_as_it_says(page, demo, tmp_path):
     (tmp_path / "examples").symlink_to(ROOT / "examples")
     env = os.environ | {"PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"}

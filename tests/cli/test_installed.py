@@ -14,9 +14,14 @@ ROOT = Path(__file__).parents[2]
 def test_the_wheel_holds_every_file_of_the_source_and_runs_the_demo_twice(tmp_path):
     (wheel,) = WheelBuilder(str(ROOT)).build(directory=str(tmp_path), versions=["standard"])
     source = (
-        path for top in ("ledger", "consumers") for path in (ROOT / top).rglob("*.*") if path.suffix != ".pyc"
+        path
+        for top in ("ledger", "consumers")
+        for path in (ROOT / top).rglob("*.*")
+        if path.suffix != ".pyc"
     )
-    assert {path.relative_to(ROOT).as_posix() for path in source} <= {*zipfile.ZipFile(wheel).namelist()}
+    assert {path.relative_to(ROOT).as_posix() for path in source} <= {
+        *zipfile.ZipFile(wheel).namelist()
+    }
 
     # A new environment that borrows the dependencies, but not the link to this checkout.
     home, libraries = tmp_path / "venv", sysconfig.get_path("purelib")
@@ -26,7 +31,9 @@ def test_the_wheel_holds_every_file_of_the_source_and_runs_the_demo_twice(tmp_pa
     (next(home.glob("lib/*/site-packages")) / "borrowed.pth").write_text(libraries)
 
     def run(program, *arguments):
-        return subprocess.check_output([home / "bin" / program, *arguments], cwd=tmp_path, encoding="utf-8")
+        return subprocess.check_output(
+            [home / "bin" / program, *arguments], cwd=tmp_path, encoding="utf-8"
+        )
 
     assert str(home) in run("python", "-c", "import ledger; print(ledger.__file__)")
     assert "lines are as issued" in (first := run("wesm-ledger", "demo"))

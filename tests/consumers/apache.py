@@ -61,7 +61,9 @@ class ApacheKafka:
             self.settings[name] = str(value).replace("{}", str(self.settings.get(name, "")))
         self.file = self.folder / "server.properties"
         self.file.write_text("".join(f"{name}={value}\n" for name, value in self.settings.items()))
-        if self.settings["process.roles"] == "broker":  # all that the tool would write, without a JVM's start
+        if (
+            self.settings["process.roles"] == "broker"
+        ):  # all that the tool would write, without a JVM's start
             (self.folder / "data").mkdir()
             identity = f"version=1\ncluster.id={CLUSTER_ID}\nnode.id={self.settings['node.id']}\n"
             (self.folder / "data" / "meta.properties").write_text(identity)

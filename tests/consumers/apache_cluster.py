@@ -42,7 +42,11 @@ class ApacheCluster:
                 "auto.leader.rebalance.enable": "false",
                 "log.segment.delete.delay.ms": 0,
             }
-            own = {"process.roles": "controller", "node.id": 9, "listeners": f"CONTROLLER://{HOST}:{port}"}
+            own = {
+                "process.roles": "controller",
+                "node.id": 9,
+                "listeners": f"CONTROLLER://{HOST}:{port}",
+            }
             nodes = [ApacheKafka(self.folder / "controller", shared | own, port=port, heap="256m")]
             for id in (1, 2, 3):
                 nodes.append(self._broker(id, shared, stack))
@@ -64,12 +68,17 @@ class ApacheCluster:
         ports = {name: free_port() for name in ("PLAINTEXT", "SERVICE", "REPLICAS")}
         self.links[id] = stack.enter_context(Link(ports["SERVICE"]))
         self.replica_links[id] = stack.enter_context(Link(ports["REPLICAS"]))
-        advertised = ports | {"SERVICE": self.links[id].port, "REPLICAS": self.replica_links[id].port}
+        advertised = ports | {
+            "SERVICE": self.links[id].port,
+            "REPLICAS": self.replica_links[id].port,
+        }
         own = {
             "process.roles": "broker",
             "node.id": id,
             "listeners": ",".join(f"{name}://{HOST}:{port}" for name, port in ports.items()),
-            "advertised.listeners": ",".join(f"{name}://{HOST}:{port}" for name, port in advertised.items()),
+            "advertised.listeners": ",".join(
+                f"{name}://{HOST}:{port}" for name, port in advertised.items()
+            ),
             "listener.security.protocol.map": ",".join(
                 f"{name}:PLAINTEXT" for name in (*ports, "CONTROLLER")
             ),
@@ -92,7 +101,9 @@ class ApacheCluster:
         """Stop a broker in its tracks, until the others have taken over."""
         self.brokers[id].process.send_signal(signal.SIGSTOP)
         others = [other for other in self.brokers if other != id]
-        eventually(lambda: id not in _metadata(self.brokers[others[0]]), f"broker {id} to be fenced")
+        eventually(
+            lambda: id not in _metadata(self.brokers[others[0]]), f"broker {id} to be fenced"
+        )
 
     def thaw(self, id):
         self.brokers[id].process.send_signal(signal.SIGCONT)
@@ -101,7 +112,9 @@ class ApacheCluster:
         def in_sync():
             topics = site.admin.list_topics(timeout=PATIENCE).topics
             ours = [topic for name, topic in topics.items() if name.startswith((site.prefix, "__"))]
-            return all(len(p.isrs) == len(p.replicas) for topic in ours for p in topic.partitions.values())
+            return all(
+                len(p.isrs) == len(p.replicas) for topic in ours for p in topic.partitions.values()
+            )
 
         eventually(in_sync, "the replicas")
 
@@ -122,7 +135,9 @@ class ApacheCluster:
     @contextmanager
     def losing(self, site, topic, partition=0, spare=None):
         """What the partition takes meanwhile is acknowledged by its leader alone, and lost in an unclean election."""
-        site.configure(topic, {"min.insync.replicas": "1", "unclean.leader.election.enable": "true"})
+        site.configure(
+            topic, {"min.insync.replicas": "1", "unclean.leader.election.enable": "true"}
+        )
         self.await_in_sync(site)
         leader = site.layout(topic, partition).leader
         if spare and site.layout(spare).leader == leader:  # it must go on taking records
@@ -135,7 +150,9 @@ class ApacheCluster:
             self.replica_links[leader].mend()
             self.thaw(leader)
         self.await_in_sync(site)
-        site.configure(topic, {"min.insync.replicas": "2", "unclean.leader.election.enable": "false"})
+        site.configure(
+            topic, {"min.insync.replicas": "2", "unclean.leader.election.enable": "false"}
+        )
 
 
 def _ask(broker, request):

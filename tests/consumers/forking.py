@@ -41,10 +41,21 @@ class Forked:
         self.file, self._output = file, file.with_suffix(".out")
         for each in (files := (self._output, file)):
             each.touch()
-        given = program, list(map(str, arguments)), dict(os.environ | (env or {})), files, prepare, cwd
+        given = (
+            program,
+            list(map(str, arguments)),
+            dict(os.environ | (env or {})),
+            files,
+            prepare,
+            cwd,
+        )
         self._process = _CONTEXT.Process(target=_run, args=given, daemon=True)
         self._process.start()
-        self.pid, self.kill, self.terminate = self._process.pid, self._process.kill, self._process.terminate
+        self.pid, self.kill, self.terminate = (
+            self._process.pid,
+            self._process.kill,
+            self._process.terminate,
+        )
 
     @property
     def output(self):

@@ -41,13 +41,17 @@ class Link:
     def _accept(self):
         with suppress(OSError):
             while True:
-                threading.Thread(target=self._serve, args=self._listener.accept()[:1], daemon=True).start()
+                threading.Thread(
+                    target=self._serve, args=self._listener.accept()[:1], daemon=True
+                ).start()
 
     def _serve(self, client):
         with client, suppress(OSError), socket.create_connection((HOST, self._target)) as server:
             self._sockets |= {client, server}
             if not self._dropped:
-                (back := threading.Thread(target=self._copy, args=(server, client), daemon=True)).start()
+                (
+                    back := threading.Thread(target=self._copy, args=(server, client), daemon=True)
+                ).start()
                 self._copy(client, server)
                 back.join()
             self._sockets -= {client, server}

@@ -9,8 +9,20 @@ from urllib.error import HTTPError
 from urllib.request import ProxyHandler, build_opener
 from uuid import uuid4
 
-from confluent_kafka import Consumer, ConsumerGroupTopicPartitions, KafkaException, Producer, TopicPartition
-from confluent_kafka.admin import AdminClient, AlterConfigOpType, ConfigEntry, ConfigResource, NewTopic
+from confluent_kafka import (
+    Consumer,
+    ConsumerGroupTopicPartitions,
+    KafkaException,
+    Producer,
+    TopicPartition,
+)
+from confluent_kafka.admin import (
+    AdminClient,
+    AlterConfigOpType,
+    ConfigEntry,
+    ConfigResource,
+    NewTopic,
+)
 
 from consumers import settings
 from consumers.follower import Follower
@@ -27,7 +39,12 @@ from tests.consumers.forking import Forked
 from tests.support import case, figures
 
 PATIENCE = 120  # seconds; it only bounds a test that has already failed
-LINE_TYPES = {"wesm.rebate.deducted", "wesm.interest.accrued", "wesm.installment.billed", "wesm.line.posted"}
+LINE_TYPES = {
+    "wesm.rebate.deducted",
+    "wesm.interest.accrued",
+    "wesm.installment.billed",
+    "wesm.line.posted",
+}
 _TOPICS = {  # by the type's second word, from the contract
     "reference": "participant resource pool tbill tax_status settings intervention",
     "metering": "readings prices contracts flows dispatch surplus",
@@ -46,7 +63,9 @@ def eventually(look, what="the condition"):
 
 
 def topic_of(message):
-    return next(topic for topic, words in _TOPICS.items() if message["type"].split(".")[1] in words.split())
+    return next(
+        topic for topic, words in _TOPICS.items() if message["type"].split(".")[1] in words.split()
+    )
 
 
 def expected(name):
@@ -87,7 +106,9 @@ def lines_of(events):
     """What invoicing has once it drops repeated ids: the lines of each issued statement, as `figures` sorts them."""
     first = {}
     for event in events:
-        assert first.setdefault(event["id"], event)["data"] == event["data"], f"{event['id']} changed"
+        assert first.setdefault(event["id"], event)["data"] == event["data"], (
+            f"{event['id']} changed"
+        )
     pending, issued = [], {}
     for event in first.values():
         if event["type"] in LINE_TYPES:
@@ -107,7 +128,9 @@ def lines_in(statements):
 def fetch(port, path):
     """The status and text of a monitoring page, or nothing if no one listens."""
     try:
-        with build_opener(ProxyHandler({})).open(f"http://127.0.0.1:{port}{path}", timeout=30) as answer:
+        with build_opener(ProxyHandler({})).open(
+            f"http://127.0.0.1:{port}{path}", timeout=30
+        ) as answer:
             return answer.status, answer.read().decode()
     except HTTPError as answer:
         return answer.code, answer.read().decode()
@@ -124,7 +147,11 @@ class Running(Forked):
 
     def said(self, event):
         lines = self.text.split("\n")[:-1]
-        return [entry for line in lines if line[:1] == "{" and (entry := json.loads(line))["event"] == event]
+        return [
+            entry
+            for line in lines
+            if line[:1] == "{" and (entry := json.loads(line))["event"] == event
+        ]
 
     def until(self, event, times=1):
         """Wait until it has logged an event so many times, and give the last."""
@@ -139,7 +166,9 @@ class Running(Forked):
 
     @property
     def partitions(self):
-        return {name for entry in self.said("partitions.assigned")[-1:] for name in entry["partitions"]}
+        return {
+            name for entry in self.said("partitions.assigned")[-1:] for name in entry["partitions"]
+        }
 
     def end(self):
         self.kill()
@@ -182,7 +211,8 @@ class Site:
 
     def create(self, *topics, partitions=1, replicas=1, config=None):
         wanted = [
-            NewTopic(self.prefix + topic, partitions, replicas, config=config or {}) for topic in topics
+            NewTopic(self.prefix + topic, partitions, replicas, config=config or {})
+            for topic in topics
         ]
         for future in self.admin.create_topics(wanted).values():
             future.result(PATIENCE)
@@ -193,19 +223,26 @@ class Site:
 
     def configure(self, topic, settings):
         entries = [
-            ConfigEntry(*each, incremental_operation=AlterConfigOpType.SET) for each in settings.items()
+            ConfigEntry(*each, incremental_operation=AlterConfigOpType.SET)
+            for each in settings.items()
         ]
         wanted = ConfigResource("topic", self.prefix + topic, incremental_configs=entries)
         self.admin.incremental_alter_configs([wanted])[wanted].result(PATIENCE)
         eventually(lambda: self.settings(topic).items() >= settings.items())
 
     def settings(self, topic):
-        (found,) = self.admin.describe_configs([ConfigResource("topic", self.prefix + topic)]).values()
+        (found,) = self.admin.describe_configs(
+            [ConfigResource("topic", self.prefix + topic)]
+        ).values()
         return {name: entry.value for name, entry in found.result(PATIENCE).items()}
 
     def layout(self, topic, partition=0):
         """A partition's `leader`, `replicas` and `isrs`."""
-        return self.admin.list_topics(timeout=PATIENCE).topics[self.prefix + topic].partitions[partition]
+        return (
+            self.admin.list_topics(timeout=PATIENCE)
+            .topics[self.prefix + topic]
+            .partitions[partition]
+        )
 
     def put(self, topic, *values, partition=0, producer=None, **record):
         """Publish bytes, tombstones or messages, and wait for the broker to acknowledge them."""
@@ -258,14 +295,18 @@ class Site:
 
     def committed(self, db):
         return {
-            f"{p.topic.removeprefix(self.prefix)}/{p.partition}": p.offset for p in self.group_offsets(db)
+            f"{p.topic.removeprefix(self.prefix)}/{p.partition}": p.offset
+            for p in self.group_offsets(db)
         }
 
     def records(self, topic, count=None):
         consumer = Consumer(
-            self.options | {"group.id": uuid4().hex, "enable.auto.commit": False, "fetch.wait.max.ms": 10}
+            self.options
+            | {"group.id": uuid4().hex, "enable.auto.commit": False, "fetch.wait.max.ms": 10}
         )
-        start, end = consumer.get_watermark_offsets(TopicPartition(self.prefix + topic, 0), PATIENCE)
+        start, end = consumer.get_watermark_offsets(
+            TopicPartition(self.prefix + topic, 0), PATIENCE
+        )
         consumer.assign([TopicPartition(self.prefix + topic, 0, start)])
         records = consumer.consume(count, PATIENCE) if (count := count or end - start) else []
         consumer.close()

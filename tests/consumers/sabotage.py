@@ -41,13 +41,17 @@ def _strike(moment, works):
         raise DatabaseFailure("the disk is full")
     if action == "stall":
         time.sleep(1)
-    elif action == "dawdle":  # longer than the group waits for a heartbeat, and never giving up the processor
+    elif (
+        action == "dawdle"
+    ):  # longer than the group waits for a heartbeat, and never giving up the processor
         deadline = time.monotonic() + 1.3 * int(os.environ["WESM_KAFKA_SESSION_TIMEOUT"])
         while time.monotonic() < deadline:
             pass
     elif action == "freeze":
         file.with_suffix(".frozen").write_text(f"{os.getpid()}\n")
-        signal.raise_signal(signal.SIGSTOP)  # sent to the process, it would let this thread run on a little
+        signal.raise_signal(
+            signal.SIGSTOP
+        )  # sent to the process, it would let this thread run on a little
     else:
         os.kill(os.getpid(), {"kill": signal.SIGKILL, "term": signal.SIGTERM}[action])
 

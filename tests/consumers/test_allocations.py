@@ -45,7 +45,9 @@ async def test_other_taxes_on_the_same_statement_are_a_conflict(site, sqlite, tm
     await site.send(REQUEST)
     await site.catch_up(sqlite)
     invoiced = site.read("allocations")
-    with pytest.raises(LedgerError, match=r"allocations already holds a different allocation of 2025-03"):
+    with pytest.raises(
+        LedgerError, match=r"allocations already holds a different allocation of 2025-03"
+    ):
         await site.catch_up(older)
     await site.resume("conflict", older)
     await site.catch_up(older)

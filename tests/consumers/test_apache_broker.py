@@ -27,11 +27,15 @@ POOL, _ = case("pool")
 QUICK = {"WESM_KAFKA_SESSION_TIMEOUT": "4"}
 
 
-async def test_a_frozen_worker_is_replaced_and_cannot_commit_when_it_wakes(site, postgres, tmp_path):
+async def test_a_frozen_worker_is_replaced_and_cannot_commit_when_it_wakes(
+    site, postgres, tmp_path
+):
     db = postgres()
     await site.send(*POOL)
     sabotage.arm(armed := tmp_path / "armed", "freeze-ahead-intake")
-    frozen = site.start("run", "--db", db, prepare=sabotage.install, env={"SABOTAGE": str(armed)} | QUICK)
+    frozen = site.start(
+        "run", "--db", db, prepare=sabotage.install, env={"SABOTAGE": str(armed)} | QUICK
+    )
     eventually(lambda: not armed.exists())
     survivor = site.start("run", "--db", db)
     eventually(lambda: statements(db) == expected("pool"))
@@ -50,7 +54,9 @@ async def test_a_frozen_worker_is_replaced_and_cannot_commit_when_it_wakes(site,
 async def test_a_worker_keeps_its_place_in_the_group_during_a_long_run(site, sqlite, tmp_path):
     await site.send(*POOL[:8])
     sabotage.arm(armed := tmp_path / "armed", "dawdle-before-run")
-    worker = site.start("run", "--db", sqlite, prepare=sabotage.install, env={"SABOTAGE": str(armed)} | QUICK)
+    worker = site.start(
+        "run", "--db", sqlite, prepare=sabotage.install, env={"SABOTAGE": str(armed)} | QUICK
+    )
     worker.until("events.published")
     await site.send(*POOL[8:10])
     worker.until("events.published", times=2)
@@ -58,7 +64,9 @@ async def test_a_worker_keeps_its_place_in_the_group_during_a_long_run(site, sql
     assert (len(worker.said("partitions.assigned")), worker.said("kafka.failed")) == (1, [])
 
 
-async def test_what_was_settled_during_an_outage_is_published_after_it(site, apache, sqlite, tmp_path):
+async def test_what_was_settled_during_an_outage_is_published_after_it(
+    site, apache, sqlite, tmp_path
+):
     await site.send(*POOL[:8])
     worker = site.start("run", "--db", sqlite)
     worker.until("events.published")
@@ -79,7 +87,10 @@ async def test_an_aborted_transaction_is_not_taken_and_its_markers_hold_nothing_
     producer = Producer(site.options | {"transactional.id": site.prefix})
     producer.init_transactions(60)
     mistake = message("surplus.computed", **POOL[6]["data"] | {"amount": "1.00", "revision": 1})
-    for each, end in ((POOL[6], producer.commit_transaction), (mistake, producer.abort_transaction)):
+    for each, end in (
+        (POOL[6], producer.commit_transaction),
+        (mistake, producer.abort_transaction),
+    ):
         producer.begin_transaction()
         producer.produce(f"{site.prefix}metering", json.dumps(each))
         producer.flush(60)
@@ -89,14 +100,21 @@ async def test_an_aborted_transaction_is_not_taken_and_its_markers_hold_nothing_
     assert statements(sqlite) == {"2025-01": expected("pool")["2025-01"]}
 
 
-async def test_a_statement_for_20000_participants_fits_a_topic_with_the_default_size_limit(site, sqlite):
+async def test_a_statement_for_20000_participants_fits_a_topic_with_the_default_size_limit(
+    site, sqlite
+):
     site.create("ledger")
     names = [f"PARTICIPANT-WITH-A-LONG-NAME-OF-THE-USUAL-KIND-{n:05}" for n in range(20_000)]
     await site.send(
         *(message("participant.registered", participant=name, role="du") for name in names),
         message("pool.opened", period="2025-01", balance="0"),
         message("settings.changed", from_period="2025-01", retention_percent="0"),
-        message("surplus.computed", period="2025-01", amount="200000.00", lrcc=dict.fromkeys(names, "1.00")),
+        message(
+            "surplus.computed",
+            period="2025-01",
+            amount="200000.00",
+            lrcc=dict.fromkeys(names, "1.00"),
+        ),
         message("settlement.requested", period="2025-01", run="final", date="2025-02-12"),
     )
     await site.catch_up(sqlite)
@@ -106,7 +124,9 @@ async def test_a_statement_for_20000_participants_fits_a_topic_with_the_default_
     assert {line["participant"]: line["amount"] for line in lines} == dict.fromkeys(names, "10.00")
 
 
-async def test_a_run_sees_what_was_sent_before_it_in_its_own_transaction_and_nothing_later(site, sqlite):
+async def test_a_run_sees_what_was_sent_before_it_in_its_own_transaction_and_nothing_later(
+    site, sqlite
+):
     await site.send(*POOL[:6], message("surplus.computed", **POOL[6]["data"] | {"amount": "1.00"}))
     producer = Producer(site.options | {"transactional.id": site.prefix})
     producer.init_transactions(60)
@@ -121,7 +141,10 @@ async def test_a_run_sees_what_was_sent_before_it_in_its_own_transaction_and_not
         time.sleep(0.01)
     producer.commit_transaction(60)
     time.sleep(1)  # the brokers write its markers afterwards
-    site.put("metering", message("surplus.computed", **POOL[6]["data"] | {"amount": "2.00", "revision": 2}))
+    site.put(
+        "metering",
+        message("surplus.computed", **POOL[6]["data"] | {"amount": "2.00", "revision": 2}),
+    )
     await site.catch_up(sqlite)
     assert statements(sqlite) == {"2025-01": expected("pool")["2025-01"]}
 
@@ -169,5 +192,6 @@ def test_a_topic_that_the_clusters_policy_refuses_is_named_with_its_reason(site,
     said = site.start("run", "--db", sqlite).until("kafka.failed")["message"]
     assert "policy refuses it (ask the platform team)" in said and "is running" not in said
     assert (
-        "ask the platform team" in site.command("doctor", "--db", sqlite, "--format", "csv", status=1).stdout
+        "ask the platform team"
+        in site.command("doctor", "--db", sqlite, "--format", "csv", status=1).stdout
     )

@@ -8,7 +8,15 @@ import pytest
 from consumers.cluster import connected
 from ledger.errors import LedgerError
 from tests.consumers.apache_cluster import ApacheCluster
-from tests.consumers.outside import PATIENCE, eventually, expected, lines_in, lines_of, problems, statements
+from tests.consumers.outside import (
+    PATIENCE,
+    eventually,
+    expected,
+    lines_in,
+    lines_of,
+    problems,
+    statements,
+)
 from tests.support import case, message
 
 POOL, _ = case("pool")
@@ -38,7 +46,9 @@ async def test_topics_get_three_replicas_though_one_broker_is_up(cluster, site, 
     try:
         async with connected(site.kafka, ["ledger"]):
             pass
-        said = site.command("doctor", "--db", sqlite, status=1, env=QUICK | {"COLUMNS": "400"}).stdout
+        said = site.command(
+            "doctor", "--db", sqlite, status=1, env=QUICK | {"COLUMNS": "400"}
+        ).stdout
     finally:
         for id in (2, 3):
             cluster.thaw(id)
@@ -57,7 +67,9 @@ async def test_every_start_warns_of_topics_that_can_lose_records(site, sqlite, c
     await site.catch_up(sqlite)
     entries = map(json.loads, capsys.readouterr().err.splitlines())
     said = [each["message"] for each in entries if each["event"] == "topic.unsuitable"]
-    for text, words in zip(said, ("min.insync.replicas is 1", "enable is true", "1 replica"), strict=True):
+    for text, words in zip(
+        said, ("min.insync.replicas is 1", "enable is true", "1 replica"), strict=True
+    ):
         assert words in text
 
 
@@ -94,7 +106,9 @@ async def test_a_correction_in_place_of_a_lost_record_is_not_skipped(cluster, si
     assert (statements(sqlite), problems(sqlite)) == (JANUARY, [])
 
 
-async def test_a_statement_that_kafka_has_lost_is_a_stop_and_is_published_again(cluster, site, sqlite):
+async def test_a_statement_that_kafka_has_lost_is_a_stop_and_is_published_again(
+    cluster, site, sqlite
+):
     await site.send(*POOL[:8])
     await site.catch_up(sqlite)
     await site.send(*POOL[8:])
@@ -126,7 +140,9 @@ async def test_a_run_waits_for_a_correction_that_only_its_leader_has(cluster, si
     assert statements(sqlite) == JANUARY
 
 
-async def test_a_worker_does_not_stay_with_a_deposed_leader_that_falls_behind(cluster, site, sqlite):
+async def test_a_worker_does_not_stay_with_a_deposed_leader_that_falls_behind(
+    cluster, site, sqlite
+):
     await site.send(*POOL[:6])
     cluster.lead(site, "metering", 0, 1)
     worker = site.start("run", "--db", sqlite)

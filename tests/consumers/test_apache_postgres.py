@@ -95,7 +95,9 @@ async def test_two_workers_and_the_commands_work_through_pgbouncer(site, servers
         await site.catch_up(db)
         assert (statements(db), problems(db)) == (expected("pool"), [])
         assert [worker.said("database.failed") for worker in workers] == [[], []]
-        with psycopg.connect(db, prepare_threshold=None) as other:  # no setting is left behind for others
+        with psycopg.connect(
+            db, prepare_threshold=None
+        ) as other:  # no setting is left behind for others
             assert other.execute("SHOW lock_timeout").fetchone() == ("0",)
 
 

@@ -38,11 +38,17 @@ def certificate(folder, subject):
     """A self-signed certificate for loopback: its file, and one that has its key too."""
     key, now = ec.generate_private_key(ec.SECP256R1()), datetime.now(UTC)
     name = x509.Name.from_rfc4514_string(f"CN={subject}")
-    builder = x509.CertificateBuilder(name, name, key.public_key(), 1, now - timedelta(1), now + timedelta(1))
-    builder = builder.add_extension(x509.SubjectAlternativeName([x509.IPAddress(ip_address(HOST))]), False)
+    builder = x509.CertificateBuilder(
+        name, name, key.public_key(), 1, now - timedelta(1), now + timedelta(1)
+    )
+    builder = builder.add_extension(
+        x509.SubjectAlternativeName([x509.IPAddress(ip_address(HOST))]), False
+    )
     pem = serialization.Encoding.PEM
     public = builder.sign(key, hashes.SHA256()).public_bytes(pem)
-    private = key.private_bytes(pem, serialization.PrivateFormat.PKCS8, serialization.NoEncryption())
+    private = key.private_bytes(
+        pem, serialization.PrivateFormat.PKCS8, serialization.NoEncryption()
+    )
     (folder / f"{subject}.crt").write_bytes(public)
     (folder / f"{subject}.pem").write_bytes(private + public)
     return folder / f"{subject}.crt", folder / f"{subject}.pem"
@@ -50,17 +56,25 @@ def certificate(folder, subject):
 
 def token(user, seconds=600):
     """An unsigned JSON Web Token, which Kafka's default validator takes."""
-    parts = {"alg": "none"}, {"sub": user, "iat": int(time.time()) - 900, "exp": int(time.time()) + seconds}
+    parts = (
+        {"alg": "none"},
+        {"sub": user, "iat": int(time.time()) - 900, "exp": int(time.time()) + seconds},
+    )
     return "".join(
-        base64.urlsafe_b64encode(json.dumps(each).encode()).decode().rstrip("=") + "." for each in parts
+        base64.urlsafe_b64encode(json.dumps(each).encode()).decode().rstrip("=") + "."
+        for each in parts
     )
 
 
 class _TokenServer(BaseHTTPRequestHandler):
     def do_POST(self):
         form = self.rfile.read(int(self.headers["Content-Length"]))
-        user, _, password = base64.b64decode(self.headers["Authorization"].split()[1]).decode().partition(":")
-        self.send_response(200 if (password, form) == (PASSWORD, b"grant_type=client_credentials") else 401)
+        user, _, password = (
+            base64.b64decode(self.headers["Authorization"].split()[1]).decode().partition(":")
+        )
+        self.send_response(
+            200 if (password, form) == (PASSWORD, b"grant_type=client_credentials") else 401
+        )
         self.end_headers()
         self.wfile.write(json.dumps({"access_token": token(user), "expires_in": 600}).encode())
 
@@ -81,7 +95,10 @@ def secured(tmp_path_factory):
     """A site for the tests' own clients, the broker's addresses for SASL and for certificates, and the files."""
     folder = tmp_path_factory.mktemp("secured")
     address, mutual = (f"{HOST}:{free_port()}" for _ in range(2))
-    (authority, keystore), (trusted, _) = certificate(folder, "broker"), certificate(folder, "ledger")
+    (authority, keystore), (trusted, _) = (
+        certificate(folder, "broker"),
+        certificate(folder, "ledger"),
+    )
     passwords = " ".join(f'user_{user}="{PASSWORD}"' for user in GRANTS)
     modules = "org.apache.kafka.common.security"
     bearer = f"{modules}.oauthbearer.OAuthBearerLoginModule required;"
@@ -108,14 +125,18 @@ def secured(tmp_path_factory):
     with ApacheKafka(folder, settings, users, heap="256m") as kafka:
         inside = Site(kafka.address, folder, "wesm.")
         rules = [
-            ("GROUP", "wesm.store-", "PREFIXED", f"User:{user}", "*", "READ") for user in ("ledger", "mirror")
+            ("GROUP", "wesm.store-", "PREFIXED", f"User:{user}", "*", "READ")
+            for user in ("ledger", "mirror")
         ]
         for user, grants in GRANTS.items():
             for operation, topics in grants.items():
                 rules += [
-                    ("TOPIC", f"wesm.{topic}", "LITERAL", f"User:{user}", "*", operation) for topic in topics
+                    ("TOPIC", f"wesm.{topic}", "LITERAL", f"User:{user}", "*", operation)
+                    for topic in topics
                 ]
-        for done in inside.admin.create_acls([AclBinding(*rule, "ALLOW") for rule in rules]).values():
+        for done in inside.admin.create_acls(
+            [AclBinding(*rule, "ALLOW") for rule in rules]
+        ).values():
             done.result(PATIENCE)
         yield inside, address, authority, mutual
 
@@ -140,12 +161,18 @@ def _published(site, signed_in, tmp_path):
     """The topics and the case, whichever test comes first."""
     if not (folder := Path(signed_in("")["WESM_KAFKA_CA"]).parent).joinpath("first.db").exists():
         site.command("run", "--until-idle", "--db", folder / "first.db", env=signed_in("ledger"))
-        site.command("send", CASES / "pool.jsonl", env=signed_in("sender", MECHANISM="SCRAM-SHA-256"))
+        site.command(
+            "send", CASES / "pool.jsonl", env=signed_in("sender", MECHANISM="SCRAM-SHA-256")
+        )
 
 
-def test_a_case_goes_through_tls_and_scram_with_the_least_rights(secured, site, signed_in, sqlite, tmp_path):
+def test_a_case_goes_through_tls_and_scram_with_the_least_rights(
+    secured, site, signed_in, sqlite, tmp_path
+):
     said = site.command("run", "--until-idle", "--db", sqlite, env=signed_in("ledger")).stderr
-    site.command("follow", "--until-idle", "--db", mirror := tmp_path / "mirror.db", env=signed_in("mirror"))
+    site.command(
+        "follow", "--until-idle", "--db", mirror := tmp_path / "mirror.db", env=signed_in("mirror")
+    )
     assert statements(sqlite) == statements(mirror) == expected("pool")
     assert lines_of(secured[0].read("ledger")) == lines_in(expected("pool"))
     assert "unsuitable" not in said and "failed" not in said
@@ -156,7 +183,11 @@ def test_a_case_goes_through_tls_and_scram_with_the_least_rights(secured, site, 
     [
         ("ledger", {"PASSWORD": f"not-{PASSWORD}"}, "invalid credentials"),
         ("ledger", {"CA": "system"}, "certificate verify failed"),
-        ("ledger", {"PASSWORD": f"not-{PASSWORD}", "MECHANISM": "PLAIN"}, "settings for signing in"),
+        (
+            "ledger",
+            {"PASSWORD": f"not-{PASSWORD}", "MECHANISM": "PLAIN"},
+            "settings for signing in",
+        ),
         ("mirror", {}, "check its access lists"),
     ],
 )
@@ -169,7 +200,9 @@ def test_a_refused_connection_names_its_cause_and_not_the_password(
 
 
 @pytest.mark.parametrize("way", ["plain", "token file", "token server", "certificate"])
-def test_each_way_of_signing_in_carries_a_whole_run(secured, site, signed_in, oauth, sqlite, tmp_path, way):
+def test_each_way_of_signing_in_carries_a_whole_run(
+    secured, site, signed_in, oauth, sqlite, tmp_path, way
+):
     (file := tmp_path / "token").write_text(token("ledger") + "\n")
     anonymous = {"USER": "", "PASSWORD": ""}
     changes = {
@@ -184,7 +217,9 @@ def test_each_way_of_signing_in_carries_a_whole_run(secured, site, signed_in, oa
     assert statements(sqlite) == expected("pool")
 
 
-def test_a_worker_with_an_expired_token_goes_on_once_the_file_is_renewed(site, signed_in, sqlite, tmp_path):
+def test_a_worker_with_an_expired_token_goes_on_once_the_file_is_renewed(
+    site, signed_in, sqlite, tmp_path
+):
     (file := tmp_path / "token").write_text(expired := token("ledger", -600))
     worker = site.start("run", "--db", sqlite, env=signed_in("", PASSWORD="", TOKEN_FILE=str(file)))
     assert "signing in" in worker.until("kafka.failed")["message"]
@@ -194,19 +229,28 @@ def test_a_worker_with_an_expired_token_goes_on_once_the_file_is_renewed(site, s
 
 
 def test_a_token_server_that_refuses_is_named(site, signed_in, oauth, sqlite):
-    worker = site.start("run", "--db", sqlite, env=signed_in("ledger", PASSWORD=f"not-{PASSWORD}", **oauth))
-    assert "no token from WESM_KAFKA_TOKEN_URL: HTTP Error 401" in worker.until("kafka.failed")["message"]
+    worker = site.start(
+        "run", "--db", sqlite, env=signed_in("ledger", PASSWORD=f"not-{PASSWORD}", **oauth)
+    )
+    assert (
+        "no token from WESM_KAFKA_TOKEN_URL: HTTP Error 401"
+        in worker.until("kafka.failed")["message"]
+    )
     assert PASSWORD not in worker.text
 
 
 def test_a_missing_certificate_is_named(secured, site, signed_in, sqlite):
     site.flags[1] = secured[3]
-    done = site.command("doctor", "--db", sqlite, "--format", "csv", status=1, env=signed_in("", PASSWORD=""))
+    done = site.command(
+        "doctor", "--db", sqlite, "--format", "csv", status=1, env=signed_in("", PASSWORD="")
+    )
     assert "WESM_KAFKA_CERT" in done.stdout
 
 
 def test_the_doctor_names_the_rights_that_a_worker_would_lack(site, signed_in, sqlite):
-    done = site.command("doctor", "--db", sqlite, "--format", "json", status=1, env=signed_in("sender"))
+    done = site.command(
+        "doctor", "--db", sqlite, "--format", "json", status=1, env=signed_in("sender")
+    )
     problems = [each["problem"] for each in json.loads(done.stdout)]
     assert "this user may not see topic wesm.ledger" in problems
     assert "this user lacks Read, DescribeConfigs on topic wesm.claims" in problems

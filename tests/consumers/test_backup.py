@@ -25,7 +25,9 @@ def quietly(done, total):
     pass
 
 
-def test_a_ledger_moves_from_sqlite_to_postgresql_and_back_and_goes_on_in_each(sqlite, postgres, tmp_path):
+def test_a_ledger_moves_from_sqlite_to_postgresql_and_back_and_goes_on_in_each(
+    sqlite, postgres, tmp_path
+):
     url, last = postgres(), tmp_path / "last.db"
     with Log.open(sqlite, create=True) as log:
         feed(log, *TRADING[:13])
@@ -55,7 +57,10 @@ def test_neither_a_backup_nor_a_restore_overwrites(db, tmp_path):
         back_up(log, file := tmp_path / "copy.db", quietly)
         with pytest.raises(LedgerError, match="never overwrites"):
             back_up(log, file, quietly)
-        with Log.open(str(file), read_only=True) as copy, pytest.raises(LedgerError, match="not empty"):
+        with (
+            Log.open(str(file), read_only=True) as copy,
+            pytest.raises(LedgerError, match="not empty"),
+        ):
             restore(copy, log, quietly)
 
 

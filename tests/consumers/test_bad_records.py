@@ -63,7 +63,13 @@ async def test_each_bad_record_is_rejected_with_its_origin_bytes_and_reason(site
 
 async def test_an_odd_header_does_not_make_a_record_bad(site, sqlite):
     site.create("reference", "runs")
-    odd = [("empty", None), ("binary", b"\xff\xfe"), ("ce_id", b"\xff"), ("content-type", None), ("", b"")]
+    odd = [
+        ("empty", None),
+        ("binary", b"\xff\xfe"),
+        ("ce_id", b"\xff"),
+        ("content-type", None),
+        ("", b""),
+    ]
     site.put("reference", *JANUARY[:6], headers=odd)
     site.publish(JANUARY[6])
     site.put("runs", JANUARY[7], headers=[*odd, ("wesm-cut", b"\xff{")])
@@ -98,7 +104,14 @@ def test_records_past_the_limits_are_refused_within_a_gigabyte(site, sqlite):
     limited = {"preexec_fn": lambda: resource.setrlimit(resource.RLIMIT_DATA, (2**30, 2**30))}
     environment = os.environ | {"POLARS_MAX_THREADS": "2"}
     command(
-        "run", "--until-idle", "--db", sqlite, *site.flags, program="wesm-kafka", env=environment, **limited
+        "run",
+        "--until-idle",
+        "--db",
+        sqlite,
+        *site.flags,
+        program="wesm-kafka",
+        env=environment,
+        **limited,
     )
     rejected = [event["data"] for event in site.read("rejected")]
     for refusal, words in zip(rejected, ("32 MiB", "200000", "nested"), strict=True):
@@ -111,10 +124,17 @@ def test_a_failing_write_is_retried_and_is_no_bad_record(site, sqlite, tmp_path)
     site.publish(*JANUARY)
     sabotage.arm(armed := tmp_path / "armed", "fail-before-intake")
     worker = site.start(
-        "run", "--until-idle", "--db", sqlite, prepare=sabotage.install, env={"SABOTAGE": str(armed)}
+        "run",
+        "--until-idle",
+        "--db",
+        sqlite,
+        prepare=sabotage.install,
+        env={"SABOTAGE": str(armed)},
     )
     assert worker.wait(PATIENCE) == 0
-    assert [entry["message"] for entry in worker.said("database.failed")] == ["the disk is full (retrying)"]
+    assert [entry["message"] for entry in worker.said("database.failed")] == [
+        "the disk is full (retrying)"
+    ]
     assert (statements(sqlite), site.read("rejected")) == (SETTLED, [])
 
 
@@ -123,11 +143,16 @@ async def test_a_refusal_is_listed_and_is_taken_once_its_cause_is_gone(site, db)
     site.publish(*JANUARY[:7], early)
     site.put("metering", b"junk")
     await site.catch_up(db)
-    said = site.clerk("refusals", "--retry", 1, "--retry", 2, "--retry", 9, "--db", db, status=1).stderr
+    said = site.clerk(
+        "refusals", "--retry", 1, "--retry", 2, "--retry", 9, "--db", db, status=1
+    ).stderr
     assert re.search("1: it is no whole message.*\n.*2: .*not final.*\n.*9: there is no such", said)
     site.publish(JANUARY[7])
     await site.catch_up(db)
-    assert "adjustment run of 2025-01 is done" in site.clerk("refusals", "--retry", 3, "--db", db).stderr
+    assert (
+        "adjustment run of 2025-01 is done"
+        in site.clerk("refusals", "--retry", 3, "--db", db).stderr
+    )
     listed = json.loads(site.clerk("refusals", "--db", db, "--format", "json").stdout)
     assert [each["state"] for each in listed] == ["refused", "retried", "retried"]
     assert (listed[0]["record"], problems(db)) == ("junk", [])

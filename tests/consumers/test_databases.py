@@ -44,7 +44,11 @@ def test_an_empty_schema_beside_a_live_ledger_must_be_chosen_outright(postgres, 
             Log.open(url, create=True)
         administer(db, "CREATE SCHEMA IF NOT EXISTS trial")
     fed(f"{url}&schema=trial", POOL[:8])
-    assert (statements(url), statements(f"{url}&schema=public"), statements(db)) == (JANUARY, {}, {})
+    assert (statements(url), statements(f"{url}&schema=public"), statements(db)) == (
+        JANUARY,
+        {},
+        {},
+    )
 
 
 def test_a_schema_that_is_only_named_like_the_user_is_not_taken_for_a_choice(postgres):
@@ -53,7 +57,9 @@ def test_a_schema_that_is_only_named_like_the_user_is_not_taken_for_a_choice(pos
     assert statements(db) == JANUARY
 
 
-async def test_an_id_that_the_encoding_cannot_hold_is_refused_and_stops_nothing(site, postgres, capsys):
+async def test_an_id_that_the_encoding_cannot_hold_is_refused_and_stops_nothing(
+    site, postgres, capsys
+):
     name, other = f"latin_{uuid4().hex}", postgres()
     administer(other, f"CREATE DATABASE {name} ENCODING 'LATIN1' LOCALE 'C' TEMPLATE template0")
     db = f"{other}&dbname={name}"
@@ -64,7 +70,11 @@ async def test_an_id_that_the_encoding_cannot_hold_is_refused_and_stops_nothing(
     )
     await site.catch_up(db)
     (rejected,) = site.read("rejected")
-    assert (rejected["data"]["origin"].get("offset", 0), statements(db), problems(db)) == (0, JANUARY, [])
+    assert (rejected["data"]["origin"].get("offset", 0), statements(db), problems(db)) == (
+        0,
+        JANUARY,
+        [],
+    )
     assert "ENCODING 'UTF8'" in rejected["data"]["reason"]
     assert "has encoding LATIN1" in capsys.readouterr().err
 
@@ -104,7 +114,9 @@ def test_a_read_only_copy_that_is_reached_by_a_link_is_never_read_without_its_wa
         feed(log, *POOL[3:8])
         for suffix in ("", "-wal"):
             shutil.copy(sqlite + suffix, folder)
-    (folder / "ledger.db-shm").symlink_to("nowhere/index")  # as on read-only media, but for root too
+    (folder / "ledger.db-shm").symlink_to(
+        "nowhere/index"
+    )  # as on read-only media, but for root too
     (link := tmp_path / "link.db").symlink_to(folder / "ledger.db")
     with pytest.raises(LedgerError, match=r"link.db"):
         statements(link)
@@ -137,5 +149,8 @@ def test_the_password_of_a_mistyped_url_is_not_shown(db, tmp_path, monkeypatch):
 
 def test_a_write_to_a_store_that_was_opened_for_reading_says_so(sqlite):
     fed(sqlite, POOL[:3])
-    with Log.open(sqlite, read_only=True) as log, pytest.raises(LedgerError, match="opened for reading"):
+    with (
+        Log.open(sqlite, read_only=True) as log,
+        pytest.raises(LedgerError, match="opened for reading"),
+    ):
         feed(log, *POOL[3:6])

@@ -37,7 +37,9 @@ async def test_a_case_sent_twice_is_settled_and_published_once(site, db):
         await site.send(*POOL)
         await site.catch_up(db)
     events = site.read("ledger")
-    assert [event["serial"] for event in events] == list(range(1, len({event["id"] for event in events}) + 1))
+    assert [event["serial"] for event in events] == list(
+        range(1, len({event["id"] for event in events}) + 1)
+    )
     assert lines_of(events) == lines_in(expected("pool"))
     assert (site.read("rejected"), problems(db)) == ([], [])
 
@@ -47,7 +49,9 @@ async def test_a_statement_tells_invoicing_its_totals_and_its_seal(site, sqlite)
     await site.catch_up(sqlite)
     issued = site.read("ledger")[-1]["data"]
     assert issued["pool"] == expected("pool")["2025-01"]["pool"]
-    assert issued["totals"]["DWS"] == "980731.94"  # EC-C's rebate of 980,000.00 and interest of 731.94
+    assert (
+        issued["totals"]["DWS"] == "980731.94"
+    )  # EC-C's rebate of 980,000.00 and interest of 731.94
     with Ledger(sqlite) as ledger:
         assert issued["seal"] == ledger.statement("2025-01")["seal"]
 
@@ -56,7 +60,9 @@ async def test_binary_mode_is_read_under_any_compression(site, sqlite):
     site.create("reference", "metering", "runs")
     for each, codec in zip(JANUARY, ["gzip", "snappy", "lz4", "zstd"] * 2, strict=True):
         headers = {f"ce_{name}": value for name, value in each.items() if name != "data"}
-        padded = json.dumps(each["data"]).encode() + b" " * 500  # or the client would not compress it
+        padded = (
+            json.dumps(each["data"]).encode() + b" " * 500
+        )  # or the client would not compress it
         site.put(topic_of(each), padded, headers=headers, producer={"compression.type": codec})
     await site.catch_up(sqlite)
     assert statements(sqlite) == {"2025-01": expected("pool")["2025-01"]}
@@ -96,8 +102,17 @@ async def test_requests_on_several_partitions_are_performed_in_their_order(site,
     site.put("runs", POOL[15], partition=0)
     await site.catch_up(sqlite)
     assert statements(sqlite) == expected("pool")
-    issued = [each["data"]["date"] for each in site.read("ledger") if each["type"] == "wesm.statement.issued"]
-    assert issued == ["2025-02-12", "2025-03-12", "2025-04-12", "2025-05-12"]  # so none was ever held
+    issued = [
+        each["data"]["date"]
+        for each in site.read("ledger")
+        if each["type"] == "wesm.statement.issued"
+    ]
+    assert issued == [
+        "2025-02-12",
+        "2025-03-12",
+        "2025-04-12",
+        "2025-05-12",
+    ]  # so none was ever held
 
 
 def test_a_held_run_goes_ahead_when_its_input_arrives(site, sqlite):
@@ -123,7 +138,9 @@ async def test_sigkill_around_each_commit_loses_and_doubles_nothing(site, sqlite
     await site.send(*POOL)
     for fault in ("before-intake", "after-intake", "before-run", "after-run", "before-relay"):
         sabotage.arm(armed, f"kill-{fault}")
-        worker = site.start("run", "--db", sqlite, prepare=sabotage.install, env={"SABOTAGE": str(armed)})
+        worker = site.start(
+            "run", "--db", sqlite, prepare=sabotage.install, env={"SABOTAGE": str(armed)}
+        )
         assert worker.wait(PATIENCE) == -signal.SIGKILL
     await site.catch_up(sqlite)
     events = site.read("ledger")

@@ -17,7 +17,11 @@ from ledger.version import VERSION
 from tests.consumers.outside import expected, statements
 from tests.support import case
 
-SAFE = {"min.insync.replicas": "2", "unclean.leader.election.enable": "false", "cleanup.policy": "delete"}
+SAFE = {
+    "min.insync.replicas": "2",
+    "unclean.leader.election.enable": "false",
+    "cleanup.policy": "delete",
+}
 THREE = Partition(1, [1, 2, 3], [1, 2, 3])
 
 
@@ -35,12 +39,23 @@ def test_the_doctor_finds_nothing_in_a_sound_setup_and_makes_nothing(site, sqlit
 
 def test_the_doctor_names_each_fault_with_its_remedy(site, silent, tmp_path):
     site.create("claims", config={"cleanup.policy": "compact"})
-    (db := tmp_path / "notes.txt").write_text("not a ledger, and long enough for SQLite to see that" * 9)
+    (db := tmp_path / "notes.txt").write_text(
+        "not a ledger, and long enough for SQLite to see that" * 9
+    )
     site.flags[1] += f",{silent}"
-    done = site.command("doctor", "--db", db, "--format", "json", status=1, env={"WESM_KAFKA_TIMEOUT": "2"})
+    done = site.command(
+        "doctor", "--db", db, "--format", "json", status=1, env={"WESM_KAFKA_TIMEOUT": "2"}
+    )
     broker, topic, database = json.loads(done.stdout)
-    assert [each["check"] for each in (broker, topic, database)] == ["brokers", "topics", "database"]
-    assert f"Kafka at {silent} failed" in broker["problem"] and "is not a ledger" in database["problem"]
+    assert [each["check"] for each in (broker, topic, database)] == [
+        "brokers",
+        "topics",
+        "database",
+    ]
+    assert (
+        f"Kafka at {silent} failed" in broker["problem"]
+        and "is not a ledger" in database["problem"]
+    )
     assert topic["remedy"] == "set cleanup.policy=delete"
 
 
@@ -59,7 +74,12 @@ async def test_a_silent_address_holds_nothing_up(site, silent, sqlite, capsys):
         (Partition(1, [1], [1]), {"min.insync.replicas": "1"}, 1, None),
         (Partition(1, [1], [1]), {"min.insync.replicas": "1"}, 3, "1 replica in a cluster of 3"),
         (THREE, {"min.insync.replicas": "1"}, 3, "min.insync.replicas is 1"),
-        (THREE, {"unclean.leader.election.enable": "true"}, 3, "unclean.leader.election.enable is true"),
+        (
+            THREE,
+            {"unclean.leader.election.enable": "true"},
+            3,
+            "unclean.leader.election.enable is true",
+        ),
         (THREE, {"cleanup.policy": "compact,delete"}, 3, "it is compacted"),
         (Partition(1, [1, 2, 3], [1]), {}, 3, "only 1 of its 3"),
     ],

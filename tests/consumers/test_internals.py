@@ -15,7 +15,13 @@ from consumers.cluster import connected
 from consumers.embedded import HOST
 
 _PUBLIC = {
-    *("aiokafka", "aiokafka.abc", "aiokafka.admin", "aiokafka.admin.config_resource", "aiokafka.errors"),
+    *(
+        "aiokafka",
+        "aiokafka.abc",
+        "aiokafka.admin",
+        "aiokafka.admin.config_resource",
+        "aiokafka.errors",
+    ),
     *("faststream", "faststream.kafka", "faststream.security"),
 }
 _OF_NAMED_TUPLES = {"_replace", "_asdict", "_make", "_fields"}
@@ -24,16 +30,24 @@ _OF_NAMED_TUPLES = {"_replace", "_asdict", "_make", "_fields"}
 def is_private(node):
     if isinstance(node, ast.ImportFrom):
         return node.module.startswith(("aiokafka", "faststream")) and node.module not in _PUBLIC
-    if not isinstance(node, ast.Attribute) or node.attr.startswith("__") or node.attr in _OF_NAMED_TUPLES:
+    if (
+        not isinstance(node, ast.Attribute)
+        or node.attr.startswith("__")
+        or node.attr in _OF_NAMED_TUPLES
+    ):
         return False
     is_own = ast.unparse(node.value) == "self" and not hasattr(AIOKafkaConsumer, node.attr)
-    return node.attr in ("broker_config", "_fetcher", "_coordinator") or (node.attr[0] == "_" and not is_own)
+    return node.attr in ("broker_config", "_fetcher", "_coordinator") or (
+        node.attr[0] == "_" and not is_own
+    )
 
 
 def test_no_other_module_uses_a_private_name():
     ours = Path(internals.__file__)
     uses = {
-        file.name: [ast.unparse(node) for node in ast.walk(ast.parse(file.read_text())) if is_private(node)]
+        file.name: [
+            ast.unparse(node) for node in ast.walk(ast.parse(file.read_text())) if is_private(node)
+        ]
         for file in ours.parent.glob("*.py")
     }
     assert [name for name, found in uses.items() if found] == [ours.name]
@@ -45,7 +59,11 @@ async def test_the_consumers_private_names_still_do_their_jobs(site):
     async with connected(site.kafka, ["claims"]) as cluster:
         internals.build_consumers_with(cluster.broker, AIOKafkaConsumer)
         config = cluster.broker.config.broker_config
-        options = {"group_id": site.prefix, "group_instance_id": "one", "auto_offset_reset": "earliest"}
+        options = {
+            "group_id": site.prefix,
+            "group_instance_id": "one",
+            "auto_offset_reset": "earliest",
+        }
         async with config.builder(**options) as consumer:
             consumer.subscribe([f"{site.prefix}claims"])
             internals.pause_after_empty_fetches(consumer, 0.02)
@@ -66,11 +84,16 @@ async def test_single_requests_and_both_readers_of_batches_still_work(site):
     site.put("claims", b"one", headers={"name": b"value"}, producer={"compression.type": "gzip"})
     partition = TopicPartition(f"{site.prefix}claims", 0)
     async with connected(site.kafka, ["claims"]) as cluster:
-        assert (await cluster.beginnings(), await cluster.ends()) == ({partition: 0}, {partition: 1})
+        assert (await cluster.beginnings(), await cluster.ends()) == (
+            {partition: 0},
+            {partition: 1},
+        )
         assert (await cluster.rights([partition.topic])).keys() <= {partition.topic}
         (batch,) = [each async for each in cluster.batches(partition, 0, 1)]
     for records in (batch.records(), internals.LenientRecords(batch.data).next_batch()):
-        assert [(each.value, list(each.headers)) for each in records] == [(b"one", [("name", b"value")])]
+        assert [(each.value, list(each.headers)) for each in records] == [
+            (b"one", [("name", b"value")])
+        ]
 
 
 async def test_the_log_still_says_why_a_connection_failed(caplog, monkeypatch):
@@ -78,4 +101,6 @@ async def test_the_log_still_says_why_a_connection_failed(caplog, monkeypatch):
     with socket.socket() as closed, pytest.raises(errors.KafkaConnectionError):
         closed.bind((HOST, 0))
         await internals.answers(f"{HOST}:{closed.getsockname()[1]}", {})
-    assert any("Connect call failed" in internals.cause_in(each.msg, each.args) for each in caplog.records)
+    assert any(
+        "Connect call failed" in internals.cause_in(each.msg, each.args) for each in caplog.records
+    )

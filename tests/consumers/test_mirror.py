@@ -26,7 +26,13 @@ def month(period=JANUARY, opening="0.00"):
     closing = f"{int(opening[:-3]) + 10}.00"
     pool = {"opening": opening, "corrections": "0.00", "target": closing, "interest": "0.00"}
     return [
-        foreign("surplus.computed", period=period, amount="100.00", lrcc={"A": "2", "B": "1"}, note="theirs"),
+        foreign(
+            "surplus.computed",
+            period=period,
+            amount="100.00",
+            lrcc={"A": "2", "B": "1"},
+            note="theirs",
+        ),
         rebate("A", "60.00"),
         rebate("B", "30.00"),
         foreign(
@@ -45,7 +51,8 @@ def changed(event, **data):
 
 def rebates(db):
     return {
-        p: {line["participant"]: line["amount"] for line in s["lines"]} for p, s in statements(db).items()
+        p: {line["participant"]: line["amount"] for line in s["lines"]}
+        for p, s in statements(db).items()
     }
 
 
@@ -73,14 +80,20 @@ FLAWS = {
     "2025-03, but 2025-02 is next": month("2025-03", "10.00"),
     "opens at 11.00, not at 10.00": month("2025-02", "11.00"),
     "twice": [*SECOND[:2], SECOND[1] | {"id": "again"}],
-    "totals are not those of its lines": [SECOND[0], changed(SECOND[1], amount="61.00"), *SECOND[2:]],
+    "totals are not those of its lines": [
+        SECOND[0],
+        changed(SECOND[1], amount="61.00"),
+        *SECOND[2:],
+    ],
     "already used id": [*SECOND[:2], changed(SECOND[1], amount="61.00")],
     "bad data": [SECOND[0], changed(SECOND[1], amount="NaN")],
 }
 
 
 @pytest.mark.parametrize("words", FLAWS)
-async def test_a_mirror_stops_at_a_gap_or_a_broken_invariant_and_keeps_what_came_before(site, sqlite, words):
+async def test_a_mirror_stops_at_a_gap_or_a_broken_invariant_and_keeps_what_came_before(
+    site, sqlite, words
+):
     site.create("ledger")
     site.put("ledger", *month(), *FLAWS[words])
     with pytest.raises(LedgerError, match=rf"ledger partition 0 offset \d+: .*{words}"):
@@ -94,7 +107,8 @@ async def test_a_restart_does_not_take_a_mirror_past_a_gap(site, sqlite):
     with pytest.raises(LedgerError):
         await site.follow(sqlite)
     assert (
-        "offset 5: there is a gap" in site.command("follow", "--until-idle", "--db", sqlite, status=1).stderr
+        "offset 5: there is a gap"
+        in site.command("follow", "--until-idle", "--db", sqlite, status=1).stderr
     )
 
 

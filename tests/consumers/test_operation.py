@@ -20,7 +20,7 @@ from consumers.embedded import HOST, free_port
 from ledger.errors import LedgerError
 from ledger.messages.inbound import Record, parse
 from ledger.messages.origin import Origin
-from ledger.settlement.facts.intake import take
+from ledger.settlement.facts.intake import ingest
 from ledger.store.log import Log
 from tests.consumers import sabotage
 from tests.consumers.outside import PATIENCE, Site, eventually, expected, fetch, statements
@@ -50,7 +50,9 @@ def closed_port():
 def test_sigterm_finishes_the_batch_and_every_log_line_is_json(site, sqlite, tmp_path):
     site.publish(*POOL[:6])
     sabotage.arm(armed := tmp_path / "armed", "term-before-intake")
-    worker = site.start("run", "--db", sqlite, prepare=sabotage.install, env={"SABOTAGE": str(armed)})
+    worker = site.start(
+        "run", "--db", sqlite, prepare=sabotage.install, env={"SABOTAGE": str(armed)}
+    )
     assert worker.wait(PATIENCE) == 0
     entries = list(map(json.loads, worker.text.splitlines()))
     assert all({"time", "level", "event", "message"} <= entry.keys() for entry in entries)
@@ -63,11 +65,15 @@ def test_the_metrics_count_lag_refusals_held_runs_and_the_outbox(site, sqlite, t
     site.start("run", "--db", sqlite, "--monitor", port := free_port())
     wanted = {"records_total": 9, "refusals": 1, "held_runs": 1, "ready": 1}
     wanted |= dict.fromkeys(("lag_records", "outbox_events", "outbox_age_seconds"), 0)
-    eventually(lambda: metrics(port).items() >= {(f"wesm_{name}", value) for name, value in wanted.items()})
+    eventually(
+        lambda: metrics(port).items() >= {(f"wesm_{name}", value) for name, value in wanted.items()}
+    )
     assert [fetch(port, path)[0] for path in ("/healthz", "/readyz", "/other")] == [200, 200, 404]
 
 
-def test_an_unreachable_broker_gives_one_line_and_the_outbox_is_seen_to_age(closed_port, sqlite, tmp_path):
+def test_an_unreachable_broker_gives_one_line_and_the_outbox_is_seen_to_age(
+    closed_port, sqlite, tmp_path
+):
     with Log.open(sqlite, create=True) as log:
         feed(log, *POOL[:8])
     site = Site(f"{HOST}:{closed_port}", tmp_path)
@@ -75,9 +81,14 @@ def test_an_unreachable_broker_gives_one_line_and_the_outbox_is_seen_to_age(clos
     worker = site.start("run", "--db", sqlite, "--monitor", port := free_port(), env=credentials)
     try:
         assert site.address in worker.until("kafka.failed")["message"]
-        assert (fetch(port, "/healthz")[0], fetch(port, "/readyz")) == (200, (503, "Kafka is failing\n"))
+        assert (fetch(port, "/healthz")[0], fetch(port, "/readyz")) == (
+            200,
+            (503, "Kafka is failing\n"),
+        )
         eventually(lambda: metrics(port)["wesm_outbox_age_seconds"] > 0.5)
-        assert metrics(port)["wesm_outbox_events"] == 8  # the surplus, three rebates, their interest, the end
+        assert (
+            metrics(port)["wesm_outbox_events"] == 8
+        )  # the surplus, three rebates, their interest, the end
         worker.terminate()
         assert worker.wait(PATIENCE) == 0
     finally:
@@ -94,7 +105,9 @@ def test_the_service_waits_out_a_database_outage_and_never_logs_its_password(sit
     worker.until("batch.committed")
     with psycopg.connect(other, autocommit=True) as server:
         server.execute(f"ALTER DATABASE {name} ALLOW_CONNECTIONS false")
-        server.execute("SELECT pg_terminate_backend(pid) FROM pg_stat_activity WHERE datname = %s", [name])
+        server.execute(
+            "SELECT pg_terminate_backend(pid) FROM pg_stat_activity WHERE datname = %s", [name]
+        )
         assert name in worker.until("database.failed")["message"]
         site.publish(POOL[7])
         assert fetch(port, "/readyz") == (503, "the database is failing\n")
@@ -115,7 +128,9 @@ def test_a_worker_and_a_command_say_that_they_wait_for_another_writer_and_then_g
     assert (clerk.wait(PATIENCE), statements(db)) == (0, {"2025-01": expected("pool")["2025-01"]})
 
 
-async def test_a_command_that_is_meant_to_end_gives_up_on_an_outage(site, closed_port, sqlite, monkeypatch):
+async def test_a_command_that_is_meant_to_end_gives_up_on_an_outage(
+    site, closed_port, sqlite, monkeypatch
+):
     monkeypatch.setattr(retry, "PATIENCE", 0)
     with pytest.raises(LedgerError, match=f"gave up.*Kafka at {HOST}:{closed_port}"):
         await Site(f"{HOST}:{closed_port}", site.folder).catch_up(sqlite)
@@ -124,7 +139,9 @@ async def test_a_command_that_is_meant_to_end_gives_up_on_an_outage(site, closed
     assert SECRET not in str(caught.value)
 
 
-async def test_the_service_warns_of_a_ledger_topic_that_mirrors_cannot_rely_on(site, sqlite, capsys):
+async def test_the_service_warns_of_a_ledger_topic_that_mirrors_cannot_rely_on(
+    site, sqlite, capsys
+):
     site.create("ledger", partitions=2, config={"retention.ms": "60000"})
     await site.catch_up(sqlite)
     assert "retention.ms is 60000, not -1; it has 2 partitions" in capsys.readouterr().err
@@ -135,11 +152,17 @@ async def test_the_service_warns_of_a_ledger_topic_that_mirrors_cannot_rely_on(s
     [
         (f"wesm:{SECRET}@localhost:9092", {}, "write host:port"),
         ("localhost:9092", {"PASSWORD": SECRET}, "set both"),
-        ("localhost:9092", {"USER": "wesm", "PASSWORD": SECRET, "MECHANISM": "MD5"}, "SCRAM-SHA-512"),
+        (
+            "localhost:9092",
+            {"USER": "wesm", "PASSWORD": SECRET, "MECHANISM": "MD5"},
+            "SCRAM-SHA-512",
+        ),
         ("localhost:9092", {"CA": "missing.pem"}, "give a PEM file"),
     ],
 )
-def test_a_wrong_setting_is_refused_without_showing_the_password(monkeypatch, servers, given, words):
+def test_a_wrong_setting_is_refused_without_showing_the_password(
+    monkeypatch, servers, given, words
+):
     for name, value in given.items():
         monkeypatch.setenv(f"WESM_KAFKA_{name}", value)
     with pytest.raises(LedgerError, match=words) as caught:
@@ -150,7 +173,11 @@ def test_a_wrong_setting_is_refused_without_showing_the_password(monkeypatch, se
 def test_the_manuals_commands_for_a_broker_and_a_database_work(site, postgres, tmp_path):
     manual, url = (CASES.parents[1] / "docs" / "operations.md").read_text("utf-8"), postgres()
     script = "\n".join(re.findall(r"^\$ (.*)", manual, re.M))
-    ours = {"localhost:9092": site.address, "tests/cases": CASES, "postgresql://wesm@localhost/ledger": url}
+    ours = {
+        "localhost:9092": site.address,
+        "tests/cases": CASES,
+        "postgresql://wesm@localhost/ledger": url,
+    }
     for example, real in ours.items():
         script = script.replace(example, shlex.quote(str(real)))
     path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
@@ -165,7 +192,9 @@ def test_the_manuals_commands_for_a_broker_and_a_database_work(site, postgres, t
     )
     assert (done.returncode, '"worker": "w7"' in done.stderr) == (0, True), done
     assert [
-        line for line in done.stderr.splitlines() if '"warning"' in line and "fsync is off" not in line
+        line
+        for line in done.stderr.splitlines()
+        if '"warning"' in line and "fsync is off" not in line
     ] == []
     assert statements(url) == statements(tmp_path / "mirror.db") == expected("pool")
     assert [site.partitions(name) for name in ("metering", "ledger")] == [6, 1]
@@ -178,15 +207,20 @@ def test_findings_and_notices_are_logged_and_counted(site, sqlite):
     worker = site.start("run", "--db", sqlite, "--monitor", port := free_port())
     worker.until("events.published")
     (notice,), findings = worker.said("correction.noticed"), worker.said("run.finding")
-    assert notice["kind"] == "replaced_nothing" and any("55" in each["message"] for each in findings)
-    assert (metrics(port)["wesm_notices_total"], metrics(port)["wesm_findings_total"]) == (1, len(findings))
+    assert notice["kind"] == "replaced_nothing" and any(
+        "55" in each["message"] for each in findings
+    )
+    assert (metrics(port)["wesm_notices_total"], metrics(port)["wesm_findings_total"]) == (
+        1,
+        len(findings),
+    )
 
 
 def test_a_run_that_stays_queued_shows_in_the_metrics(closed_port, sqlite, tmp_path):
     (request,) = parse([Record(json.dumps(POOL[7]).encode(), Origin("wesm.runs/0", 0, "runs"))])
     request.cut = {"wesm.metering/0": 5}
     with Log.open(sqlite, create=True) as log:
-        take(log, [request])
+        ingest(log, [request])
     site = Site(f"{HOST}:{closed_port}", tmp_path)
     try:
         site.start("run", "--db", sqlite, "--monitor", port := free_port())

@@ -19,7 +19,10 @@ REVISION = POOL[12]
 
 
 def copy(source, target):
-    with closing(sqlite3.connect(source)) as one, closing(sqlite3.connect(target, timeout=PATIENCE)) as other:
+    with (
+        closing(sqlite3.connect(source)) as one,
+        closing(sqlite3.connect(target, timeout=PATIENCE)) as other,
+    ):
         one.backup(other)
 
 
@@ -42,7 +45,9 @@ async def test_a_lost_batch_of_a_quiet_topic_is_read_again(site, sqlite, tmp_pat
     assert (statements(sqlite), actions(sqlite), problems(sqlite)) == (JANUARY, ["rewind"], [])
 
 
-async def test_a_lost_import_stops_the_service_even_if_no_worker_was_watching(site, sqlite, tmp_path):
+async def test_a_lost_import_stops_the_service_even_if_no_worker_was_watching(
+    site, sqlite, tmp_path
+):
     site.publish(*POOL[:6])
     await site.catch_up(sqlite)
     copy(sqlite, earlier := tmp_path / "earlier.db")
@@ -51,7 +56,9 @@ async def test_a_lost_import_stops_the_service_even_if_no_worker_was_watching(si
     copy(earlier, sqlite)
     site.publish(POOL[7])
     for _ in range(2):
-        with pytest.raises(LedgerError, match=r"gone back in time.*at least 1 message.*resume rewound"):
+        with pytest.raises(
+            LedgerError, match=r"gone back in time.*at least 1 message.*resume rewound"
+        ):
             await site.catch_up(sqlite)
     import_into(sqlite, tmp_path, POOL[6])
     await site.resume("rewound", sqlite)
@@ -59,7 +66,9 @@ async def test_a_lost_import_stops_the_service_even_if_no_worker_was_watching(si
     assert (statements(sqlite), actions(sqlite)) == (JANUARY, ["rewind", "resume rewound"])
 
 
-async def test_a_period_settled_again_under_a_live_worker_is_not_published_again(site, sqlite, tmp_path):
+async def test_a_period_settled_again_under_a_live_worker_is_not_published_again(
+    site, sqlite, tmp_path
+):
     site.publish(*POOL[:7])
     await site.catch_up(sqlite)
     copy(sqlite, other := str(tmp_path / "other.db"))
@@ -79,7 +88,9 @@ async def test_the_groups_offsets_follow_the_store_and_are_never_read_from(site,
     await site.catch_up(sqlite)
     assert site.committed(sqlite) == {"reference/0": 6, "metering/0": 1, "claims/0": 0, "runs/0": 0}
     site.publish(POOL[7])
-    skipped = ConsumerGroupTopicPartitions(site.group(sqlite), [TopicPartition(f"{site.prefix}runs", 0, 1)])
+    skipped = ConsumerGroupTopicPartitions(
+        site.group(sqlite), [TopicPartition(f"{site.prefix}runs", 0, 1)]
+    )
     for done in site.admin.alter_consumer_group_offsets([skipped]).values():
         done.result(PATIENCE)
     await site.catch_up(sqlite)
@@ -94,16 +105,28 @@ async def test_another_import_does_not_make_up_for_a_lost_one(site, sqlite, tmp_
     import_into(sqlite, tmp_path, REVISION)
     await site.catch_up(sqlite)
     copy(earlier, sqlite)
-    import_into(sqlite, tmp_path, *[REVISION] * is_repeated, message("holiday.declared", date="2025-09-01"))
-    with nullcontext() if is_repeated else pytest.raises(LedgerError, match="other messages of files"):
+    import_into(
+        sqlite, tmp_path, *[REVISION] * is_repeated, message("holiday.declared", date="2025-09-01")
+    )
+    with (
+        nullcontext()
+        if is_repeated
+        else pytest.raises(LedgerError, match="other messages of files")
+    ):
         await site.catch_up(sqlite)
 
 
-async def test_a_new_collection_is_not_taken_for_a_lost_one_of_the_same_amount(site, sqlite, tmp_path):
+async def test_a_new_collection_is_not_taken_for_a_lost_one_of_the_same_amount(
+    site, sqlite, tmp_path
+):
     async def pay(amount):
         site.publish(
             message(
-                "payment.received", payment=uuid4().hex, participant="DU-A", date="2025-04-20", amount=amount
+                "payment.received",
+                payment=uuid4().hex,
+                participant="DU-A",
+                date="2025-04-20",
+                amount=amount,
             )
         )
         await site.catch_up(sqlite)
@@ -133,7 +156,9 @@ async def test_a_repeated_statement_is_not_sent_by_a_worker_that_another_overtak
 
     async def overtaken(relay, round):
         monkeypatch.setattr(Relay, "_look_ahead", look_ahead)
-        await relay.flush()  # the other worker's, which finds all on the topic and moves the checkpoint
+        await (
+            relay.flush()
+        )  # the other worker's, which finds all on the topic and moves the checkpoint
         await look_ahead(relay, round)
 
     monkeypatch.setattr(Relay, "_look_ahead", overtaken)

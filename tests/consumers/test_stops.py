@@ -39,10 +39,15 @@ async def test_an_older_backup_catches_up_and_publishes_nothing_twice(site, db, 
     assert [event["serial"] for event in events] == list(range(1, len(events) + 1))
 
 
-async def test_a_restored_store_never_contradicts_a_statement_that_invoicing_has(site, sqlite, tmp_path):
+async def test_a_restored_store_never_contradicts_a_statement_that_invoicing_has(
+    site, sqlite, tmp_path
+):
     await site.send(*POOL[:7])
     await site.catch_up(sqlite)
-    older, repaired = copied(sqlite, tmp_path / "older.db"), copied(sqlite, tmp_path / "repaired.db")
+    older, repaired = (
+        copied(sqlite, tmp_path / "older.db"),
+        copied(sqlite, tmp_path / "repaired.db"),
+    )
     revision = write_messages(tmp_path / "revision.jsonl", [POOL[12]])  # it never was on Kafka
     with Ledger(sqlite) as ledger:
         ledger.import_files(revision)
@@ -50,7 +55,9 @@ async def test_a_restored_store_never_contradicts_a_statement_that_invoicing_has
     await site.catch_up(sqlite)
     invoiced = site.read("ledger")
     for _ in range(2):
-        with pytest.raises(LedgerError, match=r"different statement.issued/2025-01.*resume conflict"):
+        with pytest.raises(
+            LedgerError, match=r"different statement.issued/2025-01.*resume conflict"
+        ):
             await site.catch_up(older)
 
     with Ledger(repaired) as ledger:
@@ -68,7 +75,9 @@ async def test_records_that_expired_unread_stop_the_service_until_that_is_accept
     site.publish(*POOL[:8])
     await site.catch_up(db)
     site.publish(message("readings.recorded", rows=[]), *POOL[8:10])
-    for done in site.admin.delete_records([TopicPartition(f"{site.prefix}metering", 0, 2)]).values():
+    for done in site.admin.delete_records(
+        [TopicPartition(f"{site.prefix}metering", 0, 2)]
+    ).values():
         done.result(PATIENCE)
     with pytest.raises(
         LedgerError, match=r"metering partition 0: Kafka has expired offsets 1 to 1.*resume expired"
@@ -91,7 +100,11 @@ async def test_a_recreated_topic_stops_the_service_even_when_it_has_grown_longer
         await site.resume("expired", sqlite)
     await site.resume("recreated", sqlite)
     await site.catch_up(sqlite)
-    assert (statements(sqlite), actions(sqlite), problems(sqlite)) == (TWO_MONTHS, ["resume recreated"], [])
+    assert (statements(sqlite), actions(sqlite), problems(sqlite)) == (
+        TWO_MONTHS,
+        ["resume recreated"],
+        [],
+    )
 
 
 async def test_a_ledger_topic_recreated_under_the_service_is_filled_again_from_its_start(

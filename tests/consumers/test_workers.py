@@ -32,7 +32,9 @@ async def test_two_workers_share_the_intake_and_each_run_is_posted_by_one(site, 
     workers[1].terminate()
     assert workers[1].wait(PATIENCE) == 0
     await site.catch_up(db)
-    finals = [entry["period"] for w in workers for entry in w.said("run.done") if entry["run"] == "final"]
+    finals = [
+        entry["period"] for w in workers for entry in w.said("run.done") if entry["run"] == "final"
+    ]
     assert sorted(finals) == sorted(wanted)
     assert (statements(db), problems(db)) == (wanted, [])
     assert lines_of(site.read("ledger")) == lines_in(wanted)

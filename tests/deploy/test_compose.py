@@ -34,12 +34,18 @@ def test_every_service_has_a_health_check_and_publishes_on_loopback_only():
 
 
 def test_no_password_has_a_default():
-    passwords = [v for each in SERVICES.values() for k, v in each["environment"].items() if "PASSWORD" in k]
-    assert len(passwords) == 4 and all(each.startswith("${POSTGRES_PASSWORD:?") for each in passwords)
+    passwords = [
+        v for each in SERVICES.values() for k, v in each["environment"].items() if "PASSWORD" in k
+    ]
+    assert len(passwords) == 4 and all(
+        each.startswith("${POSTGRES_PASSWORD:?") for each in passwords
+    )
 
 
 def test_whatever_must_outlast_a_container_is_on_a_volume():
-    mounts = dict(each.split(":") for service in SERVICES.values() for each in service.get("volumes", ()))
+    mounts = dict(
+        each.split(":") for service in SERVICES.values() for each in service.get("volumes", ())
+    )
     assert mounts.keys() == COMPOSE["volumes"].keys() == {"kafka", "postgres", "tokens"}
     assert SERVICES["kafka"]["environment"]["KAFKA_LOG_DIRS"] == mounts["kafka"]
     assert SERVICES["web"]["environment"]["WESM_TOKENS"].startswith(mounts["tokens"] + "/")
@@ -53,7 +59,9 @@ def test_the_broker_is_the_tested_version_and_needs_no_second_node():
 def test_the_image_is_not_root_and_is_built_from_just_what_it_copies():
     dockerfile = (ROOT / "Dockerfile").read_text()
     copied = {
-        name for line in re.findall(r"^COPY (?!--)(.*) \S+$", dockerfile, re.M) for name in line.split()
+        name
+        for line in re.findall(r"^COPY (?!--)(.*) \S+$", dockerfile, re.M)
+        for name in line.split()
     }
     assert re.findall(r"^USER (.*)", dockerfile, re.M) == ["10001"]
     assert copied == {*re.findall(r"^!(.*)", (ROOT / ".dockerignore").read_text(), re.M)}
@@ -77,7 +85,9 @@ class Stack:
         published = dict(port.split(":")[:0:-1] for port in SERVICES[name].get("ports", ()))
         text = re.sub(r"\$\{POSTGRES_PASSWORD:\?.*?\}", PASSWORD, json.dumps(SERVICES[name]))
         text = re.sub(r"\b(kafka|postgres)(?=:\d{4})|0\.0\.0\.0|(?<=//)(?=:\d)", "127.0.0.1", text)
-        text = re.sub(r"\b\d{4,5}\b", lambda port: str(self.ports[published.get(port[0], port[0])]), text)
+        text = re.sub(
+            r"\b\d{4,5}\b", lambda port: str(self.ports[published.get(port[0], port[0])]), text
+        )
         return json.loads(text.replace("/var/lib", str(self.folder)))
 
     def run(self, name, words):
@@ -91,8 +101,13 @@ class Stack:
         if name == "postgres":
             self._add_user(**settings)
         elif name == "kafka" and ON_APACHE:
-            named = {key.removeprefix("KAFKA_").lower().replace("_", "."): v for key, v in settings.items()}
-            self.closing.enter_context(ApacheKafka(self.folder / "broker", named, port=self.ports["19092"]))
+            named = {
+                key.removeprefix("KAFKA_").lower().replace("_", "."): v
+                for key, v in settings.items()
+            }
+            self.closing.enter_context(
+                ApacheKafka(self.folder / "broker", named, port=self.ports["19092"])
+            )
         elif name == "kafka":
             self.closing.enter_context(embedded.broker(self.folder / "broker", self.ports["19092"]))
         else:
@@ -103,7 +118,10 @@ class Stack:
 
     def await_health(self, name):
         check = self.service(name)["healthcheck"]["test"][1:]
-        eventually(lambda: self.run(name, check).returncode == 0 or time.sleep(0.3), f"{name} to be healthy")
+        eventually(
+            lambda: self.run(name, check).returncode == 0 or time.sleep(0.3),
+            f"{name} to be healthy",
+        )
 
     def _add_user(self, POSTGRES_USER, POSTGRES_DB, POSTGRES_PASSWORD):
         """What the image does on its first start."""
@@ -117,7 +135,9 @@ class Stack:
 
 def test_the_services_settle_a_case_from_the_broker_to_the_pages(tmp_path, environment):
     manual = (ROOT / "docs" / "deployment.md").read_text()
-    before, after, doctor = re.findall(r"^\$ docker compose (?:run|exec)(?: --\S+)* (\S+) (.*)", manual, re.M)
+    before, after, doctor = re.findall(
+        r"^\$ docker compose (?:run|exec)(?: --\S+)* (\S+) (.*)", manual, re.M
+    )
     (tmp_path / "review.jsonl").write_text(re.search(r"```json\n(.*)", manual)[1])
     # A T-bill rate of 55 % is a finding, so with review on February's run is held.
     pool, typo = case("pool")[0], message("tbill.published", effective="2025-02-03", percent="55")
@@ -126,7 +146,9 @@ def test_the_services_settle_a_case_from_the_broker_to_the_pages(tmp_path, envir
     with ExitStack() as closing:
         stack = Stack(tmp_path, environment, closing)
         token = stack.run(before[0], before[1].split()).stdout.strip()
-        order = TopologicalSorter({name: each.get("depends_on", ()) for name, each in SERVICES.items()})
+        order = TopologicalSorter(
+            {name: each.get("depends_on", ()) for name, each in SERVICES.items()}
+        )
         order.prepare()
         while names := order.get_ready():
             for step in (stack.start, stack.await_health, order.done):
@@ -135,10 +157,19 @@ def test_the_services_settle_a_case_from_the_broker_to_the_pages(tmp_path, envir
         broker = f"127.0.0.1:{stack.ports['9092' if ON_APACHE else '19092']}"
         send = ["wesm-kafka", "send", "review.jsonl", "case.jsonl", "--kafka", broker]
         assert finished(send, tmp_path, environment).returncode == 0
-        assert stack.run(doctor[0], doctor[1].replace("kafka:19092", broker).split()).returncode == 0
-        eventually(lambda: any('"run.held"' in each.file.read_text() for each in stack.processes.values()))
-        assert stack.run("worker-2", ["wesm-ledger", "approve", "2025-02", "--by", "Ana"]).returncode == 0
-        eventually(lambda: stack.run("worker-2", ["wesm-ledger", "statement", "2025-02"]).returncode == 0)
+        assert (
+            stack.run(doctor[0], doctor[1].replace("kafka:19092", broker).split()).returncode == 0
+        )
+        eventually(
+            lambda: any('"run.held"' in each.file.read_text() for each in stack.processes.values())
+        )
+        assert (
+            stack.run("worker-2", ["wesm-ledger", "approve", "2025-02", "--by", "Ana"]).returncode
+            == 0
+        )
+        eventually(
+            lambda: stack.run("worker-2", ["wesm-ledger", "statement", "2025-02"]).returncode == 0
+        )
         assert period in stack.run(after[0], after[1].split()).stdout
         page = f"http://127.0.0.1:{stack.ports['8000']}/api/periods/{period}/statement"
         request = Request(page, headers={"Authorization": f"Bearer {token}"})

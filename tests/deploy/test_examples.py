@@ -14,12 +14,20 @@ from tests.consumers.forking import finished
 from tests.support import message, write_messages
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
-CLAIM = {"claim": "K", "claimant": "GENCO", "category": "must_run", "period": "2025-02", "date": "2025-03-10"}
+CLAIM = {
+    "claim": "K",
+    "claimant": "GENCO",
+    "category": "must_run",
+    "period": "2025-02",
+    "date": "2025-03-10",
+}
 APRIL = [
     message("compensation.approved", amount="500.00", shares={"DU-A": "1"}, **CLAIM),
     message("surplus.computed", period="2025-04", amount="0", lrcc={}, energy_mwh={"DU-A": "1000"}),
     message("settlement.requested", period="2025-04", run="final", date="2025-05-10"),
-    message("payment.received", payment="1", participant="DU-A", date="2025-05-20", amount="200.00"),
+    message(
+        "payment.received", payment="1", participant="DU-A", date="2025-05-20", amount="200.00"
+    ),
 ]
 
 
@@ -63,7 +71,9 @@ def test_readings_become_invoices_once_however_often_they_are_sent(tmp_path, env
         ("GENCO", "42000.00"),
     ]
     # The surplus of 1,450 goes back by loss charges: 6.25 × 200 against 4 × 300.
-    assert {(line["participant"], line["kind"]): line["amount"] for line in invoices[0]["lines"]} == {
+    assert {
+        (line["participant"], line["kind"]): line["amount"] for line in invoices[0]["lines"]
+    } == {
         ("DU-A", "energy"): "-26250.00",
         ("EC-B", "energy"): "-17200.00",
         ("DU-A", "rebate"): "739.80",

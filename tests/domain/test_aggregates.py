@@ -7,7 +7,7 @@ import pytest
 from msgspec.structs import replace
 
 from ledger.domain import journal
-from ledger.domain.billing_period import BillingPeriod, Issued
+from ledger.domain.billing_period import BillingPeriod, StatementRecorded
 from ledger.domain.installment_plan import InstallmentPlan
 from ledger.domain.obligations import Deferral, Obligations
 from ledger.domain.rebate_account import RebateAccount
@@ -52,12 +52,16 @@ def issued(period, **movement):
 
 
 def corrected(period):
-    return outbound.SurplusCorrected(period=period, adjustment=1, amount=m(11), correction=m(1), lrcc={})
+    return outbound.SurplusCorrected(
+        period=period, adjustment=1, amount=m(11), correction=m(1), lrcc={}
+    )
 
 
 def plan(amount):
     terms = {"claim": "K", "claimant": "G", "category": "must_run", "for_period": JAN}
-    return outbound.PlanScheduled(period=JAN, amount=m(amount), installments={"A": [m(2), m(1)]}, **terms)
+    return outbound.PlanScheduled(
+        period=JAN, amount=m(amount), installments={"A": [m(2), m(1)]}, **terms
+    )
 
 
 def collection(number, amount):
@@ -68,11 +72,15 @@ def collection(number, amount):
 
 def redistributed(number, amount):
     lump = {"participant": "A", "received": date(2025, 1, 1), "rows": 1, "digest": ""}
-    return outbound.LumpSumRedistributed(redistribution=number, amount=m(amount), credits={FEB: m(5)}, **lump)
+    return outbound.LumpSumRedistributed(
+        redistribution=number, amount=m(amount), credits={FEB: m(5)}, **lump
+    )
 
 
 def statement(*lines, **movement):
-    return Statement(period=JAN, run="final", surplus=m(10), pool=pool(**movement), lines=list(lines))
+    return Statement(
+        period=JAN, run="final", surplus=m(10), pool=pool(**movement), lines=list(lines)
+    )
 
 
 JANUARY = [surplus(JAN), issued(JAN, closing=10)]
@@ -109,9 +117,12 @@ BROKEN = {
     "collection 2 is out of turn": (InstallmentPlan, *BILLED, collection(2, 1)),
     "2.01 is collected from A": (InstallmentPlan, *BILLED, collection(1, 2), collection(2, "0.01")),
     "-1.00 is collected from A": (InstallmentPlan, *BILLED, collection(1, -1)),
-    "never changes": (BillingPeriod, Issued(statement()), posted("energy", 1)),
+    "never changes": (BillingPeriod, StatementRecorded(statement()), posted("energy", 1)),
     "was not deferred": (Obligations, Deferral(JAN, [])),
-    "deferred after its release": (Obligations, *(Deferral(JAN, [line("rebate", 1)] * n) for n in (1, 0, 1))),
+    "deferred after its release": (
+        Obligations,
+        *(Deferral(JAN, [line("rebate", 1)] * n) for n in (1, 0, 1)),
+    ),
     "redistribution 1 is out of turn": (Redistribution, redistributed(1, 5), redistributed(1, 5)),
     "the credits give 5.00, not 6.00": (Redistribution, redistributed(1, 6)),
     "request 1 is out of turn": (RunQueue, RunEnded(1, "done")),
@@ -135,11 +146,19 @@ UNBALANCED = {
     "the rebates add up to 4.00, not to the 5.00 distributed": statement(
         line("rebate", 4), distributed=5, closing=6
     ),
-    "the interest lines add up to 1.00, not to 2.00": statement(line("interest", 1), interest=2, closing=11),
-    "the trading lines leave 9.00, not the surplus of 10.00": statement(line("energy", -9), closing=10),
-    "the lines of claim K are out by 1.00": statement(line("installment", -1, claim="K"), closing=10),
+    "the interest lines add up to 1.00, not to 2.00": statement(
+        line("interest", 1), interest=2, closing=11
+    ),
+    "the trading lines leave 9.00, not the surplus of 10.00": statement(
+        line("energy", -9), closing=10
+    ),
+    "the lines of claim K are out by 1.00": statement(
+        line("installment", -1, claim="K"), closing=10
+    ),
     "the lines of pass_on are out by -1.00": statement(line("pass_on", 1), closing=10),
-    "A has 2 energy lines for 2025-01": statement(line("energy", -5), line("energy", -5), closing=10),
+    "A has 2 energy lines for 2025-01": statement(
+        line("energy", -5), line("energy", -5), closing=10
+    ),
 }
 
 

@@ -23,11 +23,15 @@ def upstream(amount, lrcc, period="2025-01"):
 def intervals():
     """A pays 10 MWh × 3,100 and G gets 10 × 3,000: a surplus of 1,000, and an LRCC of 10 × 100 for A."""
     return [
-        *(message("resource.registered", resource=name, participant=name, region="LUZON") for name in "AG"),
+        *(
+            message("resource.registered", resource=name, participant=name, region="LUZON")
+            for name in "AG"
+        ),
         message(
             "readings.recorded",
             rows=[
-                {"resource": r, "interval_end": WHEN, "mwh": mwh} for r, mwh in (("A", "-10"), ("G", "10"))
+                {"resource": r, "interval_end": WHEN, "mwh": mwh}
+                for r, mwh in (("A", "-10"), ("G", "10"))
             ],
         ),
         message(

@@ -23,7 +23,9 @@ def written(story, folder, *more):
 
 
 def test_a_bill_has_its_particulars_its_members_lines_and_the_operators_signs(story, tmp_path):
-    market(story).send("participant.registered", participant="A", role="du", name="Alpha Power", revision=1)
+    market(story).send(
+        "participant.registered", participant="A", role="du", name="Alpha Power", revision=1
+    )
     story.send("participant.registered", participant="B", role="du", direct_member="A", revision=1)
     story.final("2025-01", allow_gaps=True)
     bills = written(story, tmp_path / "new" / "bills")
@@ -41,11 +43,16 @@ def test_a_bill_has_its_particulars_its_members_lines_and_the_operators_signs(st
         assert row in bill
     assert ["Purchases", -3000, -2000, -5000, -360, 60, -5300, -5] in [row[1:] for row in document]
     assert ["B", "GEN", "Y", "N", "N", "N", 0, 0, 0, -1800, 0, -216, 0, -2016] in document
-    assert ["C", "Y", "N", "N", "Y", 0, 1200, 0, 0, 0, 0, -24, 1176] in bills["GEN"]["2025-01-D01-1"]
+    assert ["C", "Y", "N", "N", "Y", 0, 1200, 0, 0, 0, 0, -24, 1176] in bills["GEN"][
+        "2025-01-D01-1"
+    ]
     assert "PRELIMINARY" not in str(bills)
 
     own = Bills(story.log, "2025-01").of("A", members_pairs=False)
-    assert ({row.participant for row in own.documents[0].rows}, str(own.total)) == ({"A"}, "-8516.00")
+    assert ({row.participant for row in own.documents[0].rows}, str(own.total)) == (
+        {"A"},
+        "-8516.00",
+    )
     assert [*map(str, own.not_shown)] == ["-3000.00", "-216.00", "0.00", "-3216.00"]
     with pytest.raises(LedgerError, match="billed through A"):
         written(story, tmp_path, "--participant", "B")
@@ -54,7 +61,9 @@ def test_a_bill_has_its_particulars_its_members_lines_and_the_operators_signs(st
 def test_a_preliminary_statement_is_marked_wherever_it_is_exported(story, tmp_path):
     market(story, undeclared=["B"]).request("2025-01", "preliminary", allow_gaps=True)
     (sheets,) = written(story, tmp_path, "--participant", "GEN").values()
-    assert [rows[0] for rows in sheets.values()] == [["PRELIMINARY: not for invoicing or payment"]] * 2
+    assert [rows[0] for rows in sheets.values()] == [
+        ["PRELIMINARY: not for invoicing or payment"]
+    ] * 2
     assert (tmp_path / "2025-01-PRELIMINARY-GEN.xlsx").exists()
     assert "No tax status is declared yet for B" in str(
         sheets
@@ -62,7 +71,9 @@ def test_a_preliminary_statement_is_marked_wherever_it_is_exported(story, tmp_pa
     with pytest.raises(LedgerError, match="give --preliminary"):
         story.text("export", "2025-01")
     assert (
-        story.text("export", "2025-01", "--preliminary").splitlines()[1].startswith("PRELIMINARY,A,A,energy")
+        story.text("export", "2025-01", "--preliminary")
+        .splitlines()[1]
+        .startswith("PRELIMINARY,A,A,energy")
     )
     story.text("export", "2025-01", "--preliminary", "--output", str(tmp_path / "all.xlsx"))
     assert load_workbook(tmp_path / "all.xlsx")["Totals"]["A2"].value == "PRELIMINARY"
@@ -70,7 +81,9 @@ def test_a_preliminary_statement_is_marked_wherever_it_is_exported(story, tmp_pa
 
 def test_with_allocation_off_a_bill_has_no_tax_and_says_so(story, tmp_path):
     (sheets,) = written(settled(story, allocation="off"), tmp_path, "--participant", "GEN").values()
-    assert list(sheets) == ["Bill"] and ["Total, owed to you, before any tax", 6000] in sheets["Bill"]
+    assert (
+        list(sheets) == ["Bill"] and ["Total, owed to you, before any tax", 6000] in sheets["Bill"]
+    )
 
 
 def test_any_id_gets_a_file_of_its_own_in_the_folder_and_stays_text(sqlite, tmp_path):
@@ -80,4 +93,8 @@ def test_any_id_gets_a_file_of_its_own_in_the_folder_and_stays_text(sqlite, tmp_
     assert len({path.name.casefold() for path in folder.iterdir()}) == len(names)
     for row in rows:
         cell = load_workbook(row["file"])["Bill"]["A3"]
-        assert (Path(row["file"]).parent, cell.value, cell.data_type) == (folder, row["member"], "s")
+        assert (Path(row["file"]).parent, cell.value, cell.data_type) == (
+            folder,
+            row["member"],
+            "s",
+        )

@@ -18,7 +18,9 @@ def checked(text):
     assert errors == []
     names = {e.account: e.meta.get("id", e.account) for e in entries if isinstance(e, Open)}
     balances = Counter()
-    for posting in (p for entry in entries if isinstance(entry, Transaction) for p in entry.postings):
+    for posting in (
+        p for entry in entries if isinstance(entry, Transaction) for p in entry.postings
+    ):
         balances[names[posting.account]] += posting.units.number
     return balances
 
@@ -36,7 +38,9 @@ def test_the_journal_passes_and_owes_each_participant_its_lines(sqlite, tmp_path
     for line in (line for statement in expected.values() for line in statement["lines"]):
         owed[line["participant"]] -= Decimal(line["amount"])
     assert {name: balances[name] for name in owed} == owed
-    assert balances["Liabilities:RetentionPool"] == -Decimal(expected[max(expected)]["pool"]["closing"])
+    assert balances["Liabilities:RetentionPool"] == -Decimal(
+        expected[max(expected)]["pool"]["closing"]
+    )
 
 
 def test_one_periods_journal_stands_alone(whole_market):

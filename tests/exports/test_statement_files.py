@@ -12,7 +12,18 @@ from ledger.cli.main import app
 from tests.exports.markets import final, opening, shared, store, upstream
 from tests.support import command, message
 
-NAMES = ["=1+1", "+63", "-1", "@SUM(A1)", "007", "{=A1}", "<r>x</r>", "_x0041_", "mailto:a@b", 'a,"ñ"']
+NAMES = [
+    "=1+1",
+    "+63",
+    "-1",
+    "@SUM(A1)",
+    "007",
+    "{=A1}",
+    "<r>x</r>",
+    "_x0041_",
+    "mailto:a@b",
+    'a,"ñ"',
+]
 
 
 def exported(db, path, period="2025-01", **options):
@@ -48,19 +59,25 @@ def test_parquet_amounts_are_decimals_even_with_no_lines(sqlite, tmp_path):
 
 def test_in_a_workbook_names_stay_text_and_negative_amounts_stay_numbers(sqlite, tmp_path):
     charge = message("settings.changed", from_period="2025-01", deficit="charge")
-    store(sqlite, *opening(NAMES), charge, upstream("-12345.00", dict.fromkeys(NAMES, "1")), final())
+    store(
+        sqlite, *opening(NAMES), charge, upstream("-12345.00", dict.fromkeys(NAMES, "1")), final()
+    )
     path = exported(sqlite, tmp_path / "s.xlsx")
     book = openpyxl.load_workbook(path)
     for sheet in (book["Lines"], book["Totals"]):
         rows = list(sheet.iter_rows(min_row=2))
-        assert [(row[0].value, row[0].data_type) for row in rows] == [(name, "s") for name in sorted(NAMES)]
+        assert [(row[0].value, row[0].data_type) for row in rows] == [
+            (name, "s") for name in sorted(NAMES)
+        ]
         assert {(row[-1].value, row[-1].data_type) for row in rows} == {(-1234.5, "n")}
     assert dict(book["Summary"].values)["surplus"] == -12345
     assert (book["Lines"].freeze_panes, book["Lines"].auto_filter.ref) == ("A2", "A1:G11")
 
 
 def test_an_amount_too_long_for_excel_is_kept_exact_as_text(sqlite, tmp_path):
-    (row,) = rows_of(exported(shared(sqlite, "123456789012345.67", {"A": "1"}), tmp_path / "s.xlsx"))
+    (row,) = rows_of(
+        exported(shared(sqlite, "123456789012345.67", {"A": "1"}), tmp_path / "s.xlsx")
+    )
     assert row["amount"] == "123456789012345.67"
 
 
@@ -71,7 +88,13 @@ def test_csv_is_printed_with_no_file_and_guards_against_formulas(db):
 
 def test_a_suppliers_export_has_its_members_and_nobody_else(sqlite, tmp_path):
     member = message("participant.registered", participant="EC", role="du", direct_member="DWS")
-    store(sqlite, *opening(["DWS", "B"]), member, upstream("30", {"EC": "1", "B": "1", "DWS": "1"}), final())
+    store(
+        sqlite,
+        *opening(["DWS", "B"]),
+        member,
+        upstream("30", {"EC": "1", "B": "1", "DWS": "1"}),
+        final(),
+    )
     rows = rows_of(exported(sqlite, tmp_path / "s.csv", participant="DWS"))
     assert [row["participant"] for row in rows] == ["DWS", "EC"]
 

@@ -5,9 +5,9 @@ import zipfile
 
 import xlsxwriter
 
-from ledger.files.options import Options
-from ledger.files.reader import read
-from ledger.messages.codec import plain
+from ledger.files.importing.reader import read
+from ledger.files.options import ImportOptions
+from ledger.messages.codec import to_builtins
 from ledger.messages.origin import Refusal
 from ledger.messages.rendering import rows_json
 
@@ -46,17 +46,21 @@ def published(*lines):
 def taken(path, notices=None, **options):
     """Each type of message, less `wesm.`, with its rows or with its facts' data."""
     result = {}
-    for each in read([path], Options(**options), ([] if notices is None else notices).append):
+    for each in read([path], ImportOptions(**options), ([] if notices is None else notices).append):
         assert not isinstance(each, Refusal), str(each)
         kind = each.fact.TYPE if each.fact else each.rows.kind.type
-        data = [plain(each.fact)] if each.fact else json.loads(rows_json(each.rows))[each.start : each.stop]
+        data = (
+            [to_builtins(each.fact)]
+            if each.fact
+            else json.loads(rows_json(each.rows))[each.start : each.stop]
+        )
         result.setdefault(kind.removeprefix("wesm."), []).extend(data)
     return result
 
 
 def refusal(path, **options):
     """Why the file is refused, with nothing taken from it."""
-    results = list(read([path], Options(**options), lambda notice: None))
+    results = list(read([path], ImportOptions(**options), lambda notice: None))
     assert [type(each) for each in results] == [Refusal], results
     assert path.name in str(results[0])
     return results[0].reason

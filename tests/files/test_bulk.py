@@ -5,9 +5,9 @@ from itertools import product
 
 import pytest
 
-from ledger.files import bulk
-from ledger.files.options import Options
-from ledger.files.reader import read
+from ledger.files.importing.reader import read
+from ledger.files.options import ImportOptions
+from ledger.files.parsing import bulk
 from ledger.messages.rendering import rows_json
 from tests.files.reading import RESULTS, published, saved
 from tests.files.test_meter_files import HEADER
@@ -19,11 +19,16 @@ HOUR = published(
     "3/5/2025,LUZON,01SUN_G01,OK,4000.1234,-0.00003,4000.1234,0,0",
 )
 TIMES = ("2025-03-13,23:30", "2025-03-13,23:45", "2025-03-13,00:00", "2025-03-14,00:15")
-METER = "\r".join([HEADER, *(f"M-1,{at},4,1.2{n},9,,,,{'E' * (n % 2)}" for n, at in enumerate(TIMES))])
+METER = "\r".join(
+    [HEADER, *(f"M-1,{at},4,1.2{n},9,,,,{'E' * (n % 2)}" for n, at in enumerate(TIMES))]
+)
 
 
 def outcome(messages):
-    return [(m.source, m.id, m.fact, m.rows and (rows_json(m.rows), m.rows.line.tolist())) for m in messages]
+    return [
+        (m.source, m.id, m.fact, m.rows and (rows_json(m.rows), m.rows.line.tolist()))
+        for m in messages
+    ]
 
 
 def agree(text, path, beside):
@@ -33,7 +38,7 @@ def agree(text, path, beside):
         return False
     notices = []
     carefully = read(
-        [saved(path, text)], Options(encoding="utf-8"), notices.append
+        [saved(path, text)], ImportOptions(encoding="utf-8"), notices.append
     )  # any flag rules out the quick one
     assert (outcome(quickly), []) == (outcome(carefully), notices), text
     return True
@@ -53,6 +58,14 @@ def test_a_file_reads_the_same_however_it_is_damaged(text, tmp_path):
 
 def test_nothing_but_a_number_is_taken_as_one(tmp_path):
     """It trusts Polars to refuse the rest, so a new version of Polars must pass this."""
-    for cell in ["NaN", "inf", "1_0", "0x1", "1e99", "0.0000005", *map("".join, product("1.-e ", repeat=3))]:
+    for cell in [
+        "NaN",
+        "inf",
+        "1_0",
+        "0x1",
+        "1e99",
+        "0.0000005",
+        *map("".join, product("1.-e ", repeat=3)),
+    ]:
         agree(HOUR.replace("-100.50", cell), tmp_path / "a.csv", HOUR)
     assert not agree(HOUR.replace("-100.50", "10000000"), tmp_path / "a.csv", HOUR)

@@ -9,8 +9,8 @@ from typer.testing import CliRunner
 from ledger.api import Ledger
 from ledger.cli.main import app
 from ledger.errors import LedgerError
-from ledger.files import importing
-from ledger.files.options import Options
+from ledger.files.importing import importer
+from ledger.files.options import ImportOptions
 from ledger.messages.facts import PaymentReceived
 from ledger.settlement.facts.facts import Facts
 from ledger.store.log import Log
@@ -26,8 +26,13 @@ class Market:
     def take(self, *names, replace=(), dry_run=False, **options):
         self.notices = []
         paths = [FAULTS / name for name in names]
-        return importing.import_files(
-            self.log, paths, Options(**options), self.notices.append, replace=replace, dry_run=dry_run
+        return importer.import_files(
+            self.log,
+            paths,
+            ImportOptions(**options),
+            self.notices.append,
+            replace=replace,
+            dry_run=dry_run,
         )
 
     def pay(self, *receipts, **options):
@@ -60,7 +65,9 @@ def market(sqlite, tmp_path):
         ("intervention", ["administered-price.csv"], "24000.00", "51000.00"),
     ],
 )
-def test_a_correction_says_what_still_stands_and_replace_removes_it(market, kind, more, both, replaced):
+def test_a_correction_says_what_still_stands_and_replace_removes_it(
+    market, kind, more, both, replaced
+):
     first = market.take(f"{kind}-first.csv", "readings.csv", *more).tables[0].id
     for dry_run in (True, False):
         market.take(f"{kind}-corrected.csv", revision=1, dry_run=dry_run)
@@ -87,7 +94,9 @@ def test_a_channel_is_read_once_a_flag_says_which_way_it_goes():
 
 def test_dates_that_a_spreadsheet_half_converted_are_refused():
     for dates in (None, "day-first"):
-        assert "swapping day and month" in refusal(FAULTS / "half-converted-dates.xlsx", dates=dates)
+        assert "swapping day and month" in refusal(
+            FAULTS / "half-converted-dates.xlsx", dates=dates
+        )
 
 
 def test_a_point_in_a_text_cell_among_decimal_commas_is_not_decimal():
@@ -126,7 +135,10 @@ def test_rows_in_another_year_get_a_notice_and_the_next_months_none(market, tmp_
     market.take(saved(tmp_path / "a.csv", f"resource,interval_end,mwh{rows}"))
     assert market.notices == []
     market.take(
-        saved(tmp_path / "a.csv", "resource,interval_end,mwh\nB,2026-01-13 10:05,1\nB,2052-01-13 10:10,1")
+        saved(
+            tmp_path / "a.csv",
+            "resource,interval_end,mwh\nB,2026-01-13 10:05,1\nB,2052-01-13 10:10,1",
+        )
     )
     assert "rows in 2052-01," in market.notices[0]
 
@@ -172,7 +184,9 @@ def test_nothing_changes_unless_the_whole_replacement_can_be_made(market, tmp_pa
     first = market.pay("A").tables[0].id
     second = market.pay("B", replace=[first]).tables[0].id
     assert market.pay("C", replace=[second], dry_run=True).replaced == [second]
-    assert not market.take("contract-first.csv", saved(tmp_path / "bad.csv", "nothing"), replace=[second]).ok
+    assert not market.take(
+        "contract-first.csv", saved(tmp_path / "bad.csv", "nothing"), replace=[second]
+    ).ok
     for attempt, cause in [
         (lambda: market.pay("C", replace=["payment-0"]), "has no table with the id"),
         (lambda: market.pay("A", replace=[second]), "give a higher --revision"),
@@ -194,16 +208,34 @@ def test_replacing_an_hours_results_keeps_the_resources_that_other_hours_share(m
 
 def test_the_command_shows_each_tables_dates_and_totals(sqlite, tmp_path):
     rows = "payment,participant,amount,date\nA,DU,1000.00,2025-03-13\nB,DU,234.50,2025-03-15\n"
-    arguments = ["import", str(FAULTS / "readings.csv"), str(saved(tmp_path / "p.csv", rows)), "--db", sqlite]
+    arguments = [
+        "import",
+        str(FAULTS / "readings.csv"),
+        str(saved(tmp_path / "p.csv", rows)),
+        "--db",
+        sqlite,
+    ]
     shown = CliRunner().invoke(app, arguments).stdout
     assert "2025-03-13  2025-03-13  injection mwh 24.000000, withdrawal mwh 24.000000" in shown
     assert "2025-03-13 to 2025-03-15, amount 1,234.50" in shown
-    totals = json.loads(CliRunner().invoke(app, [*arguments, "--format", "json"]).stdout)["totals"][1]
-    assert (totals["rows"], totals["last"], totals["totals"]) == (2, "2025-03-15", {"amount": "1234.50"})
+    totals = json.loads(CliRunner().invoke(app, [*arguments, "--format", "json"]).stdout)["totals"][
+        1
+    ]
+    assert (totals["rows"], totals["last"], totals["totals"]) == (
+        2,
+        "2025-03-15",
+        {"amount": "1234.50"},
+    )
 
 
 def test_a_table_has_the_id_that_the_first_release_gave_it(market):
-    names = ("readings.csv", "prices.csv", "contract-first.csv", "intervention-first.csv", "base/pool.csv")
+    names = (
+        "readings.csv",
+        "prices.csv",
+        "contract-first.csv",
+        "intervention-first.csv",
+        "base/pool.csv",
+    )
     assert [each.id for each in market.take(*names).tables] == [
         "readings-7cf4b4de732640e5",
         "prices-06f60fcc88c8ef22",

@@ -21,7 +21,9 @@ MEANT = {
     ],
     "schedules.published": [FIRST | {"mwh": "8.333333"}, SECOND | {"mwh": "-0.000003"}],
 }
-RESAVED = HOUR.replace("11:55:00 PM", "23:55").replace("3/5/2025", "3/5/2025 0:00").replace(",\r", "\r")
+RESAVED = (
+    HOUR.replace("11:55:00 PM", "23:55").replace("3/5/2025", "3/5/2025 0:00").replace(",\r", "\r")
+)
 RESAVED = RESAVED.replace("EOF", "EOF,,,,,,,,").replace("-0.00003", "-3.00E-05")
 
 
@@ -29,7 +31,9 @@ def test_results_give_prices_and_a_twelfth_of_the_scheduled_power(tmp_path):
     assert taken(saved(tmp_path / "DIPCEF_202503050000.csv", HOUR)) == MEANT
 
 
-@pytest.mark.parametrize("text", [RESAVED, RESAVED.replace(",", ";").replace(".", ","), "\ufeff" + RESAVED])
+@pytest.mark.parametrize(
+    "text", [RESAVED, RESAVED.replace(",", ";").replace(".", ","), "\ufeff" + RESAVED]
+)
 def test_results_saved_again_by_excel_read_the_same(tmp_path, text):
     assert taken(saved(tmp_path / "a.csv", text)) == MEANT
 
@@ -54,7 +58,9 @@ def test_the_older_layout_is_read_and_its_participant_is_no_registration(tmp_pat
     row = {"resource": "05A", "interval_end": "2020-10-05T14:05:00+08:00"}
     assert result == {
         "resources.observed": [{"regions": {"05A": "VISAYAS"}}],
-        "prices.published": [row | {"price": "3000.123457", "loss": "0", "congestion": "150", "flag": "OK"}],
+        "prices.published": [
+            row | {"price": "3000.123457", "loss": "0", "congestion": "150", "flag": "OK"}
+        ],
         "schedules.published": [row | {"mwh": "-1"}],
     }
 
@@ -109,7 +115,10 @@ def test_a_positive_flow_leaves_the_region_that_the_link_names_first(tmp_path):
     ("header", "condition"),
     [
         ("TIME_INTERVAL,REGION,RESOURCE_NAME,SO_MW_INSTRUCTION,CATEGORY", "must_run"),
-        ("TIME_INTERVAL,REGION_NAME,RESOURCE_NAME,CLEARED_PRICE,RESOURCE_TYPE", "price_substitution"),
+        (
+            "TIME_INTERVAL,REGION_NAME,RESOURCE_NAME,CLEARED_PRICE,RESOURCE_TYPE",
+            "price_substitution",
+        ),
     ],
 )
 def test_the_reports_give_conditions(tmp_path, header, condition):
@@ -125,8 +134,12 @@ def test_the_reports_give_conditions(tmp_path, header, condition):
 
 def test_an_instructions_category_tells_its_condition(tmp_path):
     categories = ("MOT RAISE", "THERMAL LIMITS", "MOT LOWER", "SOMETHING NEW")
-    lines = (f"03/04/2025 23:55,CLUZ,R{n},6.2,{each},SO INSTRUCTION" for n, each in enumerate(categories))
-    text = published("TIME_INTERVAL,REGION,RESOURCE_NAME,SO_MW_INSTRUCTION,CATEGORY,MO_REMARKS", *lines)
+    lines = (
+        f"03/04/2025 23:55,CLUZ,R{n},6.2,{each},SO INSTRUCTION" for n, each in enumerate(categories)
+    )
+    text = published(
+        "TIME_INTERVAL,REGION,RESOURCE_NAME,SO_MW_INSTRUCTION,CATEGORY,MO_REMARKS", *lines
+    )
     rows = taken(saved(tmp_path / "a.csv", text), notices := [])["conditions.reported"]
     assert [(row["resource"], row["condition"]) for row in rows] == [
         ("R0", "constrain_on"),
@@ -146,7 +159,11 @@ def test_an_instructions_category_tells_its_condition(tmp_path):
         ),
         ("Trading Day Id,Tp Name,Resource Name,Product Type", "20250304,A,B,FR", "reserves"),
         ("TRADING_DAY_ID,TP_NAME,RESOURCE_NAME,OUTAGE_MW", "20250304,A,B,3", "OUTAGE_MW"),
-        ("TIME_INTERVAL,RESOURCE_NAME,COMMODITY_TYPE,SCHED_MW,PRICE", "3/4/2025,A,Fr,1,2", "reserves"),
+        (
+            "TIME_INTERVAL,RESOURCE_NAME,COMMODITY_TYPE,SCHED_MW,PRICE",
+            "3/4/2025,A,Fr,1,2",
+            "reserves",
+        ),
         ("TIME_INTERVAL,RESOURCE_NAME,OFFER_BLOCK,PRICE", "3/4/2025,A,1,2", "OFFER_BLOCK"),
         (f"MKT_TYPE,{RESULTS}", "DAP,3/4/2025,LUZON,A,OK,1,1,1,0,0", "the projection DAP"),
     ],
@@ -157,6 +174,8 @@ def test_a_report_that_is_not_used_is_named_and_gives_nothing(tmp_path, header, 
 
 
 def test_results_with_a_column_added_are_read_and_with_one_lost_refused(tmp_path):
-    assert taken(saved(tmp_path / "a.csv", HOUR.replace("CONGESTION,", "CONGESTION,ZONE,"))) == MEANT
+    assert (
+        taken(saved(tmp_path / "a.csv", HOUR.replace("CONGESTION,", "CONGESTION,ZONE,"))) == MEANT
+    )
     lacking = published("TIME_INTERVAL,REGION_NAME,RESOURCE_NAME,LMP,MW", "3/4/2025,LUZON,A,1,1")
     assert "lacks `LMP_LOSS`" in refusal(saved(tmp_path / "a.csv", lacking))

@@ -30,9 +30,9 @@ def ledger(sqlite):
 
 @pytest.fixture
 def market(ledger, tmp_path):
-    assert not ledger.import_files(saved(tmp_path / "h.csv", HOUR), saved(tmp_path / "p.csv", POOL))[
-        "refused"
-    ]
+    assert not ledger.import_files(
+        saved(tmp_path / "h.csv", HOUR), saved(tmp_path / "p.csv", POOL)
+    )["refused"]
     return ledger
 
 
@@ -49,7 +49,10 @@ def position(db):
 def test_a_first_settlement_needs_no_json(tmp_path):
     for kind in ("participants", "resources", "pool", "tbill", "readings", "prices", "contracts"):
         name = f"{kind}.{'xlsx' if 'r' in kind else 'csv'}"
-        assert CliRunner().invoke(app, ["template", kind, "--output", str(tmp_path / name)]).exit_code == 0
+        assert (
+            CliRunner().invoke(app, ["template", kind, "--output", str(tmp_path / name)]).exit_code
+            == 0
+        )
     command("import", ".", cwd=tmp_path)
     final = ("--run", "final", "--date", "2025-04-05", "--allow-gaps", "--format", "json")
     statement = json.loads(command("settle", "2025-03", *final, cwd=tmp_path).stdout)
@@ -66,13 +69,20 @@ def test_importing_twice_changes_nothing(db, tmp_path):
     with Ledger(db, create=True) as ledger:
         first, before = ledger.import_files(*files), position(db)
         second = ledger.import_files(*files)
-    assert (first["messages"], first["rows"], first["repeats"], len(first["refused"])) == (6, 8, 0, 1)
+    assert (first["messages"], first["rows"], first["repeats"], len(first["refused"])) == (
+        6,
+        8,
+        0,
+        1,
+    )
     assert (second["messages"], second["rows"], second["repeats"]) == (0, 0, 6)
     assert position(db) == before
 
 
 @pytest.mark.parametrize("order", [*permutations(range(3))])
-def test_a_registration_overrides_the_list_and_that_a_provisional_one_in_any_order(ledger, tmp_path, order):
+def test_a_registration_overrides_the_list_and_that_a_provisional_one_in_any_order(
+    ledger, tmp_path, order
+):
     listed = published(
         "TRADING_DAY_ID,TP_NAME,RESOURCE_NAME", "20250304,SUNCO,01SUN_G01", "20250304,X,01TOWN_L01"
     )
@@ -117,8 +127,12 @@ def test_a_request_takes_in_earlier_lines_and_files_but_no_later_ones(market, tm
         "settlement.requested", period="2025-03", run="final", date="2025-04-05", allow_gaps=True
     )
     later = {"resource": "01TOWN_L01", "interval_end": "2025-03-04T10:05:00+08:00", "mwh": "-1"}
-    lines = write_messages(tmp_path / "a.jsonl", [request, message("readings.recorded", rows=[later])])
-    assert market.import_files(saved(tmp_path / "r.csv", READING), lines)["runs"][0]["state"] == "done"
+    lines = write_messages(
+        tmp_path / "a.jsonl", [request, message("readings.recorded", rows=[later])]
+    )
+    assert (
+        market.import_files(saved(tmp_path / "r.csv", READING), lines)["runs"][0]["state"] == "done"
+    )
     assert market.statement("2025-03")["surplus"] == "5000.00"
 
 
@@ -131,13 +145,16 @@ def test_good_messages_are_kept_when_others_are_refused(sqlite, tmp_path):
 
 def test_a_dry_run_reports_and_stores_nothing(market, sqlite, tmp_path):
     before, files = position(sqlite), (tmp_path / "h.csv", saved(tmp_path / "r.csv", READING))
-    report = json.loads(command("import", *files, "--dry-run", "--db", sqlite, "--format", "json").stdout)
+    report = json.loads(
+        command("import", *files, "--dry-run", "--db", sqlite, "--format", "json").stdout
+    )
     assert (report["messages"], report["rows"], report["repeats"]) == (1, 1, 3)
     assert position(sqlite) == before
 
 
 @pytest.mark.parametrize(
-    ("arguments", "status"), [(["r.csv", "--dry-run"], 0), (["r.csv", "typo.csv"], 1), (["bad.csv"], 1)]
+    ("arguments", "status"),
+    [(["r.csv", "--dry-run"], 0), (["r.csv", "typo.csv"], 1), (["bad.csv"], 1)],
 )
 def test_no_ledger_is_started_when_nothing_is_taken(tmp_path, monkeypatch, arguments, status):
     saved(tmp_path / "r.csv", READING)
@@ -162,9 +179,15 @@ def test_the_operators_reports_add_conditions_and_leave_the_dispatch_figures(led
             reports[condition].append(f"{row['interval_end']},{row['resource']},1")
     assert all(reports.values())
     paths = [
-        saved(tmp_path / f"{column}.csv", published(f"TIME_INTERVAL,RESOURCE_NAME,{column}", *lines))
-        for column, lines in zip(("SO_MW_INSTRUCTION", "CLEARED_PRICE"), reports.values(), strict=True)
+        saved(
+            tmp_path / f"{column}.csv", published(f"TIME_INTERVAL,RESOURCE_NAME,{column}", *lines)
+        )
+        for column, lines in zip(
+            ("SO_MW_INSTRUCTION", "CLEARED_PRICE"), reports.values(), strict=True
+        )
     ]
-    assert not ledger.import_files(*paths, write_messages(tmp_path / "a.jsonl", messages))["refused"]
+    assert not ledger.import_files(*paths, write_messages(tmp_path / "a.jsonl", messages))[
+        "refused"
+    ]
     for period, statement in expected.items():
         assert figures(ledger.statement(period)) == figures(statement)

@@ -57,9 +57,9 @@ def with_rows(xml):
 
 
 def long_parquet(path):
-    pl.select(**{name: pl.repeat(ROW[name], 20_000_001, dtype=pl.Categorical) for name in ROW}).write_parquet(
-        path
-    )
+    pl.select(
+        **{name: pl.repeat(ROW[name], 20_000_001, dtype=pl.Categorical) for name in ROW}
+    ).write_parquet(path)
 
 
 def text(make):
@@ -69,28 +69,46 @@ def text(make):
 BEYOND = {
     "message.jsonl": (text(lambda: readings(ROW | {"resource": "A" * 33 * MIB})), "over 32 MiB"),
     "rows.jsonl": (text(lambda: readings(*[ROW] * 200_001)), "200000"),
-    "nesting.jsonl": (text(lambda: readings(ROW).replace('"1"', "[" * 10**5 + "]" * 10**5)), "nested"),
+    "nesting.jsonl": (
+        text(lambda: readings(ROW).replace('"1"', "[" * 10**5 + "]" * 10**5)),
+        "nested",
+    ),
     "id.jsonl": (text(lambda: readings(ROW | {"resource": "A" * 257})), "1 to 256"),
     "magnitude.jsonl": (text(lambda: readings(ROW | {"mwh": "1e999"})), "beyond the limit"),
     "exponent.jsonl": (text(lambda: readings(ROW).replace('"1"', "1e999999999")), "not a number"),
     "date.jsonl": (text(lambda: readings(ROW).replace("2025", "9999")), "outside the years"),
     "refusals.jsonl": (text(lambda: "x\n" * 5 * MIB), "none after line 10000 is read"),
     "line.csv": (text(lambda: HEADER + "A" * 40 * MIB), "over 32 MiB"),
-    "cells.csv": (text(lambda: HEADER + "A,2025-03-03,1" + ",1" * 10 * MIB), "more cells than the header"),
+    "cells.csv": (
+        text(lambda: HEADER + "A,2025-03-03,1" + ",1" * 10 * MIB),
+        "more cells than the header",
+    ),
     "columns.csv": (text(lambda: HEADER.strip() + ",x" * 1000), "over 1,000 columns"),
     "errors.csv": (text(lambda: HEADER + "x\n" * 10 * MIB), "the first 20"),
     "facts.csv": (text(lambda: "participant,role\n" + "A,du\n" * 200_001), "over 200,000 rows"),
     "id.csv": (text(lambda: f"{HEADER}{'A' * 257},2025-03-03,1"), "1 to 256"),
-    "magnitude.csv": (text(lambda: f"{HEADER}A,2025-03-03,10000000"), "beyond the limit of 10,000,000"),
+    "magnitude.csv": (
+        text(lambda: f"{HEADER}A,2025-03-03,10000000"),
+        "beyond the limit of 10,000,000",
+    ),
     "amount.csv": (text(lambda: "period,balance\n2025-03,1e99"), "beyond the limit"),
     "rows.parquet": (long_parquet, "over 20,000,000 rows"),
     "unzipped.zip": (lambda path: padded_zip(path, 64), "unzips to over"),
     "nested.zip": (nested_zip, "nested over 3 deep"),
     "understated.zip": (understated_zip, "damaged"),
-    "members.zip": (lambda path: zipped(path, {f"{n}.csv": "" for n in range(10_001)}), "10,000 files"),
-    "rows.xlsx": (with_rows(b'<row r="999999999"><c r="A999999999"><v>1</v></c></row>'), "1,048,576 rows"),
+    "members.zip": (
+        lambda path: zipped(path, {f"{n}.csv": "" for n in range(10_001)}),
+        "10,000 files",
+    ),
+    "rows.xlsx": (
+        with_rows(b'<row r="999999999"><c r="A999999999"><v>1</v></c></row>'),
+        "1,048,576 rows",
+    ),
     "cells.xlsx": (with_rows(b'<row r="2">' + b"<c/>" * 3 * MIB + b"</row>"), "16,384 cells"),
-    "formula.xlsx": (with_rows(b'<row r="2"><c r="C2"><f>1+1</f><v/></c></row>'), "never calculated"),
+    "formula.xlsx": (
+        with_rows(b'<row r="2"><c r="C2"><f>1+1</f><v/></c></row>'),
+        "never calculated",
+    ),
 }
 
 
@@ -104,8 +122,13 @@ def refusals(tmp_path_factory):
     def cap():
         resource.setrlimit(resource.RLIMIT_AS, (CAP, CAP))
 
-    env = os.environ | {"POLARS_MAX_THREADS": "2", "MALLOC_ARENA_MAX": "2"}  # or each core reserves more
-    done = command("import", *BEYOND, "--format", "json", cwd=folder, status=1, preexec_fn=cap, env=env)
+    env = os.environ | {
+        "POLARS_MAX_THREADS": "2",
+        "MALLOC_ARENA_MAX": "2",
+    }  # or each core reserves more
+    done = command(
+        "import", *BEYOND, "--format", "json", cwd=folder, status=1, preexec_fn=cap, env=env
+    )
     report = json.loads(done.stdout)
     for name in BEYOND:
         (folder / name).unlink()

@@ -10,10 +10,10 @@ import numpy as np
 import pytest
 
 from ledger.api import Ledger
-from ledger.files.importing import import_files
-from ledger.files.options import Options
-from ledger.files.reader import read_parts
-from ledger.files.timing import length_of
+from ledger.files.importing.importer import import_files
+from ledger.files.importing.reader import read_parts
+from ledger.files.options import ImportOptions
+from ledger.files.parsing.timing import length_of
 from ledger.rules.calendar import MANILA
 from ledger.store.log import Log
 from tests.files.reading import refusal, saved, taken, zipped
@@ -38,7 +38,9 @@ def ends(path, **options):
 def test_only_the_kwh_columns_are_energy_and_e_marks_an_estimate(tmp_path):
     text = f"{HEADER}\rM,2025-03-13,00:15,491.6,122.9,75.8,4,1,3,\rM,2025-03-13,00:30,8,2,7,0,0,0,E"
     rows = taken(saved(tmp_path / "m.csv", text), notices := [])["meter_data.recorded"]
-    assert [(r["delivered_kwh"], r["received_kwh"], r["estimated"], r["minutes"]) for r in rows] == [
+    assert [
+        (r["delivered_kwh"], r["received_kwh"], r["estimated"], r["minutes"]) for r in rows
+    ] == [
         ("122.9", "1", False, 15),
         ("2", "0", True, 15),
     ]
@@ -47,7 +49,9 @@ def test_only_the_kwh_columns_are_energy_and_e_marks_an_estimate(tmp_path):
 
 @pytest.mark.parametrize("backwards", [False, True])
 @pytest.mark.parametrize("date", ["2025-03-13", "2025-03-14"])
-@pytest.mark.parametrize("time", ["00:00", "24:00", "24:00:00", "1", "1/1/1900 0:00", "12:00:00 AM"])
+@pytest.mark.parametrize(
+    "time", ["00:00", "24:00", "24:00:00", "1", "1/1/1900 0:00", "12:00:00 AM"]
+)
 def test_a_midnight_ends_the_evening_that_it_follows(meter, date, time, backwards):
     times = ["2025-03-13,23:30", "2025-03-13,23:45", f"{date},{time}"]
     assert sorted(ends(meter(*times[:: -1 if backwards else 1]))) == [
@@ -66,7 +70,10 @@ def test_a_length_is_told_from_the_times_even_with_some_rows_missing(seed):
     chance = random.Random(seed)
     length = chance.choice([5, 15, 30, 60])
     missing = {chance.randrange(200) for _ in range(2)}
-    assert length_of(np.array([1440 * 20_000 + length * n for n in range(200) if n not in missing])) == length
+    assert (
+        length_of(np.array([1440 * 20_000 + length * n for n in range(200) if n not in missing]))
+        == length
+    )
 
 
 @pytest.mark.parametrize(
@@ -90,7 +97,12 @@ def test_the_flag_gives_a_length_which_must_fit_the_times(meter):
 
 
 def test_each_meter_of_a_file_has_its_own_length(tmp_path):
-    rows = ["A,2025-03-13 10:00,1", "B,2025-03-13 10:00,1", "A,2025-03-13 10:15,1", "B,2025-03-13 11:00,1"]
+    rows = [
+        "A,2025-03-13 10:00,1",
+        "B,2025-03-13 10:00,1",
+        "A,2025-03-13 10:15,1",
+        "B,2025-03-13 11:00,1",
+    ]
     path = saved(tmp_path / "m.csv", "\n".join(["meter,interval_end,delivered_kwh", *rows]))
     assert [row["minutes"] for row in taken(path)["meter_data.recorded"]] == [15, 60, 15, 60]
 
@@ -99,7 +111,12 @@ def test_each_meter_of_a_file_has_its_own_length(tmp_path):
 def test_dates_that_jump_a_month_at_midnight_were_written_year_day_month(meter, midnight):
     path = meter("2025-03-10,23:30", "2025-03-10,23:45", midnight, "2025-04-10,00:15")
     assert "written year-day-month, starting with '2025-03-10'" in refusal(path)
-    assert ends(path, dates="year-day-month") == ["10-03T23:30", "10-03T23:45", "10-04T00:00", "10-04T00:15"]
+    assert ends(path, dates="year-day-month") == [
+        "10-03T23:30",
+        "10-03T23:45",
+        "10-04T00:00",
+        "10-04T00:15",
+    ]
 
 
 def test_daytime_rows_on_one_day_of_each_month_may_be_written_year_day_month(meter):
@@ -118,18 +135,27 @@ def test_an_unquoted_thousand_is_refused_though_the_last_column_is_empty(tmp_pat
 
     assert "row 3: it has more cells than the header" in refusal(file("1,200"))
     for kw in ('"1,200"', "1200"):
-        assert [row["delivered_kwh"] for row in taken(file(kw))["meter_data.recorded"]] == ["20", "300"]
+        assert [row["delivered_kwh"] for row in taken(file(kw))["meter_data.recorded"]] == [
+            "20",
+            "300",
+        ]
 
 
 @pytest.mark.parametrize(("billed", "told"), [("CITY-POWER", False), ("HILL-COOP", True)])
 def test_a_buyers_node_that_is_registered_to_another_gets_a_notice(tmp_path, billed, told):
     files = [
-        saved(tmp_path / "a.csv", f"Interval,Hourly\n{DECLARATION}\nG,{billed},G,2025-03-13 01:00,1,CITY"),
+        saved(
+            tmp_path / "a.csv",
+            f"Interval,Hourly\n{DECLARATION}\nG,{billed},G,2025-03-13 01:00,1,CITY",
+        ),
         saved(tmp_path / "b.csv", "resource,participant,region\nCITY,CITY-POWER,LUZON"),
     ]
     with Log.open(str(tmp_path / "a.db"), create=True) as log:
-        import_files(log, files, Options(), (notices := []).append)
-    assert any("CITY is registered to CITY-POWER, and not to HILL-COOP" in each for each in notices) == told
+        import_files(log, files, ImportOptions(), (notices := []).append)
+    assert (
+        any("CITY is registered to CITY-POWER, and not to HILL-COOP" in each for each in notices)
+        == told
+    )
     assert len(notices) == told
 
 
@@ -138,7 +164,9 @@ def test_a_month_over_twelve_is_called_year_day_month_too(meter):
 
 
 def test_a_row_with_no_kwh_is_a_gap_and_not_a_zero(tmp_path):
-    rows = (f"M,2025-03-13,10:{minute},,{kwh},,,,," for minute, kwh in (("00", 1), (15, ""), (30, 3)))
+    rows = (
+        f"M,2025-03-13,10:{minute},,{kwh},,,,," for minute, kwh in (("00", 1), (15, ""), (30, 3))
+    )
     notices = []
     assert ends(saved(tmp_path / "m.csv", "\n".join([HEADER, *rows])), notices=notices) == [
         "03-13T10:00",
@@ -177,7 +205,11 @@ def binary_workbook(path, rows):
     def text(value):
         return struct.pack("<I", len(value)) + value.encode("utf-16-le")
 
-    sheet = record(129) + record(148, struct.pack("<4I", 0, len(rows) - 1, 0, len(rows[0]) - 1)) + record(145)
+    sheet = (
+        record(129)
+        + record(148, struct.pack("<4I", 0, len(rows) - 1, 0, len(rows[0]) - 1))
+        + record(145)
+    )
     for line, row in enumerate(rows):
         sheet += record(0, struct.pack("<I", line) + bytes(13))
         for n, cell in enumerate(row):
@@ -190,7 +222,9 @@ def binary_workbook(path, rows):
         "[Content_Types].xml": "<Types/>",
         "_rels/.rels": link.format("rId1", f"{office}/officeDocument", "xl/workbook.bin"),
         "xl/workbook.bin": record(131) + record(143) + listed + record(144) + record(132),
-        "xl/_rels/workbook.bin.rels": link.format("rId1", f"{office}/worksheet", "worksheets/sheet1.bin"),
+        "xl/_rels/workbook.bin.rels": link.format(
+            "rId1", f"{office}/worksheet", "worksheets/sheet1.bin"
+        ),
         "xl/worksheets/sheet1.bin": sheet + record(146) + record(130),
     }
     return zipped(path, parts)
@@ -198,7 +232,8 @@ def binary_workbook(path, rows):
 
 def test_a_binary_workbook_is_read(tmp_path):
     path = binary_workbook(
-        tmp_path / "a.xlsb", [["resource", "interval_end", "mwh"], ["A", "2025-03-13 10:05", 0.1 + 0.2]]
+        tmp_path / "a.xlsb",
+        [["resource", "interval_end", "mwh"], ["A", "2025-03-13 10:05", 0.1 + 0.2]],
     )
     assert [row["mwh"] for row in taken(path)["readings.recorded"]] == ["0.3"]
 
@@ -206,21 +241,25 @@ def test_a_binary_workbook_is_read(tmp_path):
 def test_progress_counts_the_workbooks_inside_a_zip(tmp_path):
     content, steps = (HERE / "workbooks/meter.xls").read_bytes(), []
     path = zipped(tmp_path / "all.zip", {f"{n}.xls": content for n in range(3)})
-    assert len([*read_parts([path], Options(), print, lambda *step: steps.append(step))]) == 3
+    assert len([*read_parts([path], ImportOptions(), print, lambda *step: steps.append(step))]) == 3
     assert steps == [(1, 3), (2, 3), (3, 3)]
 
 
 @pytest.mark.parametrize(
     ("said", "minutes"), [("Hourly", 60), ("15mins", 15), ("5mins", 5), ("30 Minutes", 30)]
 )
-def test_a_declaration_gives_its_length_above_the_header_and_a_participant_as_buyer(tmp_path, said, minutes):
+def test_a_declaration_gives_its_length_above_the_header_and_a_participant_as_buyer(
+    tmp_path, said, minutes
+):
     lines = [
         f"Interval,{said},,,,",
         DECLARATION,
         "G,DU,G,03-04-2025 01:00,10,,",
         "G,DU,L,03-04-2025 02:00,20,L",
     ]
-    rows = taken(saved(tmp_path / "c.csv", "\n".join(lines)), notices := [], minutes=60)["contracts.declared"]
+    rows = taken(saved(tmp_path / "c.csv", "\n".join(lines)), notices := [], minutes=60)[
+        "contracts.declared"
+    ]
     wanted = ("buyer", "buyer_participant", "reference", "interval_end", "mwh", "minutes")
     assert [tuple(map(row.get, wanted)) for row in rows] == [
         (None, "DU", "G", "2025-03-04T01:00:00+08:00", "10", minutes),
@@ -231,7 +270,9 @@ def test_a_declaration_gives_its_length_above_the_header_and_a_participant_as_bu
 
 @pytest.mark.parametrize(("top", "cause"), [("Interval,Daily\n", "'Daily'"), ("", "--minutes")])
 def test_a_declaration_with_no_known_length_is_refused(tmp_path, top, cause):
-    assert cause in refusal(saved(tmp_path / "c.csv", f"{top}{DECLARATION}\nG,DU,G,2025-03-04 01:00,10,"))
+    assert cause in refusal(
+        saved(tmp_path / "c.csv", f"{top}{DECLARATION}\nG,DU,G,2025-03-04 01:00,10,")
+    )
 
 
 def test_the_example_month_settles_under_review_with_nothing_to_find(sqlite):
@@ -239,7 +280,11 @@ def test_the_example_month_settles_under_review_with_nothing_to_find(sqlite):
         report = ledger.import_files(HERE.parents[1] / "examples" / "meters")
         statement = ledger.settle("2025-03", run="final", date="2025-04-05")
     assert (report["refused"], report["notices"]) == ([], [])
-    assert {line["participant"] for line in statement["lines"]} == {"GENCO", "CITY-POWER", "HILL-COOP"}
+    assert {line["participant"] for line in statement["lines"]} == {
+        "GENCO",
+        "CITY-POWER",
+        "HILL-COOP",
+    }
 
 
 @pytest.mark.parametrize(
@@ -270,11 +315,19 @@ def test_the_operators_own_files_are_billed_to_their_kwh(
         report = ledger.import_files(*paths, market_data / "metering" / name)
         (line,) = ledger.settle(period, allow_gaps=period == "2016-10")["lines"]
     assert (report["refused"], report["notices"]) == ([], [])
-    assert [*map(Decimal, report["tables"][-1]["totals"].values())] == [Decimal(delivered), Decimal(received)]
+    assert [*map(Decimal, report["tables"][-1]["totals"].values())] == [
+        Decimal(delivered),
+        Decimal(received),
+    ]
     assert Decimal(line["amount"]) == (Decimal(received) - Decimal(delivered)) * 1000
 
 
-@pytest.mark.parametrize(("name", "rows", "minutes", "mwh"), [("15min", 3, 15, 6), ("hourly", 24, 60, 3000)])
+@pytest.mark.parametrize(
+    ("name", "rows", "minutes", "mwh"), [("15min", 3, 15, 6), ("hourly", 24, 60, 3000)]
+)
 def test_the_shared_declarations_are_read(market_data, name, rows, minutes, mwh):
     read = taken(market_data / f"metering/contracts-{name}.csv")["contracts.declared"]
-    assert ([row["minutes"] for row in read], sum(int(row["mwh"]) for row in read)) == ([minutes] * rows, mwh)
+    assert ([row["minutes"] for row in read], sum(int(row["mwh"]) for row in read)) == (
+        [minutes] * rows,
+        mwh,
+    )

@@ -34,7 +34,9 @@ def rows(path, notices=None, **options):
         (",".join(map(str, range(1, 97))), "," * 47 + "1", [("13T12:00", 15, "1")]),
     ],
 )
-def test_the_headers_of_a_column_for_each_interval_place_its_figures(table, headers, cells, expected):
+def test_the_headers_of_a_column_for_each_interval_place_its_figures(
+    table, headers, cells, expected
+):
     found = rows(table(f"resource,date,{headers}|A,{DAY},{cells}"), unit="mwh")
     assert found == expected
 
@@ -43,9 +45,17 @@ def test_the_headers_of_a_column_for_each_interval_place_its_figures(table, head
     ("text", "options", "expected"),
     [
         (f"resource,date,start,end,mwh|A,{DAY},23:00,00:00,1", {}, [("14T00:00", 60, "1")]),
-        (f"resource,date,hour,interval,mwh|A,{DAY},7,25,1", {"minutes": 15}, [("13T06:15", 15, "1")]),
+        (
+            f"resource,date,hour,interval,mwh|A,{DAY},7,25,1",
+            {"minutes": 15},
+            [("13T06:15", 15, "1")],
+        ),
         (f"resource,date,interval,mwh|A,{DAY},100,1", {"minutes": 5}, [("13T08:20", 5, "1")]),
-        (f"resource,date,HE1,HE2|A,{DAY},1,", {"unit": "mwh", "times": "start"}, [("13T01:00", 60, "1")]),
+        (
+            f"resource,date,HE1,HE2|A,{DAY},1,",
+            {"unit": "mwh", "times": "start"},
+            [("13T01:00", 60, "1")],
+        ),
         (
             f"resource,interval_end,mwh,via|A,{DAY} 10:05,1,export",
             {"loads": ["A"]},
@@ -89,7 +99,11 @@ def test_the_headers_of_a_column_for_each_interval_place_its_figures(table, head
             {"loads": ["A"]},
             [("13T10:05", None, "-1")],
         ),
-        (f"seller,buyer,interval_end,mwh,Reference No|G,A,{DAY} 10:05,1,77", {}, [("13T10:05", None, "1")]),
+        (
+            f"seller,buyer,interval_end,mwh,Reference No|G,A,{DAY} 10:05,1,77",
+            {},
+            [("13T10:05", None, "1")],
+        ),
     ],
 )
 def test_a_row_keeps_its_own_time_length_and_sign(table, text, options, expected):
@@ -97,7 +111,9 @@ def test_a_row_keeps_its_own_time_length_and_sign(table, text, options, expected
 
 
 def test_words_in_another_column_do_not_overrule_a_channels_header(table):
-    (row,) = taken(table(f"SEIL,BDATE,TIME,KWH_DEL,type|M,{DAY},10:05,12,generation"))["meter_data.recorded"]
+    (row,) = taken(table(f"SEIL,BDATE,TIME,KWH_DEL,type|M,{DAY},10:05,12,generation"))[
+        "meter_data.recorded"
+    ]
     assert (row["delivered_kwh"], row["received_kwh"]) == ("12", "0")
 
 
@@ -105,11 +121,20 @@ def test_words_in_another_column_do_not_overrule_a_channels_header(table):
     ("text", "cause"),
     [
         (f"resource,interval_end,mwh,source|A,{DAY} 10:05,1,import", "--column 'source=direction'"),
-        (f"resource,interval_end,mwh,type|G,{DAY} 10:05,1,generator|A,{DAY} 10:05,1,Load", "--loads"),
+        (
+            f"resource,interval_end,mwh,type|G,{DAY} 10:05,1,generator|A,{DAY} 10:05,1,Load",
+            "--loads",
+        ),
         (f"resource,interval_end,mwh,flow|G,{DAY} 10:05,1,I|A,{DAY} 10:05,1,W", "--loads"),
-        (f"resource,date,hour,interval,mwh|A,{DAY},1,1,5|A,{DAY},1,2,5", "both `hour` and `interval`"),
+        (
+            f"resource,date,hour,interval,mwh|A,{DAY},1,1,5|A,{DAY},1,2,5",
+            "both `hour` and `interval`",
+        ),
         (f"resource,date,unit,01:00,02:OO,03:00|A,{DAY},MWh,1,2,3", "`02:OO` is not headed like"),
-        (f"resource,start,interval_end,minutes,mwh|A,10:55,{DAY} 11:00,60,1", "does not fit the length"),
+        (
+            f"resource,start,interval_end,minutes,mwh|A,10:55,{DAY} 11:00,60,1",
+            "does not fit the length",
+        ),
         (f"SEIL,BDATE,TIME,KWH_DEL,KWH_RCV|M,{DAY},10:05,4,8", "another channel"),
         (f"SEIL,BDATE,TIME,KWH_DEL|M,{DAY},2024-01-29T10:05:00,4", "give times of day alone"),
         (f"SEIL,BDATE,TIME,KWH_DEL,Export|M,{DAY},10:05,4,8", "another channel"),
@@ -124,7 +149,10 @@ def test_what_could_be_read_two_ways_is_refused(table, text, cause):
 @pytest.mark.parametrize(
     ("text", "notice"),
     [
-        (f"seller,buyer,interval_end,mwh,reference|G,A,{DAY} 10:05,1,BC-7", "--column 'reference='"),
+        (
+            f"seller,buyer,interval_end,mwh,reference|G,A,{DAY} 10:05,1,BC-7",
+            "--column 'reference='",
+        ),
         (f"seller,buyer,interval_end,mwh,duration|G,A,{DAY} 11:00,1,60", "--column 'duration='"),
         (f"SEIL,BDATE,TIME,KWH_DEL|M,{DAY},00:00,1|M,{DAY},00:15,1", "--times start"),
         (f"resource,start,interval_end,price|A,10:00,{DAY} 11:00,3000", "has no length"),

@@ -24,7 +24,9 @@ def day(market_data, tmp_path_factory):
     (folder / "dipc").symlink_to(market_data / "iemop" / "dipc")
     for line in re.findall(r"^\$ wesm-ledger (.*)", MANUAL.read_text("utf-8"), re.MULTILINE):
         words = [
-            each for word in line.split() for each in (sorted(folder.glob(word)) if "*" in word else [word])
+            each
+            for word in line.split()
+            for each in (sorted(folder.glob(word)) if "*" in word else [word])
         ]
         outputs[words[0]] = command(
             *words, *["--format", "json"] * (words[0] != "open-pool"), cwd=folder
@@ -51,7 +53,9 @@ def test_all_900_load_weighted_prices_match_iemops_own(market_data, intervals):
             text = row["TIME_INTERVAL"] + " 12:00:00 AM" * (" " not in row["TIME_INTERVAL"])
             end = datetime.strptime(f"{text} +0800", "%m/%d/%Y %I:%M:%S %p %z")
             theirs[end.isoformat(), REGIONS.get(row["REGION_NAME"])] = Decimal(row["LWAP"])
-    gaps = [abs(Decimal(row["load_weighted_price"]) - theirs[key]) for key, row in intervals.items()]
+    gaps = [
+        abs(Decimal(row["load_weighted_price"]) - theirs[key]) for key, row in intervals.items()
+    ]
     assert len(gaps) == 900 and max(gaps) <= Decimal("0.001")
 
 
@@ -64,7 +68,10 @@ def test_the_sign_of_the_flows_is_the_one_that_balances_each_region(market_data,
     def balanced(sign):
         """The intervals and regions where what is left over could be line losses."""
         rows = ((intervals[key], sign * mwh) for key, mwh in exports.items())
-        losses = ((Decimal(r["injection_mwh"]) - mwh) / Decimal(r["withdrawal_mwh"]) - 1 for r, mwh in rows)
+        losses = (
+            (Decimal(r["injection_mwh"]) - mwh) / Decimal(r["withdrawal_mwh"]) - 1
+            for r, mwh in rows
+        )
         return sum(0 <= share < Decimal("0.05") for share in losses)
 
     assert len(exports) == 3 * 288
@@ -94,7 +101,10 @@ def test_the_generator_list_puts_each_plant_in_the_region_that_the_results_give(
 
 def test_the_treasury_bill_rates_load_with_a_notice_for_the_blank_month(market_data):
     notices = []
-    assert len(taken(market_data / "tbill_91day_monthly.csv", notices)["tbill.published"]) == 5 * 12 + 8 - 1
+    assert (
+        len(taken(market_data / "tbill_91day_monthly.csv", notices)["tbill.published"])
+        == 5 * 12 + 8 - 1
+    )
     assert len(notices) == 1 and "2017-12" in notices[0]
 
 

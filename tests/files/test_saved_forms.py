@@ -8,8 +8,8 @@ from decimal import Decimal
 import polars as pl
 import pytest
 
-from ledger.files.options import Options
-from ledger.files.reader import read
+from ledger.files.importing.reader import read
+from ledger.files.options import ImportOptions
 from tests.files.reading import refusal, saved, taken, workbook, zipped
 from tests.support import message
 
@@ -50,7 +50,9 @@ FORMS = {name: change(CLEAN) for name, change in ENCODINGS.items()} | {
     "every cell quoted": cells(lambda row: [f'"{cell}"' for cell in row]),
     "padded cells": cells(lambda row: [f" {cell}\xa0" for cell in row]),
     "another order": cells(reversed),
-    "other case and spacing": CLEAN.replace("resource,interval_end,mwh", "RESOURCE, Interval End ,MWh"),
+    "other case and spacing": CLEAN.replace(
+        "resource,interval_end,mwh", "RESOURCE, Interval End ,MWh"
+    ),
     "an extra column": cells(lambda row: ["remark", *row]),
     "a trailing comma": cells(lambda row: [*row, ""]),
     "a title": "Meter readings, March 2025\n,,\n" + CLEAN,
@@ -59,7 +61,9 @@ FORMS = {name: change(CLEAN) for name, change in ENCODINGS.items()} | {
     "a note of two lines": CLEAN.replace("mwh", "mwh,note").replace("1234.5", '1234.5,"a\nb"'),
     "a decomposed ñ": CLEAN.replace("ñ", "n\u0303"),
     "an id guarded from Excel": CLEAN.replace("007", '="007"'),
-    "kWh": CLEAN.replace("mwh", "Energy (kWh)").replace("1234.5", "1234500").replace("1234.25", "1234250"),
+    "kWh": CLEAN.replace("mwh", "Energy (kWh)")
+    .replace("1234.5", "1234500")
+    .replace("1234.25", "1234250"),
 }
 
 
@@ -70,12 +74,15 @@ def test_a_csv_file_reads_the_same_with(form, tmp_path):
 
 def test_every_form_of_a_table_has_one_id_so_that_none_is_taken_twice(tmp_path):
     paths = [saved(tmp_path / f"{n}.csv", content) for n, content in enumerate(FORMS.values())]
-    assert len({(each.source, each.id) for each in read(paths, Options(), print)}) == 1
+    assert len({(each.source, each.id) for each in read(paths, ImportOptions(), print)}) == 1
 
 
 @pytest.mark.parametrize("form", ENCODINGS)
 def test_a_file_of_messages_reads_the_same_with(form, tmp_path):
-    lines = [json.dumps(message("readings.recorded", rows=[row]), ensure_ascii=False) + "\n" for row in ROWS]
+    lines = [
+        json.dumps(message("readings.recorded", rows=[row]), ensure_ascii=False) + "\n"
+        for row in ROWS
+    ]
     assert taken(saved(tmp_path / "a.jsonl", ENCODINGS[form]("".join(lines)))) == READINGS
 
 
@@ -87,17 +94,26 @@ def test_a_guessed_code_page_is_announced_and_can_be_overruled(tmp_path):
 
 
 def test_a_stray_byte_among_utf8_is_refused_by_its_row(tmp_path):
-    assert "row 3 is not UTF-8" in refusal(saved(tmp_path / "a.csv", CLEAN.encode().replace(b"007", b"\xf1")))
+    assert "row 3 is not UTF-8" in refusal(
+        saved(tmp_path / "a.csv", CLEAN.encode().replace(b"007", b"\xf1"))
+    )
 
 
 def test_excels_own_dates_and_numbers_read_as_they_are_shown(tmp_path):
-    rows = [["Parañaque-1", TIMES[0], (1234.5, "#,##0")], [(7, "000"), (45720, "General"), -1234.25]]
-    path = workbook(tmp_path / "a.xlsx", Notes=[["Sent by metering"]], Data=[["March"], [], HEADER, *rows])
+    rows = [
+        ["Parañaque-1", TIMES[0], (1234.5, "#,##0")],
+        [(7, "000"), (45720, "General"), -1234.25],
+    ]
+    path = workbook(
+        tmp_path / "a.xlsx", Notes=[["Sent by metering"]], Data=[["March"], [], HEADER, *rows]
+    )
     assert taken(path) == READINGS
 
 
 def test_an_excel_percentage_is_not_taken_for_its_hundredth(tmp_path):
-    path = workbook(tmp_path / "a.xlsx", Rates=[["effective", "percent"], [TIMES[1], (0.055, "0.0%")]])
+    path = workbook(
+        tmp_path / "a.xlsx", Rates=[["effective", "percent"], [TIMES[1], (0.055, "0.0%")]]
+    )
     assert taken(path) == {"tbill.published": [{"effective": "2025-03-04", "percent": "5.500000"}]}
 
 
@@ -107,7 +123,10 @@ def test_the_noise_of_excels_arithmetic_is_not_part_of_a_centavo(tmp_path):
 
 
 def test_each_sheet_is_a_table_unless_one_is_named(tmp_path):
-    sheets = {"Pool": [["period", "balance"], ["2025-03", 0]], "Meters": [HEADER, ["A", TIMES[0], 1]]}
+    sheets = {
+        "Pool": [["period", "balance"], ["2025-03", 0]],
+        "Meters": [HEADER, ["A", TIMES[0], 1]],
+    }
     path = workbook(tmp_path / "a.xlsx", **sheets)
     assert [*taken(path)] == ["pool.opened", "readings.recorded"]
     assert [*taken(path, sheet="meters")] == ["readings.recorded"]
@@ -139,5 +158,7 @@ def test_folders_and_nested_zips_are_read_without_what_file_managers_leave(tmp_p
 
 def test_a_table_of_many_blocks_keeps_its_row_numbers(tmp_path):
     rows = "".join(f"RESOURCE-{n},2025-03-13T10:05:00+08:00,1.5\r\n" for n in range(120_000))
-    path = saved(tmp_path / "a.csv", f"resource,interval_end,mwh\r\n{rows}Z,2025-03-13 10:05,one\r\n")
+    path = saved(
+        tmp_path / "a.csv", f"resource,interval_end,mwh\r\n{rows}Z,2025-03-13 10:05,one\r\n"
+    )
     assert "row 120002, column `mwh`" in refusal(path)

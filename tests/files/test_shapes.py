@@ -16,7 +16,9 @@ def table(tmp_path):
 
 def readings(path, **options):
     rows = taken(path, **options)["readings.recorded"]
-    return [(row["resource"], row["interval_end"][8:16], row["mwh"], row.get("minutes")) for row in rows]
+    return [
+        (row["resource"], row["interval_end"][8:16], row["mwh"], row.get("minutes")) for row in rows
+    ]
 
 
 @pytest.mark.parametrize(
@@ -55,7 +57,11 @@ def test_a_shape_that_says_what_it_means_needs_no_flag(table, text):
             {"unit": "mwh", "totals": "skip"},
         ),
         (f"resource,date,interval,mwh|A,{DAY},1,1|A,{DAY},2,2", "--minutes", {"minutes": 15}),
-        (f"resource,date,interval,mwh|A,{DAY},0,1|A,{DAY},1,2", "--times", {"minutes": 15, "times": "start"}),
+        (
+            f"resource,date,interval,mwh|A,{DAY},0,1|A,{DAY},1,2",
+            "--times",
+            {"minutes": 15, "times": "start"},
+        ),
         (f"resource,date,time,mwh|A,{DAY},00:00,1|A,{DAY},00:15,2", "--times", {"times": "start"}),
         (
             f"Plant,interval_end,Output|A,{DAY} 00:15,1|A,{DAY} 00:30,2",
@@ -72,7 +78,9 @@ def test_a_shape_that_does_not_is_refused_with_the_flag_that_reads_it(table, tex
 @pytest.mark.parametrize("count", [24, 48, 96, 288])
 def test_a_whole_days_interval_numbers_tell_their_length(table, count):
     rows = readings(
-        table("resource,date,interval no,mwh" + "".join(f"|A,{DAY},{n + 1},1" for n in range(count)))
+        table(
+            "resource,date,interval no,mwh" + "".join(f"|A,{DAY},{n + 1},1" for n in range(count))
+        )
     )
     assert (len(rows), rows[-1]) == (count, ("A", "14T00:00", "1", 1440 // count))
 
@@ -91,7 +99,9 @@ def test_parquet_may_have_another_shape_too(tmp_path):
 
 
 def test_power_becomes_energy_rounded_half_away_from_zero(table):
-    assert [row[2] for row in readings(table(f"resource,interval_end,mw|A,{AT},100|B,{AT},-0.00003"))] == [
+    assert [
+        row[2] for row in readings(table(f"resource,interval_end,mw|A,{AT},100|B,{AT},-0.00003"))
+    ] == [
         "8.333333",
         "-0.000003",
     ]
@@ -133,10 +143,13 @@ def test_a_direction_that_is_unclear_is_refused(table, rows, cause):
 def test_a_meters_channel_comes_from_a_column_or_a_flag(table):
     def channels(path, **options):
         return [
-            (r["delivered_kwh"], r["received_kwh"]) for r in taken(path, **options)["meter_data.recorded"]
+            (r["delivered_kwh"], r["received_kwh"])
+            for r in taken(path, **options)["meter_data.recorded"]
         ]
 
-    assert channels(table(f"meter,interval_end,channel,kwh|M,{AT},DEL,5|M,{AT},REC,2")) == [("5", "2")]
+    assert channels(table(f"meter,interval_end,channel,kwh|M,{AT},DEL,5|M,{AT},REC,2")) == [
+        ("5", "2")
+    ]
     path = table(f"meter,interval_end,mwh|M,{AT},5")
     assert "--channel" in refusal(path)
     assert channels(path, channel="received") == [("0", "5000")]
@@ -176,7 +189,10 @@ METER = ("meter,resource", "M,A")
 def test_a_column_that_could_change_a_number_is_refused_unless_waived(table, kind, header, value):
     plain = taken(table("|".join(kind)))
     path = table(f"{kind[0]},{header}|{kind[1]},{value}")
-    assert f"the column `{header}` would not be read" in (reason := refusal(path)) and "row 2" in reason
+    assert (
+        f"the column `{header}` would not be read" in (reason := refusal(path))
+        and "row 2" in reason
+    )
     assert taken(path, columns=[f"{header}="]) == plain
 
 
@@ -218,11 +234,13 @@ def test_two_identical_payments_count_once_with_a_notice(table):
 
 def test_the_newer_fields_of_facts_have_columns(table):
     assert (
-        taken(table("|".join(PAYMENT).replace("100.00", "(100.00)")))["payment.received"][0]["amount"]
+        taken(table("|".join(PAYMENT).replace("100.00", "(100.00)")))["payment.received"][0][
+            "amount"
+        ]
         == "-100.00"
     )
     claim = f"claim,date,claimant,category,period,resources,supplements|C2,{DAY},G,must_run,2025-02,A,C1"
     assert taken(table(claim))["claim.filed"][0]["supplements"] == "C1"
-    assert taken(table("from_period,most_loss_percent,review|2025-03,7%,always"))["settings.changed"] == [
-        {"from_period": "2025-03", "most_loss_percent": "7.000000", "review": "always"}
-    ]
+    assert taken(table("from_period,most_loss_percent,review|2025-03,7%,always"))[
+        "settings.changed"
+    ] == [{"from_period": "2025-03", "most_loss_percent": "7.000000", "review": "always"}]

@@ -3,11 +3,11 @@
 import pytest
 
 from ledger.errors import LedgerError
-from ledger.files import templates
-from ledger.files.consumption import read_consumption
-from ledger.files.figures import read_figures
-from ledger.files.layouts import FACT_KINDS, INTERVAL_KINDS, LAYOUTS
-from ledger.files.options import Options
+from ledger.files.importing.consumption import read_consumption
+from ledger.files.importing.figures import read_figures
+from ledger.files.layouts import templates
+from ledger.files.layouts.catalog import FACT_KINDS, INTERVAL_KINDS, LAYOUTS
+from ledger.files.options import ImportOptions
 from tests.files.reading import refusal, saved, taken
 
 READINGS = "resource,interval_end,mwh\nA,2025-03-03 10:05,1.5\n"
@@ -34,7 +34,9 @@ def test_every_template_is_recognised_as_its_own_kind_in_both_formats(kind, tmp_
 
 
 def test_a_fact_takes_a_row_for_each_participant(table):
-    path = table("period,surplus,participant,lrcc,energy (kWh)\n2025-04,900,A,30,1500\n2025-04,,B,10,\n")
+    path = table(
+        "period,surplus,participant,lrcc,energy (kWh)\n2025-04,900,A,30,1500\n2025-04,,B,10,\n"
+    )
     assert taken(path)["surplus.computed"] == [
         {
             "period": "2025-04",
@@ -47,15 +49,23 @@ def test_a_fact_takes_a_row_for_each_participant(table):
 
 def test_figures_to_reconcile_are_read_for_their_command_and_never_imported(table):
     path = table('Participant;Kind;Amount\nDU-A;Line Rental;"(1.234,50)"\n')
-    (figure,) = read_figures(path, Options())
-    assert (figure.participant, figure.kind, str(figure.amount)) == ("DU-A", "line_rental", "-1234.50")
+    (figure,) = read_figures(path, ImportOptions())
+    assert (figure.participant, figure.kind, str(figure.amount)) == (
+        "DU-A",
+        "line_rental",
+        "-1234.50",
+    )
     assert "reconcile" in refusal(path)
 
 
 def test_errors_are_listed_together_by_row_and_column(table):
     reason = refusal(table(READINGS + "B,soon,1\nC,2025-03-03 10:05,\nD,2025-03-03 10:06,1\n"))
     places = [line.split(":")[0].strip() for line in reason.splitlines()[1:]]
-    assert places == ["row 3, column `interval_end`", "row 4, column `mwh`", "row 5, column `interval_end`"]
+    assert places == [
+        "row 3, column `interval_end`",
+        "row 4, column `mwh`",
+        "row 5, column `interval_end`",
+    ]
 
 
 def test_the_list_of_errors_stops_at_twenty(table):
@@ -63,7 +73,9 @@ def test_the_list_of_errors_stops_at_twenty(table):
     assert reason.count("column `mwh`") == 20 and "and more" in reason
 
 
-@pytest.mark.parametrize("row", ["Total,,1.5", ",,1.5", "Grand total,,1.5", "TOTAL,2025-03-03 10:05,1.5"])
+@pytest.mark.parametrize(
+    "row", ["Total,,1.5", ",,1.5", "Grand total,,1.5", "TOTAL,2025-03-03 10:05,1.5"]
+)
 def test_a_totals_row_needs_the_flag(table, row):
     path = table(f"{READINGS}{row}\n")
     assert "row 3: it looks like a totals row; give --totals skip" in refusal(path)
@@ -83,7 +95,10 @@ def test_a_resource_named_total_can_be_kept(table):
         (READINGS + 'B,2025-03-03 10:05,"2\n', "row 3 is not CSV"),
         (READINGS.replace("mwh", "mwh,kwh"), "keep only one"),
         (READINGS.replace("mwh", "mwh,unit").replace("1.5", "1.5,kWh"), "`unit` would not be read"),
-        (READINGS.replace("mwh", "output"), "lacks `mwh` (not known: `output`); if it has another name"),
+        (
+            READINGS.replace("mwh", "output"),
+            "lacks `mwh` (not known: `output`); if it has another name",
+        ),
         (READINGS.replace("mwh", "mwh,price"), "--kind readings or --kind prices"),
         (READINGS.replace("mwh", "price,congestoin"), "may be `congestion` misspelt"),
         ("period,balance\n2025-03,1\n2025-03,2\n", "row 2 gives another value"),
@@ -119,7 +134,9 @@ def test_a_grid_in_another_case_is_announced_since_ids_are_case_sensitive(table)
 
 def test_a_month_with_no_rate_is_passed_over_with_a_notice(table):
     notices = []
-    rates = taken(table("month,rate_percent_per_annum\n2024-01,5.1\n2024-02,\n"), notices)["tbill.published"]
+    rates = taken(table("month,rate_percent_per_annum\n2024-01,5.1\n2024-02,\n"), notices)[
+        "tbill.published"
+    ]
     assert rates == [{"effective": "2024-01-01", "percent": "5.100000"}]
     assert "row 3 has no rate for 2024-02" in notices[0]
 
@@ -137,10 +154,12 @@ def test_a_bad_row_of_consumption_is_named_for_import_and_for_redistribute(table
     path = table(f"customer,period,kwh\n01,2025-01,5\n{row}\n")
     assert cause in refusal(path, participant="DU", received="2025-05-20")
     with pytest.raises(LedgerError, match=cause):
-        list(read_consumption(path, Options()))
+        list(read_consumption(path, ImportOptions()))
 
 
 def test_a_customer_twice_in_a_month_is_refused(table):
     path = table("customer,period,kwh\n01,2025-01,5\n1,2025-01,5\n01,2025-01,5\n")
     reason = refusal(path, participant="DU", received="2025-05-20")
-    assert "row 4, column `customer`: row 2 has the same customer" in reason and "row 3" not in reason
+    assert (
+        "row 4, column `customer`: row 2 has the same customer" in reason and "row 3" not in reason
+    )

@@ -45,7 +45,9 @@ def test_a_title_that_changes_the_figures_is_refused(tmp_path, title, table, cau
     ],
 )
 def test_any_other_title_changes_nothing(tmp_path, title, table):
-    assert taken(saved(tmp_path / "a.csv", f"{title}\n{table}")) == taken(saved(tmp_path / "b.csv", table))
+    assert taken(saved(tmp_path / "a.csv", f"{title}\n{table}")) == taken(
+        saved(tmp_path / "b.csv", table)
+    )
 
 
 def test_a_workbooks_title_must_agree_with_the_unit_flag(tmp_path):

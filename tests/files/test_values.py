@@ -8,7 +8,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from ledger.files.numbers import Numbers
+from ledger.files.parsing.numbers import Numbers
 from tests.files.reading import refusal, saved, taken
 
 
@@ -167,7 +167,9 @@ def test_another_date_of_the_table_shows_the_order(table):
     assert "--dates" in refusal(times(table, "3/13/2025", "13/3/2025"))
 
 
-@pytest.mark.parametrize("written", ["2025-03", "Mar-25", "March 2025", "3/2025", "202503", "3/1/2025"])
+@pytest.mark.parametrize(
+    "written", ["2025-03", "Mar-25", "March 2025", "3/2025", "202503", "3/1/2025"]
+)
 def test_a_period_survives_what_excel_makes_of_it(table, written):
     assert column("period", table("period,balance", f"{written},0")) == ["2025-03"]
 

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 from ledger.messages.facts import FACTS
 from ledger.messages.inbound import Message, Record, parse
-from ledger.messages.lookalikes import lookalike
+from ledger.messages.lookalikes import lookalike_note
 from ledger.messages.origin import Origin, Refusal
 
 ROW = '{"resource": "g", "interval_end": "2025-03-03T10:05:00+08:00", "price": "1"%s}'
@@ -20,7 +20,9 @@ def event(kind, data, more=""):
 
 
 def parsed(text, attributes=None):
-    (result,) = parse([Record(text.encode() if isinstance(text, str) else text, Origin("a"), attributes)])
+    (result,) = parse(
+        [Record(text.encode() if isinstance(text, str) else text, Origin("a"), attributes)]
+    )
     return result
 
 
@@ -38,11 +40,16 @@ def prices(count, last="", first=""):
     [
         (
             "A",
-            event("surplus.computed", '{"period": "2025-01", "amount": 1, "lrcc": {"A": 3, "B": 5, "A": 2}}'),
+            event(
+                "surplus.computed",
+                '{"period": "2025-01", "amount": 1, "lrcc": {"A": 3, "B": 5, "A": 2}}',
+            ),
         ),
         (
             "percent",
-            event("tbill.published", '{"effective": "2025-01-01", "percent": 6, "\\u0070ercent": 60}'),
+            event(
+                "tbill.published", '{"effective": "2025-01-01", "percent": 6, "\\u0070ercent": 60}'
+            ),
         ),
         ("id", event("tbill.published", TBILL, ', "id": "2"')),
         ("id", event("tbill.published", TBILL, ', "id": "2", "note": "\\u002c"')),
@@ -61,14 +68,18 @@ def test_a_name_given_twice_is_refused_at_any_depth(name, text):
 @settings(max_examples=60)
 @given(
     st.sampled_from([0, 30]),
-    st.lists(st.sampled_from(['"loss": "1"', '"loss": null', '"flag": "OK"', '"price": 2']), max_size=3),
+    st.lists(
+        st.sampled_from(['"loss": "1"', '"loss": null', '"flag": "OK"', '"price": 2']), max_size=3
+    ),
     st.sampled_from(["", ', "loss": 3']),
     st.sampled_from(["", ', "x": "[a, b]"', ', "x": [1, {"y": 1e999}]']),
 )
 def test_rows_are_refused_just_when_one_has_a_name_twice(count, members, first, extension):
     names = ['"price"', *(member.split(":")[0] for member in members)]
     text = event(
-        "prices.published", prices(count, "".join(f", {each}" for each in members), first), extension
+        "prices.published",
+        prices(count, "".join(f", {each}" for each in members), first),
+        extension,
     )
     sound = Record(event("prices.published", prices(30)).encode(), Origin("a"))
     before, result = parse([sound, Record(text.encode(), Origin("a"))])
@@ -90,7 +101,10 @@ def test_a_message_means_the_same_however_it_is_wrapped(kind, data):
 
 def test_data_in_base64_is_checked_like_any_other():
     twice = b64encode(TBILL.replace("}", ', "percent": 60}').encode()).decode()
-    assert "given twice" in parsed(event("tbill.published", "null", f', "data_base64": "{twice}"')).reason
+    assert (
+        "given twice"
+        in parsed(event("tbill.published", "null", f', "data_base64": "{twice}"')).reason
+    )
     assert "not base64" in parsed(event("tbill.published", "null", ', "data_base64": "{}"')).reason
 
 
@@ -108,8 +122,13 @@ def test_null_is_absent_in_every_optional_field(kind, data):
     fact = FACTS.get(f"wesm.{kind}")
     names = [field.encode_name for field in msgspec.structs.fields(fact)] if fact else ["revision"]
     nulls = dict.fromkeys(names) | data
-    assert meaning(parsed(event(kind, json.dumps(nulls)))) == meaning(parsed(event(kind, json.dumps(data))))
-    assert "unknown field `revison`" in parsed(event(kind, json.dumps(nulls | {"revison": None}))).reason
+    assert meaning(parsed(event(kind, json.dumps(nulls)))) == meaning(
+        parsed(event(kind, json.dumps(data)))
+    )
+    assert (
+        "unknown field `revison`"
+        in parsed(event(kind, json.dumps(nulls | {"revison": None}))).reason
+    )
 
 
 def test_null_is_no_value_for_a_required_field():
@@ -129,8 +148,8 @@ def test_null_is_no_value_for_a_required_field():
     ],
 )
 def test_the_difference_from_a_registered_id_that_looks_the_same_is_shown(id, words):
-    assert words in lookalike(id, ["A", "DU-1", "PE\u00d1A"])
+    assert words in lookalike_note(id, ["A", "DU-1", "PE\u00d1A"])
 
 
 def test_an_id_that_looks_like_no_other_gets_no_words():
-    assert lookalike("B", ["A", "B", "BB"]) == ""
+    assert lookalike_note("B", ["A", "B", "BB"]) == ""

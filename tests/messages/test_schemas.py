@@ -7,8 +7,8 @@ from pathlib import Path
 import pytest
 from jsonschema import Draft7Validator
 
-from ledger.files import templates
-from ledger.files.layouts import LAYOUTS
+from ledger.files.layouts import templates
+from ledger.files.layouts.catalog import LAYOUTS
 from ledger.messages import schemas
 from ledger.messages.inbound import Message, Record, parse
 from ledger.messages.origin import Origin
@@ -45,7 +45,9 @@ def test_the_schemas_are_not_stale():
 def test_every_schema_is_one_and_the_asyncapi_document_points_to_each():
     for schema in EVENTS.values():
         Draft7Validator.check_schema(schema)
-    payloads = {name: each["payload"]["$ref"] for name, each in API["components"]["messages"].items()}
+    payloads = {
+        name: each["payload"]["$ref"] for name, each in API["components"]["messages"].items()
+    }
     assert payloads == {name: f"./{name}.json" for name in on(*API["channels"])}
     assert payloads.keys() == EVENTS.keys()
 
@@ -59,7 +61,9 @@ def test_the_messages_of_a_case_fit_their_schemas(name):
 
 
 @pytest.mark.parametrize("kind", sorted(LAYOUTS.keys() - {"figures", "pairs"}))
-def test_each_inbound_type_fits_its_schema_and_is_accepted_on_a_topic_that_asyncapi_gives(kind, tmp_path):
+def test_each_inbound_type_fits_its_schema_and_is_accepted_on_a_topic_that_asyncapi_gives(
+    kind, tmp_path
+):
     ((type, data),) = taken(saved(tmp_path / "a.csv", templates.as_csv(LAYOUTS[kind]))).items()
     event = message(type) | {"data": {"rows": data} if "interval_end" in data[0] else data[0]}
     accepted = [topic for topic in API["channels"] if isinstance(parsed(event, topic), Message)]
@@ -68,7 +72,8 @@ def test_each_inbound_type_fits_its_schema_and_is_accepted_on_a_topic_that_async
 
 
 @pytest.mark.parametrize(
-    "change", [{"mwh": "NaN"}, {"mwh": None}, {"mwh": 10**7}, {"mwh": True}, {"kwh": "1"}, {"resource": ""}]
+    "change",
+    [{"mwh": "NaN"}, {"mwh": None}, {"mwh": 10**7}, {"mwh": True}, {"kwh": "1"}, {"resource": ""}],
 )
 def test_the_schema_and_the_ledger_both_refuse(change):
     event = message("readings.recorded", rows=[ROW | change])
@@ -78,7 +83,9 @@ def test_the_schema_and_the_ledger_both_refuse(change):
 def test_real_events_of_every_outbound_type_fit_their_schemas(sqlite):
     messages, expected = case("whole-market")
     first, last = min(expected), max(expected)
-    debtor = next(line for s in expected.values() for line in s["lines"] if line["kind"] == "installment")
+    debtor = next(
+        line for s in expected.values() for line in s["lines"] if line["kind"] == "installment"
+    )
     lump_sum = {"participant": debtor["participant"], "received": "2025-05-20"}
     with Log.open(sqlite, create=True) as log:
         feed(
@@ -93,12 +100,16 @@ def test_real_events_of_every_outbound_type_fit_their_schemas(sqlite):
                 date="2026-06-01",
                 amount=1,
             ),
-            message("consumption.recorded", **lump_sum, rows=[{"customer": "1", "period": first, "kwh": 1}]),
+            message(
+                "consumption.recorded",
+                **lump_sum,
+                rows=[{"customer": "1", "period": first, "kwh": 1}],
+            ),
             message("lump_sum.received", **lump_sum, amount=5, consumption_rows=1),
             message("no.such.type"),
         )
         values = [outbox.ledger_event(*each) for each in outbox.events(log, 0, log.last_serial())]
-        values += map(outbox.rejected_event, refusals.refused(log, 0, 10))
+        values += map(outbox.rejected_event, refusals.refusals_after(log, 0, 10))
     events = [*map(json.loads, values)]
     assert {event["type"] for event in events} == on("ledger", "rejected")
     assert [error for event in events for error in errors(event)] == []
@@ -109,12 +120,16 @@ def fields_in(schema):
     if isinstance(schema, dict):
         for name in schema.get("properties", ()):
             yield name + "?" * (name not in schema["required"])
-    for part in schema.values() if isinstance(schema, dict) else schema if isinstance(schema, list) else ():
+    for part in (
+        schema.values() if isinstance(schema, dict) else schema if isinstance(schema, list) else ()
+    ):
         yield from fields_in(part)
 
 
 def test_the_manual_gives_every_setting():
-    pages = "".join((ROOT / "docs" / f"{page}.md").read_text("utf-8") for page in ("rules", "checks"))
+    pages = "".join(
+        (ROOT / "docs" / f"{page}.md").read_text("utf-8") for page in ("rules", "checks")
+    )
     settings = EVENTS["wesm.settings.changed"]["properties"]["data"]["properties"]
     assert [name for name in settings if f"`{name}`" not in pages] == []
 

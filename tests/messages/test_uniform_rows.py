@@ -14,7 +14,8 @@ from tests.support import message
 END = "2025-03-03T10:05:00+08:00"
 READINGS = [{"resource": f"PEÑA-{n}", "interval_end": END, "mwh": f"-{n}.25"} for n in range(4)]
 CONTRACTS = [
-    {"mwh": "1", "buyer": f"B{n}", "seller": "G", "interval_end": END, "payer": "seller"} for n in range(3)
+    {"mwh": "1", "buyer": f"B{n}", "seller": "G", "interval_end": END, "payer": "seller"}
+    for n in range(3)
 ]
 
 
@@ -25,7 +26,9 @@ def _however_small(monkeypatch):
 
 
 def written(kind, rows, separators=(",", ":"), **more):
-    return json.dumps(message(kind, rows=rows, **more), separators=separators, ensure_ascii=False).encode()
+    return json.dumps(
+        message(kind, rows=rows, **more), separators=separators, ensure_ascii=False
+    ).encode()
 
 
 def both(*values):
@@ -37,7 +40,9 @@ def both(*values):
         )
         return result.id, result.digest, result.revision, result.record, result.fact, rows
 
-    records = [Record(value, Origin("wesm.metering/0", n, "metering")) for n, value in enumerate(values)]
+    records = [
+        Record(value, Origin("wesm.metering/0", n, "metering")) for n, value in enumerate(values)
+    ]
     return [list(map(meaning, reader.parse(records))) for reader in (uniform_rows, inbound)]
 
 
@@ -51,7 +56,9 @@ def test_rows_that_are_written_alike_never_reach_the_usual_reader(monkeypatch):
     quick, usual = both(*values)
     assert quick == usual
     given, parse = [], inbound.parse
-    monkeypatch.setattr(inbound, "parse", lambda records: given.extend(some := list(records)) or parse(some))
+    monkeypatch.setattr(
+        inbound, "parse", lambda records: given.extend(some := list(records)) or parse(some)
+    )
     uniform_rows.parse([Record(value, Origin("test")) for value in values])
     assert given and not any(b"interval_end" in record.value for record in given)
 
@@ -80,6 +87,9 @@ def test_an_irregular_message_is_read_as_usual(old, new):
 def test_no_changed_byte_makes_the_readers_differ():
     draw, good = random.Random(1), written("readings.recorded", READINGS)
     for _ in range(60):
-        at, new = draw.randrange(len(good)), draw.choice([b"", *(bytes([c]) for c in b'"{}[],: \n1x')])
+        at, new = (
+            draw.randrange(len(good)),
+            draw.choice([b"", *(bytes([c]) for c in b'"{}[],: \n1x')]),
+        )
         quick, usual = both(good, good[:at] + new + good[at + draw.randrange(2) :])
         assert quick == usual

@@ -6,8 +6,8 @@ import pytest
 
 from ledger.messages.inbound import Record, parse
 from ledger.messages.origin import Origin
-from ledger.settlement.facts.intake import take
-from ledger.settlement.runs.queue import advance
+from ledger.runner import process_requests
+from ledger.settlement.facts.intake import ingest
 from ledger.store.log import Log
 from tests.settlement.scenario import Scenario
 from tests.support import message
@@ -59,10 +59,14 @@ def test_a_retraction_shows_for_the_period_of_its_rows_alone(story):
     assert changed(story) == january("interval rows")
 
 
-@pytest.mark.parametrize(("at", "expected"), [(AT, january("interval rows")), (FIRST_OF_FEBRUARY, [])])
+@pytest.mark.parametrize(
+    ("at", "expected"), [(AT, january("interval rows")), (FIRST_OF_FEBRUARY, [])]
+)
 def test_a_row_stored_before_the_run_but_published_after_its_request_is_late(story, at, expected):
     def record(topic, offset, kind, **data):
-        return Record(json.dumps(message(kind, **data)).encode(), Origin(f"wesm.{topic}/0", offset, topic))
+        return Record(
+            json.dumps(message(kind, **data)).encode(), Origin(f"wesm.{topic}/0", offset, topic)
+        )
 
     def reading(offset, at):
         rows = [{"resource": "a", "interval_end": f"{at}:00+08:00", "mwh": "0"}]
@@ -80,9 +84,9 @@ def test_a_row_stored_before_the_run_but_published_after_its_request_is_late(sto
     batch = parse([reading(0, AT), reading(1, at), asked])
     batch[2].cut = {"wesm.metering/0": 1}
     with story.log.transaction():
-        assert take(story.log, batch).refusals == []
+        assert ingest(story.log, batch).refusals == []
         story.log.track("kafka:wesm.metering/0", 2)
-    assert [outcome.state for outcome in advance(story.log)] == ["done"]
+    assert [outcome.state for outcome in process_requests(story.log)] == ["done"]
     assert changed(story) == expected
 
 
@@ -118,13 +122,18 @@ def test_a_past_week_shows_only_if_it_changes_an_administered_price(story):
         if period == "2025-02":
             instant = f"{at}:00+08:00"
             story.send(
-                "intervention.declared", first_interval=instant, last_interval=instant, regions=["LUZON"]
+                "intervention.declared",
+                first_interval=instant,
+                last_interval=instant,
+                regions=["LUZON"],
             )
         story.final(period, allow_gaps=True)
     story.rows("prices.published", AT, 1, a={"price": "2100"})
     assert changed(story) == january("interval rows")
     story.rows("prices.published", AT, 1, g={"price": "2100"})
-    assert changed(story)[1:] == ["2025-02 has changed since its last run, in its administered prices"]
+    assert changed(story)[1:] == [
+        "2025-02 has changed since its last run, in its administered prices"
+    ]
 
 
 def test_a_registration_shows_for_the_periods_that_it_changes(story):

@@ -24,7 +24,9 @@ def test_all_but_four_of_the_operators_pairs_match_and_those_are_halves_rounded_
         if ours != (row["tax_class"], Money.parse(row["vat"]), Money.parse(row["ewt"])):
             missed.append(row)
     assert (len(rows), len(missed)) == (2797, 4)
-    assert all(Fraction(row["ewt"]) - Fraction(row["amount"]) / 50 == Fraction("0.005") for row in missed)
+    assert all(
+        Fraction(row["ewt"]) - Fraction(row["amount"]) / 50 == Fraction("0.005") for row in missed
+    )
 
 
 @pytest.mark.parametrize(

@@ -2,7 +2,13 @@ from datetime import date
 
 import pytest
 
-from ledger.rules.calendar import Interval, a_year_after, period_of, trading_dates, working_days_after
+from ledger.rules.calendar import (
+    Interval,
+    a_year_after,
+    period_of,
+    trading_dates,
+    working_days_after,
+)
 
 
 @pytest.mark.parametrize(
@@ -47,10 +53,14 @@ def test_a_period_runs_from_the_26th_to_the_25th(period, days):
     assert (dates[0].day, str(dates[-1]), len(dates)) == (26, f"{period}-25", days)
 
 
-@pytest.mark.parametrize(("event", "days", "last"), [(2, 1, 3), (3, 1, 6), (4, 1, 6), (6, 1, 8), (6, 4, 13)])
+@pytest.mark.parametrize(
+    ("event", "days", "last"), [(2, 1, 3), (3, 1, 6), (4, 1, 6), (6, 1, 8), (6, 4, 13)]
+)
 def test_working_days_start_the_day_after_and_skip_weekends_and_holidays(event, days, last):
     # 3 January 2025 is a Friday. The 7th is made a holiday.
-    assert working_days_after(date(2025, 1, event), days, lambda day: day.day == 7) == date(2025, 1, last)
+    assert working_days_after(date(2025, 1, event), days, lambda day: day.day == 7) == date(
+        2025, 1, last
+    )
 
 
 def test_a_year_after_a_leap_day_is_the_28th_of_february():

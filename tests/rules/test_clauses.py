@@ -18,7 +18,8 @@ def test_every_file_and_test_that_the_table_names_exists():
     missing = [
         (path, test)
         for path, test in named
-        if not (ROOT / path).is_file() or (test and f"def {test}(" not in (ROOT / path).read_text("utf-8"))
+        if not (ROOT / path).is_file()
+        or (test and f"def {test}(" not in (ROOT / path).read_text("utf-8"))
     ]
     assert named and missing == []
 

@@ -12,7 +12,12 @@ def monies(*units):
 
 @pytest.mark.parametrize(
     ("amounts", "left"),
-    [((10, 10, -15), (5, 0, 0)), ((10, -15, 10), (0, 0, 5)), ((-3, 2, 2), (0, 0, 1)), ((1, 2), (1, 2))],
+    [
+        ((10, 10, -15), (5, 0, 0)),
+        ((10, -15, 10), (0, 0, 5)),
+        ((-3, 2, 2), (0, 0, 1)),
+        ((1, 2), (1, 2)),
+    ],
 )
 def test_a_reversal_cancels_the_latest_amounts_before_it_or_else_the_next(amounts, left):
     assert net_of_reversals(monies(*amounts)) == monies(*left)

@@ -12,7 +12,9 @@ q, m = Quantity.parse, Money.parse
 def test_scheduled_generation_is_rounded_before_and_after_the_snapshots():
     scheduled = compensation.scheduled_generation(q("1"), q("3"), Settings())
     assert scheduled == q("0.166667")
-    assert compensation.at_trading_node(scheduled, q("3"), q("2")) == q("0.250001")  # exactly, it is 0.25
+    assert compensation.at_trading_node(scheduled, q("3"), q("2")) == q(
+        "0.250001"
+    )  # exactly, it is 0.25
 
 
 @pytest.mark.parametrize(
@@ -27,13 +29,19 @@ def test_scheduled_generation_is_rounded_before_and_after_the_snapshots():
         ("10", "1", "-2", "0"),
     ],
 )
-def test_a_reading_stands_up_to_the_greater_of_the_two_tolerances(scheduled, tolerance, reading, eligible):
+def test_a_reading_stands_up_to_the_greater_of_the_two_tolerances(
+    scheduled, tolerance, reading, eligible
+):
     settings = Settings(tolerance_mwh=q(tolerance))
-    assert compensation.eligible_quantity(q(reading), q(scheduled), q(0), q(0), settings) == q(eligible)
+    assert compensation.eligible_quantity(q(reading), q(scheduled), q(0), q(0), settings) == q(
+        eligible
+    )
 
 
 @pytest.mark.parametrize(("start_stop", "amount"), [("0", "0"), ("100", "0"), ("100.01", "0.01")])
-def test_an_interval_paid_above_cost_offsets_the_others_and_only_the_total_is_floored(start_stop, amount):
+def test_an_interval_paid_above_cost_offsets_the_others_and_only_the_total_is_floored(
+    start_stop, amount
+):
     intervals = [(q("1"), q("900")), (q("2"), q("1100"))]
     assert compensation.claim_amount(intervals, q("1000"), m(start_stop)) == m(amount)
 

@@ -9,7 +9,9 @@ from ledger.rules.money import Money, Quantity, pesos, split
 
 
 def shares(total, **weights):
-    parts = split(Money.parse(total), {party: Quantity.parse(weight) for party, weight in weights.items()})
+    parts = split(
+        Money.parse(total), {party: Quantity.parse(weight) for party, weight in weights.items()}
+    )
     return {party: str(part) for party, part in parts.items()}
 
 
@@ -43,7 +45,8 @@ def test_a_float_or_anything_else_that_is_not_decimal_text_is_refused(value):
 
 
 @pytest.mark.parametrize(
-    ("text", "read"), [("0.0000025", "0.000003"), ("-0.0000025", "-0.000003"), ("-0.00000049", "0.000000")]
+    ("text", "read"),
+    [("0.0000025", "0.000003"), ("-0.0000025", "-0.000003"), ("-0.00000049", "0.000000")],
 )
 def test_a_longer_quantity_is_rounded_to_six_decimals_half_away_from_zero(text, read):
     assert str(Quantity.parse(text)) == read
@@ -60,7 +63,12 @@ def test_spare_centavos_go_to_the_largest_remainders():
 
 
 def test_equal_remainders_favour_the_smaller_id_by_code_point():
-    assert shares("0.02", a="1", É="1", Z="1", B="1") == {"B": "0.01", "Z": "0.01", "a": "0.00", "É": "0.00"}
+    assert shares("0.02", a="1", É="1", Z="1", B="1") == {
+        "B": "0.01",
+        "Z": "0.01",
+        "a": "0.00",
+        "É": "0.00",
+    }
 
 
 def test_a_split_needs_someone_with_a_weight():
@@ -78,6 +86,9 @@ def test_a_split_adds_up_is_within_a_centavo_of_exact_and_ignores_sign_and_order
     parts = split(Money(total), {party: Quantity(weight) for party, weight in weights.items()})
     assert sum(part.units for part in parts.values()) == total
     for party, weight in weights.items():
-        assert abs(parts.get(party, Money()).units - Fraction(total * weight, sum(weights.values()))) < 1
+        assert (
+            abs(parts.get(party, Money()).units - Fraction(total * weight, sum(weights.values())))
+            < 1
+        )
     backwards = {party: Quantity(weights[party]) for party in reversed(weights)}
     assert split(Money(-total), backwards) == {party: -part for party, part in parts.items()}

@@ -7,7 +7,7 @@ from typer.testing import CliRunner
 
 from ledger.audit.explain import explain
 from ledger.cli.main import app
-from ledger.messages.codec import plain
+from ledger.messages.codec import to_builtins
 from ledger.messages.facts import FACTS
 from ledger.reports.status import status
 from ledger.settlement.books.books import Books
@@ -26,7 +26,13 @@ def months(first, last):
 
 class Scenario:
     def __init__(self, log, path):
-        self.log, self.path, self.today, self.outcomes, self._topics = log, path, "2020-01-01", [], {}
+        self.log, self.path, self.today, self.outcomes, self._topics = (
+            log,
+            path,
+            "2020-01-01",
+            [],
+            {},
+        )
 
     def send(self, kind, /, **data):
         """Gives the message's id. What it released or held is in `outcomes`."""
@@ -50,8 +56,18 @@ class Scenario:
         return sent["id"]
 
     def register(self):
-        names = {"A": "du", "B": "du", "C": "du", "DWS": "dws", "GEN": "generator", "GEN2": "generator"}
-        feed(self.log, *(message("participant.registered", participant=p, role=r) for p, r in names.items()))
+        names = {
+            "A": "du",
+            "B": "du",
+            "C": "du",
+            "DWS": "dws",
+            "GEN": "generator",
+            "GEN2": "generator",
+        }
+        feed(
+            self.log,
+            *(message("participant.registered", participant=p, role=r) for p, r in names.items()),
+        )
         return self
 
     def open(self, period="2025-01", balance="0.00", retain=False, tbill="6", **more):
@@ -94,7 +110,7 @@ class Scenario:
         assert outcome.state == "done", str(outcome)
 
     def statement(self, period):
-        return plain(Books(self.log).statement(period))
+        return to_builtins(Books(self.log).statement(period))
 
     def pool(self, period, *names):
         return [self.statement(period)["pool"][name] for name in names]
@@ -112,19 +128,25 @@ class Scenario:
 
     def line(self, period, participant, kind):
         (line,) = (
-            x for x in self.statement(period)["lines"] if (x["participant"], x["kind"]) == (participant, kind)
+            x
+            for x in self.statement(period)["lines"]
+            if (x["participant"], x["kind"]) == (participant, kind)
         )
         return line
 
     def explained(self, period, participant):
         """The explanation as text. Building it checks that each line's parts add up to it."""
-        return json.dumps(plain(explain(self.log, period, participant)), ensure_ascii=False)
+        return json.dumps(to_builtins(explain(self.log, period, participant)), ensure_ascii=False)
 
     def published(self, kind):
-        return [plain(row.body) for _, row in self.log.published(0, 10**6) if row.topic == f"wesm.{kind}"]
+        return [
+            to_builtins(row.body)
+            for _, row in self.log.published(0, 10**6)
+            if row.topic == f"wesm.{kind}"
+        ]
 
     def status(self, on="2030-01-01"):
-        return plain(status(self.log, date.fromisoformat(on), self.log.head().position))
+        return to_builtins(status(self.log, date.fromisoformat(on), self.log.head().position))
 
     def text(self, *arguments):
         """What a command prints."""
@@ -142,21 +164,29 @@ class Scenario:
 
     def approve(self, claim, amount, shares=None, **more):
         """A claim decided upstream, which can start in 2025-01."""
-        data = {"claimant": "GEN", "category": "must_run", "period": "2024-10", "date": "2024-12-10"} | more
+        data = {
+            "claimant": "GEN",
+            "category": "must_run",
+            "period": "2024-10",
+            "date": "2024-12-10",
+        } | more
         return self.send(
             "compensation.approved", claim=claim, amount=amount, shares=shares or {"A": "1"}, **data
         )
 
     def rows(self, kind, at, revision=0, **by_resource):
         rows = [
-            {"resource": name, "interval_end": f"{at}:00+08:00", **row} for name, row in by_resource.items()
+            {"resource": name, "interval_end": f"{at}:00+08:00", **row}
+            for name, row in by_resource.items()
         ]
         return self.send(kind, rows=rows, revision=revision)
 
     def trade(self, at, price="2000", revision=0, **mwh):
         """Readings, and one price for all of them."""
         self.rows("prices.published", at, revision, **{name: {"price": price} for name in mwh})
-        return self.rows("readings.recorded", at, revision, **{name: {"mwh": n} for name, n in mwh.items()})
+        return self.rows(
+            "readings.recorded", at, revision, **{name: {"mwh": n} for name, n in mwh.items()}
+        )
 
     def plant(self):
         """Resources g and h generate, a and b withdraw in Luzon, and c in Visayas."""

@@ -25,7 +25,9 @@ FORMATS = Path(__file__).parent / "formats"
 
 
 def tell(story):
-    story.open("2025-01", balance="4000.00", retain=True, past_surplus={"2024-12": "50000.00"}).plant()
+    story.open(
+        "2025-01", balance="4000.00", retain=True, past_surplus={"2024-12": "50000.00"}
+    ).plant()
     story.refusal("tbill.published", effective="2025-01-01", percent="NaN")
     story.approve("UP-1", "40000.00", {"A": "3", "B": "1"})
     story.send("distribution.deferred", period="2025-01")
@@ -35,11 +37,18 @@ def tell(story):
     end = "2025-02-20T14:00:00+08:00"
     story.trade("2025-02-13T14:00", price="3000", g="10", a="-9")
     story.rows(
-        "prices.published", "2025-02-13T14:00", 1, a={"price": "3600", "loss": "600", "ex_ante": "3500"}
+        "prices.published",
+        "2025-02-13T14:00",
+        1,
+        a={"price": "3600", "loss": "600", "ex_ante": "3500"},
     )
     story.trade(end[:16], g="10", a="-8", b="-2")
-    story.send("contracts.declared", rows=[{"seller": "g", "buyer": "a", "interval_end": end, "mwh": "1"}])
-    story.send("intervention.declared", regions=["LUZON", "VISAYAS"], first_interval=end, last_interval=end)
+    story.send(
+        "contracts.declared", rows=[{"seller": "g", "buyer": "a", "interval_end": end, "mwh": "1"}]
+    )
+    story.send(
+        "intervention.declared", regions=["LUZON", "VISAYAS"], first_interval=end, last_interval=end
+    )
     story.rows("dispatch.recorded", "2025-02-20T13:55", g={"target": "120"})
     story.rows("dispatch.recorded", end[:16], g={"target": "120"})
     for n in range(EVERY):  # enough commits for their blocks to be merged
@@ -51,7 +60,9 @@ def tell(story):
     story.send("claim.filed", claim="IN-1", date="2025-03-14", **claim)
     story.send("claim.documented", claim="IN-1", date="2025-03-17")
     story.send("claim.decided", claim="IN-1", date="2025-03-20", approved=True, cost_per_mwh="5000")
-    story.send("payment.received", payment="P-1", participant="A", date="2025-03-20", amount="1000.00")
+    story.send(
+        "payment.received", payment="P-1", participant="A", date="2025-03-20", amount="1000.00"
+    )
     story.retract(story.surplus("2025-01", "1.00", revision=2))
     story.surplus("2025-01", "9400.00", revision=1)
     story.adjust("2025-01")
@@ -74,14 +85,19 @@ def tell(story):
 def correct_the_past(story):
     story.surplus("2025-03", "7400.00", revision=1)
     assert (
-        story.request("2025-03", "restatement", on="2025-05-20", reason="a mistyped surplus").state == "done"
+        story.request("2025-03", "restatement", on="2025-05-20", reason="a mistyped surplus").state
+        == "done"
     )
     assert story.request("2025-04", on="2025-05-28", revision=1).state == "done"  # its date
 
 
 def meter_review_and_allocate(story):
     for participant in ("A", "B", "C", "GEN"):
-        status = {"income_tax_holiday": False, "non_vatable": False, "zero_rated": participant == "B"}
+        status = {
+            "income_tax_holiday": False,
+            "non_vatable": False,
+            "zero_rated": participant == "B",
+        }
         story.send("tax_status.declared", participant=participant, withholding_agent=True, **status)
     story.send("settings.changed", from_period="2025-05", review="always", allocation="pro_rata")
     end = "2025-05-05T15:00:00+08:00"
@@ -91,8 +107,17 @@ def meter_review_and_allocate(story):
     story.rows("readings.recorded", end[:16], g={"mwh": "12", "minutes": 60})
     story.send("meter.registered", meter="m-a", resource="a")
     channels = {"delivered_kwh": "11000", "received_kwh": "5", "estimated": True}
-    story.send("meter_data.recorded", rows=[{"meter": "m-a", "interval_end": end, "minutes": 60, **channels}])
-    contract = {"seller": "g", "buyer_participant": "A", "reference": "b", "mwh": "6", "minutes": 60}
+    story.send(
+        "meter_data.recorded",
+        rows=[{"meter": "m-a", "interval_end": end, "minutes": 60, **channels}],
+    )
+    contract = {
+        "seller": "g",
+        "buyer_participant": "A",
+        "reference": "b",
+        "mwh": "6",
+        "minutes": 60,
+    }
     story.send("contracts.declared", rows=[{"interval_end": end, **contract}])
     assert story.request("2025-05", allow_gaps=True).state == "held"
     story.text("approve", "2025-05", "--by", "An Officer", "--reason", "the gaps are known")
@@ -109,9 +134,9 @@ def main():
         with Log.open(str(path), create=True) as log:
             tell(Scenario(log, str(path)))
             topics = {row.topic for row in log.scan()}
-        assert not (unused := {topic for topic in BODIES if not topic.startswith("snapshot.")} - topics), (
-            unused
-        )
+        assert not (
+            unused := {topic for topic in BODIES if not topic.startswith("snapshot.")} - topics
+        ), unused
         FORMATS.mkdir(exist_ok=True)
         target.write_bytes(lzma.compress(path.read_bytes()))
         with Ledger(path, read_only=True) as ledger:

@@ -23,6 +23,10 @@ def test_blocks_give_back_the_figures_that_they_were_given(columns):
     blocks = []
     for figures in columns:
         count = np.arange(len(figures))
-        rows = table(DISPATCH, ["g"], Interval.at(date(2025, 3, 3), 0) + count, target=np.array(figures))
+        rows = table(
+            DISPATCH, ["g"], Interval.at(date(2025, 3, 3), 0) + count, target=np.array(figures)
+        )
         blocks += [block for _, block in blocks_of(rows, count, count * 0)]
-    assert column_of(blocks, "target").tolist() == [figure for figures in columns for figure in figures]
+    assert column_of(blocks, "target").tolist() == [
+        figure for figures in columns for figure in figures
+    ]

@@ -1,9 +1,9 @@
 import pytest
 
 from ledger import Ledger
+from ledger.service.commands import retract
 from ledger.settlement.facts.corrections import notices, replaced_nothing
 from ledger.settlement.facts.facts import Facts
-from ledger.settlement.runs.commands import retract
 from ledger.store import receipts
 
 CONTRACTS = "seller,buyer,interval_end,mwh\n"
@@ -61,14 +61,18 @@ def test_ordinary_traffic_and_ordinary_revisions_say_nothing(story, said):
     assert (said(), findings(story, "2025-03")) == ([], [])
 
 
-def test_a_receipt_moved_to_another_payer_replaces_nothing_until_the_first_is_retracted(story, said):
+def test_a_receipt_moved_to_another_payer_replaces_nothing_until_the_first_is_retracted(
+    story, said
+):
     pay(story, "A", "OR-2")
     first = pay(story, "B")
     pay(story, "B", "OR-3")
     said()
     pay(story, "A", revision=1)
     (notice,) = said()
-    assert notice.kind == "replaced_nothing" and notice.text.endswith(f"`wesm-ledger retract test {first}`")
+    assert notice.kind == "replaced_nothing" and notice.text.endswith(
+        f"`wesm-ledger retract test {first}`"
+    )
     assert (notice.receipts, findings(story, "2025-03")) == ([4, 2], ["replaced_nothing"])
     pay(story, "C", "OR-4")
     story.retract(first)
@@ -100,7 +104,9 @@ def test_a_revision_of_settings_names_those_that_it_resets_and_how_to_keep_them(
     story.send("settings.changed", from_period="2025-01", retention_percent="6", revision=1)
     (notice,) = said()
     assert notice.kind == "setting_reset"
-    assert notice.text.endswith('{"from_period":"2025-01","revision":1,"spread_percent":"2.000000"}')
+    assert notice.text.endswith(
+        '{"from_period":"2025-01","revision":1,"spread_percent":"2.000000"}'
+    )
     story.send("settings.changed", from_period="2025-01", spread_percent="2", revision=1)
     assert said() == []
 
@@ -126,7 +132,9 @@ def test_an_instant_is_the_same_key_in_any_offset(story, said):
 
 def test_an_hourly_revision_replaces_the_five_minute_rows_of_its_hour(story, said):
     for minute in range(5, 65, 5):
-        story.rows("readings.recorded", f"2025-03-03T{10 + minute // 60}:{minute % 60:02}", a={"mwh": "-1"})
+        story.rows(
+            "readings.recorded", f"2025-03-03T{10 + minute // 60}:{minute % 60:02}", a={"mwh": "-1"}
+        )
     story.rows("readings.recorded", "2025-03-03T11:00", 1, a={"mwh": "-24", "minutes": 60})
     assert said() == []
 
@@ -144,7 +152,9 @@ def test_a_long_row_counts_as_one_and_replaces_something_if_any_part_of_it_does(
 def test_a_whole_day_is_held_against_its_revisions_like_any_rows(story, said):
     ends = [f"2025-03-{3 + hour // 24:02}T{hour % 24:02}:00:00+08:00" for hour in range(1, 25)]
     day = [
-        {"resource": name, "interval_end": end, "mwh": "1", "minutes": 60} for end in ends for name in "ab"
+        {"resource": name, "interval_end": end, "mwh": "1", "minutes": 60}
+        for end in ends
+        for name in "ab"
     ]
     story.send("readings.recorded", rows=day)
     story.rows("readings.recorded", "2025-03-03T10:05", 1, a={"mwh": "2"})
@@ -163,7 +173,9 @@ def test_another_reference_node_for_the_same_contract_ties_or_replaces(story, sa
 
 
 @pytest.mark.parametrize(("at", "resource"), [("10:05", "b"), ("10:10", "a")])
-def test_a_lone_revision_does_not_name_the_reading_of_another_resource_or_interval(story, said, at, resource):
+def test_a_lone_revision_does_not_name_the_reading_of_another_resource_or_interval(
+    story, said, at, resource
+):
     story.rows("readings.recorded", "2025-03-03T10:05", a={"mwh": "-5"})
     story.rows("readings.recorded", f"2025-03-03T{at}", 1, **{resource: {"mwh": "-5"}})
     (notice,) = said()
@@ -172,7 +184,12 @@ def test_a_lone_revision_does_not_name_the_reading_of_another_resource_or_interv
 
 def test_a_rekeyed_contract_names_only_the_one_message_with_a_party_in_common(story, said):
     def declare(seller, buyer, revision=0):
-        row = {"seller": seller, "buyer": buyer, "interval_end": "2025-03-03T10:05:00+08:00", "mwh": "1"}
+        row = {
+            "seller": seller,
+            "buyer": buyer,
+            "interval_end": "2025-03-03T10:05:00+08:00",
+            "mwh": "1",
+        }
         story.send("contracts.declared", rows=[row], revision=revision)
         return [notice.receipts for notice in said()]
 
@@ -232,7 +249,9 @@ def test_a_rekeyed_contract_names_the_table_that_still_stands(story, said, table
     assert findings(story, "2025-03") == []
 
 
-def test_rows_deleted_from_a_corrected_table_are_said_to_stand_even_on_another_date(story, said, table):
+def test_rows_deleted_from_a_corrected_table_are_said_to_stand_even_on_another_date(
+    story, said, table
+):
     kept = CONTRACTS + "g,a,2025-03-13 10:05,1\ng,a,2025-03-13 10:10,{}\n"
     (first,) = table("first.csv", kept.format(1) + "g,a,2025-03-27 10:05,1\n")
     said()
@@ -272,10 +291,16 @@ def test_a_table_that_grew_is_known_whole(story, table):
     both = table("april.csv", PAYMENTS + "OR-1,A,2025-03-20,1\nOR-2,B,2025-04-20,2\n")
     number = receipts.find(story.log, "table", [first])[first].number
     directory = receipts.Directory(story.log)
-    assert [directory[each].id for each in directory.came_with(directory.copies(number)[-1])] == both
+    assert [
+        directory[each].id for each in directory.came_with(directory.copies(number)[-1])
+    ] == both
 
 
 def test_many_notices_of_a_kind_are_counted(story, said, table):
-    table("all.csv", PAYMENTS + "".join(f"OR-{n},A,2025-03-20,{n}\n" for n in range(1, 31)), revision=1)
+    table(
+        "all.csv",
+        PAYMENTS + "".join(f"OR-{n},A,2025-03-20,{n}\n" for n in range(1, 31)),
+        revision=1,
+    )
     found = said()
     assert len(found) == 21 and "10 more" in found[-1].text

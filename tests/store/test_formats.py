@@ -43,13 +43,17 @@ def test_a_store_of_each_format_opens_whole_and_settles_its_next_period(version,
     following = shift(max(issued), 1)
     with Ledger(kept, read_only=True) as ledger:
         assert {period: ledger.statement(period) for period in issued} == issued
-        assert ledger.verify(seals=[each["seal"]["hash"] for each in issued.values()])["problems"] == []
+        assert (
+            ledger.verify(seals=[each["seal"]["hash"] for each in issued.values()])["problems"]
+            == []
+        )
     with Log.open(str(kept), read_only=True) as old, Log.open(db, create=True) as log:
         restore(old, log, lambda done, total: None)
         Scenario(log, db).surplus(following, "100.00", id="next")
     with Ledger(db) as ledger:
         assert (
-            ledger.settle(following, run="final")["pool"]["opening"] == issued[max(issued)]["pool"]["closing"]
+            ledger.settle(following, run="final")["pool"]["opening"]
+            == issued[max(issued)]["pool"]["closing"]
         )
         assert ledger.verify()["problems"] == []
 
@@ -65,19 +69,27 @@ def test_the_first_format_is_read_unchanged_and_upgraded_when_opened_for_writing
     with Log.open(first_format, read_only=True) as log:
         before = contents(log)
         taken = {
-            id: (number, digest) for source, id, number, digest, _ in before["receipts"] if source == "test"
+            id: (number, digest)
+            for source, id, number, digest, _ in before["receipts"]
+            if source == "test"
         }
-        assert {id: each[:2] for id, each in receipts.find(log, "test", [*taken, "new"]).items()} == taken
+        assert {
+            id: each[:2] for id, each in receipts.find(log, "test", [*taken, "new"]).items()
+        } == taken
         assert (log.meta("format"), contents(log)) == ("1", before)
     with Log.open(first_format) as log:
         after = contents(log)
         assert (log.meta("format"), before.keys() ^ after.keys()) == ("2", {"receipts", "lookup"})
         assert after["stored_events"] == before["stored_events"]
-        assert {id: each[:2] for id, each in receipts.find(log, "test", list(taken)).items()} == taken
+        assert {
+            id: each[:2] for id, each in receipts.find(log, "test", list(taken)).items()
+        } == taken
         assert verify(log).problems == []
 
 
-def test_an_upgrade_that_fails_or_is_rolled_back_leaves_the_store_as_it_was(first_format, monkeypatch):
+def test_an_upgrade_that_fails_or_is_rolled_back_leaves_the_store_as_it_was(
+    first_format, monkeypatch
+):
     with Log.open(first_format, upgrade=False) as log:
         before = contents(log)
         with pytest.raises(KeyError), log.transaction():
@@ -93,7 +105,9 @@ def test_an_upgrade_that_fails_or_is_rolled_back_leaves_the_store_as_it_was(firs
 def test_a_backup_keeps_the_format_of_its_store(first_format, tmp_path):
     with Log.open(first_format, read_only=True) as log:
         back_up(log, tmp_path / "backup.db", lambda done, total: None)
-    copied, original = (Log.open(str(tmp_path / name), read_only=True) for name in ("backup.db", "kept.db"))
+    copied, original = (
+        Log.open(str(tmp_path / name), read_only=True) for name in ("backup.db", "kept.db")
+    )
     with copied, original:
         assert contents(copied) == contents(original)
 

@@ -35,10 +35,14 @@ def story(db):
 
 
 def sizes(log, position=None):
-    return [block.count for block in merging.blocks_in(log, STREAM, position or log.head().position)]
+    return [
+        block.count for block in merging.blocks_in(log, STREAM, position or log.head().position)
+    ]
 
 
-def test_merged_rows_are_revised_retracted_replayed_explained_and_bundled_like_any_others(story, tmp_path):
+def test_merged_rows_are_revised_retracted_replayed_explained_and_bundled_like_any_others(
+    story, tmp_path
+):
     log = story.log
     story.retract(story.sent[3])
     revision = story.rows("readings.recorded", at(5), 1, b={"mwh": "-0.5"})
@@ -76,7 +80,9 @@ def test_a_changed_snapshot_is_seen_and_rebuilt(story):
     (plane,) = merged.block.columns["mwh"].planes
     for forged in (
         with_mwh(merged, base=0),
-        with_mwh(merged, planes=(plane + zstandard.compress(b"\1"),)),  # it would spill into the next block
+        with_mwh(
+            merged, planes=(plane + zstandard.compress(b"\1"),)
+        ),  # it would spill into the next block
         with_mwh(merged, planes=(b"noise",)),
         replace(merged, block=replace(merged.block, keys=zstandard.compress(b"a"))),
         replace(merged, first=2),

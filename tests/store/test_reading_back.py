@@ -19,11 +19,12 @@ LONGEST = "\U0001f50c" * 256
 def mirrored(story, tmp_path):
     """Whether a mirror takes all that was published."""
     events = [
-        Record(outbox.ledger_event(*each), Origin("wesm.ledger/0")) for each in story.log.published(0, 999)
+        Record(outbox.ledger_event(*each), Origin("wesm.ledger/0"))
+        for each in story.log.published(0, 999)
     ]
     with Log.open(str(tmp_path / "mirror.db"), create=True) as log:
         mirror.become_mirror(log)
-        followed = mirror.follow(log, [*map(mirror.hear, events)])
+        followed = mirror.follow(log, [*map(mirror.decode_event, events)])
     return (followed.stop, followed.events) == (None, len(events))
 
 
@@ -33,10 +34,19 @@ def mirrored(story, tmp_path):
     ids="1234",
 )
 def test_the_log_refuses_an_event_that_it_could_not_read_back(story, flaw):
-    fields = {"claim": "c", "claimant": "GEN", "participant": "A", "collection": 1, "amount": Money(1)}
+    fields = {
+        "claim": "c",
+        "claimant": "GEN",
+        "participant": "A",
+        "collection": 1,
+        "amount": Money(1),
+    }
     with story.log.transaction(), pytest.raises(Unstorable, match="could not be read back"):
         story.log.add(
-            [("operator", OperatorActed("a", "b")), ("plan/c", InstallmentCollected(**fields | flaw))]
+            [
+                ("operator", OperatorActed("a", "b")),
+                ("plan/c", InstallmentCollected(**fields | flaw)),
+            ]
         )
     assert story.log.head().position == 0
 
@@ -50,7 +60,9 @@ def test_a_lump_sum_that_is_credited_after_2099_is_harmless(story, tmp_path):
     story.open().close("2025-01")
     lump = {"participant": "A", "received": "2099-12-31"}
     story.send("lump_sum.received", **lump, amount="1.00", consumption_rows=1)
-    story.send("consumption.recorded", **lump, rows=[{"customer": "c", "period": "2025-06", "kwh": "1"}])
+    story.send(
+        "consumption.recorded", **lump, rows=[{"customer": "c", "period": "2025-06", "kwh": "1"}]
+    )
     assert story.published("lump_sum.redistributed")[0]["credits"] == {"2100-02": "1.00"}
     assert story.close("2025-02", "4.00") == {"A rebate": "3.00", "B rebate": "1.00"}
     assert rebuild(story.log) and story.status() and mirrored(story, tmp_path)
@@ -63,7 +75,11 @@ def test_an_instant_that_is_outside_the_years_only_in_manila_is_harmless(story, 
     story.send("intervention.declared", regions=["LUZON"], **spell, revision=1)
     story.send("administered_price.supplied", resource="g", price="1", **spell)
     story.send("resource.registered", resource="x", participant="A", region="LUZON", until=end)
-    story.send("readings.recorded", rows=[{"resource": "g", "interval_end": end, "mwh": "1"}], revision=2**62)
+    story.send(
+        "readings.recorded",
+        rows=[{"resource": "g", "interval_end": end, "mwh": "1"}],
+        revision=2**62,
+    )
     story.trade("2025-01-03T10:05", price="10", g="1", a="-1")
     assert story.final("2025-01", allow_gaps=True) == {"GEN energy": "10.00", "A energy": "-10.00"}
     assert story.status()
@@ -76,23 +92,43 @@ def test_the_last_period_settles_with_installments_and_deadlines_beyond_it(story
     story.close("2099-11", "4.00")
     story.send("claim.filed", claim="C-2", date="2099-12-30", **claim)
     story.send("claim.documented", claim="C-2", date="2099-12-31")
-    story.send("lump_sum.received", participant="DWS", received="2099-12-31", amount="1.00", lrcc={"A": "1"})
+    story.send(
+        "lump_sum.received",
+        participant="DWS",
+        received="2099-12-31",
+        amount="1.00",
+        lrcc={"A": "1"},
+    )
     assert story.close("2099-12", on="2099-12-31")["A installment C-1"] == "-10000.00"
     story.surplus("2099-12", "8.00", revision=1)
     assert story.request("2099-12", "adjustment", on="2099-12-31").state == "done"
     assert story.request("2099-11", "restatement", on="2099-12-31", reason="a test").state == "done"
-    assert story.status("2099-12-31") and story.claim("C-2", "2099-12-31") and mirrored(story, tmp_path)
+    assert (
+        story.status("2099-12-31")
+        and story.claim("C-2", "2099-12-31")
+        and mirrored(story, tmp_path)
+    )
 
 
 def test_the_first_period_settles(story):
-    story.open("2000-01", tbill=None).send("settings.changed", from_period="2000-01", retention_percent="0")
+    story.open("2000-01", tbill=None).send(
+        "settings.changed", from_period="2000-01", retention_percent="0"
+    )
     assert story.close("2000-01", "4.00") == {"A rebate": "3.00", "B rebate": "1.00"}
     assert story.status("2000-01-01")
 
 
-def test_the_longest_ids_and_sums_beyond_the_largest_amount_are_stored_and_mirrored(story, tmp_path):
-    story.open(balance=MOST, tbill="100").send("participant.registered", participant=LONGEST, role="du")
+def test_the_longest_ids_and_sums_beyond_the_largest_amount_are_stored_and_mirrored(
+    story, tmp_path
+):
+    story.open(balance=MOST, tbill="100").send(
+        "participant.registered", participant=LONGEST, role="du"
+    )
     story.approve(LONGEST, MOST, {LONGEST: "1"}, claimant=LONGEST)
-    assert story.close("2025-01", MOST, {LONGEST: MOST})[f"{LONGEST} rebate"] == "1999999999999999.98"
-    story.send("payment.received", payment=LONGEST, participant=LONGEST, date="2025-02-20", amount=MOST)
+    assert (
+        story.close("2025-01", MOST, {LONGEST: MOST})[f"{LONGEST} rebate"] == "1999999999999999.98"
+    )
+    story.send(
+        "payment.received", payment=LONGEST, participant=LONGEST, date="2025-02-20", amount=MOST
+    )
     assert story.status() and mirrored(story, tmp_path)

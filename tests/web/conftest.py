@@ -33,7 +33,9 @@ def either_market(request, market):
 def tokens(tmp_path_factory):
     """The file, and the secrets by participant. The auditor's is under None."""
     path = tmp_path_factory.mktemp("tokens") / "tokens.jsonl"
-    return path, {who: add_token(path, who)[0] for who in (None, "DU-A", "EC", "DWS-1", "DWS-2", "GEN")}
+    return path, {
+        who: add_token(path, who)[0] for who in (None, "DU-A", "EC", "DWS-1", "DWS-2", "GEN")
+    }
 
 
 @pytest.fixture(scope="session")

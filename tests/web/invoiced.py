@@ -8,12 +8,19 @@ from datetime import date
 import pytest
 
 from ledger.rules.trading import RENTAL_PAID, trading_terms
-from ledger.settlement.runs.commands import held_for_review
+from ledger.service.commands import held_for_review
 from ledger.settlement.trading import trading_day
 from tests.support import feed, message
 from tests.web.market import ODD, final
 
-MWH = {"PLANT": "60", "WIND": "40", "LOAD-A": "-17", "LOAD-EC": "-23", "RIVAL-LOAD": "-49", "ODD-LOAD": "-11"}
+MWH = {
+    "PLANT": "60",
+    "WIND": "40",
+    "LOAD-A": "-17",
+    "LOAD-EC": "-23",
+    "RIVAL-LOAD": "-49",
+    "ODD-LOAD": "-11",
+}
 OWNERS = dict(zip(MWH, ("GEN", "GEN-2", "DU-A", "EC", "RIVAL", ODD), strict=True))
 RESTATED_BECAUSE = "RIVAL was overpaid <b>by far</b>"
 APPROVED_BECAUSE = "RIVAL's meter is <b>mended</b>"
@@ -30,12 +37,20 @@ def trading(day, mwh=MWH):
     readings = [{**row, "resource": name, "mwh": n} for name, n in mwh.items() if name != "LOAD-A"]
     return [
         message("readings.recorded", rows=readings),
-        message("meter_data.recorded", rows=[{**row, "meter": "METER-A", "delivered_kwh": "17000"}]),
+        message(
+            "meter_data.recorded", rows=[{**row, "meter": "METER-A", "delivered_kwh": "17000"}]
+        ),
         message(
             "prices.published",
-            rows=[{**row, "resource": n, **prices.get(n, {"price": "2100", "loss": "100"})} for n in MWH],
+            rows=[
+                {**row, "resource": n, **prices.get(n, {"price": "2100", "loss": "100"})}
+                for n in MWH
+            ],
         ),
-        message("contracts.declared", rows=[{**row, "seller": "PLANT", "buyer": "RIVAL-LOAD", "mwh": "9"}]),
+        message(
+            "contracts.declared",
+            rows=[{**row, "seller": "PLANT", "buyer": "RIVAL-LOAD", "mwh": "9"}],
+        ),
     ]
 
 
@@ -45,9 +60,14 @@ def opening():
     for name in (*OWNERS.values(), "DWS-1"):
         about = {"name": names.get(name), "direct_member": "DWS-1" if name == "EC" else None}
         yield message(
-            "participant.registered", participant=name, role="dws" if name == "DWS-1" else "other", **about
+            "participant.registered",
+            participant=name,
+            role="dws" if name == "DWS-1" else "other",
+            **about,
         )
-        yield message("tax_status.declared", participant=name, **{flags[name]: True} if name in flags else {})
+        yield message(
+            "tax_status.declared", participant=name, **{flags[name]: True} if name in flags else {}
+        )
     for resource, owner in OWNERS.items():
         yield message("resource.registered", resource=resource, participant=owner, region="LUZON")
     yield message("meter.registered", meter="METER-A", resource="LOAD-A")
@@ -94,13 +114,25 @@ def fill(log):
         "period": "2025-01",
         "date": "2025-01-20",
     }
-    send(message("compensation.approved", amount="777.00", shares={"DU-A": "1", "RIVAL": "2"}, **claim))
+    send(
+        message(
+            "compensation.approved", amount="777.00", shares={"DU-A": "1", "RIVAL": "2"}, **claim
+        )
+    )
     approved(final("2025-02", allow_gaps=True))
-    approved(message("settlement.requested", period="2025-02", run="final", date="2025-03-12", revision=1))
+    approved(
+        message(
+            "settlement.requested", period="2025-02", run="final", date="2025-03-12", revision=1
+        )
+    )
     send(*trading("2025-03-10", MWH | {"RIVAL-LOAD": "-49000"}))
     send(
         message(
-            "settlement.requested", period="2025-03", run="preliminary", date="2025-04-02", allow_gaps=True
+            "settlement.requested",
+            period="2025-03",
+            run="preliminary",
+            date="2025-04-02",
+            allow_gaps=True,
         )
     )
     send(final("2025-03", allow_gaps=True))

@@ -19,20 +19,38 @@ def upstream(period, amount):
 
 def rows(kind, when, name, figures):
     listed = [
-        {"resource": resource, "interval_end": when, name: value} for resource, value in figures.items()
+        {"resource": resource, "interval_end": when, name: value}
+        for resource, value in figures.items()
     ]
-    return message(kind, rows=[{**row, "loss": "70.5"} if name == "price" else row for row in listed])
+    return message(
+        kind, rows=[{**row, "loss": "70.5"} if name == "price" else row for row in listed]
+    )
 
 
 def fill(log):
     """EC switches from DWS-1 to DWS-2 in March. April comes from readings, and May is held."""
-    roles = {"DWS-1": "dws", "DWS-2": "dws", "DU-A": "du", "RIVAL": "du", ODD: "du", "GEN": "generator"}
+    roles = {
+        "DWS-1": "dws",
+        "DWS-2": "dws",
+        "DU-A": "du",
+        "RIVAL": "du",
+        ODD: "du",
+        "GEN": "generator",
+    }
     owners = {"PLANT": "GEN", "LOAD-A": "DU-A", "LOAD-EC": "EC", "RIVAL-LOAD": "RIVAL"}
     readings = {"PLANT": "101.7", "LOAD-A": "-17.31", "LOAD-EC": "-23.57", "RIVAL-LOAD": "-59.93"}
-    prices = {"PLANT": "3001.13", "LOAD-A": "3203.17", "LOAD-EC": "3307.19", "RIVAL-LOAD": "3409.23"}
+    prices = {
+        "PLANT": "3001.13",
+        "LOAD-A": "3203.17",
+        "LOAD-EC": "3307.19",
+        "RIVAL-LOAD": "3409.23",
+    }
     refused, outcomes = feed(
         log,
-        *(message("participant.registered", participant=p, role=r, name=p) for p, r in roles.items()),
+        *(
+            message("participant.registered", participant=p, role=r, name=p)
+            for p, r in roles.items()
+        ),
         message("participant.registered", participant="EC", role="du", direct_member="DWS-1"),
         message(
             "participant.registered",
@@ -72,13 +90,27 @@ def fill(log):
         rows("readings.recorded", WHEN, "mwh", readings),
         rows("prices.published", WHEN, "price", prices),
         message(
-            "settlement.requested", period="2025-04", run="preliminary", date="2025-05-02", allow_gaps=True
+            "settlement.requested",
+            period="2025-04",
+            run="preliminary",
+            date="2025-05-02",
+            allow_gaps=True,
         ),
         final("2025-04", allow_gaps=True),
-        message("payment.received", payment="P", participant="RIVAL", date="2025-05-11", amount="7654.32"),
-        message("payment.received", payment="P", participant="DU-A", date="2025-05-11", amount="100.00"),
+        message(
+            "payment.received",
+            payment="P",
+            participant="RIVAL",
+            date="2025-05-11",
+            amount="7654.32",
+        ),
+        message(
+            "payment.received", payment="P", participant="DU-A", date="2025-05-11", amount="100.00"
+        ),
         rows("readings.recorded", "2025-05-01T10:05:00+08:00", "mwh", {"RIVAL-LOAD": "-61.61"}),
-        message("surplus.computed", period="2025-05", amount="<b>bad</b>", lrcc={"RIVAL": "9876.54"}),
+        message(
+            "surplus.computed", period="2025-05", amount="<b>bad</b>", lrcc={"RIVAL": "9876.54"}
+        ),
         final("2025-05", allow_gaps=True),
     )
     assert len(refused) == 1

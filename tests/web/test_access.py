@@ -28,7 +28,9 @@ def routes(client):
 
 
 def urls(client, periods=PERIODS[-1:]):
-    return sorted({p.format(period=each, position=5, path="x") for p in routes(client) for each in periods})
+    return sorted(
+        {p.format(period=each, position=5, path="x") for p in routes(client) for each in periods}
+    )
 
 
 def text_of(response):
@@ -39,7 +41,9 @@ def text_of(response):
             for r in sheet.values
             for c in r
         ]
-        return " ".join(f"{cell:.2f}" if isinstance(cell, int | float) else str(cell) for cell in cells)
+        return " ".join(
+            f"{cell:.2f}" if isinstance(cell, int | float) else str(cell) for cell in cells
+        )
     if "parquet" in response.headers["content-type"]:
         return pl.read_parquet(response.content).write_csv()
     return response.text
@@ -48,11 +52,14 @@ def text_of(response):
 def numbers(text):
     """Its decimal numbers, with no sign, separators or trailing zeros."""
     return {
-        each.replace(",", "").rstrip("0") for each in re.findall(r"\d{1,3}(?:,\d{3})+\.\d+|\d+\.\d+", text)
+        each.replace(",", "").rstrip("0")
+        for each in re.findall(r"\d{1,3}(?:,\d{3})+\.\d+|\d+\.\d+", text)
     }
 
 
-@pytest.mark.parametrize("headers", [{}, bearer("wesm_wrong"), bearer(""), {"cookie": "wesm_token=wrong"}])
+@pytest.mark.parametrize(
+    "headers", [{}, bearer("wesm_wrong"), bearer(""), {"cookie": "wesm_token=wrong"}]
+)
 def test_no_route_answers_without_a_valid_token(guarded, headers):
     assert len(urls(guarded)) > 25
     for url in urls(guarded):
@@ -86,7 +93,9 @@ def test_a_participant_finds_no_one_elses_figure_on_any_route(guarded, tokens, m
         statements = [ledger.statement(period) for period in PERIODS]
     own, others = set(), {"3333.37", "4444.49", "59.93", "61.61", "7654.32", "9876.54", "47200."}
     for line in (line for statement in statements for line in statement["lines"]):
-        (own if who in (line["participant"], line["billed_to"]) else others).update(numbers(line["amount"]))
+        (own if who in (line["participant"], line["billed_to"]) else others).update(
+            numbers(line["amount"])
+        )
     headers = bearer(tokens[1][who])
     found = crawl(guarded, headers)
     assert {url for url, response in found.items() if response.status_code != 200} == set()
@@ -97,7 +106,9 @@ def test_a_participant_finds_no_one_elses_figure_on_any_route(guarded, tokens, m
             else [None]
         ):
             for form in (
-                ("csv", "xlsx", "parquet", "beancount", "bundle") if re.search(r"\d/export", url) else ["csv"]
+                ("csv", "xlsx", "parquet", "beancount", "bundle")
+                if re.search(r"\d/export", url)
+                else ["csv"]
             ):
                 query = {"format": form} | ({"participant": participant} if participant else {})
                 query |= {"claim": "C-1"} if url.endswith("/claim") else {}
@@ -118,7 +129,9 @@ def figures_of(ledger, period):
     for line in ledger.statement(period)["lines"]:
         yield {line["participant"], line["billed_to"]}, line["amount"]
     allocation = ledger.allocation(period)
-    for party in (party for document in allocation["documents"] for party in document["participants"]):
+    for party in (
+        party for document in allocation["documents"] for party in document["participants"]
+    ):
         supplier = {"DWS-1"} if party["participant"] == "EC" else set()
         yield {party["participant"], *supplier}, json.dumps(party)
     for row in allocation["rows"]:
@@ -127,10 +140,14 @@ def figures_of(ledger, period):
 
 
 @pytest.mark.parametrize("who", ["DU-A", "DWS-1", "EC", "GEN"])
-def test_nor_does_it_find_anothers_pairs_findings_or_reasons(invoiced_guarded, invoiced_market, tokens, who):
+def test_nor_does_it_find_anothers_pairs_findings_or_reasons(
+    invoiced_guarded, invoiced_market, tokens, who
+):
     own, others = {"0.", "10000."}, {"49.", "49000.", "49051."}  # the surplus is open to all
     with Ledger(invoiced_market, read_only=True) as ledger:
-        for seen_by, text in (each for period in PERIODS[:2] for each in figures_of(ledger, period)):
+        for seen_by, text in (
+            each for period in PERIODS[:2] for each in figures_of(ledger, period)
+        ):
             (own if who in seen_by else others).update(numbers(text))
         secrets = ["overpaid", "mended", "at stake", "WIND", ledger.check("2025-03")["digest"]]
     if who == "GEN":
@@ -138,12 +155,18 @@ def test_nor_does_it_find_anothers_pairs_findings_or_reasons(invoiced_guarded, i
     else:
         secrets += ["alert(", "RIVAL-LOAD"]  # a seller knows its buyers, but one buyer not another
     headers = bearer(tokens[1][who])
-    found = crawl(invoiced_guarded, headers, skip="css|format=|2025-03/explanation|kind=energy|/account")
+    found = crawl(
+        invoiced_guarded, headers, skip="css|format=|2025-03/explanation|kind=energy|/account"
+    )
     assert {url for url, response in found.items() if response.status_code != 200} == set()
     query = {"participant": who, "counterparty": "DU-A" if who == "GEN" else "GEN", "claim": "C-1"}
     for url in urls(invoiced_guarded, PERIODS):
-        if re.search(r"^/api/(overview|periods/.*(\d|metering|check|documents|pairs?|bill))$|metering", url):
-            found[url] = invoiced_guarded.get(url, headers=headers, params={**query, "framed": "true"})
+        if re.search(
+            r"^/api/(overview|periods/.*(\d|metering|check|documents|pairs?|bill))$|metering", url
+        ):
+            found[url] = invoiced_guarded.get(
+                url, headers=headers, params={**query, "framed": "true"}
+            )
     for where, response in found.items():
         text = text_of(response)
         assert response.status_code < 500
@@ -169,9 +192,14 @@ def test_pairs_and_bills_open_only_to_their_own_participant(invoiced_guarded, to
 
 
 def test_a_participants_documents_name_no_other_party(invoiced_guarded, tokens):
-    found = invoiced_guarded.get("/api/periods/2025-02/documents", headers=bearer(tokens[1]["EC"])).json()
+    found = invoiced_guarded.get(
+        "/api/periods/2025-02/documents", headers=bearer(tokens[1]["EC"])
+    ).json()
     assert {party["participant"] for party in found["parties"]["items"]} == {"EC"}
-    assert [each["claim"] for each in found["issue"]["documents"]] == [None, None]  # it has no share of C-1
+    assert [each["claim"] for each in found["issue"]["documents"]] == [
+        None,
+        None,
+    ]  # it has no share of C-1
 
 
 def test_a_supplier_sees_its_member_only_for_the_periods_billed_to_it(guarded, tokens):
@@ -187,7 +215,10 @@ def test_a_supplier_sees_its_member_only_for_the_periods_billed_to_it(guarded, t
 
 
 def test_a_member_does_not_see_its_supplier(guarded, tokens):
-    assert guarded.get("/api/account?participant=DWS-1", headers=bearer(tokens[1]["EC"])).status_code == 403
+    assert (
+        guarded.get("/api/account?participant=DWS-1", headers=bearer(tokens[1]["EC"])).status_code
+        == 403
+    )
 
 
 def test_a_participants_explanation_has_its_own_lrcc(guarded, tokens):
@@ -198,7 +229,8 @@ def test_a_participants_explanation_has_its_own_lrcc(guarded, tokens):
 
 def test_a_customer_sees_its_share_of_a_claim_and_the_claimant_only_the_totals(guarded, tokens):
     customer, claimant = (
-        guarded.get("/api/claim?claim=C-1", headers=bearer(tokens[1][who])).json() for who in ("DU-A", "GEN")
+        guarded.get("/api/claim?claim=C-1", headers=bearer(tokens[1][who])).json()
+        for who in ("DU-A", "GEN")
     )
     assert customer["claim"]["summary"]["amount"] == "10400.00"  # 13 % of 80,000
     assert {row["customer"] for row in customer["installments"]["items"]} == {"DU-A"}
@@ -225,7 +257,9 @@ def test_the_log_the_refusals_and_the_checks_are_for_auditors(guarded, tokens, u
 @pytest.mark.parametrize("url", ["/api/account", "/api/periods/2025-01/statement", "/api/claim"])
 def test_what_is_hidden_cannot_be_told_from_what_does_not_exist(guarded, tokens, url):
     hidden, missing = (
-        guarded.get(url, headers=bearer(tokens[1]["DU-A"]), params={"participant": name, "claim": name})
+        guarded.get(
+            url, headers=bearer(tokens[1]["DU-A"]), params={"participant": name, "claim": name}
+        )
         for name in (ODD, "NOBODY")
     )
     assert (hidden.status_code, hidden.text) == (403, missing.text)
@@ -245,7 +279,9 @@ def test_only_an_auditor_is_told_why_a_period_does_not_replay(sqlite, tokens):
         log.db.query("DELETE FROM stored_events WHERE originator_id = 'readings/2025-04-01'")
     with client_of(sqlite, tokens[0]) as client:
         auditor, participant = (
-            client.get("/api/periods/2025-04/explanation?participant=DU-A", headers=bearer(tokens[1][who]))
+            client.get(
+                "/api/periods/2025-04/explanation?participant=DU-A", headers=bearer(tokens[1][who])
+            )
             for who in (None, "DU-A")
         )
     assert auditor.status_code == participant.status_code == 409
@@ -265,19 +301,27 @@ def test_tokens_come_and_go_while_the_server_runs_and_a_lost_file_locks_it(marke
         assert client.get("/api/periods", headers=bearer(second)).status_code == 503
 
 
-@pytest.mark.parametrize(("host", "status"), [("ledger.example", 403), ("[", 403), ("[::1]:80", 200)])
+@pytest.mark.parametrize(
+    ("host", "status"), [("ledger.example", 403), ("[", 403), ("[::1]:80", 200)]
+)
 def test_with_no_tokens_only_loopback_names_are_served(market, host, status):
     with client_of(market) as client:
         assert client.get("/api/periods", headers={"host": host}).status_code == status
 
 
 @pytest.mark.parametrize(
-    ("then", "lands"), [("/claims?offset=1", "/claims?offset=1"), ("//other.example", "/"), ("/\\x", "/")]
+    ("then", "lands"),
+    [("/claims?offset=1", "/claims?offset=1"), ("//other.example", "/"), ("/\\x", "/")],
 )
-def test_signing_in_sets_a_cookie_that_scripts_cannot_read_and_stays_on_the_site(market, tokens, then, lands):
+def test_signing_in_sets_a_cookie_that_scripts_cannot_read_and_stays_on_the_site(
+    market, tokens, then, lands
+):
     with client_of(market, tokens[0]) as client:
         form = {"data": {"token": tokens[1]["DU-A"]}, "params": {"next": then}}
-        assert client.post("/sign-in", **form, headers={"sec-fetch-site": "cross-site"}).status_code == 403
+        assert (
+            client.post("/sign-in", **form, headers={"sec-fetch-site": "cross-site"}).status_code
+            == 403
+        )
         response = client.post("/sign-in", **form, follow_redirects=False)
     assert response.headers["location"] == lands
     assert "httponly" in response.headers["set-cookie"].lower()

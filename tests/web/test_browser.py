@@ -20,9 +20,13 @@ expect.set_options(timeout=30_000)
 def browser():
     with sync_playwright() as playwright:
         own = Path(playwright.chromium.executable_path)
-        found = own if own.exists() else shutil.which("chromium") or shutil.which("chromium-browser")
+        found = (
+            own if own.exists() else shutil.which("chromium") or shutil.which("chromium-browser")
+        )
         if not found:
-            pytest.skip("there is no Chromium; install the system's, or run `playwright install chromium`")
+            pytest.skip(
+                "there is no Chromium; install the system's, or run `playwright install chromium`"
+            )
         with playwright.chromium.launch(executable_path=found) as launched:
             yield launched
 
@@ -40,8 +44,13 @@ def page(browser, address):
     with browser.new_context(base_url=address) as context:
         page = context.new_page()
         page.on("dialog", lambda dialog: (problems.append(dialog.message), dialog.dismiss()))
-        page.on("console", lambda said: "Content Security" in said.text and problems.append(said.text))
-        page.on("request", lambda sent: sent.url.startswith("http://127.0.0.1:") or problems.append(sent.url))
+        page.on(
+            "console", lambda said: "Content Security" in said.text and problems.append(said.text)
+        )
+        page.on(
+            "request",
+            lambda sent: sent.url.startswith("http://127.0.0.1:") or problems.append(sent.url),
+        )
         yield page
     assert problems == []
 
@@ -74,7 +83,9 @@ def test_a_participant_signs_in_to_the_page_it_asked_for_and_out_again(page, tok
     expect(page.get_by_role("link", name="Event log")).to_have_count(0)
     with page.expect_download() as download:
         page.get_by_role("link", name="CSV").click()
-    assert download.value.path().read_text().splitlines()[1:] == ["DU-A,DU-A,rebate,2025-01,,,99999.10"]
+    assert download.value.path().read_text().splitlines()[1:] == [
+        "DU-A,DU-A,rebate,2025-01,,,99999.10"
+    ]
     page.get_by_role("button", name="Sign out").click()
     expect(page.get_by_label("Token")).to_be_visible()
 
@@ -104,8 +115,22 @@ def test_no_page_is_wider_than_a_phone(page, tokens):
     expect(page.locator(".chart")).to_have_count(2)
     page.set_viewport_size({"width": 375, "height": 700})
     period = "/periods/2025-02"
-    paths = [period, f"{period}/statement", f"{period}/explanation?participant=EC", "/account?participant=EC"]
-    for path in ("/", *paths, "/participants", "/claims", "/claim?claim=C-1", "/refusals", "/events", "/api"):
+    paths = [
+        period,
+        f"{period}/statement",
+        f"{period}/explanation?participant=EC",
+        "/account?participant=EC",
+    ]
+    for path in (
+        "/",
+        *paths,
+        "/participants",
+        "/claims",
+        "/claim?claim=C-1",
+        "/refusals",
+        "/events",
+        "/api",
+    ):
         page.goto(path)
         assert page.evaluate("document.documentElement.scrollWidth") <= 375, path
 
@@ -115,8 +140,15 @@ def test_a_bill_prints_upright_and_its_documents_sideways_and_none_of_it_is_wide
 ):
     with listening(invoiced_market) as address:
         page.goto(f"{address}/periods/2025-02/bill?participant=DU-A")
-        sizes = re.findall(rb"/MediaBox \[0 0 ([\d.]+) ([\d.]+)\]", page.pdf(prefer_css_page_size=True))
-        assert [float(width) > float(height) for width, height in sizes] == [False, True, True, True]
+        sizes = re.findall(
+            rb"/MediaBox \[0 0 ([\d.]+) ([\d.]+)\]", page.pdf(prefer_css_page_size=True)
+        )
+        assert [float(width) > float(height) for width, height in sizes] == [
+            False,
+            True,
+            True,
+            True,
+        ]
         page.set_viewport_size({"width": 375, "height": 700})
         for path in ("1", "3", "2/documents", "2/pairs?participant=GEN", "2/bill?participant=GEN"):
             page.goto(f"{address}/periods/2025-0{path}")

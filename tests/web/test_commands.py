@@ -60,7 +60,9 @@ def test_an_empty_participant_makes_no_token(tmp_path):
         add_token(tmp_path / "t", "")
 
 
-@pytest.mark.parametrize("line", ["wesm_a-secret", json.dumps({"sha256": "0" * 64, "role": "participant"})])
+@pytest.mark.parametrize(
+    "line", ["wesm_a-secret", json.dumps({"sha256": "0" * 64, "role": "participant"})]
+)
 def test_a_bad_line_is_named_and_not_quoted(tmp_path, line):
     (path := tmp_path / "t").write_text(f"\n{line}\n")
     with pytest.raises(LedgerError, match="line 2 is not a hashed token") as error:
@@ -95,7 +97,9 @@ def test_a_missing_store_and_a_busy_port_are_explained(market, tmp_path):
         server.serve(market, "127.0.0.1", taken.getsockname()[1], None, print)
 
 
-def test_the_server_takes_its_settings_from_the_environment_logs_no_token_and_stops_cleanly(market, tokens):
+def test_the_server_takes_its_settings_from_the_environment_logs_no_token_and_stops_cleanly(
+    market, tokens
+):
     environment = {**os.environ, "WESM_DB": market, "WESM_TOKENS": str(tokens[0])}
     with serving("serve", env=environment) as (address, process):
         secret = tokens[1][None]
@@ -109,15 +113,21 @@ def test_the_server_takes_its_settings_from_the_environment_logs_no_token_and_st
 
 def test_the_manuals_servers_start_and_answer_its_requests(demo, tmp_path, monkeypatch):
     manual = (Path(__file__).parents[2] / "docs" / "web.md").read_text("utf-8")
-    secret = command("token", "add", "--auditor", "--tokens", tmp_path / "tokens.jsonl").stdout.strip()
-    starts = [shlex.split(line) for line in re.findall(r"^\$ wesm-ledger (serve.*)", manual, re.MULTILINE)]
+    secret = command(
+        "token", "add", "--auditor", "--tokens", tmp_path / "tokens.jsonl"
+    ).stdout.strip()
+    starts = [
+        shlex.split(line) for line in re.findall(r"^\$ wesm-ledger (serve.*)", manual, re.MULTILINE)
+    ]
     paths = re.findall(r"^\$ curl .*'http://127.0.0.1:8000(\S+)'", manual, re.MULTILINE)
     assert len(starts) == 2 and paths
     answers = []
 
     def visit(started, sockets):
         with TestClient(started.config.app, base_url="http://127.0.0.1") as client:
-            answers.extend(client.get(path, headers=bearer(secret)).status_code for path in ("/", *paths))
+            answers.extend(
+                client.get(path, headers=bearer(secret)).status_code for path in ("/", *paths)
+            )
 
     monkeypatch.setattr(uvicorn.Server, "run", visit)  # the test above serves for real
     monkeypatch.setattr(logging, "basicConfig", lambda **_: None)

@@ -32,11 +32,17 @@ def test_a_period_gives_its_corrected_date_and_the_run_that_would_mend_it(invoic
     )
     assert "issued on 2025-03-10, a date since corrected to 2025-03-12" in text
     assert "wesm-ledger settle 2025-02 --run adjustment" in text
-    assert (view["issued"], view["corrected_date"], view["restatements"]) == ("2025-03-10", "2025-03-12", [])
+    assert (view["issued"], view["corrected_date"], view["restatements"]) == (
+        "2025-03-10",
+        "2025-03-12",
+        [],
+    )
 
 
 def test_before_the_restatement_there_was_none(invoiced_site):
-    issued = invoiced_site.get("/api/events?type=wesm.statement.issued").json()["items"][-1]["position"]
+    issued = invoiced_site.get("/api/events?type=wesm.statement.issued").json()["items"][-1][
+        "position"
+    ]
     then = invoiced_site.get(f"/api/overview?as_of={issued}").json()
     assert then["restatements"] == then["corrected_dates"] == []
 
@@ -51,7 +57,9 @@ def test_a_wrong_line_is_shown_as_issued_and_as_it_should_have_been(invoiced_gua
     assert (RESTATED_BECAUSE in text) == (who is None)
 
 
-def test_a_participant_sees_a_restatement_with_its_own_difference_and_no_reason(invoiced_guarded, tokens):
+def test_a_participant_sees_a_restatement_with_its_own_difference_and_no_reason(
+    invoiced_guarded, tokens
+):
     view = invoiced_guarded.get("/api/periods/2025-01", headers=bearer(tokens[1]["DU-A"])).json()
     (adjustment,), (restatement,) = view["adjustments"], view["restatements"]
     assert (adjustment["differences"], adjustment["reason"]) == ({"DU-A": "-168.13"}, None)

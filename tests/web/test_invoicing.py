@@ -30,7 +30,9 @@ def test_a_statement_lists_its_documents_and_their_parties(invoiced_site):
         ("GEN", "102000.00"),
         ("GEN-2", "80000.00"),
     ]
-    assert "GEN-2 2025-02-D01-1 Non-vatable 80,000.00" in words(invoiced_site.get(f"{FEBRUARY}/documents"))
+    assert "GEN-2 2025-02-D01-1 Non-vatable 80,000.00" in words(
+        invoiced_site.get(f"{FEBRUARY}/documents")
+    )
 
 
 def test_a_pair_shows_its_taxes_and_opens_its_explanation(invoiced_site):
@@ -64,10 +66,15 @@ def test_a_replaced_issue_says_so_and_keeps_its_own_taxes(invoiced_site):
 
 
 def test_a_bill_as_of_an_earlier_position_has_the_documents_that_stood_then(invoiced_site):
-    issued = invoiced_site.get("/api/events?type=wesm.statement.issued").json()["items"][-1]["position"]
+    issued = invoiced_site.get("/api/events?type=wesm.statement.issued").json()["items"][-1][
+        "position"
+    ]
     url = "/api/periods/2025-01/bill?participant=RIVAL"
     then, now = (invoiced_site.get(url + more).json() for more in (f"&as_of={issued + 1}", ""))
-    assert [bill["documents"][0]["number"] for bill in (then, now)] == ["2025-01-D01-1", "2025-01-D01-2"]
+    assert [bill["documents"][0]["number"] for bill in (then, now)] == [
+        "2025-01-D01-1",
+        "2025-01-D01-2",
+    ]
 
 
 def test_a_bill_has_the_name_the_dates_the_energy_and_the_operators_columns(invoiced_site):
@@ -91,7 +98,8 @@ def test_a_preliminary_bill_is_marked_on_each_sheet_and_in_its_files_name(invoic
     assert page.text.count("PRELIMINARY: not for invoicing") == page.text.count("<article") > 1
     file = invoiced_site.get(f"/api{url}/export", params=query)
     assert re.fullmatch(
-        r'attachment; filename="wesm-2025-03-PRELIMINARY-[\w-]+.xlsx"', file.headers["content-disposition"]
+        r'attachment; filename="wesm-2025-03-PRELIMINARY-[\w-]+.xlsx"',
+        file.headers["content-disposition"],
     )
     assert openpyxl.load_workbook(io.BytesIO(file.content)).sheetnames[0] == "Bill"
 
@@ -107,7 +115,9 @@ def test_a_document_too_long_for_a_page_keeps_its_cover_and_points_to_the_workbo
 def test_a_supplier_gets_its_members_lines_and_total_but_not_their_pairs(invoiced_guarded, tokens):
     url = f"{FEBRUARY}/bill?participant=DWS-1"
     supplier, auditor = (bearer(tokens[1][who]) for who in ("DWS-1", None))
-    own, whole = (invoiced_guarded.get(f"/api{url}", headers=each).json() for each in (supplier, auditor))
+    own, whole = (
+        invoiced_guarded.get(f"/api{url}", headers=each).json() for each in (supplier, auditor)
+    )
     assert (own["documents"], own["lines"], own["total"]) == ([], whole["lines"], whole["total"])
     assert "Your members' documents" in words(invoiced_guarded.get(url, headers=supplier))
 

@@ -27,7 +27,14 @@ def crawled(site):
 def test_every_link_leads_somewhere(crawled):
     assert {url for url, response in crawled.items() if response.status_code != 200} == set()
     paths = {re.sub(r"\d[-\d]*", "N", url.partition("?")[0]) for url in crawled}
-    assert paths >= {"/periods/N", "/periods/N/explanation", "/account", "/claim", "/refusals", "/events/N"}
+    assert paths >= {
+        "/periods/N",
+        "/periods/N/explanation",
+        "/account",
+        "/claim",
+        "/refusals",
+        "/events/N",
+    }
 
 
 def test_no_page_runs_a_script_or_loads_anything_from_elsewhere(crawled):
@@ -79,7 +86,8 @@ def test_the_pages_of_a_list_add_up_to_the_list(site, path):
     whole = site.get(f"/api{path}?limit=1000").json()
     size = whole["total"] // 3 or 1
     pages = [
-        site.get(f"/api{path}?limit={size}&offset={n}").json() for n in range(0, whole["total"] + size, size)
+        site.get(f"/api{path}?limit={size}&offset={n}").json()
+        for n in range(0, whole["total"] + size, size)
     ]
     assert len(whole["items"]) == whole["total"] > 1
     assert [item for page in pages for item in page["items"]] == whole["items"]
@@ -88,7 +96,10 @@ def test_the_pages_of_a_list_add_up_to_the_list(site, path):
 def test_events_can_be_chosen_by_type_and_opened(site):
     issued = site.get("/api/events?type=wesm.statement.issued&offset=1").json()
     assert (issued["total"], len(issued["items"])) == (4, 3)
-    assert site.get(f"/api/events/{issued['items'][0]['position']}").json()["data"]["period"] == "2025-03"
+    assert (
+        site.get(f"/api/events/{issued['items'][0]['position']}").json()["data"]["period"]
+        == "2025-03"
+    )
 
 
 def test_an_event_of_each_type_can_be_shown(site):
@@ -202,12 +213,17 @@ def test_a_mirror_serves_statements_and_says_where_explanations_are(market, sqli
     with Log.open(market, read_only=True) as source, Log.open(sqlite, create=True) as log:
         mirror.become_mirror(log)
         sent = [outbox.ledger_event(*each) for each in source.published(0, 1000)]
-        mirror.follow(log, [mirror.hear(Record(each, Origin("topic", n))) for n, each in enumerate(sent)])
+        mirror.follow(
+            log,
+            [mirror.decode_event(Record(each, Origin("topic", n))) for n, each in enumerate(sent)],
+        )
     with client_of(sqlite) as client:
         crawled = crawl(client, skip="explanation|format=bundle|/events/")
         assert {url for url, response in crawled.items() if response.status_code != 200} == set()
         assert "-55,446.87" in crawled["/periods/2025-04/statement"].text
-        assert "this is a mirror" in client.get("/api/periods/2025-04/explanation?participant=EC").text
+        assert (
+            "this is a mirror" in client.get("/api/periods/2025-04/explanation?participant=EC").text
+        )
 
 
 def test_deferred_amounts_are_shown_apart_and_explained(sqlite):
@@ -240,4 +256,7 @@ def test_a_market_with_interventions_claims_and_adjustments_shows_its_expected_l
             opened = re.findall(r'explanation\?[^"]*">(-?[\d.]+)</a>', page)
             assert sorted(opened) == sorted(line["amount"] for line in statement["lines"])
         for participant in ("GEN-L0", "DU-V0"):
-            assert client.get(f"/periods/2025-06/explanation?participant={participant}").status_code == 200
+            assert (
+                client.get(f"/periods/2025-06/explanation?participant={participant}").status_code
+                == 200
+            )

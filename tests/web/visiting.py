@@ -52,7 +52,9 @@ def crawl(client, headers=None, skip="$^"):
             if response.headers["content-type"].startswith("text/html"):
                 links = map(html.unescape, re.findall(r'href="(/[^"#]*)', response.text))
                 waiting += [
-                    link for link in links if not re.search(rf"as_of=|/events/\d*[1-9]$|{skip}", link)
+                    link
+                    for link in links
+                    if not re.search(rf"as_of=|/events/\d*[1-9]$|{skip}", link)
                 ]
     return found
 

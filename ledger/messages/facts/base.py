@@ -28,7 +28,9 @@ class Fact(Struct, kw_only=True, frozen=True, forbid_unknown_fields=True, omit_d
     TYPE: ClassVar[str]
     TOPIC: ClassVar[Topic]
     KEY: ClassVar[tuple[str, ...]] = ()
-    STREAM_BY: ClassVar[str | None] = None  # the field that files it, so that a run reads only what it needs
+    STREAM_BY: ClassVar[str | None] = (
+        None  # the field that files it, so that a run reads only what it needs
+    )
 
     revision: Revision = 0
 

@@ -33,7 +33,9 @@ class CompensationApproved(ClaimFact, kw_only=True, frozen=True):
         require(self.supplements != self.claim, _NOT_ITSELF)
         not_negative("amount", [self.amount])
         not_negative("shares", self.shares.values())
-        structs.force_setattr(self, "shares", dict(sorted(self.shares.items())))  # equal shares, equal bytes
+        structs.force_setattr(
+            self, "shares", dict(sorted(self.shares.items()))
+        )  # equal shares, equal bytes
 
 
 class ClaimFiled(ClaimFact, kw_only=True, frozen=True):

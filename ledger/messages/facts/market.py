@@ -36,7 +36,9 @@ class ResourceRegistered(Fact, kw_only=True, frozen=True):
     until: Instant | None = None
 
     def check(self) -> None:
-        require(not (self.since and self.until) or self.since < self.until, "`until` must follow `from`")
+        require(
+            not (self.since and self.until) or self.since < self.until, "`until` must follow `from`"
+        )
 
 
 class ListedGenerator(Struct, frozen=True, forbid_unknown_fields=True, omit_defaults=True):
@@ -69,7 +71,10 @@ class PoolOpened(Fact, kw_only=True, frozen=True):
 
     def check(self) -> None:
         late = [period for period in self.past_surplus or () if period >= self.period]
-        require(not late, f"`past_surplus` names {', '.join(late)}; give only periods before {self.period}")
+        require(
+            not late,
+            f"`past_surplus` names {', '.join(late)}; give only periods before {self.period}",
+        )
 
 
 class TbillPublished(Fact, kw_only=True, frozen=True):
@@ -97,7 +102,9 @@ class _Spell(Fact, kw_only=True, frozen=True):
     last_interval: Interval
 
     def check(self) -> None:
-        require(self.first_interval <= self.last_interval, "`last_interval` is before `first_interval`")
+        require(
+            self.first_interval <= self.last_interval, "`last_interval` is before `first_interval`"
+        )
 
 
 class InterventionDeclared(_Spell, kw_only=True, frozen=True):
@@ -110,7 +117,10 @@ class InterventionDeclared(_Spell, kw_only=True, frozen=True):
 
     def check(self) -> None:
         super().check()
-        require(bool(self.regions) != bool(self.resources), "give `regions`, or `resources` for an island")
+        require(
+            bool(self.regions) != bool(self.resources),
+            "give `regions`, or `resources` for an island",
+        )
 
     @property
     def key(self) -> tuple[Hashable, ...]:
@@ -123,13 +133,19 @@ class InterventionDeclared(_Spell, kw_only=True, frozen=True):
 class AdministeredPriceSupplied(_Spell, kw_only=True, frozen=True):
     """The operator's administered price for a plant with no history. Used only where there is none."""
 
-    TYPE, TOPIC, KEY = "wesm.administered_price.supplied", "reference", ("resource", "first_interval")
+    TYPE, TOPIC, KEY = (
+        "wesm.administered_price.supplied",
+        "reference",
+        ("resource", "first_interval"),
+    )
     resource: Id
     price: Quantity
 
     def check(self) -> None:
         super().check()
-        require(abs(self.price.exact) < MAX_FIGURE, f"`price` is beyond the limit of {MAX_FIGURE:,}")
+        require(
+            abs(self.price.exact) < MAX_FIGURE, f"`price` is beyond the limit of {MAX_FIGURE:,}"
+        )
 
 
 class SurplusComputed(Fact, kw_only=True, frozen=True):

@@ -21,4 +21,6 @@ class MeterRegistered(Fact, kw_only=True, frozen=True):
     until: Instant | None = None
 
     def check(self) -> None:
-        require(not (self.since and self.until) or self.since < self.until, "`until` must follow `from`")
+        require(
+            not (self.since and self.until) or self.since < self.until, "`until` must follow `from`"
+        )

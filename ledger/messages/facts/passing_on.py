@@ -55,9 +55,7 @@ class LumpSumReceived(Sum, kw_only=True, frozen=True):
     def check(self) -> None:
         super().check()
         not_negative("lrcc", (self.lrcc or {}).values())
-        problem = (
-            "give `lrcc` above zero for a supplier's members, or `consumption_rows` for a utility's end-users"
-        )
+        problem = "give `lrcc` above zero for a supplier's members, or `consumption_rows` for a utility's end-users"
         require(any((self.lrcc or {}).values()) != bool(self.consumption_rows), problem)
 
 
@@ -68,7 +66,9 @@ class ConsumptionRow(Struct, frozen=True, forbid_unknown_fields=True):
 
     def __post_init__(self) -> None:
         not_negative("kwh", [self.kwh])
-        require(self.kwh.exact < MAX_KWH, f"`kwh` is beyond the limit of {MAX_KWH:,}; check the unit")
+        require(
+            self.kwh.exact < MAX_KWH, f"`kwh` is beyond the limit of {MAX_KWH:,}; check the unit"
+        )
 
 
 class ConsumptionRecorded(Fact, kw_only=True, frozen=True):
@@ -94,4 +94,6 @@ class PassOnReported(Sum, kw_only=True, frozen=True):
 
     def check(self) -> None:
         super().check()
-        require(self.date >= self.received, "`date` is before the lump sum was `received`; check both")
+        require(
+            self.date >= self.received, "`date` is before the lump sum was `received`; check both"
+        )

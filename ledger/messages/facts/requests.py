@@ -22,7 +22,10 @@ class SettlementRequested(Fact, kw_only=True, frozen=True):
 
     def check(self) -> None:
         given = self.reason and self.reason.strip()
-        require(given or self.run != "restatement", "a restatement needs a `reason`; say what it corrects")
+        require(
+            given or self.run != "restatement",
+            "a restatement needs a `reason`; say what it corrects",
+        )
 
 
 class MessageRetracted(Fact, kw_only=True, frozen=True):

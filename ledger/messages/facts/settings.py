@@ -7,7 +7,14 @@ from msgspec import Meta, structs
 from ledger.messages.codec import Period
 from ledger.messages.facts.base import Fact, not_negative, require
 from ledger.rules.money import Quantity
-from ledger.rules.settings import Allocation, BusinessDays, Deficit, IntervalMinutes, Review, SurplusSource
+from ledger.rules.settings import (
+    AllocationMode,
+    BusinessDays,
+    Deficit,
+    IntervalMinutes,
+    ReviewMode,
+    SurplusSource,
+)
 
 
 class SettingsChanged(Fact, kw_only=True, frozen=True):
@@ -24,8 +31,8 @@ class SettingsChanged(Fact, kw_only=True, frozen=True):
     deficit: Deficit | None = None
     tolerance_mwh: Quantity | None = None
     rate_impact_limit: Quantity | None = None
-    review: Review | None = None
-    allocation: Allocation | None = None
+    review: ReviewMode | None = None
+    allocation: AllocationMode | None = None
     vat_percent: Quantity | None = None
     ewt_percent: Quantity | None = None
     dead_days: Annotated[int, Meta(ge=1, le=366)] | None = None
@@ -54,10 +61,20 @@ class SettingsChanged(Fact, kw_only=True, frozen=True):
         for name, value in self.changes.items():
             if isinstance(value, Quantity):
                 not_negative(name, [value])
-                require(value.exact <= 100 or "percent" not in name, f"`{name}` is {value}; give 0 to 100")
-                require(value.exact > 1 or "factor" not in name, f"`{name}` is {value}; give more than 1")
+                require(
+                    value.exact <= 100 or "percent" not in name,
+                    f"`{name}` is {value}; give 0 to 100",
+                )
+                require(
+                    value.exact > 1 or "factor" not in name,
+                    f"`{name}` is {value}; give more than 1",
+                )
 
     @property
     def changes(self) -> dict[str, object]:
         given = structs.asdict(self).items()
-        return {name: v for name, v in given if v is not None and name not in ("revision", "from_period")}
+        return {
+            name: v
+            for name, v in given
+            if v is not None and name not in ("revision", "from_period")
+        }

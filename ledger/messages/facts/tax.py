@@ -19,4 +19,6 @@ class TaxStatusDeclared(Fact, kw_only=True, frozen=True):
 
     @property
     def status(self) -> TaxStatus:
-        return TaxStatus(self.withholding_agent, self.income_tax_holiday, self.non_vatable, self.zero_rated)
+        return TaxStatus(
+            self.withholding_agent, self.income_tax_holiday, self.non_vatable, self.zero_rated
+        )

@@ -7,7 +7,7 @@ from functools import cache, partial
 from msgspec import Struct
 from msgspec.structs import replace
 
-from ledger.domain.allocation import Allocated, AllocationRegister
+from ledger.domain.allocation import AllocationRecorded, AllocationRegister
 from ledger.domain.billing_period import Run
 from ledger.domain.documents import Allocation, Document, TaxTerms
 from ledger.domain.obligations import StartedClaim
@@ -19,7 +19,7 @@ from ledger.settlement.allocation.terms import Declarations
 from ledger.settlement.books.books import Books
 from ledger.settlement.books.started_claims import started_claims
 from ledger.settlement.facts.facts import Facts
-from ledger.store.log import Stored
+from ledger.store.log import LogEntry
 
 SALE_KINDS = (*TRADING_KINDS, "rebate")
 CLAIM_KINDS = ("installment", "compensation")
@@ -52,7 +52,9 @@ def reissue(period: str, facts: Facts, books: Books, run: Run) -> Allocation | N
     if not (found := issued(books, period)):
         statement = books.statement(period)
         assert statement.seal
-        claims = started_claims(Books(books.log, statement.seal.position), _claims_billed(statement))
+        claims = started_claims(
+            Books(books.log, statement.seal.position), _claims_billed(statement)
+        )
         return replace(_first_issue(statement, facts, claims), date=run.issued)
     standing = found.allocation
     terms = Declarations(facts).terms(period, standing.terms.statuses, hold=True)
@@ -61,7 +63,7 @@ def reissue(period: str, facts: Facts, books: Books, run: Run) -> Allocation | N
     return replace(standing, issue=standing.issue + 1, date=run.issued, terms=terms)
 
 
-def issued(books: Books, period: str, issue: int | None = None) -> Allocated | None:
+def issued(books: Books, period: str, issue: int | None = None) -> AllocationRecorded | None:
     """A period's standing documents, or those of one issue."""
     row = _stored(books, period, issue)
     return row.body if row else None
@@ -91,7 +93,7 @@ def outdated(facts: Facts, books: Books) -> list[str]:
     return periods
 
 
-def _stored(books: Books, period: str, issue: int | None = None) -> Stored | None:
+def _stored(books: Books, period: str, issue: int | None = None) -> LogEntry | None:
     serials = books.get(AllocationRegister).state.serials.get(period, [])
     issue = len(serials) if issue is None else issue
     if not 1 <= issue <= len(serials):
@@ -103,7 +105,9 @@ def _claims_billed(statement: Statement) -> set[str]:
     return {line.claim for line in statement.lines if line.claim}
 
 
-def _first_issue(statement: Statement, facts: Facts, claims: Mapping[str, StartedClaim]) -> Allocation:
+def _first_issue(
+    statement: Statement, facts: Facts, claims: Mapping[str, StartedClaim]
+) -> Allocation:
     assert statement.date
     final = statement.run == "final"
     documents = documents_of(statement.period, statement.lines, claims)
@@ -114,7 +118,9 @@ def _first_issue(statement: Statement, facts: Facts, claims: Mapping[str, Starte
     )
 
 
-def documents_of(period: str, lines: list[Line], claims: Mapping[str, StartedClaim]) -> list[Document]:
+def documents_of(
+    period: str, lines: list[Line], claims: Mapping[str, StartedClaim]
+) -> list[Document]:
     """The period's own first, then the corrected periods', then the claims'."""
     by_period, by_claim = defaultdict[str, list[Line]](list), defaultdict[str, list[Line]](list)
     for line in lines:

@@ -11,7 +11,7 @@ from ledger.domain.documents import Allocation, Document
 from ledger.messages import codec, outbound
 from ledger.messages.allocation import AllocationIssued
 from ledger.settlement.allocation.pairs import Pairs
-from ledger.store.log import Log, Stored
+from ledger.store.log import Log, LogEntry
 from ledger.store.mapper import recorded_at
 
 PART_BYTES = 2**18  # of pairs in one event: well under a broker's default limit
@@ -29,20 +29,26 @@ def last_serial(log: Log) -> int:
     return log.version(AllocationRegister.stream())
 
 
-def next_after(log: Log, serial: int) -> Stored | None:
+def next_after(log: Log, serial: int) -> LogEntry | None:
     """The row's `version` is its serial."""
     rows = log.after_version(AllocationRegister.stream(), serial, 1)
     return rows[0] if rows else None
 
 
 def digest(allocation: Allocation) -> str:
-    return sha256(msgspec.json.encode(allocation, enc_hook=codec.to_wire, order="sorted")).hexdigest()[:32]
+    return sha256(
+        msgspec.json.encode(allocation, enc_hook=codec.to_wire, order="sorted")
+    ).hexdigest()[:32]
 
 
-def cloud_events(row: Stored) -> Iterator[Outgoing]:
+def cloud_events(row: LogEntry) -> Iterator[Outgoing]:
     """The same events in the same order every time. It needs no database."""
     head = {"specversion": "1.0", "source": outbound.SOURCE, "type": AllocationIssued.TYPE}
-    place = {"time": recorded_at(row.state), "position": row.position, "datacontenttype": "application/json"}
+    place = {
+        "time": recorded_at(row.state),
+        "position": row.position,
+        "datacontenttype": "application/json",
+    }
     for event in events(row.body.allocation):
         value = codec.encode({**head, "id": event.id, **place, "data": event})
         yield Outgoing(event.id, event.participant.encode(), value)

@@ -43,12 +43,22 @@ class Pairs:
 
     def share(self, participant: str) -> Share:
         document = self.document
-        sold = [*self._among([participant], document.purchases)] if participant in document.sales else []
-        bought = [*self._among(document.sales, [participant])] if participant in document.purchases else []
+        sold = (
+            [*self._among([participant], document.purchases)]
+            if participant in document.sales
+            else []
+        )
+        bought = (
+            [*self._among(document.sales, [participant])]
+            if participant in document.purchases
+            else []
+        )
         sales, purchases, net = Totals.of(sold), Totals.of(bought), document.net(participant)
         # A claimant that is its own customer has that pair on both sides, and it is listed once.
         pairs = sold + [pair for pair in bought if pair.seller != participant]
-        return Share(participant, net, sales, purchases, net - sales.amount + purchases.amount, pairs)
+        return Share(
+            participant, net, sales, purchases, net - sales.amount + purchases.amount, pairs
+        )
 
     def _among(self, sellers: Iterable[str], buyers: Iterable[str]) -> Iterator[Pair]:
         rates, status = self._terms.rates, self.status
@@ -56,7 +66,10 @@ class Pairs:
             for buyer in buyers:
                 if amount := self._amount(seller, buyer):
                     yield Pair(
-                        seller, buyer, amount, *rules.taxes(amount, status(seller), status(buyer), rates)
+                        seller,
+                        buyer,
+                        amount,
+                        *rules.taxes(amount, status(seller), status(buyer), rates),
                     )
 
     def _amount(self, seller: str, buyer: str) -> Money:

@@ -8,7 +8,7 @@ from ledger.errors import Held
 from ledger.messages.facts import TaxStatusDeclared
 from ledger.rules.allocation import Rates
 from ledger.settlement.facts.facts import Facts, RecordedFact
-from ledger.settlement.trading.problems import listed
+from ledger.settlement.trading.problems import format_names
 
 
 class Declarations:
@@ -17,7 +17,7 @@ class Declarations:
     def __init__(self, facts: Facts) -> None:
         self._facts = facts
         self._declared: dict[str, list[RecordedFact[TaxStatusDeclared]]] = defaultdict(list)
-        every = facts.best(TaxStatusDeclared).values()
+        every = facts.current(TaxStatusDeclared).values()
         for recorded in sorted(every, key=lambda each: each.fact.from_period or "", reverse=True):
             self._declared[recorded.fact.participant].append(recorded)
 
@@ -34,13 +34,13 @@ class Declarations:
             recorded = self.in_force(party, period)
             if recorded is None:
                 undeclared.append(party)
-            elif recorded.rivals:
+            elif recorded.conflicting:
                 reasons.append(self._facts.tie(recorded))
             else:
                 statuses[party] = recorded.fact.status
         if undeclared:
             reasons.append(
-                f"no tax status in {period} for {listed(undeclared)}; declare each (wesm.tax_status.declared)"
+                f"no tax status in {period} for {format_names(undeclared)}; declare each (wesm.tax_status.declared)"
             )
         if reasons and hold:
             raise Held(reasons)

@@ -17,7 +17,9 @@ class Amounts(dict[LineKey, Money]):
         return amounts
 
     @classmethod
-    def shared(cls, total: Money, weights: Mapping[str, Fixed], kind: str, period: str) -> "Amounts":
+    def shared(
+        cls, total: Money, weights: Mapping[str, Fixed], kind: str, period: str
+    ) -> "Amounts":
         parts = split(total, weights) if total else {}
         return cls({LineKey(party, kind, period): part for party, part in parts.items() if part})
 

@@ -6,22 +6,22 @@ from msgspec import Struct
 from msgspec.structs import replace
 
 from ledger.domain import journal
-from ledger.domain.allocation import Allocated, AllocationRegister
+from ledger.domain.allocation import AllocationRecorded, AllocationRegister
 from ledger.domain.base import Aggregate
 from ledger.domain.billing_period import (
-    Adjusted,
     BillingPeriod,
-    Finalised,
-    Issued,
+    FinalRunRecorded,
+    PeriodAdjusted,
     PeriodState,
-    Previewed,
+    PreliminaryRunRecorded,
     Run,
+    StatementRecorded,
 )
 from ledger.domain.installment_plan import InstallmentPlan
 from ledger.domain.obligations import (
+    ChargeBilled,
     ClaimsReviewed,
     Deferral,
-    Due,
     Obligations,
     ObligationsState,
     StartedClaim,
@@ -75,17 +75,23 @@ class Books(Aggregates):
         final = self.period(period).final
         assert final
         if redated := self.pool.redated.get(period):
-            return replace(final.run, requested=redated.date, issued=redated.date, revision=redated.revision)
+            return replace(
+                final.run, requested=redated.date, issued=redated.date, revision=redated.revision
+            )
         return final.run
 
     def statement(self, period: str) -> Statement:
         """The final statement as issued."""
         if statement := self.period(period).statement:
             return statement
-        final = f"{self.periods[0]} to {self.periods[-1]} are final" if self.periods else "no period is final"
+        final = (
+            f"{self.periods[0]} to {self.periods[-1]} are final"
+            if self.periods
+            else "no period is final"
+        )
         raise LedgerError(f"{period} has no final statement ({final}); see `wesm-ledger status`")
 
-    def preview(self, period: str) -> Previewed:
+    def preview(self, period: str) -> PreliminaryRunRecorded:
         """The latest preliminary run."""
         if preview := self.period(period).preview:
             return preview
@@ -96,11 +102,13 @@ class Books(Aggregates):
     def post(self, event: Struct) -> None:
         """Apply an event. Raises BrokenInvariant, having applied nothing, if the books forbid it."""
         if isinstance(event, LineEvent) and (final := self.pool.closed) and event.period <= final:
-            raise BrokenInvariant(f"a line is for the statement of {event.period}, but {final} is final")
+            raise BrokenInvariant(
+                f"a line is for the statement of {event.period}, but {final} is final"
+            )
         if isinstance(event, StatementIssued):
             statement = self._gathered(event)
             self.record(self.get(RetentionPool), event)
-            self.record(self.get(BillingPeriod, event.period), Issued(statement))
+            self.record(self.get(BillingPeriod, event.period), StatementRecorded(statement))
         else:
             self.record(self._aggregate_of(event), event)
 
@@ -108,22 +116,28 @@ class Books(Aggregates):
         match event:
             case outbound.RebateDeducted() | outbound.InterestAccrued() | outbound.RebateDeferred():
                 return self.get(RebateAccount, event.participant)
-            case outbound.InstallmentBilled() | outbound.PlanScheduled() | outbound.InstallmentCollected():
+            case (
+                outbound.InstallmentBilled()
+                | outbound.PlanScheduled()
+                | outbound.InstallmentCollected()
+            ):
                 if not event.claim:
                     raise BrokenInvariant("an installment names no claim")
                 return self.get(InstallmentPlan, event.claim)
-            case Previewed() | Finalised() | Adjusted():
+            case PreliminaryRunRecorded() | FinalRunRecorded() | PeriodAdjusted():
                 return self.get(BillingPeriod, event.run.period)
-            case Allocated():
+            case AllocationRecorded():
                 return self.get(AllocationRegister)
             case PaymentsApplied():
                 return self.get(Receivables)
-            case StartedClaim() | ClaimsReviewed() | Due() | Deferral():
+            case StartedClaim() | ClaimsReviewed() | ChargeBilled() | Deferral():
                 return self.get(Obligations)
             case outbound.LinePosted():
                 return self.get(BillingPeriod, event.period)
             case outbound.LumpSumRedistributed():
-                return self.get(Redistribution, Redistribution.key_of(event.participant, event.received))
+                return self.get(
+                    Redistribution, Redistribution.key_of(event.participant, event.received)
+                )
         return self.get(RetentionPool)
 
     def _gathered(self, issued: StatementIssued) -> Statement:
@@ -145,7 +159,9 @@ class Books(Aggregates):
             notes=issued.notes,
             seal=issued.seal,
         )
-        problems = [f"a line is for {event.period}" for event in events if event.period != issued.period]
+        problems = [
+            f"a line is for {event.period}" for event in events if event.period != issued.period
+        ]
         if len(statement.lines) != issued.lines:
             problems.append(f"it has {issued.lines} lines, but {len(statement.lines)} were posted")
         elif {*filter(lambda total: total[1], totals(statement.lines).items())} != {
@@ -153,5 +169,7 @@ class Books(Aggregates):
         }:
             problems.append("its totals are not those of its lines")
         if problems := problems or list(journal.imbalances(statement)):
-            raise BrokenInvariant(f"the statement of {issued.period} does not balance: {problems[0]}")
+            raise BrokenInvariant(
+                f"the statement of {issued.period} does not balance: {problems[0]}"
+            )
         return statement

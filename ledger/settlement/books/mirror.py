@@ -17,7 +17,7 @@ from ledger.messages.origin import Origin, Refusal
 from ledger.messages.outbound import PUBLISHED, Published
 from ledger.settlement.books import outbox
 from ledger.settlement.books.books import Books
-from ledger.settlement.facts.refusals import keep_refusals
+from ledger.settlement.facts.refusals import record_refusals
 from ledger.store import receipts
 from ledger.store.log import Log
 from ledger.store.receipts import Arrival, Receipt
@@ -38,7 +38,7 @@ class _Envelope(msgspec.Struct):
     data: msgspec.Raw = msgspec.Raw(b"null")
 
 
-class Heard(NamedTuple):
+class ReceivedEvent(NamedTuple):
     source: str
     id: str
     origin: Origin
@@ -48,7 +48,7 @@ class Heard(NamedTuple):
 
 
 @dataclass
-class Followed:
+class FollowResult:
     events: int = 0
     repeats: int = 0
     refusals: list[Refusal] = field(default_factory=list)
@@ -58,11 +58,13 @@ class Followed:
 def become_mirror(log: Log) -> None:
     with log.transaction():
         if log.head().position and not log.is_mirror:
-            raise LedgerError(f"{log.db.name} is a ledger, not a mirror; give `follow` a --db of its own")
+            raise LedgerError(
+                f"{log.db.name} is a ledger, not a mirror; give `follow` a --db of its own"
+            )
         log.set_meta("role", "mirror")
 
 
-def hear(record: Record) -> Heard | Refusal:
+def decode_event(record: Record) -> ReceivedEvent | Refusal:
     try:
         text = unframed(record.value or b"")
         if record.attributes is None:
@@ -73,34 +75,38 @@ def hear(record: Record) -> Heard | Refusal:
         if not 0 < len(envelope.id.encode()) <= _MOST_ID_BYTES or "\0" in envelope.id:
             raise ValueError(f"its id is empty, over {_MOST_ID_BYTES:,} bytes or holds a null")
     except (ValueError, RecursionError) as error:
-        return refusal_of(record, f"not a CloudEvent: {codec.in_words(error)}; tell its publisher")
+        return refusal_of(
+            record, f"not a CloudEvent: {codec.describe_error(error)}; tell its publisher"
+        )
     serial = None
     if isinstance(envelope.serial, int | str):
         with suppress(ValueError):
             serial = int(envelope.serial)
-    heard = Heard(envelope.source, envelope.id, record.origin, serial)
+    heard = ReceivedEvent(envelope.source, envelope.id, record.origin, serial)
     if (kind := PUBLISHED.get(envelope.type)) is None:
         return heard
     try:
         refuse_repeated_names(text or b"null")
         data: bytes | msgspec.Raw = envelope.data
-        if kind.__struct_config__.forbid_unknown_fields:  # as an inbound fact; a publisher may add its own
+        if (
+            kind.__struct_config__.forbid_unknown_fields
+        ):  # as an inbound fact; a publisher may add its own
             fields = _FIELDS.decode(data)
             data = codec.encode(
                 {name: fields[name] for name in kind.__struct_encode_fields__ if name in fields}
             )
         return heard._replace(event=_DECODERS[envelope.type].decode(data))
     except (ValueError, RecursionError) as error:
-        return heard._replace(flaw=f"bad data for {envelope.type}: {codec.in_words(error)}")
+        return heard._replace(flaw=f"bad data for {envelope.type}: {codec.describe_error(error)}")
 
 
-def follow(log: Log, batch: Sequence[Heard | Refusal]) -> Followed:
+def follow(log: Log, batch: Sequence[ReceivedEvent | Refusal]) -> FollowResult:
     """Apply events in order, up to the first that cannot be. It joins the caller's transaction."""
-    result = Followed()
+    result = FollowResult()
     with log.transaction():
         ids = defaultdict(list)
         for heard in batch:
-            if isinstance(heard, Heard):
+            if isinstance(heard, ReceivedEvent):
                 ids[heard.source].append(heard.id)
         known = receipts.find_all(log, ids)
         counts = {source: int(log.meta(f"heard:{source}") or 0) for source in ids}
@@ -124,18 +130,16 @@ def follow(log: Log, batch: Sequence[Heard | Refusal]) -> Followed:
         books.save()
         if fresh:  # receipts, so that repeats are known and each event can be traced to its offset
             receipts.add(log, first, fresh, {})
-        keep_refusals(log, result.refusals)
+        record_refusals(log, result.refusals)
         for source, count in counts.items():
             log.set_meta(f"heard:{source}", str(count))
         result.events = len(fresh)
     return result
 
 
-def _apply(books: Books, heard: Heard, id_is_used: bool, count: int) -> str:
+def _apply(books: Books, heard: ReceivedEvent, id_is_used: bool, count: int) -> str:
     """Post an event, or say what is wrong with it."""
-    remedy = (
-        "the mirror stops before it; have its publisher rebuild the topic, then follow into an empty store"
-    )
+    remedy = "the mirror stops before it; have its publisher rebuild the topic, then follow into an empty store"
     if heard.flaw:
         return f"{heard.flaw}; {remedy}"
     if id_is_used:

@@ -11,11 +11,13 @@ from ledger.messages import codec, outbound
 from ledger.messages.origin import Refusal
 from ledger.messages.outbound import LineEvent, Published, StatementIssued
 from ledger.settlement.facts import refusals
-from ledger.store.log import Log, Stored
+from ledger.store.log import Log, LogEntry
 from ledger.store.mapper import recorded_at
 
 TRACK = "relay:"
-MAX_REJECTED_BYTES = 2**18  # in base64 and with its attributes, still under a broker's default limit
+MAX_REJECTED_BYTES = (
+    2**18
+)  # in base64 and with its attributes, still under a broker's default limit
 _PAGE = 2000
 
 
@@ -26,18 +28,18 @@ class Seen(NamedTuple):
     period: str | None  # if it is a line of that period's statement
 
 
-def _cloud_event(id: str, body: Published | Refusal, serial: int, row: Stored) -> bytes:
+def _cloud_event(id: str, body: Published | Refusal, serial: int, row: LogEntry) -> bytes:
     head = {"specversion": "1.0", "id": id, "source": outbound.SOURCE, "type": body.TYPE}
     place = {"time": recorded_at(row.state), "position": row.position, "serial": serial}
     return codec.encode({**head, **place, "datacontenttype": "application/json", "data": body})
 
 
-def ledger_event(serial: int, row: Stored) -> bytes:
+def ledger_event(serial: int, row: LogEntry) -> bytes:
     body = row.body
     return _cloud_event(outbound.event_id(body), body, serial, row)
 
 
-def rejected_event(row: Stored) -> bytes:
+def rejected_event(row: LogEntry) -> bytes:
     """The store keeps more of a large record than is published."""
     refusal: Refusal = row.body
     id = "record.rejected/" + refusals.fingerprint(refusal)
@@ -69,7 +71,7 @@ def acknowledge(log: Log, topic: str, mark: int) -> None:
             log.track(TRACK + topic, mark)
 
 
-def events(log: Log, after: int, last: int) -> Iterator[tuple[int, Stored]]:
+def events(log: Log, after: int, last: int) -> Iterator[tuple[int, LogEntry]]:
     while after < last and (page := log.published(after, min(_PAGE, last - after))):
         yield from page
         after = page[-1][0]
@@ -82,13 +84,20 @@ def contradictions(log: Log, after: int, last: int, on_topic: Mapping[str, Seen]
     """
     if not on_topic:
         return {}
-    ours = {outbound.event_id(body := row.body): (serial, body) for serial, row in events(log, after, last)}
+    ours = {
+        outbound.event_id(body := row.body): (serial, body)
+        for serial, row in events(log, after, last)
+    }
     differing = {
-        id for id, (_, body) in ours.items() if id in on_topic and on_topic[id].digest != digest(body)
+        id
+        for id, (_, body) in ours.items()
+        if id in on_topic and on_topic[id].digest != digest(body)
     }
     issued = {body.period for _, body in ours.values() if isinstance(body, StatementIssued)}
     periods = {_statement_of(ours[id][1]) for id in differing}
-    periods |= {line.period for id, line in on_topic.items() if id not in ours and line.period in issued}
+    periods |= {
+        line.period for id, line in on_topic.items() if id not in ours and line.period in issued
+    }
     return {
         serial: id
         for id, (serial, body) in ours.items()

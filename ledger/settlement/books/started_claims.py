@@ -4,7 +4,7 @@ from collections.abc import Collection, Iterable
 
 from ledger.domain.obligations import StartedClaim
 from ledger.settlement.books.books import Books
-from ledger.store.names import of_parts
+from ledger.store.names import lookup_name
 
 
 def started_claims(books: Books, names: Iterable[str]) -> dict[str, StartedClaim]:
@@ -18,6 +18,10 @@ def started_claims(books: Books, names: Iterable[str]) -> dict[str, StartedClaim
 
 def history_of(books: Books, names: Collection[str]) -> list[tuple[int, StartedClaim]]:
     """Each time that a run fixed one of the claims, with its position in the log."""
-    rows = books.log.named([of_parts("started", name) for name in names], position=books.position)
+    rows = books.log.named(
+        [lookup_name("started", name) for name in names], position=books.position
+    )
     bodies = [(row.position, row.body) for row in rows]
-    return [(at, body) for at, body in bodies if isinstance(body, StartedClaim) and body.claim in names]
+    return [
+        (at, body) for at, body in bodies if isinstance(body, StartedClaim) and body.claim in names
+    ]

@@ -5,9 +5,14 @@ from copy import copy
 
 from msgspec import Struct
 
-from ledger.domain.billing_period import BillingPeriod, Cutoff, Issued
+from ledger.domain.billing_period import BillingPeriod, Cutoff, StatementRecorded
 from ledger.domain.installment_plan import InstallmentPlan
-from ledger.domain.receivables import ClaimantAccount, CustomerAccount, Receivables, ReceivablesState
+from ledger.domain.receivables import (
+    ClaimantAccount,
+    CustomerAccount,
+    Receivables,
+    ReceivablesState,
+)
 from ledger.messages.outbound import InstallmentCollected
 from ledger.rules.calendar import shift
 from ledger.rules.money import ZERO, Money
@@ -39,11 +44,15 @@ def recorded_totals(books: Books) -> ReceivablesState:
     return ReceivablesState() if is_among else books.get(Receivables).state
 
 
-class Accounts:
+class ClaimAccounts:
     """It starts from the totals last recorded, or from `state`, and records nothing."""
 
     def __init__(
-        self, facts: Facts, books: Books, state: ReceivablesState | None = None, ties_count: bool = True
+        self,
+        facts: Facts,
+        books: Books,
+        state: ReceivablesState | None = None,
+        ties_count: bool = True,
     ) -> None:
         self.facts, self.books, self.payments = facts, books, Payments(facts, ties_count)
         self.before = recorded_totals(books) if state is None else state
@@ -52,10 +61,14 @@ class Accounts:
         self.changed: set[str] = set()  # the customers whose accounts are copies
         self.payers: set[str] = set()  # those whose payments changed
         self._lines: dict[str, list[_Line]] = {}
-        may_have_billed = books.obligations.claims or books.obligations.reviewed or books.log.is_mirror
+        may_have_billed = (
+            books.obligations.claims or books.obligations.reviewed or books.log.is_mirror
+        )
         if may_have_billed:
             self._add_billing()
-        for change in self.payments.changes(facts.at(Cutoff(self.before.position)), self.before.customers):
+        for change in self.payments.changes(
+            facts.at(Cutoff(self.before.position)), self.before.customers
+        ):
             self._add_payment(change)
 
     def customer(self, name: str) -> CustomerAccount:
@@ -68,7 +81,9 @@ class Accounts:
     def lines(self, period: str) -> list[_Line]:
         """A final statement's lines for claims."""
         if period not in self._lines:
-            (row,) = self.books.log.latest(BillingPeriod.stream(period), [TOPICS[Issued]])
+            (row,) = self.books.log.latest(
+                BillingPeriod.stream(period), [TOPICS[StatementRecorded]]
+            )
             self._lines[period] = [line for line in row.part(_Issued).statement.lines if line.claim]
         return self._lines[period]
 
@@ -107,10 +122,14 @@ class Accounts:
     def _add_payment(self, change: Change) -> None:
         account, before, now = self.customer(change.participant), change.before, change.now
         self.payers.add(change.participant)
-        account.disputed = {name: n for name, n in account.disputed.items() if name != change.payment}
+        account.disputed = {
+            name: n for name, n in account.disputed.items() if name != change.payment
+        }
         if now and change.tied:
             account.disputed[change.payment] = now.receipt
-        account.paid += (now.fact.amount if now else ZERO) - (before.fact.amount if before else ZERO)
+        account.paid += (now.fact.amount if now else ZERO) - (
+            before.fact.amount if before else ZERO
+        )
         account.payments += bool(now) - bool(before)
         # Only a new payment after all the others extends `recent`. After any other change it is read afresh.
         recent, account.recent = account.recent, []

@@ -9,9 +9,15 @@ from hashlib import sha256
 import msgspec
 
 from ledger.messages.codec import from_store, to_wire
-from ledger.messages.facts import ClaimDecided, ClaimDocumented, ClaimFact, ClaimFiled, CompensationApproved
+from ledger.messages.facts import (
+    ClaimDecided,
+    ClaimDocumented,
+    ClaimFact,
+    ClaimFiled,
+    CompensationApproved,
+)
 from ledger.rules import claims as rules
-from ledger.rules.claims import Coverage, State, Verdict
+from ledger.rules.claims import ClaimVerdict, Coverage, State
 from ledger.rules.money import ZERO, Money, Quantity, split
 from ledger.settlement.claims.intervals import Assessment
 from ledger.settlement.facts.facts import RecordedFact
@@ -42,7 +48,7 @@ class Claim:
     documented: RecordedFact[ClaimDocumented] | None = None
     decided: RecordedFact[ClaimDecided] | None = None
 
-    verdict: Verdict = field(default=Verdict("waiting"))
+    verdict: ClaimVerdict = field(default=ClaimVerdict("waiting"))
     amount: Money | None = None
     weights: Mapping[str, Quantity] = field(default_factory=dict)
     assessment: Assessment | None = None
@@ -59,7 +65,7 @@ class Claim:
 
     @property
     def ties(self) -> list[RecordedFact[ClaimFact]]:
-        return [recorded for recorded in self.messages if recorded.rivals]
+        return [recorded for recorded in self.messages if recorded.conflicting]
 
     @property
     def terms(self) -> Approval | ClaimFiled | None:
@@ -84,7 +90,7 @@ class Claim:
     def approval_date(self) -> date | None:
         """The earliest that any standing message gives, even one in a tie."""
         decisions = [self.upstream] if self.upstream else [self.decided] if self.decided else []
-        facts = [each.fact for recorded in decisions for each in (recorded, *recorded.rivals)]
+        facts = [each.fact for recorded in decisions for each in (recorded, *recorded.conflicting)]
         return min((fact.date for fact in facts if getattr(fact, "approved", True)), default=None)
 
     def can_start(self, period: str) -> bool:
@@ -96,7 +102,9 @@ class Claim:
 
     @property
     def shares(self) -> dict[str, Money]:
-        shares = split(self.amount, self.weights) if self.amount and self.state == "approved" else {}
+        shares = (
+            split(self.amount, self.weights) if self.amount and self.state == "approved" else {}
+        )
         return {customer: share for customer, share in shares.items() if share}
 
     @property
@@ -106,12 +114,16 @@ class Claim:
     @property
     def is_suspended(self) -> bool:
         """Whether it is approved, and cannot be priced yet. If it had started, it keeps what was billed."""
-        return bool(self.state == "waiting" and self.terms and self.approval_date and self.amount != ZERO)
+        return bool(
+            self.state == "waiting" and self.terms and self.approval_date and self.amount != ZERO
+        )
 
     @cached_property
     def basis(self) -> str:
         """A hash of what was said. A higher revision alone changes it, and so has the claim priced afresh."""
-        said = [each.fact for recorded in self.messages for each in (recorded, *recorded.rivals)]
+        said = [
+            each.fact for recorded in self.messages for each in (recorded, *recorded.conflicting)
+        ]
         return sha256(msgspec.json.encode(said, enc_hook=to_wire, order="sorted")).hexdigest()[:32]
 
 

@@ -14,18 +14,20 @@ from ledger.messages.outbound import InstallmentCollected, PlanScheduled
 from ledger.rules.calendar import shift
 from ledger.rules.collection import latest_payments, net_of_reversals, paid_in_part
 from ledger.rules.money import ZERO, Money
-from ledger.settlement.claims.accounts import Accounts
+from ledger.settlement.claims.accounts import ClaimAccounts
 from ledger.store.bodies import TOPICS
 
 
-def collect(accounts: Accounts) -> tuple[PaymentsApplied, list[InstallmentCollected]]:
+def collect(accounts: ClaimAccounts) -> tuple[PaymentsApplied, list[InstallmentCollected]]:
     """The new totals, and the events that bring what claimants were passed into line with what customers paid."""
     collections, before = _Collector(accounts).collections(), accounts.before
     applied = PaymentsApplied(
         position=accounts.facts.known.position,
         period=accounts.books.pool.closed or "",
         customers={name: accounts.customers[name] for name in sorted(accounts.changed)},
-        claimants={n: a for n, a in sorted(accounts.claimants.items()) if a != before.claimants.get(n)},
+        claimants={
+            n: a for n, a in sorted(accounts.claimants.items()) if a != before.claimants.get(n)
+        },
         uncollected={
             claim: amount
             for claim, amount in sorted(accounts.uncollected.items())
@@ -47,7 +49,7 @@ def _centavos_up_to(period: str, amounts: Mapping[str, Money]) -> int:
 
 
 class _Collector:
-    def __init__(self, accounts: Accounts) -> None:
+    def __init__(self, accounts: ClaimAccounts) -> None:
         self.accounts, self.books, self.before = accounts, accounts.books, accounts.before
         self._claims: dict[str, dict[str, list[str]]] = {}  # by period, then customer
         self._plans: dict[str, InstallmentPlan] = {}
@@ -59,11 +61,15 @@ class _Collector:
         for plan in self._revised_plans():
             moved |= self._apply_revision(plan)
         in_part = {customer: self._apply_payments(customer) for customer in moved}
-        return [event for claim in sorted(self._touched) for event in self._differences(claim, in_part)]
+        return [
+            event for claim in sorted(self._touched) for event in self._differences(claim, in_part)
+        ]
 
     def _with_an_excess(self) -> set[str]:
         before = self.before.customers
-        return {c for c in self.accounts.changed if c in before and before[c].billed < before[c].paid}
+        return {
+            c for c in self.accounts.changed if c in before and before[c].billed < before[c].paid
+        }
 
     def _plan(self, claim: str) -> InstallmentPlan:
         if claim not in self._plans:
@@ -83,10 +89,14 @@ class _Collector:
         """A refund lowers statements that may already be paid. Gives the plan's customers."""
         for customer in (customers := set(plan.billed_so_far())):
             account, billed = self.accounts.customer(customer), plan.billed_to(customer)
-            earlier = _net({period: a for period, a in billed.items() if period <= self.before.period})
+            earlier = _net(
+                {period: a for period, a in billed.items() if period <= self.before.period}
+            )
             now = self._touched[plan.key][customer] = _net(billed)
             through = account.paid_through
-            account.settled += Money(_centavos_up_to(through, now) - _centavos_up_to(through, earlier))
+            account.settled += Money(
+                _centavos_up_to(through, now) - _centavos_up_to(through, earlier)
+            )
         return customers
 
     def _due(self, customer: str, period: str) -> dict[str, Money]:
@@ -98,14 +108,19 @@ class _Collector:
                     self._claims[period][line.participant].append(line.claim)
         due = {}
         for claim in self._claims[period][customer]:
-            installments = self._touched[claim][customer] = _net(self._plan(claim).billed_to(customer))
+            installments = self._touched[claim][customer] = _net(
+                self._plan(claim).billed_to(customer)
+            )
             due[claim] = installments[period]
         return due
 
     def _apply_payments(self, customer: str) -> dict[str, Money]:
         """Move the point up to which it has paid. Gives each claim's part of what it paid beyond."""
         account = self.accounts.customer(customer)
-        paid, before = max(account.paid, ZERO), self.before.customers.get(customer, CustomerAccount())
+        paid, before = (
+            max(account.paid, ZERO),
+            self.before.customers.get(customer, CustomerAccount()),
+        )
         if before.settled < min(before.paid, before.billed):
             self._due(customer, shift(before.paid_through, 1))  # it was paid in part
         while account.settled > paid:
@@ -138,7 +153,9 @@ class _Collector:
             for customer, installments in customers:
                 centavos = -passed.get(customer, ZERO).units
                 if claimant == plan.terms.claimant:
-                    centavos += _centavos_up_to(self.accounts.customers[customer].paid_through, installments)
+                    centavos += _centavos_up_to(
+                        self.accounts.customers[customer].paid_through, installments
+                    )
                     centavos += in_part[customer].get(claim, ZERO).units
                 if centavos:
                     number, total = number + 1, total + centavos

@@ -12,12 +12,12 @@ from ledger.rules import compensation
 from ledger.rules.administered_price import Step
 from ledger.rules.arrays import MISSING
 from ledger.rules.calendar import SLOTS, Interval
+from ledger.rules.interval_range import OUTSIDE
 from ledger.rules.money import Quantity
 from ledger.rules.settings import Settings
-from ledger.rules.stretch import OUTSIDE
-from ledger.settlement.facts.registry import Layout
+from ledger.settlement.facts.registry import OwnershipLayout
 from ledger.settlement.trading.grids import Grid
-from ledger.settlement.trading.problems import tie_in
+from ledger.settlement.trading.problems import describe_grid_conflict
 from ledger.settlement.trading.trading_day import TradingDay
 
 
@@ -42,17 +42,28 @@ class Figures:
         self._before: Grid | None = None  # the dispatch of the day before
 
     def ties(self, grid: Grid, column: int, slots: list[int] | slice) -> Iterator[str]:
-        for slot in np.arange(SLOTS)[slots][grid.tied[slots, column]][:1].tolist() if grid.rivals else ():
-            yield "a tie-break: " + tie_in(self.day.facts, grid, slot * len(grid.keys) + column)
+        for slot in (
+            np.arange(SLOTS)[slots][grid.tied[slots, column]][:1].tolist()
+            if grid.conflicting
+            else ()
+        ):
+            yield "a tie-break: " + describe_grid_conflict(
+                self.day.facts, grid, slot * len(grid.keys) + column
+            )
 
-    def _figure(self, name: str, slot: int, column: int, interval: ClaimInterval) -> Quantity | None:
+    def _figure(
+        self, name: str, slot: int, column: int, interval: ClaimInterval
+    ) -> Quantity | None:
         grid = self.dispatch
         if name == "previous_target":
             name, slot = "target", slot - self.day.step
             if slot < 0:
                 if self._before is None:
                     self._before = Grid(
-                        self.day.facts, DISPATCH, self.day.day - timedelta(1), self.day.registry.column
+                        self.day.facts,
+                        DISPATCH,
+                        self.day.day - timedelta(1),
+                        self.day.registry.column,
                     )
                 grid, slot = self._before, slot + SLOTS
                 interval.lacks += self.ties(grid, column, [slot])
@@ -63,7 +74,12 @@ class Figures:
         return Quantity(units)
 
     def fill_in(
-        self, claim: ClaimFiled, interval: ClaimInterval, layout: Layout, slot: int, column: int
+        self,
+        claim: ClaimFiled,
+        interval: ClaimInterval,
+        layout: OwnershipLayout,
+        slot: int,
+        column: int,
     ) -> None:
         day = self.day
         if claim.category in compensation.SCHEDULE_FIGURES:
@@ -92,10 +108,14 @@ class Figures:
         self, claim: ClaimFiled, interval: ClaimInterval, slot: int, column: int
     ) -> Quantity | None:
         names = [*compensation.SCHEDULE_FIGURES[claim.category], "node_snapshot", "point_snapshot"]
-        start, end, node, point = figures = [self._figure(name, slot, column, interval) for name in names]
+        start, end, node, point = figures = [
+            self._figure(name, slot, column, interval) for name in names
+        ]
         needed = 4 if point or (point is None and node is not None) else 2
         interval.lacks += [
-            f"the dispatch figure `{n}`" for n, f in zip(names[:needed], figures, strict=False) if f is None
+            f"the dispatch figure `{n}`"
+            for n, f in zip(names[:needed], figures, strict=False)
+            if f is None
         ]
         if start is None or end is None:
             return None
@@ -106,12 +126,16 @@ class Figures:
             else compensation.at_trading_node(scheduled, node, point)
         )
 
-    def _price_paid(self, interval: ClaimInterval, layout: Layout, slot: int, column: int) -> Quantity | None:
+    def _price_paid(
+        self, interval: ClaimInterval, layout: OwnershipLayout, slot: int, column: int
+    ) -> Quantity | None:
         if layout.area[column] != OUTSIDE:
             found, cell = self.day.administered, slot * self.day.width + column
             n = int(np.searchsorted(found.cells, cell))
             interval.lacks += [f"a tie-break: {hold}" for hold in self.day.history.holds[:1]]
-            known = n < len(found.cells) and found.cells[n] == cell and found.step[n] != Step.missing
+            known = (
+                n < len(found.cells) and found.cells[n] == cell and found.step[n] != Step.missing
+            )
             return Quantity(int(found.price[n])) if known else None
         prices = self.day.grid(PRICES)
         if not prices.present[slot, column]:

@@ -13,14 +13,14 @@ from ledger.messages.outbound import PlanScheduled
 from ledger.messages.statement import LineKey
 from ledger.rules import claims as rules
 from ledger.rules.calendar import shift
-from ledger.rules.claims import FALLEN
+from ledger.rules.claims import DISMISSED_STATES
 from ledger.rules.compensation import installments
 from ledger.rules.money import Money, Quantity
 from ledger.settlement.books.amounts import Amounts
 from ledger.settlement.books.books import Books
 from ledger.settlement.claims.claim import QUEUED, SUSPENDED, Claim
-from ledger.settlement.claims.register import Register, digest_of_dates
-from ledger.settlement.claims.review import Review
+from ledger.settlement.claims.register import ClaimRegister, digest_of_dates
+from ledger.settlement.claims.review import ClaimReview
 from ledger.settlement.trading.market import Market
 
 NO_ENERGY = "it lacks the period's `energy_mwh`, which the rate impact needs"
@@ -30,7 +30,7 @@ Calendar = dict[str, list[Money]]  # what each customer pays in this period and 
 
 
 @dataclass
-class Billing:
+class ClaimBilling:
     amounts: Amounts = field(default_factory=Amounts)
     plans: list[PlanScheduled] = field(default_factory=list)
     started: list[StartedClaim] = field(default_factory=list)  # those that it fixes, or fixes again
@@ -40,24 +40,26 @@ class Billing:
     withdrawal: Mapping[str, Quantity] = field(default_factory=dict)  # behind the rate impacts
 
 
-def bill_claims(market: Market, books: Books, run: Run, withdrawal: Withdrawal) -> Billing:
+def bill_claims(market: Market, books: Books, run: Run, withdrawal: Withdrawal) -> ClaimBilling:
     return _Biller(market, books, run, withdrawal).bill()
 
 
 class _Biller:
     def __init__(self, market: Market, books: Books, run: Run, withdrawal: Withdrawal) -> None:
         self.market, self.books, self.run, self.period = market, books, run, run.period
-        self.withdrawal, self.register = withdrawal, Register(market.facts, books)
+        self.withdrawal, self.register = withdrawal, ClaimRegister(market.facts, books)
         names = self.register.open_names()
         self.claims, self.started = self.register.claims(names), self.register.started(names)
-        self.billing = Billing(claims=self.claims)
+        self.billing = ClaimBilling(claims=self.claims)
         self.busy: set[tuple[str, str]] = set()  # the queues that bill a claim in this period
 
-    def bill(self) -> Billing:
+    def bill(self) -> ClaimBilling:
         running = [each for each in self.started.values() if each.last_period]
         ready = [claim for claim in self._unstarted() if claim.can_start(self.period)]
         revised = [
-            claim for each in running if (claim := self.claims.get(each.claim)) and self._is_revised(each)
+            claim
+            for each in running
+            if (claim := self.claims.get(each.claim)) and self._is_revised(each)
         ]
         self._review([*ready, *revised])
         waiting = [claim for claim in ready if claim.state == "approved"]
@@ -86,10 +88,14 @@ class _Biller:
         ]
 
     def _review(self, to_bill: list[Claim]) -> None:
-        if ties := [self.market.facts.tie(recorded) for claim in to_bill for recorded in claim.ties]:
+        if ties := [
+            self.market.facts.tie(recorded) for claim in to_bill for recorded in claim.ties
+        ]:
             raise Held(ties)
         others = self._unstarted() if self.run.edition > 1 else []  # to see which are still open
-        Review(self.market, self.register, self.run.issued, edition=self.run.edition).review(to_bill, others)
+        ClaimReview(self.market, self.register, self.run.issued, edition=self.run.edition).review(
+            to_bill, others
+        )
 
     def _plan(self, claim: str) -> InstallmentPlan:
         return self.books.get(InstallmentPlan, claim)
@@ -110,7 +116,9 @@ class _Biller:
         """Bill a new claim if its queue is free, or a revised one: its refunds now, and the rest as a new one."""
         before = self.started.get(claim.id)
         was_running = before is not None and bool(before.last_period)
-        refunds, owed = rules.revision(claim.shares, self._plan(claim.id).billed_so_far() if before else {})
+        refunds, owed = rules.revision(
+            claim.shares, self._plan(claim.id).billed_so_far() if before else {}
+        )
         calendar = self._installments(claim, owed)
         if calendar:
             last = shift(self.period, max(map(len, calendar.values())) - 1)
@@ -128,13 +136,19 @@ class _Biller:
 
     def _installments(self, claim: Claim, owed: Mapping[str, Money]) -> Calendar:
         """Empty if the claim cannot start in this period."""
-        if not owed or not claim.can_start(self.period) or _queue(self._fixed(claim, "")) in self.busy:
+        if (
+            not owed
+            or not claim.can_start(self.period)
+            or _queue(self._fixed(claim, "")) in self.busy
+        ):
             return {}
         if (energy := self.withdrawal()) is None:
             self._note(claim.id, f"waits: {NO_ENERGY}")
             return {}
         self.billing.withdrawal, settings = energy, self.market.facts.settings(self.period)
-        return {c: installments(share, energy.get(c, Quantity()), settings) for c, share in owed.items()}
+        return {
+            c: installments(share, energy.get(c, Quantity()), settings) for c, share in owed.items()
+        }
 
     def _refund_only(
         self, before: StartedClaim, claim: Claim, refunds: Mapping[str, Money], still_owed: bool
@@ -142,7 +156,9 @@ class _Biller:
         started = self._fixed(claim, self._ended(before))
         if still_owed:
             started = replace(started, basis=QUEUED)
-            self._note(claim.id, "was revised; what is still owed will be billed as a new claim would be")
+            self._note(
+                claim.id, "was revised; what is still owed will be billed as a new claim would be"
+            )
         else:
             self._note(claim.id, _SETTLED)
         if refunds or started != before:
@@ -166,14 +182,22 @@ class _Biller:
 
     def _suspend(self, before: StartedClaim, claim: Claim) -> None:
         self._note(claim.id, f"was revised, and its installments wait: {claim.verdict.reason}")
-        if before.basis != SUSPENDED:  # even if the revision is undone, the calendar has been missed
+        if (
+            before.basis != SUSPENDED
+        ):  # even if the revision is undone, the calendar has been missed
             self._schedule(replace(before, last_period=self._ended(before), basis=SUSPENDED), {})
 
-    def _calendar_stands(self, before: StartedClaim, claim: Claim, shares: Mapping[str, Money]) -> bool:
+    def _calendar_stands(
+        self, before: StartedClaim, claim: Claim, shares: Mapping[str, Money]
+    ) -> bool:
         """Edition 1 settled a change of subject at once, which was right only if no later installment was left."""
         if shares != self._plan(claim.id).billed_by_the_end(self.period):
             return False
-        return self.run.edition > 1 or claim.subject == before.subject or before.last_period > self.period
+        return (
+            self.run.edition > 1
+            or claim.subject == before.subject
+            or before.last_period > self.period
+        )
 
     def _keep_calendar(self, before: StartedClaim, claim: Claim) -> None:
         started = self._fixed(claim, before.last_period)
@@ -208,12 +232,15 @@ class _Biller:
                 claimant=started.claimant,
                 category=started.category,
                 for_period=started.for_period,
-                amount=billed + Money.total(amount for some in calendar.values() for amount in some),
+                amount=billed
+                + Money.total(amount for some in calendar.values() for amount in some),
                 installments=dict(sorted(calendar.items())),
             )
         )
         self._lines(started, {customer: amounts[0] for customer, amounts in calendar.items()})
-        if before:  # what had accrued moves with the claim, should its claimant or period have changed
+        if (
+            before
+        ):  # what had accrued moves with the claim, should its claimant or period have changed
             self._accrue(before, -billed)
             self._accrue(started, billed)
 
@@ -240,9 +267,13 @@ class _Biller:
         started = self.started | {each.claim: each for each in self.billing.started}
         running = [name for name, each in started.items() if _is_running(each, self.period)]
         unstarted = [
-            c for name, c in self.claims.items() if name not in started or _is_undone(started[name], c)
+            c
+            for name, c in self.claims.items()
+            if name not in started or _is_undone(started[name], c)
         ]
-        dates = digest_of_dates(self.books.pool.issued | {self.period: self.run.issued}, self.period)
+        dates = digest_of_dates(
+            self.books.pool.issued | {self.period: self.run.issued}, self.period
+        )
         return ClaimsReviewed(
             self.period,
             self.market.facts.known,
@@ -264,7 +295,7 @@ def _may_start(claims: Iterable[Claim], period: str) -> list[str]:
     return [
         claim.id
         for claim in claims
-        if claim.state not in FALLEN or claim.assessment or claim.period >= period
+        if claim.state not in DISMISSED_STATES or claim.assessment or claim.period >= period
     ]
 
 

@@ -8,17 +8,17 @@ import numpy as np
 
 from ledger.errors import Held
 from ledger.messages.facts import ClaimFiled, GeneratorsListed, ParticipantRegistered
-from ledger.messages.rows import CONDITIONS, DISPATCH, KEY_JOINT
+from ledger.messages.rows import CONDITIONS, DISPATCH, KEY_SEPARATOR
 from ledger.rules.arrays import Ints
 from ledger.rules.calendar import Interval
 from ledger.rules.categories import CATEGORIES
 from ledger.rules.claims import Coverage, coverage
 from ledger.rules.deadlines import is_too_old
+from ledger.rules.interval_range import OUTSIDE
 from ledger.rules.settings import Settings
-from ledger.rules.stretch import OUTSIDE
 from ledger.settlement.claims.figures import ClaimInterval, Figures
 from ledger.settlement.facts.facts import Facts
-from ledger.settlement.facts.registry import NOBODY, Layout
+from ledger.settlement.facts.registry import NOBODY, OwnershipLayout
 from ledger.settlement.trading.market import Market
 from ledger.settlement.trading.trading_day import TradingDay
 
@@ -29,15 +29,21 @@ TOO_OLD = "filed more than a year after the trading date (DC 10.2.1 b)"
 @dataclass(frozen=True)
 class Request:
     filing: ClaimFiled
-    covered: Mapping[str, Coverage] = field(default_factory=dict)  # by each claim that it supplements
+    covered: Mapping[str, Coverage] = field(
+        default_factory=dict
+    )  # by each claim that it supplements
 
 
 @dataclass
 class Assessment:
     intervals: list[ClaimInterval] = field(default_factory=list)
-    withdrawal: Counter[str] = field(default_factory=Counter)  # in the intervals that count, in millionths
+    withdrawal: Counter[str] = field(
+        default_factory=Counter
+    )  # in the intervals that count, in millionths
     lacks: list[str] = field(default_factory=list)  # what even an approved amount would need
-    unread: list[str] = field(default_factory=list)  # customers' readings that the shares would need
+    unread: list[str] = field(
+        default_factory=list
+    )  # customers' readings that the shares would need
     covers: Coverage = field(default_factory=dict)
     has_dispatch: bool = False
 
@@ -46,7 +52,9 @@ class Assessment:
         return [interval for interval in self.intervals if not interval.excluded]
 
 
-def assess(market: Market, period: str, allow_gaps: bool, claims: Sequence[Request]) -> list[Assessment]:
+def assess(
+    market: Market, period: str, allow_gaps: bool, claims: Sequence[Request]
+) -> list[Assessment]:
     """Assess claims on one period together, so that its data is read once."""
     try:
         return _assess(market, period, allow_gaps, claims)
@@ -54,7 +62,9 @@ def assess(market: Market, period: str, allow_gaps: bool, claims: Sequence[Reque
         return [Assessment(lacks=held.reasons) for _ in claims]
 
 
-def _assess(market: Market, period: str, allow_gaps: bool, claims: Sequence[Request]) -> list[Assessment]:
+def _assess(
+    market: Market, period: str, allow_gaps: bool, claims: Sequence[Request]
+) -> list[Assessment]:
     settings, generators = market.facts.settings(period), _generators(market.facts)
 
     def assess_day(day: TradingDay) -> list[Assessment]:
@@ -62,7 +72,7 @@ def _assess(market: Market, period: str, allow_gaps: bool, claims: Sequence[Requ
         return [reader.assess(claim) for claim in claims]
 
     results = [Assessment(lacks=list(market.registry.holds)) for _ in claims]
-    for of_day in market.each_day(period, allow_gaps, assess_day):
+    for of_day in market.map_days(period, allow_gaps, assess_day):
         for result, more in zip(results, of_day, strict=True):
             result.intervals += more.intervals
             result.withdrawal.update(more.withdrawal)
@@ -71,7 +81,9 @@ def _assess(market: Market, period: str, allow_gaps: bool, claims: Sequence[Requ
             result.has_dispatch |= more.has_dispatch
     for result, claim in zip(results, claims, strict=True):
         result.lacks += [
-            f"a registration for {r}" for r in claim.filing.resources if r not in market.registry.column
+            f"a registration for {r}"
+            for r in claim.filing.resources
+            if r not in market.registry.column
         ]
         result.covers = coverage(
             ((each.resource, each.interval_end) for each in result.counted), settings.step
@@ -81,10 +93,13 @@ def _assess(market: Market, period: str, allow_gaps: bool, claims: Sequence[Requ
 
 def _generators(facts: Facts) -> set[str]:
     """The participants that were only ever registered as generators, here or in the operator's list."""
-    roles = [(each.fact.participant, each.fact.role) for each in facts.best(ParticipantRegistered).values()]
+    roles = [
+        (each.fact.participant, each.fact.role)
+        for each in facts.current(ParticipantRegistered).values()
+    ]
     listed = {
         entry.participant
-        for each in facts.best(GeneratorsListed).values()
+        for each in facts.current(GeneratorsListed).values()
         for entry in each.fact.generators.values()
     }
     others = {name for name, role in roles if role != "generator"}
@@ -95,7 +110,10 @@ class _Reader:
     def __init__(self, day: TradingDay, settings: Settings, generators: set[str]) -> None:
         self.day, self.registry, self.generators = day, day.registry, generators
         self.dispatch, self.reports = day.grid(DISPATCH), day.grid(CONDITIONS)
-        self.figures, self.layouts = Figures(day, settings), list(self.registry.layouts(day.day, day.step))
+        self.figures, self.layouts = (
+            Figures(day, settings),
+            list(self.registry.layouts(day.day, day.step)),
+        )
         self._report_column = {key: column for column, key in enumerate(self.reports.keys)}
 
     def _conditions(self, resource: str) -> Ints:
@@ -103,7 +121,9 @@ class _Reader:
         column = self.registry.column[resource]
         bits = self.dispatch["conditions"][:, column] & ~1
         for bit, category in enumerate(CATEGORIES[1:], 1):
-            if (reported := self._report_column.get(resource + KEY_JOINT + category)) is not None:
+            if (
+                reported := self._report_column.get(resource + KEY_SEPARATOR + category)
+            ) is not None:
                 bits |= self.reports.present[:, reported].astype(np.int64) << bit
         for slots, layout in self.registry.layouts(self.day.day):
             bits[slots.start : slots.stop] |= layout.area[column] != OUTSIDE
@@ -132,7 +152,9 @@ class _Reader:
         return result
 
     def _interval(self, resource: str, slot: int, bits: int) -> ClaimInterval:
-        conditions: list[str] = [category for bit, category in enumerate(CATEGORIES) if bits >> bit & 1]
+        conditions: list[str] = [
+            category for bit, category in enumerate(CATEGORIES) if bits >> bit & 1
+        ]
         return ClaimInterval(
             interval_end=Interval.at(self.day.day, slot), resource=resource, conditions=conditions
         )
@@ -143,18 +165,23 @@ class _Reader:
             return f"it had no {claim.category} condition"
         if interval.conditions[0] != claim.category:
             return f"{OUTRANKED} {interval.conditions[0]} (DC 10.1.2)"
-        if (holder := "nobody" if owner == NOBODY else self.registry.owners[owner]) != claim.claimant:
+        if (
+            holder := "nobody" if owner == NOBODY else self.registry.owners[owner]
+        ) != claim.claimant:
             return f"the resource was registered to {holder} then, not to the claimant"
         if is_too_old(claim.category, self.day.day, claim.date):
             return TOO_OLD
         for name, covered in request.covered.items():
             if any(
-                first <= interval.interval_end <= last for first, last in covered.get(interval.resource, ())
+                first <= interval.interval_end <= last
+                for first, last in covered.get(interval.resource, ())
             ):
                 return f"claim {name}, which this one supplements, covers it"
         return None
 
-    def _share(self, result: Assessment, layout: Layout, slots: list[int], region: int) -> None:
+    def _share(
+        self, result: Assessment, layout: OwnershipLayout, slots: list[int], region: int
+    ) -> None:
         """Each region and interval counts once."""
         readings = self.day.readings
         columns = np.flatnonzero((layout.region == region) & (layout.owner != NOBODY))
@@ -168,7 +195,7 @@ class _Reader:
         if not self.day.allow_gaps:
             result.unread += self._unread(layout, slots, columns)
 
-    def _unread(self, layout: Layout, slots: list[int], columns: Ints) -> Iterator[str]:
+    def _unread(self, layout: OwnershipLayout, slots: list[int], columns: Ints) -> Iterator[str]:
         """Each customer's resource that is in service and lacks a reading. A generator is no customer."""
         missing = ~self.day.metered[slots][:, columns]
         for n in np.flatnonzero(missing.any(axis=0)).tolist():

@@ -22,8 +22,8 @@ from ledger.settlement.books.started_claims import started_claims
 from ledger.settlement.claims.claim import Approval, Claim
 from ledger.settlement.facts.facts import Facts
 from ledger.settlement.facts.streams import fact_stream
-from ledger.store.log import Stored
-from ledger.store.names import of_parts
+from ledger.store.log import LogEntry
+from ledger.store.names import lookup_name
 
 # Each field of `Claim` that holds a message: its kind, and what it is read as.
 _FIELDS: dict[str, tuple[Any, Any]] = {
@@ -44,7 +44,7 @@ class _About(msgspec.Struct):
     period: str = ""
 
 
-def _about(row: Stored) -> _About:
+def _about(row: LogEntry) -> _About:
     return msgspec.json.decode(row.body.data, type=_About)
 
 
@@ -53,7 +53,7 @@ def digest_of_dates(issued: Mapping[str, date], up_to: str) -> str:
     return sha256(dates.encode()).hexdigest()[:16]
 
 
-class Register:
+class ClaimRegister:
     """It leaves out messages dated after `until`. A claim is read once, so that its review stays with it."""
 
     def __init__(self, facts: Facts, books: Books, until: date = date.max) -> None:
@@ -71,10 +71,12 @@ class Register:
         if not self._has_all and (unread := {name for name in wanted if name not in self._claims}):
             self._read({kind: self._messages(kind, unread) for kind in _KINDS})
             self._claims |= {name: Claim(name) for name in unread if name not in self._claims}
-        return {name: claim for name in wanted if (claim := self._claims.get(name)) and claim.messages}
+        return {
+            name: claim for name in wanted if (claim := self._claims.get(name)) and claim.messages
+        }
 
-    def _messages(self, kind: Any, names: set[str]) -> list[Stored]:
-        rows = self.facts.named(kind, [of_parts(kind.TYPE, name) for name in names])
+    def _messages(self, kind: Any, names: set[str]) -> list[LogEntry]:
+        rows = self.facts.named(kind, [lookup_name(kind.TYPE, name) for name in names])
         return [row for row in rows if _about(row).claim in names]
 
     def all_claims(self) -> dict[str, Claim]:
@@ -84,15 +86,15 @@ class Register:
             self._has_all = True
         return self.claims(self._claims)
 
-    def _read(self, rows: Mapping[Any, list[Stored]]) -> None:
+    def _read(self, rows: Mapping[Any, list[LogEntry]]) -> None:
         claims: dict[str, Claim] = {}
         for field, (kind, read_as) in _FIELDS.items():
             for said in map(_about, rows[kind]):
                 if said.period:
-                    subject = of_parts("subject", said.claimant, said.category, said.period)
+                    subject = lookup_name("subject", said.claimant, said.category, said.period)
                     self._subjects[said.claim].add(subject)
                     self._with_subject[subject].add(said.claim)
-            for recorded in self.facts.best_in(read_as, rows[kind]).values():
+            for recorded in self.facts.current_among(read_as, rows[kind]).values():
                 if recorded.fact.date <= self._until:
                     name = recorded.fact.claim
                     setattr(claims.setdefault(name, Claim(name)), field, recorded)
@@ -112,12 +114,17 @@ class Register:
         if self._has_all:
             return found.union(*(self._with_subject[subject] for subject in subjects))
         rows = [
-            row for kind in (CompensationApproved, ClaimFiled) for row in self.facts.named(kind, subjects)
+            row
+            for kind in (CompensationApproved, ClaimFiled)
+            for row in self.facts.named(kind, subjects)
         ]
         return found | {_about(row).claim for row in rows}
 
     def filed_for(self, period: str) -> set[str]:
-        return {_about(row).claim for row in self.facts.named(ClaimFiled, [of_parts("filed", period)])}
+        return {
+            _about(row).claim
+            for row in self.facts.named(ClaimFiled, [lookup_name("filed", period)])
+        }
 
     def allowed_gaps(self, period: str) -> bool:
         final = self.books.period(period).final

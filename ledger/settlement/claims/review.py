@@ -6,15 +6,15 @@ from datetime import date
 
 from ledger.domain.obligations import StartedClaim
 from ledger.rules import claims as rules
-from ledger.rules.claims import FALLEN, Coverage, Verdict
+from ledger.rules.claims import DISMISSED_STATES, ClaimVerdict, Coverage
 from ledger.rules.deadlines import is_partly_old
 from ledger.settlement.books.books import Books
 from ledger.settlement.claims.claim import Claim
+from ledger.settlement.claims.filing import Papers, dates_out_of_order
 from ledger.settlement.claims.intervals import TOO_OLD, Assessment, Request, assess
 from ledger.settlement.claims.paid_once import paid_for, pay_each_interval_once
-from ledger.settlement.claims.papers import Papers, dates_out_of_order
 from ledger.settlement.claims.pricing import price
-from ledger.settlement.claims.register import Register
+from ledger.settlement.claims.register import ClaimRegister
 from ledger.settlement.facts.facts import Facts
 from ledger.settlement.trading.market import Market
 from ledger.store.log import Log
@@ -26,17 +26,17 @@ Assessor = Callable[[Market, str, bool, Sequence[Request]], list[Assessment]]
 def date_problems(log: Log) -> list[str]:
     """A line for each open claim whose dates are out of order."""
     facts = Facts(log)
-    register = Register(facts, Books(log, facts.known.position))
+    register = ClaimRegister(facts, Books(log, facts.known.position))
     return list(dates_out_of_order(register, register.claims(register.open_names())))
 
 
-class Review:
+class ClaimReview:
     """Reviews claims as of a date."""
 
     def __init__(
         self,
         market: Market,
-        register: Register,
+        register: ClaimRegister,
         on: date,
         assessor: Assessor = assess,
         edition: int = EDITION,
@@ -56,14 +56,19 @@ class Review:
             claim.verdict = self._papers.judge(claim)
         self.assess(self._to_assess(claims, {claim.id for claim in priced}))
         for duplicate, first in self._duplicates():
-            duplicate.verdict = Verdict(
+            duplicate.verdict = ClaimVerdict(
                 "duplicate", f"{first.id} stands for the same claimant, category and period"
             )
-        pay_each_interval_once(self.register, [claim for claim in claims if not self._is_fixed(claim)])
+        pay_each_interval_once(
+            self.register, [claim for claim in claims if not self._is_fixed(claim)]
+        )
 
     def _find_rivals(self, claims: Collection[Claim]) -> None:
         names = self.register.with_the_same_subject(claim.id for claim in claims)
-        self._started, self._rivals = self.register.started(names), {claim.subject: [] for claim in claims}
+        self._started, self._rivals = (
+            self.register.started(names),
+            {claim.subject: [] for claim in claims},
+        )
         for claim in self.register.claims(names).values():
             if claim.subject in self._rivals:
                 self._rivals[claim.subject].append(claim)
@@ -84,7 +89,9 @@ class Review:
                 claim.id,
             )
 
-        standing = [claim for claim in self._rivals.get(subject, ()) if claim.state not in FALLEN]
+        standing = [
+            claim for claim in self._rivals.get(subject, ()) if claim.state not in DISMISSED_STATES
+        ]
         return {claim.id: claim for claim in sorted(standing, key=precedence)}
 
     def _duplicates(self) -> list[tuple[Claim, Claim]]:
@@ -105,10 +112,12 @@ class Review:
         barred = {duplicate.id for duplicate, first in self._duplicates() if self._is_fixed(first)}
         chosen: dict[str, Claim] = {}
         for claim in claims:
-            if not claim.filing or claim.state in FALLEN or claim.id in barred:
+            if not claim.filing or claim.state in DISMISSED_STATES or claim.id in barred:
                 continue
             partly_old = is_partly_old(claim.filing.period, claim.filing.date)
-            if (claim.state == "approved" and claim.id in priced) or (partly_old and not claim.upstream):
+            if (claim.state == "approved" and claim.id in priced) or (
+                partly_old and not claim.upstream
+            ):
                 earlier = [each for each in self._supplemented(claim) if not self._is_fixed(each)]
                 chosen |= {each.id: each for each in (claim, *earlier)}
         return list(chosen.values())
@@ -121,7 +130,9 @@ class Review:
                 batches[len(self._supplemented(claim)), claim.filing.period].append(claim)
         for (_, period), some in sorted(batches.items()):
             requests = [Request(c.filing, self._covered_before(c)) for c in some if c.filing]
-            assessments = self._assessor(self.market, period, self.register.allowed_gaps(period), requests)
+            assessments = self._assessor(
+                self.market, period, self.register.allowed_gaps(period), requests
+            )
             for claim, assessment in zip(some, assessments, strict=True):
                 claim.assessment = assessment
                 if not claim.upstream:  # whose intervals only say what it pays for
@@ -133,18 +144,22 @@ class Review:
         for each in self._supplemented(claim):
             is_fixed = self._is_fixed(each)
             covered[each.id] = (
-                paid_for(self.register, self._started[each.id], [claim]) if is_fixed else each.covers
+                paid_for(self.register, self._started[each.id], [claim])
+                if is_fixed
+                else each.covers
             )
         return covered
 
 
-def _in_view_of(claim: Claim, assessment: Assessment) -> Verdict:
+def _in_view_of(claim: Claim, assessment: Assessment) -> ClaimVerdict:
     if not assessment.counted and any(each.excluded == TOO_OLD for each in assessment.intervals):
-        return Verdict("waived", f"every interval was {TOO_OLD}")
+        return ClaimVerdict("waived", f"every interval was {TOO_OLD}")
     if claim.state == "approved" and claim.decided:
         return price(claim, claim.decided.fact, assessment)
     return claim.verdict
 
 
 def _supplements(claims: dict[str, Claim]) -> dict[str, str | None]:
-    return {name: claim.terms.supplements if claim.terms else None for name, claim in claims.items()}
+    return {
+        name: claim.terms.supplements if claim.terms else None for name, claim in claims.items()
+    }

@@ -7,8 +7,8 @@ from ledger.domain.billing_period import BillingPeriod
 from ledger.rules.calendar import shift
 from ledger.settlement.facts.fact_corrections import FactCorrections
 from ledger.settlement.facts.facts import Facts
-from ledger.settlement.facts.likeness import Filed
 from ledger.settlement.facts.notice import Notice
+from ledger.settlement.facts.revision_matching import Filed
 from ledger.settlement.facts.row_corrections import RowCorrections
 from ledger.store import names, receipts
 from ledger.store.bodies import TOPICS
@@ -31,7 +31,10 @@ def notices(log: Log, first: int, last: int) -> list[Notice]:
         if first <= (body := row.body).receipt <= last and names.is_keyed(body)
     ]
     streams = log.streams_between(TOPICS[Block], start, end)
-    return [*FactCorrections(facts).notices(new), *RowCorrections(facts, first, last).notices(streams)]
+    return [
+        *FactCorrections(facts).notices(new),
+        *RowCorrections(facts, first, last).notices(streams),
+    ]
 
 
 def replaced_nothing(facts: Facts, period: str) -> list[Notice]:
@@ -44,7 +47,9 @@ def replaced_nothing(facts: Facts, period: str) -> list[Notice]:
     of_period = log.named([names.of_revisions(period)], 0, position)
     recent = log.named([names.of_revisions()], issued[0].position if issued else 0, position)
     rows = {row.position: row for row in (*of_period, *recent) if row.topic == TOPICS[FactRecorded]}
-    revised = [each for each in map(Filed.of, rows.values()) if names.period_of_fact(each.fact) <= period]
+    revised = [
+        each for each in map(Filed.of, rows.values()) if names.period_of_fact(each.fact) <= period
+    ]
     streams = sorted({row.stream for row in of_period if row.topic == TOPICS[Block]})
     return [
         *FactCorrections(facts).replaced_nothing(revised),

@@ -21,7 +21,9 @@ OFFSETS = "kafka:"  # the prefix of each partition's next offset in the tracking
 
 def ready(waiting: Sequence[RunRequested], offsets: Mapping[str, int]) -> list[RunRequested]:
     """Those that can start. One from Kafka waits for its cut and for earlier ones; one from a file does not."""
-    firsts = {asked.origin.place: asked for asked in reversed(waiting) if asked.cut is not None}.values()
+    firsts = {
+        asked.origin.place: asked for asked in reversed(waiting) if asked.cut is not None
+    }.values()
 
     def turn(asked: RunRequested) -> tuple[int, date, str, int]:
         # Where the cuts leave the order of two partitions' requests open, their dates decide.
@@ -33,7 +35,10 @@ def ready(waiting: Sequence[RunRequested], offsets: Mapping[str, int]) -> list[R
         asked
         for asked in waiting
         if asked.cut is None
-        or (asked is first and all(offsets.get(place, 0) >= offset for place, offset in asked.cut.items()))
+        or (
+            asked is first
+            and all(offsets.get(place, 0) >= offset for place, offset in asked.cut.items())
+        )
     ]
 
 
@@ -70,5 +75,6 @@ def cutoff_of(log: Log, cut: Mapping[str, int] | None, queue: QueueState) -> Cut
     # A message counts as early if any copy of it was.
     copies, originals = np.array([*repeats.items()], np.int64).reshape(-1, 2).T
     return Cutoff(
-        position, ranges.without(hidden, ranges.of(originals[~ranges.within(hidden, copies)].tolist()))
+        position,
+        ranges.without(hidden, ranges.of(originals[~ranges.within(hidden, copies)].tolist())),
     )

@@ -7,7 +7,7 @@ from itertools import dropwhile, takewhile
 
 import numpy as np
 
-from ledger.messages.rows import CONDITIONS, CONTRACTS, KEY_JOINT, LENGTHS, ROW_KINDS, RowKind
+from ledger.messages.rows import CONDITIONS, CONTRACTS, KEY_SEPARATOR, LENGTHS, ROW_KINDS, RowKind
 from ledger.rules.arrays import Ints, Mask
 from ledger.rules.calendar import SLOTS, Interval
 from ledger.settlement.facts.facts import Facts
@@ -28,7 +28,9 @@ class DayRows:
     @classmethod
     def read(cls, facts: Facts, stream: str) -> "DayRows":
         name, _, day = stream.partition("/")
-        return cls(KINDS[name], date.fromisoformat(day), blocks_in(facts.log, stream, facts.known.position))
+        return cls(
+            KINDS[name], date.fromisoformat(day), blocks_in(facts.log, stream, facts.known.position)
+        )
 
     @cached_property
     def _keys(self) -> tuple[list[str], Ints]:
@@ -49,7 +51,8 @@ class DayRows:
         if self._has_references(names):
             pairs: dict[str, int] = {}
             same = [
-                pairs.setdefault(self.kind.key_of(*self.kind.ids_in(name)[:3]), len(pairs)) for name in names
+                pairs.setdefault(self.kind.key_of(*self.kind.ids_in(name)[:3]), len(pairs))
+                for name in names
             ]
             key = np.take(np.array(same, np.int64), key)
         cell: Ints = (key * SLOTS + column_of(self.blocks, "slot"))[self._row]
@@ -59,13 +62,15 @@ class DayRows:
 
     def _has_references(self, names: list[str]) -> bool:
         """A contract's reference node is stored in its key, but is part of what the row says."""
-        return self.kind is CONTRACTS and any(name.count(KEY_JOINT) > 2 for name in names)
+        return self.kind is CONTRACTS and any(name.count(KEY_SEPARATOR) > 2 for name in names)
 
     @cached_property
     def _whole(self) -> WholeDay | None:
         """The table of the whole day at revision 0 with which most days begin. It need not be unpacked."""
         first = list(takewhile(lambda block: is_constant([block], "revision", 0), self.blocks))
-        grain = next((length // 5 for length in LENGTHS if is_constant(first, "minutes", length)), 1)
+        grain = next(
+            (length // 5 for length in LENGTHS if is_constant(first, "minutes", length)), 1
+        )
         day = whole_day(first, {}, grain)
         return None if not day or len(day.later_key) or self._has_references(day.keys) else day
 
@@ -89,9 +94,9 @@ class DayRows:
         """Whether the rows with these receipts are ordinary traffic: of revision 0, and each alone in its cell."""
         if self._whole and not self._after_the_whole:
             return True
-        if is_constant(self.blocks, "revision", 0) and np.count_nonzero(self._marked(self.cell)) == len(
-            self.cell
-        ):
+        if is_constant(self.blocks, "revision", 0) and np.count_nonzero(
+            self._marked(self.cell)
+        ) == len(self.cell):
             return True
         receipt = self.column("receipt")
         is_new = (receipt >= first) & (receipt <= last)
@@ -120,7 +125,9 @@ class DayRows:
         if isinstance(row := self._row, slice):
             return cells
         lengths = np.bincount(row)
-        whole: Ints = cells[(np.bincount(row[cells], minlength=len(lengths)) == lengths)[row[cells]]]
+        whole: Ints = cells[
+            (np.bincount(row[cells], minlength=len(lengths)) == lengths)[row[cells]]
+        ]
         return whole
 
     def sharing_an_id(self, cells: Ints) -> Mask:

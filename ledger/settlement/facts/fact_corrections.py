@@ -9,7 +9,6 @@ from ledger.messages import codec
 from ledger.messages.facts import Fact, HolidayDeclared, SettingsChanged, SettlementApproved
 from ledger.settlement.facts import ranges
 from ledger.settlement.facts.facts import Facts
-from ledger.settlement.facts.likeness import Candidates, Filed, is_well_founded
 from ledger.settlement.facts.notice import (
     MOST_OF_A_KIND,
     Notice,
@@ -18,6 +17,7 @@ from ledger.settlement.facts.notice import (
     the_rest,
     withdraw_command,
 )
+from ledger.settlement.facts.revision_matching import Candidates, Filed, is_well_founded
 from ledger.store import names, receipts
 from ledger.store.bodies import TOPICS
 from ledger.store.receipts import TABLE_SOURCES
@@ -50,7 +50,9 @@ class FactCorrections:
         wanted = {(each.fact.TYPE, each.fact.key): each.fact for each in some}
         wanted = {key: fact for key, fact in wanted.items() if key not in self._by_key}
         self._by_key |= {key: [] for key in wanted}
-        for row in self.facts.log.named({*map(names.of_key, wanted.values())}, 0, self.facts.known.position):
+        for row in self.facts.log.named(
+            {*map(names.of_key, wanted.values())}, 0, self.facts.known.position
+        ):
             if row.topic == TOPICS[FactRecorded]:
                 each = Filed.of(row)
                 if (key := (each.fact.TYPE, each.fact.key)) in wanted and self._is_seen(each):
@@ -67,7 +69,9 @@ class FactCorrections:
         return filed.receipt not in self.facts.retracted and self._is_seen(filed)
 
     def _in_force(self, filed: Filed) -> bool:
-        later = (other for other in self._revisions(filed) if other.fact.revision > filed.fact.revision)
+        later = (
+            other for other in self._revisions(filed) if other.fact.revision > filed.fact.revision
+        )
         return self._stands(filed) and not any(map(self._stands, later))
 
     def _tie(self, new: Filed) -> Notice | None:
@@ -99,7 +103,9 @@ class FactCorrections:
             return
         kept = {name for each in top for name in _settings(each)}
         for loser in losers:
-            if lost := {name: value for name, value in _settings(loser).items() if name not in kept}:
+            if lost := {
+                name: value for name, value in _settings(loser).items() if name not in kept
+            }:
                 data = {"from_period": new.fact.from_period, "revision": revisions[-1], **lost}
                 text = (
                     f"{self.senders[top[-1].receipt]} is revision {revisions[-1]} of the settings from"
@@ -115,7 +121,9 @@ class FactCorrections:
         lone = [
             each
             for each in revised
-            if each.fact.revision == min(other.fact.revision for other in (each, *self._revisions(each))) > 0
+            if each.fact.revision
+            == min(other.fact.revision for other in (each, *self._revisions(each)))
+            > 0
             and self._stands(each)
         ]
         for type, some in _by_type(lone).items():
@@ -135,7 +143,9 @@ class FactCorrections:
                 rows = self.facts.log.after_version(
                     new.stream, after, 2 * _LOOK_BACK, self.facts.known.position
                 )
-                pools[place] = Candidates([each for each in map(Filed.of, rows) if self._is_seen(each)])
+                pools[place] = Candidates(
+                    [each for each in map(Filed.of, rows) if self._is_seen(each)]
+                )
             likeliest = pools[place].most_like(new)
             if likeliest and not self._stands(likeliest):
                 continue
@@ -147,7 +157,9 @@ class FactCorrections:
     def _replaced_nothing(self, new: Filed, meant: Filed | None) -> Notice:
         text = f"{self.senders[new.receipt]} is revision {new.fact.revision} of {new.subject}, but replaced nothing"
         if not meant:
-            remedy = "if it corrects another message, withdraw that with `wesm-ledger retract SOURCE ID`"
+            remedy = (
+                "if it corrects another message, withdraw that with `wesm-ledger retract SOURCE ID`"
+            )
             return Notice("replaced_nothing", f"{text}; {remedy}", [new.receipt], new.periods)
         earlier = self.senders[meant.receipt]
         text += (
@@ -160,23 +172,31 @@ class FactCorrections:
         """Each row of a table of facts is a message, so the table is those that came together from one file."""
         revisers: dict[tuple[int, int], Filed] = {}
         for new in standing:
-            lower = [each for each in self._revisions(new) if each.fact.revision < new.fact.revision]
+            lower = [
+                each for each in self._revisions(new) if each.fact.revision < new.fact.revision
+            ]
             if lower and self.senders[new.receipt].source in TABLE_SOURCES:
                 replaced = max(lower, key=lambda each: (each.fact.revision, each.receipt))
                 if self.senders[replaced.receipt].source in TABLE_SOURCES:
                     revisers.setdefault(self.senders.span_of(replaced.receipt), new)
         for (first, _), new in revisers.items():
-            earlier = self._filed({*self.senders.came_with(first)} - {*self.senders.came_with(new.receipt)})
+            earlier = self._filed(
+                {*self.senders.came_with(first)} - {*self.senders.came_with(new.receipt)}
+            )
             self._load(table := [each for each in earlier if each.fact.TYPE == new.fact.TYPE])
             if left := [
-                each for each in table if each.fact.revision < new.fact.revision and self._in_force(each)
+                each
+                for each in table
+                if each.fact.revision < new.fact.revision and self._in_force(each)
             ]:
                 yield self._rows_left(new, left)
 
     def _filed(self, numbers: set[int]) -> Iterator[Filed]:
         log = self.facts.log
         for first, stop in sorted({self.senders.span_of(number) for number in sorted(numbers)}):
-            for row in log.scan_topic(TOPICS[FactRecorded], *receipts.positions_of(log, first, first)):
+            for row in log.scan_topic(
+                TOPICS[FactRecorded], *receipts.positions_of(log, first, first)
+            ):
                 if (number := row.body.receipt) in numbers and first <= number < stop:
                     yield Filed.of(row)
 
@@ -191,7 +211,9 @@ class FactCorrections:
             * (len(left) > 1)
         )
         periods = sorted({period for each in left for period in each.periods})
-        return Notice("left_standing", text, [new.receipt, *(each.receipt for each in left)], periods)
+        return Notice(
+            "left_standing", text, [new.receipt, *(each.receipt for each in left)], periods
+        )
 
 
 def _settings(filed: Filed) -> dict[str, object]:

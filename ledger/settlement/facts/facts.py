@@ -19,11 +19,11 @@ from ledger.rules.settings import Settings
 from ledger.settlement.facts import ranges
 from ledger.settlement.facts.streams import fact_stream
 from ledger.store import receipts
-from ledger.store.log import Log, Stored
+from ledger.store.log import Log, LogEntry
 from ledger.store.records import HolidaysFixed
 
 F = TypeVar("F", bound=Fact, covariant=True)
-TIE_REMEDY = "send a higher revision, or retract one with `wesm-ledger retract`"
+CONFLICT_HINT = "send a higher revision, or retract one with `wesm-ledger retract`"
 
 
 @dataclass(frozen=True)
@@ -32,7 +32,7 @@ class RecordedFact(Generic[F]):
 
     fact: F
     receipt: int
-    rivals: tuple["RecordedFact[F]", ...] = ()  # of the same revision, and disagreeing
+    conflicting: tuple["RecordedFact[F]", ...] = ()  # of the same revision, and disagreeing
 
 
 @cache
@@ -40,7 +40,7 @@ def _decoder(kind: type[Fact]) -> msgspec.json.Decoder[Any]:
     return msgspec.json.Decoder(kind, dec_hook=codec.from_store)
 
 
-def best_of(standing: Iterable[RecordedFact[F]]) -> dict[Hashable, RecordedFact[F]]:
+def highest_revisions(standing: Iterable[RecordedFact[F]]) -> dict[Hashable, RecordedFact[F]]:
     """The highest revision for each natural key. Of equal ones, the first to come has the others as rivals."""
     best: dict[Hashable, RecordedFact[F]] = {}
     for recorded in standing:
@@ -48,11 +48,11 @@ def best_of(standing: Iterable[RecordedFact[F]]) -> dict[Hashable, RecordedFact[
         if holder is None or recorded.fact.revision > holder.fact.revision:
             best[key] = recorded
         elif recorded.fact.revision == holder.fact.revision and recorded.fact != holder.fact:
-            best[key] = replace(holder, rivals=(*holder.rivals, recorded))
+            best[key] = replace(holder, conflicting=(*holder.conflicting, recorded))
     return best
 
 
-def recorded_in(kind: type[F], row: Stored) -> RecordedFact[F]:
+def decode_recorded_fact(kind: type[F], row: LogEntry) -> RecordedFact[F]:
     body = row.body
     return RecordedFact(_decoder(kind).decode(body.data), body.receipt)
 
@@ -89,8 +89,12 @@ class Facts:
         read = self._read
         if (kind, stream) not in read.streams:
             rows = self.log.stream(fact_stream(kind, stream), read.position)
-            read.streams[kind, stream] = [(row.position, recorded_in(kind, row)) for row in rows]
-        seen = [each for position, each in read.streams[kind, stream] if position <= self.known.position]
+            read.streams[kind, stream] = [
+                (row.position, decode_recorded_fact(kind, row)) for row in rows
+            ]
+        seen = [
+            each for position, each in read.streams[kind, stream] if position <= self.known.position
+        ]
         return _outside(self.known.hidden, seen)
 
     @cached_property
@@ -106,7 +110,8 @@ class Facts:
             found |= {(source, id): some.get(id) for id in ids}
         named = [(recorded, found[recorded.fact.source, recorded.fact.id]) for recorded in seen]
         return [
-            (recorded, r.number if r and r.topic == recorded.fact.topic else None) for recorded, r in named
+            (recorded, r.number if r and r.topic == recorded.fact.topic else None)
+            for recorded, r in named
         ]
 
     @cached_property
@@ -137,11 +142,15 @@ class Facts:
 
     def standing(self, kind: type[F], stream: str = "") -> list[RecordedFact[F]]:
         """Every revision that has not been retracted, in order of arrival."""
-        return [recorded for recorded in self._seen(kind, stream) if recorded.receipt not in self.retracted]
+        return [
+            recorded
+            for recorded in self._seen(kind, stream)
+            if recorded.receipt not in self.retracted
+        ]
 
     def withdrawn(self, kind: type[F]) -> list[RecordedFact[F]]:
         """One retracted or replaced fact for each key that has had any."""
-        best = self.best(kind)
+        best = self.current(kind)
         others = (
             recorded
             for recorded in self._seen(kind)
@@ -149,25 +158,33 @@ class Facts:
         )
         return list({recorded.fact.key: recorded for recorded in others}.values())
 
-    def best(self, kind: type[F], stream: str = "") -> dict[Hashable, RecordedFact[F]]:
+    def current(self, kind: type[F], stream: str = "") -> dict[Hashable, RecordedFact[F]]:
         """The highest revision for each natural key."""
         if (kind, stream) not in self._best:
-            self._best[kind, stream] = best_of(self.standing(kind, stream))
+            self._best[kind, stream] = highest_revisions(self.standing(kind, stream))
         return self._best[kind, stream]
 
-    def best_in(self, kind: type[F], rows: Iterable[Stored]) -> dict[Hashable, RecordedFact[F]]:
+    def current_among(
+        self, kind: type[F], rows: Iterable[LogEntry]
+    ) -> dict[Hashable, RecordedFact[F]]:
         """As `best`, among some events of the kind's stream, given in order."""
-        seen = [recorded_in(kind, row) for row in rows if row.position <= self.known.position]
-        return best_of(
+        seen = [
+            decode_recorded_fact(kind, row) for row in rows if row.position <= self.known.position
+        ]
+        return highest_revisions(
             each for each in _outside(self.known.hidden, seen) if each.receipt not in self.retracted
         )
 
-    def named(self, kind: type[Fact], names: Collection[int]) -> list[Stored]:
+    def named(self, kind: type[Fact], names: Collection[int]) -> list[LogEntry]:
         """The kind's events that may have any of these names in the lookup table."""
         stream = fact_stream(kind)
-        return [row for row in self.log.named(names, position=self.known.position) if row.stream == stream]
+        return [
+            row
+            for row in self.log.named(names, position=self.known.position)
+            if row.stream == stream
+        ]
 
-    def changes(self, kind: type[Fact], other: "Facts") -> list[Stored]:
+    def changes(self, kind: type[Fact], other: "Facts") -> list[LogEntry]:
         """The kind's events that may count here and not there, or there and not here. No others are read."""
         log, stream = self.log, fact_stream(kind)
         first, last = sorted(log.version(stream, facts.known.position) for facts in (self, other))
@@ -182,23 +199,25 @@ class Facts:
 
         for low, high in one_sided:  # receipts rise along a stream
             start = bisect_left(range(first), low, key=receipt_at)
-            stop = bisect_right(range(first), high, start, min(first, start + high - low + 1), key=receipt_at)
+            stop = bisect_right(
+                range(first), high, start, min(first, start + high - low + 1), key=receipt_at
+            )
             rows += log.after_version(stream, start, stop - start) if start < stop else []
         return sorted(rows)
 
     def one(self, kind: type[F], *key: Hashable) -> RecordedFact[F] | None:
-        return self.best(kind, str(key[0]) if kind.STREAM_BY else "").get(key)
+        return self.current(kind, str(key[0]) if kind.STREAM_BY else "").get(key)
 
     def tie(self, recorded: RecordedFact[Fact]) -> str:
         key = "".join(f" {part}" for part in recorded.fact.key if part)
         return (
-            f"{self.senders[recorded.receipt]} and {self.senders[recorded.rivals[0].receipt]} disagree on"
-            f" {recorded.fact.TYPE}{key} at revision {recorded.fact.revision}; {TIE_REMEDY}"
+            f"{self.senders[recorded.receipt]} and {self.senders[recorded.conflicting[0].receipt]} disagree on"
+            f" {recorded.fact.TYPE}{key} at revision {recorded.fact.revision}; {CONFLICT_HINT}"
         )
 
-    def undisputed(self, recorded: RecordedFact[F]) -> F:
+    def require_no_conflict(self, recorded: RecordedFact[F]) -> F:
         """The fact, unless an equal revision disagrees with it."""
-        if recorded.rivals:
+        if recorded.conflicting:
             raise Held([self.tie(recorded)])
         return recorded.fact
 
@@ -209,7 +228,9 @@ class Facts:
 
     def _settings_in(self, period: str) -> Settings:
         changes: dict[str, Any] = {}
-        for recorded in sorted(self.best(SettingsChanged).values(), key=lambda each: each.fact.from_period):
+        for recorded in sorted(
+            self.current(SettingsChanged).values(), key=lambda each: each.fact.from_period
+        ):
             if recorded.fact.from_period <= period:
                 changes |= self._settings_given(recorded)
         return Settings(**{**changes, **self._what_if})
@@ -217,7 +238,7 @@ class Facts:
     def _settings_given(self, recorded: RecordedFact[SettingsChanged]) -> dict[str, object]:
         """Equal revisions that change different settings do not disagree."""
         given: dict[str, object] = {}
-        for each in (recorded, *recorded.rivals):
+        for each in (recorded, *recorded.conflicting):
             for name, value in each.fact.changes.items():
                 if given.setdefault(name, value) != value:
                     raise Held([self.tie(recorded)])
@@ -225,11 +246,19 @@ class Facts:
 
     def tbill(self, on: date) -> RecordedFact[TbillPublished]:
         """The latest rate effective on or before a date."""
-        rates = [recorded for recorded in self.best(TbillPublished).values() if recorded.fact.effective <= on]
+        rates = [
+            recorded
+            for recorded in self.current(TbillPublished).values()
+            if recorded.fact.effective <= on
+        ]
         if not rates:
-            raise Held([f"no T-bill rate is effective on or before {on}; publish one (wesm.tbill.published)"])
+            raise Held(
+                [
+                    f"no T-bill rate is effective on or before {on}; publish one (wesm.tbill.published)"
+                ]
+            )
         latest = max(rates, key=lambda recorded: recorded.fact.effective)
-        self.undisputed(latest)
+        self.require_no_conflict(latest)
         return latest
 
 

@@ -38,7 +38,9 @@ class _Package:
         each = [(day, name) for day in sorted(found) for name in found.get_list(day)]
         self.eids = [day for day, name in each if "Eid" in name]
         self.others = {day for day, name in each if "Eid" not in name}
-        self.estimated = sorted(found.keys() - {day for day, name in each if "estimated" not in name})
+        self.estimated = sorted(
+            found.keys() - {day for day, name in each if "estimated" not in name}
+        )
 
 
 class Holidays:
@@ -49,7 +51,7 @@ class Holidays:
     def is_expected(self, day: date) -> bool:
         """Whether it is a holiday, with each estimate taken as right."""
         if declared := self._facts.one(HolidayDeclared, day):
-            if any(rival.fact.working != declared.fact.working for rival in declared.rivals):
+            if any(rival.fact.working != declared.fact.working for rival in declared.conflicting):
                 raise Held([self._facts.tie(declared)])
             return not declared.fact.working
         return day in self._year(day.year).dates
@@ -66,7 +68,9 @@ class Holidays:
         years = {(day + timedelta(days)).year for days in (-ESTIMATE_ERROR, ESTIMATE_ERROR)}
         estimates = [each for year in sorted(years) for each in self._year(year).estimated or ()]
         return [
-            each for each in estimates if _is_near(each, day) and not self._facts.one(HolidayDeclared, each)
+            each
+            for each in estimates
+            if _is_near(each, day) and not self._facts.one(HolidayDeclared, each)
         ]
 
     def listed(self, year: int) -> list[Holiday]:
@@ -75,10 +79,10 @@ class Holidays:
         rows = {day: Holiday(day, names.get(day, ""), "public", recorded) for day in public.dates}
         for day in public.estimated or ():
             rows[day].state, rows[day].recorded = "estimated", False
-        for each in self._facts.best(HolidayDeclared).values():
+        for each in self._facts.current(HolidayDeclared).values():
             if (fact := each.fact).date.year == year:
                 state = "working" if fact.working else "declared"
-                if any(rival.fact.working != fact.working for rival in each.rivals):
+                if any(rival.fact.working != fact.working for rival in each.conflicting):
                     state = "disputed"
                 name = fact.name or names.get(fact.date, "").removesuffix(" (estimated)")
                 rows[fact.date] = Holiday(fact.date, name, state, True)
@@ -104,19 +108,27 @@ class Holidays:
 
     def _stored(self, year: int) -> HolidaysFixed | None:
         """The first list holds at every position, and a later one from the run that wrote it."""
-        lists: list[HolidaysFixed] = [row.body for row in self._facts.log.stream(holiday_stream(year))]
+        lists: list[HolidaysFixed] = [
+            row.body for row in self._facts.log.stream(holiday_stream(year))
+        ]
         if not (lists := [each for each in lists if each.since <= self._facts.known.position]):
             return None
         if lists[-1].estimated is None and year > _PROCLAIMED_THEN:
             package, dates = _Package(year), lists[-1].dates
-            eids = [d for d in dates if d not in package.others and any(_is_near(d, e) for e in package.eids)]
+            eids = [
+                d
+                for d in dates
+                if d not in package.others and any(_is_near(d, e) for e in package.eids)
+            ]
             return HolidaysFixed(year, dates, eids)
         return lists[-1]
 
     def _with_estimates_renewed(self, stored: HolidaysFixed) -> HolidaysFixed:
         """A newer package may know the day. Nothing else is taken from it."""
         package, estimates = _Package(stored.year), stored.estimated or []
-        renewed = {day for day in package.eids if any(_is_near(day, estimate) for estimate in estimates)}
+        renewed = {
+            day for day in package.eids if any(_is_near(day, estimate) for estimate in estimates)
+        }
         dates = sorted({*stored.dates} - {*estimates} | renewed)
         estimated = sorted(renewed.intersection(package.estimated))
         if (dates, estimated) == (stored.dates, estimates):

@@ -14,7 +14,7 @@ from ledger.messages.facts import Fact, MessageRetracted, SettlementRequested
 from ledger.messages.inbound import Message, parse, record_of, refusal_of
 from ledger.messages.origin import Origin, Refusal
 from ledger.messages.rows import RowKind, Rows
-from ledger.settlement.facts.refusals import keep_refusals
+from ledger.settlement.facts.refusals import record_refusals
 from ledger.settlement.facts.streams import fact_stream
 from ledger.store import merging, receipts
 from ledger.store.blocks import blocks_of
@@ -25,7 +25,7 @@ from ledger.store.repository import Aggregates
 
 
 @dataclass
-class Taken:
+class IngestResult:
     messages: int = 0
     rows: int = 0
     repeats: int = 0
@@ -34,7 +34,7 @@ class Taken:
     last_receipt: int = 0  # below the first, if no message got a receipt
 
 
-def take(log: Log, batch: Sequence[Message | Refusal]) -> Taken:
+def ingest(log: Log, batch: Sequence[Message | Refusal]) -> IngestResult:
     """Store a batch in one transaction, which joins the caller's. Requests are queued, not run."""
     with log.transaction():
         if log.is_mirror:
@@ -43,23 +43,28 @@ def take(log: Log, batch: Sequence[Message | Refusal]) -> Taken:
         numbered, repeats, taken = _sort_out(log, batch, first)
         if numbered:
             fresh = [
-                (number, message) for number, message in enumerate(numbered, first) if number not in repeats
+                (number, message)
+                for number, message in enumerate(numbered, first)
+                if number not in repeats
             ]
             arrivals = [(m.source, m.id, m.topic, m.digest, m.record.origin) for m in numbered]
             receipts.add(log, first, arrivals, repeats)
             for event in log.add([*_facts(fresh), *_blocks(fresh)]):
                 merging.note(log, event)
             _queue_requests(log, fresh)
-            taken.messages, taken.rows = len(fresh), sum(message.stop - message.start for _, message in fresh)
+            taken.messages, taken.rows = (
+                len(fresh),
+                sum(message.stop - message.start for _, message in fresh),
+            )
         taken.first_receipt, taken.last_receipt = first, first + len(numbered) - 1
-        keep_refusals(log, taken.refusals)
+        record_refusals(log, taken.refusals)
     return taken
 
 
-def tell(log: Log, fact: Fact, source: str, id: str, place: str) -> int:
+def ingest_fact(log: Log, fact: Fact, source: str, id: str, place: str) -> int:
     """Take one fact that a command made, and give its receipt. Raises LedgerError if it is refused."""
     with log.transaction():
-        taken = take(log, parse([record_of(fact.TYPE, fact, source, id, Origin(place))]))
+        taken = ingest(log, parse([record_of(fact.TYPE, fact, source, id, Origin(place))]))
         if taken.refusals:
             raise LedgerError(taken.refusals[0].reason)
     return taken.last_receipt
@@ -67,7 +72,7 @@ def tell(log: Log, fact: Fact, source: str, id: str, place: str) -> int:
 
 def _sort_out(
     log: Log, batch: Sequence[Message | Refusal], first: int
-) -> tuple[list[Message], dict[int, int], Taken]:
+) -> tuple[list[Message], dict[int, int], IngestResult]:
     """The messages that get a receipt number, and which of those are repeats."""
     ids: dict[str, list[str]] = defaultdict(list)
     for message in batch:
@@ -79,7 +84,7 @@ def _sort_out(
     changed = _changed_tables(batch, known)
     numbered: list[Message] = []
     repeats: dict[int, int] = {}
-    taken = Taken()
+    taken = IngestResult()
     for message in batch:
         if isinstance(message, Refusal):
             taken.refusals.append(message)
@@ -103,28 +108,34 @@ def _sort_out(
             and (named := known[fact.source].get(fact.id))
             and (named.topic != fact.topic)
         ):
-            reason = (
-                f"message {fact.id} came on wesm.{named.topic}; retract it there, with topic {named.topic}"
-            )
+            reason = f"message {fact.id} came on wesm.{named.topic}; retract it there, with topic {named.topic}"
             taken.refusals.append(refusal_of(message.record, reason))
         else:
-            known[message.source][message.id] = Receipt(first + len(numbered), message.digest, message.topic)
+            known[message.source][message.id] = Receipt(
+                first + len(numbered), message.digest, message.topic
+            )
             numbered.append(message)
     return numbered, repeats, taken
 
 
-def _changed_tables(batch: Sequence[Message | Refusal], known: dict[str, dict[str, Receipt]]) -> set[str]:
+def _changed_tables(
+    batch: Sequence[Message | Refusal], known: dict[str, dict[str, Receipt]]
+) -> set[str]:
     """The places of the tables that have a new message. One that is all repeats changes nothing."""
     if known.keys().isdisjoint(TABLE_SOURCES):
         return set()
     made = (each for each in batch if isinstance(each, Message) and each.source in TABLE_SOURCES)
-    return {message.record.origin.place for message in made if message.id not in known[message.source]}
+    return {
+        message.record.origin.place for message in made if message.id not in known[message.source]
+    }
 
 
 def _facts(fresh: list[tuple[int, Message]]) -> Iterator[tuple[str, Struct]]:
     for number, message in fresh:
         if (fact := message.fact) and not isinstance(fact, SettlementRequested):
-            stream = fact_stream(type(fact), getattr(fact, fact.STREAM_BY) if fact.STREAM_BY else "")
+            stream = fact_stream(
+                type(fact), getattr(fact, fact.STREAM_BY) if fact.STREAM_BY else ""
+            )
             yield stream, FactRecorded(number, fact.TYPE, codec.encode(fact))
 
 
@@ -133,7 +144,9 @@ def _queue_requests(log: Log, fresh: list[tuple[int, Message]]) -> None:
     for number, message in fresh:
         if isinstance(message.fact, SettlementRequested):
             origin = message.record.origin
-            asked = RunRequested(number, message.fact, message.source, message.id, origin, message.cut)
+            asked = RunRequested(
+                number, message.fact, message.source, message.id, origin, message.cut
+            )
             aggregates.record(aggregates.get(RunQueue), asked)
     aggregates.save()
 
@@ -155,7 +168,8 @@ def _blocks(fresh: list[tuple[int, Message]]) -> Iterator[tuple[str, Struct]]:
             counts = stop - start
             if counts.sum() < len(rows):
                 rows = rows.take(
-                    np.repeat(start - (np.cumsum(counts) - counts), counts) + np.arange(counts.sum())
+                    np.repeat(start - (np.cumsum(counts) - counts), counts)
+                    + np.arange(counts.sum())
                 )
             chosen.append(rows)
             receipt.append(np.repeat(numbers, counts))

@@ -11,7 +11,13 @@ from ledger.messages.facts import MeterRegistered
 from ledger.rules.arrays import BigInts, Ints
 from ledger.rules.calendar import Interval
 from ledger.settlement.facts.facts import Facts
-from ledger.settlement.facts.spells import NOBODY, Changes, by_start, intervals_of, latest_begun
+from ledger.settlement.facts.registration_periods import (
+    NOBODY,
+    Changes,
+    by_start,
+    intervals_of,
+    latest_begun,
+)
 
 
 class MeterSpell(NamedTuple):
@@ -24,15 +30,19 @@ class MeterSpell(NamedTuple):
 
 def meter_spells(facts: Facts) -> dict[str, list[MeterSpell]]:
     spells: dict[str, list[MeterSpell]] = defaultdict(list)
-    for recorded in sorted(facts.best(MeterRegistered).values(), key=lambda each: by_start(each.fact.since)):
+    for recorded in sorted(
+        facts.current(MeterRegistered).values(), key=lambda each: by_start(each.fact.since)
+    ):
         fact = recorded.fact
         sign = 1 if fact.delivered == "withdrawal" else -1
-        spell = MeterSpell(*intervals_of(fact.since, fact.until), fact.resource, sign, recorded.receipt)
+        spell = MeterSpell(
+            *intervals_of(fact.since, fact.until), fact.resource, sign, recorded.receipt
+        )
         spells[fact.meter].append(spell)
     return dict(spells)
 
 
-class Wiring:
+class MeterAssignment:
     """The meters between two changes of registration."""
 
     def __init__(self, resource: Ints, sign: Ints, receipt: Ints, resources: int) -> None:
@@ -45,7 +55,9 @@ class Wiring:
         self.any_reversed = bool((sign < 0).any())
 
     def meters_of(self, resource: int) -> list[int]:
-        meters: list[int] = self.meters[self._starts[resource] : self._starts[resource + 1]].tolist()
+        meters: list[int] = self.meters[
+            self._starts[resource] : self._starts[resource + 1]
+        ].tolist()
         return meters
 
     def in_service(self, table: BigInts) -> BigInts:
@@ -63,23 +75,33 @@ class Wiring:
 
 class Meters:
     def __init__(self, spells: dict[str, list[MeterSpell]], resources: Mapping[str, int]) -> None:
-        self.spells, self._resources = dict(sorted(spells.items())), resources
-        self.column = {meter: n for n, meter in enumerate(self.spells)}
-        self._changes = Changes((spell.first, spell.last) for some in spells.values() for spell in some)
-        self._wirings: dict[int, Wiring] = {}
+        self.registration_periods, self._resources = dict(sorted(spells.items())), resources
+        self.column = {meter: n for n, meter in enumerate(self.registration_periods)}
+        self._changes = Changes(
+            (spell.first, spell.last) for some in spells.values() for spell in some
+        )
+        self._wirings: dict[int, MeterAssignment] = {}
 
-    def wirings(self, day: date) -> list[tuple[range, Wiring]]:
+    def wirings(self, day: date) -> list[tuple[range, MeterAssignment]]:
         """The day's five-minute slots, in stretches that each have one wiring."""
-        return [(slots, self._wiring(Interval.at(day, slots[0]))) for slots in self._changes.stretches(day)]
+        return [
+            (slots, self._wiring(Interval.at(day, slots[0])))
+            for slots in self._changes.stretches(day)
+        ]
 
-    def _wiring(self, interval: int) -> Wiring:
+    def _wiring(self, interval: int) -> MeterAssignment:
         era = self._changes.era(interval)
         if era not in self._wirings:
-            spells = [latest_begun(some, interval) for some in self.spells.values()]
+            spells = [latest_begun(some, interval) for some in self.registration_periods.values()]
             resource = [
-                self._resources[s.resource] if s.first <= interval <= s.last else NOBODY for s in spells
+                self._resources[s.resource] if s.first <= interval <= s.last else NOBODY
+                for s in spells
             ]
-            columns = (resource, [spell.sign for spell in spells], [spell.receipt for spell in spells])
+            columns = (
+                resource,
+                [spell.sign for spell in spells],
+                [spell.receipt for spell in spells],
+            )
             resources, signs, receipts = (np.array(column, np.int64) for column in columns)
-            self._wirings[era] = Wiring(resources, signs, receipts, len(self._resources))
+            self._wirings[era] = MeterAssignment(resources, signs, receipts, len(self._resources))
         return self._wirings[era]

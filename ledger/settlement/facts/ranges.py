@@ -27,7 +27,10 @@ def of(numbers: Iterable[int]) -> Ranges:
 
 
 def complement(ranges: Ranges) -> Ranges:
-    starts, ends = [1, *(last + 1 for _, last in ranges)], [*(first - 1 for first, _ in ranges), LATEST]
+    starts, ends = (
+        [1, *(last + 1 for _, last in ranges)],
+        [*(first - 1 for first, _ in ranges), LATEST],
+    )
     return joined(zip(starts, ends, strict=True))
 
 
@@ -37,7 +40,12 @@ def without(ranges: Ranges, others: Ranges) -> Ranges:
 
 def within(ranges: Ranges, numbers: Ints) -> Mask:
     low, high = (int(numbers.min()), int(numbers.max())) if ranges and len(numbers) else (0, -1)
-    edges = [edge for first, last in ranges if first <= high and last >= low for edge in (first, last + 1)]
+    edges = [
+        edge
+        for first, last in ranges
+        if first <= high and last >= low
+        for edge in (first, last + 1)
+    ]
     if not edges:
         return np.zeros(len(numbers), bool)
     inside: Mask = np.searchsorted(edges, numbers, "right") % 2 == 1

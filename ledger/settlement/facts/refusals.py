@@ -9,7 +9,7 @@ import msgspec
 from ledger.messages.inbound import Record, envelope_of
 from ledger.messages.origin import Refusal
 from ledger.store import names, receipts
-from ledger.store.log import LATEST, Log, Stored
+from ledger.store.log import LATEST, Log, LogEntry
 
 STREAM = "rejected"
 RETRY = "retry refusal"  # the operator's action, in the log
@@ -29,7 +29,7 @@ def fingerprint(refusal: Refusal) -> str:
     return sha256(msgspec.msgpack.encode(refusal)).hexdigest()[:32]
 
 
-def keep_refusals(log: Log, refusals: Sequence[Refusal]) -> None:
+def record_refusals(log: Log, refusals: Sequence[Refusal]) -> None:
     """Store those not seen before, so that importing a bad file twice changes nothing either."""
     if not refusals:
         return
@@ -40,16 +40,18 @@ def keep_refusals(log: Log, refusals: Sequence[Refusal]) -> None:
     log.add([(STREAM, refusal) for refusal in fresh.values()])
 
 
-def refused(log: Log, after: int, limit: int, position: int = LATEST) -> list[Stored]:
+def refusals_after(log: Log, after: int, limit: int, position: int = LATEST) -> list[LogEntry]:
     """The next refusals after a number."""
     return log.after_version(STREAM, after, limit, position)
 
 
-def listed(log: Log, with_records: bool) -> Iterator[Listed]:
+def list_refusals(log: Log, with_records: bool) -> Iterator[Listed]:
     """Every refusal, a few in memory at a time."""
-    retried = {int(act.detail) for row in log.stream("operator") if (act := row.body).action == RETRY}
+    retried = {
+        int(act.detail) for row in log.stream("operator") if (act := row.body).action == RETRY
+    }
     number = 0
-    while page := refused(log, number, 20):
+    while page := refusals_after(log, number, 20):
         for row in page:
             refusal, number = row.body, row.version
             source, id, resent = named_by(log, row)
@@ -64,7 +66,7 @@ def listed(log: Log, with_records: bool) -> Iterator[Listed]:
             )
 
 
-def named_by(log: Log, row: Stored) -> tuple[str | None, str | None, bool]:
+def named_by(log: Log, row: LogEntry) -> tuple[str | None, str | None, bool]:
     """A refused record's source and id, if they can be read, and whether a later message with them was taken."""
     try:
         envelope = envelope_of(Record(row.body.value, row.body.origin, row.body.attributes))
@@ -74,5 +76,5 @@ def named_by(log: Log, row: Stored) -> tuple[str | None, str | None, bool]:
     return (
         envelope.source,
         envelope.id,
-        bool(found and found.number > receipts.last_by(log, row.position)),
+        bool(found and found.number > receipts.last_receipt_at(log, row.position)),
     )

@@ -16,14 +16,20 @@ from ledger.messages.facts import (
     ResourceRegistered,
     ResourcesObserved,
 )
-from ledger.messages.lookalikes import lookalike
+from ledger.messages.lookalikes import lookalike_note
 from ledger.rules.arrays import Ints
 from ledger.rules.calendar import Interval
-from ledger.rules.stretch import OUTSIDE, REGIONS
+from ledger.rules.interval_range import OUTSIDE, REGIONS
 from ledger.settlement.facts.facts import Facts, RecordedFact
 from ledger.settlement.facts.meters import Meters, meter_spells
-from ledger.settlement.facts.spells import EVER, Changes, by_start, intervals_of, latest_begun
-from ledger.settlement.facts.spells import NOBODY as NOBODY
+from ledger.settlement.facts.registration_periods import (
+    EVER,
+    Changes,
+    by_start,
+    intervals_of,
+    latest_begun,
+)
+from ledger.settlement.facts.registration_periods import NOBODY as NOBODY
 
 GRIDS = ("LUZON", "VISAYAS", "MINDANAO")
 
@@ -38,7 +44,7 @@ class Spell(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Layout:
+class OwnershipLayout:
     """The market between two changes of ownership or intervention. Arrays have an item for each resource."""
 
     owner: Ints  # an index into `Registry.owners`, or NOBODY while out of service
@@ -56,9 +62,11 @@ class Members:
 
     def __init__(self, facts: Facts) -> None:
         self._facts = facts
-        self._registrations: dict[str, list[RecordedFact[ParticipantRegistered]]] = defaultdict(list)
+        self._registrations: dict[str, list[RecordedFact[ParticipantRegistered]]] = defaultdict(
+            list
+        )
         for recorded in sorted(
-            facts.best(ParticipantRegistered).values(), key=lambda t: t.fact.from_period or ""
+            facts.current(ParticipantRegistered).values(), key=lambda t: t.fact.from_period or ""
         ):
             self._registrations[recorded.fact.participant].append(recorded)
 
@@ -67,15 +75,20 @@ class Members:
 
     @cached_property
     def _named_by_the_operator(self) -> set[str]:
-        lists, results = self._facts.best(GeneratorsListed).values(), self._facts.standing(ResourcesObserved)
-        owners = {entry.participant for recorded in lists for entry in recorded.fact.generators.values()}
+        lists, results = (
+            self._facts.current(GeneratorsListed).values(),
+            self._facts.standing(ResourcesObserved),
+        )
+        owners = {
+            entry.participant for recorded in lists for entry in recorded.fact.generators.values()
+        }
         return owners.union(*(recorded.fact.regions for recorded in results))
 
     def billed_to(self, participant: str, period: str) -> str:
         """Its direct member in the period, or itself (NSS 3.1.2, DC 10.4.6)."""
         for recorded in reversed(self._registrations.get(participant, ())):
             if (recorded.fact.from_period or "") <= period:
-                return self._facts.undisputed(recorded).direct_member or participant
+                return self._facts.require_no_conflict(recorded).direct_member or participant
         return participant
 
     def indirect_in(self, period: str) -> frozenset[str]:
@@ -90,7 +103,11 @@ class Members:
     @cached_property
     def _ever_indirect(self) -> dict[str, list[RecordedFact[ParticipantRegistered]]]:
         registrations = self._registrations.items()
-        return {name: some for name, some in registrations if any(each.fact.direct_member for each in some)}
+        return {
+            name: some
+            for name, some in registrations
+            if any(each.fact.direct_member for each in some)
+        }
 
 
 class Registry:
@@ -100,9 +117,9 @@ class Registry:
         self._facts = facts
         self.holds: list[str] = []
         registered = self._registered()
-        self.spells = self._unregistered(set(registered)) | registered
-        self.provisional = set(self.spells) - set(registered)
-        self._interventions = list(facts.best(InterventionDeclared).values())
+        self.registration_periods = self._unregistered(set(registered)) | registered
+        self.provisional = set(self.registration_periods) - set(registered)
+        self._interventions = list(facts.current(InterventionDeclared).values())
         nodes = {
             node
             for recorded in self._interventions
@@ -110,29 +127,32 @@ class Registry:
         }
         meters = meter_spells(facts)
         metered = {spell.resource for some in meters.values() for spell in some}
-        self.resources = sorted({*self.spells, *nodes, *metered})
+        self.resources = sorted({*self.registration_periods, *nodes, *metered})
         self.column = {resource: n for n, resource in enumerate(self.resources)}
         self.meters = Meters(meters, self.column)
         self.holds += [
-            facts.tie(recorded) for recorded in facts.best(MeterRegistered).values() if recorded.rivals
+            facts.tie(recorded)
+            for recorded in facts.current(MeterRegistered).values()
+            if recorded.conflicting
         ]
-        spells = [spell for some in self.spells.values() for spell in some]
+        spells = [spell for some in self.registration_periods.values() for spell in some]
         self.owners = sorted({spell.participant for spell in spells})
         self.regions = sorted({spell.region for spell in spells})
         spans = [
             (int(each.fact.first_interval), int(each.fact.last_interval))
             for recorded in self._interventions
-            for each in (recorded, *recorded.rivals)
+            for each in (recorded, *recorded.conflicting)
         ]
         self._changes = Changes([*spans, *((spell.first, spell.last) for spell in spells)])
-        self._layouts: dict[int, Layout] = {}
+        self._layouts: dict[int, OwnershipLayout] = {}
 
     def _registered(self) -> dict[str, list[Spell]]:
         spells: dict[str, list[Spell]] = defaultdict(list)
         for recorded in sorted(
-            self._facts.best(ResourceRegistered).values(), key=lambda each: by_start(each.fact.since)
+            self._facts.current(ResourceRegistered).values(),
+            key=lambda each: by_start(each.fact.since),
         ):
-            if recorded.rivals:
+            if recorded.conflicting:
                 self.holds.append(self._facts.tie(recorded))
             fact = recorded.fact
             spells[fact.resource].append(
@@ -145,12 +165,14 @@ class Registry:
         for observed in self._facts.standing(ResourcesObserved):
             for resource, region in observed.fact.regions.items():
                 if regions.setdefault(resource, region) != region and resource not in registered:
-                    self.holds.append(f"the operator's files put {resource} in two regions; register it")
+                    self.holds.append(
+                        f"the operator's files put {resource} in two regions; register it"
+                    )
         listed: dict[str, list[Spell]] = defaultdict(list)
         for recorded in sorted(
-            self._facts.best(GeneratorsListed).values(), key=lambda recorded: recorded.fact.date
+            self._facts.current(GeneratorsListed).values(), key=lambda recorded: recorded.fact.date
         ):
-            if recorded.rivals:
+            if recorded.conflicting:
                 self.holds.append(self._facts.tie(recorded))
             for resource, entry in recorded.fact.generators.items():
                 if region := regions.get(resource, entry.region or ""):
@@ -158,30 +180,45 @@ class Registry:
                     if not spells or spells[-1].participant != entry.participant:
                         first = Interval.at(recorded.fact.date, 0) if spells else 0
                         spells.append(Spell(first, EVER, entry.participant, region))
-        return {resource: [Spell(0, EVER, resource, region)] for resource, region in regions.items()} | listed
+        return {
+            resource: [Spell(0, EVER, resource, region)] for resource, region in regions.items()
+        } | listed
 
-    def layouts(self, day: date, step: int = 1) -> list[tuple[range, Layout]]:
+    def layouts(self, day: date, step: int = 1) -> list[tuple[range, OwnershipLayout]]:
         """The day's intervals as slots, in stretches that each have one layout."""
-        return [(slots, self.layout_at(day, slots[0])) for slots in self._changes.stretches(day, step)]
+        return [
+            (slots, self.layout_at(day, slots[0])) for slots in self._changes.stretches(day, step)
+        ]
 
-    def layout_at(self, day: date, slot: int) -> Layout:
+    def layout_at(self, day: date, slot: int) -> OwnershipLayout:
         interval = int(Interval.at(day, slot))
         era = self._changes.era(interval)
         if era not in self._layouts:
             self._layouts[era] = self._lay_out(interval)
         return self._layouts[era]
 
-    def _lay_out(self, interval: int) -> Layout:
+    def _lay_out(self, interval: int) -> OwnershipLayout:
         owner, region = (np.full(len(self.resources), NOBODY) for _ in range(2))
-        owners, regions = ({name: n for n, name in enumerate(names)} for names in (self.owners, self.regions))
-        for resource, spells in self.spells.items():
+        owners, regions = (
+            {name: n for n, name in enumerate(names)} for names in (self.owners, self.regions)
+        )
+        for resource, spells in self.registration_periods.items():
             spell = latest_begun(spells, interval)
             region[self.column[resource]] = regions[spell.region]
             if spell.first <= interval <= spell.last:
                 owner[self.column[resource]] = owners[spell.participant]
-        active = [t for t in self._interventions if t.fact.first_interval <= interval <= t.fact.last_interval]
-        disputed = [self._facts.tie(each) for each in self._interventions if _is_disputed(each, interval)]
-        holds = [*disputed, *(self._facts.tie(recorded) for recorded in active if recorded.rivals)]
+        active = [
+            t
+            for t in self._interventions
+            if t.fact.first_interval <= interval <= t.fact.last_interval
+        ]
+        disputed = [
+            self._facts.tie(each) for each in self._interventions if _is_disputed(each, interval)
+        ]
+        holds = [
+            *disputed,
+            *(self._facts.tie(recorded) for recorded in active if recorded.conflicting),
+        ]
         regional = [recorded for recorded in active if recorded.fact.regions]
         administered = {name for recorded in regional for name in recorded.fact.regions or ()}
         area = np.where(
@@ -200,7 +237,7 @@ class Registry:
                         f"{self._facts.senders[recorded.receipt]} gives {name} the reference node {node}, and another"
                         f" intervention gives {nodes[name]}; revise one so that they agree"
                     )
-        return Layout(
+        return OwnershipLayout(
             owner,
             region,
             area,
@@ -211,16 +248,20 @@ class Registry:
             disputed,
         )
 
-    def _mark_islands(self, area: Ints, active: list[RecordedFact[InterventionDeclared]]) -> list[str]:
+    def _mark_islands(
+        self, area: Ints, active: list[RecordedFact[InterventionDeclared]]
+    ) -> list[str]:
         holds = []
         islands = {
-            frozenset(recorded.fact.resources): recorded for recorded in active if recorded.fact.resources
+            frozenset(recorded.fact.resources): recorded
+            for recorded in active
+            if recorded.fact.resources
         }
         for number, (island, recorded) in enumerate(islands.items(), REGIONS + 1):
             for resource in sorted(island):
-                if resource not in self.spells:
+                if resource not in self.registration_periods:
                     holds.append(
-                        f"an island names {resource}{lookalike(resource, self.spells)}, which is not registered;"
+                        f"an island names {resource}{lookalike_note(resource, self.registration_periods)}, which is not registered;"
                         " register it, or retract it"
                     )
                 elif (other := area[self.column[resource]]) > REGIONS:
@@ -236,5 +277,8 @@ class Registry:
 
 def _is_disputed(recorded: RecordedFact[InterventionDeclared], interval: int) -> bool:
     """Whether equal revisions disagree on an interval, so that whichever came first would decide it."""
-    versions = (recorded, *recorded.rivals)
-    return len({each.fact.first_interval <= interval <= each.fact.last_interval for each in versions}) > 1
+    versions = (recorded, *recorded.conflicting)
+    return (
+        len({each.fact.first_interval <= interval <= each.fact.last_interval for each in versions})
+        > 1
+    )

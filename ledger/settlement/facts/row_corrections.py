@@ -48,9 +48,14 @@ class RowCorrections:
             for stream in some:
                 tally.add(stream, DayRows.read(self.facts, stream))
             rekeyed = [
-                pair for pair in tally.covered if pair[0] in tally.unmatched and _covers_most(tally, *pair)
+                pair
+                for pair in tally.covered
+                if pair[0] in tally.unmatched and _covers_most(tally, *pair)
             ]
-            for found in (self._unmatched(tally, partly=False), self._left_standing(tally, rekeyed)):
+            for found in (
+                self._unmatched(tally, partly=False),
+                self._left_standing(tally, rekeyed),
+            ):
                 yield from _at_most(list(found), name)
 
     def _add_other_days(self, name: str, tally: Tally) -> None:
@@ -59,7 +64,9 @@ class RowCorrections:
         tables = filter(self._is_table, sorted({earlier for _, earlier in tally.covered}))
         batches = {receipts.positions_of(log, earlier, earlier) for earlier in tables}
         for start, end in batches:
-            for stream in log.streams_between(TOPICS[Block], start, min(end, self.facts.known.position)):
+            for stream in log.streams_between(
+                TOPICS[Block], start, min(end, self.facts.known.position)
+            ):
                 if stream.startswith(f"{name}/") and stream not in tally.streams:
                     tally.add(stream, DayRows.read(self.facts, stream))
 
@@ -92,7 +99,9 @@ class RowCorrections:
             if (self._is_table(new) or not meant) and came_with_a_retraction(self.facts, new):
                 continue
             text = f"{self.senders[new]} is revision {tally.revision[new]}, but "
-            text += "replaced nothing" if is_whole else f"{rows.count:,} of its rows replaced nothing"
+            text += (
+                "replaced nothing" if is_whole else f"{rows.count:,} of its rows replaced nothing"
+            )
             text += f": no earlier row is for {rows.example}"
             if meant and is_whole:
                 text += (
@@ -108,7 +117,9 @@ class RowCorrections:
     def _meant_for(self, tally: Tally, new: int) -> int | None:
         """The one message that has its ids in its intervals. A corrected table may also have other times."""
         match _nearest(tally, new, tally.related[new]):
-            case [only] if tally.related[new][only] or (self._is_table(new) and self._is_table(only)):
+            case [only] if tally.related[new][only] or (
+                self._is_table(new) and self._is_table(only)
+            ):
                 return only
         return None
 
@@ -119,9 +130,19 @@ class RowCorrections:
             if earlier in tally.standing and new != earlier and (new, earlier) not in tally.tied:
                 revisers[earlier].append(new)
         for earlier, some in revisers.items():
-            new, rows = max(some, key=lambda new: tally.covered[new, earlier]), tally.standing[earlier]
-            is_revision, are_tables = tally.revision[new] > tally.revision[earlier], self._is_table(new)
-            signs = [is_revision, are_tables and self._is_table(earlier), _covers_most(tally, new, earlier)]
+            new, rows = (
+                max(some, key=lambda new: tally.covered[new, earlier]),
+                tally.standing[earlier],
+            )
+            is_revision, are_tables = (
+                tally.revision[new] > tally.revision[earlier],
+                self._is_table(new),
+            )
+            signs = [
+                is_revision,
+                are_tables and self._is_table(earlier),
+                _covers_most(tally, new, earlier),
+            ]
             if sum(signs) >= 2:
                 text = (
                     f"{self.senders[new]} {'revises' if is_revision else 'repeats much of'} {self.senders[earlier]},"
@@ -142,7 +163,11 @@ def _covers_most(tally: Tally, new: int, earlier: int) -> bool:
 
 def _nearest(tally: Tally, new: int, rows: Mapping[int, int]) -> list[int]:
     """Of the lower messages of about its size, those with the most rows in its intervals."""
-    alike = [other for other in rows if tally.total[other] <= 2 * tally.total[new] <= 4 * tally.total[other]]
+    alike = [
+        other
+        for other in rows
+        if tally.total[other] <= 2 * tally.total[new] <= 4 * tally.total[other]
+    ]
     most = max((rows[other] for other in alike), default=0)
     return [other for other in alike if rows[other] == most]
 
@@ -155,4 +180,6 @@ def _at_most(found: list[Notice], name: str) -> Iterator[Notice]:
     yield from found[:MOST_OF_A_KIND]
     if rest := found[MOST_OF_A_KIND:]:
         periods = sorted({period for notice in rest for period in notice.periods})
-        yield the_rest(rest[0].kind, [notice.receipts[0] for notice in rest], KINDS[name].type, periods)
+        yield the_rest(
+            rest[0].kind, [notice.receipts[0] for notice in rest], KINDS[name].type, periods
+        )

@@ -35,12 +35,20 @@ class Tally:
     streams: set[str] = field(default_factory=set)
     revision: dict[int, int] = field(default_factory=dict)
     total: Counter[int] = field(default_factory=Counter)
-    standing: dict[int, Rows] = field(default_factory=lambda: defaultdict(Rows))  # in force, and not repeated
-    unmatched: dict[int, Rows] = field(default_factory=lambda: defaultdict(Rows))  # revised, with none below
+    standing: dict[int, Rows] = field(
+        default_factory=lambda: defaultdict(Rows)
+    )  # in force, and not repeated
+    unmatched: dict[int, Rows] = field(
+        default_factory=lambda: defaultdict(Rows)
+    )  # revised, with none below
     covered: Counter[Pair] = field(default_factory=Counter)  # replaced or repeated
     tied: dict[Pair, Rows] = field(default_factory=lambda: defaultdict(Rows))
-    beside: dict[int, Counter[int]] = field(default_factory=lambda: defaultdict(Counter))  # see `_neighbours`
-    related: dict[int, Counter[int]] = field(default_factory=lambda: defaultdict(Counter))  # the same
+    beside: dict[int, Counter[int]] = field(
+        default_factory=lambda: defaultdict(Counter)
+    )  # see `_neighbours`
+    related: dict[int, Counter[int]] = field(
+        default_factory=lambda: defaultdict(Counter)
+    )  # the same
 
     def add(self, stream: str, day: DayRows) -> None:
         self.streams.add(stream)
@@ -59,7 +67,9 @@ class Tally:
 
         starts = np.append(True, np.diff(day.cell[seen]) != 0)
         lowest = revision[seen[starts]][np.cumsum(starts) - 1]
-        unmatched = day.of_whole_rows(seen[is_new[seen] & (revision[seen] == lowest) & (lowest > 0)])
+        unmatched = day.of_whole_rows(
+            seen[is_new[seen] & (revision[seen] == lowest) & (lowest > 0)]
+        )
         _count(self.unmatched, day, receipt, unmatched)
         self._neighbours(day, receipt, seen, unmatched)
         if len(live := seen[is_live[seen]]):
@@ -104,7 +114,10 @@ class Tally:
             own, slots = unmatched[receipt[unmatched] == number], np.zeros(SLOTS, bool)
             slots[day.cell[own] % SLOTS] = True
             lower = seen[day.revision[seen] < self.revision[number]]
-            for tally, rows in ((self.beside, lower), (self.related, lower[day.sharing_an_id(own)[lower]])):
+            for tally, rows in (
+                (self.beside, lower),
+                (self.related, lower[day.sharing_an_id(own)[lower]]),
+            ):
                 numbers, index = np.unique(receipt[rows], return_inverse=True)
                 counts = np.bincount(index[slots[day.cell[rows] % SLOTS]], minlength=len(numbers))
                 tally[number].update(dict(zip(numbers.tolist(), counts.tolist(), strict=True)))
@@ -124,7 +137,9 @@ def _groups(later: Ints, earlier: Ints) -> list[tuple[Pair, int, int]]:
 def _count(tally: dict[int, Rows], day: DayRows, receipt: Ints, cells: Ints) -> None:
     rows = cells[day.one_for_each_row(cells)]
     numbers, firsts, counts = np.unique(receipt[rows], return_index=True, return_counts=True)
-    for number, index, count in zip(numbers.tolist(), rows[firsts].tolist(), counts.tolist(), strict=True):
+    for number, index, count in zip(
+        numbers.tolist(), rows[firsts].tolist(), counts.tolist(), strict=True
+    ):
         _note(tally[number], day, count, index)
 
 

@@ -28,11 +28,15 @@ def _by_period(rows: pl.DataFrame) -> dict[str, pl.DataFrame]:
     return {period: some for (period,), some in rows.partition_by("period", as_dict=True).items()}
 
 
-def store_rows(log: Log, participant: str, received: date, receipt: int, chunk: pl.DataFrame) -> None:
+def store_rows(
+    log: Log, participant: str, received: date, receipt: int, chunk: pl.DataFrame
+) -> None:
     """Keep rows with `customer`, `period`, `kwh` in millionths, and `line`."""
     for period, rows in _by_period(chunk).items():
         parquet = BytesIO()
-        rows.select(*SCHEMA).write_parquet(parquet, compression="zstd", compression_level=1, statistics=False)
+        rows.select(*SCHEMA).write_parquet(
+            parquet, compression="zstd", compression_level=1, statistics=False
+        )
         block = ConsumptionBlock(receipt, parquet.getvalue())
         log.add([(stream_of(participant, received, period), block)])
 
@@ -41,9 +45,13 @@ def _by_customer(rows: pl.DataFrame) -> pl.DataFrame:
     """Polars orders rows by a number five times faster than by text, so 16 bytes of each id go first."""
     customers = rows["customer"]
     ends = zip(str(customers.min()).encode(), str(customers.max()).encode(), strict=False)
-    shared = len([*takewhile(lambda pair: pair[0] == pair[1], ends)])  # bytes that every id starts with
+    shared = len(
+        [*takewhile(lambda pair: pair[0] == pair[1], ends)]
+    )  # bytes that every id starts with
     telling = (pl.col("customer") + "\0" * 16).cast(pl.Binary).bin.slice(shared, 16)
-    order = rows.lazy().select(telling.bin.reinterpret(dtype=pl.UInt128, endianness="big")).collect()
+    order = (
+        rows.lazy().select(telling.bin.reinterpret(dtype=pl.UInt128, endianness="big")).collect()
+    )
     rows = rows.rechunk()[order.to_series().arg_sort()]
     return rows if rows["customer"].is_sorted() else rows.sort("customer")
 
@@ -54,7 +62,9 @@ class Consumption:
     def __init__(self, facts: Facts, participant: str, received: date) -> None:
         self._facts, self._participant, self._received = facts, participant, received
         recorded = [
-            t for t in facts.standing(ConsumptionRecorded, participant) if t.fact.received == received
+            t
+            for t in facts.standing(ConsumptionRecorded, participant)
+            if t.fact.received == received
         ]
         revision = max((each.fact.revision for each in recorded), default=0)
         self._messages = [each for each in recorded if each.fact.revision == revision]
@@ -65,7 +75,8 @@ class Consumption:
         frames: dict[str, list[pl.DataFrame]] = defaultdict(list)
         for recorded in self._messages:
             rows = [
-                (row.customer, row.kwh.units, n, row.period) for n, row in enumerate(recorded.fact.rows, 1)
+                (row.customer, row.kwh.units, n, row.period)
+                for n, row in enumerate(recorded.fact.rows, 1)
             ]
             frame = pl.DataFrame(rows, {**SCHEMA, "period": pl.String}, orient="row")
             for period, part in _by_period(frame).items():
@@ -92,9 +103,15 @@ class Consumption:
         if not rows["customer"].is_sorted():
             rows = _by_customer(rows)
         customers = rows["customer"]
-        if len(twice := customers.slice(1).filter(customers.slice(1) == customers.slice(0, len(rows) - 1))):
+        if len(
+            twice := customers.slice(1).filter(
+                customers.slice(1) == customers.slice(0, len(rows) - 1)
+            )
+        ):
             located = next(
-                frame for month, frame in self.months(["customer", "line", "receipt"]) if month == period
+                frame
+                for month, frame in self.months(["customer", "line", "receipt"])
+                if month == period
             )
             places = [
                 self._place(*row)
@@ -102,11 +119,15 @@ class Consumption:
             ]
             more = f" (and {len(twice) - 1:,} more)" if len(twice) > 1 else ""
             raise Held(
-                [f"customer {twice[0]} is in {period} twice{more}: {' and '.join(places)}; keep one row"]
+                [
+                    f"customer {twice[0]} is in {period} twice{more}: {' and '.join(places)}; keep one row"
+                ]
             )
         return rows
 
     def _place(self, receipt: int, line: int) -> str:
         sender = self._facts.senders[receipt]
-        inline = any(recorded.receipt == receipt and recorded.fact.rows for recorded in self._messages)
+        inline = any(
+            recorded.receipt == receipt and recorded.fact.rows for recorded in self._messages
+        )
         return f"row {line} of {sender}" if inline else f"{sender.origin.place} line {line}"

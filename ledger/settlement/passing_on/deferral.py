@@ -16,7 +16,7 @@ from ledger.settlement.facts.facts import Facts
 
 
 @dataclass
-class Deferring:
+class DeferralResult:
     billed: Amounts  # what stays on the statement
     deferred: Amounts = field(default_factory=Amounts)
     changes: list[Deferral] = field(default_factory=list)
@@ -25,7 +25,9 @@ class Deferring:
         if more := self.billed.of_kinds(*REBATE_KINDS).of_period(period):
             self.billed, self.deferred = self.billed.minus(more), self.deferred.plus(more)
             # No lines would mean a release, so rebates that are restated to nothing stay as lines of zero.
-            lines = so_far.plus(more).lines() or [replace(line, amount=ZERO) for line in so_far.lines()]
+            lines = so_far.plus(more).lines() or [
+                replace(line, amount=ZERO) for line in so_far.lines()
+            ]
             self.changes.append(Deferral(period, lines))
 
     def release(self, period: str, so_far: Amounts) -> None:
@@ -36,9 +38,11 @@ class Deferring:
         self.changes.append(Deferral(period, []))
 
 
-def defer(facts: Facts, books: Books, run: Run, amounts: Amounts) -> Deferring:
-    deferring, waiting = Deferring(amounts), books.obligations.deferred
-    first_rebates = [period for period in books.pool.corrections if _has_returned_nothing(books, period)]
+def defer(facts: Facts, books: Books, run: Run, amounts: Amounts) -> DeferralResult:
+    deferring, waiting = DeferralResult(amounts), books.obligations.deferred
+    first_rebates = [
+        period for period in books.pool.corrections if _has_returned_nothing(books, period)
+    ]
     for period in sorted({*waiting, *first_rebates, run.period}):
         so_far = Amounts.of(waiting.get(period, ()))
         if _order_stands(facts, period, run):
@@ -52,7 +56,7 @@ def _order_stands(facts: Facts, period: str, run: Run) -> bool:
     if not facts.one(DistributionDeferred, period):
         return False
     release = facts.one(DistributionReleased, period)
-    return not is_released(facts.undisputed(release).date if release else None, run.issued)
+    return not is_released(facts.require_no_conflict(release).date if release else None, run.issued)
 
 
 def _has_returned_nothing(books: Books, period: str) -> bool:

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from functools import partial
 
 from ledger.domain.billing_period import Run
-from ledger.domain.obligations import Deferral, Due
+from ledger.domain.obligations import ChargeBilled, Deferral
 from ledger.errors import Held
 from ledger.messages.facts import LumpSumReceived, PriorSurplusDeclared
 from ledger.rules.calendar import period_of
@@ -14,32 +14,38 @@ from ledger.settlement.books.amounts import Amounts
 from ledger.settlement.books.books import Books
 from ledger.settlement.facts.facts import Facts
 from ledger.settlement.passing_on import late_returns, lump_sums
-from ledger.settlement.passing_on.matter import Matter
+from ledger.settlement.passing_on.cumulative_charge import CumulativeCharge
 from ledger.settlement.passing_on.timeline import Timeline
 
-LATE_RETURN = "late return of "  # like the statement that was late, it changes only when that is corrected
-_Work = Iterator[tuple[str, Callable[[Matter], None]]]  # a matter's name, and what fills it in
+LATE_RETURN = (
+    "late return of "  # like the statement that was late, it changes only when that is corrected
+)
+_Work = Iterator[
+    tuple[str, Callable[[CumulativeCharge], None]]
+]  # a matter's name, and what fills it in
 
 
 @dataclass
-class Passing:
+class PassOnResult:
     amounts: Amounts = field(default_factory=Amounts)  # for this statement
-    matters: list[Matter] = field(default_factory=list)
-    dues: list[Due] = field(default_factory=list)
+    charges: list[CumulativeCharge] = field(default_factory=list)
+    dues: list[ChargeBilled] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
 
 
-def pass_on(facts: Facts, books: Books, run: Run, deferrals: list[Deferral]) -> Passing:
+def pass_on(facts: Facts, books: Books, run: Run, deferrals: list[Deferral]) -> PassOnResult:
     """Each matter is billed the difference between what it comes to and what it has been billed."""
-    dues, passing, timeline = books.obligations.dues, Passing(), Timeline(books)
+    dues, passing, timeline = books.obligations.dues, PassOnResult(), Timeline(books)
     work = {
         **dict(_prior_surplus(facts, timeline, run)),
         **dict(_lump_sums(facts, books, run)),
         **dict(_late_rebates(facts, books, timeline, run, deferrals)),
     }
-    withdrawn = [name for name, due in dues.items() if due.lines and not name.startswith(LATE_RETURN)]
+    withdrawn = [
+        name for name, due in dues.items() if due.lines and not name.startswith(LATE_RETURN)
+    ]
     for name in sorted({*work, *withdrawn}):
-        due, matter = dues.get(name), Matter(name, "a retraction")
+        due, matter = dues.get(name), CumulativeCharge(name, "a retraction")
         try:
             if name in work:
                 work[name](matter)
@@ -50,13 +56,13 @@ def pass_on(facts: Facts, books: Books, run: Run, deferrals: list[Deferral]) -> 
         if matter.amounts != matter.billed or name.startswith(LATE_RETURN):
             first_billed = due.first_billed if due and due.lines else run.requested
             passing.amounts = passing.amounts.plus(matter.amounts.minus(matter.billed))
-            passing.matters.append(matter)
-            passing.dues.append(Due(name, first_billed, matter.amounts.lines()))
+            passing.charges.append(matter)
+            passing.dues.append(ChargeBilled(name, first_billed, matter.amounts.lines()))
     return passing
 
 
 def _prior_surplus(facts: Facts, timeline: Timeline, run: Run) -> _Work:
-    for prior in facts.best(PriorSurplusDeclared).values():
+    for prior in facts.current(PriorSurplusDeclared).values():
         name = late_returns.name_of(prior)
         yield name, partial(late_returns.return_prior_surplus, facts, prior)
         interest = partial(late_returns.interest_on_prior_surplus, facts, timeline, run, prior)
@@ -64,8 +70,10 @@ def _prior_surplus(facts: Facts, timeline: Timeline, run: Run) -> _Work:
 
 
 def _lump_sums(facts: Facts, books: Books, run: Run) -> _Work:
-    on = max([run.issued, *books.pool.issued.values()])  # a held run may bear a later date than this one
-    for recorded in facts.best(LumpSumReceived).values():
+    on = max(
+        [run.issued, *books.pool.issued.values()]
+    )  # a held run may bear a later date than this one
+    for recorded in facts.current(LumpSumReceived).values():
         lump = recorded.fact
         name = f"lump sum of {lump.received} to {lump.participant}"
         if not lump.consumption_rows and period_of(lump.received) < run.period:

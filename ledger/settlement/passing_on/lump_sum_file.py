@@ -12,9 +12,14 @@ from ledger.messages.outbound import LumpSumRedistributed
 from ledger.rules.money import Money
 from ledger.settlement.books.books import Books
 from ledger.settlement.facts.facts import Facts
-from ledger.settlement.facts.intake import tell
+from ledger.settlement.facts.intake import ingest_fact
 from ledger.settlement.passing_on.consumption import store_rows
-from ledger.settlement.passing_on.redistribution import Credits, latest, post_redistribution, redistribute
+from ledger.settlement.passing_on.redistribution import (
+    Credits,
+    latest,
+    post_redistribution,
+    redistribute,
+)
 from ledger.store import receipts
 from ledger.store.log import Log
 
@@ -38,7 +43,10 @@ def redistribute_rows(
         with log.transaction():
             before = Facts(log).one(LumpSumReceived, participant, received)
             issued = latest(Books(log), before.fact) if before else None
-            receipt, count = log.version(receipts.STREAM) + 1, 0  # the receipt of the message that follows
+            receipt, count = (
+                log.version(receipts.STREAM) + 1,
+                0,
+            )  # the receipt of the message that follows
             for chunk in rows:
                 store_rows(log, participant, received, receipt, chunk)
                 count += len(chunk)
@@ -55,7 +63,9 @@ def redistribute_rows(
                 LumpSumReceived(amount=amount, consumption_rows=count, **about),  # type: ignore[arg-type]
             ]
             for fact in facts:
-                tell(log, fact, "redistribute", f"{fact.TYPE.split('.')[1]}-{name}-{receipt}", place)
+                ingest_fact(
+                    log, fact, "redistribute", f"{fact.TYPE.split('.')[1]}-{name}-{receipt}", place
+                )
             now, books = Facts(log), Books(log)
             recorded = now.one(LumpSumReceived, participant, received)
             assert recorded and before is not recorded
@@ -74,7 +84,9 @@ def redistribute_rows(
         ) from None
 
 
-def credits_again(log: Log, participant: str, received: date, write: Credits) -> LumpSumRedistributed:
+def credits_again(
+    log: Log, participant: str, received: date, write: Credits
+) -> LumpSumRedistributed:
     """Replay the credits from the inputs in the log."""
     facts = Facts(log)
     recorded = facts.one(LumpSumReceived, participant, received)

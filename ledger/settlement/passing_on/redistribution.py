@@ -23,14 +23,26 @@ Credits = Callable[["pl.DataFrame", str, str], None]
 
 
 def latest(books: Books, lump: LumpSumReceived) -> LumpSumRedistributed | None:
-    return books.get(Redistribution, Redistribution.key_of(lump.participant, lump.received)).state.latest
+    return books.get(
+        Redistribution, Redistribution.key_of(lump.participant, lump.received)
+    ).state.latest
 
 
 def _memo(facts: Facts, recorded: RecordedFact[LumpSumReceived]) -> tuple[str, str]:
     """Where the last try is noted, and a mark of its inputs. A split can take a minute, so none is made twice."""
-    streams = (fact_stream(ConsumptionRecorded, recorded.fact.participant), fact_stream(MessageRetracted))
-    inputs = (recorded.receipt, len(recorded.rivals), *(facts.log.version(stream) for stream in streams))
-    return f"memo/{Redistribution.key_of(recorded.fact.participant, recorded.fact.received)}", f"{inputs}:"
+    streams = (
+        fact_stream(ConsumptionRecorded, recorded.fact.participant),
+        fact_stream(MessageRetracted),
+    )
+    inputs = (
+        recorded.receipt,
+        len(recorded.conflicting),
+        *(facts.log.version(stream) for stream in streams),
+    )
+    return (
+        f"memo/{Redistribution.key_of(recorded.fact.participant, recorded.fact.received)}",
+        f"{inputs}:",
+    )
 
 
 def is_untried(facts: Facts, recorded: RecordedFact[LumpSumReceived]) -> bool:
@@ -44,7 +56,10 @@ def waiting_for(facts: Facts, recorded: RecordedFact[LumpSumReceived]) -> str:
 
 
 def post_redistribution(
-    facts: Facts, books: Books, recorded: RecordedFact[LumpSumReceived], write: Credits | None = None
+    facts: Facts,
+    books: Books,
+    recorded: RecordedFact[LumpSumReceived],
+    write: Credits | None = None,
 ) -> LumpSumRedistributed:
     name, inputs = _memo(facts, recorded)
     try:
@@ -60,7 +75,10 @@ def post_redistribution(
 
 
 def redistribute(
-    facts: Facts, books: Books, recorded: RecordedFact[LumpSumReceived], write: Credits | None = None
+    facts: Facts,
+    books: Books,
+    recorded: RecordedFact[LumpSumReceived],
+    write: Credits | None = None,
 ) -> LumpSumRedistributed:
     """The event for these facts: the latest one again if they give the same credits. Raises Held."""
     import polars as pl  # only a redistribution pays for the import
@@ -68,7 +86,7 @@ def redistribute(
     from ledger.rules import end_users
     from ledger.settlement.passing_on.consumption import Consumption
 
-    lump = facts.undisputed(recorded)
+    lump = facts.require_no_conflict(recorded)
     consumption = Consumption(facts, lump.participant, lump.received)
     if consumption.rows != lump.consumption_rows:
         raise Held([
@@ -76,16 +94,22 @@ def redistribute(
             " send the rest, or retract or revise what is wrong"
         ])  # fmt: skip
     kwh = {
-        month: Quantity(int(rows["kwh"].cast(pl.Int128).sum())) for month, rows in consumption.months(["kwh"])
+        month: Quantity(int(rows["kwh"].cast(pl.Int128).sum()))
+        for month, rows in consumption.months(["kwh"])
     }
     if not any(kwh.values()):
         raise Held(["no customer has any kWh, so there is nobody to credit; check the consumption"])
-    parts, credited = end_users.by_month(lump.amount, kwh), end_users.credit_periods(list(kwh), lump.received)
+    parts, credited = (
+        end_users.by_month(lump.amount, kwh),
+        end_users.credit_periods(list(kwh), lump.received),
+    )
     digest = sha256()
     for month, rows in consumption.months(["customer", "kwh"]):
         rows = consumption.in_order(month, rows)
         centavos = end_users.by_customer(parts[month], rows["kwh"].to_numpy())
-        digest.update(f"{month} {credited[month]} {len(rows)}\n".encode() + centavos.astype("<i8").tobytes())
+        digest.update(
+            f"{month} {credited[month]} {len(rows)}\n".encode() + centavos.astype("<i8").tobytes()
+        )
         for some in rows.iter_slices(10**6):
             digest.update(some["customer"].str.join("\n").item().encode() + b"\n")
         if write:
@@ -100,4 +124,8 @@ def redistribute(
         rows=consumption.rows,
         digest=digest.hexdigest(),
     )
-    return event if before in (None, event) else replace(event, redistribution=event.redistribution + 1)
+    return (
+        event
+        if before in (None, event)
+        else replace(event, redistribution=event.redistribution + 1)
+    )

@@ -6,12 +6,12 @@ from functools import cached_property
 from msgspec import Struct
 
 from ledger.domain.billing_period import Run
-from ledger.domain.obligations import Deferral, Due, Obligations
-from ledger.domain.retention_pool import Redated, RetentionPool
+from ledger.domain.obligations import ChargeBilled, Deferral, Obligations
+from ledger.domain.retention_pool import RetentionPool, StatementRedated
 from ledger.messages.outbound import StatementIssued, SurplusCorrected
 from ledger.settlement.books.books import Books
 from ledger.store.bodies import TOPICS
-from ledger.store.log import LATEST, Stored
+from ledger.store.log import LATEST, LogEntry
 
 
 class _About(Struct):
@@ -23,7 +23,7 @@ class Timeline:
     def __init__(self, books: Books) -> None:
         self._books = books
 
-    def _events(self, stream: str, kind: type[Struct]) -> list[Stored]:
+    def _events(self, stream: str, kind: type[Struct]) -> list[LogEntry]:
         return self._books.log.latest(stream, [TOPICS[kind]], LATEST, self._books.position)[::-1]
 
     @cached_property
@@ -37,9 +37,9 @@ class Timeline:
         return self._books.final_run(self._period_at(position))
 
     @cached_property
-    def _dues(self) -> dict[str, list[Stored]]:
-        dues: dict[str, list[Stored]] = {}
-        for row in self._events(Obligations.stream(), Due):
+    def _dues(self) -> dict[str, list[LogEntry]]:
+        dues: dict[str, list[LogEntry]] = {}
+        for row in self._events(Obligations.stream(), ChargeBilled):
             dues.setdefault(row.part(_About).matter, []).append(row)
         return dues
 
@@ -56,9 +56,9 @@ class Timeline:
 
     @cached_property
     def _redated(self) -> dict[str, int]:
-        return self._latest_by_period(RetentionPool.stream(), Redated)
+        return self._latest_by_period(RetentionPool.stream(), StatementRedated)
 
-    def billings(self, matter: str) -> list[tuple[Run, Due]]:
+    def billings(self, matter: str) -> list[tuple[Run, ChargeBilled]]:
         return [(self._run_at(row.position), row.body) for row in self._dues.get(matter, ())]
 
     def last_billed_in(self, matter: str) -> str:
@@ -67,7 +67,11 @@ class Timeline:
 
     def release_of(self, period: str) -> Run | None:
         """The final run that deducted a period's deferred rebates."""
-        return self._run_at(self._deferrals[period]) if period in self._books.obligations.released else None
+        return (
+            self._run_at(self._deferrals[period])
+            if period in self._books.obligations.released
+            else None
+        )
 
     def corrected_since(self, matter: str, period: str) -> bool:
         """Whether the period, its date or that of its release was corrected after the matter was last billed."""

@@ -7,7 +7,7 @@ from functools import cache, partial
 from itertools import groupby
 from typing import Literal
 
-from ledger.domain.billing_period import Adjusted, Run, Source
+from ledger.domain.billing_period import PeriodAdjusted, Run, SurplusOrigin
 from ledger.domain.documents import Allocation
 from ledger.domain.obligations import Deferral
 from ledger.errors import Held
@@ -18,17 +18,28 @@ from ledger.rules.money import ZERO, Money, Quantity
 from ledger.settlement.allocation.issuing import allocate
 from ledger.settlement.books.amounts import Amounts
 from ledger.settlement.books.books import Books
-from ledger.settlement.claims.installments import Billing, bill_claims
-from ledger.settlement.passing_on.deferral import Deferring, defer
-from ledger.settlement.passing_on.dues import Passing, pass_on
+from ledger.settlement.claims.installments import ClaimBilling, bill_claims
+from ledger.settlement.passing_on.deferral import DeferralResult, defer
+from ledger.settlement.passing_on.dues import PassOnResult, pass_on
 from ledger.settlement.passing_on.late_returns import returned
 from ledger.settlement.runs.lines import billed_lines
-from ledger.settlement.runs.pool import interest_on, opening_of, past_surplus, pool_movement, rebates
+from ledger.settlement.runs.pool import (
+    interest_on,
+    opening_of,
+    past_surplus,
+    pool_movement,
+    rebates,
+)
 from ledger.settlement.trading.market import Market
-from ledger.settlement.trading.surplus import Surplus, from_intervals, has_readings, surplus_of
+from ledger.settlement.trading.surplus import (
+    Surplus,
+    has_readings,
+    surplus_from_intervals,
+    surplus_of,
+)
 
 # Gives a period's surplus, from its leave for gaps and the source that is fixed for it.
-SurplusOf = Callable[[Market, str, bool, Source], Surplus]
+SurplusOf = Callable[[Market, str, bool, SurplusOrigin], Surplus]
 
 
 @dataclass(frozen=True)
@@ -40,10 +51,10 @@ class Calculation:
     surplus: Surplus
     past_surplus: dict[str, Money]
     earning: Money  # the balance that earned the pool's interest
-    adjustments: list[Adjusted]
+    adjustments: list[PeriodAdjusted]
     deferrals: list[Deferral]
-    billing: Billing
-    passing: Passing
+    billing: ClaimBilling
+    passing: PassOnResult
     allocation: Allocation | None
 
 
@@ -69,8 +80,12 @@ def calculate(
     with gathering(reasons):
         opened = opening_of(facts)
         opening = opening if books.pool.closed else opened.balance
-    if not reasons and period != (due := shift(books.pool.closed, 1) if books.pool.closed else opened.period):
-        raise Held([f"{shift(period, -1)} has no final run yet; settle the periods in order, from {due}"])
+    if not reasons and period != (
+        due := shift(books.pool.closed, 1) if books.pool.closed else opened.period
+    ):
+        raise Held(
+            [f"{shift(period, -1)} has no final run yet; settle the periods in order, from {due}"]
+        )
     earning = opening if books.pool.restated is None else books.pool.restated
     with gathering(reasons):
         interest = interest_on(facts, period, earning)
@@ -84,7 +99,13 @@ def calculate(
         Money.total(books.pool.corrections.values()),
     )
     pool = pool_movement(
-        facts, period, surplus, opening=opening, corrections=corrections, interest=interest, past=past
+        facts,
+        period,
+        surplus,
+        opening=opening,
+        corrections=corrections,
+        interest=interest,
+        past=past,
     )
     adjustments = unbilled_adjustments(books)
     amounts = Amounts(surplus.lines).plus(
@@ -96,7 +117,7 @@ def calculate(
     passing = pass_on(facts, books, run, deferring.changes)
 
     billed_before = {line.participant for adjusted in adjustments for line in adjusted.differences}
-    billed_before |= {key.participant for matter in passing.matters for key in matter.billed}
+    billed_before |= {key.participant for matter in passing.charges for key in matter.billed}
     address = partial(billed_lines, market, period, billed_before=billed_before)
     statement = Statement(
         period=period,
@@ -116,13 +137,24 @@ def calculate(
     )
     allocation = allocate(statement, facts, books, billing.started)
     return Calculation(
-        run, statement, surplus, past, earning, adjustments, deferring.changes, billing, passing, allocation
+        run,
+        statement,
+        surplus,
+        past,
+        earning,
+        adjustments,
+        deferring.changes,
+        billing,
+        passing,
+        allocation,
     )
 
 
-def unbilled_adjustments(books: Books) -> list[Adjusted]:
+def unbilled_adjustments(books: Books) -> list[PeriodAdjusted]:
     """What adjustment runs and restatements have left for the next final statement."""
-    every = (adjusted for old in books.pool.corrections for adjusted in books.period(old).adjustments)
+    every = (
+        adjusted for old in books.pool.corrections for adjusted in books.period(old).adjustments
+    )
     return [adjusted for adjusted in every if adjusted.bill_in > (books.pool.closed or "")]
 
 
@@ -130,11 +162,11 @@ def _withdrawal(market: Market, run: Run, surplus: Surplus) -> Mapping[str, Quan
     """For rate impacts. Readings serve where the upstream surplus gives no energy."""
     if surplus.withdrawal is None and has_readings(market, run.period, run.allow_gaps):
         with suppress(Held):
-            return from_intervals(market, run.period, run.allow_gaps).withdrawal
+            return surplus_from_intervals(market, run.period, run.allow_gaps).withdrawal
     return surplus.withdrawal
 
 
-def _rebate_notes(run: Run, deferring: Deferring) -> Iterator[str]:
+def _rebate_notes(run: Run, deferring: DeferralResult) -> Iterator[str]:
     due_date = operator_due_date(run.period)
     if own := deferring.deferred.of_period(run.period):
         yield f"rebates and interest of {own.total} are deferred by order, and are not in the lines"
@@ -142,8 +174,10 @@ def _rebate_notes(run: Run, deferring: Deferring) -> Iterator[str]:
         yield f"rebates were due on {due_date}; late interest follows (NSS 7.1)"
 
 
-def _restatement_notes(adjustments: list[Adjusted]) -> Iterator[str]:
-    parts = sorted((a for a in adjustments if a.restated), key=lambda a: (a.run.known.position, a.run.period))
+def _restatement_notes(adjustments: list[PeriodAdjusted]) -> Iterator[str]:
+    parts = sorted(
+        (a for a in adjustments if a.restated), key=lambda a: (a.run.known.position, a.run.period)
+    )
     for _, group in groupby(parts, lambda part: part.run.known.position):
         first = next(group)
         yield f"the periods from {first.run.period} on were restated on {first.run.requested}: {first.reason}"

@@ -5,9 +5,16 @@ from collections.abc import Iterator
 
 from msgspec.structs import replace
 
-from ledger.domain.billing_period import Adjusted, Run
+from ledger.domain.billing_period import PeriodAdjusted, Run
 from ledger.errors import Held
-from ledger.messages.statement import MEMBER_TRANSFER, REBATE_KINDS, TRADING_KINDS, Line, LineKey, Statement
+from ledger.messages.statement import (
+    MEMBER_TRANSFER,
+    REBATE_KINDS,
+    TRADING_KINDS,
+    Line,
+    LineKey,
+    Statement,
+)
 from ledger.rules.calendar import shift
 from ledger.rules.money import ZERO, Money
 from ledger.settlement.books.amounts import Amounts
@@ -15,12 +22,20 @@ from ledger.settlement.books.books import Books
 from ledger.settlement.facts.registry import Members
 from ledger.settlement.runs.calculation import SurplusOf, gathering
 from ledger.settlement.runs.lines import billed_lines
-from ledger.settlement.runs.pool import interest_on, opening_of, past_surplus, pool_movement, rebates
+from ledger.settlement.runs.pool import (
+    interest_on,
+    opening_of,
+    past_surplus,
+    pool_movement,
+    rebates,
+)
 from ledger.settlement.trading.market import Market
 from ledger.settlement.trading.surplus import Surplus, surplus_of
 
 
-def adjust(market: Market, books: Books, run: Run, surplus_of: SurplusOf = surplus_of) -> Adjusted:
+def adjust(
+    market: Market, books: Books, run: Run, surplus_of: SurplusOf = surplus_of
+) -> PeriodAdjusted:
     """The period's rebates and interest keep their totals, and the pool takes the change in its surplus."""
     period, state = run.period, books.period(run.period)
     assert state.final
@@ -34,20 +49,22 @@ def adjust(market: Market, books: Books, run: Run, surplus_of: SurplusOf = surpl
         shares = rebates(
             shares.of_kinds("rebate").total, shares.of_kinds("interest").total, surplus.lrcc, period
         )
-    lines = _differences(market, books, period, shares.plus(surplus.lines), *TRADING_KINDS, *REBATE_KINDS)
+    lines = _differences(
+        market, books, period, shares.plus(surplus.lines), *TRADING_KINDS, *REBATE_KINDS
+    )
 
     booked = (latest or state.pool).opening
     opening = opening_of(market.facts).balance if period == books.periods[0] else booked
     correction = surplus.amount - books.pool.surplus[period] + opening - booked
     source = surplus.source if source == "none" else source
-    return Adjusted(
+    return PeriodAdjusted(
         run, source, surplus.amount, surplus.lrcc, opening, correction, lines, _next_period(books)
     )
 
 
 def restate(
     market: Market, books: Books, run: Run, reason: str, surplus_of: SurplusOf = surplus_of
-) -> list[Adjusted]:
+) -> list[PeriodAdjusted]:
     """Settle the run's period and every later final one again, in order."""
     facts = market.facts
     runs = [
@@ -56,7 +73,9 @@ def restate(
         if period >= run.period
     ]
     first = run.period == books.periods[0]
-    balance = opening_of(facts).balance if first else books.period(shift(run.period, -1)).pool.closing
+    balance = (
+        opening_of(facts).balance if first else books.period(shift(run.period, -1)).pool.closing
+    )
     surpluses = dict(_surpluses(market, runs, surplus_of))
     settled = books.pool.surplus | {period: surplus.amount for period, surplus in surpluses.items()}
     staying, restated = _corrections_that_stay(books, run.period), []
@@ -73,18 +92,22 @@ def restate(
         owed = rebates(pool.distributed, pool.interest, surplus.lrcc, period).plus(
             surplus.lines, member_transfers(market.members, books.statement(period))
         )
-        lines = _differences(market, books, period, owed, *TRADING_KINDS, *REBATE_KINDS, MEMBER_TRANSFER)
+        lines = _differences(
+            market, books, period, owed, *TRADING_KINDS, *REBATE_KINDS, MEMBER_TRANSFER
+        )
         # What waited to enter the pool for this period is dropped. The last carries the balance's whole change.
         correction = -books.pool.corrections.get(period, ZERO)
         if period == books.pool.closed:
             correction += pool.closing - (books.pool.balance or ZERO)
         figures = (surplus.source, surplus.amount, surplus.lrcc, balance, correction)
-        restated.append(Adjusted(own, *figures, lines, _next_period(books), pool, reason))
+        restated.append(PeriodAdjusted(own, *figures, lines, _next_period(books), pool, reason))
         balance = pool.closing
     return restated
 
 
-def _surpluses(market: Market, runs: list[Run], surplus_of: SurplusOf) -> Iterator[tuple[str, Surplus]]:
+def _surpluses(
+    market: Market, runs: list[Run], surplus_of: SurplusOf
+) -> Iterator[tuple[str, Surplus]]:
     """Each period takes its source afresh."""
     reasons: list[str] = []
     for run in runs:
@@ -121,7 +144,9 @@ def misbilled(members: Members, statement: Statement) -> Iterator[tuple[Line, st
             yield line, member
 
 
-def _differences(market: Market, books: Books, period: str, owed: Amounts, *kinds: str) -> list[Line]:
+def _differences(
+    market: Market, books: Books, period: str, owed: Amounts, *kinds: str
+) -> list[Line]:
     state = books.period(period)
     billed, issued = state.billed(), books.statement(period).lines
     names = {name for line in (*billed, *issued) for name in (line.participant, line.billed_to)}

@@ -2,13 +2,13 @@
 
 from dataclasses import dataclass
 
-from ledger.domain.billing_period import Run, Source
-from ledger.domain.retention_pool import Erratum, Restated, RetentionPool
+from ledger.domain.billing_period import Run, SurplusOrigin
+from ledger.domain.retention_pool import Erratum, PoolRestated, RetentionPool
 from ledger.settlement.books.books import Books
 from ledger.settlement.facts.facts import Facts
-from ledger.settlement.runs.hindsight import Hindsight, Since
-from ledger.settlement.runs.repeating import posted_runs, repeat
-from ledger.settlement.runs.results import Result
+from ledger.settlement.runs.changes import Hindsight, Since
+from ledger.settlement.runs.replay import posted_runs, replay_run
+from ledger.settlement.runs.results import RunResult
 from ledger.settlement.trading.market import Market
 from ledger.settlement.trading.surplus import Surplus, surplus_of
 from ledger.store.bodies import TOPICS
@@ -20,7 +20,7 @@ _MOST_DIFFERENCES = 5
 @dataclass(frozen=True)
 class RecordedErratum:
     erratum: Erratum
-    restated: Restated
+    restated: PoolRestated
     position: int  # of the restatement's last event
 
     def __str__(self) -> str:
@@ -32,9 +32,11 @@ class RecordedErratum:
 
 
 def recorded_errata(log: Log) -> list[RecordedErratum]:
-    rows = log.latest(RetentionPool.stream(), [TOPICS[Restated]], LATEST)
+    rows = log.latest(RetentionPool.stream(), [TOPICS[PoolRestated]], LATEST)
     ends = [(row.body, row.position) for row in reversed(rows)]
-    return [RecordedErratum(erratum, end, position) for end, position in ends for erratum in end.errata]
+    return [
+        RecordedErratum(erratum, end, position) for end, position in ends for erratum in end.errata
+    ]
 
 
 def erratum_of(errata: list[RecordedErratum], run: Run, digest: str) -> RecordedErratum | None:
@@ -50,13 +52,15 @@ def _chooses_alike(since: Since) -> bool:
     return then.surplus_source == now.surplus_source
 
 
-def new_errata(books: Books, result: Result) -> list[Erratum]:
+def new_errata(books: Books, result: RunResult) -> list[Erratum]:
     """Among the runs of a restatement's periods. An earlier restatement counts under its first period."""
     log, found = books.log, []
     recorded, hindsight = recorded_errata(log), Hindsight(Facts(log, result.run.known))
     leave = {adjusted.run.period: adjusted.run.allow_gaps for adjusted in result.adjustments}
 
-    def surplus_then(market: Market, period: str, allow_gaps: bool, source: Source) -> Surplus:
+    def surplus_then(
+        market: Market, period: str, allow_gaps: bool, source: SurplusOrigin
+    ) -> Surplus:
         """A month whose facts are unchanged need not be settled a second time."""
         since, restated = hindsight.since(market.facts.known, period), result.surpluses[period]
         alike = allow_gaps == leave[period] and (
@@ -68,9 +72,11 @@ def new_errata(books: Books, result: Result) -> list[Erratum]:
 
     for posted in posted_runs(books, books.periods):
         if posted.run.period >= result.run.period:
-            again = repeat(log, posted, surplus_of=surplus_then)
+            again = replay_run(log, posted, surplus_of=surplus_then)
             if again.differences and not erratum_of(recorded, posted.run, again.digest):
                 found.append(
-                    Erratum(posted.run, posted.kind, again.digest, again.differences[:_MOST_DIFFERENCES])
+                    Erratum(
+                        posted.run, posted.kind, again.digest, again.differences[:_MOST_DIFFERENCES]
+                    )
                 )
     return found

@@ -3,8 +3,8 @@
 from msgspec import Struct
 from msgspec.structs import asdict
 
-from ledger.domain.allocation import Allocated
-from ledger.domain.billing_period import Adjusted
+from ledger.domain.allocation import AllocationRecorded
+from ledger.domain.billing_period import PeriodAdjusted
 from ledger.messages.facts import SurplusComputed
 from ledger.messages.outbound import RebateDeferred, SurplusCorrected, line_event
 from ledger.settlement.allocation.issuing import reissue
@@ -15,7 +15,11 @@ from ledger.settlement.runs.calculation import Calculation
 
 def final_events(calculation: Calculation) -> list[Struct]:
     """Those between the record of the run and `statement.issued`."""
-    statement, surplus, period = calculation.statement, calculation.surplus, calculation.statement.period
+    statement, surplus, period = (
+        calculation.statement,
+        calculation.surplus,
+        calculation.statement.period,
+    )
     return [
         *calculation.billing.started,
         *([calculation.billing.reviewed] if calculation.billing.reviewed else []),
@@ -27,11 +31,17 @@ def final_events(calculation: Calculation) -> list[Struct]:
         *calculation.billing.plans,
         *(line_event(line, period) for line in statement.lines),
         *(RebateDeferred(period=period, **asdict(line)) for line in statement.deferred),
-        *([Allocated(calculation.run, calculation.allocation)] if calculation.allocation else []),
+        *(
+            [AllocationRecorded(calculation.run, calculation.allocation)]
+            if calculation.allocation
+            else []
+        ),
     ]
 
 
-def adjustment_events(facts: Facts, books: Books, adjustments: list[Adjusted]) -> list[Struct]:
+def adjustment_events(
+    facts: Facts, books: Books, adjustments: list[PeriodAdjusted]
+) -> list[Struct]:
     """A restatement publishes what an adjustment does, so a mirror that knows no restatements follows it."""
     events: list[Struct] = []
     for adjusted in adjustments:
@@ -46,5 +56,5 @@ def adjustment_events(facts: Facts, books: Books, adjustments: list[Adjusted]) -
         )
         events += [adjusted, corrected]
         if documents := reissue(period, facts, books, adjusted.run):
-            events.append(Allocated(adjusted.run, documents))
+            events.append(AllocationRecorded(adjusted.run, documents))
     return events

@@ -15,8 +15,10 @@ from ledger.settlement.trading.surplus import Surplus
 
 def opening_of(facts: Facts) -> PoolOpened:
     if recorded := facts.one(PoolOpened):
-        return facts.undisputed(recorded)
-    raise Held(["the pool has not been opened; run `wesm-ledger open-pool`, or send wesm.pool.opened"])
+        return facts.require_no_conflict(recorded)
+    raise Held(
+        ["the pool has not been opened; run `wesm-ledger open-pool`, or send wesm.pool.opened"]
+    )
 
 
 def rate_for(facts: Facts, period: str, balance: Money) -> RecordedFact[TbillPublished] | None:
@@ -26,13 +28,21 @@ def rate_for(facts: Facts, period: str, balance: Money) -> RecordedFact[TbillPub
 
 def interest_on(facts: Facts, period: str, balance: Money) -> Money:
     rate, days = rate_for(facts, period, balance), len(trading_dates(period))
-    return retention.interest(balance, rate.fact.percent, days, facts.settings(period)) if rate else ZERO
+    return (
+        retention.interest(balance, rate.fact.percent, days, facts.settings(period))
+        if rate
+        else ZERO
+    )
 
 
 def past_surplus(facts: Facts, period: str, settled: Mapping[str, Money]) -> dict[str, Money]:
     """Those of the 12 preceding periods that are known."""
     known = {**(opening_of(facts).past_surplus or {}), **settled}
-    return {earlier: known[earlier] for earlier in retention.preceding_periods(period) if earlier in known}
+    return {
+        earlier: known[earlier]
+        for earlier in retention.preceding_periods(period)
+        if earlier in known
+    }
 
 
 def pool_movement(
@@ -48,7 +58,9 @@ def pool_movement(
     settings = facts.settings(period)
     target = retention.retention_target(past.values(), settings)
     available = opening + surplus.amount + corrections
-    closing, distributed = retention.retain(available, target, interest, any(surplus.lrcc.values()), settings)
+    closing, distributed = retention.retain(
+        available, target, interest, any(surplus.lrcc.values()), settings
+    )
     return PoolMovement(opening, corrections, target, distributed, interest, closing)
 
 

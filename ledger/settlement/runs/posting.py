@@ -2,9 +2,9 @@
 
 from msgspec import Struct
 
-from ledger.domain.billing_period import Adjusted, Finalised, Previewed
+from ledger.domain.billing_period import FinalRunRecorded, PeriodAdjusted, PreliminaryRunRecorded
 from ledger.domain.documents import Energy
-from ledger.domain.retention_pool import Redated, Restated, RetentionPool
+from ledger.domain.retention_pool import PoolRestated, RetentionPool, StatementRedated
 from ledger.errors import Held, LedgerError
 from ledger.messages.facts import SettlementRequested
 from ledger.messages.outbound import StatementIssued
@@ -13,26 +13,26 @@ from ledger.settlement.books.books import Books
 from ledger.settlement.runs.calculation import Calculation
 from ledger.settlement.runs.errata import new_errata
 from ledger.settlement.runs.events import final_events
-from ledger.settlement.runs.results import Result
+from ledger.settlement.runs.results import RunResult
 from ledger.store import seals
 from ledger.store.bodies import TOPICS
 
 
 class Restatement(Struct, frozen=True):
-    restated: Restated
-    periods: list[Adjusted]
+    restated: PoolRestated
+    periods: list[PeriodAdjusted]
 
 
-Posted = Statement | Adjusted | Restatement | Redated
+Posted = Statement | PeriodAdjusted | Restatement | StatementRedated
 
 
-def post(books: Books, result: Result) -> Posted:
+def post(books: Books, result: RunResult) -> Posted:
     if result.calculation is None:
         return _post_correction(books, result)
     if result.kind == "final":
         return _post_final(books, result.calculation)
     books.post(
-        Previewed(
+        PreliminaryRunRecorded(
             result.run,
             result.calculation.statement,
             _energy(result.calculation),
@@ -49,8 +49,12 @@ def _energy(calculation: Calculation) -> Energy:
 def _post_final(books: Books, calculation: Calculation) -> Statement:
     run, statement, surplus = calculation.run, calculation.statement, calculation.surplus
     books.post(
-        Finalised(
-            run, surplus.source, surplus.lrcc, dict(calculation.billing.withdrawal), _energy(calculation)
+        FinalRunRecorded(
+            run,
+            surplus.source,
+            surplus.lrcc,
+            dict(calculation.billing.withdrawal),
+            _energy(calculation),
         )
     )
     for event in final_events(calculation):
@@ -74,14 +78,16 @@ def _post_final(books: Books, calculation: Calculation) -> Statement:
     return books.statement(run.period)
 
 
-def _post_correction(books: Books, result: Result) -> Adjusted | Restatement:
+def _post_correction(books: Books, result: RunResult) -> PeriodAdjusted | Restatement:
     last = result.adjustments[-1]
     errata = new_errata(books, result) if last.restated else []
     for event in result.events:
         books.post(event)
     if not last.restated:
         return last
-    books.post(restated := Restated(result.run, last.reason or "", last.restated.closing, errata))
+    books.post(
+        restated := PoolRestated(result.run, last.reason or "", last.restated.closing, errata)
+    )
     return Restatement(restated, result.adjustments)
 
 
@@ -94,6 +100,6 @@ def latest_posted(books: Books, request: SettlementRequested) -> Posted:
         return books.pool.redated.get(request.period) or books.statement(request.period)
     if request.run == "adjustment":
         return state.adjustments[-1]
-    (end,) = books.log.latest(RetentionPool.stream(), [TOPICS[Restated]], 1, books.position)
+    (end,) = books.log.latest(RetentionPool.stream(), [TOPICS[PoolRestated]], 1, books.position)
     every = (adjusted for period in books.periods for adjusted in books.period(period).adjustments)
     return Restatement(end.body, [each for each in every if each.run.known == end.body.run.known])

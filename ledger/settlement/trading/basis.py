@@ -9,8 +9,8 @@ from ledger.messages.facts import AdministeredPriceSupplied, InterventionDeclare
 from ledger.messages.rows import CONTRACTS, FLOWS, METER_DATA, PRICES, READINGS, SCHEDULES, RowKind
 from ledger.rules.calendar import SLOTS, Interval, last_day, shift
 from ledger.settlement.facts.facts import Facts
+from ledger.settlement.facts.registration_periods import EVER, S, in_force
 from ledger.settlement.facts.registry import Members, Registry
-from ledger.settlement.facts.spells import EVER, S, in_force
 
 Spans = frozenset[tuple[object, ...]]
 
@@ -44,7 +44,9 @@ class _Timeline:
                 follows = joined and joined[-1][1:] == (start - 1, terms)
                 joined.append((joined.pop()[0] if follows else start, end, terms))
             for start, end, terms in joined:
-                found.append((name, terms) if (start, end) == (first, last) else (name, terms, start, end))
+                found.append(
+                    (name, terms) if (start, end) == (first, last) else (name, terms, start, end)
+                )
         return self._lasting.union(found) if found else self._lasting
 
 
@@ -53,8 +55,12 @@ class TradingBasis:
 
     def __init__(self, facts: Facts) -> None:
         self._facts, self._registry, self._members = facts, Registry(facts), Members(facts)
-        self._resources = _Timeline(self._registry.spells, lambda spell: (spell.participant, spell.region))
-        self._meters = _Timeline(self._registry.meters.spells, lambda spell: (spell.resource, spell.sign))
+        self._resources = _Timeline(
+            self._registry.registration_periods, lambda spell: (spell.participant, spell.region)
+        )
+        self._meters = _Timeline(
+            self._registry.meters.registration_periods, lambda spell: (spell.resource, spell.sign)
+        )
 
     def of(self, period: str) -> dict[str, object]:
         """Values that differ, under the name of what changed, wherever the period's trading might."""
@@ -84,16 +90,16 @@ class TradingBasis:
                 frozenset(fact.resources or ()),
                 frozenset((fact.reference_nodes or {}).items()),
             )
-            for recorded in self._facts.best(InterventionDeclared).values()
-            for fact in (each.fact for each in (recorded, *recorded.rivals))
+            for recorded in self._facts.current(InterventionDeclared).values()
+            for fact in (each.fact for each in (recorded, *recorded.conflicting))
             if fact.first_interval <= last and first <= fact.last_interval
         )
 
     def _supplied_prices(self, first: int, last: int) -> Spans:
         return frozenset(
             (fact.resource, fact.first_interval, min(last, fact.last_interval), fact.price)
-            for recorded in self._facts.best(AdministeredPriceSupplied).values()
-            for fact in (each.fact for each in (recorded, *recorded.rivals))
+            for recorded in self._facts.current(AdministeredPriceSupplied).values()
+            for fact in (each.fact for each in (recorded, *recorded.conflicting))
             if fact.first_interval <= last and first <= fact.last_interval
         )
 

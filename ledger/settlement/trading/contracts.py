@@ -13,7 +13,7 @@ from ledger.rules.calendar import SLOTS
 from ledger.rules.contracts import NO_REFERENCE, Contracts, shared_by_withdrawal
 from ledger.rules.lazy import lazy
 from ledger.settlement.facts.facts import Facts
-from ledger.settlement.facts.registry import NOBODY, Layout, Registry
+from ledger.settlement.facts.registry import NOBODY, OwnershipLayout, Registry
 from ledger.settlement.trading.declared import Declared, parties_of
 from ledger.settlement.trading.problems import Problem, Problems, tie_text
 from ledger.settlement.trading.stored_rows import StoredRows
@@ -36,7 +36,9 @@ class _Totals(NamedTuple):
 class DayContracts:
     """Tables have a row for each slot and a column for each resource. An hour's figures are in its last slot."""
 
-    def __init__(self, facts: Facts, registry: Registry, day: date, step: int, readings: Ints) -> None:
+    def __init__(
+        self, facts: Facts, registry: Registry, day: date, step: int, readings: Ints
+    ) -> None:
         self._facts, self._registry, self._day, self._step = facts, registry, day, step
         self._readings, self._width = readings, len(registry.resources)
         rows = StoredRows(facts, CONTRACTS, day)
@@ -57,7 +59,9 @@ class DayContracts:
             (key, payer), slot = np.divmod(terms, 2), hour * span + span - 1
             mwh = sums_by(group, mwh, len(groups))
         totals = _Totals(key, slot, mwh, payer == PAYERS.index("seller"))
-        return totals.only((mwh != 0) & (slot % self._step == self._step - 1) if self._step > 1 else mwh != 0)
+        return totals.only(
+            (mwh != 0) & (slot % self._step == self._step - 1) if self._step > 1 else mwh != 0
+        )
 
     def _during(self, slots: range) -> _Totals:
         totals = self._totals
@@ -69,7 +73,9 @@ class DayContracts:
     def _buying_owner(self) -> Ints:
         """For each key, its participant's index among the owners; past them all, if it has never had a resource."""
         owners = {name: n for n, name in enumerate(self._registry.owners)}
-        by_name = np.array([*(owners.get(name, len(owners)) for name in self.parties.names), len(owners)])
+        by_name = np.array(
+            [*(owners.get(name, len(owners)) for name in self.parties.names), len(owners)]
+        )
         return by_name[self.parties.participant]
 
     @lazy
@@ -77,7 +83,7 @@ class DayContracts:
         """For each key, whether the resources that it names have columns."""
         return (self.parties.seller < self._width) & (self.parties.buyer < self._width)
 
-    def between_resources(self, slots: range, layout: Layout) -> Contracts:
+    def between_resources(self, slots: range, layout: OwnershipLayout) -> Contracts:
         """A stretch's contracts, with participants' shared among their resources, and no reference prices yet."""
         parties, totals = self.parties, self._during(slots)
         if not self._is_known.all():
@@ -106,7 +112,9 @@ class DayContracts:
         return Contracts.joined([contracts.only(~to_participants), *parts])
 
     def _table(self, slot: Ints, column: Ints, mwh: Ints) -> Ints:
-        return sums_by(slot * self._width + column, mwh, SLOTS * self._width).reshape(SLOTS, self._width)
+        return sums_by(slot * self._width + column, mwh, SLOTS * self._width).reshape(
+            SLOTS, self._width
+        )
 
     @lazy
     def sold(self) -> Ints:
@@ -118,7 +126,9 @@ class DayContracts:
         bought = np.zeros((SLOTS, self._width), np.int64)
         for slots, layout in self._registry.layouts(self._day, self._step):
             contracts = self.between_resources(slots, layout)
-            bought += self._table(slots.start + contracts.row * slots.step, contracts.buyer, contracts.mwh)
+            bought += self._table(
+                slots.start + contracts.row * slots.step, contracts.buyer, contracts.mwh
+            )
         return bought
 
     def by_pair(self) -> dict[tuple[str, str], int]:
@@ -139,13 +149,21 @@ class DayContracts:
         if side == "seller":
             return items[np.flatnonzero(self.parties.seller[key] == column)]
         owner = self._registry.layout_at(self._day, slot).owner[column]
-        return items[np.flatnonzero((self.parties.buyer[key] == column) | (self._buying_owner[key] == owner))]
+        return items[
+            np.flatnonzero((self.parties.buyer[key] == column) | (self._buying_owner[key] == owner))
+        ]
 
-    def receipts(self, column: int, slots: Sequence[int] = range(SLOTS), side: Side = "seller") -> list[int]:
+    def receipts(
+        self, column: int, slots: Sequence[int] = range(SLOTS), side: Side = "seller"
+    ) -> list[int]:
         receipt = self.declared.receipt
-        return sorted({each for slot in slots for each in receipt[self.items(column, slot, side)].tolist()})
+        return sorted(
+            {each for slot in slots for each in receipt[self.items(column, slot, side)].tolist()}
+        )
 
-    def ties(self, column: int, slots: Sequence[int] = range(SLOTS), side: Side = "seller") -> list[str]:
+    def ties(
+        self, column: int, slots: Sequence[int] = range(SLOTS), side: Side = "seller"
+    ) -> list[str]:
         """The first tie in a resource's contracts, in words, if there is one."""
         for slot in slots if self.declared.ties else ():
             for item in self.items(column, slot, side).tolist():
@@ -160,23 +178,33 @@ class DayContracts:
     def _tie(self, item: int, count: int) -> str:
         declared = self.declared
         what = f"contracts of {self._name(declared.key[item])}"
-        return tie_text(self._facts, declared.ties[item], what, self._day, declared.slot[item], count)
+        return tie_text(
+            self._facts, declared.ties[item], what, self._day, declared.slot[item], count
+        )
 
     def check(self, problems: Problems) -> None:
         declared, day = self.declared, self._day
         if declared.ties:
-            problems.holds.append(self._tie(min(declared.ties, key=declared.slot.item), len(declared.ties)))
+            problems.holds.append(
+                self._tie(min(declared.ties, key=declared.slot.item), len(declared.ties))
+            )
         if self._step > 1:
             off = (declared.minutes == 0) & (declared["slot"] % self._step != self._step - 1)
-            problems.add_each(Problem.OFF_THE_HOUR, declared.slot[off], declared.key[off], self._name, day)
+            problems.add_each(
+                Problem.OFF_THE_HOUR, declared.slot[off], declared.key[off], self._name, day
+            )
         for slots, layout in self._registry.layouts(day, self._step) if self else ():
             self._check_parties(problems, slots, layout)
 
-    def _check_parties(self, problems: Problems, slots: range, layout: Layout) -> None:
+    def _check_parties(self, problems: Problems, slots: range, layout: OwnershipLayout) -> None:
         parties = self.parties
-        idle = np.ones(len(parties.names) + 1, bool)  # by name; the last is for one that is not given
+        idle = np.ones(
+            len(parties.names) + 1, bool
+        )  # by name; the last is for one that is not given
         idle[: self._width], idle[NOBODY] = layout.owner == NOBODY, False
-        suspects = [(Problem.UNREGISTERED, side, idle[side]) for side in (parties.seller, parties.buyer)]
+        suspects = [
+            (Problem.UNREGISTERED, side, idle[side]) for side in (parties.seller, parties.buyer)
+        ]
         if (named := parties.participant != NOBODY).any():
             owns_nothing = named & ~np.isin(self._buying_owner, layout.owner)
             suspects.append((Problem.BUYER_OWNS_NOTHING, parties.participant, owns_nothing))

@@ -49,7 +49,9 @@ class DayGrids:
     def price_columns(self) -> Ints:
         """For each name in the contracts, its column among the prices, or NOBODY. A node needs no registration."""
         columns = {node: n for n, node in enumerate(self.prices.keys)}
-        return np.array([*(columns.get(name, NOBODY) for name in self.contracts.parties.names), NOBODY])
+        return np.array(
+            [*(columns.get(name, NOBODY) for name in self.contracts.parties.names), NOBODY]
+        )
 
     @property
     def metered(self) -> Mask:
@@ -76,5 +78,7 @@ class DayGrids:
     def mwh(self) -> Ints:
         """The readings. Where gaps are allowed, a schedule stands in for a missing one."""
         if self.allow_gaps and self.scheduled.any():
-            return np.where(self.scheduled, self.grid(SCHEDULES)["mwh"][:, : self.width], self.readings.mwh)
+            return np.where(
+                self.scheduled, self.grid(SCHEDULES)["mwh"][:, : self.width], self.readings.mwh
+            )
         return self.readings.mwh

@@ -5,12 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ledger.messages.rows import CONTRACTS, KEY_JOINT
+from ledger.messages.rows import CONTRACTS, KEY_SEPARATOR
 from ledger.rules.arrays import Ints
 from ledger.rules.calendar import SLOTS
 from ledger.rules.lazy import lazy
 from ledger.settlement.facts.registry import NOBODY, Registry
-from ledger.settlement.trading.stored_rows import Pieces, StoredRows, Tie
+from ledger.settlement.trading.stored_rows import Pieces, RowConflict, StoredRows
 
 
 class Parties(NamedTuple):
@@ -25,15 +25,16 @@ class Parties(NamedTuple):
 
 def parties_of(keys: list[str], registry: Registry) -> Parties:
     """The keys are split in one call, since a day whose pairs keep changing has a hundred thousand."""
-    ids = KEY_JOINT.join(keys).split(KEY_JOINT) if keys else []
+    ids = KEY_SEPARATOR.join(keys).split(KEY_SEPARATOR) if keys else []
     numbers = {"": NOBODY, **registry.column}
     for name in sorted({*ids} - numbers.keys()):
         numbers[name] = len(numbers) - 1
     numbered = np.fromiter(map(numbers.__getitem__, ids), np.int64, len(ids))
-    counts = np.fromiter(map(str.count, keys, repeat(KEY_JOINT)), np.int64, len(keys)) + 1
+    counts = np.fromiter(map(str.count, keys, repeat(KEY_SEPARATOR)), np.int64, len(keys)) + 1
     first = np.cumsum(counts) - counts
     sides = [
-        np.where(n < counts, numbered.take(first + n, mode="clip"), NOBODY) for n in range(len(CONTRACTS.ids))
+        np.where(n < counts, numbered.take(first + n, mode="clip"), NOBODY)
+        for n in range(len(CONTRACTS.ids))
     ]
     return Parties([*numbers][1:], *sides)
 
@@ -63,7 +64,7 @@ class Declared:
                 cells, len(distinct), lambda: (*pieces.compared(), parties.reference[pieces.key])
             )
         self.key, self.slot = pieces.key[self._holding], slot[self._holding]
-        self.ties: dict[int, Tie] = pieces.ties  # by item
+        self.ties: dict[int, RowConflict] = pieces.ties  # by item
 
     @staticmethod
     def _identities(parties: Parties) -> Ints:

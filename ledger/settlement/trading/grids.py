@@ -11,7 +11,7 @@ from ledger.rules.calendar import SLOTS
 from ledger.rules.lazy import lazy
 from ledger.rules.metering import spread
 from ledger.settlement.facts.facts import Facts
-from ledger.settlement.trading.stored_rows import NO_ROW, Pieces, StoredRows, Tie
+from ledger.settlement.trading.stored_rows import NO_ROW, Pieces, RowConflict, StoredRows
 
 
 class Grid:
@@ -55,11 +55,11 @@ class Grid:
         return self._in_every_slot(tied)
 
     @property
-    def rivals(self) -> bool:
+    def conflicting(self) -> bool:
         """Whether any cell is tied."""
         return bool(self._pieces.ties)
 
-    def tie(self, slot: int, column: int) -> Tie:
+    def tie(self, slot: int, column: int) -> RowConflict:
         return self._pieces.ties[slot // self.grain * len(self.keys) + column]
 
     def __getitem__(self, name: str) -> Ints:

@@ -7,14 +7,14 @@ import numpy as np
 from ledger.messages.rows import FLAGS, PRICES, READINGS, SCHEDULES, RowKind
 from ledger.rules.arrays import Ints, Mask
 from ledger.rules.calendar import SLOTS
+from ledger.rules.interval_range import OUTSIDE
 from ledger.rules.lazy import lazy
-from ledger.rules.stretch import OUTSIDE
 from ledger.settlement.facts.facts import Facts
 from ledger.settlement.facts.registry import Registry
 from ledger.settlement.trading.day_grids import DayGrids
 from ledger.settlement.trading.grids import Grid
-from ledger.settlement.trading.problems import tie_in
-from ledger.store.blocks import stream_of
+from ledger.settlement.trading.problems import describe_grid_conflict
+from ledger.store.blocks import row_stream
 
 
 class Past:
@@ -63,7 +63,7 @@ class Past:
         return (priced & (flag != FLAGS.index("AP"))).reshape(-1), price.reshape(-1)
 
     def _note_ties(self, grid: Grid, used: Mask) -> None:
-        if grid.rivals:
+        if grid.conflicting:
             self._tied[grid.kind] = (grid.tied[:, : used.shape[1]] & used).reshape(-1)
 
     def _check_ties(self, cells: Ints, *kinds: RowKind) -> None:
@@ -76,7 +76,9 @@ class Past:
                 else:
                     grid = grids.grid(kind)
                     self._history.holds.append(
-                        tie_in(grids.facts, grid, slot * len(grid.keys) + column, len(tied))
+                        describe_grid_conflict(
+                            grids.facts, grid, slot * len(grid.keys) + column, len(tied)
+                        )
                     )
 
     def administered(self, cells: Ints) -> Mask:
@@ -110,7 +112,9 @@ class History:
     def on(self, day: date) -> Past | None:
         """None for a date that can have no candidate: one with no prices, or wholly administered."""
         if day not in self._days:
-            priced = self.facts.log.version(stream_of(PRICES, day), self.facts.known.position)
+            priced = self.facts.log.version(row_stream(PRICES, day), self.facts.known.position)
             past = Past(self, day)
-            self._days[day] = past if priced and (past.disputes or not past.declared.all()) else None
+            self._days[day] = (
+                past if priced and (past.disputes or not past.declared.all()) else None
+            )
         return self._days[day]

@@ -19,7 +19,7 @@ from ledger.settlement.trading.basis import row_kinds
 from ledger.settlement.trading.history import History
 from ledger.settlement.trading.stored_rows import StoredRows
 from ledger.settlement.trading.trading_day import TradingDay
-from ledger.store.blocks import stream_of
+from ledger.store.blocks import row_stream
 
 T = TypeVar("T")
 Progress = Callable[[int, int], None]
@@ -32,7 +32,9 @@ class Market:
     def __init__(self, facts: Facts, progress: Progress | None = None) -> None:
         self.facts = facts
         self._progress = progress
-        self.observers: list[Callable[[TradingDay], None]] = []  # see each day that is settled, in any thread
+        self.observers: list[
+            Callable[[TradingDay], None]
+        ] = []  # see each day that is settled, in any thread
 
     @cached_property
     def members(self) -> Members:
@@ -44,14 +46,17 @@ class Market:
 
     def _written(self, kinds: Iterable[RowKind], days: Sequence[date]) -> set[date]:
         """The days on which any of these kinds has had rows, retracted or not."""
-        streams = {stream_of(kind, day): day for kind in kinds for day in days}
+        streams = {row_stream(kind, day): day for kind in kinds for day in days}
         ends = self.facts.log.ends(list(streams), self.facts.known.position) if streams else {}
         return {streams[stream] for stream in ends}
 
     def has_rows(self, kind: RowKind, period: str) -> bool:
-        return any(StoredRows(self.facts, kind, day) for day in self._written([kind], trading_dates(period)))
+        return any(
+            StoredRows(self.facts, kind, day)
+            for day in self._written([kind], trading_dates(period))
+        )
 
-    def each_day(
+    def map_days(
         self,
         period: str,
         allow_gaps: bool,
@@ -61,7 +66,9 @@ class Market:
         """The work's results for the period's trading dates, in order."""
         registry = self.registry
         # The last item is for resources with no owner.
-        direct: Mask = np.array([*(self.members.billed_to(o, period) == o for o in registry.owners), False])
+        direct: Mask = np.array(
+            [*(self.members.billed_to(o, period) == o for o in registry.owners), False]
+        )
         chosen = sorted(trading_dates(period) if days is None else days)
         written = self._written(row_kinds(allow_gaps=True), chosen)
         results: dict[date, T] = {}
@@ -70,13 +77,17 @@ class Market:
             history = History(self.facts, registry, allow_gaps)
             for day in some:
                 results[day] = work(
-                    TradingDay(self.facts, registry, history, day, direct, allow_gaps, day not in written)
+                    TradingDay(
+                        self.facts, registry, history, day, direct, allow_gaps, day not in written
+                    )
                 )
                 if self._progress:
                     self._progress(len(results), len(chosen))
 
         groups = [[day] for day in chosen]
-        if self.facts.best(InterventionDeclared):  # the same weekdays share their administered prices' past
+        if self.facts.current(
+            InterventionDeclared
+        ):  # the same weekdays share their administered prices' past
             groups = [[day for day in chosen if day.weekday() == weekday] for weekday in range(7)]
         if len(registry.resources) <= _FEW_RESOURCES:
             list(map(work_through, groups))

@@ -11,7 +11,7 @@ from ledger.rules.calendar import SLOTS
 from ledger.rules.lazy import lazy
 from ledger.rules.metering import even_parts, odd_millionth, spread
 from ledger.settlement.facts.facts import Facts
-from ledger.settlement.facts.meters import Wiring
+from ledger.settlement.facts.meters import MeterAssignment
 from ledger.settlement.facts.registry import NOBODY, Registry
 from ledger.settlement.trading.grids import Grid
 
@@ -21,14 +21,18 @@ class MeterSums:
 
     def __init__(self, facts: Facts, registry: Registry, day: date, step: int) -> None:
         self.grid = Grid(facts, METER_DATA, day, registry.meters.column, step, always_spread=True)
-        self.registered = len(registry.meters.column)  # the grid's further columns are unregistered meters
+        self.registered = len(
+            registry.meters.column
+        )  # the grid's further columns are unregistered meters
         self._wirings = registry.meters.wirings(day)
         self._shape = (SLOTS, len(registry.resources))
 
-    def wiring_at(self, slot: int) -> Wiring:
+    def wiring_at(self, slot: int) -> MeterAssignment:
         return next(wiring for slots, wiring in self._wirings if slot < slots.stop)
 
-    def _in_stretches(self, coarse: BigInts) -> Iterator[tuple[slice, Wiring, BigInts, slice]]:
+    def _in_stretches(
+        self, coarse: BigInts
+    ) -> Iterator[tuple[slice, MeterAssignment, BigInts, slice]]:
         """For each wiring: its slots, the rows of a coarse table that cover them, and where they lie in those."""
         grain = self.grid.grain
         for slots, wiring in self._wirings:
@@ -80,7 +84,10 @@ class MeterSums:
         cells = np.flatnonzero(self.grid.coarse("estimated") != 0)
         row, meter = np.divmod(np.repeat(cells, grain), len(self.grid.keys))
         part = np.tile(np.arange(grain), len(cells))
-        slot, size = row * grain + part, spread(np.abs(self.grid.coarse("mwh")[row, meter]), grain, part)
+        slot, size = (
+            row * grain + part,
+            spread(np.abs(self.grid.coarse("mwh")[row, meter]), grain, part),
+        )
         for slots, wiring in self._wirings:
             counts = (slots.start <= slot) & (slot < slots.stop) & np.isin(meter, wiring.meters)
             np.add.at(sums, (slot[counts], wiring.resource[meter[counts]]), size[counts])

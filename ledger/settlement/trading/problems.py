@@ -6,14 +6,14 @@ from enum import Enum
 
 import numpy as np
 
-from ledger.messages.lookalikes import lookalike
-from ledger.messages.rows import KEY_JOINT
+from ledger.messages.lookalikes import lookalike_note
+from ledger.messages.rows import KEY_SEPARATOR
 from ledger.rules.arrays import Ints, Mask
 from ledger.rules.calendar import SLOTS, Interval
-from ledger.settlement.facts.facts import TIE_REMEDY, Facts
+from ledger.settlement.facts.facts import CONFLICT_HINT, Facts
 from ledger.settlement.facts.registry import Registry
 from ledger.settlement.trading.grids import Grid
-from ledger.settlement.trading.stored_rows import Tie
+from ledger.settlement.trading.stored_rows import RowConflict
 
 _OR_ALLOW = "or request the run again with --allow-gaps"
 _MOST_HOLDS = 20
@@ -34,7 +34,11 @@ class Problem(Enum):
         "send it (wesm.meter_data.recorded), or end the meter's spell (`until` in wesm.meter.registered)",
         "its resource had no reading then, whatever its other meters sent",
     )
-    NO_FLOW = ("gap: no flow", f"send the flows (wesm.flows.recorded), {_OR_ALLOW}", "zero was taken")
+    NO_FLOW = (
+        "gap: no flow",
+        f"send the flows (wesm.flows.recorded), {_OR_ALLOW}",
+        "zero was taken",
+    )
     NO_PRICE = ("no price", "publish the prices (wesm.prices.published)", "")
     UNREGISTERED = (
         "energy or a contract with no registration in force",
@@ -61,10 +65,26 @@ class Problem(Enum):
         "send past weeks' prices and readings, or supply the price (wesm.administered_price.supplied)",
         "",
     )
-    NO_REFERENCE_NODE = ("a flow but no reference node", "revise the intervention with `reference_nodes`", "")
-    NO_REFERENCE_PRICE = ("no price at the reference node", "publish the prices (wesm.prices.published)", "")
-    SUPPLIED = ("no price history", "", "the administered price that the operator supplied was used")
-    PUBLISHED_AP = ("a price flagged AP outside any declared intervention", "", "it was used as published")
+    NO_REFERENCE_NODE = (
+        "a flow but no reference node",
+        "revise the intervention with `reference_nodes`",
+        "",
+    )
+    NO_REFERENCE_PRICE = (
+        "no price at the reference node",
+        "publish the prices (wesm.prices.published)",
+        "",
+    )
+    SUPPLIED = (
+        "no price history",
+        "",
+        "the administered price that the operator supplied was used",
+    )
+    PUBLISHED_AP = (
+        "a price flagged AP outside any declared intervention",
+        "",
+        "it was used as published",
+    )
     UNBORNE = ("no withdrawal to bear an amount", "", "it falls on the surplus")
 
 
@@ -77,7 +97,12 @@ class Problems:
         ] = {}  # by name: the first interval, and how many
 
     def add(
-        self, problem: Problem, where: Mask, names: Sequence[str], day: date, slots: range = range(SLOTS)
+        self,
+        problem: Problem,
+        where: Mask,
+        names: Sequence[str],
+        day: date,
+        slots: range = range(SLOTS),
     ) -> None:
         """`where` has a row for each of the slots, and a column for each name."""
         if where.any():
@@ -95,7 +120,9 @@ class Problems:
         """The same for a list of slots, each with the number of a name."""
         number, slot = np.divmod(np.unique(numbers * SLOTS + slots), SLOTS)
         distinct, firsts, counts = np.unique(number, return_index=True, return_counts=True)
-        for each, first, count in zip(distinct.tolist(), slot[firsts].tolist(), counts.tolist(), strict=True):
+        for each, first, count in zip(
+            distinct.tolist(), slot[firsts].tolist(), counts.tolist(), strict=True
+        ):
             self._count(problem, name(each), Interval.at(day, first), count)
 
     def _count(self, problem: Problem, name: str, first: int, count: int) -> None:
@@ -105,8 +132,10 @@ class Problems:
 
     def add_ties(self, facts: Facts, grid: Grid, used: Mask | None = None) -> None:
         """Hold the run for the grid's tied cells, or for those of them that are used."""
-        if grid.rivals and len(cells := np.flatnonzero(grid.tied if used is None else grid.tied & used)):
-            self.holds.append(tie_in(facts, grid, int(cells[0]), len(cells)))
+        if grid.conflicting and len(
+            cells := np.flatnonzero(grid.tied if used is None else grid.tied & used)
+        ):
+            self.holds.append(describe_grid_conflict(facts, grid, int(cells[0]), len(cells)))
 
     def merge(self, other: "Problems") -> None:
         self.holds += other.holds
@@ -122,8 +151,8 @@ class Problems:
     def verdict(self, allow_gaps: bool, registry: Registry) -> tuple[list[str], list[str]]:
         """The reasons to hold the run, and the notes for its statement."""
         registered: dict[Problem, Collection[str]] = {
-            Problem.UNREGISTERED: registry.spells,
-            Problem.UNREGISTERED_METER: registry.meters.spells,
+            Problem.UNREGISTERED: registry.registration_periods,
+            Problem.UNREGISTERED_METER: registry.meters.registration_periods,
             Problem.BUYER_OWNS_NOTHING: registry.owners,
         }
         holds, notes = sorted(set(self.holds)), []
@@ -136,7 +165,7 @@ class Problems:
                     sum(count for _, count in found.values()),
                     min(first for first, _ in found.values()),
                 )
-                names = listed(found, registered=registered.get(problem, ()))
+                names = format_names(found, registered=registered.get(problem, ()))
                 text = f"{what} in {count:,} interval{'s' * (count > 1)} of {names}, from {Interval(first)}"
                 if note and (allow_gaps or not remedy):
                     notes.append(f"{text}; {note}")
@@ -156,23 +185,24 @@ class Problems:
         )
 
 
-def listed(names: Collection[str], most: int = 5, registered: Collection[str] = ()) -> str:
+def format_names(names: Collection[str], most: int = 5, registered: Collection[str] = ()) -> str:
     """A name that only looks like one of the `registered` is followed by how it differs."""
     shown = ", ".join(
-        name.replace(KEY_JOINT, " to ") + lookalike(name, registered) for name in sorted(names)[:most]
+        name.replace(KEY_SEPARATOR, " to ") + lookalike_note(name, registered)
+        for name in sorted(names)[:most]
     )
     return shown + (f" and {len(names) - most:,} more" if len(names) > most else "")
 
 
-def tie_in(facts: Facts, grid: Grid, cell: int, count: int = 1) -> str:
+def describe_grid_conflict(facts: Facts, grid: Grid, cell: int, count: int = 1) -> str:
     slot, column = divmod(cell, len(grid.keys))
-    what = f"{grid.kind.name.replace('_', ' ')} of {listed([grid.keys[column]])}"
+    what = f"{grid.kind.name.replace('_', ' ')} of {format_names([grid.keys[column]])}"
     return tie_text(facts, grid.tie(slot, column), what, grid.day, slot, count)
 
 
-def tie_text(facts: Facts, tie: Tie, what: str, day: date, slot: int, count: int) -> str:
+def tie_text(facts: Facts, tie: RowConflict, what: str, day: date, slot: int, count: int) -> str:
     more = f" (and {count - 1:,} more that day)" if count > 1 else ""
     return (
         f"{facts.senders[tie.holder]} and {facts.senders[tie.rival]} disagree on the {what} at"
-        f" {Interval.at(day, slot)}, revision {tie.revision}{more}; {TIE_REMEDY}"
+        f" {Interval.at(day, slot)}, revision {tie.revision}{more}; {CONFLICT_HINT}"
     )

@@ -15,7 +15,7 @@ from ledger.settlement.facts.facts import Facts
 from ledger.settlement.facts.registry import Registry
 from ledger.settlement.trading.grids import Grid
 from ledger.settlement.trading.meter_sums import MeterSums
-from ledger.settlement.trading.problems import Problem, Problems, tie_in
+from ledger.settlement.trading.problems import Problem, Problems, describe_grid_conflict
 
 
 class Contribution(NamedTuple):
@@ -38,14 +38,20 @@ class Readings:
         self._facts, self._registry, self._day, self._step = facts, registry, day, step
         self._width = len(registry.resources)
         self.meters = MeterSums(facts, registry, day, step)
-        self.own = Grid(facts, READINGS, day, registry.column, step, always_spread=bool(self.meters.grid))
+        self.own = Grid(
+            facts, READINGS, day, registry.column, step, always_spread=bool(self.meters.grid)
+        )
         self._span = self.own.span  # the slots that add up to a reading
         self._has_own = self.own.present[:, : self._width]
 
     @lazy
     def _from_meters(self) -> Mask:
         """By five minutes. A reading sent for the resource itself outranks its meters."""
-        return self.meters.complete & ~self._has_own if self.meters.grid else np.zeros_like(self._has_own)
+        return (
+            self.meters.complete & ~self._has_own
+            if self.meters.grid
+            else np.zeros_like(self._has_own)
+        )
 
     def _own(self, name: str) -> Ints:
         return self.own[name][:, : self._width]
@@ -63,7 +69,9 @@ class Readings:
     @lazy
     def metered(self) -> Mask:
         """Where a reading covers the whole interval."""
-        return self._covered if self._span == 1 else added_up(self._covered, self._span) == self._span
+        return (
+            self._covered if self._span == 1 else added_up(self._covered, self._span) == self._span
+        )
 
     @lazy
     def partial(self) -> Mask:
@@ -103,18 +111,22 @@ class Readings:
 
     @property
     def any_tied(self) -> bool:
-        return self.own.rivals or self.meters.grid.rivals
+        return self.own.conflicting or self.meters.grid.conflicting
 
     @lazy
     def tied(self) -> Mask:
         tied = self.own.tied[:, : self._width]
         return self._anywhere(
-            tied | (self.meters.tied & self._from_meters) if self.meters.grid.rivals else tied
+            tied | (self.meters.tied & self._from_meters) if self.meters.grid.conflicting else tied
         )
 
-    def contributions(self, column: int, slots: Sequence[int] = range(SLOTS)) -> Iterator[Contribution]:
+    def contributions(
+        self, column: int, slots: Sequence[int] = range(SLOTS)
+    ) -> Iterator[Contribution]:
         for last in slots:
-            for slot in range(last + 1 - self._span, last + 1) if (last + 1) % self._span == 0 else ():
+            for slot in (
+                range(last + 1 - self._span, last + 1) if (last + 1) % self._span == 0 else ()
+            ):
                 if self._has_own[slot, column]:
                     yield Contribution(self.own, slot, column)
                 elif self._from_meters[slot, column]:
@@ -129,9 +141,17 @@ class Readings:
 
     def ties(self, column: int, slots: Sequence[int] = range(SLOTS)) -> list[str]:
         """The first tie in a resource's readings, in words, if there is one."""
-        for each in self.contributions(column, slots) if self.any_tied and self.tied[:, column].any() else ():
+        for each in (
+            self.contributions(column, slots)
+            if self.any_tied and self.tied[:, column].any()
+            else ()
+        ):
             if each.grid.tied[each.slot, each.column]:
-                return [tie_in(self._facts, each.grid, each.slot * len(each.grid.keys) + each.column)]
+                return [
+                    describe_grid_conflict(
+                        self._facts, each.grid, each.slot * len(each.grid.keys) + each.column
+                    )
+                ]
         return []
 
     def holds(self) -> list[str]:
@@ -144,10 +164,14 @@ class Readings:
         """Notes all that is wrong with the rows, but for gaps."""
         problems.add_ties(self._facts, self.own)
         if strangers := self.own.keys[self._width :]:
-            problems.add(Problem.UNREGISTERED, self.own["mwh"][:, self._width :] != 0, strangers, self._day)
+            problems.add(
+                Problem.UNREGISTERED, self.own["mwh"][:, self._width :] != 0, strangers, self._day
+            )
         if self._step > 1:
-            problems.add(Problem.OFF_THE_HOUR, self.own.off_the_hour(self._step), self.own.keys, self._day)
-        if self.meters.grid.rivals:
+            problems.add(
+                Problem.OFF_THE_HOUR, self.own.off_the_hour(self._step), self.own.keys, self._day
+            )
+        if self.meters.grid.conflicting:
             problems.add_ties(
                 self._facts, self.meters.grid, self.meters.of_their_resources(self._from_meters)
             )
@@ -156,10 +180,15 @@ class Readings:
     def _check_meters(self, problems: Problems) -> None:
         if grid := self.meters.grid:
             problems.add(
-                Problem.UNREGISTERED_METER, self._anywhere(self.meters.unregistered()), grid.keys, self._day
+                Problem.UNREGISTERED_METER,
+                self._anywhere(self.meters.unregistered()),
+                grid.keys,
+                self._day,
             )
             if self._step > 1:
-                problems.add(Problem.OFF_THE_HOUR, grid.off_the_hour(self._step), grid.keys, self._day)
+                problems.add(
+                    Problem.OFF_THE_HOUR, grid.off_the_hour(self._step), grid.keys, self._day
+                )
 
     def name_missing_meters(self, problems: Problems, gaps: Mask) -> None:
         """For each gap in a resource's readings, the meters in service that sent nothing."""

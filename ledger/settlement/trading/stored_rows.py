@@ -14,7 +14,7 @@ from ledger.rules.metering import net_received, spread
 from ledger.settlement.facts import ranges
 from ledger.settlement.facts.facts import Facts
 from ledger.store.block_tables import WholeDay, whole_day
-from ledger.store.blocks import column_of, is_constant, keys_in, stream_of
+from ledger.store.blocks import column_of, is_constant, keys_in, row_stream
 from ledger.store.merging import blocks_in
 
 NO_ROW = -1
@@ -26,9 +26,11 @@ class StoredRows:
     Keys take the numbers that `axis` gives them; any others follow.
     """
 
-    def __init__(self, facts: Facts, kind: RowKind, day: date, axis: Mapping[str, int] | None = None) -> None:
+    def __init__(
+        self, facts: Facts, kind: RowKind, day: date, axis: Mapping[str, int] | None = None
+    ) -> None:
         self.facts, self.kind, self.day, self._axis = facts, kind, day, axis or {}
-        self._blocks = blocks_in(facts.log, stream_of(kind, day), facts.known.position)
+        self._blocks = blocks_in(facts.log, row_stream(kind, day), facts.known.position)
         self._count = sum(block.count for block in self._blocks)
         self._standing: Ints | slice = slice(None)
         if facts.excluded and (out := ranges.within(facts.excluded, self["receipt"])).any():
@@ -68,14 +70,18 @@ class StoredRows:
 
     def whole_day(self, grain: int) -> WholeDay | None:
         """If the rows begin with a table of the whole day, and none is left out."""
-        return whole_day(self._blocks, self._axis, grain) if isinstance(self._standing, slice) else None
+        return (
+            whole_day(self._blocks, self._axis, grain)
+            if isinstance(self._standing, slice)
+            else None
+        )
 
     @property
     def give_lengths(self) -> bool:
         return not self.all_are("minutes", 0) and bool(self["minutes"].any())
 
 
-class Tie(NamedTuple):
+class RowConflict(NamedTuple):
     """Two rows of one revision that disagree."""
 
     holder: int  # the receipts
@@ -92,8 +98,10 @@ class Pieces:
     def __init__(self, rows: StoredRows, span: int, may_stay_whole: bool) -> None:
         self._rows, self.grain = rows, 1
         self._row: Ints | slice = slice(None)  # each piece's
-        self._spread: tuple[Ints, Ints] | None = None  # its row's number of pieces, and its place among them
-        self.ties: dict[int, Tie] = {}  # by cell
+        self._spread: tuple[Ints, Ints] | None = (
+            None  # its row's number of pieces, and its place among them
+        )
+        self.ties: dict[int, RowConflict] = {}  # by cell
         if len(rows) and (span > 1 or not rows.all_are("minutes", 0)):
             spans = self._spans(span)
             longest = int(spans.max())
@@ -108,7 +116,10 @@ class Pieces:
             if self._rows.all_are("minutes", length):
                 return np.array([length // 5])
         # A row off the hour cannot be an hourly market's interval. It holds the run.
-        minutes, unsaid = self._rows["minutes"], np.where(self._rows.slot % span == span - 1, span, 1)
+        minutes, unsaid = (
+            self._rows["minutes"],
+            np.where(self._rows.slot % span == span - 1, span, 1),
+        )
         return np.where(minutes > 0, minutes // 5, unsaid)
 
     def _cut(self, spans: Ints) -> None:
@@ -147,11 +158,15 @@ class Pieces:
         table[:, place == NO_ROW] = NO_ROW
         if len(cells := day.later_slot // self.grain * len(day.keys) + day.later_key):
             revised = np.unique(cells[table.take(cells) != NO_ROW])
-            pieces = np.append(table.take(revised), times * len(day.columns) + np.arange(len(cells)))
+            pieces = np.append(
+                table.take(revised), times * len(day.columns) + np.arange(len(cells))
+            )
             self._choose(table.reshape(-1), np.append(revised, cells), pieces, self.compared)
         return day.keys, table
 
-    def holders(self, cells: Ints, size: int, compared: Callable[[], Iterable[Ints]] | None = None) -> Ints:
+    def holders(
+        self, cells: Ints, size: int, compared: Callable[[], Iterable[Ints]] | None = None
+    ) -> Ints:
         """For each of `size` cells, the piece with the highest revision, or NO_ROW. It also finds the `ties`."""
         pieces, holder = np.arange(len(cells)), np.full(size, NO_ROW)
         holder[cells] = pieces
@@ -188,4 +203,4 @@ class Pieces:
             receipt = self["receipt"]
             columns = (cells[equal], receipt[leaders], receipt[rivals], revision[equal])
             for cell, *tie in zip(*(column[differs].tolist() for column in columns), strict=True):
-                self.ties[cell] = Tie(*tie)
+                self.ties[cell] = RowConflict(*tie)

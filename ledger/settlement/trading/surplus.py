@@ -7,16 +7,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ledger.domain.billing_period import Source
+from ledger.domain.billing_period import SurplusOrigin
 from ledger.errors import Held
 from ledger.messages.facts import SurplusComputed
 from ledger.messages.rows import METER_DATA, READINGS, SCHEDULES
 from ledger.messages.statement import LineKey
 from ledger.rules.arrays import BigInts, Ints, Mask
+from ledger.rules.interval_range import AnyTerm
 from ledger.rules.money import ZERO, Money, Quantity, pesos
-from ledger.rules.stretch import AnyTerm
 from ledger.settlement.trading.market import Market
-from ledger.settlement.trading.problems import Problem, Problems, listed
+from ledger.settlement.trading.problems import Problem, Problems, format_names
 from ledger.settlement.trading.trading_day import Part, TradingDay
 
 # Sees each term as it is added up, and explanations are built this way.
@@ -26,7 +26,7 @@ _WITHDRAWAL, _INJECTION = "withdrawal", "injection"
 
 @dataclass(frozen=True)
 class Surplus:
-    source: Source
+    source: SurplusOrigin
     amount: Money
     lrcc: dict[str, Money]
     withdrawal: dict[str, Quantity] | None
@@ -37,11 +37,17 @@ class Surplus:
 
 
 def has_readings(market: Market, period: str, allow_gaps: bool) -> bool:
-    return any(market.has_rows(kind, period) for kind in (READINGS, METER_DATA, *[SCHEDULES] * allow_gaps))
+    return any(
+        market.has_rows(kind, period) for kind in (READINGS, METER_DATA, *[SCHEDULES] * allow_gaps)
+    )
 
 
 def surplus_of(
-    market: Market, period: str, allow_gaps: bool, fixed: Source = "none", watcher: Watcher | None = None
+    market: Market,
+    period: str,
+    allow_gaps: bool,
+    fixed: SurplusOrigin = "none",
+    watcher: Watcher | None = None,
 ) -> Surplus:
     """`fixed` is the source that the period's final run used, if it had one."""
     facts, source = market.facts, str(fixed)
@@ -49,7 +55,9 @@ def surplus_of(
     if fixed == "none":
         source = facts.settings(period).surplus_source
         # The setting outlasts the period that needed it, so it must not hide a period's only source.
-        if bool(upstream) != (source == "upstream") and not has_readings(market, period, allow_gaps):
+        if bool(upstream) != (source == "upstream") and not has_readings(
+            market, period, allow_gaps
+        ):
             source = "upstream" if upstream else "intervals"
         elif source == "auto" and upstream:
             raise Held([
@@ -57,11 +65,11 @@ def surplus_of(
                 " `intervals` (wesm.settings.changed)"
             ])  # fmt: skip
     if source != "upstream":
-        return from_intervals(market, period, allow_gaps, watcher)
+        return surplus_from_intervals(market, period, allow_gaps, watcher)
     if upstream is None:
         other = "change `surplus_source`" if fixed == "none" else "retract this request"
         raise Held([f"{period} takes its surplus from upstream, and has none; send it, or {other}"])
-    fact = facts.undisputed(upstream)
+    fact = facts.require_no_conflict(upstream)
     return Surplus("upstream", fact.amount, fact.lrcc, fact.energy_mwh, receipt=upstream.receipt)
 
 
@@ -102,7 +110,7 @@ def _verdict(market: Market, period: str, allow_gaps: bool, days: list[_DaySums]
     absent = {resource for resource in registry.provisional if not seen[registry.column[resource]]}
     problems.excuse(Problem.NO_READING, absent)
     if absent:
-        spells = registry.meters.spells.items()
+        spells = registry.meters.registration_periods.items()
         problems.excuse(
             Problem.NO_METER_DATA, [m for m, some in spells if {s.resource for s in some} <= absent]
         )
@@ -119,25 +127,32 @@ def _verdict(market: Market, period: str, allow_gaps: bool, days: list[_DaySums]
     if (estimated := np.sum([day.estimated for day in days], axis=0)).any():
         names = [registry.resources[column] for column in np.flatnonzero(estimated)]
         notes.append(
-            f"{Quantity(sum(estimated.tolist()))} MWh was estimated, by the meters of {listed(names)}"
+            f"{Quantity(sum(estimated.tolist()))} MWh was estimated, by the meters of {format_names(names)}"
         )
     return notes
 
 
-def from_intervals(market: Market, period: str, allow_gaps: bool, watcher: Watcher | None = None) -> Surplus:
-    days = market.each_day(period, allow_gaps, lambda day: _add_up(market, day, watcher))
+def surplus_from_intervals(
+    market: Market, period: str, allow_gaps: bool, watcher: Watcher | None = None
+) -> Surplus:
+    days = market.map_days(period, allow_gaps, lambda day: _add_up(market, day, watcher))
     notes = _verdict(market, period, allow_gaps, days)
     sums: dict[str, BigInts] = {}
     for day in days:
         for kind, by_owner in day.by_owner.items():
             sums[kind] = sums.get(kind, 0) + by_owner
-    totals = {kind: dict(zip(market.registry.owners, each[:-1], strict=True)) for kind, each in sums.items()}
+    totals = {
+        kind: dict(zip(market.registry.owners, each[:-1], strict=True))
+        for kind, each in sums.items()
+    }
     withdrawal, injection = (
         {owner: Quantity(units) for owner, units in totals.pop(kind, {}).items() if units}
         for kind in (_WITHDRAWAL, _INJECTION)
     )
     lrcc = {
-        owner: amount for owner, exact in totals.pop("lrcc", {}).items() if (amount := pesos(exact)) > ZERO
+        owner: amount
+        for owner, exact in totals.pop("lrcc", {}).items()
+        if (amount := pesos(exact)) > ZERO
     }
     lines = {
         LineKey(owner, kind, period): amount
@@ -147,5 +162,9 @@ def from_intervals(market: Market, period: str, allow_gaps: bool, watcher: Watch
     }
     if lines and not withdrawal:
         notes.append("no resource withdrew energy; check that loads' readings are negative")
-    source: Source = "intervals" if lines or any(day.with_data.any() for day in days) else "none"
-    return Surplus(source, -Money.total(lines.values()), lrcc, withdrawal, lines, notes, injection=injection)
+    source: SurplusOrigin = (
+        "intervals" if lines or any(day.with_data.any() for day in days) else "none"
+    )
+    return Surplus(
+        source, -Money.total(lines.values()), lrcc, withdrawal, lines, notes, injection=injection
+    )

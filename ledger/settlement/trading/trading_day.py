@@ -7,7 +7,7 @@ from datetime import date, timedelta
 import numpy as np
 
 from ledger.messages.facts import AdministeredPriceSupplied
-from ledger.messages.rows import FLAGS, FLOWS, KEY_JOINT, LENGTHS, SCHEDULES
+from ledger.messages.rows import FLAGS, FLOWS, KEY_SEPARATOR, LENGTHS, SCHEDULES
 from ledger.rules.administered_price import (
     AdministeredPrices,
     Step,
@@ -17,12 +17,12 @@ from ledger.rules.administered_price import (
 from ledger.rules.arrays import MISSING, BigInts, Ints, Mask
 from ledger.rules.calendar import SLOTS, Interval
 from ledger.rules.contracts import Contracts
+from ledger.rules.interval_range import OUTSIDE, AnyTerm, IntervalRange, Term, columns_of
 from ledger.rules.intervention import UNBORNE, Border, area_terms, contract_terms
 from ledger.rules.lazy import lazy
-from ledger.rules.stretch import OUTSIDE, AnyTerm, Stretch, Term, columns_of
 from ledger.rules.trading import prices_needed, reference_prices_needed, trading_terms
 from ledger.settlement.facts.facts import Facts
-from ledger.settlement.facts.registry import NOBODY, Layout, Registry
+from ledger.settlement.facts.registry import NOBODY, OwnershipLayout, Registry
 from ledger.settlement.trading.day_grids import DayGrids
 from ledger.settlement.trading.history import History
 from ledger.settlement.trading.problems import Problem, Problems
@@ -32,8 +32,8 @@ from ledger.settlement.trading.problems import Problem, Problems
 class Part:
     """A stretch of the day, with its layout and its rows in the day's grids."""
 
-    stretch: Stretch
-    layout: Layout
+    stretch: IntervalRange
+    layout: OwnershipLayout
     rows: slice
 
 
@@ -51,7 +51,9 @@ class TradingDay(DayGrids):
         super().__init__(facts, registry, day, allow_gaps, is_empty)
         self.history, self._direct = history, direct
         self.problems = Problems()
-        self.supplied: dict[int, int] = {}  # the receipt behind each cell with a supplied administered price
+        self.supplied: dict[
+            int, int
+        ] = {}  # the receipt behind each cell with a supplied administered price
 
     @lazy
     def parts(self) -> list[Part]:
@@ -61,10 +63,18 @@ class TradingDay(DayGrids):
         ex_ante, parts = self._ex_ante[:, : self.width], []
         for slots, layout in self.registry.layouts(self.day, self.step):
             rows = slice(slots.start, slots.stop, slots.step)
-            contracts = self._with_reference_prices(self.contracts.between_resources(slots, layout), rows)
+            contracts = self._with_reference_prices(
+                self.contracts.between_resources(slots, layout), rows
+            )
             tables = (self.mwh[rows], price[rows], ex_ante[rows], loss[rows] + congestion[rows])
-            stretch = Stretch(
-                self.day, slots, layout.region, layout.area, self._direct[layout.owner], *tables, contracts
+            stretch = IntervalRange(
+                self.day,
+                slots,
+                layout.region,
+                layout.area,
+                self._direct[layout.owner],
+                *tables,
+                contracts,
             )
             parts.append(Part(stretch, layout, rows))
         return parts
@@ -104,7 +114,10 @@ class TradingDay(DayGrids):
             terms = [*trading_terms(stretch)]
             if (stretch.area != OUTSIDE).any():
                 ap = self.administered_table[part.rows]
-                terms += [*area_terms(stretch, ap, self._borders(part)), *contract_terms(stretch, ap)]
+                terms += [
+                    *area_terms(stretch, ap, self._borders(part)),
+                    *contract_terms(stretch, ap),
+                ]
             for term in terms:
                 if isinstance(term, Term) and UNBORNE in term.workings:
                     self._note(Problem.UNBORNE, term.workings[UNBORNE] != 0, term.rule.kind, part)
@@ -136,12 +149,16 @@ class TradingDay(DayGrids):
         for slots, layout in self.registry.layouts(self.day, self.step):
             if (idle := layout.owner == NOBODY).any():
                 energy = self.mwh[slots.start : slots.stop : slots.step] != 0
-                problems.add(Problem.UNREGISTERED, energy & idle, self.registry.resources, self.day, slots)
+                problems.add(
+                    Problem.UNREGISTERED, energy & idle, self.registry.resources, self.day, slots
+                )
 
     def _check_schedules(self) -> None:
         schedules = self.grid(SCHEDULES)
         strangers = schedules.keys[self.width :]
-        self.problems.add_ties(self.facts, schedules, np.pad(self.scheduled, ((0, 0), (0, len(strangers)))))
+        self.problems.add_ties(
+            self.facts, schedules, np.pad(self.scheduled, ((0, 0), (0, len(strangers))))
+        )
         if strangers:
             self.problems.add(
                 Problem.UNREGISTERED, schedules["mwh"][:, self.width :] != 0, strangers, self.day
@@ -168,17 +185,29 @@ class TradingDay(DayGrids):
             self.problems.lengths_shown.add(max(n for n in LENGTHS if not (5 * ends % n).any()))
 
     def _check_prices(self, part: Part) -> None:
-        priced, flagged = self.prices.present[part.rows, : self.width], not self.prices.all_are("flag", 0)
+        priced, flagged = (
+            self.prices.present[part.rows, : self.width],
+            not self.prices.all_are("flag", 0),
+        )
         if flagged or not priced.all():
-            needed, names, slots = prices_needed(part.stretch), self.registry.resources, part.stretch.slots
+            needed, names, slots = (
+                prices_needed(part.stretch),
+                self.registry.resources,
+                part.stretch.slots,
+            )
             self.problems.add(Problem.NO_PRICE, needed & ~priced, names, self.day, slots)
             published = self.prices["flag"][part.rows, : self.width] == FLAGS.index("AP")
             self.problems.add(Problem.PUBLISHED_AP, needed & published, names, self.day, slots)
         if self.contracts.have_references:
             divided, slots = reference_prices_needed(part.stretch), part.stretch.slots
             unpriced = divided.only(~self._at_references(self.prices.present[part.rows], divided))
-            when, node = slots.start + unpriced.row * slots.step, self.contracts.parties.names.__getitem__
-            self.problems.add_each(Problem.NO_REFERENCE_PRICE, when, unpriced.reference, node, self.day)
+            when, node = (
+                slots.start + unpriced.row * slots.step,
+                self.contracts.parties.names.__getitem__,
+            )
+            self.problems.add_each(
+                Problem.NO_REFERENCE_PRICE, when, unpriced.reference, node, self.day
+            )
 
     @lazy
     def administered(self) -> AdministeredPrices:
@@ -192,7 +221,10 @@ class TradingDay(DayGrids):
         self.problems.holds += self.history.holds
         if (found.step == Step.missing).any():
             self._supply(found)
-            for step, problem in ((Step.missing, Problem.NO_HISTORY), (Step.supplied, Problem.SUPPLIED)):
+            for step, problem in (
+                (Step.missing, Problem.NO_HISTORY),
+                (Step.supplied, Problem.SUPPLIED),
+            ):
                 where = np.zeros((SLOTS, self.width), bool)
                 where.put(found.cells[found.step == step], True)
                 self.problems.add(problem, where, self.registry.resources, self.day)
@@ -203,14 +235,15 @@ class TradingDay(DayGrids):
         slot, column = np.divmod(found.cells, self.width)
         interval, missing = Interval.at(self.day, 0) + slot, found.step == Step.missing
         for recorded in sorted(
-            self.facts.best(AdministeredPriceSupplied).values(), key=lambda t: t.fact.first_interval
+            self.facts.current(AdministeredPriceSupplied).values(),
+            key=lambda t: t.fact.first_interval,
         ):
             fact = recorded.fact
             begun = missing & (column == self.registry.column.get(fact.resource, NOBODY))
             begun &= int(fact.first_interval) <= interval
             covered = begun & (interval <= int(fact.last_interval))
-            longest = max(each.fact.last_interval for each in (recorded, *recorded.rivals))
-            if recorded.rivals and (begun & (interval <= int(longest))).any():
+            longest = max(each.fact.last_interval for each in (recorded, *recorded.conflicting))
+            if recorded.conflicting and (begun & (interval <= int(longest))).any():
                 self.problems.holds.append(self.facts.tie(recorded))
             found.price[covered], found.step[covered] = fact.price.units, Step.supplied
             self.supplied |= dict.fromkeys(found.cells[covered].tolist(), recorded.receipt)
@@ -225,14 +258,16 @@ class TradingDay(DayGrids):
         layout, flows, regions = part.layout, self.grid(FLOWS), self.registry.regions
         if not layout.administered:
             return []
-        pairs = [key.split(KEY_JOINT) for key in flows.keys]
+        pairs = [key.split(KEY_SEPARATOR) for key in flows.keys]
         crossing = np.array(
             [(a in layout.administered) != (b in layout.administered) for a, b in pairs], bool
         )
         used = np.zeros_like(flows.present)
         used[part.rows] = crossing
         self.problems.add_ties(self.facts, flows, used)
-        if {regions[n] for n in np.unique(layout.region[layout.owner != NOBODY])} - layout.administered:
+        if {
+            regions[n] for n in np.unique(layout.region[layout.owner != NOBODY])
+        } - layout.administered:
             unknown = ~np.asarray(columns_of(flows.present[part.rows], crossing).any(axis=1))
             self._note(Problem.NO_FLOW, unknown, " and ".join(sorted(layout.administered)), part)
         outward: dict[str, list[Ints]] = {}
@@ -241,15 +276,23 @@ class TradingDay(DayGrids):
             outward.setdefault(b if a in layout.administered else a, []).append(
                 mwh if a in layout.administered else -mwh
             )
-        return [self._border(part, region, np.array(each)) for region, each in sorted(outward.items())]
+        return [
+            self._border(part, region, np.array(each)) for region, each in sorted(outward.items())
+        ]
 
     def _border(self, part: Part, region: str, outward: Ints) -> Border:
-        flowing, price = np.asarray(outward.any(axis=0)), np.zeros(len(part.stretch.slots), np.int64)
+        flowing, price = (
+            np.asarray(outward.any(axis=0)),
+            np.zeros(len(part.stretch.slots), np.int64),
+        )
         if node := part.layout.reference_nodes.get(region):
             column = self.registry.column[node]
             price = part.stretch.price[:, column]
             self._note(
-                Problem.NO_REFERENCE_PRICE, flowing & ~self.prices.present[part.rows, column], node, part
+                Problem.NO_REFERENCE_PRICE,
+                flowing & ~self.prices.present[part.rows, column],
+                node,
+                part,
             )
         else:
             self._note(Problem.NO_REFERENCE_NODE, flowing, region, part)
@@ -258,4 +301,6 @@ class TradingDay(DayGrids):
             if region in self.registry.regions
             else len(self.registry.regions)
         )
-        return Border(number, np.maximum(outward, 0).sum(axis=0), np.maximum(-outward, 0).sum(axis=0), price)
+        return Border(
+            number, np.maximum(outward, 0).sum(axis=0), np.maximum(-outward, 0).sum(axis=0), price
+        )

@@ -30,7 +30,14 @@ def settled(story, **more):
 
 def pairs(story, period="2025-01", *more, **only):
     """Amount, class, VAT and EWT by "seller buyer", of the rows that have the given fields."""
-    rows = [row for row in story.view("allocation", period, *more)["rows"] if only.items() <= row.items()]
-    found = {f"{r['seller']} {r['buyer']}": (r["amount"], r["tax_class"], r["vat"], r["ewt"]) for r in rows}
+    rows = [
+        row
+        for row in story.view("allocation", period, *more)["rows"]
+        if only.items() <= row.items()
+    ]
+    found = {
+        f"{r['seller']} {r['buyer']}": (r["amount"], r["tax_class"], r["vat"], r["ewt"])
+        for r in rows
+    }
     assert len(found) == len(rows)
     return found

@@ -5,7 +5,7 @@ import pytest
 from ledger import LedgerError
 from ledger.audit.explain_pairs import explain_pairs
 from ledger.audit.verify import verify
-from ledger.messages.codec import plain
+from ledger.messages.codec import to_builtins
 from ledger.rules import allocation as rules
 from ledger.settlement.allocation import issuing, outbox
 from ledger.settlement.books.books import Books
@@ -26,7 +26,10 @@ def numbers(story, period="2025-01", *more):
 
 
 def published(story, serial):
-    return [json.loads(each.value) for each in outbox.cloud_events(outbox.next_after(story.log, serial - 1))]
+    return [
+        json.loads(each.value)
+        for each in outbox.cloud_events(outbox.next_after(story.log, serial - 1))
+    ]
 
 
 def test_each_seller_sells_to_each_buyer_and_the_taxes_follow_both_statuses(story):
@@ -39,12 +42,16 @@ def test_each_seller_sells_to_each_buyer_and_the_taxes_follow_both_statuses(stor
         "GEN2 C": ("800.00", "zero_rated", "0.00", "0.00"),
     }
     assert [*pairs(story, "2025-01", "--participant", "B")] == ["GEN B", "GEN2 B"]
-    assert "GEN2,C,800.00,zero_rated,0.00,0.00" in story.text("allocation", "2025-01", "--format", "csv")
+    assert "GEN2,C,800.00,zero_rated,0.00,0.00" in story.text(
+        "allocation", "2025-01", "--format", "csv"
+    )
     assert "due 2025-02-25" in story.text("allocation", "2025-01")
 
 
 def test_what_the_pool_keeps_is_unallocated(story):
-    market(story).trade(AT, "1000", revision=1, GEN="4")  # sales of 8,000 against purchases of 10,000
+    market(story).trade(
+        AT, "1000", revision=1, GEN="4"
+    )  # sales of 8,000 against purchases of 10,000
     story.final("2025-01", allow_gaps=True)
     (document,) = story.view("allocation", "2025-01")["documents"]
     left = {party["participant"]: party["unallocated"] for party in document["participants"]}
@@ -59,8 +66,13 @@ def test_with_allocation_off_no_status_is_needed_and_nothing_is_kept(story):
 
 
 def test_a_party_with_no_status_holds_only_the_final_run(story):
-    assert market(story, undeclared=["B"]).request("2025-01", "preliminary", allow_gaps=True).state == "done"
-    assert numbers(story) == [("2025-01-D01-PRELIMINARY", None)] and outbox.last_serial(story.log) == 0
+    assert (
+        market(story, undeclared=["B"]).request("2025-01", "preliminary", allow_gaps=True).state
+        == "done"
+    )
+    assert (
+        numbers(story) == [("2025-01-D01-PRELIMINARY", None)] and outbox.last_serial(story.log) == 0
+    )
     story.send("tax_status.declared", participant="B", from_period="2025-02")
     assert "no tax status in 2025-01 for B" in str(story.request("2025-01", allow_gaps=True))
     story.send("tax_status.declared", participant="B", zero_rated=True)
@@ -69,19 +81,25 @@ def test_a_party_with_no_status_holds_only_the_final_run(story):
 
 def test_statuses_that_disagree_hold_the_final_run(story):
     market(story).send("tax_status.declared", participant="B", zero_rated=True)
-    assert "disagree on wesm.tax_status.declared B" in str(story.request("2025-01", allow_gaps=True))
+    assert "disagree on wesm.tax_status.declared B" in str(
+        story.request("2025-01", allow_gaps=True)
+    )
 
 
 def test_a_corrected_period_and_a_claim_have_documents_on_the_terms_of_the_statements_period(story):
     settled(story).trade(AT, "1000", revision=1, GEN="7", B="-4")
     story.adjust("2025-01")
     story.send("settings.changed", from_period="2025-02", vat_percent="10")
-    story.send("tax_status.declared", participant="B", from_period="2025-02", withholding_agent=True)
+    story.send(
+        "tax_status.declared", participant="B", from_period="2025-02", withholding_agent=True
+    )
     story.approve("K", "300.00", {"A": "2", "B": "1"}, date="2025-01-10")
     story.trade("2025-02-06T10:05", "1000", GEN="200", A="-100", B="-100")
     assert outdated(story) == []
     story.final("2025-02", allow_gaps=True)
-    assert [number for number, _ in numbers(story, "2025-02")] == [f"2025-02-D0{n}-1" for n in (1, 2, 3)]
+    assert [number for number, _ in numbers(story, "2025-02")] == [
+        f"2025-02-D0{n}-1" for n in (1, 2, 3)
+    ]
     assert pairs(story, "2025-02", for_period="2025-01") == {
         "GEN B": ("1000.00", "vatable", "100.00", "20.00")
     }
@@ -110,7 +128,9 @@ def test_a_claimant_whose_refunds_and_charges_cancel_out_still_has_its_pairs(sto
     ]
 
 
-@pytest.mark.parametrize("run", [{"run": "adjustment"}, {"run": "restatement", "reason": "B's certificate"}])
+@pytest.mark.parametrize(
+    "run", [{"run": "adjustment"}, {"run": "restatement", "reason": "B's certificate"}]
+)
 def test_a_corrected_status_issues_the_documents_again_once(story, run):
     settled(story).send("tax_status.declared", participant="B", zero_rated=True, revision=1)
     assert outdated(story) == ["2025-01"] and pairs(story)["GEN B"][2] == "216.00"
@@ -131,7 +151,9 @@ def test_a_corrected_rate_issues_them_again(story):
     assert pairs(story)["GEN A"] == ("3000.00", "vatable", "360.00", "30.00")
 
 
-def test_an_adjustment_gives_its_first_documents_to_a_period_for_which_allocation_is_turned_on_late(story):
+def test_an_adjustment_gives_its_first_documents_to_a_period_for_which_allocation_is_turned_on_late(
+    story,
+):
     market(story, allocation="off").approve("K", "10.00")
     story.final("2025-01", allow_gaps=True)
     story.send("settings.changed", from_period="2025-01", allocation="pro_rata", revision=1)
@@ -145,7 +167,12 @@ def test_the_events_are_keyed_by_participant_and_say_when_a_document_is_whole(st
     assert [each.key for each in outbox.cloud_events(row)] == [b"A", b"B", b"C", b"GEN", b"GEN2"]
     first = published(story, 1)[0]
     assert first["id"] == "allocation.issued/2025-01-D01-1/A/1"
-    assert [first["data"][name] for name in ("documents", "participants", "part", "parts")] == [1, 5, 1, 1]
+    assert [first["data"][name] for name in ("documents", "participants", "part", "parts")] == [
+        1,
+        5,
+        1,
+        1,
+    ]
     assert first["data"]["purchases"]["total"] == "5300.00"
     assert first["position"] <= story.statement("2025-01")["seal"]["position"]
     assert not any("allocation" in row.topic for _, row in story.log.published(0, 1000))
@@ -159,9 +186,9 @@ def test_verify_notices_documents_that_todays_rules_do_not_give(story, monkeypat
 
 
 def test_a_pair_is_explained_by_parts_that_add_up_and_a_participant_sees_no_line_of_another(story):
-    (tree,) = settled(story).view("allocation", "2025-01", "--participant", "A", "--counterparty", "GEN")[
-        "trees"
-    ]
+    (tree,) = settled(story).view(
+        "allocation", "2025-01", "--participant", "A", "--counterparty", "GEN"
+    )["trees"]
     assert [tree["amount"], *(part["amount"] for part in tree["parts"])] == [
         "3300.00",
         "3000.00",
@@ -173,11 +200,14 @@ def test_a_pair_is_explained_by_parts_that_add_up_and_a_participant_sees_no_line
     assert "the seller is non-vatable" in story.text(
         "allocation", "2025-01", "--participant", "A", "--explain"
     )
-    own = json.dumps(plain(explain_pairs(story.log, "2025-01", "A", for_auditor=False)))
+    own = json.dumps(to_builtins(explain_pairs(story.log, "2025-01", "A", for_auditor=False)))
     assert "5000.00" in own and "6000.00" not in own and "10000.00" not in own
 
 
 def test_settle_says_when_it_has_issued_documents_again(story):
     settled(story).send("settings.changed", from_period="2024-01", ewt_percent="1")
-    said = [command("settle", "2025-01", "--run", "adjustment", "--db", story.path).stderr for _ in range(2)]
+    said = [
+        command("settle", "2025-01", "--run", "adjustment", "--db", story.path).stderr
+        for _ in range(2)
+    ]
     assert ["are now issue 2" in each for each in said] == [True, False]

@@ -57,14 +57,20 @@ def test_each_participants_pairs_and_its_unallocated_add_up_to_its_lines(amounts
         traded = sum(p.amount.units for p in sales) - sum(p.amount.units for p in purchases)
         found[document, me] = traded + event.unallocated.units
         for totals, some in ((event.sales, sales), (event.purchases, purchases)):
-            assert totals.total.units == sum(p.amount.units + p.vat.units - p.ewt.units for p in some)
+            assert totals.total.units == sum(
+                p.amount.units + p.vat.units - p.ewt.units for p in some
+            )
         sold |= {(document, pair) for pair in sales}
         bought |= {(document, pair) for pair in purchases}
-        if not event.claim:  # and the remainder is no more than the smaller side leaves, but for rounding
+        if (
+            not event.claim
+        ):  # and the remainder is no more than the smaller side leaves, but for rounding
             sums = [amount for (name, _), amount in expected.items() if name == document]
             sides = sum(a for a in sums if a > 0), -sum(a for a in sums if a < 0)
             own = expected[document, me]
-            assert abs(traded - Fraction(own * sides[own > 0], max(sides))) <= Fraction(len(sums), 2)
+            assert abs(traded - Fraction(own * sides[own > 0], max(sides))) <= Fraction(
+                len(sums), 2
+            )
     assert found == expected
     assert sold == bought and all(pair.amount for _, pair in sold)
 
@@ -80,4 +86,7 @@ def test_many_pairs_come_in_numbered_parts_that_a_broker_takes():
     ]
     assert [pair.buyer for event in parts for pair in event.pairs] == list(buyers)
     assert {str(event.sales.vat) for event in parts} == {"72.00"}
-    assert len({event.id for event in every}) == len(every) and max(len(encode(e)) for e in parts) < 300_000
+    assert (
+        len({event.id for event in every}) == len(every)
+        and max(len(encode(e)) for e in parts) < 300_000
+    )

@@ -16,14 +16,22 @@ def plant(story):
 
 def dispatch(story, at, *conditions, unit="g", revision=0, **figures):
     row = {name: value for name, value in (FIGURES | figures).items() if value is not None}
-    return story.rows("dispatch.recorded", at, revision, **{unit: {**row, "conditions": conditions}})
+    return story.rows(
+        "dispatch.recorded", at, revision, **{unit: {**row, "conditions": conditions}}
+    )
 
 
 def claim(story, category, name="K", resources=("g",), filed="2025-02-13", **decision):
     terms = {"claimant": "GEN", "category": category, "period": "2025-01", "resources": resources}
     story.send("claim.filed", claim=name, date=filed, statement_date="2025-02-12", **terms)
     story.send("claim.documented", claim=name, date=filed)
-    story.send("claim.decided", claim=name, date=filed, approved=True, **{"cost_per_mwh": "2100"} | decision)
+    story.send(
+        "claim.decided",
+        claim=name,
+        date=filed,
+        approved=True,
+        **{"cost_per_mwh": "2100"} | decision,
+    )
     return shown(story, name)
 
 
@@ -53,7 +61,10 @@ def test_each_category_has_its_own_scheduled_generation(plant, category, amount)
 
 
 def test_under_an_intervention_the_previous_target_and_the_administered_price_count(plant):
-    midnight, first = "2024-12-26T00:00", "2024-12-26T00:05"  # the previous interval is in the period before
+    midnight, first = (
+        "2024-12-26T00:00",
+        "2024-12-26T00:05",
+    )  # the previous interval is in the period before
     plant.trade("2024-12-19T00:05", "1500", g="1")
     plant.trade(first, g="50", a="-50")
     intervene(plant, first, first)
@@ -104,7 +115,10 @@ def test_an_outranked_claim_bills_nothing_even_with_an_approved_amount(plant):
     plant.trade(T1, g="10", a="-10")
     dispatch(plant, T1, "must_run", "constrain_on")
     plant.final("2025-01", allow_gaps=True)
-    assert "bills nothing: outranked by must_run" in claim(plant, "constrain_on", amount="9.00")["note"]
+    assert (
+        "bills nothing: outranked by must_run"
+        in claim(plant, "constrain_on", amount="9.00")["note"]
+    )
     assert plant.close("2025-02") == plant.close("2025-03") == {}
     assert [plan["amount"] for plan in plant.published("plan.scheduled")] == ["0.00"]
 
@@ -128,7 +142,11 @@ def test_a_claimant_is_not_paid_for_anothers_unit(plant):
 
 @pytest.mark.parametrize(
     ("filed", "amount", "state"),
-    [("2026-01-10", "300.00", "queued"), ("2026-01-11", "200.00", "queued"), ("2026-01-12", None, "waived")],
+    [
+        ("2026-01-10", "300.00", "queued"),
+        ("2026-01-11", "200.00", "queued"),
+        ("2026-01-12", None, "waived"),
+    ],
 )
 def test_under_b_only_the_intervals_more_than_a_year_old_drop_out(plant, filed, amount, state):
     for at, mwh in (
@@ -141,7 +159,9 @@ def test_under_b_only_the_intervals_more_than_a_year_old_drop_out(plant, filed, 
     assert (found["amount"], found["state"]) == (amount, state)
 
 
-@pytest.mark.parametrize(("node", "point", "amount"), [("90", "100", "900.00"), ("90", "0", "1000.00")])
+@pytest.mark.parametrize(
+    ("node", "point", "amount"), [("90", "100", "900.00"), ("90", "0", "1000.00")]
+)
 def test_snapshots_move_the_schedule_to_the_trading_node(plant, node, point, amount):
     plant.trade(T1, g="50", a="-50")
     dispatch(plant, T1, "price_substitution", node_snapshot=node, point_snapshot=point)
@@ -153,7 +173,8 @@ def test_contracts_and_ancillary_energy_are_taken_off_interval_by_interval(plant
         plant.trade(at, g="10", a="-5", b="-5")
         dispatch(plant, at, "must_run", asie="0.5")
         rows = [
-            {"seller": "g", "buyer": buyer, "interval_end": f"{at}:00+08:00", "mwh": sold} for buyer in "ab"
+            {"seller": "g", "buyer": buyer, "interval_end": f"{at}:00+08:00", "mwh": sold}
+            for buyer in "ab"
         ]
         plant.send("contracts.declared", rows=rows)
     found = claim(plant, "must_run", start_stop_cost="0.25")
@@ -186,9 +207,15 @@ def test_a_claim_that_lacks_a_figure_holds_neither_the_run_nor_its_queue(plant):
     )
     plant.close("2025-02")
     plant.approve("NEXT", "1.00", period="2025-02", date="2025-02-25")
-    assert plant.close("2025-03") == {"A installment NEXT": "-1.00", "GEN compensation NEXT": "1.00"}
+    assert plant.close("2025-03") == {
+        "A installment NEXT": "-1.00",
+        "GEN compensation NEXT": "1.00",
+    }
     dispatch(plant, T1, "constrain_on", revision=1)
-    assert plant.close("2025-04") == {"A installment K": "-1500.00", "GEN compensation K": "1500.00"}
+    assert plant.close("2025-04") == {
+        "A installment K": "-1500.00",
+        "GEN compensation K": "1500.00",
+    }
 
 
 def test_an_approved_amount_needs_no_dispatch_figures(plant):
@@ -210,8 +237,12 @@ def test_a_claim_waits_for_the_reading_of_each_customer_in_service(plant):
     plant.rows("prices.published", T1, g={"price": "2000"})
     plant.rows("readings.recorded", T1, g={"mwh": "100"}, a={"mwh": "-1"})
     dispatch(plant, T1, "must_run")
-    assert "lacks a customer's reading, for b at 2025-01-10T10:05" in claim(plant, "must_run")["note"]
-    plant.rows("readings.recorded", T1, b={"mwh": "-99"})  # none comes for GEN's h, or for c in the Visayas
+    assert (
+        "lacks a customer's reading, for b at 2025-01-10T10:05" in claim(plant, "must_run")["note"]
+    )
+    plant.rows(
+        "readings.recorded", T1, b={"mwh": "-99"}
+    )  # none comes for GEN's h, or for c in the Visayas
     assert shown(plant)["shares"] == {"A": "100.00", "B": "9900.00"}
 
 

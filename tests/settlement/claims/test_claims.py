@@ -63,7 +63,8 @@ def test_the_work_list_follows_a_claim_from_filing_to_collection(desk):
 
 
 @pytest.mark.parametrize(
-    ("filed", "state", "amount"), [("2025-03-04", "billed", "1000.00"), ("2025-03-05", "waived", None)]
+    ("filed", "state", "amount"),
+    [("2025-03-04", "billed", "1000.00"), ("2025-03-05", "waived", None)],
 )
 def test_a_claim_is_waived_after_14_working_days_even_if_it_is_approved(desk, filed, state, amount):
     approved(desk, filed=filed)
@@ -77,7 +78,10 @@ def test_the_web_lists_an_approved_claim_unpriced_and_prices_it_on_its_own_page(
     with client_of(desk.path) as client:
         listed = [each["summary"] for each in client.get("/api/claims").json()["items"]]
         own = client.get("/api/claim?claim=K").json()["claim"]["summary"]
-    assert [(row["state"], row["amount"]) for row in listed] == [("approved", None), ("duplicate", None)]
+    assert [(row["state"], row["amount"]) for row in listed] == [
+        ("approved", None),
+        ("duplicate", None),
+    ]
     assert "open the claim" in listed[0]["note"]
     assert (own["state"], own["amount"], own["note"]) == ("queued", "1000.00", "")
 
@@ -99,7 +103,9 @@ def test_public_holidays_are_not_working_days_unless_they_are_declared_so(desk):
     assert desk.claim("K")["deadline"] == "2025-04-28"
 
 
-def test_holidays_are_written_into_the_log_so_that_a_library_upgrade_changes_nothing(desk, monkeypatch):
+def test_holidays_are_written_into_the_log_so_that_a_library_upgrade_changes_nothing(
+    desk, monkeypatch
+):
     approved(desk, filed="2025-03-04")
     assert billed(desk, "2025-02", "2025-04")[-1] == "1000.00"
     approved(desk, "LATE", "2025-03-05", category="price_mitigation")
@@ -113,7 +119,9 @@ def test_a_claim_that_fell_long_ago_is_revived_by_a_holiday_or_by_a_corrected_da
     approved(desk, filed="2025-03-05")
     assert billed(desk, "2025-02", "2025-04") == [None] * 3
     holiday = desk.send("holiday.declared", date="2025-02-20")
-    assert [row["state"] for row in desk.view("claims", "--open", "--on", "2030-01-01")] == ["queued"]
+    assert [row["state"] for row in desk.view("claims", "--open", "--on", "2030-01-01")] == [
+        "queued"
+    ]
     desk.retract(holiday)
     assert billed(desk, "2025-05", "2025-05") == [None]
     desk.request("2025-01", on="2025-02-13", revision=1)
@@ -126,7 +134,10 @@ def test_the_days_for_filing_run_from_the_day_on_which_a_held_statement_was_issu
     story.surplus("2025-01")
     file(story, "2025-03-11")
     file(story, "2025-03-12", "LATE", "intervention")
-    assert [story.claim(name, "2025-03-12")["state"] for name in ("K", "LATE")] == ["filed", "waived"]
+    assert [story.claim(name, "2025-03-12")["state"] for name in ("K", "LATE")] == [
+        "filed",
+        "waived",
+    ]
 
 
 def test_a_claim_on_a_period_that_this_ledger_did_not_settle_needs_its_statements_date(story):
@@ -136,8 +147,12 @@ def test_a_claim_on_a_period_that_this_ledger_did_not_settle_needs_its_statement
     assert story.claim("K")["state"] == "waived"
 
 
-@pytest.mark.parametrize(("complete", "state"), [("2025-04-14", "queued"), ("2025-04-15", "lapsed")])
-def test_a_claim_lapses_unless_its_documents_are_complete_in_60_business_days(desk, complete, state):
+@pytest.mark.parametrize(
+    ("complete", "state"), [("2025-04-14", "queued"), ("2025-04-15", "lapsed")]
+)
+def test_a_claim_lapses_unless_its_documents_are_complete_in_60_business_days(
+    desk, complete, state
+):
     file(desk, "2025-02-13")
     document(desk, complete)
     decide(desk, "2025-04-20")
@@ -191,7 +206,13 @@ def test_a_price_mitigation_order_may_set_other_deadlines(desk):
         "2025-06-02",
         "2025-06-03",
     ]
-    data = {"claim": "L", "claimant": "GEN", "period": "2025-01", "resources": ["g"], "date": "2025-02-13"}
+    data = {
+        "claim": "L",
+        "claimant": "GEN",
+        "period": "2025-01",
+        "resources": ["g"],
+        "date": "2025-02-13",
+    }
     assert "only a price-mitigation order" in desk.refusal(
         "claim.filed", category="must_run", **data, **ordered
     )
@@ -220,9 +241,18 @@ def test_a_decision_that_comes_before_its_claim_waits_for_it_in_the_work_list(de
 @pytest.mark.parametrize(
     ("dates", "cause"),
     [
-        (("2025-02-13", "2025-02-12", "2025-02-20"), "documented on 2025-02-12, before it was filed"),
-        (("2025-02-13", "2025-02-15", "2025-02-14"), "decided on 2025-02-14, before it was documented"),
-        (("2024-12-25", "2025-02-14", "2025-02-20"), "filed on 2024-12-25, before the start of 2025-01"),
+        (
+            ("2025-02-13", "2025-02-12", "2025-02-20"),
+            "documented on 2025-02-12, before it was filed",
+        ),
+        (
+            ("2025-02-13", "2025-02-15", "2025-02-14"),
+            "decided on 2025-02-14, before it was documented",
+        ),
+        (
+            ("2024-12-25", "2025-02-14", "2025-02-20"),
+            "filed on 2024-12-25, before the start of 2025-01",
+        ),
     ],
 )
 def test_a_claim_with_dates_out_of_order_names_the_row_and_is_not_billed(desk, dates, cause):

@@ -87,10 +87,15 @@ def test_a_payment_counts_once_and_can_be_revised_or_retracted(owing):
     assert collected(owing) == {"GEN": "0.00", "GEN2": "0.00"}
 
 
-def test_a_collected_payment_that_is_sent_again_with_another_amount_stands_until_the_tie_is_broken(owing):
+def test_a_collected_payment_that_is_sent_again_with_another_amount_stands_until_the_tie_is_broken(
+    owing,
+):
     first = pay(owing, "300.00")
     pay(owing, "303.00")
-    assert [event["amount"] for event in owing.published("installment.collected")] == ["200.00", "100.00"]
+    assert [event["amount"] for event in owing.published("installment.collected")] == [
+        "200.00",
+        "100.00",
+    ]
     assert "counts as 300.00 until then" in owing.status()["notices"][0]
     owing.retract(first)
     assert collected(owing) == {"GEN": "202.00", "GEN2": "101.00"}
@@ -99,7 +104,10 @@ def test_a_collected_payment_that_is_sent_again_with_another_amount_stands_until
 def test_two_revisions_that_come_together_and_disagree_take_nothing_back(owing):
     pay(owing, "300.00")
     data = {"payment": "p1", "participant": "A", "date": "2025-02-20", "revision": 1}
-    feed(owing.log, *(message("payment.received", amount=amount, **data) for amount in ("30.00", "60.00")))
+    feed(
+        owing.log,
+        *(message("payment.received", amount=amount, **data) for amount in ("30.00", "60.00")),
+    )
     pay(owing, "3.00", "p0", date="2025-02-19")
     assert collected(owing) == {"GEN": "202.00", "GEN2": "101.00"}
 
@@ -111,7 +119,10 @@ def test_a_negative_payment_comes_out_of_an_excess_and_then_out_of_the_latest_co
     pay(owing, "-300.00", "back-2", date="2025-02-22")
     assert collected(owing) == {"GEN": "1800.00", "GEN2": "900.00"}
     pay(owing, "-3000.00", "back-3", date="2025-02-23")
-    assert (collected(owing), balances(owing)["A"]) == ({"GEN": "0.00", "GEN2": "0.00"}, ("3300.00", "0.00"))
+    assert (collected(owing), balances(owing)["A"]) == (
+        {"GEN": "0.00", "GEN2": "0.00"},
+        ("3300.00", "0.00"),
+    )
 
 
 def test_what_was_collected_on_a_claim_that_is_cut_goes_to_the_customers_other_debts(owing):
@@ -132,6 +143,8 @@ def test_a_payment_from_someone_who_was_never_billed_gets_a_notice(story):
     story.open().approve("K", "100.00")
     story.close("2025-01")
     for name in ("A", "a"):
-        story.send("payment.received", payment="1", participant=name, date="2025-02-20", amount="5.00")
+        story.send(
+            "payment.received", payment="1", participant=name, date="2025-02-20", amount="5.00"
+        )
     (notice,) = story.status(on="2025-03-01")["notices"]
     assert "a has been billed no installment" in notice

@@ -23,7 +23,9 @@ def test_a_raised_claim_replays_in_one_line_and_its_payments_go_on(sqlite):
     with opened("sound", sqlite) as story:
         assert story.lines("2027-04")["A installment K"] == "-10000.00"
         assert verify(story.log).problems == []
-        story.send("payment.received", payment="p2", participant="A", date="2027-05-10", amount="100.00")
+        story.send(
+            "payment.received", payment="p2", participant="A", date="2027-05-10", amount="100.00"
+        )
         amounts = [event["amount"] for event in story.published("installment.collected")]
         assert amounts == ["2500.00", "100.00"]
         assert story.claim("K")["collected"] == "2600.00"
@@ -36,7 +38,9 @@ def test_a_holiday_that_it_froze_is_still_an_estimate(sqlite, monkeypatch):
         assert "estimated for 2027-03-09" in story.claim("L")["note"]
         install(monkeypatch, 10, "Eid al-Fitr")
         states = {row["date"]: row["state"] for row in story.view("holidays", "2027")}
-        assert states["2027-03-10"] == states["2027-12-25"] == "public" and "2027-03-09" not in states
+        assert (
+            states["2027-03-10"] == states["2027-12-25"] == "public" and "2027-03-09" not in states
+        )
 
 
 def test_a_claim_that_it_billed_on_an_estimated_holiday_replays(sqlite, monkeypatch):
@@ -52,16 +56,29 @@ def test_an_interval_that_it_paid_twice_is_told_and_mended_by_a_revision(sqlite)
         assert "2026-05 does not replay: A's installment" in verify(story.log).problems[0]
         story.request("2026-05", "restatement", reason="one interval was paid twice")
         story.send(
-            "claim.decided", claim="C", date="2026-02-06", approved=True, cost_per_mwh="6000", revision=1
+            "claim.decided",
+            claim="C",
+            date="2026-02-06",
+            approved=True,
+            cost_per_mwh="6000",
+            revision=1,
         )
-        assert story.close("2026-06") == {"A installment C": "400000.00", "G compensation C": "-400000.00"}
+        assert story.close("2026-06") == {
+            "A installment C": "400000.00",
+            "G compensation C": "-400000.00",
+        }
         assert verify(story.log).problems == []
 
 
 def test_an_interval_that_it_paid_for_is_not_paid_again(sqlite):
     with opened("paid-twice", sqlite) as story:
         story.send(
-            "claim.decided", claim="D", date="2026-04-10", approved=True, cost_per_mwh="7000", revision=1
+            "claim.decided",
+            claim="D",
+            date="2026-04-10",
+            approved=True,
+            cost_per_mwh="7000",
+            revision=1,
         )
         assert story.close("2026-06") == {}
         assert "claim C is paid for g at 2026-01-05T10:00" in story.claim("D")["note"]

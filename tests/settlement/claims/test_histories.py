@@ -30,7 +30,9 @@ def collected_from(billed, payments):
     for left in (after - before for before, after in zip([0, *kept], kept, strict=False)):
         for amounts in due.values():
             if paid := min(left, sum(amounts.values())):
-                for claim, part in split(Money(paid), {c: Money(a) for c, a in amounts.items()}).items():
+                for claim, part in split(
+                    Money(paid), {c: Money(a) for c, a in amounts.items()}
+                ).items():
                     result[claim] += part.units
                     amounts[claim] -= part.units
                 left -= paid
@@ -52,14 +54,23 @@ class History:
             name = random.choice("KLMN")
             data = {"amount": str(Money(random.choice([7, 10_001, 900_001, 1_500_003])))}
             data |= {
-                "shares": {c: str(random.randint(1, 2)) for c in random.sample("AB", random.randint(1, 2))}
+                "shares": {
+                    c: str(random.randint(1, 2)) for c in random.sample("AB", random.randint(1, 2))
+                }
             }
-            data |= {"claimant": random.choice(["GEN", "GEN2"]), "period": f"2024-0{'KLMN'.index(name) + 1}"}
+            data |= {
+                "claimant": random.choice(["GEN", "GEN2"]),
+                "period": f"2024-0{'KLMN'.index(name) + 1}",
+            }
             self.sent[story.approve(name, revision=revision, **data)] = "claim", name, data
         elif choice < 0.9 or not self.sent:
             name = random.choice("AB"), f"p{random.randrange(8)}"
             amount = Money(random.choice([1, 3, 5_000, 100_001, 700_000, -4_000]))
-            data = {"amount": str(amount), "date": f"2025-02-{random.randint(10, 13)}", "revision": revision}
+            data = {
+                "amount": str(amount),
+                "date": f"2025-02-{random.randint(10, 13)}",
+                "revision": revision,
+            }
             sent = story.send("payment.received", participant=name[0], payment=name[1], **data)
             self.sent[sent] = "payment", name, data
         else:
@@ -80,12 +91,16 @@ class History:
         )
         for customer in "AB":
             own = [centavos(amount) for _, name, amount in payments if name[0] == customer]
-            found = Counter({claim: amount for (who, claim), amount in passed.items() if who == customer})
+            found = Counter(
+                {claim: amount for (who, claim), amount in passed.items() if who == customer}
+            )
             assert found == collected_from(self.billed[customer], own)
 
 
 @pytest.mark.parametrize("seed", range(2))
-def test_in_the_end_each_customer_is_billed_its_share_and_claimants_are_passed_what_was_paid(story, seed):
+def test_in_the_end_each_customer_is_billed_its_share_and_claimants_are_passed_what_was_paid(
+    story, seed
+):
     history, periods = History(story, seed), iter(months("2025-01", "2027-12"))
     for revision in range(36):
         history.step(revision)
@@ -111,7 +126,9 @@ def test_nothing_of_a_settled_claim_or_an_old_payment_is_read_again(story, monke
     for period in months("2025-01", "2025-03"):
         story.approve(f"K{period}", "10.00", period=period.replace("2025", "2024"))
         story.close(period)
-        story.send("payment.received", payment=period, participant="A", date=f"{period}-28", amount="10.00")
+        story.send(
+            "payment.received", payment=period, participant="A", date=f"{period}-28", amount="10.00"
+        )
     story.close("2025-04")
     read, select = [], Log.select
 
@@ -123,8 +140,12 @@ def test_nothing_of_a_settled_claim_or_an_old_payment_is_read_again(story, monke
         patch.setattr(Log, "select", watched)
         story.approve("NEW", "10.00")
         story.close("2025-05")
-        story.send("payment.received", payment="new", participant="A", date="2025-05-28", amount="4.00")
-        assert [row["claim"] for row in story.view("claims", "--open", "--on", "2030-01-01")] == ["NEW"]
+        story.send(
+            "payment.received", payment="new", participant="A", date="2025-05-28", amount="4.00"
+        )
+        assert [row["claim"] for row in story.view("claims", "--open", "--on", "2030-01-01")] == [
+            "NEW"
+        ]
         assert story.view("balances")[0]["owes"] == "6.00"
         assert story.status("2025-05-28")["notices"] == []
     about_claims = [

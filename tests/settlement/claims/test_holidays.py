@@ -55,7 +55,10 @@ def test_a_declaration_settles_an_estimate(desk):
     desk.send("holiday.declared", date="2027-03-09", working=True)
     assert state(desk) == "waived"
     desk.send("holiday.declared", date="2027-03-10")
-    assert (state(desk), listed(desk)) == ("queued", {"2027-03-09": "working", "2027-03-10": "declared"})
+    assert (state(desk), listed(desk)) == (
+        "queued",
+        {"2027-03-09": "working", "2027-03-10": "declared"},
+    )
 
 
 def test_a_newer_package_settles_an_estimate_and_the_runs_before_it_still_replay(desk, monkeypatch):

@@ -9,14 +9,24 @@ def paid_by(story, customer, first, last):
     """Settle some periods, and give the customer's installments in each, by claim."""
     prefix = f"{customer} installment "
     return [
-        {name.removeprefix(prefix): a for name, a in story.close(period).items() if name.startswith(prefix)}
+        {
+            name.removeprefix(prefix): a
+            for name, a in story.close(period).items()
+            if name.startswith(prefix)
+        }
         for period in months(first, last)
     ]
 
 
-def test_a_rate_impact_of_exactly_half_a_centavo_is_billed_at_once_and_a_centavo_more_in_four(story):
+def test_a_rate_impact_of_exactly_half_a_centavo_is_billed_at_once_and_a_centavo_more_in_four(
+    story,
+):
     story.open().approve("K", "10000.01", {"A": "500000", "B": "500001"})
-    first = {"A installment K": "-5000.00", "B installment K": "-1250.01", "GEN compensation K": "6250.01"}
+    first = {
+        "A installment K": "-5000.00",
+        "B installment K": "-1250.01",
+        "GEN compensation K": "6250.01",
+    }
     later = {"B installment K": "-1250.00", "GEN compensation K": "1250.00"}
     assert [story.close(period) for period in months("2025-01", "2025-05")] == [
         first,
@@ -66,7 +76,9 @@ def test_an_earlier_claim_waits_for_the_last_installment_of_one_that_has_started
     assert paid_by(story, "A", "2025-02", "2025-05") == [{"K": "-2000.00"}] * 3 + [{"OLD": "-1.00"}]
 
 
-def test_each_claimant_and_lettered_category_has_its_own_queue_and_a_claim_of_zero_takes_no_turn(story):
+def test_each_claimant_and_lettered_category_has_its_own_queue_and_a_claim_of_zero_takes_no_turn(
+    story,
+):
     story.open().approve("ZERO", "0.00", period="2024-09")
     story.approve("b", "1.00")
     story.approve("other", "1.00", claimant="GEN2")
@@ -79,10 +91,20 @@ def test_each_claimant_and_lettered_category_has_its_own_queue_and_a_claim_of_ze
 def test_an_installment_names_the_member_then_and_is_billed_to_the_member_now(story):
     story.open().approve("K", "1.00", {"E": "1"})
     story.send("participant.registered", participant="E", role="du", direct_member="DWS")
-    story.send("participant.registered", participant="E", role="du", direct_member="B", from_period="2024-11")
+    story.send(
+        "participant.registered",
+        participant="E",
+        role="du",
+        direct_member="B",
+        from_period="2024-11",
+    )
     story.close("2025-01")
     line = story.line("2025-01", "E", "installment")
-    assert (line["for_period"], line["original_member"], line["billed_to"]) == ("2024-10", "DWS", "B")
+    assert (line["for_period"], line["original_member"], line["billed_to"]) == (
+        "2024-10",
+        "DWS",
+        "B",
+    )
 
 
 def test_a_claim_waits_for_the_periods_energy_without_holding_the_run(story):
@@ -210,7 +232,11 @@ def test_a_retraction_refunds_what_was_billed_and_frees_the_queue(story):
     assert story.claim("K")["note"] == "retracted: the next statement refunds what was billed"
     assert paid_by(story, "A", "2025-03", "2025-04") == [{"K": "4000.00", "NEXT": "-1.00"}, {}]
     assert "retracted" in story.explained("2025-03", "A")
-    assert [row["state"] for row in story.view("installments", "K")] == ["billed", "billed", "refunded"]
+    assert [row["state"] for row in story.view("installments", "K")] == [
+        "billed",
+        "billed",
+        "refunded",
+    ]
 
 
 def test_a_claim_that_was_refunded_starts_afresh_when_its_retraction_is_undone(story):
@@ -249,14 +275,20 @@ def test_the_calendar_shows_what_is_billed_and_what_is_to_come(story):
         ("2025-01", "2000.01", "billed"),
         *((period, "2000.00", "scheduled") for period in months("2025-02", "2025-04")),
     ]
-    assert (story.claim("K")["state"], story.claim("K")["next_step"]) == ("billing", "installment in 2025-02")
+    assert (story.claim("K")["state"], story.claim("K")["next_step"]) == (
+        "billing",
+        "installment in 2025-02",
+    )
     assert story.claim("K", on="2025-02-11")["state"] == "queued"
 
 
 def test_a_claim_approved_before_its_period_began_waits(story):
     story.open().approve("K", "400.00", period="2025-12")
     assert story.close("2025-01") == {}
-    assert "approved on 2024-12-10, before the start of 2025-12" in story.status("2025-02-12")["notices"][0]
+    assert (
+        "approved on 2024-12-10, before the start of 2025-12"
+        in story.status("2025-02-12")["notices"][0]
+    )
     story.approve("K", "400.00", period="2024-12", revision=1)
     assert story.close("2025-02")["A installment K"] == "-400.00"
 

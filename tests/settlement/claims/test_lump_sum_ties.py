@@ -10,6 +10,8 @@ def test_a_redistribution_stands_while_its_revisions_disagree(story):
     rows = [{"customer": "1", "period": "2025-01", "kwh": "5"}]
     story.send("consumption.recorded", participant="A", received="2025-03-26", rows=rows)
     revisions = [{"lrcc": {"B": "1.00"}}, {"consumption_rows": 1}]
-    feed(story.log, *(message("lump_sum.received", revision=1, **LUMP, **each) for each in revisions))
+    feed(
+        story.log, *(message("lump_sum.received", revision=1, **LUMP, **each) for each in revisions)
+    )
     assert [event["amount"] for event in story.published("lump_sum.redistributed")] == ["100.00"]
     assert any("disagree" in notice for notice in story.status()["notices"])

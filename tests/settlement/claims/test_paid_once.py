@@ -23,7 +23,9 @@ def paid(story):
     return story
 
 
-def test_a_higher_condition_that_is_reported_late_is_paid_only_once_the_first_claim_gives_it_up(paid):
+def test_a_higher_condition_that_is_reported_late_is_paid_only_once_the_first_claim_gives_it_up(
+    paid,
+):
     paid.rows("conditions.reported", AT, g={"condition": "must_run"})
     approved(paid, "D", category="must_run")
     assert paid.close("2025-04") == {}
@@ -60,11 +62,15 @@ def test_a_supplement_covers_only_what_the_first_did_not(paid):
         "claim K, which this one supplements, covers it",
         None,
     ]
-    assert paid.claim("PLAIN")["state"] == "duplicate" and "claim S is paid" in paid.claim("T")["note"]
+    assert (
+        paid.claim("PLAIN")["state"] == "duplicate" and "claim S is paid" in paid.claim("T")["note"]
+    )
 
 
 def test_a_supplement_to_a_claim_that_is_not_decided_yet_leaves_it_its_intervals(paid):
-    paid.rows("conditions.reported", LATER, g={"condition": "must_run"}, h={"condition": "must_run"})
+    paid.rows(
+        "conditions.reported", LATER, g={"condition": "must_run"}, h={"condition": "must_run"}
+    )
     file(paid, "2025-05-01", "FIRST", "must_run")
     approved(paid, "S", category="must_run", resources=["g", "h"], supplements="FIRST")
     assert paid_by(paid, "A", "2025-04", "2025-04") == [{"S": "-1000.00"}]
@@ -78,4 +84,6 @@ def test_a_claim_cannot_supplement_itself(story):
         "resources": ["g"],
         "date": "2025-02-13",
     }
-    assert "names this claim itself" in story.refusal("claim.filed", claim="K", supplements="K", **data)
+    assert "names this claim itself" in story.refusal(
+        "claim.filed", claim="K", supplements="K", **data
+    )

@@ -17,7 +17,9 @@ def overdue(story, on):
     ]
 
 
-@pytest.mark.parametrize(("issued", "interest"), [("2025-02-25", {}), ("2025-02-26", late("0.75", "0.25"))])
+@pytest.mark.parametrize(
+    ("issued", "interest"), [("2025-02-25", {}), ("2025-02-26", late("0.75", "0.25"))]
+)
 def test_the_operator_owes_interest_from_the_25th_after_the_period_once(story, issued, interest):
     assert story.open().close("2025-01", "4000.00", on=issued) == REBATES
     assert len(story.statement("2025-01").get("notes", [])) == bool(interest)
@@ -71,7 +73,10 @@ def deferred(story):
 
 def test_a_deferred_periods_rebates_leave_the_pool_and_are_credited_to_the_accounts(deferred):
     assert deferred.pool("2025-01", "distributed", "closing") == ["4000.00", "0.00"]
-    assert [deferred.view("account", "A")[name] for name in ("rebates", "deferred")] == ["0.00", "3000.00"]
+    assert [deferred.view("account", "A")[name] for name in ("rebates", "deferred")] == [
+        "0.00",
+        "3000.00",
+    ]
     assert deferred.status()["deferred"] == {"2025-01": "4000.00"}
     assert deferred.published("rebate.deducted") == []
 
@@ -81,7 +86,10 @@ def test_they_are_deducted_by_their_own_lrcc_on_the_first_statement_after_the_re
     assert deferred.close("2025-02", "8.00", {"C": "1.00"}) == {"C rebate": "8.00"}
     assert deferred.close("2025-03", lrcc={"C": "1.00"}) == RELEASED | late("15.00", "5.00")
     assert deferred.close("2025-04") == {}
-    assert [deferred.view("account", "A")[name] for name in ("rebates", "deferred")] == ["3000.00", "0.00"]
+    assert [deferred.view("account", "A")[name] for name in ("rebates", "deferred")] == [
+        "3000.00",
+        "0.00",
+    ]
     assert "now released" in deferred.explained("2025-03", "A")
 
 
@@ -113,7 +121,10 @@ def test_an_adjustment_during_a_deferral_changes_who_gets_the_release(deferred, 
     if period == "2025-03":
         assert deferred.close("2025-02") == {}
     deferred.send("distribution.released", period="2025-01", date="2025-03-01")
-    assert deferred.close(period) == {"C rebate 2025-01": "4000.00", "C late_interest 2025-01": "4.00"}
+    assert deferred.close(period) == {
+        "C rebate 2025-01": "4000.00",
+        "C late_interest 2025-01": "4.00",
+    }
     assert [deferred.view("account", name)["deferred"] for name in "ABC"] == ["0.00"] * 3
     assert "-3000.00" in deferred.explained("2025-02", "A")
 
@@ -135,7 +146,9 @@ def test_a_deferral_that_comes_too_late_or_a_release_of_nothing_gets_a_notice(st
 
 def prior(story, amount="4000.00", due="2025-01-03", **more):
     lrcc = {"A": "3.00", "B": "1.00"}
-    return story.send("prior_surplus.declared", period="2024-12", amount=amount, due=due, lrcc=lrcc, **more)
+    return story.send(
+        "prior_surplus.declared", period="2024-12", amount=amount, due=due, lrcc=lrcc, **more
+    )
 
 
 PRIOR = {"A prior_surplus 2024-12": "3000.00", "B prior_surplus 2024-12": "1000.00"}
@@ -144,7 +157,9 @@ PRIOR = {"A prior_surplus 2024-12": "3000.00", "B prior_surplus 2024-12": "1000.
 @pytest.mark.parametrize(
     ("due", "interest"), [("2025-02-12", {}), ("2025-02-11", late("0.75", "0.25", "2024-12"))]
 )
-def test_surplus_from_before_the_ledger_goes_out_once_with_interest_from_its_due_date(story, due, interest):
+def test_surplus_from_before_the_ledger_goes_out_once_with_interest_from_its_due_date(
+    story, due, interest
+):
     prior(story.open(), due=due)
     assert [story.close("2025-01"), story.close("2025-02")] == [PRIOR | interest, {}]
     assert story.pool("2025-01", "closing") == ["0.00"]
@@ -161,7 +176,9 @@ def test_a_revision_or_retraction_of_prior_surplus_is_billed_as_the_difference(s
     sent = [prior(story.open())]
     story.close("2025-01")
     sent.append(prior(story, "8000.00", revision=1))
-    assert story.close("2025-02") == PRIOR | late("51.00", "17.00", "2024-12")  # 68 days, to 12 March
+    assert story.close("2025-02") == PRIOR | late(
+        "51.00", "17.00", "2024-12"
+    )  # 68 days, to 12 March
     for id in sent:
         story.retract(id)
     taken_back = {"A prior_surplus 2024-12": "-6000.00", "B prior_surplus 2024-12": "-2000.00"}
@@ -176,7 +193,12 @@ def lump_sum(story, received="2025-01-25", **more):
 
 def report(story, date, amount="4000.00", participant="DWS", **more):
     return story.send(
-        "pass_on.reported", participant=participant, received="2025-01-25", date=date, amount=amount, **more
+        "pass_on.reported",
+        participant=participant,
+        received="2025-01-25",
+        date=date,
+        amount=amount,
+        **more,
     )
 
 
@@ -189,7 +211,8 @@ def test_a_supplier_passes_a_lump_sum_to_its_members_by_lrcc_in_the_period_after
     lump_sum(story.open(), received)
     expected = [{}, {}, {}]
     expected[n] = {
-        f"{who} pass_on {held_in}": a for who, a in (("A", "3000.00"), ("B", "1000.00"), ("DWS", "-4000.00"))
+        f"{who} pass_on {held_in}": a
+        for who, a in (("A", "3000.00"), ("B", "1000.00"), ("DWS", "-4000.00"))
     }
     assert [story.close(period) for period in ("2025-01", "2025-02", "2025-03")] == expected
 
@@ -204,7 +227,10 @@ def supplier(story):
 
 @pytest.mark.parametrize(
     ("passed", "interest"),
-    [("2025-02-25", {}), ("2025-02-26", late("0.75", "0.25") | {"DWS late_interest 2025-01": "-1.00"})],
+    [
+        ("2025-02-25", {}),
+        ("2025-02-26", late("0.75", "0.25") | {"DWS late_interest 2025-01": "-1.00"}),
+    ],
 )
 def test_a_supplier_that_is_late_owes_its_members_the_interest(supplier, passed, interest):
     report(supplier, passed)
@@ -226,10 +252,14 @@ def test_retracting_a_report_takes_its_interest_back(supplier):
     mistake = report(supplier, "2025-03-01")
     supplier.close("2025-03")
     supplier.retract(mistake)
-    assert supplier.close("2025-04") == late("-3.00", "-1.00") | {"DWS late_interest 2025-01": "4.00"}
+    assert supplier.close("2025-04") == late("-3.00", "-1.00") | {
+        "DWS late_interest 2025-01": "4.00"
+    }
 
 
-def test_interest_billed_by_a_run_that_was_long_held_is_not_undone_by_one_with_an_earlier_date(supplier):
+def test_interest_billed_by_a_run_that_was_long_held_is_not_undone_by_one_with_an_earlier_date(
+    supplier,
+):
     report(supplier, "2025-06-05")
     supplier.request("2025-03")
     supplier.today = "2025-07-01"
@@ -245,7 +275,9 @@ def test_a_report_that_names_no_lump_sum_gets_a_notice(supplier):
 
 def utility(story):
     """A must credit 4,000.00 by 25 February, and 8,000.00 by 25 March."""
-    lump = lump_sum(story.open("2025-02"), participant="A", amount="12000.00", lrcc=None, consumption_rows=2)
+    lump = lump_sum(
+        story.open("2025-02"), participant="A", amount="12000.00", lrcc=None, consumption_rows=2
+    )
     assert "has 0 rows of consumption, and should have 2" in story.status()["notices"][0]
     rows = [
         {"customer": "007", "period": "2024-05", "kwh": "1"},

@@ -42,7 +42,9 @@ def redistribute(folder, db, text=KWH, *more, amount="100.01"):
         *more,
     ]
     done = CliRunner().invoke(
-        app, ["redistribute", "A", *map(str, [folder / "kwh.csv", *options])], catch_exceptions=False
+        app,
+        ["redistribute", "A", *map(str, [folder / "kwh.csv", *options])],
+        catch_exceptions=False,
     )
     assert done.exit_code == 0, done.output
     return credits_in(folder / "out.csv")
@@ -68,16 +70,27 @@ def test_a_lump_sum_is_split_by_month_and_then_by_customer_and_only_once(db, tmp
 
 @pytest.mark.parametrize("stem", ["", "Parañaque-", "x" * 16])
 def test_equal_remainders_go_to_the_smaller_ids_by_code_point(sqlite, tmp_path, stem):
-    ids = sorted(first + stem + last for first in ("B", "a") for last in ("", "1", "10", "2", "Z", "é", "ñ"))
+    ids = sorted(
+        first + stem + last for first in ("B", "a") for last in ("", "1", "10", "2", "Z", "é", "ñ")
+    )
     text = "customer,period,kwh\n" + "".join(f"{name},2025-01,1\n" for name in reversed(ids))
     credits = redistribute(tmp_path, sqlite, text, amount="0.05")
-    assert [(row[0], row[3]) for row in credits] == list(zip(ids, ["0.01"] * 5 + ["0.00"] * 9, strict=True))
+    assert [(row[0], row[3]) for row in credits] == list(
+        zip(ids, ["0.01"] * 5 + ["0.00"] * 9, strict=True)
+    )
 
 
 def test_the_credits_replay_from_the_ledger_alone(sqlite, tmp_path):
     redistribute(tmp_path, sqlite)
     command(
-        "redistribute", "A", "--received", "2025-03-26", "--output", tmp_path / "again.csv", "--db", sqlite
+        "redistribute",
+        "A",
+        "--received",
+        "2025-03-26",
+        "--output",
+        tmp_path / "again.csv",
+        "--db",
+        sqlite,
     )
     assert credits_in(tmp_path / "again.csv") == CREDITS
 
@@ -86,7 +99,16 @@ def test_parquet_goes_in_and_out_with_account_numbers_as_text(sqlite, tmp_path):
     pl.read_csv(KWH.encode(), schema_overrides={"customer": pl.String}).write_parquet(
         tmp_path / "kwh.parquet"
     )
-    options = ["--amount", "100.01", "--received", "2025-03-26", "--output", "out.parquet", "--db", sqlite]
+    options = [
+        "--amount",
+        "100.01",
+        "--received",
+        "2025-03-26",
+        "--output",
+        "out.parquet",
+        "--db",
+        sqlite,
+    ]
     command("redistribute", "A", "kwh.parquet", *options, cwd=tmp_path)
     assert pl.read_parquet(tmp_path / "out.parquet").rows() == [
         (*row[:3], Decimal(row[3])) for row in CREDITS
@@ -98,9 +120,9 @@ def test_other_figures_for_the_same_lump_sum_need_a_revision(sqlite, tmp_path):
     with pytest.raises(LedgerError, match="add --revision 1"):
         redistribute(tmp_path, sqlite, amount="4.00")
     assert credits_in(tmp_path / "out.csv") == CREDITS
-    assert [row[3] for row in redistribute(tmp_path, sqlite, KWH, "--revision", "1", amount="4.00")] == [
-        "1.00"
-    ] * 4 + ["0.00"]
+    assert [
+        row[3] for row in redistribute(tmp_path, sqlite, KWH, "--revision", "1", amount="4.00")
+    ] == ["1.00"] * 4 + ["0.00"]
     assert redistributions(sqlite) == ["100.01", "4.00"]
 
 

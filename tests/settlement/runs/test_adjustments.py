@@ -50,7 +50,10 @@ def test_what_the_pool_kept_for_want_of_recipients_is_never_split_by_an_adjustme
     story.open(balance="4000.00").close("2025-01", "0.00", {})
     story.surplus("2025-01", "0.00", {"C": "1.00"}, revision=1)
     story.adjust("2025-01")
-    assert story.close("2025-02", lrcc={"A": "1.00"}) == {"A rebate": "4031.00", "A interest": "31.24"}
+    assert story.close("2025-02", lrcc={"A": "1.00"}) == {
+        "A rebate": "4031.00",
+        "A interest": "31.24",
+    }
 
 
 def test_a_difference_is_billed_to_the_member_of_the_statement_that_carries_it(story):
@@ -58,7 +61,11 @@ def test_a_difference_is_billed_to_the_member_of_the_statement_that_carries_it(s
     story.surplus("2025-01", "1000.00", {"B": "1.00"}, revision=1)
     story.adjust("2025-01")
     story.send(
-        "participant.registered", participant="A", role="du", direct_member="DWS", from_period="2025-02"
+        "participant.registered",
+        participant="A",
+        role="du",
+        direct_member="DWS",
+        from_period="2025-02",
     )
     story.close("2025-02")
     assert story.line("2025-02", "A", "rebate")["billed_to"] == "DWS"
@@ -81,7 +88,10 @@ def test_a_revised_registration_moves_a_resources_amounts_to_its_true_owner(stor
     story.final("2025-01", allow_gaps=True)
     story.send("resource.registered", resource="a", participant="B", region="LUZON", revision=1)
     story.adjust("2025-01")
-    assert story.close("2025-02") == {"A energy 2025-01": "20000.00", "B energy 2025-01": "-20000.00"}
+    assert story.close("2025-02") == {
+        "A energy 2025-01": "20000.00",
+        "B energy 2025-01": "-20000.00",
+    }
 
 
 def test_a_period_settled_from_readings_stays_so_even_when_they_are_all_retracted(story):
@@ -91,7 +101,10 @@ def test_a_period_settled_from_readings_stays_so_even_when_they_are_all_retracte
     story.adjust("2025-01")
     story.surplus("2025-01", "1000.00")
     story.adjust("2025-01")
-    assert story.close("2025-02") == {"A energy 2025-01": "20000.00", "GEN energy 2025-01": "-20000.00"}
+    assert story.close("2025-02") == {
+        "A energy 2025-01": "20000.00",
+        "GEN energy 2025-01": "-20000.00",
+    }
 
 
 def test_a_period_that_was_one_gap_takes_the_surplus_that_comes_later(story):

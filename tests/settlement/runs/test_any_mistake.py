@@ -40,7 +40,9 @@ class Market:
         return str(Decimal(self.chance.randint(low, 2 * 10**6)) / 100)
 
     def weights(self):
-        return {name: self.pesos(1) for name in self.chance.sample("ABC", self.chance.randint(0, 3))}
+        return {
+            name: self.pesos(1) for name in self.chance.sample("ABC", self.chance.randint(0, 3))
+        }
 
     def period(self):
         return self.chance.choice(PERIODS[: len(self.final) + 1])
@@ -48,16 +50,24 @@ class Market:
     def upstream(self):
         energy = {"A": "1000"}
         period, amount = self.period(), self.pesos(-(10**6))
-        self.send("surplus.computed", period=period, amount=amount, lrcc=self.weights(), energy_mwh=energy)
+        self.send(
+            "surplus.computed", period=period, amount=amount, lrcc=self.weights(), energy_mwh=energy
+        )
 
     def trade(self):
         at, pick = {"interval_end": f"{self.period()}-10T10:00:00+08:00"}, self.chance.randint
-        prices = [{"resource": r, "price": pick(1900, 2400), "loss": pick(-20, 99), **at} for r in "gabc"]
+        prices = [
+            {"resource": r, "price": pick(1900, 2400), "loss": pick(-20, 99), **at} for r in "gabc"
+        ]
         self.send("prices.published", rows=prices)
         self.lasting.add(next(reversed(self.sent)))  # or a reading would have no price
-        rows = [{"resource": r, "mwh": pick(20, 30) if r == "g" else -pick(0, 19), **at} for r in "gabc"]
+        rows = [
+            {"resource": r, "mwh": pick(20, 30) if r == "g" else -pick(0, 19), **at} for r in "gabc"
+        ]
         self.send("readings.recorded", rows=rows)
-        self.send("contracts.declared", rows=[{"seller": "g", "buyer": "a", "mwh": pick(0, 9), **at}])
+        self.send(
+            "contracts.declared", rows=[{"seller": "g", "buyer": "a", "mwh": pick(0, 9), **at}]
+        )
 
     def reference(self):
         choice, period = self.chance.choice, self.period()
@@ -73,7 +83,12 @@ class Market:
 
     def passing_on(self):
         period, day = self.period(), twelfth_after(self.period())
-        claim = {"claimant": "GEN", "category": "must_run", "period": "2024-10", "shares": {"A": "1"}}
+        claim = {
+            "claimant": "GEN",
+            "category": "must_run",
+            "period": "2024-10",
+            "shares": {"A": "1"},
+        }
         kind, data = self.chance.choice([
             *[("distribution.deferred", {"period": PERIODS[len(self.final)]})] * 2,
             *[("distribution.released", {"period": period, "date": day})] * 2,
@@ -83,7 +98,9 @@ class Market:
         self.send(kind, **data)
 
     def retract(self):
-        if open_to_it := sorted(self.sent.keys() - self.retracted - self.lasting, key=lambda id: int(id[1:])):
+        if open_to_it := sorted(
+            self.sent.keys() - self.retracted - self.lasting, key=lambda id: int(id[1:])
+        ):
             self.retracted.add(id := self.chance.choice(open_to_it))
             self.story.retract(id)
 
@@ -91,7 +108,9 @@ class Market:
         if len(self.final) < len(PERIODS) - 1:
             period = PERIODS[len(self.final)]
             late = twelfth_after(twelfth_after(period)[:7])
-            self.story.final(period, self.chance.choice([twelfth_after(period), late]), allow_gaps=True)
+            self.story.final(
+                period, self.chance.choice([twelfth_after(period), late]), allow_gaps=True
+            )
             self.final.append(period)
 
     def correct(self):
@@ -100,7 +119,9 @@ class Market:
                 self.chance.choice(self.final),
                 self.chance.choice(["adjustment", "restatement", "final"]),
             )
-            outcome = self.story.request(period, run, reason="a mistake", revision=len(self.sent) + 1)
+            outcome = self.story.request(
+                period, run, reason="a mistake", revision=len(self.sent) + 1
+            )
             if outcome.state == "held":  # an adjustment of an upstream surplus that was retracted
                 self.story.retract(self.story.asked)
 
@@ -124,14 +145,21 @@ def totals(story):
     issued = [line for period in books.periods for line in books.statement(period).lines]
     for line in (*issued, *(line for some in books.obligations.deferred.values() for line in some)):
         lines[line.key] += line.amount.units * (line.kind in RESTATED_KINDS)
-    return {key: units for key, units in lines.items() if units}, books.pool.balance, books.pool.surplus
+    return (
+        {key: units for key, units in lines.items() if units},
+        books.pool.balance,
+        books.pool.surplus,
+    )
 
 
 def mirrored(log, path):
-    records = [Record(ledger_event(n, row), Origin("wesm.ledger/0", n)) for n, row in log.published(0, 10**6)]
+    records = [
+        Record(ledger_event(n, row), Origin("wesm.ledger/0", n))
+        for n, row in log.published(0, 10**6)
+    ]
     with Log.open(path, create=True) as copy:
         mirror.become_mirror(copy)
-        assert mirror.follow(copy, [*map(mirror.hear, records)]).stop is None
+        assert mirror.follow(copy, [*map(mirror.decode_event, records)]).stop is None
         return [Books(copy).statement(period) for period in Books(copy).periods]
 
 
@@ -148,7 +176,9 @@ def test_a_restatement_gives_the_totals_of_a_ledger_that_never_saw_the_mistakes(
 
         right = Scenario(right_log, paths[1]).register().plant()
         standing = [
-            message(kind, **data) for id, (kind, data) in market.sent.items() if id not in market.retracted
+            message(kind, **data)
+            for id, (kind, data) in market.sent.items()
+            if id not in market.retracted
         ]
         assert feed(right_log, *standing, today=date(2020, 1, 1))[0] == []
         for period in periods:

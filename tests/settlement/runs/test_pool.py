@@ -12,11 +12,19 @@ def test_with_no_past_surplus_nothing_is_retained(story):
 
 
 def test_the_target_is_a_tenth_of_the_mean_of_the_known_periods_among_the_last_twelve(story):
-    story.open(retain=True, past_surplus={"2023-12": "900000.00", "2024-01": "3000.00", "2024-12": "1000.10"})
+    story.open(
+        retain=True,
+        past_surplus={"2023-12": "900000.00", "2024-01": "3000.00", "2024-12": "1000.10"},
+    )
     story.close("2025-01", "7000.00")
     story.close("2025-02", "7000.00")
-    assert story.pool("2025-01", "target", "distributed") == ["200.01", "6799.99"]  # 200.005 rounds up
-    assert story.pool("2025-02", "target") == ["400.01"]  # 2024-01 has dropped out, and 2025-01 is in
+    assert story.pool("2025-01", "target", "distributed") == [
+        "200.01",
+        "6799.99",
+    ]  # 200.005 rounds up
+    assert story.pool("2025-02", "target") == [
+        "400.01"
+    ]  # 2024-01 has dropped out, and 2025-01 is in
 
 
 def test_a_negative_mean_gives_a_target_of_zero(story):
@@ -27,11 +35,16 @@ def test_a_negative_mean_gives_a_target_of_zero(story):
 
 def test_interest_runs_for_the_days_of_the_period_and_is_not_taken_from_the_pool(story):
     story.open("2025-03", "4000.00", retain=True, past_surplus={"2025-02": "40000.00"})
-    assert story.close("2025-03") == {"A interest": "21.00", "B interest": "7.00"}  # 26 February to 25 March
+    assert story.close("2025-03") == {
+        "A interest": "21.00",
+        "B interest": "7.00",
+    }  # 26 February to 25 March
     assert story.pool("2025-03", "interest", "closing") == ["28.00", "4000.00"]
 
 
-@pytest.mark.parametrize(("effective", "interest"), [("2025-01-25", "62.00"), ("2025-01-26", "31.00")])
+@pytest.mark.parametrize(
+    ("effective", "interest"), [("2025-01-25", "62.00"), ("2025-01-26", "31.00")]
+)
 def test_the_rate_is_the_latest_one_effective_by_the_25th(story, effective, interest):
     story.open(balance="4000.00").send("tbill.published", effective=effective, percent="15")
     story.close("2025-01")
@@ -76,7 +89,9 @@ def test_a_setting_holds_from_its_period_on_and_leaves_the_others_as_they_were(s
     story.send("settings.changed", from_period="2025-02", spread_percent="12")
     for period in months("2025-01", "2025-03"):
         story.close(period, "40000.00")
-    assert [story.pool(period, "target", "interest") for period in months("2025-01", "2025-03")] == [
+    assert [
+        story.pool(period, "target", "interest") for period in months("2025-01", "2025-03")
+    ] == [
         ["4000.00", "31.00"],
         ["4000.00", "62.00"],
         ["2000.00", "55.23"],  # 4,000 × 18 % × 28 / 365
@@ -84,7 +99,9 @@ def test_a_setting_holds_from_its_period_on_and_leaves_the_others_as_they_were(s
 
 
 def test_two_messages_may_change_different_settings_from_one_period(story):
-    story.open(balance="4000.00").send("settings.changed", from_period="2025-01", spread_percent="12")
+    story.open(balance="4000.00").send(
+        "settings.changed", from_period="2025-01", spread_percent="12"
+    )
     story.send("settings.changed", from_period="2025-01", day_count=180)
     story.close("2025-01")
     assert story.pool("2025-01", "interest") == ["124.00"]
@@ -92,14 +109,26 @@ def test_two_messages_may_change_different_settings_from_one_period(story):
 
 def test_a_line_is_billed_to_the_direct_member_of_the_statements_period(story):
     story.open()
-    story.send("participant.registered", participant="E", role="du", direct_member="A", from_period="2025-03")
     story.send(
-        "participant.registered", participant="E", role="du", direct_member="DWS", from_period="2025-02"
+        "participant.registered",
+        participant="E",
+        role="du",
+        direct_member="A",
+        from_period="2025-03",
+    )
+    story.send(
+        "participant.registered",
+        participant="E",
+        role="du",
+        direct_member="DWS",
+        from_period="2025-02",
     )
     story.send("participant.registered", participant="E", role="du", from_period="2025-04")
     for period in months("2025-01", "2025-04"):
         story.close(period, "1.00", {"E": "1.00"})
-    billed = [story.line(period, "E", "rebate")["billed_to"] for period in months("2025-01", "2025-04")]
+    billed = [
+        story.line(period, "E", "rebate")["billed_to"] for period in months("2025-01", "2025-04")
+    ]
     assert billed == ["E", "DWS", "A", "E"]
 
 
@@ -144,7 +173,11 @@ def test_readings_never_stand_in_for_an_upstream_surplus_that_the_setting_asks_f
 @pytest.mark.parametrize("source", ["auto", "upstream", "intervals"])
 def test_a_period_with_neither_source_is_a_gap(story, source):
     story.open().send("settings.changed", from_period="2025-01", surplus_source=source)
-    assert story.request("2025-01").reasons[0].startswith("gap: 2025-01 has no readings and no upstream")
+    assert (
+        story.request("2025-01")
+        .reasons[0]
+        .startswith("gap: 2025-01 has no readings and no upstream")
+    )
     assert story.final("2025-01", allow_gaps=True) == {}
     assert "zero was taken" in story.statement("2025-01")["notes"][0]
 

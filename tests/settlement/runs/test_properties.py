@@ -63,7 +63,9 @@ def random_market(chance):
     for period in PERIODS:
         energy = dict.fromkeys("AB", "1000")
         facts = [
-            message("surplus.computed", period=period, amount=pesos(), lrcc=weights(), energy_mwh=energy)
+            message(
+                "surplus.computed", period=period, amount=pesos(), lrcc=weights(), energy_mwh=energy
+            )
         ]
         for _ in range(8):
             sent.append(a_fact(period))
@@ -72,15 +74,21 @@ def random_market(chance):
             named = {"source": "test", "id": mistake["id"], "topic": FACTS[mistake["type"]].TOPIC}
             facts.append({**message("message.retracted"), "data": named})
         day = twelfth_after(period)[:-2] + chance.choice(["12", "28"])
-        runs = [(old, "adjustment") for old in PERIODS if old < period and chance.random() < 0.3] + [
-            (period, "final")
-        ]
-        yield facts, [message("settlement.requested", period=p, run=run, date=day) for p, run in runs]
+        runs = [
+            (old, "adjustment") for old in PERIODS if old < period and chance.random() < 0.3
+        ] + [(period, "final")]
+        yield (
+            facts,
+            [message("settlement.requested", period=p, run=run, date=day) for p, run in runs],
+        )
 
 
 def settle(messages):
     """The statements, and what each claimant was passed."""
-    with tempfile.TemporaryDirectory() as folder, Log.open(f"{folder}/ledger.db", create=True) as log:
+    with (
+        tempfile.TemporaryDirectory() as folder,
+        Log.open(f"{folder}/ledger.db", create=True) as log,
+    ):
         story = Scenario(log, f"{folder}/ledger.db").open(balance="500.00", retain=True)
         refusals, outcomes = feed(log, *messages, today=date(2020, 1, 1))
         assert (refusals, [str(each) for each in outcomes if each.state != "done"]) == ([], [])
@@ -88,7 +96,9 @@ def settle(messages):
         accounts = [story.view("account", name)["deferred"] for name in "ABC"]
         assert sum(map(Decimal, accounts)) == sum(map(Decimal, story.status()["deferred"].values()))
         balances = [
-            row for row in story.view("balances") if set(row.values()) != {row["participant"], "0.00"}
+            row
+            for row in story.view("balances")
+            if set(row.values()) != {row["participant"], "0.00"}
         ]
         return [story.statement(period) for period in PERIODS], balances
 
@@ -117,7 +127,11 @@ def test_the_books_balance_and_the_order_of_arrival_does_not_matter(chance):
         pool += sum(
             map(
                 Decimal,
-                (statement["surplus"], statement["pool"]["corrections"], statement["pool"]["interest"]),
+                (
+                    statement["surplus"],
+                    statement["pool"]["corrections"],
+                    statement["pool"]["interest"],
+                ),
             )
         )
         pool -= totals["rebate"] + totals["interest"]
@@ -137,10 +151,18 @@ def test_a_mirror_of_the_published_events_has_the_same_statements_accounts_and_i
         story = Scenario(log, f"{folder}/ledger.db").open(balance="500.00", retain=True)
         feed(log, *(each for facts, requests in random_market(chance) for each in facts + requests))
         mirror.become_mirror(copy)
-        sent = [Record(ledger_event(n, row), Origin("topic", n)) for n, row in log.published(0, 10**6)]
-        assert mirror.follow(copy, [mirror.hear(record) for record in sent]).events == len(sent)
+        sent = [
+            Record(ledger_event(n, row), Origin("topic", n)) for n, row in log.published(0, 10**6)
+        ]
+        assert mirror.follow(copy, [mirror.decode_event(record) for record in sent]).events == len(
+            sent
+        )
         mirrored = Scenario(copy, f"{folder}/mirror.db")
-        for view in (*(["statement", period] for period in PERIODS), ["account", "A"], ["installments"]):
+        for view in (
+            *(["statement", period] for period in PERIODS),
+            ["account", "A"],
+            ["installments"],
+        ):
             assert mirrored.view(*view) == story.view(*view)
         billed = [
             {

@@ -11,7 +11,9 @@ def test_an_order_to_defer_outlasts_a_restatement_to_nothing(story):
         story.restate("2025-01")
         assert story.close(period) == {}
     assert story.status()["deferred"] == {"2025-01": "8000.00"}
-    story.send("distribution.released", period="2025-01", date="2025-04-26")  # 60 days after 25 February
+    story.send(
+        "distribution.released", period="2025-01", date="2025-04-26"
+    )  # 60 days after 25 February
     assert story.close("2025-04") == {
         "A rebate 2025-01": "6000.00", "A late_interest 2025-01": "90.00",
         "B rebate 2025-01": "2000.00", "B late_interest 2025-01": "30.00",
@@ -48,7 +50,10 @@ def test_status_names_late_interest_whose_release_came_after_the_final_run_and_w
     story.retract(release)
     assert outdated(story) == {"2025-01": ("adjustment", "late interest")}
     story.adjust("2025-01")
-    assert story.close("2025-03") == {"A late_interest 2025-01": "6.00", "B late_interest 2025-01": "2.00"}
+    assert story.close("2025-03") == {
+        "A late_interest 2025-01": "6.00",
+        "B late_interest 2025-01": "2.00",
+    }
     assert outdated(story) == {}
 
 
@@ -94,7 +99,9 @@ def test_a_corrected_choice_of_source_is_no_erratum(story):
 
 
 def test_diff_gives_what_only_the_pool_would_take(story):
-    story.open(balance="4000.00", tbill="60").close("2025-01", lrcc={})  # the pool keeps 217.00 of interest
+    story.open(balance="4000.00", tbill="60").close(
+        "2025-01", lrcc={}
+    )  # the pool keeps 217.00 of interest
     story.send("tbill.published", effective="2020-01-01", percent="6", revision=1)
     found = story.view("diff", "2025-01", "--against", "restatement")
     assert (found["gains"], found["pool_change"]) == ({}, "-186.00")

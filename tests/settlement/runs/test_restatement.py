@@ -13,7 +13,10 @@ def outdated(story):
 
 def test_interest_at_a_rate_of_60_for_6_is_taken_back(story):
     story.open(balance="4000.00", tbill="60").close("2025-01", "-4000.00")
-    assert story.lines("2025-01") == {"A interest": "162.75", "B interest": "54.25"}  # 63 % for 31 days
+    assert story.lines("2025-01") == {
+        "A interest": "162.75",
+        "B interest": "54.25",
+    }  # 63 % for 31 days
     story.send("tbill.published", effective="2020-01-01", percent="6", revision=1)
     assert outdated(story) == {"2025-01": ("restatement", "rate of interest")}
     assert story.view("diff", "2025-01", "--against", "restatement")["gains"] == {
@@ -22,7 +25,10 @@ def test_interest_at_a_rate_of_60_for_6_is_taken_back(story):
     }
     story.restate("2025-01", "the rate was 6")
     assert outdated(story) == {}
-    assert story.close("2025-02") == {"A interest 2025-01": "-139.50", "B interest 2025-01": "-46.50"}
+    assert story.close("2025-02") == {
+        "A interest 2025-01": "-139.50",
+        "B interest 2025-01": "-46.50",
+    }
     assert "restated on 2025-02-12: the rate was 6" in story.statement("2025-02")["notes"][0]
     assert "4000.00 × (6.000000 + 3.000000) % × 31 / 360" in story.explained("2025-02", "A")
     (line,) = story.view("explain", "2025-01", "A")["lines"]
@@ -49,7 +55,10 @@ def test_an_order_to_defer_covers_the_rebates_that_a_restatement_first_gives(sto
     story.restate("2025-01")
     assert story.close("2025-02") == {}
     story.send("distribution.released", period="2025-01", date="2025-03-17")
-    assert story.close("2025-03") == {"A rebate 2025-01": "4000.00", "A late_interest 2025-01": "20.00"}
+    assert story.close("2025-03") == {
+        "A rebate 2025-01": "4000.00",
+        "A late_interest 2025-01": "20.00",
+    }
 
 
 def test_a_period_takes_its_source_afresh(story):
@@ -58,7 +67,10 @@ def test_a_period_takes_its_source_afresh(story):
     story.trade(AT, g="10", a="-10")
     story.retract(mislabelled)
     assert outdated(story) == {"2025-01": ("restatement", "upstream surplus", "source")}
-    assert "in 2025-01: gap" in story.request("2025-01", "restatement", reason="mislabelled").reasons[0]
+    assert (
+        "in 2025-01: gap"
+        in story.request("2025-01", "restatement", reason="mislabelled").reasons[0]
+    )
     assert not any("has changed" in notice for notice in story.status()["notices"])
     story.restate("2025-01", allow_gaps=True)
     assert story.close("2025-02") == {
@@ -76,7 +88,11 @@ def test_the_pool_takes_the_restated_balance_and_earns_on_it(story):
     story.restate("2025-01")
     lines = story.close("2025-03", "0.00")
     # February should have kept 8,000. March's target is a tenth of the mean of 80,000 and 40,000.
-    assert story.pool("2025-03", "opening", "corrections", "closing") == ["4000.00", "4000.00", "6000.00"]
+    assert story.pool("2025-03", "opening", "corrections", "closing") == [
+        "4000.00",
+        "4000.00",
+        "6000.00",
+    ]
     assert story.pool("2025-03", "interest") == ["56.00"]  # 8,000 for 28 days
     assert [lines[f"A rebate{old}"] for old in (" 2025-01", " 2025-02", "")] == [
         "30000.00",
@@ -119,12 +135,17 @@ def test_late_interest_follows_the_restated_rebates_for_the_original_days(story)
     assert story.close("2025-02") == {"A late_interest 2025-01": "10.00"}
     story.surplus("2025-01", "12000.00", {"A": "1.00"}, revision=1)
     story.restate("2025-01")
-    assert story.close("2025-03") == {"A rebate 2025-01": "8000.00", "A late_interest 2025-01": "20.00"}
+    assert story.close("2025-03") == {
+        "A rebate 2025-01": "8000.00",
+        "A late_interest 2025-01": "20.00",
+    }
 
 
 def test_a_bill_moves_from_a_participant_that_was_wrongly_its_own_member(story):
     story.open().close("2025-01", "1000.00", {"A": "1.00"})
-    story.send("participant.registered", participant="A", role="du", direct_member="DWS", revision=1)
+    story.send(
+        "participant.registered", participant="A", role="du", direct_member="DWS", revision=1
+    )
     assert outdated(story) == {"2025-01": ("restatement", "direct members")}
     story.restate("2025-01")
     story.close("2025-02")
@@ -172,7 +193,10 @@ def test_a_corrected_date_takes_late_interest_back_and_leaves_the_statement(stor
     story.text("settle", "2025-01", "--run", "final", "--date", "2025-02-27", "--revision", "1")
     assert story.request("2025-01", on="2025-02-12", revision=1).state == "refused"
     assert story.close("2025-03") == {"A late_interest 2025-01": "-8.00"}
-    assert (story.statement("2025-01"), story.status()["periods"][0]["date"]) == (issued, "2025-02-27")
+    assert (story.statement("2025-01"), story.status()["periods"][0]["date"]) == (
+        issued,
+        "2025-02-27",
+    )
 
 
 def test_interest_on_prior_surplus_and_on_a_deferral_follows_the_date_of_the_statement_that_returned_them(
@@ -182,9 +206,19 @@ def test_interest_on_prior_surplus_and_on_a_deferral_follows_the_date_of_the_sta
     story.close("2025-01", "4000.00", {"A": "1.00"})
     story.retract(order)
     story.send(
-        "prior_surplus.declared", period="2024-12", amount="4000.00", due="2025-03-01", lrcc={"B": "1.00"}
+        "prior_surplus.declared",
+        period="2024-12",
+        amount="4000.00",
+        due="2025-03-01",
+        lrcc={"B": "1.00"},
     )
     lines = story.close("2025-02", on="2025-03-21")
-    assert [lines["A late_interest 2025-01"], lines["B late_interest 2024-12"]] == ["24.00", "20.00"]
+    assert [lines["A late_interest 2025-01"], lines["B late_interest 2024-12"]] == [
+        "24.00",
+        "20.00",
+    ]
     story.request("2025-02", on="2025-03-12", revision=1)
-    assert story.close("2025-03") == {"A late_interest 2025-01": "-9.00", "B late_interest 2024-12": "-9.00"}
+    assert story.close("2025-03") == {
+        "A late_interest 2025-01": "-9.00",
+        "B late_interest 2024-12": "-9.00",
+    }

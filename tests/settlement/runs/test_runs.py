@@ -7,7 +7,7 @@ import pytest
 from ledger.errors import Held, LedgerError
 from ledger.messages.facts import PoolOpened
 from ledger.rules.money import Money
-from ledger.settlement.runs import commands
+from ledger.service import commands
 
 REBATES = {"A rebate": "750.00", "B rebate": "250.00"}
 
@@ -40,7 +40,10 @@ def test_a_period_is_posted_once_and_never_changes(story):
 
 @pytest.mark.parametrize(
     ("period", "run", "reason"),
-    [("2024-12", "final", "the first period is 2025-01"), ("2025-01", "adjustment", "nothing to adjust")],
+    [
+        ("2024-12", "final", "the first period is 2025-01"),
+        ("2025-01", "adjustment", "nothing to adjust"),
+    ],
 )
 def test_a_request_that_can_never_go_ahead_is_refused_and_not_held(story, period, run, reason):
     outcome = story.open().request(period, run)
@@ -81,7 +84,9 @@ def test_a_held_run_names_all_that_it_lacks_at_once(story):
     assert [reason[:14] for reason in reasons] == ["no T-bill rate", "gap: 2025-01 h"]
 
 
-@pytest.mark.parametrize(("released", "issued"), [("2025-02-11", "2025-02-12"), ("2025-02-13", "2025-02-13")])
+@pytest.mark.parametrize(
+    ("released", "issued"), [("2025-02-11", "2025-02-12"), ("2025-02-13", "2025-02-13")]
+)
 def test_a_held_run_is_issued_on_the_later_of_its_date_and_its_release(story, released, issued):
     story.open().request("2025-01", on="2025-02-12")
     story.today = released
@@ -134,17 +139,25 @@ def test_a_retracted_request_never_runs_and_nor_does_the_adjustment_behind_it(st
 
 
 TIES = {
-    "surplus.computed": ({"period": "2025-01", "amount": "1.00", "lrcc": {"A": "1.00"}}, {"amount": "2.00"}),
+    "surplus.computed": (
+        {"period": "2025-01", "amount": "1.00", "lrcc": {"A": "1.00"}},
+        {"amount": "2.00"},
+    ),
     "pool.opened": ({"period": "2025-01", "balance": "4000.00"}, {"balance": "5.00"}),
     "tbill.published": ({"effective": "2025-01-01", "percent": "6"}, {"percent": "7"}),
-    "settings.changed": ({"from_period": "2025-01", "spread_percent": "3"}, {"spread_percent": "4"}),
+    "settings.changed": (
+        {"from_period": "2025-01", "spread_percent": "3"},
+        {"spread_percent": "4"},
+    ),
     "participant.registered": ({"participant": "A", "role": "du"}, {"direct_member": "B"}),
 }
 
 
 @pytest.mark.parametrize("way_out", ["revision", "retraction"])
 @pytest.mark.parametrize("kind", TIES)
-def test_equal_revisions_that_disagree_hold_the_run_until_one_is_revised_or_retracted(story, kind, way_out):
+def test_equal_revisions_that_disagree_hold_the_run_until_one_is_revised_or_retracted(
+    story, kind, way_out
+):
     right, error = TIES[kind]
     wrong = story.send(kind, **right | error)
     for other, (data, _) in TIES.items():
@@ -197,7 +210,9 @@ def test_the_settle_command_gives_the_statement_or_the_cause(story):
         commands.settle(story.log, "2025-01", "preliminary", date(2025, 2, 12), False)
     with pytest.raises(LedgerError, match="has not ended by 2025-01-25"):
         commands.settle(story.log, "2025-01", "final", date(2025, 1, 25), True)
-    assert commands.settle(story.log, "2025-01", "final", date(2025, 2, 12), True).date == date(2025, 2, 12)
+    assert commands.settle(story.log, "2025-01", "final", date(2025, 2, 12), True).date == date(
+        2025, 2, 12
+    )
 
 
 def test_the_retract_command_refuses_what_it_cannot_undo(story):

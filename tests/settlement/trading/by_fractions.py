@@ -20,7 +20,9 @@ def ratio(top, bottom):
 class Interval:
     mwh: dict
     prices: dict  # by resource: price, loss, congestion, and perhaps ex_ante and flag
-    contracts: list = field(default_factory=list)  # seller, buyer, MWh, and the payer or a reference node
+    contracts: list = field(
+        default_factory=list
+    )  # seller, buyer, MWh, and the payer or a reference node
     flows: list = field(default_factory=list)  # from, to, MWh
     regions: set = field(default_factory=set)  # under intervention
     island: set = field(default_factory=set)
@@ -37,7 +39,11 @@ class Market:
     def area(self, end, resource):
         at = self.intervals[end]
         return (
-            "island" if resource in at.island else "regions" if self.region[resource] in at.regions else None
+            "island"
+            if resource in at.island
+            else "regions"
+            if self.region[resource] in at.regions
+            else None
         )
 
     def administered_price(self, end, resource):
@@ -48,7 +54,9 @@ class Market:
                 candidates.append((row["price"], max(0, self.intervals[past].mwh.get(resource, 0))))
         four = candidates[:4]
         if any(weight for _, weight in four):
-            return ratio(sum(price * weight for price, weight in four), sum(weight for _, weight in four))
+            return ratio(
+                sum(price * weight for price, weight in four), sum(weight for _, weight in four)
+            )
         generated = [price for price, weight in candidates if weight]
         return generated[0] if generated else ratio(sum(price for price, _ in four), len(four))
 
@@ -56,10 +64,16 @@ class Market:
         """Lines by participant and kind, and LRCC by participant."""
         sums = Counter()
         for end in ends:
-            for resource, kind, amount in (*self._spot(end), *self._areas(end), *self._contracts(end)):
+            for resource, kind, amount in (
+                *self._spot(end),
+                *self._areas(end),
+                *self._contracts(end),
+            ):
                 sums[self.owner[resource], kind] += amount
         pesos = {key: rounded(amount, 2) for key, amount in sums.items()}
-        lrcc = {name: amount for (name, kind), amount in pesos.items() if kind == "lrcc" and amount > 0}
+        lrcc = {
+            name: amount for (name, kind), amount in pesos.items() if kind == "lrcc" and amount > 0
+        }
         return {key: amount for key, amount in pesos.items() if amount and key[1] != "lrcc"}, lrcc
 
     def _spot(self, end):
@@ -77,7 +91,9 @@ class Market:
         at = self.intervals[end]
         for area in ("regions", "island"):
             inside = {r: mwh for r, mwh in at.mwh.items() if self.area(end, r) == area}
-            earned = {r: self.administered_price(end, r) * mwh for r, mwh in inside.items() if mwh > 0}
+            earned = {
+                r: self.administered_price(end, r) * mwh for r, mwh in inside.items() if mwh > 0
+            }
             yield from ((resource, "energy", amount) for resource, amount in earned.items())
             cost = sum(earned.values())
             weighted = ratio(cost, sum(inside[resource] for resource in earned))
@@ -91,7 +107,9 @@ class Market:
                     cost += mwh * at.prices[self.nodes[source]]["price"]
             for region, exported in exports.items():
                 outside = {
-                    r: n for r, n in at.mwh.items() if self.region[r] == region and not self.area(end, r)
+                    r: n
+                    for r, n in at.mwh.items()
+                    if self.region[r] == region and not self.area(end, r)
                 }
                 gain = exported * (at.prices[self.nodes[region]]["price"] - weighted)
                 yield from self._shared("export_adjustment", gain, outside)
@@ -107,7 +125,13 @@ class Market:
         at = self.intervals[end]
         for seller, buyer, q, declared in at.contracts:
             direct = [side for side in (seller, buyer) if self.owner[side] not in self.indirect]
-            payer = direct[0] if len(direct) == 1 else seller if declared in ("seller", buyer) else buyer
+            payer = (
+                direct[0]
+                if len(direct) == 1
+                else seller
+                if declared in ("seller", buyer)
+                else buyer
+            )
             sold, bought = (
                 at.prices[side].get("ex_ante", at.prices[side]["price"]) for side in (seller, buyer)
             )
@@ -139,7 +163,9 @@ class Row:
     minutes: int
     mwh: Fraction
     revision: int
-    terms: object = None  # a contract's payer or reference node; whether a meter's row is an estimate
+    terms: object = (
+        None  # a contract's payer or reference node; whether a meter's row is an estimate
+    )
 
 
 def by_five_minutes(rows):
@@ -150,7 +176,10 @@ def by_five_minutes(rows):
         each, odd = divmod(abs(row.mwh) * 10**6, count)
         for n in range(count):
             part = Fraction(each + (n < odd), 10**6)
-            held[row.key, row.end - FIVE * (count - 1 - n)] = (-part if row.mwh < 0 else part, row.terms)
+            held[row.key, row.end - FIVE * (count - 1 - n)] = (
+                -part if row.mwh < 0 else part,
+                row.terms,
+            )
     return held
 
 
@@ -159,7 +188,9 @@ def reading(resource, end, own, metered, spells):
     if (resource, end) in own:
         return own[resource, end][0], 0
     meters = [
-        (meter, sign) for meter, at, sign, since, until in spells if at == resource and since < end <= until
+        (meter, sign)
+        for meter, at, sign, since, until in spells
+        if at == resource and since < end <= until
     ]
     if any((meter, end) not in metered for meter, _ in meters):
         return 0, 0
@@ -171,12 +202,17 @@ def reading(resource, end, own, metered, spells):
 
 def shared(quantity, readings):
     """A participant's contract, among the resources whose readings are given."""
-    withdrawal = {resource: -mwh for resource, mwh in readings.items() if mwh < 0} or {min(readings): 1}
+    withdrawal = {resource: -mwh for resource, mwh in readings.items() if mwh < 0} or {
+        min(readings): 1
+    }
     exact = {
-        resource: quantity * 10**6 * mwh / sum(withdrawal.values()) for resource, mwh in withdrawal.items()
+        resource: quantity * 10**6 * mwh / sum(withdrawal.values())
+        for resource, mwh in withdrawal.items()
     }
     parts = {resource: math.floor(share) for resource, share in exact.items()}
     spare = int(quantity * 10**6) - sum(parts.values())
-    for resource in sorted(parts, key=lambda resource: (parts[resource] - exact[resource], resource))[:spare]:
+    for resource in sorted(
+        parts, key=lambda resource: (parts[resource] - exact[resource], resource)
+    )[:spare]:
         parts[resource] += 1
     return {resource: Fraction(part, 10**6) for resource, part in parts.items()}

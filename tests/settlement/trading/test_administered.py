@@ -59,8 +59,16 @@ def test_the_price_is_that_of_four_past_weeks_weighted_by_generation(suspended):
         (9, "9", "9"),
     ]:
         suspended.trade(weeks_back(week), price=price, g=mwh)
-    assert price_of_g(suspended) == ("3000.000000", "weighted", [weeks_back(n) for n in (4, 5, 7, 8)])
-    assert settled(suspended) == {"GEN energy": "30000.00", "A energy": "-24000.00", "C energy": "-6000.00"}
+    assert price_of_g(suspended) == (
+        "3000.000000",
+        "weighted",
+        [weeks_back(n) for n in (4, 5, 7, 8)],
+    )
+    assert settled(suspended) == {
+        "GEN energy": "30000.00",
+        "A energy": "-24000.00",
+        "C energy": "-6000.00",
+    }
 
 
 def test_four_idle_weeks_give_way_to_the_latest_week_with_generation(suspended):
@@ -72,7 +80,11 @@ def test_four_idle_weeks_give_way_to_the_latest_week_with_generation(suspended):
 def test_a_plant_that_never_generated_gets_the_simple_average_of_four_weeks(suspended):
     for week in range(4, 12):
         suspended.trade(weeks_back(week), price=f"{week}00", g="0")
-    assert price_of_g(suspended) == ("550.000000", "simple_average", [weeks_back(n) for n in range(4, 8)])
+    assert price_of_g(suspended) == (
+        "550.000000",
+        "simple_average",
+        [weeks_back(n) for n in range(4, 8)],
+    )
 
 
 def test_a_week_that_was_itself_administered_is_no_candidate(suspended):
@@ -93,7 +105,11 @@ def test_history_reaches_back_52_weeks_and_no_further(suspended):
 def test_a_new_plant_holds_the_run_until_its_price_is_supplied_and_the_statement_says_so(suspended):
     assert "wesm.administered_price.supplied" in held(suspended)
     suspended.send(
-        "administered_price.supplied", resource="g", first_interval=END, last_interval=END, price="2500"
+        "administered_price.supplied",
+        resource="g",
+        first_interval=END,
+        last_interval=END,
+        price="2500",
     )
     assert suspended.lines("2025-03")["GEN energy"] == "25000.00"
     assert any("the operator supplied" in note for note in suspended.statement("2025-03")["notes"])
@@ -114,19 +130,26 @@ def test_an_export_is_priced_at_the_areas_mean_and_the_importers_get_the_differe
 
 def test_an_import_is_priced_at_the_reference_node(regional):
     flow(regional, "-2")
-    assert settled(regional) == {"GEN energy": "30000.00", "A energy": "-40000.00", "C energy": "-10000.00"}
+    assert settled(regional) == {
+        "GEN energy": "30000.00",
+        "A energy": "-40000.00",
+        "C energy": "-10000.00",
+    }
 
 
 def test_a_contract_out_of_the_area_pays_the_price_differential_and_no_line_rental(regional):
     flow(regional, "0")
-    regional.send("contracts.declared", rows=[{"seller": "g", "buyer": "c", "interval_end": END, "mwh": "1"}])
+    regional.send(
+        "contracts.declared", rows=[{"seller": "g", "buyer": "c", "interval_end": END, "mwh": "1"}]
+    )
     lines = {"GEN energy": "27000.00", "A energy": "-30000.00", "C energy": "-5000.00"}
     assert settled(regional) == {**lines, "C price_differential": "-2000.00"}
 
 
 def test_a_missing_flow_is_a_gap(regional):
     assert any(
-        "gap: no flow in 1 interval of LUZON" in reason for reason in regional.request("2025-03").reasons
+        "gap: no flow in 1 interval of LUZON" in reason
+        for reason in regional.request("2025-03").reasons
     )
     assert settled(regional)["A energy"] == "-30000.00"
 

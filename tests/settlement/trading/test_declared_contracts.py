@@ -24,13 +24,15 @@ def settled(story, *kinds):
 
 
 def the_day(story):
-    return Market(Facts(story.log)).each_day("2025-03", True, lambda day: day, [DAY])[0]
+    return Market(Facts(story.log)).map_days("2025-03", True, lambda day: day, [DAY])[0]
 
 
 @pytest.fixture
 def market(story):
     """A has the resources a and a2. HUB is a node with a price and no registration."""
-    story.open("2025-03").plant().send("resource.registered", resource="a2", participant="A", region="LUZON")
+    story.open("2025-03").plant().send(
+        "resource.registered", resource="a2", participant="A", region="LUZON"
+    )
     prices = {"g": 1000, "HUB": 1300, "a": 2000, "a2": 3000}
     story.rows("prices.published", AT, **{node: {"price": price} for node, price in prices.items()})
     return story
@@ -58,11 +60,16 @@ def test_a_participants_contract_is_shared_by_withdrawal_or_else_goes_to_its_fir
 
 def test_a_reference_node_divides_the_line_rental(market):
     declare(market, buyer="a", reference="HUB")
-    assert settled(market, "line_rental") == {"GEN line_rental": "-3000.00", "A line_rental": "-7000.00"}
+    assert settled(market, "line_rental") == {
+        "GEN line_rental": "-3000.00",
+        "A line_rental": "-7000.00",
+    }
 
 
 def test_the_only_direct_member_pays_all_and_then_the_reference_needs_no_price(market):
-    market.send("participant.registered", participant="A", role="du", direct_member="DWS", revision=1)
+    market.send(
+        "participant.registered", participant="A", role="du", direct_member="DWS", revision=1
+    )
     declare(market, buyer="a", reference="ELSEWHERE")
     assert settled(market, "line_rental") == {"GEN line_rental": "-10000.00"}
 
@@ -118,4 +125,6 @@ def test_a_contract_sent_again_as_hourly_is_counted_once(market):
     day = the_day(market)
     seller = day.registry.column["g"]
     assert day.contracts.sold[119:133, seller].tolist() == [0, *[10**6] * 12, 0]
-    assert changed_rows(before, day.facts, CONTRACTS, DAY).tolist() == day.contracts.receipts(seller)
+    assert changed_rows(before, day.facts, CONTRACTS, DAY).tolist() == day.contracts.receipts(
+        seller
+    )

@@ -24,7 +24,9 @@ FIRST = datetime(2025, 2, 25, 16, tzinfo=UTC)  # 2025-03 holds the intervals tha
 def random_market(chance, largest, minutes):
     def figure(low=-1):
         extreme = chance.choice([largest, low * largest, 0])
-        return Fraction(extreme if chance.random() < 0.4 else chance.randint(low * largest, largest), 10**6)
+        return Fraction(
+            extreme if chance.random() < 0.4 else chance.randint(low * largest, largest), 10**6
+        )
 
     def prices(flagged):
         row = {"price": figure(), "loss": figure(), "congestion": figure()}
@@ -44,7 +46,9 @@ def random_market(chance, largest, minutes):
                 at.regions = set(chance.sample(REGIONS, chance.randrange(4)))
                 at.island = set(chance.sample(resources, chance.choice([0, 3])))
             pairs = {tuple(chance.sample(resources, 2)) for _ in range(5)}
-            at.contracts = [(*pair, figure(0), chance.choice(["buyer", "seller"])) for pair in sorted(pairs)]
+            at.contracts = [
+                (*pair, figure(0), chance.choice(["buyer", "seller"])) for pair in sorted(pairs)
+            ]
             at.flows = [("LUZON", "VISAYAS", figure()), ("VISAYAS", "MINDANAO", figure())]
             intervals[FIRST + timedelta(weeks=week, minutes=minutes * step)] = at
     return by_fractions.Market(
@@ -54,7 +58,9 @@ def random_market(chance, largest, minutes):
 
 def messages_of(market, minutes):
     def text(value):
-        return value if isinstance(value, str) else f"{Decimal(value.numerator) / value.denominator:f}"
+        return (
+            value if isinstance(value, str) else f"{Decimal(value.numerator) / value.denominator:f}"
+        )
 
     def rows(kind, end, names, values):
         listed = [
@@ -73,18 +79,26 @@ def messages_of(market, minutes):
         yield message("participant.registered", participant=name, role="other", **member)
     for resource, owner in market.owner.items():
         yield message(
-            "resource.registered", resource=resource, participant=owner, region=market.region[resource]
+            "resource.registered",
+            resource=resource,
+            participant=owner,
+            region=market.region[resource],
         )
     for moment, at in market.intervals.items():
         end = moment.isoformat()
         yield rows("readings.recorded", end, ("resource", "mwh"), at.mwh.items())
-        yield rows("prices.published", end, (), [{"resource": r, **row} for r, row in at.prices.items()])
+        yield rows(
+            "prices.published", end, (), [{"resource": r, **row} for r, row in at.prices.items()]
+        )
         yield rows("contracts.declared", end, ("seller", "buyer", "mwh", "payer"), at.contracts)
         yield rows("flows.recorded", end, ("from_region", "to_region", "mwh"), at.flows)
         spell = {"first_interval": end, "last_interval": end}
         if at.regions:
             yield message(
-                "intervention.declared", regions=sorted(at.regions), reference_nodes=market.nodes, **spell
+                "intervention.declared",
+                regions=sorted(at.regions),
+                reference_nodes=market.nodes,
+                **spell,
             )
         if at.island:
             yield message("intervention.declared", resources=sorted(at.island), **spell)
@@ -101,9 +115,13 @@ def test_a_random_market_settles_as_plain_fractions_do(story, seed, largest, min
     lines, lrcc = market.settle(end for end in market.intervals if end > FIRST)
     statement = story.statement("2025-03")
     traded = [line for line in statement["lines"] if line["kind"] in TRADING_KINDS]
-    assert {(line["participant"], line["kind"]): Fraction(line["amount"]) for line in traded} == lines
+    assert {
+        (line["participant"], line["kind"]): Fraction(line["amount"]) for line in traded
+    } == lines
     assert Fraction(statement["surplus"]) == -sum(lines.values())
-    assert {name: Fraction(n) for name, n in story.published("surplus.computed")[0]["lrcc"].items()} == lrcc
+    assert {
+        name: Fraction(n) for name, n in story.published("surplus.computed")[0]["lrcc"].items()
+    } == lrcc
     for participant in {name for name, _ in lines}:
         assert "APDM" in story.explained("2025-03", participant)
 
@@ -115,14 +133,20 @@ def test_a_whole_day_of_the_largest_figures_does_not_overflow(story):
         story.send(
             kind,
             rows=[
-                {"resource": r, "interval_end": end, figure: "9999999.999999"} for r in "gh" for end in ends
+                {"resource": r, "interval_end": end, figure: "9999999.999999"}
+                for r in "gh"
+                for end in ends
             ],
         )
     # 576 × (10^7 − 10^-6)² = 576 × 10^14 − 11,520 + 5.76 × 10^-10
     assert story.final("2025-03", allow_gaps=True) == {"GEN energy": "57599999999988480.00"}
 
 
-FIGURES = st.sampled_from([LARGEST, -LARGEST, 0, 1, -1]) | st.integers(-LARGEST, LARGEST) | st.integers(-9, 9)
+FIGURES = (
+    st.sampled_from([LARGEST, -LARGEST, 0, 1, -1])
+    | st.integers(-LARGEST, LARGEST)
+    | st.integers(-9, 9)
+)
 
 
 @given(st.lists(st.tuples(FIGURES, FIGURES), min_size=1, max_size=300))
@@ -134,7 +158,9 @@ def test_a_sum_of_products_is_that_of_whole_numbers(pairs):
 @given(st.lists(st.tuples(FIGURES, FIGURES.map(abs)), min_size=1, max_size=4))
 def test_a_weighted_mean_is_the_fraction_rounded_half_away_from_zero(pairs):
     values, weights = np.array(pairs).T[:, :, None]
-    exact = Fraction(sum(value * weight for value, weight in pairs), sum(weight for _, weight in pairs) or 1)
+    exact = Fraction(
+        sum(value * weight for value, weight in pairs), sum(weight for _, weight in pairs) or 1
+    )
     assert weighted_means(values, weights).tolist() == [by_fractions.rounded(exact, 0)]
 
 

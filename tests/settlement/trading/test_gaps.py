@@ -6,7 +6,8 @@ import pytest
 
 AT = "2025-03-03T10:00"
 HOURS = [
-    (datetime(2025, 2, 25, 16, tzinfo=UTC) + timedelta(hours=n)).isoformat() for n in range(1, 28 * 24 + 1)
+    (datetime(2025, 2, 25, 16, tzinfo=UTC) + timedelta(hours=n)).isoformat()
+    for n in range(1, 28 * 24 + 1)
 ]
 
 
@@ -16,10 +17,12 @@ def hourly(story):
     story.open("2025-03").send("settings.changed", from_period="2025-01", interval_minutes=60)
     story.send("resource.registered", resource="g", participant="GEN", region="LUZON")
     story.send(
-        "prices.published", rows=[{"resource": "g", "interval_end": end, "price": "10"} for end in HOURS]
+        "prices.published",
+        rows=[{"resource": "g", "interval_end": end, "price": "10"} for end in HOURS],
     )
     story.send(
-        "readings.recorded", rows=[{"resource": "g", "interval_end": end, "mwh": "1"} for end in HOURS[:-1]]
+        "readings.recorded",
+        rows=[{"resource": "g", "interval_end": end, "mwh": "1"} for end in HOURS[:-1]],
     )
     return story
 
@@ -40,7 +43,12 @@ def test_one_missing_reading_holds_the_run_until_it_comes(hourly):
 
 def test_a_resource_out_of_service_leaves_no_gap(hourly):
     hourly.send(
-        "resource.registered", resource="g", participant="GEN", region="LUZON", until=HOURS[-2], revision=1
+        "resource.registered",
+        resource="g",
+        participant="GEN",
+        region="LUZON",
+        until=HOURS[-2],
+        revision=1,
     )
     assert hourly.final("2025-03") == {"GEN energy": "6710.00"}
 
@@ -69,7 +77,9 @@ def test_allowing_gaps_does_not_excuse_a_missing_price_though_a_zero_reading_nee
 
 def test_an_unregistered_resource_holds_the_run_until_it_is_registered(hourly):
     hourly.trade(AT, x="-1")
-    assert "no registration in force in 1 interval of x" in reason(hourly.request("2025-03", allow_gaps=True))
+    assert "no registration in force in 1 interval of x" in reason(
+        hourly.request("2025-03", allow_gaps=True)
+    )
     hourly.send("resource.registered", resource="x", participant="B", region="LUZON")
     assert hourly.lines("2025-03")["B energy"] == "-2000.00"
 

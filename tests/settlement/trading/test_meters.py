@@ -7,7 +7,7 @@ import pytest
 
 from ledger.settlement.facts.facts import Facts
 from ledger.settlement.trading.market import Market
-from ledger.settlement.trading.surplus import from_intervals
+from ledger.settlement.trading.surplus import surplus_from_intervals
 
 DAY = "2025-03-03"
 FIVES = [f"{10 + n // 12}:{n % 12 * 5:02}" for n in range(1, 13)]  # 10:05 to 11:00
@@ -20,7 +20,9 @@ def at(time, day=DAY):
 def serve(story, since="10:00", until="11:00", **owners):
     for resource, owner in owners.items():
         spell = {"from": at(since), "until": at(until)}
-        story.send("resource.registered", resource=resource, participant=owner, region="LUZON", **spell)
+        story.send(
+            "resource.registered", resource=resource, participant=owner, region="LUZON", **spell
+        )
 
 
 def price(story, *resources, day=DAY, of=lambda n: 1000):
@@ -124,8 +126,9 @@ def test_rows_of_different_lengths_tie_only_where_their_parts_disagree(hour):
     data(hour, "M", delivered_kwh="1200")
     data(hour, "M", "10:15", 15, delivered_kwh="300")
     data(hour, "M", "10:30", 15, delivered_kwh="600")
-    assert "disagree on the meter data of M at 2025-03-03T10:20:00+08:00, revision 0 (and 2 more" in held(
-        hour
+    assert (
+        "disagree on the meter data of M at 2025-03-03T10:20:00+08:00, revision 0 (and 2 more"
+        in held(hour)
     )
     data(hour, "M", "10:30", 15, revision=1, delivered_kwh="600")
     assert hour.lines("2025-03") == {"A energy": "-1500.00"}
@@ -151,7 +154,10 @@ def test_an_administered_price_is_weighted_by_past_weeks_meters_and_waits_for_a_
     rival = data(hour, "M", day="2025-02-17", received_kwh="12")
     data(hour, "M", received_kwh="2000")
     hour.send(
-        "intervention.declared", regions=["LUZON"], first_interval=at("10:05"), last_interval=at("11:00")
+        "intervention.declared",
+        regions=["LUZON"],
+        first_interval=at("10:05"),
+        last_interval=at("11:00"),
     )
     assert "disagree on the meter data of M at 2025-02-17" in held(hour)
     hour.retract(rival)
@@ -168,8 +174,15 @@ def test_an_explanation_goes_down_to_the_meters_row(hour):
             yield from nodes(child)
 
     explained = json.loads(hour.explained("2025-03", "A"))
-    rows = [node for line in explained["lines"] for node in nodes(line["tree"]) if "meter M" in node["label"]]
-    assert rows[0]["label"] == f"-0.090000 MWh from meter M's row for the 60 minutes to {at('11:00')}"
+    rows = [
+        node
+        for line in explained["lines"]
+        for node in nodes(line["tree"])
+        if "meter M" in node["label"]
+    ]
+    assert (
+        rows[0]["label"] == f"-0.090000 MWh from meter M's row for the 60 minutes to {at('11:00')}"
+    )
     assert rows[0]["formula"].startswith(
         "(120.000000 kWh received − 1200.000000 kWh delivered) / 1000, spread"
     )
@@ -179,7 +192,7 @@ def test_an_explanation_goes_down_to_the_meters_row(hour):
 def test_the_surplus_has_what_each_injected_beside_what_it_withdrew(hour):
     read(hour, "3", "10:30", 30)
     read(hour, "-1", "11:00", 30)
-    surplus = from_intervals(Market(Facts(hour.log)), "2025-03", allow_gaps=False)
+    surplus = surplus_from_intervals(Market(Facts(hour.log)), "2025-03", allow_gaps=False)
     assert (str(surplus.injection["A"]), str(surplus.withdrawal["A"])) == ("3.000000", "1.000000")
 
 
@@ -192,7 +205,7 @@ def test_a_day_tells_the_lengths_and_the_messages_behind_its_readings(hour):
     data(hour, "M", delivered_kwh="1200")
     read(hour, "-1", "10:15", 15)
     market = Market(Facts(hour.log))
-    (day,) = market.each_day("2025-03", False, lambda day: day, [date.fromisoformat(DAY)])
+    (day,) = market.map_days("2025-03", False, lambda day: day, [date.fromisoformat(DAY)])
     assert day.readings.minutes[120:132, 0].tolist() == [15] * 3 + [60] * 9
     own, meter = (day.readings.receipts(0, [slot]) for slot in (120, 131))
     assert day.readings.receipts(0) == [*meter, *own] and own[0] == meter[0] + 1
@@ -204,7 +217,13 @@ def test_a_claim_is_worked_out_from_meters_less_an_hourly_contract_to_a_particip
     hour.send("meter.registered", meter="G", resource="g")
     data(hour, "G", received_kwh="12000")
     data(hour, "M", delivered_kwh="12000")
-    sale = {"seller": "g", "buyer_participant": "A", "interval_end": at("11:00"), "minutes": 60, "mwh": "2.4"}
+    sale = {
+        "seller": "g",
+        "buyer_participant": "A",
+        "interval_end": at("11:00"),
+        "minutes": 60,
+        "mwh": "2.4",
+    }
     hour.send("contracts.declared", rows=[sale])
     hour.rows("dispatch.recorded", f"{DAY}T10:05", g={"conditions": ["must_run"]})
     hour.final("2025-03")

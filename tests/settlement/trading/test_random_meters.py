@@ -32,7 +32,12 @@ class RandomMarket:
     """The messages of a random market, and the same market as `by_fractions` takes it."""
 
     def __init__(self, seed, minutes, lengths, largest):
-        self.chance, self.minutes, self.lengths, self.largest = random.Random(seed), minutes, lengths, largest
+        self.chance, self.minutes, self.lengths, self.largest = (
+            random.Random(seed),
+            minutes,
+            lengths,
+            largest,
+        )
         self.revisions = count(1)
         self.messages = [
             message("pool.opened", period="2025-03", balance="0"),
@@ -42,16 +47,23 @@ class RandomMarket:
             member = {"direct_member": "P0"} if name in ("P1", "P3") else {}
             self.send("participant.registered", participant=name, role="other", **member)
         for resource, owner in OWNERS.items():
-            self.send("resource.registered", resource=resource, participant=owner, region=REGIONS[resource])
-        self.spells = [spell for n in range(12) for spell in self.register(f"M{n}")]
+            self.send(
+                "resource.registered",
+                resource=resource,
+                participant=owner,
+                region=REGIONS[resource],
+            )
+        self.registration_periods = [spell for n in range(12) for spell in self.register(f"M{n}")]
         self.metered = by_fractions.by_five_minutes(
-            self.rows(sorted({s[0] for s in self.spells}), 0.97, self.meter_row)
+            self.rows(sorted({s[0] for s in self.registration_periods}), 0.97, self.meter_row)
         )
         self.own = by_fractions.by_five_minutes(self.rows(RESOURCES, 0.25, self.reading_row))
         pairs = [("R0", "R1"), ("R0", "P2"), ("R1", "P3"), ("R4", "R3"), ("R2", "P2"), ("r5", "P1")]
         self.contracts = by_fractions.by_five_minutes(self.rows(pairs, 0.7, self.contract_row))
         self.estimated = 0
-        ends = [hour - timedelta(minutes=before) for hour in HOURS for before in range(0, 60, minutes)]
+        ends = [
+            hour - timedelta(minutes=before) for hour in HOURS for before in range(0, 60, minutes)
+        ]
         intervals = {end: self.interval(end) for end in ends}
         self.market = by_fractions.Market(OWNERS, REGIONS, {"P1", "P3"}, {}, intervals)
 
@@ -70,7 +82,11 @@ class RandomMarket:
             resource, sign = self.chance.choice(RESOURCES), self.chance.choice([1, 1, -1])
             more = {"delivered": "injection"} if sign < 0 else {}
             self.send(
-                "meter.registered", meter=meter, resource=resource, **more, **{"from": since.isoformat()}
+                "meter.registered",
+                meter=meter,
+                resource=resource,
+                **more,
+                **{"from": since.isoformat()},
             )
             yield meter, resource, sign, since, edges[n + 1]
 
@@ -108,7 +124,10 @@ class RandomMarket:
 
     def contract_row(self, row):
         seller, buyer = row.key
-        row.mwh, row.terms = self.figure(), self.chance.choice(["buyer", "seller", "HUB", seller, "R1", "R3"])
+        row.mwh, row.terms = (
+            self.figure(),
+            self.chance.choice(["buyer", "seller", "HUB", seller, "R1", "R3"]),
+        )
         return "contracts.declared", {
             "seller": seller,
             "buyer" if buyer in OWNERS else "buyer_participant": buyer,
@@ -117,10 +136,16 @@ class RandomMarket:
         }
 
     def interval(self, end):
-        at, fives = by_fractions.Interval({}, {}), [end - FIVE * n for n in range(self.minutes // 5)]
+        at, fives = (
+            by_fractions.Interval({}, {}),
+            [end - FIVE * n for n in range(self.minutes // 5)],
+        )
         for resource in RESOURCES:
             parts = [
-                by_fractions.reading(resource, five, self.own, self.metered, self.spells) for five in fives
+                by_fractions.reading(
+                    resource, five, self.own, self.metered, self.registration_periods
+                )
+                for five in fives
             ]
             at.mwh[resource] = sum(mwh for mwh, _ in parts)
             self.estimated += sum(estimated for _, estimated in parts) * (end > FIRST)
@@ -129,12 +154,18 @@ class RandomMarket:
             declared[*pair, terms] += mwh * (five in fives)
         for (seller, buyer, terms), mwh in declared.items():
             buyers = {r: at.mwh[r] for r in RESOURCES if buyer in (r, OWNERS[r])}
-            at.contracts += [(seller, r, q, terms) for r, q in by_fractions.shared(mwh, buyers).items() if q]
+            at.contracts += [
+                (seller, r, q, terms) for r, q in by_fractions.shared(mwh, buyers).items() if q
+            ]
         for node in [*RESOURCES, "HUB"]:
             names = ["price", "loss", "congestion", *["ex_ante"] * (self.chance.random() < 0.3)]
             at.prices[node] = {name: self.figure(-1) for name in names}
         rows = [
-            {"resource": node, "interval_end": end.isoformat(), **{name: text(n) for name, n in row.items()}}
+            {
+                "resource": node,
+                "interval_end": end.isoformat(),
+                **{name: text(n) for name, n in row.items()},
+            }
             for node, row in at.prices.items()
         ]
         self.send("prices.published", rows=rows)
@@ -148,9 +179,16 @@ class RandomMarket:
 @pytest.mark.parametrize("minutes", [5, 60])
 @pytest.mark.parametrize(
     ("seed", "lengths", "largest"),
-    [(1, [5, 15, 30, 60], 10**13 - 1), (2, [15], 10**11), (3, [60], 10**11), (4, [15, 30, 60], 10**10)],
+    [
+        (1, [5, 15, 30, 60], 10**13 - 1),
+        (2, [15], 10**11),
+        (3, [60], 10**11),
+        (4, [15, 30, 60], 10**10),
+    ],
 )
-def test_a_random_market_of_meters_settles_as_plain_fractions_do(story, minutes, seed, lengths, largest):
+def test_a_random_market_of_meters_settles_as_plain_fractions_do(
+    story, minutes, seed, lengths, largest
+):
     told = RandomMarket(seed, minutes, lengths, largest)
     told.chance.shuffle(told.messages)
     assert feed(story.log, *told.messages) == ([], [])
@@ -159,8 +197,14 @@ def test_a_random_market_of_meters_settles_as_plain_fractions_do(story, minutes,
     lines, lrcc = told.market.settle(end for end in told.market.intervals if end > FIRST)
     statement = story.statement("2025-03")
     traded = [line for line in statement["lines"] if line["kind"] in TRADING_KINDS]
-    assert {(line["participant"], line["kind"]): Fraction(line["amount"]) for line in traded} == lines
-    assert {name: Fraction(n) for name, n in story.published("surplus.computed")[0]["lrcc"].items()} == lrcc
-    estimates = [Fraction(note.split()[0]) for note in statement["notes"] if "was estimated" in note]
+    assert {
+        (line["participant"], line["kind"]): Fraction(line["amount"]) for line in traded
+    } == lines
+    assert {
+        name: Fraction(n) for name, n in story.published("surplus.computed")[0]["lrcc"].items()
+    } == lrcc
+    estimates = [
+        Fraction(note.split()[0]) for note in statement["notes"] if "was estimated" in note
+    ]
     assert sum(estimates) == told.estimated
     assert "MWh declared from" in story.explained("2025-03", "P2")

@@ -38,7 +38,11 @@ def parsed(kind, *rows):
         ("meter_data.recorded", METER | {"delivered_kwh": None}, "neither it nor `received_kwh`"),
         ("meter_data.recorded", METER | {"estimated": "perhaps"}, "true or false"),
         ("contracts.declared", SALE, "or give `buyer_participant`"),
-        ("contracts.declared", SALE | {"buyer": "A", "buyer_participant": "P"}, "`buyer` is given too"),
+        (
+            "contracts.declared",
+            SALE | {"buyer": "A", "buyer_participant": "P"},
+            "`buyer` is given too",
+        ),
         (
             "contracts.declared",
             SALE | {"buyer": "A", "payer": "buyer", "reference": "N"},
@@ -59,7 +63,9 @@ def test_a_row_that_is_unclear_is_refused(kind, row, cause):
         ("contracts.declared", SALE | {"buyer": "A"}, 1823002419104378416),
     ],
 )
-def test_a_message_with_no_new_field_has_the_digest_that_the_first_release_gave_it(kind, row, digest):
+def test_a_message_with_no_new_field_has_the_digest_that_the_first_release_gave_it(
+    kind, row, digest
+):
     assert parsed(kind, row).digest == digest
     assert parsed(kind, row | {"minutes": "60"}).digest != digest
 
@@ -79,7 +85,10 @@ def test_a_message_with_no_new_field_has_the_digest_that_the_first_release_gave_
             "contracts.declared",
             [SALE | {"buyer": "A", "payer": "seller"}, SALE | {"buyer": "B", "reference": "N"}],
         ),
-        ("contracts.declared", [SALE | {"buyer_participant": "G", "minutes": 60}, SALE | {"buyer": "A"}]),
+        (
+            "contracts.declared",
+            [SALE | {"buyer_participant": "G", "minutes": 60}, SALE | {"buyer": "A"}],
+        ),
         ("contracts.declared", [SALE | {"buyer_participant": "P", "reference": "G"}]),
     ],
 )

@@ -18,7 +18,13 @@ def either_way(facts, backwards):
 def test_of_two_sales_in_one_interval_the_later_holds(story, owners, backwards):
     story.open("2025-03").plant()
     for owner, since in either_way([*zip(owners, STARTS, strict=True)], backwards):
-        story.send("resource.registered", resource="g", participant=owner, region="LUZON", **{"from": since})
+        story.send(
+            "resource.registered",
+            resource="g",
+            participant=owner,
+            region="LUZON",
+            **{"from": since},
+        )
     story.trade(AT, g="100")
     assert story.final("2025-03", allow_gaps=True) == {f"{owners[1]} energy": "200000.00"}
 
@@ -31,20 +37,25 @@ def test_of_two_moves_of_a_meter_in_one_interval_the_later_holds(story, resource
         story.send("meter.registered", meter="M", resource=resource, **{"from": since})
     story.rows("prices.published", AT, a={"price": "2000"}, b={"price": "2000"})
     story.send(
-        "meter_data.recorded", rows=[{"meter": "M", "interval_end": f"{AT}:00+08:00", "received_kwh": 5}]
+        "meter_data.recorded",
+        rows=[{"meter": "M", "interval_end": f"{AT}:00+08:00", "received_kwh": 5}],
     )
     assert story.final("2025-03", allow_gaps=True) == {f"{resources[1].upper()} energy": "10.00"}
 
 
 @pytest.mark.parametrize("backwards", [False, True])
-@pytest.mark.parametrize("disputed", ["2025-03-03", "2025-02-24"], ids=["in the period", "in its history"])
+@pytest.mark.parametrize(
+    "disputed", ["2025-03-03", "2025-02-24"], ids=["in the period", "in its history"]
+)
 def test_equal_revisions_that_disagree_on_an_interventions_end_hold_whichever_came_first(
     story, disputed, backwards
 ):
     story.open("2025-03").plant()
     first = "2025-02-20T10:05:00+08:00"
     for last in either_way([first, f"{disputed}T10:05:00+08:00"], backwards):
-        story.send("intervention.declared", regions=["LUZON"], first_interval=first, last_interval=last)
+        story.send(
+            "intervention.declared", regions=["LUZON"], first_interval=first, last_interval=last
+        )
     story.send(
         "intervention.declared",
         resources=["h"],
@@ -53,7 +64,9 @@ def test_equal_revisions_that_disagree_on_an_interventions_end_hold_whichever_ca
     )
     for day in ("2025-02-17", "2025-02-24", "2025-03-03"):
         story.trade(f"{day}T10:05", h="1")
-    assert "disagree on wesm.intervention.declared" in str(story.request("2025-03", allow_gaps=True))
+    assert "disagree on wesm.intervention.declared" in str(
+        story.request("2025-03", allow_gaps=True)
+    )
 
 
 MARCH, APRIL = "2025-03-10T00:00:00+08:00", "2025-03-26T00:00:00+08:00"
@@ -75,13 +88,21 @@ SPELL = {"first_interval": MARCH, "last_interval": APRIL}
         ),
         ("meter.registered", {"meter": "M", "resource": "a", "until": MARCH}, [["meters"], []]),
         ("intervention.declared", {"regions": ["LUZON"], **SPELL}, [["interventions"], []]),
-        ("administered_price.supplied", {"resource": "g", "price": 1, **SPELL}, [["supplied prices"], []]),
+        (
+            "administered_price.supplied",
+            {"resource": "g", "price": 1, **SPELL},
+            [["supplied prices"], []],
+        ),
         (
             "participant.registered",
             {"participant": "A", "role": "du", "direct_member": "DWS", "from_period": "2025-04"},
             [[], ["direct members"]],
         ),
-        ("settings.changed", {"from_period": "2025-04", "interval_minutes": 60}, [[], ["settings"]]),
+        (
+            "settings.changed",
+            {"from_period": "2025-04", "interval_minutes": 60},
+            [[], ["settings"]],
+        ),
     ],
 )
 def test_a_fact_changes_the_basis_of_only_the_periods_that_it_touches(story, kind, data, changed):

@@ -8,7 +8,10 @@ def market(story):
     story.open("2025-03").plant()
     story.rows("readings.recorded", AT, g={"mwh": "10"}, a={"mwh": "-9.5"})
     story.rows(
-        "prices.published", AT, g={"price": "2000"}, a={"price": "2300", "loss": "100", "congestion": "200"}
+        "prices.published",
+        AT,
+        g={"price": "2000"},
+        a={"price": "2300", "loss": "100", "congestion": "200"},
     )
     return story
 
@@ -27,7 +30,11 @@ def lrcc(market):
 
 
 def test_the_surplus_is_what_loads_pay_less_what_generators_get(market):
-    assert settled(market) == {"GEN energy": "20000.00", "A energy": "-21850.00", "A rebate": "1850.00"}
+    assert settled(market) == {
+        "GEN energy": "20000.00",
+        "A energy": "-21850.00",
+        "A rebate": "1850.00",
+    }
     assert lrcc(market) == {"A": "2850.00"}
 
 
@@ -51,7 +58,9 @@ def test_a_contract_is_netted_at_the_ex_ante_price_where_there_is_one(market):
 
 
 def test_the_only_direct_member_pays_the_line_rental_whoever_was_declared(market):
-    market.send("participant.registered", participant="A", role="du", direct_member="DWS", revision=1)
+    market.send(
+        "participant.registered", participant="A", role="du", direct_member="DWS", revision=1
+    )
     contract(market, payer="buyer")
     lines = settled(market)
     assert (lines["GEN line_rental"], lines.get("A line_rental")) == ("-1200.00", None)
@@ -79,7 +88,11 @@ def test_the_interval_that_ends_at_midnight_of_the_26th_belongs_to_the_period_be
 
 def test_a_plant_that_is_sold_earns_for_each_owner_in_turn(market):
     market.send(
-        "resource.registered", resource="g", participant="GEN2", region="LUZON", **{"from": f"{AT}:00+08:00"}
+        "resource.registered",
+        resource="g",
+        participant="GEN2",
+        region="LUZON",
+        **{"from": f"{AT}:00+08:00"},
     )
     market.trade("2025-03-03T10:10", g="1")
     lines = settled(market)
@@ -107,7 +120,11 @@ def test_a_market_in_which_nobody_withdraws_gets_a_note(market):
 def test_a_whole_number_may_come_as_a_string(market):
     market.rows("readings.recorded", AT, "2", g={"mwh": 12.5})
     market.send(
-        "settings.changed", from_period="2025-03", interval_minutes="5", day_count="365", revision="1"
+        "settings.changed",
+        from_period="2025-03",
+        interval_minutes="5",
+        day_count="365",
+        revision="1",
     )
     assert settled(market)["GEN energy"] == "25000.00"
     for wrong in ("1.5", "-1", "one", ""):

@@ -24,13 +24,24 @@ def test_a_table_of_the_whole_day_takes_its_corrections_and_ties(story, grain, c
 
     def rows(keys, ends, mwh):
         return table(
-            READINGS, keys, ends, mwh=np.array(mwh), minutes=np.full(len(keys) * len(ends), 5 * grain)
+            READINGS,
+            keys,
+            ends,
+            mwh=np.array(mwh),
+            minutes=np.full(len(keys) * len(ends), 5 * grain),
         )
 
     sent = np.arange(3 * len(ends)).reshape(-1, 3)
-    whole = publisher.rows(rows(["B", "stranger", "A"], ends, sent), sent.size // commits, revision=1)
+    whole = publisher.rows(
+        rows(["B", "stranger", "A"], ends, sent), sent.size // commits, revision=1
+    )
     load(story.log, [[each] for each in whole])
-    for key, time, mwh, revision in [("A", 0, -7, 2), ("A", 1, -8, 0), ("B", 2, -9, 1), ("late", 3, 5, 0)]:
+    for key, time, mwh, revision in [
+        ("A", 0, -7, 2),
+        ("A", 1, -8, 0),
+        ("B", 2, -9, 1),
+        ("late", 3, 5, 0),
+    ]:
         load(story.log, [publisher.rows(rows([key], ends[[time]], [mwh]), revision=revision)])
 
     facts = Facts(story.log)

@@ -1,0 +1,1 @@
+"""From typed columns to messages, and from messages into the store."""

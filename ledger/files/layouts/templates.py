@@ -1,0 +1,129 @@
+"""An example of each kind of table, to fill in. Its header is the layout's, so the two cannot drift apart."""
+
+import csv
+import io
+from decimal import Decimal
+from pathlib import Path
+
+import xlsxwriter
+
+from ledger.files.layouts.fields import Field, Layout
+
+_AT, _NEXT = "2025-03-03 10:05", "2025-03-03 10:10"
+# Rows, with the layout's columns in order. Those left off the end are empty.
+_EXAMPLES = {
+    "participants": [
+        "GENCO,generator,Sample Generation",
+        "DU-A,du,Sample Utility",
+        "EC-B,du,Sample Co-op,DU-A",
+    ],
+    "resources": ["GEN-1,GENCO,LUZON", "LOAD-A,DU-A,LUZON", "LOAD-B,EC-B,LUZON,2025-02-26 00:00"],
+    "meters": ["METER-1,GEN-1,withdrawal", "METER-2,LOAD-A,withdrawal,2025-02-26 00:00"],
+    "tax-status": ["GENCO,,yes,no,no,no", "DU-A,,yes,no,no,no", "EC-B,2025-03,no,no,yes,no"],
+    "pool": ["2025-03,1000000.00,2025-01,9500000.00", "2025-03,1000000.00,2025-02,10500000.00"],
+    "tbill": ["2025-02-03,5.5%", "2025-03-03,5.25%"],
+    "holidays": ["2025-05-12,Election day,no"],
+    "interventions": ["2025-04-07 14:05,2025-04-07 15:00,VISAYAS;MINDANAO,,LUZON,GEN-1"],
+    "administered-prices": ["2025-04-07 14:05,GEN-2,2025-04-07 15:00,4500.00"],
+    "surplus": [
+        "2025-04,12000000.00,DU-A,750000.00,90000.5",
+        "2025-04,12000000.00,EC-B,250000.00,30000.25",
+    ],
+    "readings": [f"GEN-1,{_AT},10.5", f"LOAD-A,{_AT},-6.25", f"LOAD-B,{_AT},-4.00"],
+    "meter-data": [
+        "METER-2,2025-03-03 10:15,18750.5,0,no,15",
+        "METER-2,2025-03-03 10:30,18900,12.25,yes,15",
+    ],
+    "schedules": [f"GEN-1,{_NEXT},10.25"],
+    "prices": [
+        f"GEN-1,{_AT},4000.00,0,0,,OK",
+        f"LOAD-A,{_AT},4250.50,100.50,150.00,,OK",
+        f"LOAD-B,{_AT},4300.00,120.00,180.00,,OK",
+    ],
+    "contracts": [f"GEN-1,LOAD-A,{_AT},2.5,buyer"],
+    "flows": [f"LUZON,VISAYAS,{_AT},12.5"],
+    "dispatch": [f"GEN-1,{_AT},120.0,130.0,130.0,0,,,constrain_on"],
+    "conditions": [f"GEN-1,must_run,{_NEXT}"],
+    "claims-filed": ["CLM-1,2025-04-15,GENCO,constrain_on,2025-03,GEN-1"],
+    "claims-documented": ["CLM-1,2025-04-22"],
+    "claims-decided": ["CLM-1,2025-05-02,yes,,6500.00,25000.00"],
+    "claims-approved": [
+        "CLM-2,2025-04-10,GENCO,must_run,2025-02,80000.00,DU-A,3",
+        "CLM-2,2025-04-10,GENCO,must_run,2025-02,80000.00,EC-B,1",
+    ],
+    "payments": ["OR-0001,DU-A,60000.00,2025-06-20"],
+    "deferrals": ["2025-04,By order of the regulator"],
+    "releases": ["2025-04,2025-08-01"],
+    "prior-surplus": [
+        "2024-12,500000.00,2025-01-25,DU-A,300000.00",
+        "2024-12,500000.00,2025-01-25,EC-B,100000.00",
+    ],
+    "lump-sums": ["DU-A,2025-05-20,90000.00,,,3", "DWS,2025-05-20,4000.00,EC-B,25000.00"],
+    "pass-ons": ["DU-A,2025-05-20,2025-06-25,45000.00"],
+    "consumption": [
+        "0001234,2025-01,210.5,DU-A,2025-05-20",
+        "0001234,2025-02,198,DU-A,2025-05-20",
+        "0005678,2025-02,75,DU-A,2025-05-20",
+    ],
+    "approvals": ["2025-03,0123456789abcdef,A. Reviewer,The outage explains the losses"],
+    "retractions": ["table,readings-0123456789abcdef,metering,The wrong month's file"],
+    "pairs": ["GENCO,DU-A,1000.00,vatable,120.00,20.00,2025-03"],
+    "figures": ["DU-A,energy,-15939.38,2025-03", "DU-A,rebate,1250.00,2025-03"],
+}
+# The other settings are left empty, which keeps them as they are.
+_SETTINGS = {
+    "from_period": "2025-03",
+    "interval_minutes": "5",
+    "business_days": "all",
+    "surplus_source": "auto",
+    "retention_percent": "10%",
+    "spread_percent": "3%",
+    "day_count": "360",
+    "deficit": "carry",
+    "tolerance_mwh": "1",
+    "rate_impact_limit": "0.005",
+    "review": "findings",
+}
+
+
+def example(layout: Layout) -> list[list[str]]:
+    """The header and some rows. `revision` is left out, since `--revision` gives it."""
+    header = [_header(layout, field) for field in layout.fields if field.name != "revision"]
+    if layout.kind == "settings":
+        return [header, [_SETTINGS.get(name, "") for name in header]]
+    rows = [line.split(",") for line in _EXAMPLES[layout.kind]]
+    return [header, *(row + [""] * (len(header) - len(row)) for row in rows)]
+
+
+def _header(layout: Layout, field: Field) -> str:
+    """The header that still tells the kind when other columns are added."""
+    return next(
+        (mark.replace(" ", "_") for mark in layout.marks[:1] if mark in field.aliases), field.name
+    )
+
+
+def as_csv(layout: Layout) -> str:
+    text = io.StringIO()
+    csv.writer(text, lineterminator="\n").writerows(example(layout))
+    return text.getvalue()
+
+
+def write(layout: Layout, path: Path) -> None:
+    """Raises FileExistsError rather than replace a file that someone may have filled in."""
+    with path.open("xb") as file:
+        if path.suffix.lower() != ".xlsx":
+            file.write(as_csv(layout).encode())
+            return
+        with xlsxwriter.Workbook(file, {"in_memory": True}) as book:
+            sheet = book.add_worksheet(layout.kind)
+            text, bold = book.add_format({"num_format": "@"}), book.add_format({"bold": True})
+            header, *rows = example(layout)
+            sheet.write_row(0, 0, header, bold)
+            sheet.freeze_panes(1, 0)
+            for n, field in enumerate(layout.fields[: len(header)]):
+                figure = field.form in ("figure", "money", "number", "whole")
+                sheet.set_column(
+                    n, n, 20, None if figure else text
+                )  # as text, Excel keeps leading zeros
+                for line, row in enumerate(rows, 1):
+                    sheet.write(line, n, Decimal(row[n]) if figure and row[n] else row[n])
