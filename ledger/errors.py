@@ -1,14 +1,31 @@
-"""Errors whose text is meant for the user: each gives the cause and the remedy."""
+"""The exceptions that are meant for users. Each carries a `Diagnostic`."""
 
 from collections.abc import Iterable
+
+from ledger.diagnostics import Diagnostic, as_diagnostic
 
 
 class LedgerError(Exception):
     """Something was refused, is held or failed verification."""
 
+    def __init__(self, problem: Diagnostic | str = "", *args: object) -> None:
+        super().__init__(problem if isinstance(problem, str) else str(problem), *args)
+        self.diagnostic = as_diagnostic(problem)
+
+    @property
+    def code(self) -> str:
+        return self.diagnostic.code
+
+
+class InvalidValue(LedgerError, ValueError):
+    """A value in a message, a cell or an argument is not allowed.
+
+    It is also a ValueError, so that msgspec reports it as a validation error with the field's path.
+    """
+
 
 class DatabaseFailure(LedgerError):
-    """The database did not do as asked. The input is not at fault, so trying again may work."""
+    """The database failed. The input is not at fault, so trying again may work."""
 
 
 class BrokenInvariant(LedgerError):
@@ -16,8 +33,13 @@ class BrokenInvariant(LedgerError):
 
 
 class Held(LedgerError):
-    """A run lacks an input. Each reason says what would release it."""
+    """A run cannot go ahead yet. Each of its `diagnostics` says what would release it."""
 
-    def __init__(self, reasons: Iterable[str], lead: str = "the run is held") -> None:
-        self.reasons = list(dict.fromkeys(reasons))
-        super().__init__("\n  - ".join([f"{lead}:", *self.reasons]))
+    def __init__(self, reasons: Iterable[Diagnostic | str], lead: str = "the run is held") -> None:
+        self.diagnostics = list(dict.fromkeys(map(as_diagnostic, reasons)))
+        self.reasons = [str(diagnostic) for diagnostic in self.diagnostics]
+        detail = "\n".join(f"- {reason}" for reason in self.reasons)
+        super().__init__(Diagnostic("run_held", lead, detail))
+
+    def __str__(self) -> str:
+        return "\n  - ".join([f"{self.diagnostic.message}:", *self.reasons])

@@ -8,6 +8,7 @@ from ledger.checks.checker import Checker
 from ledger.checks.records import record_reviews
 from ledger.checks.review import HeldForReview, ReviewVerdict, verdict_on, verdict_on_date
 from ledger.clock import manila_today
+from ledger.diagnostics import Diagnostic, as_diagnostic
 from ledger.domain.retention_pool import StatementRedated
 from ledger.domain.review import Finding
 from ledger.domain.run_queue import OpenRun, RunEnded, RunHeld, RunQueue, RunRequested
@@ -32,11 +33,15 @@ class RunOutcome:
     receipt: int
     request: SettlementRequested
     state: Literal["done", "held", "refused"]
-    reasons: list[str] = field(default_factory=list)
+    diagnostics: list[Diagnostic] = field(default_factory=list)
     result: Posted | None = None
     findings: list[Finding] = field(
         default_factory=list
     )  # of a run that is done, or held for review
+
+    @property
+    def reasons(self) -> list[str]:
+        return [str(diagnostic) for diagnostic in self.diagnostics]
 
     def __str__(self) -> str:
         text = f"the {self.request.run} run of {self.request.period} is {self.state}"
@@ -135,7 +140,7 @@ class _Runner:
             record = record_of(request.TYPE, request, asked.source, asked.id, asked.origin)
             record_refusals(self.log, [refusal_of(record, reason)])
             books.record(queue, RunEnded(asked.receipt, "refused"))
-            return RunOutcome(asked.receipt, request, "refused", [reason])
+            return RunOutcome(asked.receipt, request, "refused", [as_diagnostic(reason)])
         _supersede(books, asked)
         run = run_for_request(
             request, books, facts, request.date if first else max(request.date, self.today)
@@ -179,12 +184,20 @@ class _Runner:
                     _supersede(books, asked)
                 record_reviews(self.log, verdict.records(asked.receipt) if verdict else [])
                 books.record(
-                    queue, RunHeld(asked.receipt, held.reasons, verdict.digest if verdict else None)
+                    queue,
+                    RunHeld(
+                        asked.receipt,
+                        held.reasons,
+                        verdict.digest if verdict else None,
+                        held.diagnostics,
+                    ),
                 )
                 books.save()
                 findings = verdict.findings if verdict else []
                 self.outcomes.append(
-                    RunOutcome(asked.receipt, asked.request, "held", held.reasons, None, findings)
+                    RunOutcome(
+                        asked.receipt, asked.request, "held", held.diagnostics, None, findings
+                    )
                 )
 
 

@@ -82,7 +82,11 @@ class Auditing(Store):
 
         notices: list[str] = []
         figures = (
-            None if file is None else read_figures(Path(file), ImportOptions(), notices.append)
+            None
+            if file is None
+            else read_figures(
+                Path(file), ImportOptions(), lambda notice: notices.append(str(notice))
+            )
         )
         found = reconcile(self._log, period_from(period), figures, participant)
         found.notes += notices

@@ -109,7 +109,12 @@ class Settling(Store):
         notices: list[str] = []
         ids = [replace] if isinstance(replace, str) else replace
         taken = import_files(
-            self._log, [*map(Path, paths)], options, notices.append, replace=ids, dry_run=dry_run
+            self._log,
+            [*map(Path, paths)],
+            options,
+            lambda notice: notices.append(str(notice)),
+            replace=ids,
+            dry_run=dry_run,
         )
         return as_result({**taken.summary(), "notices": notices})
 
@@ -189,7 +194,9 @@ class Settling(Store):
         if given and given.amount.units < 0:
             raise LedgerError("a lump sum cannot be negative; check the amount")
         with credits_file(out) as keep:
-            event = write_credits(self._log, participant, day, given, keep, notices.append)
+            event = write_credits(
+                self._log, participant, day, given, keep, lambda notice: notices.append(str(notice))
+            )
         return as_result(event) | {"notices": notices}
 
     def retry_refusal(self, number: int) -> list[Result]:

@@ -172,7 +172,7 @@ def run(command: Callable[..., object]) -> None:
     try:
         command(args=_options_last(sys.argv[1:]))
     except LedgerError as error:
-        notice(f"error: {error}")
+        notice(error.diagnostic.render("error"))
         sys.exit(1)
     except OSError as error:
         notice(

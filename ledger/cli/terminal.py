@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from ledger.diagnostics import Diagnostic
 from ledger.rules.calendar import check_year, read_period
 
 if TYPE_CHECKING:
@@ -74,6 +75,8 @@ def reading(db: str) -> "Log":
 
 
 def notice(text: object) -> None:
+    if isinstance(text, Diagnostic):
+        text = text.render("warning")
     print(printable(str(text)), file=sys.stderr)
 
 

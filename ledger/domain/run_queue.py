@@ -4,6 +4,7 @@ from typing import Literal
 
 from msgspec import Struct
 
+from ledger.diagnostics import Diagnostic
 from ledger.domain.base import Aggregate
 from ledger.messages.facts import SettlementRequested
 from ledger.messages.origin import Origin
@@ -24,6 +25,7 @@ class RunHeld(Struct, frozen=True):
     receipt: int
     reasons: list[str]
     digest: str | None = None  # of its result, if it lacks only an approval
+    diagnostics: list[Diagnostic] = []  # releases up to 0.2.0 stored only the reasons
 
 
 class RunEnded(Struct, frozen=True):
@@ -37,6 +39,7 @@ class OpenRun(Struct):
     asked: RunRequested
     reasons: list[str] = []  # empty until it has been tried
     digest: str | None = None
+    diagnostics: list[Diagnostic] = []
 
 
 class QueueState(Struct):
@@ -65,6 +68,7 @@ class RunQueue(Aggregate[QueueState]):
             case RunHeld():
                 run = queue.open[body.receipt]
                 run.reasons, run.digest = body.reasons, body.digest
+                run.diagnostics = body.diagnostics
             case RunEnded():
                 del queue.open[body.receipt]
                 if body.seen:

@@ -12,6 +12,7 @@ import msgspec
 import numpy as np
 from msgspec import Meta, Raw, Struct
 
+from ledger.diagnostics import Diagnostic
 from ledger.messages import codec
 from ledger.messages.codec import MAX_MESSAGE_BYTES, MAX_ROWS, Id, Revision, Topic
 from ledger.messages.facts import FACTS, Fact
@@ -164,8 +165,8 @@ def message_of(rows: Rows, source: str, id: str, origin: Origin, revision: int =
     )
 
 
-def refusal_of(record: Record, reason: str) -> Refusal:
-    return Refusal.of(record.origin, record.value, reason, record.attributes)
+def refusal_of(record: Record, problem: Diagnostic | str) -> Refusal:
+    return Refusal.of(record.origin, record.value, problem, record.attributes)
 
 
 def parse(records: Iterable[Record]) -> list[Message | Refusal]:

@@ -4,6 +4,7 @@ from typing import ClassVar, Self
 
 from msgspec import Struct
 
+from ledger.diagnostics import Diagnostic, as_diagnostic
 from ledger.messages.codec import Topic
 
 MAX_KEPT_BYTES = 32 * 2**20
@@ -24,25 +25,31 @@ class Origin(Struct, frozen=True, gc=False, omit_defaults=True):
 
 
 class Refusal(Struct, frozen=True, omit_defaults=True):
-    """A record that the ledger did not take, with its bytes and the reason."""
+    """A record that the ledger did not accept, with its bytes and the reason."""
 
     TYPE: ClassVar[str] = "wesm.record.rejected"
     origin: Origin
-    reason: str
+    reason: str  # the diagnostic as one line of text
     value: bytes | None = None
     attributes: dict[str, str] | None = None
     truncated: bool = False
+    diagnostic: Diagnostic | None = None  # releases up to 0.2.0 stored only the reason
 
     @classmethod
     def of(
         cls,
         origin: Origin,
         value: bytes | None,
-        reason: str,
+        problem: Diagnostic | str,
         attributes: dict[str, str] | None = None,
     ) -> Self:
+        """Refuse a record, keeping at most `MAX_KEPT_BYTES` of it. A table has no `value`."""
         kept = value and value[:MAX_KEPT_BYTES]
-        return cls(origin, reason, kept, attributes, kept != value)
+        return cls(origin, str(problem), kept, attributes, kept != value, as_diagnostic(problem))
+
+    @property
+    def problem(self) -> Diagnostic:
+        return self.diagnostic or as_diagnostic(self.reason)
 
     def __str__(self) -> str:
         return f"{self.origin}: {self.reason}"

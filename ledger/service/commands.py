@@ -10,6 +10,7 @@ import msgspec
 from ledger.checks.records import reviews_of
 from ledger.checks.review import DIGEST
 from ledger.clock import manila_today
+from ledger.diagnostics import Diagnostic
 from ledger.domain.run_queue import OpenRun, RunQueue
 from ledger.errors import Held, LedgerError
 from ledger.messages import codec
@@ -102,17 +103,26 @@ def settle(
         warn(warning)
     if mine.result:
         return mine.result
-    raise Held(mine.reasons) if mine.state == "held" else LedgerError(str(mine))
+    raise Held(mine.diagnostics) if mine.state == "held" else LedgerError(str(mine))
 
 
 def _performed_elsewhere(log: Log, receipt: int, request: SettlementRequested) -> RunOutcome:
     """A running service may take the request from the queue first."""
     books = Books(log, log.head().position)
     if held := books.get(RunQueue).state.open.get(receipt):
-        return RunOutcome(receipt, request, "held", held.reasons)
+        return RunOutcome(receipt, request, "held", held.diagnostics)
     ended = log.latest(RunQueue.stream(), ["run.ended"], 50)
     if not any((row.body.receipt, row.body.ending) == (receipt, "done") for row in ended):
-        return RunOutcome(receipt, request, "refused", ["see `wesm-ledger status`"])
+        return RunOutcome(
+            receipt,
+            request,
+            "refused",
+            [
+                Diagnostic(
+                    "run_refused", "another worker refused the run", hint="wesm-ledger status"
+                )
+            ],
+        )
     review = next(
         (each for each in reviews_of(log, request.period) if each.request == receipt), None
     )

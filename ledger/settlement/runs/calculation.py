@@ -7,6 +7,7 @@ from functools import cache, partial
 from itertools import groupby
 from typing import Literal
 
+from ledger.diagnostics import Diagnostic
 from ledger.domain.billing_period import PeriodAdjusted, Run, SurplusOrigin
 from ledger.domain.documents import Allocation
 from ledger.domain.obligations import Deferral
@@ -59,12 +60,12 @@ class Calculation:
 
 
 @contextmanager
-def gathering(reasons: list[str], lead: str = "") -> Iterator[None]:
+def gathering(reasons: list[Diagnostic], place: str = "") -> Iterator[None]:
     """Go on after a hold, so that the run names all that it lacks at once."""
     try:
         yield
     except Held as held:
-        reasons += [lead + reason for reason in held.reasons]
+        reasons += [reason.located(place) if place else reason for reason in held.diagnostics]
 
 
 def calculate(
@@ -75,7 +76,7 @@ def calculate(
     surplus_of: SurplusOf = surplus_of,
 ) -> Calculation:
     """Raises Held if an input is missing."""
-    facts, period, reasons = market.facts, run.period, list[str]()
+    facts, period, reasons = market.facts, run.period, list[Diagnostic]()
     opening = books.pool.balance or ZERO
     with gathering(reasons):
         opened = opening_of(facts)

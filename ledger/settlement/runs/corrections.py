@@ -5,6 +5,7 @@ from collections.abc import Iterator
 
 from msgspec.structs import replace
 
+from ledger.diagnostics import Diagnostic
 from ledger.domain.billing_period import PeriodAdjusted, Run
 from ledger.errors import Held
 from ledger.messages.statement import (
@@ -109,9 +110,9 @@ def _surpluses(
     market: Market, runs: list[Run], surplus_of: SurplusOf
 ) -> Iterator[tuple[str, Surplus]]:
     """Each period takes its source afresh."""
-    reasons: list[str] = []
+    reasons: list[Diagnostic] = []
     for run in runs:
-        with gathering(reasons, f"in {run.period}: "):
+        with gathering(reasons, f"in {run.period}"):
             yield run.period, surplus_of(market, run.period, run.allow_gaps, "none")
     if reasons:
         raise Held(reasons)
