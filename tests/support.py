@@ -7,9 +7,12 @@ import sys
 import tempfile
 from pathlib import Path
 
+import pytest
+
+from ledger.diagnostics import Diagnostic
 from ledger.messages.codec import to_builtins
 from ledger.messages.inbound import Record, parse
-from ledger.messages.origin import Origin
+from ledger.messages.origin import Origin, Refusal
 from ledger.runner import process_requests
 from ledger.settlement.facts.intake import ingest
 from tests.consumers.forking import Forked
@@ -53,6 +56,37 @@ def feed(log, *messages, today=None):
             outcomes += process_requests(log, today=today)
             batch = []
     return refusals, outcomes
+
+
+def diagnostics_of(subject):
+    """Return the diagnostics of a run's outcome, an exception, a refusal, or a list of any of them.
+
+    What `pytest.raises` yields is accepted too.
+    """
+    if isinstance(subject, Diagnostic):
+        return [subject]
+    if isinstance(subject, pytest.ExceptionInfo):
+        return diagnostics_of(subject.value)
+    if isinstance(subject, Refusal):
+        return [subject.problem]
+    if hasattr(subject, "diagnostics"):
+        return list(subject.diagnostics)
+    if hasattr(subject, "diagnostic"):
+        return [subject.diagnostic]
+    assert not isinstance(subject, str), f"expected a diagnostic, not text: {subject}"
+    return [diagnostic for item in subject for diagnostic in diagnostics_of(item)]
+
+
+def codes(subject):
+    """Return the code of each diagnostic in `subject` (see `diagnostics_of`), in order."""
+    return [diagnostic.code for diagnostic in diagnostics_of(subject)]
+
+
+def values_of(subject, code):
+    """Return the `values` of the only diagnostic in `subject` that has this code."""
+    found = [diagnostic for diagnostic in diagnostics_of(subject) if diagnostic.code == code]
+    assert len(found) == 1, f"expected one {code}, but got {codes(subject)}"
+    return found[0].values
 
 
 def figures(statement):

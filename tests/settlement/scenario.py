@@ -43,9 +43,20 @@ class Scenario:
         self._topics[sent["id"]] = data.get("topic", topic)
         return sent["id"]
 
-    def refusal(self, kind, /, **data):
+    def refused(self, kind, /, **data):
+        """Send a message that intake must refuse, and return the refusal's `Diagnostic`."""
         (refusal,), _ = feed(self.log, message(kind, **data))
-        return refusal.reason
+        return refusal.problem
+
+    def refusal(self, kind, /, **data):
+        """Return the text of a refusal. Prefer `refused`, which has the code and the values."""
+        return str(self.refused(kind, **data))
+
+    def held(self, period, run="final", on=None, **more):
+        """Request a run that must be held, and return the `Diagnostic` of each reason."""
+        outcome = self.request(period, run, on, **more)
+        assert outcome.state == "held", str(outcome)
+        return outcome.diagnostics
 
     def retract(self, id):
         data = {"source": "test", "id": id, "topic": self._topics[id]}
