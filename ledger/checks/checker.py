@@ -27,7 +27,7 @@ from ledger.settlement.trading.trading_day import TradingDay
 
 
 @dataclass(frozen=True)
-class Checked:
+class CheckedPeriod:
     """One period of a run."""
 
     findings: list[Finding]
@@ -52,7 +52,7 @@ class Checker:
         self._today, self._request = today, [request] if request else []
         self._days: dict[str, dict[date, ObservedDay]] = defaultdict(dict)
         self._surplus: Surplus | None = None
-        self._restated: list[Checked] = []
+        self._restated: list[CheckedPeriod] = []
         market.observers.append(self._observe)
 
     def _observe(self, day: TradingDay) -> None:
@@ -69,7 +69,7 @@ class Checker:
             return self._market.facts.settings(period)
         return Settings()
 
-    def calculate(self, reason: str | None) -> tuple[RunResult, list[Checked]]:
+    def calculate(self, reason: str | None) -> tuple[RunResult, list[CheckedPeriod]]:
         """The result, and the checks of each period that it settled. Raises Held if an input is missing."""
         result = calculate_run(
             self._market, self._books, self._run, self._kind, reason, self._traded
@@ -89,7 +89,7 @@ class Checker:
             self._check(replace(self._run, period=period), surplus, None, previous)
         )
 
-    def check_what_there_is(self) -> list[Checked]:
+    def check_what_there_is(self) -> list[CheckedPeriod]:
         """For a run that is held. Its trading is worked out as far as it goes, if the run did not get to that."""
         market, run = self._market, self._run
         if self._restated and self._restated[0].profile.period == run.period:
@@ -102,12 +102,12 @@ class Checker:
                 surplus_from_intervals(market, run.period, run.allow_gaps)
         return [self._check(run, self._surplus, None, None), *self._restated]
 
-    def check_the_date(self) -> Checked:
+    def check_the_date(self) -> CheckedPeriod:
         """For a request that only corrects a final run's date."""
         period = self._run.period
         profile = profile_known(self._market, self._books, period) or PeriodProfile(period=period)
         case = self._case(self._run, None, None, self._books.statement(period), profile, None)
-        return Checked(findings_in(case, DATE_CHECKS), profile)
+        return CheckedPeriod(findings_in(case, DATE_CHECKS), profile)
 
     def _check(
         self,
@@ -115,14 +115,14 @@ class Checker:
         surplus: Surplus | None,
         statement: Statement | None,
         previous: PeriodProfile | None,
-    ) -> Checked:
+    ) -> CheckedPeriod:
         days, figures = self._days.pop(run.period, None), None
         if days and not (surplus and surplus.source == "upstream"):
             figures = Figures(self._market.registry, days.values(), self._limits(run.period).step)
         profile = profile_of(run.period, figures, surplus)
         previous = previous or profile_known(self._market, self._books, shift(run.period, -1))
         findings = findings_in(self._case(run, figures, surplus, statement, profile, previous))
-        return Checked(
+        return CheckedPeriod(
             findings, profile, previous, figures if run.period == self._run.period else None
         )
 

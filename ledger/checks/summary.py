@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 from msgspec import Struct
 
-from ledger.checks.checker import Checked
+from ledger.checks.checker import CheckedPeriod
 from ledger.checks.figures import Figures, loss_percent, total
 from ledger.domain.review import DayTotals, PeriodProfile
 from ledger.rules.calendar import trading_dates
@@ -51,7 +51,7 @@ class Summary(Struct, frozen=True):
     days: list[DayTotals]
 
 
-def summary_of(checked: Checked) -> Summary:
+def summary_of(checked: CheckedPeriod) -> Summary:
     profile, previous = checked.profile, checked.previous
     return Summary(
         _totals(profile),

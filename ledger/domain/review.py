@@ -1,36 +1,92 @@
-"""What the checks found in a run, and who approved it. None of it changes an amount."""
+"""What the checks found in a run, and who approved the run. None of this changes an amount."""
 
+import json
+from collections.abc import Iterable
 from datetime import date
+from hashlib import sha256
 
 from msgspec import Struct
+from msgspec.structs import force_setattr
 
+from ledger.diagnostics import Diagnostic
 from ledger.messages.facts import RunKind
 from ledger.rules.money import Money, Quantity
 
+# 48 bits make a collision among the findings of one check practically impossible.
+_ID_HEX_DIGITS = 12
+# A finding's one-line form names no more source messages than this.
+_SOURCES_IN_TEXT = 2
+
+
+def finding_id(check: str, subjects: Iterable[str]) -> str:
+    """Return the id that a check's finding about these subjects has in every run and period.
+
+    Acceptances refer to this id, so the derivation is part of the store's format.
+    """
+    content = json.dumps([check, sorted(set(subjects))])
+    return f"{check}-{sha256(content.encode()).hexdigest()[:_ID_HEX_DIGITS]}"
+
 
 class Finding(Struct, frozen=True, kw_only=True):
-    """Something that a person should look at before a run is posted."""
+    """Something that a person should look at before a run is posted.
 
+    Attributes:
+        id: Identifies the same problem in every run and period. It is derived if not given.
+        check: The name of the check that made the finding.
+        message: The problem and its specifics, on one line.
+        remedy: What to do if the finding is a real mistake.
+        subjects: The resources, meters, participants or regions concerned.
+        pesos: An estimate of the amount at stake.
+        messages: Some of the inbound messages that carried the data in question.
+        diagnostic: The texts in parts, with a code and values. Release 0.2.0 stored none.
+    """
+
+    id: str = ""
     check: str
     period: str
     message: str
     remedy: str
-    subjects: list[str] = []  # resources, meters, participants or regions
+    subjects: list[str] = []
     first_date: date | None = None
     last_date: date | None = None
-    pesos: Money | None = None  # at stake; an estimate
-    messages: list[str] = []  # some of those behind it
+    pesos: Money | None = None
+    messages: list[str] = []
+    diagnostic: Diagnostic | None = None
+
+    def __post_init__(self) -> None:
+        if not self.id:
+            force_setattr(self, "id", finding_id(self.check, self.subjects))
+
+    def as_diagnostic(self) -> Diagnostic:
+        """Return the whole finding as a diagnostic, for the reasons and warnings of a run.
+
+        The code is the check's name, and the values include the finding's id and subjects.
+        """
+        texts = self.diagnostic or Diagnostic(self.check, self.message, hint=self.remedy)
+        details = [texts.detail] if texts.detail else []
+        if self.diagnostic and self.pesos:
+            details.append(f"About PHP {self.pesos:,} is at stake.")
+        if self.messages:
+            details.append(f"See {' and '.join(self.messages[:_SOURCES_IN_TEXT])}.")
+        return Diagnostic(
+            self.check,
+            f"{self.check}: {texts.message}",
+            "\n".join(details),
+            texts.hint,
+            texts.values | {"finding": self.id, "subjects": self.subjects},
+        )
 
     def __str__(self) -> str:
-        see = f" (see {' and '.join(self.messages[:2])})" if self.messages else ""
-        return f"{self.check}: {self.message}{see}; {self.remedy}"
+        return str(self.as_diagnostic())
 
 
 class DayTotals(Struct, frozen=True):
+    """The whole market on one trading date. The losses are a percentage of the withdrawal."""
+
     date: date
     injection_mwh: Quantity
     withdrawal_mwh: Quantity
-    loss_percent: Quantity | None  # of the withdrawal
+    loss_percent: Quantity | None
     load_weighted_price: Quantity | None
 
 
@@ -42,33 +98,49 @@ class Level(Struct, frozen=True, array_like=True):
 
 
 class PeriodProfile(Struct, frozen=True, kw_only=True):
-    """A period in brief, so that the next can be compared with it without reading it again."""
+    """A period in brief, so that later periods can be compared with it without reading its rows.
+
+    Attributes:
+        lrcc: Each participant's line rental and congestion charges.
+        withdrawal: Each participant's withdrawal, in MWh.
+        contracts: The seller, the buyer and the total MWh of each contract declared on most days.
+        congested: The participants whose charges came mostly from a few days.
+    """
 
     period: str
     surplus: Money | None = None
     lrcc: dict[str, Money] = {}
-    withdrawal: dict[str, Quantity] = {}  # by participant
+    withdrawal: dict[str, Quantity] = {}
     days: list[DayTotals] = []
     resources: dict[str, Level] = {}
     meters: dict[str, Level] = {}
-    contracts: list[tuple[str, str, Quantity]] = []  # seller, buyer and MWh
-    congested: list[str] = []  # participants whose charges came mostly from a few days
+    contracts: list[tuple[str, str, Quantity]] = []
+    congested: list[str] = []
 
 
 class Approval(Struct, frozen=True):
+    """An officer's approval of a run's result. `message` names the message that carried it."""
+
     by: str
     reason: str | None
-    message: str  # that gave it
+    message: str
 
 
 class RunReviewed(Struct, frozen=True, kw_only=True):
-    """One period's checks in one run. A restatement records one for each period that it settles again."""
+    """One period's checks in one run. A restatement records one for each period that it settles.
 
-    request: int  # its receipt
+    Attributes:
+        request: The receipt of the run's request.
+        known: The last log position that the run could see, which identifies the run.
+        digest: Identifies the result that was reviewed.
+        held: Whether the run was held for review, instead of being posted.
+    """
+
+    request: int
     run: RunKind
-    known: int  # the position that the run could see, which names it
+    known: int
     digest: str
-    held: bool  # for review
+    held: bool
     findings: list[Finding]
     approvals: list[Approval] = []
     profile: PeriodProfile
