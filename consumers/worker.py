@@ -16,7 +16,7 @@ from consumers.relay import Relay
 from consumers.request_offsets import cut_of
 from ledger import runner
 from ledger.errors import LedgerError
-from ledger.messages import codec, inbound, uniform_rows
+from ledger.messages import codec, inbound
 from ledger.messages.codec import TOPICS, Topic
 from ledger.messages.facts import SettlementRequested
 from ledger.messages.inbound import Message
@@ -74,7 +74,7 @@ class Worker(Pipeline):
         each = (
             records_of(s.records, self.offsets[s.partition], self._topic_of(s)) for s in fetches
         )
-        return uniform_rows.parse(list(chain.from_iterable(each)))
+        return inbound.parse(list(chain.from_iterable(each)))
 
     async def _cut(self, fetch: Fetch, checked: Checked) -> None:
         ends = await self.cluster.full_ends(list(self.offsets))

@@ -12,7 +12,7 @@ from ledger.rules.money import Money, Quantity
 
 
 class Pair(Struct, frozen=True, gc=False):
-    """What one seller sold to one buyer. All three figures are positive in a sale, and negative in a refund."""
+    """What one seller sold to one buyer. The figures are negative in a refund."""
 
     seller: Id
     buyer: Id
@@ -23,12 +23,15 @@ class Pair(Struct, frozen=True, gc=False):
 
     @property
     def total(self) -> Money:
-        """What the buyer pays."""
+        """Return what the buyer pays: the amount and its VAT, less the withholding tax."""
         return self.amount + self.vat - self.ewt
 
 
 class Totals(Struct, frozen=True):
-    """The sums of rounded pairs. `amount` is `vatable` + `zero_rated`, and `total` is `amount` + `vat` − `ewt`."""
+    """The sums of rounded pairs.
+
+    `amount` is `vatable` + `zero_rated`, and `total` is `amount` + `vat` − `ewt`.
+    """
 
     vatable: Money
     zero_rated: Money
@@ -39,17 +42,20 @@ class Totals(Struct, frozen=True):
 
     @classmethod
     def of(cls, pairs: Sequence[Pair]) -> Self:
+        """Add up the pairs' amounts and taxes."""
         amount = Money.total(pair.amount for pair in pairs)
         vatable = Money.total(pair.amount for pair in pairs if pair.tax_class == "vatable")
-        vat, ewt = Money.total(pair.vat for pair in pairs), Money.total(pair.ewt for pair in pairs)
+        vat = Money.total(pair.vat for pair in pairs)
+        ewt = Money.total(pair.ewt for pair in pairs)
         return cls(vatable, amount - vatable, amount, vat, ewt, amount + vat - ewt)
 
 
 class AllocationIssued(Struct, frozen=True, kw_only=True, omit_defaults=True):
     """One participant's pairs and totals in one document, keyed by participant.
 
-    A participant's share is whole with `parts` events, a document with `participants` shares, and a
-    statement with `documents` documents. A higher `issue` replaces all of the period's earlier documents.
+    Wait until all `parts` events for a participant have arrived. A document has `participants`
+    participants, and a statement has `documents` documents. A higher `issue` replaces all of the
+    period's earlier documents.
     """
 
     TYPE: ClassVar[str] = "wesm.allocation.issued"
@@ -61,7 +67,8 @@ class AllocationIssued(Struct, frozen=True, kw_only=True, omit_defaults=True):
     issue: int
     date: Date
     due_date: Date
-    digest: str  # of the whole issue: events of one period and issue that differ in it are from different logs
+    # The digest covers the whole issue. Events that differ in it come from different logs.
+    digest: str
     documents: int
     participants: int
     vat_percent: Quantity
@@ -77,5 +84,5 @@ class AllocationIssued(Struct, frozen=True, kw_only=True, omit_defaults=True):
 
     @property
     def id(self) -> str:
-        """Made of what the event is about, so that it survives a re-send and a restored backup."""
+        """Return an id that stays the same when the event is sent again, even after a restore."""
         return f"allocation.issued/{self.document}/{quote(self.participant, safe='')}/{self.part}"

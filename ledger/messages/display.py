@@ -1,30 +1,34 @@
-"""Values as the cells of a table, for people and for spreadsheets."""
+"""Formats values as the cells of a table, for people and for spreadsheets."""
 
 from ledger.rules.calendar import Interval
 from ledger.rules.money import Fixed
 
+_FORMULA_PREFIXES = ("=", "+", "-", "@")
+
 
 def is_number(value: object) -> bool:
+    """Return whether a value is an amount or a count. Intervals and booleans are not."""
     return isinstance(value, Fixed | int) and not isinstance(value, Interval | bool)
 
 
-def _text(value: object) -> str:
+def _as_text(value: object) -> str:
+    if value is None:
+        return ""
     if isinstance(value, list | tuple):
-        return "; ".join(map(_text, value))
+        return "; ".join(map(_as_text, value))
     if isinstance(value, bool):
         return "yes" if value else "no"
-    return "" if value is None else str(value)
+    return str(value)
 
 
 def readable(value: object) -> str:
-    return f"{value:,}" if is_number(value) else _text(value)
+    """Format a value for a person, with thousands separators in a number."""
+    return f"{value:,}" if is_number(value) else _as_text(value)
 
 
 def csv_cell(value: object) -> str:
-    """Text that a spreadsheet would run as a formula gets a leading apostrophe. Numbers stay numbers."""
-    text = _text(value)
-    return (
-        f"'{text}"
-        if not is_number(value) and text.lstrip().startswith(("=", "+", "-", "@"))
-        else text
-    )
+    """Format a value for CSV. Text that a spreadsheet would run as a formula gets an apostrophe."""
+    text = _as_text(value)
+    if not is_number(value) and text.lstrip().startswith(_FORMULA_PREFIXES):
+        return f"'{text}"
+    return text

@@ -1,26 +1,43 @@
-"""Shows how two ids differ that look the same. Ids are compared exactly, so the eye needs help."""
+"""Shows how two ids differ that look the same. The ledger compares ids exactly."""
 
 import unicodedata
 from collections.abc import Iterable
 
-
-def _as_seen(id: str) -> str:
-    """Without what a reader overlooks: spaces, invisible marks, case, and how an accent or a dash is encoded."""
-    letters = unicodedata.normalize("NFKD", id).casefold()
-    visible = (
-        each for each in letters if not each.isspace() and unicodedata.category(each) != "Cf"
-    )
-    return "".join("-" if unicodedata.category(each) == "Pd" else each for each in visible)
+_INVISIBLE_CATEGORY = "Cf"  # Unicode's format characters, such as the zero-width space
+_DASH_CATEGORY = "Pd"
 
 
-def spelt_out(id: str) -> str:
-    """In quotation marks, with all but ASCII by its code point."""
-    return (
-        '"' + "".join(each if " " <= each <= "~" else f"<U+{ord(each):04X}>" for each in id) + '"'
-    )
+def lookalike_note(id: str, registered: Iterable[str]) -> str:
+    """Return a remark to put after an unregistered id, or "" if no registered id looks like it."""
+    appearance = _appearance(id)
+    for other in sorted(registered):
+        if other != id and _appearance(other) == appearance:
+            return (
+                f" (it is spelt {_quote_code_points(id)}, and {_quote_code_points(other)} is"
+                f" registered: they differ in {_describe_difference(id, other)})"
+            )
+    return ""
 
 
-def _difference(id: str, other: str) -> str:
+def _appearance(id: str) -> str:
+    """Normalise what a reader overlooks: spaces, invisible marks, case, accents and dashes."""
+    visible = []
+    for character in unicodedata.normalize("NFKD", id).casefold():
+        category = unicodedata.category(character)
+        if category == _DASH_CATEGORY:
+            visible.append("-")
+        elif category != _INVISIBLE_CATEGORY and not character.isspace():
+            visible.append(character)
+    return "".join(visible)
+
+
+def _quote_code_points(id: str) -> str:
+    """Put an id in quotation marks, and show each character outside ASCII as its code point."""
+    shown = [char if " " <= char <= "~" else f"<U+{ord(char):04X}>" for char in id]
+    return '"' + "".join(shown) + '"'
+
+
+def _describe_difference(id: str, other: str) -> str:
     if unicodedata.normalize("NFC", id) == unicodedata.normalize("NFC", other):
         return "how an accent is encoded"
     if id.casefold() == other.casefold():
@@ -28,15 +45,3 @@ def _difference(id: str, other: str) -> str:
     if "".join(id.split()) == "".join(other.split()):
         return "spaces"
     return "case, spaces or characters that look alike"
-
-
-def lookalike_note(id: str, registered: Iterable[str]) -> str:
-    """Words to put after an id that is not registered: empty, or which one looks like it and how they differ."""
-    seen = _as_seen(id)
-    for other in sorted(registered):
-        if other != id and _as_seen(other) == seen:
-            return (
-                f" (it is spelt {spelt_out(id)}, and {spelt_out(other)} is registered:"
-                f" they differ in {_difference(id, other)})"
-            )
-    return ""

@@ -1,4 +1,4 @@
-"""Where a record came from, and why one was refused."""
+"""A raw record, where it came from, and why it was refused."""
 
 from typing import ClassVar, Self
 
@@ -15,13 +15,22 @@ class Origin(Struct, frozen=True, gc=False, omit_defaults=True):
 
     place: str
     offset: int = 0
-    topic: Topic | None = None  # set for Kafka alone
+    topic: Topic | None = None  # None unless the record came from Kafka
 
     def __str__(self) -> str:
         if self.topic is None:
             return f"{self.place} line {self.offset}" if self.offset else self.place
         topic, _, partition = self.place.rpartition("/")
         return f"topic {topic} partition {partition} offset {self.offset}"
+
+
+class Record(Struct, gc=False):
+    """A line of a file or a Kafka record, exactly as it arrived."""
+
+    value: bytes | None
+    origin: Origin
+    # In the binary mode of CloudEvents, these are the `ce_` headers without that prefix.
+    attributes: dict[str, str] | None = None
 
 
 class Refusal(Struct, frozen=True, omit_defaults=True):

@@ -1,4 +1,7 @@
-"""The domain events that the ledger publishes on `wesm.ledger`. The aggregates apply these same structs."""
+"""The domain events that the ledger publishes on `wesm.ledger`.
+
+The aggregates apply these same structs.
+"""
 
 from typing import ClassVar, TypeAlias, get_args
 from urllib.parse import quote
@@ -15,6 +18,8 @@ SOURCE = "wesm-ledger"
 
 
 class LineEvent(Line, frozen=True, kw_only=True):
+    """A line of a final statement, with the period of that statement."""
+
     TYPE: ClassVar[str]
     period: Period
 
@@ -56,13 +61,16 @@ class LinePosted(LineEvent, frozen=True, kw_only=True):
 
 
 class RebateDeferred(LineEvent, frozen=True, kw_only=True):
-    """A rebate or interest credited to an account but held back by order. It is not for invoicing yet."""
+    """A rebate or interest that is credited but deferred by order. Do not invoice it yet."""
 
     TYPE = "wesm.rebate.deferred"
 
 
 class SurplusCorrected(Struct, frozen=True, kw_only=True, omit_defaults=True):
-    """A final period was adjusted or restated. `correction` enters the pool on the next final statement."""
+    """A final period was adjusted or restated.
+
+    The `correction` enters the pool on the next final statement.
+    """
 
     TYPE: ClassVar[str] = "wesm.surplus.corrected"
     period: Period
@@ -70,11 +78,14 @@ class SurplusCorrected(Struct, frozen=True, kw_only=True, omit_defaults=True):
     amount: Money
     correction: Money
     lrcc: dict[Id, Money]
-    restatement: str | None = None  # its reason, if it is one
+    restatement: str | None = None  # the reason, if the correction is a restatement
 
 
 class PlanScheduled(Struct, frozen=True, kw_only=True):
-    """A claim's amount and shares, fixed by the run for `period`. It replaces any unbilled installments."""
+    """A claim's amount and shares, as the run for `period` fixed them.
+
+    The plan replaces any installments of the claim that have not been billed.
+    """
 
     TYPE: ClassVar[str] = "wesm.plan.scheduled"
     period: Period
@@ -87,7 +98,7 @@ class PlanScheduled(Struct, frozen=True, kw_only=True):
 
 
 class InstallmentCollected(Struct, frozen=True, kw_only=True):
-    """Tells invoicing to pay a claimant what a customer paid. It is negative when that is undone."""
+    """Tells invoicing to pay a claimant what a customer paid. A reversal is negative."""
 
     TYPE: ClassVar[str] = "wesm.installment.collected"
     claim: Id
@@ -111,7 +122,7 @@ class LumpSumRedistributed(Struct, frozen=True, kw_only=True):
 
 
 class StatementIssued(Struct, frozen=True, kw_only=True, omit_defaults=True):
-    """Ends a final statement: invoicing has all of it once it holds `lines` line events for the period."""
+    """Ends a final statement. Wait until `lines` line events for the period have arrived."""
 
     TYPE: ClassVar[str] = "wesm.statement.issued"
     period: Period
@@ -148,11 +159,12 @@ _LINE_EVENTS: dict[str, type[RebateDeducted | InterestAccrued | InstallmentBille
 def line_event(
     line: Line, period: str
 ) -> RebateDeducted | InterestAccrued | InstallmentBilled | LinePosted:
+    """Return the event that publishes a line of the final statement of `period`."""
     return _LINE_EVENTS.get(line.kind, LinePosted)(period=period, **structs.asdict(line))
 
 
 def event_id(event: Published) -> str:
-    """An id made of what the event is about, so that it survives a re-send and a restored backup."""
+    """Build an event's id from what it is about, so that a re-sent event has the same id."""
     parts: tuple[object, ...]
     match event:
         case LineEvent():
@@ -167,6 +179,5 @@ def event_id(event: Published) -> str:
             parts = (event.participant, event.received, event.redistribution)
         case _:
             parts = (event.period,)
-    return "/".join(
-        [event.TYPE.removeprefix("wesm."), *(quote(str(part), safe="") for part in parts)]
-    )
+    escaped = [quote(str(part), safe="") for part in parts]
+    return "/".join([event.TYPE.removeprefix("wesm."), *escaped])

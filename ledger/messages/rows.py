@@ -1,4 +1,4 @@
-"""Interval rows as columns: their kinds and fields, and the form in which they travel inside the ledger."""
+"""The kinds of interval row, and the columns in which rows travel inside the ledger."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -13,72 +13,78 @@ from ledger.rules.categories import CATEGORIES
 
 FLAGS = ("OK", "PSM", "AP", "SEC")
 PAYERS = ("buyer", "seller")
-LENGTHS = (
-    5,
-    15,
-    30,
-    60,
-)  # what a row's `minutes` may be; it is held as zero where the row does not say
+# The values that a row's `minutes` may have. Zero is stored for a row that gives none.
+LENGTHS = (5, 15, 30, 60)
 KEY_SEPARATOR = "\t"  # joins the parts of a key; no id holds a control character
 
 
 @dataclass(frozen=True, eq=False)
 class RowKind:
-    """One type of message with rows. A row is named by its key and `interval_end`."""
+    """Describes one type of message with rows. A row is identified by its key and `interval_end`.
+
+    Attributes:
+        name: A short name, which is also part of the stream's name in the store.
+        type: The CloudEvents type.
+        about: The description in the message's schema.
+        key: The id fields that identify a row.
+        figures: The decimal fields, each with its default in millionths, or None if required.
+        choices: Fields that have one of some values. They are stored as an index, 0 by default.
+        sets: Fields that list any of some values. They are stored as bits.
+        booleans: Fields that are stored as 0 or 1, and are false by default.
+        has_minutes: Whether a row may give its length.
+        more_ids: Optional id fields, which are stored as further parts of the key.
+        optional_key: Parts of the key that one of `more_ids` may replace.
+    """
 
     name: str
     type: str
     about: str
     key: tuple[str, ...]
-    figures: dict[str, int | None] = field(
-        default_factory=dict
-    )  # the default, or None where required
-    choices: dict[str, tuple[str, ...]] = field(
-        default_factory=dict
-    )  # held as an index; the first by default
-    sets: dict[str, tuple[str, ...]] = field(default_factory=dict)  # lists of choices, held as bits
-    booleans: tuple[str, ...] = ()  # held as 0 or 1; false by default
-    has_minutes: bool = False  # whether a row may say how long it is
-    more_ids: tuple[str, ...] = ()  # optional ids, held as further parts of the key
-    optional_key: tuple[str, ...] = ()  # parts of the key that one of `more_ids` may replace
+    figures: dict[str, int | None] = field(default_factory=dict)
+    choices: dict[str, tuple[str, ...]] = field(default_factory=dict)
+    sets: dict[str, tuple[str, ...]] = field(default_factory=dict)
+    booleans: tuple[str, ...] = ()
+    has_minutes: bool = False
+    more_ids: tuple[str, ...] = ()
+    optional_key: tuple[str, ...] = ()
 
     @property
     def ids(self) -> tuple[str, ...]:
+        """Return the names of all id fields, in the order in which a key joins them."""
         return (*self.key, *self.more_ids)
 
     @property
     def values(self) -> tuple[str, ...]:
-        return (
-            *self.figures,
-            *self.choices,
-            *self.sets,
-            *self.booleans,
-            *["minutes"] * self.has_minutes,
-        )
+        """Return the names of the fields that are stored as columns of integers."""
+        return (*self.figures, *self.choices, *self.sets, *self.booleans, *self._length_fields)
 
     @property
     def scalars(self) -> tuple[str, ...]:
-        """The fields that may come as JSON numbers or booleans, as well as strings."""
-        return (*self.figures, *self.booleans, *["minutes"] * self.has_minutes)
+        """Return the names of the fields that may be JSON numbers or booleans, or strings."""
+        return (*self.figures, *self.booleans, *self._length_fields)
+
+    @property
+    def _length_fields(self) -> tuple[str, ...]:
+        return ("minutes",) if self.has_minutes else ()
 
     @property
     def fields(self) -> tuple[str, ...]:
+        """Return the names of all fields of a row, with the required ones first."""
         return tuple(dict.fromkeys((*self.required, *self.ids, *self.values)))
 
     @property
     def required(self) -> tuple[str, ...]:
-        key = (name for name in self.key if name not in self.optional_key)
-        return (
-            *key,
-            "interval_end",
-            *(name for name, given in self.figures.items() if given is None),
-        )
+        """Return the names of the fields that every row must give."""
+        ids = [name for name in self.key if name not in self.optional_key]
+        figures = [name for name, default in self.figures.items() if default is None]
+        return (*ids, "interval_end", *figures)
 
     def key_of(self, *ids: str) -> str:
-        """The key for these ids, in the order of `ids`. An id that is not given is empty."""
+        """Join ids into a row's key. Pass them in the order of `ids`, with "" for an absent one."""
         return KEY_SEPARATOR.join(ids).rstrip(KEY_SEPARATOR)
 
     def ids_in(self, key: str) -> list[str]:
+        """Split a row's key into one id for each of `ids`, with "" for an absent one."""
         given = key.split(KEY_SEPARATOR)
         return given + [""] * (len(self.ids) - len(given))
 
@@ -94,7 +100,7 @@ READINGS = RowKind(
 METER_DATA = RowKind(
     "meter_data",
     "wesm.meter_data.recorded",
-    "A meter's two channels, in kWh. Its registration says whose they are, and which way they go.",
+    "A meter's two channels, in kWh. Its registration gives their resource and direction.",
     ("meter",),
     {"delivered_kwh": 0, "received_kwh": 0},
     booleans=("estimated",),
@@ -118,7 +124,7 @@ PRICES = RowKind(
 CONTRACTS = RowKind(
     "contracts",
     "wesm.contracts.declared",
-    "Bilateral contract quantities, sold to a resource or a participant, and who pays the line rental.",
+    "Bilateral contract quantities, sold to a resource or to a participant.",
     ("seller", "buyer"),
     {"mwh": None},
     {"payer": PAYERS},
@@ -136,7 +142,7 @@ FLOWS = RowKind(
 DISPATCH = RowKind(
     "dispatch",
     "wesm.dispatch.recorded",
-    "A generator's dispatch figures in MW, its ancillary incidental energy in MWh, and its conditions.",
+    "A generator's dispatch figures (MW), ancillary incidental energy (MWh) and conditions.",
     ("resource",),
     dict.fromkeys(
         ("initial_loading", "target", "instruction", "asie", "node_snapshot", "point_snapshot"),
@@ -171,54 +177,66 @@ class Rows:
         return len(self.key)
 
     def take(self, index: Ints) -> "Rows":
+        """Return the rows at these positions."""
         values = {name: column[index] for name, column in self.values.items()}
         line = None if self.line is None else self.line[index]
         return Rows(self.kind, self.keys, self.key[index], self.interval[index], values, line)
 
     @staticmethod
     def joined(parts: Sequence["Rows"]) -> "Rows":
-        """Rows of one kind, end to end."""
+        """Concatenate rows of one kind. A row that has no line number gets zero."""
         if len(parts) == 1:
             return parts[0]
-        keys: dict[str, int] = {}
-        key, listed, index = [], None, parts[0].key
-        for part in parts:
-            if part.keys != listed:  # one feed's parts mostly list the same keys
-                listed, index = (
-                    part.keys,
-                    np.array([keys.setdefault(k, len(keys)) for k in part.keys], np.int64),
-                )
-            key.append(index[part.key])
+        keys, key = _merge_keys(parts)
+        interval = np.concatenate([part.interval for part in parts])
         values = {
             name: np.concatenate([part.values[name] for part in parts]) for name in parts[0].values
         }
-        line = np.concatenate(
-            [np.zeros_like(part.key) if part.line is None else part.line for part in parts]
-        )
-        interval = np.concatenate([part.interval for part in parts])
-        return Rows(parts[0].kind, list(keys), np.concatenate(key), interval, values, line)
+        lines = [np.zeros_like(part.key) if part.line is None else part.line for part in parts]
+        return Rows(parts[0].kind, keys, key, interval, values, np.concatenate(lines))
+
+
+def _merge_keys(parts: Sequence[Rows]) -> tuple[list[str], Ints]:
+    """Return the distinct keys of all parts, and each row's index into that list."""
+    merged_index: dict[str, int] = {}
+    row_keys = []
+    previous_keys = None
+    renumbering = np.empty(0, np.int64)
+    for part in parts:
+        if part.keys != previous_keys:  # the parts of one feed mostly list the same keys
+            indexes = [merged_index.setdefault(key, len(merged_index)) for key in part.keys]
+            renumbering = np.array(indexes, np.int64)
+            previous_keys = part.keys
+        row_keys.append(renumbering[part.key])
+    return list(merged_index), np.concatenate(row_keys)
 
 
 def fingerprints(rows: Rows) -> NDArray[np.uint64]:
-    """A hash of each row's meaning, whatever its spelling. A message's sum of them tells a repeat."""
-    mixed = np.array(list(map(_key_hash, rows.keys)), np.uint64)[rows.key]
-    _mix(mixed, rows.interval)
+    """Hash each row's key, interval and values, however they were spelt.
+
+    The hashes are stored in messages' digests and tables' ids, so they must never change.
+    """
+    hashes = np.array(list(map(_key_hash, rows.keys)), np.uint64)[rows.key]
+    _mix_into(hashes, rows.interval)
     for name, column in rows.values.items():
         if name != "minutes":
-            _mix(mixed, column)
+            _mix_into(hashes, column)
     # A row that gives no length keeps the hash that it had before rows could give one.
-    if (minutes := rows.values.get("minutes")) is not None and minutes.any():
-        mixed = np.where(minutes == 0, mixed, _mix(mixed.copy(), minutes))
-    return mixed
+    minutes = rows.values.get("minutes")
+    if minutes is not None and minutes.any():
+        hashes_with_length = hashes.copy()
+        _mix_into(hashes_with_length, minutes)
+        hashes = np.where(minutes == 0, hashes, hashes_with_length)
+    return hashes
 
 
-def _mix(mixed: NDArray[np.uint64], column: Ints) -> NDArray[np.uint64]:
-    mixed ^= column.view(np.uint64)
-    mixed *= np.uint64(0x9E3779B97F4A7C15)
-    mixed ^= mixed >> np.uint64(29)
-    mixed *= np.uint64(0xBF58476D1CE4E5B9)
-    mixed ^= mixed >> np.uint64(32)
-    return mixed
+def _mix_into(hashes: NDArray[np.uint64], column: Ints) -> None:
+    """Fold a column into the rows' hashes, in place, with two rounds of multiply and shift."""
+    hashes ^= column.view(np.uint64)
+    hashes *= np.uint64(0x9E3779B97F4A7C15)
+    hashes ^= hashes >> np.uint64(29)
+    hashes *= np.uint64(0xBF58476D1CE4E5B9)
+    hashes ^= hashes >> np.uint64(32)
 
 
 @lru_cache(2**16)

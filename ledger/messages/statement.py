@@ -8,7 +8,7 @@ from typing import Literal, NamedTuple
 import msgspec
 from msgspec import Struct
 
-from ledger.messages.codec import ComputedPeriod, Date, Id, Period, to_wire
+from ledger.messages.codec import ComputedPeriod, Date, Id, Period, encode_canonical
 from ledger.rules.money import Money
 
 TRADING_KINDS = ("energy", "line_rental", "price_differential", "export_adjustment")
@@ -18,7 +18,7 @@ COLUMNS = ("participant", "billed_to", "kind", "for_period", "claim", "original_
 
 
 class LineKey(NamedTuple):
-    """A statement has at most one line for each of these."""
+    """Identifies a line. A statement has at most one line with each key."""
 
     participant: str
     kind: str
@@ -27,7 +27,7 @@ class LineKey(NamedTuple):
 
 
 class Line(Struct, frozen=True, kw_only=True, omit_defaults=True):
-    """An amount that the market owes the participant or, if negative, that the participant owes."""
+    """An amount that the market owes the participant. If negative, the participant owes it."""
 
     participant: Id
     billed_to: Id
@@ -54,7 +54,7 @@ class PoolMovement(Struct, frozen=True):
 
 
 class Seal(Struct, frozen=True, omit_defaults=True):
-    """Binds a statement to the whole log up to `position`. All but `position` are hexadecimal."""
+    """Binds a statement to the whole log up to `position`. The other fields are hexadecimal."""
 
     position: int
     hash: str
@@ -66,6 +66,8 @@ class Seal(Struct, frozen=True, omit_defaults=True):
 
 
 class Statement(Struct, frozen=True, kw_only=True, omit_defaults=True):
+    """The result of a preliminary or final run: the surplus, the pool and every line."""
+
     period: Period
     run: Literal["preliminary", "final"]
     date: Date | None = None
@@ -77,15 +79,13 @@ class Statement(Struct, frozen=True, kw_only=True, omit_defaults=True):
     seal: Seal | None = None
 
     def sealed_hash(self, chain: bytes) -> str:
-        """The hash of this statement, less its seal, after the log's hash chain."""
-        bare = msgspec.structs.replace(self, seal=None)
-        return sha256(
-            chain + msgspec.json.encode(bare, enc_hook=to_wire, order="sorted")
-        ).hexdigest()
+        """Hash the head of the log's hash chain together with this statement, without its seal."""
+        unsealed = msgspec.structs.replace(self, seal=None)
+        return sha256(chain + encode_canonical(unsealed)).hexdigest()
 
 
 def totals(lines: Iterable[Line]) -> dict[str, Money]:
-    """The total for each `billed_to`."""
+    """Return the total of the lines that are billed to each member."""
     sums: dict[str, Money] = defaultdict(Money)
     for line in lines:
         sums[line.billed_to] += line.amount
@@ -93,9 +93,14 @@ def totals(lines: Iterable[Line]) -> dict[str, Money]:
 
 
 def filter_statement(statement: Statement, participant: str) -> Statement:
-    """Its own lines and those billed to it, with the pool. The notes are left out, since they name others."""
-    lines, deferred = (
-        [line for line in some if participant in (line.participant, line.billed_to)]
-        for some in (statement.lines, statement.deferred)
+    """Return the statement with only a participant's own lines and the lines billed to it.
+
+    The notes are left out, because they name other participants.
+    """
+
+    def visible(lines: list[Line]) -> list[Line]:
+        return [line for line in lines if participant in (line.participant, line.billed_to)]
+
+    return msgspec.structs.replace(
+        statement, lines=visible(statement.lines), deferred=visible(statement.deferred), notes=[]
     )
-    return msgspec.structs.replace(statement, lines=lines, deferred=deferred, notes=[])

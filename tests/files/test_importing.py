@@ -140,7 +140,10 @@ def test_good_messages_are_kept_when_others_are_refused(sqlite, tmp_path):
     good = json.dumps(message("pool.opened", period="2025-03", balance="0"))
     path = saved(tmp_path / "a.jsonl", f"{{oops\n\n{good}\n")
     done = command("import", path, "--db", sqlite, "--format", "json", status=1)
-    assert "a.jsonl line 1: not JSON" in done.stderr and json.loads(done.stdout)["messages"] == 1
+    assert (
+        "a.jsonl line 1: the record is not JSON" in done.stderr
+        and json.loads(done.stdout)["messages"] == 1
+    )
 
 
 def test_a_dry_run_reports_and_stores_nothing(market, sqlite, tmp_path):

@@ -62,7 +62,8 @@ def prices(count, last="", first=""):
     ids=range(9),
 )
 def test_a_name_given_twice_is_refused_at_any_depth(name, text):
-    assert f"the name '{name}' is given twice" in parsed(text).reason
+    problem = parsed(text).problem
+    assert (problem.code, problem.values) == ("repeated_name", {"name": name})
 
 
 @settings(max_examples=60)
@@ -101,11 +102,10 @@ def test_a_message_means_the_same_however_it_is_wrapped(kind, data):
 
 def test_data_in_base64_is_checked_like_any_other():
     twice = b64encode(TBILL.replace("}", ', "percent": 60}').encode()).decode()
-    assert (
-        "given twice"
-        in parsed(event("tbill.published", "null", f', "data_base64": "{twice}"')).reason
-    )
-    assert "not base64" in parsed(event("tbill.published", "null", ', "data_base64": "{}"')).reason
+    repeated = parsed(event("tbill.published", "null", f', "data_base64": "{twice}"'))
+    assert repeated.problem.code == "repeated_name"
+    garbled = parsed(event("tbill.published", "null", ', "data_base64": "{}"'))
+    assert garbled.problem.code == "invalid_base64"
 
 
 @pytest.mark.parametrize(
@@ -125,14 +125,56 @@ def test_null_is_absent_in_every_optional_field(kind, data):
     assert meaning(parsed(event(kind, json.dumps(nulls)))) == meaning(
         parsed(event(kind, json.dumps(data)))
     )
-    assert (
-        "unknown field `revison`"
-        in parsed(event(kind, json.dumps(nulls | {"revison": None}))).reason
-    )
+    misspelt = parsed(event(kind, json.dumps(nulls | {"revison": None}))).problem
+    assert misspelt.code == "invalid_data" and "revison" in misspelt.message
 
 
 def test_null_is_no_value_for_a_required_field():
-    assert "percent" in parsed(event("tbill.published", TBILL.replace('"6"', "null"))).reason
+    problem = parsed(event("tbill.published", TBILL.replace('"6"', "null"))).problem
+    assert problem.values["field"] == "percent"
+
+
+@pytest.mark.parametrize(
+    "kind, data, code, field",
+    [
+        (
+            "tbill.published",
+            {"effective": "2025-01-01", "percent": 101},
+            "percent_out_of_range",
+            "percent",
+        ),
+        (
+            "tbill.published",
+            {"effective": "2025-01-01", "percent": 10**15},
+            "number_too_large",
+            "percent",
+        ),
+        (
+            "settings.changed",
+            {"from_period": "2025-01", "vat_percent": -1},
+            "negative_value",
+            "vat_percent",
+        ),
+        ("settings.changed", {"from_period": "2025-13"}, "invalid_data", "from_period"),
+        (
+            "settlement.requested",
+            {"period": "2025-01", "run": "restatement", "date": "2025-02-05"},
+            "missing_reason",
+            "reason",
+        ),
+        (
+            "claim.decided",
+            {"claim": "C", "date": "2025-02-05", "approved": True},
+            "approval_without_amount",
+            "amount",
+        ),
+    ],
+)
+def test_a_refusal_has_the_code_of_the_check_that_failed_and_names_the_field(
+    kind, data, code, field
+):
+    problem = parsed(event(kind, json.dumps(data))).problem
+    assert (problem.code, problem.values["field"]) == (code, field)
 
 
 @pytest.mark.parametrize(

@@ -1,8 +1,7 @@
-"""Inbound messages other than interval rows: what the ledger is told."""
+"""Facts: the inbound messages other than interval rows."""
 
 from collections.abc import Iterable
 
-from ledger.messages.facts.approval import SettlementApproved
 from ledger.messages.facts.base import Fact
 from ledger.messages.facts.claims import (
     ClaimDecided,
@@ -14,18 +13,12 @@ from ledger.messages.facts.claims import (
 )
 from ledger.messages.facts.market import (
     AdministeredPriceSupplied,
-    GeneratorsListed,
     HolidayDeclared,
     InterventionDeclared,
-    ListedGenerator,
-    ParticipantRegistered,
     PoolOpened,
-    ResourceRegistered,
-    ResourcesObserved,
     SurplusComputed,
     TbillPublished,
 )
-from ledger.messages.facts.meters import MeterRegistered
 from ledger.messages.facts.passing_on import (
     ConsumptionRecorded,
     ConsumptionRow,
@@ -35,9 +28,22 @@ from ledger.messages.facts.passing_on import (
     PassOnReported,
     PriorSurplusDeclared,
 )
-from ledger.messages.facts.requests import MessageRetracted, RunKind, SettlementRequested
+from ledger.messages.facts.registrations import (
+    GeneratorsListed,
+    ListedGenerator,
+    MeterRegistered,
+    ParticipantRegistered,
+    ResourceRegistered,
+    ResourcesObserved,
+    TaxStatusDeclared,
+)
+from ledger.messages.facts.requests import (
+    MessageRetracted,
+    RunKind,
+    SettlementApproved,
+    SettlementRequested,
+)
 from ledger.messages.facts.settings import SettingsChanged
-from ledger.messages.facts.tax import TaxStatusDeclared
 
 __all__ = [
     "FACTS",
@@ -76,9 +82,13 @@ __all__ = [
 ]
 
 
-def _with_a_type(base: type[Fact]) -> Iterable[type[Fact]]:
-    for kind in base.__subclasses__():
-        yield from [kind] if "TYPE" in vars(kind) else _with_a_type(kind)
+def _concrete_facts(base: type[Fact]) -> Iterable[type[Fact]]:
+    """Yield every subclass of `base`, at any depth, that defines a message type."""
+    for subclass in base.__subclasses__():
+        if "TYPE" in vars(subclass):
+            yield subclass
+        else:
+            yield from _concrete_facts(subclass)
 
 
-FACTS: dict[str, type[Fact]] = {kind.TYPE: kind for kind in _with_a_type(Fact)}
+FACTS: dict[str, type[Fact]] = {kind.TYPE: kind for kind in _concrete_facts(Fact)}

@@ -5,15 +5,28 @@ from typing import Annotated
 from msgspec import Meta, structs
 
 from ledger.messages.codec import Date, Id, Period
-from ledger.messages.facts.base import Fact, Sum, not_negative, require
+from ledger.messages.facts.base import Fact, invalid_field, require_not_negative
 from ledger.rules.categories import Category
 from ledger.rules.money import Money, Quantity
 
-_NOT_ITSELF = "`supplements` names this claim itself; name the earlier claim, or leave it out"
+
+def _require_other_claim(claim: str, supplements: str | None) -> None:
+    """Raise InvalidValue if a claim says that it supplements itself."""
+    if supplements == claim:
+        raise invalid_field(
+            "claim_supplements_itself",
+            "supplements",
+            "`supplements` names this claim itself",
+            hint="name the earlier claim, or leave the field out",
+        )
 
 
 class ClaimFact(Fact, kw_only=True, frozen=True):
-    TOPIC, KEY = "claims", ("claim",)
+    """A step in the life of one claim."""
+
+    TOPIC = "claims"
+    KEY = ("claim",)
+
     claim: Id
     date: Date
 
@@ -22,6 +35,7 @@ class CompensationApproved(ClaimFact, kw_only=True, frozen=True):
     """A claim decided upstream, with the weights that share it among customers."""
 
     TYPE = "wesm.compensation.approved"
+
     claimant: Id
     category: Category
     period: Period
@@ -30,18 +44,21 @@ class CompensationApproved(ClaimFact, kw_only=True, frozen=True):
     supplements: Id | None = None
 
     def check(self) -> None:
-        require(self.supplements != self.claim, _NOT_ITSELF)
-        not_negative("amount", [self.amount])
-        not_negative("shares", self.shares.values())
-        structs.force_setattr(
-            self, "shares", dict(sorted(self.shares.items()))
-        )  # equal shares, equal bytes
+        _require_other_claim(self.claim, self.supplements)
+        require_not_negative("amount", [self.amount])
+        require_not_negative("shares", self.shares.values())
+        # Sorting makes equal shares encode to equal bytes.
+        structs.force_setattr(self, "shares", dict(sorted(self.shares.items())))
 
 
 class ClaimFiled(ClaimFact, kw_only=True, frozen=True):
-    """A written claim. `statement_date` is for a period whose final statement this ledger did not issue."""
+    """A written claim.
+
+    Give `statement_date` if this ledger did not issue the period's final statement.
+    """
 
     TYPE = "wesm.claim.filed"
+
     claimant: Id
     category: Category
     period: Period
@@ -53,10 +70,15 @@ class ClaimFiled(ClaimFact, kw_only=True, frozen=True):
     supplements: Id | None = None
 
     def check(self) -> None:
-        require(self.supplements != self.claim, _NOT_ITSELF)
-        ordered = self.file_by or self.document_by or self.decide_by
-        problem = "only a price-mitigation order sets other deadlines; leave them out"
-        require(not ordered or self.category == "price_mitigation", problem)
+        _require_other_claim(self.claim, self.supplements)
+        has_own_deadlines = self.file_by or self.document_by or self.decide_by
+        if has_own_deadlines and self.category != "price_mitigation":
+            raise invalid_field(
+                "deadlines_not_allowed",
+                "category",
+                "only a price-mitigation claim can have deadlines of its own",
+                hint="leave out `file_by`, `document_by` and `decide_by`",
+            )
 
 
 class ClaimDocumented(ClaimFact, kw_only=True, frozen=True):
@@ -66,29 +88,36 @@ class ClaimDocumented(ClaimFact, kw_only=True, frozen=True):
 
 
 class ClaimDecided(ClaimFact, kw_only=True, frozen=True):
-    """The operator's decision. An approval gives the amount, or the costs from which to compute it."""
+    """The operator's decision. An approval gives the amount, or the costs that determine it."""
 
     TYPE = "wesm.claim.decided"
+
     approved: bool
     amount: Money | None = None
     cost_per_mwh: Quantity | None = None
     start_stop_cost: Money | None = None
 
     def check(self) -> None:
-        not_negative("amount", [self.amount])
-        not_negative("cost_per_mwh", [self.cost_per_mwh])
-        not_negative("start_stop_cost", [self.start_stop_cost])
-        priced = self.amount is not None or self.cost_per_mwh is not None
-        require(priced or not self.approved, "an approval needs `amount` or `cost_per_mwh`")
+        require_not_negative("amount", [self.amount])
+        require_not_negative("cost_per_mwh", [self.cost_per_mwh])
+        require_not_negative("start_stop_cost", [self.start_stop_cost])
+        if self.approved and self.amount is None and self.cost_per_mwh is None:
+            raise invalid_field(
+                "approval_without_amount",
+                "amount",
+                "the approval has no amount",
+                hint="give `amount` or `cost_per_mwh`",
+            )
 
 
-class PaymentReceived(Sum, kw_only=True, frozen=True):
-    """What a customer, or its member for it, paid toward its installments. If negative, it was paid back."""
+class PaymentReceived(Fact, kw_only=True, frozen=True):
+    """What a customer, or its member, paid toward its installments. A repayment is negative."""
 
-    TYPE, TOPIC, KEY = "wesm.payment.received", "claims", ("participant", "payment")
+    TYPE = "wesm.payment.received"
+    TOPIC = "claims"
+    KEY = ("participant", "payment")
+
+    amount: Money
     payment: Id
     participant: Id
     date: Date
-
-    def check(self) -> None:
-        """It may have either sign."""

@@ -1,11 +1,11 @@
-"""Messages that ask the ledger to act: to run a period, or to disregard an earlier message."""
+"""Messages that ask the ledger to act: to run a period, approve a result or retract a message."""
 
 from typing import Literal
 
 from msgspec import field
 
 from ledger.messages.codec import Date, Id, Period, Text, Topic
-from ledger.messages.facts.base import Fact, require
+from ledger.messages.facts.base import Fact, invalid_field
 
 RunKind = Literal["preliminary", "final", "adjustment", "restatement"]
 
@@ -13,7 +13,9 @@ RunKind = Literal["preliminary", "final", "adjustment", "restatement"]
 class SettlementRequested(Fact, kw_only=True, frozen=True):
     """A request for a run, with the statement's date of issue."""
 
-    TYPE, TOPIC = "wesm.settlement.requested", "runs"
+    TYPE = "wesm.settlement.requested"
+    TOPIC = "runs"
+
     period: Period
     run: RunKind
     date: Date
@@ -21,17 +23,40 @@ class SettlementRequested(Fact, kw_only=True, frozen=True):
     reason: Text | None = None
 
     def check(self) -> None:
-        given = self.reason and self.reason.strip()
-        require(
-            given or self.run != "restatement",
-            "a restatement needs a `reason`; say what it corrects",
-        )
+        if self.run == "restatement" and not (self.reason or "").strip():
+            raise invalid_field(
+                "missing_reason",
+                "reason",
+                "a restatement needs a `reason`",
+                hint="say what the restatement corrects",
+            )
+
+
+class SettlementApproved(Fact, kw_only=True, frozen=True):
+    """Approves the result that has this digest, so that its run can be posted."""
+
+    TYPE = "wesm.settlement.approved"
+    TOPIC = "runs"
+    KEY = ("period", "digest", "by")
+    STREAM_BY = "period"
+
+    period: Period
+    digest: Id
+    by: Id
+    reason: Text | None = None
+
+    def check(self) -> None:
+        if not self.by.strip():
+            raise invalid_field(
+                "missing_name", "by", "`by` is blank", hint="give the name of who approves"
+            )
 
 
 class MessageRetracted(Fact, kw_only=True, frozen=True):
-    """Withdraws a fact or a held request. It travels on the topic of the message that it names."""
+    """Withdraws a fact or a held request. Send it on the topic of the message that it names."""
 
     TYPE = "wesm.message.retracted"
+
     source: Id
     id: Id
     on_topic: Topic = field(name="topic")

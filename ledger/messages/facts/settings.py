@@ -5,7 +5,7 @@ from typing import Annotated
 from msgspec import Meta, structs
 
 from ledger.messages.codec import Period
-from ledger.messages.facts.base import Fact, not_negative, require
+from ledger.messages.facts.base import Fact, invalid_field, require_not_negative, require_percentage
 from ledger.rules.money import Quantity
 from ledger.rules.settings import (
     AllocationMode,
@@ -18,9 +18,12 @@ from ledger.rules.settings import (
 
 
 class SettingsChanged(Fact, kw_only=True, frozen=True):
-    """Settings that hold from a period on."""
+    """Settings that apply from a period on."""
 
-    TYPE, TOPIC, KEY = "wesm.settings.changed", "reference", ("from_period",)
+    TYPE = "wesm.settings.changed"
+    TOPIC = "reference"
+    KEY = ("from_period",)
+
     from_period: Period
     interval_minutes: IntervalMinutes | None = None
     business_days: BusinessDays | None = None
@@ -60,21 +63,24 @@ class SettingsChanged(Fact, kw_only=True, frozen=True):
     def check(self) -> None:
         for name, value in self.changes.items():
             if isinstance(value, Quantity):
-                not_negative(name, [value])
-                require(
-                    value.exact <= 100 or "percent" not in name,
-                    f"`{name}` is {value}; give 0 to 100",
-                )
-                require(
-                    value.exact > 1 or "factor" not in name,
-                    f"`{name}` is {value}; give more than 1",
-                )
+                _require_within_range(name, value)
 
     @property
     def changes(self) -> dict[str, object]:
-        given = structs.asdict(self).items()
+        """Return the settings that this message gives, by name."""
         return {
-            name: v
-            for name, v in given
-            if v is not None and name not in ("revision", "from_period")
+            name: value
+            for name, value in structs.asdict(self).items()
+            if value is not None and name not in ("revision", "from_period")
         }
+
+
+def _require_within_range(name: str, value: Quantity) -> None:
+    """Raise InvalidValue for a negative setting, a percentage over 100 or a factor up to 1."""
+    require_not_negative(name, [value])
+    if "percent" in name:
+        require_percentage(name, value)
+    if "factor" in name and value.exact <= 1:
+        raise invalid_field(
+            "factor_out_of_range", name, f"`{name}` is {value}", hint="give more than 1"
+        )
