@@ -104,7 +104,9 @@ class ReadModelCheck:
             return all(  # a merge may have replaced it meanwhile
                 body == aggregate.state
                 if aggregate
-                else merging.agrees(self.log, row.stream, row.version, body, list(stream.blocks))
+                else merging.snapshot_matches_events(
+                    self.log, row.stream, row.version, body, list(stream.blocks)
+                )
                 for _, body in self.log.snapshots(row.stream, row.version)
             )
         except mapper.Undecodable:
@@ -153,7 +155,7 @@ def rebuild(log: Log) -> int:
             aggregate = projection.apply(row, event.body)
             if aggregate and aggregate.version % aggregate.SNAPSHOT_EVERY == 0:
                 log.add_snapshot(replace(event, body=aggregate.state))
-            merging.note(log, event)
+            merging.merge_if_due(log, event)
         log.lookup.fill()
         derived.fill_outbox(log, projection.published)
         return log.head().position

@@ -1,6 +1,7 @@
-"""Recognises blocks that are tables: the same keys in the same order, interval after interval.
+"""Recognises rows that form a regular table: the same keys in the same order in every interval.
 
-Most feeds send just that. A table's rows can be placed without unpacking their keys and slots.
+Most feeds send just that. Such rows can be placed in a day's grid without unpacking each row's key
+and slot.
 """
 
 from collections.abc import Mapping, Sequence
@@ -14,54 +15,93 @@ from ledger.rules.calendar import SLOTS
 from ledger.store.blocks import column_of, keys_in, keys_of
 from ledger.store.records import Block, Column
 
-_MOST_BYTES = 2**14  # a table's keys and slots repeat, so they pack smaller than this
+_MAX_PACKED_BYTES = 2**14  # the keys and slots of a regular table repeat, so they pack smaller
 
 
 class WholeDay(NamedTuple):
-    """Rows that begin with a table of the whole day. Any later ones are mostly corrections."""
+    """A day's rows that begin with a regular table of the whole day.
+
+    Attributes:
+        keys: Every key, in the order of its number.
+        columns: The number of the key in each column of the table.
+        later_key: The number of the key of each row after the table. These are mostly corrections.
+        later_slot: The five-minute slot of each of those rows.
+    """
 
     keys: list[str]
-    columns: Ints  # the table's, as numbers of keys
+    columns: Ints
     later_key: Ints
     later_slot: Ints
 
 
+class _TableShape(NamedTuple):
+    """The slots that a regular block covers, and its order of keys as bytes of 64-bit indexes."""
+
+    slots: list[int]
+    key_order: bytes
+
+
 def whole_day(blocks: Sequence[Block], axis: Mapping[str, int], grain: int) -> WholeDay | None:
-    """If the first blocks have a row for every `grain` slots. Keys are numbered as `keys_in` numbers them."""
-    count, slots, order = 0, list[int](), b""
-    while len(slots) < SLOTS // grain and count < len(blocks):
-        table = _table_of(blocks[count])
-        if table is None or (count and (blocks[count].keys, table[1]) != (blocks[0].keys, order)):
-            return None
-        count, order = count + 1, table[1]
-        slots += table[0]
-    if slots != [*range(grain - 1, SLOTS, grain)]:
+    """Describe the table that the first blocks form, or return None if they do not fill a day.
+
+    Args:
+        blocks: One trading date's blocks of one kind, in order of arrival.
+        axis: The numbers that keys must keep. Other keys are numbered after them.
+        grain: How many five-minute slots each row covers.
+    """
+    shapes = _leading_shapes(blocks, rows_per_key=SLOTS // grain)
+    slots = [slot for shape in shapes for slot in shape.slots]
+    if slots != list(range(grain - 1, SLOTS, grain)):
         return None
-    numbers, names = dict(axis), keys_of(blocks[0])
-    places = np.array([numbers.setdefault(name, len(numbers)) for name in names], np.int64)
-    columns = places[np.frombuffer(order, np.int64)]
-    if np.bincount(columns).max() > 1:
+    numbers = dict(axis)
+    key_numbers = [numbers.setdefault(key, len(numbers)) for key in keys_of(blocks[0])]
+    columns = np.array(key_numbers, np.int64)[np.frombuffer(shapes[0].key_order, np.int64)]
+    if np.bincount(columns).max() > 1:  # a key has two rows in each interval
         return None
-    numbers, later_key = keys_in(blocks[count:], numbers)
-    return WholeDay(list(numbers), columns, later_key, column_of(blocks[count:], "slot"))
+    later_blocks = blocks[len(shapes) :]
+    numbers, later_key = keys_in(later_blocks, numbers)
+    return WholeDay(list(numbers), columns, later_key, column_of(later_blocks, "slot"))
 
 
-def _table_of(block: Block) -> tuple[list[int], bytes] | None:
-    key, slot = block.columns.get("key"), block.columns.get("slot")
-    if key is None or slot is None or sum(map(len, (*key.planes, *slot.planes))) > _MOST_BYTES:
-        return None
-    return _table(block.count, key, slot)
+def _leading_shapes(blocks: Sequence[Block], rows_per_key: int) -> list[_TableShape]:
+    """Return the shapes of the first blocks that are regular and share their keys, up to a day."""
+    shapes: list[_TableShape] = []
+    slot_count = 0
+    for block in blocks:
+        shape = _shape_of(block)
+        if shape is None or block.keys != blocks[0].keys:
+            break
+        if shapes and shape.key_order != shapes[0].key_order:
+            break
+        shapes.append(shape)
+        slot_count += len(shape.slots)
+        if slot_count >= rows_per_key:
+            break
+    return shapes
 
 
-@lru_cache(2 * SLOTS)
-def _table(count: int, key: Column, slot: Column) -> tuple[list[int], bytes] | None:
-    """The slots of a table's rows, and the keys of each. One day's blocks are mostly like another's."""
-    block = Block(count, b"", {"key": key, "slot": slot})
-    keys, slots = column_of([block], "key"), column_of([block], "slot")
-    width = np.count_nonzero(slots == slots[:1])
-    if not width or count % width:
+def _shape_of(block: Block) -> _TableShape | None:
+    """Return a block's shape if its rows form a regular table."""
+    key = block.columns.get("key")
+    slot = block.columns.get("slot")
+    if key is None or slot is None:
         return None
-    keys, slots = keys.reshape(-1, width), slots.reshape(-1, width)
+    if sum(map(len, (*key.planes, *slot.planes))) > _MAX_PACKED_BYTES:
+        return None
+    return _unpack_shape(block.count, key, slot)
+
+
+@lru_cache(2 * SLOTS)  # one day's blocks mostly have the same shapes as another's
+def _unpack_shape(row_count: int, key: Column, slot: Column) -> _TableShape | None:
+    """Unpack a block's keys and slots, and return their shape if every slot has the same keys."""
+    block = Block(row_count, b"", {"key": key, "slot": slot})
+    keys = column_of([block], "key")
+    slots = column_of([block], "slot")
+    keys_per_slot = np.count_nonzero(slots == slots[:1])
+    if not keys_per_slot or row_count % keys_per_slot:
+        return None
+    keys = keys.reshape(-1, keys_per_slot)
+    slots = slots.reshape(-1, keys_per_slot)
     if (keys != keys[0]).any() or (slots != slots[:, :1]).any():
         return None
-    return slots[:, 0].tolist(), keys[0].tobytes()
+    return _TableShape(slots[:, 0].tolist(), keys[0].tobytes())

@@ -1,15 +1,15 @@
-"""Packs interval rows into blocks, one for each kind and trading date.
+"""Packs interval rows into blocks, one for each kind and trading date, and unpacks them.
 
-Parquet costs most of a millisecond a file, and a live feed makes tens of thousands of small blocks a
-month. Plain byte planes under zstd open in microseconds.
+A column of whole numbers is stored as byte planes: the lowest byte of every value, then the next
+byte of every value, and so on, each compressed with zstd. These open in microseconds. Parquet costs
+most of a millisecond a file, and a live feed makes tens of thousands of small blocks a month.
 """
 
-import threading
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from datetime import date
 from functools import lru_cache, partial
-from itertools import accumulate, pairwise
+from itertools import accumulate, compress, pairwise
 
 import numpy as np
 import zstandard
@@ -17,165 +17,29 @@ import zstandard
 from ledger.messages.rows import RowKind, Rows
 from ledger.rules.arrays import MISSING, BigInts, Ints
 from ledger.rules.calendar import SLOTS, Interval
-from ledger.store.mapper import Undecodable
+from ledger.store import compression
+from ledger.store.mapper import damaged_data
 from ledger.store.records import Block, Column
 
-_SCALES = (10**6, 10**4, 10**3, 10**2)
-_FEW_BLOCKS = 4
-_THREAD = threading.local()
-_ZEROS = Column(0, 1, False, ())
+_SCALES = (10**6, 10**4, 10**3, 10**2)  # most figures have fewer than 6 decimals
+_SCALE_SAMPLE_ROWS = 64  # enough to rule out most scales without dividing the whole column
+_MAX_BLOCKS_TO_LOOP_OVER = 4
+_ABSENT_COLUMN = Column(base=0, scale=1, gaps=False, planes=())
+# The narrowest type that holds 1, 2, 3, 4 or more planes. Joining planes is most of the work.
+_TYPE_FOR_PLANES = {1: np.uint8, 2: np.uint16, 3: np.uint32, 4: np.uint32}
 
 
 def row_stream(kind: RowKind, day: date) -> str:
+    """Return the name of the stream that holds one kind of row for a trading date."""
     return f"{kind.name}/{day}"
 
 
-def pack(values: Ints, compressor: zstandard.ZstdCompressor) -> Column:
-    base, top = int(values.min()), int(values.max())
-    if base == top:
-        return Column(base, 1, False, ())
-    given = values != MISSING if base == MISSING else None
-    if given is not None:
-        base = int(values[given].min())
-        values = np.where(given, values, base)
-    steps, scale = values - base, 1
-    for candidate in _SCALES:  # most figures have fewer than 6 decimals
-        if (top - base) % candidate == 0 and not (steps[:64] % candidate).any():
-            scaled = steps // candidate
-            if np.array_equal(scaled * candidate, steps):
-                steps, scale = scaled, candidate
-                break
-    if given is not None:
-        steps += given
-    width = (((top - base) // scale + (given is not None)).bit_length() + 7) // 8
-    planes = steps.astype("<i8", copy=False).view(np.uint8).reshape(-1, 8)
-    return Column(
-        base,
-        scale,
-        given is not None,
-        tuple(compressor.compress(planes[:, n].tobytes()) for n in range(width)),
-    )
-
-
-@contextmanager
-def _sound() -> Iterator[None]:
-    try:
-        yield
-    except (zstandard.ZstdError, IndexError, ValueError, OverflowError):
-        raise Undecodable("a block of interval rows is damaged; run `wesm-ledger verify`") from None
-
-
-@_sound()
-def column_of(blocks: Sequence[Block], name: str) -> Ints:
-    """One column of many blocks, end to end, in a few calls however small they are. An absent one is zeros."""
-    columns, counts = (
-        [block.columns.get(name, _ZEROS) for block in blocks],
-        [block.count for block in blocks],
-    )
-    width = max((len(column.planes) for column in columns), default=0)
-    if not width:
-        return np.repeat(np.array([column.base for column in columns], np.int64), counts)
-    # The narrowest type that holds the planes, since joining them is most of the work.
-    kind = (np.uint8, np.uint16, np.uint32, np.uint32, np.int64)[min(width, 5) - 1]
-    steps: BigInts = _plane(columns, counts, width - 1).astype(kind, copy=False)
-    for n in reversed(range(width - 1)):
-        steps <<= 8
-        steps |= _plane(columns, counts, n)
-    values = steps.astype(np.int64)
-    _apply(np.multiply, values, [column.scale for column in columns], counts)
-    _apply(np.add, values, [column.base - column.gaps * column.scale for column in columns], counts)
-    if any(gaps := [column.gaps for column in columns]):
-        values[(steps == 0) & np.repeat(gaps, counts)] = MISSING
-    return values
-
-
-def _plane(columns: Sequence[Column], counts: Sequence[int], n: int) -> BigInts:
-    """One byte of every row."""
-    frames = [
-        c.planes[n] if n < len(c.planes) else _zeros(k)
-        for c, k in zip(columns, counts, strict=True)
-    ]
-    plane = np.empty(sum(counts), np.uint8)
-    with _decompressor().stream_reader(b"".join(frames), read_across_frames=True) as reader:
-        if reader.readinto(plane) != len(plane):
-            raise ValueError("a plane is short")
-    return plane
-
-
-def _decompressor() -> zstandard.ZstdDecompressor:
-    """One for each thread, since making one takes longer than reading a small block."""
-    if not hasattr(_THREAD, "decompressor"):
-        _THREAD.decompressor = zstandard.ZstdDecompressor()
-    decompressor: zstandard.ZstdDecompressor = _THREAD.decompressor
-    return decompressor
-
-
-def _apply(operation: np.ufunc, values: Ints, figures: list[int], counts: Sequence[int]) -> None:
-    """Each block's figure, on its own rows, in place."""
-    if len(figures) > _FEW_BLOCKS:
-        if {*figures} != {operation.identity}:
-            each = np.array(figures, np.int64)
-            operation(
-                values, each[0] if len({*figures}) == 1 else np.repeat(each, counts), out=values
-            )
-        return
-    for figure, (start, stop) in zip(figures, pairwise(accumulate(counts, initial=0)), strict=True):
-        if figure != operation.identity:
-            operation(values[start:stop], np.int64(figure), out=values[start:stop])
-
-
-@lru_cache(256)
-def _zeros(count: int) -> bytes:
-    return zstandard.compress(bytes(count))
-
-
-def is_constant(blocks: Sequence[Block], name: str, value: int) -> bool:
-    """Whether every row is known, without unpacking, to have this value."""
-    columns = (block.columns.get(name, _ZEROS) for block in blocks)
-    return all(column.base == value and not column.planes for column in columns)
-
-
-@_sound()
-def keys_of(block: Block) -> list[str]:
-    return zstandard.decompress(block.keys).decode().split("\n")
-
-
-@_sound()
-def contents(block: Block) -> object:
-    """What to compare, since the compressed bytes can differ with the version of zstd."""
-    whole = partial(zstandard.ZstdDecompressor().decompress, allow_extra_data=False)
-    columns = {
-        n: (c.base, c.scale, c.gaps, [*map(whole, c.planes)]) for n, c in block.columns.items()
-    }
-    return block.count, whole(block.keys), columns
-
-
-@_sound()
-def keys_in(blocks: Sequence[Block], axis: Mapping[str, int]) -> tuple[dict[str, int], Ints]:
-    """A number for each key, and each row's. Keys keep the numbers that `axis` gives them; any others follow."""
-    numbers, places = dict(axis), list[int]()
-    starts: dict[bytes, int] = {}  # blocks of one feed mostly list the same keys
-    for block in blocks:
-        if block.keys not in starts:
-            starts[block.keys] = len(places)
-            places += [numbers.setdefault(name, len(numbers)) for name in keys_of(block)]
-    key = column_of(blocks, "key")
-    _apply(np.add, key, [starts[block.keys] for block in blocks], [block.count for block in blocks])
-    return numbers, np.array(places, np.int64).take(key)
-
-
-def packed(keys: Iterable[str], columns: Mapping[str, Ints]) -> Block:
-    compressor = zstandard.ZstdCompressor(level=1)
-    return Block(
-        len(columns["key"]),
-        compressor.compress("\n".join(keys).encode()),
-        {name: pack(values, compressor) for name, values in columns.items()},
-    )
-
-
 def blocks_of(rows: Rows, receipt: Ints, revision: Ints) -> Iterator[tuple[str, Block]]:
-    """The rows, each with its message's receipt and revision, as blocks with their streams."""
-    day, slot = np.divmod(rows.interval - 1, SLOTS)
+    """Pack rows into one block for each trading date, and yield each with its stream's name.
+
+    `receipt` and `revision` give, for each row, those of the message that brought it.
+    """
+    day_numbers, slot = np.divmod(rows.interval - 1, SLOTS)
     columns = {
         "key": rows.key,
         "slot": slot,
@@ -187,15 +51,180 @@ def blocks_of(rows: Rows, receipt: Ints, revision: Ints) -> Iterator[tuple[str, 
         del columns["minutes"]  # an absent column reads as zeros
     if rows.line is not None:
         columns["line"] = rows.line
-    if (day[1:] < day[:-1]).any():
-        order = np.argsort(day, kind="stable")
-        day, columns = day[order], {name: values[order] for name, values in columns.items()}
-    starts = [0, *(np.flatnonzero(day[1:] != day[:-1]) + 1).tolist()]
-    for start, stop in zip(starts, [*starts[1:], len(day)], strict=True):
-        part = {name: values[start:stop] for name, values in columns.items()}
-        used = np.bincount(part["key"], minlength=len(rows.keys)) > 0
-        if not used.all():
-            part["key"] = (np.cumsum(used) - 1)[part["key"]]
-        keys = (key for key, in_use in zip(rows.keys, used.tolist(), strict=True) if in_use)
-        trading_date = Interval(int(day[start]) * SLOTS + 1).trading_date
-        yield row_stream(rows.kind, trading_date), packed(keys, part)
+    for day_number, day_columns in _split_by_day(day_numbers, columns):
+        is_used = np.bincount(day_columns["key"], minlength=len(rows.keys)) > 0
+        if not is_used.all():  # a block lists only its own keys, so renumber them
+            day_columns["key"] = (np.cumsum(is_used) - 1)[day_columns["key"]]
+        keys = compress(rows.keys, is_used.tolist())
+        trading_date = Interval(day_number * SLOTS + 1).trading_date
+        yield row_stream(rows.kind, trading_date), pack_block(keys, day_columns)
+
+
+def _split_by_day(days: Ints, columns: dict[str, Ints]) -> Iterator[tuple[int, dict[str, Ints]]]:
+    """Yield each day's number and its part of the columns. Rows keep their order within a day."""
+    if (days[1:] < days[:-1]).any():
+        order = np.argsort(days, kind="stable")
+        days = days[order]
+        columns = {name: values[order] for name, values in columns.items()}
+    changes_of_day = (np.flatnonzero(days[1:] != days[:-1]) + 1).tolist()
+    for start, stop in pairwise([0, *changes_of_day, len(days)]):
+        yield int(days[start]), {name: values[start:stop] for name, values in columns.items()}
+
+
+def pack_block(keys: Iterable[str], columns: Mapping[str, Ints]) -> Block:
+    """Compress a list of keys and some columns. The `key` column holds indexes into that list."""
+    return Block(
+        count=len(columns["key"]),
+        keys=compression.compress("\n".join(keys).encode()),
+        columns={name: _pack_column(values) for name, values in columns.items()},
+    )
+
+
+def _pack_column(values: Ints) -> Column:
+    """Store whole numbers as `base + scale × step`, with the steps in as few byte planes as fit."""
+    base = int(values.min())
+    highest = int(values.max())
+    if base == highest:
+        return Column(base, scale=1, gaps=False, planes=())
+    has_gaps = base == MISSING
+    if has_gaps:
+        is_given = values != MISSING
+        base = int(values[is_given].min())
+        values = np.where(is_given, values, base)
+    steps, scale = _divide_by_largest_scale(values - base, highest - base)
+    highest_step = (highest - base) // scale
+    if has_gaps:  # zero stands for a missing value, so the others move up by one
+        steps += is_given
+        highest_step += 1
+    plane_count = (highest_step.bit_length() + 7) // 8
+    step_bytes = steps.astype("<i8", copy=False).view(np.uint8).reshape(-1, 8)
+    planes = [compression.compress(step_bytes[:, byte].tobytes()) for byte in range(plane_count)]
+    return Column(base, scale, has_gaps, tuple(planes))
+
+
+def _divide_by_largest_scale(offsets: Ints, largest: int) -> tuple[Ints, int]:
+    """Divide the offsets by the first of `_SCALES` that divides them all, and return that scale."""
+    for scale in _SCALES:
+        if largest % scale == 0 and not (offsets[:_SCALE_SAMPLE_ROWS] % scale).any():
+            steps = offsets // scale
+            if np.array_equal(steps * scale, offsets):
+                return steps, scale
+    return offsets, 1
+
+
+@contextmanager
+def _reporting_damage() -> Iterator[None]:
+    """Turn any error from unpacking a damaged block into Undecodable."""
+    try:
+        yield
+    except (zstandard.ZstdError, IndexError, ValueError, OverflowError):
+        raise damaged_data("a block of interval rows") from None
+
+
+@_reporting_damage()
+def column_of(blocks: Sequence[Block], name: str) -> Ints:
+    """Unpack one column of many blocks, end to end. A block that lacks the column gives zeros."""
+    columns = [block.columns.get(name, _ABSENT_COLUMN) for block in blocks]
+    counts = [block.count for block in blocks]
+    if not any(column.planes for column in columns):
+        return np.repeat(np.array([column.base for column in columns], np.int64), counts)
+    steps = _unpack_steps(columns, counts)
+    values = steps.astype(np.int64)
+    # In a column with gaps, every step is one too high.
+    bases = [column.base - column.scale if column.gaps else column.base for column in columns]
+    _apply_per_block(np.multiply, values, [column.scale for column in columns], counts)
+    _apply_per_block(np.add, values, bases, counts)
+    has_gaps = [column.gaps for column in columns]
+    if any(has_gaps):
+        values[(steps == 0) & np.repeat(has_gaps, counts)] = MISSING
+    return values
+
+
+def _unpack_steps(columns: Sequence[Column], counts: Sequence[int]) -> BigInts:
+    """Join the byte planes of some blocks' columns into one number for each row."""
+    plane_count = max(len(column.planes) for column in columns)
+    highest_byte = _unpack_plane(columns, counts, plane_count - 1)
+    steps: BigInts = highest_byte.astype(_TYPE_FOR_PLANES.get(plane_count, np.int64), copy=False)
+    for plane in reversed(range(plane_count - 1)):
+        steps <<= 8
+        steps |= _unpack_plane(columns, counts, plane)
+    return steps
+
+
+def _unpack_plane(columns: Sequence[Column], counts: Sequence[int], plane: int) -> BigInts:
+    """Decompress one byte of every row, in one call for all blocks. `counts` are their rows."""
+    frames = [
+        column.planes[plane] if plane < len(column.planes) else _compressed_zeros(count)
+        for column, count in zip(columns, counts, strict=True)
+    ]
+    unpacked = np.empty(sum(counts), np.uint8)
+    with compression.open_frames(b"".join(frames)) as reader:
+        if reader.readinto(unpacked) != len(unpacked):
+            raise ValueError("a plane has too few bytes")
+    return unpacked
+
+
+@lru_cache(256)
+def _compressed_zeros(count: int) -> bytes:
+    return zstandard.compress(bytes(count))
+
+
+def _apply_per_block(
+    operation: np.ufunc, values: Ints, operands: list[int], counts: Sequence[int]
+) -> None:
+    """Add or multiply in place, applying `operands[n]` to the `counts[n]` rows of block n."""
+    distinct = set(operands)
+    if distinct <= {operation.identity}:
+        return
+    if len(distinct) == 1:
+        operation(values, np.int64(operands[0]), out=values)
+    elif len(operands) > _MAX_BLOCKS_TO_LOOP_OVER:
+        operation(values, np.repeat(np.array(operands, np.int64), counts), out=values)
+    else:
+        bounds = pairwise(accumulate(counts, initial=0))
+        for operand, (start, stop) in zip(operands, bounds, strict=True):
+            if operand != operation.identity:
+                operation(values[start:stop], np.int64(operand), out=values[start:stop])
+
+
+def is_constant(blocks: Sequence[Block], name: str, value: int) -> bool:
+    """Return whether every row has this value in a column. Nothing is unpacked."""
+    columns = (block.columns.get(name, _ABSENT_COLUMN) for block in blocks)
+    return all(column.base == value and not column.planes for column in columns)
+
+
+@_reporting_damage()
+def keys_of(block: Block) -> list[str]:
+    """Unpack the list of keys into which a block's `key` column points."""
+    return zstandard.decompress(block.keys).decode().split("\n")
+
+
+@_reporting_damage()
+def keys_in(blocks: Sequence[Block], axis: Mapping[str, int]) -> tuple[dict[str, int], Ints]:
+    """Number the keys of some blocks, and return those numbers and the number of each row's key.
+
+    Keys keep the numbers that `axis` gives them. Other keys are numbered after those.
+    """
+    numbers = dict(axis)
+    # The key lists of all blocks are laid end to end here. Blocks of one feed mostly share a list.
+    listed_numbers: list[int] = []
+    list_start: dict[bytes, int] = {}
+    for block in blocks:
+        if block.keys not in list_start:
+            list_start[block.keys] = len(listed_numbers)
+            listed_numbers += [numbers.setdefault(key, len(numbers)) for key in keys_of(block)]
+    indexes = column_of(blocks, "key")
+    starts = [list_start[block.keys] for block in blocks]
+    _apply_per_block(np.add, indexes, starts, [block.count for block in blocks])
+    return numbers, np.array(listed_numbers, np.int64).take(indexes)
+
+
+@_reporting_damage()
+def decompressed_contents(block: Block) -> object:
+    """Return a block's contents for comparison. Its compressed bytes vary with zstd's version."""
+    decompress = partial(zstandard.ZstdDecompressor().decompress, allow_extra_data=False)
+    columns = {
+        name: (column.base, column.scale, column.gaps, list(map(decompress, column.planes)))
+        for name, column in block.columns.items()
+    }
+    return block.count, decompress(block.keys), columns

@@ -4,6 +4,7 @@ from ledger.store.database import Database
 
 
 def connect(url: str, create: bool, read_only: bool) -> Database:
+    """Connect to PostgreSQL if the URL says so, and otherwise to a SQLite file."""
     # Each driver is imported only when it is needed, since psycopg slows every command's start.
     if url.startswith(("postgresql://", "postgres://")):
         from ledger.store.postgres import Postgres

@@ -1,7 +1,7 @@
-"""One connection to SQLite or PostgreSQL, shared by eventsourcing's recorders and the ledger's own tables.
+"""One connection to SQLite or PostgreSQL, shared by eventsourcing's recorders and our own tables.
 
-The recorders would open a transaction for each call. Here they join ours, so that events, receipts and
-offsets commit together.
+The recorders would open a transaction for each call. Here they join ours, so that events, receipts
+and Kafka offsets commit together.
 """
 
 import logging
@@ -13,12 +13,13 @@ from typing import Any, NamedTuple
 
 from eventsourcing.persistence import AggregateRecorder, PersistenceError, ProcessRecorder
 
+from ledger.diagnostics import Diagnostic
 from ledger.errors import LedgerError
 
 NOTICES = logging.getLogger("wesm.store")
-QUIET_SECONDS = 5  # for which a writer waits its turn before it says so
+QUIET_SECONDS = 5  # how long a writer waits for the lock before it logs that it is waiting
 
-# Beside eventsourcing's own. The lookup table, the outbox and the snapshots can be made again from the log.
+# These are beside eventsourcing's own tables. The outbox and the lookup table can be rebuilt.
 TABLES = {
     "meta": "(name {text} PRIMARY KEY, value {text} NOT NULL)",
     "outbox": "(serial BIGINT PRIMARY KEY, position BIGINT NOT NULL UNIQUE){compact}",
@@ -26,9 +27,7 @@ TABLES = {
 }
 
 
-class Advice(NamedTuple):
-    """Something that is wrong with how a server is set up."""
-
+class Advice(NamedTuple):  # transitional
     subject: str
     problem: str
     remedy: str
@@ -38,16 +37,27 @@ class Advice(NamedTuple):
 
 
 class Database(ABC):
-    """Queries mark parameters with `?`. Threads may share it, but only one may open a transaction."""
+    """A connection to a store. Threads may share it, but only one may open a transaction.
 
-    name: str  # safe to show: no password
+    Queries mark their parameters with `?` on both kinds of database.
+
+    Attributes:
+        name: Names the store in messages. It never contains a password.
+        ERROR: The base class of the driver's errors.
+        AMONG: SQL that tests a column against the parameter that `among` returns.
+        SNAPSHOT: SQL that begins a read-only transaction.
+        TEXT: A column type that compares text by code point.
+        COMPACT: SQL that ends the definition of a table that is read by its primary key.
+    """
+
+    name: str
     events: ProcessRecorder
     snapshots: AggregateRecorder
-    ERROR: type[Exception]  # the root of the driver's errors
-    AMONG: str  # tests a column against the parameter made by `among`
+    ERROR: type[Exception]
+    AMONG: str
     SNAPSHOT: str
-    TEXT: str  # a column type that compares by code point
-    COMPACT: str  # ends a table that is read by its primary key
+    TEXT: str
+    COMPACT: str
 
     def __init__(self) -> None:
         self.writing = False
@@ -55,29 +65,35 @@ class Database(ABC):
 
     @contextmanager
     def failures(self) -> Iterator[None]:
-        """Turn the driver's errors into one line."""
+        """Turn the driver's errors into a LedgerError that gives the cause and the remedy."""
         try:
             yield
         except (PersistenceError, self.ERROR) as error:
-            raise self.failure(error, " ".join(str(error).split())) from None
+            one_line = " ".join(str(error).split())
+            raise self.translate_error(error, one_line) from None
 
     def query(self, sql: str, *parameters: object) -> list[Any]:
+        """Execute one statement, and return its rows as tuples."""
         with self._lock, self.failures():
             return self.execute(sql, parameters)
 
     def value(self, sql: str, *parameters: object) -> Any:
+        """Return the first column of a query's first row, or None if there is no row."""
         rows = self.query(sql, *parameters)
         return rows[0][0] if rows else None
 
     @contextmanager
     def transaction(self) -> Iterator[None]:
-        """Write alone: other writers wait, so positions have no gaps and commit in order. It may nest."""
+        """Write under the store's one lock, so that positions have no gaps and commit in order.
+
+        A nested transaction joins the outer one.
+        """
         if self.writing:
             yield
             return
         with self.failures():
             try:
-                self._take_turn()
+                self._wait_for_write_lock()
                 self.writing = True
                 yield
                 self.execute("COMMIT", ())
@@ -87,16 +103,19 @@ class Database(ABC):
             finally:
                 self.writing = False
 
-    def _take_turn(self) -> None:
-        cause = "a long run or import, or a frozen process, which you can end"
-        notice = Timer(
-            QUIET_SECONDS, NOTICES.warning, [f"waiting for another writer of {self.name}: {cause}"]
+    def _wait_for_write_lock(self) -> None:
+        """Begin a write transaction, and log a warning if another writer delays it."""
+        waiting = Diagnostic(
+            "waiting_for_writer",
+            f"waiting for another writer of {self.name}",
+            hint="wait for the run or import to finish, or end that process if it has frozen",
         )
-        notice.start()
+        timer = Timer(QUIET_SECONDS, NOTICES.warning, [waiting])
+        timer.start()
         try:
             self.begin()
         finally:
-            notice.cancel()
+            timer.cancel()
 
     @contextmanager
     def snapshot(self) -> Iterator[None]:
@@ -107,58 +126,73 @@ class Database(ABC):
         finally:
             self.roll_back()
 
-    def make_tables(self) -> None:
-        """Make those of our tables that are missing, the snapshots' included."""
-        for name, columns in TABLES.items():
-            self.query(
-                f"CREATE TABLE IF NOT EXISTS {name} {columns.format(text=self.TEXT, compact=self.COMPACT)}"
-            )
-        self.make_snapshot_table()
+    def create_missing_tables(self) -> None:
+        """Create the ledger's own tables and the table of snapshots, where they are missing."""
+        for name, template in TABLES.items():
+            columns = template.format(text=self.TEXT, compact=self.COMPACT)
+            self.query(f"CREATE TABLE IF NOT EXISTS {name} {columns}")
+        self.create_snapshot_table()
 
     @abstractmethod
-    def make_snapshot_table(self) -> None: ...
+    def create_snapshot_table(self) -> None:
+        """Create eventsourcing's table of snapshots, if it is missing."""
 
     @abstractmethod
-    def execute(self, sql: str, parameters: Sequence[object]) -> list[Any]: ...
+    def execute(self, sql: str, parameters: Sequence[object]) -> list[Any]:
+        """Execute one statement and return its rows. The driver's errors pass through."""
 
     @abstractmethod
     def insert(
         self, table: str, rows: Sequence[Sequence[object]], columns: Sequence[str] = ()
-    ) -> None: ...
+    ) -> None:
+        """Insert rows that have a value for each of `columns`, or else for every column."""
 
     @abstractmethod
-    def among(self, values: Sequence[str] | Sequence[int]) -> object: ...
+    def among(self, values: Sequence[str] | Sequence[int]) -> object:
+        """Pack a list of values as the single parameter of an `AMONG` condition."""
 
     @abstractmethod
-    def tables(self) -> set[str]: ...
+    def tables(self) -> set[str]:
+        """Return the names of the tables that exist."""
 
     @abstractmethod
     def create(self, meta: dict[str, str]) -> None:
-        """Make the tables in an empty database, unless another process has just done so."""
+        """Create the tables in an empty database, unless another process has just done so."""
 
     @abstractmethod
-    def begin(self) -> None: ...
+    def begin(self) -> None:
+        """Begin a transaction, and wait until it has the store's write lock."""
 
     @abstractmethod
-    def roll_back(self) -> None: ...
+    def roll_back(self) -> None:
+        """Roll back the open transaction, if there is one. This never raises."""
 
     @abstractmethod
-    def failure(self, error: Exception, text: str) -> LedgerError:
-        """The cause and the remedy. It is a DatabaseFailure if trying again may work."""
+    def translate_error(self, error: Exception, text: str) -> LedgerError:
+        """Explain a driver's error. The result is a DatabaseFailure if trying again may work."""
 
     @abstractmethod
-    def close(self) -> None: ...
+    def close(self) -> None:
+        """Close the connection."""
 
-    def advice(self) -> list[Advice]:
+    def check_setup(self) -> list[Diagnostic]:
+        """Report what is wrong with the server's setup. `values["check"]` names each topic."""
         return []
+
+    def advice(self) -> list[Advice]:  # transitional
+        return [Advice(str(x.values["check"]), x.message, x.hint) for x in self.check_setup()]
 
     @property
     def holds_any_text(self) -> bool:
+        """Return whether the database's encoding can store every character."""
         return True
 
-    def refusal_of(self, text: str) -> str:
-        """Why a text cannot be stored, if so. Ask outside a transaction."""
-        return ""
+    def check_storable(self, text: str) -> Diagnostic | None:
+        """Return why a text cannot be stored, or None if it can. Call it outside a transaction."""
+        return None
 
-    def continue_from(self, position: int) -> None:  # noqa: B027 (SQLite numbers rows this way by itself)
-        """Have the next event take the position after this one."""
+    def refusal_of(self, text: str) -> str:  # transitional
+        return str(self.check_storable(text) or "")
+
+    def continue_from(self, position: int) -> None:  # noqa: B027 (SQLite does this by itself)
+        """Make the next event take the position after this one."""

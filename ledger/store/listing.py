@@ -11,6 +11,7 @@ _LATEST_FIRST = "ORDER BY notification_id DESC LIMIT ?"
 
 
 def count_events(log: Log, position: int, topic: str | None = None) -> int:
+    """Count the events up to a position, either all of them or those of one topic."""
     if not topic:
         return position  # positions have no gaps
     return int(log.db.value(f"SELECT count(*) {_EVENTS} AND topic = ?", position, topic))
@@ -19,7 +20,7 @@ def count_events(log: Log, position: int, topic: str | None = None) -> int:
 def headers(
     log: Log, position: int, offset: int, limit: int, topic: str | None = None
 ) -> list[LogEntry]:
-    """Each row's state is cut short after its hash and its time."""
+    """Return one page of events, newest first. Each state has only its hash and its time."""
     if topic:
         sql = f"SELECT {_COLUMNS} {_EVENTS} AND topic = ? {_LATEST_FIRST} OFFSET ?"
         rows = log.db.query(sql, position, topic, limit, offset)

@@ -1,32 +1,40 @@
-"""The `lookup` table, which leads from a name (see `names`) to the positions of the events that have it."""
+"""The `lookup` table, an index from a name (see `names`) to the events that have that name."""
 
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Collection, Iterator, Sequence
+from contextlib import suppress
 
 from ledger.store import formats, mapper, names
 from ledger.store.bodies import TOPICS
 from ledger.store.database import Database
 
-Entry = tuple[int, int]  # a name and a position
-_TOPICS = ", ".join(f"'{TOPICS[body]}'" for body in names.NAMED)
-_PAGE = 100
+Entry = tuple[int, int]  # a name, and the position of an event that has it
+_NAMED_TOPICS = ", ".join(f"'{TOPICS[body]}'" for body in names.NAMED)
+_PAGE_EVENTS = 100
 
 
 def entries_of(position: int, stream: str, body: object) -> list[Entry]:
-    found = type(body) in names.NAMED and names.of_event(stream, body)
-    return [(name, position) for name in found] if found else []
+    """Return the lookup entries for the event at a position. Most events have none."""
+    if type(body) not in names.NAMED:
+        return []
+    return [(name, position) for name in names.of_event(stream, body)]
 
 
 class Lookup:
-    """A store of format 1 has no such table, and reading must not change it. Its entries are kept in memory."""
+    """Reads and writes the lookup table.
+
+    A store of format 1 has no such table, and reading must not change a store. Its entries are
+    therefore collected from the log and kept in memory.
+    """
 
     def __init__(self, db: Database) -> None:
         self._db = db
         self._has_table = False
-        self._memory: dict[int, list[int]] = {}
-        self._remembered = 0  # the position that the memory has reached
+        self._positions_in_memory: dict[int, list[int]] = {}
+        self._memory_position = 0  # how far the log has been read into memory
 
     @property
     def has_table(self) -> bool:
+        """Return whether the store's format has the lookup table."""
         if self._has_table:
             return True
         found = formats.format_of(self._db) > 1
@@ -34,40 +42,51 @@ class Lookup:
         return found
 
     def entries(self, wanted: Collection[int], after: int, last: int) -> list[Entry]:
-        """Those with any of the names, past one position and up to another."""
+        """Return the entries that have a wanted name, and a position in (`after`, `last`]."""
+        if not wanted:
+            return []
         if self.has_table:
-            sql = f"SELECT name, position FROM lookup WHERE name {self._db.AMONG} AND position > ? AND position <= ?"
-            return self._db.query(sql, self._db.among(list(wanted)), after, last) if wanted else []
-        for position, entries in self._from_the_log(self._remembered):
-            self._remembered = position
-            for name, at in entries:
-                self._memory.setdefault(name, []).append(at)
+            sql = (
+                f"SELECT name, position FROM lookup WHERE name {self._db.AMONG}"
+                " AND position > ? AND position <= ?"
+            )
+            return self._db.query(sql, self._db.among(list(wanted)), after, last)
+        self._update_memory()
         return [
-            (name, at) for name in wanted for at in self._memory.get(name, ()) if after < at <= last
+            (name, position)
+            for name in wanted
+            for position in self._positions_in_memory.get(name, ())
+            if after < position <= last
         ]
 
     def add(self, entries: Sequence[Entry]) -> None:
         self._db.insert("lookup", sorted(entries))
 
     def fill(self) -> None:
-        """Make the table's rows again from the log."""
+        """Replace the table's rows with entries calculated from the whole log."""
         self._db.query("DELETE FROM lookup")
-        for _, entries in self._from_the_log(0):
+        for _, entries in self._scan_log(after=0):
             self.add(entries)
 
-    def _from_the_log(self, after: int) -> Iterable[tuple[int, list[Entry]]]:
-        """A page at a time, with its last position. A damaged event has no entries; `verify` names it."""
-        while page := self._db.query(
-            "SELECT notification_id, originator_id, originator_version, topic, state FROM stored_events"
-            f" WHERE notification_id > ? AND topic IN ({_TOPICS}) ORDER BY notification_id LIMIT {_PAGE}",
-            after,
-        ):
+    def _update_memory(self) -> None:
+        """Add the entries of the events that have been appended since the last call."""
+        for last_position, entries in self._scan_log(self._memory_position):
+            self._memory_position = last_position
+            for name, position in entries:
+                self._positions_in_memory.setdefault(name, []).append(position)
+
+    def _scan_log(self, after: int) -> Iterator[tuple[int, list[Entry]]]:
+        """Read the log after a position, and yield each page's last position and its entries."""
+        sql = (
+            "SELECT notification_id, originator_id, originator_version, topic, state"
+            f" FROM stored_events WHERE notification_id > ? AND topic IN ({_NAMED_TOPICS})"
+            f" ORDER BY notification_id LIMIT {_PAGE_EVENTS}"
+        )
+        while page := self._db.query(sql, after):
             entries = []
-            for after, stream, version, topic, state in page:
-                try:
-                    entries += entries_of(
-                        after, stream, mapper.body_of(stream, version, topic, state)
-                    )
-                except mapper.DAMAGE:
-                    continue
+            for position, stream, version, topic, state in page:
+                with suppress(*mapper.DAMAGE):  # `verify` reports a damaged event
+                    body = mapper.body_of(stream, version, topic, state)
+                    entries += entries_of(position, stream, body)
+            after = page[-1][0]
             yield after, entries

@@ -1,7 +1,7 @@
-"""Events to bytes and back, and the hash chain that links them.
+"""Encodes events as bytes and decodes them, and calculates the hash chain that links them.
 
-A stored state is the chain's hash (32 bytes), the time of recording (8, microseconds since 1970 UTC),
-the kind of compression (1), and the body as MessagePack.
+A stored state has four parts: the chain's hash (32 bytes), the time of recording (8 bytes, in
+microseconds since 1970 UTC), the kind of compression (1 byte), and the body as MessagePack.
 """
 
 from datetime import UTC, datetime, timedelta
@@ -15,6 +15,7 @@ from eventsourcing.domain import DomainEventProtocol
 from eventsourcing.persistence import Mapper, StoredEvent
 from msgspec import Struct
 
+from ledger.diagnostics import Diagnostic
 from ledger.domain.base import Event
 from ledger.errors import BrokenInvariant, LedgerError
 from ledger.messages import codec
@@ -28,12 +29,17 @@ from ledger.store.records import (
     MergedBlocks,
     MessagesReceived,
 )
-from ledger.store.senders import SMALL
+from ledger.store.senders import SMALL_EVENT_BYTES
 
-HASH_BYTES, HEADER_BYTES = 32, 41
-GENESIS = bytes(HASH_BYTES)
-_EPOCH, _MICROSECOND = datetime(1970, 1, 1, tzinfo=UTC), timedelta(microseconds=1)
-_PLAIN, _ZSTD, _ZSTD_SMALL = b"\0", b"\1", b"\2"
+HASH_BYTES = 32
+HEADER_BYTES = 41
+GENESIS = bytes(HASH_BYTES)  # the chain's hash before the first event
+_EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
+_MICROSECOND = timedelta(microseconds=1)
+_PLAIN = b"\0"
+_ZSTD = b"\1"
+_ZSTD_SMALL = b"\2"
+_MAX_UNCOMPRESSED_BYTES = 512
 _PACKED_ALREADY = (Block, ConsumptionBlock, MergedBlocks, MessagesReceived)
 
 
@@ -53,27 +59,37 @@ _UNREADABLE = (
     ValueError,
     OverflowError,
 )
-DAMAGE = (
-    Undecodable,
-    *_UNREADABLE,
-)  # what reading a damaged body, or a part packed in it, can raise
+# Reading a damaged body, or a part that is packed inside it, can raise any of these.
+DAMAGE = (Undecodable, *_UNREADABLE)
 _pack = msgspec.msgpack.Encoder(enc_hook=codec.to_wire).encode
 
 
+def damaged_data(subject: str) -> Undecodable:
+    """Return the error to raise when some stored data, which `subject` names, cannot be read."""
+    hint = "run `wesm-ledger verify` to find the extent of the damage"
+    return Undecodable(Diagnostic("damaged_store", f"{subject} is damaged", hint=hint))
+
+
 def digest_of(state: bytes) -> bytes:
-    """The hash of an event's own content. An audit bundle carries this for each event that it leaves out."""
+    """Hash an event's own content. An audit bundle has this for each event that it leaves out."""
     return sha256(state[HASH_BYTES:]).digest()
 
 
 def link(
     previous: bytes, position: int, stream: str, version: int, topic: str, digest: bytes
 ) -> bytes:
-    """The chain's hash at an event."""
+    """Return the chain's hash at an event, given the previous hash and the event's digest."""
     return sha256(previous + _pack((position, stream, version, topic)) + digest).digest()
 
 
 def recorded_at(state: bytes) -> datetime:
+    """Read the time of recording from a stored event's header."""
     return _EPOCH + _MICROSECOND * int.from_bytes(state[HASH_BYTES : HEADER_BYTES - 1])
+
+
+def time_bytes(moment: datetime) -> bytes:
+    """Encode a time of recording for a stored event's header."""
+    return ((moment - _EPOCH) // _MICROSECOND).to_bytes(8)
 
 
 @cache
@@ -82,64 +98,73 @@ def _decoder(kind: type) -> msgspec.msgpack.Decoder[Any]:
 
 
 def body_of(stream: str, version: int, topic: str, state: bytes, part: type | None = None) -> Any:
+    """Decode a stored event's body as its topic's struct, or as `part` if that is given."""
     try:
-        how, payload = state[HEADER_BYTES - 1 : HEADER_BYTES], memoryview(state)[HEADER_BYTES:]
-        decoder = _decoder(part or BODIES[topic])
-        if how == _PLAIN:
-            return decoder.decode(payload)
-        return decoder.decode(
-            decompress_small(payload) if how == _ZSTD_SMALL else decompress(payload)
-        )
+        compression = state[HEADER_BYTES - 1 : HEADER_BYTES]
+        payload: bytes | memoryview = memoryview(state)[HEADER_BYTES:]
+        if compression == _ZSTD_SMALL:
+            payload = decompress_small(payload)
+        elif compression != _PLAIN:
+            payload = decompress(payload)
+        return _decoder(part or BODIES[topic]).decode(payload)
     except _UNREADABLE:
-        raise _damaged(stream, version) from None
+        raise damaged_data(f"event {version} of {stream}") from None
 
 
-def is_plainly(topic: str, state: bytes, body: Struct) -> bool:
-    """Whether an event is this very body, as far as that can be told without decoding it."""
+def has_same_bytes(topic: str, state: bytes, body: Struct) -> bool:
+    """Return whether an uncompressed event encodes this body. That is quicker than decoding it."""
     return state[HEADER_BYTES - 1 :] == _PLAIN + _pack(body) and topic == TOPICS[type(body)]
 
 
 def decode(stream: str, version: int, topic: str, state: bytes) -> Event:
+    """Decode a stored event, with its time of recording."""
     body = body_of(stream, version, topic, state)
     try:
         return Event(stream, version, recorded_at(state), body)
     except OverflowError:
-        raise _damaged(stream, version) from None
-
-
-def _damaged(stream: str, version: int) -> Undecodable:
-    return Undecodable(f"event {version} of {stream} is damaged; run `wesm-ledger verify`")
-
-
-def time_bytes(moment: datetime) -> bytes:
-    return ((moment - _EPOCH) // _MICROSECOND).to_bytes(8)
+        raise damaged_data(f"event {version} of {stream}") from None
 
 
 def content_of(body: Struct, time: bytes) -> bytes:
-    """A state less its hash. Raises Unstorable unless it reads back, since nothing stored can be taken out."""
-    try:
-        payload = _pack(body)
-        again = _decoder(type(body)).decode(payload)
-        if isinstance(again, FactRecorded) and names.is_keyed(again):
-            _ = again.fact
-    except _UNREADABLE as error:
-        raise Unstorable(
-            f"{TOPICS[type(body)]} was not stored, as it could not be read back: {codec.describe_error(error)};"
-            " revise or retract the fact behind it"
-        ) from None
-    if len(payload) <= SMALL and isinstance(body, Block | MessagesReceived):
+    """Encode the part of an event's state that follows the hash: time, compression and body."""
+    payload = _pack_and_read_back(body)
+    if len(payload) <= SMALL_EVENT_BYTES and isinstance(body, Block | MessagesReceived):
         return time + _ZSTD_SMALL + compress_small(payload)
-    if len(payload) > 512 and not isinstance(body, _PACKED_ALREADY):
+    if len(payload) > _MAX_UNCOMPRESSED_BYTES and not isinstance(body, _PACKED_ALREADY):
         return time + _ZSTD + compress(payload)
     return time + _PLAIN + payload
 
 
+def _pack_and_read_back(body: Struct) -> bytes:
+    """Encode a body, or raise Unstorable if it cannot be decoded. A stored event stays for good."""
+    try:
+        payload = _pack(body)
+        decoded = _decoder(type(body)).decode(payload)
+        if isinstance(decoded, FactRecorded) and names.is_keyed(decoded):
+            _ = decoded.fact  # the fact inside it is decoded separately
+    except _UNREADABLE as error:
+        topic = TOPICS[type(body)]
+        raise Unstorable(
+            Diagnostic(
+                "unstorable_event",
+                f"{topic} was not stored, because it could not be read back",
+                detail=f"{codec.describe_error(error)}.",
+                hint="revise or retract the fact that has this value",
+                values={"topic": topic},
+            )
+        ) from None
+    return payload
+
+
 class StructMapper(Mapper[str]):
+    """Converts between events and stored rows for eventsourcing's repository."""
+
     def __init__(self) -> None:
-        """It needs no transcoder."""
+        # The base class wants a transcoder, but msgspec encodes the bodies here.
+        pass
 
     def to_stored_event(self, domain_event: DomainEventProtocol[str]) -> StoredEvent:
-        """With a blank hash, as a snapshot has."""
+        """Encode a snapshot. It is not part of the hash chain, so its hash is left blank."""
         assert isinstance(domain_event, Event)
         state = GENESIS + content_of(domain_event.body, time_bytes(domain_event.timestamp))
         topic = TOPICS[type(domain_event.body)]

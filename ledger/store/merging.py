@@ -1,73 +1,99 @@
-"""Merges small blocks into snapshots, so that a run's time does not grow with the number of commits.
+"""Merges small blocks of rows into snapshots, so that many small commits do not slow a run.
 
-The events stay as they are. A snapshot's version is that of the last block in it.
+The events stay as they are. A snapshot has the version of the last block in it.
 """
 
 from collections.abc import Sequence
 from dataclasses import replace
-from itertools import chain
 
 from ledger.domain.base import Event
-from ledger.store.blocks import column_of, contents, keys_in, packed
+from ledger.store.blocks import column_of, decompressed_contents, keys_in, pack_block
 from ledger.store.log import Log
 from ledger.store.records import Block, MergedBlocks
 
 EVERY = 16  # blocks
-MOST_ROWS = (
-    2**14
-)  # under 16 blocks of a national interval, which are quick to read and would only take room
+# The limit on a snapshot's rows is below 16 blocks of one national interval each. Such blocks are
+# quick to read already, and a merged copy would only take room.
+MOST_ROWS = 2**14
 
 
 def blocks_in(log: Log, stream: str, position: int) -> list[Block]:
-    """A stream's rows up to a position, in order of arrival, in as few blocks as there are."""
-    if not (snapshots := log.snapshots(stream)):
+    """Return a stream's blocks up to a position, in order, using merged snapshots where it can."""
+    snapshots = log.snapshots(stream)
+    if not snapshots:
         return [row.body for row in log.stream(stream, position)]
-    blocks, done, last = list[Block](), 0, log.version(stream, position)
+    last_version = log.version(stream, position)
+    blocks: list[Block] = []
+    next_version = 1
     for version, merged in snapshots:
-        if isinstance(merged, MergedBlocks) and done < merged.first <= version <= last:
-            blocks += [*_between(log, stream, done + 1, merged.first - 1), merged.block]
-            done = version
-    return blocks + _between(log, stream, done + 1, last)
+        if not isinstance(merged, MergedBlocks):
+            continue
+        if next_version <= merged.first <= version <= last_version:
+            blocks += _read_blocks(log, stream, next_version, merged.first - 1)
+            blocks.append(merged.block)
+            next_version = version + 1
+    return blocks + _read_blocks(log, stream, next_version, last_version)
 
 
-def note(log: Log, event: Event) -> None:
-    """Merge, if an event is a block whose turn it is. The latest snapshot grows until it is full."""
-    stream, version = event.originator_id, event.originator_version
+def merge_if_due(log: Log, event: Event) -> None:
+    """After every `EVERY` blocks of a stream, merge them into a snapshot if they are small.
+
+    The stream's previous snapshot is merged in too, if the result stays within `MOST_ROWS`.
+    """
+    stream = event.originator_id
+    version = event.originator_version
     if version % EVERY or not isinstance(event.body, Block):
         return
-    first = version - EVERY + 1
-    blocks = _between(log, stream, first, version)
-    if (room := MOST_ROWS - sum(block.count for block in blocks)) < 0:
+    first_version = version - EVERY + 1
+    blocks = _read_blocks(log, stream, first_version, version)
+    spare_rows = MOST_ROWS - sum(block.count for block in blocks)
+    if spare_rows < 0:
         return
-    for earlier, merged in log.snapshots(stream, first - 1):
-        if merged.block.count <= room:
-            first, blocks = merged.first, [merged.block, *blocks]
+    for previous_version, previous in log.snapshots(stream, first_version - 1):
+        if previous.block.count <= spare_rows:
+            first_version = previous.first
+            blocks.insert(0, previous.block)
             sql = "DELETE FROM snapshots WHERE originator_id = ? AND originator_version = ?"
-            log.db.query(sql, stream, earlier)
-    log.add_snapshot(replace(event, body=MergedBlocks(first, _joined(blocks))))
+            log.db.query(sql, stream, previous_version)
+    log.add_snapshot(replace(event, body=MergedBlocks(first_version, _merge(blocks))))
 
 
-def agrees(
+note = merge_if_due  # transitional
+
+
+def snapshot_matches_events(
     log: Log, stream: str, version: int, merged: object, latest: Sequence[Block] = ()
 ) -> bool:
-    """Whether a snapshot has just the rows of its events. `latest` are blocks in hand, up to its version."""
+    """Return whether a merged snapshot has exactly the rows of the events that it covers.
+
+    `latest` may give the stream's last blocks up to `version`, so that they are not read again.
+    """
     if not isinstance(merged, MergedBlocks) or not 0 < merged.first <= version:
         return False
-    in_hand = latest[-(version - merged.first + 1) :]
-    blocks = [*_between(log, stream, merged.first, version - len(in_hand)), *in_hand]
-    return {*map(type, blocks)} == {Block} and contents(merged.block) == contents(_joined(blocks))
+    block_count = version - merged.first + 1
+    given = latest[-block_count:]
+    blocks = [*_read_blocks(log, stream, merged.first, version - len(given)), *given]
+    if set(map(type, blocks)) != {Block}:
+        return False
+    return decompressed_contents(merged.block) == decompressed_contents(_merge(blocks))
 
 
-def _between(log: Log, stream: str, first: int, last: int) -> list[Block]:
+def _read_blocks(log: Log, stream: str, first: int, last: int) -> list[Block]:
+    """Return a stream's blocks from version `first` to version `last`, both included."""
+    if last < first:
+        return []
     condition = (
         "originator_id = ? AND originator_version BETWEEN ? AND ? ORDER BY originator_version"
     )
-    return [row.body for row in log.select(condition, stream, first, last)] if first <= last else []
+    return [row.body for row in log.select(condition, stream, first, last)]
 
 
-def _joined(blocks: Sequence[Block]) -> Block:
-    keys, key = keys_in(blocks, {})
-    names = dict.fromkeys(chain.from_iterable([block.columns for block in blocks]))
-    return packed(
-        keys, {"key": key, **{name: column_of(blocks, name) for name in names if name != "key"}}
-    )
+def _merge(blocks: Sequence[Block]) -> Block:
+    """Pack the rows of several blocks, in order, as one block."""
+    keys, key_column = keys_in(blocks, {})
+    columns = {"key": key_column}
+    for block in blocks:
+        for name in block.columns:
+            if name not in columns:
+                columns[name] = column_of(blocks, name)
+    return pack_block(keys, columns)

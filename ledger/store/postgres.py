@@ -16,44 +16,49 @@ from psycopg.rows import DictRow, tuple_row
 from psycopg.sql import Composable, Identifier
 from psycopg.types.composite import register_composite
 
+from ledger.diagnostics import Diagnostic
 from ledger.errors import DatabaseFailure, LedgerError
-from ledger.store.database import Advice, Database
-from ledger.store.postgres_checks import CHECKS, MOVE_TO_UTF8
+from ledger.store.database import Database
+from ledger.store.postgres_checks import COMPLETE_ENCODINGS, MOVE_TO_UTF8, check_server
 from ledger.store.postgres_server import Connection, Server
 
 _WRITER_LOCK = 0x5745534D  # "WESM"
 _LOCK_SECONDS = 180
-# Unless the server or the URL sets them. A frozen writer loses its session, and so its lock, after the first.
-# They are set for each transaction, which is all that a pooler keeps to one session.
+# These apply unless the server or the URL sets them. The first one ends a frozen writer's session,
+# and so frees its lock. They are set for each transaction, since a pooler may change sessions.
 _TIMEOUTS = {"idle_in_transaction_session_timeout": "120s", "lock_timeout": f"{_LOCK_SECONDS}s"}
 _BEGIN = "BEGIN ISOLATION LEVEL READ COMMITTED;" + "".join(
     f" SELECT set_config('{name}', '{value}', true) WHERE current_setting('{name}') = '0';"
     for name, value in _TIMEOUTS.items()
 )
-_REMEDIES = {  # by the server's words, since a refused connection has no error code
-    "permission denied": "the role lacks a grant, and `wesm-kafka doctor` says which",
+# A refused connection has no error code, so these hints are chosen by the server's own words.
+_HINTS = {
+    "permission denied": "the role lacks a grant; `wesm-kafka doctor` prints the SQL for it",
     "must be owner": "do this as the role that owns the ledger's tables",
     "authentication failed": "check the user and the password",
     "no password supplied": "give the password in the URL or in PGPASSWORD",
     "pg_hba.conf": "have pg_hba.conf let this user in from this host",
-    "FATAL: database": "check the database's name, and that it exists and takes connections",
-    "FATAL: role": "check the user's name, and that it may sign in",
-    "lock timeout": "another writer has the store; try again when it is done",
-    "session is read-only": "none of its hosts is the primary; promote one, or wait for the failover",
+    "FATAL: database": "check that a database of that name exists and accepts connections",
+    "FATAL: role": "check the user's name, and that it may log in",
+    "lock timeout": "another writer has locked the store; try again when it has finished",
+    "session is read-only": "no host is the primary; promote one, or wait for the failover",
 }
 
 
-class _Joined(PostgresDatastore):
+class _SharedPostgresDatastore(PostgresDatastore):
+    """Lets eventsourcing's recorders use the ledger's connection and its open transaction."""
+
     def __init__(self, database: "Postgres") -> None:
-        # Its own pool is never opened.
+        # The base class gets no address, because its own pool is never opened.
         super().__init__(
             "", "", "", "", "", originator_id_type="text", schema=database.connection().schema
         )
         self.database = database
 
     def register_type_adapters(self) -> None:
-        """The library's own leaves the schema unquoted, and so fails on `Trial` or `trial-2`."""
-        schema, self.schema = self.schema, Identifier(self.schema).as_string()
+        """Register eventsourcing's types, quoting the schema, which the library does not do."""
+        schema = self.schema
+        self.schema = Identifier(schema).as_string()
         try:
             super().register_type_adapters()
         finally:
@@ -61,6 +66,7 @@ class _Joined(PostgresDatastore):
 
     @contextmanager
     def get_connection(self) -> Iterator[psycopg.Connection[DictRow]]:
+        """Yield the ledger's connection, with eventsourcing's composite types registered on it."""
         connection = self.database.connection()
         for info in self.psycopg_type_adapters.values():
             if not connection.adapters.types.get(info.oid):
@@ -68,24 +74,28 @@ class _Joined(PostgresDatastore):
         yield connection
 
 
-class _Events(PostgresProcessRecorder):
+class _EventRecorder(PostgresProcessRecorder):
     def insert_events(self, stored_events: Sequence[StoredEvent], **_: Any) -> list[int]:
-        """The library's own hides why a write failed, and takes a table lock that ours makes needless."""
-        assert isinstance(self.datastore, _Joined)
-        rows = [(e.originator_id, e.originator_version, e.topic, e.state) for e in stored_events]
-        table = "stored_events (originator_id, originator_version, topic, state)"
-        return [
-            n
-            for (n,) in self.datastore.database.insert_into(
-                table, rows, "RETURNING notification_id"
-            )
+        """Insert events and return their positions.
+
+        The library's method hides why a write failed, and takes a table lock that is not needed
+        under the ledger's own.
+        """
+        assert isinstance(self.datastore, _SharedPostgresDatastore)
+        rows = [
+            (event.originator_id, event.originator_version, event.topic, event.state)
+            for event in stored_events
         ]
+        target = "stored_events (originator_id, originator_version, topic, state)"
+        inserted = self.datastore.database.insert_into(target, rows, "RETURNING notification_id")
+        return [position for (position,) in inserted]
 
 
 class Postgres(Database):
     ERROR = psycopg.Error
     AMONG = "= ANY(?)"
-    TEXT, COMPACT = 'TEXT COLLATE "C"', ""
+    TEXT = 'TEXT COLLATE "C"'
+    COMPACT = ""
     SNAPSHOT = "BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY"
 
     def __init__(self, url: str, primary_only: bool = False) -> None:
@@ -94,16 +104,17 @@ class Postgres(Database):
         self.name = self._server.name
         self._connection: Connection | None = None
         with self.failures():
-            datastore = _Joined(self)
+            datastore = _SharedPostgresDatastore(self)
             self._schema = datastore.schema
-            self.name += f"?schema={self._schema}" * (self._schema != "public")
-            self.events = self._events = _Events(datastore, tracking_table_name="tracking")
+            if self._schema != "public":
+                self.name += f"?schema={self._schema}"
+            self.events = self._events = _EventRecorder(datastore, tracking_table_name="tracking")
             self.snapshots = self._snapshots = PostgresAggregateRecorder(
                 datastore, events_table_name="snapshots"
             )
 
     def connection(self) -> Connection:
-        """The connection, made again if it was lost, though never inside a transaction."""
+        """Return the connection. A lost one is opened again, but never inside a transaction."""
         if self._connection is None or (self._connection.closed and not self.writing):
             self._connection = self._server.connect()
         return self._connection
@@ -121,12 +132,16 @@ class Postgres(Database):
     def insert_into(
         self, target: str, rows: Sequence[Sequence[object]], ending: str = ""
     ) -> list[Any]:
-        # One statement, not COPY: the server would wait without end for a writer that froze in that.
-        arrays = list(map(list, zip(*rows, strict=True)))
-        sql = (
-            f"INSERT INTO {target} SELECT * FROM unnest({', '.join(['%b'] * len(arrays))}) {ending}"
-        )
-        return self.execute(sql, arrays) if rows else []
+        """Insert rows with one statement, and return what its `ending` clause returns.
+
+        COPY is avoided, because the server would wait for ever for a writer that froze during it.
+        """
+        if not rows:
+            return []
+        arrays = [list(column) for column in zip(*rows, strict=True)]
+        placeholders = ", ".join(["%b"] * len(arrays))
+        sql = f"INSERT INTO {target} SELECT * FROM unnest({placeholders}) {ending}"
+        return self.execute(sql, arrays)
 
     def among(self, values: Sequence[str] | Sequence[int]) -> object:
         return list(values)
@@ -136,44 +151,51 @@ class Postgres(Database):
         return {name for (name,) in rows}
 
     def create(self, meta: dict[str, str]) -> None:
+        """Create the tables in an empty schema, unless another process has just done so."""
         with self.transaction():
             if self.tables():
                 self._events.datastore.register_type_adapters()
                 return
-            self._make(self._events.sql_create_statements, "TYPE", "TABLE", "INDEX")
-            self.make_tables()
-            self.query(
-                "ALTER TABLE stored_events ALTER state SET STORAGE EXTERNAL"
-            )  # it is compressed already
+            self._run_create_statements(
+                self._events.sql_create_statements, "TYPE", "TABLE", "INDEX"
+            )
+            self.create_missing_tables()
+            # The states are compressed already, so the server should not try again.
+            self.query("ALTER TABLE stored_events ALTER state SET STORAGE EXTERNAL")
             self._events.datastore.register_type_adapters()
             self.insert("meta", list(meta.items()))
 
-    def make_snapshot_table(self) -> None:
-        self._make(self._snapshots.sql_create_statements, "TABLE")
+    def create_snapshot_table(self) -> None:
+        self._run_create_statements(self._snapshots.sql_create_statements, "TABLE")
 
-    def _make(self, statements: Sequence[Composable], *kinds: str) -> None:
-        # On a missing table the library's own create_table() first runs a query that fails, ending our
-        # transaction. Its statements do the same work.
-        for sql in (statement.as_string() for statement in statements):
-            if {*sql.split()[1:3]} & {*kinds}:
+    def _run_create_statements(self, statements: Sequence[Composable], *kinds: str) -> None:
+        """Run those of eventsourcing's statements that create a kind of object, such as TABLE.
+
+        The library's `create_table` first runs a query that fails on a missing table, and that
+        failure would end our transaction.
+        """
+        for statement in statements:
+            sql = statement.as_string()
+            words_after_create = sql.split()[1:3]
+            if any(kind in words_after_create for kind in kinds):
                 self.query(sql)
 
     def begin(self) -> None:
+        """Begin a transaction, and wait for the advisory lock of this schema's ledger."""
         connection = self.connection()
-        # The ledgers of other schemas have locks of their own.
-        lock = _WRITER_LOCK + (
-            0 if self._schema == "public" else crc32(self._schema.encode()) << 31
-        )
-        patience = connection.answer_seconds
-        if patience:  # the server is rightly silent while we wait for the lock
+        lock = _WRITER_LOCK
+        if self._schema != "public":
+            lock += crc32(self._schema.encode()) << 31
+        usual_answer_seconds = connection.answer_seconds
+        if usual_answer_seconds:  # the server is silent for as long as we wait for the lock
             connection.answer_seconds += connection.lock_seconds or _LOCK_SECONDS
         try:
             connection.execute(f"{_BEGIN} SELECT pg_advisory_xact_lock({lock})", prepare=False)
         finally:
-            connection.answer_seconds = patience
+            connection.answer_seconds = usual_answer_seconds
 
     def continue_from(self, position: int) -> None:
-        # A sequence does not roll back with its transaction.
+        """Set the sequence of positions, which does not roll back with a failed transaction."""
         self.query("SELECT setval('stored_events_notification_id_seq', ?, false)", position + 1)
 
     def roll_back(self) -> None:
@@ -183,40 +205,41 @@ class Postgres(Database):
             except psycopg.Error:
                 self._connection.close()
 
-    def failure(self, error: Exception, text: str) -> LedgerError:
+    def translate_error(self, error: Exception, text: str) -> LedgerError:
+        """Give the cause of a PostgreSQL error and its remedy, with any password hidden."""
         text = self._server.without_password(text)
         if isinstance(error, psycopg.errors.UntranslatableCharacter):
+            message = f"the encoding of {self.name} cannot hold an id"
             return LedgerError(
-                f"the store {self.name} cannot hold an id ({text:.200}); {MOVE_TO_UTF8}"
+                Diagnostic("unstorable_text", message, f"{text:.200}.", MOVE_TO_UTF8)
             )
         if isinstance(error, psycopg.errors.ReadOnlySqlTransaction):
-            self.close()  # so that the next try looks for the primary
-            return DatabaseFailure(self._server.standby)
-        remedy = next(
-            (remedy for words, remedy in _REMEDIES.items() if words in text),
-            "check that it is running and that --db or WESM_DB is right",
-        )
-        return DatabaseFailure(f"the store {self.name} failed: {text:.300}; {remedy}")
+            self.close()  # the next attempt then looks for the primary
+            return self._server.standby_failure()
+        hints = [hint for words, hint in _HINTS.items() if words in text]
+        hint = hints[0] if hints else "check that it is running, and that --db or WESM_DB is right"
+        message = f"the store {self.name} failed"
+        return DatabaseFailure(Diagnostic("database_failure", message, f"{text:.300}", hint))
 
-    def advice(self) -> list[Advice]:
-        return [advice for check in CHECKS for advice in check(self)]
+    def check_setup(self) -> list[Diagnostic]:
+        return list(check_server(self))
 
     @property
     def holds_any_text(self) -> bool:
+        """Return whether the database's encoding can store every character."""
         with self.failures():
-            return self.connection().info.parameter_status("server_encoding") in (
-                "UTF8",
-                "SQL_ASCII",
-            )
+            encoding = self.connection().info.parameter_status("server_encoding")
+        return encoding in COMPLETE_ENCODINGS
 
-    def refusal_of(self, text: str) -> str:
+    def check_storable(self, text: str) -> Diagnostic | None:
+        """Send a text to the server, and return the problem if its encoding cannot hold it."""
         try:
             self.query("SELECT ?::text", text)
         except DatabaseFailure:
             raise
         except LedgerError as error:
-            return str(error)
-        return ""
+            return error.diagnostic
+        return None
 
     def close(self) -> None:
         if self._connection is not None:

@@ -1,4 +1,4 @@
-"""The stored forms of what the ledger was told. With the decisions, they make up the log."""
+"""The bodies of the events that record the ledger's input. The decisions are in `domain`."""
 
 from datetime import date
 
@@ -10,18 +10,21 @@ from ledger.store.senders import Senders, unpack
 
 
 class FactRecorded(Struct, frozen=True):
+    """An accepted fact, with the receipt number of its message."""
+
     receipt: int
     type: str
     data: bytes  # JSON, as the contract writes it
 
     @property
     def fact(self) -> Fact:
+        """Decode the fact from its JSON."""
         fact: Fact = stored_decoder(FACTS[self.type]).decode(self.data)
         return fact
 
 
-class Span(Struct, frozen=True, array_like=True):
-    """A stretch of a batch's messages that came from one file or partition."""
+class OriginSpan(Struct, frozen=True, array_like=True):
+    """Consecutive messages of a batch that came from one file or partition."""
 
     place: str
     topic: Topic | None
@@ -30,20 +33,21 @@ class Span(Struct, frozen=True, array_like=True):
 
 
 class MessagesReceived(Struct, frozen=True):
-    """A batch of messages, with receipt numbers from `first` on. Facts and rows name their receipt."""
+    """A batch of accepted messages, with receipt numbers from `first` on."""
 
     first: int
-    spans: list[Span]
-    repeats: dict[int, int]  # a repeat from Kafka, and the receipt that it repeats
+    spans: list[OriginSpan]
+    repeats: dict[int, int]  # from a repeated message's number to that of its original
     packed: bytes  # the senders, which a run seldom needs
 
     @property
     def senders(self) -> Senders:
+        """Unpack the source, id, topic, digest and offset of each message."""
         return unpack(self.packed)
 
 
 class Column(Struct, frozen=True, array_like=True, gc=False):
-    """Whole numbers as `base + scale × n`. With `gaps`, n is one higher, and zero means missing."""
+    """Whole numbers as `base + scale × n`. With `gaps`, n is one higher, and 0 means missing."""
 
     base: int
     scale: int
@@ -74,18 +78,17 @@ class ConsumptionBlock(Struct, frozen=True):
 
 
 class HolidaysFixed(Struct, frozen=True):
-    """A year's public holidays as a run used them, so that no library upgrade changes a replay."""
+    """A year's public holidays as a run used them, so that a library upgrade changes no replay."""
 
     year: int
     dates: list[date]
-    estimated: list[date] | None = (
-        None  # those that were not yet proclaimed; release 0.1.0 did not say
-    )
+    # These dates were not yet proclaimed. Release 0.1.0 did not record them.
+    estimated: list[date] | None = None
     since: int = 0  # the cutoff of the first run that used this list
 
 
 class OperatorActed(Struct, frozen=True):
-    """An operator overrode one of the service's stops, or restored the store."""
+    """An operator resumed the service after a halt, retried a refusal, or restored the store."""
 
     action: str
     detail: str

@@ -3,6 +3,7 @@
 import os
 from pathlib import Path
 
+from ledger.diagnostics import Diagnostic
 from ledger.errors import LedgerError
 from ledger.messages.statement import Seal, Statement
 from ledger.store.log import Head
@@ -11,6 +12,7 @@ KEY_VARIABLE = "WESM_SIGNING_KEY"
 
 
 def seal(statement: Statement, head: Head) -> Seal:
+    """Seal a statement to the log's head, and sign the seal if WESM_SIGNING_KEY names a key."""
     unsigned = Seal(head.position, statement.sealed_hash(head.hash))
     if not (path := os.environ.get(KEY_VARIABLE)):
         return unsigned
@@ -24,13 +26,19 @@ def seal(statement: Statement, head: Head) -> Seal:
         key = None
     if not isinstance(key, Ed25519PrivateKey):  # the value is not shown: it may be the key itself
         raise LedgerError(
-            f"{KEY_VARIABLE} does not name a readable Ed25519 PEM file; make one with `wesm-ledger keygen`"
+            Diagnostic(
+                "invalid_signing_key",
+                f"{KEY_VARIABLE} does not name a readable Ed25519 PEM file",
+                hint="set it to the path of a key that `wesm-ledger keygen FILE` has created",
+            )
         )
-    signature, public = key.sign(str(unsigned).encode()), key.public_key().public_bytes_raw()
-    return Seal(unsigned.position, unsigned.hash, signature.hex(), public.hex())
+    signature = key.sign(str(unsigned).encode())
+    public_key = key.public_key().public_bytes_raw()
+    return Seal(unsigned.position, unsigned.hash, signature.hex(), public_key.hex())
 
 
 def is_signed_by_its_key(seal: Seal) -> bool:
+    """Return whether a seal's signature is valid for the public key that the seal carries."""
     from cryptography.exceptions import InvalidSignature
     from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PublicKey
 
@@ -43,7 +51,7 @@ def is_signed_by_its_key(seal: Seal) -> bool:
 
 
 def make_key(path: Path) -> str:
-    """Write a new private key that only its owner can read. Gives the public key in hexadecimal."""
+    """Write a private key that only its owner can read. Return the public key in hexadecimal."""
     from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
     from cryptography.hazmat.primitives.serialization import Encoding, NoEncryption, PrivateFormat
 

@@ -1,4 +1,4 @@
-"""Who sent each message of a batch, packed so that a numbered message costs little more than its digest."""
+"""Packs the senders of a batch, so that a numbered message costs little more than its digest."""
 
 import struct
 from collections import defaultdict
@@ -12,12 +12,16 @@ from msgspec import Struct
 from ledger.store.compression import compress, decompress
 
 T = TypeVar("T")
-SMALL = 4096  # bytes, up to which the event is compressed as a whole, and not its senders
-_ZSTD, _PADDING = b"(", "\0"  # how a compressed form begins; what no id holds
+# Up to this size an event is compressed as a whole, so its senders are not compressed apart.
+SMALL_EVENT_BYTES = 4096
+_ZSTD_MAGIC = b"("  # the first byte of a zstd frame
+_MSGPACK_MAP_BYTES = range(0x80, 0x90)  # the first byte of a small map
+_PADDING = "\0"  # no id contains it
+_DIGEST_BYTES = 8
 
 
 class Senders(Struct, frozen=True):
-    """One item for each message of a batch. Format 1 stored this as it is."""
+    """Lists with one item for each message of a batch. Format 1 stored this struct as it is."""
 
     sources: list[str]
     ids: list[str]
@@ -26,69 +30,90 @@ class Senders(Struct, frozen=True):
     offsets: list[int]
 
 
-class _Packed(Struct, frozen=True, array_like=True, gc=False):
-    sources: list[tuple[str, int]]  # each with how many messages in a row have it
+class _PackedSenders(Struct, frozen=True, array_like=True, gc=False):
+    """The form in which senders are stored from format 2 on.
+
+    Attributes:
+        sources: Each source, with the number of consecutive messages that have it.
+        topics: Each topic's index, with the number of consecutive messages that have it.
+        steps: The difference between each offset and the one before.
+        ids: The first character of every id, then the second of every id, and so on. Most of these
+            runs repeat one character, so they compress well.
+        digests: Each digest as 8 bytes.
+    """
+
+    sources: list[tuple[str, int]]
     topics: list[tuple[int, int]]
-    steps: list[int]  # from each offset to the next
-    ids: str  # every id's first character, then every id's second, and so on; those seldom change
-    digests: bytes  # 8 for each
+    steps: list[int]
+    ids: str
+    digests: bytes
 
 
-_FORMAT_1, _FORMAT_2 = msgspec.msgpack.Decoder(Senders), msgspec.msgpack.Decoder(_Packed)
+_FORMAT_1_DECODER = msgspec.msgpack.Decoder(Senders)
+_PACKED_DECODER = msgspec.msgpack.Decoder(_PackedSenders)
 
 
 def pack(senders: Senders) -> bytes:
-    ids, width = senders.ids, max(map(len, senders.ids))
-    padded = "".join([id.ljust(width, _PADDING) for id in ids])
-    packed = _Packed(
-        _runs(senders.sources),
-        _runs(senders.topics),
-        list(map(sub, senders.offsets, [0, *senders.offsets])),
-        "".join([padded[n::width] for n in range(width)]),
-        struct.pack(f"<{len(ids)}q", *senders.digests),
+    """Encode a batch's senders compactly, and compress them if the batch is large."""
+    id_width = max(map(len, senders.ids))
+    padded_ids = "".join([id.ljust(id_width, _PADDING) for id in senders.ids])
+    packed = _PackedSenders(
+        sources=_run_length_encode(senders.sources),
+        topics=_run_length_encode(senders.topics),
+        steps=list(map(sub, senders.offsets, [0, *senders.offsets])),
+        ids="".join([padded_ids[column::id_width] for column in range(id_width)]),
+        digests=struct.pack(f"<{len(senders.ids)}q", *senders.digests),
     )
     content = msgspec.msgpack.encode(packed)
-    return content if len(content) <= SMALL else compress(content)
+    return content if len(content) <= SMALL_EVENT_BYTES else compress(content)
 
 
 def unpack(content: bytes) -> Senders:
-    packed = _decoded(content)
+    """Decode a batch's senders, whichever format stored them."""
+    packed = _decode(content)
     if isinstance(packed, Senders):
         return packed
-    digests = list(struct.unpack(f"<{len(packed.digests) // 8}q", packed.digests))
-    offsets = list(accumulate(packed.steps))
-    letters, count = packed.ids, len(offsets)
-    ids = [letters[n::count].rstrip(_PADDING) for n in range(count)]
-    return Senders(_spread(packed.sources), ids, _spread(packed.topics), digests, offsets)
+    count = len(packed.steps)
+    return Senders(
+        sources=_run_length_decode(packed.sources),
+        ids=[packed.ids[index::count].rstrip(_PADDING) for index in range(count)],
+        topics=_run_length_decode(packed.topics),
+        digests=list(struct.unpack(f"<{len(packed.digests) // _DIGEST_BYTES}q", packed.digests)),
+        offsets=list(accumulate(packed.steps)),
+    )
 
 
 def stems_by_source(content: bytes) -> dict[str, set[str]]:
-    """Each source's ids, less their last character. The usual batch gives them without being unpacked."""
-    packed = _decoded(content)
-    if isinstance(packed, _Packed) and len(packed.sources) == 1:
-        (source, count), letters = packed.sources[0], packed.ids
-        if _PADDING in letters:
-            return {source: {letters[n::count].rstrip(_PADDING)[:-1] for n in range(count)}}
-        letters = letters[:-count]
-        return {source: {letters[n::count] for n in range(count)}}
-    senders, found = unpack(content), defaultdict(set)
+    """Return each source's ids in a packed batch, each without its last character."""
+    packed = _decode(content)
+    if isinstance(packed, _PackedSenders) and len(packed.sources) == 1:
+        # This is the usual batch, and its ids can be read without unpacking the rest.
+        ((source, count),) = packed.sources
+        ids = (packed.ids[index::count].rstrip(_PADDING) for index in range(count))
+        return {source: {id[:-1] for id in ids}}
+    senders = unpack(content)
+    stems = defaultdict(set)
     for source, id in zip(senders.sources, senders.ids, strict=True):
-        found[source].add(id[:-1])
-    return found
+        stems[source].add(id[:-1])
+    return stems
 
 
-def _decoded(content: bytes) -> Senders | _Packed:
-    if content.startswith(_ZSTD):
+def _decode(content: bytes) -> Senders | _PackedSenders:
+    """Decompress stored senders if necessary, and decode them. Format 1 stored them as a map."""
+    if content.startswith(_ZSTD_MAGIC):
         content = decompress(content)
-    is_map = content[0] >> 4 == 8  # as MessagePack marks one
-    return _FORMAT_1.decode(content) if is_map else _FORMAT_2.decode(content)
+    if content[0] in _MSGPACK_MAP_BYTES:
+        return _FORMAT_1_DECODER.decode(content)
+    return _PACKED_DECODER.decode(content)
 
 
-def _runs(values: list[T]) -> list[tuple[T, int]]:
+def _run_length_encode(values: list[T]) -> list[tuple[T, int]]:
+    """Replace each run of equal values with the value and the length of the run."""
     return [(value, len(list(run))) for value, run in groupby(values)]
 
 
-def _spread(runs: list[tuple[T, int]]) -> list[T]:
+def _run_length_decode(runs: list[tuple[T, int]]) -> list[T]:
+    """Repeat each value as often as its count says."""
     values: list[T] = []
     for value, count in runs:
         values += [value] * count

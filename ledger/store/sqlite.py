@@ -4,7 +4,7 @@ import re
 import sqlite3
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
-from pathlib import Path
+from pathlib import Path, PurePath
 from typing import Any
 
 import msgspec
@@ -16,37 +16,135 @@ from eventsourcing.sqlite import (
     SQLiteProcessRecorder,
 )
 
+from ledger.diagnostics import Diagnostic
 from ledger.errors import DatabaseFailure, LedgerError
 from ledger.store.database import Database
 
 LOCK_SECONDS = 60
 
-# As eventsourcing makes it, but with the position named as on PostgreSQL, which VACUUM cannot renumber.
-_CACHE = "PRAGMA cache_size = -32000"
-_EVENTS = (
+_SET_CACHE_SIZE = "PRAGMA cache_size = -32000"  # in KiB
+# This is eventsourcing's table, with the position as a named column, which VACUUM cannot renumber.
+_CREATE_EVENTS = (
     "CREATE TABLE stored_events (notification_id INTEGER PRIMARY KEY, originator_id TEXT,"
-    " originator_version INTEGER, topic TEXT, state BLOB, UNIQUE (originator_id, originator_version))"
+    " originator_version INTEGER, topic TEXT, state BLOB,"
+    " UNIQUE (originator_id, originator_version))"
 )
-_INSERT = "INSERT INTO stored_events (originator_id, originator_version, topic, state) VALUES (?, ?, ?, ?)"
-# A URL, perhaps mistyped, or libpq's `name=value` form. Either may hold a password, so it is never shown.
-_SERVER = re.compile(r"://|^postgres(?:ql)?:|^[\w.-]+:[^/\\@]+@|\bpassword\s*=", re.IGNORECASE)
+_INSERT_EVENT = (
+    "INSERT INTO stored_events (originator_id, originator_version, topic, state)"
+    " VALUES (?, ?, ?, ?)"
+)
+# A URL, perhaps mistyped, or libpq's `name=value` form. Either may hold a password.
+_SERVER_ADDRESS = re.compile(
+    r"://|^postgres(?:ql)?:|^[\w.-]+:[^/\\@]+@|\bpassword\s*=", re.IGNORECASE
+)
 
 
 def names_a_file(db: str) -> bool:
-    return not _SERVER.search(db) or ("://" not in db and Path(db).is_file())
+    """Return whether a `--db` value is a path, and so is safe to show, rather than an address."""
+    if not _SERVER_ADDRESS.search(db):
+        return True
+    return "://" not in db and Path(db).is_file()
 
 
-class _Joined(SQLiteDatastore):
-    def __init__(self, connection: sqlite3.Connection) -> None:
+def file_uri(file: PurePath) -> str:
+    """Return the URI by which SQLite opens a file. It refuses a URI that names a server.
+
+    A path on a Windows network share therefore keeps its server in the path part of the URI.
+    """
+    uri = file.as_uri()
+    if uri.startswith("file:///"):
+        return uri
+    return "file:////" + uri.removeprefix("file://")
+
+
+class _StoreFile:
+    """A connection to the store's file, which also works where the folder cannot be written.
+
+    To read a store with a write-ahead log (WAL), SQLite must create an index file beside it. Where
+    it cannot, and no WAL exists, the file alone is the whole store and can be read as immutable.
+    But an immutable connection takes no locks, and would mix old and new pages if a writer came.
+    So every use of it is bracketed by a check that the file is still as it was when opened.
+    """
+
+    def __init__(self, file: Path, read_only: bool) -> None:
+        self._file = file
+        self._read_only = read_only
+        self._immutable_state: object = None  # None unless the connection is immutable
+        self.connection = self._open()
+
+    def _open(self) -> sqlite3.Connection:
+        """Connect with locks if that is possible, and otherwise as immutable if that is safe."""
+        state = self._current_state()
+        self._immutable_state = None
+        try:
+            return self._connect("mode=ro" if self._read_only else "mode=rwc")
+        except sqlite3.OperationalError:
+            if not self._read_only or state is None:
+                raise
+        self._immutable_state = state
+        return self._connect("immutable=1")
+
+    def _connect(self, options: str) -> sqlite3.Connection:
+        connection = sqlite3.connect(
+            f"{file_uri(self._file)}?{options}",
+            timeout=LOCK_SECONDS,
+            isolation_level=None,
+            check_same_thread=False,
+            uri=True,
+        )
+        try:
+            connection.execute("PRAGMA synchronous = FULL")
+            connection.execute(_SET_CACHE_SIZE)
+        except sqlite3.Error:
+            connection.close()
+            raise
+        return connection
+
+    def _current_state(self) -> object:
+        """Return a value that changes when the file does, or None if it is absent or has a WAL."""
+        if Path(f"{self._file}-wal").exists() or not self._file.exists():
+            return None
+        status = self._file.stat()
+        return status.st_ino, status.st_size, status.st_mtime_ns
+
+    def _is_stale(self) -> bool:
+        """Return whether a writer has come since the file was opened as immutable."""
+        return self._immutable_state is not None and self._immutable_state != self._current_state()
+
+    @contextmanager
+    def cursor(self) -> Iterator[sqlite3.Cursor]:
+        """Yield a cursor. Raise DatabaseFailure afterwards if what it read may be inconsistent."""
+        if self._is_stale() and not self.connection.in_transaction:
+            self.connection.close()
+            self.connection = self._open()
+        try:
+            yield self.connection.cursor()
+        finally:
+            if self._is_stale():
+                raise DatabaseFailure(
+                    Diagnostic(
+                        "store_changed_while_reading",
+                        f"{self._file} changed while it was being read",
+                        detail="This user cannot write to its folder, and so cannot lock it.",
+                        hint="try again, or let this user write to the store's folder",
+                    )
+                )
+
+
+class _SharedSQLiteDatastore(SQLiteDatastore):
+    """Lets eventsourcing's recorders use the ledger's connection and its open transaction."""
+
+    def __init__(self, file: _StoreFile) -> None:
         super().__init__("", originator_id_type="text")
-        self.connection = connection
+        self._file = file
 
     @contextmanager
     def transaction(self, *, commit: bool) -> Iterator[SQLiteCursor]:
-        cursor = self.connection.cursor()
-        cursor.row_factory = sqlite3.Row
+        """Yield a cursor, and leave it to the ledger to begin and to commit."""
         try:
-            yield SQLiteCursor(cursor)
+            with self._file.cursor() as cursor:
+                cursor.row_factory = sqlite3.Row
+                yield SQLiteCursor(cursor)
         except sqlite3.OperationalError as error:  # the recorders expect their own class
             raise OperationalError(error) from error
 
@@ -55,112 +153,113 @@ class SQLite(Database):
     ERROR = sqlite3.Error
     AMONG = "IN (SELECT value FROM json_each(?))"
     SNAPSHOT = "BEGIN"
-    TEXT, COMPACT = "TEXT", " WITHOUT ROWID"
+    TEXT = "TEXT"
+    COMPACT = " WITHOUT ROWID"
 
     def __init__(self, path: str, create: bool, read_only: bool) -> None:
         super().__init__()
-        if not names_a_file(path):
-            raise LedgerError(
-                "the store must be a SQLite file or a postgresql:// URL; check --db or WESM_DB"
-            )
-        self.name, file = (
-            path,
-            Path(path).resolve(),
-        )  # the WAL is beside the file, not beside a link
-        if not create and not file.is_file():
-            raise LedgerError(
-                f"there is no ledger at {path}; check --db or WESM_DB, or start one with `import`"
-            )
-        self._read_only = False  # until it is open, SQLite's `readonly` is about the file
+        self.name = path
+        file = _resolve_store_path(path, must_exist=not create)
+        self._read_only = False  # until it is open, SQLite's "readonly" is about the file
         with self.failures():
-            self._connection = self._open(file, read_only)
+            self._file = _StoreFile(file, read_only)
         self._read_only = read_only
-        self._datastore = _Joined(self._connection)
-        self.events = self._events = SQLiteProcessRecorder(self._datastore)
-        self.snapshots = self._snapshots = SQLiteAggregateRecorder(self._datastore, "snapshots")
-        self._events.insert_events_statement = _INSERT
-
-    @staticmethod
-    def _open(file: Path, read_only: bool) -> sqlite3.Connection:
-        def attempt(options: str) -> sqlite3.Connection:
-            connection = sqlite3.connect(
-                f"{file.as_uri()}?{options}",
-                LOCK_SECONDS,
-                isolation_level=None,
-                check_same_thread=False,
-                uri=True,
-            )
-            connection.execute("PRAGMA synchronous = FULL")
-            connection.execute(_CACHE)
-            return connection
-
-        try:
-            return attempt("mode=ro" if read_only else "mode=rwc")
-        except sqlite3.OperationalError:
-            # On read-only media SQLite cannot make its WAL index. With no WAL, the file is the whole store.
-            if not read_only or Path(f"{file}-wal").exists():
-                raise
-            return attempt("immutable=1")
+        datastore = _SharedSQLiteDatastore(self._file)
+        self.events = self._events = SQLiteProcessRecorder(datastore)
+        self.snapshots = self._snapshots = SQLiteAggregateRecorder(datastore, "snapshots")
+        self._events.insert_events_statement = _INSERT_EVENT
 
     def execute(self, sql: str, parameters: Sequence[object]) -> list[Any]:
-        return self._connection.execute(sql, parameters).fetchall()
+        with self._file.cursor() as cursor:
+            return cursor.execute(sql, parameters).fetchall()
 
     def insert(
         self, table: str, rows: Sequence[Sequence[object]], columns: Sequence[str] = ()
     ) -> None:
-        if rows:
-            table += f" ({', '.join(columns)})" if columns else ""
-            self._connection.executemany(
-                f"INSERT INTO {table} VALUES ({', '.join('?' * len(rows[0]))})", rows
-            )
+        if not rows:
+            return
+        target = f"{table} ({', '.join(columns)})" if columns else table
+        placeholders = ", ".join("?" * len(rows[0]))
+        self._file.connection.executemany(f"INSERT INTO {target} VALUES ({placeholders})", rows)
 
     def among(self, values: Sequence[str] | Sequence[int]) -> object:
+        """Pack a list of values as a JSON array, which the `AMONG` condition unpacks."""
         return msgspec.json.encode(values).decode()
 
     def tables(self) -> set[str]:
-        return {
-            name for (name,) in self.query("SELECT name FROM sqlite_master WHERE type = 'table'")
-        }
+        rows = self.query("SELECT name FROM sqlite_master WHERE type = 'table'")
+        return {name for (name,) in rows}
 
     def create(self, meta: dict[str, str]) -> None:
+        """Create the tables in an empty file, unless another process has just done so."""
         self.query("PRAGMA page_size = 16384")
-        self.query(
-            _CACHE
-        )  # it was counted in pages of the old size, and would be four times too large
+        # The cache was counted in pages of the old size, and would now be four times too large.
+        self.query(_SET_CACHE_SIZE)
         self.query("PRAGMA journal_mode = WAL")
         with self.transaction():
             if self.tables():
                 return
-            self.query(_EVENTS)
+            self.query(_CREATE_EVENTS)
             self._events.create_table()
-            self.make_tables()
+            self.create_missing_tables()
             self.insert("meta", list(meta.items()))
 
-    def make_snapshot_table(self) -> None:
+    def create_snapshot_table(self) -> None:
         self._snapshots.create_table()
 
     def begin(self) -> None:
-        self._connection.execute("BEGIN IMMEDIATE")
+        self._file.connection.execute("BEGIN IMMEDIATE")
 
     def roll_back(self) -> None:
         with suppress(sqlite3.Error):
-            self._connection.rollback()
+            self._file.connection.rollback()
 
-    def failure(self, error: Exception, text: str) -> LedgerError:
+    def translate_error(self, error: Exception, text: str) -> LedgerError:
+        """Give the cause of a SQLite error and its remedy, going by SQLite's own text."""
         if self._read_only and "readonly database" in text:
-            return DatabaseFailure(
-                f"the store {self.name} was opened for reading; open it without read_only to write"
-            )
-        return DatabaseFailure(self._explain(text))
-
-    def _explain(self, error: str) -> str:
-        if "locked" in error:
-            return f"{self.name} has been locked by another writer for {LOCK_SECONDS} s; try again when it is done"
-        if "no such table" in error:
-            return f"{self.name} is damaged ({error}); run `wesm-ledger rebuild`, or restore it from a backup"
-        if "not a database" in error:
-            return f"{self.name} is not a ledger; check --db or WESM_DB"
-        return f"the store {self.name} failed: {error}; check the path, its permissions and the free space"
+            code = "store_opened_read_only"
+            message = f"the store {self.name} was opened for reading"
+            hint = "open it without read_only to write to it"
+        elif "locked" in text:
+            code = "store_locked"
+            message = f"{self.name} has been locked by another writer for {LOCK_SECONDS} s"
+            hint = "try again when that writer has finished"
+        elif "no such table" in text:
+            code = "damaged_store"
+            message = f"{self.name} is damaged ({text})"
+            hint = "run `wesm-ledger rebuild`, or restore the store from a backup"
+        elif "not a database" in text:
+            code = "not_a_ledger"
+            message = f"{self.name} is not a ledger"
+            hint = "check --db or WESM_DB"
+        else:
+            code = "database_failure"
+            message = f"the store {self.name} failed: {text}"
+            hint = "check the path, its permissions and the free space"
+        return DatabaseFailure(Diagnostic(code, message, hint=hint))
 
     def close(self) -> None:
-        self._connection.close()
+        self._file.connection.close()
+
+
+def _resolve_store_path(path: str, must_exist: bool) -> Path:
+    """Return the store's real file. Its write-ahead log is beside that, not beside a link."""
+    if not names_a_file(path):  # the value is not shown, because it may hold a password
+        raise LedgerError(
+            Diagnostic(
+                "invalid_store_url",
+                "the store must be a SQLite file or a postgresql:// URL",
+                hint="check --db or WESM_DB",
+            )
+        )
+    file = Path(path).resolve()
+    if must_exist and not file.is_file():
+        raise LedgerError(
+            Diagnostic(
+                "missing_store",
+                f"there is no ledger at {path}",
+                hint="check --db or WESM_DB, or start a ledger with `wesm-ledger import`",
+                values={"path": path},
+            )
+        )
+    return file

@@ -16,7 +16,8 @@ from ledger import Ledger
 from ledger.rules.money import Money
 from ledger.settlement.passing_on.lump_sum_file import redistribute_rows
 from ledger.store.bodies import BODIES
-from ledger.store.log import FORMAT, Log
+from ledger.store.formats import FORMAT
+from ledger.store.log import Log
 from ledger.store.merging import EVERY
 from ledger.store.records import OperatorActed
 from tests.settlement.scenario import Scenario

@@ -10,7 +10,8 @@ from ledger.rules.calendar import shift
 from ledger.store import receipts
 from ledger.store.backup import back_up, copy, restore
 from ledger.store.bodies import BODIES
-from ledger.store.log import FORMAT, Log
+from ledger.store.formats import FORMAT
+from ledger.store.log import Log
 from ledger.store.lookup import Lookup
 from tests.settlement.scenario import Scenario
 
@@ -58,7 +59,7 @@ def test_a_store_of_each_format_opens_whole_and_settles_its_next_period(version,
         assert ledger.verify()["problems"] == []
 
 
-def test_the_fixture_of_todays_format_has_every_topic(tmp_path):
+def test_the_fixture_of_the_current_format_has_every_topic(tmp_path):
     with Log.open(str(unpacked(FORMAT, tmp_path)), read_only=True) as log:
         assert {row.topic for row in log.scan()} == {
             name for name in BODIES if not name.startswith("snapshot.")
@@ -79,12 +80,25 @@ def test_the_first_format_is_read_unchanged_and_upgraded_when_opened_for_writing
         assert (log.meta("format"), contents(log)) == ("1", before)
     with Log.open(first_format) as log:
         after = contents(log)
-        assert (log.meta("format"), before.keys() ^ after.keys()) == ("2", {"receipts", "lookup"})
+        assert (log.meta("format"), before.keys() ^ after.keys()) == (
+            str(FORMAT),
+            {"receipts", "lookup"},
+        )
         assert after["stored_events"] == before["stored_events"]
         assert {
             id: each[:2] for id, each in receipts.find(log, "test", list(taken)).items()
         } == taken
         assert verify(log).problems == []
+
+
+def test_the_second_format_is_upgraded_by_its_number_alone(tmp_path):
+    kept = str(unpacked(2, tmp_path))
+    with Log.open(kept, read_only=True) as log:
+        before = contents(log)
+        assert log.meta("format") == "2"
+    with Log.open(kept) as log:
+        assert log.meta("format") == str(FORMAT)
+        assert contents(log) | {"meta": None} == before | {"meta": None}
 
 
 def test_an_upgrade_that_fails_or_is_rolled_back_leaves_the_store_as_it_was(
@@ -93,7 +107,7 @@ def test_an_upgrade_that_fails_or_is_rolled_back_leaves_the_store_as_it_was(
     with Log.open(first_format, upgrade=False) as log:
         before = contents(log)
         with pytest.raises(KeyError), log.transaction():
-            assert log.meta("format") == "2"
+            assert log.meta("format") == str(FORMAT)
             raise KeyError
         assert receipts.find(log, "test", ["no such id"]) == {}
         monkeypatch.setattr(Lookup, "add", lambda *_: 1 / 0)
@@ -124,6 +138,7 @@ def test_a_store_from_a_newer_version_is_refused_untouched(db, how):
         with log.transaction():
             log.set_meta("format", str(FORMAT + 1))
         before = log.db.tables(), log.db.query("SELECT * FROM meta")
-        with pytest.raises(LedgerError, match=f"has format {FORMAT + 1}.*use a newer wesm-ledger"):
+        with pytest.raises(LedgerError) as refused:
             Ledger(db, **how)
+        assert refused.value.code == "newer_format"
         assert (log.db.tables(), log.db.query("SELECT * FROM meta")) == before
