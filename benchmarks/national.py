@@ -26,7 +26,7 @@ from ledger.rules.money import Quantity
 from ledger.sample.loading import PERIOD, days_before, load, metering
 from ledger.sample.market import NATIONAL, REGIONS, SyntheticMarket, reread, table
 from ledger.sample.messages import Publisher
-from ledger.service.commands import request_for
+from ledger.service.runs import build_request
 from ledger.settlement.books.books import Books
 from ledger.settlement.facts.facts import Facts
 from ledger.settlement.runs.results import calculate_run, run_for_request
@@ -93,7 +93,7 @@ def measure(folder: Path) -> Iterator[Figure]:
 def cost_of_the_checks(store: Path, whole: Timed) -> Figure:
     """No flag turns them off, so the calculation is timed with and without them, in this process."""
     with Log.open(str(store), read_only=True) as log:
-        request = request_for(PERIOD, "final", ISSUED, allow_gaps=False)
+        request = build_request(PERIOD, "final", date=ISSUED)
         run = run_for_request(request, Books(log), Facts(log), ISSUED)
 
         def plain() -> None:

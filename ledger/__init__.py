@@ -14,9 +14,8 @@ __all__ = ["Held", "Ledger", "LedgerError"]
 
 
 def __getattr__(name: str) -> object:
-    if (
-        name == "Ledger"
-    ):  # imported on first use, since the commands pass through here on the way to `--help`
+    """Import `Ledger` on first use, so that `wesm-ledger --help` does not load the product."""
+    if name == "Ledger":
         from ledger.api import Ledger
 
         return Ledger

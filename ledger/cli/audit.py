@@ -1,177 +1,252 @@
-"""The auditor's commands."""
+"""The commands for auditors."""
 
-from collections.abc import Iterator
 from datetime import date
-from enum import StrEnum
+from pathlib import Path
 from typing import Annotated
 
 import typer
 
-from ledger.cli.printing import print_statement, print_tree
-from ledger.cli.terminal import (
+from ledger.cli import file_options
+from ledger.cli.options import (
     DEFAULT_DB,
     AsOf,
     Db,
     Format,
     Output,
+    ParticipantArgument,
     Period,
-    notice,
-    parse_date,
-    print_json,
-    printable,
-    progress,
-    reading,
-    show,
+    example,
+    parse_assignments,
+    parse_date_option,
+    store_at,
 )
+from ledger.cli.terminal import print_diagnostic, print_notice, show_progress
+from ledger.diagnostics import Diagnostic
 from ledger.errors import LedgerError
+from ledger.service.arguments import Comparison
 
-MOST_LISTED = 20
+SECTION = "Audit"
+_UNANCHORED_BUNDLE = Diagnostic(
+    "bundle_not_anchored",
+    "the bundle was checked only against itself",
+    detail="A bundle that was rewritten as a whole would also pass.",
+    hint="add the --seal from your invoice, or the operator's --public-key",
+)
 
-
-class Against(StrEnum):
-    today = "today"
-    preliminary = "preliminary"
-    restatement = "restatement"
-
-
-def replay(
-    period: Period,
-    as_of: AsOf = None,
-    changes: Annotated[
-        list[str] | None,
-        typer.Option("--set", metavar="NAME=VALUE", help="Try another setting; repeat for more."),
-    ] = None,
-    db: Db = DEFAULT_DB,
-    output: Output = Format.table,
-) -> None:
-    """Compute a period afresh from the facts known at its final run. It posts nothing."""
-    from ledger.audit.replay import recorded_run
-    from ledger.audit.replay import replay as replayed
-    from ledger.reports.as_of import position_of
-    from ledger.settlement.runs.replay import differences
-
-    if any("=" not in change for change in changes or ()):
-        raise typer.BadParameter(
-            "write it as NAME=VALUE, such as retention_percent=5", param_hint="--set"
-        )
-    settings = dict(change.split("=", 1) for change in changes or ())
-    with reading(db) as log:
-        with progress(f"Replaying {period}") as step:
-            statement = replayed(
-                log, period, position_of(log, as_of) if as_of else None, settings, step
-            )
-        print_statement(
-            statement, output, "" if statement.seal else f"Replay of {period}, not as issued"
-        )
-        if statement.seal:
-            notice(f"The replay of {period} equals the issued statement.")
-        elif not as_of and not settings:
-            found = list(differences(recorded_run(log, period).statement, statement))[:MOST_LISTED]
-            raise LedgerError(
-                "\n  - ".join(
-                    [
-                        f"the replay differs from the issued statement of {period} (see `wesm-ledger verify`):",
-                        *found,
-                    ]
-                )
-            )
+app = typer.Typer()
 
 
+@app.command(rich_help_panel=SECTION, epilog=example("explain 2026-06 DU-A --kind rebate"))
 def explain(
     period: Period,
-    participant: Annotated[str, typer.Argument(metavar="PARTICIPANT")],
+    participant: ParticipantArgument,
     kind: Annotated[
-        str | None, typer.Option(metavar="KIND", help="Only lines of this kind, such as rebate.")
+        str | None,
+        typer.Option(
+            "--kind", metavar="KIND", help="Explain only the lines of this kind, such as rebate."
+        ),
     ] = None,
-    day: Annotated[
+    days: Annotated[
         list[date] | None,
-        typer.Option(parser=parse_date, metavar="DATE", help="Show this trading date's intervals."),
+        typer.Option(
+            "--day",
+            parser=parse_date_option,
+            metavar="DATE",
+            help="Show the intervals of this trading date. Repeat the option for more dates.",
+        ),
     ] = None,
     all_intervals: Annotated[
-        bool, typer.Option("--all-intervals", help="Show every interval.")
+        bool, typer.Option("--all-intervals", help="Show the intervals of every trading date.")
     ] = False,
     db: Db = DEFAULT_DB,
     output: Output = Format.table,
 ) -> None:
-    """Show each line as a tree of clauses and formulas, down to intervals and source messages."""
-    from ledger.audit.explain import explain as explained
-    from ledger.audit.explanation import flattened
+    """Show how each line was calculated, down to the intervals and the source messages."""
+    from ledger.cli.printing.explanations import print_explanation
+    from ledger.service import audit
 
-    with reading(db) as log, progress(f"Explaining {period}") as step:
-        found = explained(
-            log, period, participant, kind, None if all_intervals else day or (), step
+    shown_days = None if all_intervals else days or []
+    with store_at(db) as store, show_progress(f"Explaining {period}") as progress:
+        explanation = audit.explain(
+            store, period, participant, kind=kind, days=shown_days, progress=progress
         )
-
-    def rows() -> Iterator[dict[str, object]]:
-        return (row for each in found.lines for row in flattened(each.tree))
-
-    if output is Format.json:
-        print_json(found)
-    elif output is Format.csv:
-        show(rows(), [name for name in next(rows()) if name != "day"], output)
-    else:
-        for each in found.lines:
-            print_tree(each.tree)
-            print()
-        print(
-            f"Total: {found.total:,}. A + is a part of the amount above it, and a * is an input to its formula."
-        )
-    for approval in found.approvals if output is Format.table else ():
-        print(printable(approval))
-    if found.erratum:
-        notice(f"erratum: {found.erratum}")
-    if closed := next((row["day"] for row in rows() if row["day"]), None):
-        notice(
-            f"For a trading date's intervals and messages, add --day {closed}; for all, --all-intervals."
-        )
+    print_explanation(explanation, output)
 
 
+@app.command(rich_help_panel=SECTION, epilog=example("diff 2026-06 --against preliminary"))
 def diff(
     period: Period,
     against: Annotated[
-        Against,
+        Comparison,
         typer.Option(
-            help="today: the statement against today's facts. preliminary: that against the final."
-            " restatement: what restating from this period on would bill."
+            help="What to compare the final statement with. 'today' settles the period with"
+            " current data. 'preliminary' uses the latest preliminary statement. 'restatement'"
+            " shows what a restatement from this period would bill."
         ),
-    ] = Against.today,
+    ] = "today",
     allow_gaps: Annotated[
-        bool, typer.Option("--allow-gaps", help="As the restatement would be asked to.")
+        bool,
+        typer.Option(
+            "--allow-gaps", help="Calculate the restatement with missing readings allowed."
+        ),
     ] = False,
     db: Db = DEFAULT_DB,
     output: Output = Format.table,
 ) -> None:
-    """Show who gains and loses between two versions of a period, and which later messages caused it."""
-    from ledger.audit import diff
+    """Show who gains and loses between two versions of a period, and which messages caused it."""
+    from ledger.cli.printing.audit import print_diff
+    from ledger.service import audit
 
-    with reading(db) as log:
-        found = diff.diff(log, period, against.value, allow_gaps)
-    if output is Format.json:
-        print_json(found)
-        return
-    show(
-        found.changes,
-        diff.Change.__struct_fields__,
-        output,
-        f"{period}: {found.before} against {found.after}",
+    with store_at(db) as store:
+        print_diff(audit.diff(store, period, against=against, allow_gaps=allow_gaps), output)
+
+
+@app.command(rich_help_panel=SECTION, epilog=example("replay 2026-06 --set retention_percent=5"))
+def replay(
+    period: Period,
+    as_of: AsOf = None,
+    changed_settings: Annotated[
+        list[str] | None,
+        typer.Option(
+            "--set",
+            metavar="NAME=VALUE",
+            help="Try another value for a setting. Repeat the option for more settings.",
+        ),
+    ] = None,
+    db: Db = DEFAULT_DB,
+    output: Output = Format.table,
+) -> None:
+    """Calculate a period again from the data that its final run used.
+
+    Nothing is posted. Without --as-of and --set, the exit status is 1 if the result differs from
+    the issued statement.
+    """
+    from ledger.cli.printing.statements import print_statement
+    from ledger.service import audit
+
+    settings = parse_assignments(changed_settings, "--set", "retention_percent=5")
+    with store_at(db) as store, show_progress(f"Replaying {period}") as progress:
+        result = audit.replay(store, period, as_of=as_of, settings=settings, progress=progress)
+    if result.statement.seal:
+        print_statement(result.statement, output)
+        print_notice(f"The replay of {period} equals the issued statement.")
+    else:
+        print_statement(result.statement, output, f"Replay of {period}, not as issued")
+    if result.mismatch:
+        raise LedgerError(result.mismatch)
+
+
+@app.command(rich_help_panel=SECTION, epilog=example("reconcile 2026-06 their-figures.xlsx"))
+def reconcile(
+    period: Period,
+    file: Annotated[
+        Path | None,
+        typer.Argument(
+            metavar="[FILE]",
+            # The reader gives a better message than Click for a path that cannot be read.
+            readable=False,
+            help="A CSV, Excel or Parquet table of lines (participant, kind, amount) or of pairs"
+            " (seller, buyer, amount, vat, ewt). Omit it to compare only the upstream surplus.",
+        ),
+    ] = None,
+    participant: Annotated[
+        str | None,
+        typer.Option(
+            metavar="ID", help="Compare only this participant's lines and the lines billed to it."
+        ),
+    ] = None,
+    decimal: file_options.DecimalMark = None,
+    totals: file_options.Totals = None,
+    encoding: file_options.Encoding = None,
+    sheet: file_options.Sheet = None,
+    columns: file_options.Columns = None,
+    db: Db = DEFAULT_DB,
+    output: Output = Format.table,
+) -> None:
+    """Compare another party's figures with the ledger's.
+
+    The exit status is 1 if any figure differs.
+    """
+    from ledger.cli.printing.audit import print_reconciliation
+    from ledger.service import reconciliation
+
+    options = reconciliation.ImportOptions(
+        decimal=decimal, totals=totals, encoding=encoding, sheet=sheet, columns=columns or ()
     )
-    if output is Format.table and (found.changes or found.causes):
-        print()
-        show(
-            [{"participant": p, "gain": gain} for p, gain in found.gains.items()],
-            ["participant", "gain"],
-            output,
-            "In all",
+    with store_at(db) as store, show_progress(f"Reconciling {period}") as progress:
+        result = reconciliation.reconcile(
+            store, period, file, options, participant=participant, progress=progress
         )
-        print(f"\nThe surplus changes by {found.surplus_change:,}.\n")
-        if found.pool_change:
-            print(f"A correction of {found.pool_change:,} would enter the pool.\n")
-        show(found.causes, diff.Cause.__struct_fields__, output, "Causes")
-        if found.before == "final":
-            print(
-                "\nThis is the period as if settled today. An adjustment run bills its trading lines, but takes"
+    print_reconciliation(result, output)
+    if mismatch := result.describe_mismatch():
+        raise LedgerError(mismatch)
+    print_notice("The figures agree.")
+
+
+def _parse_public_key(text: str) -> str:
+    """Return the text of `--public-key` if it is a key, and not for example a file's name."""
+    from ledger.service.integrity import is_public_key
+
+    if not is_public_key(text):
+        raise typer.BadParameter("give the 64 hexadecimal digits that `keygen` printed, not a file")
+    return text
+
+
+@app.command(rich_help_panel=SECTION, epilog=example("verify"))
+def verify(
+    bundle: Annotated[
+        Path | None,
+        typer.Argument(
+            metavar="[BUNDLE]", help="An audit bundle from `export`, to check instead of the store."
+        ),
+    ] = None,
+    seals: Annotated[
+        list[str] | None,
+        typer.Option(
+            "--seal",
+            metavar="POSITION:HASH",
+            help="A published seal that the log must contain. Repeat the option for more seals.",
+        ),
+    ] = None,
+    public_key: Annotated[
+        str | None,
+        typer.Option(
+            metavar="HEX",
+            parser=_parse_public_key,
+            help="The public key that must have signed every seal.",
+        ),
+    ] = None,
+    since: Annotated[
+        str | None,
+        typer.Option(
+            metavar="POSITION:HASH",
+            help="Check only the events after this seal. Earlier events are assumed to be"
+            " unchanged since you last verified them.",
+        ),
+    ] = None,
+    db: Db = DEFAULT_DB,
+    output: Output = Format.table,
+) -> None:
+    """Check the log's integrity, the balance of the books and the replay of every period."""
+    from ledger.cli.printing.audit import print_verification
+    from ledger.service import integrity
+
+    if bundle and since is not None:
+        raise typer.BadParameter(
+            "a bundle is always verified as a whole; omit this option", param_hint="--since"
+        )
+    with store_at(db) as store, show_progress("Verifying") as progress:
+        if bundle:
+            result = integrity.verify_bundle(
+                bundle, seals=seals or (), public_key=public_key, progress=progress
             )
-            print(
-                "a change in the surplus through the pool of the next statement, so its rebates differ from these."
+        else:
+            result = integrity.verify(
+                store, seals=seals or (), public_key=public_key, since=since, progress=progress
             )
-            print("For what a restatement would bill, add --against restatement.")
+    print_verification(result, output)
+    if failure := integrity.describe_failure(result):
+        raise LedgerError(failure)
+    print_notice(f"Verified from the seal on. {result.trusted}" if result.trusted else "Verified.")
+    if bundle and not seals and not public_key:
+        print_diagnostic(_UNANCHORED_BUNDLE, "note")

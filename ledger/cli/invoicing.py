@@ -1,175 +1,169 @@
-"""The commands for invoicing: `allocation` and `bills`."""
+"""The commands for invoicing: documents, bills and exports."""
 
+import shlex
+import sys
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated, Literal
 
 import typer
 
-from ledger.cli.printing import print_tree
-from ledger.cli.terminal import (
-    DEFAULT_DB,
-    Db,
-    Format,
-    Output,
-    Period,
-    notice,
-    print_json,
-    print_table,
-    progress,
-    reading,
-    show,
-)
+from ledger.cli.options import DEFAULT_DB, Db, Format, Output, Period, example, store_at
+from ledger.cli.terminal import print_notice, print_rows, show_progress
 
-if TYPE_CHECKING:
-    from ledger.audit.explain_pairs import PairsExplained
-    from ledger.reports.allocations import AllocationView
-    from ledger.reports.bill import Bill
+SECTION = "Invoicing"
+_BILL_COLUMNS = ("member", "name", "run", "total", "file")
+
+app = typer.Typer()
 
 
+@app.command(rich_help_panel=SECTION, epilog=example("allocation 2026-06 --participant DU-A"))
 def allocation(
     period: Period,
     participant: Annotated[
-        str | None, typer.Option(metavar="ID", help="Only its own pairs.")
+        str | None, typer.Option(metavar="ID", help="Show only this participant's pairs.")
     ] = None,
     issue: Annotated[
         int | None,
-        typer.Option(metavar="N", min=1, help="An issue that has been replaced; 1 is the first."),
+        typer.Option(
+            metavar="N",
+            min=1,
+            help="Show this issue of the documents, counting from 1. [default: the latest]",
+        ),
     ] = None,
     explain: Annotated[
-        bool, typer.Option("--explain", help="Show how each of the participant's pairs arises.")
+        bool,
+        typer.Option("--explain", help="Show how each of the participant's pairs was calculated."),
     ] = False,
     counterparty: Annotated[
-        str | None, typer.Option(metavar="ID", help="Explain only the pairs with it.")
+        str | None,
+        typer.Option(metavar="ID", help="Explain only the pairs with this counterparty."),
     ] = None,
     db: Db = DEFAULT_DB,
     output: Output = Format.table,
 ) -> None:
-    """Show who sold to whom, with VAT and withholding tax. Until a period is final, its preliminary run serves."""
-    from ledger.audit.explain_pairs import explain_pairs
-    from ledger.reports import allocations
-    from ledger.settlement.books.books import Books
+    """Show who sold to whom, with VAT and withholding tax.
 
-    if explain or counterparty:
-        if participant is None:
-            raise typer.BadParameter("give the --participant whose pairs are to be explained")
-        with reading(db) as log:
-            _print_explanation(explain_pairs(log, period, participant, counterparty, issue), output)
-        return
-    with reading(db) as log:
-        chosen = allocations.choose(Books(log, log.head().position), period, participant, issue)
-    if output is Format.json:
-        print_json(allocations.view(chosen))
-    elif output is Format.csv:
-        show(allocations.rows(chosen), allocations.Row.__struct_fields__, output)
-    else:
-        _print_documents(allocations.view(chosen))
-    if not chosen.allocation.issue:
-        notice(f"{period} is not final: these figures are preliminary, and not for invoicing.")
+    Until the period is final, the figures come from its latest preliminary run.
+    """
+    from ledger.cli.printing.explanations import print_pair_explanation
+    from ledger.cli.printing.invoicing import print_allocation
+    from ledger.service import invoicing
 
-
-def _print_documents(view: "AllocationView") -> None:
-    from ledger.rules.money import Money
-
-    for document in view.documents:
-        subject = f"claim {document.claim} of" if document.claim else "trading in"
-        replaces = f", in place of {document.replaces}" if document.replaces else ""
-        show(
-            (row for row in view.rows if row.document == document.number),
-            ("seller", "buyer", "amount", "tax_class", "vat", "ewt"),
-            Format.table,
-            f"Document {document.number}{replaces}: {subject} {document.for_period}",
-        )
-        print()
-        totals: list[list[str | Money]] = []
-        for party in document.participants:
-            sales, purchases = party.sales, party.purchases
-            vat, ewt = sales.vat - purchases.vat, purchases.ewt - sales.ewt
-            totals.append(
-                [
-                    party.participant,
-                    sales.amount,
-                    -purchases.amount,
-                    party.unallocated,
-                    party.net,
-                    vat,
-                    ewt,
-                ]
+    with store_at(db) as store:
+        if explain or counterparty:
+            explanation = invoicing.explain_pairs(
+                store, period, participant, counterparty=counterparty, issue=issue
             )
-        columns = ("participant", "sales", "purchases", "unallocated", "its lines", "vat", "ewt")
-        print_table(columns, totals, "Totals (positive where the participant is owed)")
-        print()
-    due = f", due {view.due_date}" if view.issue else ""
-    print(
-        f"Dated {view.date}{due}. A buyer pays amount + vat − ewt."
-        if view.documents
-        else "(no documents)"
-    )
+            print_pair_explanation(explanation, output)
+        else:
+            result = invoicing.get_allocation(store, period, participant=participant, issue=issue)
+            print_allocation(result, period, output)
 
 
-def _print_explanation(found: "PairsExplained", output: Format) -> None:
-    from ledger.audit.explanation import flattened
-
-    if output is Format.json:
-        print_json(found)
-    elif output is Format.csv:
-        rows = [row for tree in found.trees for row in flattened(tree, role="pair")]
-        show(rows, [name for name in rows[0] if name != "day"], output)
-    else:
-        for tree in found.trees:
-            print_tree(tree)
-            print()
-        print("A + is a part of the amount above it, and a * is an input to its formula.")
-
-
+@app.command(rich_help_panel=SECTION, epilog=example("bills 2026-06 --output bills/"))
 def bills(
     period: Period,
     folder: Annotated[
         Path,
         typer.Option(
-            "--output", "-o", metavar="FOLDER", help="Where to write them. It is made if need be."
+            "--output",
+            "-o",
+            metavar="FOLDER",
+            help="The folder to write the bills to. It is created if it does not exist.",
         ),
     ] = Path("bills"),
-    member: Annotated[
-        str | None, typer.Option("--participant", metavar="ID", help="Only this member's.")
+    participant: Annotated[
+        str | None, typer.Option(metavar="ID", help="Write only this member's bill.")
     ] = None,
     preliminary: Annotated[
         bool,
         typer.Option(
-            "--preliminary", help="Use the latest preliminary run, though the period is final."
+            "--preliminary", help="Use the latest preliminary run, even if the period is final."
         ),
     ] = False,
     db: Db = DEFAULT_DB,
     output: Output = Format.table,
 ) -> None:
-    """Write each member's bill as an Excel workbook. Until a period is final, they are marked preliminary."""
-    from ledger.exports.bill_files import WrittenBill, write_bills
+    """Write each member's bill as an Excel workbook.
 
-    with reading(db) as log, progress("Writing bills") as step:
-        written = write_bills(log, period, folder, member, preliminary, step)
-    show(
-        written,
-        WrittenBill.__struct_fields__,
-        output,
-        f"Bills of {period} (positive where the member is owed)",
-    )
+    Until the period is final, the bills are marked as preliminary.
+    """
+    from ledger.service import exports
+
+    with store_at(db) as store, show_progress("Writing bills") as progress:
+        written = exports.write_bills(
+            store,
+            period,
+            folder,
+            participant=participant,
+            preliminary=preliminary,
+            progress=progress,
+        )
+    title = f"Bills of {period} (a positive total is owed to the member)"
+    print_rows(written, _BILL_COLUMNS, output, title)
 
 
-def print_bill(bill: "Bill") -> None:
-    """In brief: each document's totals, and what is left of the lines."""
-    from ledger.rules.money import ZERO
+@app.command(rich_help_panel=SECTION, epilog=example("export 2026-06 --output june.xlsx"))
+def export(
+    period: Annotated[
+        str | None,
+        typer.Argument(
+            metavar="[PERIOD]",
+            help="The billing period. Omit it to export the journal of every final period.",
+        ),
+    ] = None,
+    file: Annotated[
+        Path | None,
+        typer.Option(
+            "--output",
+            "-o",
+            metavar="FILE",
+            help="The file to write: a statement (.csv, .parquet or .xlsx), the journal"
+            " (.beancount) or an audit bundle (.bundle). Omit it to print CSV or the journal.",
+        ),
+    ] = None,
+    file_format: Annotated[
+        Literal["csv", "parquet", "xlsx", "beancount", "bundle"] | None,
+        typer.Option("--format", help="The format to write. [default: the file's extension]"),
+    ] = None,
+    participant: Annotated[
+        str | None,
+        typer.Option(
+            metavar="ID", help="Export only this participant's lines and the lines billed to it."
+        ),
+    ] = None,
+    preliminary: Annotated[
+        bool,
+        typer.Option(
+            "--preliminary", help="Export the latest preliminary statement, marked as preliminary."
+        ),
+    ] = False,
+    db: Db = DEFAULT_DB,
+) -> None:
+    """Write a statement as CSV, Parquet or Excel, the journal for Beancount, or an audit bundle."""
+    from ledger.service import exports
 
-    rows: list[list[object]] = [
-        [each.number, each.subject, *map(each.total, ("net", "vat", "ewt", "total"))]
-        for each in bill.documents
-    ]
-    for label, amount in (
-        ("unallocated", bill.unallocated),
-        ("lines that are not sales", bill.other_lines),
-    ):
-        rows.append(["", label, amount, ZERO, ZERO, amount])
-    rows.append(["total", "", bill.lines_total, bill.vat, bill.ewt, bill.total])
-    due = f"due {bill.due_date}" if bill.due_date else "preliminary"
-    title = (
-        f"Bill of {bill.name or bill.member} for {bill.period}, {due} (PHP; negative where it owes)"
-    )
-    print_table(("document", "for", "net", "vat", "ewt", "total"), rows, title)
+    if file is None:
+        with store_at(db) as store:
+            exports.export_text(
+                store,
+                period,
+                sys.stdout.buffer,
+                file_format=file_format,
+                participant=participant,
+                preliminary=preliminary,
+            )
+        return
+    with store_at(db) as store, show_progress("Exporting") as progress:
+        written_format = exports.export_file(
+            store,
+            period,
+            file,
+            file_format=file_format,
+            participant=participant,
+            preliminary=preliminary,
+            progress=progress,
+        )
+    print_notice(f"Wrote {file}.")
+    if written_format == "bundle":
+        print_notice(f"To check it on any machine: wesm-ledger verify {shlex.quote(str(file))}")

@@ -1,184 +1,162 @@
-"""Gathers the commands, and turns every expected failure into one message and exit status 1."""
+"""Assembles the commands, and turns each expected failure into a message and an exit status."""
 
 import atexit
 import ctypes
 import gc
 import os
 import sys
+from collections import defaultdict
 from collections.abc import Callable
 from typing import Annotated, Any
 
 import typer
 from typer.core import TyperGroup
 
-from ledger.cli import (
-    audit,
-    demo,
-    exchange,
-    intake,
-    integrity,
-    invoicing,
-    reports,
-    review,
-    runs,
-    store,
-    web,
-)
-from ledger.cli.terminal import notice
-from ledger.errors import LedgerError
+from ledger.cli import administration, audit, claims, invoicing, metering, settlement
+from ledger.cli.terminal import print_diagnostic, print_notice
+from ledger.diagnostics import Diagnostic
+from ledger.errors import Held, LedgerError
+from ledger.service.arguments import UsageError
 from ledger.version import VERSION
 
-# Each command under those who use it, with the example that its help ends on. That starts with its name.
-SECTIONS: dict[str, dict[Callable[..., None], str]] = {
-    "Metering and reference data": {
-        intake.import_files: "import pool.csv readings.xlsx dipc/",
-        intake.template: "template readings --output readings.xlsx",
-        runs.retract: "retract metering/luzon r-1 --reason 'wrong meter'",
-        store.refusals: "refusals --retry 3",
-        reports.intervals: "intervals 2026-06 --format csv",
-    },
-    "Settlement": {
-        reports.status: "status",
-        runs.open_pool: "open-pool 2026-06 --balance 1000000.00",
-        review.check: "check 2026-06 --date 2026-07-13",
-        runs.settle: "settle 2026-06 --run final --date 2026-07-13",
-        review.approve: "approve 2026-06 --by NAME --reason 'an outage explains the losses'",
-        reports.statement: "statement 2026-06 --format json",
-        reports.pool: "pool --as-of 2026-08-01",
-        reports.account: "account DU-A",
-        reports.administered_prices: "administered-prices 2026-06 --resource GEN-1",
-    },
-    "Claims and passing on": {
-        reports.claims: "claims --on 2026-08-01",
-        reports.claim: "claim C-17",
-        reports.installments: "installments C-17",
-        reports.balances: "balances",
-        reports.holidays: "holidays 2027",
-        runs.redistribute: "redistribute DU-A kwh.csv --amount 5000.00 --received 2026-07-20 --output credits.csv",
-    },
-    "Invoicing": {
-        invoicing.allocation: "allocation 2026-06 --participant DU-A",
-        invoicing.bills: "bills 2026-06 --output bills/",
-        exchange.export: "export 2026-06 --output june.xlsx",
-    },
-    "Audit": {
-        audit.explain: "explain 2026-06 DU-A --kind rebate",
-        audit.diff: "diff 2026-06 --against preliminary",
-        audit.replay: "replay 2026-06 --set retention_percent=5",
-        exchange.reconcile: "reconcile 2026-06 their-figures.xlsx",
-        integrity.verify: "verify",
-    },
-    "Administration": {
-        demo.demo: "demo --db demo.db",
-        web.serve: "serve --port 8000",
-        web.add: "token add --participant DU-A --tokens tokens.jsonl",
-        web.listed: "token list --tokens tokens.jsonl",
-        web.remove: "token remove 3f9a1c07 --tokens tokens.jsonl",
-        store.backup: "backup monday.db",
-        store.restore: "restore monday.db --db postgresql://wesm@localhost/ledger",
-        integrity.rebuild: "rebuild",
-        integrity.keygen: "keygen signing.pem",
-    },
+EXIT_FAILED = 1
+EXIT_WRONG_USAGE = 2
+_MAX_SUMMARY_LENGTH = 200
+_SHARED_OPTIONS = ("--db", "--format", "--kafka")
+
+_MEBIBYTE = 2**20
+# The parameters of glibc's mallopt, from malloc.h.
+_M_TRIM_THRESHOLD = -1
+_M_TOP_PAD = -2
+_M_MMAP_THRESHOLD = -3
+_MALLOC_SETTINGS = {
+    _M_TRIM_THRESHOLD: 128 * _MEBIBYTE,
+    _M_TOP_PAD: 64 * _MEBIBYTE,
+    _M_MMAP_THRESHOLD: 32 * _MEBIBYTE,
 }
-COMMANDS = {
-    command: example for section in SECTIONS.values() for command, example in section.items()
-}
+_ALLOCATIONS_BETWEEN_COLLECTIONS = 50_000
 
 
-class _InSections(TyperGroup):
+class _LedgerCommands(TyperGroup):
+    """The top-level command group."""
+
     def format_commands(self, ctx: Any, formatter: Any) -> None:
-        width = max(map(len, self.commands))
-        for title, section in SECTIONS.items():
-            names = dict.fromkeys(example.split()[0] for example in section.values())
+        """List the commands by section. Typer does this only with Rich, which loads slowly."""
+        name_width = max(len(name) for name in self.commands)
+        sections = defaultdict(list)
+        for name, command in self.commands.items():
+            summary = command.get_short_help_str(_MAX_SUMMARY_LENGTH)
+            title = getattr(command, "rich_help_panel", "Commands")
+            sections[title].append((name.ljust(name_width), summary))
+        for title, rows in sections.items():
             with formatter.section(title):
-                formatter.write_dl(
-                    [(n.ljust(width), self.commands[n].get_short_help_str(200)) for n in names]
-                )
+                formatter.write_dl(rows)
+
+    def invoke(self, ctx: Any) -> Any:
+        """Run a command. Arguments that a use case rejects exit like those that Click rejects."""
+        try:
+            return super().invoke(ctx)
+        except UsageError as error:
+            print_diagnostic(error.diagnostic, "error")
+            raise typer.Exit(EXIT_WRONG_USAGE) from None
 
 
 app = typer.Typer(
-    cls=_InSections,
-    help="Settle the Philippine wholesale electricity spot market, and audit the result.",
+    cls=_LedgerCommands,
+    help="Settle the Philippine Wholesale Electricity Spot Market, and audit the result.",
     epilog="Example: wesm-ledger demo",
     no_args_is_help=True,
     add_completion=False,
     rich_markup_mode=None,
     pretty_exceptions_enable=False,
 )
+app.add_typer(metering.app)
+app.add_typer(settlement.app)
+app.add_typer(claims.app)
+app.add_typer(invoicing.app)
+app.add_typer(audit.app)
+app.add_typer(administration.app)
 
 
-def print_version(asked: bool) -> None:
-    if asked:
+def _print_version(requested: bool) -> None:
+    if requested:
         print(f"wesm-ledger {VERSION}")
         raise typer.Exit
 
 
 @app.callback()
-def _options(
+def _declare_global_options(
     version: Annotated[
         bool,
         typer.Option(
-            "--version", callback=print_version, is_eager=True, help="Show the version and exit."
+            "--version", callback=_print_version, is_eager=True, help="Show the version and exit."
         ),
     ] = False,
 ) -> None:
-    pass
+    """Declare `--version`, whose own callback does the work."""
 
 
-_token = typer.Typer(no_args_is_help=True, rich_markup_mode=None)
-app.add_typer(
-    _token,
-    name="token",
-    help="Add, list and remove the tokens that `serve` accepts.",
-    epilog="\b\nExample: wesm-ledger token add --auditor --tokens tokens.jsonl",
-)
-for _command, _example in COMMANDS.items():
-    _summary = (_command.__doc__ or "").partition(".")[0] + "."
-    _group, _name = (
-        _token if _example.startswith("token ") else app,
-        _example.removeprefix("token ").split()[0],
-    )
-    _group.command(_name, epilog=f"\b\nExample: wesm-ledger {_example}", short_help=_summary)(
-        _command
-    )
-
-
-def _options_last(arguments: list[str]) -> list[str]:
-    """Let `--db` and `--format` stand before the command as well as after it."""
-    leading: list[str] = []
-    while arguments and arguments[0].partition("=")[0] in ("--db", "--format", "--kafka"):
-        size = 1 if "=" in arguments[0] else 2
-        leading, arguments = leading + arguments[:size], arguments[size:]
-    return arguments[:1] + leading + arguments[1:]
+def _move_options_after_command(arguments: list[str]) -> list[str]:
+    """Rewrite `--db X status` as `status --db X`, so that shared options work in both places."""
+    command_index = 0
+    while command_index < len(arguments):
+        name, equals_sign, _ = arguments[command_index].partition("=")
+        if name not in _SHARED_OPTIONS:
+            break
+        command_index += 1 if equals_sign else 2
+    leading_options = arguments[:command_index]
+    command = arguments[command_index : command_index + 1]
+    return command + leading_options + arguments[command_index + 1 :]
 
 
 def _keep_freed_memory() -> None:
-    """glibc hands each freed table back to the kernel, and faulting the next one in costs a third of a run."""
+    """Stop glibc from returning freed arrays to the kernel at once.
+
+    Otherwise the page faults for the next arrays take about a third of a run's time.
+    """
     if sys.platform == "linux" and (mallopt := getattr(ctypes.CDLL(None), "mallopt", None)):
-        trim_threshold, top_pad, mmap_threshold = -1, -2, -3
-        for option, mebibytes in ((trim_threshold, 128), (top_pad, 64), (mmap_threshold, 32)):
-            mallopt(option, mebibytes * 2**20)
+        for parameter, size in _MALLOC_SETTINGS.items():
+            mallopt(parameter, size)
 
 
-def run(command: Callable[..., object]) -> None:
+def _configure_process() -> None:
+    """Write UTF-8 whatever the locale, and tune the interpreter for large batches."""
     for stream in (sys.stdout, sys.stderr):
         stream.reconfigure(encoding="utf-8", errors="backslashreplace")  # type: ignore[union-attr]
-    os.environ.setdefault(
-        "OPENBLAS_NUM_THREADS", "1"
-    )  # no floats here, so NumPy need not start its threads
-    gc.set_threshold(50_000)  # imports and batches make many objects and few cycles
-    atexit.register(gc.freeze)  # looking for cycles on the way out costs a tenth of a run
+    # The ledger uses no floats, so NumPy does not need threads for linear algebra.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    # Imports and batches create many objects but few reference cycles.
+    gc.set_threshold(_ALLOCATIONS_BETWEEN_COLLECTIONS)
+    # The search for cycles at exit takes about a tenth of a run's time.
+    atexit.register(gc.freeze)
     _keep_freed_memory()
+
+
+def run(program: Callable[..., object]) -> None:
+    """Run a Typer application. An expected failure prints its diagnostic and exits with 1."""
+    _configure_process()
     try:
-        command(args=_options_last(sys.argv[1:]))
+        program(args=_move_options_after_command(sys.argv[1:]))
+    except Held as held:
+        print_notice(f"error: {held.diagnostic.message}")
+        for reason in held.diagnostics:
+            print_diagnostic(reason, "held")
+        sys.exit(EXIT_FAILED)
     except LedgerError as error:
-        notice(error.diagnostic.render("error"))
-        sys.exit(1)
+        print_diagnostic(error.diagnostic, "error")
+        sys.exit(EXIT_FAILED)
     except OSError as error:
-        notice(
-            f"error: {error.filename or 'the system'}: {error.strerror or error}; check it and try again"
-        )
-        sys.exit(1)
+        print_diagnostic(_describe_os_error(error), "error")
+        sys.exit(EXIT_FAILED)
+
+
+def _describe_os_error(error: OSError) -> Diagnostic:
+    subject = error.filename or "the operating system reported an error"
+    return Diagnostic(
+        "os_error",
+        f"{subject}: {error.strerror or error}",
+        hint="check the path, its permissions and the free disk space, and then try again",
+    )
 
 
 def main() -> None:

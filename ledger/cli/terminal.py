@@ -1,102 +1,60 @@
-"""Options and output that all commands share."""
+"""Prints results to standard output, and progress and diagnostics to standard error."""
 
 import csv
 import sys
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from datetime import date
-from enum import StrEnum
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Any
 
 import typer
 
-from ledger.diagnostics import Diagnostic
-from ledger.rules.calendar import check_year, read_period
+from ledger.cli.options import DEFAULT_DB as DEFAULT_DB  # transitional
+from ledger.cli.options import Db as Db  # transitional
+from ledger.cli.options import Format as Format
+from ledger.cli.options import Output as Output  # transitional
+from ledger.diagnostics import Diagnostic, Severity
+from ledger.service.arguments import Progress, ignore_progress
 
-if TYPE_CHECKING:
-    from collections.abc import Callable
-
-    from ledger.store.log import Log
-
-
-class Format(StrEnum):
-    table = "table"
-    json = "json"
-    csv = "csv"
+_MAX_RULE_WIDTH = 60
 
 
-def parse_period(text: str) -> str:
-    try:
-        return read_period(text)
-    except ValueError as error:
-        raise typer.BadParameter(str(error)) from None
-
-
-def parse_date(text: str) -> date:
-    try:
-        day = date.fromisoformat(text)
-        check_year(day.year, text)
-    except ValueError:
-        raise typer.BadParameter(
-            f"{text!r} is not a date from 2000 to 2099; write it as 2026-07-13"
-        ) from None
-    return day
-
-
-DEFAULT_DB = "ledger.db"
-Db = Annotated[
-    str,
-    typer.Option(
-        "--db", envvar="WESM_DB", metavar="STORE", help="A SQLite file or a postgresql:// URL."
-    ),
-]
-Output = Annotated[Format, typer.Option("--format", help="How to print the result.")]
-Period = Annotated[
-    str,
-    typer.Argument(
-        metavar="PERIOD", parser=parse_period, help="A billing period, such as 2026-06."
-    ),
-]
-AsOf = Annotated[
-    str | None,
-    typer.Option(
-        "--as-of",
-        metavar="TIME|POSITION",
-        help="Use the log as it stood then. A bare time is Manila's.",
-    ),
-]
-
-
-def reading(db: str) -> "Log":
-    """The store, for a command that only reads. It must exist."""
-    from ledger.store.log import Log
-
-    return Log.open(db, read_only=True)
-
-
-def notice(text: object) -> None:
-    if isinstance(text, Diagnostic):
-        text = text.render("warning")
-    print(printable(str(text)), file=sys.stderr)
-
-
-def printable(text: str) -> str:
-    """Users' text with no control character left to drive the terminal."""
+def escape_controls(text: str) -> str:
+    """Escape every control character but the newline, so that users' text cannot drive a terminal."""
     if text.isprintable():
         return text
-    return "".join(c if c.isprintable() or c == "\n" else repr(c)[1:-1] for c in text)
+    return "".join(
+        char if char.isprintable() or char == "\n" else repr(char)[1:-1] for char in text
+    )
+
+
+def print_text(text: str = "") -> None:
+    """Print part of a result to standard output, with control characters escaped."""
+    print(escape_controls(text))
+
+
+def print_heading(text: str) -> None:
+    typer.secho(escape_controls(text), bold=True)
+
+
+def print_notice(text: str) -> None:
+    """Print text that is not part of the result to standard error."""
+    print(escape_controls(text), file=sys.stderr)
+
+
+def print_diagnostic(diagnostic: Diagnostic, severity: Severity = "warning") -> None:
+    print_notice(diagnostic.render(severity))
 
 
 @contextmanager
-def progress(label: str) -> Iterator["Callable[[int, int], None]"]:
-    """A bar on standard error, if that is a terminal. Call the result with how much is done, and of how much."""
+def show_progress(label: str) -> Iterator[Progress]:
+    """Show a progress bar if standard error is a terminal, and yield the function that moves it."""
     if not sys.stderr.isatty():
-        yield lambda done, total: None
+        yield ignore_progress
         return
-    from rich.console import Console
-    from rich.progress import Progress
+    import rich.console
+    import rich.progress
 
-    with Progress(console=Console(stderr=True), transient=True) as bar:
+    with rich.progress.Progress(console=rich.console.Console(stderr=True), transient=True) as bar:
         task = bar.add_task(label, total=None)
         yield lambda done, total: bar.update(task, completed=done, total=total)
 
@@ -106,44 +64,66 @@ def print_json(value: object) -> None:
 
     from ledger.messages.codec import encode
 
-    sys.stdout.write(msgspec.json.format(encode(value), indent=1).decode() + "\n")
+    print(msgspec.json.format(encode(value), indent=1).decode())
 
 
-def show(rows: Iterable[Any], columns: Sequence[str], output: Format, title: str = "") -> None:
-    """Print structs or mappings: whole as JSON, or the named fields as a table or CSV."""
+def print_rows(
+    rows: Iterable[Any], columns: Sequence[str], output: Format, title: str = ""
+) -> None:
+    """Print structs or mappings. JSON has every field; a table or CSV has only `columns`."""
     if output is Format.json:
         print_json(list(rows))
         return
-    cells = [
-        [row.get(c) if isinstance(row, Mapping) else getattr(row, c) for c in columns]
-        for row in rows
-    ]
+    cells = (_select_cells(row, columns) for row in rows)
     if output is Format.csv:
-        from ledger.messages.display import csv_cell
-
-        writer = csv.writer(sys.stdout, lineterminator="\n")
-        writer.writerow(columns)
-        writer.writerows([csv_cell(cell) for cell in row] for row in cells)
+        _print_csv(columns, list(cells))
     else:
-        print_table(columns, cells, title)
+        print_table(columns, list(cells), title)
 
 
-def print_table(columns: Sequence[str], cells: Sequence[Sequence[object]], title: str = "") -> None:
-    """Columns padded by hand: a month of intervals has 27,000 rows, and no figure may ever be cut to fit."""
+def _select_cells(row: Any, columns: Sequence[str]) -> list[object]:
+    """Return the named values of a mapping or a struct. A mapping may omit some of them."""
+    if isinstance(row, Mapping):
+        return [row.get(column) for column in columns]
+    return [getattr(row, column) for column in columns]
+
+
+def _print_csv(columns: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+    from ledger.messages.display import csv_cell
+
+    writer = csv.writer(sys.stdout, lineterminator="\n")
+    writer.writerow(columns)
+    writer.writerows([csv_cell(cell) for cell in row] for row in rows)
+
+
+def print_table(columns: Sequence[str], rows: Sequence[Sequence[object]], title: str = "") -> None:
+    """Print aligned columns, with numbers on the right.
+
+    Rich is not used here: a month of intervals has 27,000 rows, and no figure may be cut to fit.
+    """
     from ledger.messages.display import is_number, readable
 
-    numeric = [any(is_number(row[n]) for row in cells) for n in range(len(columns))]
-    rows = [
-        [name.replace("_", " ") for name in columns],
-        *([printable(readable(c)) for c in row] for row in cells),
-    ]
-    widths = [max(len(row[n]) for row in rows) for n in range(len(columns))]
-    rows.insert(1, ["-" * min(width, 60) for width in widths])
     if title:
-        typer.secho(printable(title), bold=True)
-    for row in rows if cells else [["(none)"]]:
-        padded = (
-            cell.rjust(w) if right and cells else cell.ljust(w)
-            for cell, w, right in zip(row, widths, numeric, strict=False)
-        )
+        print_heading(title)
+    if not rows:
+        print("(none)")
+        return
+    header = [column.replace("_", " ") for column in columns]
+    body = [[escape_controls(readable(cell)) for cell in row] for row in rows]
+    widths = [max(map(len, column)) for column in zip(header, *body, strict=True)]
+    is_numeric = [any(map(is_number, column)) for column in zip(*rows, strict=True)]
+    rule = ["-" * min(width, _MAX_RULE_WIDTH) for width in widths]
+    for line in (header, rule, *body):
+        padded = [
+            text.rjust(width) if align_right else text.ljust(width)
+            for text, width, align_right in zip(line, widths, is_numeric, strict=True)
+        ]
         print("  ".join(padded).rstrip())
+
+
+def notice(text: object) -> None:  # transitional
+    print_notice(text.render("warning") if isinstance(text, Diagnostic) else str(text))
+
+
+printable = escape_controls  # transitional
+show = print_rows  # transitional

@@ -3,11 +3,11 @@
 import sys
 from datetime import date
 
+from ledger.messages.facts import SettlementRequested
 from ledger.rules.calendar import trading_dates
 from ledger.sample.loading import PERIOD, load, metering, opening
 from ledger.sample.market import NATIONAL, SyntheticMarket
 from ledger.sample.messages import Publisher
-from ledger.service.commands import settle
 from ledger.store.log import Log
 
 if len(sys.argv) != 2:
@@ -18,4 +18,5 @@ with Log.open(sys.argv[1], create=True) as log:
     market, publisher = SyntheticMarket(NATIONAL), Publisher()
     load(log, [opening(market, publisher)])
     load(log, metering(market, publisher, trading_dates(PERIOD)))
-    settle(log, PERIOD, "final", date(2026, 7, 10), allow_gaps=False)
+    request = SettlementRequested(period=PERIOD, run="final", date=date(2026, 7, 10))
+    load(log, [publisher.facts([request])])

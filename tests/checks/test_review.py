@@ -7,11 +7,12 @@ from typer.testing import CliRunner
 
 from ledger.checks.records import approvals_of, reviews_of
 from ledger.checks.report import check
-from ledger.cli import review as cli
+from ledger.cli import settlement as cli
 from ledger.cli.main import app
 from ledger.errors import LedgerError
 from ledger.messages.codec import to_builtins
-from ledger.service import commands
+from ledger.service.review import approve as approve_result
+from ledger.service.store import Store
 from ledger.settlement.books.books import Books
 from ledger.store.log import Log
 from tests.settlement.scenario import Scenario
@@ -188,7 +189,7 @@ def test_a_corrected_date_is_reviewed(story):
     assert Books(story.log).final_run(JANUARY).requested == date(2025, 2, 13)
     report = check(story.log, JANUARY)
     assert report.awaits_approval and report.digest in held.reasons[0]
-    commands.approve(story.log, JANUARY, "Ana", None, None)
+    approve_result(Store.from_log(story.log), JANUARY, "Ana")
     assert Books(story.log).final_run(JANUARY).requested == date(2025, 3, 12)
 
 
@@ -223,7 +224,9 @@ def test_a_correction_is_reviewed_though_its_period_was_not(story, kind):
     assert story.request(JANUARY, kind, reason="A new figure").state == "held"
     report = check(story.log, JANUARY)
     assert (report.run, report.awaits_approval) == (kind, True)
-    approval, (outcome,) = commands.approve(story.log, JANUARY, "Ana", None, None)
+    result = approve_result(Store.from_log(story.log), JANUARY, "Ana")
+    approval = result.approval
+    (outcome,) = result.runs
     assert (approval.digest, outcome.state) == (report.digest, "done")
     assert (
         approvals_of(story.log, Books(story.log).period(JANUARY).adjustments[0].run)[0].by == "Ana"
@@ -235,7 +238,7 @@ def test_a_correction_is_reviewed_though_its_period_was_not(story, kind):
 )
 def test_an_approval_needs_a_result(story, digest, cause):
     with pytest.raises(LedgerError, match=cause):
-        commands.approve(opened(story).log, JANUARY, "Ana", None, digest)
+        approve_result(Store.from_log(opened(story).log), JANUARY, "Ana", digest=digest)
 
 
 def test_check_posts_nothing_and_its_status_tells_whether_all_is_well(story):
@@ -245,7 +248,11 @@ def test_check_posts_nothing_and_its_status_tells_whether_all_is_well(story):
         check(story.log, JANUARY, ON)
     )
     late = run(story, "check", JANUARY, "--date", "2025-03-01")
-    assert late.exit_code == 1 and "[date_late]" in late.stdout and "1,000,000.00" in late.stdout
+    assert (
+        late.exit_code == 1
+        and "finding: date_late" in late.stdout
+        and "1,000,000.00" in late.stdout
+    )
     held = run(story, "check", "2025-02", "--format", "csv")
     assert held.exit_code == 1 and "2025-01 has no final run" in held.stderr
     assert story.log.head().position == position
@@ -264,7 +271,7 @@ def test_a_final_run_at_a_terminal_asks_first(
     story, monkeypatch, review, flags, answer, asked, issued
 ):
     surplus(opened(story, review=review))
-    monkeypatch.setattr(cli, "_at_a_terminal", lambda: True)
+    monkeypatch.setattr(cli, "_is_interactive", lambda: True)
     arguments = ["settle", JANUARY, "--run", "final", "--date", str(ON), *flags, "--db", story.path]
     done = CliRunner().invoke(app, arguments, input=answer + "\n")
     assert ("No findings" in done.stderr, JANUARY in Books(story.log).periods) == (asked, issued)

@@ -13,7 +13,8 @@ def test_a_lump_sum_is_split_by_kwh_and_only_once(sqlite, tmp_path):
             "2025-04": "100.00"
         }
         assert "nobody is credited twice" in ledger.redistribute("DU", **terms)["notices"][-1]
-        with pytest.raises(LedgerError, match="cannot be negative"):
+        with pytest.raises(LedgerError) as refused:
             ledger.redistribute("DU", kwh, amount="-1.00", **terms)
+        assert refused.value.code == "negative_lump_sum"
     rows = terms["output"].read_text().splitlines()[1:]
     assert rows == ["A,2025-01,2025-04,75.00", "B,2025-01,2025-04,25.00"]

@@ -2,13 +2,16 @@ import csv
 import json
 import os
 import shlex
+import subprocess
+import sys
 
 import pytest
+from typer.main import get_command
 from typer.testing import CliRunner
 
 from ledger import Held, Ledger, LedgerError
-from ledger.cli.main import COMMANDS, app
-from tests.support import case, command, figures, message, write_messages
+from ledger.cli.main import app
+from tests.support import case, codes, command, figures, message, write_messages
 
 READING = [
     "status", "statement 2026-02", "pool", "account DU-01", "installments C-01", "claims", "claim C-02", "balances",
@@ -21,11 +24,60 @@ def invoke(line, *more):
     return CliRunner().invoke(app, [*shlex.split(line), *map(str, more)], catch_exceptions=False)
 
 
-@pytest.mark.parametrize("example", COMMANDS.values())
-def test_help_ends_with_an_example_that_the_command_accepts(example):
-    helped = invoke(example, "--help")  # an unknown option is an error even beside --help
-    assert helped.exit_code == 0
-    assert f"Example: wesm-ledger {example}" in helped.stdout
+def every_command():
+    commands = dict(get_command(app).commands)
+    token = commands.pop("token")
+    return commands | {f"token {name}": command for name, command in token.commands.items()}
+
+
+@pytest.mark.parametrize("name", every_command())
+def test_help_ends_with_an_example_that_the_command_accepts(name):
+    example = invoke(name, "--help").stdout.splitlines()[-1].strip()
+    assert example.startswith(f"Example: wesm-ledger {name}")
+    # An unknown option is an error even beside --help.
+    assert invoke(example.removeprefix("Example: wesm-ledger"), "--help").exit_code == 0
+
+
+def test_every_argument_and_option_has_help():
+    for name, each in every_command().items():
+        assert [param.name for param in each.params if not param.help] == [], name
+
+
+def test_help_loads_nothing_that_is_slow_to_import():
+    script = "import sys, ledger.cli.main; print(*sys.modules)"
+    loaded = subprocess.check_output([sys.executable, "-c", script], text=True).split()
+    assert {"numpy", "polars", "msgspec", "eventsourcing", "rich", "litestar"}.isdisjoint(loaded)
+
+
+@pytest.mark.parametrize(
+    "line",
+    [
+        "statement June",
+        "status --on 1999-12-31",
+        "open-pool 2025-01 --balance 1.234",
+        "open-pool 2025-01 --past-surplus 2024-12",
+        "open-pool 2025-01 --past-surplus December=5",
+        "settle 2025-01 --run restatement",
+        "settle 2025-01 --run final --revision 1",
+        "approve 2025-01 --by ' '",
+        "redistribute DU kwh.csv --received 2025-03-10 --output out.csv",
+        "redistribute DU kwh.csv --amount -1 --received 2025-03-10 --output out.csv",
+        "redistribute DU kwh.csv --amount 1 --received 2025-03-10 --output kwh.csv",
+        "redistribute DU --received 2025-03-10 --output out.txt",
+        "export --output all.csv",
+        "export 2025-01 --format xlsx",
+        "allocation 2025-01 --explain",
+        "replay 2025-01 --set retention_percent",
+        "verify a.bundle --since 1:ab",
+        "template nothing",
+        "template readings --output readings.txt",
+    ],
+)
+def test_wrong_usage_exits_with_2_before_any_store_is_opened(line, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    done = invoke(line)
+    assert (done.exit_code, done.stdout) == (2, "")
+    assert done.stderr and list(tmp_path.iterdir()) == []
 
 
 @pytest.mark.parametrize(
@@ -107,10 +159,11 @@ def test_the_python_api_takes_dates_as_text_and_seals_as_statements_hold_them(de
             == ledger.verify(seals=seal["hash"])["problems"]
             == []
         )
-        with pytest.raises(LedgerError, match="give one of today, preliminary"):
+        with pytest.raises(LedgerError) as wrong_choice:
             ledger.diff("2026-03", against="final")
-        with pytest.raises(LedgerError, match="is not a date"):
+        with pytest.raises(LedgerError) as wrong_date:
             ledger.status(on="July")
+        assert codes([wrong_choice, wrong_date]) == ["invalid_choice", "invalid_date"]
 
 
 def test_a_refusal_shows_its_id_and_that_it_was_sent_again(sqlite, tmp_path):

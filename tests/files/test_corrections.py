@@ -217,7 +217,8 @@ def test_the_command_shows_each_tables_dates_and_totals(sqlite, tmp_path):
     ]
     shown = CliRunner().invoke(app, arguments).stdout
     assert "2025-03-13  2025-03-13  injection mwh 24.000000, withdrawal mwh 24.000000" in shown
-    assert "2025-03-13 to 2025-03-15, amount 1,234.50" in shown
+    assert "2025-03-13  2025-03-15  amount 1,234.50" in shown
+    assert shown.count("p.csv") == 1  # one line for the table, and not one for each payment
     totals = json.loads(CliRunner().invoke(app, [*arguments, "--format", "json"]).stdout)["totals"][
         1
     ]

@@ -8,7 +8,7 @@ from datetime import date
 import pytest
 
 from ledger.rules.trading import RENTAL_PAID, trading_terms
-from ledger.service.commands import held_for_review
+from ledger.service.review import list_held_for_review
 from ledger.settlement.trading import trading_day
 from tests.support import feed, message
 from tests.web.market import ODD, final
@@ -95,10 +95,10 @@ def fill(log):
 
     def approved(request):
         send(request, on=(day := request["data"]["date"]))
-        (run,) = held_for_review(log, period := request["data"]["period"])
+        (run,) = list_held_for_review(log, period := request["data"]["period"])
         by = {"by": "the officer on duty", "reason": APPROVED_BECAUSE}
         send(message("settlement.approved", period=period, digest=run.digest, **by), on=day)
-        assert not held_for_review(log, period)
+        assert not list_held_for_review(log, period)
 
     send(*opening(), *trading("2025-01-10"), *trading("2025-02-10"))
     with pytest.MonkeyPatch.context() as wrong_release:

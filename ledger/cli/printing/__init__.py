@@ -1,0 +1,1 @@
+"""Prints the typed results of the use cases as tables, CSV or JSON."""

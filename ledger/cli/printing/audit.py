@@ -1,0 +1,80 @@
+"""Prints the results of `diff`, `reconcile` and `verify`."""
+
+from typing import TYPE_CHECKING
+
+from ledger.cli.options import Format
+from ledger.cli.terminal import print_diagnostic, print_json, print_notice, print_rows, print_table
+from ledger.diagnostics import as_diagnostic
+
+if TYPE_CHECKING:
+    from ledger.service.reconciliation import ReconcileResult
+    from ledger.service.results import Diff, Verification
+
+_CHANGE_COLUMNS = ("participant", "kind", "for_period", "claim", "before", "after", "change")
+_CAUSE_COLUMNS = ("what", "source", "id", "origin")
+_TOTAL_COLUMNS = (
+    "against",
+    "kind",
+    "ours",
+    "theirs",
+    "difference",
+    "parties_differing",
+    "misallocated",
+    "verdict",
+)
+_DIFFERENCE_COLUMNS = ("kind", "for_period", "claim", "ours", "theirs", "difference")
+_VERIFICATION_COLUMNS = ("events", "periods", "runs_repeated", "seals", "signed_by", "errata")
+_CURRENT_DATA_NOTE = """
+These figures settle the period again with current data.
+An adjustment run would bill the same changes in trading lines. Its rebates would differ, because
+it passes a change in the surplus through the pool of the next statement.
+To see what a restatement would bill, add --against restatement."""
+
+
+def print_diff(diff: "Diff", output: Format) -> None:
+    """Print the lines that differ. A table also has the total gains and the causes."""
+    if output is Format.json:
+        print_json(diff)
+        return
+    title = f"{diff.period}: {diff.before} against {diff.after}"
+    print_rows(diff.changes, _CHANGE_COLUMNS, output, title)
+    if output is Format.csv or not (diff.changes or diff.causes):
+        return
+    print()
+    print_table(["participant", "gain"], list(diff.gains.items()), "Total by participant")
+    print(f"\nThe surplus changes by {diff.surplus_change:,}.\n")
+    if diff.pool_change:
+        print(f"A correction of {diff.pool_change:,} would enter the pool.\n")
+    print_rows(diff.causes, _CAUSE_COLUMNS, output, "Causes")
+    if diff.before == "final":
+        print(_CURRENT_DATA_NOTE)
+
+
+def print_reconciliation(result: "ReconcileResult", output: Format) -> None:
+    """Print the differences between another party's figures and the ledger's."""
+    comparison = result.comparison
+    for notice in result.notices:
+        print_diagnostic(notice)
+    if output is Format.table:
+        print_rows(comparison.totals, _TOTAL_COLUMNS, output, f"Totals of {comparison.period}")
+        print()
+    if output is Format.json:
+        print_json(comparison)
+    else:
+        parties = ("seller", "buyer") if result.compares_pairs else ("against", "participant")
+        title = "Differences (theirs minus ours)"
+        print_rows(comparison.differences, (*parties, *_DIFFERENCE_COLUMNS), output, title)
+    for note in comparison.notes:
+        print_diagnostic(as_diagnostic(note), "note")
+
+
+def print_verification(verification: "Verification", output: Format) -> None:
+    """Print what was verified, and list any errata and approvals on standard error."""
+    if output is Format.json:
+        print_json(verification)
+    else:
+        print_rows([verification], _VERIFICATION_COLUMNS, output)
+    for erratum in verification.errata:
+        print_diagnostic(as_diagnostic(erratum).located("erratum"), "note")
+    for approval in verification.approvals:
+        print_notice(approval)

@@ -1,0 +1,70 @@
+"""The use case that compares another party's figures with the ledger's."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+from ledger.audit import reconcile as reconciling
+from ledger.diagnostics import Diagnostic, as_diagnostic
+from ledger.files.importing.figures import PairFigure, read_figures
+from ledger.files.options import ImportOptions
+from ledger.service.arguments import Progress, parse_period
+from ledger.service.store import Store
+
+__all__ = ["ImportOptions", "ReconcileResult", "reconcile"]
+
+_MAX_LISTED_TOTALS = 20
+
+
+@dataclass(frozen=True)
+class ReconcileResult:
+    """A comparison of figures.
+
+    Attributes:
+        comparison: The totals and the differences.
+        compares_pairs: Whether the file had pairs of sellers and buyers, and not statement lines.
+        notices: The warnings that reading the file gave.
+    """
+
+    comparison: reconciling.Reconciliation
+    compares_pairs: bool
+    notices: list[Diagnostic]
+
+    def describe_mismatch(self) -> Diagnostic | None:
+        """List the totals that differ, or return None if all the figures agree."""
+        if self.comparison.agrees:
+            return None
+        period = self.comparison.period
+        differing = [total for total in self.comparison.totals if total.verdict != "agrees"]
+        lines = [f"- {total.kind} ({total.against}): {total.verdict}" for total in differing]
+        if self.compares_pairs:
+            command = f"wesm-ledger allocation {period} --participant ID --explain"
+        else:
+            command = f"wesm-ledger explain {period} PARTICIPANT"
+        return Diagnostic(
+            "figures_differ",
+            f"the figures differ from the ledger's for {period}",
+            detail="\n".join(lines[:_MAX_LISTED_TOTALS]),
+            hint=f"`{command}` shows how the ledger calculated its figures",
+            values={"period": period},
+        )
+
+
+def reconcile(
+    store: Store,
+    period: str,
+    file: Path | None,
+    options: ImportOptions,
+    *,
+    participant: str | None = None,
+    progress: Progress | None = None,
+) -> ReconcileResult:
+    """Compare a file of lines or pairs with a period, or only the upstream surplus if no file."""
+    period = parse_period(period)
+    notices: list[Diagnostic] = []
+    figures = None
+    if file is not None:
+        figures = read_figures(file, options, lambda notice: notices.append(as_diagnostic(notice)))
+    log = store.open_for_reading()
+    comparison = reconciling.reconcile(log, period, figures, participant, progress)
+    compares_pairs = any(isinstance(figure, PairFigure) for figure in figures or ())
+    return ReconcileResult(comparison, compares_pairs, notices)
