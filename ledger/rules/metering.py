@@ -1,47 +1,66 @@
-"""From rows of any length, and from meters' channels, to energy by interval."""
+"""Convert meters' channels, and rows of any length, to energy by interval.
+
+Energy is in millionths of a kWh or of a MWh, as the names say.
+"""
 
 import numpy as np
 
 from ledger.rules.arrays import BigInts, Ints
 
 KWH_IN_MWH = 1000
+SLOT_MINUTES = 5
+_SIGN_SHIFT = 63
 
 
 def net_received(delivered_kwh: Ints, received_kwh: Ints) -> Ints:
-    """A meter's net in MWh, rounded once, half away from zero."""
+    """Return received less delivered energy in MWh, rounded once, half away from zero."""
     net = received_kwh - delivered_kwh
-    net -= net < 0  # so that the floor takes a negative half downward
+    # Floor division rounds a half upward, so a negative value first moves down by one unit.
+    net -= net < 0
     net += KWH_IN_MWH // 2
     net //= KWH_IN_MWH
     return net
 
 
 def even_parts(mwh: Ints, parts: Ints | int) -> tuple[Ints, BigInts]:
-    """What each of a row's parts gets, and the odd millionths that are left. Both have the row's sign."""
-    each = mwh >> 63  # −1 for a negative row, which is then rounded up, toward zero
-    each &= parts - 1
-    each += mwh
-    each //= parts
-    return each, (mwh - each * parts).astype(np.int8)
+    """Divide each row's energy by its number of parts, rounding toward zero.
+
+    Return the quotient and the remainder in millionths. Both have the sign of the energy.
+    """
+    # Floor division rounds toward zero if `parts - 1` is first added to the negative values.
+    # The shift gives all one bits for a negative value, and zero for any other.
+    quotient = mwh >> _SIGN_SHIFT
+    quotient &= parts - 1
+    quotient += mwh
+    quotient //= parts
+    remainder = (mwh - quotient * parts).astype(np.int8)
+    return quotient, remainder
 
 
-def odd_millionth(odd: BigInts, part: Ints | int) -> BigInts:
-    """They go to the earliest parts, counted from zero, so that none is lost."""
-    millionth: BigInts = (odd > part).view(np.int8) - (odd < -part).view(np.int8)
+def odd_millionth(remainder: BigInts, part: Ints | int) -> BigInts:
+    """Return the millionth (1, -1 or 0) that a part gets from its row's remainder.
+
+    Parts are numbered from zero, and the earliest parts get one each.
+    """
+    gets_positive = (remainder > part).view(np.int8)
+    gets_negative = (remainder < -part).view(np.int8)
+    millionth: BigInts = gets_positive - gets_negative
     return millionth
 
 
 def spread(mwh: Ints, parts: Ints | int, part: Ints | int) -> Ints:
-    """One five-minute part of a longer row."""
-    each, odd = even_parts(mwh, parts)
-    share: Ints = each + odd_millionth(odd, part)
+    """Return the energy of one part, numbered from zero, when a row is spread over equal parts."""
+    quotient, remainder = even_parts(mwh, parts)
+    share: Ints = quotient + odd_millionth(remainder, part)
     return share
 
 
 def added_up(table: BigInts, step: int) -> Ints:
-    """Five-minute slots as a longer market's intervals. Each sum stands in its interval's last slot."""
+    """Add up every `step` rows of a (slots, columns) table into the last of those rows.
+
+    The result has the same shape, with zero in the other rows.
+    """
+    slot_count, column_count = table.shape
     sums = np.zeros(table.shape, np.int64)
-    sums[step - 1 :: step] = table.reshape(len(table) // step, step, -1 if table.size else 0).sum(
-        axis=1
-    )
+    sums[step - 1 :: step] = table.reshape(slot_count // step, step, column_count).sum(axis=1)
     return sums

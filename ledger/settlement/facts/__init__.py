@@ -1,1 +1,1 @@
-"""What the ledger was told: intake, refusals, revisions and the registry."""
+"""The ledger's inputs: intake, refusals, revisions, interval rows and registrations."""

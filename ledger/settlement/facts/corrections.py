@@ -1,57 +1,80 @@
-"""Notices about revisions that replace nothing, leave rows standing, reset a setting or tie.
+"""Warn about corrections that may not do what their sender intended.
 
-A notice changes nothing. The work follows the messages asked about and the trading dates that they touch.
+A notice reports a revision that conflicts with another, replaces nothing, leaves part of an earlier
+table in effect, or resets a setting. It changes nothing in the ledger. Only the given messages and
+the trading dates that they touch are read.
 """
 
+from ledger.diagnostics import Diagnostic
 from ledger.domain.billing_period import BillingPeriod
 from ledger.rules.calendar import shift
 from ledger.settlement.facts.fact_corrections import FactCorrections
 from ledger.settlement.facts.facts import Facts
-from ledger.settlement.facts.notice import Notice
-from ledger.settlement.facts.revision_matching import Filed
-from ledger.settlement.facts.row_corrections import RowCorrections
+from ledger.settlement.facts.notices import periods_of, receipts_of
+from ledger.settlement.facts.revision_matching import LoggedFact
+from ledger.settlement.facts.row_corrections import check_new_rows, check_revised_rows
 from ledger.store import names, receipts
 from ledger.store.bodies import TOPICS
 from ledger.store.log import Log
 from ledger.store.records import Block, FactRecorded
 
-__all__ = ["Notice", "notices", "replaced_nothing"]
+__all__ = ["notices", "periods_of", "receipts_of", "replaced_nothing"]
+
+
+class Notice(Diagnostic):  # transitional
+    text = property(lambda self: f"{self.message}; {self.hint}")
+    kind = property(lambda self: self.code)
+    periods = property(periods_of)
+    receipts = property(receipts_of)
 
 
 def notices(log: Log, first: int, last: int) -> list[Notice]:
-    """What to say about the messages with these receipts, as the log stands now."""
+    """Return the notices about the messages with receipts from `first` to `last`."""
     if first > last:
         return []
     facts = Facts(log)
+    new_receipts = range(first, last + 1)
     start, end = receipts.positions_of(log, first, last)
     end = min(end, facts.known.position)
-    new = [
-        Filed.of(row)
-        for row in log.scan_topic(TOPICS[FactRecorded], start, end)
-        if first <= (body := row.body).receipt <= last and names.is_keyed(body)
+    new_facts = [
+        LoggedFact.from_entry(entry)
+        for entry in log.scan_topic(TOPICS[FactRecorded], start, end)
+        if entry.body.receipt in new_receipts and names.is_keyed(entry.body)
     ]
-    streams = log.streams_between(TOPICS[Block], start, end)
-    return [
-        *FactCorrections(facts).notices(new),
-        *RowCorrections(facts, first, last).notices(streams),
+    row_streams = log.streams_between(TOPICS[Block], start, end)
+    found = [
+        *FactCorrections(facts).check_new_facts(new_facts),
+        *check_new_rows(facts, row_streams, new_receipts),
     ]
+    return [Notice(**vars(notice)) for notice in found]  # transitional
 
 
 def replaced_nothing(facts: Facts, period: str) -> list[Notice]:
-    """The revisions that still stand and replaced nothing, as a run of the period finds them.
+    """Return a notice for each revision that a run of the period sees and that replaced nothing.
 
-    One that is about no period in particular, such as a payment, counts until the next final run.
+    A revision that belongs to no period, such as a payment's, is reported until the next final run.
     """
-    log, position = facts.log, facts.known.position
-    issued = log.latest(BillingPeriod.stream(shift(period, -1)), ["period.issued"], 1, position)
-    of_period = log.named([names.of_revisions(period)], 0, position)
-    recent = log.named([names.of_revisions()], issued[0].position if issued else 0, position)
-    rows = {row.position: row for row in (*of_period, *recent) if row.topic == TOPICS[FactRecorded]}
-    revised = [
-        each for each in map(Filed.of, rows.values()) if names.period_of_fact(each.fact) <= period
+    log = facts.log
+    position = facts.known.position
+    previous_stream = BillingPeriod.stream(shift(period, -1))
+    previous_issue = log.latest(previous_stream, ["period.issued"], 1, position)
+    since = previous_issue[0].position if previous_issue else 0
+    period_entries = log.named([names.of_revisions(period)], 0, position)
+    recent_entries = log.named([names.of_revisions()], since, position)
+
+    fact_entries = {
+        entry.position: entry
+        for entry in (*period_entries, *recent_entries)
+        if entry.topic == TOPICS[FactRecorded]
+    }
+    revised_facts = [
+        logged
+        for logged in map(LoggedFact.from_entry, fact_entries.values())
+        if names.period_of_fact(logged.fact) <= period
     ]
-    streams = sorted({row.stream for row in of_period if row.topic == TOPICS[Block]})
-    return [
-        *FactCorrections(facts).replaced_nothing(revised),
-        *RowCorrections(facts).replaced_nothing(streams),
+    row_streams = {entry.stream for entry in period_entries if entry.topic == TOPICS[Block]}
+    found = [
+        *FactCorrections(facts).find_unmatched_revisions(revised_facts),
+        *check_revised_rows(facts, row_streams),
     ]
+    return [Notice(**vars(notice)) for notice in found]  # transitional

@@ -1,7 +1,8 @@
-"""What a request from Kafka may see.
+"""Decide when a request from Kafka can run, and which messages its run may see.
 
-Partitions are read at their own pace, so by the time a run can start, the log may hold messages that were
-published after its request. The run is made blind to those, and so gives the same statement whatever the pace.
+A request's cut is the offset of each inbound partition when the request was published. Partitions
+are read at different speeds, so the log may already hold later messages when the run starts. Those
+are hidden from the run, so that its statement does not depend on the speed of reading.
 """
 
 from bisect import bisect_left
@@ -15,66 +16,114 @@ from ledger.domain.run_queue import QueueState, RunRequested
 from ledger.settlement.facts import ranges
 from ledger.store import receipts
 from ledger.store.log import LATEST, Log
+from ledger.store.records import MessagesReceived
 
-OFFSETS = "kafka:"  # the prefix of each partition's next offset in the tracking table
+# The tracking table stores each partition's next offset under this prefix.
+OFFSETS = "kafka:"
 
 
 def ready(waiting: Sequence[RunRequested], offsets: Mapping[str, int]) -> list[RunRequested]:
-    """Those that can start. One from Kafka waits for its cut and for earlier ones; one from a file does not."""
-    firsts = {
-        asked.origin.place: asked for asked in reversed(waiting) if asked.cut is not None
-    }.values()
+    """Return the waiting requests that can start, given each partition's next offset.
 
-    def turn(asked: RunRequested) -> tuple[int, date, str, int]:
-        # Where the cuts leave the order of two partitions' requests open, their dates decide.
-        earlier = sum(_covers(asked, other) and not _covers(other, asked) for other in firsts)
-        return earlier, asked.request.date, asked.request.period, asked.receipt
+    A request from a file can always start. A request from Kafka can start when it is the earliest
+    one and every partition has been read up to its cut.
+    """
+    earliest = _find_earliest_from_kafka(waiting)
+    startable = []
+    for request in waiting:
+        if request.cut is None or (request is earliest and _has_reached(offsets, request.cut)):
+            startable.append(request)
+    return startable
 
-    first = min(firsts, key=turn, default=None)
-    return [
-        asked
-        for asked in waiting
-        if asked.cut is None
-        or (
-            asked is first
-            and all(offsets.get(place, 0) >= offset for place, offset in asked.cut.items())
+
+def _has_reached(offsets: Mapping[str, int], cut: Mapping[str, int]) -> bool:
+    return all(offsets.get(partition, 0) >= offset for partition, offset in cut.items())
+
+
+def _find_earliest_from_kafka(waiting: Sequence[RunRequested]) -> RunRequested | None:
+    """Return the Kafka request that was published first, or None if there is no Kafka request.
+
+    Where the cuts do not show the order of two partitions' requests, their dates decide.
+    """
+    first_by_partition: dict[str, RunRequested] = {}
+    for request in waiting:
+        if request.cut is not None:
+            first_by_partition.setdefault(request.origin.place, request)
+    candidates = list(first_by_partition.values())
+
+    def publication_order(request: RunRequested) -> tuple[int, date, str, int]:
+        earlier_count = sum(
+            _is_within_cut(other, request) and not _is_within_cut(request, other)
+            for other in candidates
         )
-    ]
+        return earlier_count, request.request.date, request.request.period, request.receipt
+
+    return min(candidates, key=publication_order, default=None)
 
 
-def _covers(asked: RunRequested, other: RunRequested) -> bool:
-    return other.origin.offset < (asked.cut or {}).get(other.origin.place, 0)
+def _is_within_cut(request: RunRequested, later_request: RunRequested) -> bool:
+    """Return whether `request` was already on its partition when the later cut was taken."""
+    cut = later_request.cut or {}
+    return request.origin.offset < cut.get(request.origin.place, 0)
 
 
 def cutoff_of(log: Log, cut: Mapping[str, int] | None, queue: QueueState) -> Cutoff:
+    """Return what a run may see: the whole log, less the Kafka messages published after its cut.
+
+    A message that a posted run has seen is never hidden, because a claim that disappeared from a
+    later run would look withdrawn.
+    """
     position = log.head().position
     if cut is None:
         return Cutoff(position)
-    # What one posted run has seen, no later run may miss: a claim would seem to have been withdrawn.
-    unseen = ranges.joined([*queue.hidden, (queue.seen + 1, LATEST)])
-    beyond = {place for place, offset in log.tracked(OFFSETS).items() if offset > cut.get(place, 0)}
+    never_seen = ranges.joined([*queue.hidden, (queue.seen + 1, LATEST)])
+    late, originals = _find_late_receipts(log, position, cut, oldest_receipt=never_seen[0][0])
+    hidden = ranges.without(late, ranges.complement(never_seen))
+
+    # A message stays visible if any copy of it was published before the cut.
+    copies = np.array(list(originals), np.int64)
+    visible_copies = copies[~ranges.within(hidden, copies)].tolist()
+    visible_originals = ranges.of(originals[copy] for copy in visible_copies)
+    return Cutoff(position, ranges.without(hidden, visible_originals))
+
+
+def _find_late_receipts(
+    log: Log, position: int, cut: Mapping[str, int], oldest_receipt: int
+) -> tuple[ranges.Ranges, dict[int, int]]:
+    """Read batches backwards from `position` to find the messages published after the cut.
+
+    The search ends when every partition is back at its cut, or at `oldest_receipt`.
+
+    Returns:
+        The receipts of those messages, and the original receipt of each duplicate that was passed.
+    """
+    past_cut = {
+        partition
+        for partition, offset in log.tracked(OFFSETS).items()
+        if offset > cut.get(partition, 0)
+    }
     late: ranges.Ranges = []
-    repeats: dict[int, int] = {}
+    originals: dict[int, int] = {}
     for batch in receipts.batches_backwards(log, position):
         stop = batch.first + sum(span.count for span in batch.spans)
-        if not beyond or stop <= unseen[0][0]:
+        if not past_cut or stop <= oldest_receipt:
             break
-        repeats |= batch.repeats
+        originals |= batch.repeats
         for span in reversed(batch.spans):
-            start = first = stop - span.count
-            if span.topic and span.place in beyond:
-                offset = cut.get(span.place, 0)
-                if span.first_offset <= offset:
-                    beyond.remove(span.place)
-                    first = batch.first + bisect_left(
-                        batch.senders.offsets, offset, start - batch.first, stop - batch.first
-                    )
-                late.append((first, stop - 1))
+            start = stop - span.count
+            if span.topic and span.place in past_cut:
+                cut_offset = cut.get(span.place, 0)
+                first_late = start
+                if span.first_offset <= cut_offset:
+                    past_cut.remove(span.place)
+                    first_late = _find_receipt_at_offset(batch, range(start, stop), cut_offset)
+                late.append((first_late, stop - 1))
             stop = start
-    hidden = ranges.without(ranges.joined(late), ranges.complement(unseen))
-    # A message counts as early if any copy of it was.
-    copies, originals = np.array([*repeats.items()], np.int64).reshape(-1, 2).T
-    return Cutoff(
-        position,
-        ranges.without(hidden, ranges.of(originals[~ranges.within(hidden, copies)].tolist())),
-    )
+    return ranges.joined(late), originals
+
+
+def _find_receipt_at_offset(batch: MessagesReceived, candidates: range, offset: int) -> int:
+    """Return the first of one partition's receipts whose Kafka offset is at least `offset`."""
+    low = candidates.start - batch.first
+    high = candidates.stop - batch.first
+    return batch.first + bisect_left(batch.senders.offsets, offset, low, high)

@@ -1,236 +1,332 @@
-"""What a new fact does to the earlier ones with its key."""
+"""Notices about what a new fact does, or fails to do, to the earlier facts of its type."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Sequence
 
 import numpy as np
 
+from ledger.diagnostics import Diagnostic, plural
 from ledger.messages import codec
 from ledger.messages.facts import Fact, HolidayDeclared, SettingsChanged, SettlementApproved
-from ledger.settlement.facts import ranges
-from ledger.settlement.facts.facts import Facts
-from ledger.settlement.facts.notice import (
-    MOST_OF_A_KIND,
-    Notice,
-    came_with_a_retraction,
-    retract_command,
-    the_rest,
-    withdraw_command,
+from ledger.settlement.facts import notices, ranges
+from ledger.settlement.facts.facts import Facts, describe_fact, retract_command
+from ledger.settlement.facts.notices import is_table, limit_notices, notice_values, replace_command
+from ledger.settlement.facts.revision_matching import (
+    LoggedFact,
+    RevisionMatcher,
+    is_likely_correction,
 )
-from ledger.settlement.facts.revision_matching import Candidates, Filed, is_well_founded
 from ledger.store import names, receipts
 from ledger.store.bodies import TOPICS
-from ledger.store.receipts import TABLE_SOURCES
 from ledger.store.records import FactRecorded
 
-_LOOK_BACK = 1000  # facts of a type, among which the one that a revision was meant for is sought
-_MOST_NAMED = 5
+# A revision is compared with the facts in its own page of the stream and in the page before.
+_SEARCH_PAGE_SIZE = 1000
+_MAX_FACTS_NAMED = 5
 
 
 class FactCorrections:
+    """Compares some facts with the other revisions of their keys, including retracted ones."""
+
     def __init__(self, facts: Facts) -> None:
-        self.facts, self.senders = facts, facts.senders
-        self._by_key: dict[tuple[str, object], list[Filed]] = {}
+        self._facts = facts
+        self._senders = facts.senders
+        self._revisions_by_key: dict[tuple[str, Hashable], list[LoggedFact]] = {}
+        self._matchers: dict[tuple[str, int], RevisionMatcher] = {}
 
-    def notices(self, new: Sequence[Filed]) -> list[Notice]:
-        self._load(new)
-        notable = [each for each in new if each.fact.revision or len(self._revisions(each)) > 1]
-        standing = [each for each in notable if self._stands(each)]
-        ties = [(each, notice) for each in standing if (notice := self._tie(each))]
+    def check_new_facts(self, new_facts: Sequence[LoggedFact]) -> list[Diagnostic]:
+        """Return all notices about facts that have just arrived."""
+        self._load_revisions(new_facts)
+        corrections = [
+            new
+            for new in new_facts
+            if (new.fact.revision or len(self._revisions_of(new)) > 1) and self._is_active(new)
+        ]
         found = []
-        for type, some in _by_type(each for each, _ in ties).items():
-            found += [notice for each, notice in ties if type == each.fact.TYPE][:MOST_OF_A_KIND]
-            if rest := some[MOST_OF_A_KIND:]:
-                found.append(the_rest("tie", [each.receipt for each in rest], type, []))
-        found += [notice for each in standing for notice in self._settings_reset(each)]
-        return [*found, *self.replaced_nothing(standing), *self._left_standing(standing)]
+        for message_type, of_type in _group_by_type(corrections).items():
+            conflicts = [notice for new in of_type if (notice := self._check_conflict(new))]
+            found += limit_notices(self._facts, conflicts, message_type)
+        for new in corrections:
+            found += self._check_settings(new)
+        found += self.find_unmatched_revisions(corrections)
+        found += self._check_corrected_tables(corrections)
+        return found
 
-    def _load(self, some: Iterable[Filed]) -> None:
-        """Read every revision of these facts, retracted ones too."""
-        wanted = {(each.fact.TYPE, each.fact.key): each.fact for each in some}
-        wanted = {key: fact for key, fact in wanted.items() if key not in self._by_key}
-        self._by_key |= {key: [] for key in wanted}
-        for row in self.facts.log.named(
-            {*map(names.of_key, wanted.values())}, 0, self.facts.known.position
-        ):
-            if row.topic == TOPICS[FactRecorded]:
-                each = Filed.of(row)
-                if (key := (each.fact.TYPE, each.fact.key)) in wanted and self._is_seen(each):
-                    self._by_key[key].append(each)
+    def _load_revisions(self, logged_facts: Iterable[LoggedFact]) -> None:
+        """Read and cache every visible revision of these facts' keys, retracted or not."""
+        unread = {
+            _full_key(logged.fact): logged.fact
+            for logged in logged_facts
+            if _full_key(logged.fact) not in self._revisions_by_key
+        }
+        self._revisions_by_key |= {key: [] for key in unread}
+        lookup_names = {names.of_key(fact) for fact in unread.values()}
+        for entry in self._facts.log.named(lookup_names, 0, self._facts.known.position):
+            if entry.topic == TOPICS[FactRecorded]:
+                logged = LoggedFact.from_entry(entry)
+                if _full_key(logged.fact) in unread and self._is_visible(logged):
+                    self._revisions_by_key[_full_key(logged.fact)].append(logged)
 
-    def _revisions(self, filed: Filed) -> list[Filed]:
-        return self._by_key[filed.fact.TYPE, filed.fact.key]
+    def _revisions_of(self, logged: LoggedFact) -> list[LoggedFact]:
+        """Return the cached facts with this fact's type and key, in order of arrival."""
+        return self._revisions_by_key[_full_key(logged.fact)]
 
-    def _is_seen(self, filed: Filed) -> bool:
-        hidden = self.facts.known.hidden
-        return not hidden or not ranges.within(hidden, np.array([filed.receipt]))[0]
+    def _is_visible(self, logged: LoggedFact) -> bool:
+        """Return whether the fact's message is not hidden by the cutoff."""
+        hidden = self._facts.known.hidden
+        return not hidden or not ranges.within(hidden, np.array([logged.receipt]))[0]
 
-    def _stands(self, filed: Filed) -> bool:
-        return filed.receipt not in self.facts.retracted and self._is_seen(filed)
+    def _is_active(self, logged: LoggedFact) -> bool:
+        """Return whether the fact's message is neither retracted nor hidden."""
+        return logged.receipt not in self._facts.retracted and self._is_visible(logged)
 
-    def _in_force(self, filed: Filed) -> bool:
-        later = (
-            other for other in self._revisions(filed) if other.fact.revision > filed.fact.revision
+    def _is_in_effect(self, logged: LoggedFact) -> bool:
+        """Return whether a fact is active, and no active fact of its key has a higher revision."""
+        is_replaced = any(
+            other.fact.revision > logged.fact.revision and self._is_active(other)
+            for other in self._revisions_of(logged)
         )
-        return self._stands(filed) and not any(map(self._stands, later))
+        return self._is_active(logged) and not is_replaced
 
-    def _tie(self, new: Filed) -> Notice | None:
-        for other in self._revisions(new) if self._in_force(new) else ():
-            is_equal = other.receipt < new.receipt and other.fact.revision == new.fact.revision
-            if is_equal and self._stands(other) and _disagree(other.fact, new.fact):
-                earlier = self.senders[other.receipt]
-                text = (
-                    f"{self.senders[new.receipt]} ties with {earlier}: both give {new.subject} at revision"
-                    f" {new.fact.revision}, and they disagree, so neither replaces the other; if the new one is"
-                    f" right, send it with revision {new.fact.revision + 1}, or run {retract_command(earlier)}"
-                )
-                return Notice("tie", text, [new.receipt, other.receipt], new.periods)
+    def _check_conflict(self, new: LoggedFact) -> Diagnostic | None:
+        """Return a notice if a new fact disagrees with an earlier one at the winning revision."""
+        if not self._is_in_effect(new):
+            return None
+        for other in self._revisions_of(new):
+            is_earlier_equal = (
+                other.receipt < new.receipt and other.fact.revision == new.fact.revision
+            )
+            if is_earlier_equal and self._is_active(other) and _disagree(other.fact, new.fact):
+                return self._describe_conflict(new, other)
         return None
 
-    def _settings_reset(self, new: Filed) -> Iterator[Notice]:
-        """A revision replaces every lower message for its period, with the settings that it does not repeat."""
+    def _describe_conflict(self, new: LoggedFact, earlier: LoggedFact) -> Diagnostic:
+        revision = new.fact.revision
+        earlier_sender = self._senders[earlier.receipt]
+        return Diagnostic(
+            notices.CONFLICT,
+            f"two messages disagree on {describe_fact(new.fact)}",
+            f"The new {self._senders[new.receipt]} has the same revision ({revision}) as "
+            f"{earlier_sender}, so neither replaces the other.",
+            f"if the new message is right, send it again with revision {revision + 1}, "
+            f"or run {retract_command(earlier_sender)}",
+            notice_values(self._facts, [new.receipt, earlier.receipt], new.periods),
+        )
+
+    def _check_settings(self, new: LoggedFact) -> Iterator[Diagnostic]:
+        """Yield a notice for each settings message that loses values because of the new one.
+
+        The winning revision for a period replaces all lower ones, including any settings that it
+        does not repeat.
+        """
         if not isinstance(new.fact, SettingsChanged):
             return
-        standing = [each for each in self._revisions(new) if self._stands(each)]
-        revisions = sorted({each.fact.revision for each in standing})
-        top = [each for each in standing if each.fact.revision == revisions[-1]]
-        if new.fact.revision < revisions[-1]:
-            losers = [new] if new.receipt > top[0].receipt else []
-        elif new.receipt == top[-1].receipt and len(revisions) > 1:
-            replaced = [each for each in standing if each.fact.revision == revisions[-2]]
-            losers = [each for each in replaced if each.receipt < new.receipt]
-        else:
-            return
-        kept = {name for each in top for name in _settings(each)}
-        for loser in losers:
-            if lost := {
-                name: value for name, value in _settings(loser).items() if name not in kept
-            }:
-                data = {"from_period": new.fact.from_period, "revision": revisions[-1], **lost}
-                text = (
-                    f"{self.senders[top[-1].receipt]} is revision {revisions[-1]} of the settings from"
-                    f" {new.fact.from_period}, and leaves out {', '.join(lost)}, which"
-                    f" {self.senders[loser.receipt]} set, so the earlier value or the default holds; to keep"
-                    f" what was set, send {SettingsChanged.TYPE} with {codec.encode(data).decode()}"
-                )
-                other = top[-1] if loser is new else loser
-                yield Notice("setting_reset", text, [new.receipt, other.receipt], new.periods)
+        active = [other for other in self._revisions_of(new) if self._is_active(other)]
+        highest = max(other.fact.revision for other in active)
+        winners = [other for other in active if other.fact.revision == highest]
+        kept = {name for winner in winners for name in _settings_in(winner)}
+        for loser in _find_replaced_settings(new, active, winners):
+            lost = {name: value for name, value in _settings_in(loser).items() if name not in kept}
+            if lost:
+                yield self._describe_lost_settings(new, winners[-1], loser, lost)
 
-    def replaced_nothing(self, revised: Sequence[Filed]) -> Iterator[Notice]:
-        self._load(revised)
-        lone = [
-            each
-            for each in revised
-            if each.fact.revision
-            == min(other.fact.revision for other in (each, *self._revisions(each)))
-            > 0
-            and self._stands(each)
+    def _describe_lost_settings(
+        self, new: LoggedFact, winner: LoggedFact, loser: LoggedFact, lost: dict[str, object]
+    ) -> Diagnostic:
+        """Describe the settings that `loser` gave and `winner` omits. `new` is one of the two."""
+        (from_period,) = new.periods
+        revision = winner.fact.revision
+        data = codec.encode({"from_period": from_period, "revision": revision, **lost}).decode()
+        other = winner if loser is new else loser
+        return Diagnostic(
+            notices.SETTING_RESET,
+            f"revision {revision} of the settings from {from_period} leaves out {', '.join(lost)}",
+            f"That revision is {self._senders[winner.receipt]}. It replaces "
+            f"{self._senders[loser.receipt]}, so an earlier period's value or the default applies.",
+            f"to keep what was set, send {SettingsChanged.TYPE} with {data}",
+            notice_values(self._facts, [new.receipt, other.receipt], new.periods)
+            | {"settings": list(lost), "data": data},
+        )
+
+    def find_unmatched_revisions(self, revised: Sequence[LoggedFact]) -> list[Diagnostic]:
+        """Return a notice for each revision above 0 whose key has never had a lower revision."""
+        self._load_revisions(revised)
+        unmatched = [logged for logged in revised if self._is_unmatched(logged)]
+        found = []
+        for message_type, of_type in _group_by_type(unmatched).items():
+            of_type_notices = [notice for new in of_type if (notice := self._check_unmatched(new))]
+            found += limit_notices(self._facts, of_type_notices, message_type)
+        return found
+
+    def _is_unmatched(self, logged: LoggedFact) -> bool:
+        """Return whether a fact is an active revision above 0 with no lower revision of its key."""
+        revision = logged.fact.revision
+        has_lower = any(other.fact.revision < revision for other in self._revisions_of(logged))
+        return revision > 0 and not has_lower and self._is_active(logged)
+
+    def _check_unmatched(self, new: LoggedFact) -> Diagnostic | None:
+        """Return a notice about a revision that replaced nothing, unless it has been dealt with.
+
+        It has been if the most similar earlier fact is retracted, or a retraction came with it.
+        """
+        similar = self._matcher_for(new).find_most_similar(new.fact)
+        if similar and not self._is_active(similar):
+            return None
+        intended = similar if similar and is_likely_correction(new.fact, similar.fact) else None
+        any_retraction_counts = intended is None or is_table(self._senders[new.receipt])
+        if any_retraction_counts and notices.came_with_a_retraction(self._facts, new.receipt):
+            return None
+        return self._describe_unmatched(new, intended)
+
+    def _matcher_for(self, new: LoggedFact) -> RevisionMatcher:
+        """Return a matcher over the visible facts that are near this one in its stream."""
+        page = new.version // _SEARCH_PAGE_SIZE
+        if (new.stream, page) not in self._matchers:
+            after_version = max(page - 1, 0) * _SEARCH_PAGE_SIZE
+            entries = self._facts.log.after_version(
+                new.stream, after_version, 2 * _SEARCH_PAGE_SIZE, self._facts.known.position
+            )
+            candidates = filter(self._is_visible, map(LoggedFact.from_entry, entries))
+            self._matchers[new.stream, page] = RevisionMatcher(list(candidates))
+        return self._matchers[new.stream, page]
+
+    def _describe_unmatched(self, new: LoggedFact, intended: LoggedFact | None) -> Diagnostic:
+        """Describe a revision that replaced nothing, naming the fact it was probably meant for."""
+        sender = self._senders[new.receipt]
+        detail = f"It is {sender}, and no earlier message has the same key."
+        hint = "if it corrects another message, retract that with `wesm-ledger retract SOURCE ID`"
+        concerned = [new.receipt]
+        if intended:
+            earlier = self._senders[intended.receipt]
+            detail += (
+                f" The earlier {earlier} remains in effect for {describe_fact(intended.fact)}."
+            )
+            command = replace_command(sender, new.fact.revision, earlier)
+            hint = f"if it corrects that message, run {command}"
+            concerned.append(intended.receipt)
+        return Diagnostic(
+            notices.REPLACED_NOTHING,
+            f"revision {new.fact.revision} of {describe_fact(new.fact)} replaced nothing",
+            detail,
+            hint,
+            notice_values(self._facts, concerned, new.periods),
+        )
+
+    def _check_corrected_tables(self, corrections: Sequence[LoggedFact]) -> Iterator[Diagnostic]:
+        """Yield a notice for each table of facts that a new table replaces only in part.
+
+        Each row of such a table is a message, and the table is the messages that came together.
+        """
+        correction_by_table: dict[int, LoggedFact] = {}
+        for new in corrections:
+            replaced = self._find_replaced_table_row(new)
+            if replaced:
+                first_receipt, _ = self._senders.span_of(replaced.receipt)
+                correction_by_table.setdefault(first_receipt, new)
+        for first_receipt, new in correction_by_table.items():
+            remaining = self._find_remaining_rows(first_receipt, new)
+            if remaining:
+                yield self._describe_remaining_rows(new, remaining)
+
+    def _find_replaced_table_row(self, new: LoggedFact) -> LoggedFact | None:
+        """Return the fact that the new one directly replaces, if both came from tables."""
+        lower = [
+            other for other in self._revisions_of(new) if other.fact.revision < new.fact.revision
         ]
-        for type, some in _by_type(lone).items():
-            unexplained = list(self._unexplained(some))
-            for new, meant in unexplained[:MOST_OF_A_KIND]:
-                yield self._replaced_nothing(new, meant)
-            if rest := [each.receipt for each, _ in unexplained[MOST_OF_A_KIND:]]:
-                yield the_rest("replaced_nothing", rest, type, [])
+        if not lower or not is_table(self._senders[new.receipt]):
+            return None
+        replaced = max(lower, key=lambda other: (other.fact.revision, other.receipt))
+        return replaced if is_table(self._senders[replaced.receipt]) else None
 
-    def _unexplained(self, lone: Sequence[Filed]) -> Iterator[tuple[Filed, Filed | None]]:
-        """Each with the fact that it was meant for, if that is clear. None whose likeliest one is retracted."""
-        pools: dict[tuple[str, int], Candidates] = {}
-        for new in lone:
-            place = (new.stream, new.version // _LOOK_BACK)
-            if place not in pools:
-                after = max(place[1] - 1, 0) * _LOOK_BACK
-                rows = self.facts.log.after_version(
-                    new.stream, after, 2 * _LOOK_BACK, self.facts.known.position
-                )
-                pools[place] = Candidates(
-                    [each for each in map(Filed.of, rows) if self._is_seen(each)]
-                )
-            likeliest = pools[place].most_like(new)
-            if likeliest and not self._stands(likeliest):
-                continue
-            meant = likeliest if likeliest and is_well_founded(new.fact, likeliest.fact) else None
-            may_be_mended = not meant or self.senders[new.receipt].source in TABLE_SOURCES
-            if not (may_be_mended and came_with_a_retraction(self.facts, new.receipt)):
-                yield new, meant
+    def _find_remaining_rows(self, earlier_receipt: int, new: LoggedFact) -> list[LoggedFact]:
+        """Return the earlier table's facts that the new table neither repeats nor replaces."""
+        earlier_table = set(self._senders.came_with(earlier_receipt))
+        new_table = set(self._senders.came_with(new.receipt))
+        candidates = [
+            logged
+            for logged in self._read_facts(earlier_table - new_table)
+            if logged.fact.TYPE == new.fact.TYPE and logged.fact.revision < new.fact.revision
+        ]
+        self._load_revisions(candidates)
+        return [logged for logged in candidates if self._is_in_effect(logged)]
 
-    def _replaced_nothing(self, new: Filed, meant: Filed | None) -> Notice:
-        text = f"{self.senders[new.receipt]} is revision {new.fact.revision} of {new.subject}, but replaced nothing"
-        if not meant:
-            remedy = (
-                "if it corrects another message, withdraw that with `wesm-ledger retract SOURCE ID`"
-            )
-            return Notice("replaced_nothing", f"{text}; {remedy}", [new.receipt], new.periods)
-        earlier = self.senders[meant.receipt]
-        text += (
-            f", and {earlier} still stands for {meant.subject}; if that is the one it corrects,"
-            f" run {withdraw_command(self.senders[new.receipt], new.fact.revision, earlier)}"
-        )
-        return Notice("replaced_nothing", text, [new.receipt, meant.receipt], new.periods)
+    def _read_facts(self, wanted_receipts: set[int]) -> Iterator[LoggedFact]:
+        """Yield the facts that the messages with these receipts brought, in order."""
+        log = self._facts.log
+        spans = {self._senders.span_of(receipt) for receipt in sorted(wanted_receipts)}
+        for first, stop in sorted(spans):
+            start, end = receipts.positions_of(log, first, first)
+            for entry in log.scan_topic(TOPICS[FactRecorded], start, end):
+                if entry.body.receipt in wanted_receipts and first <= entry.body.receipt < stop:
+                    yield LoggedFact.from_entry(entry)
 
-    def _left_standing(self, standing: Sequence[Filed]) -> Iterator[Notice]:
-        """Each row of a table of facts is a message, so the table is those that came together from one file."""
-        revisers: dict[tuple[int, int], Filed] = {}
-        for new in standing:
-            lower = [
-                each for each in self._revisions(new) if each.fact.revision < new.fact.revision
-            ]
-            if lower and self.senders[new.receipt].source in TABLE_SOURCES:
-                replaced = max(lower, key=lambda each: (each.fact.revision, each.receipt))
-                if self.senders[replaced.receipt].source in TABLE_SOURCES:
-                    revisers.setdefault(self.senders.span_of(replaced.receipt), new)
-        for (first, _), new in revisers.items():
-            earlier = self._filed(
-                {*self.senders.came_with(first)} - {*self.senders.came_with(new.receipt)}
-            )
-            self._load(table := [each for each in earlier if each.fact.TYPE == new.fact.TYPE])
-            if left := [
-                each
-                for each in table
-                if each.fact.revision < new.fact.revision and self._in_force(each)
-            ]:
-                yield self._rows_left(new, left)
-
-    def _filed(self, numbers: set[int]) -> Iterator[Filed]:
-        log = self.facts.log
-        for first, stop in sorted({self.senders.span_of(number) for number in sorted(numbers)}):
-            for row in log.scan_topic(
-                TOPICS[FactRecorded], *receipts.positions_of(log, first, first)
-            ):
-                if (number := row.body.receipt) in numbers and first <= number < stop:
-                    yield Filed.of(row)
-
-    def _rows_left(self, new: Filed, left: list[Filed]) -> Notice:
-        sender, earlier = self.senders[new.receipt], self.senders[left[0].receipt]
-        subjects = ", ".join(each.subject for each in left[:_MOST_NAMED])
-        more = f" and {len(left) - _MOST_NAMED:,} more" if len(left) > _MOST_NAMED else ""
-        text = (
-            f"{sender.origin.place} revises {earlier.origin.place}, but leaves standing its {subjects}{more};"
-            f" if that was meant to go, run {withdraw_command(sender, new.fact.revision, earlier)}"
-            + " for the first"
-            * (len(left) > 1)
-        )
-        periods = sorted({period for each in left for period in each.periods})
-        return Notice(
-            "left_standing", text, [new.receipt, *(each.receipt for each in left)], periods
+    def _describe_remaining_rows(self, new: LoggedFact, remaining: list[LoggedFact]) -> Diagnostic:
+        sender = self._senders[new.receipt]
+        earlier = self._senders[remaining[0].receipt]
+        named = ", ".join(describe_fact(logged.fact) for logged in remaining[:_MAX_FACTS_NAMED])
+        if len(remaining) > _MAX_FACTS_NAMED:
+            named += f" and {len(remaining) - _MAX_FACTS_NAMED:,} more"
+        command = replace_command(sender, new.fact.revision, earlier)
+        concerned = [new.receipt, *(logged.receipt for logged in remaining)]
+        periods = [period for logged in remaining for period in logged.periods]
+        return Diagnostic(
+            notices.LEFT_IN_EFFECT,
+            f"{sender.origin.place} revises {earlier.origin.place}, "
+            f"but leaves {plural(len(remaining), 'row')} of it in effect",
+            f"Not replaced: {named}.",
+            f"to remove the first of them, run {command}",
+            notice_values(self._facts, concerned, periods) | {"rows": len(remaining)},
         )
 
 
-def _settings(filed: Filed) -> dict[str, object]:
-    assert isinstance(filed.fact, SettingsChanged)
-    return filed.fact.changes
+def _full_key(fact: Fact) -> tuple[str, Hashable]:
+    return fact.TYPE, fact.key
 
 
-def _by_type(some: Iterable[Filed]) -> dict[str, list[Filed]]:
-    grouped = defaultdict(list)
-    for each in some:
-        grouped[each.fact.TYPE].append(each)
-    return grouped
+def _settings_in(logged: LoggedFact) -> dict[str, object]:
+    assert isinstance(logged.fact, SettingsChanged)
+    return logged.fact.changes
 
 
-def _disagree(one: Fact, other: Fact) -> bool:
-    if isinstance(one, SettingsChanged) and isinstance(other, SettingsChanged):
-        return any(other.changes.get(name, value) != value for name, value in one.changes.items())
-    if isinstance(one, HolidayDeclared) and isinstance(other, HolidayDeclared):
-        return one.working != other.working
-    return one != other and not isinstance(one, SettlementApproved)
+def _find_replaced_settings(
+    new: LoggedFact, active: list[LoggedFact], winners: list[LoggedFact]
+) -> list[LoggedFact]:
+    """Return the settings messages that stop applying, or never apply, when `new` arrives.
+
+    Args:
+        active: All unretracted messages for the same period, in order of arrival.
+        winners: Those among them with the highest revision.
+    """
+    if new.fact.revision < winners[0].fact.revision:
+        arrived_after_winner = new.receipt > winners[0].receipt
+        return [new] if arrived_after_winner else []
+    lower = [other for other in active if other.fact.revision < new.fact.revision]
+    if new.receipt != winners[-1].receipt or not lower:
+        return []
+    previous_revision = max(other.fact.revision for other in lower)
+    return [
+        other
+        for other in lower
+        if other.fact.revision == previous_revision and other.receipt < new.receipt
+    ]
+
+
+def _group_by_type(logged_facts: Iterable[LoggedFact]) -> dict[str, list[LoggedFact]]:
+    groups = defaultdict(list)
+    for logged in logged_facts:
+        groups[logged.fact.TYPE].append(logged)
+    return groups
+
+
+def _disagree(first: Fact, second: Fact) -> bool:
+    """Return whether two facts with the same key and revision contradict each other.
+
+    Settings conflict only where both give the same setting, and holidays only on whether the day is
+    a working day. Approvals never conflict.
+    """
+    if isinstance(first, SettingsChanged) and isinstance(second, SettingsChanged):
+        given_by_both = first.changes.keys() & second.changes.keys()
+        return any(first.changes[name] != second.changes[name] for name in given_by_both)
+    if isinstance(first, HolidayDeclared) and isinstance(second, HolidayDeclared):
+        return first.working != second.working
+    return first != second and not isinstance(first, SettlementApproved)

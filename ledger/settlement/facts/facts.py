@@ -1,38 +1,73 @@
-"""The facts as a run knows them: up to a position, less what was retracted, the highest revision of each."""
+"""The facts that a run can see: the highest unretracted revision of each, up to a cutoff."""
 
 from bisect import bisect_left, bisect_right
-from collections import defaultdict
+from collections import Counter, defaultdict, deque
 from collections.abc import Collection, Hashable, Iterable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from datetime import date
 from functools import cache, cached_property
+from shlex import quote
 from typing import Any, Generic, TypeVar
 
 import msgspec
 import numpy as np
 
+from ledger.diagnostics import Diagnostic
 from ledger.domain.billing_period import Cutoff
 from ledger.errors import Held
 from ledger.messages import codec
 from ledger.messages.facts import Fact, MessageRetracted, SettingsChanged, TbillPublished
 from ledger.rules.settings import Settings
 from ledger.settlement.facts import ranges
-from ledger.settlement.facts.streams import fact_stream
 from ledger.store import receipts
 from ledger.store.log import Log, LogEntry
 from ledger.store.records import HolidaysFixed
 
 F = TypeVar("F", bound=Fact, covariant=True)
-CONFLICT_HINT = "send a higher revision, or retract one with `wesm-ledger retract`"
 
 
 @dataclass(frozen=True)
 class RecordedFact(Generic[F]):
-    """A fact, and the receipt of the message that told it."""
+    """A fact, with the receipt of the message that brought it.
+
+    Attributes:
+        conflicting: Later facts with the same key and revision that differ from this one.
+    """
 
     fact: F
     receipt: int
-    conflicting: tuple["RecordedFact[F]", ...] = ()  # of the same revision, and disagreeing
+    conflicting: tuple["RecordedFact[F]", ...] = ()
+
+    @property
+    def versions(self) -> list[F]:
+        """This fact, followed by every fact that conflicts with it."""
+        return [self.fact, *(other.fact for other in self.conflicting)]
+
+
+def fact_stream(kind: type[Fact], key: str = "") -> str:
+    """Return the name of the event stream that stores facts of this type and key."""
+    return f"fact/{kind.TYPE.removeprefix('wesm.')}/{key}"
+
+
+def holiday_stream(year: int) -> str:
+    return f"holidays/{year}"
+
+
+def describe_fact(fact: Fact) -> str:
+    """Return a fact's type and key as text, such as "wesm.tbill.published 2025-01-01"."""
+    return " ".join([fact.TYPE, *(str(part) for part in fact.key if part)])
+
+
+def conflict_hint(revision: int, later: receipts.Sender) -> str:
+    """Return the two ways to resolve a conflict: a higher revision, or a retraction."""
+    return (
+        f"send the correct data with revision {revision + 1}, or retract the wrong message; "
+        f"for the later one, run {retract_command(later)}"
+    )
+
+
+def retract_command(sender: receipts.Sender) -> str:
+    return f"`wesm-ledger retract {quote(sender.source)} {quote(sender.id)}`"
 
 
 @cache
@@ -40,234 +75,311 @@ def _decoder(kind: type[Fact]) -> msgspec.json.Decoder[Any]:
     return msgspec.json.Decoder(kind, dec_hook=codec.from_store)
 
 
-def highest_revisions(standing: Iterable[RecordedFact[F]]) -> dict[Hashable, RecordedFact[F]]:
-    """The highest revision for each natural key. Of equal ones, the first to come has the others as rivals."""
-    best: dict[Hashable, RecordedFact[F]] = {}
-    for recorded in standing:
-        holder = best.get(key := recorded.fact.key)
-        if holder is None or recorded.fact.revision > holder.fact.revision:
-            best[key] = recorded
-        elif recorded.fact.revision == holder.fact.revision and recorded.fact != holder.fact:
-            best[key] = replace(holder, conflicting=(*holder.conflicting, recorded))
-    return best
+def decode_recorded_fact(kind: type[F], entry: LogEntry) -> RecordedFact[F]:
+    return RecordedFact(_decoder(kind).decode(entry.body.data), entry.body.receipt)
 
 
-def decode_recorded_fact(kind: type[F], row: LogEntry) -> RecordedFact[F]:
-    body = row.body
-    return RecordedFact(_decoder(kind).decode(body.data), body.receipt)
+def highest_revisions(facts: Iterable[RecordedFact[F]]) -> dict[Hashable, RecordedFact[F]]:
+    """Return the highest revision for each natural key, given facts in order of arrival.
+
+    Among equal revisions the first to arrive is returned, with those that differ from it in its
+    `conflicting`.
+    """
+    winners: dict[Hashable, RecordedFact[F]] = {}
+    for recorded in facts:
+        key = recorded.fact.key
+        winner = winners.get(key)
+        if winner is None or recorded.fact.revision > winner.fact.revision:
+            winners[key] = recorded
+        elif recorded.fact.revision == winner.fact.revision and recorded.fact != winner.fact:
+            winners[key] = replace(winner, conflicting=(*winner.conflicting, recorded))
+    return winners
 
 
-class _Read:
-    """What has been read from the log up to a position. It holds for every cutoff by then."""
+@dataclass
+class _ReadCache:
+    """What has been read from the log up to a position. Earlier cutoffs can share it.
 
-    def __init__(self, position: int) -> None:
-        self.position = position
-        self.streams: dict[tuple[type, str], list[tuple[int, RecordedFact[Any]]]] = {}
-        self.receipts: dict[tuple[str, str], receipts.Receipt | None] = {}
+    Attributes:
+        streams: For each fact type and stream key, every fact with its position in the log.
+        targets: For each source and id that a retraction names, its receipt if it has arrived.
+    """
+
+    position: int
+    streams: dict[tuple[type, str], list[tuple[int, RecordedFact[Any]]]] = field(
+        default_factory=dict
+    )
+    targets: dict[tuple[str, str], receipts.Receipt | None] = field(default_factory=dict)
 
 
 class Facts:
+    """A read-only view of the facts at one cutoff, which is the end of the log by default.
+
+    Attributes:
+        known: The cutoff: a position in the log, and the messages before it that are hidden.
+        senders: Gives the source, id and origin of the message behind a receipt.
+        new_holidays: Holiday lists that were used but are not in the log yet. A run that posts
+            must store them.
+    """
+
     def __init__(
         self, log: Log, known: Cutoff | None = None, what_if: Mapping[str, Any] | None = None
     ) -> None:
-        self.log, self.known = log, known or Cutoff(log.head().position)
+        """`what_if` gives settings that override the recorded ones in every period."""
+        self.log = log
+        self.known = known or Cutoff(log.head().position)
         self.senders = receipts.Directory(log)
-        self.new_holidays: list[HolidaysFixed] = []  # a run that posts must store these
+        self.new_holidays: list[HolidaysFixed] = []
         self._what_if = what_if or {}
-        self._read = _Read(self.known.position)
-        self._best: dict[tuple[type, str], dict[Hashable, RecordedFact[Any]]] = {}
+        self._cache = _ReadCache(self.known.position)
+        self._current: dict[tuple[type, str], dict[Hashable, RecordedFact[Any]]] = {}
         self._settings: dict[str, Settings] = {}
 
     def at(self, known: Cutoff) -> "Facts":
-        """The facts at another cutoff. For an earlier one, nothing is read from the log twice."""
+        """Return the facts at another cutoff. An earlier cutoff reuses what was already read."""
         other = Facts(self.log, known, self._what_if)
-        if known.position <= self._read.position:
-            other._read, other.senders = self._read, self.senders
+        if known.position <= self._cache.position:
+            other._cache = self._cache
+            other.senders = self.senders
         return other
 
-    def _seen(self, kind: type[F], stream: str = "") -> list[RecordedFact[F]]:
-        read = self._read
-        if (kind, stream) not in read.streams:
-            rows = self.log.stream(fact_stream(kind, stream), read.position)
-            read.streams[kind, stream] = [
-                (row.position, decode_recorded_fact(kind, row)) for row in rows
+    def _read_visible(self, kind: type[F], stream: str = "") -> list[RecordedFact[F]]:
+        """Return a stream's facts within the cutoff, retracted or not, in order of arrival."""
+        if (kind, stream) not in self._cache.streams:
+            entries = self.log.stream(fact_stream(kind, stream), self._cache.position)
+            self._cache.streams[kind, stream] = [
+                (entry.position, decode_recorded_fact(kind, entry)) for entry in entries
             ]
-        seen = [
-            each for position, each in read.streams[kind, stream] if position <= self.known.position
-        ]
-        return _outside(self.known.hidden, seen)
+        stored = self._cache.streams[kind, stream]
+        return self._drop_hidden(
+            [recorded for position, recorded in stored if position <= self.known.position]
+        )
+
+    def _drop_hidden(self, facts: list[RecordedFact[F]]) -> list[RecordedFact[F]]:
+        """Remove the facts whose messages were published after the run's request."""
+        if not self.known.hidden:
+            return facts
+        numbers = np.array([recorded.receipt for recorded in facts], np.int64)
+        is_hidden = ranges.within(self.known.hidden, numbers)
+        return [recorded for recorded, hidden in zip(facts, is_hidden, strict=True) if not hidden]
 
     @cached_property
     def retractions(self) -> list[tuple[RecordedFact[MessageRetracted], int | None]]:
-        """Each retraction, with the receipt of the message that it names, if that came on the same topic."""
-        seen, found = self._seen(MessageRetracted), self._read.receipts
-        unread: dict[str, list[str]] = defaultdict(list)
-        for recorded in seen:
-            if (recorded.fact.source, recorded.fact.id) not in found:
-                unread[recorded.fact.source].append(recorded.fact.id)
-        for source, ids in unread.items():
-            some = receipts.find(self.log, source, ids)
-            found |= {(source, id): some.get(id) for id in ids}
-        named = [(recorded, found[recorded.fact.source, recorded.fact.id]) for recorded in seen]
-        return [
-            (recorded, r.number if r and r.topic == recorded.fact.topic else None)
-            for recorded, r in named
-        ]
+        """Each retraction, with the receipt of the message that it names.
+
+        The receipt is None if that message has not arrived, or came on another topic.
+        """
+        retractions = self._read_visible(MessageRetracted)
+        self._look_up_targets(recorded.fact for recorded in retractions)
+        with_targets = []
+        for recorded in retractions:
+            target = self._cache.targets[recorded.fact.source, recorded.fact.id]
+            number = target.number if target and target.topic == recorded.fact.topic else None
+            with_targets.append((recorded, number))
+        return with_targets
+
+    def _look_up_targets(self, retractions: Iterable[MessageRetracted]) -> None:
+        """Cache the receipt of each message that the retractions name, with a query per source."""
+        ids_by_source: dict[str, list[str]] = defaultdict(list)
+        for retraction in retractions:
+            if (retraction.source, retraction.id) not in self._cache.targets:
+                ids_by_source[retraction.source].append(retraction.id)
+        for source, ids in ids_by_source.items():
+            found = receipts.find(self.log, source, ids)
+            self._cache.targets |= {(source, id): found.get(id) for id in ids}
 
     @cached_property
     def retracted(self) -> dict[int, int]:
-        """The receipt of each retracted message, and of its retraction. A retraction can itself be retracted."""
-        retractions: dict[int, list[int]] = defaultdict(list)
-        for recorded, named in self.retractions:
-            if named:
-                retractions[named].append(recorded.receipt)
-        # Work from the retractions that nothing names. Those that name each other in a ring never take effect.
-        target = {by: named for named, some in retractions.items() for by in some}
-        undecided = {named: len(some) for named, some in retractions.items()}
-        retracted: dict[int, int] = {}
-        decided = [by for by in target if by not in retractions]
-        for by in decided:
-            named = target[by]
-            if by not in retracted:
-                retracted.setdefault(named, by)
-            undecided[named] -= 1
-            if not undecided[named] and named in target:
-                decided.append(named)
-        return retracted
+        """The receipt of each retracted message, mapped to the receipt of its retraction."""
+        targets = {recorded.receipt: target for recorded, target in self.retractions if target}
+        return _resolve_retractions(targets)
 
     @cached_property
     def excluded(self) -> ranges.Ranges:
         """The receipts of the messages that are hidden or retracted."""
         return ranges.joined([*self.known.hidden, *ranges.of(self.retracted)])
 
-    def standing(self, kind: type[F], stream: str = "") -> list[RecordedFact[F]]:
-        """Every revision that has not been retracted, in order of arrival."""
-        return [
-            recorded
-            for recorded in self._seen(kind, stream)
-            if recorded.receipt not in self.retracted
-        ]
+    def unretracted(self, kind: type[F], stream: str = "") -> list[RecordedFact[F]]:
+        """Return every revision that has not been retracted, in order of arrival."""
+        visible = self._read_visible(kind, stream)
+        return [recorded for recorded in visible if recorded.receipt not in self.retracted]
+
+    standing = unretracted  # transitional
 
     def withdrawn(self, kind: type[F]) -> list[RecordedFact[F]]:
-        """One retracted or replaced fact for each key that has had any."""
-        best = self.current(kind)
-        others = (
-            recorded
-            for recorded in self._seen(kind)
-            if recorded.fact.key not in best or best[recorded.fact.key].receipt != recorded.receipt
-        )
-        return list({recorded.fact.key: recorded for recorded in others}.values())
+        """Return, for each key, the last fact to arrive that was retracted or replaced."""
+        current = self.current(kind)
+        withdrawn: dict[Hashable, RecordedFact[F]] = {}
+        for recorded in self._read_visible(kind):
+            winner = current.get(recorded.fact.key)
+            if winner is None or winner.receipt != recorded.receipt:
+                withdrawn[recorded.fact.key] = recorded
+        return list(withdrawn.values())
 
     def current(self, kind: type[F], stream: str = "") -> dict[Hashable, RecordedFact[F]]:
-        """The highest revision for each natural key."""
-        if (kind, stream) not in self._best:
-            self._best[kind, stream] = highest_revisions(self.standing(kind, stream))
-        return self._best[kind, stream]
+        """Return the highest unretracted revision for each natural key."""
+        if (kind, stream) not in self._current:
+            self._current[kind, stream] = highest_revisions(self.unretracted(kind, stream))
+        return self._current[kind, stream]
 
     def current_among(
-        self, kind: type[F], rows: Iterable[LogEntry]
+        self, kind: type[F], entries: Iterable[LogEntry]
     ) -> dict[Hashable, RecordedFact[F]]:
-        """As `best`, among some events of the kind's stream, given in order."""
-        seen = [
-            decode_recorded_fact(kind, row) for row in rows if row.position <= self.known.position
+        """Return the highest unretracted revision for each key among entries in log order."""
+        decoded = [
+            decode_recorded_fact(kind, entry)
+            for entry in entries
+            if entry.position <= self.known.position
         ]
+        visible = self._drop_hidden(decoded)
         return highest_revisions(
-            each for each in _outside(self.known.hidden, seen) if each.receipt not in self.retracted
+            recorded for recorded in visible if recorded.receipt not in self.retracted
         )
 
+    def one(self, kind: type[F], *key: Hashable) -> RecordedFact[F] | None:
+        """Return the current fact of this type with this natural key, if there is one."""
+        stream = str(key[0]) if kind.STREAM_BY else ""
+        return self.current(kind, stream).get(key)
+
     def named(self, kind: type[Fact], names: Collection[int]) -> list[LogEntry]:
-        """The kind's events that may have any of these names in the lookup table."""
+        """Return this type's log entries that the lookup table files under any of the names.
+
+        Names are short hashes, so the caller must compare each entry with what it is looking for.
+        """
         stream = fact_stream(kind)
-        return [
-            row
-            for row in self.log.named(names, position=self.known.position)
-            if row.stream == stream
-        ]
+        entries = self.log.named(names, position=self.known.position)
+        return [entry for entry in entries if entry.stream == stream]
 
     def changes(self, kind: type[Fact], other: "Facts") -> list[LogEntry]:
-        """The kind's events that may count here and not there, or there and not here. No others are read."""
-        log, stream = self.log, fact_stream(kind)
-        first, last = sorted(log.version(stream, facts.known.position) for facts in (self, other))
-        rows = log.after_version(stream, first, last - first) if first < last else []
-        one_sided = [
+        """Return this type's log entries that may count in one of two views but not in the other.
+
+        These are the entries between the two cutoffs, and those that only one view hides or
+        retracts. No other entry is read.
+        """
+        stream = fact_stream(kind)
+        earlier_version, later_version = sorted(
+            self.log.version(stream, facts.known.position) for facts in (self, other)
+        )
+        entries = _read_versions(self.log, stream, earlier_version, later_version)
+        excluded_in_one = [
             *ranges.without(self.excluded, other.excluded),
             *ranges.without(other.excluded, self.excluded),
         ]
+        for receipt_range in excluded_in_one:
+            entries += _read_by_receipt(self.log, stream, receipt_range, earlier_version)
+        return sorted(entries)
 
-        def receipt_at(version: int) -> int:
-            return int(log.after_version(stream, version, 1)[0].body.receipt)
-
-        for low, high in one_sided:  # receipts rise along a stream
-            start = bisect_left(range(first), low, key=receipt_at)
-            stop = bisect_right(
-                range(first), high, start, min(first, start + high - low + 1), key=receipt_at
-            )
-            rows += log.after_version(stream, start, stop - start) if start < stop else []
-        return sorted(rows)
-
-    def one(self, kind: type[F], *key: Hashable) -> RecordedFact[F] | None:
-        return self.current(kind, str(key[0]) if kind.STREAM_BY else "").get(key)
-
-    def tie(self, recorded: RecordedFact[Fact]) -> str:
-        key = "".join(f" {part}" for part in recorded.fact.key if part)
-        return (
-            f"{self.senders[recorded.receipt]} and {self.senders[recorded.conflicting[0].receipt]} disagree on"
-            f" {recorded.fact.TYPE}{key} at revision {recorded.fact.revision}; {CONFLICT_HINT}"
+    def describe_conflict(self, recorded: RecordedFact[Fact]) -> Diagnostic:
+        """Describe the conflict between a fact and the first equal revision that differs."""
+        first = self.senders[recorded.receipt]
+        second = self.senders[recorded.conflicting[0].receipt]
+        revision = recorded.fact.revision
+        return Diagnostic(
+            "conflicting_facts",
+            f"two messages disagree on {describe_fact(recorded.fact)}",
+            f"Both have revision {revision}: {first} and {second}.",
+            conflict_hint(revision, second),
+            {
+                "type": recorded.fact.TYPE,
+                "key": [str(part) for part in recorded.fact.key if part],
+                "revision": revision,
+                "ids": [first.id, second.id],
+            },
         )
 
+    def tie(self, recorded: RecordedFact[Fact]) -> str:  # transitional
+        return str(self.describe_conflict(recorded))
+
     def require_no_conflict(self, recorded: RecordedFact[F]) -> F:
-        """The fact, unless an equal revision disagrees with it."""
+        """Return the fact, or raise Held if an equal revision conflicts with it."""
         if recorded.conflicting:
-            raise Held([self.tie(recorded)])
+            raise Held([self.describe_conflict(recorded)])
         return recorded.fact
 
     def settings(self, period: str) -> Settings:
+        """Return the settings that apply to a period. Raise Held if they conflict."""
         if period not in self._settings:
-            self._settings[period] = self._settings_in(period)
+            changes = self.current(SettingsChanged).values()
+            values: dict[str, Any] = {}
+            for recorded in sorted(changes, key=lambda change: change.fact.from_period):
+                if recorded.fact.from_period <= period:
+                    values |= self._merge_equal_revisions(recorded)
+            self._settings[period] = Settings(**{**values, **self._what_if})
         return self._settings[period]
 
-    def _settings_in(self, period: str) -> Settings:
-        changes: dict[str, Any] = {}
-        for recorded in sorted(
-            self.current(SettingsChanged).values(), key=lambda each: each.fact.from_period
-        ):
-            if recorded.fact.from_period <= period:
-                changes |= self._settings_given(recorded)
-        return Settings(**{**changes, **self._what_if})
-
-    def _settings_given(self, recorded: RecordedFact[SettingsChanged]) -> dict[str, object]:
-        """Equal revisions that change different settings do not disagree."""
-        given: dict[str, object] = {}
-        for each in (recorded, *recorded.conflicting):
-            for name, value in each.fact.changes.items():
-                if given.setdefault(name, value) != value:
-                    raise Held([self.tie(recorded)])
-        return given
+    def _merge_equal_revisions(self, recorded: RecordedFact[SettingsChanged]) -> dict[str, object]:
+        """Combine the settings of equal revisions. Raise Held if one setting gets two values."""
+        values: dict[str, object] = {}
+        for version in recorded.versions:
+            for name, value in version.changes.items():
+                if values.setdefault(name, value) != value:
+                    raise Held([self.describe_conflict(recorded)])
+        return values
 
     def tbill(self, on: date) -> RecordedFact[TbillPublished]:
-        """The latest rate effective on or before a date."""
-        rates = [
-            recorded
-            for recorded in self.current(TbillPublished).values()
-            if recorded.fact.effective <= on
-        ]
-        if not rates:
-            raise Held(
-                [
-                    f"no T-bill rate is effective on or before {on}; publish one (wesm.tbill.published)"
-                ]
+        """Return the latest T-bill rate effective on or before a date, or raise Held."""
+        rates = self.current(TbillPublished).values()
+        effective = [recorded for recorded in rates if recorded.fact.effective <= on]
+        if not effective:
+            missing = Diagnostic(
+                "missing_tbill_rate",
+                f"no T-bill rate is effective on or before {on}",
+                hint="send the rate (wesm.tbill.published)",
+                values={"date": str(on)},
             )
-        latest = max(rates, key=lambda recorded: recorded.fact.effective)
+            raise Held([missing])
+        latest = max(effective, key=lambda recorded: recorded.fact.effective)
         self.require_no_conflict(latest)
         return latest
 
 
-def _outside(hidden: ranges.Ranges, seen: list[RecordedFact[F]]) -> list[RecordedFact[F]]:
-    if not hidden:
-        return seen
-    within = ranges.within(hidden, np.array([each.receipt for each in seen], np.int64))
-    return [each for each, out in zip(seen, within, strict=True) if not out]
+def _resolve_retractions(targets: Mapping[int, int]) -> dict[int, int]:
+    """Decide which messages are retracted, given that a retraction can itself be retracted.
+
+    Retractions that name each other in a cycle have no effect.
+
+    Args:
+        targets: The receipt of each retraction, mapped to the receipt of the message it names.
+
+    Returns:
+        The receipt of each retracted message, mapped to the receipt of its retraction.
+    """
+    undecided_count = Counter(targets.values())
+    # A retraction is decided once every retraction that names it has been decided.
+    decided = deque(retraction for retraction in targets if retraction not in undecided_count)
+    retracted: dict[int, int] = {}
+    while decided:
+        retraction = decided.popleft()
+        target = targets[retraction]
+        if retraction not in retracted:
+            retracted.setdefault(target, retraction)
+        undecided_count[target] -= 1
+        if undecided_count[target] == 0 and target in targets:
+            decided.append(target)
+    return retracted
 
 
-def holiday_stream(year: int) -> str:
-    return f"holidays/{year}"
+def _read_versions(log: Log, stream: str, after: int, last: int) -> list[LogEntry]:
+    """Return a stream's entries with versions above `after`, up to and including `last`."""
+    if after >= last:
+        return []
+    return log.after_version(stream, after, last - after)
+
+
+def _read_by_receipt(
+    log: Log, stream: str, receipt_range: tuple[int, int], last_version: int
+) -> list[LogEntry]:
+    """Return a stream's entries, up to `last_version`, whose receipts lie in an inclusive range.
+
+    Receipts increase along a stream, so a binary search finds both ends.
+    """
+
+    def receipt_after(version: int) -> int:
+        return int(log.after_version(stream, version, 1)[0].body.receipt)
+
+    lowest, highest = receipt_range
+    versions = range(last_version)
+    start = bisect_left(versions, lowest, key=receipt_after)
+    search_limit = min(last_version, start + highest - lowest + 1)
+    stop = bisect_right(versions, highest, start, search_limit, key=receipt_after)
+    return _read_versions(log, stream, start, stop)

@@ -1,5 +1,11 @@
-"""The holidays that deadlines count with: the `holidays` package's as the log has them, and the declared ones."""
+"""The holidays that deadlines use: the public ones recorded in the log, and the declared ones.
 
+Public holidays come from the `holidays` package. A year's list is recorded by the first run that
+uses it, so that upgrading the package never changes a replay. The dates of Eid are estimates until
+they are proclaimed.
+"""
+
+from collections.abc import Iterable
 from datetime import date, timedelta
 from functools import cached_property
 
@@ -8,129 +14,183 @@ from msgspec import Struct
 from ledger.errors import Held
 from ledger.messages.facts import HolidayDeclared
 from ledger.rules.deadlines import ESTIMATE_ERROR
-from ledger.settlement.facts.facts import Facts, holiday_stream
+from ledger.settlement.facts.facts import Facts, RecordedFact, holiday_stream
 from ledger.store.records import HolidaysFixed
 
-# Release 0.1.0 did not note which dates were estimates. The oldest package that it ran with knows Eid up to this year.
-_PROCLAIMED_THEN = 2026
+# Release 0.1.0 did not record which dates were estimates. The oldest version of the package that
+# it could use has the proclaimed dates of Eid up to this year.
+_LAST_YEAR_PROCLAIMED_IN_0_1_0 = 2026
 
 
 class Holiday(Struct):
+    """One row of a year's list of holidays.
+
+    Attributes:
+        state: `public`, `estimated`, `declared`, `working` (declared not to be a holiday) or
+            `disputed` (two declarations conflict).
+        recorded: Whether the date is in the log, so that no upgrade of the package can change it.
+    """
+
     date: date
     name: str
-    state: str  # public, estimated, declared, working (declared not to be one) or disputed
-    recorded: bool  # in the log, so that no upgrade of the package changes it
+    state: str
+    recorded: bool
 
 
-def _is_near(day: date, other: date) -> bool:
-    return abs((day - other).days) <= ESTIMATE_ERROR
-
-
-class _Package:
-    """What the installed package says of a year."""
+class _PackageYear:
+    """One year's public holidays according to the installed `holidays` package."""
 
     def __init__(self, year: int) -> None:
         from holidays.countries.philippines import Philippines
 
-        # Left to itself, it would take the language from the locale.
-        found = Philippines(years=year, language="en_US")
-        self.names: dict[date, str] = dict(found)
-        each = [(day, name) for day in sorted(found) for name in found.get_list(day)]
-        self.eids = [day for day, name in each if "Eid" in name]
-        self.others = {day for day, name in each if "Eid" not in name}
-        self.estimated = sorted(
-            found.keys() - {day for day, name in each if "estimated" not in name}
-        )
+        # Without `language`, the package would take the names' language from the locale.
+        holidays = Philippines(years=year, language="en_US")
+        self.names: dict[date, str] = dict(holidays)
+        named_days = [(day, name) for day in sorted(holidays) for name in holidays.get_list(day)]
+        self.eid_dates = [day for day, name in named_days if "Eid" in name]
+        self.other_dates = {day for day, name in named_days if "Eid" not in name}
+        certain_dates = {day for day, name in named_days if "estimated" not in name}
+        self.estimated_dates = sorted(holidays.keys() - certain_dates)
 
 
 class Holidays:
+    """The holiday calendar at a cutoff. A declaration for a date overrides the public list."""
+
     def __init__(self, facts: Facts) -> None:
         self._facts = facts
         self._years: dict[int, HolidaysFixed] = {}
 
     def is_expected(self, day: date) -> bool:
-        """Whether it is a holiday, with each estimate taken as right."""
-        if declared := self._facts.one(HolidayDeclared, day):
-            if any(rival.fact.working != declared.fact.working for rival in declared.conflicting):
-                raise Held([self._facts.tie(declared)])
-            return not declared.fact.working
-        return day in self._year(day.year).dates
+        """Return whether a day is a holiday, assuming that each estimated date is right.
+
+        Raise Held if two declarations for the day conflict.
+        """
+        declared = self._facts.one(HolidayDeclared, day)
+        if not declared:
+            return day in self._public_holidays(day.year).dates
+        if _is_disputed(declared):
+            raise Held([self._facts.describe_conflict(declared)])
+        return not declared.fact.working
 
     def is_certain(self, day: date) -> bool:
-        if self._facts.one(HolidayDeclared, day):
-            return self.is_expected(day)
-        return self.is_expected(day) and day not in (self._year(day.year).estimated or ())
+        """Return whether a day is a holiday whose date is not an estimate."""
+        if not self.is_expected(day):
+            return False
+        return self._is_declared(day) or day not in self._estimated_dates(day.year)
 
     def estimates_near(self, day: date) -> list[date]:
-        """The estimated holidays that may yet fall on a day. A declaration for its date settles an estimate."""
-        if self._facts.one(HolidayDeclared, day):
+        """Return the estimated holidays that could still be proclaimed for this day.
+
+        A declaration, for the day or for the estimated date, removes the uncertainty.
+        """
+        if self._is_declared(day):
             return []
-        years = {(day + timedelta(days)).year for days in (-ESTIMATE_ERROR, ESTIMATE_ERROR)}
-        estimates = [each for year in sorted(years) for each in self._year(year).estimated or ()]
+        margin = timedelta(ESTIMATE_ERROR)
+        years = sorted({(day - margin).year, (day + margin).year})
         return [
-            each
-            for each in estimates
-            if _is_near(each, day) and not self._facts.one(HolidayDeclared, each)
+            estimate
+            for year in years
+            for estimate in self._estimated_dates(year)
+            if _is_near_any(estimate, [day]) and not self._is_declared(estimate)
         ]
 
     def listed(self, year: int) -> list[Holiday]:
-        public, names = self._year(year), _Package(year).names
-        recorded = public not in self._facts.new_holidays
-        rows = {day: Holiday(day, names.get(day, ""), "public", recorded) for day in public.dates}
-        for day in public.estimated or ():
-            rows[day].state, rows[day].recorded = "estimated", False
-        for each in self._facts.current(HolidayDeclared).values():
-            if (fact := each.fact).date.year == year:
-                state = "working" if fact.working else "declared"
-                if any(rival.fact.working != fact.working for rival in each.conflicting):
-                    state = "disputed"
-                name = fact.name or names.get(fact.date, "").removesuffix(" (estimated)")
-                rows[fact.date] = Holiday(fact.date, name, state, True)
+        """Return a year's public holidays and declared days, in date order."""
+        public = self._public_holidays(year)
+        names = _PackageYear(year).names
+        is_recorded = public not in self._facts.new_holidays
+        rows = {
+            day: Holiday(day, names.get(day, ""), "public", is_recorded) for day in public.dates
+        }
+        for day in self._estimated_dates(year):
+            rows[day] = Holiday(day, rows[day].name, "estimated", recorded=False)
+        for declared in self._facts.current(HolidayDeclared).values():
+            day = declared.fact.date
+            if day.year == year:
+                name = declared.fact.name or names.get(day, "").removesuffix(" (estimated)")
+                rows[day] = Holiday(day, name, _state_of_declaration(declared), recorded=True)
         return [rows[day] for day in sorted(rows)]
 
-    def _year(self, year: int) -> HolidaysFixed:
+    def _is_declared(self, day: date) -> bool:
+        return self._facts.one(HolidayDeclared, day) is not None
+
+    def _estimated_dates(self, year: int) -> list[date]:
+        return self._public_holidays(year).estimated or []
+
+    def _public_holidays(self, year: int) -> HolidaysFixed:
+        """Return a year's public holidays. Queue the list for recording if it is new or updated."""
         if year not in self._years:
-            used = stored = self._stored(year)
-            if not used:
-                package = _Package(year)
-                used = HolidaysFixed(year, sorted(package.names), package.estimated)
-            elif used.estimated and self._is_today:
-                used = self._with_estimates_renewed(used)
-            if used != stored and used not in self._facts.new_holidays:
-                self._facts.new_holidays.append(used)
-            self._years[year] = used
+            recorded = self._read_recorded_list(year)
+            if not recorded:
+                package = _PackageYear(year)
+                holidays = HolidaysFixed(year, sorted(package.names), package.estimated_dates)
+            elif recorded.estimated and self._is_at_end_of_log:
+                holidays = self._update_estimates(recorded)
+            else:
+                holidays = recorded
+            if holidays != recorded and holidays not in self._facts.new_holidays:
+                self._facts.new_holidays.append(holidays)
+            self._years[year] = holidays
         return self._years[year]
 
     @cached_property
-    def _is_today(self) -> bool:
-        """A replay keeps to what the log has."""
+    def _is_at_end_of_log(self) -> bool:
+        """Whether the facts are current. A replay is not, and must use only the recorded lists."""
         return self._facts.known.position == self._facts.log.head().position
 
-    def _stored(self, year: int) -> HolidaysFixed | None:
-        """The first list holds at every position, and a later one from the run that wrote it."""
-        lists: list[HolidaysFixed] = [
-            row.body for row in self._facts.log.stream(holiday_stream(year))
-        ]
-        if not (lists := [each for each in lists if each.since <= self._facts.known.position]):
-            return None
-        if lists[-1].estimated is None and year > _PROCLAIMED_THEN:
-            package, dates = _Package(year), lists[-1].dates
-            eids = [
-                d
-                for d in dates
-                if d not in package.others and any(_is_near(d, e) for e in package.eids)
-            ]
-            return HolidaysFixed(year, dates, eids)
-        return lists[-1]
+    def _read_recorded_list(self, year: int) -> HolidaysFixed | None:
+        """Return the recorded list of a year's holidays that applies at the cutoff, if any.
 
-    def _with_estimates_renewed(self, stored: HolidaysFixed) -> HolidaysFixed:
-        """A newer package may know the day. Nothing else is taken from it."""
-        package, estimates = _Package(stored.year), stored.estimated or []
-        renewed = {
-            day for day in package.eids if any(_is_near(day, estimate) for estimate in estimates)
-        }
-        dates = sorted({*stored.dates} - {*estimates} | renewed)
-        estimated = sorted(renewed.intersection(package.estimated))
-        if (dates, estimated) == (stored.dates, estimates):
-            return stored
-        return HolidaysFixed(stored.year, dates, estimated, self._facts.known.position)
+        The first list applies at every position. A later one applies from the run that wrote it.
+        """
+        entries = self._facts.log.stream(holiday_stream(year))
+        applicable: list[HolidaysFixed] = [
+            entry.body for entry in entries if entry.body.since <= self._facts.known.position
+        ]
+        if not applicable:
+            return None
+        latest = applicable[-1]
+        if latest.estimated is None and year > _LAST_YEAR_PROCLAIMED_IN_0_1_0:
+            return _mark_eid_as_estimated(latest)
+        return latest
+
+    def _update_estimates(self, recorded: HolidaysFixed) -> HolidaysFixed:
+        """Replace a list's estimated dates with the installed package's dates for those holidays.
+
+        A newer package may know the proclaimed date. No other date is taken from it.
+        """
+        package = _PackageYear(recorded.year)
+        old_estimates = recorded.estimated or []
+        new_dates = {day for day in package.eid_dates if _is_near_any(day, old_estimates)}
+        dates = sorted((set(recorded.dates) - set(old_estimates)) | new_dates)
+        still_estimated = sorted(new_dates.intersection(package.estimated_dates))
+        if dates == recorded.dates and still_estimated == old_estimates:
+            return recorded
+        return HolidaysFixed(recorded.year, dates, still_estimated, self._facts.known.position)
+
+
+def _mark_eid_as_estimated(recorded: HolidaysFixed) -> HolidaysFixed:
+    """Mark the dates of Eid as estimates, in a list that release 0.1.0 recorded without marks."""
+    package = _PackageYear(recorded.year)
+    eid_dates = [
+        day
+        for day in recorded.dates
+        if day not in package.other_dates and _is_near_any(day, package.eid_dates)
+    ]
+    return HolidaysFixed(recorded.year, recorded.dates, eid_dates)
+
+
+def _is_near_any(day: date, others: Iterable[date]) -> bool:
+    """Return whether a day is as close to one of the others as an estimate is to the real date."""
+    return any(abs((day - other).days) <= ESTIMATE_ERROR for other in others)
+
+
+def _is_disputed(declared: RecordedFact[HolidayDeclared]) -> bool:
+    """Return whether equal revisions disagree on whether a date is a working day."""
+    return any(version.working != declared.fact.working for version in declared.versions)
+
+
+def _state_of_declaration(declared: RecordedFact[HolidayDeclared]) -> str:
+    if _is_disputed(declared):
+        return "disputed"
+    return "working" if declared.fact.working else "declared"

@@ -1,12 +1,14 @@
-"""The one place where a message is deduplicated and committed, whether from Kafka, a file or Python."""
+"""Deduplicate and store messages. Kafka, files and the Python API all go through `ingest`."""
 
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 from msgspec import Struct
 
+from ledger.diagnostics import Diagnostic
 from ledger.domain.run_queue import RunQueue, RunRequested
 from ledger.errors import LedgerError
 from ledger.messages import codec
@@ -14,8 +16,9 @@ from ledger.messages.facts import Fact, MessageRetracted, SettlementRequested
 from ledger.messages.inbound import Message, parse, record_of, refusal_of
 from ledger.messages.origin import Origin, Refusal
 from ledger.messages.rows import RowKind, Rows
+from ledger.rules.arrays import Ints
+from ledger.settlement.facts.facts import fact_stream
 from ledger.settlement.facts.refusals import record_refusals
-from ledger.settlement.facts.streams import fact_stream
 from ledger.store import merging, receipts
 from ledger.store.blocks import blocks_of
 from ledger.store.log import Log
@@ -23,125 +26,187 @@ from ledger.store.receipts import TABLE_SOURCES, Receipt
 from ledger.store.records import FactRecorded
 from ledger.store.repository import Aggregates
 
+# A message with its receipt number.
+_NumberedMessage = tuple[int, Message]
+
 
 @dataclass
 class IngestResult:
+    """The counts of new messages, their rows and duplicates in a batch, and what was refused.
+
+    `last_receipt` is less than `first_receipt` if no message got a receipt.
+    """
+
     messages: int = 0
     rows: int = 0
     repeats: int = 0
     refusals: list[Refusal] = field(default_factory=list)
     first_receipt: int = 1
-    last_receipt: int = 0  # below the first, if no message got a receipt
+    last_receipt: int = 0
 
 
 def ingest(log: Log, batch: Sequence[Message | Refusal]) -> IngestResult:
-    """Store a batch in one transaction, which joins the caller's. Requests are queued, not run."""
+    """Store a batch's new messages and refusals in one transaction, which joins the caller's.
+
+    Settlement requests are queued, and are not run here.
+    """
     with log.transaction():
-        if log.is_mirror:
-            raise LedgerError(f"{log.db.name} is a mirror, which only follows; give another --db")
-        first = receipts.next_number(log)
-        numbered, repeats, taken = _sort_out(log, batch, first)
-        if numbered:
-            fresh = [
-                (number, message)
-                for number, message in enumerate(numbered, first)
-                if number not in repeats
-            ]
-            arrivals = [(m.source, m.id, m.topic, m.digest, m.record.origin) for m in numbered]
-            receipts.add(log, first, arrivals, repeats)
-            for event in log.add([*_facts(fresh), *_blocks(fresh)]):
-                merging.note(log, event)
-            _queue_requests(log, fresh)
-            taken.messages, taken.rows = (
-                len(fresh),
-                sum(message.stop - message.start for _, message in fresh),
-            )
-        taken.first_receipt, taken.last_receipt = first, first + len(numbered) - 1
-        record_refusals(log, taken.refusals)
-    return taken
+        _require_not_a_mirror(log)
+        first_receipt = receipts.next_number(log)
+        sorted_batch = _SortedBatch(log, batch, first_receipt)
+        new_messages = sorted_batch.new_messages
+        if sorted_batch.arrivals:
+            receipts.add(log, first_receipt, sorted_batch.arrivals, sorted_batch.originals)
+            for event in log.add([*_fact_events(new_messages), *_block_events(new_messages)]):
+                merging.merge_if_due(log, event)
+            _queue_requests(log, new_messages)
+        record_refusals(log, sorted_batch.refusals)
+    return IngestResult(
+        messages=len(new_messages),
+        rows=sum(message.stop - message.start for _, message in new_messages),
+        repeats=sorted_batch.duplicate_count,
+        refusals=sorted_batch.refusals,
+        first_receipt=first_receipt,
+        last_receipt=first_receipt + len(sorted_batch.arrivals) - 1,
+    )
 
 
 def ingest_fact(log: Log, fact: Fact, source: str, id: str, place: str) -> int:
-    """Take one fact that a command made, and give its receipt. Raises LedgerError if it is refused."""
+    """Store one fact that a command created, and return its receipt.
+
+    Raise LedgerError, and store nothing, if the fact is refused.
+    """
     with log.transaction():
-        taken = ingest(log, parse([record_of(fact.TYPE, fact, source, id, Origin(place))]))
-        if taken.refusals:
-            raise LedgerError(taken.refusals[0].reason)
-    return taken.last_receipt
+        result = ingest(log, parse([record_of(fact.TYPE, fact, source, id, Origin(place))]))
+        if result.refusals:
+            raise LedgerError(result.refusals[0].problem)
+    return result.last_receipt
 
 
-def _sort_out(
-    log: Log, batch: Sequence[Message | Refusal], first: int
-) -> tuple[list[Message], dict[int, int], IngestResult]:
-    """The messages that get a receipt number, and which of those are repeats."""
-    ids: dict[str, list[str]] = defaultdict(list)
-    for message in batch:
-        if isinstance(message, Message):
-            ids[message.source].append(message.id)
-            if isinstance(message.fact, MessageRetracted):
-                ids[message.fact.source].append(message.fact.id)
-    known = receipts.find_all(log, ids)
-    changed = _changed_tables(batch, known)
-    numbered: list[Message] = []
-    repeats: dict[int, int] = {}
-    taken = IngestResult()
-    for message in batch:
-        if isinstance(message, Refusal):
-            taken.refusals.append(message)
-            continue
-        earlier, fact = known[message.source].get(message.id), message.fact
+def _require_not_a_mirror(log: Log) -> None:
+    if log.is_mirror:
+        problem = Diagnostic(
+            "store_is_mirror",
+            f"{log.db.name} is a mirror, so it cannot accept messages",
+            "A mirror only copies the events that another ledger publishes.",
+            "give the main ledger's store with --db",
+            {"store": log.db.name},
+        )
+        raise LedgerError(problem)
+
+
+class _SortedBatch:
+    """A batch divided into new messages, duplicates and refusals.
+
+    Attributes:
+        arrivals: Every message that gets a receipt, in order: the new ones and some duplicates.
+        originals: The receipt of each such duplicate, mapped to the receipt of its original.
+    """
+
+    def __init__(self, log: Log, batch: Sequence[Message | Refusal], first_receipt: int) -> None:
+        self.arrivals: list[receipts.Arrival] = []
+        self.originals: dict[int, int] = {}
+        self.new_messages: list[_NumberedMessage] = []
+        self.refusals: list[Refusal] = []
+        self.duplicate_count = 0
+        self._first_receipt = first_receipt
+        messages = [item for item in batch if isinstance(item, Message)]
+        self._known = _find_known_receipts(log, messages)
+        self._changed_tables = {
+            message.record.origin.place
+            for message in messages
+            if message.source in TABLE_SOURCES and message.id not in self._known[message.source]
+        }
+        for item in batch:
+            if isinstance(item, Refusal):
+                self.refusals.append(item)
+            else:
+                self._add_message(item)
+
+    def _add_message(self, message: Message) -> None:
+        """Classify a message as a duplicate, a refusal or a new message, and record it as such."""
+        earlier = self._known[message.source].get(message.id)
         if earlier and earlier.digest == message.digest:
-            taken.repeats += 1
-            # A run that stops at an offset must know that it came by then, and `--replace` all of a table's rows.
-            origin = message.record.origin
-            if origin.topic or (message.source in TABLE_SOURCES and origin.place in changed):
-                repeats[first + len(numbered)] = earlier.number
-                numbered.append(message)
+            self._add_duplicate(message, earlier)
         elif earlier:
-            reason = (
-                f"source {message.source} has already used id {message.id} for other data;"
-                " send a correction with a new id and a higher revision"
-            )
-            taken.refusals.append(refusal_of(message.record, reason))
-        elif (
-            isinstance(fact, MessageRetracted)
-            and (named := known[fact.source].get(fact.id))
-            and (named.topic != fact.topic)
-        ):
-            reason = f"message {fact.id} came on wesm.{named.topic}; retract it there, with topic {named.topic}"
-            taken.refusals.append(refusal_of(message.record, reason))
+            self.refusals.append(refusal_of(message.record, _describe_reused_id(message)))
+        elif problem := self._check_retraction_topic(message.fact):
+            self.refusals.append(refusal_of(message.record, problem))
         else:
-            known[message.source][message.id] = Receipt(
-                first + len(numbered), message.digest, message.topic
-            )
-            numbered.append(message)
-    return numbered, repeats, taken
+            number = self._assign_receipt(message)
+            self._known[message.source][message.id] = Receipt(number, message.digest, message.topic)
+            self.new_messages.append((number, message))
+
+    def _add_duplicate(self, message: Message, original: Receipt) -> None:
+        """Count a duplicate, and give it a receipt if its arrival must be known later.
+
+        A run must know whether any Kafka copy of a message came before its cut. `import --replace`
+        must know all rows of a changed table, including those that an earlier file also had.
+        """
+        self.duplicate_count += 1
+        origin = message.record.origin
+        is_in_changed_table = (
+            message.source in TABLE_SOURCES and origin.place in self._changed_tables
+        )
+        if origin.topic or is_in_changed_table:
+            self.originals[self._assign_receipt(message)] = original.number
+
+    def _assign_receipt(self, message: Message) -> int:
+        """Add the message to the arrivals, and return its receipt number."""
+        number = self._first_receipt + len(self.arrivals)
+        self.arrivals.append(
+            (message.source, message.id, message.topic, message.digest, message.record.origin)
+        )
+        return number
+
+    def _check_retraction_topic(self, fact: Fact | None) -> Diagnostic | None:
+        """Return a problem if the fact retracts a message that came on a different topic."""
+        if not isinstance(fact, MessageRetracted):
+            return None
+        target = self._known[fact.source].get(fact.id)
+        if target is None or target.topic == fact.topic:
+            return None
+        return Diagnostic(
+            "retraction_on_wrong_topic",
+            f"message {fact.id} came on wesm.{target.topic}, so it must be retracted there",
+            hint=f"send the retraction to wesm.{target.topic}, with `topic` set to {target.topic}",
+            values={"source": fact.source, "id": fact.id, "topic": target.topic},
+        )
 
 
-def _changed_tables(
-    batch: Sequence[Message | Refusal], known: dict[str, dict[str, Receipt]]
-) -> set[str]:
-    """The places of the tables that have a new message. One that is all repeats changes nothing."""
-    if known.keys().isdisjoint(TABLE_SOURCES):
-        return set()
-    made = (each for each in batch if isinstance(each, Message) and each.source in TABLE_SOURCES)
-    return {
-        message.record.origin.place for message in made if message.id not in known[message.source]
-    }
+def _find_known_receipts(log: Log, messages: Sequence[Message]) -> dict[str, dict[str, Receipt]]:
+    """Return, by source and id, the stored receipts of these messages and of those they retract."""
+    ids_by_source: dict[str, list[str]] = defaultdict(list)
+    for message in messages:
+        ids_by_source[message.source].append(message.id)
+        if isinstance(message.fact, MessageRetracted):
+            ids_by_source[message.fact.source].append(message.fact.id)
+    return receipts.find_all(log, ids_by_source)
 
 
-def _facts(fresh: list[tuple[int, Message]]) -> Iterator[tuple[str, Struct]]:
-    for number, message in fresh:
-        if (fact := message.fact) and not isinstance(fact, SettlementRequested):
-            stream = fact_stream(
-                type(fact), getattr(fact, fact.STREAM_BY) if fact.STREAM_BY else ""
-            )
-            yield stream, FactRecorded(number, fact.TYPE, codec.encode(fact))
+def _describe_reused_id(message: Message) -> Diagnostic:
+    return Diagnostic(
+        "id_reused",
+        f"source {message.source} has already used id {message.id} for other data",
+        hint="to correct the earlier message, send this one with a new id and a higher revision",
+        values={"source": message.source, "id": message.id},
+    )
 
 
-def _queue_requests(log: Log, fresh: list[tuple[int, Message]]) -> None:
+def _fact_events(messages: Sequence[_NumberedMessage]) -> Iterator[tuple[str, Struct]]:
+    """Yield the stream and the event for each fact, except settlement requests."""
+    for number, message in messages:
+        fact = message.fact
+        if fact and not isinstance(fact, SettlementRequested):
+            stream_key = getattr(fact, fact.STREAM_BY) if fact.STREAM_BY else ""
+            event = FactRecorded(number, fact.TYPE, codec.encode(fact))
+            yield fact_stream(type(fact), stream_key), event
+
+
+def _queue_requests(log: Log, messages: Sequence[_NumberedMessage]) -> None:
+    """Add each settlement request among the messages to the queue of runs."""
     aggregates = Aggregates(log)
-    for number, message in fresh:
+    for number, message in messages:
         if isinstance(message.fact, SettlementRequested):
             origin = message.record.origin
             asked = RunRequested(
@@ -151,27 +216,36 @@ def _queue_requests(log: Log, fresh: list[tuple[int, Message]]) -> None:
     aggregates.save()
 
 
-def _blocks(fresh: list[tuple[int, Message]]) -> Iterator[tuple[str, Struct]]:
-    """All rows of a kind go into the same blocks, however many messages brought them."""
-    stretches: dict[RowKind, dict[Rows, list[tuple[int, int, int, int]]]] = defaultdict(
-        lambda: defaultdict(list)
-    )
-    for number, message in fresh:
+class _MessageRows(NamedTuple):
+    """The slice of a parsed table that one message brought, with its receipt and revision."""
+
+    start: int
+    stop: int
+    receipt: int
+    revision: int
+
+
+def _block_events(messages: Sequence[_NumberedMessage]) -> Iterator[tuple[str, Struct]]:
+    """Yield the stream and the block for each kind of row and trading date in the messages."""
+    # Messages that were parsed together share one table of rows.
+    tables_by_kind: dict[RowKind, dict[Rows, list[_MessageRows]]] = {}
+    for number, message in messages:
         if message.rows is not None and message.stop > message.start:
-            stretches[message.rows.kind][message.rows].append(
-                (message.start, message.stop, number, message.revision)
-            )
-    for parts in stretches.values():
-        chosen, receipt, revision = [], [], []
-        for rows, some in parts.items():
-            start, stop, numbers, revisions = np.array(some).T
-            counts = stop - start
-            if counts.sum() < len(rows):
-                rows = rows.take(
-                    np.repeat(start - (np.cumsum(counts) - counts), counts)
-                    + np.arange(counts.sum())
-                )
-            chosen.append(rows)
-            receipt.append(np.repeat(numbers, counts))
-            revision.append(np.repeat(revisions, counts))
-        yield from blocks_of(Rows.joined(chosen), np.concatenate(receipt), np.concatenate(revision))
+            tables = tables_by_kind.setdefault(message.rows.kind, {})
+            message_rows = _MessageRows(message.start, message.stop, number, message.revision)
+            tables.setdefault(message.rows, []).append(message_rows)
+    for tables in tables_by_kind.values():
+        selected = [_select_rows(table, slices) for table, slices in tables.items()]
+        rows, receipt, revision = zip(*selected, strict=True)
+        yield from blocks_of(Rows.joined(rows), np.concatenate(receipt), np.concatenate(revision))
+
+
+def _select_rows(table: Rows, slices: list[_MessageRows]) -> tuple[Rows, Ints, Ints]:
+    """Return the rows in these slices of a table, with each row's receipt and revision."""
+    starts, stops, receipt, revision = np.array(slices).T
+    counts = stops - starts
+    if counts.sum() < len(table):
+        new_starts = np.cumsum(counts) - counts
+        shift = np.repeat(starts - new_starts, counts)
+        table = table.take(np.arange(counts.sum()) + shift)
+    return table, np.repeat(receipt, counts), np.repeat(revision, counts)

@@ -1,4 +1,4 @@
-"""Sets of receipt numbers as sorted, separate ranges with both ends included."""
+"""Sets of receipt numbers, written as sorted, disjoint ranges that include both ends."""
 
 from collections.abc import Iterable
 
@@ -11,42 +11,48 @@ Ranges = list[tuple[int, int]]
 
 
 def joined(ranges: Iterable[tuple[int, int]]) -> Ranges:
-    result: Ranges = []
+    """Sort the ranges, drop the empty ones, and merge those that overlap or touch."""
+    merged: Ranges = []
     for first, last in sorted(ranges):
         if first > last:
             continue
-        if result and first <= result[-1][1] + 1:
-            result[-1] = (result[-1][0], max(last, result[-1][1]))
+        if merged and first <= merged[-1][1] + 1:
+            previous_first, previous_last = merged[-1]
+            merged[-1] = (previous_first, max(last, previous_last))
         else:
-            result.append((first, last))
-    return result
+            merged.append((first, last))
+    return merged
 
 
 def of(numbers: Iterable[int]) -> Ranges:
+    """Return the ranges that contain exactly these numbers."""
     return joined((number, number) for number in numbers)
 
 
 def complement(ranges: Ranges) -> Ranges:
-    starts, ends = (
-        [1, *(last + 1 for _, last in ranges)],
-        [*(first - 1 for first, _ in ranges), LATEST],
-    )
-    return joined(zip(starts, ends, strict=True))
+    """Return the ranges of all receipt numbers, from 1 on, that are not in `ranges`."""
+    firsts = [1, *(last + 1 for _, last in ranges)]
+    lasts = [*(first - 1 for first, _ in ranges), LATEST]
+    return joined(zip(firsts, lasts, strict=True))
 
 
-def without(ranges: Ranges, others: Ranges) -> Ranges:
-    return complement(joined([*complement(ranges), *others]))
+def without(ranges: Ranges, removed: Ranges) -> Ranges:
+    """Return the ranges of the numbers that are in `ranges` and not in `removed`."""
+    return complement(joined([*complement(ranges), *removed]))
 
 
 def within(ranges: Ranges, numbers: Ints) -> Mask:
-    low, high = (int(numbers.min()), int(numbers.max())) if ranges and len(numbers) else (0, -1)
-    edges = [
-        edge
-        for first, last in ranges
-        if first <= high and last >= low
-        for edge in (first, last + 1)
-    ]
-    if not edges:
+    """Return, for each number, whether it lies in one of the ranges."""
+    boundaries: list[int] = []
+    if ranges and len(numbers):
+        lowest = int(numbers.min())
+        highest = int(numbers.max())
+        for first, last in ranges:
+            if first <= highest and last >= lowest:
+                boundaries += [first, last + 1]
+    if not boundaries:
         return np.zeros(len(numbers), bool)
-    inside: Mask = np.searchsorted(edges, numbers, "right") % 2 == 1
-    return inside
+    # Boundaries alternate between opening and closing a range.
+    boundaries_passed = np.searchsorted(boundaries, numbers, "right")
+    is_inside: Mask = boundaries_passed % 2 == 1
+    return is_inside

@@ -1,80 +1,115 @@
-"""Refused records. Each is kept once, and its version in the stream is its number."""
+"""Store and list refused records. A refusal's number is its version in the stream."""
 
 from collections.abc import Iterator, Sequence
 from hashlib import sha256
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import msgspec
 
-from ledger.messages.inbound import Record, envelope_of
-from ledger.messages.origin import Refusal
+from ledger.messages.decoding import decode_envelope
+from ledger.messages.origin import Record, Refusal
 from ledger.store import names, receipts
 from ledger.store.log import LATEST, Log, LogEntry
 
 STREAM = "rejected"
-RETRY = "retry refusal"  # the operator's action, in the log
+# The name of the operator's action, in the log, that records a retry.
+RETRY = "retry refusal"
+# A refusal can hold 32 MiB, so only a few are read at a time.
+_PAGE_SIZE = 20
+
+RefusalState = Literal["refused", "resent", "retried"]
 
 
-class Listed(msgspec.Struct):
+class ListedRefusal(msgspec.Struct):
+    """One row of the list of refusals.
+
+    Attributes:
+        state: `resent` if a later message with the same source and id was accepted, and `retried`
+            if the operator had the stored record processed again.
+        record: The refused bytes as text, if they were asked for.
+        code: The code of the diagnostic behind `reason`.
+    """
+
     number: int
     origin: str
     source: str | None
     id: str | None
-    state: Literal["refused", "resent", "retried"]
+    state: RefusalState
     reason: str
     record: str | None
+    code: str
+
+
+Listed = ListedRefusal  # transitional
+
+
+class RefusedMessage(NamedTuple):
+    """A refused record's source and id, and whether a later message with them was accepted."""
+
+    source: str | None
+    id: str | None
+    was_resent: bool
 
 
 def fingerprint(refusal: Refusal) -> str:
+    """Return a stable hash of a refusal's whole content."""
     return sha256(msgspec.msgpack.encode(refusal)).hexdigest()[:32]
 
 
 def record_refusals(log: Log, refusals: Sequence[Refusal]) -> None:
-    """Store those not seen before, so that importing a bad file twice changes nothing either."""
+    """Store the refusals that are not in the log yet, so that a repeated import adds nothing."""
     if not refusals:
         return
-    fresh = {fingerprint(refusal): refusal for refusal in refusals}
-    for row in log.named({names.of_refusal(refusal) for refusal in fresh.values()}):
-        if row.stream == STREAM:
-            fresh.pop(fingerprint(row.body), None)
-    log.add([(STREAM, refusal) for refusal in fresh.values()])
+    new = {fingerprint(refusal): refusal for refusal in refusals}
+    for entry in log.named({names.of_refusal(refusal) for refusal in new.values()}):
+        if entry.stream == STREAM:
+            new.pop(fingerprint(entry.body), None)
+    log.add([(STREAM, refusal) for refusal in new.values()])
 
 
 def refusals_after(log: Log, after: int, limit: int, position: int = LATEST) -> list[LogEntry]:
-    """The next refusals after a number."""
+    """Return up to `limit` refusals whose numbers are above `after`."""
     return log.after_version(STREAM, after, limit, position)
 
 
-def list_refusals(log: Log, with_records: bool) -> Iterator[Listed]:
-    """Every refusal, a few in memory at a time."""
-    retried = {
-        int(act.detail) for row in log.stream("operator") if (act := row.body).action == RETRY
-    }
-    number = 0
-    while page := refusals_after(log, number, 20):
-        for row in page:
-            refusal, number = row.body, row.version
-            source, id, resent = named_by(log, row)
-            yield Listed(
-                number,
-                str(refusal.origin),
-                source,
-                id,
-                "retried" if number in retried else "resent" if resent else "refused",
-                refusal.reason,
-                (refusal.value or b"").decode(errors="backslashreplace") if with_records else None,
+def list_refusals(log: Log, with_records: bool) -> Iterator[ListedRefusal]:
+    """Yield every refusal in order, with the refused bytes if `with_records` is set."""
+    actions = (entry.body for entry in log.stream("operator"))
+    retried = {int(action.detail) for action in actions if action.action == RETRY}
+    last_number = 0
+    while page := refusals_after(log, last_number, _PAGE_SIZE):
+        for entry in page:
+            refusal: Refusal = entry.body
+            message = identify_refused_message(log, entry)
+            state: RefusalState = "resent" if message.was_resent else "refused"
+            if entry.version in retried:
+                state = "retried"
+            record = None
+            if with_records:
+                record = (refusal.value or b"").decode(errors="backslashreplace")
+            yield ListedRefusal(
+                number=entry.version,
+                origin=str(refusal.origin),
+                source=message.source,
+                id=message.id,
+                state=state,
+                reason=refusal.reason,
+                record=record,
+                code=refusal.problem.code,
             )
+        last_number = page[-1].version
 
 
-def named_by(log: Log, row: LogEntry) -> tuple[str | None, str | None, bool]:
-    """A refused record's source and id, if they can be read, and whether a later message with them was taken."""
+def identify_refused_message(log: Log, entry: LogEntry) -> RefusedMessage:
+    """Read the source and id of a stored refusal's record. Both are None if it is unreadable."""
+    refusal: Refusal = entry.body
     try:
-        envelope = envelope_of(Record(row.body.value, row.body.origin, row.body.attributes))
+        envelope = decode_envelope(Record(refusal.value, refusal.origin, refusal.attributes))
     except ValueError:
-        return None, None, False
-    found = receipts.find(log, envelope.source, [envelope.id]).get(envelope.id)
-    return (
-        envelope.source,
-        envelope.id,
-        bool(found and found.number > receipts.last_receipt_at(log, row.position)),
-    )
+        return RefusedMessage(None, None, was_resent=False)
+    accepted = receipts.find(log, envelope.source, [envelope.id]).get(envelope.id)
+    was_resent = bool(accepted and accepted.number > receipts.last_receipt_at(log, entry.position))
+    return RefusedMessage(envelope.source, envelope.id, was_resent)
+
+
+named_by = identify_refused_message  # transitional

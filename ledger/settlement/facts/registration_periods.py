@@ -1,19 +1,23 @@
-"""Spells of service, of a resource with its owner or of a meter at its resource."""
+"""Registration periods: when a resource belongs to an owner, or a meter to a resource."""
 
 from bisect import bisect_right
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from datetime import UTC, date, datetime
 from itertools import pairwise
 from typing import Protocol, TypeVar
 
 from ledger.rules.calendar import SLOTS, Interval
 
-NOBODY = -1  # in place of an owner or a resource, while out of service
+# Takes the place of an owner's, resource's or meter's index where there is none.
+NOBODY = -1
+# The last interval of a registration that has no end.
 EVER = 2**40
-_ALWAYS = datetime.min.replace(tzinfo=UTC)
+_BEGINNING_OF_TIME = datetime.min.replace(tzinfo=UTC)
 
 
-class Span(Protocol):
+class RegistrationPeriod(Protocol):
+    """Applies from its first interval to its last, or until the next registration starts."""
+
     @property
     def first(self) -> int: ...
 
@@ -21,53 +25,71 @@ class Span(Protocol):
     def last(self) -> int: ...
 
 
-S = TypeVar("S", bound=Span)
+S = TypeVar("S", bound=RegistrationPeriod)
 
 
-def intervals_of(since: datetime | None, until: datetime | None) -> tuple[int, int]:
-    """The first and the last: those that end after `since`, up to `until`."""
-    return (
-        Interval.ended_by(since) + 1 if since else 0,
-        int(Interval.ended_by(until)) if until else EVER,
-    )
+def intervals_between(since: datetime | None, until: datetime | None) -> tuple[int, int]:
+    """Return the first and last interval that end after `since` and no later than `until`."""
+    first = Interval.ended_by(since) + 1 if since else 0
+    last = int(Interval.ended_by(until)) if until else EVER
+    return first, last
 
 
-def by_start(since: datetime | None) -> datetime:
-    """Spells go in the order of their instants. Two may start inside one interval, and then the later has it."""
-    return since or _ALWAYS
+def start_order(since: datetime | None) -> datetime:
+    """Return the sort key of a registration: its starting instant, with no start sorting first.
+
+    Sorting by instant matters when two registrations start within one interval: the later wins.
+    """
+    return since or _BEGINNING_OF_TIME
 
 
-def latest_begun(spells: Sequence[S], interval: int) -> S:
-    """A spell ends the one before it. Before the first has begun, this gives the first."""
-    for spell in reversed(spells):
-        if spell.first <= interval:
-            return spell
-    return spells[0]
+def latest_started(periods: Sequence[S], interval: int) -> S:
+    """Return the last of the sorted periods that starts by this interval, or else the first."""
+    for period in reversed(periods):
+        if period.first <= interval:
+            return period
+    return periods[0]
 
 
-def in_force(spells: Sequence[S], first: int, last: int) -> Iterable[tuple[int, int, S]]:
-    """The spells that have some of these intervals, each with the first and last that it has."""
-    for n, spell in enumerate(spells):
-        end = min(spell.last, last, spells[n + 1].first - 1 if n + 1 < len(spells) else last)
-        if (start := max(spell.first, first)) <= end:
-            yield start, end, spell
+def in_force(periods: Sequence[S], first: int, last: int) -> Iterator[tuple[int, int, S]]:
+    """Yield each of the sorted periods that applies between two intervals, inclusive.
+
+    Each comes after the first and last of those intervals in which it applies.
+    """
+    for index, period in enumerate(periods):
+        start = max(period.first, first)
+        end = min(period.last, last)
+        if index + 1 < len(periods):
+            end = min(end, periods[index + 1].first - 1)
+        if start <= end:
+            yield start, end, period
 
 
-class Changes:
-    """The intervals at which any span begins or has ended. Between two of them nothing changes."""
+class ChangePoints:
+    """The intervals at which a registration or an intervention starts or stops applying."""
 
-    def __init__(self, spans: Iterable[tuple[int, int]]) -> None:
-        self._intervals = sorted({edge for first, last in spans for edge in (first, last + 1)})
+    def __init__(self, interval_ranges: Iterable[tuple[int, int]]) -> None:
+        """Each range gives its first and last interval."""
+        self._intervals = sorted(
+            {point for first, last in interval_ranges for point in (first, last + 1)}
+        )
 
-    def era(self, interval: int) -> int:
+    def count_up_to(self, interval: int) -> int:
+        """Count the changes up to this interval. Intervals with equal counts have equal terms."""
         return bisect_right(self._intervals, interval)
 
-    def stretches(self, day: date, step: int = 1) -> list[range]:
-        """The day's intervals as slots, cut at each change."""
-        start = int(Interval.at(day, 0))
-        changes = self._intervals[self.era(start) : self.era(start + SLOTS - 1)]
-        edges = [0, *(change - start for change in changes), SLOTS]
-        stretches = [
-            range(first + (-first - 1) % step, stop, step) for first, stop in pairwise(edges)
-        ]
-        return [slots for slots in stretches if slots]
+    def split_day(self, day: date, step: int = 1) -> list[range]:
+        """Split a day's five-minute slots into ranges within which nothing changes.
+
+        With a `step` above 1, the ranges hold only the last slot of each interval of that length.
+        """
+        day_start = int(Interval.at(day, 0))
+        first_change = self.count_up_to(day_start)
+        stop_change = self.count_up_to(day_start + SLOTS - 1)
+        change_slots = [change - day_start for change in self._intervals[first_change:stop_change]]
+        slot_ranges = []
+        for start, stop in pairwise([0, *change_slots, SLOTS]):
+            first_interval_end = start // step * step + step - 1
+            if first_interval_end < stop:
+                slot_ranges.append(range(first_interval_end, stop, step))
+        return slot_ranges

@@ -1,185 +1,241 @@
-"""What new interval rows do to the earlier ones, message by message."""
+"""Notices about what new interval rows do, or fail to do, to the earlier rows."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from itertools import groupby
+from collections.abc import Iterable, Mapping
 
-from ledger.settlement.facts.day_rows import KINDS, DayRows
+from ledger.diagnostics import Diagnostic, plural
+from ledger.messages.rows import RowKind
+from ledger.settlement.facts import notices
 from ledger.settlement.facts.facts import Facts
-from ledger.settlement.facts.notice import (
-    MOST_OF_A_KIND,
-    Notice,
-    came_with_a_retraction,
-    the_rest,
-    withdraw_command,
-)
-from ledger.settlement.facts.row_tally import Tally
+from ledger.settlement.facts.notices import is_table, limit_notices, notice_values, replace_command
+from ledger.settlement.facts.row_tally import MessagePair, RowHistory, RowTally
+from ledger.settlement.facts.stored_rows import parse_row_stream
 from ledger.store import receipts
 from ledger.store.bodies import TOPICS
 from ledger.store.log import LATEST
-from ledger.store.receipts import TABLE_SOURCES
 from ledger.store.records import Block
 
-
-class RowCorrections:
-    """For the messages with receipts from `first` to `last`."""
-
-    def __init__(self, facts: Facts, first: int = 1, last: int = LATEST) -> None:
-        self.facts, self.senders, self.first, self.last = facts, facts.senders, first, last
-
-    def notices(self, streams: Sequence[str]) -> Iterator[Notice]:
-        for name, some in _by_kind(streams):
-            tally = Tally(self.facts, self.first, self.last)
-            for stream in some:
-                day = DayRows.read(self.facts, stream)
-                if not day.are_ordinary(self.first, self.last):
-                    tally.add(stream, day)
-            self._add_other_days(name, tally)
-            unmatched = self._unmatched(tally, partly=True)
-            for found in (self._ties(tally), unmatched, self._left_standing(tally, tally.covered)):
-                yield from _at_most(list(found), name)
-
-    def replaced_nothing(self, streams: Sequence[str]) -> Iterator[Notice]:
-        """Also a corrected table with rows that are new, which leaves some of the earlier one's standing."""
-        for name, some in _by_kind(streams):
-            if all(DayRows.read(self.facts, stream).revisions_all_replace() for stream in some):
-                continue
-            tally = Tally(self.facts, self.first, self.last)
-            for stream in some:
-                tally.add(stream, DayRows.read(self.facts, stream))
-            rekeyed = [
-                pair
-                for pair in tally.covered
-                if pair[0] in tally.unmatched and _covers_most(tally, *pair)
-            ]
-            for found in (
-                self._unmatched(tally, partly=False),
-                self._left_standing(tally, rekeyed),
-            ):
-                yield from _at_most(list(found), name)
-
-    def _add_other_days(self, name: str, tally: Tally) -> None:
-        """An earlier table may have rows on dates that its correction does not."""
-        log = self.facts.log
-        tables = filter(self._is_table, sorted({earlier for _, earlier in tally.covered}))
-        batches = {receipts.positions_of(log, earlier, earlier) for earlier in tables}
-        for start, end in batches:
-            for stream in log.streams_between(
-                TOPICS[Block], start, min(end, self.facts.known.position)
-            ):
-                if stream.startswith(f"{name}/") and stream not in tally.streams:
-                    tally.add(stream, DayRows.read(self.facts, stream))
-
-    def _is_table(self, receipt: int) -> bool:
-        return self.senders[receipt].source in TABLE_SOURCES
-
-    def _remedy(self, tally: Tally, new: int, earlier: int) -> str:
-        return withdraw_command(self.senders[new], tally.revision[new], self.senders[earlier])
-
-    def _ties(self, tally: Tally) -> Iterator[Notice]:
-        for (new, earlier), rows in tally.tied.items():
-            revision = tally.revision[new]
-            text = (
-                f"{self.senders[new]} ties with {self.senders[earlier]}: at revision {revision} they disagree on"
-                f" {_rows(rows.count)}, such as {rows.example}, which holds a run; if the new one is right, send it"
-                f" with revision {revision + 1}, or put it in place of all of the earlier one with"
-                f" {self._remedy(tally, new, earlier)}"
-            )
-            yield Notice("tie", text, [new, earlier], sorted(rows.periods))
-
-    def _unmatched(self, tally: Tally, partly: bool) -> Iterator[Notice]:
-        for new, rows in tally.unmatched.items():
-            is_whole = rows.count == tally.total[new]
-            if not is_whole and not partly:
-                continue
-            meant = self._meant_for(tally, new)
-            likeliest = [meant] if meant else _nearest(tally, new, tally.beside[new])
-            if any(each in self.facts.retracted for each in likeliest):
-                continue
-            if (self._is_table(new) or not meant) and came_with_a_retraction(self.facts, new):
-                continue
-            text = f"{self.senders[new]} is revision {tally.revision[new]}, but "
-            text += (
-                "replaced nothing" if is_whole else f"{rows.count:,} of its rows replaced nothing"
-            )
-            text += f": no earlier row is for {rows.example}"
-            if meant and is_whole:
-                text += (
-                    f", and {self.senders[meant]} still stands; if that is the one it corrects,"
-                    f" run {self._remedy(tally, new, meant)}"
-                )
-            else:
-                flag = "`wesm-ledger import FILE --replace ID` or " * self._is_table(new)
-                text += f"; if it corrects another message, withdraw that with {flag}`wesm-ledger retract SOURCE ID`"
-            named = [new, meant] if meant and is_whole else [new]
-            yield Notice("replaced_nothing", text, named, sorted(rows.periods))
-
-    def _meant_for(self, tally: Tally, new: int) -> int | None:
-        """The one message that has its ids in its intervals. A corrected table may also have other times."""
-        match _nearest(tally, new, tally.related[new]):
-            case [only] if tally.related[new][only] or (
-                self._is_table(new) and self._is_table(only)
-            ):
-                return only
-        return None
-
-    def _left_standing(self, tally: Tally, pairs: Iterable[tuple[int, int]]) -> Iterator[Notice]:
-        """A feed revises single rows all the time, so that is said only of a table or of most of a message."""
-        revisers = defaultdict(list)
-        for new, earlier in pairs:
-            if earlier in tally.standing and new != earlier and (new, earlier) not in tally.tied:
-                revisers[earlier].append(new)
-        for earlier, some in revisers.items():
-            new, rows = (
-                max(some, key=lambda new: tally.covered[new, earlier]),
-                tally.standing[earlier],
-            )
-            is_revision, are_tables = (
-                tally.revision[new] > tally.revision[earlier],
-                self._is_table(new),
-            )
-            signs = [
-                is_revision,
-                are_tables and self._is_table(earlier),
-                _covers_most(tally, new, earlier),
-            ]
-            if sum(signs) >= 2:
-                text = (
-                    f"{self.senders[new]} {'revises' if is_revision else 'repeats much of'} {self.senders[earlier]},"
-                    f" but leaves {_rows(rows.count)} of it standing, such as {rows.example}; if the new one is"
-                    f" meant to replace all of it, run {self._remedy(tally, new, earlier)}"
-                )
-                yield Notice("left_standing", text, [new, earlier], sorted(rows.periods))
+# Two messages are of a similar size if neither has more than this many times the other's rows.
+_SIMILAR_SIZE_FACTOR = 2
+# The number of signs, out of three, that a message was meant to replace all of another.
+_MIN_SIGNS_OF_REPLACEMENT = 2
 
 
-def _by_kind(streams: Sequence[str]) -> Iterator[tuple[str, list[str]]]:
-    for name, some in groupby(sorted(streams), lambda stream: stream.partition("/")[0]):
-        yield name, list(some)
+def check_new_rows(facts: Facts, streams: Iterable[str], new_receipts: range) -> list[Diagnostic]:
+    """Return all notices about new messages' rows, given the streams that those rows are in."""
+    found = []
+    for kind, of_kind in _group_by_kind(streams).items():
+        tally = RowTally(facts, new_receipts)
+        for stream in of_kind:
+            history = RowHistory(facts, stream)
+            if history.has_corrections(new_receipts):
+                tally.add_day(history)
+        _add_other_days_of_covered_tables(facts, kind, tally)
+        writer = _RowNotices(facts, tally)
+        found += limit_notices(facts, writer.list_conflicts(), kind.type)
+        found += limit_notices(facts, writer.list_unmatched(tally.unmatched), kind.type)
+        found += limit_notices(facts, writer.list_partly_replaced(tally.covered), kind.type)
+    return found
 
 
-def _covers_most(tally: Tally, new: int, earlier: int) -> bool:
+def check_revised_rows(facts: Facts, streams: Iterable[str]) -> list[Diagnostic]:
+    """Return notices about the revisions in these streams that have probably missed their target.
+
+    These are messages that replaced nothing at all, and corrected tables that both add rows and
+    leave some of the earlier table's rows in effect, as happens when a row's key is corrected.
+    """
+    found = []
+    for kind, of_kind in _group_by_kind(streams).items():
+        if all(RowHistory(facts, stream).all_revisions_replace() for stream in of_kind):
+            continue
+        tally = RowTally(facts, range(1, LATEST))
+        for stream in of_kind:
+            tally.add_day(RowHistory(facts, stream))
+        wholly_unmatched = [new for new in tally.unmatched if _is_wholly_unmatched(tally, new)]
+        with_changed_keys = [
+            (new, earlier)
+            for new, earlier in tally.covered
+            if new in tally.unmatched and _covers_half(tally, new, earlier)
+        ]
+        writer = _RowNotices(facts, tally)
+        found += limit_notices(facts, writer.list_unmatched(wholly_unmatched), kind.type)
+        found += limit_notices(facts, writer.list_partly_replaced(with_changed_keys), kind.type)
+    return found
+
+
+def _group_by_kind(streams: Iterable[str]) -> dict[RowKind, list[str]]:
+    groups = defaultdict(list)
+    for stream in sorted(streams):
+        kind, _ = parse_row_stream(stream)
+        groups[kind].append(stream)
+    return groups
+
+
+def _add_other_days_of_covered_tables(facts: Facts, kind: RowKind, tally: RowTally) -> None:
+    """Add to the tally the days on which a corrected table has rows and its correction has none."""
+    covered_messages = sorted({earlier for _, earlier in tally.covered})
+    commits = {
+        receipts.positions_of(facts.log, receipt, receipt)
+        for receipt in covered_messages
+        if is_table(facts.senders[receipt])
+    }
+    for start, end in commits:
+        streams = facts.log.streams_between(TOPICS[Block], start, min(end, facts.known.position))
+        for stream in _group_by_kind(streams)[kind]:
+            if stream not in tally.streams:
+                tally.add_day(RowHistory(facts, stream))
+
+
+def _is_wholly_unmatched(tally: RowTally, new: int) -> bool:
+    """Return whether none of the rows of the message with this receipt replaced anything."""
+    return tally.unmatched[new].count == tally.total[new]
+
+
+def _covers_half(tally: RowTally, new: int, earlier: int) -> bool:
+    """Return whether a new message replaces or repeats at least half of an earlier one's rows."""
     return 2 * tally.covered[new, earlier] >= tally.total[earlier]
 
 
-def _nearest(tally: Tally, new: int, rows: Mapping[int, int]) -> list[int]:
-    """Of the lower messages of about its size, those with the most rows in its intervals."""
-    alike = [
+def _find_closest(tally: RowTally, new: int, overlaps: Mapping[int, int]) -> list[int]:
+    """Return the messages of a similar size to `new` that have the largest count in `overlaps`."""
+    size = tally.total[new]
+    similar = [
         other
-        for other in rows
-        if tally.total[other] <= 2 * tally.total[new] <= 4 * tally.total[other]
+        for other in overlaps
+        if max(size, tally.total[other]) <= _SIMILAR_SIZE_FACTOR * min(size, tally.total[other])
     ]
-    most = max((rows[other] for other in alike), default=0)
-    return [other for other in alike if rows[other] == most]
+    largest = max((overlaps[other] for other in similar), default=0)
+    return [other for other in similar if overlaps[other] == largest]
 
 
-def _rows(count: int) -> str:
-    return "1 row" if count == 1 else f"{count:,} rows"
+class _RowNotices:
+    """Turns a tally into notices. Messages are identified by their receipts."""
 
+    def __init__(self, facts: Facts, tally: RowTally) -> None:
+        self._facts = facts
+        self._senders = facts.senders
+        self._tally = tally
 
-def _at_most(found: list[Notice], name: str) -> Iterator[Notice]:
-    yield from found[:MOST_OF_A_KIND]
-    if rest := found[MOST_OF_A_KIND:]:
-        periods = sorted({period for notice in rest for period in notice.periods})
-        yield the_rest(
-            rest[0].kind, [notice.receipts[0] for notice in rest], KINDS[name].type, periods
+    def _replace_command(self, new: int, earlier: int) -> str:
+        revision = self._tally.revision[new]
+        return replace_command(self._senders[new], revision, self._senders[earlier])
+
+    def _are_tables(self, *message_receipts: int) -> bool:
+        return all(is_table(self._senders[receipt]) for receipt in message_receipts)
+
+    def list_conflicts(self) -> list[Diagnostic]:
+        """Return a notice for each pair of a new and an earlier message whose rows conflict."""
+        found = []
+        for (new, earlier), rows in self._tally.conflicts.items():
+            revision = self._tally.revision[new]
+            notice = Diagnostic(
+                notices.CONFLICT,
+                f"{plural(rows.count, 'conflicting row')} in {self._senders[new]}",
+                f"The earlier {self._senders[earlier]} has the same revision ({revision}) and "
+                f"other values, for example for {rows.example}.\n"
+                "A run that needs these rows is held until the conflict is resolved.",
+                f"if the new message is right, send it again with revision {revision + 1}; "
+                f"to remove all of the earlier one, run {self._replace_command(new, earlier)}",
+                notice_values(self._facts, [new, earlier], rows.periods)
+                | {"rows": rows.count, "example": rows.example},
+            )
+            found.append(notice)
+        return found
+
+    def list_unmatched(self, new_messages: Iterable[int]) -> list[Diagnostic]:
+        """Return a notice for each of these revisions, unless its sender has dealt with it.
+
+        The sender has if the most likely target is retracted, or a retraction came with it.
+        """
+        found = []
+        for new in new_messages:
+            intended = self._find_intended_message(new)
+            likely_targets = _find_closest(self._tally, new, self._tally.same_time[new])
+            if intended:
+                likely_targets = [intended]
+            if any(target in self._facts.retracted for target in likely_targets):
+                continue
+            any_retraction_counts = intended is None or self._are_tables(new)
+            if any_retraction_counts and notices.came_with_a_retraction(self._facts, new):
+                continue
+            found.append(self._describe_unmatched(new, intended))
+        return found
+
+    def _find_intended_message(self, new: int) -> int | None:
+        """Return the one earlier message that an unmatched revision was probably meant for.
+
+        It shares an id with the revision, in the same intervals. Between two tables the intervals
+        may differ, since a corrected table can correct its times.
+        """
+        overlaps = self._tally.same_id[new]
+        closest = _find_closest(self._tally, new, overlaps)
+        if len(closest) != 1:
+            return None
+        earlier = closest[0]
+        return earlier if overlaps[earlier] > 0 or self._are_tables(new, earlier) else None
+
+    def _describe_unmatched(self, new: int, intended: int | None) -> Diagnostic:
+        """Describe a revision whose rows replaced nothing, naming its likely target if known."""
+        rows = self._tally.unmatched[new]
+        is_wholly_unmatched = _is_wholly_unmatched(self._tally, new)
+        subject = str(self._senders[new])
+        if not is_wholly_unmatched:
+            subject = f"{plural(rows.count, 'row')} of {subject}"
+        detail = f"It has revision {self._tally.revision[new]}, but no earlier row is for "
+        detail += f"{rows.example}."
+        concerned = [new]
+        hint = "if it corrects another message, retract that with `wesm-ledger retract SOURCE ID`"
+        if intended and is_wholly_unmatched:
+            detail += f" The earlier {self._senders[intended]} remains in effect."
+            hint = f"if it corrects that message, run {self._replace_command(new, intended)}"
+            concerned.append(intended)
+        elif self._are_tables(new):
+            hint += ", or import this file again with --replace ID"
+        return Diagnostic(
+            notices.REPLACED_NOTHING,
+            f"{subject} replaced nothing",
+            detail,
+            hint,
+            notice_values(self._facts, concerned, rows.periods)
+            | {"rows": rows.count, "example": rows.example},
+        )
+
+    def list_partly_replaced(self, pairs: Iterable[MessagePair]) -> list[Diagnostic]:
+        """Return a notice for each earlier message that was probably meant to be replaced whole."""
+        tally = self._tally
+        covering_messages = defaultdict(list)
+        for new, earlier in pairs:
+            is_conflict = (new, earlier) in tally.conflicts
+            if earlier in tally.remaining and new != earlier and not is_conflict:
+                covering_messages[earlier].append(new)
+        found = []
+        for earlier, candidates in covering_messages.items():
+            new = max(candidates, key=lambda candidate: tally.covered[candidate, earlier])
+            if self._looks_like_a_replacement(new, earlier):
+                found.append(self._describe_remaining_rows(new, earlier))
+        return found
+
+    def _looks_like_a_replacement(self, new: int, earlier: int) -> bool:
+        """Return whether a new message seems meant to replace all of an earlier one.
+
+        A live feed revises single rows all the time, so a higher revision alone is not enough.
+        """
+        signs = [
+            self._tally.revision[new] > self._tally.revision[earlier],
+            self._are_tables(new, earlier),
+            _covers_half(self._tally, new, earlier),
+        ]
+        return signs.count(True) >= _MIN_SIGNS_OF_REPLACEMENT
+
+    def _describe_remaining_rows(self, new: int, earlier: int) -> Diagnostic:
+        rows = self._tally.remaining[earlier]
+        is_revision = self._tally.revision[new] > self._tally.revision[earlier]
+        action = "revises" if is_revision else "repeats much of"
+        return Diagnostic(
+            notices.LEFT_IN_EFFECT,
+            f"{self._senders[new]} leaves {plural(rows.count, 'earlier row')} in effect",
+            f"It {action} {self._senders[earlier]}, but has no row for {rows.example}.",
+            f"if it should replace all of that message, run {self._replace_command(new, earlier)}",
+            notice_values(self._facts, [new, earlier], rows.periods)
+            | {"rows": rows.count, "example": rows.example},
         )

@@ -1,7 +1,3 @@
-"""The names of the streams in which facts are filed."""
+"""Transitional: import `fact_stream` from `ledger.settlement.facts.facts`."""
 
-from ledger.messages.facts import Fact
-
-
-def fact_stream(kind: type[Fact], key: str = "") -> str:
-    return f"fact/{kind.TYPE.removeprefix('wesm.')}/{key}"
+from ledger.settlement.facts.facts import fact_stream as fact_stream  # transitional

@@ -1,1 +1,1 @@
-"""From interval data to trading amounts and the surplus (NSS 2, APDM)."""
+"""Calculate trading amounts and the surplus from interval data (NSS 2, APDM)."""

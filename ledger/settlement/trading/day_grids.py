@@ -1,4 +1,4 @@
-"""The data of one trading date, each kind read when first needed."""
+"""The interval data of one trading date. Each kind of row is read when it is first needed."""
 
 from datetime import date
 
@@ -9,23 +9,38 @@ from ledger.rules.arrays import Ints, Mask
 from ledger.rules.calendar import SLOTS, period_of
 from ledger.rules.lazy import lazy
 from ledger.settlement.facts.facts import Facts
-from ledger.settlement.facts.registry import NOBODY, Registry
+from ledger.settlement.facts.registration_periods import NOBODY
+from ledger.settlement.facts.registry import Registry
 from ledger.settlement.trading.contracts import DayContracts
 from ledger.settlement.trading.grids import Grid
 from ledger.settlement.trading.readings import Readings
 
 
 class DayGrids:
+    """A day's readings, prices and contracts. Tables are (SLOTS, resources), in millionths.
+
+    In an hourly market, an hour's figures are in its last slot.
+
+    Attributes:
+        width: The number of resources in the registry. A grid's further columns are unregistered.
+        step: The number of five-minute slots in one of the market's intervals.
+        is_empty: Whether the day is known to have no rows, so that reading them can be skipped.
+    """
+
     def __init__(
         self, facts: Facts, registry: Registry, day: date, allow_gaps: bool, is_empty: bool = False
     ) -> None:
-        self.is_empty = is_empty  # known to have no row that trading reads
-        self.facts, self.registry, self.day, self.allow_gaps = facts, registry, day, allow_gaps
-        self.width = len(registry.resources)  # columns past this are resources with no registration
+        self.facts = facts
+        self.registry = registry
+        self.day = day
+        self.allow_gaps = allow_gaps
+        self.is_empty = is_empty
+        self.width = len(registry.resources)
         self.step = facts.settings(period_of(day)).step
         self._grids: dict[RowKind, Grid] = {}
 
     def grid(self, kind: RowKind) -> Grid:
+        """Return the day's rows of one kind. Rows by resource get the registry's columns."""
         if kind is READINGS:
             return self.readings.own
         if kind not in self._grids:
@@ -47,38 +62,42 @@ class DayGrids:
 
     @lazy
     def price_columns(self) -> Ints:
-        """For each name in the contracts, its column among the prices, or NOBODY. A node needs no registration."""
-        columns = {node: n for n, node in enumerate(self.prices.keys)}
-        return np.array(
-            [*(columns.get(name, NOBODY) for name in self.contracts.parties.names), NOBODY]
-        )
+        """For each name in the contracts, its column in the price grid, or NOBODY.
+
+        A reference node needs no registration. The extra last item is selected by NOBODY (-1).
+        """
+        column_of_node = {node: column for column, node in enumerate(self.prices.keys)}
+        columns = [column_of_node.get(name, NOBODY) for name in self.contracts.parties.names]
+        return np.array([*columns, NOBODY])
 
     @property
     def metered(self) -> Mask:
-        return np.zeros((SLOTS, self.width), bool) if self.is_empty else self.readings.metered
+        """Where a resource has a reading for the whole interval."""
+        if self.is_empty:
+            return np.zeros((SLOTS, self.width), bool)
+        return self.readings.metered
 
     @lazy
     def scheduled(self) -> Mask:
-        """Where there is a schedule and no reading."""
+        """Where a resource has a schedule and no reading."""
         if self.is_empty or self.metered.all():
             return np.zeros((SLOTS, self.width), bool)
         return self.grid(SCHEDULES).present[:, : self.width] & ~self.metered
 
     @lazy
     def with_data(self) -> Mask:
-        """By resource: whether it has a reading, part of one, or a schedule."""
-        found: Mask = np.asarray(self.metered.any(axis=0))
-        if self.is_empty or found.all():
-            return found
-        readings = self.readings
-        some = self.scheduled | readings.own.present[:, : self.width] | readings.meters.any_data
-        return np.asarray(some.any(axis=0))
+        """For each resource, whether the day has any reading, meter data or schedule for it."""
+        has_reading: Mask = np.asarray(self.metered.any(axis=0))
+        if self.is_empty or has_reading.all():
+            return has_reading
+        has_own_row = self.readings.own.present[:, : self.width]
+        has_data = self.scheduled | has_own_row | self.readings.meters.any_data
+        return np.asarray(has_data.any(axis=0))
 
     @lazy
     def mwh(self) -> Ints:
-        """The readings. Where gaps are allowed, a schedule stands in for a missing one."""
+        """The energy to settle. Where gaps are allowed, a schedule replaces a missing reading."""
         if self.allow_gaps and self.scheduled.any():
-            return np.where(
-                self.scheduled, self.grid(SCHEDULES)["mwh"][:, : self.width], self.readings.mwh
-            )
+            schedule = self.grid(SCHEDULES)["mwh"][:, : self.width]
+            return np.where(self.scheduled, schedule, self.readings.mwh)
         return self.readings.mwh

@@ -1,24 +1,37 @@
-"""One trading date's rows of one kind as tables, with the highest revision in each cell."""
+"""One trading date's winning rows of one kind, as tables by time and key."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from datetime import date
 
 import numpy as np
 
+from ledger.diagnostics import Diagnostic
 from ledger.messages.rows import RowKind
 from ledger.rules.arrays import MISSING, BigInts, Ints, Mask
 from ledger.rules.calendar import SLOTS
 from ledger.rules.lazy import lazy
 from ledger.rules.metering import spread
 from ledger.settlement.facts.facts import Facts
-from ledger.settlement.trading.stored_rows import NO_ROW, Pieces, RowConflict, StoredRows
+from ledger.settlement.facts.row_resolution import (
+    NO_PIECE,
+    RowPieces,
+    describe_row_conflict,
+    resolve_to_table,
+)
+from ledger.settlement.facts.stored_rows import StoredRows
 
 
 class Grid:
-    """A row for each five-minute slot and a column for each key. Fields are unpacked when first asked for.
+    """Tables with a row for each five-minute slot and a column for each key, one for each field.
 
-    Keys take the columns that `axis` gives them; any others follow. A longer row fills all of its slots. In an
-    hourly market (`step`), so does one that gives no length, unless there is nothing to add it to.
+    A longer row fills all the slots that it covers. A field is decompressed when first requested.
+
+    Attributes:
+        keys: The key of each column. Keys on the `axis` come first, whether or not they have rows.
+        span: The number of slots that a row covers if it gives no length.
+        grain: The number of slots in each row of a coarse table. It is above 1 only when all the
+            stored rows have that length, and working on the smaller coarse tables is then faster.
+        coarse_present: A coarse table of the cells that have a row.
     """
 
     def __init__(
@@ -30,73 +43,116 @@ class Grid:
         step: int = 1,
         always_spread: bool = False,
     ) -> None:
-        self.kind, self.day = kind, day
-        self._rows = rows = StoredRows(facts, kind, day, axis)
-        self.span = step if step > 1 and (always_spread or rows.give_lengths) else 1
-        self._pieces = pieces = Pieces(rows, self.span, may_stay_whole=True)
-        self.grain = pieces.grain  # the slots in each row of a `coarse` table
-        self.keys, self._holders = pieces.table()
-        self._shape = self._holders.shape
-        self.coarse_present: Mask = self._holders != NO_ROW
+        """`axis` fixes the columns of some keys. See `RowPieces` for the last two arguments."""
+        self.kind = kind
+        self.day = day
+        self._rows = StoredRows(facts, kind, day, axis)
+        self._pieces = RowPieces(self._rows, step, always_spread=always_spread, may_stay_whole=True)
+        self._winners = resolve_to_table(self._pieces)
+        self.keys = self._winners.keys
+        self.span = self._pieces.span
+        self.grain = self._pieces.grain
+        self.coarse_present: Mask = self._winners.pieces != NO_PIECE
         self._tables: dict[str, Ints] = {}
-        self._coarse: dict[str, Ints] = {}
+        self._coarse_tables: dict[str, Ints] = {}
 
     def __bool__(self) -> bool:
         return len(self._rows) > 0
 
-    @lazy
-    def present(self) -> Mask:
-        return self._in_every_slot(self.coarse_present)
-
-    @lazy
-    def tied(self) -> Mask:
-        tied = np.zeros(self._shape, bool)
-        tied.put(list(self._pieces.ties), True)
-        return self._in_every_slot(tied)
-
-    @property
-    def conflicting(self) -> bool:
-        """Whether any cell is tied."""
-        return bool(self._pieces.ties)
-
-    def tie(self, slot: int, column: int) -> RowConflict:
-        return self._pieces.ties[slot // self.grain * len(self.keys) + column]
-
     def __getitem__(self, name: str) -> Ints:
-        """A field, as `Pieces` names them. An empty cell holds zero, or MISSING if it is optional."""
+        """Return a field, as `RowPieces` names it, as a (SLOTS, keys) table.
+
+        A longer row's `mwh` is spread over its slots, and its other fields are repeated. An empty
+        cell has zero, or MISSING if the field is optional.
+        """
         if name not in self._tables:
-            table = self.coarse(name)
+            coarse = self.coarse(name)
             if name == "mwh" and self.grain > 1:
-                parts = spread(table[:, None], self.grain, np.arange(self.grain)[:, None])
+                part_number = np.arange(self.grain)[:, None]
+                parts = spread(coarse[:, None], self.grain, part_number)
                 self._tables[name] = parts.reshape(SLOTS, -1)
             else:
-                self._tables[name] = self._in_every_slot(table)
+                self._tables[name] = self.repeat_for_each_slot(coarse)
         return self._tables[name]
 
     def coarse(self, name: str) -> Ints:
-        """The same with a row for every `grain` slots, and nothing spread."""
-        if name not in self._coarse:
-            self._coarse[name] = self._table(name)
-        return self._coarse[name]
+        """Return a field as a (SLOTS / grain, keys) table, in which `mwh` is not spread."""
+        if name not in self._coarse_tables:
+            self._coarse_tables[name] = self._build_coarse_table(name)
+        return self._coarse_tables[name]
 
-    def _table(self, name: str) -> Ints:
-        empty = MISSING if self.kind.figures.get(name) == MISSING else 0
-        if not self or self.all_are(name.removeprefix("row_"), empty):
-            return np.broadcast_to(np.int64(empty), self._shape)
-        table = self._pieces[name].take(self._holders)
+    def _build_coarse_table(self, name: str) -> Ints:
+        """Look up a field for each cell's winning piece, and fill the empty cells."""
+        is_optional = self.kind.figures.get(name) == MISSING
+        empty_value = MISSING if is_optional else 0
+        if not self or self.all_are(name.removeprefix("row_"), empty_value):
+            return np.broadcast_to(np.int64(empty_value), self.coarse_present.shape)
+        table = self._pieces[name].take(self._winners.pieces)
         if not self.coarse_present.all():
-            table[~self.coarse_present] = empty
+            table[~self.coarse_present] = empty_value
         return table
 
-    def _in_every_slot(self, table: BigInts) -> BigInts:
-        return table if self.grain == 1 else np.repeat(table, self.grain, axis=0)
+    def repeat_for_each_slot(self, coarse: BigInts) -> BigInts:
+        """Expand a coarse table to one row for each five-minute slot, by repeating its rows."""
+        return coarse if self.grain == 1 else np.repeat(coarse, self.grain, axis=0)
 
     def all_are(self, name: str, value: int) -> bool:
-        """Whether every stored row is known, without unpacking, to have this value."""
+        """Return True if a field is known, without decompressing, to have this value throughout."""
         return self._rows.all_are(name, value)
 
+    @lazy
+    def present(self) -> Mask:
+        """A (SLOTS, keys) table of the cells that have a row."""
+        return self.repeat_for_each_slot(self.coarse_present)
+
+    @property
+    def has_conflicts(self) -> bool:
+        return bool(self._winners.conflicts)
+
+    conflicting = has_conflicts  # transitional
+
+    @lazy
+    def in_conflict(self) -> Mask:
+        """A (SLOTS, keys) table of the cells in which rows of the winning revision disagree."""
+        coarse = np.zeros(self.coarse_present.shape, bool)
+        coarse.put(list(self._winners.conflicts), True)
+        return self.repeat_for_each_slot(coarse)
+
+    @property
+    def tied(self) -> Mask:  # transitional
+        return self.in_conflict
+
+    def describe_conflict(self, slot: int, column: int, count: int = 1) -> Diagnostic:
+        """Describe the conflict in one cell, which is the first of `count` on this day."""
+        conflict = self._winners.conflicts[slot // self.grain * len(self.keys) + column]
+        return describe_row_conflict(self._rows, conflict, self.keys[column], slot, count)
+
+    def find_conflicts(
+        self, column: int, slots: Sequence[int] | slice = slice(None)
+    ) -> list[Diagnostic]:
+        """Describe the first conflict in a column, within some slots. The list may be empty."""
+        if not self.has_conflicts:
+            return []
+        conflict_slots = np.arange(SLOTS)[slots][self.in_conflict[slots, column]]
+        return [self.describe_conflict(slot, column) for slot in conflict_slots[:1].tolist()]
+
+    def summarize_conflicts(self, used: Mask | None = None) -> list[Diagnostic]:
+        """Describe the first conflict, with their number. The list is empty if there is none.
+
+        `used` limits this to some cells. It has a row for each slot, and may omit the last columns.
+        """
+        if not self.has_conflicts:
+            return []
+        in_conflict = self.in_conflict
+        if used is not None:
+            in_conflict = in_conflict[:, : used.shape[1]] & used
+        slots, columns = np.nonzero(in_conflict)
+        if not len(slots):
+            return []
+        return [self.describe_conflict(int(slots[0]), int(columns[0]), len(slots))]
+
     def off_the_hour(self, step: int) -> Mask:
-        """Rows that give no length, and so are one interval long, but do not end where an interval does."""
-        end = np.arange(SLOTS)[:, None] if self.span == 1 else self["slot"]
-        off: Mask = self.present & (self["minutes"] == 0) & (end % step != step - 1)
-        return off
+        """Mark the rows that give no length and do not end with an interval of `step` slots."""
+        end_slot = np.arange(SLOTS)[:, None] if self.span == 1 else self["slot"]
+        is_off: Mask = self.present & (self["minutes"] == 0) & (end_slot % step != step - 1)
+        return is_off

@@ -1,6 +1,7 @@
-"""A period's interval data, read a trading date at a time so that memory does not grow with the month."""
+"""A period's interval data, read one trading date at a time to limit the memory used."""
 
 import os
+from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from datetime import date
@@ -10,31 +11,38 @@ from typing import TypeVar
 import numpy as np
 
 from ledger.messages.facts import InterventionDeclared
-from ledger.messages.rows import RowKind
+from ledger.messages.rows import CONTRACTS, FLOWS, METER_DATA, PRICES, READINGS, SCHEDULES, RowKind
 from ledger.rules.arrays import Mask
 from ledger.rules.calendar import trading_dates
 from ledger.settlement.facts.facts import Facts
-from ledger.settlement.facts.registry import Members, Registry
-from ledger.settlement.trading.basis import row_kinds
-from ledger.settlement.trading.history import History
-from ledger.settlement.trading.stored_rows import StoredRows
+from ledger.settlement.facts.members import Members
+from ledger.settlement.facts.registry import Registry
+from ledger.settlement.facts.stored_rows import StoredRows
+from ledger.settlement.trading.price_history import PriceHistory
 from ledger.settlement.trading.trading_day import TradingDay
 from ledger.store.blocks import row_stream
 
 T = TypeVar("T")
+# Is called with the number of days done and the total number.
 Progress = Callable[[int, int], None]
-_FEW_RESOURCES = 50  # with no more, threads only wait for each other
+
+_TRADING_KINDS = (READINGS, METER_DATA, PRICES, CONTRACTS, FLOWS, SCHEDULES)
+# In a market no larger than this, threads would only wait for each other.
+_MAX_RESOURCES_FOR_ONE_THREAD = 50
+_MAX_THREADS = 4
 
 
 class Market:
-    """The facts, with the registries built from them."""
+    """The facts at one cutoff, with the registries that are built from them.
+
+    Attributes:
+        observers: Each is called, in any thread, with every day whose amounts are added up.
+    """
 
     def __init__(self, facts: Facts, progress: Progress | None = None) -> None:
         self.facts = facts
+        self.observers: list[Callable[[TradingDay], None]] = []
         self._progress = progress
-        self.observers: list[
-            Callable[[TradingDay], None]
-        ] = []  # see each day that is settled, in any thread
 
     @cached_property
     def members(self) -> Members:
@@ -44,17 +52,18 @@ class Market:
     def registry(self) -> Registry:
         return Registry(self.facts)
 
-    def _written(self, kinds: Iterable[RowKind], days: Sequence[date]) -> set[date]:
-        """The days on which any of these kinds has had rows, retracted or not."""
-        streams = {row_stream(kind, day): day for kind in kinds for day in days}
-        ends = self.facts.log.ends(list(streams), self.facts.known.position) if streams else {}
-        return {streams[stream] for stream in ends}
+    def _find_days_with_blocks(self, kinds: Iterable[RowKind], days: Sequence[date]) -> set[date]:
+        """Return the days on which any of these kinds has had rows, even if they are retracted."""
+        day_of_stream = {row_stream(kind, day): day for kind in kinds for day in days}
+        if not day_of_stream:
+            return set()
+        written_streams = self.facts.log.ends(list(day_of_stream), self.facts.known.position)
+        return {day_of_stream[stream] for stream in written_streams}
 
     def has_rows(self, kind: RowKind, period: str) -> bool:
-        return any(
-            StoredRows(self.facts, kind, day)
-            for day in self._written([kind], trading_dates(period))
-        )
+        """Return whether the period has any unretracted row of this kind."""
+        days = self._find_days_with_blocks([kind], trading_dates(period))
+        return any(len(StoredRows(self.facts, kind, day)) for day in days)
 
     def map_days(
         self,
@@ -63,35 +72,48 @@ class Market:
         work: Callable[[TradingDay], T],
         days: Iterable[date] | None = None,
     ) -> list[T]:
-        """The work's results for the period's trading dates, in order."""
-        registry = self.registry
-        # The last item is for resources with no owner.
-        direct: Mask = np.array(
-            [*(self.members.billed_to(o, period) == o for o in registry.owners), False]
-        )
-        chosen = sorted(trading_dates(period) if days is None else days)
-        written = self._written(row_kinds(allow_gaps=True), chosen)
+        """Call `work` for each of the period's trading dates, or for `days`, and list the results.
+
+        The results are in date order, but the calls may come in any order and from several threads.
+        """
+        dates = sorted(trading_dates(period) if days is None else days)
+        dates_with_rows = self._find_days_with_blocks(_TRADING_KINDS, dates)
+        is_direct = self._mark_direct_members(period)
         results: dict[date, T] = {}
 
-        def work_through(some: list[date]) -> None:
-            history = History(self.facts, registry, allow_gaps)
-            for day in some:
-                results[day] = work(
-                    TradingDay(
-                        self.facts, registry, history, day, direct, allow_gaps, day not in written
-                    )
-                )
+        def process_group(group: list[date]) -> None:
+            history = PriceHistory(self.facts, self.registry, allow_gaps)
+            for day in group:
+                is_empty = day not in dates_with_rows
+                results[day] = work(TradingDay(history, day, is_direct, is_empty))
                 if self._progress:
-                    self._progress(len(results), len(chosen))
+                    self._progress(len(results), len(dates))
 
-        groups = [[day] for day in chosen]
-        if self.facts.current(
-            InterventionDeclared
-        ):  # the same weekdays share their administered prices' past
-            groups = [[day for day in chosen if day.weekday() == weekday] for weekday in range(7)]
-        if len(registry.resources) <= _FEW_RESOURCES:
-            list(map(work_through, groups))
-        else:  # NumPy, zstd and the database drivers all release the interpreter's lock
-            with ThreadPoolExecutor(min(os.cpu_count() or 1, 4)) as threads:
-                list(threads.map(work_through, groups))
-        return [results[day] for day in chosen]
+        groups = self._group_dates(dates)
+        if len(self.registry.resources) <= _MAX_RESOURCES_FOR_ONE_THREAD:
+            for group in groups:
+                process_group(group)
+        else:
+            # Threads help because NumPy, zstd and the database drivers release the GIL.
+            with ThreadPoolExecutor(min(os.cpu_count() or 1, _MAX_THREADS)) as threads:
+                list(threads.map(process_group, groups))
+        return [results[day] for day in dates]
+
+    def _mark_direct_members(self, period: str) -> Mask:
+        """Return whether each owner is billed directly, and a last False for the index NOBODY."""
+        is_direct = [
+            self.members.billed_to(owner, period) == owner for owner in self.registry.owners
+        ]
+        return np.array([*is_direct, False])
+
+    def _group_dates(self, dates: list[date]) -> list[list[date]]:
+        """Divide dates into groups that can be processed independently.
+
+        If past weeks may be needed, equal weekdays stay together so that they share that history.
+        """
+        if not self.facts.current(InterventionDeclared):
+            return [[day] for day in dates]
+        by_weekday = defaultdict(list)
+        for day in dates:
+            by_weekday[day.weekday()].append(day)
+        return list(by_weekday.values())

@@ -2,117 +2,166 @@
 
 from collections.abc import Iterator
 from datetime import date
+from typing import NamedTuple
 
 import numpy as np
 
 from ledger.messages.rows import METER_DATA
-from ledger.rules.arrays import BigInts, Ints, Mask
+from ledger.rules.arrays import Ints, Mask
 from ledger.rules.calendar import SLOTS
 from ledger.rules.lazy import lazy
 from ledger.rules.metering import even_parts, odd_millionth, spread
 from ledger.settlement.facts.facts import Facts
 from ledger.settlement.facts.meters import MeterAssignment
-from ledger.settlement.facts.registry import NOBODY, Registry
+from ledger.settlement.facts.registration_periods import NOBODY
+from ledger.settlement.facts.registry import Registry
 from ledger.settlement.trading.grids import Grid
 
 
+class _AssignedRange(NamedTuple):
+    """A range of slots with one assignment of meters, located in the grid's coarse tables.
+
+    Attributes:
+        coarse_rows: The rows of a coarse table that overlap the slots.
+        within_rows: Selects the slots from those rows, once they are expanded to five minutes.
+    """
+
+    slots: slice
+    assignment: MeterAssignment
+    coarse_rows: slice
+    within_rows: slice
+
+
 class MeterSums:
-    """Tables have a row for each five-minute slot, and a column for each resource unless they say otherwise."""
+    """A day's meter data. Tables are (SLOTS, resources) unless stated, in millionths of a MWh.
+
+    Attributes:
+        grid: The meters' rows, with a column for each meter.
+        registered: The number of registered meters. Further columns are unregistered meters.
+        assignments: The day's ranges of slots, each with the assignment of meters that applies.
+    """
 
     def __init__(self, facts: Facts, registry: Registry, day: date, step: int) -> None:
         self.grid = Grid(facts, METER_DATA, day, registry.meters.column, step, always_spread=True)
-        self.registered = len(
-            registry.meters.column
-        )  # the grid's further columns are unregistered meters
-        self._wirings = registry.meters.wirings(day)
+        self.registered = len(registry.meters.column)
+        self.assignments = registry.meters.assignments(day)
         self._shape = (SLOTS, len(registry.resources))
 
-    def wiring_at(self, slot: int) -> MeterAssignment:
-        return next(wiring for slots, wiring in self._wirings if slot < slots.stop)
+    def assignment_at(self, slot: int) -> MeterAssignment:
+        return next(assignment for slots, assignment in self.assignments if slot < slots.stop)
 
-    def _in_stretches(
-        self, coarse: BigInts
-    ) -> Iterator[tuple[slice, MeterAssignment, BigInts, slice]]:
-        """For each wiring: its slots, the rows of a coarse table that cover them, and where they lie in those."""
+    wiring_at = assignment_at  # transitional
+
+    def _assigned_ranges(self) -> Iterator[_AssignedRange]:
+        """Yield each range of slots that has one assignment, with its place in coarse tables."""
         grain = self.grid.grain
-        for slots, wiring in self._wirings:
-            first, skipped = divmod(slots.start, grain)
-            rows = coarse[first : -(-slots.stop // grain)]
-            yield slice(slots.start, slots.stop), wiring, rows, slice(skipped, skipped + len(slots))
+        for slots, assignment in self.assignments:
+            first_row, slots_skipped = divmod(slots.start, grain)
+            last_row = (slots.stop - 1) // grain
+            yield _AssignedRange(
+                slots=slice(slots.start, slots.stop),
+                assignment=assignment,
+                coarse_rows=slice(first_row, last_row + 1),
+                within_rows=slice(slots_skipped, slots_skipped + len(slots)),
+            )
 
-    def _counted(self, coarse: Mask) -> Mask:
-        """Where any of a resource's meters in service is marked."""
-        found = np.zeros(self._shape, bool)
-        for slots, wiring, rows, within in self._in_stretches(coarse) if coarse.any() else ():
-            counts = wiring.by_resource(wiring.in_service(rows))
-            found[slots] = np.repeat(counts > 0, self.grid.grain, axis=0)[within]
-        return found
+    def _any_by_resource(self, coarse_by_meter: Mask) -> Mask:
+        """Mark each resource wherever a coarse table marks any of its meters in service."""
+        marked = np.zeros(self._shape, bool)
+        if not coarse_by_meter.any():
+            return marked
+        for slots, assignment, coarse_rows, within_rows in self._assigned_ranges():
+            in_service = assignment.select_in_service(coarse_by_meter[coarse_rows])
+            has_any = assignment.sum_by_resource(in_service) > 0
+            marked[slots] = self.grid.repeat_for_each_slot(has_any)[within_rows]
+        return marked
 
     @lazy
     def complete(self) -> Mask:
         """Where a resource has meters in service, and data from all of them."""
-        complete = ~self._counted(~self.grid.coarse_present)
-        for slots, wiring in self._wirings:
-            complete[slots.start : slots.stop] &= wiring.has_meters
+        complete = ~self._any_by_resource(~self.grid.coarse_present)
+        for slots, assignment in self.assignments:
+            complete[slots.start : slots.stop] &= assignment.has_meters
         return complete
 
     @lazy
     def any_data(self) -> Mask:
-        return self._counted(self.grid.coarse_present)
+        """Where at least one of a resource's meters in service has data."""
+        return self._any_by_resource(self.grid.coarse_present)
 
     @lazy
-    def tied(self) -> Mask:
-        return self._counted(self.grid.tied[:: self.grid.grain])
+    def in_conflict(self) -> Mask:
+        """Where at least one of a resource's meters in service has conflicting rows."""
+        return self._any_by_resource(self.grid.in_conflict[:: self.grid.grain])
 
-    def mwh(self) -> Ints:
-        """Each row is spread before it is added to its resource's, since the odd millionths are its own."""
-        sums, grain = np.empty(self._shape, np.int64), self.grid.grain
-        for slots, wiring, rows, within in self._in_stretches(self.grid.coarse("mwh")):
-            energy = wiring.in_service(rows)
-            if wiring.any_reversed:
-                energy *= wiring.sign[wiring.meters]
-            each, odd = even_parts(energy, grain)
-            parts = np.repeat(wiring.by_resource(each), grain, axis=0)
-            for part in range(grain - 1):  # the last part never gets one
-                parts[part::grain] += wiring.by_resource(odd_millionth(odd, part))
-            sums[slots] = parts[within]
+    def sum_energy(self) -> Ints:
+        """Return each resource's net injection, summed over those of its meters that have data.
+
+        Each row is spread over five-minute slots before it is added, so it keeps its own odd
+        millionths. For speed, the even parts and the odd millionths are added up separately.
+        """
+        grain = self.grid.grain
+        sums = np.empty(self._shape, np.int64)
+        for slots, assignment, coarse_rows, within_rows in self._assigned_ranges():
+            row_energy = assignment.select_in_service(self.grid.coarse("mwh")[coarse_rows])
+            if assignment.any_reversed:
+                row_energy *= assignment.sign[assignment.meters]
+            even_part, remainder = even_parts(row_energy, grain)
+            by_slot = np.repeat(assignment.sum_by_resource(even_part), grain, axis=0)
+            # The remainder is less than the number of parts, so the last part never gets any.
+            for part in range(grain - 1):
+                by_slot[part::grain] += assignment.sum_by_resource(odd_millionth(remainder, part))
+            sums[slots] = by_slot[within_rows]
         return sums
 
-    def estimated(self) -> Ints:
-        """The size of the estimated energy. Few rows are estimates, so they are taken as a list."""
-        grain, sums = self.grid.grain, np.zeros(self._shape, np.int64)
-        cells = np.flatnonzero(self.grid.coarse("estimated") != 0)
-        row, meter = np.divmod(np.repeat(cells, grain), len(self.grid.keys))
-        part = np.tile(np.arange(grain), len(cells))
-        slot, size = (
-            row * grain + part,
-            spread(np.abs(self.grid.coarse("mwh")[row, meter]), grain, part),
-        )
-        for slots, wiring in self._wirings:
-            counts = (slots.start <= slot) & (slot < slots.stop) & np.isin(meter, wiring.meters)
-            np.add.at(sums, (slot[counts], wiring.resource[meter[counts]]), size[counts])
+    def sum_sender_estimates(self) -> Ints:
+        """Return the absolute energy of each resource's rows that are marked `estimated`.
+
+        Such rows are rare, so they are processed as a list and not as a table.
+        """
+        grain = self.grid.grain
+        coarse_cells = np.flatnonzero(self.grid.coarse("estimated") != 0)
+        coarse_row, meter = np.divmod(np.repeat(coarse_cells, grain), len(self.grid.keys))
+        part = np.tile(np.arange(grain), len(coarse_cells))
+        slot = coarse_row * grain + part
+        energy = spread(np.abs(self.grid.coarse("mwh")[coarse_row, meter]), grain, part)
+        sums = np.zeros(self._shape, np.int64)
+        for slots, assignment in self.assignments:
+            is_in_range = (slots.start <= slot) & (slot < slots.stop)
+            is_counted = is_in_range & np.isin(meter, assignment.meters)
+            resource = assignment.resource[meter[is_counted]]
+            np.add.at(sums, (slot[is_counted], resource), energy[is_counted])
         return sums
 
-    def longest_minutes(self) -> Ints:
-        longest, minutes = np.zeros(self._shape, np.int64), self.grid.coarse("minutes")
-        for length in np.flatnonzero(np.bincount(minutes.reshape(-1))).tolist():
-            longest[self._counted(minutes == length)] = length
+    def find_longest_minutes(self) -> Ints:
+        """Return the greatest `minutes` that each resource's meter rows give, or else zero."""
+        minutes = self.grid.coarse("minutes")
+        ascending_lengths = np.flatnonzero(np.bincount(minutes.reshape(-1)))
+        longest = np.zeros(self._shape, np.int64)
+        for length in ascending_lengths.tolist():
+            longest[self._any_by_resource(minutes == length)] = length
         return longest
 
-    def of_their_resources(self, marked: Mask) -> Mask:
-        """By meter: where its resource is marked. A meter that is out of service has none."""
-        found = np.zeros((SLOTS, len(self.grid.keys)), bool)
-        for slots, wiring in self._wirings:
+    def mark_meters_of(self, marked_resources: Mask) -> Mask:
+        """Return a (SLOTS, meters) table of the meters in service at the marked resources."""
+        marked = np.zeros((SLOTS, len(self.grid.keys)), bool)
+        for slots, assignment in self.assignments:
             rows = slice(slots.start, slots.stop)
-            found[rows, wiring.meters] = marked[rows].take(wiring.resource[wiring.meters], axis=1)
-        return found
+            their_resources = assignment.resource[assignment.meters]
+            marked[rows, assignment.meters] = marked_resources[rows].take(their_resources, axis=1)
+        return marked
 
-    def unregistered(self) -> Mask:
-        """By meter: any row of one that was never registered, and energy outside another's spells."""
-        found = np.zeros((SLOTS, len(self.grid.keys)), bool)
-        found[:, self.registered :] = self.grid.present[:, self.registered :]
-        for slots, wiring in self._wirings:
-            rows, idle = slice(slots.start, slots.stop), np.flatnonzero(wiring.resource == NOBODY)
-            if self.grid.present[rows, idle].any():
-                found[rows, idle] = self.grid["mwh"][rows, idle] != 0
-        return found
+    def mark_unregistered(self) -> Mask:
+        """Return a (SLOTS, meters) table of the data that has no registration.
+
+        That is any row of a meter that was never registered, and non-zero energy of any other
+        meter outside its registration periods.
+        """
+        marked = np.zeros((SLOTS, len(self.grid.keys)), bool)
+        marked[:, self.registered :] = self.grid.present[:, self.registered :]
+        for slots, assignment in self.assignments:
+            rows = slice(slots.start, slots.stop)
+            out_of_service = np.flatnonzero(assignment.resource == NOBODY)
+            if self.grid.present[rows, out_of_service].any():
+                marked[rows, out_of_service] = self.grid["mwh"][rows, out_of_service] != 0
+        return marked

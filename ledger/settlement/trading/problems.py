@@ -1,208 +1,317 @@
-"""What a run finds wrong with interval data, counted over a period and put in words."""
+"""Count the problems in a period's interval data, and describe them as holds or as notes."""
 
 from collections.abc import Callable, Collection, Sequence
+from dataclasses import dataclass, field, replace
 from datetime import date
 from enum import Enum
+from typing import NamedTuple
 
 import numpy as np
 
+from ledger.diagnostics import Diagnostic, Value, plural
 from ledger.messages.lookalikes import lookalike_note
 from ledger.messages.rows import KEY_SEPARATOR
 from ledger.rules.arrays import Ints, Mask
 from ledger.rules.calendar import SLOTS, Interval
-from ledger.settlement.facts.facts import CONFLICT_HINT, Facts
+from ledger.rules.metering import SLOT_MINUTES
+from ledger.settlement.facts.facts import Facts
 from ledger.settlement.facts.registry import Registry
 from ledger.settlement.trading.grids import Grid
-from ledger.settlement.trading.stored_rows import RowConflict
 
-_OR_ALLOW = "or request the run again with --allow-gaps"
-_MOST_HOLDS = 20
+ALLOW_GAPS_HINT = "or request the run again with --allow-gaps"
+_MAX_HOLD_REASONS = 20
+_MAX_NAMES_SHOWN = 5
+# A hold reason is stored with the run, so its values list no more names than this.
+_MAX_NAMES_IN_VALUES = 100
 
 
-class Problem(Enum):
-    """What was found, what would release the run, and what the statement says if the run goes ahead."""
+class _Wording(NamedTuple):
+    """The texts for one kind of problem.
 
-    NO_READING = ("gap: no reading", f"send the readings, {_OR_ALLOW}", "zero was taken")
-    SCHEDULE = ("gap: only a schedule", f"send the readings, {_OR_ALLOW}", "the schedule was taken")
-    PART_OF_THE_HOUR = (
+    A problem with only a hint always holds a run, and one with only a consequence never does. One
+    with both is a gap, which holds a run unless gaps are allowed.
+
+    Attributes:
+        hint: What would release the run.
+        consequence: What the run did instead, for the statement's notes.
+    """
+
+    code: str
+    summary: str
+    hint: str = ""
+    consequence: str = ""
+
+
+class DataProblem(Enum):
+    """The kinds of problem in interval data, in the order in which they are reported."""
+
+    NO_READING = _Wording(
+        "missing_reading",
+        "gap: no reading",
+        hint=f"send the readings, {ALLOW_GAPS_HINT}",
+        consequence="zero was taken",
+    )
+    ONLY_SCHEDULE = _Wording(
+        "only_schedule",
+        "gap: only a schedule",
+        hint=f"send the readings, {ALLOW_GAPS_HINT}",
+        consequence="the schedule was taken",
+    )
+    PARTIAL_HOUR = _Wording(
+        "partial_hour",
         "gap: a reading for only part of the hour",
-        f"send the other rows, {_OR_ALLOW}",
-        "zero was taken for the rest",
+        hint=f"send the other rows, {ALLOW_GAPS_HINT}",
+        consequence="zero was taken for the rest",
     )
-    NO_METER_DATA = (
+    NO_METER_DATA = _Wording(
+        "missing_meter_data",
         "gap: a meter in service sent no data",
-        "send it (wesm.meter_data.recorded), or end the meter's spell (`until` in wesm.meter.registered)",
-        "its resource had no reading then, whatever its other meters sent",
+        hint="send the data (wesm.meter_data.recorded); if the meter was removed, revise its "
+        "registration with `until` (wesm.meter.registered)",
+        consequence="its resource had no reading then, whatever its other meters sent",
     )
-    NO_FLOW = (
+    NO_FLOW = _Wording(
+        "missing_flow",
         "gap: no flow",
-        f"send the flows (wesm.flows.recorded), {_OR_ALLOW}",
-        "zero was taken",
+        hint=f"send the flows (wesm.flows.recorded), {ALLOW_GAPS_HINT}",
+        consequence="zero was taken",
     )
-    NO_PRICE = ("no price", "publish the prices (wesm.prices.published)", "")
-    UNREGISTERED = (
+    NO_PRICE = _Wording("missing_price", "no price", hint="send the prices (wesm.prices.published)")
+    UNREGISTERED_RESOURCE = _Wording(
+        "unregistered_resource",
         "energy or a contract with no registration in force",
-        "register the resource (wesm.resource.registered), or retract the rows",
-        "",
+        hint="register the resource (wesm.resource.registered), or retract the rows",
     )
-    UNREGISTERED_METER = (
+    UNREGISTERED_METER = _Wording(
+        "unregistered_meter",
         "data from a meter with no registration in force",
-        "register the meter (wesm.meter.registered), or retract the rows",
-        "",
+        hint="register the meter (wesm.meter.registered), or retract the rows",
     )
-    BUYER_OWNS_NOTHING = (
+    BUYER_WITHOUT_RESOURCE = _Wording(
+        "buyer_without_resource",
         "a contract to a participant with no resource in service",
-        "register one (wesm.resource.registered), or retract the rows",
-        "",
+        hint="register a resource for the buyer (wesm.resource.registered), or retract the rows",
     )
-    OFF_THE_HOUR = (
+    OFF_THE_HOUR = _Wording(
+        "rows_off_the_hour",
         "rows off the hour in an hourly market",
-        "retract them, or change `interval_minutes`, or send them again with their `minutes` and a higher revision",
-        "",
+        hint="send the rows again with their `minutes` and a higher revision, or retract them, "
+        "or correct the setting `interval_minutes`",
     )
-    NO_HISTORY = (
+    NO_PRICE_HISTORY = _Wording(
+        "missing_price_history",
         "no price history for an administered price",
-        "send past weeks' prices and readings, or supply the price (wesm.administered_price.supplied)",
-        "",
+        hint="send past weeks' prices and readings, or supply the price "
+        "(wesm.administered_price.supplied)",
     )
-    NO_REFERENCE_NODE = (
+    NO_REFERENCE_NODE = _Wording(
+        "missing_reference_node",
         "a flow but no reference node",
-        "revise the intervention with `reference_nodes`",
-        "",
+        hint="revise the intervention with `reference_nodes` (wesm.intervention.declared)",
     )
-    NO_REFERENCE_PRICE = (
+    NO_REFERENCE_PRICE = _Wording(
+        "missing_reference_price",
         "no price at the reference node",
-        "publish the prices (wesm.prices.published)",
-        "",
+        hint="send the node's prices (wesm.prices.published)",
     )
-    SUPPLIED = (
+    SUPPLIED_PRICE = _Wording(
+        "supplied_price_used",
         "no price history",
-        "",
-        "the administered price that the operator supplied was used",
+        consequence="the administered price that the operator supplied was used",
     )
-    PUBLISHED_AP = (
+    PUBLISHED_AP = _Wording(
+        "published_administered_price",
         "a price flagged AP outside any declared intervention",
-        "",
-        "it was used as published",
+        consequence="it was used as published",
     )
-    UNBORNE = ("no withdrawal to bear an amount", "", "it falls on the surplus")
+    NO_WITHDRAWAL = _Wording(
+        "no_withdrawal_to_charge",
+        "no withdrawal to bear an amount",
+        consequence="it falls on the surplus",
+    )
 
 
-class Problems:
+class _Occurrences(NamedTuple):
+    """The first interval in which one resource or meter has a problem, and their number."""
+
+    first_interval: int
+    interval_count: int
+
+
+@dataclass
+class DataVerdict:
+    """The reasons to hold a run, the notes for its statement, and the gaps that were allowed."""
+
+    hold_reasons: list[Diagnostic] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+    allowed_gaps: list[Diagnostic] = field(default_factory=list)
+
+
+class DataProblems:
+    """Collects the problems of one day, or of a period, by kind and by resource or meter.
+
+    Attributes:
+        hold_reasons: Problems that are already described, such as conflicts.
+        reading_spacings: For each day with gaps, the minutes between the readings that it has.
+    """
+
     def __init__(self) -> None:
-        self.holds: list[str] = []
-        self.lengths_shown: set[int] = set()  # the minutes between readings, on days that have gaps
-        self._found: dict[
-            Problem, dict[str, tuple[int, int]]
-        ] = {}  # by name: the first interval, and how many
+        self.hold_reasons: list[Diagnostic] = []
+        self.reading_spacings: set[int] = set()
+        self._found: dict[DataProblem, dict[str, _Occurrences]] = {}
 
-    def add(
+    @property
+    def holds(self) -> list[Diagnostic]:  # transitional
+        return self.hold_reasons
+
+    def add_table(
         self,
-        problem: Problem,
+        problem: DataProblem,
         where: Mask,
         names: Sequence[str],
         day: date,
         slots: range = range(SLOTS),
     ) -> None:
-        """`where` has a row for each of the slots, and a column for each name."""
-        if where.any():
-            counts, start = where.sum(axis=0), Interval.at(day, slots[0])
-            columns = np.flatnonzero(counts)
-            firsts = start + where[:, columns].argmax(axis=0) * slots.step
-            for column, first, count in zip(
-                columns.tolist(), firsts.tolist(), counts[columns].tolist(), strict=True
-            ):
-                self._count(problem, names[column], first, count)
+        """Count a problem in the marked cells of a (slots, names) table."""
+        if not where.any():
+            return
+        counts = where.sum(axis=0)
+        columns = np.flatnonzero(counts)
+        first_rows = where[:, columns].argmax(axis=0)
+        first_intervals = Interval.at(day, slots[0]) + first_rows * slots.step
+        for column, first_interval in zip(columns.tolist(), first_intervals.tolist(), strict=True):
+            self._record(problem, names[column], _Occurrences(first_interval, int(counts[column])))
 
-    def add_each(
-        self, problem: Problem, slots: Ints, numbers: Ints, name: Callable[[int], str], day: date
+    def add_list(
+        self,
+        problem: DataProblem,
+        slots: Ints,
+        subjects: Ints,
+        name_of: Callable[[int], str],
+        day: date,
     ) -> None:
-        """The same for a list of slots, each with the number of a name."""
-        number, slot = np.divmod(np.unique(numbers * SLOTS + slots), SLOTS)
-        distinct, firsts, counts = np.unique(number, return_index=True, return_counts=True)
-        for each, first, count in zip(
-            distinct.tolist(), slot[firsts].tolist(), counts.tolist(), strict=True
-        ):
-            self._count(problem, name(each), Interval.at(day, first), count)
+        """Count a problem at each distinct pair of a slot and a subject, given as two lists.
 
-    def _count(self, problem: Problem, name: str, first: int, count: int) -> None:
-        found = self._found.setdefault(problem, {})
-        earlier, so_far = found.get(name, (first, 0))
-        found[name] = (min(first, earlier), so_far + count)
+        `name_of` gives the name of a subject's number.
+        """
+        subject, slot = np.divmod(np.unique(subjects * SLOTS + slots), SLOTS)
+        distinct, firsts, counts = np.unique(subject, return_index=True, return_counts=True)
+        for number, first, count in zip(distinct.tolist(), firsts, counts.tolist(), strict=True):
+            occurrences = _Occurrences(Interval.at(day, slot[first]), count)
+            self._record(problem, name_of(number), occurrences)
 
-    def add_ties(self, facts: Facts, grid: Grid, used: Mask | None = None) -> None:
-        """Hold the run for the grid's tied cells, or for those of them that are used."""
-        if grid.conflicting and len(
-            cells := np.flatnonzero(grid.tied if used is None else grid.tied & used)
-        ):
-            self.holds.append(describe_grid_conflict(facts, grid, int(cells[0]), len(cells)))
+    def add_rows_off_the_hour(self, grid: Grid, step: int) -> None:
+        """In an hourly market, count the rows that give no length and do not end on the hour."""
+        if step > 1:
+            self.add_table(DataProblem.OFF_THE_HOUR, grid.off_the_hour(step), grid.keys, grid.day)
 
-    def merge(self, other: "Problems") -> None:
-        self.holds += other.holds
-        self.lengths_shown |= other.lengths_shown
-        for problem, found in other._found.items():
-            for name, (first, count) in found.items():
-                self._count(problem, name, first, count)
+    def _record(self, problem: DataProblem, name: str, new: _Occurrences) -> None:
+        """Add occurrences of a problem to those already counted for this name."""
+        by_name = self._found.setdefault(problem, {})
+        earlier = by_name.get(name, _Occurrences(new.first_interval, 0))
+        by_name[name] = _Occurrences(
+            min(earlier.first_interval, new.first_interval),
+            earlier.interval_count + new.interval_count,
+        )
 
-    def excuse(self, problem: Problem, names: Collection[str]) -> None:
+    def merge(self, other: "DataProblems") -> None:
+        """Add all of another collection's problems to this one."""
+        self.hold_reasons += other.hold_reasons
+        self.reading_spacings |= other.reading_spacings
+        for problem, by_name in other._found.items():
+            for name, occurrences in by_name.items():
+                self._record(problem, name, occurrences)
+
+    def discard(self, problem: DataProblem, names: Collection[str]) -> None:
+        """Forget one kind of problem for these resources or meters."""
         for name in names:
             self._found.get(problem, {}).pop(name, None)
 
-    def verdict(self, allow_gaps: bool, registry: Registry) -> tuple[list[str], list[str]]:
-        """The reasons to hold the run, and the notes for its statement."""
-        registered: dict[Problem, Collection[str]] = {
-            Problem.UNREGISTERED: registry.registration_periods,
-            Problem.UNREGISTERED_METER: registry.meters.registration_periods,
-            Problem.BUYER_OWNS_NOTHING: registry.owners,
+    def decide(self, allow_gaps: bool, registry: Registry) -> DataVerdict:
+        """Divide the problems into the reasons to hold the run and the notes for its statement."""
+        verdict = DataVerdict(_limit_hold_reasons(self.hold_reasons))
+        for problem in DataProblem:
+            if not self._found.get(problem):
+                continue
+            wording = problem.value
+            diagnostic = self._describe(problem, registry)
+            if wording.hint and not (wording.consequence and allow_gaps):
+                verdict.hold_reasons.append(diagnostic)
+                continue
+            verdict.notes.append(f"{diagnostic.message}; {wording.consequence}")
+            if wording.hint:
+                hint = wording.hint.removesuffix(f", {ALLOW_GAPS_HINT}")
+                verdict.allowed_gaps.append(replace(diagnostic, detail="", hint=hint))
+        return verdict
+
+    def _describe(self, problem: DataProblem, registry: Registry) -> Diagnostic:
+        """Describe all occurrences of one kind of problem: how many, where, and from when."""
+        by_name = self._found[problem]
+        count = sum(found.interval_count for found in by_name.values())
+        first = Interval(min(found.first_interval for found in by_name.values()))
+        names = format_names(by_name, registered=_list_registered_names(problem, registry))
+        wording = problem.value
+        values: dict[str, Value] = {
+            "names": sorted(by_name)[:_MAX_NAMES_IN_VALUES],
+            "intervals": count,
+            "first_interval": str(first),
         }
-        holds, notes = sorted(set(self.holds)), []
-        if len(holds) > _MOST_HOLDS:
-            holds[_MOST_HOLDS:] = [f"and {len(holds) - _MOST_HOLDS:,} more like these"]
-        for problem in Problem:
-            if found := self._found.get(problem):
-                what, remedy, note = problem.value
-                count, first = (
-                    sum(count for _, count in found.values()),
-                    min(first for first, _ in found.values()),
-                )
-                names = format_names(found, registered=registered.get(problem, ()))
-                text = f"{what} in {count:,} interval{'s' * (count > 1)} of {names}, from {Interval(first)}"
-                if note and (allow_gaps or not remedy):
-                    notes.append(f"{text}; {note}")
-                else:
-                    holds.append(
-                        f"{text}; {self._longer_rows() if problem is Problem.NO_READING else ''}{remedy}"
-                    )
-        return holds, notes
-
-    def _longer_rows(self) -> str:
-        """Allowing gaps would bill a long row at one interval's price, so the better remedy comes first."""
-        if (minutes := min(self.lengths_shown, default=5)) == 5:
-            return ""
-        return (
-            f"the rows all end on the {minutes}-minute grid, so if that is their length, send them again with"
-            f" `minutes` and a higher revision (import --minutes {minutes} --revision 1); otherwise "
-        )
+        detail = ""
+        spacing = min(self.reading_spacings, default=SLOT_MINUTES)
+        # Allowing gaps would bill a long row at one interval's price, so this cause is named first.
+        if problem is DataProblem.NO_READING and spacing > SLOT_MINUTES:
+            values["minutes"] = spacing
+            detail = (
+                f"All readings end on the {spacing}-minute grid. If that is their length, send "
+                f"them again with `minutes` and a higher revision "
+                f"(import --minutes {spacing} --revision 1)."
+            )
+        message = f"{wording.summary} in {plural(count, 'interval')} of {names}, from {first}"
+        return Diagnostic(wording.code, message, detail, wording.hint, values)
 
 
-def format_names(names: Collection[str], most: int = 5, registered: Collection[str] = ()) -> str:
-    """A name that only looks like one of the `registered` is followed by how it differs."""
-    shown = ", ".join(
+def _limit_hold_reasons(reasons: list[Diagnostic]) -> list[Diagnostic]:
+    """Sort the distinct reasons, and replace all but the first few with a count."""
+    distinct = sorted(set(reasons), key=str)
+    omitted_count = len(distinct) - _MAX_HOLD_REASONS
+    if omitted_count <= 0:
+        return distinct
+    summary = Diagnostic(
+        "more_hold_reasons",
+        f"the run is held for {plural(omitted_count, 'more reason')} like these",
+        hint="correct the problems above, and `wesm-ledger status` then shows the next ones",
+        values={"count": omitted_count},
+    )
+    return [*distinct[:_MAX_HOLD_REASONS], summary]
+
+
+def _list_registered_names(problem: DataProblem, registry: Registry) -> Collection[str]:
+    """Return the registered ids that an unknown id in this kind of problem may be a typo of."""
+    match problem:
+        case DataProblem.UNREGISTERED_RESOURCE:
+            return registry.registration_periods
+        case DataProblem.UNREGISTERED_METER:
+            return registry.meters.registration_periods
+        case DataProblem.BUYER_WITHOUT_RESOURCE:
+            return registry.owners
+    return ()
+
+
+def format_names(
+    names: Collection[str], most: int = _MAX_NAMES_SHOWN, registered: Collection[str] = ()
+) -> str:
+    """List the first `most` names in order, and count the others.
+
+    A name that looks like one of the `registered` names is followed by how the two differ.
+    """
+    text = ", ".join(
         name.replace(KEY_SEPARATOR, " to ") + lookalike_note(name, registered)
         for name in sorted(names)[:most]
     )
-    return shown + (f" and {len(names) - most:,} more" if len(names) > most else "")
+    if len(names) > most:
+        text += f" and {len(names) - most:,} more"
+    return text
 
 
-def describe_grid_conflict(facts: Facts, grid: Grid, cell: int, count: int = 1) -> str:
-    slot, column = divmod(cell, len(grid.keys))
-    what = f"{grid.kind.name.replace('_', ' ')} of {format_names([grid.keys[column]])}"
-    return tie_text(facts, grid.tie(slot, column), what, grid.day, slot, count)
-
-
-def tie_text(facts: Facts, tie: RowConflict, what: str, day: date, slot: int, count: int) -> str:
-    more = f" (and {count - 1:,} more that day)" if count > 1 else ""
-    return (
-        f"{facts.senders[tie.holder]} and {facts.senders[tie.rival]} disagree on the {what} at"
-        f" {Interval.at(day, slot)}, revision {tie.revision}{more}; {CONFLICT_HINT}"
-    )
+def describe_grid_conflict(facts: Facts, grid: Grid, cell: int) -> str:  # transitional
+    return str(grid.describe_conflict(*divmod(cell, len(grid.keys))))

@@ -1,4 +1,4 @@
-"""Hands one trading date's data to the rules, and notes what is missing from it."""
+"""Apply the trading rules to one trading date's data, and record what that data lacks."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -7,7 +7,7 @@ from datetime import date, timedelta
 import numpy as np
 
 from ledger.messages.facts import AdministeredPriceSupplied
-from ledger.messages.rows import FLAGS, FLOWS, KEY_SEPARATOR, LENGTHS, SCHEDULES
+from ledger.messages.rows import FLAGS, FLOWS, LENGTHS, SCHEDULES
 from ledger.rules.administered_price import (
     AdministeredPrices,
     Step,
@@ -17,290 +17,284 @@ from ledger.rules.administered_price import (
 from ledger.rules.arrays import MISSING, BigInts, Ints, Mask
 from ledger.rules.calendar import SLOTS, Interval
 from ledger.rules.contracts import Contracts
-from ledger.rules.interval_range import OUTSIDE, AnyTerm, IntervalRange, Term, columns_of
-from ledger.rules.intervention import UNBORNE, Border, area_terms, contract_terms
+from ledger.rules.interval_range import OUTSIDE, AnyTerm, IntervalRange, Term
+from ledger.rules.intervention import UNBORNE, area_terms, contract_terms
 from ledger.rules.lazy import lazy
+from ledger.rules.metering import SLOT_MINUTES, added_up
 from ledger.rules.trading import prices_needed, reference_prices_needed, trading_terms
-from ledger.settlement.facts.facts import Facts
-from ledger.settlement.facts.registry import NOBODY, OwnershipLayout, Registry
+from ledger.settlement.facts.registration_periods import NOBODY
+from ledger.settlement.facts.registry import OwnershipLayout
+from ledger.settlement.trading.borders import BorderFlows
 from ledger.settlement.trading.day_grids import DayGrids
-from ledger.settlement.trading.history import History
-from ledger.settlement.trading.problems import Problem, Problems
+from ledger.settlement.trading.price_history import PriceHistory
+from ledger.settlement.trading.problems import DataProblem, DataProblems
 
 
 @dataclass(frozen=True)
-class Part:
-    """A stretch of the day, with its layout and its rows in the day's grids."""
+class DayPart:
+    """A range of a day's intervals in which no owner and no intervention changes.
 
-    stretch: IntervalRange
+    Attributes:
+        intervals: The data for the trading rules.
+        rows: Selects these intervals from the day's (SLOTS, resources) tables.
+    """
+
+    intervals: IntervalRange
     layout: OwnershipLayout
     rows: slice
 
+    @property
+    def has_intervention(self) -> bool:
+        return bool((self.layout.area != OUTSIDE).any())
+
+    @property
+    def stretch(self) -> IntervalRange:  # transitional
+        return self.intervals
+
+
+Part = DayPart  # transitional
+
 
 class TradingDay(DayGrids):
-    def __init__(
-        self,
-        facts: Facts,
-        registry: Registry,
-        history: History,
-        day: date,
-        direct: Mask,
-        allow_gaps: bool,
-        is_empty: bool,
-    ) -> None:
-        super().__init__(facts, registry, day, allow_gaps, is_empty)
-        self.history, self._direct = history, direct
-        self.problems = Problems()
-        self.supplied: dict[
-            int, int
-        ] = {}  # the receipt behind each cell with a supplied administered price
+    """One trading date of the period that is being settled.
+
+    Attributes:
+        history: Past weeks, for administered prices.
+        problems: What is wrong with the day's data. It is complete once `terms` is exhausted.
+        supplied: For each cell with a supplied administered price, the receipt of that message.
+    """
+
+    def __init__(self, history: PriceHistory, day: date, is_direct: Mask, is_empty: bool) -> None:
+        """`is_direct` marks the owners that are direct members. Its last item is for NOBODY."""
+        super().__init__(history.facts, history.registry, day, history.allow_gaps, is_empty)
+        self.history = history
+        self.problems = DataProblems()
+        self.supplied: dict[int, int] = {}
+        self._is_direct = is_direct
 
     @lazy
-    def parts(self) -> list[Part]:
-        price, loss, congestion = (
-            self.prices[name][:, : self.width] for name in ("price", "loss", "congestion")
+    def parts(self) -> list[DayPart]:
+        """The day, split wherever an owner or an intervention changes."""
+        layouts = self.registry.layouts(self.day, self.step)
+        return [self._build_part(slots, layout) for slots, layout in layouts]
+
+    def _build_part(self, slots: range, layout: OwnershipLayout) -> DayPart:
+        """Select the readings, prices and contracts of one range of intervals."""
+        rows = slice(slots.start, slots.stop, slots.step)
+        cells = (rows, slice(self.width))
+        contracts = self.contracts.between_resources(slots, layout)
+        if self.contracts.have_references:
+            reference_price = self._look_up_reference_nodes(self._ex_ante[rows], contracts)
+            contracts = replace(contracts, at_reference=reference_price)
+        intervals = IntervalRange(
+            day=self.day,
+            slots=slots,
+            region=layout.region,
+            area=layout.area,
+            direct=self._is_direct[layout.owner],
+            mwh=self.mwh[rows],
+            price=self.prices["price"][cells],
+            ex_ante=self._ex_ante[cells],
+            loss_and_congestion=self.prices["loss"][cells] + self.prices["congestion"][cells],
+            contracts=contracts,
         )
-        ex_ante, parts = self._ex_ante[:, : self.width], []
-        for slots, layout in self.registry.layouts(self.day, self.step):
-            rows = slice(slots.start, slots.stop, slots.step)
-            contracts = self._with_reference_prices(
-                self.contracts.between_resources(slots, layout), rows
-            )
-            tables = (self.mwh[rows], price[rows], ex_ante[rows], loss[rows] + congestion[rows])
-            stretch = IntervalRange(
-                self.day,
-                slots,
-                layout.region,
-                layout.area,
-                self._direct[layout.owner],
-                *tables,
-                contracts,
-            )
-            parts.append(Part(stretch, layout, rows))
-        return parts
+        return DayPart(intervals, layout, rows)
 
     @lazy
     def _ex_ante(self) -> Ints:
-        """X, at every node that has prices."""
+        """A (SLOTS, price nodes) table of the ex-ante price, or the price where none is given."""
         price = self.prices["price"]
         if self.prices.all_are("ex_ante", MISSING):
             return price
         return np.where(self.prices["ex_ante"] == MISSING, price, self.prices["ex_ante"])
 
-    def _at_references(self, table: BigInts, contracts: Contracts) -> BigInts:
-        """Each contract's figure in a table of the prices; zero where its reference is not among them."""
+    def _look_up_reference_nodes(self, by_node: BigInts, contracts: Contracts) -> BigInts:
+        """Return each contract's value at its reference node in an (intervals, price nodes) table.
+
+        The value is zero for a contract that has no reference node, or whose node has no prices.
+        """
         column = self.price_columns[contracts.reference]
-        found = np.zeros(len(contracts), table.dtype)
-        found[column != NOBODY] = table[contracts.row[column != NOBODY], column[column != NOBODY]]
-        return found
+        has_column = column != NOBODY
+        values = np.zeros(len(contracts), by_node.dtype)
+        values[has_column] = by_node[contracts.row[has_column], column[has_column]]
+        return values
 
-    def _with_reference_prices(self, contracts: Contracts, rows: slice) -> Contracts:
-        if not self.contracts.have_references:
-            return contracts
-        return replace(contracts, at_reference=self._at_references(self._ex_ante[rows], contracts))
-
-    def terms(self) -> Iterator[tuple[Part, AnyTerm]]:
-        """Every amount of the day. Once they have all been taken, `problems` is complete."""
+    def terms(self) -> Iterator[tuple[DayPart, AnyTerm]]:
+        """Yield every price × MWh term of the day, and record the data's problems on the way."""
         for _, layout in self.registry.layouts(self.day, self.step):
-            self.problems.holds += layout.holds
+            self.problems.hold_reasons += layout.hold_reasons
         if self.gaps.any():
             self._check_gaps()
         if self.is_empty:
             return
         self._check_rows()
-        for part in self.parts if self.mwh.any() or self.contracts or self.grid(FLOWS) else ():
-            stretch = part.stretch
-            self._check_prices(part)
-            terms = [*trading_terms(stretch)]
-            if (stretch.area != OUTSIDE).any():
-                ap = self.administered_table[part.rows]
-                terms += [
-                    *area_terms(stretch, ap, self._borders(part)),
-                    *contract_terms(stretch, ap),
-                ]
-            for term in terms:
-                if isinstance(term, Term) and UNBORNE in term.workings:
-                    self._note(Problem.UNBORNE, term.workings[UNBORNE] != 0, term.rule.kind, part)
-                if len(term.resource):
+        if self.mwh.any() or self.contracts or self.grid(FLOWS):
+            for part in self.parts:
+                self._check_prices(part)
+                for term in self._calculate_terms(part):
                     yield part, term
 
-    def _note(self, problem: Problem, where: Mask, name: str, part: Part) -> None:
-        self.problems.add(problem, where[:, None], [name], self.day, part.stretch.slots)
+    def _calculate_terms(self, part: DayPart) -> list[AnyTerm]:
+        """Return a part's terms that apply to any resource, and record amounts with no payer."""
+        intervals = part.intervals
+        terms = list(trading_terms(intervals))
+        if part.has_intervention:
+            prices = self.administered_table[part.rows]
+            flows = BorderFlows(self, intervals.slots, part.layout, self.problems)
+            terms += area_terms(intervals, prices, flows.list_borders())
+            terms += contract_terms(intervals, prices)
+        for term in terms:
+            if isinstance(term, Term) and UNBORNE in term.workings:
+                has_no_payer = term.workings[UNBORNE][:, None] != 0
+                names = [term.rule.kind]
+                self.problems.add_table(
+                    DataProblem.NO_WITHDRAWAL, has_no_payer, names, self.day, intervals.slots
+                )
+        return [term for term in terms if len(term.resource)]
+
+    def _record(self, problem: DataProblem, where: Mask, slots: range = range(SLOTS)) -> None:
+        """Count a problem in the marked cells of a (slots, resources) table."""
+        self.problems.add_table(problem, where, self.registry.resources, self.day, slots)
 
     @lazy
     def gaps(self) -> Mask:
-        """Where a resource in service has no whole reading."""
+        """Where a resource in service lacks a reading for the whole interval."""
         gaps = np.zeros((SLOTS, self.width), bool)
         for slots, layout in self.registry.layouts(self.day, self.step):
             rows = slice(slots.start, slots.stop, slots.step)
             gaps[rows] = ~self.metered[rows] & (layout.owner != NOBODY)
         return gaps
 
+    def _check_gaps(self) -> None:
+        """Record each gap under its resource, by its cause, and under any meter that lacks data."""
+        if self.registry.meters.column:
+            missing = self.readings.mark_missing_meters(self.gaps)
+            if self.step > 1:
+                missing = added_up(missing, self.step) > 0
+            meters = self.readings.meters.grid.keys
+            self.problems.add_table(DataProblem.NO_METER_DATA, missing, meters, self.day)
+        if self.is_empty:
+            self._record(DataProblem.NO_READING, self.gaps)
+            return
+        unscheduled = self.gaps & ~self.scheduled
+        self._record(DataProblem.ONLY_SCHEDULE, self.gaps & self.scheduled)
+        self._record(DataProblem.PARTIAL_HOUR, unscheduled & self.readings.partial)
+        self._record(DataProblem.NO_READING, unscheduled & ~self.readings.partial)
+        if not self.allow_gaps and self.step == 1:
+            self._record_reading_spacing()
+
+    def _record_reading_spacing(self) -> None:
+        """Record the longest row length on whose grid all of the day's readings end.
+
+        Hourly readings that were sent without `minutes` look like gaps, and this reveals them.
+        """
+        slots_with_readings = np.flatnonzero(self.metered.any(axis=1))
+        end_minutes = (slots_with_readings + 1) * SLOT_MINUTES
+        if len(end_minutes):
+            spacing = max(length for length in LENGTHS if not (end_minutes % length).any())
+            self.problems.reading_spacings.add(spacing)
+
     def _check_rows(self) -> None:
-        problems = self.problems
-        self.readings.check(problems)
-        self.contracts.check(problems)
-        problems.add_ties(self.facts, self.prices)
+        """Record conflicts, rows off the hour, and energy that has no registration."""
+        self.readings.check(self.problems)
+        self.contracts.check(self.problems)
+        self.problems.hold_reasons += self.prices.summarize_conflicts()
         if self.allow_gaps:
             self._check_schedules()
-        for kind in (*[SCHEDULES] * self.allow_gaps, FLOWS) if self.step > 1 else ():
-            grid = self.grid(kind)
-            problems.add(Problem.OFF_THE_HOUR, grid.off_the_hour(self.step), grid.keys, self.day)
+        if self.step > 1:
+            self.problems.add_rows_off_the_hour(self.grid(FLOWS), self.step)
         for slots, layout in self.registry.layouts(self.day, self.step):
-            if (idle := layout.owner == NOBODY).any():
-                energy = self.mwh[slots.start : slots.stop : slots.step] != 0
-                problems.add(
-                    Problem.UNREGISTERED, energy & idle, self.registry.resources, self.day, slots
-                )
+            is_out_of_service = layout.owner == NOBODY
+            if is_out_of_service.any():
+                has_energy = self.mwh[slots.start : slots.stop : slots.step] != 0
+                unregistered = has_energy & is_out_of_service
+                self._record(DataProblem.UNREGISTERED_RESOURCE, unregistered, slots)
 
     def _check_schedules(self) -> None:
+        """Record conflicts in the schedules that are used, and schedules that cannot be placed."""
         schedules = self.grid(SCHEDULES)
-        strangers = schedules.keys[self.width :]
-        self.problems.add_ties(
-            self.facts, schedules, np.pad(self.scheduled, ((0, 0), (0, len(strangers))))
-        )
-        if strangers:
-            self.problems.add(
-                Problem.UNREGISTERED, schedules["mwh"][:, self.width :] != 0, strangers, self.day
+        self.problems.hold_reasons += schedules.summarize_conflicts(self.scheduled)
+        self.problems.add_rows_off_the_hour(schedules, self.step)
+        unregistered = schedules.keys[self.width :]
+        if unregistered:
+            has_energy = schedules["mwh"][:, self.width :] != 0
+            self.problems.add_table(
+                DataProblem.UNREGISTERED_RESOURCE, has_energy, unregistered, self.day
             )
 
-    def _check_gaps(self) -> None:
-        if self.registry.meters.column:
-            self.readings.name_missing_meters(self.problems, self.gaps)
-        if self.is_empty:
-            self.problems.add(Problem.NO_READING, self.gaps, self.registry.resources, self.day)
-            return
-        unscheduled, partial = self.gaps & ~self.scheduled, self.readings.partial
-        for problem, where in (
-            (Problem.SCHEDULE, self.gaps & self.scheduled),
-            (Problem.PART_OF_THE_HOUR, unscheduled & partial),
-            (Problem.NO_READING, unscheduled & ~partial),
-        ):
-            self.problems.add(problem, where, self.registry.resources, self.day)
-        if (
-            not self.allow_gaps
-            and self.step == 1
-            and len(ends := np.flatnonzero(self.metered.any(axis=1)) + 1)
-        ):
-            self.problems.lengths_shown.add(max(n for n in LENGTHS if not (5 * ends % n).any()))
-
-    def _check_prices(self, part: Part) -> None:
-        priced, flagged = (
-            self.prices.present[part.rows, : self.width],
-            not self.prices.all_are("flag", 0),
-        )
-        if flagged or not priced.all():
-            needed, names, slots = (
-                prices_needed(part.stretch),
-                self.registry.resources,
-                part.stretch.slots,
-            )
-            self.problems.add(Problem.NO_PRICE, needed & ~priced, names, self.day, slots)
-            published = self.prices["flag"][part.rows, : self.width] == FLAGS.index("AP")
-            self.problems.add(Problem.PUBLISHED_AP, needed & published, names, self.day, slots)
+    def _check_prices(self, part: DayPart) -> None:
+        """Record the prices that a part needs and that are missing or flagged AP."""
+        slots = part.intervals.slots
+        has_price = self.prices.present[part.rows, : self.width]
+        if not (has_price.all() and self.prices.all_are("flag", FLAGS.index("OK"))):
+            is_needed = prices_needed(part.intervals)
+            is_flagged = self.prices["flag"][part.rows, : self.width] == FLAGS.index("AP")
+            self._record(DataProblem.NO_PRICE, is_needed & ~has_price, slots)
+            self._record(DataProblem.PUBLISHED_AP, is_needed & is_flagged, slots)
         if self.contracts.have_references:
-            divided, slots = reference_prices_needed(part.stretch), part.stretch.slots
-            unpriced = divided.only(~self._at_references(self.prices.present[part.rows], divided))
-            when, node = (
+            contracts = reference_prices_needed(part.intervals)
+            is_priced = self._look_up_reference_nodes(self.prices.present[part.rows], contracts)
+            unpriced = contracts.only(~is_priced)
+            self.problems.add_list(
+                DataProblem.NO_REFERENCE_PRICE,
                 slots.start + unpriced.row * slots.step,
+                unpriced.reference,
                 self.contracts.parties.names.__getitem__,
-            )
-            self.problems.add_each(
-                Problem.NO_REFERENCE_PRICE, when, unpriced.reference, node, self.day
+                self.day,
             )
 
     @lazy
     def administered(self) -> AdministeredPrices:
-        needed = np.zeros((SLOTS, self.width), bool)
+        """The administered price of each generator and contract seller inside an intervention."""
+        is_needed = np.zeros((SLOTS, self.width), bool)
         for part in self.parts:
-            if (part.layout.area != OUTSIDE).any():
-                needed[part.rows] = prices_to_administer(part.stretch)
-        found = administered_prices(
-            np.flatnonzero(needed), lambda weeks: self.history.on(self.day - timedelta(7 * weeks))
+            if part.has_intervention:
+                is_needed[part.rows] = prices_to_administer(part.intervals)
+        prices = administered_prices(
+            np.flatnonzero(is_needed),
+            lambda weeks: self.history.read_day(self.day - timedelta(weeks=weeks)),
         )
-        self.problems.holds += self.history.holds
-        if (found.step == Step.missing).any():
-            self._supply(found)
-            for step, problem in (
-                (Step.missing, Problem.NO_HISTORY),
-                (Step.supplied, Problem.SUPPLIED),
-            ):
-                where = np.zeros((SLOTS, self.width), bool)
-                where.put(found.cells[found.step == step], True)
-                self.problems.add(problem, where, self.registry.resources, self.day)
-        return found
+        self.problems.hold_reasons += self.history.hold_reasons
+        if (prices.step == Step.missing).any():
+            self._fill_in_supplied_prices(prices)
+            self._record_cells(
+                DataProblem.NO_PRICE_HISTORY, prices.cells[prices.step == Step.missing]
+            )
+            self._record_cells(
+                DataProblem.SUPPLIED_PRICE, prices.cells[prices.step == Step.supplied]
+            )
+        return prices
 
-    def _supply(self, found: AdministeredPrices) -> None:
-        """Fill in the operator's prices. Where two spells cover an interval, the later one holds."""
-        slot, column = np.divmod(found.cells, self.width)
-        interval, missing = Interval.at(self.day, 0) + slot, found.step == Step.missing
-        for recorded in sorted(
-            self.facts.current(AdministeredPriceSupplied).values(),
-            key=lambda t: t.fact.first_interval,
-        ):
+    def _record_cells(self, problem: DataProblem, cells: Ints) -> None:
+        """Count a problem at these flat indexes of a (SLOTS, resources) table."""
+        slots, columns = np.divmod(cells, self.width)
+        name_of = self.registry.resources.__getitem__
+        self.problems.add_list(problem, slots, columns, name_of, self.day)
+
+    def _fill_in_supplied_prices(self, prices: AdministeredPrices) -> None:
+        """Put the operator's supplied prices into the cells that have no price history.
+
+        Where two supplied ranges cover an interval, the one that starts later applies.
+        """
+        slot, column = np.divmod(prices.cells, self.width)
+        interval = Interval.at(self.day, 0) + slot
+        lacks_history = prices.step == Step.missing
+        supplied = self.facts.current(AdministeredPriceSupplied).values()
+        for recorded in sorted(supplied, key=lambda recorded: recorded.fact.first_interval):
             fact = recorded.fact
-            begun = missing & (column == self.registry.column.get(fact.resource, NOBODY))
-            begun &= int(fact.first_interval) <= interval
-            covered = begun & (interval <= int(fact.last_interval))
-            longest = max(each.fact.last_interval for each in (recorded, *recorded.conflicting))
-            if recorded.conflicting and (begun & (interval <= int(longest))).any():
-                self.problems.holds.append(self.facts.tie(recorded))
-            found.price[covered], found.step[covered] = fact.price.units, Step.supplied
-            self.supplied |= dict.fromkeys(found.cells[covered].tolist(), recorded.receipt)
+            is_resource = column == self.registry.column.get(fact.resource, NOBODY)
+            has_started = lacks_history & is_resource & (interval >= int(fact.first_interval))
+            latest_end = max(version.last_interval for version in recorded.versions)
+            if recorded.conflicting and (has_started & (interval <= int(latest_end))).any():
+                self.problems.hold_reasons.append(self.facts.describe_conflict(recorded))
+            is_covered = has_started & (interval <= int(fact.last_interval))
+            prices.price[is_covered] = fact.price.units
+            prices.step[is_covered] = Step.supplied
+            self.supplied |= dict.fromkeys(prices.cells[is_covered].tolist(), recorded.receipt)
 
     @lazy
     def administered_table(self) -> Ints:
+        """The administered prices as a (SLOTS, resources) table, with zero where none is needed."""
         table = np.zeros((SLOTS, self.width), np.int64)
         table.put(self.administered.cells, self.administered.price)
         return table
-
-    def _borders(self, part: Part) -> list[Border]:
-        layout, flows, regions = part.layout, self.grid(FLOWS), self.registry.regions
-        if not layout.administered:
-            return []
-        pairs = [key.split(KEY_SEPARATOR) for key in flows.keys]
-        crossing = np.array(
-            [(a in layout.administered) != (b in layout.administered) for a, b in pairs], bool
-        )
-        used = np.zeros_like(flows.present)
-        used[part.rows] = crossing
-        self.problems.add_ties(self.facts, flows, used)
-        if {
-            regions[n] for n in np.unique(layout.region[layout.owner != NOBODY])
-        } - layout.administered:
-            unknown = ~np.asarray(columns_of(flows.present[part.rows], crossing).any(axis=1))
-            self._note(Problem.NO_FLOW, unknown, " and ".join(sorted(layout.administered)), part)
-        outward: dict[str, list[Ints]] = {}
-        for column in np.flatnonzero(crossing):
-            (a, b), mwh = pairs[column], flows["mwh"][part.rows, column]
-            outward.setdefault(b if a in layout.administered else a, []).append(
-                mwh if a in layout.administered else -mwh
-            )
-        return [
-            self._border(part, region, np.array(each)) for region, each in sorted(outward.items())
-        ]
-
-    def _border(self, part: Part, region: str, outward: Ints) -> Border:
-        flowing, price = (
-            np.asarray(outward.any(axis=0)),
-            np.zeros(len(part.stretch.slots), np.int64),
-        )
-        if node := part.layout.reference_nodes.get(region):
-            column = self.registry.column[node]
-            price = part.stretch.price[:, column]
-            self._note(
-                Problem.NO_REFERENCE_PRICE,
-                flowing & ~self.prices.present[part.rows, column],
-                node,
-                part,
-            )
-        else:
-            self._note(Problem.NO_REFERENCE_NODE, flowing, region, part)
-        number = (
-            self.registry.regions.index(region)
-            if region in self.registry.regions
-            else len(self.registry.regions)
-        )
-        return Border(
-            number, np.maximum(outward, 0).sum(axis=0), np.maximum(-outward, 0).sum(axis=0), price
-        )

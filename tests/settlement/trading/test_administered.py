@@ -2,6 +2,8 @@ from datetime import date, timedelta
 
 import pytest
 
+from tests.support import values_of
+
 AT = "2025-03-20T14:00"
 END = f"{AT}:00+08:00"
 
@@ -39,10 +41,13 @@ def settled(market):
     return market.final("2025-03", allow_gaps=True)
 
 
-def held(market):
-    outcome = market.request("2025-03", allow_gaps=True)
-    assert outcome.state == "held"
-    return " | ".join(outcome.reasons)
+def held(market, code, allow_gaps=True):
+    """Request a final run that must be held, and return the values of the reason with this code."""
+    return values_of(market.held("2025-03", allow_gaps=allow_gaps), code)
+
+
+def in_the_interval(name):
+    return {"names": [name], "intervals": 1, "first_interval": END}
 
 
 def price_of_g(market):
@@ -97,13 +102,13 @@ def test_a_week_that_was_itself_administered_is_no_candidate(suspended):
 
 def test_history_reaches_back_52_weeks_and_no_further(suspended):
     suspended.trade(weeks_back(53), price="53", g="1")
-    assert "no price history for an administered price in 1 interval of g" in held(suspended)
+    assert held(suspended, "missing_price_history") == in_the_interval("g")
     suspended.trade(weeks_back(52), price="52", g="1")
     assert suspended.lines("2025-03")["GEN energy"] == "520.00"
 
 
 def test_a_new_plant_holds_the_run_until_its_price_is_supplied_and_the_statement_says_so(suspended):
-    assert "wesm.administered_price.supplied" in held(suspended)
+    assert held(suspended, "missing_price_history") == in_the_interval("g")
     suspended.send(
         "administered_price.supplied",
         resource="g",
@@ -147,10 +152,7 @@ def test_a_contract_out_of_the_area_pays_the_price_differential_and_no_line_rent
 
 
 def test_a_missing_flow_is_a_gap(regional):
-    assert any(
-        "gap: no flow in 1 interval of LUZON" in reason
-        for reason in regional.request("2025-03").reasons
-    )
+    assert held(regional, "missing_flow", allow_gaps=False) == in_the_interval("LUZON")
     assert settled(regional)["A energy"] == "-30000.00"
 
 
@@ -158,16 +160,16 @@ def test_a_flow_with_no_reference_node_holds_the_run_until_the_declaration_is_re
     market.trade(weeks_back(4), price="3000", g="1")
     declare(market, regions=["LUZON"])
     flow(market, "2")
-    assert "revise the intervention with `reference_nodes`" in held(market)
+    assert held(market, "missing_reference_node") == in_the_interval("VISAYAS")
     declare(market, regions=["LUZON"], reference_nodes={"VISAYAS": "c"}, revision=1)
     assert market.lines("2025-03")["C export_adjustment"] == "4000.00"
 
 
 def test_overlapping_islands_hold_the_run_until_one_is_retracted(market):
     market.trade(weeks_back(4), price="3000", g="1")
-    declare(market, resources=["g", "a"])
+    first = declare(market, resources=["g", "a"])
     second = declare(market, resources=["g", "c"])
-    assert "islands overlap: g is in both" in held(market)
+    assert held(market, "overlapping_islands") == {"resource": "g", "ids": [first, second]}
     market.retract(second)
     assert market.lines("2025-03") == {
         "GEN energy": "30000.00",

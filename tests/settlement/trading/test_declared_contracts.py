@@ -6,8 +6,9 @@ import pytest
 
 from ledger.messages.rows import CONTRACTS
 from ledger.settlement.facts.facts import Facts
-from ledger.settlement.trading.changes import changed_rows
+from ledger.settlement.facts.row_resolution import changed_rows
 from ledger.settlement.trading.market import Market
+from tests.support import values_of
 
 AT, DAY = "2025-03-03T10:05", date(2025, 3, 3)
 END = f"{AT}:00+08:00"
@@ -78,9 +79,9 @@ def test_the_only_direct_member_pays_all_and_then_the_reference_needs_no_price(m
 def test_a_price_differential_falls_on_the_seller_only_if_the_reference_is_the_buyers_node(
     market, reference, bearer
 ):
-    spell = {"first_interval": END, "last_interval": END}
-    market.send("intervention.declared", resources=["g"], **spell)
-    market.send("administered_price.supplied", resource="g", price="1500", **spell)
+    intervals = {"first_interval": END, "last_interval": END}
+    market.send("intervention.declared", resources=["g"], **intervals)
+    market.send("administered_price.supplied", resource="g", price="1500", **intervals)
     declare(market, buyer="a", reference=reference)
     assert settled(market, "price_differential", "line_rental") == {
         f"{bearer} price_differential": "-5000.00"
@@ -88,29 +89,32 @@ def test_a_price_differential_falls_on_the_seller_only_if_the_reference_is_the_b
 
 
 @pytest.mark.parametrize(
-    ("terms", "reason"),
+    ("terms", "code", "name"),
     [
         (
             {"buyer": "a", "reference": "ELSEWHERE"},
-            "no price at the reference node in 1 interval of ELSEWHERE",
+            "missing_reference_price",
+            "ELSEWHERE",
         ),
-        ({"buyer_participant": "DWS"}, "no resource in service in 1 interval of DWS"),
-        ({"buyer_participant": "a"}, "no resource in service in 1 interval of a"),
+        ({"buyer_participant": "DWS"}, "buyer_without_resource", "DWS"),
+        ({"buyer_participant": "a"}, "buyer_without_resource", "a"),
     ],
 )
-def test_a_contract_that_cannot_be_placed_or_priced_holds_the_run(market, terms, reason):
+def test_a_contract_that_cannot_be_placed_or_priced_holds_the_run(market, terms, code, name):
     declare(market, **terms)
-    assert reason in str(market.request("2025-03", allow_gaps=True))
+    reason = values_of(market.held("2025-03", allow_gaps=True), code)
+    assert (reason["names"], reason["intervals"]) == ([name], 1)
 
 
 def test_another_reference_node_is_the_same_contract(market):
     declare(market, buyer="a", reference="HUB")
     declare(market, buyer="a", reference="g")
-    assert "disagree on the contracts of g to a" in str(market.request("2025-03", allow_gaps=True))
+    conflict = values_of(market.held("2025-03", allow_gaps=True), "conflicting_rows")
+    assert (conflict["kind"], conflict["key"]) == ("contracts", "g to a")
     day = the_day(market)
     assert (
-        day.contracts.ties(day.registry.column["a"], side="buyer")
-        == day.contracts.ties(day.registry.column["g"])
+        day.contracts.find_conflicts(day.registry.column["a"], side="buyer")
+        == day.contracts.find_conflicts(day.registry.column["g"])
         != []
     )
     declare(market, revision=1, buyer="a", payer="seller")

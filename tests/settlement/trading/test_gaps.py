@@ -4,6 +4,8 @@ from datetime import UTC, datetime, timedelta
 
 import pytest
 
+from tests.support import codes, values_of
+
 AT = "2025-03-03T10:00"
 HOURS = [
     (datetime(2025, 2, 25, 16, tzinfo=UTC) + timedelta(hours=n)).isoformat()
@@ -27,16 +29,19 @@ def hourly(story):
     return story
 
 
-def reason(outcome):
-    assert outcome.state == "held"
-    (only,) = outcome.reasons
-    return only
+def only_reason(story, code, **request):
+    """Request a final run that must be held for this one reason, and return its values."""
+    reasons = story.held("2025-03", **request)
+    assert codes(reasons) == [code]
+    return values_of(reasons, code)
 
 
 def test_one_missing_reading_holds_the_run_until_it_comes(hourly):
-    assert "no reading in 1 interval of g, from 2025-03-26T00:00:00+08:00" in reason(
-        hourly.request("2025-03")
-    )
+    assert only_reason(hourly, "missing_reading") == {
+        "names": ["g"],
+        "intervals": 1,
+        "first_interval": "2025-03-26T00:00:00+08:00",
+    }
     hourly.rows("readings.recorded", "2025-03-26T00:00", g={"mwh": "2"})
     assert hourly.lines("2025-03") == {"GEN energy": "6730.00"}
 
@@ -56,12 +61,12 @@ def test_a_resource_out_of_service_leaves_no_gap(hourly):
 def test_a_schedule_is_a_gap_and_is_taken_once_gaps_are_allowed(hourly):
     hourly.rows("schedules.published", "2025-03-26T00:00", g={"mwh": "3"})
     hourly.rows("schedules.published", AT, g={"mwh": "99"})
-    assert "only a schedule in 1 interval" in reason(hourly.request("2025-03"))
+    assert only_reason(hourly, "only_schedule")["intervals"] == 1
     assert hourly.final("2025-03", allow_gaps=True) == {"GEN energy": "6740.00"}
     assert "the schedule was taken" in hourly.statement("2025-03")["notes"][0]
 
 
-def test_an_adjustment_inherits_the_leave_for_gaps(hourly):
+def test_an_adjustment_inherits_allow_gaps(hourly):
     hourly.final("2025-03", allow_gaps=True)
     hourly.rows("readings.recorded", AT, 1, g={"mwh": "2"})
     assert str(hourly.request("2025-03", "adjustment").result.correction) == "-10.00"
@@ -70,16 +75,16 @@ def test_an_adjustment_inherits_the_leave_for_gaps(hourly):
 def test_allowing_gaps_does_not_excuse_a_missing_price_though_a_zero_reading_needs_none(hourly):
     hourly.send("resource.registered", resource="a", participant="A", region="LUZON")
     hourly.rows("readings.recorded", AT, a={"mwh": "-1"})
-    assert "no price in 1 interval of a" in reason(hourly.request("2025-03", allow_gaps=True))
+    missing = only_reason(hourly, "missing_price", allow_gaps=True)
+    assert (missing["names"], missing["intervals"]) == (["a"], 1)
     hourly.rows("readings.recorded", AT, 1, a={"mwh": "0"})
     assert hourly.lines("2025-03") == {"GEN energy": "6710.00"}
 
 
 def test_an_unregistered_resource_holds_the_run_until_it_is_registered(hourly):
     hourly.trade(AT, x="-1")
-    assert "no registration in force in 1 interval of x" in reason(
-        hourly.request("2025-03", allow_gaps=True)
-    )
+    unregistered = only_reason(hourly, "unregistered_resource", allow_gaps=True)
+    assert (unregistered["names"], unregistered["intervals"]) == (["x"], 1)
     hourly.send("resource.registered", resource="x", participant="B", region="LUZON")
     assert hourly.lines("2025-03")["B energy"] == "-2000.00"
 
@@ -87,13 +92,13 @@ def test_an_unregistered_resource_holds_the_run_until_it_is_registered(hourly):
 def test_equal_revisions_that_disagree_hold_the_run_until_one_is_retracted(hourly):
     hourly.rows("readings.recorded", AT, g={"mwh": "1.0"})
     wrong = hourly.rows("readings.recorded", AT, g={"mwh": "7"})
-    assert f"message {wrong} from test" in reason(hourly.request("2025-03", allow_gaps=True))
+    assert only_reason(hourly, "conflicting_rows", allow_gaps=True)["ids"][1] == wrong
     hourly.retract(wrong)
     assert hourly.lines("2025-03") == {"GEN energy": "6710.00"}
 
 
 def test_a_five_minute_row_in_an_hourly_market_holds_the_run(hourly):
     wrong = hourly.rows("readings.recorded", "2025-03-03T10:05", g={"mwh": "1"})
-    assert "off the hour" in reason(hourly.request("2025-03", allow_gaps=True))
+    assert only_reason(hourly, "rows_off_the_hour", allow_gaps=True)["names"] == ["g"]
     hourly.retract(wrong)
     assert hourly.lines("2025-03") == {"GEN energy": "6710.00"}

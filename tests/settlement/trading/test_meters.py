@@ -8,6 +8,7 @@ import pytest
 from ledger.settlement.facts.facts import Facts
 from ledger.settlement.trading.market import Market
 from ledger.settlement.trading.surplus import surplus_from_intervals
+from tests.support import codes, values_of
 
 DAY = "2025-03-03"
 FIVES = [f"{10 + n // 12}:{n % 12 * 5:02}" for n in range(1, 13)]  # 10:05 to 11:00
@@ -19,9 +20,9 @@ def at(time, day=DAY):
 
 def serve(story, since="10:00", until="11:00", **owners):
     for resource, owner in owners.items():
-        spell = {"from": at(since), "until": at(until)}
+        period = {"from": at(since), "until": at(until)}
         story.send(
-            "resource.registered", resource=resource, participant=owner, region="LUZON", **spell
+            "resource.registered", resource=resource, participant=owner, region="LUZON", **period
         )
 
 
@@ -44,10 +45,13 @@ def read(story, mwh, time="11:00", minutes=None, revision=0):
     return story.send("readings.recorded", rows=[row], revision=revision)
 
 
-def held(story, **more):
-    outcome = story.request("2025-03", **more)
-    assert outcome.state == "held"
-    return str(outcome)
+def held(story, code, **more):
+    """Request a final run that must be held, and return the values of the reason with this code."""
+    return values_of(story.held("2025-03", **more), code)
+
+
+def occurrences(values):
+    return values["names"], values["intervals"]
 
 
 @pytest.fixture
@@ -76,7 +80,7 @@ def test_a_net_is_rounded_once_and_its_odd_millionths_go_to_the_earliest(hour):
 def test_an_unregistered_meter_holds_the_run_by_name_until_it_is_registered(hour):
     data(hour, "M", delivered_kwh="1000")
     data(hour, "STRAY", delivered_kwh="500")
-    assert "no registration in force in 12 intervals of STRAY" in held(hour, allow_gaps=True)
+    assert occurrences(held(hour, "unregistered_meter", allow_gaps=True)) == (["STRAY"], 12)
     hour.send("meter.registered", meter="STRAY", resource="a")
     assert hour.lines("2025-03") == {"A energy": "-1500.00"}
 
@@ -84,7 +88,7 @@ def test_an_unregistered_meter_holds_the_run_by_name_until_it_is_registered(hour
 def test_a_meters_unregistered_resource_holds_the_run_by_name(hour):
     hour.send("meter.registered", meter="N", resource="nowhere")
     data(hour, "N", delivered_kwh="500")
-    assert "intervals of nowhere" in held(hour, allow_gaps=True)
+    assert held(hour, "unregistered_resource", allow_gaps=True)["names"] == ["nowhere"]
 
 
 def test_a_meter_that_is_replaced_within_the_hour_leaves_no_gap_but_may_not_go_on_measuring(hour):
@@ -93,7 +97,7 @@ def test_a_meter_that_is_replaced_within_the_hour_leaves_no_gap_but_may_not_go_o
     data(hour, "M", "10:30", 30, delivered_kwh="600")
     data(hour, "N", "11:00", 30, delivered_kwh="60")
     data(hour, "M", "11:00", 30, delivered_kwh="6")
-    assert "no registration in force in 6 intervals of M" in held(hour)
+    assert occurrences(held(hour, "unregistered_meter")) == (["M"], 6)
     data(hour, "M", "11:00", 30, revision=1, delivered_kwh="0")
     assert hour.lines("2025-03") == {"A energy": "-660.00"}
 
@@ -102,7 +106,11 @@ def test_one_missing_meter_is_a_gap_and_the_resources_own_reading_outranks_them_
     hour.send("meter.registered", meter="N", resource="a")
     data(hour, "M", delivered_kwh="1200")
     data(hour, "N", "10:30", 30, delivered_kwh="60")
-    assert "sent no data in 6 intervals of N, from 2025-03-03T10:35" in held(hour)
+    assert held(hour, "missing_meter_data") == {
+        "names": ["N"],
+        "intervals": 6,
+        "first_interval": at("10:35"),
+    }
     read(hour, "-5", minutes=30)
     assert hour.lines("2025-03") == {"A energy": "-5660.00"}
 
@@ -117,19 +125,18 @@ def test_correcting_a_registration_corrects_the_readings(hour):
 
 def test_a_reading_sent_again_as_hourly_is_counted_once(hour):
     read(hour, "-24")
-    assert "`minutes`" in held(hour)
+    assert held(hour, "missing_reading")["minutes"] == 60
     read(hour, "-24", minutes=60, revision=1)
     assert hour.lines("2025-03") == {"A energy": "-24000.00"}
 
 
-def test_rows_of_different_lengths_tie_only_where_their_parts_disagree(hour):
+def test_rows_of_different_lengths_conflict_only_where_their_parts_disagree(hour):
     data(hour, "M", delivered_kwh="1200")
     data(hour, "M", "10:15", 15, delivered_kwh="300")
     data(hour, "M", "10:30", 15, delivered_kwh="600")
-    assert (
-        "disagree on the meter data of M at 2025-03-03T10:20:00+08:00, revision 0 (and 2 more"
-        in held(hour)
-    )
+    conflict = held(hour, "conflicting_rows")
+    assert (conflict["kind"], conflict["key"], conflict["revision"]) == ("meter_data", "M", 0)
+    assert (conflict["interval_end"], conflict["count"]) == (at("10:20"), 3)
     data(hour, "M", "10:30", 15, revision=1, delivered_kwh="600")
     assert hour.lines("2025-03") == {"A energy": "-1500.00"}
 
@@ -139,19 +146,21 @@ def test_in_an_hourly_market_shorter_rows_add_up_and_part_of_an_hour_is_a_gap(st
     story.send("settings.changed", from_period="2025-03", interval_minutes=60)
     price(story, "a", of=lambda n: 100 * (n + 1))
     read(story, "-1", "10:30", 30)
-    assert "only part of the hour in 1 interval of a" in held(story)
+    assert occurrences(held(story, "partial_hour")) == (["a"], 1)
     read(story, "-2", "10:45")
     read(story, "-4", "11:00", 15, revision=1)
-    assert "off the hour" in str(story.outcomes[-1] if story.outcomes else story.status())
+    assert "rows_off_the_hour" in codes(story.held("2025-03", "preliminary"))
     read(story, "-2", "10:45", 15, revision=1)
     assert story.lines("2025-03") == {"A energy": "-8400.00"}
 
 
-def test_an_administered_price_is_weighted_by_past_weeks_meters_and_waits_for_a_tie_in_them(hour):
+def test_an_administered_price_is_weighted_by_past_weeks_meters_and_waits_for_a_conflict_in_them(
+    hour,
+):
     for day, kwh, each in (("2025-02-24", "1200", 1000), ("2025-02-17", "3600", 2000)):
         price(hour, "a", day=day, of=lambda n, each=each: each)
         data(hour, "M", day=day, received_kwh=kwh)
-    rival = data(hour, "M", day="2025-02-17", received_kwh="12")
+    conflicting = data(hour, "M", day="2025-02-17", received_kwh="12")
     data(hour, "M", received_kwh="2000")
     hour.send(
         "intervention.declared",
@@ -159,8 +168,9 @@ def test_an_administered_price_is_weighted_by_past_weeks_meters_and_waits_for_a_
         first_interval=at("10:05"),
         last_interval=at("11:00"),
     )
-    assert "disagree on the meter data of M at 2025-02-17" in held(hour)
-    hour.retract(rival)
+    conflict = held(hour, "conflicting_rows")
+    assert (conflict["key"], conflict["interval_end"]) == ("M", at("10:05", "2025-02-17"))
+    hour.retract(conflicting)
     assert hour.lines("2025-03") == {"A energy": "3500.00"}
 
 
@@ -198,7 +208,7 @@ def test_the_surplus_has_what_each_injected_beside_what_it_withdrew(hour):
 
 def test_a_hold_shows_how_a_meter_differs_from_one_that_looks_the_same(hour):
     data(hour, "M ", delivered_kwh="1")
-    assert '"M" is registered: they differ in spaces' in held(hour)
+    assert '"M" is registered: they differ in spaces' in str(hour.request("2025-03"))
 
 
 def test_a_day_tells_the_lengths_and_the_messages_behind_its_readings(hour):
@@ -211,7 +221,7 @@ def test_a_day_tells_the_lengths_and_the_messages_behind_its_readings(hour):
     assert day.readings.receipts(0) == [*meter, *own] and own[0] == meter[0] + 1
 
 
-def test_a_claim_is_worked_out_from_meters_less_an_hourly_contract_to_a_participant(hour):
+def test_a_claim_is_calculated_from_meters_less_an_hourly_contract_to_a_participant(hour):
     serve(hour, g="GEN")
     price(hour, "g")
     hour.send("meter.registered", meter="G", resource="g")

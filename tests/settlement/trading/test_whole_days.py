@@ -11,15 +11,15 @@ from ledger.sample.loading import load
 from ledger.sample.market import table
 from ledger.sample.messages import Publisher
 from ledger.settlement.facts.facts import Facts
+from ledger.settlement.facts.stored_rows import StoredRows
 from ledger.settlement.trading.grids import Grid
-from ledger.settlement.trading.stored_rows import StoredRows
 
 DAY, AXIS = date(2025, 3, 3), {"A": 0, "absent": 1, "B": 2}
 
 
 @pytest.mark.parametrize("commits", [1, 24])
 @pytest.mark.parametrize("grain", [1, 3])
-def test_a_table_of_the_whole_day_takes_its_corrections_and_ties(story, grain, commits):
+def test_a_table_of_the_whole_day_takes_its_corrections_and_conflicts(story, grain, commits):
     publisher, ends = Publisher(), Interval.at(DAY, 0) + np.arange(grain - 1, SLOTS, grain)
 
     def rows(keys, ends, mwh):
@@ -52,4 +52,4 @@ def test_a_table_of_the_whole_day_takes_its_corrections_and_ties(story, grain, c
     assert grid.keys == ["A", "absent", "B", "stranger", "late"]
     assert grid.coarse("mwh").tolist() == expected.tolist()
     assert grid.present.sum(axis=0).tolist() == [SLOTS, 0, SLOTS, SLOTS, grain]
-    assert np.argwhere(grid.tied).tolist() == [[2 * grain + n, 2] for n in range(grain)]
+    assert np.argwhere(grid.in_conflict).tolist() == [[2 * grain + n, 2] for n in range(grain)]

@@ -4,6 +4,7 @@ import pytest
 
 from ledger.settlement.facts.facts import Facts
 from ledger.settlement.trading.basis import trading_basis
+from tests.support import values_of
 
 AT = "2025-03-03T10:05"
 STARTS = ["2025-03-02T00:00:00+08:00", "2025-03-01T16:01:00Z"]  # a minute apart
@@ -64,9 +65,8 @@ def test_equal_revisions_that_disagree_on_an_interventions_end_hold_whichever_ca
     )
     for day in ("2025-02-17", "2025-02-24", "2025-03-03"):
         story.trade(f"{day}T10:05", h="1")
-    assert "disagree on wesm.intervention.declared" in str(
-        story.request("2025-03", allow_gaps=True)
-    )
+    conflict = values_of(story.held("2025-03", allow_gaps=True), "conflicting_facts")
+    assert conflict["type"] == "wesm.intervention.declared"
 
 
 MARCH, APRIL = "2025-03-10T00:00:00+08:00", "2025-03-26T00:00:00+08:00"
