@@ -1,17 +1,17 @@
-"""Performs the queued requests in order, and tries held ones again. Each run is one transaction."""
+"""Performs the queued requests in order, and retries held ones. Each run is one transaction."""
 
 from dataclasses import dataclass, field
 from datetime import date
-from typing import Literal
+from typing import Literal, NamedTuple
 
 from ledger.checks.checker import Checker
 from ledger.checks.records import record_reviews
 from ledger.checks.review import HeldForReview, ReviewVerdict, verdict_on, verdict_on_date
 from ledger.clock import manila_today
-from ledger.diagnostics import Diagnostic, as_diagnostic
-from ledger.domain.retention_pool import StatementRedated
+from ledger.diagnostics import Diagnostic
+from ledger.domain.retention_pool import RetentionPool
 from ledger.domain.review import Finding
-from ledger.domain.run_queue import OpenRun, RunEnded, RunHeld, RunQueue, RunRequested
+from ledger.domain.run_queue import RunQueue, RunRequested
 from ledger.errors import BrokenInvariant, Held
 from ledger.messages.facts import SettlementRequested
 from ledger.messages.inbound import record_of, refusal_of
@@ -19,25 +19,35 @@ from ledger.settlement.books.books import Books
 from ledger.settlement.facts import cuts
 from ledger.settlement.facts.facts import Facts, holiday_stream
 from ledger.settlement.facts.refusals import record_refusals
+from ledger.settlement.replay.errata import find_new_errata
 from ledger.settlement.runs.automatic_postings import post_automatic_events
 from ledger.settlement.runs.posting import Posted, post
-from ledger.settlement.runs.requests import refusal_reason
-from ledger.settlement.runs.results import run_for_request
+from ledger.settlement.runs.requests import find_refusal, run_for_request
 from ledger.settlement.trading.market import Market, Progress
 from ledger.store import receipts
 from ledger.store.log import Log
 
+# For each Kafka partition, the first offset that a run must not see. None hides nothing.
+Cut = dict[str, int] | None
+
 
 @dataclass(frozen=True)
 class RunOutcome:
+    """What became of one request.
+
+    Attributes:
+        receipt: The receipt of the request's message.
+        diagnostics: Why the run is held or was refused.
+        result: What the run posted, if it is done.
+        findings: What the checks found, if the run is done or is held for review.
+    """
+
     receipt: int
     request: SettlementRequested
     state: Literal["done", "held", "refused"]
     diagnostics: list[Diagnostic] = field(default_factory=list)
     result: Posted | None = None
-    findings: list[Finding] = field(
-        default_factory=list
-    )  # of a run that is done, or held for review
+    findings: list[Finding] = field(default_factory=list)
 
     @property
     def reasons(self) -> list[str]:
@@ -47,170 +57,190 @@ class RunOutcome:
         text = f"the {self.request.run} run of {self.request.period} is {self.state}"
         return f"{text}: {' | '.join(self.reasons)}" if self.reasons else text
 
-    @property
-    def warnings(self) -> list[str]:
-        """The findings of a run that went ahead. A held run has them among its reasons."""
-        return [f"finding: {finding}" for finding in self.findings if self.state == "done"]
-
-    def describe(self) -> str:
-        """For a terminal, with a line for each reason and finding."""
-        head = f"the {self.request.run} run of {self.request.period} is {self.state}"
-        details = [*self.reasons, *self.warnings]
-        return "\n  - ".join([f"{head}:", *details]) if self.findings else str(self)
-
 
 def process_requests(
     log: Log, *, retry: bool = True, today: date | None = None, progress: Progress | None = None
 ) -> list[RunOutcome]:
-    """Perform every request that can start. With `retry`, also act on the facts that came after them.
+    """Perform every request that can start, and return each outcome that is new.
 
-    Any number of workers may call this: a run is performed by the first to take the store's lock.
+    With `retry`, the facts that came after the last request also release held runs and lead to
+    automatic postings. Any number of workers may call this at once: the first to take the store's
+    lock performs the run.
     """
     assert not log.db.writing, "a held run must be able to roll back alone"
     runner = _Runner(log, today or manila_today(), progress)
     while True:
-        offsets = log.tracked(
-            cuts.OFFSETS
-        )  # read first, so that the queue has every request up to them
-        waiting = [run.asked for run in _open_runs(log) if not run.reasons]
-        if not (ready := cuts.ready(waiting, offsets)):
+        # The offsets are read first, so that the queue has every request up to them.
+        offsets = log.tracked(cuts.OFFSETS)
+        waiting = [run.asked for run in Books(log).open_runs if not run.is_held]
+        ready = cuts.ready(waiting, offsets)
+        if not ready:
             break
-        post_automatic_events(log)  # as if each message had come in a batch of its own
-        runner.retry_held(ready[0].cut)
-        runner.attempt(ready[0], ready[0].cut, first=True)
+        # Earlier messages take effect first, as they would if each had come in a batch of its own.
+        post_automatic_events(log)
+        runner.retry_held_runs(ready[0].cut)
+        runner.attempt(ready[0], ready[0].cut, is_retry=False)
     if retry and not waiting:
         post_automatic_events(log)
-        runner.retry_held(None)
+        runner.retry_held_runs(None)
         if runner.outcomes:
             post_automatic_events(log)
     return runner.outcomes
 
 
-def _open_runs(log: Log) -> list[OpenRun]:
-    return list(Books(log).get(RunQueue).state.open.values())
+class _AttemptInputs(NamedTuple):
+    """A summary of all that an attempt depends on. With the same inputs, it would be held again."""
+
+    last_receipt: int
+    hidden_receipts: list[tuple[int, int]]
+    latest_final_period: str | None
+    open_run_count: int
 
 
 class _Runner:
-    def __init__(self, log: Log, today: date, progress: Progress | None) -> None:
-        self.log, self.today, self.progress = log, today, progress
-        self.outcomes: list[RunOutcome] = []
-        self._tried: dict[int, object] = {}  # what each held run knew when last tried
+    """Attempts runs, and collects their outcomes."""
 
-    def retry_held(self, cut: dict[str, int] | None) -> None:
-        """One release may be all that another run lacks, so go round until nothing moves."""
-        while held := [run.asked for run in _open_runs(self.log) if run.reasons]:
-            if not [asked for asked in held if self.attempt(asked, cut, first=False)]:
+    def __init__(self, log: Log, today: date, progress: Progress | None) -> None:
+        self.outcomes: list[RunOutcome] = []
+        self._log = log
+        self._today = today
+        self._progress = progress
+        self._last_attempts: dict[int, _AttemptInputs] = {}
+
+    def retry_held_runs(self, cut: Cut) -> None:
+        """Try the held runs again until none ends, because one release may allow another."""
+        while True:
+            held = [run.asked for run in Books(self._log).open_runs if run.is_held]
+            has_ended = [self.attempt(requested, cut, is_retry=True) for requested in held]
+            if not any(has_ended):
                 return
 
-    def attempt(self, asked: RunRequested, cut: dict[str, int] | None, first: bool) -> bool:
-        """Whether the request has ended."""
+    def attempt(self, requested: RunRequested, cut: Cut, *, is_retry: bool) -> bool:
+        """Try to perform a request, and return whether it has left the queue.
+
+        If the run cannot go ahead, its transaction is rolled back and the reasons are recorded.
+        """
         try:
-            with self.log.transaction():
-                books = Books(self.log)
-                queue = books.get(RunQueue)
-                run = queue.state.open.get(asked.receipt)
-                if run is None or (first and run.reasons):
-                    return run is None  # another worker came first
-                facts = Facts(self.log, cuts.cutoff_of(self.log, cut, queue.state))
-                seen = self.log.version(receipts.STREAM)
-                situation = (seen, facts.known.hidden, books.pool.closed, len(queue.state.open))
-                if self._tried.get(asked.receipt) == situation:
+            with self._log.transaction():
+                books = Books(self._log)
+                queue = books.get(RunQueue).state
+                # Another worker may have ended or held the request in the meantime.
+                if requested.receipt not in queue.open:
+                    return True
+                if queue.open[requested.receipt].is_held and not is_retry:
                     return False
-                self._tried[asked.receipt] = situation
-                outcome = self._perform(books, facts, asked, first, seen)
+                facts = Facts(self._log, cuts.cutoff_of(self._log, cut, queue))
+                if not self._note_attempt(books, facts, requested.receipt):
+                    return False
+                outcome = self._end_request(books, facts, requested, is_retry)
                 books.save()
-        except (Held, BrokenInvariant) as error:
-            self._hold(
-                asked,
-                error if isinstance(error, Held) else Held([f"the books refuse it: {error}"]),
-                first,
-            )
+        except Held as held:
+            self._record_hold(requested, held, is_retry)
             return False
-        self.outcomes += [outcome] if outcome else []
+        except BrokenInvariant as error:
+            self._record_hold(requested, Held([_describe_broken_invariant(error)]), is_retry)
+            return False
+        if outcome:
+            self.outcomes.append(outcome)
         return True
 
-    def _perform(
-        self, books: Books, facts: Facts, asked: RunRequested, first: bool, seen: int
-    ) -> RunOutcome | None:
-        queue, request = books.get(RunQueue), asked.request
-        if asked.receipt in facts.retracted:
-            books.record(queue, RunEnded(asked.receipt, "retracted"))
-            return None
-        if reason := refusal_reason(books, facts, request):
-            record = record_of(request.TYPE, request, asked.source, asked.id, asked.origin)
-            record_refusals(self.log, [refusal_of(record, reason)])
-            books.record(queue, RunEnded(asked.receipt, "refused"))
-            return RunOutcome(asked.receipt, request, "refused", [as_diagnostic(reason)])
-        _supersede(books, asked)
-        run = run_for_request(
-            request, books, facts, request.date if first else max(request.date, self.today)
+    def _note_attempt(self, books: Books, facts: Facts, receipt: int) -> bool:
+        """Remember an attempt's inputs, and return whether they differ from the last attempt's."""
+        inputs = _AttemptInputs(
+            last_receipt=self._log.version(receipts.STREAM),
+            hidden_receipts=facts.known.hidden,
+            latest_final_period=books.pool.closed,
+            open_run_count=len(books.open_runs),
         )
-        market = Market(facts, self.progress)
-        checker = Checker(market, books, run, request.run, self.today, asked.receipt)
-        result: Posted
+        is_new = self._last_attempts.get(receipt) != inputs
+        self._last_attempts[receipt] = inputs
+        return is_new
+
+    def _end_request(
+        self, books: Books, facts: Facts, requested: RunRequested, is_retry: bool
+    ) -> RunOutcome | None:
+        """Perform or refuse a request, and take it off the queue. Raises Held if it must wait.
+
+        A request that was retracted has no outcome.
+        """
+        queue = books.get(RunQueue)
+        receipt = requested.receipt
+        request = requested.request
+        if receipt in facts.retracted:
+            queue.cancel(receipt, "retracted")
+            return None
+        if refusal := find_refusal(books, facts, request):
+            record = record_of(
+                request.TYPE, request, requested.source, requested.id, requested.origin
+            )
+            record_refusals(self._log, [refusal_of(record, refusal)])
+            queue.cancel(receipt, "refused")
+            return RunOutcome(receipt, request, "refused", [refusal])
+
+        queue.cancel_runs_superseded_by(requested)
+        posted, findings = self._perform_run(books, facts, requested, is_retry)
+        # A preliminary run posts nothing, so later runs need not see all that it saw.
+        last_seen = 0 if request.run == "preliminary" else self._log.version(receipts.STREAM)
+        queue.complete(receipt, last_seen, facts.known.hidden)
+        return RunOutcome(receipt, request, "done", result=posted, findings=findings)
+
+    def _perform_run(
+        self, books: Books, facts: Facts, requested: RunRequested, is_retry: bool
+    ) -> tuple[Posted, list[Finding]]:
+        """Calculate, review and post a run. Return what it posted and what its checks found."""
+        request = requested.request
+        issued = max(request.date, self._today) if is_retry else request.date
+        run = run_for_request(request, books, facts, issued)
+        market = Market(facts, self._progress)
+        checker = Checker(market, books, run, request.run, self._today, requested.receipt)
         if request.run == "final" and request.period in books.periods:
             verdict = verdict_on_date(facts, books, run, checker.check_the_date())
-            self._pass_review(verdict, asked)
-            books.post(result := StatementRedated(request.period, request.date, request.revision))
-        else:
-            worked_out, checked = checker.calculate(request.reason)
-            verdict = verdict_on(market, books, worked_out, checked)
-            self._pass_review(verdict, asked)
-            self.log.add([(holiday_stream(fixed.year), fixed) for fixed in facts.new_holidays])
-            result = post(books, worked_out)
-        books.record(
-            queue,
-            RunEnded(
-                asked.receipt,
-                "done",
-                0 if request.run == "preliminary" else seen,
-                facts.known.hidden,
-            ),
-        )
-        return RunOutcome(asked.receipt, request, "done", result=result, findings=verdict.findings)
+            self._pass_review(verdict, requested)
+            pool = books.get(RetentionPool)
+            pool.redate_statement(request.period, request.date, request.revision)
+            return pool.state.redated[request.period], verdict.findings
+        result, checked = checker.calculate(request.reason)
+        verdict = verdict_on(market, books, result, checked)
+        self._pass_review(verdict, requested)
+        self._log.add([(holiday_stream(fixed.year), fixed) for fixed in facts.new_holidays])
+        errata = find_new_errata(books, result) if request.run == "restatement" else []
+        return post(books, result, errata), verdict.findings
 
-    def _pass_review(self, verdict: ReviewVerdict, asked: RunRequested) -> None:
+    def _pass_review(self, verdict: ReviewVerdict, requested: RunRequested) -> None:
+        """Record a run's review. Raises HeldForReview instead if the run needs an approval."""
         if verdict.holds:
             raise HeldForReview(verdict)
-        record_reviews(self.log, verdict.records(asked.receipt))
+        record_reviews(self._log, verdict.records(requested.receipt))
 
-    def _hold(self, asked: RunRequested, held: Held, first: bool) -> None:
+    def _record_hold(self, requested: RunRequested, held: Held, is_retry: bool) -> None:
+        """Record why a run is held, and add its outcome, unless the reasons are as they were."""
+        receipt = requested.receipt
         verdict = held.verdict if isinstance(held, HeldForReview) else None
-        with self.log.transaction():
-            books = Books(self.log)
+        with self._log.transaction():
+            books = Books(self._log)
             queue = books.get(RunQueue)
-            if (run := queue.state.open.get(asked.receipt)) and run.reasons != held.reasons:
-                if first:
-                    _supersede(books, asked)
-                record_reviews(self.log, verdict.records(asked.receipt) if verdict else [])
-                books.record(
-                    queue,
-                    RunHeld(
-                        asked.receipt,
-                        held.reasons,
-                        verdict.digest if verdict else None,
-                        held.diagnostics,
-                    ),
-                )
-                books.save()
-                findings = verdict.findings if verdict else []
-                self.outcomes.append(
-                    RunOutcome(
-                        asked.receipt, asked.request, "held", held.diagnostics, None, findings
-                    )
-                )
+            open_run = queue.state.open.get(receipt)
+            if open_run is None or open_run.reasons == held.reasons:
+                return
+            if not is_retry:
+                queue.cancel_runs_superseded_by(requested)
+            if verdict:
+                record_reviews(self._log, verdict.records(receipt))
+            queue.hold(receipt, held.diagnostics, verdict.digest if verdict else None)
+            books.save()
+        findings = verdict.findings if verdict else []
+        self.outcomes.append(
+            RunOutcome(receipt, requested.request, "held", held.diagnostics, findings=findings)
+        )
 
 
-def _supersede(books: Books, asked: RunRequested) -> None:
-    """A request replaces a held one of its kind, so that one can ask again with gaps allowed."""
-    queue, request = books.get(RunQueue), asked.request
-    kinds = ("final", "preliminary") if request.run == "final" else (request.run,)
-    for receipt, run in list(queue.state.open.items()):
-        other = run.asked.request
-        if (
-            receipt < asked.receipt
-            and run.reasons
-            and other.period == request.period
-            and other.run in kinds
-        ):
-            books.record(queue, RunEnded(receipt, "superseded"))
+def _describe_broken_invariant(error: BrokenInvariant) -> Diagnostic:
+    """Describe a result that the books rejected, as a reason to hold its run."""
+    cause = error.diagnostic
+    return Diagnostic(
+        "books_reject_run",
+        f"the books reject the run's result: {cause.message}",
+        cause.detail or "Nothing was posted.",
+        cause.hint or "run `wesm-ledger verify`; if it finds no problem, report this as a bug",
+        {**cause.values, "invariant": cause.code},
+    )

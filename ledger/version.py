@@ -1,7 +1,9 @@
-"""Which software this is, and which edition of the rules its runs follow."""
+"""The version of this software, and the edition of the rules that its runs follow."""
 
 VERSION = "0.2.0"
 
-# A run records its edition and replays by it. One is added where a rule changes though the old one was no error.
-# 2: what a raised claim still owes is billed in installments, and not in one line.
-EDITION = 2
+# A run records its edition, and is replayed by the rules of that edition. An edition is added when
+# a rule changes although the old rule was not an error.
+#   2: What a raised claim still owes is billed in installments, not in one line.
+#   3: The notes of statements were reworded.
+EDITION = 3

@@ -374,10 +374,18 @@ class Ledger:
         return _to_json(audit.diff(self._store, period, against=against, allow_gaps=allow_gaps))
 
     def replay(
-        self, period: str, *, as_of: AsOfArgument = None, settings: Mapping[str, str] | None = None
+        self,
+        period: str,
+        *,
+        as_of: AsOfArgument = None,
+        settings: Mapping[str, str] | None = None,
+        allow_gaps: bool = False,
     ) -> Json:
         """Calculate a period again. The result has a `seal` only if it equals the issued one."""
-        return _to_json(audit.replay(self._store, period, as_of=as_of, settings=settings).statement)
+        result = audit.replay(
+            self._store, period, as_of=as_of, settings=settings, allow_gaps=allow_gaps
+        )
+        return _to_json(result.statement)
 
     def reconcile(
         self,

@@ -16,7 +16,6 @@ from msgspec import Struct
 
 from ledger.audit.approvals import approved_by
 from ledger.audit.chain import checked_events
-from ledger.audit.replay import recorded_run
 from ledger.audit.verify import Verification, seal_problems
 from ledger.audit.verify_runs import RunRepeats
 from ledger.domain import journal
@@ -26,8 +25,8 @@ from ledger.errors import DatabaseFailure, LedgerError
 from ledger.messages.codec import Period, Revision
 from ledger.messages.origin import Refusal
 from ledger.settlement.books.books import Books
+from ledger.settlement.replay.runs import PostedRun, posted_runs, recorded_run
 from ledger.settlement.runs.calculation import unbilled_adjustments
-from ledger.settlement.runs.replay import PostedRun, posted_runs
 from ledger.settlement.trading.market import Progress
 from ledger.store import mapper
 from ledger.store.bodies import TOPICS

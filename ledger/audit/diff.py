@@ -1,42 +1,43 @@
-"""Two statements of one period: who gains and loses, and which later messages caused it."""
+"""Compares two versions of a period: who gains, who loses, and which messages caused it."""
 
-from collections import Counter, defaultdict
+from collections import defaultdict
 from collections.abc import Iterator
-from contextlib import suppress
+from datetime import date
 from typing import Literal
 
-import numpy as np
 from msgspec import Struct
-from msgspec.structs import replace
 
-from ledger.audit.replay import RecordedRun, recalculate, recorded_run
-from ledger.domain.billing_period import Cutoff, PeriodAdjusted
+from ledger.audit.diff_causes import Cause, find_causes
+from ledger.clock import manila_today
+from ledger.domain.billing_period import Cutoff, PeriodAdjusted, Run
 from ledger.errors import Held
-from ledger.messages.rows import ROW_KINDS
+from ledger.messages.facts import RunKind, SettlementRequested
 from ledger.reports.outdated import outdated_periods
-from ledger.rules.calendar import trading_dates
 from ledger.rules.money import ZERO, Money
 from ledger.settlement.books.amounts import Amounts
 from ledger.settlement.books.books import Books
-from ledger.settlement.facts import ranges
 from ledger.settlement.facts.facts import Facts
 from ledger.settlement.passing_on.cumulative_charge import CumulativeCharge
 from ledger.settlement.passing_on.dues import LATE_RETURN
 from ledger.settlement.passing_on.late_returns import interest_on_rebates
 from ledger.settlement.passing_on.timeline import Timeline
-from ledger.settlement.runs.corrections import restate
-from ledger.settlement.trading.changes import changed_rows
+from ledger.settlement.replay.runs import RecordedRun, recalculate, recorded_run
+from ledger.settlement.runs.requests import find_open_run, run_for_request
+from ledger.settlement.runs.results import calculate_run
 from ledger.settlement.trading.market import Market
-from ledger.store import receipts
-from ledger.store.blocks import row_stream
 from ledger.store.log import Log
 
-Against = Literal["today", "preliminary", "restatement"]
-MOST_CAUSES = 200  # messages with rows that are named one by one
-MOST_TRIALS = 80  # recalculations spent on finding the other causes
+__all__ = ["Against", "Cause", "Change", "Diff", "diff"]
+
+Against = Literal["today", "preliminary", "adjustment", "restatement"]
+_NO_DATA_CHANGED = Cause(
+    "no data has changed: either the rules have, or earlier adjustments move to their own periods"
+)
 
 
 class Change(Struct, frozen=True):
+    """One line whose amount differs."""
+
     participant: str
     kind: str
     for_period: str
@@ -46,196 +47,217 @@ class Change(Struct, frozen=True):
     change: Money
 
 
-class Cause(Struct, frozen=True):
-    what: str
-    source: str | None = None
-    id: str | None = None
-    origin: str | None = None
-
-
 class Diff(Struct, frozen=True):
+    """The differences between two versions of a period, which `before` and `after` name.
+
+    Attributes:
+        gains: Each participant's total change, from the largest gain to the largest loss.
+        pool_change: What an adjustment or a restatement would add to the `corrections` of the next
+            statement. It is None when two statements are compared.
+    """
+
     period: str
     before: str
     after: str
     surplus_change: Money
-    gains: dict[str, Money]  # by participant, from the largest gain to the largest loss
+    gains: dict[str, Money]
     changes: list[Change]
     causes: list[Cause]
-    pool_change: Money | None = (
-        None  # what a restatement would add to the next statement's `corrections`
-    )
+    pool_change: Money | None = None
 
 
 def diff(log: Log, period: str, against: Against = "today", allow_gaps: bool = False) -> Diff:
-    """The issued statement against today's facts, or the latest preliminary one against the final."""
-    if against == "restatement":
-        return _restatement(log, period, allow_gaps)
-    if against == "preliminary":
-        old, new = recorded_run(log, period, "preliminary"), recorded_run(log, period, "final")
-        names, known, statement = ("preliminary", "final"), new.run.known, new.statement
-    else:
-        old = new = recorded_run(log, period)
-        names, known = (old.statement.run, "today"), Cutoff(log.head().position)
-        statement = recalculate(log, new, known).statement
-    changes = _changes(Amounts.of(old.statement.lines), Amounts.of(statement.lines))
-    same = (old.statement.lines, old.statement.pool) == (statement.lines, statement.pool)
-    causes = [] if same else list(_causes(log, old, new, known, (statement.lines, statement.pool)))
-    return Diff(
-        period, *names, statement.surplus - old.statement.surplus, _gains(changes), changes, causes
-    )
+    """Compare two versions of a period, without posting anything. `against` chooses them:
 
+    - today: the period's statement, and the same run on current data.
+    - preliminary: the latest preliminary statement, and the final one. Before the final run, the
+      second is what that run would issue now.
+    - adjustment, restatement: what was billed so far, and what that run would make of it.
 
-def _restatement(log: Log, period: str, allow_gaps: bool) -> Diff:
-    """What a restatement from this period would bill, with the operator's late interest that follows it."""
-    run = recorded_run(log, period, "final").run
+    `allow_gaps` applies to a run that has not been made yet.
+    """
+    log.require_facts()
     facts = Facts(log)
     books = Books(log, facts.known.position)
-    restated = restate(
-        Market(facts), books, replace(run, allow_gaps=allow_gaps, known=facts.known), ""
+    if against == "adjustment" or against == "restatement":
+        return _preview_correction(facts, books, period, against, allow_gaps)
+    if against == "today":
+        old = recorded_run(log, period)
+        new = RecordedRun(old.run, recalculate(log, old, facts.known).statement)
+        return _compare_runs(log, old, new, facts.known, "today")
+    old = recorded_run(log, period, "preliminary")
+    if period in books.periods:
+        final = recorded_run(log, period, "final")
+        return _compare_runs(log, old, final, final.run.known, "final")
+    run = _next_run(facts, books, period, "final", allow_gaps, old.run)
+    statement = calculate_run(Market(facts), books, run, "final").statement
+    assert statement
+    return _compare_runs(log, old, RecordedRun(run, statement), facts.known, "today")
+
+
+def _next_run(
+    facts: Facts,
+    books: Books,
+    period: str,
+    kind: RunKind,
+    allow_gaps: bool,
+    preliminary: Run | None = None,
+) -> Run:
+    """Return the parameters of the period's next run of a kind, if it went ahead now.
+
+    They are those of its held request. With no such request, a final run takes them from the
+    `preliminary` run, and any other run is dated today.
+    """
+    today = manila_today()
+    requested: date = today
+    issued: date = today
+    if waiting := find_open_run(books, period, [kind]):
+        requested = waiting.asked.request.date
+        issued = max(requested, today)
+        allow_gaps = allow_gaps or waiting.asked.request.allow_gaps
+    elif preliminary:
+        requested = issued = preliminary.requested
+        allow_gaps = allow_gaps or preliminary.allow_gaps
+    request = SettlementRequested(
+        period=period, run=kind, date=requested, allow_gaps=allow_gaps, reason="preview"
     )
-    periods = [each.run.period for each in restated]
-    billed = Amounts.of(line for each in periods for line in books.period(each).billed())
-    owed = billed.plus(*(Amounts.of(each.differences) for each in restated))
-    for before, after in _late_interest(facts, books, restated):
-        billed, owed = billed.plus(before), owed.plus(after)
-    changes = _changes(billed, owed)
-    surplus_change = Money.total(
-        each.surplus - books.pool.surplus[each.run.period] for each in restated
-    )
-    causes = [
-        Cause(f"{each.period} has changed in its {' and '.join(each.changes)}")
-        for each in outdated_periods(facts, books)
-        if each.period >= period
-    ]
-    if changes and not causes:
-        causes = [
-            Cause(
-                "no fact has changed: the rules have, or earlier adjustments move to their own periods"
-            )
-        ]
-    pool_change = Money.total(each.correction for each in restated)
+    return run_for_request(request, books, facts, issued)
+
+
+def _compare_runs(log: Log, old: RecordedRun, new: RecordedRun, known: Cutoff, name: str) -> Diff:
+    """Compare two statements. The new one was calculated from the data at `known`."""
+
+    def amounts_at(cutoff: Cutoff) -> object:
+        """Calculate the new statement's lines and pool from the data at a cutoff."""
+        statement = new.statement if cutoff == known else recalculate(log, new, cutoff).statement
+        return statement.lines, statement.pool
+
+    period = old.run.period
+    causes: list[Cause] = []
+    if (old.statement.lines, old.statement.pool) != (new.statement.lines, new.statement.pool):
+        causes += find_causes(log, period, old.run.known, known, amounts_at)
+        causes += _corrections_between(log, old.run, new.run)
+    changes = _list_changes(Amounts.of(old.statement.lines), Amounts.of(new.statement.lines))
     return Diff(
-        period, "billed", "restated", surplus_change, _gains(changes), changes, causes, pool_change
+        period=period,
+        before=old.statement.run,
+        after=name,
+        surplus_change=new.statement.surplus - old.statement.surplus,
+        gains=_total_by_participant(changes),
+        changes=changes,
+        causes=causes,
     )
+
+
+def _corrections_between(log: Log, old: Run, new: Run) -> Iterator[Cause]:
+    """Yield a cause for each earlier period that was corrected between two runs."""
+    books = Books(log, new.known.position)
+    for period in books.pool.corrections:
+        latest = books.period(period).adjustments[-1]
+        if latest.run.known.position >= old.known.position:
+            yield Cause(f"an adjustment run of {period}")
+
+
+def _preview_correction(
+    facts: Facts, books: Books, period: str, kind: RunKind, allow_gaps: bool
+) -> Diff:
+    """Return what an adjustment or a restatement would bill, including the late interest."""
+    books.statement(period)  # This raises LedgerError unless the period is final.
+    run = _next_run(facts, books, period, kind, allow_gaps)
+    adjustments = calculate_run(Market(facts), books, run, kind).adjustments
+
+    timeline = Timeline(books)
+    billed = Amounts()
+    owed = Amounts()
+    surplus_change = ZERO
+    for adjustment in adjustments:
+        corrected_period = adjustment.run.period
+        lines = Amounts.of(books.period(corrected_period).billed())
+        interest_before, interest_after = _late_interest(facts, books, timeline, adjustment)
+        billed = billed.plus(lines, interest_before)
+        owed = owed.plus(lines, Amounts.of(adjustment.differences), interest_after)
+        surplus_change += adjustment.surplus - books.pool.surplus[corrected_period]
+    changes = _list_changes(billed, owed)
+
+    periods = {adjustment.run.period for adjustment in adjustments}
+    causes = [
+        Cause(f"{outdated.period} has changed in its {' and '.join(outdated.changes)}")
+        for outdated in outdated_periods(facts, books)
+        if outdated.period in periods
+    ]
+    if kind == "adjustment":
+        causes += _messages_behind_adjustment(books, run)
+    if changes and not causes:
+        causes = [_NO_DATA_CHANGED]
+    return Diff(
+        period=period,
+        before="billed",
+        after="adjusted" if kind == "adjustment" else "restated",
+        surplus_change=surplus_change,
+        gains=_total_by_participant(changes),
+        changes=changes,
+        causes=causes,
+        pool_change=Money.total(adjustment.correction for adjustment in adjustments),
+    )
+
+
+def _messages_behind_adjustment(books: Books, run: Run) -> Iterator[Cause]:
+    """Yield the messages since the period's latest run that change what an adjustment bills."""
+
+    def amounts_at(cutoff: Cutoff) -> object:
+        """Calculate the adjustment's lines and pool correction from the data at a cutoff."""
+        market = Market(Facts(books.log, cutoff))
+        (adjustment,) = calculate_run(market, books, run, "adjustment").adjustments
+        return Amounts.of(adjustment.differences), adjustment.correction
+
+    last_known = books.period(run.period).latest_run.run.known
+    return find_causes(books.log, run.period, last_known, run.known, amounts_at)
 
 
 def _late_interest(
-    facts: Facts, books: Books, restated: list[PeriodAdjusted]
-) -> Iterator[tuple[Amounts, Amounts]]:
-    """Each period's, without the restatement and with it. None is known yet while it is deferred or lacks a rate."""
-    timeline = Timeline(books)
+    facts: Facts, books: Books, timeline: Timeline, adjustment: PeriodAdjusted
+) -> tuple[Amounts, Amounts]:
+    """Return the operator's late interest on a period's rebates, without and with a correction.
 
-    def interest(period: str, *unposted: PeriodAdjusted) -> Amounts:
-        matter = CumulativeCharge(LATE_RETURN + period, "")
-        interest_on_rebates(facts, books, period, timeline.release_of(period), matter, *unposted)
-        return matter.amounts
+    Both are empty while the period is deferred or a rate is missing, as nothing is billed then.
+    """
+    period = adjustment.run.period
+    if period in books.obligations.deferred:
+        return Amounts(), Amounts()
+    name = LATE_RETURN + period
+    release = timeline.release_of(period)
+    before = CumulativeCharge(name, "")
+    after = CumulativeCharge(name, "")
+    billed = books.obligations.dues.get(name)
+    try:
+        interest_on_rebates(facts, books, period, release, after, adjustment)
+        if billed and not timeline.corrected_since(name, period):
+            return Amounts.of(billed.lines), after.amounts
+        interest_on_rebates(facts, books, period, release, before)
+    except Held:
+        return Amounts(), Amounts()
+    return before.amounts, after.amounts
 
-    for each in restated:
-        if (period := each.run.period) not in books.obligations.deferred:
-            due = books.obligations.dues.get(LATE_RETURN + period)
-            stands = due and not timeline.corrected_since(due.matter, period)
-            with suppress(Held):
-                yield (
-                    Amounts.of(due.lines) if due and stands else interest(period),
-                    interest(period, each),
-                )
 
-
-def _changes(was: Amounts, now: Amounts) -> list[Change]:
+def _list_changes(before: Amounts, after: Amounts) -> list[Change]:
+    """Return each line whose amount differs, in order. A missing line counts as zero."""
     return [
-        Change(*key[:3], key.claim or None, was.get(key, ZERO), now.get(key, ZERO), change)
-        for key, change in sorted(now.minus(was).items())
+        Change(
+            participant=key.participant,
+            kind=key.kind,
+            for_period=key.for_period,
+            claim=key.claim or None,
+            before=before.get(key, ZERO),
+            after=after.get(key, ZERO),
+            change=change,
+        )
+        for key, change in sorted(after.minus(before).items())
     ]
 
 
-def _gains(changes: list[Change]) -> dict[str, Money]:
+def _total_by_participant(changes: list[Change]) -> dict[str, Money]:
+    """Add up each participant's changes, and order them from largest gain to largest loss."""
     gains: dict[str, Money] = defaultdict(Money)
     for change in changes:
         gains[change.participant] += change.change
-    return dict(sorted(gains.items(), key=lambda gain: -gain[1]))
-
-
-def _causes(
-    log: Log, old: RecordedRun, new: RecordedRun, known: Cutoff, result: object
-) -> Iterator[Cause]:
-    before, after = Facts(log, old.run.known), Facts(log, known)
-    first, last = (receipts.last_receipt_at(log, each.known.position) for each in (before, after))
-    later = ranges.without(ranges.joined([*before.known.hidden, (first + 1, last)]), known.hidden)
-
-    def cause(receipt: int, what: str) -> Cause:
-        sender = after.senders[receipt]
-        return Cause(what, sender.source, sender.id, str(sender.origin))
-
-    rows = _changed_rows(before, after, old.run.period, later)
-    yield from (
-        cause(n, f"changed {count:,} of the {kind}")
-        for (n, kind), count in sorted(rows.items())[:MOST_CAUSES]
-    )
-    if len(rows) > MOST_CAUSES:
-        yield Cause(f"{len(rows) - MOST_CAUSES:,} more messages changed the period's rows")
-    books = Books(log, new.run.known.position)
-    for period in books.pool.corrections:
-        if (
-            any(
-                adjusted.run.known.position >= old.run.known.position
-                for adjusted in books.period(period).adjustments
-            )
-            and new is not old
-        ):
-            yield Cause(f"an adjustment run of {period}")
-
-    # For the rest, let the messages in by order of arrival, and halve toward each point where the result moves.
-    others = ranges.without(later, ranges.of(receipt for receipt, _ in rows))
-
-    def outcome(up_to: int) -> object:
-        hidden = ranges.joined([*known.hidden, *ranges.without(others, [(1, up_to)])])
-        try:
-            statement = recalculate(log, new, Cutoff(known.position, hidden)).statement
-        except Held:
-            return "held"
-        return statement.lines, statement.pool
-
-    spans = [(others[0][0] - 1, outcome(0), others[-1][1], result)] if others else []
-    trials = 0
-    while spans:
-        low, at_low, high, at_high = spans.pop()
-        if at_low == at_high:
-            continue
-        if high - low == 1:
-            yield cause(high, _type_of(log, high, known.position))
-        elif (trials := trials + 1) > MOST_TRIALS:
-            yield cause(low + 1, f"one or more of the {high - low:,} messages from this one on")
-        else:
-            at_middle = outcome(middle := (low + high) // 2)
-            spans += [(middle, at_middle, high, at_high), (low, at_low, middle, at_middle)]
-
-
-def _changed_rows(
-    before: Facts, after: Facts, period: str, later: ranges.Ranges
-) -> Counter[tuple[int, str]]:
-    """For each later message that holds a cell of the period with a new value: how many."""
-    counts: Counter[tuple[int, str]] = Counter()
-    for kind in ROW_KINDS.values():
-        for day in trading_dates(period):
-            versions = {
-                each.log.version(row_stream(kind, day), each.known.position)
-                for each in (before, after)
-            }
-            if versions == {0} or (len(versions) == 1 and not before.known.hidden):
-                continue
-            holders = changed_rows(before, after, kind, day)
-            for receipt, count in zip(
-                *np.unique(holders[ranges.within(later, holders)], return_counts=True), strict=True
-            ):
-                counts[int(receipt), kind.name] += int(count)
-    return counts
-
-
-def _type_of(log: Log, receipt: int, position: int) -> str:
-    """A batch's facts follow its receipts in the log."""
-    for row in log.scan(receipts.batch_event(log, receipt).position, position):
-        if row.topic != "fact.recorded":
-            break
-        if row.body.receipt == receipt:
-            return str(row.body.type)
-    return "rows of another period, which an administered price or a claim uses"
+    return dict(sorted(gains.items(), key=lambda item: item[1], reverse=True))

@@ -13,7 +13,6 @@ from ledger.audit.explain_corrections import Corrections, name_of
 from ledger.audit.explain_pool import PoolWorkings, share_node, trading_node
 from ledger.audit.explain_terms import Terms
 from ledger.audit.explanation import Node, sources
-from ledger.audit.replay import RecordedRun, recalculate, recorded_run
 from ledger.domain.billing_period import PeriodAdjusted
 from ledger.errors import Held, LedgerError
 from ledger.messages.facts import DistributionReleased
@@ -24,9 +23,10 @@ from ledger.settlement.books.amounts import Amounts
 from ledger.settlement.books.books import Books
 from ledger.settlement.facts.facts import Facts
 from ledger.settlement.passing_on.cumulative_charge import CumulativeCharge
+from ledger.settlement.replay.differences import digest_of_final_run
+from ledger.settlement.replay.errata import RecordedErratum, erratum_of, recorded_errata
+from ledger.settlement.replay.runs import RecordedRun, recalculate, recorded_run
 from ledger.settlement.runs.calculation import Calculation
-from ledger.settlement.runs.errata import RecordedErratum, erratum_of, recorded_errata
-from ledger.settlement.runs.replay import differences, digest_of
 from ledger.settlement.trading.market import Progress
 from ledger.settlement.trading.problems import format_names
 from ledger.store.log import Log
@@ -177,12 +177,12 @@ class _Explainer:
         calculation, problem = None, None
         try:
             calculation = recalculate(self.log, self.issued, progress=progress, watcher=self.terms)
-            problem = next(differences(self.issued.statement, calculation.statement), None)
+            problem = next(map(str, self.issued.differences_from(calculation.statement)), None)
         except Held as held:
             problem = held.reasons[0]
         if problem:
             self.erratum = erratum_of(
-                recorded_errata(self.log), self.issued.run, digest_of(calculation)
+                recorded_errata(self.log), self.issued.run, digest_of_final_run(calculation)
             )
             if not self.erratum:
                 raise LedgerError(

@@ -1,7 +1,6 @@
 """Explains an `installment` or `compensation` line from the run that fixed its claim."""
 
 from ledger.audit.explanation import Node, exactly, roughly, sources
-from ledger.audit.replay import recorded_run
 from ledger.domain.installment_plan import InstallmentPlan
 from ledger.messages.outbound import PlanScheduled
 from ledger.messages.statement import Line
@@ -12,6 +11,7 @@ from ledger.settlement.claims.claim import Claim
 from ledger.settlement.claims.register import ClaimRegister
 from ledger.settlement.claims.review import ClaimReview
 from ledger.settlement.facts.facts import Facts
+from ledger.settlement.replay.runs import recorded_run
 from ledger.settlement.runs.calculation import Calculation
 from ledger.settlement.trading.market import Market
 from ledger.store.log import Log

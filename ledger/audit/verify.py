@@ -2,7 +2,7 @@
 
 import gc
 import re
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 
@@ -11,7 +11,7 @@ from msgspec import Struct
 from ledger.audit.chain import BrokenChain, checked_events
 from ledger.audit.read_models import Projection, ReadModelCheck
 from ledger.audit.verify_postings import UnrequestedRepeats
-from ledger.audit.verify_runs import RunRepeats
+from ledger.audit.verify_runs import Repeat, RunRepeats
 from ledger.domain import journal
 from ledger.domain.billing_period import FinalRunRecorded, StatementRecorded
 from ledger.errors import BrokenInvariant, DatabaseFailure, LedgerError
@@ -143,7 +143,7 @@ class _Verifier:
         self.result, self.posting = Verification(), _Posting()
         self.seals: set[str] = set()
         self.stale: list[str] = []  # what is wrong with the read models
-        self.repeats: list[tuple[str, Callable[[], Iterator[str]]]] = []
+        self.repeats: list[Repeat] = []
         self.runs, self.unrequested = RunRepeats(log), UnrequestedRepeats(log)
 
     def start_at(self, seal: str) -> int:
@@ -215,7 +215,7 @@ class _Verifier:
 
     def _statement(self, statement: Statement, posting: _Posting) -> None:
         result, issued, (position, chain) = self.result, posting.issued, posting.chain
-        problems = list(journal.imbalances(statement))
+        problems = [str(problem) for problem in journal.imbalances(statement)]
         events = [event for event in posting.published if isinstance(event, LineEvent)]
         if [
             event.line for event in events if not isinstance(event, RebateDeferred)

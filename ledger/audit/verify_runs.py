@@ -1,62 +1,80 @@
-"""Repeats each run that posted, and holds what differs against the errata that restatements recorded."""
+"""Replays each posted run for `verify`, and accepts only the differences that errata record."""
 
 from collections.abc import Callable, Iterator
 from functools import cached_property, partial
 
 from msgspec import Struct
 
-from ledger.domain.billing_period import FinalRunRecorded, PeriodAdjusted
-from ledger.settlement.allocation.issuing import CLAIM_KINDS
-from ledger.settlement.runs.errata import RecordedErratum, erratum_of, recorded_errata
-from ledger.settlement.runs.replay import PostedRun, replay_run
+from ledger.diagnostics import Diagnostic
+from ledger.domain.billing_period import FinalRunRecorded, PeriodAdjusted, Run
+from ledger.settlement.replay.errata import RecordedErratum, erratum_of, recorded_errata
+from ledger.settlement.replay.runs import PostedRun, replay_run
 from ledger.settlement.trading.market import Progress
 from ledger.store.log import Log, LogEntry
 
-Repeat = tuple[
-    str, Callable[[], Iterator[str]]
-]  # what is repeated, and a call that gives its problems
-_MOST_DIFFERENCES = 4
+# The name of something to replay, and a function that replays it and yields its problems.
+Repeat = tuple[str, Callable[[], Iterator[Diagnostic | str]]]
+_MAX_DIFFERENCES_PER_RUN = 4
 
 
 class RunRepeats:
-    """Is shown the log's events in order, from any position on."""
+    """Finds the posted runs among the log's events, and replays them.
+
+    Attributes:
+        excused: The errata that have accounted for a difference so far.
+    """
 
     def __init__(self, log: Log) -> None:
         self.log = log
         self.excused: list[RecordedErratum] = []
-        self._latest = (
-            0  # the cutoff of the latest run; a restatement has an event for each of its periods
-        )
+        self._latest_cutoff = 0
 
     @property
     def errata(self) -> list[str]:
-        return [*map(str, self.excused)]
+        """Return the errata that have accounted for a difference so far, in words."""
+        return [str(erratum) for erratum in self.excused]
 
     @cached_property
-    def _recorded(self) -> list[RecordedErratum]:
+    def _recorded_errata(self) -> list[RecordedErratum]:
         return recorded_errata(self.log)
 
-    def note(self, row: LogEntry, body: Struct) -> Iterator[Repeat]:
-        if (
-            isinstance(body, FinalRunRecorded | PeriodAdjusted)
-            and body.run.known.position != self._latest
-        ):
-            self._latest, posted = body.run.known.position, PostedRun.begun_by(row.position, body)
+    def note(self, entry: LogEntry, event: Struct) -> Iterator[Repeat]:
+        """Yield a replay if this event begins a run. Call it with the log's events in order."""
+        if not isinstance(event, FinalRunRecorded | PeriodAdjusted):
+            return
+        # A restatement has an event for each of its periods, and they all have the same cutoff.
+        if event.run.known.position != self._latest_cutoff:
+            self._latest_cutoff = event.run.known.position
+            posted = PostedRun.from_first_event(entry.position, event)
             yield str(posted), partial(self.problems, posted)
 
-    def problems(self, posted: PostedRun, progress: Progress | None = None) -> Iterator[str]:
-        again, run = replay_run(self.log, posted, progress), posted.run
-        if not again.differences:
+    def problems(self, posted: PostedRun, progress: Progress | None = None) -> Iterator[Diagnostic]:
+        """Replay a run, and yield its first differences followed by the way to correct it.
+
+        Nothing is yielded if the replay agrees, or if an erratum records exactly its result.
+        """
+        replayed = replay_run(self.log, posted, progress)
+        if not replayed.differences:
             return
-        if erratum := erratum_of(self._recorded, run, again.digest):
+        if erratum := erratum_of(self._recorded_errata, posted.run, replayed.digest):
             self.excused.append(erratum)
             return
-        yield from again.differences[:_MOST_DIFFERENCES]
-        of_claims = any(
-            f"'s {kind} for" in each for each in again.differences for kind in CLAIM_KINDS
-        )
-        claims = ", and a claim's amounts by revising or retracting that claim" * of_claims
-        yield (
-            f"version {run.version} made it; if today's rules are right, correct it with"
-            f" `wesm-ledger settle {run.period} --run restatement --reason TEXT`{claims}"
-        )
+        yield from replayed.differences[:_MAX_DIFFERENCES_PER_RUN]
+        yield _advise_restatement(posted.run, replayed.differences)
+
+
+def _advise_restatement(run: Run, differences: list[Diagnostic]) -> Diagnostic:
+    """Say how to correct a run that does not replay. A restatement does not correct claims."""
+    claims = sorted({str(item.values["claim"]) for item in differences if item.values.get("claim")})
+    hint = (
+        "if the current rules are right, correct the run with"
+        f" `wesm-ledger settle {run.period} --run restatement --reason TEXT`"
+    )
+    if claims:
+        hint += f", and revise or retract each claim that differs: {', '.join(claims)}"
+    return Diagnostic(
+        "run_needs_restatement",
+        f"version {run.version} made this run",
+        hint=hint,
+        values={"period": run.period, "version": run.version, "claims": claims},
+    )

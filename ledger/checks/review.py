@@ -10,7 +10,6 @@ from msgspec.structs import replace
 
 from ledger.checks.checker import CheckedPeriod
 from ledger.diagnostics import Diagnostic, plural
-from ledger.domain.allocation import AllocationRecorded
 from ledger.domain.billing_period import Run
 from ledger.domain.review import Approval, Finding, RunReviewed
 from ledger.errors import Held
@@ -195,9 +194,7 @@ def _digest_of_correction(result: RunResult) -> str:
         )
         for adjustment in result.adjustments
     ]
-    reissued = [
-        event.allocation.terms for event in result.events if isinstance(event, AllocationRecorded)
-    ]
+    reissued = [item.documents.terms for item in result.corrections if item.documents]
     return _hash_figures(result.kind, result.run.period, result.run.requested, periods, reissued)
 
 

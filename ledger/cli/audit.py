@@ -79,16 +79,15 @@ def diff(
     against: Annotated[
         Comparison,
         typer.Option(
-            help="What to compare the final statement with. 'today' settles the period with"
-            " current data. 'preliminary' uses the latest preliminary statement. 'restatement'"
-            " shows what a restatement from this period would bill."
+            help="What to compare. 'today' settles the period again with current data."
+            " 'preliminary' compares the latest preliminary statement with the final one, or with"
+            " what a final run would issue now. 'adjustment' and 'restatement' show what that"
+            " run would bill now."
         ),
     ] = "today",
     allow_gaps: Annotated[
         bool,
-        typer.Option(
-            "--allow-gaps", help="Calculate the restatement with missing readings allowed."
-        ),
+        typer.Option("--allow-gaps", help="Allow missing readings in the run that is previewed."),
     ] = False,
     db: Db = DEFAULT_DB,
     output: Output = Format.table,
@@ -113,6 +112,10 @@ def replay(
             help="Try another value for a setting. Repeat the option for more settings.",
         ),
     ] = None,
+    allow_gaps: Annotated[
+        bool,
+        typer.Option("--allow-gaps", help="Allow readings that were missing at the --as-of time."),
+    ] = False,
     db: Db = DEFAULT_DB,
     output: Output = Format.table,
 ) -> None:
@@ -126,7 +129,9 @@ def replay(
 
     settings = parse_assignments(changed_settings, "--set", "retention_percent=5")
     with store_at(db) as store, show_progress(f"Replaying {period}") as progress:
-        result = audit.replay(store, period, as_of=as_of, settings=settings, progress=progress)
+        result = audit.replay(
+            store, period, as_of=as_of, settings=settings, allow_gaps=allow_gaps, progress=progress
+        )
     if result.statement.seal:
         print_statement(result.statement, output)
         print_notice(f"The replay of {period} equals the issued statement.")

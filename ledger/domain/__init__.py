@@ -1,14 +1,15 @@
-"""Aggregates: they apply decisions and guard invariants, and do no settlement arithmetic.
+"""The aggregates. They record decisions and guard invariants, and do no settlement arithmetic.
 
-Three hold the market's money, and four events move it:
+Three aggregates hold the market's money. Each business action is a method that records an event:
 
-    RetentionPool     SurplusComputed                    a period's Net Settlement Surplus enters the pool
-    RebateAccount     InterestAccrued, RebateDeducted    a participant gets its share back, with interest
-    InstallmentPlan   InstallmentBilled                  a customer is billed for a generator's compensation
+    RetentionPool.record_surplus        SurplusComputed
+    RebateAccount.accrue_interest       InterestAccrued
+    RebateAccount.deduct_rebate         RebateDeducted
+    InstallmentPlan.bill_installment    InstallmentBilled
 
-The events are defined in `ledger.messages`, since they are also what the ledger publishes. The other modules keep
-the records around them: periods and their runs, the queue of requests, reviews, what spans statements, payments,
-end-users' credits and invoicing's documents.
+These events are defined in `ledger.messages`, because the ledger also publishes them. The other
+aggregates keep the records around them: periods and their runs, the queue of requests, obligations
+that span statements, payments, end-users' credits and the documents for invoicing.
 """
 
 from ledger.domain.installment_plan import InstallmentPlan

@@ -1,4 +1,4 @@
-"""The register of allocations: each final statement's documents, issue by issue."""
+"""The register of the documents from which members invoice each other."""
 
 from msgspec import Struct
 
@@ -8,36 +8,52 @@ from ledger.domain.documents import Allocation
 
 
 class AllocationRecorded(Struct, frozen=True):
-    run: Run  # the final run, or the adjustment or restatement that issued them again
+    """A statement's documents were issued by its final run, or issued again by a correction."""
+
+    run: Run
     allocation: Allocation
 
 
 class RegisterState(Struct):
-    serials: dict[str, list[int]] = {}  # by period, each issue's version in the register's stream
+    # For each period, the version in the register's stream of each issue of its documents.
+    serials: dict[str, list[int]] = {}
+    # The version of the latest issue of any period.
     last: int = 0
 
 
 class AllocationRegister(Aggregate[RegisterState]):
-    """One stream for all periods, so that it is also the outbox of `wesm.allocations`."""
+    """Every issue of documents. Its single stream is also the outbox of `wesm.allocations`."""
 
     STREAM = "allocation"
-    SNAPSHOT_EVERY = 1  # the state is small, and the events are not
+    # The state is small and the events are large.
+    SNAPSHOT_EVERY = 1
 
     @classmethod
     def blank(cls) -> RegisterState:
         return RegisterState()
 
+    def issue_documents(self, run: Run, allocation: Allocation) -> None:
+        self.record(AllocationRecorded(run, allocation))
+
     def apply(self, body: AllocationRecorded) -> None:
-        allocation = body.allocation
-        earlier = self.state.serials.get(allocation.period, [])
-        self.require(
-            allocation.issue == len(earlier) + 1,
-            f"issue {allocation.issue} of {allocation.period} is out of turn",
-        )
-        for document in allocation.documents:
-            self.require(
-                allocation.terms.statuses.keys() >= {*document.sales, *document.purchases},
-                f"a party of {allocation.period} has no tax status",
-            )
+        self.check_issue_is_next(body.allocation)
+        self.check_parties_have_tax_status(body.allocation)
         self.state.last += 1
-        self.state.serials[allocation.period] = [*earlier, self.state.last]
+        self.state.serials.setdefault(body.allocation.period, []).append(self.state.last)
+
+    def check_issue_is_next(self, allocation: Allocation) -> None:
+        """Verify that the issues of a period's documents are numbered 1, 2, 3 and so on."""
+        expected = len(self.state.serials.get(allocation.period, [])) + 1
+        if allocation.issue != expected:
+            problem = f"issue {allocation.issue} of {allocation.period} should be issue {expected}"
+            self.reject("issue_out_of_order", problem, issue=allocation.issue, expected=expected)
+
+    def check_parties_have_tax_status(self, allocation: Allocation) -> None:
+        """Verify that every seller and buyer has a status, so that their pairs can be taxed."""
+        for document in allocation.documents:
+            parties = {*document.sales, *document.purchases}
+            without_status = parties - allocation.terms.statuses.keys()
+            if without_status:
+                party = min(without_status)
+                problem = f"{party} has no tax status in the documents of {allocation.period}"
+                self.reject("party_without_tax_status", problem, participant=party)

@@ -1,4 +1,4 @@
-"""What spans statements: claims that have started, deferred distributions, and other amounts billed once."""
+"""Obligations that span statements: started claims, cumulative charges and deferred rebates."""
 
 from datetime import date
 
@@ -12,34 +12,51 @@ from ledger.rules.claims import Coverage
 
 
 class StartedClaim(Struct, frozen=True):
-    """A claim that a final run has fixed, and its place in its queue (DC 10.4.4)."""
+    """A final run fixed a claim's amount and its place in its queue (DC 10.4.4).
+
+    Attributes:
+        last_period: The period of the claim's last installment, or "" if it has none.
+        basis: A hash of the facts that fixed the claim, so that a revision is noticed. It is ""
+            once the claim is withdrawn.
+        covers: The intervals that the claim pays for. Runs of edition 1 did not record them.
+    """
 
     claim: str
     claimant: str
     category: Category
     for_period: str
-    last_period: str  # of its last installment; empty if it has none
-    basis: str  # a hash of the facts that fixed it, so that a revision is noticed; empty once withdrawn
-    covers: Coverage | None = (
-        None  # the intervals that it pays for; a run of edition 1 does not record them
-    )
+    last_period: str
+    basis: str
+    covers: Coverage | None = None
 
     @property
     def subject(self) -> tuple[str, ...]:
+        """Return the claimant, category and period, which two separate claims must not share."""
         return self.claimant, self.category, self.for_period
 
 
 class ClaimsReviewed(Struct, frozen=True):
-    """The claims that a final run left open. No later run reads another, unless a message concerns it."""
+    """A final run listed the claims that are still open.
+
+    Later runs read only these claims, and those that a new message concerns.
+
+    Attributes:
+        dates: A hash of the dates of the final statements, from which claims' deadlines run.
+    """
 
     period: str
     known: Cutoff
-    dates: str  # a hash of the final statements' dates, from which deadlines run
+    dates: str
     open: list[str]
 
 
 class ChargeBilled(Struct, frozen=True):
-    """All that was billed so far for one matter. A revision is billed as the difference from it."""
+    """A statement billed a cumulative charge.
+
+    Attributes:
+        matter: The charge's name, which identifies it from one statement to the next.
+        lines: The total billed for the charge so far. A revision bills the difference from it.
+    """
 
     matter: str
     first_billed: date
@@ -47,51 +64,78 @@ class ChargeBilled(Struct, frozen=True):
 
 
 class Deferral(Struct, frozen=True):
-    """A period's rebates and interest that are held back. With no lines, they have been released."""
+    """A period's rebates and interest were deferred or, if `lines` is empty, released."""
 
     period: str
     lines: list[Line]
 
 
 class ObligationsState(Struct):
-    claims: dict[str, StartedClaim] = field(default_factory=dict, name="turns")  # those still open
-    revisions: int = 0  # how often one of them has changed
+    # The started claims that are still open, by id.
+    claims: dict[str, StartedClaim] = field(default_factory=dict, name="turns")
+    # How many times an open claim has been fixed again.
+    revisions: int = 0
+    # The latest billing of each cumulative charge, by name.
     dues: dict[str, ChargeBilled] = {}
+    # The lines that are deferred now, by period.
     deferred: dict[str, list[Line]] = {}
+    # The periods whose deferred lines have been released.
     released: list[str] = []
     reviewed: ClaimsReviewed | None = None
 
 
 class Obligations(Aggregate[ObligationsState]):
+    """What one final statement leaves for later statements to continue."""
+
     STREAM = "obligations"
 
     @classmethod
     def blank(cls) -> ObligationsState:
         return ObligationsState()
 
+    def start_claim(self, claim: StartedClaim) -> None:
+        """Record that a claim has started, or was fixed again after a revision."""
+        self.record(claim)
+
+    def close_finished_claims(self, review: ClaimsReviewed) -> None:
+        """Stop tracking every started claim that the review does not list as open."""
+        self.record(review)
+
+    def bill_charge(self, charge: ChargeBilled) -> None:
+        """Record the new total billed for a cumulative charge."""
+        self.record(charge)
+
+    def change_deferral(self, deferral: Deferral) -> None:
+        """Replace a period's deferred lines, or release them if the deferral has no lines."""
+        self.record(deferral)
+
     def apply(self, body: StartedClaim | ClaimsReviewed | ChargeBilled | Deferral) -> None:
         state = self.state
         match body:
             case StartedClaim():
-                state.revisions += body.claim in state.claims
+                if body.claim in state.claims:
+                    state.revisions += 1
                 state.claims[body.claim] = body
             case ClaimsReviewed():
-                state.claims = {
-                    name: state.claims[name] for name in body.open if name in state.claims
-                }
+                still_open = [claim for claim in body.open if claim in state.claims]
+                state.claims = {claim: state.claims[claim] for claim in still_open}
                 state.reviewed = body
             case ChargeBilled():
                 state.dues[body.matter] = body
             case Deferral(lines=[]):
-                self.require(
-                    body.period in state.deferred,
-                    f"{body.period} is released, but was not deferred",
-                )
+                self.check_is_deferred(body.period)
                 del state.deferred[body.period]
                 state.released.append(body.period)
             case Deferral():
-                self.require(
-                    body.period not in state.released,
-                    f"{body.period} is deferred after its release",
-                )
+                self.check_was_not_released(body.period)
                 state.deferred[body.period] = body.lines
+
+    def check_is_deferred(self, period: str) -> None:
+        if period not in self.state.deferred:
+            problem = f"{period} is released, but it was not deferred"
+            self.reject("release_without_deferral", problem, period=period)
+
+    def check_was_not_released(self, period: str) -> None:
+        if period in self.state.released:
+            problem = f"{period} is deferred after its release"
+            self.reject("deferral_after_release", problem, period=period)

@@ -1,10 +1,11 @@
-"""Final periods that today's facts would change, and the run that mends each. Until then none of it is billed."""
+"""Finds the final periods that current data would change, and the run that corrects each."""
 
 from collections.abc import Iterator
 from typing import Literal
 
 from msgspec import Struct
 
+from ledger.diagnostics import Diagnostic
 from ledger.domain.billing_period import (
     BillingPeriod,
     FinalRunRecorded,
@@ -13,17 +14,9 @@ from ledger.domain.billing_period import (
     SurplusOrigin,
 )
 from ledger.errors import Held
-from ledger.messages.facts import (
-    DistributionReleased,
-    ParticipantRegistered,
-    PoolOpened,
-    SettingsChanged,
-    SurplusComputed,
-    TbillPublished,
-)
-from ledger.messages.rows import METER_DATA, READINGS
-from ledger.messages.statement import MEMBER_TRANSFER
-from ledger.rules.calendar import shift, trading_dates
+from ledger.messages.facts import PoolOpened, SurplusComputed
+from ledger.messages.statement import MEMBER_TRANSFER, PoolMovement
+from ledger.rules.calendar import shift
 from ledger.settlement.allocation.issuing import outdated as outdated_documents
 from ledger.settlement.books.amounts import Amounts
 from ledger.settlement.books.books import Books
@@ -32,42 +25,56 @@ from ledger.settlement.passing_on.cumulative_charge import CumulativeCharge
 from ledger.settlement.passing_on.dues import LATE_RETURN
 from ledger.settlement.passing_on.late_returns import interest_on_rebates
 from ledger.settlement.passing_on.timeline import Timeline
-from ledger.settlement.runs.changes import Hindsight, Since
+from ledger.settlement.runs.changes import ChangeDetector, PeriodChanges
 from ledger.settlement.runs.corrections import member_transfers
 from ledger.settlement.runs.pool import interest_on, past_surplus, pool_movement
 from ledger.settlement.trading.market import Market
 from ledger.settlement.trading.surplus import Surplus, has_readings
-from ledger.store.blocks import row_stream
 from ledger.store.bodies import TOPICS
 from ledger.store.log import LATEST
-from ledger.store.stream_ranges import any_between
 
 _TAXES = "tax statuses or rates"
+_TWO_SOURCES = (
+    "sources (it has an upstream surplus and readings: retract one, or set `surplus_source`)"
+)
 
 
 class Outdated(Struct, frozen=True):
+    """A final period, the names of what has changed, and the kind of run that bills the change."""
+
     period: str
     changes: list[str]
     run: Literal["adjustment", "restatement"]
 
-    def __str__(self) -> str:
+    @property
+    def diagnostic(self) -> Diagnostic:
+        """Describe the change, with the commands that preview and bill it."""
         period = self.period
+        command = f"wesm-ledger settle {period} --run {self.run}"
+        if self.run == "restatement":
+            command += " --reason TEXT"
         if self.changes == [_TAXES]:
-            remedy = (
-                f"its documents are issued again by `wesm-ledger settle {period} --run adjustment`"
-            )
-        elif self.run == "adjustment":
-            remedy = f"see `wesm-ledger diff {period}`, and bill it with `wesm-ledger settle {period} --run adjustment`"
+            hint = f"correct the period's documents with `{command}`"
         else:
-            remedy = (
-                f"see `wesm-ledger diff {period} --against restatement`, and mend it with"
-                f" `wesm-ledger settle {period} --run restatement --reason TEXT`"
-            )
-        return f"{period} has changed since its last run, in its {' and '.join(self.changes)}; {remedy}"
+            preview = f"wesm-ledger diff {period} --against {self.run}"
+            hint = f"preview the correction with `{preview}`, and bill it with `{command}`"
+        return Diagnostic(
+            "period_outdated",
+            f"{period} has changed since its last run, in its {' and '.join(self.changes)}",
+            hint=hint,
+            values={"period": period, "changes": self.changes, "run": self.run},
+        )
+
+    def __str__(self) -> str:
+        return str(self.diagnostic)
 
 
-class _Ran(Struct):
-    """What a final run, an adjustment and a restatement all record."""
+class _RunSummary(Struct):
+    """The fields that a final run, an adjustment and a restatement all record.
+
+    Decoding only these is much quicker than decoding the events, which list every participant.
+    Only a restatement has a `reason`.
+    """
 
     run: Run
     source: SurplusOrigin
@@ -75,183 +82,164 @@ class _Ran(Struct):
 
 
 def outdated_periods(now: Facts, books: Books) -> list[Outdated]:
-    """No period's trading is recomputed, so one may turn out to bill no difference."""
+    """Return the final periods whose inputs have changed since they were last settled.
+
+    A change in a period's own rows is not priced, so its correction may turn out to bill nothing.
+    """
     if now.log.is_mirror:
         return []
-    finder, documents, found = _Finder(now, books), outdated_documents(now, books), []
-    for period in books.periods:
-        runs = finder.runs_of(period)
-        last = finder.hindsight.since(runs[0].run.known, period)
-        whole = next(
-            (each for each in runs if each.reason is not None), runs[-1]
-        )  # restated, or else final
-        settled = last if whole is runs[0] else finder.hindsight.since(whole.run.known, period)
-        # An adjustment keeps the source, so a change of it that one has seen is still to be mended.
-        sinces = dict.fromkeys((last, settled))
-        sources = [change for since in sinces for change in finder.source(since, runs[0])]
-        to_restate = [*sources, *finder.pool(settled), *finder.members(settled)]
-        to_adjust = [
-            *finder.surplus(last, runs[0]),
-            *finder.opening(last),
-            *finder.late_interest(period),
-        ]
-        to_adjust += [_TAXES] * (period in documents)
-        if to_restate or to_adjust:
-            # An adjustment would give the rebates of a period that was closed empty to a later one's recipients.
-            restate = to_restate or runs[0].source == "none"
-            changes = list(dict.fromkeys([*to_adjust, *to_restate]))
-            found.append(Outdated(period, changes, "restatement" if restate else "adjustment"))
-    return found
+    finder = _OutdatedPeriodFinder(now, books)
+    return [outdated for period in books.periods if (outdated := finder.examine(period))]
 
 
-def _upstream_changed(since: Since) -> bool:
-    """An outranked revision that came late changes nothing, nor does a higher one with the same figures."""
-    then, now = (facts.one(SurplusComputed, since.period) for facts in (since.then, since.now))
-    if not then or not now or now.conflicting:
-        return bool(then or now)
-    return (then.fact.amount, then.fact.lrcc) != (now.fact.amount, now.fact.lrcc)
-
-
-class _Finder:
-    """Each method gives what has changed, and reads a period's statement only if something may have."""
+class _OutdatedPeriodFinder:
+    """Examines final periods. It loads a period's statement only if some input has changed."""
 
     def __init__(self, now: Facts, books: Books) -> None:
-        self.now, self.books, self.hindsight = now, books, Hindsight(now)
-        self.market, self.timeline, self.first = (
-            Market(now),
-            Timeline(books),
-            min(books.periods, default=""),
-        )
+        self._now = now
+        self._books = books
+        self._detector = ChangeDetector(now)
+        self._market = Market(now)
+        self._timeline = Timeline(books)
+        self._first_period = min(books.periods, default="")
+        self._periods_with_outdated_documents = outdated_documents(now, books)
 
-    def runs_of(self, period: str) -> list[_Ran]:
-        """The latest first."""
+    def examine(self, period: str) -> Outdated | None:
+        """Return what has changed for a final period, or None if nothing needs correcting."""
+        runs = self._runs_of(period)
+        latest = runs[0]
+        # An adjustment leaves some things as they are. Those count from the last full settlement.
+        full_run = next((run for run in runs if run.reason is not None), runs[-1])
+        since_latest = self._detector.since(latest.run.known, period)
+        since_full_run = since_latest
+        if full_run is not latest:
+            since_full_run = self._detector.since(full_run.run.known, period)
+
+        to_adjust: list[str] = []
+        to_restate: list[str] = []
+        if since_latest.may_have_changed():
+            to_adjust += since_latest.surplus_changes(latest.source, latest.run.allow_gaps)
+            to_adjust += self._opening_changes(period)
+            to_restate += _source_changes(since_latest, latest)
+        if since_full_run is not since_latest and since_full_run.may_have_changed():
+            to_restate += _source_changes(since_full_run, latest)
+        if since_full_run.changed_fact_kinds:
+            to_restate += self._pool_changes(since_full_run)
+            to_restate += self._member_changes(period)
+        to_adjust += self._late_interest_changes(period)
+        if period in self._periods_with_outdated_documents:
+            to_adjust.append(_TAXES)
+
+        changes = list(dict.fromkeys(to_adjust + to_restate))
+        if not changes:
+            return None
+        # If a period was settled with no data, an adjustment would give its rebates to the
+        # recipients of a later period.
+        needs_restatement = bool(to_restate) or latest.source == "none"
+        return Outdated(period, changes, "restatement" if needs_restatement else "adjustment")
+
+    def _runs_of(self, period: str) -> list[_RunSummary]:
+        """Return the period's corrections, latest first, followed by its final run."""
         topics = [TOPICS[FinalRunRecorded], TOPICS[PeriodAdjusted]]
-        rows = self.now.log.latest(
-            BillingPeriod.stream(period), topics, LATEST, self.now.known.position
-        )
-        return [row.part(_Ran) for row in rows]
+        stream = BillingPeriod.stream(period)
+        entries = self._now.log.latest(stream, topics, LATEST, self._now.known.position)
+        return [entry.part(_RunSummary) for entry in entries]
 
-    def surplus(self, since: Since, ran: _Ran) -> Iterator[str]:
-        if ran.source != "intervals" and since.upstream_differs() and _upstream_changed(since):
-            yield "upstream surplus"
-        if ran.source != "upstream":
-            yield from since.trading_changes(ran.run.allow_gaps)
-
-    def source(self, since: Since, ran: _Ran) -> Iterator[str]:
-        period = since.period
-        if ran.source == "upstream" and not self._has_rows(period) and not since.upstream_differs():
+    def _opening_changes(self, period: str) -> Iterator[str]:
+        """Name the opening balance, if this is the first period and its opening was corrected."""
+        if period != self._first_period:
             return
-        if ran.source == "intervals" and not self.now.one(SurplusComputed, period):
-            return
-        if (
-            self._source_by(self.now, ran) != self._source_by(since.then, ran)
-            and ran.source != "none"
-        ):
-            chosen = self._source_by(self.now, ran)
-            if chosen == "both":
-                yield "sources (it has an upstream surplus and readings: retract one, or set `surplus_source`)"
-            elif chosen != ran.source:
-                yield "source"
+        opened = self._now.one(PoolOpened)
+        if opened and opened.fact.balance != self._books.period(period).booked_opening:
+            yield "opening balance"
 
-    def _has_rows(self, period: str) -> bool:
-        days, log = trading_dates(period), self.now.log
-        spans = [
-            (row_stream(kind, days[0]), row_stream(kind, days[-1]))
-            for kind in (READINGS, METER_DATA)
-        ]
-        return any(any_between(log, *span, self.now.known.position) for span in spans)
+    def _pool_changes(self, changes: PeriodChanges) -> Iterator[str]:
+        """Name what makes the pool's interest or closing balance differ under current data."""
+        then = self._recalculate_pool(changes.then, changes.period)
+        now = self._recalculate_pool(changes.now, changes.period)
+        if now is None:
+            yield "opening, rate or settings (one is missing or disputed now)"
+        elif then is None or now.interest != then.interest:
+            yield "rate of interest"
+        elif now.closing != then.closing:
+            yield "pool's target or settings"
 
-    @staticmethod
-    def _source_by(facts: Facts, ran: _Ran) -> str:
-        period = ran.run.period
-        if not facts.one(SurplusComputed, period):
-            return "intervals"
-        if not has_readings(Market(facts), period, ran.run.allow_gaps):
-            return "upstream"
+    def _recalculate_pool(self, facts: Facts, period: str) -> PoolMovement | None:
+        """Calculate the pool's movement from these facts, for the surplus that is on the books.
+
+        Returns None if an input is missing or in conflict.
+        """
+        books = self._books
+        state = books.period(period)
+        earning = state.pool.opening
+        if period != self._first_period:
+            earning = books.period(shift(period, -1)).pool.closing
+        latest = state.latest_run
         try:
-            return facts.settings(period).surplus_source.replace("auto", "both")
-        except Held:
-            return "both"
-
-    def opening(self, since: Since) -> Iterator[str]:
-        if since.period == self.first and since.may_differ(PoolOpened):
-            state, opened = self.books.period(since.period), self.now.one(PoolOpened)
-            booked = (state.adjustments[-1] if state.adjustments else state.pool).opening
-            if opened and opened.fact.balance != booked:
-                yield "opening balance"
-
-    def pool(self, since: Since) -> Iterator[str]:
-        if since.may_differ(TbillPublished, SettingsChanged, PoolOpened):
-            (interest_then, kept_then), (interest, kept) = (
-                self._pool_by(facts, since.period) for facts in (since.then, self.now)
-            )
-            if interest is None:
-                yield "opening, rate or settings (one is missing or disputed now)"
-            elif interest != interest_then:
-                yield "rate of interest"
-            elif kept != kept_then:
-                yield "pool's target or settings"
-
-    def _pool_by(self, facts: Facts, period: str) -> tuple[object, object]:
-        """The interest and the closing balance that these facts give to the recorded surplus."""
-        state = self.books.period(period)
-        assert state.final
-        pool, ran = state.pool, state.adjustments[-1] if state.adjustments else state.final
-        earning = (
-            pool.opening
-            if period == self.first
-            else self.books.period(shift(period, -1)).pool.closing
-        )
-        surplus = Surplus(ran.source, self.books.pool.surplus[period], ran.lrcc, None)
-        try:
-            interest, past = (
-                interest_on(facts, period, earning),
-                past_surplus(facts, period, self.books.pool.surplus),
-            )
-            moved = pool_movement(
+            return pool_movement(
                 facts,
                 period,
-                surplus,
-                opening=pool.opening,
-                corrections=pool.corrections,
-                interest=interest,
-                past=past,
+                Surplus(latest.source, books.pool.surplus[period], latest.lrcc, None),
+                opening=state.pool.opening,
+                corrections=state.pool.corrections,
+                interest=interest_on(facts, period, earning),
+                past=past_surplus(facts, period, books.pool.surplus),
             )
         except Held:
-            return None, None
-        return moved.interest, moved.closing
+            return None
 
-    def members(self, since: Since) -> Iterator[str]:
-        if since.may_differ(ParticipantRegistered):
-            billed = Amounts.of(self.books.period(since.period).billed()).of_kinds(MEMBER_TRANSFER)
-            try:
-                moved = (
-                    member_transfers(self.market.members, self.books.statement(since.period))
-                    != billed
-                )
-            except Held:
-                moved = True
-            if moved:
-                yield "direct members"
-
-    def late_interest(self, period: str) -> Iterator[str]:
-        """It is worked out by a later statement, from what that statement's run knew."""
-        if not (due := self.books.obligations.dues.get(LATE_RETURN + period)):
-            return
-        billed_by = self.runs_of(self.timeline.last_billed_in(due.matter))[-1].run
-        since = self.hindsight.since(billed_by.known, period)
-        if not since.may_differ(TbillPublished, SettingsChanged, DistributionReleased, later=1):
-            return
-        if period in self.books.obligations.deferred or self.timeline.corrected_since(
-            due.matter, period
-        ):
-            return  # a statement to come works it out again
-        matter = CumulativeCharge(due.matter, "")
+    def _member_changes(self, period: str) -> Iterator[str]:
+        """Name the direct members, if a line was billed to the wrong one and has not been moved."""
+        billed = Amounts.of(self._books.period(period).billed()).of_kinds(MEMBER_TRANSFER)
         try:
-            interest_on_rebates(
-                self.now, self.books, period, self.timeline.release_of(period), matter
-            )
+            owed = member_transfers(self._market.members, self._books.statement(period))
+        except Held:
+            owed = None
+        if owed != billed:
+            yield "direct members"
+
+    def _late_interest_changes(self, period: str) -> Iterator[str]:
+        """Name the late interest on the period's rebates, if current data gives another amount."""
+        name = LATE_RETURN + period
+        obligations = self._books.obligations
+        billed = obligations.dues.get(name)
+        if billed is None:
+            return
+        # A later statement billed the interest, so changes count from that statement's final run.
+        billing_run = self._runs_of(self._timeline.last_billed_in(name))[-1].run
+        if not self._detector.since(billing_run.known, period).changed_fact_kinds:
+            return
+        if period in obligations.deferred or self._timeline.corrected_since(name, period):
+            # A coming statement will calculate the interest again.
+            return
+        charge = CumulativeCharge(name, "")
+        release = self._timeline.release_of(period)
+        try:
+            interest_on_rebates(self._now, self._books, period, release, charge)
         except Held:
             return
-        if matter.amounts != Amounts.of(due.lines):
+        if charge.amounts != Amounts.of(billed.lines):
             yield "late interest"
+
+
+def _source_changes(changes: PeriodChanges, latest: _RunSummary) -> Iterator[str]:
+    """Name the source of the surplus, if current data would choose another than the latest run."""
+    if latest.source == "none":
+        return
+    source_now = _choose_source(changes.now, latest.run)
+    if source_now == latest.source or source_now == _choose_source(changes.then, latest.run):
+        return
+    yield _TWO_SOURCES if source_now == "both" else "source"
+
+
+def _choose_source(facts: Facts, run: Run) -> Literal["upstream", "intervals", "both"]:
+    """Return the source that these facts give a period, or "both" if they leave it undecided."""
+    if not facts.one(SurplusComputed, run.period):
+        return "intervals"
+    if not has_readings(Market(facts), run.period, run.allow_gaps):
+        return "upstream"
+    try:
+        setting = facts.settings(run.period).surplus_source
+    except Held:
+        return "both"
+    return "both" if setting == "auto" else setting

@@ -21,7 +21,7 @@ DateArgument = datetime.date | str
 AsOfArgument = int | str | datetime.datetime | None
 # POSITION:HASH, or the `seal` object of a statement's JSON.
 SealArgument = str | Mapping[str, Any]
-Comparison = Literal["today", "preliminary", "restatement"]
+Comparison = Literal["today", "preliminary", "adjustment", "restatement"]
 # Called with the number of steps that are done and the total number of steps.
 Progress = Callable[[int, int], None]
 

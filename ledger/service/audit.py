@@ -2,11 +2,9 @@
 
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
-from itertools import islice
 
 from ledger.audit import diff as diffs
 from ledger.audit import explain as explanations
-from ledger.audit import replay as replays
 from ledger.audit.explanation import flattened
 from ledger.diagnostics import Diagnostic
 from ledger.messages.statement import Statement
@@ -21,7 +19,8 @@ from ledger.service.arguments import (
     require_choice,
 )
 from ledger.service.store import Store
-from ledger.settlement.runs.replay import differences
+from ledger.settlement.replay import statements as replays
+from ledger.settlement.replay.runs import recorded_run
 from ledger.store.log import Log
 
 __all__ = ["ReplayResult", "diff", "explain", "flattened", "replay"]
@@ -48,26 +47,28 @@ def replay(
     *,
     as_of: AsOfArgument = None,
     settings: Mapping[str, str] | None = None,
+    allow_gaps: bool = False,
     progress: Progress | None = None,
 ) -> ReplayResult:
     """Calculate a period from the data that its final run used. Nothing is posted.
 
     `as_of` uses the data of another moment, and `settings` tries other settings. With either of
-    them, a different result is expected and is not a mismatch.
+    them, a different result is expected and is not a mismatch. `allow_gaps` allows missing
+    readings even if the period's own run did not.
     """
     period = parse_period(period)
     log = store.open_for_reading()
     position = None if as_of in (None, "") else position_of(log, as_of)
-    statement = replays.replay(log, period, position, settings, progress)
-    if statement.seal or position is not None or settings:
+    statement = replays.replay(log, period, position, settings, progress, allow_gaps=allow_gaps)
+    if statement.seal or position is not None or settings or allow_gaps:
         return ReplayResult(statement)
     return ReplayResult(statement, _describe_mismatch(log, statement))
 
 
 def _describe_mismatch(log: Log, replayed: Statement) -> Diagnostic:
     """List the first differences between a replayed statement and the issued one."""
-    issued = replays.recorded_run(log, replayed.period).statement
-    first_differences = islice(differences(issued, replayed), _MAX_LISTED_DIFFERENCES)
+    differences = recorded_run(log, replayed.period).differences_from(replayed)
+    first_differences = differences[:_MAX_LISTED_DIFFERENCES]
     return Diagnostic(
         "replay_differs",
         f"the replay differs from the issued statement of {replayed.period}",

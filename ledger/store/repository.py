@@ -32,7 +32,6 @@ class Aggregates:
         )
         self._loaded: dict[str, Aggregate[Any]] = {}
         self._snapshot_version: dict[str, int] = {}
-        self._pending: list[Event] = []
 
     def get(self, kind: type[A], key: str = "") -> A:
         """The aggregate, blank if it has no events yet."""
@@ -67,14 +66,19 @@ class Aggregates:
                     f"{stream} is damaged in the store; run `wesm-ledger verify`"
                 ) from None
 
-    def record(self, aggregate: Aggregate[Any], body: Struct) -> None:
+    def record(self, aggregate: Aggregate[Any], body: Struct) -> None:  # transitional
         aggregate.record(body)
-        self._pending += [event for event in aggregate.collect_events() if isinstance(event, Event)]
 
     def save(self) -> None:
-        """Append what was recorded, in order. The caller holds the transaction."""
+        """Append the aggregates' new events in the order of recording, in the open transaction."""
         assert self.position == LATEST
-        events, self._pending = self._pending, []
+        events = [
+            event
+            for aggregate in self._loaded.values()
+            for event in aggregate.collect_events()
+            if isinstance(event, Event)
+        ]
+        events.sort(key=lambda event: event.sequence)
         self.log.append(events)
         self.snapshot({event.originator_id for event in events})
 

@@ -98,7 +98,7 @@ def test_a_store_of_the_first_release_that_met_a_fault_is_told_so_and_a_restatem
     Path(sqlite).write_bytes(lzma.decompress(packed.read_bytes()))
     with Log.open(sqlite) as log, Ledger(sqlite) as ledger:
         *_, remedy = ledger.verify()["problems"]
-        assert "version 0.1.0 made it" in remedy and "settle 2026-04 --run restatement" in remedy
+        assert "0.1.0" in remedy and "settle 2026-04 --run restatement" in remedy
         ledger.settle("2026-04", run="restatement", reason="interest on a raised amount")
         assert Scenario(log, sqlite).close("2026-05", lrcc={}) == {
             "A late_interest 2025-12": "22227.75"

@@ -144,9 +144,12 @@ def test_the_python_api_imports_settles_and_raises_a_hold(sqlite, tmp_path):
         assert figures(ledger.statement("2025-01")) == figures(expected["2025-01"])
         with pytest.raises(Held) as held:
             ledger.settle("2026-01")
-        assert held.value.reasons == [
-            "2025-12 has no final run yet; settle the periods in order, from 2025-05"
-        ]
+        (reason,) = held.value.diagnostics
+        assert (reason.code, reason.values["next_period"]) == (
+            "previous_period_not_final",
+            "2025-05",
+        )
+        assert held.value.reasons == [str(reason)]
         assert "2026-01" in json.dumps(ledger.status())
 
 

@@ -19,6 +19,7 @@ from ledger.messages import outbound
 from ledger.messages.facts import SurplusComputed
 from ledger.messages.statement import Line, PoolMovement, Statement
 from ledger.rules.money import ZERO, Money
+from tests.support import values_of
 
 JAN, FEB, MAR = "2025-01", "2025-02", "2025-03"
 m = Money.parse
@@ -85,83 +86,182 @@ def statement(*lines, **movement):
 
 JANUARY = [surplus(JAN), issued(JAN, closing=10)]
 BILLED = [plan(3), posted("installment", -2)]
-BROKEN = {
-    "has a surplus but no statement yet": (RetentionPool, surplus(JAN), surplus(FEB)),
-    "but 2025-02 is next": (RetentionPool, *JANUARY, surplus(MAR)),
-    "has a statement but no surplus": (RetentionPool, issued(JAN)),
-    "opens at 9.00, not at 10.00": (
+REBATE = posted("rebate", 1)
+DEFERRED = Deferral(JAN, [line("rebate", 1)])
+RELEASED = Deferral(JAN, [])
+# The code, some of its values, the aggregate, its valid events, and the event that it must reject.
+BROKEN = [
+    ("statement_missing", {"period": JAN}, RetentionPool, [surplus(JAN)], surplus(FEB)),
+    ("surplus_out_of_order", {"expected": FEB}, RetentionPool, JANUARY, surplus(MAR)),
+    ("surplus_missing", {"period": JAN}, RetentionPool, [], issued(JAN)),
+    (
+        "wrong_opening_balance",
+        {"opening": "9.00", "expected": "10.00"},
         RetentionPool,
-        *JANUARY,
-        surplus(FEB),
+        [*JANUARY, surplus(FEB)],
         issued(FEB, opening=9, closing=19),
     ),
-    "its movements give 6.00": (RetentionPool, surplus(JAN), issued(JAN, distributed=4, closing=7)),
-    "its movements give 21.00": (
+    (
+        "wrong_closing_balance",
+        {"closing": "7.00", "expected": "6.00"},
         RetentionPool,
-        *JANUARY,
-        corrected(JAN),
-        surplus(FEB),
+        [surplus(JAN)],
+        issued(JAN, distributed=4, closing=7),
+    ),
+    (
+        "wrong_corrections",
+        {"corrections": "0.00", "expected": "1.00"},
+        RetentionPool,
+        [*JANUARY, corrected(JAN), surplus(FEB)],
         issued(FEB, opening=10, closing=20),
     ),
-    "is corrected, but it is not final": (RetentionPool, surplus(JAN), corrected(JAN)),
-    "on the statement of 2025-01 twice": (RebateAccount, posted("rebate", 1), posted("rebate", 1)),
-    "2025-01 comes after 2025-02": (RebateAccount, posted("rebate", 1, FEB), posted("rebate", 1)),
-    "is on the earlier statement": (RebateAccount, posted("rebate", 1, for_period=FEB)),
-    "is not positive": (RebateAccount, posted("interest", -1)),
-    "cannot be of kind energy": (RebateAccount, replace(posted("rebate", 1), kind="energy")),
-    "the installments give 3.00, not 4.00": (InstallmentPlan, plan(4)),
-    "the installments give 5.00, not 3.00": (InstallmentPlan, *BILLED, plan(3)),
-    "is billed twice": (InstallmentPlan, *BILLED, posted("installment", -2)),
-    "in 2025-02, not 1.00": (InstallmentPlan, *BILLED, posted("installment", -2, FEB)),
-    "in 2025-03, not 0.00": (InstallmentPlan, *BILLED, posted("installment", -1, MAR)),
-    "collection 2 is out of turn": (InstallmentPlan, *BILLED, collection(2, 1)),
-    "2.01 is collected from A": (InstallmentPlan, *BILLED, collection(1, 2), collection(2, "0.01")),
-    "-1.00 is collected from A": (InstallmentPlan, *BILLED, collection(1, -1)),
-    "never changes": (BillingPeriod, StatementRecorded(statement()), posted("energy", 1)),
-    "was not deferred": (Obligations, Deferral(JAN, [])),
-    "deferred after its release": (
-        Obligations,
-        *(Deferral(JAN, [line("rebate", 1)] * n) for n in (1, 0, 1)),
+    ("period_not_final", {"period": JAN}, RetentionPool, [surplus(JAN)], corrected(JAN)),
+    ("line_posted_twice", {"period": JAN}, RebateAccount, [REBATE], REBATE),
+    ("statement_out_of_order", {"latest": FEB}, RebateAccount, [posted("rebate", 1, FEB)], REBATE),
+    ("line_for_later_period", {}, RebateAccount, [], posted("rebate", 1, for_period=FEB)),
+    ("interest_not_positive", {"amount": "-1.00"}, RebateAccount, [], posted("interest", -1)),
+    ("wrong_line_kind", {"kind": "energy"}, RebateAccount, [], replace(REBATE, kind="energy")),
+    ("installments_do_not_add_up", {"total": "3.00"}, InstallmentPlan, [], plan(4)),
+    ("installments_do_not_add_up", {"total": "5.00"}, InstallmentPlan, BILLED, plan(3)),
+    ("line_posted_twice", {"period": JAN}, InstallmentPlan, BILLED, posted("installment", -2)),
+    (
+        "installment_not_as_scheduled",
+        {"billed": "2.00", "expected": "1.00"},
+        InstallmentPlan,
+        BILLED,
+        posted("installment", -2, FEB),
     ),
-    "redistribution 1 is out of turn": (Redistribution, redistributed(1, 5), redistributed(1, 5)),
-    "the credits give 5.00, not 6.00": (Redistribution, redistributed(1, 6)),
-    "request 1 is out of turn": (RunQueue, RunEnded(1, "done")),
-}
+    (
+        "installment_not_as_scheduled",
+        {"billed": "1.00", "expected": "0.00"},
+        InstallmentPlan,
+        BILLED,
+        posted("installment", -1, MAR),
+    ),
+    ("collection_out_of_order", {"expected": "1"}, InstallmentPlan, BILLED, collection(2, 1)),
+    (
+        "collected_outside_billed",
+        {"collected": "2.01", "billed": "2.00"},
+        InstallmentPlan,
+        [*BILLED, collection(1, 2)],
+        collection(2, "0.01"),
+    ),
+    (
+        "collected_outside_billed",
+        {"collected": "-1.00"},
+        InstallmentPlan,
+        BILLED,
+        collection(1, -1),
+    ),
+    (
+        "period_already_final",
+        {},
+        BillingPeriod,
+        [StatementRecorded(statement())],
+        posted("energy", 1),
+    ),
+    ("release_without_deferral", {"period": JAN}, Obligations, [], RELEASED),
+    ("deferral_after_release", {"period": JAN}, Obligations, [DEFERRED, RELEASED], DEFERRED),
+    (
+        "redistribution_out_of_order",
+        {"expected": "2"},
+        Redistribution,
+        [redistributed(1, 5)],
+        redistributed(1, 5),
+    ),
+    ("credits_do_not_add_up", {"total": "5.00"}, Redistribution, [], redistributed(1, 6)),
+    ("request_not_queued", {"receipt": "1"}, RunQueue, [], RunEnded(1, "done")),
+]
 
 
-@pytest.mark.parametrize("problem", BROKEN)
-def test_an_event_that_breaks_an_invariant_is_refused_and_changes_nothing(problem):
-    kind, *sound, broken = BROKEN[problem]
+@pytest.mark.parametrize("case", BROKEN, ids=lambda case: case[0])
+def test_an_event_that_breaks_an_invariant_is_refused_and_changes_nothing(case):
+    code, values, kind, valid_events, invalid_event = case
     aggregate = kind.restore("")
-    for event in sound:
+    for event in valid_events:
         aggregate.record(event)
     before = copy.deepcopy((aggregate.version, aggregate.state))
-    with pytest.raises(BrokenInvariant, match=problem):
-        aggregate.record(broken)
+    with pytest.raises(BrokenInvariant) as error:
+        aggregate.record(invalid_event)
+    assert values_of(error, code).items() >= values.items()
     assert (aggregate.version, aggregate.state) == before
 
 
-UNBALANCED = {
-    "the journal leaves 10.00 in the pool, not 9.00": statement(closing=9),
-    "the rebates add up to 4.00, not to the 5.00 distributed": statement(
-        line("rebate", 4), distributed=5, closing=6
-    ),
-    "the interest lines add up to 1.00, not to 2.00": statement(
-        line("interest", 1), interest=2, closing=11
-    ),
-    "the trading lines leave 9.00, not the surplus of 10.00": statement(
-        line("energy", -9), closing=10
-    ),
-    "the lines of claim K are out by 1.00": statement(
-        line("installment", -1, claim="K"), closing=10
-    ),
-    "the lines of pass_on are out by -1.00": statement(line("pass_on", 1), closing=10),
-    "A has 2 energy lines for 2025-01": statement(
-        line("energy", -5), line("energy", -5), closing=10
-    ),
-}
+def test_a_rebate_account_keeps_deferred_amounts_apart_until_they_are_deducted():
+    account = RebateAccount.restore("A")
+    account.accrue_interest(JAN, line("interest", 2))
+    account.defer(JAN, line("rebate", 30))
+    assert (account.state.rebates, account.state.deferred) == (ZERO, {"2025-01 rebate": m(30)})
+    account.deduct_rebate(FEB, line("rebate", 30))
+    assert (account.state.rebates, account.state.interest) == (m(30), m(2))
+    assert account.state.deferred == {}
+    assert [event.body.TYPE for event in account.collect_events()] == [
+        "wesm.interest.accrued",
+        "wesm.rebate.deferred",
+        "wesm.rebate.deducted",
+    ]
 
 
-@pytest.mark.parametrize("problem", UNBALANCED)
-def test_the_journal_names_the_way_in_which_a_statement_does_not_balance(problem):
-    assert list(journal.imbalances(UNBALANCED[problem])) == [problem]
+def test_a_plan_bills_its_installments_and_knows_what_is_left():
+    installments = InstallmentPlan.restore("K")
+    installments.schedule(plan(3))
+    installments.bill_installment(JAN, line("installment", -2, claim="K"))
+    installments.collect(collection(1, "1.50"))
+    assert installments.billed_so_far() == {"A": m(2)}
+    assert installments.due(FEB) == {"A": m(1)}
+    assert installments.state.collected == {"G": {"A": m("1.50")}}
+
+
+def test_the_pool_takes_a_surplus_and_closes_its_period():
+    retention = RetentionPool.restore("")
+    retention.record_surplus(JAN, m(10), {}, None)
+    retention.close_period(issued(JAN, distributed=4, closing=6))
+    assert (retention.state.closed, retention.state.balance) == (JAN, m(6))
+
+
+def test_a_draft_lists_its_events_and_changes_no_state():
+    events = []
+    account = RebateAccount.draft("A", events)
+    account.deduct_rebate(JAN, line("rebate", 1))
+    assert (events, account.state.rebates, account.version) == ([REBATE], ZERO, 0)
+
+
+UNBALANCED = [
+    ("pool_unbalanced", {"actual": "10.00", "expected": "9.00"}, statement(closing=9)),
+    (
+        "rebates_unbalanced",
+        {"actual": "4.00", "expected": "5.00"},
+        statement(line("rebate", 4), distributed=5, closing=6),
+    ),
+    (
+        "interest_unbalanced",
+        {"actual": "1.00", "expected": "2.00"},
+        statement(line("interest", 1), interest=2, closing=11),
+    ),
+    (
+        "trading_unbalanced",
+        {"actual": "9.00", "expected": "10.00"},
+        statement(line("energy", -9), closing=10),
+    ),
+    (
+        "claim_unbalanced",
+        {"actual": "-1.00", "expected": "0.00"},
+        statement(line("installment", -1, claim="K"), closing=10),
+    ),
+    (
+        "pass_on_unbalanced",
+        {"actual": "1.00", "expected": "0.00"},
+        statement(line("pass_on", 1), closing=10),
+    ),
+    (
+        "duplicate_lines",
+        {"participant": "A", "kind": "energy", "lines": 2},
+        statement(line("energy", -5), line("energy", -5), closing=10),
+    ),
+]
+
+
+@pytest.mark.parametrize(("code", "values", "unbalanced"), UNBALANCED)
+def test_the_journal_names_the_way_in_which_a_statement_does_not_balance(code, values, unbalanced):
+    (problem,) = journal.imbalances(unbalanced)
+    assert (problem.code, problem.values) == (code, values)

@@ -22,12 +22,11 @@ def story(db):
 
 
 def changed(story):
-    notices = story.status()["notices"]
-    return [text.split(";")[0] for text in notices if "since its last run" in text]
+    return [(item["period"], *item["changes"]) for item in story.status()["outdated"]]
 
 
 def january(what):
-    return [f"2025-01 has changed since its last run, in its {what}"]
+    return [("2025-01", what)]
 
 
 def test_a_late_row_is_shown_until_it_is_retracted_or_adjusted(story):
@@ -93,7 +92,7 @@ def test_a_row_stored_before_the_run_but_published_after_its_request_is_late(sto
 def test_only_the_source_that_settled_a_period_can_change_it(story):
     story.close("2025-01", "1000.00")
     story.trade(AT, g="10", a="-10")
-    assert "retract one, or set `surplus_source`" in changed(story)[0]
+    assert "`surplus_source`" in changed(story)[0][1]
     story.send("settings.changed", from_period="2025-01", surplus_source="upstream")
     assert changed(story) == []
     story.surplus("2025-01", "1004.00", revision=1)
@@ -131,9 +130,7 @@ def test_a_past_week_shows_only_if_it_changes_an_administered_price(story):
     story.rows("prices.published", AT, 1, a={"price": "2100"})
     assert changed(story) == january("interval rows")
     story.rows("prices.published", AT, 1, g={"price": "2100"})
-    assert changed(story)[1:] == [
-        "2025-02 has changed since its last run, in its administered prices"
-    ]
+    assert changed(story)[1:] == [("2025-02", "administered prices")]
 
 
 def test_a_registration_shows_for_the_periods_that_it_changes(story):

@@ -10,9 +10,9 @@ from msgspec.structs import replace
 from ledger import LedgerError
 from ledger.audit.bundle import verify_bundle, write_bundle
 from ledger.audit.read_models import rebuild
-from ledger.audit.replay import recalculate, recorded_run
 from ledger.audit.verify import verify
 from ledger.domain.base import Event
+from ledger.settlement.replay.runs import recalculate, recorded_run
 from ledger.store import merging
 from ledger.store.blocks import column_of, keys_in
 from ledger.store.log import Log

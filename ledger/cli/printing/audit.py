@@ -28,7 +28,7 @@ _CURRENT_DATA_NOTE = """
 These figures settle the period again with current data.
 An adjustment run would bill the same changes in trading lines. Its rebates would differ, because
 it passes a change in the surplus through the pool of the next statement.
-To see what a restatement would bill, add --against restatement."""
+To see what a run would bill, add --against adjustment or --against restatement."""
 
 
 def print_diff(diff: "Diff", output: Format) -> None:

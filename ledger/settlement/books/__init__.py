@@ -1,1 +1,1 @@
-"""What the ledger decided: the aggregates, the outbox and mirrors."""
+"""What the ledger has decided: access to the aggregates, the outbox and mirrors."""

@@ -1,4 +1,4 @@
-"""Amounts on their way to becoming a statement's lines."""
+"""Amounts that are being added up to become a statement's lines."""
 
 from collections.abc import Iterable, Mapping
 
@@ -7,10 +7,11 @@ from ledger.rules.money import Fixed, Money, split
 
 
 class Amounts(dict[LineKey, Money]):
-    """One amount for each line. Those that come to zero are left out."""
+    """An amount for each participant, kind, period and claim. A sum of zero is left out."""
 
     @classmethod
     def of(cls, lines: Iterable[Line]) -> "Amounts":
+        """Add up the lines that have the same key."""
         amounts = cls()
         for line in lines:
             amounts.add(line.key, line.amount)
@@ -20,16 +21,20 @@ class Amounts(dict[LineKey, Money]):
     def shared(
         cls, total: Money, weights: Mapping[str, Fixed], kind: str, period: str
     ) -> "Amounts":
+        """Split a total among participants by weight, as amounts of one kind for one period."""
         parts = split(total, weights) if total else {}
         return cls({LineKey(party, kind, period): part for party, part in parts.items() if part})
 
     def add(self, key: LineKey, amount: Money) -> None:
-        if total := (self[key] + amount if key in self else amount):
+        """Add to one amount in place, and remove its key if the sum is zero."""
+        total = self[key] + amount if key in self else amount
+        if total:
             self[key] = total
         else:
             self.pop(key, None)
 
     def plus(self, *others: Mapping[LineKey, Money]) -> "Amounts":
+        """Return the sum of these amounts and the others, key by key."""
         amounts = Amounts(self)
         for other in others:
             for key, amount in other.items():
@@ -37,12 +42,15 @@ class Amounts(dict[LineKey, Money]):
         return amounts
 
     def minus(self, other: Mapping[LineKey, Money]) -> "Amounts":
+        """Return these amounts less the others, key by key."""
         return self.plus({key: -amount for key, amount in other.items()})
 
     def of_kinds(self, *kinds: str) -> "Amounts":
+        """Return only the amounts of these kinds of line."""
         return Amounts({key: amount for key, amount in self.items() if key.kind in kinds})
 
     def of_period(self, period: str) -> "Amounts":
+        """Return only the amounts whose `for_period` is this period."""
         return Amounts({key: amount for key, amount in self.items() if key.for_period == period})
 
     @property
@@ -50,15 +58,15 @@ class Amounts(dict[LineKey, Money]):
         return Money.total(self.values())
 
     def lines(self) -> list[Line]:
-        """As lines in order, each billed to its own participant."""
+        """Return the amounts as lines sorted by key, each billed to its own participant."""
         return [
             Line(
-                participant=party,
-                billed_to=party,
-                kind=kind,
-                for_period=period,
-                claim=claim or None,
+                participant=key.participant,
+                billed_to=key.participant,
+                kind=key.kind,
+                for_period=key.for_period,
+                claim=key.claim or None,
                 amount=amount,
             )
-            for (party, kind, period, claim), amount in sorted(self.items())
+            for key, amount in sorted(self.items())
         ]

@@ -1,42 +1,38 @@
-"""The one place where an event reaches its aggregate. Runs and mirrors both post through it."""
+"""The aggregates at one position of the log, and the invariants that span several of them."""
 
-from typing import Any
+from collections.abc import Collection, Iterable, Iterator
+from typing import Any, TypeVar
 
 from msgspec import Struct
 from msgspec.structs import replace
 
+from ledger.diagnostics import Diagnostic
 from ledger.domain import journal
-from ledger.domain.allocation import AllocationRecorded, AllocationRegister
+from ledger.domain.allocation import AllocationRegister
 from ledger.domain.base import Aggregate
-from ledger.domain.billing_period import (
-    BillingPeriod,
-    FinalRunRecorded,
-    PeriodAdjusted,
-    PeriodState,
-    PreliminaryRunRecorded,
-    Run,
-    StatementRecorded,
-)
+from ledger.domain.billing_period import BillingPeriod, PeriodState, PreliminaryRunRecorded, Run
 from ledger.domain.installment_plan import InstallmentPlan
-from ledger.domain.obligations import (
-    ChargeBilled,
-    ClaimsReviewed,
-    Deferral,
-    Obligations,
-    ObligationsState,
-    StartedClaim,
-)
+from ledger.domain.obligations import Obligations, ObligationsState, StartedClaim
 from ledger.domain.rebate_account import RebateAccount
-from ledger.domain.receivables import PaymentsApplied, Receivables
+from ledger.domain.receivables import Receivables
 from ledger.domain.redistribution import Redistribution
 from ledger.domain.retention_pool import PoolState, RetentionPool
-from ledger.domain.run_queue import RunQueue
+from ledger.domain.run_queue import OpenRun, RunQueue
 from ledger.errors import BrokenInvariant, LedgerError
-from ledger.messages import outbound
-from ledger.messages.outbound import LineEvent, RebateDeferred, StatementIssued
+from ledger.messages.outbound import (
+    LineEvent,
+    LumpSumRedistributed,
+    RebateDeferred,
+    StatementIssued,
+)
 from ledger.messages.statement import Statement, totals
+from ledger.rules.calendar import shift
+from ledger.store.names import lookup_name
 from ledger.store.repository import Aggregates
 
+AnyAggregate = TypeVar("AnyAggregate", bound=Aggregate[Any])
+
+# Each class of aggregate, by the first part of its streams' names.
 AGGREGATES: dict[str, type[Aggregate[Any]]] = {
     kind.STREAM: kind
     for kind in (
@@ -54,6 +50,8 @@ AGGREGATES: dict[str, type[Aggregate[Any]]] = {
 
 
 class Books(Aggregates):
+    """A unit of work over the aggregates, with the queries that most callers need."""
+
     @property
     def pool(self) -> PoolState:
         return self.get(RetentionPool).state
@@ -63,96 +61,100 @@ class Books(Aggregates):
         return self.get(Obligations).state
 
     @property
+    def open_runs(self) -> list[OpenRun]:
+        """Return the requests that are queued or held, oldest first."""
+        return list(self.get(RunQueue).state.open.values())
+
+    @property
     def periods(self) -> list[str]:
-        """The final periods, oldest first."""
-        return [period for period in sorted(self.pool.surplus) if period != self.pool.settling]
+        """Return the final periods, oldest first."""
+        pool = self.pool
+        return [period for period in sorted(pool.surplus) if period != pool.settling]
+
+    @property
+    def next_period(self) -> str | None:
+        """Return the period after the latest final one, or None if no period is final."""
+        return shift(self.pool.closed, 1) if self.pool.closed else None
 
     def period(self, period: str) -> PeriodState:
         return self.get(BillingPeriod, period).state
 
     def final_run(self, period: str) -> Run:
-        """The period's final run, with its date as corrected."""
+        """Return the final run of a final period, with its date as last corrected."""
         final = self.period(period).final
         assert final
-        if redated := self.pool.redated.get(period):
-            return replace(
-                final.run, requested=redated.date, issued=redated.date, revision=redated.revision
-            )
-        return final.run
+        redated = self.pool.redated.get(period)
+        if redated is None:
+            return final.run
+        return replace(
+            final.run, requested=redated.date, issued=redated.date, revision=redated.revision
+        )
 
     def statement(self, period: str) -> Statement:
-        """The final statement as issued."""
+        """Return a period's final statement as issued. Raises LedgerError if it has none."""
         if statement := self.period(period).statement:
             return statement
-        final = (
-            f"{self.periods[0]} to {self.periods[-1]} are final"
-            if self.periods
-            else "no period is final"
+        detail = "No period is final yet."
+        if self.periods:
+            detail = f"The final periods are {self.periods[0]} to {self.periods[-1]}."
+        raise LedgerError(
+            Diagnostic(
+                "no_final_statement",
+                f"{period} has no final statement",
+                detail,
+                "`wesm-ledger status` lists the final periods and the held runs",
+                {"period": period},
+            )
         )
-        raise LedgerError(f"{period} has no final statement ({final}); see `wesm-ledger status`")
 
     def preview(self, period: str) -> PreliminaryRunRecorded:
-        """The latest preliminary run."""
+        """Return a period's latest preliminary run. Raises LedgerError if it has had none."""
         if preview := self.period(period).preview:
             return preview
-        raise LedgerError(
-            f"{period} has had no preliminary run; request one with `wesm-ledger settle {period}`"
-        )
+        hint = f"request one with `wesm-ledger settle {period}`"
+        if self.period(period).statement:
+            hint = f"the period is final, so see `wesm-ledger statement {period}`"
+        message = f"{period} has had no preliminary run"
+        raise LedgerError(Diagnostic("no_preliminary_run", message, "", hint, {"period": period}))
 
-    def post(self, event: Struct) -> None:
-        """Apply an event. Raises BrokenInvariant, having applied nothing, if the books forbid it."""
-        if isinstance(event, LineEvent) and (final := self.pool.closed) and event.period <= final:
-            raise BrokenInvariant(
-                f"a line is for the statement of {event.period}, but {final} is final"
-            )
-        if isinstance(event, StatementIssued):
-            statement = self._gathered(event)
-            self.record(self.get(RetentionPool), event)
-            self.record(self.get(BillingPeriod, event.period), StatementRecorded(statement))
-        else:
-            self.record(self._aggregate_of(event), event)
+    def started_claims(self, claims: Iterable[str]) -> dict[str, StartedClaim]:
+        """Return those of the claims that have started, each as a run last fixed it."""
+        wanted = set(claims)
+        open_claims = self.obligations.claims
+        found = {claim: open_claims[claim] for claim in wanted if claim in open_claims}
+        # Once a run has reviewed the claims, those that are finished are only in the log.
+        if self.obligations.reviewed:
+            for _, started in self.claim_history(wanted - found.keys()):
+                found[started.claim] = started
+        return found
 
-    def _aggregate_of(self, event: Struct) -> Aggregate[Any]:
-        match event:
-            case outbound.RebateDeducted() | outbound.InterestAccrued() | outbound.RebateDeferred():
-                return self.get(RebateAccount, event.participant)
-            case (
-                outbound.InstallmentBilled()
-                | outbound.PlanScheduled()
-                | outbound.InstallmentCollected()
-            ):
-                if not event.claim:
-                    raise BrokenInvariant("an installment names no claim")
-                return self.get(InstallmentPlan, event.claim)
-            case PreliminaryRunRecorded() | FinalRunRecorded() | PeriodAdjusted():
-                return self.get(BillingPeriod, event.run.period)
-            case AllocationRecorded():
-                return self.get(AllocationRegister)
-            case PaymentsApplied():
-                return self.get(Receivables)
-            case StartedClaim() | ClaimsReviewed() | ChargeBilled() | Deferral():
-                return self.get(Obligations)
-            case outbound.LinePosted():
-                return self.get(BillingPeriod, event.period)
-            case outbound.LumpSumRedistributed():
-                return self.get(
-                    Redistribution, Redistribution.key_of(event.participant, event.received)
-                )
-        return self.get(RetentionPool)
+    def claim_history(self, claims: Collection[str]) -> list[tuple[int, StartedClaim]]:
+        """Return each event that fixed one of the claims, with its position, oldest first."""
+        names = [lookup_name("started", claim) for claim in claims]
+        history = []
+        for entry in self.log.named(names, position=self.position):
+            event = entry.body
+            if isinstance(event, StartedClaim) and event.claim in claims:
+                history.append((entry.position, event))
+        return history
 
-    def _gathered(self, issued: StatementIssued) -> Statement:
-        """The statement that the line events since the last one make up, if it is whole and balances."""
-        self.save()
-        last = self.log.latest(RetentionPool.stream(), [issued.TYPE])
-        since = self.log.published_after(last[0].position if last else 0)
-        events = [body for row in since if isinstance(body := row.body, LineEvent)]
-        if issued.period not in self.pool.surplus:
-            raise BrokenInvariant(f"{issued.period} has a statement but no surplus")
+    def post(self, event: LumpSumRedistributed) -> None:  # transitional
+        key = Redistribution.key_of(event.participant, event.received)
+        self.get(Redistribution, key).redistribute(event)
+
+    def issue_statement(self, issued: StatementIssued) -> None:
+        """Close a period with the statement that is made up of the lines posted since the last.
+
+        Raises BrokenInvariant, and closes nothing, if those lines are incomplete or do not balance.
+        """
+        pool = self.get(RetentionPool)
+        pool.check_surplus_is_recorded(issued.period)
+        events = self._line_events_since_last_statement()
         statement = Statement(
             period=issued.period,
             run="final",
             date=issued.date,
-            surplus=self.pool.surplus[issued.period],
+            surplus=pool.state.surplus[issued.period],
             pool=issued.pool,
             lines=[event.line for event in events if not isinstance(event, RebateDeferred)],
             deferred=[event.line for event in events if isinstance(event, RebateDeferred)],
@@ -160,16 +162,53 @@ class Books(Aggregates):
             seal=issued.seal,
         )
         problems = [
-            f"a line is for {event.period}" for event in events if event.period != issued.period
+            *_check_lines_are_as_announced(issued, statement, events),
+            *journal.imbalances(statement),
         ]
-        if len(statement.lines) != issued.lines:
-            problems.append(f"it has {issued.lines} lines, but {len(statement.lines)} were posted")
-        elif {*filter(lambda total: total[1], totals(statement.lines).items())} != {
-            *filter(lambda total: total[1], issued.totals.items())
-        }:
-            problems.append("its totals are not those of its lines")
-        if problems := problems or list(journal.imbalances(statement)):
-            raise BrokenInvariant(
-                f"the statement of {issued.period} does not balance: {problems[0]}"
-            )
-        return statement
+        if problems:
+            place = f"the statement of {issued.period} does not balance"
+            raise BrokenInvariant(problems[0].located(place, period=issued.period))
+        pool.close_period(issued)
+        self.get(BillingPeriod, issued.period).finalize(statement)
+
+    def _line_events_since_last_statement(self) -> list[LineEvent]:
+        """Save the pending events, and read back the lines that belong to no statement yet."""
+        self.save()
+        last_statement = self.log.latest(RetentionPool.stream(), [StatementIssued.TYPE])
+        position = last_statement[0].position if last_statement else 0
+        events = [entry.body for entry in self.log.published_after(position)]
+        return [event for event in events if isinstance(event, LineEvent)]
+
+
+class DraftBooks:
+    """Stands in for `Books`, and lists the events that would be posted without applying them."""
+
+    def __init__(self) -> None:
+        self.events: list[Struct] = []
+        self._drafts: dict[str, Any] = {}
+
+    def get(self, kind: type[AnyAggregate], key: str = "") -> AnyAggregate:
+        """Return a draft of an aggregate, whose business methods append to `self.events`."""
+        stream = kind.stream(key)
+        if stream not in self._drafts:
+            self._drafts[stream] = kind.draft(key, self.events)
+        draft: AnyAggregate = self._drafts[stream]
+        return draft
+
+
+def _check_lines_are_as_announced(
+    issued: StatementIssued, statement: Statement, events: list[LineEvent]
+) -> Iterator[Diagnostic]:
+    """Verify that the posted lines have the period, number and totals that `issued` announces."""
+    for period in sorted({event.period for event in events} - {issued.period}):
+        message = f"a line was posted for the statement of {period}"
+        yield Diagnostic("line_of_other_statement", message, values={"line_period": period})
+    posted = len(statement.lines)
+    if posted != issued.lines:
+        message = f"it has {issued.lines} lines, but {posted} were posted"
+        values = {"announced": issued.lines, "posted": posted}
+        yield Diagnostic("wrong_line_count", message, values={**values})
+    posted_totals = {member: total for member, total in totals(statement.lines).items() if total}
+    announced_totals = {member: total for member, total in issued.totals.items() if total}
+    if posted_totals != announced_totals:
+        yield Diagnostic("wrong_totals", "its totals are not those of its lines")

@@ -1,10 +1,9 @@
-"""The log's published events and refusals as CloudEvents, and how far the broker has acknowledged them."""
+"""Published events and refusals as CloudEvents, and how far the broker has acknowledged them."""
 
 from collections.abc import Iterator, Mapping
 from hashlib import blake2b
 from typing import NamedTuple
 
-import msgspec
 from msgspec import structs
 
 from ledger.messages import codec, outbound
@@ -14,96 +13,143 @@ from ledger.settlement.facts import refusals
 from ledger.store.log import Log, LogEntry
 from ledger.store.mapper import recorded_at
 
+# With a topic's name, this is the key under which its acknowledged serial is tracked.
 TRACK = "relay:"
-MAX_REJECTED_BYTES = (
-    2**18
-)  # in base64 and with its attributes, still under a broker's default limit
-_PAGE = 2000
+# In base64 and with its attributes, a record of this size is under a broker's default limit.
+MAX_REJECTED_BYTES = 2**18
+_EVENTS_PER_QUERY = 2000
+_DIGEST_BYTES = 8
 
 
 class Seen(NamedTuple):
-    """An event that is on the topic already."""
+    """A summary of an event that is on the topic already.
+
+    Attributes:
+        digest: The hash of the event, without a statement's notes.
+        period: If the event is a line, the period of its statement.
+    """
 
     digest: int
-    period: str | None  # if it is a line of that period's statement
+    period: str | None
 
 
-def _cloud_event(id: str, body: Published | Refusal, serial: int, row: LogEntry) -> bytes:
-    head = {"specversion": "1.0", "id": id, "source": outbound.SOURCE, "type": body.TYPE}
-    place = {"time": recorded_at(row.state), "position": row.position, "serial": serial}
-    return codec.encode({**head, **place, "datacontenttype": "application/json", "data": body})
+def _encode_cloud_event(id: str, body: Published | Refusal, serial: int, entry: LogEntry) -> bytes:
+    return codec.encode(
+        {
+            "specversion": "1.0",
+            "id": id,
+            "source": outbound.SOURCE,
+            "type": body.TYPE,
+            "time": recorded_at(entry.state),
+            "position": entry.position,
+            "serial": serial,
+            "datacontenttype": "application/json",
+            "data": body,
+        }
+    )
 
 
-def ledger_event(serial: int, row: LogEntry) -> bytes:
-    body = row.body
-    return _cloud_event(outbound.event_id(body), body, serial, row)
+def ledger_event(serial: int, entry: LogEntry) -> bytes:
+    """Encode a stored event as the CloudEvent that is published on `wesm.ledger`."""
+    event = entry.body
+    return _encode_cloud_event(outbound.event_id(event), event, serial, entry)
 
 
-def rejected_event(row: LogEntry) -> bytes:
-    """The store keeps more of a large record than is published."""
-    refusal: Refusal = row.body
-    id = "record.rejected/" + refusals.fingerprint(refusal)
+def rejected_event(entry: LogEntry) -> bytes:
+    """Encode a stored refusal as a CloudEvent for `wesm.rejected`, shortening a large record."""
+    refusal: Refusal = entry.body
+    event_id = "record.rejected/" + refusals.fingerprint(refusal)
     if refusal.value and len(refusal.value) > MAX_REJECTED_BYTES:
         refusal = structs.replace(refusal, value=refusal.value[:MAX_REJECTED_BYTES], truncated=True)
-    return _cloud_event(id, refusal, row.version, row)
+    return _encode_cloud_event(event_id, refusal, entry.version, entry)
 
 
 def digest(event: Published) -> int:
-    """A hash of what an event means. A seal is left out: it depends on how the log was batched."""
+    """Return a 63-bit hash of an event's type and data. Mirrors store it, so it must not change.
+
+    A statement's seal is left out, because it depends on how the log was batched.
+    """
     if isinstance(event, StatementIssued):
         event = structs.replace(event, seal=None)
-    meaning = msgspec.json.encode([event.TYPE, event], enc_hook=codec.to_wire, order="sorted")
-    return int.from_bytes(blake2b(meaning, digest_size=8).digest()) >> 1
+    content = codec.encode_canonical([event.TYPE, event])
+    return int.from_bytes(blake2b(content, digest_size=_DIGEST_BYTES).digest()) >> 1
 
 
 def seen(event: Published) -> Seen:
+    """Summarize an event, so that it can be compared with another that has the same id.
+
+    Notes are ignored. A restored ledger may repeat a run under a release that words them otherwise.
+    """
+    if isinstance(event, StatementIssued):
+        event = structs.replace(event, notes=[])
     return Seen(digest(event), event.period if isinstance(event, LineEvent) else None)
 
 
 def acknowledged(log: Log, topic: str) -> int:
-    """The last serial that `ledger`, or the last number that `rejected`, is known to hold."""
+    """Return the serial of the last event that the broker has acknowledged for a topic, or 0."""
     return log.tracked(TRACK).get(topic, 0)
 
 
-def acknowledge(log: Log, topic: str, mark: int) -> None:
+def acknowledge(log: Log, topic: str, serial: int) -> None:
+    """Record that the broker has a topic's events up to a serial."""
     with log.transaction():
-        if mark > acknowledged(log, topic):  # another worker may have sent the same
-            log.track(TRACK + topic, mark)
+        # Another worker may have sent the same events.
+        if serial > acknowledged(log, topic):
+            log.track(TRACK + topic, serial)
 
 
 def events(log: Log, after: int, last: int) -> Iterator[tuple[int, LogEntry]]:
-    while after < last and (page := log.published(after, min(_PAGE, last - after))):
+    """Yield each published event with its serial, from serial `after + 1` to `last`."""
+    while after < last:
+        page = log.published(after, min(_EVENTS_PER_QUERY, last - after))
+        if not page:
+            return
         yield from page
-        after = page[-1][0]
+        after, _ = page[-1]
 
 
 def contradictions(log: Log, after: int, last: int, on_topic: Mapping[str, Seen]) -> dict[int, str]:
-    """The serials and ids of the events that must not go out, since the topic says otherwise.
+    """Find the unsent events that contradict what is on the topic, and return their ids by serial.
 
-    A statement stands or falls whole, with every other event of its period.
+    This can happen after a store is restored from a backup. The unsent events have the serials
+    after `after` up to `last`. If one event of a statement contradicts the topic, all of that
+    statement's events are returned.
     """
     if not on_topic:
         return {}
-    ours = {
-        outbound.event_id(body := row.body): (serial, body)
-        for serial, row in events(log, after, last)
-    }
+    serials: dict[str, int] = {}
+    unsent: dict[str, Published] = {}
+    for serial, entry in events(log, after, last):
+        event = entry.body
+        event_id = outbound.event_id(event)
+        serials[event_id] = serial
+        unsent[event_id] = event
     differing = {
-        id
-        for id, (_, body) in ours.items()
-        if id in on_topic and on_topic[id].digest != digest(body)
+        event_id
+        for event_id, event in unsent.items()
+        if event_id in on_topic and on_topic[event_id] != seen(event)
     }
-    issued = {body.period for _, body in ours.values() if isinstance(body, StatementIssued)}
-    periods = {_statement_of(ours[id][1]) for id in differing}
-    periods |= {
-        line.period for id, line in on_topic.items() if id not in ours and line.period in issued
-    }
+    periods = {_statement_period(unsent[event_id]) for event_id in differing}
+    periods |= _statements_lacking_a_published_line(unsent, on_topic)
+    periods.discard(None)
     return {
-        serial: id
-        for id, (serial, body) in ours.items()
-        if id in differing or _statement_of(body) in periods - {None}
+        serials[event_id]: event_id
+        for event_id, event in unsent.items()
+        if event_id in differing or _statement_period(event) in periods
     }
 
 
-def _statement_of(event: Published) -> str | None:
-    return None if isinstance(event, outbound.SurplusCorrected) else getattr(event, "period", None)
+def _statements_lacking_a_published_line(
+    unsent: Mapping[str, Published], on_topic: Mapping[str, Seen]
+) -> set[str]:
+    """Return the periods of the unsent statements for which the topic has an additional line."""
+    periods = {event.period for event in unsent.values() if isinstance(event, StatementIssued)}
+    with_extra_line = {line.period for event_id, line in on_topic.items() if event_id not in unsent}
+    return {period for period in periods if period in with_extra_line}
+
+
+def _statement_period(event: Published) -> str | None:
+    """Return the period of the statement that an event is part of, or None if it is of none."""
+    if isinstance(event, outbound.SurplusCorrected):
+        return None
+    return getattr(event, "period", None)

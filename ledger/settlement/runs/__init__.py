@@ -1,1 +1,1 @@
-"""Requests, the calculation, and posting its result."""
+"""Requests for runs, the calculation of their results, posting, and change detection."""

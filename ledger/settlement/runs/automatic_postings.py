@@ -1,4 +1,4 @@
-"""Decisions that need no request: passing on payments, and splitting a lump sum whose rows have all come."""
+"""Postings that need no request: collecting payments, and splitting lump sums among end-users."""
 
 from collections.abc import Iterator
 from contextlib import suppress
@@ -6,6 +6,8 @@ from contextlib import suppress
 from msgspec.structs import replace
 
 from ledger.domain.billing_period import Cutoff
+from ledger.domain.installment_plan import InstallmentPlan
+from ledger.domain.receivables import Receivables
 from ledger.domain.redistribution import Redistribution
 from ledger.domain.retention_pool import RetentionPool
 from ledger.errors import Held
@@ -30,74 +32,91 @@ from ledger.settlement.passing_on.redistribution import (
 )
 from ledger.store.log import LATEST, Log
 
-_MEMO = "memo/collected"
+# The meta key that remembers how far the log had come when payments were last collected.
+_COLLECTED_UP_TO = "memo/collected"
 
 
 def post_automatic_events(log: Log) -> None:
-    if _payments_may_be_due(log):
+    """Collect new payments, and split or cancel the lump sums whose data has changed."""
+    if _has_payments_to_collect(log):
         with log.transaction():
-            _collect(Facts(log), Books(log))
-            log.set_meta(_MEMO, _collection_inputs(log))
+            _collect_payments(Facts(log), Books(log))
+            log.set_meta(_COLLECTED_UP_TO, _collection_marker(log))
     if log.version(fact_stream(LumpSumReceived)):
         with log.transaction():
-            _act_on_lump_sums(Facts(log), Books(log))
+            _update_redistributions(Facts(log), Books(log))
 
 
-def _payments_may_be_due(log: Log) -> bool:
-    """The service asks after every batch, so this takes no lock and reads no event."""
-    kinds = (PaymentReceived, CompensationApproved, ClaimDecided)
-    return bool(log.ends([fact_stream(kind) for kind in kinds], LATEST)) and log.meta(
-        _MEMO
-    ) != _collection_inputs(log)
+def _has_payments_to_collect(log: Log) -> bool:
+    """Return whether the ledger has claims or payments, and an input of collection has changed.
+
+    The service asks after every batch, so this takes no lock and decodes no event.
+    """
+    streams = [fact_stream(kind) for kind in (PaymentReceived, CompensationApproved, ClaimDecided)]
+    if not log.ends(streams, LATEST):
+        return False
+    return log.meta(_COLLECTED_UP_TO) != _collection_marker(log)
 
 
-def _collection_inputs(log: Log) -> str:
+def _collection_marker(log: Log) -> str:
+    """Return a text that changes whenever a payment, a retraction or a statement is recorded."""
     streams = [fact_stream(PaymentReceived), fact_stream(MessageRetracted), RetentionPool.stream()]
-    return f"up to {max(log.ends(streams, LATEST).values(), default=0)}"
+    last_position = max(log.ends(streams, LATEST).values(), default=0)
+    return f"up to {last_position}"
 
 
-def _collect(facts: Facts, books: Books) -> None:
-    applied, collections = collect(accounts := ClaimAccounts(facts, books))
-    if applied.customers or applied.period != accounts.before.period:
-        for event in (applied, *collections):
-            books.post(event)
-        books.save()
+def _collect_payments(facts: Facts, books: Books) -> None:
+    """Apply customers' payments to their installments, and post what claimants are to be paid."""
+    accounts = ClaimAccounts(facts, books)
+    applied, collections = collect(accounts)
+    has_new_statement = applied.period != accounts.before.period
+    if not applied.customers and not has_new_statement:
+        return
+    books.get(Receivables).update_accounts(applied)
+    for collection in collections:
+        books.get(InstallmentPlan, collection.claim).collect(collection)
+    books.save()
 
 
-def _act_on_lump_sums(facts: Facts, books: Books) -> None:
+def _update_redistributions(facts: Facts, books: Books) -> None:
+    """Split each lump sum whose inputs have changed, and cancel the splits of retracted ones."""
     for recorded in facts.current(LumpSumReceived).values():
         if recorded.fact.consumption_rows and is_untried(facts, recorded):
-            with suppress(Held):  # `status` shows why
+            # A lump sum that lacks data waits, and `status` shows why.
+            with suppress(Held):
                 post_redistribution(facts, books, recorded)
     for cancellation in list(_cancellations(facts, books)):
-        now = facts.one(LumpSumReceived, cancellation.participant, cancellation.received)
-        if not (now and now.conflicting):  # what was published stands until a tie is broken
-            books.post(cancellation)
+        participant = cancellation.participant
+        current = facts.one(LumpSumReceived, participant, cancellation.received)
+        # Conflicting data never undoes what was published.
+        if not (current and current.conflicting):
+            key = Redistribution.key_of(participant, cancellation.received)
+            books.get(Redistribution, key).redistribute(cancellation)
     books.save()
 
 
 def _cancellations(facts: Facts, books: Books) -> Iterator[LumpSumRedistributed]:
-    """A redistribution whose lump sum was retracted is replaced by one of nothing."""
+    """Yield a split of zero for each lump sum that was split, but no longer goes to end-users."""
     for recorded in facts.withdrawn(LumpSumReceived):
-        lump, now = recorded.fact, facts.one(LumpSumReceived, *recorded.fact.key)
-        last = books.get(
-            Redistribution, Redistribution.key_of(lump.participant, lump.received)
-        ).state.latest
-        if last and last.rows and not (now and now.fact.consumption_rows):
-            yield replace(
-                last,
-                redistribution=last.redistribution + 1,
-                amount=ZERO,
-                credits={},
-                rows=0,
-                digest="",
-            )
+        lump_sum = recorded.fact
+        current = facts.one(LumpSumReceived, *lump_sum.key)
+        if current and current.fact.consumption_rows:
+            continue
+        key = Redistribution.key_of(lump_sum.participant, lump_sum.received)
+        latest = books.get(Redistribution, key).state.latest
+        if latest and latest.rows:
+            number = latest.redistribution + 1
+            yield replace(latest, redistribution=number, amount=ZERO, credits={}, rows=0, digest="")
 
 
-def is_repeated(log: Log, position: int, event: LumpSumRedistributed) -> bool:
-    """Whether the log up to a position gives this redistribution."""
-    facts, books = Facts(log, Cutoff(position)), Books(log, position)
+def redistribution_replays(log: Log, position: int, event: LumpSumRedistributed) -> bool:
+    """Return whether the log up to a position gives exactly this split of a lump sum."""
+    facts = Facts(log, Cutoff(position))
+    books = Books(log, position)
     recorded = facts.one(LumpSumReceived, event.participant, event.received)
     if recorded and recorded.fact.consumption_rows:
         return redistribute(facts, books, recorded) == event
     return event in _cancellations(facts, books)
+
+
+is_repeated = redistribution_replays  # transitional

@@ -1,212 +1,359 @@
-"""What today's facts say of a period that an earlier run did not know. No amount is recomputed."""
+"""Detects the inputs that have changed since a run. Everything that asks that question uses this.
 
-from collections.abc import Iterable, Iterator
-from datetime import timedelta
-from functools import cache, cached_property
+A message has changed if it counts now and did not count for the run, or the reverse. Every kind of
+fact and row is examined, and `inputs` only narrows where to look. A change in a period's own rows
+or registrations is reported as it is. Any other change is confirmed by recalculating.
+"""
+
+from collections import Counter
+from collections.abc import Collection, Iterable
+from datetime import date, timedelta
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
-from ledger.domain.billing_period import Cutoff
+from ledger.domain.billing_period import Cutoff, SurplusOrigin
 from ledger.errors import Held
-from ledger.messages import facts as kinds
-from ledger.messages.facts import Fact, InterventionDeclared, SurplusComputed
-from ledger.messages.rows import CONTRACTS, FLOWS
-from ledger.rules.administered_price import WEEKS_BACK
+from ledger.messages.facts import FACTS, Fact, SurplusComputed
+from ledger.messages.rows import ROW_KINDS, RowKind
 from ledger.rules.arrays import Ints
-from ledger.rules.calendar import MANILA, period_of, shift, trading_dates
+from ledger.rules.calendar import trading_dates
 from ledger.settlement.facts import ranges
 from ledger.settlement.facts.facts import Facts, decode_recorded_fact
 from ledger.settlement.facts.streams import fact_stream
+from ledger.settlement.runs import inputs
+from ledger.settlement.runs.inputs import Effect, Lookback
 from ledger.settlement.trading.basis import TradingBasis, row_kinds
 from ledger.settlement.trading.market import Market
+from ledger.settlement.trading.surplus import surplus_of
 from ledger.settlement.trading.trading_day import TradingDay
 from ledger.store import receipts
 from ledger.store.blocks import column_of, row_stream
 from ledger.store.log import LATEST
 
-_TRADING_FACTS = (
-    kinds.ResourceRegistered,
-    kinds.MeterRegistered,
-    kinds.ParticipantRegistered,
-    kinds.GeneratorsListed,
-    kinds.ResourcesObserved,
-    kinds.InterventionDeclared,
-    kinds.AdministeredPriceSupplied,
-    kinds.SettingsChanged,
-)
+# These bound the dates in the names of row streams.
+_EARLIEST_DATE = date(1000, 1, 1)
+_LATEST_DATE = date.max
 
 
-class Hindsight:
+class _FactIndex(NamedTuple):
+    """The messages of one kind of fact, as two arrays with an item for each message."""
+
+    receipts: Ints
+    first_periods: Ints
+
+
+class ChangeDetector:
+    """Compares current data with what earlier runs could see, sharing its reads among periods."""
+
     def __init__(self, now: Facts) -> None:
         self.now = now
-        self._reach, self._messages = cache(self._reach_of), cache(self._messages_of)
-        self._read_from = (
-            receipts.last_receipt_at(now.log, now.known.position) + 1
-        )  # earlier receipts stay unread
-        self._position = now.known.position + 1  # where that receipt's batch begins
+        self._log = now.log
+        # Facts are read only from the earliest receipt that was asked about.
+        self._indexed_from_receipt = LATEST
+        self._indexes: dict[type[Fact], _FactIndex] = {}
+        self._stream_ends: dict[str, int] = {}
         self._bases: dict[bytes, TradingBasis] = {}
 
-    def since(self, cutoff: Cutoff, period: str) -> "Since":
-        return Since(self, self.now.at(cutoff), period)
+    def since(self, cutoff: Cutoff, period: str) -> "PeriodChanges":
+        """Return what has changed for a period since a run that had this cutoff."""
+        return PeriodChanges(self, self.now.at(cutoff), period)
+
+    def fact_indexes(self, first_receipt: int) -> dict[type[Fact], _FactIndex]:
+        """Index the messages from a receipt on, for each kind that can affect several periods."""
+        if first_receipt < self._indexed_from_receipt:
+            start = receipts.batch_event(self._log, first_receipt).position
+            skipped = (Effect.NOTHING, Effect.UPSTREAM_SURPLUS)
+            kinds = [kind for kind in FACTS.values() if inputs.scope_of(kind).effect not in skipped]
+            indexes = {kind: self._index_facts(kind, start) for kind in kinds}
+            self._indexes = {kind: index for kind, index in indexes.items() if len(index.receipts)}
+            self._indexed_from_receipt = first_receipt
+        return self._indexes
+
+    def _index_facts(self, kind: type[Fact], start: int) -> _FactIndex:
+        """Index a kind's messages from a log position on, including those that are retracted."""
+        recorded = [
+            decode_recorded_fact(kind, entry)
+            for stream in self._fact_streams(kind)
+            for entry in self._log.between(stream, start, self.now.known.position)
+        ]
+        first_period = inputs.scope_of(kind).first_period
+        numbers = [message.receipt for message in recorded]
+        first_periods = [_period_number(first_period(message.fact)) for message in recorded]
+        return _FactIndex(np.array(numbers, np.int64), np.array(first_periods, np.int64))
+
+    def _fact_streams(self, kind: type[Fact]) -> list[str]:
+        """Return the names of all the streams in which a kind of fact is filed."""
+        if not kind.STREAM_BY:
+            return [fact_stream(kind)]
+        keys = self._log.streams(fact_stream(kind), self.now.known.position)
+        return [fact_stream(kind, key) for key in keys]
 
     @cached_property
-    def basis(self) -> TradingBasis:
-        return TradingBasis(self.now)
-
-    def _reach_of(self, kind: type[Fact]) -> list[tuple[int, str]]:
-        """Each message of a kind, retracted or not, with the first period on which it can bear."""
-        rows = self.now.log.between(fact_stream(kind), self._position, self.now.known.position)
-        return [
-            (each.receipt, _first_period(each.fact))
-            for each in (decode_recorded_fact(kind, row) for row in rows)
-        ]
-
-    def _messages_of(self, of_kinds: tuple[type[Fact], ...]) -> tuple[Ints, Ints]:
-        """The receipts of these kinds' messages, and the first periods as numbers."""
-        reach = [each for kind in of_kinds for each in self._reach(kind)]
-        firsts = [_number(period) for _, period in reach]
-        return np.array([receipt for receipt, _ in reach], np.int64), np.array(firsts, np.int64)
-
-    def messages(self, of_kinds: tuple[type[Fact], ...], among: ranges.Ranges) -> tuple[Ints, Ints]:
-        """Those with these receipts. Nothing is read from before the earliest that was ever asked for."""
-        if among and among[0][0] < self._read_from:
-            self._read_from = among[0][0]
-            self._position = receipts.batch_event(self.now.log, self._read_from).position
-            self._reach.cache_clear()
-            self._messages.cache_clear()
-        numbers, firsts = self._messages(of_kinds)
-        wanted = ranges.within(among, numbers)
-        return numbers[wanted], firsts[wanted]
-
-    def basis_at(self, since: "Since") -> TradingBasis:
-        """Runs that knew the same registrations share one."""
-        unknown = self.messages(_TRADING_FACTS, since.one_sided)[0].tobytes()
-        if unknown not in self._bases:
-            self._bases[unknown] = TradingBasis(since.then)
-        return self._bases[unknown]
-
-
-class Since:
-    """One period, as a run knew it and as it is known now."""
-
-    def __init__(self, hindsight: Hindsight, then: Facts, period: str) -> None:
-        self._hindsight, self.then, self.now, self.period = hindsight, then, hindsight.now, period
+    def last_receipt(self) -> int:
+        return receipts.last_receipt_at(self._log, self.now.known.position)
 
     @cached_property
-    def one_sided(self) -> ranges.Ranges:
-        """The receipts of the messages that only one of the two counts."""
-        seen = receipts.last_receipt_at(self.now.log, self.then.known.position)
-        unseen, excluded = (
-            ranges.joined([*self.then.excluded, (seen + 1, LATEST)]),
-            self.now.excluded,
-        )
-        return ranges.joined([*ranges.without(unseen, excluded), *ranges.without(excluded, unseen)])
-
-    def may_differ(self, *of_kinds: type[Fact], later: int = 0) -> bool:
-        """Whether a message of these kinds came or went that bears on the period, or on some `later` ones."""
-        _, firsts = self._hindsight.messages(of_kinds, self.one_sided)
-        return bool((firsts <= _number(shift(self.period, later))).any())
-
-    def upstream_differs(self) -> bool:
-        rows = self.now.log.stream(
-            fact_stream(SurplusComputed, self.period), self.now.known.position
-        )
-        return bool(
-            ranges.within(
-                self.one_sided, np.array([row.body.receipt for row in rows], np.int64)
-            ).any()
+    def has_undeclared_facts(self) -> bool:
+        """Whether the log has any fact of a kind that may affect anything."""
+        return any(
+            self._log.version(stream, self.now.known.position)
+            for kind in FACTS.values()
+            if inputs.scope_of(kind).effect is Effect.ANYTHING
+            for stream in self._fact_streams(kind)
         )
 
-    def trading_changes(self, allow_gaps: bool) -> Iterator[str]:
-        """What differs among all that the period's trading amounts are computed from."""
-        days, read = trading_dates(self.period), row_kinds(allow_gaps)
-        changes = ["interval rows"] * self._rows_differ(
-            row_stream(kind, day) for kind in read for day in days
-        )
-        if self.may_differ(*_TRADING_FACTS):
-            then, now = (
-                self._hindsight.basis_at(self).of(self.period),
-                self._hindsight.basis.of(self.period),
-            )
-            changes += [name for name in now if then[name] != now[name]]
-        yield from changes
-        if not changes and self._administered_prices_differ(allow_gaps):  # the slowest to tell
-            yield "administered prices"
+    @cached_property
+    def _row_kinds_in_log(self) -> set[RowKind]:
+        """Return the kinds of row of which the log has any."""
+        found = set()
+        for kind in ROW_KINDS.values():
+            first = row_stream(kind, _EARLIEST_DATE)
+            last = row_stream(kind, _LATEST_DATE)
+            if self._log.any_stream_from(first, last, self.now.known.position):
+                found.add(kind)
+        return found
 
-    def _administered_prices_differ(self, allow_gaps: bool) -> bool:
-        """They come from past weeks. Few of those weeks' rows count, so a change in them is followed up."""
-        declared = [recorded.fact for recorded in self.now.current(InterventionDeclared).values()]
-        spans = [
-            (each.first_interval.trading_date, each.last_interval.trading_date) for each in declared
+    def row_stream_ends(self, kinds: Iterable[RowKind], days: Collection[date]) -> dict[str, int]:
+        """Return the position of the latest block in each of these row streams that has one."""
+        kinds_in_log = [kind for kind in kinds if kind in self._row_kinds_in_log]
+        streams = [row_stream(kind, day) for kind in kinds_in_log for day in days]
+        if unread := [stream for stream in streams if stream not in self._stream_ends]:
+            self._stream_ends |= dict.fromkeys(unread, 0)
+            self._stream_ends |= self._log.ends(unread, self.now.known.position)
+        return {stream: end for stream in streams if (end := self._stream_ends[stream])}
+
+    def basis_of(self, facts: Facts, changed: ranges.Ranges) -> TradingBasis:
+        """Return the trading basis of facts that differ from current data by these receipts.
+
+        A basis is slow to build, so it is shared by the runs that knew the same registrations.
+        """
+        differing = [
+            index.receipts[ranges.within(changed, index.receipts)]
+            for kind, index in self._indexes.items()
+            if inputs.scope_of(kind).effect is Effect.TRADING_BASIS
         ]
-        spans = [
-            (first, last)
-            for first, last in spans
-            if period_of(first) <= self.period <= period_of(last)
-        ]
-        days = {
-            day
-            for first, last in spans
-            for day in trading_dates(self.period)
-            if first <= day <= last
-        }
-        past = {day - timedelta(weeks=back) for day in days for back in range(1, WEEKS_BACK + 1)}
-        read = [kind for kind in row_kinds(allow_gaps) if kind not in (CONTRACTS, FLOWS)]
-        streams = (row_stream(kind, day) for day in past for kind in read)
-        if not days or not (self.may_differ(*_TRADING_FACTS) or self._rows_differ(streams)):
+        key = b"".join(numbers.tobytes() for numbers in differing)
+        if key not in self._bases:
+            self._bases[key] = TradingBasis(facts)
+        return self._bases[key]
+
+
+class PeriodChanges:
+    """The differences between what a run could see (`then`) and current data, for one period."""
+
+    def __init__(self, detector: ChangeDetector, then: Facts, period: str) -> None:
+        self._detector = detector
+        self.then = then
+        self.now = detector.now
+        self.period = period
+
+    @cached_property
+    def changed_receipts(self) -> ranges.Ranges:
+        """Return the receipts of all the messages that count either then or now, but not both."""
+        last_seen = receipts.last_receipt_at(self.now.log, self.then.known.position)
+        later = (last_seen + 1, self._detector.last_receipt)
+        excluded_then = ranges.joined([*self.then.excluded, later])
+        added = ranges.without(excluded_then, self.now.excluded)
+        removed = ranges.without(self.now.excluded, excluded_then)
+        # A retraction can name a message that arrives only after the current position.
+        not_yet_received = [(self._detector.last_receipt + 1, LATEST)]
+        return ranges.without(ranges.joined([*added, *removed]), not_yet_received)
+
+    @cached_property
+    def changed_fact_kinds(self) -> list[type[Fact]]:
+        """Return the kinds of fact that have a changed message which can affect the period."""
+        changed = self.changed_receipts
+        if not changed:
+            return []
+        first_changed, _ = changed[0]
+        period_number = _period_number(self.period)
+        kinds = []
+        for kind, index in self._detector.fact_indexes(first_changed).items():
+            in_scope = index.receipts[index.first_periods <= period_number]
+            if ranges.within(changed, in_scope).any():
+                kinds.append(kind)
+        if self._upstream_message_changed():
+            kinds.append(SurplusComputed)
+        return kinds
+
+    def _upstream_message_changed(self) -> bool:
+        """Return whether a message with the period's upstream surplus was added or retracted."""
+        stream = fact_stream(SurplusComputed, self.period)
+        entries = self.now.log.stream(stream, self.now.known.position)
+        numbers = np.array([entry.body.receipt for entry in entries], np.int64)
+        return bool(ranges.within(self.changed_receipts, numbers).any())
+
+    def _changed_kinds_with(self, effect: Effect) -> list[type[Fact]]:
+        return [kind for kind in self.changed_fact_kinds if inputs.scope_of(kind).effect is effect]
+
+    def may_have_changed(self) -> bool:
+        """Return whether any fact or row has changed that a calculation for the period may read.
+
+        This is quick, and recalculates nothing. If it returns False, the period's amounts and the
+        prices of its claims are as they were.
+        """
+        if self.changed_fact_kinds:
+            return True
+        if self.rows_changed(ROW_KINDS.values(), trading_dates(self.period)):
+            return True
+        return bool(self._changed_lookbacks)
+
+    def surplus_may_differ(self, source: SurplusOrigin, allow_gaps: bool) -> bool:
+        """Return whether the surplus from a source may differ now. This recalculates nothing."""
+        if SurplusComputed in self.changed_fact_kinds or self._undeclared_changes():
+            return True
+        if source == "upstream":
             return False
+        return bool(self._own_trading_changes(allow_gaps) or self._changed_lookbacks)
 
-        def prices(day: TradingDay) -> object:
-            found, names = day.administered, np.array(day.registry.resources)
-            figures = (
-                names[found.cells % day.width].astype(object),
-                found.cells // day.width,
-                found.price,
-            )
-            return hash(tuple(tuple(each.tolist()) for each in figures)), len(day.problems.holds)
+    def surplus_changes(self, source: SurplusOrigin, allow_gaps: bool) -> list[str]:
+        """Name the changes that call for a correction of the surplus from a source.
 
+        A change in the period's own rows or registrations is named without recalculating, so its
+        correction may turn out to bill nothing.
+        """
+        changes = []
+        if source != "intervals" and self._upstream_surplus_differs():
+            changes.append("upstream surplus")
+        if source != "upstream":
+            changes += self._own_trading_changes(allow_gaps)
+        if changes:
+            return changes
+        undeclared = self._undeclared_changes()
+        if undeclared:
+            return undeclared if self._surplus_differs(source, allow_gaps) else []
+        if source == "upstream":
+            return []
+        return [
+            lookback.name
+            for lookback in self._changed_lookbacks
+            if self._trading_differs(lookback.reading_days, source, allow_gaps)
+        ]
+
+    def _upstream_surplus_differs(self) -> bool:
+        """Return whether the winning upstream surplus has other figures now, or is in conflict."""
+        if SurplusComputed not in self.changed_fact_kinds:
+            return False
+        then = self.then.one(SurplusComputed, self.period)
+        now = self.now.one(SurplusComputed, self.period)
+        if not then or not now or now.conflicting:
+            return bool(then or now)
+        return (then.fact.amount, then.fact.lrcc) != (now.fact.amount, now.fact.lrcc)
+
+    def _own_trading_changes(self, allow_gaps: bool) -> list[str]:
+        """Name what differs among the period's own rows, registrations and interventions."""
+        changes = []
+        if self.rows_changed(row_kinds(allow_gaps), trading_dates(self.period)):
+            changes.append("interval rows")
+        if self._changed_kinds_with(Effect.TRADING_BASIS):
+            then = self._detector.basis_of(self.then, self.changed_receipts).of(self.period)
+            now = self._detector.basis_of(self.now, []).of(self.period)
+            changes += [name for name in now if then[name] != now[name]]
+        return changes
+
+    def _undeclared_changes(self) -> list[str]:
+        """Name the changed kinds of fact and settings for which `inputs` declares no limits."""
+        changes = [f"{kind.TYPE} messages" for kind in self._changed_kinds_with(Effect.ANYTHING)]
+        if self._changed_kinds_with(Effect.TRADING_BASIS):
+            then = _undeclared_settings(self.then, self.period)
+            if then != _undeclared_settings(self.now, self.period):
+                changes.append("settings")
+        return changes
+
+    @cached_property
+    def _changed_lookbacks(self) -> list[Lookback]:
+        """Return the period's lookbacks in which a row, or the registration of one, has changed."""
+        if not self.changed_receipts:
+            return []
+        lookbacks = self._lookbacks()
+        if self._changed_kinds_with(Effect.TRADING_BASIS):
+            return lookbacks
+        return [
+            lookback
+            for lookback in lookbacks
+            if self.rows_changed(lookback.row_kinds, lookback.days)
+        ]
+
+    def _lookbacks(self) -> list[Lookback]:
+        """Return the rows that the period's trading may read in addition to its own.
+
+        Old runs must replay as issued, so a new use of such rows has to be switched on by a new
+        setting or a new kind of fact. While one of those is in use and undeclared, any row counts.
+        """
+        undeclared_settings = _undeclared_settings(self.now, self.period)
+        if not undeclared_settings and not self._detector.has_undeclared_facts:
+            return inputs.declared_lookbacks(self.now, self.period)
+        own_days = trading_dates(self.period)
+        first_day = own_days[0] - inputs.MAX_LOOKBACK
+        day_count = (own_days[-1] - first_day).days + 1
+        days = frozenset(first_day + timedelta(days=offset) for offset in range(day_count))
+        return [Lookback("data from earlier weeks", None, tuple(ROW_KINDS.values()), days)]
+
+    def rows_changed(self, kinds: Iterable[RowKind], days: Collection[date]) -> bool:
+        """Return whether a changed message has rows of these kinds on these trading dates."""
+        log = self.now.log
+        ends = self._detector.row_stream_ends(kinds, days)
+        if not ends:
+            return False
+        newest_receipt = receipts.last_receipt_at(log, max(ends.values()))
+        for first, last in ranges.without(self.changed_receipts, [(newest_receipt + 1, LATEST)]):
+            start, stop = receipts.positions_of(log, first, last)
+            for stream, end in ends.items():
+                if end > start and self._has_changed_block(stream, start, min(stop, end)):
+                    return True
+        return False
+
+    def _has_changed_block(self, stream: str, start: int, stop: int) -> bool:
+        """Return whether a stream has a row of a changed message between two log positions."""
+        blocks = [entry.body for entry in self.now.log.between(stream, start, stop)]
+        if not blocks:
+            return False
+        return bool(ranges.within(self.changed_receipts, column_of(blocks, "receipt")).any())
+
+    def _surplus_differs(self, source: SurplusOrigin, allow_gaps: bool) -> bool:
+        """Calculate the period's surplus from both sets of data, and compare the amounts."""
         try:
-            then, now = (
-                Market(each).map_days(self.period, allow_gaps, prices, days)
-                for each in (self.then, self.now)
-            )
+            then = surplus_of(Market(self.then), self.period, allow_gaps, source)
+            now = surplus_of(Market(self.now), self.period, allow_gaps, source)
+        except Held:
+            return True
+        return (then.amount, then.lrcc, then.lines) != (now.amount, now.lrcc, now.lines)
+
+    def _trading_differs(
+        self, days: Collection[date] | None, source: SurplusOrigin, allow_gaps: bool
+    ) -> bool:
+        """Calculate some trading dates, or all, from both sets of data, and compare the amounts."""
+        if days is None:
+            return self._surplus_differs(source, allow_gaps)
+        try:
+            then = Market(self.then).map_days(self.period, allow_gaps, _summarize_day, days)
+            now = Market(self.now).map_days(self.period, allow_gaps, _summarize_day, days)
         except Held:
             return True
         return then != now
 
-    def _rows_differ(self, streams: Iterable[str]) -> bool:
-        log, names = self.now.log, list(streams)
-        if not names or not (ends := log.ends(names, self.now.known.position)):
-            return False
-        newest = receipts.last_receipt_at(log, max(ends.values()))
-        for first, last in ranges.without(self.one_sided, [(newest + 1, LATEST)]):
-            start, stop = receipts.positions_of(log, first, last)
-            for stream, end in ends.items():
-                blocks = (
-                    [row.body for row in log.between(stream, start, min(stop, end))]
-                    if end > start
-                    else []
-                )
-                if blocks and ranges.within(self.one_sided, column_of(blocks, "receipt")).any():
-                    return True
-        return False
+
+def _summarize_day(day: TradingDay) -> tuple[Counter[tuple[str, str]], int]:
+    """Return a day's exact amounts by resource and kind, and its count of reasons for a hold."""
+    amounts: Counter[tuple[str, str]] = Counter()
+    names = day.registry.resources
+    for _, term in day.terms():
+        columns, term_amounts = term.amounts()
+        for column, amount in zip(columns.tolist(), term_amounts.tolist(), strict=True):
+            amounts[names[column], term.rule.kind] += amount
+    return amounts, len(day.problems.holds)
 
 
-def _number(period: str) -> int:
+def _undeclared_settings(facts: Facts, period: str) -> dict[str, object]:
+    """Return the period's undeclared settings that are in use, or none if settings conflict."""
+    try:
+        return inputs.undeclared_settings(facts.settings(period))
+    except Held:
+        return {}
+
+
+def _period_number(period: str) -> int:
+    """Return a number that sorts as the period does, such as 202501. The empty text gives 0."""
     return int(period.replace("-", "") or 0)
-
-
-def _first_period(fact: Fact) -> str:
-    """Empty for one that holds from the start."""
-    match fact:
-        case kinds.ParticipantRegistered() | kinds.SettingsChanged():
-            return fact.from_period or ""
-        case kinds.ResourceRegistered(since=since) | kinds.MeterRegistered(since=since) if since:
-            return period_of(since.astimezone(MANILA).date() - timedelta(1))
-        case kinds.InterventionDeclared() | kinds.AdministeredPriceSupplied():
-            return period_of(fact.first_interval.trading_date)
-        case kinds.TbillPublished():
-            return period_of(fact.effective)
-        case kinds.DistributionReleased():
-            return fact.period
-    return ""

@@ -1,4 +1,7 @@
-"""Recomputes final periods. Each gets what is owed to date less what was billed to date (NSS 6.1)."""
+"""Calculates final periods again, as an adjustment or as a restatement (NSS 6.1).
+
+A correction bills what is owed to date, less what was billed to date.
+"""
 
 from collections import defaultdict
 from collections.abc import Iterator
@@ -21,8 +24,7 @@ from ledger.rules.money import ZERO, Money
 from ledger.settlement.books.amounts import Amounts
 from ledger.settlement.books.books import Books
 from ledger.settlement.facts.registry import Members
-from ledger.settlement.runs.calculation import SurplusOf, gathering
-from ledger.settlement.runs.lines import billed_lines
+from ledger.settlement.runs.calculation import SurplusOf, address_lines, collect_holds
 from ledger.settlement.runs.pool import (
     interest_on,
     opening_of,
@@ -33,128 +35,176 @@ from ledger.settlement.runs.pool import (
 from ledger.settlement.trading.market import Market
 from ledger.settlement.trading.surplus import Surplus, surplus_of
 
+# The kinds of line that each kind of run corrects.
+_ADJUSTED_KINDS = (*TRADING_KINDS, *REBATE_KINDS)
+_RESTATED_KINDS = (*_ADJUSTED_KINDS, MEMBER_TRANSFER)
+
 
 def adjust(
     market: Market, books: Books, run: Run, surplus_of: SurplusOf = surplus_of
 ) -> PeriodAdjusted:
-    """The period's rebates and interest keep their totals, and the pool takes the change in its surplus."""
-    period, state = run.period, books.period(run.period)
-    assert state.final
-    latest = state.adjustments[-1] if state.adjustments else None
-    source = (latest or state.final).source
-    surplus = surplus_of(market, period, run.allow_gaps, source)
+    """Calculate an adjustment of the run's period, which must be final.
 
-    billed = Amounts.of(state.billed())
-    shares = billed.of_kinds(*REBATE_KINDS)
+    The trading lines are calculated again. The rebates and the interest keep their totals and are
+    split by the corrected LRCC. The change in the surplus enters the pool on the next statement.
+    """
+    period = run.period
+    state = books.period(period)
+    fixed_source = state.latest_run.source
+    surplus = surplus_of(market, period, run.allow_gaps, fixed_source)
+
+    shares = Amounts.of(state.billed()).of_kinds(*REBATE_KINDS)
     if any(surplus.lrcc.values()):
-        shares = rebates(
-            shares.of_kinds("rebate").total, shares.of_kinds("interest").total, surplus.lrcc, period
-        )
-    lines = _differences(
-        market, books, period, shares.plus(surplus.lines), *TRADING_KINDS, *REBATE_KINDS
-    )
+        distributed = shares.of_kinds("rebate").total
+        interest = shares.of_kinds("interest").total
+        shares = rebates(distributed, interest, surplus.lrcc, period)
+    owed = shares.plus(surplus.lines)
+    differences = _owed_less_billed(market, books, period, owed, _ADJUSTED_KINDS)
 
-    booked = (latest or state.pool).opening
-    opening = opening_of(market.facts).balance if period == books.periods[0] else booked
-    correction = surplus.amount - books.pool.surplus[period] + opening - booked
-    source = surplus.source if source == "none" else source
+    # Only the first period's opening is an input. Any other is the closing of the period before.
+    is_first_period = period == books.periods[0]
+    opening = opening_of(market.facts).balance if is_first_period else state.booked_opening
+    surplus_change = surplus.amount - books.pool.surplus[period]
     return PeriodAdjusted(
-        run, source, surplus.amount, surplus.lrcc, opening, correction, lines, _next_period(books)
+        run=run,
+        source=surplus.source if fixed_source == "none" else fixed_source,
+        surplus=surplus.amount,
+        lrcc=surplus.lrcc,
+        opening=opening,
+        correction=surplus_change + opening - state.booked_opening,
+        differences=differences,
+        bill_in=_billing_period(books),
     )
 
 
 def restate(
     market: Market, books: Books, run: Run, reason: str, surplus_of: SurplusOf = surplus_of
 ) -> list[PeriodAdjusted]:
-    """Settle the run's period and every later final one again, in order."""
+    """Settle the run's period and every later final period again, in order, from current data.
+
+    Each period opens with the restated closing balance of the period before it.
+    """
     facts = market.facts
-    runs = [
+    period_runs = [
         replace(run, period=period, allow_gaps=run.allow_gaps or books.final_run(period).allow_gaps)
         for period in books.periods
         if period >= run.period
     ]
-    first = run.period == books.periods[0]
-    balance = (
-        opening_of(facts).balance if first else books.period(shift(run.period, -1)).pool.closing
-    )
-    surpluses = dict(_surpluses(market, runs, surplus_of))
-    settled = books.pool.surplus | {period: surplus.amount for period, surplus in surpluses.items()}
-    staying, restated = _corrections_that_stay(books, run.period), []
-    for own, (period, surplus) in zip(runs, surpluses.items(), strict=True):
+    if run.period == books.periods[0]:
+        balance = opening_of(facts).balance
+    else:
+        balance = books.period(shift(run.period, -1)).pool.closing
+    surpluses = _find_surpluses(market, period_runs, surplus_of)
+    corrected_amounts = {period: surplus.amount for period, surplus in surpluses.items()}
+    surplus_history = books.pool.surplus | corrected_amounts
+    earlier_corrections = _corrections_of_periods_before(books, run.period)
+
+    adjustments = []
+    for period_run in period_runs:
+        period = period_run.period
+        surplus = surpluses[period]
         pool = pool_movement(
             facts,
             period,
             surplus,
             opening=balance,
-            corrections=staying[period],
+            corrections=earlier_corrections[period],
             interest=interest_on(facts, period, balance),
-            past=past_surplus(facts, period, settled),
+            past=past_surplus(facts, period, surplus_history),
         )
-        owed = rebates(pool.distributed, pool.interest, surplus.lrcc, period).plus(
-            surplus.lines, member_transfers(market.members, books.statement(period))
+        shares = rebates(pool.distributed, pool.interest, surplus.lrcc, period)
+        transfers = member_transfers(market.members, books.statement(period))
+        owed = shares.plus(surplus.lines, transfers)
+        adjustment = PeriodAdjusted(
+            run=period_run,
+            source=surplus.source,
+            surplus=surplus.amount,
+            lrcc=surplus.lrcc,
+            opening=balance,
+            correction=_restated_correction(books, period, pool.closing),
+            differences=_owed_less_billed(market, books, period, owed, _RESTATED_KINDS),
+            bill_in=_billing_period(books),
+            restated=pool,
+            reason=reason,
         )
-        lines = _differences(
-            market, books, period, owed, *TRADING_KINDS, *REBATE_KINDS, MEMBER_TRANSFER
-        )
-        # What waited to enter the pool for this period is dropped. The last carries the balance's whole change.
-        correction = -books.pool.corrections.get(period, ZERO)
-        if period == books.pool.closed:
-            correction += pool.closing - (books.pool.balance or ZERO)
-        figures = (surplus.source, surplus.amount, surplus.lrcc, balance, correction)
-        restated.append(PeriodAdjusted(own, *figures, lines, _next_period(books), pool, reason))
+        adjustments.append(adjustment)
         balance = pool.closing
-    return restated
+    return adjustments
 
 
-def _surpluses(
-    market: Market, runs: list[Run], surplus_of: SurplusOf
-) -> Iterator[tuple[str, Surplus]]:
-    """Each period takes its source afresh."""
+def _find_surpluses(market: Market, runs: list[Run], surplus_of: SurplusOf) -> dict[str, Surplus]:
+    """Calculate the surplus of each run's period, choosing its source again from current data.
+
+    Raises Held with the reasons of all the periods that lack an input.
+    """
+    surpluses = {}
     reasons: list[Diagnostic] = []
     for run in runs:
-        with gathering(reasons, f"in {run.period}"):
-            yield run.period, surplus_of(market, run.period, run.allow_gaps, "none")
+        with collect_holds(reasons, run.period):
+            surpluses[run.period] = surplus_of(market, run.period, run.allow_gaps, "none")
     if reasons:
         raise Held(reasons)
+    return surpluses
 
 
-def _corrections_that_stay(books: Books, first: str) -> dict[str, Money]:
-    """Those from adjusting earlier periods, by the period in which they entered the pool."""
-    staying: dict[str, Money] = defaultdict(Money)
-    for period in books.periods[: books.periods.index(first)]:
-        for adjusted in reversed(books.period(period).adjustments):
-            if adjusted.restated:
-                break  # the period has had its true surplus since
-            staying[adjusted.bill_in] += adjusted.correction
-    return staying
+def _corrections_of_periods_before(books: Books, first_restated: str) -> dict[str, Money]:
+    """Return the pool corrections that a restatement keeps, by the period in which they entered.
+
+    They come from adjustments of the periods before `first_restated`. An adjustment does not count
+    if its period was restated afterwards, because that period has had its true surplus since.
+    """
+    corrections: dict[str, Money] = defaultdict(Money)
+    for period in books.periods:
+        if period >= first_restated:
+            break
+        for adjustment in reversed(books.period(period).adjustments):
+            if adjustment.restated:
+                break
+            corrections[adjustment.bill_in] += adjustment.correction
+    return corrections
+
+
+def _restated_correction(books: Books, period: str, restated_closing: Money) -> Money:
+    """Return what one period of a restatement adds to the pool's pending corrections.
+
+    Whatever was pending for the period is cancelled. The latest final period also carries the whole
+    difference between the restated balance and the booked one.
+    """
+    correction = -books.pool.corrections.get(period, ZERO)
+    if period == books.pool.closed:
+        correction += restated_closing - (books.pool.balance or ZERO)
+    return correction
 
 
 def member_transfers(members: Members, statement: Statement) -> Amounts:
-    """Moves each line of a statement from the member that was billed to the one that should have been."""
-    transfers, period = Amounts(), statement.period
+    """Return the amounts that move a statement's misbilled lines to the right direct members."""
+    transfers = Amounts()
     for line, member in misbilled(members, statement):
-        transfers.add(LineKey(line.billed_to, MEMBER_TRANSFER, period), -line.amount)
-        transfers.add(LineKey(member, MEMBER_TRANSFER, period), line.amount)
+        transfers.add(LineKey(line.billed_to, MEMBER_TRANSFER, statement.period), -line.amount)
+        transfers.add(LineKey(member, MEMBER_TRANSFER, statement.period), line.amount)
     return transfers
 
 
 def misbilled(members: Members, statement: Statement) -> Iterator[tuple[Line, str]]:
+    """Yield each line that was billed to the wrong direct member, with the right member."""
     for line in statement.lines:
         member = members.billed_to(line.participant, statement.period)
         if member != line.billed_to and line.kind != MEMBER_TRANSFER:
             yield line, member
 
 
-def _differences(
-    market: Market, books: Books, period: str, owed: Amounts, *kinds: str
+def _owed_less_billed(
+    market: Market, books: Books, period: str, owed: Amounts, kinds: tuple[str, ...]
 ) -> list[Line]:
-    state = books.period(period)
-    billed, issued = state.billed(), books.statement(period).lines
-    names = {name for line in (*billed, *issued) for name in (line.participant, line.billed_to)}
+    """Return the lines that bring what was billed for a period, in some kinds, up to `owed`."""
+    billed = books.period(period).billed()
+    earlier_lines = [*billed, *books.statement(period).lines]
+    billed_before = {name for line in earlier_lines for name in (line.participant, line.billed_to)}
     differences = owed.minus(Amounts.of(billed).of_kinds(*kinds))
-    return billed_lines(market, _next_period(books), differences, names)
+    return address_lines(market, _billing_period(books), differences, billed_before)
 
 
-def _next_period(books: Books) -> str:
-    assert books.pool.closed
-    return shift(books.pool.closed, 1)
+def _billing_period(books: Books) -> str:
+    """Return the period whose final statement will bill a correction that is made now."""
+    assert books.next_period
+    return books.next_period

@@ -1,7 +1,8 @@
-"""One period's movement of the retention pool, and its rebates and interest (NSS 5, 6)."""
+"""One period's movement of the retention pool, with its rebates and interest (NSS 5, 6)."""
 
 from collections.abc import Mapping
 
+from ledger.diagnostics import Diagnostic
 from ledger.errors import Held
 from ledger.messages.facts import PoolOpened, TbillPublished
 from ledger.messages.statement import PoolMovement
@@ -14,35 +15,43 @@ from ledger.settlement.trading.surplus import Surplus
 
 
 def opening_of(facts: Facts) -> PoolOpened:
+    """Return the fact that opened the pool. Raises Held if it is missing or in conflict."""
     if recorded := facts.one(PoolOpened):
         return facts.require_no_conflict(recorded)
-    raise Held(
-        ["the pool has not been opened; run `wesm-ledger open-pool`, or send wesm.pool.opened"]
+    reason = Diagnostic(
+        "pool_not_opened",
+        "the pool has not been opened",
+        "Settlement needs the first period and the pool's balance at its start.",
+        "run `wesm-ledger open-pool PERIOD --balance AMOUNT`, or send wesm.pool.opened",
     )
+    raise Held([reason])
 
 
 def rate_for(facts: Facts, period: str, balance: Money) -> RecordedFact[TbillPublished] | None:
-    """Only a positive balance earns interest, and so needs a rate (NSS 6.5)."""
+    """Return the T-bill rate for a period's interest, or None if the balance earns nothing.
+
+    Only a positive balance earns interest (NSS 6.5). Raises Held if the rate is missing.
+    """
     return facts.tbill(last_day(period)) if balance > ZERO else None
 
 
 def interest_on(facts: Facts, period: str, balance: Money) -> Money:
-    rate, days = rate_for(facts, period, balance), len(trading_dates(period))
-    return (
-        retention.interest(balance, rate.fact.percent, days, facts.settings(period))
-        if rate
-        else ZERO
-    )
+    """Calculate the interest that the pool's opening balance earns in a period."""
+    rate = rate_for(facts, period, balance)
+    if rate is None:
+        return ZERO
+    days = len(trading_dates(period))
+    return retention.interest(balance, rate.fact.percent, days, facts.settings(period))
 
 
 def past_surplus(facts: Facts, period: str, settled: Mapping[str, Money]) -> dict[str, Money]:
-    """Those of the 12 preceding periods that are known."""
+    """Return the surplus of each of the 12 preceding periods for which it is known.
+
+    `settled` has this ledger's own periods. They override the figures given at the pool's opening.
+    """
     known = {**(opening_of(facts).past_surplus or {}), **settled}
-    return {
-        earlier: known[earlier]
-        for earlier in retention.preceding_periods(period)
-        if earlier in known
-    }
+    preceding = retention.preceding_periods(period)
+    return {earlier: known[earlier] for earlier in preceding if earlier in known}
 
 
 def pool_movement(
@@ -55,18 +64,22 @@ def pool_movement(
     interest: Money,
     past: Mapping[str, Money],
 ) -> PoolMovement:
+    """Calculate how much the pool retains and distributes in a period.
+
+    `past` has the surplus of the preceding periods, whose mean sets the retention target.
+    """
     settings = facts.settings(period)
     target = retention.retention_target(past.values(), settings)
     available = opening + surplus.amount + corrections
-    closing, distributed = retention.retain(
-        available, target, interest, any(surplus.lrcc.values()), settings
-    )
+    has_recipients = any(surplus.lrcc.values())
+    closing, distributed = retention.retain(available, target, interest, has_recipients, settings)
     return PoolMovement(opening, corrections, target, distributed, interest, closing)
 
 
 def rebates(distributed: Money, interest: Money, lrcc: Mapping[str, Money], period: str) -> Amounts:
-    """Both are shared by LRCC (NSS 5.1, 6.3)."""
+    """Split the distributed amount and the interest among the recipients by LRCC (NSS 5.1, 6.3)."""
     if not any(lrcc.values()):
         return Amounts()
-    shared = Amounts.shared(distributed, lrcc, "rebate", period)
-    return shared.plus(Amounts.shared(interest, lrcc, "interest", period))
+    rebate_shares = Amounts.shared(distributed, lrcc, "rebate", period)
+    interest_shares = Amounts.shared(interest, lrcc, "interest", period)
+    return rebate_shares.plus(interest_shares)

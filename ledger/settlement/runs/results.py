@@ -1,57 +1,60 @@
-"""What a request comes to, whichever its kind, before anything is posted."""
+"""The result of a run of any kind. Posting, review, previews and replay all start from it."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from datetime import date
 
-from msgspec import Struct
-
+from ledger.diagnostics import Diagnostic
 from ledger.domain.billing_period import PeriodAdjusted, Run, SurplusOrigin
+from ledger.domain.documents import Allocation
 from ledger.errors import Held
-from ledger.messages.facts import RunKind, SettlementRequested
+from ledger.messages.facts import RunKind
 from ledger.messages.statement import Statement
+from ledger.settlement.allocation.issuing import reissue
 from ledger.settlement.books.books import Books
-from ledger.settlement.facts.facts import Facts
-from ledger.settlement.runs.calculation import Calculation, calculate
+from ledger.settlement.runs.calculation import Calculation, SurplusOf, calculate
 from ledger.settlement.runs.corrections import adjust, restate
-from ledger.settlement.runs.events import adjustment_events
+from ledger.settlement.runs.requests import run_for_request as run_for_request  # transitional
 from ledger.settlement.trading.market import Market
 from ledger.settlement.trading.surplus import Surplus, surplus_of
-from ledger.version import EDITION, VERSION
+
+
+@dataclass(frozen=True)
+class PeriodCorrection:
+    """Everything that an adjustment or a restatement posts for one period.
+
+    Attributes:
+        number: 1 for the period's first correction.
+        documents: The period's documents for invoicing, if the correction issues them again.
+    """
+
+    adjustment: PeriodAdjusted
+    number: int
+    documents: Allocation | None
 
 
 @dataclass
 class RunResult:
+    """What a run would post.
+
+    Attributes:
+        surpluses: The surplus of each period that the run settled.
+        calculation: The statement and its workings, for a preliminary or a final run.
+        corrections: One for an adjustment, and one for each period of a restatement.
+    """
+
     kind: RunKind
     run: Run
-    surpluses: dict[str, Surplus] = field(default_factory=dict)  # of each period that it settled
-    calculation: Calculation | None = None  # of a preliminary or final run
-    adjustments: list[PeriodAdjusted] = field(
-        default_factory=list
-    )  # an adjustment's one, or a restatement's
-    events: list[Struct] = field(
-        default_factory=list
-    )  # what those post, with any documents issued again
+    surpluses: dict[str, Surplus] = field(default_factory=dict)
+    calculation: Calculation | None = None
+    corrections: list[PeriodCorrection] = field(default_factory=list)
 
     @property
     def statement(self) -> Statement | None:
         return self.calculation.statement if self.calculation else None
 
-
-def run_for_request(request: SettlementRequested, books: Books, facts: Facts, issued: date) -> Run:
-    """An adjustment inherits the leave for gaps of its period's final run."""
-    inherits = request.run == "adjustment" and request.period in books.periods
-    allow_gaps = request.allow_gaps or (inherits and books.final_run(request.period).allow_gaps)
-    return Run(
-        request.period,
-        request.date,
-        issued,
-        allow_gaps,
-        facts.known,
-        VERSION,
-        EDITION,
-        request.revision,
-    )
+    @property
+    def adjustments(self) -> list[PeriodAdjusted]:
+        return [correction.adjustment for correction in self.corrections]
 
 
 def calculate_run(
@@ -60,25 +63,52 @@ def calculate_run(
     run: Run,
     kind: RunKind,
     reason: str | None = None,
-    traded: Callable[[str, Surplus], None] = lambda period, surplus: None,
+    traded: Callable[[str, Surplus], None] | None = None,
+    *,
+    surplus_of: SurplusOf = surplus_of,
 ) -> RunResult:
-    """It writes nothing, and raises Held if an input is missing. `traded` hears of each period's surplus."""
+    """Calculate a run of any kind, without writing anything. Raises Held if an input is missing.
+
+    `reason` is that of a restatement. `traded` is called with each period and its surplus, as soon
+    as that period's trading has been calculated.
+    """
     result = RunResult(kind, run)
 
-    def kept_surplus(
+    def keep_surplus(
         market: Market, period: str, allow_gaps: bool, source: SurplusOrigin
     ) -> Surplus:
-        result.surpluses[period] = surplus_of(market, period, allow_gaps, source)
-        traded(period, result.surpluses[period])
-        return result.surpluses[period]
+        """Calculate a period's surplus, add it to the result and report it to `traded`."""
+        surplus = surplus_of(market, period, allow_gaps, source)
+        result.surpluses[period] = surplus
+        if traded:
+            traded(period, surplus)
+        return surplus
 
     if kind == "preliminary" or kind == "final":
-        result.calculation = calculate(market, books, run, kind, kept_surplus)
-    elif run.period not in books.periods:
-        raise Held([f"the final run of {run.period} is held; release that first"])
-    elif kind == "adjustment":
-        result.adjustments = [adjust(market, books, run, kept_surplus)]
+        result.calculation = calculate(market, books, run, kind, keep_surplus)
+        return result
+
+    _check_period_is_final(books, run.period)
+    if kind == "adjustment":
+        adjustments = [adjust(market, books, run, keep_surplus)]
     else:
-        result.adjustments = restate(market, books, run, reason or "", kept_surplus)
-    result.events = adjustment_events(market.facts, books, result.adjustments)
+        adjustments = restate(market, books, run, reason or "", keep_surplus)
+    for adjustment in adjustments:
+        period = adjustment.run.period
+        number = len(books.period(period).adjustments) + 1
+        documents = reissue(period, market.facts, books, adjustment.run)
+        result.corrections.append(PeriodCorrection(adjustment, number, documents))
     return result
+
+
+def _check_period_is_final(books: Books, period: str) -> None:
+    """Raise Held if a correction was requested while its period's final run is still held."""
+    if period not in books.periods:
+        reason = Diagnostic(
+            "final_run_held",
+            f"the final run of {period} is held",
+            "This run goes ahead after the final run.",
+            "`wesm-ledger status` shows what the final run is waiting for",
+            {"period": period},
+        )
+        raise Held([reason])

@@ -1,115 +1,149 @@
-"""What a period's trading depends on, so that a change can be told without computing the period again."""
+"""Summarizes the facts behind a period's trading, so that a change shows without recalculating."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
 from ledger.errors import Held
 from ledger.messages.facts import AdministeredPriceSupplied, InterventionDeclared
-from ledger.messages.rows import CONTRACTS, FLOWS, METER_DATA, PRICES, READINGS, SCHEDULES, RowKind
+from ledger.messages.rows import CONDITIONS, DISPATCH, ROW_KINDS, SCHEDULES, RowKind
 from ledger.rules.calendar import SLOTS, Interval, last_day, shift
 from ledger.settlement.facts.facts import Facts
-from ledger.settlement.facts.registration_periods import EVER, S, in_force
+from ledger.settlement.facts.registration_periods import EVER, in_force
 from ledger.settlement.facts.registry import Members, Registry
 
-Spans = frozenset[tuple[object, ...]]
+# A set of tuples that is only ever compared with another.
+Summary = frozenset[tuple[object, ...]]
+# Only claims read these rows.
+_CLAIM_ROW_KINDS = (DISPATCH, CONDITIONS)
+# These fields of a registration period say when it applies and where it came from.
+_FIELDS_THAT_ARE_NOT_TERMS = ("first", "last", "receipt")
 
 
 def row_kinds(allow_gaps: bool) -> tuple[RowKind, ...]:
-    """The kinds of row that a period's trading reads."""
-    return (READINGS, METER_DATA, PRICES, CONTRACTS, FLOWS, *[SCHEDULES] * allow_gaps)
+    """Return the kinds of row that a period's trading reads. A new kind is included by default."""
+    unread = _CLAIM_ROW_KINDS if allow_gaps else (*_CLAIM_ROW_KINDS, SCHEDULES)
+    return tuple(kind for kind in ROW_KINDS.values() if kind not in unread)
 
 
-class _Timeline:
-    """Who has what, and when. What holds for ever is the same in every period, and is gathered only once."""
+def _terms_of(registration: Any) -> tuple[object, ...]:
+    """Return what a registration period says about its resource or meter, without its dates."""
+    fields = registration._asdict()
+    return tuple(value for name, value in fields.items() if name not in _FIELDS_THAT_ARE_NOT_TERMS)
 
-    def __init__(self, spells: Mapping[str, Sequence[S]], terms: Callable[[S], object]) -> None:
-        self._terms: Callable[[Any], object] = terms
+
+class _RegistrationHistory:
+    """The registration periods of all resources, or of all meters, by name."""
+
+    def __init__(self, registrations: Mapping[str, Sequence[Any]]) -> None:
+        # Most registrations never change, so they are summarized once for all periods.
+        permanent = set()
         self._changing: dict[str, Sequence[Any]] = {}
-        lasting = set()
-        for name, some in spells.items():
-            if len(some) == 1 and (some[0].first, some[0].last) == (0, EVER):
-                lasting.add((name, terms(some[0])))
+        for name, periods in registrations.items():
+            if len(periods) == 1 and (periods[0].first, periods[0].last) == (0, EVER):
+                permanent.add((name, _terms_of(periods[0])))
             else:
-                self._changing[name] = some
-        self._lasting: Spans = frozenset(lasting)
+                self._changing[name] = periods
+        self._permanent: Summary = frozenset(permanent)
 
-    def during(self, first: int, last: int) -> Spans:
-        """Spells that say the same and follow each other count as one, however they were registered."""
-        found: list[tuple[object, ...]] = []
-        for name, some in self._changing.items():
-            joined: list[tuple[int, int, object]] = []
-            for start, end, spell in in_force(some, first, last):
-                terms = self._terms(spell)
-                follows = joined and joined[-1][1:] == (start - 1, terms)
-                joined.append((joined.pop()[0] if follows else start, end, terms))
-            for start, end, terms in joined:
-                found.append(
-                    (name, terms) if (start, end) == (first, last) else (name, terms, start, end)
-                )
-        return self._lasting.union(found) if found else self._lasting
+    def summarize(self, first: int, last: int) -> Summary:
+        """Summarize which terms apply to each name, and when, from one interval to another."""
+        entries: list[tuple[object, ...]] = []
+        for name, periods in self._changing.items():
+            for start, end, terms in _merge_equal_terms(periods, first, last):
+                applies_throughout = (start, end) == (first, last)
+                entries.append((name, terms) if applies_throughout else (name, terms, start, end))
+        return self._permanent.union(entries) if entries else self._permanent
+
+
+def _merge_equal_terms(
+    periods: Sequence[Any], first: int, last: int
+) -> list[tuple[int, int, object]]:
+    """Return the start, end and terms of the registration periods between two intervals.
+
+    Consecutive periods with the same terms are merged, so the way they were sent does not matter.
+    """
+    merged: list[tuple[int, int, object]] = []
+    for start, end, registration in in_force(periods, first, last):
+        terms = _terms_of(registration)
+        if merged:
+            previous_start, previous_end, previous_terms = merged[-1]
+            if previous_end + 1 == start and previous_terms == terms:
+                merged[-1] = (previous_start, end, terms)
+                continue
+        merged.append((start, end, terms))
+    return merged
 
 
 class TradingBasis:
-    """Every fact but the rows. Past weeks, which an administered price reads, are no part of it."""
+    """The registrations, interventions and settings that apply to the intervals of a period.
+
+    It does not cover interval rows, or the earlier weeks that an administered price reads.
+    """
 
     def __init__(self, facts: Facts) -> None:
-        self._facts, self._registry, self._members = facts, Registry(facts), Members(facts)
-        self._resources = _Timeline(
-            self._registry.registration_periods, lambda spell: (spell.participant, spell.region)
-        )
-        self._meters = _Timeline(
-            self._registry.meters.registration_periods, lambda spell: (spell.resource, spell.sign)
-        )
+        self._facts = facts
+        self._registry = Registry(facts)
+        self._members = Members(facts)
+        self._resources = _RegistrationHistory(self._registry.registration_periods)
+        self._meters = _RegistrationHistory(self._registry.meters.registration_periods)
 
     def of(self, period: str) -> dict[str, object]:
-        """Values that differ, under the name of what changed, wherever the period's trading might."""
-        first, last = (
-            Interval.at(last_day(shift(period, -1)), SLOTS),
-            Interval.at(last_day(period), SLOTS - 1),
-        )
+        """Return comparable summaries for a period, each under the name of what it summarizes."""
+        first = Interval.at(last_day(shift(period, -1)), SLOTS)
+        last = Interval.at(last_day(period), SLOTS - 1)
         return {
-            "registrations": self._resources.during(first, last),
-            "meters": self._meters.during(first, last),
-            "interventions": self._interventions(first, last),
-            "supplied prices": self._supplied_prices(first, last),
-            "direct members": self._members.indirect_in(period) & self._owners,
-            "settings": self._settings(period),
+            "registrations": self._resources.summarize(first, last),
+            "meters": self._meters.summarize(first, last),
+            "interventions": self._summarize_interventions(first, last),
+            "supplied prices": self._summarize_supplied_prices(first, last),
+            "direct members": self._members.indirect_in(period) & self._resource_owners,
+            "settings": self._interval_minutes(period),
         }
 
     @cached_property
-    def _owners(self) -> frozenset[str]:
+    def _resource_owners(self) -> frozenset[str]:
         return frozenset(self._registry.owners)
 
-    def _interventions(self, first: int, last: int) -> Spans:
+    def _summarize_interventions(self, first: int, last: int) -> Summary:
+        """Summarize the interventions between two intervals, including conflicting versions."""
+        declarations = [
+            version.fact
+            for recorded in self._facts.current(InterventionDeclared).values()
+            for version in (recorded, *recorded.conflicting)
+        ]
         return frozenset(
             (
-                max(first, fact.first_interval),
-                min(last, fact.last_interval),
-                frozenset(fact.regions or ()),
-                frozenset(fact.resources or ()),
-                frozenset((fact.reference_nodes or {}).items()),
+                max(first, declared.first_interval),
+                min(last, declared.last_interval),
+                frozenset(declared.regions or ()),
+                frozenset(declared.resources or ()),
+                frozenset((declared.reference_nodes or {}).items()),
             )
-            for recorded in self._facts.current(InterventionDeclared).values()
-            for fact in (each.fact for each in (recorded, *recorded.conflicting))
-            if fact.first_interval <= last and first <= fact.last_interval
+            for declared in declarations
+            if declared.first_interval <= last and first <= declared.last_interval
         )
 
-    def _supplied_prices(self, first: int, last: int) -> Spans:
-        return frozenset(
-            (fact.resource, fact.first_interval, min(last, fact.last_interval), fact.price)
+    def _summarize_supplied_prices(self, first: int, last: int) -> Summary:
+        """Summarize the supplied prices between two intervals, including conflicting versions."""
+        prices = [
+            version.fact
             for recorded in self._facts.current(AdministeredPriceSupplied).values()
-            for fact in (each.fact for each in (recorded, *recorded.conflicting))
-            if fact.first_interval <= last and first <= fact.last_interval
+            for version in (recorded, *recorded.conflicting)
+        ]
+        return frozenset(
+            (price.resource, price.first_interval, min(last, price.last_interval), price.price)
+            for price in prices
+            if price.first_interval <= last and first <= price.last_interval
         )
 
-    def _settings(self, period: str) -> object:
+    def _interval_minutes(self, period: str) -> int | None:
+        """Return the length of the period's intervals, or None if its settings conflict."""
         try:
             return self._facts.settings(period).interval_minutes
         except Held:
             return None
 
 
-def trading_basis(facts: Facts, period: str) -> dict[str, object]:
-    """For many periods, keep one `TradingBasis`."""
+def trading_basis(facts: Facts, period: str) -> dict[str, object]:  # transitional
     return TradingBasis(facts).of(period)

@@ -3,6 +3,7 @@
 import pytest
 
 from ledger import Ledger, LedgerError
+from tests.support import codes
 
 AT = "2025-01-10T10:00"
 
@@ -177,10 +178,11 @@ def test_status_names_the_periods_that_a_setting_or_the_opening_would_change(sto
 
 def test_a_restatement_needs_a_final_period_and_a_reason(story):
     story.open().close("2025-01")
-    assert "nothing to restate" in story.request("2025-02", "restatement", reason="x").reasons[0]
+    assert codes(story.request("2025-02", "restatement", reason="x")) == ["nothing_to_correct"]
     with Ledger(story.path) as ledger:
-        with pytest.raises(LedgerError, match="needs a `reason`"):
+        with pytest.raises(LedgerError) as error:
             ledger.settle("2025-01", run="restatement")
+        assert codes(error) == ["missing_reason"]
         assert ledger.settle("2025-01", run="restatement", reason="a drill")["lines"] == []
 
 

@@ -8,6 +8,7 @@ from ledger.errors import Held, LedgerError
 from ledger.messages.facts import PoolOpened
 from ledger.rules.money import Money
 from ledger.service import commands
+from tests.support import codes, values_of
 
 REBATES = {"A rebate": "750.00", "B rebate": "250.00"}
 
@@ -33,22 +34,22 @@ def test_a_final_run_is_refused_until_its_period_has_ended(story, day, state):
 def test_a_period_is_posted_once_and_never_changes(story):
     story.open().close("2025-01", "1000.00")
     story.surplus("2025-01", "9.00", revision=1)
-    assert "2025-01 is final" in story.request("2025-01").reasons[0]
+    assert values_of(story.request("2025-01"), "period_already_final")["next_revision"] == 1
     assert story.lines("2025-01") == REBATES
     assert len(story.published("statement.issued")) == 1
 
 
 @pytest.mark.parametrize(
-    ("period", "run", "reason"),
+    ("period", "run", "code"),
     [
-        ("2024-12", "final", "the first period is 2025-01"),
-        ("2025-01", "adjustment", "nothing to adjust"),
+        ("2024-12", "final", "period_before_opening"),
+        ("2025-01", "adjustment", "nothing_to_correct"),
     ],
 )
-def test_a_request_that_can_never_go_ahead_is_refused_and_not_held(story, period, run, reason):
+def test_a_request_that_can_never_go_ahead_is_refused_and_not_held(story, period, run, code):
     outcome = story.open().request(period, run)
     assert outcome.state == "refused"
-    assert reason in outcome.reasons[0]
+    assert codes(outcome) == [code]
 
 
 NEEDS = {
@@ -104,9 +105,10 @@ def test_requests_that_come_out_of_order_are_posted_in_period_order(story):
     story.open()
     for period in ("2025-03", "2025-02"):
         story.surplus(period, "1000.00")
-        assert "has no final run yet" in story.request(period).reasons[0]
+        reasons = story.held(period)
+        assert values_of(reasons, "previous_period_not_final") == {"next_period": "2025-01"}
     story.request("2025-01")
-    assert "release that first" in story.request("2025-01", "adjustment").reasons[0]
+    assert codes(story.held("2025-01", "adjustment")) == ["final_run_held"]
     story.surplus("2025-01", "1000.00")
     assert [each["period"] for each in story.published("statement.issued")] == [
         "2025-01",

@@ -1,0 +1,189 @@
+"""Declares what each kind of input cannot change, so that change detection can skip work.
+
+Nothing has to be added here for a result to be right. A kind of fact, a kind of row or a setting
+that is not listed is assumed to affect every period, and change detection then recalculates the
+period to find out. An entry only makes that quicker.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, fields
+from datetime import date, timedelta
+from enum import Enum, auto
+from typing import Any
+
+from ledger.messages import facts as kinds
+from ledger.messages.facts import Fact
+from ledger.messages.rows import METER_DATA, PRICES, READINGS, SCHEDULES, RowKind
+from ledger.rules.administered_price import WEEKS_BACK
+from ledger.rules.calendar import MANILA, period_of, shift, trading_dates
+from ledger.rules.settings import Settings
+from ledger.settlement.facts.facts import Facts
+
+
+class Effect(Enum):
+    """The most that a kind of fact can do to a period that is already final."""
+
+    # It never changes the period's own amounts. If it moves money, a later statement bills that.
+    NOTHING = auto()
+    # It can change the period's interest, pool, taxes or claims, but not its surplus.
+    NOT_SURPLUS = auto()
+    # It replaces the surplus of the one period under which it is filed.
+    UPSTREAM_SURPLUS = auto()
+    # It changes the surplus only in ways that `TradingBasis` shows.
+    TRADING_BASIS = auto()
+    ANYTHING = auto()
+
+
+def _from_the_start(fact: Fact) -> str:
+    return ""
+
+
+@dataclass(frozen=True)
+class InputScope:
+    """Limits what a kind of fact can change. The defaults limit nothing.
+
+    Attributes:
+        first_period: Returns the earliest period that a fact can affect, or "" for any period.
+    """
+
+    effect: Effect = Effect.ANYTHING
+    first_period: Callable[[Any], str] = _from_the_start
+
+
+def _from_its_period(fact: kinds.ParticipantRegistered | kinds.TaxStatusDeclared) -> str:
+    return fact.from_period or ""
+
+
+def _from_its_start(fact: kinds.ResourceRegistered | kinds.MeterRegistered) -> str:
+    """Return the period of the day before a registration starts, or "" if it has no start."""
+    if fact.since is None:
+        return ""
+    return period_of(fact.since.astimezone(MANILA).date() - timedelta(days=1))
+
+
+def _from_its_first_interval(
+    fact: kinds.InterventionDeclared | kinds.AdministeredPriceSupplied,
+) -> str:
+    return period_of(fact.first_interval.trading_date)
+
+
+def _first_period_of_rate(fact: kinds.TbillPublished) -> str:
+    """Return the period before a rate's own, whose late interest falls due under that rate."""
+    return shift(period_of(fact.effective), -1)
+
+
+def _first_period_of_settings(fact: kinds.SettingsChanged) -> str:
+    """Return the period before the settings' own, whose late interest falls due under them."""
+    return shift(fact.from_period, -1)
+
+
+_NO_EFFECT = InputScope(Effect.NOTHING)
+
+FACT_SCOPES: dict[type[Fact], InputScope] = {
+    kinds.SurplusComputed: InputScope(Effect.UPSTREAM_SURPLUS),
+    kinds.ParticipantRegistered: InputScope(Effect.TRADING_BASIS, _from_its_period),
+    kinds.ResourceRegistered: InputScope(Effect.TRADING_BASIS, _from_its_start),
+    kinds.MeterRegistered: InputScope(Effect.TRADING_BASIS, _from_its_start),
+    kinds.GeneratorsListed: InputScope(Effect.TRADING_BASIS),
+    kinds.ResourcesObserved: InputScope(Effect.TRADING_BASIS),
+    kinds.InterventionDeclared: InputScope(Effect.TRADING_BASIS, _from_its_first_interval),
+    kinds.AdministeredPriceSupplied: InputScope(Effect.TRADING_BASIS, _from_its_first_interval),
+    # Each setting is declared separately, in DECLARED_SETTINGS.
+    kinds.SettingsChanged: InputScope(Effect.TRADING_BASIS, _first_period_of_settings),
+    kinds.PoolOpened: InputScope(Effect.NOT_SURPLUS),
+    kinds.TbillPublished: InputScope(Effect.NOT_SURPLUS, _first_period_of_rate),
+    kinds.TaxStatusDeclared: InputScope(Effect.NOT_SURPLUS, _from_its_period),
+    kinds.DistributionReleased: InputScope(Effect.NOT_SURPLUS, lambda fact: fact.period),
+    # The next final run reviews the claims and their deadlines, and bills what has changed.
+    kinds.CompensationApproved: _NO_EFFECT,
+    kinds.ClaimFiled: _NO_EFFECT,
+    kinds.ClaimDocumented: _NO_EFFECT,
+    kinds.ClaimDecided: _NO_EFFECT,
+    kinds.HolidayDeclared: _NO_EFFECT,
+    kinds.PaymentReceived: _NO_EFFECT,
+    # The next final run bills these too.
+    kinds.PriorSurplusDeclared: _NO_EFFECT,
+    kinds.LumpSumReceived: _NO_EFFECT,
+    kinds.PassOnReported: _NO_EFFECT,
+    kinds.ConsumptionRecorded: _NO_EFFECT,
+    kinds.DistributionDeferred: _NO_EFFECT,
+    kinds.SettlementRequested: _NO_EFFECT,
+    kinds.SettlementApproved: _NO_EFFECT,
+    # A retraction counts as a change of the message that it names.
+    kinds.MessageRetracted: _NO_EFFECT,
+}
+
+# The settings whose effect on a period's surplus is known. `interval_minutes` is in `TradingBasis`,
+# `surplus_source` is compared by those who choose a source, and the others have no such effect.
+DECLARED_SETTINGS = frozenset(
+    """
+    interval_minutes surplus_source
+    business_days retention_percent spread_percent day_count deficit tolerance_mwh rate_impact_limit
+    allocation vat_percent ewt_percent correction_documents review strict_import
+    dead_days least_loss_percent most_loss_percent loss_change_percent load_change_factor
+    market_change_factor least_demand_mw most_demand_mw most_resource_mw least_price most_price
+    price_parts_tolerance price_change_factor share_change_factor contract_load_factor
+    least_tbill_percent most_tbill_percent tbill_change_percent surplus_change_factor most_surplus
+    preliminary_change_percent
+    """.split()  # noqa: SIM905
+)
+
+# No calculation reads rows from further back than an administered price does.
+MAX_LOOKBACK = timedelta(weeks=WEEKS_BACK)
+
+
+def scope_of(kind: type[Fact]) -> InputScope:
+    return FACT_SCOPES.get(kind, InputScope())
+
+
+def undeclared_settings(settings: Settings) -> dict[str, object]:
+    """Return the settings that are not declared here and do not have their default values."""
+    return {
+        field.name: getattr(settings, field.name)
+        for field in fields(settings)
+        if field.name not in DECLARED_SETTINGS and getattr(settings, field.name) != field.default
+    }
+
+
+@dataclass(frozen=True)
+class Lookback:
+    """Rows that a period's trading may read in addition to its own.
+
+    Attributes:
+        name: What a change in those rows is reported as.
+        reading_days: The trading dates that may read the rows, or None if any of them may.
+        days: The trading dates of the rows.
+    """
+
+    name: str
+    reading_days: frozenset[date] | None
+    row_kinds: tuple[RowKind, ...]
+    days: frozenset[date]
+
+
+def declared_lookbacks(facts: Facts, period: str) -> list[Lookback]:
+    """Return the earlier rows that a period may read while only declared inputs are in use.
+
+    A day under an intervention reads the same weekday of earlier weeks, for administered prices.
+    """
+    administered_days = _days_under_intervention(facts, period)
+    if not administered_days:
+        return []
+    earlier_days = frozenset(
+        day - timedelta(weeks=weeks)
+        for day in administered_days
+        for weeks in range(1, WEEKS_BACK + 1)
+    )
+    row_kinds = (READINGS, METER_DATA, SCHEDULES, PRICES)
+    return [Lookback("administered prices", administered_days, row_kinds, earlier_days)]
+
+
+def _days_under_intervention(facts: Facts, period: str) -> frozenset[date]:
+    """Return the period's trading dates on which any intervention is in force."""
+    days: set[date] = set()
+    for recorded in facts.current(kinds.InterventionDeclared).values():
+        first = recorded.fact.first_interval.trading_date
+        last = recorded.fact.last_interval.trading_date
+        if period_of(first) <= period <= period_of(last):
+            days.update(day for day in trading_dates(period) if first <= day <= last)
+    return frozenset(days)
