@@ -54,6 +54,11 @@ class Diagnostic:
 Notify = Callable[[Diagnostic], None]
 
 
+def with_place(notify: Notify, place: str, **values: Value) -> Notify:
+    """Return a function that passes each notice on with a place, such as a file, before it."""
+    return lambda notice: notify(notice.located(place, **values))
+
+
 def as_diagnostic(problem: Diagnostic | str) -> Diagnostic:
     """Wrap plain text, such as a reason that an earlier release stored without a code."""
     if isinstance(problem, Diagnostic):

@@ -46,7 +46,8 @@ def published(*lines):
 def taken(path, notices=None, **options):
     """Each type of message, less `wesm.`, with its rows or with its facts' data."""
     result = {}
-    for each in read([path], ImportOptions(**options), ([] if notices is None else notices).append):
+    notices = [] if notices is None else notices
+    for each in read([path], ImportOptions(**options), lambda notice: notices.append(str(notice))):
         assert not isinstance(each, Refusal), str(each)
         kind = each.fact.TYPE if each.fact else each.rows.kind.type
         data = (

@@ -1,6 +1,7 @@
 """Tables that are easily misread, and replacing a table with its correction."""
 
 import json
+import shlex
 from pathlib import Path
 
 import pytest
@@ -15,6 +16,7 @@ from ledger.messages.facts import PaymentReceived
 from ledger.settlement.facts.facts import Facts
 from ledger.store.log import Log
 from tests.files.reading import RESULTS, published, refusal, saved, taken
+from tests.support import codes, values_of
 
 FAULTS = Path(__file__).parent / "faults"
 
@@ -40,6 +42,10 @@ class Market:
         return self.take(
             saved(self.folder / "payments.csv", f"payment,participant,amount,date{rows}"), **options
         )
+
+    def run(self, command):
+        result = CliRunner().invoke(app, [*shlex.split(command)[1:], "--db", self.db])
+        assert result.exit_code == 0, result.output
 
     def payments(self):
         return sorted(each.fact.payment for each in Facts(self.log).standing(PaymentReceived))
@@ -71,10 +77,11 @@ def test_a_correction_says_what_still_stands_and_replace_removes_it(
     first = market.take(f"{kind}-first.csv", "readings.csv", *more).tables[0].id
     for dry_run in (True, False):
         market.take(f"{kind}-corrected.csv", revision=1, dry_run=dry_run)
-        assert first in market.notices[0]
+        assert first in str(market.notices[0])
     assert market.amounts()["GENCO"] == both
     assert market.take(f"{kind}-corrected.csv", revision=1, replace=[first]).replaced == [first]
-    assert (market.amounts()["GENCO"], market.notices) == (replaced, [])
+    assert market.amounts()["GENCO"] == replaced
+    assert codes(market.notices) == ["replaced_table_shares_no_key"]
 
 
 @pytest.mark.parametrize(
@@ -130,7 +137,7 @@ def test_what_was_refused_is_read(name, options, first):
 
 def test_rows_in_another_year_get_a_notice_and_the_next_months_none(market, tmp_path):
     market.take("contract-wrong-year.csv")
-    assert "rows in 2024-03" in market.notices[0] and "check the year" in market.notices[0]
+    assert values_of(market.notices, "isolated_period")["periods"] == ["2024-03"]
     rows = "".join(f"\nGEN-1,2025-{month:02}-13 10:05,1" for month in range(4, 13))
     market.take(saved(tmp_path / "a.csv", f"resource,interval_end,mwh{rows}"))
     assert market.notices == []
@@ -140,7 +147,7 @@ def test_rows_in_another_year_get_a_notice_and_the_next_months_none(market, tmp_
             "resource,interval_end,mwh\nB,2026-01-13 10:05,1\nB,2052-01-13 10:10,1",
         )
     )
-    assert "rows in 2052-01," in market.notices[0]
+    assert values_of(market.notices, "isolated_period")["periods"] == ["2052-01"]
 
 
 def test_a_table_of_many_messages_is_replaced_whole_by_any_of_its_ids(market):
@@ -165,11 +172,63 @@ def test_replacing_a_table_with_a_few_of_its_rows_says_so_and_how_to_undo_it(mar
 
     first = market.take(readings(("05", 1), (10, 1), (15, 1))).tables[0].id
     market.take(readings(("05", 2)), revision=1, replace=[first])
-    assert f"all 3 rows of {first}, and puts only 1 in their place" in market.notices[0]
-    undo = market.notices[0].split("`")[1].split()[1:]
-    assert CliRunner().invoke(app, [*undo, "--db", market.db]).exit_code == 0
+    warning = values_of(market.notices, "replaced_by_fewer_rows")
+    assert (warning["id"], warning["withdrawn_rows"], warning["new_rows"]) == (first, 3, 1)
+    market.run(warning["command"])
     with Ledger(market.db) as ledger:
         assert ledger.check("2025-03")["summary"]["totals"]["injection_mwh"] == "4.000000"
+
+
+def test_replacing_another_buyers_contracts_warns_and_the_command_restores_them(sqlite, tmp_path):
+    def city_power_energy():
+        with Ledger(sqlite) as ledger:
+            lines = ledger.settle("2025-03")["lines"]
+        energy = {line["participant"]: line["amount"] for line in lines if line["kind"] == "energy"}
+        return energy["CITY-POWER"]
+
+    with Log.open(sqlite, create=True) as log:
+        market = Market(log, sqlite, tmp_path)
+        tables = market.take(Path(__file__).parents[2] / "examples/meters").tables
+        (wrong_id,) = (table.id for table in tables if table.id.startswith("contracts"))
+        right_id = market.take("coop-first.csv").tables[0].id
+        before = city_power_energy()
+        market.take("coop-corrected.csv", replace=[wrong_id])
+        warning = values_of(market.notices, "replaced_table_shares_no_key")
+        assert warning["id"] == wrong_id
+        market.take("coop-corrected.csv", replace=[right_id])
+        assert market.notices == []
+        assert city_power_energy() != before
+        market.run(warning["command"])
+        assert city_power_energy() == before
+
+
+@pytest.mark.parametrize(
+    ("row", "shares_key"),
+    [
+        ("GEN-1,LOAD-A,2025-03-13 10:05,2,", True),
+        ("GEN-1,LOAD-A,2025-03-13 10:05,1,LOAD-A", True),
+        ("GEN-1,LOAD-A,2025-03-13 10:10,1,", False),
+        ("GEN-1,LOAD-A,2025-03-14 10:05,1,", False),
+        ("GEN-1,LOAD-B,2025-03-13 10:05,1,", False),
+    ],
+)
+def test_rows_share_a_key_if_they_have_the_same_parties_and_interval(market, row, shares_key):
+    first = market.take("contract-first.csv").tables[0].id
+    path = saved(market.folder / "new.csv", f"seller,buyer,interval_end,mwh,reference\n{row}")
+    market.take(path, replace=[first])
+    assert ("replaced_table_shares_no_key" not in codes(market.notices)) == shares_key
+
+
+def test_a_table_of_facts_has_one_summary_whose_id_replaces_all_of_it(market):
+    market.pay("A")
+    (summary,) = market.pay("A", "B", "C").table_summaries()
+    assert (summary.messages, summary.state, str(summary.totals["amount"])) == (
+        3,
+        "mixed",
+        "300.00",
+    )
+    market.pay("C", "D", replace=[summary.id])
+    assert (market.payments(), market.notices) == (["C", "D"], [])
 
 
 def test_replacing_twice_changes_nothing(market):
@@ -187,14 +246,15 @@ def test_nothing_changes_unless_the_whole_replacement_can_be_made(market, tmp_pa
     assert not market.take(
         "contract-first.csv", saved(tmp_path / "bad.csv", "nothing"), replace=[second]
     ).ok
-    for attempt, cause in [
-        (lambda: market.pay("C", replace=["payment-0"]), "has no table with the id"),
-        (lambda: market.pay("A", replace=[second]), "give a higher --revision"),
-        (lambda: market.take("contract-first.csv", replace=[second]), "another kind of table"),
-        (lambda: market.pay(replace=[second]), "needs a table with rows"),
+    for attempt, code in [
+        (lambda: market.pay("C", replace=["payment-0"]), "table_not_found"),
+        (lambda: market.pay("A", replace=[second]), "replacement_is_retracted"),
+        (lambda: market.take("contract-first.csv", replace=[second]), "different_kind_of_table"),
+        (lambda: market.pay(replace=[second]), "no_replacement_table"),
     ]:
-        with pytest.raises(LedgerError, match=cause):
+        with pytest.raises(LedgerError) as raised:
             attempt()
+        assert raised.value.code == code
     assert market.payments() == ["B"]
     assert market.take("contract-first.csv").tables[0].state == "new"
 

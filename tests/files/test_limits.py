@@ -3,19 +3,28 @@
 import json
 import os
 import resource
+import struct
 import sys
 import zipfile
+from pathlib import Path
 
 import polars as pl
 import pytest
 
 from tests.files.reading import saved, workbook, zipped
+from tests.files.workbook_writers import write_ods_rows, write_xlsb
 from tests.support import command, message
 
 CAP = 2 * 2**30  # of address space, most of which is reserved and never used
 MIB = 2**20
 HEADER = "resource,interval_end,mwh\n"
 ROW = {"resource": "A", "interval_end": "2025-03-03T10:05:00+08:00", "mwh": "1"}
+HEADER_CELLS = ["resource", "interval_end", "mwh"]
+REPEATED_ROWS = (
+    '<table:table-row table:number-rows-repeated="1000000">'
+    '<table:table-cell table:number-columns-repeated="16000" office:value-type="float"'
+    ' office:value="1"/></table:table-row>'
+)
 SHEET = "xl/worksheets/sheet1.xml"
 
 
@@ -56,6 +65,14 @@ def with_rows(xml):
     return lambda path: altered_workbook(path, b"</sheetData>", xml + b"</sheetData>")
 
 
+def looping_xls(path):
+    """A real workbook in which the first small sector names itself as the next one."""
+    content = bytearray((Path(__file__).parent / "workbooks/rate.xls").read_bytes())
+    (allocation_sector,) = struct.unpack_from("<i", content, 60)
+    struct.pack_into("<i", content, 512 * (allocation_sector + 1), 0)
+    saved(path, bytes(content))
+
+
 def long_parquet(path):
     pl.select(
         **{name: pl.repeat(ROW[name], 20_000_001, dtype=pl.Categorical) for name in ROW}
@@ -67,7 +84,7 @@ def text(make):
 
 
 BEYOND = {
-    "message.jsonl": (text(lambda: readings(ROW | {"resource": "A" * 33 * MIB})), "over 32 MiB"),
+    "message.jsonl": (text(lambda: readings(ROW | {"resource": "A" * 33 * MIB})), "32 MiB"),
     "rows.jsonl": (text(lambda: readings(*[ROW] * 200_001)), "200000"),
     "nesting.jsonl": (
         text(lambda: readings(ROW).replace('"1"', "[" * 10**5 + "]" * 10**5)),
@@ -77,8 +94,8 @@ BEYOND = {
     "magnitude.jsonl": (text(lambda: readings(ROW | {"mwh": "1e999"})), "beyond the limit"),
     "exponent.jsonl": (text(lambda: readings(ROW).replace('"1"', "1e999999999")), "not a number"),
     "date.jsonl": (text(lambda: readings(ROW).replace("2025", "9999")), "outside the years"),
-    "refusals.jsonl": (text(lambda: "x\n" * 5 * MIB), "none after line 10000 is read"),
-    "line.csv": (text(lambda: HEADER + "A" * 40 * MIB), "over 32 MiB"),
+    "refusals.jsonl": (text(lambda: "x\n" * 5 * MIB), "too_many_refusals"),
+    "line.csv": (text(lambda: HEADER + "A" * 40 * MIB), "line_too_long"),
     "cells.csv": (
         text(lambda: HEADER + "A,2025-03-03,1" + ",1" * 10 * MIB),
         "more cells than the header",
@@ -93,22 +110,27 @@ BEYOND = {
     ),
     "amount.csv": (text(lambda: "period,balance\n2025-03,1e99"), "beyond the limit"),
     "rows.parquet": (long_parquet, "over 20,000,000 rows"),
-    "unzipped.zip": (lambda path: padded_zip(path, 64), "unzips to over"),
-    "nested.zip": (nested_zip, "nested over 3 deep"),
-    "understated.zip": (understated_zip, "damaged"),
+    "unzipped.zip": (lambda path: padded_zip(path, 64), "zip_too_large"),
+    "nested.zip": (nested_zip, "zip_too_deep"),
+    "understated.zip": (understated_zip, "damaged_zip"),
     "members.zip": (
         lambda path: zipped(path, {f"{n}.csv": "" for n in range(10_001)}),
-        "10,000 files",
+        "zip_too_large",
     ),
     "rows.xlsx": (
         with_rows(b'<row r="999999999"><c r="A999999999"><v>1</v></c></row>'),
-        "1,048,576 rows",
+        "workbook_too_large",
     ),
-    "cells.xlsx": (with_rows(b'<row r="2">' + b"<c/>" * 3 * MIB + b"</row>"), "16,384 cells"),
-    "formula.xlsx": (
-        with_rows(b'<row r="2"><c r="C2"><f>1+1</f><v/></c></row>'),
-        "never calculated",
+    "cells.xlsx": (with_rows(b'<row r="2">' + b"<c/>" * 3 * MIB + b"</row>"), "workbook_too_large"),
+    "distant.xlsb": (
+        lambda path: write_xlsb(path, [HEADER_CELLS], extra={(2**20 - 1, 2**14 - 1): 1}),
+        "distant_cell",
     ),
+    "repeated.ods": (
+        lambda path: write_ods_rows(path, REPEATED_ROWS),
+        "workbook_too_large",
+    ),
+    "looping.xls": (looping_xls, "damaged_workbook"),
 }
 
 
@@ -139,5 +161,8 @@ def refusals(tmp_path_factory):
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux enforces the cap on memory")
 @pytest.mark.parametrize("name", BEYOND)
 def test_a_file_beyond_a_limit_is_refused_with_the_limit(refusals, name):
-    reason = [each["reason"] for each in refusals if each["origin"].startswith(name)][-1]
-    assert BEYOND[name][1] in reason and len(reason) < 5000
+    """The expected text is the refusal's code, or where it has no code of its own, the limit."""
+    refusal = [refusal for refusal in refusals if refusal["origin"].startswith(name)][-1]
+    _, expected = BEYOND[name]
+    assert expected == refusal["code"] or expected in refusal["reason"]
+    assert len(refusal["reason"]) < 5000

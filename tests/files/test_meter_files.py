@@ -1,7 +1,6 @@
 """The operator's meter files and contract declarations, with invented figures."""
 
 import random
-import struct
 from datetime import datetime, timedelta
 from decimal import Decimal
 from pathlib import Path
@@ -152,11 +151,9 @@ def test_a_buyers_node_that_is_registered_to_another_gets_a_notice(tmp_path, bil
     ]
     with Log.open(str(tmp_path / "a.db"), create=True) as log:
         import_files(log, files, ImportOptions(), (notices := []).append)
-    assert (
-        any("CITY is registered to CITY-POWER, and not to HILL-COOP" in each for each in notices)
-        == told
-    )
-    assert len(notices) == told
+    assert [(notice.code, notice.values["owners"]) for notice in notices] == told * [
+        ("buyer_has_other_owner", ["CITY-POWER"])
+    ]
 
 
 def test_a_month_over_twelve_is_called_year_day_month_too(meter):
@@ -185,57 +182,6 @@ def test_no_binary_tail_of_a_workbook_reaches_a_figure(name):
         ("14T00:00", "1234567.891"),
         ("14T00:15", "2.000001"),
     ]
-
-
-@pytest.mark.parametrize("name", ["rate.xls", "rate.ods"])
-def test_a_percentage_whose_format_cannot_be_seen_is_not_read_as_a_fraction(name):
-    assert "may be a fraction shown as a percentage" in refusal(HERE / "workbooks" / name)
-
-
-def binary_workbook(path, rows):
-    """The fewest records of [MS-XLSB] that make a sheet of text and numbers."""
-
-    def record(kind, body=b""):
-        return (
-            (bytes([kind]) if kind < 128 else bytes([kind & 127 | 128, kind >> 7]))
-            + bytes([len(body)])
-            + body
-        )
-
-    def text(value):
-        return struct.pack("<I", len(value)) + value.encode("utf-16-le")
-
-    sheet = (
-        record(129)
-        + record(148, struct.pack("<4I", 0, len(rows) - 1, 0, len(rows[0]) - 1))
-        + record(145)
-    )
-    for line, row in enumerate(rows):
-        sheet += record(0, struct.pack("<I", line) + bytes(13))
-        for n, cell in enumerate(row):
-            kind, value = (6, text(cell)) if isinstance(cell, str) else (5, struct.pack("<d", cell))
-            sheet += record(kind, struct.pack("<II", n, 0) + value)
-    listed = record(156, struct.pack("<II", 0, 1) + text("rId1") + text("Data"))
-    link = '<Relationships><Relationship Id="{}" Type="{}" Target="{}"/></Relationships>'
-    office = "http://schemas.openxmlformats.org/officeDocument/2006/relationships"
-    parts = {
-        "[Content_Types].xml": "<Types/>",
-        "_rels/.rels": link.format("rId1", f"{office}/officeDocument", "xl/workbook.bin"),
-        "xl/workbook.bin": record(131) + record(143) + listed + record(144) + record(132),
-        "xl/_rels/workbook.bin.rels": link.format(
-            "rId1", f"{office}/worksheet", "worksheets/sheet1.bin"
-        ),
-        "xl/worksheets/sheet1.bin": sheet + record(146) + record(130),
-    }
-    return zipped(path, parts)
-
-
-def test_a_binary_workbook_is_read(tmp_path):
-    path = binary_workbook(
-        tmp_path / "a.xlsb",
-        [["resource", "interval_end", "mwh"], ["A", "2025-03-13 10:05", 0.1 + 0.2]],
-    )
-    assert [row["mwh"] for row in taken(path)["readings.recorded"]] == ["0.3"]
 
 
 def test_progress_counts_the_workbooks_inside_a_zip(tmp_path):

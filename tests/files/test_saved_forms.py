@@ -8,10 +8,12 @@ from decimal import Decimal
 import polars as pl
 import pytest
 
+from ledger.errors import LedgerError
 from ledger.files.importing.reader import read
 from ledger.files.options import ImportOptions
-from tests.files.reading import refusal, saved, taken, workbook, zipped
-from tests.support import message
+from tests.files.outcomes import notices_of, problem_of
+from tests.files.reading import saved, taken, workbook, zipped
+from tests.support import codes, message
 
 CLEAN = """resource,interval_end,mwh
 Parañaque-1,2025-03-13T10:05:00+08:00,1234.5
@@ -87,16 +89,14 @@ def test_a_file_of_messages_reads_the_same_with(form, tmp_path):
 
 
 def test_a_guessed_code_page_is_announced_and_can_be_overruled(tmp_path):
-    path, notices = saved(tmp_path / "a.csv", CLEAN.encode("cp850")), []
-    taken(path, notices)
-    assert "read as Windows-1252" in notices[0] and "--encoding" in notices[0]
+    path = saved(tmp_path / "a.csv", CLEAN.encode("cp850"))
+    assert codes(notices_of(path)) == ["encoding_guessed"]
     assert taken(path, encoding="cp850") == READINGS
 
 
 def test_a_stray_byte_among_utf8_is_refused_by_its_row(tmp_path):
-    assert "row 3 is not UTF-8" in refusal(
-        saved(tmp_path / "a.csv", CLEAN.encode().replace(b"007", b"\xf1"))
-    )
+    problem = problem_of(saved(tmp_path / "a.csv", CLEAN.encode().replace(b"007", b"\xf1")))
+    assert (problem.code, problem.values["row"]) == ("wrong_encoding", 3)
 
 
 def test_excels_own_dates_and_numbers_read_as_they_are_shown(tmp_path):
@@ -130,7 +130,7 @@ def test_each_sheet_is_a_table_unless_one_is_named(tmp_path):
     path = workbook(tmp_path / "a.xlsx", **sheets)
     assert [*taken(path)] == ["pool.opened", "readings.recorded"]
     assert [*taken(path, sheet="meters")] == ["readings.recorded"]
-    assert "Pool, Meters" in refusal(path, sheet="Other")
+    assert problem_of(path, sheet="Other").values["sheets"] == ["Pool", "Meters"]
 
 
 @pytest.mark.parametrize("number", [str, float, Decimal])
@@ -151,9 +151,23 @@ def test_folders_and_nested_zips_are_read_without_what_file_managers_leave(tmp_p
     zipped(folder / "all.zip", {"a.csv": header + first, "inner.zip": inner.read_bytes()})
     saved(folder / "~$open.xlsx", "lock")
     saved(folder / "letter.docx", "Dear all")
-    notices = []
-    assert taken(tmp_path / "in", notices) == READINGS
-    assert len(notices) == 1 and "letter.docx: passed over" in notices[0]
+    assert taken(tmp_path / "in") == READINGS
+    (notice,) = notices_of(tmp_path / "in")
+    assert (notice.code, notice.values["file"]) == ("file_skipped", f"{folder}/letter.docx")
+
+
+def test_a_pattern_that_the_shell_left_unexpanded_names_the_files_that_match(tmp_path):
+    header, first, second = CLEAN.splitlines(keepends=True)
+    (folder := tmp_path / "march [final]").mkdir()
+    zipped(folder / "2.zip", {"a.csv": header + second})
+    zipped(folder / "1.zip", {"a.csv": header + first})
+    saved(folder / "~$1.zip", "lock")
+    saved(folder / "other.csv", "not a table")
+    assert taken(folder / "*.zip") == READINGS
+    assert taken(tmp_path / "m*" / "?.zip") == READINGS
+    with pytest.raises(LedgerError) as raised:
+        taken(folder / "*.xlsx")
+    assert raised.value.code == "file_not_found"
 
 
 def test_a_table_of_many_blocks_keeps_its_row_numbers(tmp_path):
@@ -161,4 +175,4 @@ def test_a_table_of_many_blocks_keeps_its_row_numbers(tmp_path):
     path = saved(
         tmp_path / "a.csv", f"resource,interval_end,mwh\r\n{rows}Z,2025-03-13 10:05,one\r\n"
     )
-    assert "row 120002, column `mwh`" in refusal(path)
+    assert "row 120002, column `mwh`" in str(problem_of(path))

@@ -229,7 +229,7 @@ def test_a_column_is_checked_to_its_last_row(table):
 def test_two_identical_payments_count_once_with_a_notice(table):
     notices = []
     assert len(taken(table("|".join([*PAYMENT, PAYMENT[1]])), notices)["payment.received"]) == 1
-    assert "row 3 repeats row 2" in notices[0] and "its own `payment`" in notices[0]
+    assert "row 3 repeats row 2" in notices[0] and "`payment`" in notices[0]
 
 
 def test_the_newer_fields_of_facts_have_columns(table):

@@ -53,7 +53,7 @@ def test_a_spare_column_of_numbers_is_no_sign_of_a_split(tmp_path):
 
 def test_rates_that_look_like_fractions_get_a_notice(tmp_path):
     taken(saved(tmp_path / "table.csv", "effective,percent\n2025-01-01,0.055"), notices := [])
-    assert [notice for notice in notices if "every rate is read as under 0.2 %" in notice]
+    assert [notice for notice in notices if "below 0.2 %" in notice]
 
 
 def test_a_row_of_units_is_not_skipped_as_a_total(tmp_path):

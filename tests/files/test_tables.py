@@ -92,7 +92,7 @@ def test_a_resource_named_total_can_be_kept(table):
     [
         (READINGS + "B,2025-03-03 10:05,1,234.50\n", "row 3: it has more cells than the header"),
         (READINGS + "A,2025-03-03 10:05,2\n", "row 3: row 2 has the same resource and interval"),
-        (READINGS + 'B,2025-03-03 10:05,"2\n', "row 3 is not CSV"),
+        (READINGS + 'B,2025-03-03 10:05,"2\n', "row 3 is not valid CSV"),
         (READINGS.replace("mwh", "mwh,kwh"), "keep only one"),
         (READINGS.replace("mwh", "mwh,unit").replace("1.5", "1.5,kWh"), "`unit` would not be read"),
         (
@@ -101,14 +101,14 @@ def test_a_resource_named_total_can_be_kept(table):
         ),
         (READINGS.replace("mwh", "mwh,price"), "--kind readings or --kind prices"),
         (READINGS.replace("mwh", "price,congestoin"), "may be `congestion` misspelt"),
-        ("period,balance\n2025-03,1\n2025-03,2\n", "row 2 gives another value"),
+        ("period,balance\n2025-03,1\n2025-03,2\n", "row 2 gives a different value"),
         ("effective,percent\n2025-03-03,550\n", "give 0 to 100"),
         ("participant,role\nA,retailer\n", "give one of du, dws, generator, other"),
         ("Dear all,\nthe readings follow.\n", "no header of a known table"),
-        ("", "it is empty"),
-        (b"\xd0\xcf\x11\xe0 old", "save it as .xlsx"),
-        (b"PK\x03\x04 half", "damaged or cut short"),
-        (b"PAR1 half", "Parquet file cannot be read"),
+        ("", "is empty"),
+        (b"\xd0\xcf\x11\xe0 old", "workbook is damaged"),
+        (b"PK\x03\x04 half", "zip is damaged"),
+        (b"PAR1 half", "Parquet file is damaged"),
     ],
 )
 def test_a_table_that_could_be_misread_is_refused_with_the_cause(table, text, cause):

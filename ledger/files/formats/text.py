@@ -1,4 +1,4 @@
-"""Turns a text file of any usual encoding and line ends into blocks of whole UTF-8 lines."""
+"""Turns a text file, in any usual encoding and with any line ends, into blocks of UTF-8 lines."""
 
 import codecs
 import re
@@ -7,113 +7,187 @@ from typing import IO, NamedTuple
 
 import numpy as np
 
+from ledger.diagnostics import Diagnostic, Notify
 from ledger.errors import LedgerError
-from ledger.files.options import Notify
 from ledger.messages.codec import MAX_MESSAGE_BYTES
 
-MAX_LINE = MAX_MESSAGE_BYTES
-_BLOCK = 4 * 2**20
-_BLOCK_LINES = 250_000  # or a block of empty lines would make millions of rows at once
-_MARKS = (
+MAX_LINE_BYTES = MAX_MESSAGE_BYTES
+ENCODING_HINT = "Save the file as UTF-8, or name its encoding with --encoding."
+
+_BLOCK_BYTES = 4 * 2**20
+# Without this limit, a block of empty lines would make millions of rows at once.
+_MAX_BLOCK_LINES = 250_000
+# UTF-16 with no byte-order mark is recognised by the zero bytes among this many at the start.
+_UTF16_SAMPLE_BYTES = 200
+_DOS_END_OF_FILE = b"\x1a"
+# The mark of UTF-32 starts with the mark of UTF-16, so it is tried first.
+_BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8"),
 )
-_UTF8_LETTER = re.compile(rb"[\xc2-\xdf][\x80-\xbf]|[\xe0-\xef][\x80-\xbf]{2}")
+_UTF8_MULTIBYTE_CHARACTER = re.compile(rb"[\xc2-\xdf][\x80-\xbf]|[\xe0-\xef][\x80-\xbf]{2}")
 _ACCENTED_WORD = re.compile(r"\w{0,20}[^\x00-\x7f]\w{0,20}")
 
 
-class Block(NamedTuple):
-    line: int  # of its first line
-    lines: int
-    data: bytes  # every line ends in LF or CRLF
+class LineBlock(NamedTuple):
+    """Consecutive whole lines of a file, in UTF-8. Every line ends in LF or CRLF."""
+
+    first_line: int
+    line_count: int
+    data: bytes
+
+    def after_line(self, line: int) -> "LineBlock":
+        """Return the part of the block that follows the line with this number."""
+        skipped = line - self.first_line + 1
+        return LineBlock(line + 1, self.line_count - skipped, self.data.split(b"\n", skipped)[-1])
 
 
-def blocks(stream: IO[bytes], encoding: str | None, notify: Notify) -> Iterator[Block]:
-    """A file that mixes UTF-8 with another encoding keeps its bytes, so that the bad line can be named."""
-    head = stream.read(_BLOCK)
-    encoding = _marked(head) or encoding
-    guessing, legacy, line = encoding is None, False, 1
-    for data in _whole_lines(_recoded(head, stream, encoding)):
-        if line == 1:
-            data = data.removeprefix(codecs.BOM_UTF8)
-        if guessing and not data.isascii():
-            if _UTF8_LETTER.search(data):
-                if legacy:
-                    raise LedgerError(
-                        "it mixes Windows-1252 with UTF-8; save it as UTF-8, or give --encoding"
-                    )
-                guessing = False
-            else:
-                text = data.decode("cp1252", "surrogateescape")
-                if not legacy and (word := _ACCENTED_WORD.search(text)):
-                    notify(f"read as Windows-1252; if {word[0]!r} is misspelt, give --encoding")
-                data, legacy = text.encode(errors="surrogateescape"), True
-        for lines, part in _bounded(data):
-            yield Block(line, lines, part)
-            line += lines
+def read_line_blocks(
+    stream: IO[bytes], encoding: str | None, notify: Notify
+) -> Iterator[LineBlock]:
+    """Yield a file's lines in blocks of bounded size.
+
+    An encoding that the file itself shows overrides the given one. With neither, the file is read
+    as UTF-8 or as Windows-1252, according to its first text that is not ASCII.
+    """
+    head = stream.read(_BLOCK_BYTES)
+    encoding = _detect_encoding(head) or encoding
+    pieces = _cut_at_line_ends(_convert_to_utf8(head, stream, encoding or "utf-8"))
+    if encoding is None:
+        pieces = _convert_if_windows_1252(pieces, notify)
+    first_line = 1
+    for piece in pieces:
+        if first_line == 1:
+            piece = piece.removeprefix(codecs.BOM_UTF8)
+        for line_count, data in _limit_line_count(piece):
+            yield LineBlock(first_line, line_count, data)
+            first_line += line_count
 
 
-def _marked(head: bytes) -> str | None:
-    for mark, encoding in _MARKS:
+def _detect_encoding(head: bytes) -> str | None:
+    """Return the encoding that a byte-order mark, or the zero bytes of UTF-16, show."""
+    for mark, encoding in _BYTE_ORDER_MARKS:
         if head.startswith(mark):
             return encoding
-    even, odd = head[0:200:2], head[1:200:2]
-    if odd.count(0) > len(odd) / 2 > even.count(0):
+    even_bytes = head[0:_UTF16_SAMPLE_BYTES:2]
+    odd_bytes = head[1:_UTF16_SAMPLE_BYTES:2]
+    if odd_bytes.count(0) > len(odd_bytes) / 2 > even_bytes.count(0):
         return "utf-16-le"
-    return "utf-16-be" if even.count(0) > len(even) / 2 > odd.count(0) else None
+    if even_bytes.count(0) > len(even_bytes) / 2 > odd_bytes.count(0):
+        return "utf-16-be"
+    return None
 
 
-def _recoded(data: bytes, stream: IO[bytes], encoding: str | None) -> Iterator[bytes]:
+def _convert_to_utf8(head: bytes, stream: IO[bytes], encoding: str) -> Iterator[bytes]:
+    """Yield the head and then the rest of the stream as UTF-8.
+
+    UTF-8 passes unchecked, so that whoever parses an invalid byte can name its line.
+    """
     try:
-        "".encode(encoding or "utf-8")  # unlike `lookup`, this refuses codecs that are not for text
-        name = codecs.lookup(encoding or "utf-8").name
-        decoder = codecs.getincrementaldecoder(name)()
-        while data:
-            yield data if name == "utf-8" else decoder.decode(data).encode()
-            data = stream.read(_BLOCK)
+        # Unlike `codecs.lookup`, this also refuses codecs that are not for text, such as `hex`.
+        "".encode(encoding)
+        codec = codecs.lookup(encoding).name
+        decoder = codecs.getincrementaldecoder(codec)()
+        piece = head
+        while piece:
+            yield piece if codec == "utf-8" else decoder.decode(piece).encode()
+            piece = stream.read(_BLOCK_BYTES)
         decoder.decode(b"", final=True)
     except LookupError:
-        raise LedgerError(f"--encoding {encoding} is not known; give one such as cp1252") from None
+        problem = Diagnostic(
+            "unknown_encoding",
+            f"there is no text encoding named {encoding}",
+            hint="Give --encoding a name such as cp1252, cp850 or utf-16.",
+            values={"encoding": encoding},
+        )
+        raise LedgerError(problem) from None
     except UnicodeError:
-        raise LedgerError(
-            f"it is not whole {encoding} text; save it as UTF-8, or give --encoding"
-        ) from None
+        problem = Diagnostic(
+            "wrong_encoding",
+            f"the file is not valid {encoding} text",
+            hint=ENCODING_HINT,
+            values={"encoding": encoding},
+        )
+        raise LedgerError(problem) from None
 
 
-def _whole_lines(pieces: Iterator[bytes]) -> Iterator[bytes]:
-    rest = held = b""
+def _convert_if_windows_1252(pieces: Iterator[bytes], notify: Notify) -> Iterator[bytes]:
+    """Convert from Windows-1252, unless the first piece that is not ASCII looks like UTF-8."""
+    is_windows_1252 = False
     for piece in pieces:
-        piece = held + piece
-        held = b"\r" * piece.endswith(b"\r")  # a CRLF may straddle two pieces
-        piece = piece.removesuffix(held)
-        if b"\r" in piece and _has_bare_return(piece):
+        if piece.isascii():
+            yield piece
+        elif not _UTF8_MULTIBYTE_CHARACTER.search(piece):
+            text = piece.decode("cp1252", "surrogateescape")
+            if not is_windows_1252:
+                notify(_describe_guessed_encoding(text))
+            is_windows_1252 = True
+            yield text.encode(errors="surrogateescape")
+        elif is_windows_1252:
+            message = "the file mixes Windows-1252 with UTF-8"
+            raise LedgerError(Diagnostic("mixed_encodings", message, hint=ENCODING_HINT))
+        else:
+            yield piece
+            yield from pieces
+
+
+def _describe_guessed_encoding(text: str) -> Diagnostic:
+    match = _ACCENTED_WORD.search(text)
+    word = match[0] if match else ""
+    return Diagnostic(
+        "encoding_guessed",
+        "the file is not UTF-8, so it was read as Windows-1252",
+        hint=f"If {word!r} is misspelt, name the file's encoding with --encoding.",
+        values={"encoding": "cp1252"},
+    )
+
+
+def _cut_at_line_ends(pieces: Iterator[bytes]) -> Iterator[bytes]:
+    """Regroup bytes so that each piece ends with a line end. A lone CR becomes LF."""
+    unfinished_line = b""
+    pending_return = b""
+    for piece in pieces:
+        piece = pending_return + piece
+        # A CR at the end of a piece waits for the next, which may start with its LF.
+        pending_return = b"\r" if piece.endswith(b"\r") else b""
+        piece = piece.removesuffix(pending_return)
+        if b"\r" in piece and _has_lone_carriage_return(piece):
             piece = piece.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
         end = piece.rfind(b"\n") + 1
         if end:
-            yield rest + piece[:end]
-        rest = piece[end:] if end else rest + piece
-        if len(rest) > MAX_LINE:
-            raise LedgerError(
-                f"a line is over {MAX_LINE // 2**20} MiB; give one row or message a line"
+            yield unfinished_line + piece[:end]
+            unfinished_line = b""
+        unfinished_line += piece[end:]
+        if len(unfinished_line) > MAX_LINE_BYTES:
+            problem = Diagnostic(
+                "line_too_long",
+                f"a line is longer than {MAX_LINE_BYTES // 2**20} MiB",
+                hint="Put each row or message on a line of its own.",
+                values={"limit": MAX_LINE_BYTES},
             )
-    if rest := rest.rstrip(b"\x1a"):  # DOS ends a file with this
-        yield rest + b"\n"
+            raise LedgerError(problem)
+    if last_line := unfinished_line.rstrip(_DOS_END_OF_FILE):
+        yield last_line + b"\n"
 
 
-def _has_bare_return(piece: bytes) -> bool:
+def _has_lone_carriage_return(piece: bytes) -> bool:
+    """Return whether any CR is not followed by LF."""
     codes = np.frombuffer(piece, np.uint8)
-    following = codes.take(np.flatnonzero(codes == ord("\r")) + 1, mode="clip")
-    return bool((following != ord("\n")).any())
+    return_positions = np.flatnonzero(codes == ord("\r"))
+    following_codes = codes.take(return_positions + 1, mode="clip")
+    return bool((following_codes != ord("\n")).any())
 
 
-def _bounded(data: bytes) -> Iterator[tuple[int, bytes]]:
-    lines = int(np.count_nonzero(np.frombuffer(data, np.uint8) == ord("\n")))
-    if lines <= _BLOCK_LINES:
-        yield lines, data
+def _limit_line_count(data: bytes) -> Iterator[tuple[int, bytes]]:
+    """Halve whole lines until no part has too many, and yield each part's line count and bytes."""
+    line_count = int(np.count_nonzero(np.frombuffer(data, np.uint8) == ord("\n")))
+    if line_count <= _MAX_BLOCK_LINES:
+        yield line_count, data
         return
-    middle = data.rfind(b"\n", 0, len(data) // 2) + 1 or data.find(b"\n") + 1
-    yield from _bounded(data[:middle])
-    yield from _bounded(data[middle:])
+    last_end_in_first_half = data.rfind(b"\n", 0, len(data) // 2) + 1
+    middle = last_end_in_first_half or data.find(b"\n") + 1
+    yield from _limit_line_count(data[:middle])
+    yield from _limit_line_count(data[middle:])

@@ -1,4 +1,4 @@
-"""The dates and totals of what a table gave, which show at a glance whether it was the right file."""
+"""The dates and totals of imported messages, which show at a glance whether a file was right."""
 
 from collections.abc import Iterable
 from datetime import date, datetime
@@ -15,69 +15,94 @@ from ledger.rules.money import Money, Quantity
 
 Totals = dict[str, Money | Quantity]
 
+# This many figures, each within the limit that messages allow, cannot overflow 64 bits.
+_MAX_FIGURES_IN_SUM = 2**19
+
 
 class Contents(Struct, frozen=True):
-    first: date | None  # trading dates
+    """The first and last trading dates of some messages, and their totals by name."""
+
+    first: date | None
     last: date | None
     totals: Totals
 
 
-def contents_of(message: Message) -> Contents:
-    if (rows := message.rows) is not None and message.stop > message.start:
-        if message.stop - message.start < len(rows):
-            rows = rows.take(np.arange(message.start, message.stop))
-        first, last = (
-            Interval(int(n)).trading_date for n in (rows.interval.min(), rows.interval.max())
-        )
-        return Contents(first, last, _row_totals(_once_each(rows)))
-    days = dates_of(message.fact) if message.fact else []
-    return Contents(min(days, default=None), max(days, default=None), _fact_totals(message.fact))
+def measure_contents(message: Message) -> Contents:
+    """Return the dates and totals of a message's rows, or of its fact."""
+    if message.fact is not None:
+        dates = list_fact_dates(message.fact)
+        totals = _total_fact(message.fact)
+        return Contents(min(dates, default=None), max(dates, default=None), totals)
+    rows = message.rows
+    if rows is None or message.stop == message.start:
+        return Contents(None, None, {})
+    if message.stop - message.start < len(rows):
+        rows = rows.take(np.arange(message.start, message.stop))
+    first = Interval(int(rows.interval.min())).trading_date
+    last = Interval(int(rows.interval.max())).trading_date
+    return Contents(first, last, _total_rows(_drop_repeated_rows(rows)))
 
 
-def together(parts: Iterable[Contents]) -> Contents:
-    """Of several messages of one type."""
-    days: list[date] = []
+def combine_contents(parts: Iterable[Contents]) -> Contents:
+    """Combine the dates and totals of several messages of one type."""
+    dates: list[date] = []
     totals: Totals = {}
     for part in parts:
-        days += filter(None, (part.first, part.last))
+        dates += filter(None, (part.first, part.last))
         for name, value in part.totals.items():
-            join = min if name.startswith("lowest") else max if name.startswith("highest") else sum
-            totals[name] = (
-                type(value)(join((totals[name].units, value.units))) if name in totals else value
-            )
-    return Contents(min(days, default=None), max(days, default=None), totals)
+            if name in totals:
+                value = type(value)(_combine_units(name, totals[name].units, value.units))
+            totals[name] = value
+    return Contents(min(dates, default=None), max(dates, default=None), totals)
 
 
-def dates_of(fact: Fact) -> list[date]:
-    """The days that a fact names, or else those of its period."""
-    days = []
+def _combine_units(total_name: str, first: int, second: int) -> int:
+    """Combine two values of a total: the lower or higher of two prices, and otherwise the sum."""
+    if total_name == "lowest_price":
+        return min(first, second)
+    if total_name == "highest_price":
+        return max(first, second)
+    return first + second
+
+
+def list_fact_dates(fact: Fact) -> list[date]:
+    """Return the dates in a fact's fields. If it has none, return the dates of its period."""
+    dates = []
     for value in structs.astuple(fact):
         if isinstance(value, Interval):
-            days.append(value.trading_date)
+            dates.append(value.trading_date)
+        elif isinstance(value, datetime):
+            dates.append(value.astimezone(MANILA).date())
         elif isinstance(value, date):
-            days.append(value.astimezone(MANILA).date() if isinstance(value, datetime) else value)
+            dates.append(value)
     period = getattr(fact, "period", None) or getattr(fact, "from_period", None)
-    return days or (trading_dates(period) if period else [])
+    if period and not dates:
+        return trading_dates(period)
+    return dates
 
 
-def _fact_totals(fact: Fact | None) -> Totals:
+def _total_fact(fact: Fact) -> Totals:
+    """Return a fact's amounts of money by field name, or the kWh of a consumption fact."""
     if isinstance(fact, ConsumptionRecorded):
         return {"kwh": Quantity(sum(row.kwh.units for row in fact.rows))}
-    fields = structs.asdict(fact) if fact else {}
+    fields = structs.asdict(fact)
     return {name: value for name, value in fields.items() if isinstance(value, Money)}
 
 
-def _once_each(rows: Rows) -> Rows:
-    """Identical rows count once."""
-    place = rows.interval * len(rows.keys) + rows.key
-    return (
-        rows
-        if (place[1:] > place[:-1]).all()
-        else rows.take(np.unique(place, return_index=True)[1])
-    )
+def _drop_repeated_rows(rows: Rows) -> Rows:
+    """Keep one row for each key and interval, since identical rows count once."""
+    cell_numbers = rows.interval * len(rows.keys) + rows.key
+    is_strictly_ascending = (cell_numbers[1:] > cell_numbers[:-1]).all()
+    if is_strictly_ascending:
+        return rows
+    _, first_indexes = np.unique(cell_numbers, return_index=True)
+    return rows.take(first_indexes)
 
 
-def _row_totals(rows: Rows) -> Totals:
+def _total_rows(rows: Rows) -> Totals:
+    """Return the figures that summarise rows: a range of prices, or sums of energy."""
+    if rows.kind is DISPATCH:
+        return {}
     if rows.kind is PRICES:
         prices = rows.values["price"]
         return {
@@ -85,14 +110,13 @@ def _row_totals(rows: Rows) -> Totals:
             "highest_price": Quantity(int(prices.max())),
         }
     if rows.kind in (READINGS, SCHEDULES):
-        net, injection = _sum(rows.values["mwh"]), _sum(np.maximum(rows.values["mwh"], 0))
-        return {"injection_mwh": injection, "withdrawal_mwh": Quantity(injection.units - net.units)}
-    figures = () if rows.kind is DISPATCH else rows.kind.figures
-    return {name: _sum(np.abs(rows.values[name])) for name in figures}
+        net = _sum_exactly(rows.values["mwh"])
+        injection = _sum_exactly(np.maximum(rows.values["mwh"], 0))
+        return {"injection_mwh": Quantity(injection), "withdrawal_mwh": Quantity(injection - net)}
+    return {name: Quantity(_sum_exactly(np.abs(rows.values[name]))) for name in rows.kind.figures}
 
 
-def _sum(millionths: Ints) -> Quantity:
-    step = 2**19  # so many figures within the limit cannot overflow 64 bits
-    return Quantity(
-        sum(int(millionths[at : at + step].sum()) for at in range(0, len(millionths), step))
-    )
+def _sum_exactly(millionths: Ints) -> int:
+    """Add up an array in slices, so that the 64-bit sums cannot overflow."""
+    starts = range(0, len(millionths), _MAX_FIGURES_IN_SUM)
+    return sum(int(millionths[start : start + _MAX_FIGURES_IN_SUM].sum()) for start in starts)

@@ -1,22 +1,22 @@
-"""Turns tables of facts into messages. A fact with a mapping or a list may take a row for each entry."""
+"""Turns a table of facts, such as registrations or payments, into a message for each fact.
+
+A fact that has a mapping or a list may take several rows, with one entry in each.
+"""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from fractions import Fraction
-from typing import Any
+from typing import Any, NamedTuple
 
-import polars as pl
 from msgspec import inspect
 
+from ledger.diagnostics import Diagnostic
 from ledger.errors import LedgerError
-from ledger.files.importing.consumption import consumption_chunks
 from ledger.files.importing.interval_tables import named, source_of
 from ledger.files.layouts.catalog import FACT_KINDS, fields_of, key_column
 from ledger.files.parsing.table import Table
-from ledger.files.parsing.values import MAX_LISTED
 from ledger.messages.facts import (
-    ConsumptionRecorded,
     Fact,
     InterventionDeclared,
     MessageRetracted,
@@ -25,195 +25,287 @@ from ledger.messages.facts import (
 )
 from ledger.messages.inbound import Message, parse, record_of
 from ledger.messages.origin import Origin, Refusal
-from ledger.rules.money import Quantity
 from ledger.settlement.facts.registry import GRIDS
 
 MAX_FACT_ROWS = 200_000
-_FRACTION = Fraction(1, 5)  # rates that are all below this percent look like fractions
-MAX_CONSUMPTION_ROWS = 1_000_000  # more go through `redistribute`, which streams them
-_CONSUMPTION_MESSAGE = 10_000  # rows; within a Kafka broker's usual megabyte
+# If every rate in a table is below this percentage, the rates are probably fractions.
+_LOWEST_LIKELY_PERCENT = Fraction(1, 5)
 
-# The rows of one fact share its natural key, or for these, the following fields.
-_ROW_KEYS: dict[type[Fact], tuple[str, ...]] = {
+# The rows of one fact share the fact's key. For these types, they share other fields instead.
+_GROUPING_FIELDS: dict[type[Fact], tuple[str, ...]] = {
     InterventionDeclared: ("first_interval", "last_interval", "regions", "resources"),
     MessageRetracted: ("source", "id"),
 }
+# A participant may have a row in a surplus table without a value for this mapping.
+_SPARSE_MAPPING = "energy_mwh"
 
-Row = dict[str, Any]
+# Values by the field names that messages use.
+FactData = dict[str, Any]
+
+
+class _FactField(NamedTuple):
+    """A field of a fact: its name in messages, whether it is required, and its type."""
+
+    name: str
+    is_required: bool
+    type: inspect.Type
+
+    @property
+    def is_mapping(self) -> bool:
+        return isinstance(self.type, inspect.DictType)
 
 
 @dataclass
-class _Draft:
-    """A fact's data so far, and the line that gave each value."""
+class _FactDraft:
+    """The data that a fact's rows have given so far.
 
-    line: int
-    data: Row = field(default_factory=dict)
-    lines: dict[tuple[str, str | None], int] = field(default_factory=dict)
+    `value_lines` has the line that gave each value, by field name and by key within a mapping.
+    """
+
+    first_line: int
+    data: FactData = field(default_factory=dict)
+    value_lines: dict[tuple[str, str | None], int] = field(default_factory=dict)
 
 
-def fact_messages(table: Table) -> list[Message]:
-    fact = FACT_KINDS[table.layout.kind]
-    fields = list(fields_of(fact))
-    wire = dict(zip(fact.__struct_fields__, fact.__struct_encode_fields__, strict=True))
-    key = [wire[name] for name in _ROW_KEYS.get(fact, fact.KEY)]
-    drafts: dict[tuple[object, ...], _Draft] = {}
-    seen: dict[tuple[object, ...], int] = {}
-    repeats = []
+def build_fact_messages(table: Table) -> list[Message]:
+    """Return a message for each fact in a table. Raises LedgerError if any row has an error."""
+    fact_type = FACT_KINDS[table.layout.kind]
+    collector = _FactCollector(table, fact_type)
     try:
-        for row in (
-            row for chunk in table.chunks(MAX_FACT_ROWS) for row in chunk.iter_rows(named=True)
-        ):
-            if fact is TbillPublished and row["percent"] is None and not table.problems.causes:
-                table.notify(
-                    f"row {row['line']} has no rate for {row['effective']}, so the one before it holds"
-                )
-                continue
-            row["revision"] = row.get("revision") or table.options.revision
-            content = tuple(value for name, value in row.items() if name != "line")
-            if seen.setdefault(content, row["line"]) != row["line"]:
-                repeats.append(f"row {row['line']} repeats row {seen[content]}")
-            names = (int(row["revision"]), *(row.get(each) for each in key))
-            _add(table, drafts.setdefault(names, _Draft(row["line"])), row, fields)
+        for row in _read_rows(table, fact_type):
+            collector.add_row(row)
     except LedgerError:
-        if not table.problems.causes or any(
-            isinstance(held, inspect.DictType) for *_, held in fields
-        ):
-            raise  # a fact may lack a row that was dropped, so what else is wrong with it is not known
-    for draft in drafts.values():
-        for name, required, held in fields:
-            if required and name not in draft.data:
-                if isinstance(held, inspect.DictType):
-                    draft.data[name] = {}
-                else:
-                    table.blame(draft.line, name, "the value is missing; fill it in")
-    if repeats:
-        remedy = "; if they are separate payments, give each its own `payment`" * (
-            fact is PaymentReceived
+        # Go on after bad cells, so that one refusal lists every problem. That is impossible for a
+        # fact with a mapping, which would seem wrong only because one of its rows is missing.
+        if not table.problems.causes or collector.has_mapping:
+            raise
+    drafts = collector.finish()
+    _warn_of_miscased_regions(table, drafts)
+    _warn_of_fractional_rates(table, drafts)
+    bad_lines = {line for line, _ in table.problems.causes}
+    sound = [
+        (draft.first_line, draft.data) for draft in drafts if draft.first_line not in bad_lines
+    ]
+    return build_table_messages(table, fact_type.TYPE, sound)
+
+
+def _read_rows(table: Table, fact_type: type[Fact]) -> Iterator[FactData]:
+    """Yield each row with its line and its revision. A T-bill row without a rate is skipped."""
+    for chunk in table.chunks(MAX_FACT_ROWS):
+        for row in chunk.iter_rows(named=True):
+            lacks_rate = fact_type is TbillPublished and row["percent"] is None
+            if lacks_rate and not table.problems.causes:
+                _notify(table, _describe_missing_rate(row["line"], row["effective"]))
+            else:
+                yield row | {"revision": row.get("revision") or table.options.revision}
+
+
+class _FactCollector:
+    """Groups a table's rows into facts, and records the problems of rows in the table."""
+
+    def __init__(self, table: Table, fact_type: type[Fact]) -> None:
+        self._table = table
+        self._fact_type = fact_type
+        self._fields = [_FactField(*description) for description in fields_of(fact_type)]
+        self.has_mapping = any(fact_field.is_mapping for fact_field in self._fields)
+        message_names = dict(
+            zip(fact_type.__struct_fields__, fact_type.__struct_encode_fields__, strict=True)
         )
-        table.notify(
-            f"{repeats[0]}; repeats ({len(repeats):,}) count once and are not added up{remedy}"
-        )
-    _notice_misspelt_grids(table, drafts.values())
-    rates = [Fraction(d.data["percent"]) for d in drafts.values() if "percent" in d.data]
-    if rates and max(rates) < _FRACTION and not table.problems.causes:
-        table.notify(
-            "every rate is read as under 0.2 %; if they are fractions, give percents with a higher --revision"
-        )
-    flawed = {line for line, _ in table.problems.causes}
-    return facts_of(
-        table, fact.TYPE, [(d.line, d.data) for d in drafts.values() if d.line not in flawed]
+        grouping_fields = _GROUPING_FIELDS.get(fact_type, fact_type.KEY)
+        self._grouping_names = [message_names[name] for name in grouping_fields]
+        self._drafts: dict[tuple[object, ...], _FactDraft] = {}
+        self._first_lines_by_content: dict[tuple[object, ...], int] = {}
+        # The line of each row that is identical to an earlier row, and the earlier row's line.
+        self._repeats: list[tuple[int, int]] = []
+
+    def add_row(self, row: FactData) -> None:
+        """Add a row's values to the fact that has the same key and revision."""
+        line = row["line"]
+        content = tuple(value for name, value in row.items() if name != "line")
+        first_line = self._first_lines_by_content.setdefault(content, line)
+        if first_line != line:
+            self._repeats.append((line, first_line))
+        key = (int(row["revision"]), *(row.get(name) for name in self._grouping_names))
+        draft = self._drafts.setdefault(key, _FactDraft(line))
+        for fact_field in self._fields:
+            if fact_field.is_mapping:
+                self._add_mapping_entry(draft, fact_field, row)
+            elif row.get(fact_field.name) is not None:
+                self._add_value(draft, fact_field, row)
+
+    def _add_value(self, draft: _FactDraft, fact_field: _FactField, row: FactData) -> None:
+        """Add a cell to a draft. The items of a list are joined with those of earlier rows."""
+        name = fact_field.name
+        if isinstance(fact_field.type, inspect.ListType):
+            items = [*draft.data.get(name, ()), *row[name].split("\n")]
+            draft.data[name] = list(dict.fromkeys(items))
+        else:
+            value = _convert_cell(row[name], fact_field.type)
+            self._set_once(draft, name, value, line=row["line"])
+
+    def _add_mapping_entry(self, draft: _FactDraft, fact_field: _FactField, row: FactData) -> None:
+        """Add the entry that a row gives a mapping, such as one participant's amount."""
+        name = fact_field.name
+        key_name = key_column(self._table.layout.kind, name)
+        value = row.get(name)
+        key = row.get(key_name)
+        if value is not None and key is not None:
+            self._set_once(draft, name, value, line=row["line"], mapping_key=key)
+        elif value is not None:
+            problem = _describe_missing_value(f"the cell is empty, but `{name}` has a value")
+            _add_problem(self._table, row["line"], key_name, problem)
+        elif key is not None and (fact_field.is_required or name != _SPARSE_MAPPING):
+            message = f"the cell is empty, but `{key_name}` has a value"
+            problem = Diagnostic("missing_value", message, hint="Fill it in, with 0 for none.")
+            _add_problem(self._table, row["line"], name, problem)
+
+    def _set_once(
+        self,
+        draft: _FactDraft,
+        name: str,
+        value: object,
+        *,
+        line: int,
+        mapping_key: str | None = None,
+    ) -> None:
+        """Set a field, or an entry of a mapping. It is a problem if another row disagrees."""
+        if mapping_key is None:
+            existing = draft.data.setdefault(name, value)
+        else:
+            existing = draft.data.setdefault(name, {}).setdefault(mapping_key, value)
+        earlier_line = draft.value_lines.setdefault((name, mapping_key), line)
+        if existing != value:
+            problem = Diagnostic(
+                "conflicting_values",
+                f"row {earlier_line} gives a different value for the same fact",
+                hint="Keep only one of the two rows.",
+                values={"other_row": earlier_line},
+            )
+            _add_problem(self._table, line, name, problem)
+
+    def finish(self) -> list[_FactDraft]:
+        """Check that each fact has its required fields, report repeated rows, and return them."""
+        required_fields = [fact_field for fact_field in self._fields if fact_field.is_required]
+        for draft in self._drafts.values():
+            for fact_field in required_fields:
+                if fact_field.is_mapping:
+                    draft.data.setdefault(fact_field.name, {})
+                elif fact_field.name not in draft.data:
+                    problem = _describe_missing_value("the value is missing")
+                    _add_problem(self._table, draft.first_line, fact_field.name, problem)
+        if self._repeats:
+            _notify(self._table, _describe_repeats(self._repeats, self._fact_type))
+        return list(self._drafts.values())
+
+
+def _convert_cell(text: Any, field_type: inspect.Type) -> object:
+    """Convert a parsed cell to a boolean or an integer if its field is one. Others stay text."""
+    if isinstance(field_type, inspect.BoolType):
+        return text == "yes"
+    is_numeric_choice = isinstance(field_type, inspect.LiteralType) and text.isdigit()
+    if isinstance(field_type, inspect.IntType) or is_numeric_choice:
+        return int(text)
+    return text
+
+
+def _describe_missing_value(message: str) -> Diagnostic:
+    return Diagnostic("missing_value", message, hint="Fill it in.")
+
+
+def _describe_missing_rate(line: int, effective: str) -> Diagnostic:
+    return Diagnostic(
+        "tbill_row_skipped",
+        f"row {line} has no rate for {effective}, so the previous rate remains in effect",
+        hint="If there was an auction, fill in its rate and import the table again.",
+        values={"row": line, "effective": effective},
     )
 
 
-def _notice_misspelt_grids(table: Table, drafts: Iterable[_Draft]) -> None:
-    for name in sorted(
-        {n for d in drafts for n in d.data.get("regions", [d.data.get("region", "")])}
-    ):
-        if name not in GRIDS and name.upper() in GRIDS:
-            table.notify(
-                f"`{name}` is not the same region as `{name.upper()}`, which IEMOP's files use"
+def _describe_repeats(repeats: list[tuple[int, int]], fact_type: type[Fact]) -> Diagnostic:
+    """Describe the rows that are identical to earlier ones, given as pairs of the two lines."""
+    line, earlier_line = repeats[0]
+    hint = "If they should differ, correct the file and import it with --replace."
+    if fact_type is PaymentReceived:
+        hint = "If they are separate payments, give each its own id in a `payment` column."
+    return Diagnostic(
+        "repeated_rows",
+        f"row {line} repeats row {earlier_line}",
+        f"Identical rows count once, and are not added up. The table has {len(repeats):,} of them.",
+        hint,
+        {"row": line, "other_row": earlier_line, "count": len(repeats)},
+    )
+
+
+def _warn_of_miscased_regions(table: Table, drafts: list[_FactDraft]) -> None:
+    """Warn of a region such as `Luzon`, which differs from the operator's `LUZON` only in case."""
+    regions = set()
+    for draft in drafts:
+        regions.update(draft.data.get("regions", [draft.data.get("region", "")]))
+    for region in sorted(regions):
+        if region not in GRIDS and region.upper() in GRIDS:
+            warning = Diagnostic(
+                "region_case_differs",
+                f"`{region}` is not the same region as `{region.upper()}`, which IEMOP's files use",
+                "Ids are case-sensitive.",
+                f"If you mean that region, write {region.upper()} and import with --replace.",
+                {"region": region},
             )
+            _notify(table, warning)
 
 
-def _add(
-    table: Table, draft: _Draft, row: Row, fields: list[tuple[str, bool, inspect.Type]]
-) -> None:
-    def put(into: Row, name: str, entry: str | None, value: object) -> None:
-        if into.setdefault(entry or name, value) != value:
-            cause = f"row {draft.lines[name, entry]} gives another value for the same thing; keep one of them"
-            table.blame(row["line"], name, cause)
-        draft.lines.setdefault((name, entry), row["line"])
-
-    for name, required, held in fields:
-        value = row.get(name)
-        if isinstance(held, inspect.DictType):
-            keys = key_column(table.layout.kind, name)
-            if value is not None and row.get(keys) is not None:
-                put(draft.data.setdefault(name, {}), name, row[keys], value)
-            elif value is not None:
-                table.blame(row["line"], keys, f"it is missing beside `{name}`; fill it in")
-            elif row.get(keys) is not None and (required or name != "energy_mwh"):
-                table.blame(
-                    row["line"], name, f"it is missing beside `{keys}`; fill it in, with 0 for none"
-                )
-        elif value is None:
-            continue
-        elif isinstance(held, inspect.ListType):
-            draft.data[name] = list(dict.fromkeys([*draft.data.get(name, ()), *value.split("\n")]))
-        elif isinstance(held, inspect.BoolType):
-            put(draft.data, name, None, value == "yes")
-        else:
-            whole = isinstance(held, inspect.IntType) or (
-                isinstance(held, inspect.LiteralType) and value.isdigit()
-            )
-            put(draft.data, name, None, int(value) if whole else value)
+def _warn_of_fractional_rates(table: Table, drafts: list[_FactDraft]) -> None:
+    """Warn if a table's rates are all so low that they look like fractions, such as 0.055."""
+    rates = [Fraction(draft.data["percent"]) for draft in drafts if "percent" in draft.data]
+    if rates and max(rates) < _LOWEST_LIKELY_PERCENT and not table.problems.causes:
+        warning = Diagnostic(
+            "rates_look_like_fractions",
+            "every rate in the table is below 0.2 %",
+            "Rates are read as percentages, so 5.5 % must be written as 5.5 and not as 0.055.",
+            "If these are fractions, correct them and import the file with a higher --revision.",
+        )
+        _notify(table, warning)
 
 
-def checked(type: str, data: Row, source: str, origin: Origin) -> Message | Refusal:
-    """The id follows from the checked fact, so the record is made twice."""
-    (made,) = parse([record_of(type, data, source, "draft", origin)])
-    if isinstance(made, Message):
-        made.id = named(type.split(".")[1], made.digest)
-        made.record = record_of(type, made.fact, source, made.id, origin)
-    return made
+def build_fact_message(
+    message_type: str, data: FactData, source: str, origin: Origin
+) -> Message | Refusal:
+    """Check a fact's data as any inbound message is checked, and give it an id from its content."""
+    (result,) = parse([record_of(message_type, data, source, "draft", origin)])
+    if isinstance(result, Message):
+        # The id depends on the checked fact, so the record has to be made a second time.
+        subject = message_type.split(".")[1]
+        result.id = named(subject, result.digest)
+        result.record = record_of(message_type, result.fact, source, result.id, origin)
+    return result
 
 
-def facts_of(table: Table, type: str, drafts: Iterable[tuple[int, Row]]) -> list[Message]:
-    """Check each fact as any message is checked. Raises LedgerError if the table has any error."""
+def build_table_messages(
+    table: Table, message_type: str, facts: Iterable[tuple[int, FactData]]
+) -> list[Message]:
+    """Return a message for each pair of a line and a fact's data.
+
+    Raises LedgerError if any of them is invalid, or if the table has any other problem.
+    """
     messages = []
-    for line, data in drafts:
-        made = checked(type, data, source_of(table), Origin(table.name, line))
-        if isinstance(made, Message):
-            messages.append(made)
+    for line, data in facts:
+        result = build_fact_message(message_type, data, source_of(table), Origin(table.name, line))
+        if isinstance(result, Message):
+            messages.append(result)
         else:
-            cause = re.sub(r"^bad data for \S+ |; correct it and send it again$", "", made.reason)
-            cause, _, path = cause.partition(" - at `$.")
-            table.blame(line, re.split(r"\W", path)[0], cause)
+            field_path = str(result.problem.values.get("field", ""))
+            top_level_field = re.split(r"\W", field_path)[0]
+            _add_problem(table, line, top_level_field, result.problem)
     table.problems.check()
     return messages
 
 
-def consumption_messages(table: Table) -> list[Message]:
-    options = table.options
-    chunks = list(consumption_chunks(table, MAX_CONSUMPTION_ROWS))
-    if not chunks:
-        return []
-    frame = pl.concat(chunks)
-    lump_sum = {
-        "participant": options.participant,
-        "received": options.received,
-        "revision": options.revision,
-    }
-    for name, given in lump_sum.items():
-        default = pl.lit(None if given is None else str(given), pl.String)
-        frame = frame.with_columns(
-            (pl.col(name).fill_null(default) if name in frame else default).alias(name)
-        )
-        if frame[name].has_nulls():
-            raise LedgerError(
-                f"consumption belongs to a utility's lump sum; fill a column `{name}`, or give --{name}"
-            )
-    frame = frame.with_columns(first=pl.col("line").first().over(*lump_sum, "customer", "period"))
-    for line, first in (
-        frame.filter(pl.col("line") != pl.col("first"))["line", "first"].head(MAX_LISTED + 1).rows()
-    ):
-        table.blame(
-            line, "customer", f"row {first} has the same customer and period; keep one of them"
-        )
-    drafts = []
-    for (participant, received, revision), group in frame.sort("period", "customer").group_by(
-        *lump_sum, maintain_order=True
-    ):
-        for some in group.iter_slices(_CONSUMPTION_MESSAGE):
-            rows = [
-                {"customer": customer, "period": period, "kwh": Quantity(kwh)}
-                for customer, period, kwh in some["customer", "period", "kwh"].rows()
-            ]
-            data = {
-                "participant": participant,
-                "received": received,
-                "revision": int(revision),
-                "rows": rows,
-            }
-            drafts.append((min(some["line"]), data))
-    return facts_of(table, ConsumptionRecorded.TYPE, drafts)
+def _add_problem(table: Table, line: int, name: str, problem: Diagnostic) -> None:  # transitional
+    table.blame(line, name, str(problem))
+
+
+def _notify(table: Table, notice: Diagnostic) -> None:  # transitional
+    table.notify(notice)  # type: ignore[arg-type]
+
+
+checked = build_fact_message  # transitional
+facts_of = build_table_messages  # transitional

@@ -1,4 +1,4 @@
-"""Someone else's figures for a statement, to be reconciled with the ledger's."""
+"""Reads another party's figures for a statement, so that they can be reconciled with ours."""
 
 import re
 from pathlib import Path
@@ -6,17 +6,21 @@ from typing import Any
 
 from msgspec import Struct
 
+from ledger.diagnostics import Notify
+from ledger.files.importing.recognition import open_single_table
 from ledger.files.layouts.catalog import FIGURES, PAIRS
-from ledger.files.options import ImportOptions, Notify
-from ledger.files.parsing.table import one_table
+from ledger.files.options import ImportOptions
 from ledger.rules.money import Money
 
 MAX_FIGURES = 1_000_000
+_MONEY_COLUMNS = ("amount", "vat", "ewt")
 
 
 class Figure(Struct, frozen=True):
+    """An amount for one line of a statement. `kind` is spelt as in statements: `line_rental`."""
+
     participant: str
-    kind: str  # as a statement spells it: `Line Rental` is `line_rental`
+    kind: str
     amount: Money
     for_period: str | None = None
     claim: str | None = None
@@ -24,7 +28,7 @@ class Figure(Struct, frozen=True):
 
 
 class PairFigure(Struct, frozen=True):
-    """All three figures are positive in a sale."""
+    """The amounts between a seller and a buyer. In a sale, all three amounts are positive."""
 
     seller: str
     buyer: str
@@ -38,20 +42,19 @@ class PairFigure(Struct, frozen=True):
 
 
 def read_figures(
-    path: Path, options: ImportOptions, notify: Notify = lambda text: None
+    path: Path, options: ImportOptions, notify: Notify = lambda notice: None
 ) -> list[Figure] | list[PairFigure]:
-    """A table of lines or one of pairs, as its header says."""
-    with one_table(path, FIGURES, options, notify, PAIRS) as table:
-        rows = table.whole(MAX_FIGURES).to_dicts()
+    """Read a table of statement lines or of seller and buyer pairs, according to its header."""
+    with open_single_table(path, (FIGURES, PAIRS), options, notify) as table:
+        rows = [_parse_amounts(row) for row in table.whole(MAX_FIGURES).to_dicts()]
     if table.layout is PAIRS:
-        return [PairFigure(**row | _amounts(row, "amount", "vat", "ewt")) for row in rows]
-    return [
-        Figure(
-            **row | _amounts(row, "amount") | {"kind": re.sub(r"[ _-]+", "_", row["kind"].lower())}
-        )
-        for row in rows
-    ]
+        return [PairFigure(**row) for row in rows]
+    for row in rows:
+        row["kind"] = re.sub(r"[ _-]+", "_", row["kind"].lower())
+    return [Figure(**row) for row in rows]
 
 
-def _amounts(row: dict[str, Any], *names: str) -> dict[str, Any]:
-    return {name: Money.parse(row[name]) for name in names if row.get(name) is not None}
+def _parse_amounts(row: dict[str, Any]) -> dict[str, Any]:
+    """Return a copy of a row in which each amount that is given is Money instead of text."""
+    given = (name for name in _MONEY_COLUMNS if row.get(name) is not None)
+    return row | {name: Money.parse(row[name]) for name in given}

@@ -1,18 +1,19 @@
-"""Feeds files to the intake in bounded batches, and runs each request where it stands."""
+"""Stores what was read from files in bounded batches, and runs each request where it appears."""
 
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from itertools import islice
 from pathlib import Path
 
+from ledger.diagnostics import Diagnostic, Notify, as_diagnostic
 from ledger.errors import LedgerError
-from ledger.files.importing import replacing
-from ledger.files.importing.buyers import Declaration, other_owners
+from ledger.files.importing.buyers import ContractDeclaration, find_owner_mismatches
 from ledger.files.importing.reader import Part, Progress, read_parts
-from ledger.files.importing.report import ImportReport
-from ledger.files.importing.years import Years
-from ledger.files.options import ImportOptions, Notify
-from ledger.messages.facts import ClaimFact, MessageRetracted, SettlementRequested
+from ledger.files.importing.replacing import NOTHING_REPLACED, plan_replacement
+from ledger.files.importing.report import ImportReport, MessageState
+from ledger.files.importing.years import WrongYearDetector
+from ledger.files.options import ImportOptions
+from ledger.messages.facts import ClaimFact, SettlementRequested
 from ledger.messages.inbound import Message
 from ledger.messages.origin import Refusal
 from ledger.runner import process_requests
@@ -24,10 +25,12 @@ from ledger.store import receipts
 from ledger.store.log import Log
 from ledger.store.receipts import TABLE_SOURCES
 
-_MOST_NOTICES = 20  # of a kind; a folder in the wrong year would give one for every file
+# Without this limit, a folder in the wrong year would give a warning for every file.
+_MAX_WARNINGS_OF_A_KIND = 20
+# A batch's size is measured in interval rows. Text counts as rows, and so does each message.
 _BATCH_ROWS = 700_000
-_ROW_BYTES = 64  # a message's text weighs on a batch as rows of this size
-_MESSAGE_ROWS = 10  # and so does the message itself
+_TEXT_BYTES_PER_ROW = 64
+_ROWS_PER_MESSAGE = 10
 
 
 def import_files(
@@ -40,173 +43,198 @@ def import_files(
     replace: Sequence[str] = (),
     dry_run: bool = False,
 ) -> ImportReport:
+    """Read files and store their messages, or in a dry run only report what would be stored."""
     parts = read_parts(paths, options, notify, progress)
-    return (rehearse if dry_run else import_parts)(log, parts, notify, replace)
+    if dry_run:
+        return rehearse(log, parts, notify, replace)
+    return import_parts(log, parts, notify, replace)
 
 
 def import_parts(
     log: Log, parts: Iterable[Part], notify: Notify, replace: Sequence[str] = ()
 ) -> ImportReport:
-    """Raises LedgerError, with nothing stored, if a table cannot be replaced."""
-    intake = _Intake(log)
-    report = intake.report
-    for batch in intake.batches(parts, replace):
-        if _is_request(batch[-1]):
-            report.outcomes |= {outcome.receipt: outcome for outcome in process_requests(log)}
-    report.outcomes |= {outcome.receipt: outcome for outcome in process_requests(log)}
-    for notice in intake.notices():
-        notify(notice)
-    return report
+    """Store messages, run the requests among them, and then retry the runs that are held.
+
+    `replace` has the ids of tables to withdraw. If one cannot be replaced, this raises LedgerError
+    and stores nothing.
+    """
+    session = _ImportSession(log, runs_requests=True)
+    session.store(parts, replace)
+    session.run_requests()
+    for warning in session.find_warnings():
+        notify(warning)
+    return session.report
 
 
-class _Undo(Exception):
-    pass
+class _RollBack(Exception):
+    """Ends the transaction of a dry run."""
 
 
 def rehearse(
     log: Log, parts: Iterable[Part], notify: Notify, replace: Sequence[str] = ()
 ) -> ImportReport:
-    """What an import would take and say: the real intake, rolled back. It runs no request."""
-    intake = _Intake(log)
-    with suppress(_Undo), log.transaction():
-        for _ in intake.batches(parts, replace):
-            pass
-        for notice in intake.notices():
-            notify(notice)
-        raise _Undo
-    return intake.report
+    """Report what an import would store, by storing it and rolling back. No request is run."""
+    session = _ImportSession(log, runs_requests=False)
+    with suppress(_RollBack), log.transaction():
+        session.store(parts, replace)
+        for warning in session.find_warnings():
+            notify(warning)
+        raise _RollBack
+    return session.report
 
 
-class _Intake:
-    """Stores one import's batches, and gathers what is to be said about them."""
+class _ImportSession:
+    """Stores the batches of one import, and keeps what its report and its warnings need."""
 
-    def __init__(self, log: Log) -> None:
+    def __init__(self, log: Log, runs_requests: bool) -> None:
         self.report = ImportReport()
         self._log = log
-        self._receipts: list[int] = []  # each batch's first and last
-        self._years = Years()
-        self._declarations: list[Declaration] = []
+        self._runs_requests = runs_requests
+        self._first_receipt: int | None = None
+        self._last_receipt = 0
+        self._year_detector = WrongYearDetector()
+        self._buyers_by_file: dict[str, set[tuple[str, str]]] = {}
         self._has_claims = False
-        self._of_replacing: list[str] = []
+        self._replacement_warnings: list[Diagnostic] = []
 
-    def batches(self, parts: Iterable[Part], replace: Sequence[str]) -> Iterator[Part]:
-        """Gives each batch once it is stored."""
-        parts = map(self._remembered, parts)
+    def store(self, parts: Iterable[Part], replace: Sequence[str]) -> None:
+        """Store the parts in batches, or all at once if they replace the tables with some ids."""
+        parts = map(self._record_buyers, parts)
         if replace:
-            self._replace([item for part in parts for item in part], replace)
+            self._replace_tables([item for part in parts for item in part], replace)
             return
-        for batch in _batches(parts):
-            self._take(batch)
-            yield batch
+        for batch in _split_into_batches(parts):
+            self._store_batch(batch)
+            if self._runs_requests and _is_request(batch[-1]):
+                self.run_requests()
 
-    def _remembered(self, part: Part) -> Part:
-        if isinstance(part, Declaration):
-            self._declarations.append(
-                Declaration([], part.file, part.buyers)
-            )  # its rows need not be kept
+    def run_requests(self) -> None:
+        """Try every queued run, and keep the latest outcome of each in the report."""
+        for outcome in process_requests(self._log):
+            self.report.outcomes[outcome.receipt] = outcome
+
+    def _record_buyers(self, part: Part) -> Part:
+        """Keep a contract declaration's buyers for a later check, and return the part unchanged."""
+        if isinstance(part, ContractDeclaration):
+            self._buyers_by_file.setdefault(part.file, set()).update(part.buyers)
         return part
 
-    def _replace(self, items: Part, ids: Sequence[str]) -> None:
-        """All of it or none, in one transaction, so that no run sees both tables or neither."""
-        messages = [each for each in items if isinstance(each, Message)]
-        if any(map(_is_request, messages)):
-            raise LedgerError("--replace takes no request for a run; import the request afterwards")
-        if refusals := [each for each in items if isinstance(each, Refusal)]:
-            self._take(refusals)
-            self._of_replacing = [
-                "nothing is taken and nothing replaced, since something was refused"
-            ]
+    def _replace_tables(self, items: Part, table_ids: Sequence[str]) -> None:
+        """Store new tables and retract old ones in one transaction, so that a run sees one set."""
+        refusals = [item for item in items if isinstance(item, Refusal)]
+        if refusals:
+            self._store_batch(refusals)
+            self._replacement_warnings = [NOTHING_REPLACED]
             return
+        messages = [item for item in items if isinstance(item, Message)]
         with self._log.transaction():
-            retractions = replacing.retractions(self._log, ids, messages)
-            self._of_replacing = [*replacing.lost_rows(self._log, retractions, messages)]
-            self._take(messages)
+            replacement = plan_replacement(self._log, table_ids, messages)
+            self._store_batch(messages)
             if self.report.refusals:
-                raise LedgerError(
-                    f"{self.report.refusals[0]}; nothing was taken, and nothing replaced"
-                )
-            self._note(ingest(self._log, retractions))
-        if not retractions:
-            self._of_replacing = [
-                "--replace retracted nothing: that table is retracted already, or this one has all its rows"
-            ]
-        self.report.replaced = [
-            each.fact.id for each in retractions if isinstance(each.fact, MessageRetracted)
-        ]
+                refusal = self.report.refusals[0]
+                place = f"nothing was imported or replaced, because of {refusal.origin}"
+                raise LedgerError(refusal.problem.located(place))
+            self._ingest(replacement.retractions)
+        self._replacement_warnings = replacement.warnings
+        self.report.replaced = replacement.retracted_ids
 
-    def _note(self, taken: IngestResult) -> None:
-        self._receipts += [taken.first_receipt, taken.last_receipt]
+    def _ingest(self, batch: Part) -> IngestResult:
+        """Store a batch, and extend the range of receipts that belongs to this import."""
+        result = ingest(self._log, batch)
+        if self._first_receipt is None:
+            self._first_receipt = result.first_receipt
+        self._last_receipt = result.last_receipt
+        return result
 
-    def _take(self, batch: Part) -> None:
-        log, report = self._log, self.report
-        messages = [each for each in batch if isinstance(each, Message)]
-        made = [each for each in messages if each.source in TABLE_SOURCES]
-        known = {
-            id: receipt.number
-            for source in TABLE_SOURCES
-            for id, receipt in receipts.find(log, source, [each.id for each in made]).items()
-        }
-        retracted = Facts(log).retracted if known else {}
-        self._note(taken := ingest(log, batch))
-        report.messages += taken.messages
-        report.rows += taken.rows
-        report.repeats += taken.repeats
-        report.refusals += taken.refusals
-        self._has_claims |= any(isinstance(each.fact, ClaimFact) for each in messages)
-        if taken.messages:
-            self._years.add([each for each in messages if each.id not in known])
-        for each in made:
-            state = (
-                "retracted"
-                if known.get(each.id) in retracted
-                else "repeat"
-                if each.id in known
-                else "new"
+    def _store_batch(self, batch: Part) -> None:
+        """Store a batch in one transaction, and add it to the report."""
+        messages = [item for item in batch if isinstance(item, Message)]
+        table_messages = [message for message in messages if message.source in TABLE_SOURCES]
+        known_states = _look_up_states(self._log, table_messages)
+        result = self._ingest(batch)
+        self.report.add_counts(result)
+        if result.messages:
+            self._year_detector.add(
+                message for message in messages if message.id not in known_states
             )
-            report.add(each, state)
-            known.setdefault(each.id, 0)
-        if isinstance(last := batch[-1], Message) and _is_request(last):
-            report.requests |= {
-                each.number for each in receipts.find(log, last.source, [last.id]).values()
-            }
+        for message in table_messages:
+            self.report.add_table_message(message, known_states.get(message.id, "new"))
+            known_states.setdefault(message.id, "repeat")
+        self._has_claims |= any(isinstance(message.fact, ClaimFact) for message in messages)
+        last = batch[-1]
+        if isinstance(last, Message) and _is_request(last):
+            found = receipts.find(self._log, last.source, [last.id])
+            self.report.requests.update(receipt.number for receipt in found.values())
 
-    def notices(self) -> Iterator[str]:
-        yield from self._of_replacing
-        for file in dict.fromkeys(
-            each.file for each in self.report.tables if each.state == "retracted"
-        ):
-            yield f"{file}: this was retracted and stays so; to take it again, give a higher --revision"
+    def find_warnings(self) -> Iterator[Diagnostic]:
+        """Yield the warnings about what was stored, judged by the ledger as it is now."""
+        yield from self._replacement_warnings
+        retracted = (table.file for table in self.report.tables if table.state == "retracted")
+        yield from map(_describe_still_retracted, dict.fromkeys(retracted))
         if self._has_claims:
-            yield from date_problems(self._log)
-        if self._receipts:
-            found = corrections.notices(self._log, self._receipts[0], self._receipts[-1])
-            yield from (each.text for each in found)
-        yield from islice(self._years.notices(self._log), _MOST_NOTICES)
-        yield from islice(other_owners(self._log, self._declarations), _MOST_NOTICES)
+            yield from map(as_diagnostic, date_problems(self._log))
+        if self._first_receipt is not None:
+            yield from corrections.notices(self._log, self._first_receipt, self._last_receipt)
+        yield from islice(self._year_detector.find_warnings(self._log), _MAX_WARNINGS_OF_A_KIND)
+        mismatches = find_owner_mismatches(self._log, self._buyers_by_file)
+        yield from islice(mismatches, _MAX_WARNINGS_OF_A_KIND)
+
+
+def _look_up_states(log: Log, table_messages: list[Message]) -> dict[str, MessageState]:
+    """Return `repeat` or `retracted` for the id of each message that the ledger already has."""
+    ids = [message.id for message in table_messages]
+    receipt_numbers = {
+        message_id: receipt.number
+        for source in TABLE_SOURCES
+        for message_id, receipt in receipts.find(log, source, ids).items()
+    }
+    if not receipt_numbers:
+        return {}
+    retracted = Facts(log).retracted
+    return {
+        message_id: "retracted" if number in retracted else "repeat"
+        for message_id, number in receipt_numbers.items()
+    }
+
+
+def _describe_still_retracted(file: str) -> Diagnostic:
+    return Diagnostic(
+        "still_retracted",
+        "this data was retracted earlier, and importing it again does not restore it",
+        hint="To restore it, import the file again with a higher --revision.",
+    ).located(file, file=file)
 
 
 def _is_request(item: Message | Refusal) -> bool:
     return isinstance(item, Message) and isinstance(item.fact, SettlementRequested)
 
 
-def _batches(parts: Iterable[Part]) -> Iterator[Part]:
-    """A batch ends with a request, so that the run sees no later line, and otherwise between parts."""
+def _split_into_batches(parts: Iterable[Part]) -> Iterator[Part]:
+    """Regroup parts into batches of bounded size, without splitting a table.
+
+    A request for a run always ends its batch, so that the run sees no later line.
+    """
     batch: list[Message | Refusal] = []
-    weight = 0
+    batch_rows = 0
     for part in parts:
         for item in part:
             batch.append(item)
-            rows, text = (
-                (0, item.value)
-                if isinstance(item, Refusal)
-                else (item.stop - item.start, item.record.value)
-            )
-            weight += max(rows, len(text or b"") // _ROW_BYTES) + _MESSAGE_ROWS
+            batch_rows += _estimate_rows(item)
             if _is_request(item):
                 yield batch
-                batch, weight = [], 0
-        if weight >= _BATCH_ROWS:
+                batch = []
+                batch_rows = 0
+        if batch_rows >= _BATCH_ROWS:
             yield batch
-            batch, weight = [], 0
+            batch = []
+            batch_rows = 0
     if batch:
         yield batch
+
+
+def _estimate_rows(item: Message | Refusal) -> int:
+    """Estimate the memory that a message or a refusal takes, as a number of interval rows."""
+    if isinstance(item, Refusal):
+        return len(item.value or b"") // _TEXT_BYTES_PER_ROW + _ROWS_PER_MESSAGE
+    text_rows = len(item.record.value or b"") // _TEXT_BYTES_PER_ROW
+    return max(item.stop - item.start, text_rows) + _ROWS_PER_MESSAGE

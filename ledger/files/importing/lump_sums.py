@@ -1,4 +1,4 @@
-"""From a utility's file of consumption to its file of end-users' credits."""
+"""Redistributes a utility's lump sum to the end-users in its file of consumption."""
 
 from datetime import date
 from pathlib import Path
@@ -6,8 +6,9 @@ from typing import NamedTuple
 
 import polars as pl
 
+from ledger.diagnostics import Diagnostic, Notify
 from ledger.files.importing.consumption import read_consumption
-from ledger.files.options import ImportOptions, Notify
+from ledger.files.options import ImportOptions
 from ledger.messages.facts import ParticipantRegistered
 from ledger.messages.outbound import LumpSumRedistributed
 from ledger.rules.calendar import period_of
@@ -17,8 +18,20 @@ from ledger.settlement.passing_on.lump_sum_file import credits_again, redistribu
 from ledger.settlement.passing_on.redistribution import Credits
 from ledger.store.log import Log
 
+_CREDITS_UNCHANGED = Diagnostic(
+    "credits_unchanged",
+    "these are the credits that the ledger already holds, so nobody is credited twice",
+)
+_CREDITS_REPLACED = Diagnostic(
+    "credits_replaced",
+    "these credits replace the earlier ones for this lump sum",
+    hint="Give the billing system this file instead of the earlier one.",
+)
+
 
 class LumpSumFile(NamedTuple):
+    """A lump sum's amount, with the file of consumption by which it is shared."""
+
     path: Path
     amount: Money
     options: ImportOptions
@@ -28,35 +41,55 @@ def write_credits(
     log: Log,
     participant: str,
     received: date,
-    given: LumpSumFile | None,
-    keep: Credits,
+    lump_sum: LumpSumFile | None,
+    write_month: Credits,
     notify: Notify,
 ) -> LumpSumRedistributed:
-    """With no file, it replays what the ledger holds."""
-    roles = {
-        each.fact.participant: each.fact.role
-        for each in Facts(log).current(ParticipantRegistered).values()
-    }
-    if roles and roles.get(participant) != "du":
-        notify(f"note: {participant} is not registered as a utility; check the id")
+    """Calculate the end-users' credits, pass each month's to `write_month`, and record the result.
 
-    def write(credits: pl.DataFrame, month: str, credit_period: str) -> None:
+    With no `lump_sum`, the credits are calculated again from what the ledger has stored.
+    """
+    _warn_unless_utility(log, participant, notify)
+
+    def check_and_write(credits: pl.DataFrame, month: str, credit_period: str) -> None:
         if month > period_of(received):
-            notify(
-                f"note: {month} is after the lump sum was received; if that is a slip, use --revision"
-            )
-        keep(credits, month, credit_period)
+            notify(_describe_late_consumption(month, received))
+        write_month(credits, month, credit_period)
 
-    if given:
-        path, amount, options = given
-        rows = read_consumption(path, options, notify)
-        event, new = redistribute_rows(
-            log, participant, amount, received, rows, str(path), options.revision, write
-        )
+    if lump_sum is None:
+        event = credits_again(log, participant, received, check_and_write)
+        is_new = False
     else:
-        event, new = credits_again(log, participant, received, write), False
-    if not new:
-        notify("These are the credits that the ledger already holds; nobody is credited twice.")
+        path, amount, options = lump_sum
+        rows = read_consumption(path, options, notify)
+        event, is_new = redistribute_rows(
+            log, participant, amount, received, rows, str(path), options.revision, check_and_write
+        )
+    if not is_new:
+        notify(_CREDITS_UNCHANGED)
     elif event.redistribution > 1:
-        notify("These credits replace the earlier ones for this lump sum.")
+        notify(_CREDITS_REPLACED)
     return event
+
+
+def _warn_unless_utility(log: Log, participant: str, notify: Notify) -> None:
+    """Warn if the ledger has registrations, and this participant is not a distribution utility."""
+    registrations = Facts(log).current(ParticipantRegistered).values()
+    roles = {recorded.fact.participant: recorded.fact.role for recorded in registrations}
+    if roles and roles.get(participant) != "du":
+        warning = Diagnostic(
+            "not_a_utility",
+            f"{participant} is not registered as a utility",
+            hint="Check the participant's id.",
+            values={"participant": participant},
+        )
+        notify(warning)
+
+
+def _describe_late_consumption(month: str, received: date) -> Diagnostic:
+    return Diagnostic(
+        "consumption_after_lump_sum",
+        f"the consumption period {month} is after the lump sum was received on {received}",
+        hint="If that is a mistake, correct the file and run again with a higher --revision.",
+        values={"period": month, "received": str(received)},
+    )

@@ -1,4 +1,4 @@
-"""Reads files into checked messages, in order. It needs no store."""
+"""Reads files into checked messages and refusals, in order. It needs no store."""
 
 import io
 import re
@@ -8,13 +8,18 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import replace
 from itertools import chain, islice
 from pathlib import Path
+from typing import NamedTuple
 
+from ledger.diagnostics import Diagnostic, Notify, with_place
 from ledger.errors import LedgerError
-from ledger.files.formats import text
-from ledger.files.formats.sources import Source, damage, files_in, sources_in
-from ledger.files.importing.buyers import Declaration
-from ledger.files.importing.fact_tables import consumption_messages, fact_messages
+from ledger.files.formats.opening import MessageLines, read_content
+from ledger.files.formats.sources import Source, list_files, open_sources, translate_read_errors
+from ledger.files.formats.text import LineBlock
+from ledger.files.importing.buyers import ContractDeclaration
+from ledger.files.importing.consumption import build_consumption_messages
+from ledger.files.importing.fact_tables import build_fact_messages
 from ledger.files.importing.interval_tables import interval_messages
+from ledger.files.importing.recognition import recognise_tables
 from ledger.files.layouts import iemop
 from ledger.files.layouts.catalog import (
     CONSUMPTION,
@@ -25,197 +30,252 @@ from ledger.files.layouts.catalog import (
     layout_named,
 )
 from ledger.files.layouts.fields import Layout
-from ledger.files.options import ImportOptions, Notify
+from ledger.files.options import ImportOptions
 from ledger.files.parsing import bulk
-from ledger.files.parsing.table import Table, sheets_of, tables_of
+from ledger.files.parsing.table import Table
 from ledger.messages.facts import ResourcesObserved
 from ledger.messages.inbound import Message, Record, parse
 from ledger.messages.origin import Origin, Refusal
 
+# Is called with the number of files that have been read, and the number that are known so far.
 Progress = Callable[[int, int], None]
-Part = Sequence[Message | Refusal]  # a whole table, or some lines of a file of messages
+# What a whole table gave, or what some lines of a message file gave.
+Part = Sequence[Message | Refusal]
 
-MAX_REFUSED = 10_000  # lines of one file of messages
-_THREADS = 3
-_GROUP = 16  # small files that are read together
-_AHEAD = 10  # groups that are read while the caller stores earlier ones
-_SMALL = 2 * 2**20
+# Every refusal is stored, and a small zip can hold millions of bad lines.
+MAX_REFUSED_LINES = 10_000
+# Small text files are read in groups by threads, while the caller stores earlier ones. Unzipping
+# and Polars both release the interpreter's lock.
+_READER_THREADS = 3
+_MAX_FILES_IN_GROUP = 16
+_MAX_GROUPS_READ_AHEAD = 10
+_SMALL_FILE_BYTES = 2 * 2**20
+
+_JSON_DOCUMENT_START = re.compile(rb"\s*(\[|\{\s*\n)")
+_REVISION_IGNORED = Diagnostic(
+    "revision_ignored",
+    "--revision applies only to tables, so these messages keep their own revisions",
+    hint="To rank a message higher, set `revision` in its data.",
+)
+
+
+class _GroupResult(NamedTuple):
+    """What a thread read from a group of files. The caller's thread passes on the notices."""
+
+    parts: list[Part]
+    notices: list[Diagnostic]
 
 
 def read(
     paths: Sequence[Path], options: ImportOptions, notify: Notify
 ) -> Iterator[Message | Refusal]:
-    """Raises LedgerError, before giving anything, if a path is missing. A bad table is one refusal."""
+    """Yield the messages in files. A table that has any error gives a single refusal.
+
+    Raises LedgerError, before anything is read, if a path does not exist.
+    """
     return chain.from_iterable(read_parts(paths, options, notify, lambda done, total: None))
 
 
 def read_parts(
     paths: Sequence[Path], options: ImportOptions, notify: Notify, progress: Progress
 ) -> Iterator[Part]:
-    files = [file for path in paths for file in files_in(path, notify)]
-    return _observed_once(_in_order(files, options, notify, progress))
+    """Yield the messages in files, grouped so that a table is never split between two parts.
+
+    Raises LedgerError, before anything is read, if a path does not exist.
+    """
+    files = [file for path in paths for file in list_files(path, notify)]
+    sources = _open_files(files, notify, progress)
+    return _drop_repeated_resource_lists(_read_sources(sources, options, notify))
 
 
-def _observed_once(parts: Iterator[Part]) -> Iterator[Part]:
-    """Every hour's results list the same resources, which are no repeat on the user's part."""
-    listed = set()
-    for part in parts:
-        first = part[0] if part else None
-        if (
-            isinstance(first, Message)
-            and first.source == "iemop"
-            and isinstance(first.fact, ResourcesObserved)
-        ):
-            yield part[1:] if (first.id, first.digest) in listed else part
-            listed.add((first.id, first.digest))
-        else:
-            yield part
+def _open_files(
+    files: list[Path], notify: Notify, progress: Progress
+) -> Iterator[Source | Refusal]:
+    """Open each file and report progress. Once a zip is open, its members count in the total."""
+    done = 0
+    total = len(files)
 
-
-def _in_order(
-    files: list[Path], options: ImportOptions, notify: Notify, progress: Progress
-) -> Iterator[Part]:
-    layouts = (
-        *iemop.READERS,
-        *([layout_named(options.kind)] if options.kind else LAYOUTS.values()),
-    )
-    ahead: deque[Future[tuple[list[Part], list[str]]]] = deque()
-
-    def catch_up(leave: int) -> Iterator[Part]:
-        while len(ahead) > leave:
-            parts, notices = ahead.popleft().result()
-            for notice in notices:
-                notify(notice)
-            yield from parts
-
-    with ThreadPoolExecutor(
-        _THREADS
-    ) as pool:  # unzipping and Polars run outside the interpreter's lock
-        for each in _small_ones_grouped(_sources(files, notify, progress)):
-            if isinstance(each, list):
-                ahead.append(pool.submit(_at_once, each, layouts, options))
-                yield from catch_up(_AHEAD)
-            else:
-                yield from catch_up(0)
-                yield from (
-                    [[each]]
-                    if isinstance(each, Refusal)
-                    else _parts(each, layouts, options, notify)
-                )
-        yield from catch_up(0)
-
-
-def _sources(files: list[Path], notify: Notify, progress: Progress) -> Iterator[Source | Refusal]:
-    """Progress counts the files inside a zip too, once it is open."""
-    done, total = 0, len(files)
-
-    def unzipped(members: int) -> None:
+    def count_members(member_count: int) -> None:
         nonlocal total
-        total += members - 1
+        total += member_count - 1
 
     for file in files:
-        for source in sources_in(file, notify, unzipped):
+        for source in open_sources(file, notify, count_members):
             yield source
             done += 1
             progress(done, total)
 
 
-def _small_ones_grouped(
+def _drop_repeated_resource_lists(parts: Iterator[Part]) -> Iterator[Part]:
+    """Keep only the first copy of the list of resources that each of IEMOP's result files gives.
+
+    Every hour's file lists the same resources, and that should not be reported as a repeat.
+    """
+    seen_ids = set()
+    for part in parts:
+        first = part[0] if part else None
+        if not (isinstance(first, Message) and _is_operator_resource_list(first)):
+            yield part
+        elif (first.id, first.digest) in seen_ids:
+            yield part[1:]
+        else:
+            seen_ids.add((first.id, first.digest))
+            yield part
+
+
+def _is_operator_resource_list(message: Message) -> bool:
+    """Return whether a message lists the resources that were found in an IEMOP result file."""
+    return message.source == "iemop" and isinstance(message.fact, ResourcesObserved)
+
+
+def _read_sources(
+    sources: Iterator[Source | Refusal], options: ImportOptions, notify: Notify
+) -> Iterator[Part]:
+    """Yield the parts of each source in order, reading groups of small files ahead in threads."""
+    own_layouts = [layout_named(options.kind)] if options.kind else LAYOUTS.values()
+    layouts = (*iemop.READERS, *own_layouts)
+    pending: deque[Future[_GroupResult]] = deque()
+
+    def collect_pending(keep: int) -> Iterator[Part]:
+        while len(pending) > keep:
+            result = pending.popleft().result()
+            for notice in result.notices:
+                notify(notice)
+            yield from result.parts
+
+    with ThreadPoolExecutor(_READER_THREADS) as pool:
+        for item in _group_small_files(sources):
+            if isinstance(item, list):
+                pending.append(pool.submit(_read_group, item, layouts, options))
+                yield from collect_pending(keep=_MAX_GROUPS_READ_AHEAD)
+                continue
+            yield from collect_pending(keep=0)
+            if isinstance(item, Refusal):
+                yield [item]
+            else:
+                yield from _read_source(item, layouts, options, notify)
+        yield from collect_pending(keep=0)
+
+
+def _group_small_files(
     sources: Iterator[Source | Refusal],
 ) -> Iterator[list[Source] | Source | Refusal]:
+    """Yield consecutive small text files as lists, and everything else singly, in order."""
     group: list[Source] = []
     for source in sources:
-        if isinstance(source, Source) and source.format == "text" and source.size <= _SMALL:
+        if isinstance(source, Source) and _is_small_text_file(source):
             group.append(source)
-            if len(group) == _GROUP or sum(each.size for each in group) > _SMALL:
+            group_bytes = sum(member.size for member in group)
+            if len(group) == _MAX_FILES_IN_GROUP or group_bytes > _SMALL_FILE_BYTES:
                 yield group
                 group = []
         else:
-            yield from [group, source] if group else [source]
-            group = []
+            if group:
+                yield group
+                group = []
+            yield source
     if group:
         yield group
 
 
-def _at_once(
+def _is_small_text_file(source: Source) -> bool:
+    return source.format == "text" and source.size <= _SMALL_FILE_BYTES
+
+
+def _read_group(
     sources: list[Source], layouts: tuple[Layout, ...], options: ImportOptions
-) -> tuple[list[Part], list[str]]:
-    """Some small files' parts, and their notices."""
-    files, unreadable = [], {}
+) -> _GroupResult:
+    """Read some small files completely, and collect their notices."""
+    result = _GroupResult([], [])
+    files, unreadable = [], {}  # transitional
     for n, source in enumerate(sources):
         try:
-            with source.stream, damage():
+            with source.stream, translate_read_errors():
                 files.append(bulk.File(source.name, source.stream.read()))
         except LedgerError as error:
             files.append(bulk.File(source.name, b""))
-            unreadable[n] = [Refusal(Origin(source.name), str(error))]
+            unreadable[n] = [Refusal.of(Origin(source.name), None, error.diagnostic)]
     no_flags = options == ImportOptions(options.revision)
     quickly = bulk.read_together(files, options.revision) if no_flags else [None] * len(files)
-    parts: list[Part] = []
-    notices: list[str] = []
     for n, (source, file, messages) in enumerate(zip(sources, files, quickly, strict=True)):
         if part := unreadable.get(n) or messages:
-            parts.append(part)
+            result.parts.append(part)
         else:
-            parts += _parts(
-                replace(source, stream=io.BytesIO(file.content)), layouts, options, notices.append
-            )
-    return parts, notices
+            source = replace(source, stream=io.BytesIO(file.content))
+            result.parts.extend(_read_source(source, layouts, options, result.notices.append))
+    return result
 
 
-def _parts(
+def _read_source(
     source: Source, layouts: tuple[Layout, ...], options: ImportOptions, notify: Notify
 ) -> Iterator[Part]:
-    def named(notice: str) -> None:
-        notify(f"{source.name}: {notice}")
-
+    """Yield the parts of one file, and close it. A problem with the whole file is a refusal."""
+    notify = with_place(notify, source.name, file=source.name)
     try:
-        with source.stream, damage():
-            sheets = sheets_of(source, options, named)
-            if isinstance(sheets, list):
-                yield from map(_table_part, tables_of(sheets, layouts, options, named))
-                return
-            if options.revision:
-                named("--revision ranks tables; these messages keep their own")
-            yield from _messages(source.name, sheets)
+        with source.stream, translate_read_errors():
+            content = read_content(
+                source, encoding=options.encoding, sheet_name=options.sheet, notify=notify
+            )
+            if isinstance(content, MessageLines):
+                if options.revision:
+                    notify(_REVISION_IGNORED)
+                yield from _read_message_lines(source.name, content.blocks)
+            else:
+                for table in recognise_tables(content, layouts, options, notify):
+                    yield [table] if isinstance(table, Refusal) else _read_table(table)
     except LedgerError as error:
-        yield [Refusal(Origin(source.name), str(error))]
+        yield [Refusal.of(Origin(source.name), None, error.diagnostic)]
 
 
-def _table_part(table: Table | Refusal) -> Part:
-    if isinstance(table, Refusal):
-        return [table]
+def _read_table(table: Table) -> Part:
+    """Return all the messages of a table, or a single refusal."""
+    try:
+        return _build_messages(table)
+    except LedgerError as error:
+        return [Refusal.of(Origin(table.name), None, error.diagnostic)]
+
+
+def _build_messages(table: Table) -> list[Message]:
+    """Turn a table into messages, in the way that its layout calls for."""
     layout = table.layout
-    try:
-        if layout.operator:
-            return iemop.READERS[layout](table)
-        if layout in (FIGURES, PAIRS):
-            raise LedgerError(
-                "these are figures to compare, not facts; give them to `wesm-ledger reconcile`"
-            )
-        if layout.kind in INTERVAL_KINDS:
-            messages = interval_messages(table, INTERVAL_KINDS[layout.kind])
-            return Declaration(messages, table.name, table.buyers) if table.buyers else messages
-        return consumption_messages(table) if layout is CONSUMPTION else fact_messages(table)
-    except LedgerError as error:
-        return [Refusal(Origin(table.name), str(error))]
+    if layout.operator:
+        return iemop.READERS[layout](table)
+    if layout in (FIGURES, PAIRS):
+        message = "the table holds figures to compare with a statement, which are not imported"
+        hint = "Give the file to `wesm-ledger reconcile` instead."
+        raise LedgerError(Diagnostic("figures_not_imported", message, hint=hint))
+    if layout is CONSUMPTION:
+        return build_consumption_messages(table)
+    if layout.kind not in INTERVAL_KINDS:
+        return build_fact_messages(table)
+    messages = interval_messages(table, INTERVAL_KINDS[layout.kind])
+    return ContractDeclaration(messages, table.name, table.buyers) if table.buyers else messages
 
 
-def _messages(name: str, blocks: Iterable[text.Block]) -> Iterator[Part]:
-    refused = 0
+def _read_message_lines(name: str, blocks: Iterable[LineBlock]) -> Iterator[Part]:
+    """Parse each line that is not blank. Raises LedgerError once too many have been refused."""
+    refused_count = 0
     for block in blocks:
-        if re.match(rb"\s*(\[|\{\s*\n)", block.data) and block.line == 1 and name.endswith(".json"):
-            raise LedgerError(
-                "it is one JSON document; give JSON Lines, with one whole message on each line"
-            )
-        lines = enumerate(block.data.splitlines(), block.line)
+        is_start_of_json_file = block.first_line == 1 and name.endswith(".json")
+        if is_start_of_json_file and _JSON_DOCUMENT_START.match(block.data):
+            message = "the file is one JSON document, but messages must be JSON Lines"
+            hint = "Write each whole message on one line, with no array around them."
+            raise LedgerError(Diagnostic("not_json_lines", message, hint=hint))
+        lines = enumerate(block.data.splitlines(), block.first_line)
         records = (Record(line, Origin(name, number)) for number, line in lines if line.strip())
-        while part := parse(islice(records, MAX_REFUSED)):
+        while batch := list(islice(records, MAX_REFUSED_LINES)):
+            part = parse(batch)
             yield part
-            refused += sum(isinstance(each, Refusal) for each in part)
-            if refused >= MAX_REFUSED:  # each is kept, and a small zip can hold millions
-                last = part[-1].origin if isinstance(part[-1], Refusal) else part[-1].record.origin
-                raise LedgerError(
-                    f"{refused:,} lines were refused, so none after line {last.offset} is read;"
-                    " correct them and import it again"
-                )
+            refused_count += sum(isinstance(result, Refusal) for result in part)
+            if refused_count >= MAX_REFUSED_LINES:
+                raise LedgerError(_describe_abandoned_file(refused_count, batch[-1].origin.offset))
+
+
+def _describe_abandoned_file(refused_count: int, last_line: int) -> Diagnostic:
+    return Diagnostic(
+        "too_many_refusals",
+        f"the lines after line {last_line} were not read",
+        f"Reading stopped because {refused_count:,} lines had been refused.",
+        "Correct those lines, and import the file again.",
+        {"line": last_line, "count": refused_count},
+    )

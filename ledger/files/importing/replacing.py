@@ -1,150 +1,282 @@
-"""`import --replace`: what to retract, so that a corrected table stands alone."""
+"""Plans `--replace`: which messages to retract, so that a corrected table is the only one left."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
+from dataclasses import dataclass, field
 from itertools import count, takewhile
+from typing import NamedTuple
 
+from ledger.diagnostics import Diagnostic
 from ledger.errors import LedgerError
-from ledger.messages.facts import MessageRetracted
+from ledger.files.importing.replaced_rows import compare_with_stored
+from ledger.messages.codec import Topic
+from ledger.messages.facts import MessageRetracted, SettlementRequested
 from ledger.messages.inbound import Message, parse, record_of
 from ledger.messages.origin import Origin
-from ledger.settlement.facts.day_rows import DayRows
 from ledger.settlement.facts.facts import Facts
 from ledger.store import receipts
-from ledger.store.blocks import column_of
-from ledger.store.bodies import TOPICS
 from ledger.store.log import Log
-from ledger.store.receipts import COMMAND_SOURCE as SOURCE
-from ledger.store.receipts import TABLE_SOURCES
-from ledger.store.records import Block
+from ledger.store.receipts import COMMAND_SOURCE, TABLE_SOURCES
 
-# A table may be replaced by one of the other kind.
-_ALIKE = {"meter_data": "readings", "schedules": "readings"}
+# A table of any of these kinds may replace a table of another, since all three give energy.
+_ENERGY_KINDS = ("readings", "meter_data", "schedules")
+# There is a warning if a table has more than this many times the rows of its replacement.
+_MAX_SHRINK_FACTOR = 2
+_FIND_ID_HINT = "`wesm-ledger import FILE --dry-run` prints the id of the table in a file."
+
+NOTHING_REPLACED = Diagnostic(
+    "nothing_replaced",
+    "nothing was accepted or replaced, because part of the input was refused",
+    hint="Correct what was refused, and run the command again.",
+)
+_NOTHING_TO_RETRACT = Diagnostic(
+    "nothing_to_retract",
+    "--replace retracted nothing",
+    "Either that table is retracted already, or the new table has all of its rows.",
+    "If you meant another table, run the command again with that table's id.",
+)
 
 
-def retractions(log: Log, ids: Sequence[str], new: Sequence[Message]) -> list[Message]:
-    """Of every standing message of the tables with these ids, but for those that the new tables repeat.
+class EarlierTable(NamedTuple):
+    """A table that is to be replaced: the id by which it was named, and all its messages' ids."""
 
-    Raises LedgerError unless the new tables would then be in force in their place.
+    id: str
+    source: str
+    message_ids: list[str]
+
+
+@dataclass
+class Replacement:
+    """The retractions to store after the new tables, and warnings about what they withdraw."""
+
+    retractions: list[Message] = field(default_factory=list)
+    warnings: list[Diagnostic] = field(default_factory=list)
+
+    @property
+    def retracted_ids(self) -> list[str]:
+        facts = (retraction.fact for retraction in self.retractions)
+        return [fact.id for fact in facts if isinstance(fact, MessageRetracted)]
+
+
+def plan_replacement(log: Log, table_ids: Sequence[str], new: Sequence[Message]) -> Replacement:
+    """Plan the retraction of the tables with these ids, except for what the new messages repeat.
+
+    Nothing is stored. Raises LedgerError unless the new tables would take effect in their place.
     """
-    tables = [each for each in new if each.source in TABLE_SOURCES]
-    if not tables:
-        raise LedgerError(
-            "--replace needs a table with rows; to withdraw one outright, use `wesm-ledger retract`"
-        )
+    new_tables = select_new_tables(new)
     retracted = Facts(log).retracted
-    _check_not_retracted(log, tables, retracted)
-    kept, made = {(each.source, each.id) for each in tables}, {}
-    for id in ids:
-        source, earlier = _table_with(log, id, kept)
-        if {*map(_kind_of, earlier)}.isdisjoint(_kind_of(each.id) for each in tables):
-            raise LedgerError(
-                f"{id} is another kind of table than those given; check the id after --replace"
+    _check_new_tables_not_retracted(log, new_tables, retracted)
+    new_names = {(message.source, message.id) for message in new_tables}
+    serial = str(receipts.next_number(log))
+    retractions: dict[str, Message] = {}
+    warnings = []
+    for table_id in dict.fromkeys(table_ids):
+        table = _find_table(log, table_id, new_names)
+        check_same_kind(table, new_tables)
+        _check_not_replaced_already(log, table, new_tables, retracted)
+        withdrawn = {
+            message_id: receipt
+            for message_id, receipt in receipts.find(log, table.source, table.message_ids).items()
+            if is_withdrawn(table.source, message_id, new_names)
+            and receipt.number not in retracted
+            and message_id not in retractions
+        }
+        for message_id, receipt in withdrawn.items():
+            retractions[message_id] = build_retraction(
+                table.source, message_id, receipt.topic, replaced_by=new_tables[-1], serial=serial
             )
-        _check_not_replaced(log, id, source, tables, retracted)
-        for each, receipt in receipts.find(log, source, earlier).items():
-            if (
-                (source, each) not in kept
-                and receipt.number not in retracted
-                and not _is_shared(source, each)
-            ):
-                fact = MessageRetracted(
-                    source=source,
-                    id=each,
-                    on_topic=receipt.topic,
-                    reason=f"replaced by {tables[-1].id}",
-                )
-                name = f"replace-{each}-{receipts.next_number(log)}"
-                made[each] = record_of(
-                    fact.TYPE, fact, SOURCE, name, Origin("wesm-ledger import --replace")
-                )
-    return [
-        each for each in parse(made[each] for each in sorted(made)) if isinstance(each, Message)
-    ]
+        if withdrawn:
+            undo_id = retractions[min(withdrawn)].id
+            receipt_numbers = {receipt.number for receipt in withdrawn.values()}
+            warnings += _warn_of_lost_data(log, table, receipt_numbers, new_tables, undo_id)
+    if not retractions:
+        warnings.append(_NOTHING_TO_RETRACT)
+    return Replacement([retractions[message_id] for message_id in sorted(retractions)], warnings)
 
 
-def lost_rows(log: Log, retractions: Sequence[Message], new: Sequence[Message]) -> Iterator[str]:
-    """A notice for each table of intervals that gives way to under half as many rows, as after a short re-read."""
-    given = sum(each.stop - each.start for each in new if each.rows is not None)
-    for each in retractions if given else ():
-        assert isinstance(each.fact, MessageRetracted)
-        if (had := _row_count(log, each.fact.source, each.fact.id)) > 2 * given:
-            yield (
-                f"--replace withdraws all {had:,} rows of {each.fact.id}, and puts only {given:,} in their place."
-                " To correct some rows and keep the others, use --revision alone. Once withdrawn, the table"
-                f" comes back with `wesm-ledger retract {each.source} {each.id}`"
-            )
-
-
-def _row_count(log: Log, source: str, id: str) -> int:
-    facts, number = Facts(log), receipts.find(log, source, [id])[id].number
-    streams = log.streams_between(TOPICS[Block], *receipts.positions_of(log, number, number))
-    days = (
-        DayRows.read(facts, each)
-        for each in streams
-        if each.startswith(id.rpartition("-")[0] + "/")
-    )
-    return sum(int((column_of(day.blocks, "receipt") == number).sum()) for day in days)
-
-
-def _table_with(log: Log, id: str, new: set[tuple[str, str]]) -> tuple[str, list[str]]:
-    """The source and ids of the latest table that has this id, other than the new one itself."""
-    directory = receipts.Directory(log)
-    for source in TABLE_SOURCES:
-        receipt = receipts.find(log, source, [id]).get(id)
-        for copy in reversed(directory.copies(receipt.number)) if receipt else ():
-            if directory[copy].origin.topic is None:
-                senders = (directory[each] for each in range(*directory.span_of(copy)))
-                ids = [each.id for each in senders if each.source == source]
-                if {(source, each) for each in ids} != new:
-                    return source, ids
-        if parts := _parts_sent(log, source, id.partition("#")[0]):
-            return source, parts
-        if receipt:
-            return source, [id]
-    raise LedgerError(
-        f"the ledger has no table with the id {id!r:.80}; give --replace an id that `import` printed for the earlier"
-        " table, which `import --dry-run` of that file prints again"
-    )
-
-
-def _parts_sent(log: Log, source: str, id: str) -> list[str]:
-    """`wesm-kafka send` numbers the parts of a long table."""
-    numbered = (f"{id}#{part}" for part in count(1))
-    return [*takewhile(lambda part: receipts.find(log, source, [part]), numbered)]
-
-
-def _check_not_retracted(log: Log, tables: list[Message], retracted: dict[int, int]) -> None:
-    for source in TABLE_SOURCES:
-        known = receipts.find(log, source, [each.id for each in tables if each.source == source])
-        for each in tables:
-            if each.id in known and known[each.id].number in retracted:
-                raise LedgerError(
-                    f"{each.record.origin}: this was retracted, so it can replace nothing; give a higher --revision"
-                )
-
-
-def _check_not_replaced(
-    log: Log, id: str, source: str, tables: list[Message], retracted: dict[int, int]
-) -> None:
-    """A second correction under the first table's id would be billed beside the first correction."""
-    receipt = receipts.find(log, source, [id]).get(id)
-    by = retracted.get(receipt.number) if receipt else None
-    if by is None or not receipts.Directory(log)[by].id.startswith(f"replace-{id}-"):
-        return
-    if not all(
-        receipts.find(log, each.source, [each.id]) for each in tables
-    ):  # else it is only run again
-        raise LedgerError(
-            f"{id} has been replaced already, so nothing was taken; give --replace the id of the table that took"
-            " its place, which `import --dry-run` of that file prints again"
+def select_new_tables(messages: Sequence[Message]) -> list[Message]:
+    """Return the messages that came from tables. Raises LedgerError if they cannot replace any."""
+    if any(isinstance(message.fact, SettlementRequested) for message in messages):
+        problem = Diagnostic(
+            "request_in_replacement",
+            "--replace cannot be used with a file that requests a run",
+            hint="Replace the table first, and request the run afterwards.",
         )
+        raise LedgerError(problem)
+    tables = [message for message in messages if message.source in TABLE_SOURCES]
+    if not tables:
+        problem = Diagnostic(
+            "no_replacement_table",
+            "--replace needs a new table that has rows",
+            hint="To withdraw a table without replacing it, use `wesm-ledger retract`.",
+        )
+        raise LedgerError(problem)
+    return tables
 
 
-def _kind_of(id: str) -> str:
-    kind = id.rpartition("-")[0]
-    return _ALIKE.get(kind, kind)
+def is_withdrawn(source: str, message_id: str, new_names: set[tuple[str, str]]) -> bool:
+    """Return whether a message of a replaced table must be retracted.
+
+    It stays if the new tables repeat it, or if it is the list of resources that all of IEMOP's
+    result files share. `new_names` has the source and id of each new message.
+    """
+    is_shared_list = source == "iemop" and _kind_of(message_id) == "resources"
+    whole_id = message_id.partition("#")[0]
+    return (source, whole_id) not in new_names and not is_shared_list
 
 
-def _is_shared(source: str, id: str) -> bool:
-    """Every hour's results list the same resources, in one message."""
-    return source == "iemop" and _kind_of(id) == "resources"
+def build_retraction(
+    source: str, message_id: str, topic: Topic, *, replaced_by: Message, serial: str
+) -> Message:
+    """Make the retraction of a replaced message. `serial` is unique to this replacement."""
+    reason = f"replaced by {replaced_by.id}"
+    fact = MessageRetracted(source=source, id=message_id, on_topic=topic, reason=reason)
+    retraction_id = f"replace-{message_id}-{serial}"
+    origin = Origin("wesm-ledger import --replace")
+    (message,) = parse([record_of(fact.TYPE, fact, COMMAND_SOURCE, retraction_id, origin)])
+    assert isinstance(message, Message)
+    return message
+
+
+def check_same_kind(table: EarlierTable, new_tables: list[Message]) -> None:
+    """Raise LedgerError unless one of the new tables is of the same kind as the earlier table."""
+    new_kinds = {_kind_of(message.id) for message in new_tables}
+    if new_kinds.isdisjoint(map(_kind_of, table.message_ids)):
+        problem = Diagnostic(
+            "different_kind_of_table",
+            f"{table.id} is not the same kind of table as the new one",
+            hint=f"Check the id after --replace. {_FIND_ID_HINT}",
+            values={"id": table.id},
+        )
+        raise LedgerError(problem)
+
+
+def _kind_of(message_id: str) -> str:
+    """Return the kind of table from an id such as `prices-06f6`. All energy counts as readings."""
+    kind = message_id.rpartition("-")[0]
+    return "readings" if kind in _ENERGY_KINDS else kind
+
+
+def _find_table(log: Log, table_id: str, new_names: set[tuple[str, str]]) -> EarlierTable:
+    """Find the latest stored table that has a message with this id, other than the new table."""
+    for source in TABLE_SOURCES:
+        receipt = receipts.find(log, source, [table_id]).get(table_id)
+        if receipt and (ids := _find_imported_table(log, source, receipt.number, new_names)):
+            return EarlierTable(table_id, source, ids)
+        if ids := _find_sent_parts(log, source, table_id):
+            return EarlierTable(table_id, source, ids)
+        if receipt:
+            return EarlierTable(table_id, source, [table_id])
+    raise LedgerError(describe_unknown_table(table_id))
+
+
+def describe_unknown_table(table_id: str) -> Diagnostic:
+    return Diagnostic(
+        "table_not_found",
+        f"there is no table with the id {table_id!r:.80}",
+        hint=f"Give --replace the id of the earlier table. {_FIND_ID_HINT}",
+        values={"id": table_id},
+    )
+
+
+def _find_imported_table(
+    log: Log, source: str, receipt_number: int, new_names: set[tuple[str, str]]
+) -> list[str]:
+    """Return the message ids of the latest imported file that had this message, or an empty list.
+
+    A fact may have come in several files. The one that equals the new table does not count.
+    """
+    directory = receipts.Directory(log)
+    for copy in reversed(directory.copies(receipt_number)):
+        if directory[copy].origin.topic is not None:
+            continue
+        same_file = (directory[number] for number in range(*directory.span_of(copy)))
+        ids = [sender.id for sender in same_file if sender.source == source]
+        if {(source, message_id) for message_id in ids} != new_names:
+            return ids
+    return []
+
+
+def _find_sent_parts(log: Log, source: str, table_id: str) -> list[str]:
+    """Return the stored ids ID#1, ID#2 and so on, into which `wesm-kafka send` splits a table."""
+    whole_id = table_id.partition("#")[0]
+    part_ids = (f"{whole_id}#{number}" for number in count(1))
+    return list(takewhile(lambda part_id: receipts.find(log, source, [part_id]), part_ids))
+
+
+def _check_new_tables_not_retracted(
+    log: Log, new_tables: list[Message], retracted: dict[int, int]
+) -> None:
+    """Raise LedgerError if a new message repeats a retracted one, and so would have no effect."""
+    for source in TABLE_SOURCES:
+        messages = [message for message in new_tables if message.source == source]
+        stored = receipts.find(log, source, [message.id for message in messages])
+        for message in messages:
+            if message.id in stored and stored[message.id].number in retracted:
+                problem = Diagnostic(
+                    "replacement_is_retracted",
+                    "this data was retracted earlier, so it cannot replace a table",
+                    hint="Run the command again with a higher --revision.",
+                    values={"id": message.id},
+                )
+                raise LedgerError(problem.located(str(message.record.origin)))
+
+
+def _check_not_replaced_already(
+    log: Log, table: EarlierTable, new_tables: list[Message], retracted: dict[int, int]
+) -> None:
+    """Refuse a second correction under the first table's id, since both would be billed.
+
+    Running the same replacement again is allowed, and changes nothing.
+    """
+    receipt = receipts.find(log, table.source, [table.id]).get(table.id)
+    if receipt is None or receipt.number not in retracted:
+        return
+    retraction = receipts.Directory(log)[retracted[receipt.number]]
+    was_replaced = retraction.id.startswith(f"replace-{table.id}-")
+    is_rerun = all(receipts.find(log, message.source, [message.id]) for message in new_tables)
+    if was_replaced and not is_rerun:
+        problem = Diagnostic(
+            "already_replaced",
+            f"{table.id} has been replaced already, so nothing was accepted",
+            hint=f"Give --replace the id of the table that took its place. {_FIND_ID_HINT}",
+            values={"id": table.id},
+        )
+        raise LedgerError(problem)
+
+
+def _warn_of_lost_data(
+    log: Log, table: EarlierTable, withdrawn: set[int], new_tables: list[Message], undo_id: str
+) -> list[Diagnostic]:
+    """Warn if the withdrawn messages share no key with the new tables, or have many more rows.
+
+    `withdrawn` has their receipt numbers, and `undo_id` is the id of one of their retractions.
+    """
+    comparison = compare_with_stored(log, withdrawn, new_tables)
+    new_ids = {message.id for message in new_tables if _kind_of(message.id) != "resources"}
+    has_repeats = not new_ids.isdisjoint(table.message_ids)
+    command = f"wesm-ledger retract {COMMAND_SOURCE} {undo_id}"
+    if not (comparison.shares_key or has_repeats):
+        warning = Diagnostic(
+            "replaced_table_shares_no_key",
+            f"the new table shares no key with {table.id}, which it replaces",
+            "All of that table is withdrawn. That is right if it had the wrong ids or dates.",
+            f"If you named the wrong table, restore it with `{command}`. The new table stays.",
+            {"id": table.id, "command": command},
+        )
+        return [warning]
+    if comparison.stored_rows > _MAX_SHRINK_FACTOR * comparison.new_rows > 0:
+        warning = Diagnostic(
+            "replaced_by_fewer_rows",
+            f"--replace withdraws all {comparison.stored_rows:,} rows of {table.id}, "
+            f"and puts only {comparison.new_rows:,} in their place",
+            "To correct some rows and keep the others, use --revision without --replace.",
+            f"To restore the withdrawn rows, run `{command}`.",
+            {
+                "id": table.id,
+                "withdrawn_rows": comparison.stored_rows,
+                "new_rows": comparison.new_rows,
+                "command": command,
+            },
+        )
+        return [warning]
+    return []

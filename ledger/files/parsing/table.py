@@ -2,25 +2,19 @@
 
 import re
 from collections.abc import Iterator
-from contextlib import contextmanager
-from itertools import chain
-from pathlib import Path
 
 import polars as pl
 
 from ledger.errors import LedgerError
-from ledger.files.formats import text
-from ledger.files.formats.sheets import Sheet, csv_sheet, parquet_sheet
-from ledger.files.formats.sources import Source, damage, files_in, sources_in
+from ledger.files.formats.sheets import Sheet
 from ledger.files.layouts.fields import Layout, spelling
-from ledger.files.layouts.headers import Found, NoTable
+from ledger.files.layouts.headers import Found
 from ledger.files.layouts.meaning import check_loads, check_unread
-from ledger.files.layouts.other_reports import UnusedReport, check_is_used
+from ledger.files.layouts.other_reports import check_is_used
 from ledger.files.layouts.shapes import in_operators_layout, shape_of
 from ledger.files.layouts.titles import check_titles
 from ledger.files.options import ImportOptions, Notify
 from ledger.files.parsing.values import MAX_LISTED, Problems, ValueReader, texts_like
-from ledger.messages.origin import Origin, Refusal
 
 _TOTAL = r"(?:(?:grand|sub)[ -]?)?totals?"
 _SUMMED = ("figure", "money", "number")
@@ -277,80 +271,3 @@ class Table:
 
 def _too_long(limit: int) -> LedgerError:
     return LedgerError(f"it has over {limit:,} rows; split it into several files")
-
-
-def sheets_of(
-    source: Source, options: ImportOptions, notify: Notify
-) -> list[Sheet] | Iterator[text.Block]:
-    """A file's sheets, or its lines if they are messages."""
-    if source.format == "workbook":
-        from ledger.files.formats.workbook import workbook_sheets  # openpyxl is slow to import
-
-        return [sheet for sheet in workbook_sheets(source, options.sheet, notify) if sheet.headings]
-    if source.format == "parquet":
-        return [parquet_sheet(source)]
-    blocks = text.blocks(source.stream, options.encoding, notify)
-    first = next((block for block in blocks if not block.data.isspace()), None)
-    if first is None:
-        raise LedgerError("it is empty; check that it is the right file, and that it was saved")
-    if source.holds_messages or re.match(rb'\s*\{\s*"', first.data):
-        return chain([first], blocks)
-    return [csv_sheet(source.name, first, blocks)]
-
-
-def tables_of(
-    sheets: list[Sheet], layouts: tuple[Layout, ...], options: ImportOptions, notify: Notify
-) -> list[Table | Refusal]:
-    """Each sheet's table, or what is wrong with it. Sheets of notes beside a table are passed over."""
-    results: list[Table | Refusal] = []
-    notes = []
-    unused = False
-    for sheet in sheets:
-        prefix = f"sheet {sheet.sheet}: " if len(sheets) > 1 else ""
-        try:
-            results.append(Table(sheet, layouts, options, lambda text, p=prefix: notify(p + text)))  # type: ignore[misc]
-        except UnusedReport as error:
-            notify(f"{prefix}{error}")
-            unused = True
-        except NoTable as error:
-            notes.append((prefix, error))
-        except LedgerError as error:
-            results.append(Refusal(Origin(sheet.name), str(error)))
-    if not (results or unused):
-        raise notes[0][1] if notes else LedgerError("it is empty; check that it is the right file")
-    for prefix, _ in notes:
-        notify(f"{prefix}passed over, since it has no header of a known table")
-    return results
-
-
-@contextmanager
-def one_table(
-    path: Path, layout: Layout, options: ImportOptions, notify: Notify, *others: Layout
-) -> Iterator[Table]:
-    """The table of a command that takes one. Every error and notice names the file."""
-    files = files_in(path, notify)
-    sources = sources_in(files[0], notify)
-    source = next(sources)
-    if isinstance(source, Refusal):
-        raise LedgerError(str(source))
-
-    def named(text: str) -> None:
-        notify(f"{source.name}: {text}")
-
-    try:
-        with source.stream, damage():
-            if len(files) > 1 or next(sources, None):
-                raise LedgerError(f"it is one of several files in {path}; give one table")
-            sheets = sheets_of(source, options, named)
-            if not isinstance(sheets, list):
-                raise LedgerError(
-                    f"it holds messages; give a table, as in `wesm-ledger template {layout.kind}`"
-                )
-            table, *more = tables_of(sheets, (layout, *others), options, named)
-            if more:
-                raise LedgerError("several sheets look like the table; name one with --sheet")
-            if not isinstance(table, Table):
-                raise LedgerError(table.reason)
-            yield table
-    except LedgerError as error:
-        raise LedgerError(f"{source.name}: {error}") from None
