@@ -1,1 +1,1 @@
-"""What an auditor does with the log. Nothing here posts."""
+"""Explains, verifies, replays and reconciles what the ledger has issued. Nothing here posts."""

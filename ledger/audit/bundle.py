@@ -1,9 +1,11 @@
-"""An audit bundle: one file from which a period is recomputed, with no store.
+"""Writes and verifies an audit bundle: one file from which a period is replayed with no store.
 
-After its first line come frames, each a 4-byte length and MessagePack: a header, then every event up to the
-period's statement, or up to the restatement that recorded it as an erratum.
-Bulky events that the period does not use are there only as hashes, so the chain still
-leads to the seal. Leaving out one that it does use fails the verification, so no revision can be hidden.
+After its first line come frames, each a 4-byte length and then MessagePack. The first frame is a
+header. The others are all events up to the period's statement, or up to the restatement that
+recorded its run as an erratum.
+
+Bulky events that the period does not use appear only as hashes, so the chain still leads to the
+seal. Leaving out one that the period does use fails the verification, so no revision can be hidden.
 """
 
 from pathlib import Path
@@ -14,93 +16,111 @@ import msgspec
 from eventsourcing.domain import OriginatorVersionError
 from msgspec import Struct
 
-from ledger.audit.approvals import approved_by
+from ledger.audit.approvals import describe_approvals
 from ledger.audit.chain import checked_events
-from ledger.audit.verify import Verification, seal_problems
+from ledger.audit.verify import (
+    SEAL_TO_STATEMENT,
+    Verification,
+    balance_problems,
+    replay_problems,
+    seal_problems,
+)
 from ledger.audit.verify_runs import RunRepeats
+from ledger.diagnostics import Diagnostic
 from ledger.domain import journal
 from ledger.domain.billing_period import BillingPeriod, StatementRecorded
 from ledger.domain.retention_pool import PoolRestated, RetentionPool
 from ledger.errors import DatabaseFailure, LedgerError
 from ledger.messages.codec import Period, Revision
 from ledger.messages.origin import Refusal
+from ledger.messages.statement import Statement
 from ledger.settlement.books.books import Books
 from ledger.settlement.replay.runs import PostedRun, posted_runs, recorded_run
 from ledger.settlement.runs.calculation import unbilled_adjustments
 from ledger.settlement.trading.market import Progress
 from ledger.store import mapper
 from ledger.store.bodies import TOPICS
+from ledger.store.formats import FORMAT
 from ledger.store.log import Log, LogEntry
-from ledger.store.mapper import GENESIS, HASH_BYTES, Undecodable, decode
+from ledger.store.mapper import GENESIS, HASH_BYTES, Undecodable
 
 T = TypeVar("T")
-MAGIC = b"wesm-ledger audit bundle 2\n"
-_READABLE = (
-    b"wesm-ledger audit bundle 1\n",
-    MAGIC,
-)  # the same frames; 2 may hold events of format 2
-_BULKY = ("rows.recorded", "consumption.recorded", Refusal.TYPE)
+# The first line gives the store's format, which decides what events the frames may hold.
+_FIRST_LINES = [b"wesm-ledger audit bundle %d\n" % number for number in range(1, FORMAT + 1)]
+MAGIC = _FIRST_LINES[-1]
+_LENGTH_BYTES = 4
+_BULKY_TOPICS = ("rows.recorded", "consumption.recorded", Refusal.TYPE)
 
 
-class _Header(Struct, array_like=True, forbid_unknown_fields=True):
+class _HeaderFrame(Struct, array_like=True, forbid_unknown_fields=True):
     period: Period
     events: int
 
 
-class _Event(Struct, array_like=True, forbid_unknown_fields=True):
+class _EventFrame(Struct, array_like=True, forbid_unknown_fields=True):
+    """One event. If its content is left out, `digest` is that content's hash."""
+
     stream: str
     version: Revision
     topic: str
-    state: bytes  # only the chain's hash, if the event is left out
-    digest: bytes | None  # of the content that is left out
+    state: bytes  # only the chain's hash, if the content is left out
+    digest: bytes | None
 
 
-class _Watched(Log):
-    """Notes which events a calculation reads."""
+class _ReadRecordingLog(Log):
+    """A view of a log that records the position of every event that is read."""
 
     def __init__(self, log: Log) -> None:
         super().__init__(log.db)
-        self.read: set[int] = set()
+        self.positions_read: set[int] = set()
 
     def select(self, condition: str, *parameters: object) -> list[LogEntry]:
+        """Select events as the log does, and record their positions."""
         rows = super().select(condition, *parameters)
-        self.read.update([row.position for row in rows])
+        self.positions_read.update([row.position for row in rows])
         return rows
 
     def snapshots(self, stream: str, version: int | None = None) -> list[tuple[int, Any]]:
-        return []  # a bundle has none, so it needs the events behind them
+        """Hide the snapshots. A bundle has none, so it needs the events behind them."""
+        return []
 
 
-def _runs(log: Log, period: str) -> list[PostedRun]:
-    """The period's final run, and the adjustment runs and restatements that its statement bills."""
-    cutoff = recorded_run(log, period, "final").run.known.position
-    books = Books(log, cutoff)
-    billed = {adjusted.run.known.position for adjusted in unbilled_adjustments(books)}
-    earlier = posted_runs(books, sorted(books.pool.corrections))
+def _runs_behind_statement(log: Log, period: str) -> list[PostedRun]:
+    """Return a period's final run, and the runs whose corrections its statement bills."""
+    books_then = Books(log, recorded_run(log, period, "final").run.known.position)
+    billed = {adjusted.run.known.position for adjusted in unbilled_adjustments(books_then)}
+    earlier = posted_runs(books_then, sorted(books_then.pool.corrections))
     final = posted_runs(Books(log), [period])[0]
     return [final, *(posted for posted in earlier if posted.run.known.position in billed)]
 
 
-def write_bundle(log: Log, period: str, file: IO[bytes], progress: Progress | None = None) -> None:
-    """A period that does not replay is bundled all the same: that is the evidence."""
-    watched = _Watched(log)
-    repeats = RunRepeats(watched)
-    for posted in _runs(log, period):
-        list(repeats.problems(posted, progress))
-    (issued,) = log.latest(BillingPeriod.stream(period), [TOPICS[StatementRecorded]])
-    last = max([issued.position, *(erratum.position for erratum in repeats.excused)])
+def _statement_position(log: Log, period: str) -> int:
+    (entry,) = log.latest(BillingPeriod.stream(period), [TOPICS[StatementRecorded]])
+    return entry.position
 
-    def write(frame: Struct) -> None:
-        data = msgspec.msgpack.encode(frame)
-        file.write(len(data).to_bytes(4) + data)
+
+def write_bundle(log: Log, period: str, file: IO[bytes], progress: Progress | None = None) -> None:
+    """Write a final period's bundle. One that does not replay is written too, as the evidence."""
+    recording_log = _ReadRecordingLog(log)
+    replays = RunRepeats(recording_log)
+    for posted in _runs_behind_statement(log, period):
+        list(replays.problems(posted, progress))  # only to learn which events the run reads
+    errata_positions = [erratum.position for erratum in replays.excused]
+    last_position = max([_statement_position(log, period), *errata_positions])
 
     file.write(MAGIC)
-    write(_Header(period, last))
-    for position, stream, version, topic, state in checked_events(log, last):
-        if topic in _BULKY and position not in watched.read:
-            write(_Event(stream, version, topic, state[:HASH_BYTES], mapper.digest_of(state)))
+    _write_frame(file, _HeaderFrame(period, last_position))
+    for position, stream, version, topic, state in checked_events(log, last_position):
+        if topic in _BULKY_TOPICS and position not in recording_log.positions_read:
+            frame = _EventFrame(stream, version, topic, state[:HASH_BYTES], mapper.digest_of(state))
         else:
-            write(_Event(stream, version, topic, state, None))
+            frame = _EventFrame(stream, version, topic, state, digest=None)
+        _write_frame(file, frame)
+
+
+def _write_frame(file: IO[bytes], frame: Struct) -> None:
+    data = msgspec.msgpack.encode(frame)
+    file.write(len(data).to_bytes(_LENGTH_BYTES) + data)
 
 
 def verify_bundle(
@@ -109,102 +129,162 @@ def verify_bundle(
     public_key: str | None = None,
     progress: Progress | None = None,
 ) -> Verification:
-    """Only a `published` seal or the operator's key shows a bundle that was rewritten whole."""
+    """Load a bundle into a temporary store, and verify and replay its period.
+
+    Only a `published` seal or the operator's key can show that the whole bundle was rewritten.
+    """
+    _require_bundle(path)
     result = Verification()
-    if not path.is_file():
-        raise LedgerError(f"there is no bundle at {path}; check the path")
-    with path.open("rb") as file, TemporaryDirectory(prefix="wesm-bundle-") as folder:
-        if file.read(len(MAGIC)) not in _READABLE:
-            raise LedgerError(
-                f"{path} is not an audit bundle that this version reads; `wesm-ledger export` writes one,"
-                " and a store is verified with --db"
-            )
-        with Log.open(f"{folder}/bundle.db", create=True) as log:
-            try:
-                with log.transaction():
-                    period = _load(file, path.stat().st_size, log, result)
-                _check(log, period, published, public_key, progress, result)
-            except DatabaseFailure:
-                raise
-            except (LedgerError, OriginatorVersionError) as error:
-                cause = str(error).removesuffix("; run `wesm-ledger verify`")
-                if isinstance(error, Undecodable):
-                    cause = cause.replace("is damaged", "is needed, and is left out or damaged")
-                result.problems.append(f"{path} cannot be trusted: {cause}; ask for a new export")
+    with (
+        path.open("rb") as file,
+        TemporaryDirectory(prefix="wesm-bundle-") as folder,
+        Log.open(f"{folder}/bundle.db", create=True) as log,
+    ):
+        try:
+            with log.transaction():
+                period = _BundleLoader(file, path.stat().st_size, log, result).load()
+            _check_statement(log, period, published, public_key, result)
+            _replay_runs(log, period, progress, result)
+        except DatabaseFailure:
+            raise
+        except (LedgerError, OriginatorVersionError) as error:
+            result.report([_untrusted_bundle(path, error)])
     return result
 
 
-def _load(file: IO[bytes], size: int, log: Log, result: Verification) -> str:
-    """Follow the chain into an empty store. Gives the bundle's period."""
+def _require_bundle(path: Path) -> None:
+    """Raise LedgerError unless a file begins as an audit bundle that this release can read."""
+    if not path.is_file():
+        message = f"there is no bundle at {path}"
+        raise LedgerError(Diagnostic("missing_file", message, hint="check the path"))
+    with path.open("rb") as file:
+        first_line = file.read(len(MAGIC))
+    if first_line not in _FIRST_LINES:
+        raise LedgerError(
+            Diagnostic(
+                "not_a_bundle",
+                f"{path} is not an audit bundle that this release reads",
+                hint="write a bundle with `wesm-ledger export`, or verify a store with --db",
+            )
+        )
 
-    def read(kind: type[T], name: str) -> T:
-        length = int.from_bytes(file.read(4))
-        if not 0 < length <= size - file.tell():
-            raise LedgerError(f"it is cut short or damaged at {name}")
+
+def _untrusted_bundle(path: Path, error: Exception) -> Diagnostic:
+    """Turn an error from loading or replaying a bundle into a problem with the bundle."""
+    if isinstance(error, LedgerError):
+        cause = error.diagnostic
+    else:
+        cause = Diagnostic("event_out_of_order", str(error))
+    detail = cause.detail
+    if isinstance(error, Undecodable):
+        detail = "The period needs this event, and the bundle has left it out or changed it."
+    message = f"{path} cannot be trusted: {cause.message}"
+    return Diagnostic(cause.code, message, detail, "ask for a new export", cause.values)
+
+
+def _bundle_error(code: str, message: str) -> LedgerError:
+    return LedgerError(Diagnostic(code, message))
+
+
+class _BundleLoader:
+    """Copies a bundle's events into an empty store, checking the hash chain as it goes."""
+
+    def __init__(self, file: IO[bytes], size: int, log: Log, result: Verification) -> None:
+        self._file = file
+        self._size = size
+        self._log = log
+        self._result = result
+        self._chain = GENESIS
+        self._last_versions: dict[str, int] = {}
+
+    def load(self) -> str:
+        """Load all events and return the bundle's period, or raise LedgerError if it is damaged."""
+        self._file.seek(len(MAGIC))
+        header = self._read_frame(_HeaderFrame, "its header")
+        last_event = None
+        for position in range(1, header.events + 1):
+            entry = self._load_event(position)
+            last_event = (entry.stream, entry.topic)
+        if self._file.read(1):
+            raise _bundle_error("bundle_extended", "something was added after its last event")
+        statement = (BillingPeriod.stream(header.period), TOPICS[StatementRecorded])
+        restatement = (RetentionPool.stream(), TOPICS[PoolRestated])
+        if last_event not in (statement, restatement):
+            message = f"it does not end with the statement of {header.period}"
+            raise _bundle_error("bundle_incomplete", message)
+        return header.period
+
+    def _read_frame(self, kind: type[T], name: str) -> T:
+        """Read and decode the next frame. `name` says which it is, for an error."""
+        length = int.from_bytes(self._file.read(_LENGTH_BYTES))
+        if not 0 < length <= self._size - self._file.tell():
+            raise _bundle_error("bundle_incomplete", f"it is cut short or damaged at {name}")
         try:
-            return msgspec.msgpack.decode(file.read(length), type=kind)
+            return msgspec.msgpack.decode(self._file.read(length), type=kind)
         except (msgspec.DecodeError, ValueError):
-            raise LedgerError(f"{name} was changed") from None
+            raise _bundle_error("event_changed", f"{name} was changed") from None
 
-    header, chain, versions = read(_Header, "its header"), GENESIS, dict[str, int]()
-    for position in range(1, header.events + 1):
-        event = read(_Event, f"event {position}")
-        row = LogEntry(position, event.stream, event.version, event.topic, event.state)
-        chain = mapper.link(chain, *row[:-1], event.digest or mapper.digest_of(row.state))
-        # Beside a digest there must be no content, since the chain would not cover it.
-        if chain != (row.state if event.digest is not None else row.state[:HASH_BYTES]):
-            raise LedgerError(f"event {position} was changed, removed, inserted or reordered")
-        if row.version <= versions.get(row.stream, 0):
-            raise LedgerError(f"event {position} is out of turn in its stream")
-        if event.digest is None or row.topic not in _BULKY:
-            decode(*row[1:])  # or it is damaged
-        log.copy_in([row])
-        versions[row.stream], result.events = row.version, position
-    if file.read(1):
-        raise LedgerError("something was added after its last event")
-    endings = [
-        (BillingPeriod.stream(header.period), TOPICS[StatementRecorded]),
-        (RetentionPool.stream(), TOPICS[PoolRestated]),
-    ]
-    if not header.events or (row.stream, row.topic) not in endings:
-        raise LedgerError(f"it does not end with the statement of {header.period}")
-    return header.period
+    def _load_event(self, position: int) -> LogEntry:
+        """Read the next event, check it against the chain, and store it."""
+        frame = self._read_frame(_EventFrame, f"event {position}")
+        entry = LogEntry(position, frame.stream, frame.version, frame.topic, frame.state)
+        is_left_out = frame.digest is not None
+        self._chain = entry.chained_to(self._chain, frame.digest or mapper.digest_of(entry.state))
+        # An event that is left out may have nothing but its hash: the chain would not cover more.
+        claimed_hash = entry.state if is_left_out else entry.state[:HASH_BYTES]
+        if claimed_hash != self._chain:
+            message = f"event {position} was changed, removed, inserted or reordered"
+            raise _bundle_error("event_changed", message)
+        if entry.version <= self._last_versions.get(entry.stream, 0):
+            message = f"event {position} is out of order in its stream"
+            raise _bundle_error("event_out_of_order", message)
+        if not is_left_out or entry.topic not in _BULKY_TOPICS:
+            _ = entry.event  # raises Undecodable if the content is absent or damaged
+        self._log.copy_in([entry])
+        self._last_versions[entry.stream] = entry.version
+        self._result.events = position
+        return entry
 
 
-def _check(
-    log: Log,
-    period: str,
-    published: list[str],
-    public_key: str | None,
-    progress: Progress | None,
-    result: Verification,
+def _check_statement(
+    log: Log, period: str, published: list[str], public_key: str | None, result: Verification
 ) -> None:
+    """Check that the bundle's statement balances, and that its seal is valid and as published."""
     books = Books(log)
     if not books.period(period).final:
-        raise LedgerError(f"{period} has a statement that no run gave")
+        raise _bundle_error("statement_without_run", f"{period} has a statement that no run gave")
     statement = books.statement(period)
-    (issued,) = log.latest(BillingPeriod.stream(period), [TOPICS[StatementRecorded]])
-    sealed = log.head(
-        issued.position - 2
-    )  # the statement's announcement and the statement follow its seal
+    sealed_at = log.head(_statement_position(log, period) - SEAL_TO_STATEMENT)
     result.periods = 1
-    result.problems += seal_problems(statement, sealed.position, sealed.hash, public_key)
-    result.problems += [
-        f"{period} does not balance: {problem}" for problem in journal.imbalances(statement)
-    ]
+    result.report(seal_problems(statement, sealed_at, public_key))
+    result.report(balance_problems(period, journal.imbalances(statement)))
+    accepted_forms: tuple[str, ...] = ()
     if seal := statement.seal:
-        result.seals, result.signed_by = 1, [seal.public_key] if seal.public_key else []
-    result.problems += [
-        f"the statement of {period} has the seal {seal}, not the published {given}:"
-        " the bundle was rewritten, or the seal is mistyped or another period's"
-        for given in published
-        if not seal or given.lower() not in (str(seal), seal.hash)
-    ]
-    repeats = RunRepeats(log)
-    for posted in _runs(log, period):
-        result.problems += [
-            f"{posted} does not replay: {each}" for each in repeats.problems(posted, progress)
-        ]
+        result.seals = 1
+        result.signed_by = [seal.public_key] if seal.public_key else []
+        accepted_forms = (str(seal), seal.hash)
+    for given in published:
+        if given.lower() not in accepted_forms:
+            result.report([_other_seal(statement, given)])
+
+
+def _other_seal(statement: Statement, published: str) -> Diagnostic:
+    return Diagnostic(
+        "unknown_seal",
+        f"the statement of {statement.period} does not have the published seal {published}",
+        detail=f"Its seal is {statement.seal}. The bundle was rewritten, or the published seal is"
+        " mistyped or belongs to another period.",
+        hint="check the seal against `statement.issued`; if it is right, ask for a new export",
+        values={"seal": published},
+    )
+
+
+def _replay_runs(log: Log, period: str, progress: Progress | None, result: Verification) -> None:
+    """Replay the runs behind the bundle's statement, and list their errata and approvals."""
+    runs = _runs_behind_statement(log, period)
+    replays = RunRepeats(log)
+    for posted in runs:
+        result.report(replay_problems(str(posted), replays.problems(posted, progress)))
         result.runs_repeated += 1
-    result.errata = repeats.errata
-    result.approvals = approved_by(log, [posted.run for posted in _runs(log, period)])
+    result.errata = replays.errata
+    result.approvals = describe_approvals(log, [posted.run for posted in runs])

@@ -1,13 +1,18 @@
-"""Explains an `installment` or `compensation` line from the run that fixed its claim."""
+"""Explains an `installment` or `compensation` line from the run that fixed its claim's amount."""
 
-from ledger.audit.explanation import Node, exactly, roughly, sources
+from collections.abc import Mapping
+from typing import NamedTuple
+
+from ledger.audit.explanation import Node, cite, format_product, format_quotient
 from ledger.domain.installment_plan import InstallmentPlan
+from ledger.messages.facts import ClaimDecided
 from ledger.messages.outbound import PlanScheduled
 from ledger.messages.statement import Line
 from ledger.rules.calendar import shift
 from ledger.rules.money import ZERO, Money, Quantity, split
 from ledger.settlement.books.books import Books
 from ledger.settlement.claims.claim import Claim
+from ledger.settlement.claims.figures import ClaimInterval
 from ledger.settlement.claims.register import ClaimRegister
 from ledger.settlement.claims.review import ClaimReview
 from ledger.settlement.facts.facts import Facts
@@ -16,127 +21,163 @@ from ledger.settlement.runs.calculation import Calculation
 from ledger.settlement.trading.market import Market
 from ledger.store.log import Log
 
-_QUANTITIES = ("reading", "scheduled", "sold", "ancillary")
+_INTERVAL_QUANTITIES = ("reading", "scheduled", "sold", "ancillary")
+_PRODUCT_UNITS_PER_CENTAVO = 10**10  # a price × MWh has 12 decimals
 
 
-def claim_part(
+class _FixedClaim(NamedTuple):
+    """A claim as the run that scheduled its installments saw it, with each customer's MWh then."""
+
+    facts: Facts
+    claim: Claim
+    withdrawal: Mapping[str, Quantity]
+
+
+def explain_claim_line(
     log: Log, period: str, line: Line, calculation: Calculation, for_auditor: bool
 ) -> Node:
-    name, run = line.claim or "", recorded_run(log, period).run
-    plan = Books(log, run.known.position).get(InstallmentPlan, name)
-    terms = next(
-        (each for each in calculation.billing.plans if each.claim == name), plan.state.terms
-    )
+    """Explain a claim's line on the statement of `period`, whose run `calculation` repeats."""
+    claim_id = line.claim or ""
+    cutoff = recorded_run(log, period).run.known
+    plan = Books(log, cutoff.position).get(InstallmentPlan, claim_id)
+    new_plans = {scheduled.claim: scheduled for scheduled in calculation.billing.plans}
+    terms = new_plans.get(claim_id, plan.state.terms)
     assert terms
     if terms.period == period:
-        facts, claim = Facts(log, run.known), calculation.billing.claims.get(name, Claim(name))
-        withdrawal = calculation.billing.withdrawal
+        claim = calculation.billing.claims.get(claim_id, Claim(claim_id))
+        fixed = _FixedClaim(Facts(log, cutoff), claim, calculation.billing.withdrawal)
     else:
-        facts, claim = _as_fixed(log, terms)
-        withdrawal = _withdrawal(log, terms.period)
-    total = claim.amount if claim.state == "approved" and claim.amount is not None else terms.amount
-    amount = _amount(facts, claim, total, in_full=for_auditor or line.participant == terms.claimant)
+        fixed = _review_as_fixed(log, terms)
+    total = terms.amount
+    if fixed.claim.state == "approved" and fixed.claim.amount is not None:
+        total = fixed.claim.amount
+    shows_costs = for_auditor or line.participant == terms.claimant
+    amount = _amount_node(fixed.facts, fixed.claim, total, shows_costs)
     if line.kind == "compensation":
         label = (
             f"the sum of the installments billed in {period}: an accrual, paid as it is collected"
         )
         return Node(label=label, amount=line.amount, clause="DC 10.4.3, 10.4.5", inputs=[amount])
-
-    share = _share(claim, line.participant, amount)
-    amounts = terms.installments[line.participant]
-    number = next(n + 1 for n in range(len(amounts)) if shift(terms.period, n) == period)
-    node = Node(label=f"installment {number} of {len(amounts)}", amount=line.amount, inputs=[share])
-    before = [some for earlier, some in plan.state.billed.items() if earlier < terms.period]
-    if Money.total(each for some in before for each in some.values()):
-        billed = Money.total(some.get(line.participant, ZERO) for some in before)
-        node.label = "the difference after the claim was revised or withdrawn" + (
-            f", {node.label}" if len(amounts) > 1 else ""
-        )
-        node.clause, node.formula = "DC 10.4.3", f"{billed} billed before − {share.amount}"
-        return node
-    limit, energy = (
-        facts.settings(terms.period).rate_impact_limit,
-        withdrawal.get(line.participant, Quantity()),
-    )
-    sign, outcome = (
-        ("≤", "one payment") if len(amounts) == 1 else (">", "four equal ones, odd centavos first")
-    )
-    node.clause, node.assumption = (
-        "DC 10.4.2, 10.4.3",
-        "the rate impact is judged customer by customer",
-    )
-    node.formula = (
-        f"its share {share.amount} {sign} {limit} PHP/kWh × {energy} MWh withdrawn in {terms.period},"
-        f" so {outcome}"
-    )
-    return node
+    share = _share_node(fixed.claim, line.participant, amount)
+    earlier_bills = [bills for when, bills in plan.state.billed.items() if when < terms.period]
+    if Money.total(billed for bills in earlier_bills for billed in bills.values()):
+        billed_before = Money.total(bills.get(line.participant, ZERO) for bills in earlier_bills)
+        return _revised_installment_node(line, period, terms, share, billed_before)
+    return _installment_node(line, period, terms, share, fixed)
 
 
-def _as_fixed(log: Log, terms: PlanScheduled) -> tuple[Facts, Claim]:
-    """Review it again as the run that started it did, without recomputing that whole period."""
-    run = recorded_run(log, terms.period).run
-    register = ClaimRegister(facts := Facts(log, run.known), Books(log, run.known.position))
+def _review_as_fixed(log: Log, terms: PlanScheduled) -> _FixedClaim:
+    """Review a claim as the earlier run that scheduled it did, without repeating that whole run."""
+    final = Books(log).period(terms.period).final
+    assert final
+    run = final.run
+    facts = Facts(log, run.known)
+    register = ClaimRegister(facts, Books(log, run.known.position))
     claim = register.claims([terms.claim])[terms.claim]
     ClaimReview(Market(facts), register, run.issued, edition=run.edition).review([claim])
-    return facts, claim
+    return _FixedClaim(facts, claim, final.withdrawal)
 
 
-def _share(claim: Claim, customer: str, amount: Node) -> Node:
+def _installment_label(customer: str, period: str, terms: PlanScheduled) -> str:
+    """Say which of a customer's installments falls in a period, as in "installment 2 of 4"."""
+    count = len(terms.installments[customer])
+    periods = [shift(terms.period, months) for months in range(count)]
+    return f"installment {periods.index(period) + 1} of {count}"
+
+
+def _installment_node(
+    line: Line, period: str, terms: PlanScheduled, share: Node, fixed: _FixedClaim
+) -> Node:
+    """Explain why the rate-impact limit gave a customer one payment or four."""
+    limit = fixed.facts.settings(terms.period).rate_impact_limit
+    energy = fixed.withdrawal.get(line.participant, Quantity())
+    if len(terms.installments[line.participant]) == 1:
+        comparison, outcome = "≤", "one payment"
+    else:
+        comparison, outcome = ">", "four equal ones, odd centavos first"
+    return Node(
+        label=_installment_label(line.participant, period, terms),
+        amount=line.amount,
+        clause="DC 10.4.2, 10.4.3",
+        formula=f"its share {share.amount} {comparison} {limit} PHP/kWh × {energy} MWh withdrawn"
+        f" in {terms.period}, so {outcome}",
+        assumption="the rate impact is judged customer by customer",
+        inputs=[share],
+    )
+
+
+def _revised_installment_node(
+    line: Line, period: str, terms: PlanScheduled, share: Node, billed_before: Money
+) -> Node:
+    """Explain a line that bills or refunds the difference after a claim was revised."""
+    label = "the difference after the claim was revised or withdrawn"
+    if len(terms.installments[line.participant]) > 1:
+        label += ", " + _installment_label(line.participant, period, terms)
+    return Node(
+        label=label,
+        amount=line.amount,
+        clause="DC 10.4.3",
+        formula=f"{billed_before} billed before − {share.amount}",
+        inputs=[share],
+    )
+
+
+def _share_node(claim: Claim, customer: str, amount: Node) -> Node:
+    """Explain a customer's share of a claim's amount, which is split by the claim's weights."""
     share = Node(label="its share", amount=ZERO, clause="DC 10.4.1", inputs=[amount])
-    if (total := amount.amount) and (everyone := Quantity.total(claim.weights.values())):
-        mine = claim.weights.get(customer, Quantity())
-        share.amount = split(total, claim.weights).get(customer, ZERO)
-        share.formula = f"{total} × {mine} / {everyone}"
-        share.exact = roughly(total.exact * mine.exact / everyone.exact)
-        share.rounding = "down to a centavo, then one more centavo each to the largest remainders"
-        if not claim.upstream:
-            share.assumption = "weights are withdrawals in the claim's intervals and region"
+    total = amount.amount
+    total_weight = Quantity.total(claim.weights.values())
+    if not total or not total_weight:
+        return share
+    weight = claim.weights.get(customer, Quantity())
+    share.amount = split(total, claim.weights).get(customer, ZERO)
+    share.formula = f"{total} × {weight} / {total_weight}"
+    share.exact = format_quotient(total.exact * weight.exact / total_weight.exact)
+    share.rounding = "down to a centavo, then one more centavo each to the largest remainders"
+    if not claim.upstream:
+        share.assumption = "weights are withdrawals in the claim's intervals and region"
     return share
 
 
-def _withdrawal(log: Log, period: str) -> dict[str, Quantity]:
-    final = Books(log).period(period).final
-    assert final
-    return final.withdrawal
-
-
-def _amount(facts: Facts, claim: Claim, amount: Money, in_full: bool) -> Node:
-    """`in_full` adds the claimant's own costs and intervals."""
+def _amount_node(facts: Facts, claim: Claim, amount: Money, shows_costs: bool) -> Node:
+    """Explain a claim's whole amount. `shows_costs` adds the claimant's costs and intervals."""
     node = Node(label="the claim's amount", amount=amount, clause="DC 10.2.4")
-    node.sources = sources(facts, (recorded.receipt for recorded in claim.messages))
+    node.sources = cite(facts, (recorded.receipt for recorded in claim.messages))
     decision = claim.decided.fact if claim.decided and not claim.upstream else None
     if claim.state != "approved":
-        node.formula = (
-            f"nothing: {claim.verdict.reason or 'it was retracted, or awaits a decision'}"
-        )
+        reason = claim.verdict.reason or "it was retracted, or awaits a decision"
+        node.formula = f"nothing: {reason}"
     elif decision is None or decision.amount is not None or claim.assessment is None:
         node.formula = "as approved"
     else:
-        node.clause, node.rounding = "DC 10.3.2", "to centavos, and floored at zero"
+        node.clause = "DC 10.3.2"
         node.formula = "Σ eligible quantity × (cost − price paid) + start and stop cost"
-        cost, exact = (
-            decision.cost_per_mwh or Quantity(),
-            (decision.start_stop_cost or ZERO).units * 10**10,
-        )
-        if in_full and exact:
-            node.parts.append(Node(label="start and stop cost", exact=exactly(exact)))
-        for each in claim.assessment.counted if in_full else ():
-            shortfall = (each.eligible or Quantity()).units * (
-                cost - (each.price_paid or Quantity())
-            ).units
-            basis = ", ".join(
-                f"{name} {value}"
-                for name in _QUANTITIES
-                if (value := getattr(each, name)) is not None
-            )
-            node.parts.append(
-                Node(
-                    label=f"{each.resource} at {each.interval_end} ({basis})",
-                    exact=exactly(shortfall),
-                    formula=f"{each.eligible} × ({cost} − {each.price_paid or 0})",
-                    sources=sources(facts, each.receipts),
-                )
-            )
-            exact += shortfall
-        node.exact = exactly(exact) if in_full else None
+        node.rounding = "to centavos, and floored at zero"
+        if shows_costs:
+            _add_costs(node, facts, decision, claim.assessment.counted)
     return node
+
+
+def _add_costs(
+    node: Node, facts: Facts, decision: ClaimDecided, intervals: list[ClaimInterval]
+) -> None:
+    """Give a claim's node its unrounded total, and a part for each cost that went into it."""
+    cost_per_mwh = decision.cost_per_mwh or Quantity()
+    total = (decision.start_stop_cost or ZERO).units * _PRODUCT_UNITS_PER_CENTAVO
+    if total:
+        node.parts.append(Node(label="start and stop cost", exact=format_product(total)))
+    for interval in intervals:
+        unpaid_per_mwh = cost_per_mwh - (interval.price_paid or Quantity())
+        shortfall = (interval.eligible or Quantity()).units * unpaid_per_mwh.units
+        quantities = {name: getattr(interval, name) for name in _INTERVAL_QUANTITIES}
+        basis = ", ".join(f"{name} {mwh}" for name, mwh in quantities.items() if mwh is not None)
+        node.parts.append(
+            Node(
+                label=f"{interval.resource} at {interval.interval_end} ({basis})",
+                exact=format_product(shortfall),
+                formula=f"{interval.eligible} × ({cost_per_mwh} − {interval.price_paid or 0})",
+                sources=cite(facts, interval.receipts),
+            )
+        )
+        total += shortfall
+    node.exact = format_product(total)

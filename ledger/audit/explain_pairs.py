@@ -1,11 +1,11 @@
-"""Each of a participant's pairs as a tree: its amount, its taxes, and the lines and messages behind them."""
+"""Explains each of a participant's pairs: its amount, its taxes, and the lines behind them."""
 
 from collections import defaultdict
-from collections.abc import Iterator
 
 from msgspec import Struct
 
-from ledger.audit.explanation import Node, roughly, sources
+from ledger.audit.explanation import Node, cite, format_quotient
+from ledger.diagnostics import Diagnostic
 from ledger.errors import LedgerError
 from ledger.messages.allocation import Pair
 from ledger.messages.facts import SettingsChanged
@@ -19,8 +19,6 @@ from ledger.settlement.allocation.terms import Declarations
 from ledger.settlement.books.books import Books
 from ledger.settlement.facts.facts import Facts
 from ledger.store.log import Log
-
-_TO_EVEN = "to centavos, pair by pair, half to even"
 
 
 class PairsExplained(Struct, frozen=True):
@@ -38,32 +36,40 @@ def explain_pairs(
     for_auditor: bool = True,
     position: int | None = None,
 ) -> PairsExplained:
-    """Unless it is for an auditor, it shows no line, total or message of a counterparty."""
+    """Explain a participant's pairs in a period's documents, or only those with one counterparty.
+
+    Unless the reader is an auditor, no line, total or message of a counterparty is shown.
+    """
     books = Books(log, log.head().position if position is None else position)
     chosen = choose(books, period, participant, issue)
-    lines = (
-        books.statement(period) if chosen.allocation.issue else books.preview(period).statement
-    ).lines
+    is_final = chosen.allocation.issue > 0
+    statement = books.statement(period) if is_final else books.preview(period).statement
     facts = Facts(log, chosen.run.known)
-    declarations, trees = Declarations(facts), list[Node]()
+    trees = []
     for index, pairs in chosen.documents():
-        explainer = _Explainer(chosen, index, pairs, lines, facts, declarations, for_auditor)
+        explainer = _DocumentExplainer(chosen, index, pairs, statement.lines, facts, for_auditor)
         share = pairs.share(participant)
         for pair in share.pairs:
-            if counterparty in (None, pair.buyer if pair.seller == participant else pair.seller):
-                trees.append(explainer.pair(pair))
+            other_party = pair.buyer if pair.seller == participant else pair.seller
+            if counterparty in (None, other_party):
+                trees.append(explainer.explain_pair(pair))
         if counterparty is None:
-            trees.append(explainer.unallocated(share))
+            trees.append(explainer.explain_unallocated(share))
     if not trees:
-        other = f" with {counterparty}" if counterparty else ""
+        subject = f"pair with {counterparty}" if counterparty else "pair"
         raise LedgerError(
-            f"{participant} has no pair{other} in {period}; see `wesm-ledger allocation {period}`"
+            Diagnostic(
+                "no_such_pair",
+                f"{participant} has no {subject} in {period}",
+                hint=f"`wesm-ledger allocation {period}` lists all pairs",
+                values={"participant": participant, "period": period},
+            )
         )
     return PairsExplained(period, participant, trees)
 
 
-class _Explainer:
-    """Of one document."""
+class _DocumentExplainer:
+    """Builds the trees for the pairs of one document."""
 
     def __init__(
         self,
@@ -72,148 +78,149 @@ class _Explainer:
         pairs: Pairs,
         lines: list[Line],
         facts: Facts,
-        declarations: Declarations,
         for_auditor: bool,
     ) -> None:
-        self.allocation, self.participant, self.for_auditor = (
-            chosen.allocation,
-            chosen.participant,
-            for_auditor,
-        )
-        self.pairs, self.document, self.facts, self.declarations = (
-            pairs,
-            pairs.document,
-            facts,
-            declarations,
-        )
+        self.allocation = chosen.allocation
+        self.participant = chosen.participant
+        self.pairs = pairs
+        self.document = pairs.document
+        self.facts = facts
+        self.declarations = Declarations(facts)
+        self.for_auditor = for_auditor
         self.title = f"{self.allocation.number(index)}, {self.document.subject}"
-        self.lines = defaultdict[str, list[Line]](list)
+        self.lines_of: dict[str, list[Line]] = defaultdict(list)
         for line in lines:
             if covers(self.document, line):
-                self.lines[line.participant].append(line)
+                self.lines_of[line.participant].append(line)
 
-    def pair(self, pair: Pair) -> Node:
+    def explain_pair(self, pair: Pair) -> Node:
+        """Explain what a pair's buyer pays: the amount and its VAT, less the tax withheld."""
         return Node(
             label=f"{self.title}: {pair.buyer} pays {pair.seller}",
             amount=pair.total,
             formula="amount + VAT − EWT",
-            parts=[self._amount(pair), self._vat(pair), self._ewt(pair)],
-            inputs=[self._status("seller", pair.seller), self._status("buyer", pair.buyer)],
+            parts=[self._amount_node(pair), self._vat_node(pair), self._ewt_node(pair)],
+            inputs=[
+                self._status_node("seller", pair.seller),
+                self._status_node("buyer", pair.buyer),
+            ],
         )
 
-    def unallocated(self, share: Share) -> Node:
+    def explain_unallocated(self, share: Share) -> Node:
+        """Explain the part of a participant's lines that no pair covers."""
         return Node(
             label=f"{self.title}: unallocated for {share.participant}",
             amount=share.unallocated,
             formula="its lines − its pairs as seller + its pairs as buyer",
-            assumption="its part of the pool's movement and the rounding have no counterparty, and no tax",
+            assumption="its part of the pool's movement and the rounding have no counterparty,"
+            " and no tax",
             parts=[
-                self._lines("its lines", share.participant, share.net),
+                self._lines_node("its lines", share.participant, share.net),
                 Node(label="less its pairs as seller", amount=-share.sales.amount),
                 Node(label="its pairs as buyer", amount=share.purchases.amount),
             ],
         )
 
-    def _amount(self, pair: Pair) -> Node:
-        document, volume = self.document, self.pairs.volume
-        if document.claim:
-            return Node(
-                label="amount",
-                amount=pair.amount,
-                clause="DC 10.4",
-                formula=f"the installment of {pair.buyer}, which is its purchase from the claimant",
-            )
-        sales, purchases = document.sales[pair.seller], document.purchases[pair.buyer]
-        seller = self._lines(f"lines of {pair.seller}", pair.seller, sales)
-        buyer = self._lines(f"lines of {pair.buyer}", pair.buyer, -purchases)
+    def _amount_node(self, pair: Pair) -> Node:
+        """Explain a pair's amount before tax: an installment, or a pro-rata share of trading."""
+        if self.document.claim:
+            formula = f"the installment of {pair.buyer}, which is its purchase from the claimant"
+            return Node(label="amount", amount=pair.amount, clause="DC 10.4", formula=formula)
+        sales = self.document.sales[pair.seller]
+        purchases = self.document.purchases[pair.buyer]
+        volume = self.pairs.volume
+        seller = self._lines_node(f"lines of {pair.seller}", pair.seller, sales)
+        buyer = self._lines_node(f"lines of {pair.buyer}", pair.buyer, -purchases)
         if self.for_auditor:
             formula = f"sales × purchases / the market's volume = {sales} × {purchases} / {volume}"
-            inputs = [
-                seller,
-                buyer,
-                Node(label="volume: the greater of all sales and all purchases", amount=volume),
-            ]
+            market = Node(label="volume: the greater of all sales and all purchases", amount=volume)
+            inputs = [seller, buyer, market]
+        elif pair.seller == self.participant:
+            formula = _formula_without_counterparty(sales, purchases, volume)
+            inputs = [seller]
         else:
-            own, other, node = (
-                (sales, purchases, seller)
-                if pair.seller == self.participant
-                else (purchases, sales, buyer)
-            )
-            formula = f"{own} × the counterparty's share of the market, {roughly(other.exact / volume.exact)}"
-            inputs = [node]
+            formula = _formula_without_counterparty(purchases, sales, volume)
+            inputs = [buyer]
         return Node(
             label="amount",
             amount=pair.amount,
-            exact=roughly(sales.exact * purchases.exact / volume.exact),
+            exact=format_quotient(sales.exact * purchases.exact / volume.exact),
             formula=formula,
             rounding="to centavos, pair by pair, half away from zero",
-            assumption="a participant's lines add up to its sales if positive, and to its purchases if negative",
+            assumption="a participant's lines add up to its sales if positive, and to its"
+            " purchases if negative",
             inputs=inputs,
         )
 
-    def _lines(self, label: str, party: str, total: Money) -> Node:
+    def _lines_node(self, label: str, participant: str, total: Money) -> Node:
+        """Show a total as the sum of a participant's statement lines that this document covers."""
         parts = [
             Node(label=f"{line.kind} for {line.for_period}", amount=line.amount)
-            for line in self.lines[party]
+            for line in self.lines_of[participant]
         ]
         return Node(label=label, amount=total, parts=parts)
 
-    def _vat(self, pair: Pair) -> Node:
+    def _vat_node(self, pair: Pair) -> Node:
+        """Explain a pair's VAT, or say why it has none."""
         if pair.tax_class == "vatable":
-            return self._tax("VAT", pair.vat, pair.amount, "vat_percent")
-        why = (
-            "the seller is non-vatable"
-            if self.pairs.status(pair.seller).non_vatable
-            else "the buyer is zero-rated"
-        )
-        return Node(label=f"VAT: zero-rated, since {why}", amount=pair.vat)
+            return self._tax_node("VAT", pair.vat, pair.amount, "vat_percent")
+        if self.pairs.status(pair.seller).non_vatable:
+            return Node(label="VAT: zero-rated, since the seller is non-vatable", amount=pair.vat)
+        return Node(label="VAT: zero-rated, since the buyer is zero-rated", amount=pair.vat)
 
-    def _ewt(self, pair: Pair) -> Node:
-        seller, buyer = self.pairs.status(pair.seller), self.pairs.status(pair.buyer)
-        if is_withheld(seller, buyer):
-            return self._tax(
-                "EWT, which the buyer withholds", -pair.ewt, -pair.amount, "ewt_percent"
-            )
-        why = (
-            "the seller has an income tax holiday"
-            if buyer.withholding_agent
-            else "the buyer is no withholding agent"
-        )
-        return Node(label=f"EWT: none, since {why}", amount=pair.ewt)
+    def _ewt_node(self, pair: Pair) -> Node:
+        """Explain the expanded withholding tax (EWT) on a pair, or say why there is none."""
+        buyer = self.pairs.status(pair.buyer)
+        if is_withheld(self.pairs.status(pair.seller), buyer):
+            label = "EWT, which the buyer withholds"
+            return self._tax_node(label, -pair.ewt, -pair.amount, "ewt_percent")
+        if buyer.withholding_agent:
+            reason = "the seller has an income tax holiday"
+        else:
+            reason = "the buyer is not a withholding agent"
+        return Node(label=f"EWT: none, since {reason}", amount=pair.ewt)
 
-    def _tax(self, label: str, tax: Money, amount: Money, setting: str) -> Node:
+    def _tax_node(self, label: str, tax: Money, amount: Money, setting: str) -> Node:
+        """Explain a tax as an amount times the percentage that a setting gives."""
         percent: Quantity = getattr(self.allocation.terms.rates, setting)
         return Node(
             label=label,
             amount=tax,
-            exact=roughly(amount.exact * percent.exact / 100),
+            exact=format_quotient(amount.exact * percent.exact / 100),
             formula=f"{amount} × {percent.decimal.normalize():f} % ({setting})",
-            rounding=_TO_EVEN,
-            sources=sources(self.facts, [*self._settings_receipts(setting)][-1:]),
+            rounding="to centavos, pair by pair, half to even",
+            sources=cite(self.facts, [self._receipt_of_setting(setting)]),
         )
 
-    def _settings_receipts(self, setting: str) -> Iterator[int]:
-        """Of the messages that set it up to the statement's period, the one in force last."""
-        for recorded in sorted(
-            self.facts.current(SettingsChanged).values(), key=lambda each: each.fact.from_period
-        ):
-            for each in (recorded, *recorded.conflicting):
-                if each.fact.from_period <= self.allocation.period and setting in each.fact.changes:
-                    yield each.receipt
+    def _receipt_of_setting(self, setting: str) -> int | None:
+        """Return the receipt of the last message that gave a setting for the statement's period."""
+        changes = self.facts.current(SettingsChanged).values()
+        receipt = None
+        for change in sorted(changes, key=lambda change: change.fact.from_period):
+            for recorded in (change, *change.conflicting):
+                applies = recorded.fact.from_period <= self.allocation.period
+                if applies and setting in recorded.fact.changes:
+                    receipt = recorded.receipt
+        return receipt
 
-    def _status(self, role: str, party: str) -> Node:
+    def _status_node(self, role: str, party: str) -> Node:
+        """Show the tax status of a pair's seller or buyer, and cite it if the reader may see it."""
         label = f"tax status of the {role}, {party}"
-        if (status := self.allocation.terms.statuses.get(party)) is None:
+        status = self.allocation.terms.statuses.get(party)
+        if status is None:
             return Node(label=f"{label}: not declared, so no flag was taken as set")
         flags = ", ".join(name for name, is_set in status._asdict().items() if is_set)
-        recorded = self.declarations.in_force(party, self.allocation.period)
-        shown = (
-            recorded.receipt
-            if recorded and (self.for_auditor or party == self.participant)
-            else None
-        )
-        return Node(
+        node = Node(
             label=f"{label}: {flags or 'no flag is set'}",
             assumption="the status is that of the statement's period",
-            sources=sources(self.facts, [shown]),
         )
+        declaration = self.declarations.in_force(party, self.allocation.period)
+        if declaration and (self.for_auditor or party == self.participant):
+            node.sources = cite(self.facts, [declaration.receipt])
+        return node
+
+
+def _formula_without_counterparty(own: Money, other: Money, volume: Money) -> str:
+    """Write a pair's formula with the counterparty's total shown only as a share of the market."""
+    share = format_quotient(other.exact / volume.exact)
+    return f"{own} × the counterparty's share of the market, {share}"

@@ -1,4 +1,8 @@
-"""The rows behind an interval's figures, down to each meter's own row and line."""
+"""Finds the rows behind an interval's figures, down to each meter's own row and line.
+
+A `slot` is one of a day's 288 five-minute intervals. A `column` is a resource's index in the
+registry, and a contract's `key` is its index among the day's declared contracts.
+"""
 
 from collections.abc import Iterator
 from datetime import date
@@ -7,7 +11,7 @@ from itertools import groupby
 
 from msgspec.structs import replace
 
-from ledger.audit.explanation import Node, Source, sources
+from ledger.audit.explanation import Citation, Node, cite
 from ledger.messages.rows import CONTRACTS, FLOWS, METER_DATA, PRICES, SCHEDULES, RowKind
 from ledger.rules.arrays import Ints
 from ledger.rules.calendar import Interval
@@ -17,6 +21,9 @@ from ledger.settlement.facts.registry import NOBODY, Registry
 from ledger.settlement.trading.day_grids import DayGrids
 from ledger.settlement.trading.readings import Contribution
 
+_SLOT_MINUTES = 5
+_CACHED_DAYS = 8
+_CACHED_CITATIONS = 2**14  # most formulas cite the same rows
 _SPREAD = "spread evenly over five-minute intervals, the odd millionths to the earliest"
 _SHARED = (
     "shared among the buyer's resources by what they withdrew, or else given to the first by id"
@@ -24,130 +31,157 @@ _SHARED = (
 
 
 class RowFinder:
-    """Reads trading dates again, and keeps the last few."""
+    """Reads a trading date's rows again in order to cite them, and caches the last few dates."""
 
     def __init__(self, facts: Facts, registry: Registry, allow_gaps: bool) -> None:
-        self.facts, self.registry = facts, registry
-        self.on = lru_cache(8)(lambda day: DayGrids(facts, registry, day, allow_gaps))
-        self._source = lru_cache(2**14)(self._source_of)  # most formulas cite the same rows
+        self.facts = facts
+        self.grids = lru_cache(_CACHED_DAYS)(lambda day: DayGrids(facts, registry, day, allow_gaps))
+        self._cite_row = lru_cache(_CACHED_CITATIONS)(self._build_citation)
 
-    def _source_of(self, receipt: int, line: int) -> Source:
+    def _build_citation(self, receipt: int, line: int) -> Citation:
+        """Cite a row's message. A row from a table is cited by its own line, and others have 0."""
         sender = self.facts.senders[receipt]
-        return Source(
-            sender.source,
-            sender.id,
-            str(replace(sender.origin, offset=line) if line else sender.origin),
-        )
+        origin = replace(sender.origin, offset=line) if line else sender.origin
+        return Citation(sender.source, sender.id, str(origin))
 
-    def _cell(self, kind: RowKind, day: date, slot: int, column: int) -> list[Source]:
-        grid = self.on(day).grid(kind)
+    def _cite_cell(self, kind: RowKind, day: date, slot: int, column: int) -> list[Citation]:
+        """Cite the row of a kind that applies to one slot and column, if there is one."""
+        grid = self.grids(day).grid(kind)
         if column == NOBODY or not grid.present[slot, column]:
             return []
-        return [self._source(int(grid["receipt"][slot, column]), int(grid["line"][slot, column]))]
+        return [self._cite_row(int(grid["receipt"][slot, column]), int(grid["line"][slot, column]))]
 
-    def price(self, day: date, slot: int, column: int) -> list[Source]:
-        return self._cell(PRICES, day, slot, column)
+    def cite_price(self, day: date, slot: int, column: int) -> list[Citation]:
+        return self._cite_cell(PRICES, day, slot, column)
 
-    def reference_price(self, day: date, slot: int, key: int) -> list[Source]:
-        grids = self.on(day)
-        return self.price(
-            day, slot, int(grids.price_columns[grids.contracts.parties.reference[key]])
-        )
+    def cite_reference_price(self, day: date, slot: int, key: int) -> list[Citation]:
+        """Cite the price at the reference node that a contract names."""
+        grids = self.grids(day)
+        reference_node = grids.contracts.parties.reference[key]
+        return self.cite_price(day, slot, int(grids.price_columns[reference_node]))
 
-    def flows(self, day: date, slot: int) -> list[Source]:
-        columns = range(len(self.on(day).grid(FLOWS).keys))
-        return [source for column in columns for source in self._cell(FLOWS, day, slot, column)]
+    def cite_flows(self, day: date, slot: int) -> list[Citation]:
+        """Cite the flow over every interconnector in an interval."""
+        citations = []
+        for column in range(len(self.grids(day).grid(FLOWS).keys)):
+            citations += self._cite_cell(FLOWS, day, slot, column)
+        return citations
 
     def is_scheduled(self, day: date, slot: int, column: int) -> bool:
-        grids = self.on(day)
+        """Return whether a resource's schedule stands in for its missing reading in an interval."""
+        grids = self.grids(day)
         return grids.allow_gaps and bool(grids.scheduled[slot, column])
 
-    def reading(self, day: date, slot: int, column: int) -> list[Source]:
+    def cite_reading(self, day: date, slot: int, column: int) -> list[Citation]:
+        """Cite the rows that gave a resource's energy: its reading, its meters or its schedule."""
         if self.is_scheduled(day, slot, column):
-            return self._cell(SCHEDULES, day, slot, column)
-        found = self.on(day).readings.contributions(column, [slot])
-        return [self._source(each("receipt"), each("line")) for each in found]
+            return self._cite_cell(SCHEDULES, day, slot, column)
+        contributions = self.grids(day).readings.contributions(column, [slot])
+        return [self._cite_row(row("receipt"), row("line")) for row in contributions]
 
-    def reading_rows(self, day: date, slot: int, column: int) -> Iterator[Node]:
-        """A node for each row that went into a reading, unless the reading simply is that row."""
-        grids = self.on(day)
-        found = (
-            []
-            if self.is_scheduled(day, slot, column)
-            else [*grids.readings.contributions(column, [slot])]
-        )
+    def reading_nodes(self, day: date, slot: int, column: int) -> Iterator[Node]:
+        """Yield a node for each row that went into a reading, unless one row simply gave it."""
+        if self.is_scheduled(day, slot, column):
+            return
+        grids = self.grids(day)
+        contributions = list(grids.readings.contributions(column, [slot]))
+        plain_lengths = (0, _SLOT_MINUTES * grids.step)
         if all(
-            each.grid.kind is not METER_DATA and each("minutes") in (0, 5 * grids.step)
-            for each in found
+            row.grid.kind is not METER_DATA and row("minutes") in plain_lengths
+            for row in contributions
         ):
             return
-        for _, group in groupby(sorted(found, key=self._row), self._row):
-            yield self._reading_row(day, [*group])
+        for _, parts in groupby(sorted(contributions, key=_row_identity), _row_identity):
+            yield self._reading_node(day, list(parts))
 
-    @staticmethod
-    def _row(each: Contribution) -> tuple[str, int, int, int]:
-        return each.grid.keys[each.column], each("slot"), each("receipt"), each.registration or 0
-
-    def _reading_row(self, day: date, parts: list[Contribution]) -> Node:
-        row, mwh = parts[0], Quantity(sum(each.sign * each("mwh") for each in parts))
-        name, end = row.grid.keys[row.column], Interval.at(day, row("slot"))
-        minutes = row("minutes") or 5 * self.on(day).step
-        node = Node(
-            label=f"{mwh} MWh from the reading of {name} for the {minutes} minutes to {end}"
-        )
-        node.formula = f"{Quantity(row('row_mwh'))} MWh"
+    def _reading_node(self, day: date, parts: list[Contribution]) -> Node:
+        """Explain the energy that one row gives an interval. `parts` has one item for each slot."""
+        row = parts[0]
+        mwh = Quantity(sum(part.sign * part("mwh") for part in parts))
+        name = row.grid.keys[row.column]
+        minutes = row("minutes") or _SLOT_MINUTES * self.grids(day).step
+        when = f"for the {minutes} minutes to {Interval.at(day, row('slot'))}"
+        assumption = None
         if row.grid.kind is METER_DATA:
-            node.label = f"{mwh} MWh from meter {name}'s row for the {minutes} minutes to {end}"
-            channels = [
-                f"{Quantity(row(f'{each}_kwh'))} kWh {each}" for each in ("received", "delivered")
-            ]
-            node.formula = f"({' − '.join(channels[:: row.sign])}) / 1000"
-            node.assumption = "the row is an estimate" if row("estimated") else None
-        if len(parts) < minutes // 5:
-            node.formula += f", {_SPREAD}"
-        node.sources = [
-            self._source(row("receipt"), row("line")),
-            *sources(self.facts, [row.registration]),
-        ]
-        return node
+            label = f"{mwh} MWh from meter {name}'s row {when}"
+            formula = _net_of_channels(row)
+            assumption = "the row is an estimate" if row("estimated") else None
+        else:
+            label = f"{mwh} MWh from the reading of {name} {when}"
+            formula = f"{Quantity(row('row_mwh'))} MWh"
+        if len(parts) < minutes // _SLOT_MINUTES:
+            formula += f", {_SPREAD}"
+        sources = [self._cite_row(row("receipt"), row("line"))]
+        sources += cite(self.facts, [row.registration])
+        return Node(label=label, formula=formula, assumption=assumption, sources=sources)
 
-    def _declarations(self, day: date, items: Ints) -> list[Source]:
-        declared = self.on(day).contracts.declared
-        return list(
-            map(self._source, declared.receipt[items].tolist(), declared["line"][items].tolist())
+    def _cite_declarations(self, day: date, items: Ints) -> list[Citation]:
+        """Cite the rows behind some of a day's declared contract quantities, given by index."""
+        declared = self.grids(day).contracts.declared
+        receipts = declared.receipt[items].tolist()
+        return list(map(self._cite_row, receipts, declared["line"][items].tolist()))
+
+    def _declared_items(self, day: date, slot: int, key: int) -> Ints:
+        """Return the indexes of one contract's declared quantities in an interval."""
+        declared = self.grids(day).contracts.declared
+        items = declared.in_interval(slot)
+        of_contract: Ints = items[declared.key[items] == key]
+        return of_contract
+
+    def cite_contract(self, day: date, slot: int, key: int) -> list[Citation]:
+        return self._cite_declarations(day, self._declared_items(day, slot, key))
+
+    def cite_purchases(self, day: date, slot: int, column: int) -> list[Citation]:
+        """Cite every contract that a resource bought in an interval."""
+        return self._cite_declarations(day, self.grids(day).contracts.items(column, slot, "buyer"))
+
+    def contract_nodes(self, day: date, slot: int, key: int) -> Iterator[Node]:
+        """Yield a node for each row behind a contract's quantity, unless one row simply gave it."""
+        declared = self.grids(day).contracts.declared
+        item_of_row = {
+            (declared["slot"][item], declared.receipt[item]): item
+            for item in self._declared_items(day, slot, key).tolist()
+        }
+        for item in item_of_row.values():
+            if node := self._contract_node(day, key, item):
+                yield node
+
+    def _contract_node(self, day: date, key: int, item: int) -> Node | None:
+        """Explain how a declared row was spread or shared, or return None if it was used as is."""
+        grids = self.grids(day)
+        declared = grids.contracts.declared
+        seller, buyer, buying_participant, reference = CONTRACTS.ids_in(declared.keys[key])
+        interval_minutes = _SLOT_MINUTES * grids.step
+        minutes = int(declared.minutes[item]) or interval_minutes
+        if minutes == interval_minutes and not buying_participant and not reference:
+            return None
+        steps = []
+        if minutes > interval_minutes:
+            steps.append(_SPREAD)
+        if buying_participant:
+            steps.append(_SHARED)
+        destination = buyer or buying_participant
+        if reference:
+            destination += f" at {reference}"
+        mwh = Quantity(int(declared["row_mwh"][item]))
+        end = Interval.at(day, declared["slot"][item])
+        return Node(
+            label=f"{mwh} MWh declared from {seller} to {destination} for the {minutes} minutes"
+            f" to {end}",
+            formula=", then ".join(steps) or None,
+            sources=[self._cite_row(int(declared.receipt[item]), int(declared["line"][item]))],
         )
 
-    def _items(self, day: date, slot: int, key: int) -> Ints:
-        declared = self.on(day).contracts.declared
-        items = declared.in_interval(slot)
-        of_key: Ints = items[declared.key[items] == key]
-        return of_key
 
-    def contract(self, day: date, slot: int, key: int) -> list[Source]:
-        return self._declarations(day, self._items(day, slot, key))
+def _row_identity(part: Contribution) -> tuple[str, int, int, int]:
+    """Return a key that is equal for the five-minute parts of one row under one registration."""
+    return part.grid.keys[part.column], part("slot"), part("receipt"), part.registration or 0
 
-    def bought(self, day: date, slot: int, column: int) -> list[Source]:
-        return self._declarations(day, self.on(day).contracts.items(column, slot, "buyer"))
 
-    def contract_rows(self, day: date, slot: int, key: int) -> Iterator[Node]:
-        """A node for each declared row behind a quantity, unless the quantity simply is that row."""
-        grids = self.on(day)
-        declared = grids.contracts.declared
-        seller, buyer, participant, reference = CONTRACTS.ids_in(declared.keys[key])
-        rows = {
-            (declared["slot"][n], declared.receipt[n]): n
-            for n in self._items(day, slot, key).tolist()
-        }
-        for item in rows.values():
-            minutes = int(declared.minutes[item]) or 5 * grids.step
-            steps = [_SPREAD] * (minutes > 5 * grids.step) + [_SHARED] * bool(participant)
-            if steps or reference or minutes < 5 * grids.step:
-                yield Node(
-                    label=f"{Quantity(int(declared['row_mwh'][item]))} MWh declared from {seller} to"
-                    f" {buyer or participant}{f' at {reference}' * bool(reference)} for the {minutes} minutes to"
-                    f" {Interval.at(day, declared['slot'][item])}",
-                    formula=", then ".join(steps) or None,
-                    sources=[
-                        self._source(int(declared.receipt[item]), int(declared["line"][item]))
-                    ],
-                )
+def _net_of_channels(row: Contribution) -> str:
+    """Write a meter row's net injection in MWh, in the direction that its registration gives."""
+    received = f"{Quantity(row('received_kwh'))} kWh received"
+    delivered = f"{Quantity(row('delivered_kwh'))} kWh delivered"
+    if row.sign > 0:
+        return f"({received} − {delivered}) / 1000"
+    return f"({delivered} − {received}) / 1000"

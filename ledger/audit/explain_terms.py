@@ -1,4 +1,7 @@
-"""Keeps one participant's terms as the calculation adds them up, and shows them down to the intervals."""
+"""Records one participant's terms as a run adds them up, and shows them down to the intervals.
+
+A term is one formula's price × MWh. Prices and energies are in millionths.
+"""
 
 from collections import defaultdict
 from collections.abc import Collection, Iterator
@@ -7,11 +10,12 @@ from datetime import date, timedelta
 from functools import cache, cached_property
 from itertools import pairwise
 from operator import mul
+from typing import NamedTuple
 
 import numpy as np
 
 from ledger.audit.explain_rows import RowFinder
-from ledger.audit.explanation import Node, Source, exactly, sources
+from ledger.audit.explanation import Citation, Node, cite, format_product
 from ledger.rules import intervention, trading
 from ledger.rules.administered_price import STEP_CLAUSES, Step
 from ledger.rules.arrays import BigInts, Ints, Mask, sum_products
@@ -20,33 +24,49 @@ from ledger.rules.interval_range import AnyTerm, ContractTerm, Rule, Term
 from ledger.rules.money import Quantity
 from ledger.settlement.trading.trading_day import Part, TradingDay
 
-FEW_INTERVALS = 600  # a line with no more than this shows them all unasked
+FEW_INTERVALS = 600  # a line with no more than this shows them all without being asked
 
-_WORKINGS = {
-    "Σ AP × MWh": "over the area's generators; `wesm-ledger administered-prices` lists their prices",
+_WORKING_FORMULAS = {
+    "Σ AP × MWh": "over the area's generators; `wesm-ledger administered-prices` lists the prices",
     "W": "Σ AP × MWh / the area's generation",
 }
-_AT_SELLERS_AP = {
+_RULES_AT_ADMINISTERED_PRICE = {
     intervention.GENERATED,
     intervention.SOLD_INSIDE,
     intervention.BOUGHT_INSIDE,
     intervention.PRICE_DIFFERENTIAL,
 }
-_AT_THE_REFERENCE = {
+_RULES_AT_REFERENCE_NODE = {
     trading.SELLERS_RENTAL,
     trading.SELLERS_RENTAL_PAID,
     trading.BUYERS_RENTAL,
     trading.BUYERS_RENTAL_PAID,
 }
 
-_Administered = dict[
-    int, tuple[int, int, list[int], int | None]
-]  # by slot: price, step, weeks back, receipt
+
+class _AdministeredPriceBasis(NamedTuple):
+    """How one interval's administered price was found."""
+
+    price: int
+    step: Step
+    weeks_back: list[int]  # of the past intervals that it used; 0 fills an unused place
+    supplied_by: int | None  # the receipt of the operator's message, if that gave the price
 
 
-@dataclass(frozen=True)
-class _Share:
-    """One resource's or one contract's share of a term. Arrays have an item for each interval with energy."""
+@dataclass
+class _TermShare:
+    """One resource's or one contract's share of a term on one trading date.
+
+    Each array has an item for every interval in which the share has energy.
+
+    Attributes:
+        amount: The sum of `price` × `mwh`.
+        workings: Intermediate figures that the formula names.
+        contract: The seller's and the buyer's resource, if this is a contract's share.
+        keys: Each interval's index among the day's declared contracts.
+        administered: The basis of the administered price, by slot, if the term uses one.
+        interventions: The receipts of the interventions that apply.
+    """
 
     day: date
     slots: Ints
@@ -55,190 +75,243 @@ class _Share:
     mwh: Ints
     amount: int
     workings: dict[str, BigInts] = field(default_factory=dict)
-    contract: tuple[int, int] | None = None  # seller and buyer
-    keys: Ints | None = None  # of the declared rows
-    administered: _Administered = field(default_factory=dict)
+    contract: tuple[int, int] | None = None
+    keys: Ints | None = None
+    administered: dict[int, _AdministeredPriceBasis] = field(default_factory=dict)
     interventions: list[int] = field(default_factory=list)
 
     @property
     def seller(self) -> int:
-        """Whose administered price it would take."""
+        """Return the resource whose administered price would apply to this share."""
         return self.contract[0] if self.contract else self.resource
 
 
-def _resources_shares(part: Part, term: Term, mine: Mask) -> Iterator[_Share]:
-    slots, prices = np.array(part.stretch.slots), np.broadcast_to(term.price, term.mwh.shape)
-    for n in np.flatnonzero(mine).tolist():
-        if len(rows := np.flatnonzero(term.mwh[:, n])):
-            price, mwh = prices[rows, n], term.mwh[rows, n]
-            workings = {name: values[rows] for name, values in term.workings.items()}
-            amount = sum_products(price[:, None], mwh[:, None])[0]
-            yield _Share(
-                part.stretch.day, slots[rows], int(term.resource[n]), price, mwh, amount, workings
-            )
-
-
-def _contracts_shares(part: Part, term: ContractTerm, mine: Mask) -> Iterator[_Share]:
-    contracts, slots, items = term.contracts, np.array(part.stretch.slots), np.flatnonzero(mine)
-    sides = np.array([contracts.seller[items], contracts.buyer[items], term.resource[items]])
-    order = np.lexsort((contracts.row[items], *sides[::-1]))
-    items, sides = items[order], sides[:, order]
-    starts = np.flatnonzero(np.diff(sides, prepend=-1).any(axis=0)).tolist()
-    for start, stop in pairwise([*starts, len(items)]):
-        some, (seller, buyer, resource) = items[start:stop], sides[:, start].tolist()
-        price, mwh = term.price[some], term.mwh[some]
-        amount = sum(map(mul, price.tolist(), mwh.tolist()))
-        when, keys = slots[contracts.row[some]], contracts.key[some]
-        yield _Share(
-            part.stretch.day,
-            when,
-            resource,
-            price,
-            mwh,
-            amount,
-            contract=(seller, buyer),
-            keys=keys,
+def _resource_shares(part: Part, term: Term, is_wanted: Mask) -> Iterator[_TermShare]:
+    """Yield the share of each wanted resource that has energy in a term's table of intervals."""
+    slots = np.array(part.stretch.slots)
+    prices = np.broadcast_to(term.price, term.mwh.shape)
+    for column in np.flatnonzero(is_wanted).tolist():
+        rows = np.flatnonzero(term.mwh[:, column])
+        if not len(rows):
+            continue
+        price = prices[rows, column]
+        mwh = term.mwh[rows, column]
+        yield _TermShare(
+            day=part.stretch.day,
+            slots=slots[rows],
+            resource=int(term.resource[column]),
+            price=price,
+            mwh=mwh,
+            amount=sum_products(price[:, None], mwh[:, None])[0],
+            workings={name: values[rows] for name, values in term.workings.items()},
         )
 
 
-class Terms:
-    """A watcher for the calculation."""
+def _contract_shares(part: Part, term: ContractTerm, is_wanted: Mask) -> Iterator[_TermShare]:
+    """Group a term's wanted quantities by seller, buyer and charged resource, and yield each."""
+    contracts = term.contracts
+    slots = np.array(part.stretch.slots)
+    items = np.flatnonzero(is_wanted)
+    parties = np.array([contracts.seller[items], contracts.buyer[items], term.resource[items]])
+    # This sorts by seller, buyer, resource and then time, since lexsort's last key comes first.
+    order = np.lexsort((contracts.row[items], *parties[::-1]))
+    items = items[order]
+    parties = parties[:, order]
+    group_starts = np.flatnonzero(np.diff(parties, prepend=-1).any(axis=0)).tolist()
+    for start, stop in pairwise([*group_starts, len(items)]):
+        group = items[start:stop]
+        seller, buyer, resource = parties[:, start].tolist()
+        price = term.price[group]
+        mwh = term.mwh[group]
+        yield _TermShare(
+            day=part.stretch.day,
+            slots=slots[contracts.row[group]],
+            resource=resource,
+            price=price,
+            mwh=mwh,
+            amount=sum(map(mul, price.tolist(), mwh.tolist())),
+            contract=(seller, buyer),
+            keys=contracts.key[group],
+        )
+
+
+def _administered_price_bases(
+    day: TradingDay, resource: int, slots: Ints
+) -> dict[int, _AdministeredPriceBasis]:
+    """Look up, by slot, how a resource's administered price was found in some intervals."""
+    prices = day.administered
+    cells = slots * day.width + resource  # a cell numbers a slot and a resource together
+    indexes = np.searchsorted(prices.cells, cells)
+    return {
+        slot: _AdministeredPriceBasis(
+            price=int(prices.price[index]),
+            step=Step(int(prices.step[index])),
+            weeks_back=prices.weeks[:, index].tolist(),
+            supplied_by=day.supplied.get(cell),
+        )
+        for slot, cell, index in zip(slots.tolist(), cells.tolist(), indexes.tolist(), strict=True)
+    }
+
+
+def _format_total(shares: list[_TermShare]) -> str:
+    return format_product(sum(share.amount for share in shares))
+
+
+class TermRecorder:
+    """Watches a trading calculation, and keeps the terms that fall on one participant.
+
+    Intervals are shown for the given `days`, or for all days if that is None, and always for a
+    line that has few intervals.
+    """
 
     def __init__(self, participant: str, days: Collection[date] | None, for_auditor: bool) -> None:
-        """Intervals are shown for the given days, or for all if None, and for any line that has few."""
-        self.participant, self.days, self.for_auditor = participant, days, for_auditor
-        self._kept: dict[tuple[Rule, str], list[_Share]] = defaultdict(list)
-        self.nodes = cache(self._nodes)  # the rebate and the interest share one LRCC
+        self.participant = participant
+        self.days = days
+        self.for_auditor = for_auditor
+        # The shares are grouped by rule, and by the label of their resource or contract.
+        self._shares: dict[tuple[Rule, str], list[_TermShare]] = defaultdict(list)
+        self.nodes = cache(self._build_nodes)  # the rebate and the interest show the same LRCC
 
     def __call__(self, day: TradingDay, part: Part, term: AnyTerm) -> None:
-        self._context = (day.facts, day.registry, day.allow_gaps)
+        """Keep the participant's shares of a term that the calculation has just added up."""
+        self._row_finder_arguments = (day.facts, day.registry, day.allow_gaps)
         if self.participant not in day.registry.owners:
             return
+        is_owned = part.layout.owner == day.registry.owners.index(self.participant)
+        if isinstance(term, Term):
+            shares = _resource_shares(part, term, is_owned[term.resource])
+        else:
+            shares = _contract_shares(part, term, is_owned[term.resource])
         names = day.registry.resources
-        mine = (part.layout.owner == day.registry.owners.index(self.participant))[term.resource]
-        shares = (
-            _resources_shares(part, term, mine)
-            if isinstance(term, Term)
-            else _contracts_shares(part, term, mine)
-        )
         for share in shares:
-            if term.rule in _AT_SELLERS_AP:
-                share.administered.update(_administered(day, share.seller, share.slots))
+            if term.rule in _RULES_AT_ADMINISTERED_PRICE:
+                share.administered = _administered_price_bases(day, share.seller, share.slots)
             if term.rule.clause.startswith("APDM 1") or share.administered:
-                share.interventions.extend(part.layout.interventions)
+                share.interventions = list(part.layout.interventions)
             label = names[share.resource]
             if share.contract:
-                label = f"contract {names[share.contract[0]]} to {names[share.contract[1]]}"
-            self._kept[term.rule, label].append(share)
+                seller, buyer = share.contract
+                label = f"contract {names[seller]} to {names[buyer]}"
+            self._shares[term.rule, label].append(share)
 
     @cached_property
     def _rows(self) -> RowFinder:
-        return RowFinder(*self._context)
+        return RowFinder(*self._row_finder_arguments)
 
     def total(self, kind: str) -> int:
+        """Return the exact sum of the recorded terms of one kind of line, before rounding."""
         return sum(
             share.amount
-            for (rule, _), some in self._kept.items()
+            for (rule, _), shares in self._shares.items()
             if rule.kind == kind
-            for share in some
+            for share in shares
         )
 
-    def _nodes(self, kind: str) -> list[Node]:
-        """A node for each formula and resource or contract, with its trading dates as parts."""
-        kept = {key: some for key, some in sorted(self._kept.items()) if key[0].kind == kind}
-        few = sum(len(share.mwh) for some in kept.values() for share in some) <= FEW_INTERVALS
-        by_day: dict[date, list[tuple[Rule, Node, list[_Share]]]] = defaultdict(list)
-        nodes = []
-        for (rule, label), shares in kept.items():
-            exact = exactly(sum(share.amount for share in shares))
-            node = Node(label=label, exact=exact, clause=rule.clause, formula=f"Σ {rule.formula}")
-            node.assumption = rule.assumption or None
-            nodes.append(node)
-            for day in sorted({share.day for share in shares}):
-                by_day[day].append((rule, node, [share for share in shares if share.day == day]))
-        for day, groups in sorted(
-            by_day.items()
-        ):  # a date at a time, so that its grids are read once
-            for rule, node, shares in groups:
-                mwh = Quantity(sum(int(share.mwh.sum()) for share in shares))
-                part = Node(
-                    label=f"{day}: {mwh} MWh", exact=exactly(sum(share.amount for share in shares))
-                )
-                if few or self.days is None or day in self.days:
-                    part.parts = [each for share in shares for each in self._intervals(rule, share)]
-                else:
-                    part.day = str(day)
-                node.parts.append(part)
-        return nodes
+    def _build_nodes(self, kind: str) -> list[Node]:
+        """Build a node for each formula and resource or contract, with its dates as parts."""
+        groups = {key: self._shares[key] for key in sorted(self._shares) if key[0].kind == kind}
+        all_shares = [share for shares in groups.values() for share in shares]
+        has_few_intervals = sum(len(share.mwh) for share in all_shares) <= FEW_INTERVALS
+        nodes = {
+            (rule, label): Node(
+                label=label,
+                exact=_format_total(shares),
+                clause=rule.clause,
+                formula=f"Σ {rule.formula}",
+                assumption=rule.assumption or None,
+            )
+            for (rule, label), shares in groups.items()
+        }
+        # Dates are the outer loop, so that each date's rows are read only once.
+        for day in sorted({share.day for share in all_shares}):
+            shows_intervals = has_few_intervals or self.days is None or day in self.days
+            for (rule, label), shares in groups.items():
+                if on_day := [share for share in shares if share.day == day]:
+                    nodes[rule, label].parts.append(self._day_node(rule, on_day, shows_intervals))
+        return list(nodes.values())
 
-    def _sources(self, rule: Rule, share: _Share, n: int) -> Iterator[Source]:
-        rows, day, slot = self._rows, share.day, int(share.slots[n])
-        if share.contract and share.keys is not None:
-            yield from rows.contract(day, slot, share.keys[n])
-            for side in share.contract:
-                yield from rows.price(day, slot, side)
-            if rule in _AT_THE_REFERENCE:
-                yield from rows.reference_price(day, slot, share.keys[n])
-        else:
-            yield from rows.reading(day, slot, share.resource)
-        if rule in (trading.ENERGY, trading.SPOT_CHARGES):
-            yield from rows.price(day, slot, share.resource)
-        if rule is trading.SPOT_CHARGES:
-            yield from rows.bought(day, slot, share.resource)
-        if "exported" in share.workings:
-            yield from rows.flows(day, slot)
-        yield from sources(rows.facts, share.interventions)
-
-    def _intervals(self, rule: Rule, share: _Share) -> Iterator[Node]:
-        rows, day = self._rows, share.day
-        for n, slot in enumerate(share.slots.tolist()):
-            price, mwh = int(share.price[n]), int(share.mwh[n])
-            node = Node(label=str(Interval.at(day, slot)), exact=exactly(price * mwh))
-            node.formula = f"{Quantity(price)} × {Quantity(mwh)}"
-            node.sources = list(dict.fromkeys(self._sources(rule, share, n)))
-            node.inputs = [
-                Node(label=f"{name} = {Quantity(int(values[n]))}", formula=_WORKINGS.get(name))
-                for name, values in share.workings.items()
-                if name != intervention.UNBORNE
-            ]
-            if slot in share.administered:
-                node.inputs.append(self._administered_price(share, slot))
-            if share.keys is not None:
-                node.inputs += rows.contract_rows(day, slot, share.keys[n])
-            elif rows.is_scheduled(day, slot, share.resource):
-                node.assumption = "there is no reading, so the schedule stands in for it"
-            else:
-                node.inputs += rows.reading_rows(day, slot, share.resource)
-            yield node
-
-    def _administered_price(self, share: _Share, slot: int) -> Node:
-        price, step, weeks, supplied = share.administered[slot]
-        rows, seller = self._rows, share.seller
-        node = Node(
-            label=f"AP = {Quantity(price)}",
-            clause=STEP_CLAUSES.get(Step(step)),
-            formula=Step(step).name.replace("_", " "),
-        )
-        node.sources = sources(rows.facts, [supplied])
-        for day in (share.day - timedelta(7 * back) for back in weeks if back):
-            grids = rows.on(day)
-            label = f"{Interval.at(day, slot)}: price {Quantity(int(grids.prices['price'][slot, seller]))}"
-            found = [*rows.price(day, slot, seller), *rows.reading(day, slot, seller)]
-            week = Node(label=label, sources=list(dict.fromkeys(found)))
-            if (
-                self.for_auditor or seller == share.resource
-            ):  # a buyer is not shown its seller's meter
-                week.label += f", reading {Quantity(int(grids.mwh[slot, seller]))}"
-                week.inputs += rows.reading_rows(day, slot, seller)
-            node.inputs.append(week)
+    def _day_node(self, rule: Rule, shares: list[_TermShare], shows_intervals: bool) -> Node:
+        """Add up one trading date's shares, with or without a part for each interval."""
+        day = shares[0].day
+        mwh = Quantity(sum(int(share.mwh.sum()) for share in shares))
+        node = Node(label=f"{day}: {mwh} MWh", exact=_format_total(shares))
+        if not shows_intervals:
+            node.day = str(day)
+            return node
+        for share in shares:
+            node.parts += [self._interval_node(rule, share, n) for n in range(len(share.slots))]
         return node
 
+    def _interval_node(self, rule: Rule, share: _TermShare, index: int) -> Node:
+        """Explain the price × MWh of the share's interval at `index`, and the rows behind it."""
+        slot = int(share.slots[index])
+        price = int(share.price[index])
+        mwh = int(share.mwh[index])
+        node = Node(
+            label=str(Interval.at(share.day, slot)),
+            exact=format_product(price * mwh),
+            formula=f"{Quantity(price)} × {Quantity(mwh)}",
+            sources=list(dict.fromkeys(self._citations(rule, share, index))),
+        )
+        for name, values in share.workings.items():
+            if name != intervention.UNBORNE:
+                label = f"{name} = {Quantity(int(values[index]))}"
+                node.inputs.append(Node(label=label, formula=_WORKING_FORMULAS.get(name)))
+        if slot in share.administered:
+            node.inputs.append(self._administered_price_node(share, slot))
+        if share.keys is not None:
+            node.inputs += self._rows.contract_nodes(share.day, slot, share.keys[index])
+        elif self._rows.is_scheduled(share.day, slot, share.resource):
+            node.assumption = "there is no reading, so the schedule stands in for it"
+        else:
+            node.inputs += self._rows.reading_nodes(share.day, slot, share.resource)
+        return node
 
-def _administered(day: TradingDay, resource: int, slots: Ints) -> _Administered:
-    found = day.administered
-    mine = np.searchsorted(found.cells, slots * day.width + resource)
-    table = (found.cells[mine], found.price[mine], found.step[mine], found.weeks[:, mine].T)
-    return {
-        cell // day.width: (price, step, weeks, day.supplied.get(cell))
-        for cell, price, step, weeks in zip(*(each.tolist() for each in table), strict=True)
-    }
+    def _citations(self, rule: Rule, share: _TermShare, index: int) -> Iterator[Citation]:
+        """Cite every row and message that a rule used in the share's interval at `index`."""
+        rows = self._rows
+        day = share.day
+        slot = int(share.slots[index])
+        if share.contract and share.keys is not None:
+            yield from rows.cite_contract(day, slot, share.keys[index])
+            for resource in share.contract:
+                yield from rows.cite_price(day, slot, resource)
+            if rule in _RULES_AT_REFERENCE_NODE:
+                yield from rows.cite_reference_price(day, slot, share.keys[index])
+        else:
+            yield from rows.cite_reading(day, slot, share.resource)
+        if rule in (trading.ENERGY, trading.SPOT_CHARGES):
+            yield from rows.cite_price(day, slot, share.resource)
+        if rule is trading.SPOT_CHARGES:
+            yield from rows.cite_purchases(day, slot, share.resource)
+        if "exported" in share.workings:
+            yield from rows.cite_flows(day, slot)
+        yield from cite(rows.facts, share.interventions)
+
+    def _administered_price_node(self, share: _TermShare, slot: int) -> Node:
+        """Explain an interval's administered price by the past weeks that it came from."""
+        basis = share.administered[slot]
+        past_days = [share.day - timedelta(weeks=weeks) for weeks in basis.weeks_back if weeks]
+        # A buyer is not shown its seller's meter.
+        shows_reading = self.for_auditor or share.seller == share.resource
+        return Node(
+            label=f"AP = {Quantity(basis.price)}",
+            clause=STEP_CLAUSES.get(basis.step),
+            formula=basis.step.name.replace("_", " "),
+            sources=cite(self._rows.facts, [basis.supplied_by]),
+            inputs=[self._past_node(day, slot, share.seller, shows_reading) for day in past_days],
+        )
+
+    def _past_node(self, day: date, slot: int, resource: int, shows_reading: bool) -> Node:
+        """Show a resource's price, and perhaps its reading, in one interval of a past week."""
+        rows = self._rows
+        grids = rows.grids(day)
+        price = Quantity(int(grids.prices["price"][slot, resource]))
+        citations = rows.cite_price(day, slot, resource) + rows.cite_reading(day, slot, resource)
+        node = Node(
+            label=f"{Interval.at(day, slot)}: price {price}", sources=list(dict.fromkeys(citations))
+        )
+        if shows_reading:
+            node.label += f", reading {Quantity(int(grids.mwh[slot, resource]))}"
+            node.inputs += rows.reading_nodes(day, slot, resource)
+        return node

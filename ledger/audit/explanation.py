@@ -1,4 +1,4 @@
-"""The shape of an explanation."""
+"""The tree in which an amount is explained."""
 
 from collections.abc import Iterable, Iterator
 from fractions import Fraction
@@ -8,8 +8,10 @@ from msgspec import Struct
 from ledger.rules.money import Money, divide
 from ledger.settlement.facts.facts import Facts
 
+_PRODUCT_PLACES = 12  # a price and an energy have 6 decimals each
 
-class Source(Struct, frozen=True, omit_defaults=True):
+
+class Citation(Struct, frozen=True, omit_defaults=True):
     """A message, and where it was read: a topic and offset, or a file and line."""
 
     source: str
@@ -18,50 +20,62 @@ class Source(Struct, frozen=True, omit_defaults=True):
 
 
 class Node(Struct, kw_only=True, omit_defaults=True):
-    """`parts` add up to `exact`, or to `amount` where nothing was rounded. `inputs` are what the formula uses."""
+    """One step of an explanation.
+
+    Attributes:
+        exact: The amount before rounding.
+        day: Set on a trading date whose intervals are left out and can be asked for.
+        sources: The messages that gave this step's figures.
+        parts: Steps that add up to `exact`, or to `amount` where nothing was rounded.
+        inputs: Steps that the formula uses.
+    """
 
     label: str
     amount: Money | None = None
-    exact: str | None = None  # before rounding
+    exact: str | None = None
     clause: str | None = None
     formula: str | None = None
     rounding: str | None = None
     assumption: str | None = None
-    day: str | None = None  # on a trading date whose intervals can be asked for
-    sources: list[Source] = []
+    day: str | None = None
+    sources: list[Citation] = []
     parts: list["Node"] = []
     inputs: list["Node"] = []
 
 
-def exactly(product: int) -> str:
-    """A sum of price × MWh, both in millionths, with all of its decimals."""
-    whole, part = divmod(abs(product), 10**12)
-    return f"{'-' * (product < 0)}{whole}.{f'{part:012}'.rstrip('0'):0<2}"
+def total_of(nodes: Iterable[Node]) -> Money:
+    """Add up the amounts of some nodes."""
+    return Money.total(node.amount for node in nodes if node.amount)
 
 
-def roughly(value: Fraction) -> str:
-    """A quotient, to the 12 decimals that a reader can check."""
-    return exactly(divide(value.numerator * 10**12, value.denominator))
+def format_product(product: int) -> str:
+    """Format a price × MWh, both in millionths, as pesos with all decimals and at least two."""
+    whole, fraction = divmod(abs(product), 10**_PRODUCT_PLACES)
+    decimals = f"{fraction:0{_PRODUCT_PLACES}}".rstrip("0").ljust(2, "0")
+    sign = "-" if product < 0 else ""
+    return f"{sign}{whole}.{decimals}"
 
 
-def sources(facts: Facts, receipts: Iterable[int | None]) -> list[Source]:
+def format_quotient(value: Fraction) -> str:
+    """Format a fraction to 12 decimals, which is enough for a reader to check the rounding."""
+    return format_product(divide(value.numerator * 10**_PRODUCT_PLACES, value.denominator))
+
+
+def cite(facts: Facts, receipts: Iterable[int | None]) -> list[Citation]:
+    """Return a citation of the message behind each distinct receipt number, skipping None."""
     senders = [facts.senders[receipt] for receipt in dict.fromkeys(receipts) if receipt]
-    return [Source(sender.source, sender.id, str(sender.origin)) for sender in senders]
+    return [Citation(sender.source, sender.id, str(sender.origin)) for sender in senders]
 
 
 def flattened(node: Node, depth: int = 0, role: str = "line") -> Iterator[dict[str, object]]:
-    """The tree as the rows of a table."""
-    fields = {
-        name: getattr(node, name)
-        for name in Node.__struct_fields__
-        if name not in ("parts", "inputs")
-    }
-    yield {
-        "depth": depth,
-        "role": role,
-        **fields,
-        "sources": [f"{s.source} {s.id} ({s.origin})" for s in node.sources],
-    }
-    for children, child_role in ((node.parts, "part"), (node.inputs, "input")):
-        for child in children:
-            yield from flattened(child, depth + 1, child_role)
+    """Yield a tree as the rows of a table, depth first, each with its depth and its role."""
+    row: dict[str, object] = {"depth": depth, "role": role}
+    for name in Node.__struct_fields__:
+        if name not in ("parts", "inputs"):
+            row[name] = getattr(node, name)
+    row["sources"] = [f"{cited.source} {cited.id} ({cited.origin})" for cited in node.sources]
+    yield row
+    for part in node.parts:
+        yield from flattened(part, depth + 1, "part")
+    for used in node.inputs:
+        yield from flattened(used, depth + 1, "input")

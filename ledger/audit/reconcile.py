@@ -1,4 +1,4 @@
-"""Holds someone else's lines or pairs against ours, and a period's upstream surplus against its intervals."""
+"""Compares someone else's lines or pairs with ours, and an upstream surplus with interval data."""
 
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 from msgspec import Struct
 
+from ledger.diagnostics import Diagnostic, Notify
 from ledger.domain.billing_period import Cutoff
 from ledger.domain.documents import Document
 from ledger.errors import Held, LedgerError
@@ -27,7 +28,9 @@ PAIR_COLUMNS = ("seller", "buyer", "kind", "for_period", "claim", "ours", "their
 
 
 class Difference(Struct, frozen=True):
-    against: str  # file or upstream
+    """One amount on which the two sides disagree."""
+
+    against: str  # "file" or "upstream"
     participant: str | None  # None for the surplus
     kind: str
     for_period: str | None
@@ -38,69 +41,87 @@ class Difference(Struct, frozen=True):
 
 
 class PairDifference(Difference, frozen=True):
-    """Its `participant` is the seller, and its `kind` is amount, zero_rated, vat or ewt."""
+    """A difference in a pair's amount, zero_rated, vat or ewt. `participant` is the seller."""
 
     seller: str
     buyer: str
 
 
-class Total(Struct, frozen=True):
+class ReconciledTotal(Struct, frozen=True):
+    """Both sides' totals of one kind of amount, and a verdict on how they differ."""
+
     against: str
     kind: str
     ours: Money
     theirs: Money
     difference: Money
     parties_differing: int
-    misallocated: Money  # what would have to pass between parties even if the total were put right
+    misallocated: Money  # what would have to pass between parties even if the total were corrected
     verdict: str
 
 
 class Reconciliation(Struct):
+    """The result of a comparison. `notes` has each of `diagnostics` as one line of text."""
+
     period: str
     agrees: bool = True
-    totals: list[Total] = []
+    totals: list[ReconciledTotal] = []
     differences: list[Difference] = []
     notes: list[str] = []
+    diagnostics: list[Diagnostic] = []
+
+    def add_note(self, note: Diagnostic) -> None:
+        self.diagnostics.append(note)
+        self.notes.append(str(note))
 
 
 @dataclass(frozen=True)
 class _Comparison:
+    """Both sides' amounts of one kind. For pairs, a key's participant joins seller and buyer."""
+
     against: str
     kind: str
     ours: Amounts
     theirs: Amounts
-    of_pairs: bool = False  # then a party is a seller and a buyer
+    of_pairs: bool = False
 
     def differences(self) -> Iterator[Difference]:
-        for key, gap in sorted(self.theirs.minus(self.ours).items()):
-            amounts = self.ours.get(key, ZERO), self.theirs.get(key, ZERO), gap
-            party, period, claim = (
-                name or None for name in (key.participant, key.for_period, key.claim)
-            )
-            seller, _, buyer = key.participant.partition(KEY_SEPARATOR)
+        """Yield each amount on which the sides disagree, in the order of the keys."""
+        for key, difference in sorted(self.theirs.minus(self.ours).items()):
+            subject = (self.kind, key.for_period or None, key.claim or None)
+            amounts = (self.ours.get(key, ZERO), self.theirs.get(key, ZERO), difference)
             if self.of_pairs:
-                yield PairDifference(
-                    self.against, seller, self.kind, period, claim, *amounts, seller, buyer
-                )
+                seller, _, buyer = key.participant.partition(KEY_SEPARATOR)
+                yield PairDifference(self.against, seller, *subject, *amounts, seller, buyer)
             else:
-                yield Difference(self.against, party, self.kind, period, claim, *amounts)
+                yield Difference(self.against, key.participant or None, *subject, *amounts)
 
-    def total(self) -> Total:
-        gaps, by_party = self.theirs.minus(self.ours), defaultdict[str, Money](Money)
-        for key, gap in gaps.items():
-            by_party[key.participant] += gap
-        over = Money.total(gap for gap in by_party.values() if gap > ZERO)
-        if gaps.total:
+    def total(self) -> ReconciledTotal:
+        """Compare the totals, and say whether a right total hides wrong shares."""
+        differences = self.theirs.minus(self.ours)
+        by_party: dict[str, Money] = defaultdict(Money)
+        for key, difference in differences.items():
+            by_party[key.participant] += difference
+        too_much = Money.total(amount for amount in by_party.values() if amount > ZERO)
+        too_little = too_much - differences.total
+        if differences.total:
             verdict = "the total differs"
-        elif over:
+        elif too_much:
             verdict = "right total, wrong shares"
+        elif differences:
+            verdict = "right shares, wrong period or claim"
         else:
-            verdict = "right shares, wrong period or claim" if gaps else "agrees"
-        sums, parties = (
-            (self.ours.total, self.theirs.total, gaps.total),
-            len(by_party.keys() - {""}),
+            verdict = "agrees"
+        return ReconciledTotal(
+            against=self.against,
+            kind=self.kind,
+            ours=self.ours.total,
+            theirs=self.theirs.total,
+            difference=differences.total,
+            parties_differing=len(by_party.keys() - {""}),
+            misallocated=min(too_much, too_little),
+            verdict=verdict,
         )
-        return Total(self.against, self.kind, *sums, parties, min(over, over - gaps.total), verdict)
 
 
 def reconcile(
@@ -110,153 +131,195 @@ def reconcile(
     participant: str | None = None,
     progress: Progress | None = None,
 ) -> Reconciliation:
-    """With no figures, it compares only the period's two sources, which needs no statement.
+    """Compare a file's figures with a period's statement, or its pairs with the period's pairs.
 
-    With a participant, it compares only the figures, and only with that one's part of the statement.
-    Pairs are compared only with pairs.
+    With a participant, only that participant's part is compared. The period's upstream surplus is
+    compared with its interval data too, unless the figures are pairs or only one participant's.
     """
-    position, result = log.head().position, Reconciliation(period)
+    position = log.head().position
+    books = Books(log, position)
+    result = Reconciliation(period)
+    pairs = [figure for figure in figures or () if isinstance(figure, PairFigure)]
+    lines = [figure for figure in figures or () if isinstance(figure, Figure)]
     comparisons: list[_Comparison] = []
-    books, pairs = (
-        Books(log, position),
-        [each for each in figures or () if isinstance(each, PairFigure)],
-    )
     if pairs:
-        comparisons += _against_pairs(
-            allocations.choose(books, period, participant), pairs, result.notes
-        )
+        ours = allocations.choose(books, period, participant)
+        comparisons += _compare_pairs(ours, pairs, result.add_note)
     elif figures is not None:
-        lines = [each for each in figures if isinstance(each, Figure)]
-        comparisons += _against_file(books, period, lines, participant, result.notes)
-    try:
-        if figures is None or (participant is None and not pairs):
-            comparisons += _against_upstream(
-                Market(Facts(log, Cutoff(position)), progress), period, result.notes
-            )
-    except Held as held:
-        result.notes += [
-            f"the upstream surplus was not compared: {reason}" for reason in held.reasons
-        ]
+        comparisons += _compare_lines(books, period, lines, participant, result.add_note)
+    if figures is None or (participant is None and not pairs):
+        market = Market(Facts(log, Cutoff(position)), progress)
+        try:
+            comparisons += _compare_upstream(market, period, result.add_note)
+        except Held as held:
+            for reason in held.diagnostics:
+                result.add_note(reason.located("the upstream surplus was not compared"))
     if not comparisons:
-        why = result.notes or [f"{period} does not have both an upstream surplus and interval data"]
-        raise LedgerError(
-            f"there is nothing to compare: {why[0]}; give a FILE of participant, kind, amount"
-        )
-    result.totals = [each.total() for each in comparisons]
-    result.differences = [difference for each in comparisons for difference in each.differences()]
+        raise _nothing_to_compare(period, result.notes)
+    for comparison in comparisons:
+        result.totals.append(comparison.total())
+        result.differences += comparison.differences()
     result.agrees = not result.differences
     return result
 
 
-def _against_file(
-    books: Books, period: str, figures: Sequence[Figure], participant: str | None, notes: list[str]
-) -> Iterator[_Comparison]:
-    if not figures:
-        raise LedgerError(
-            "the file has no figures; give a row for each participant, kind and amount"
+def _nothing_to_compare(period: str, notes: list[str]) -> LedgerError:
+    cause = f"{period} does not have both an upstream surplus and interval data."
+    return LedgerError(
+        Diagnostic(
+            "nothing_to_compare",
+            "there is nothing to compare",
+            detail=notes[0] if notes else cause,
+            hint="give a FILE with the columns participant, kind and amount",
         )
-    state, kinds = books.period(period), sorted({figure.kind for figure in figures})
-    statement = (
-        state.preview.statement
-        if state.preview and not state.statement
-        else books.statement(period)
     )
-    statement = statement if participant is None else filter_statement(statement, participant)
-    notes += _left_out(statement, kinds)
+
+
+def _compare_lines(
+    books: Books, period: str, figures: Sequence[Figure], participant: str | None, notify: Notify
+) -> Iterator[_Comparison]:
+    """Yield a comparison for each kind of line in a file, with the period's latest statement."""
+    if not figures:
+        hint = "give a row for each participant, kind and amount"
+        raise LedgerError(Diagnostic("no_figures", "the file has no figures", hint=hint))
+    state = books.period(period)
+    if state.preview and not state.statement:
+        statement = state.preview.statement
+        notify(_compared_with_preliminary(period))
+    else:
+        statement = books.statement(period)
+    if participant is not None:
+        statement = filter_statement(statement, participant)
+    kinds = sorted({figure.kind for figure in figures})
+    _note_uncompared_lines(statement, kinds, notify)
     for kind in kinds:
         theirs = [figure for figure in figures if figure.kind == kind]
         ours = [line for line in statement.lines if line.kind == kind]
-        # Our lines are added up to the detail that all of their rows of this kind have.
-        detail = all(figure.for_period for figure in theirs), all(figure.claim for figure in theirs)
-        yield _Comparison("file", kind, _summed(ours, *detail), _summed(theirs, *detail))
+        # Both sides are added up to the level of detail that all of their rows have.
+        by_period = all(figure.for_period for figure in theirs)
+        by_claim = all(figure.claim for figure in theirs)
+        yield _Comparison(
+            "file", kind, _add_up(ours, by_period, by_claim), _add_up(theirs, by_period, by_claim)
+        )
 
 
-def _left_out(statement: Statement, kinds: list[str]) -> Iterator[str]:
-    if statement.run != "final":
-        yield f"{statement.period} is not final; the file was held against its latest preliminary statement"
-    if others := sorted({line.kind for line in statement.lines} - {*kinds}):
-        yield f"the file has no figure of these kinds, so they were not compared: {', '.join(others)}"
+def _compared_with_preliminary(period: str) -> Diagnostic:
+    return Diagnostic(
+        "compared_with_preliminary",
+        f"{period} is not final, so the file was compared with its latest preliminary run",
+    )
+
+
+def _note_uncompared_lines(statement: Statement, kinds: list[str], notify: Notify) -> None:
+    """Report the statement's other kinds of line, and its deferred amounts, as not compared."""
+    if other_kinds := sorted({line.kind for line in statement.lines} - set(kinds)):
+        message = f"the file has no figures for {', '.join(other_kinds)}, so they were not compared"
+        notify(Diagnostic("kinds_not_compared", message, values={"kinds": other_kinds}))
     if statement.deferred:
-        yield "the statement defers rebates and interest, and deferred amounts are not among its lines"
+        message = "deferred rebates and interest are not statement lines, and were not compared"
+        notify(Diagnostic("deferred_not_compared", message))
 
 
-def _summed(rows: Sequence[Line | Figure], by_period: bool, by_claim: bool) -> Amounts:
+def _add_up(rows: Sequence[Line | Figure], by_period: bool, by_claim: bool) -> Amounts:
+    """Add up amounts by participant and kind, and if asked, by period and by claim too."""
     amounts = Amounts()
     for row in rows:
-        period, claim = by_period and row.for_period, by_claim and row.claim
+        period = row.for_period if by_period else None
+        claim = row.claim if by_claim else None
         amounts.add(LineKey(row.participant, row.kind, period or "", claim or ""), row.amount)
     return amounts
 
 
-def _against_pairs(
-    chosen: allocations.Chosen, theirs: list[PairFigure], notes: list[str]
+def _compare_pairs(
+    ours: allocations.Chosen, theirs: list[PairFigure], notify: Notify
 ) -> list[_Comparison]:
-    """Only the documents and the taxes that the file has. A row with no claim is of a period's document."""
-    by_period, by_claim = (
-        all(each.for_period for each in theirs),
-        any(each.claim for each in theirs),
-    )
-    given = {"zero_rated": all(each.tax_class for each in theirs)}
-    given |= {tax: any(getattr(each, tax) is not None for each in theirs) for tax in ("vat", "ewt")}
-    kinds = ["amount", *(kind for kind in given if given[kind])]
+    """Compare a file's pairs with ours, in only those documents and taxes that the file has."""
+    by_period = all(figure.for_period for figure in theirs)
+    by_claim = any(figure.claim for figure in theirs)
+
+    def subject_of(item: PairFigure | Document) -> tuple[str, str]:
+        """Return the period and claim of a row or a document, as far as the file gives them."""
+        period = item.for_period if by_period else None
+        claim = item.claim if by_claim else None
+        return period or "", claim or ""
+
+    kinds, absent_columns = _comparable_kinds(theirs)
     comparisons = [_Comparison("file", kind, Amounts(), Amounts(), of_pairs=True) for kind in kinds]
-
-    def label(of: PairFigure | Document) -> tuple[str, str]:
-        return (by_period and of.for_period) or "", (by_claim and of.claim) or ""
-
-    for figure in theirs:
-        for comparison in comparisons:
-            _add_pair(comparison.theirs, comparison.kind, figure, label(figure))
-    named, allocation = {label(figure) for figure in theirs}, chosen.allocation
-    for index, pairs in chosen.documents():
-        if label(pairs.document) not in named:
-            if any(chosen.among(pairs)):
-                notes.append(
-                    f"the file has no pair of {allocation.number(index)}, so that was not compared"
-                )
-            continue
-        for pair in chosen.among(pairs):
-            for comparison in comparisons:
-                _add_pair(comparison.ours, comparison.kind, pair, label(pairs.document))
-    if absent := [kind.replace("zero_rated", "tax_class") for kind in given if not given[kind]]:
-        notes.append(
-            f"the file does not give these, so they were not compared: {', '.join(absent)}"
-        )
-    if not allocation.issue:
-        notes.append(
-            f"{allocation.period} is not final; the file was held against its latest preliminary run"
-        )
+    their_pairs = [(figure, subject_of(figure)) for figure in theirs]
+    their_subjects = {subject for _, subject in their_pairs}
+    our_pairs = []
+    for index, pairs in ours.documents():
+        subject = subject_of(pairs.document)
+        if subject in their_subjects:
+            our_pairs += [(pair, subject) for pair in ours.among(pairs)]
+        elif any(ours.among(pairs)):
+            number = ours.allocation.number(index)
+            message = f"the file has no pair of {number}, so that document was not compared"
+            notify(Diagnostic("document_not_compared", message, values={"document": number}))
+    for comparison in comparisons:
+        _add_pairs(comparison.ours, comparison.kind, our_pairs)
+        _add_pairs(comparison.theirs, comparison.kind, their_pairs)
+    if absent_columns:
+        message = f"the file does not give {', '.join(absent_columns)}, so they were not compared"
+        notify(Diagnostic("columns_not_compared", message, values={"columns": absent_columns}))
+    if not ours.allocation.issue:
+        notify(_compared_with_preliminary(ours.allocation.period))
     return comparisons
 
 
-def _add_pair(amounts: Amounts, kind: str, pair: Pair | PairFigure, label: tuple[str, str]) -> None:
-    """The tax class is compared as the amount that is zero-rated."""
-    zero_rated = pair.amount if pair.tax_class == "zero_rated" else ZERO
-    amount = zero_rated if kind == "zero_rated" else getattr(pair, kind)
-    amounts.add(LineKey(pair.seller + KEY_SEPARATOR + pair.buyer, kind, *label), amount or ZERO)
+def _comparable_kinds(figures: list[PairFigure]) -> tuple[list[str], list[str]]:
+    """Return the kinds of amount that a file of pairs gives, and the columns that it lacks."""
+    kinds = ["amount"]
+    absent_columns = []
+    if all(figure.tax_class for figure in figures):
+        kinds.append("zero_rated")
+    else:
+        absent_columns.append("tax_class")
+    for tax in ("vat", "ewt"):
+        if any(getattr(figure, tax) is not None for figure in figures):
+            kinds.append(tax)
+        else:
+            absent_columns.append(tax)
+    return kinds, absent_columns
 
 
-def _against_upstream(market: Market, period: str, notes: list[str]) -> list[_Comparison]:
-    """Today's facts on both sides, since either may come after the final run."""
+def _add_pairs(
+    amounts: Amounts, kind: str, pairs: Sequence[tuple[Pair | PairFigure, tuple[str, str]]]
+) -> None:
+    """Add one kind of figure from each pair, which comes with its period and claim, to `amounts`.
+
+    A tax class is compared as the amount that is zero-rated.
+    """
+    for pair, (period, claim) in pairs:
+        if kind == "zero_rated":
+            amount = pair.amount if pair.tax_class == "zero_rated" else ZERO
+        else:
+            amount = getattr(pair, kind) or ZERO
+        amounts.add(LineKey(pair.seller + KEY_SEPARATOR + pair.buyer, kind, period, claim), amount)
+
+
+def _compare_upstream(market: Market, period: str, notify: Notify) -> list[_Comparison]:
+    """Compare a period's upstream surplus and LRCC with those from its interval data.
+
+    Both sides use current data, since either may have arrived after the final run.
+    """
     recorded = market.facts.one(SurplusComputed, period)
     if not recorded or not has_readings(market, period, allow_gaps=True):
         return []
-    upstream, ours = (
-        market.facts.require_no_conflict(recorded),
-        surplus_from_intervals(market, period, allow_gaps=True),
-    )
-    notes += [f"in the interval data, {note}" for note in ours.notes]
-    sides = {
-        "surplus": ({"": ours.amount}, {"": upstream.amount}),
-        "lrcc": (ours.lrcc, upstream.lrcc),
-    }
+    upstream = market.facts.require_no_conflict(recorded)
+    ours = surplus_from_intervals(market, period, allow_gaps=True)
+    for note in ours.notes:
+        notify(Diagnostic("interval_data_note", f"in the interval data, {note}"))
+
+    def compare(kind: str, own: dict[str, Money], theirs: dict[str, Money]) -> _Comparison:
+        return _Comparison("upstream", kind, _as_amounts(own, kind), _as_amounts(theirs, kind))
+
     return [
-        _Comparison("upstream", kind, _keyed(mine, kind), _keyed(theirs, kind))
-        for kind, (mine, theirs) in sides.items()
+        compare("surplus", {"": ours.amount}, {"": upstream.amount}),
+        compare("lrcc", ours.lrcc, upstream.lrcc),
     ]
 
 
-def _keyed(by_participant: dict[str, Money], kind: str) -> Amounts:
-    return Amounts(
-        {LineKey(participant, kind, ""): amount for participant, amount in by_participant.items()}
-    )
+def _as_amounts(by_participant: dict[str, Money], kind: str) -> Amounts:
+    """Key each participant's amount as a line of one kind, with no period."""
+    return Amounts({LineKey(name, kind, ""): amount for name, amount in by_participant.items()})

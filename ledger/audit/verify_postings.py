@@ -1,4 +1,4 @@
-"""Repeats the decisions that needed no request: collections and redistributions."""
+"""Replays the automatic postings: collections of payments, and redistributions of lump sums."""
 
 from collections.abc import Iterator, Sequence
 from functools import partial
@@ -6,6 +6,7 @@ from functools import partial
 from msgspec import Struct
 
 from ledger.audit.verify_runs import Repeat
+from ledger.diagnostics import Diagnostic
 from ledger.domain.billing_period import Cutoff
 from ledger.domain.receivables import PaymentsApplied, Receivables
 from ledger.messages.outbound import InstallmentCollected, LumpSumRedistributed
@@ -16,58 +17,62 @@ from ledger.settlement.facts.facts import Facts
 from ledger.settlement.runs import automatic_postings
 from ledger.store.log import Log, LogEntry, events_match
 
-_DIFFERENT = "the facts known then give other amounts"
+_DIFFERENT = Diagnostic(
+    "posting_differs",
+    "the facts that were known then give other amounts",
+    hint="keep the store unchanged, and report this with the event's number as a fault",
+)
 
 
-class UnrequestedRepeats:
-    """Is shown the log's events in order, from any position on."""
+class PostingReplays:
+    """Finds each automatic posting among the log's events, which it must be shown in order."""
 
     def __init__(self, log: Log) -> None:
         self.log = log
-        self._collected = (
-            0  # the position of the latest collection, or of the totals that come before them
-        )
-        self._unrecorded = Receivables.restore(
-            ""
-        )  # release 0.1.0 kept no totals, so they are kept here
+        self._last_collection_position = 0  # of a collection, or of the totals that precede them
+        # Release 0.1.0 stored no running totals, so those for its collections are kept here.
+        self._unstored_totals = Receivables.restore("")
 
     def note(self, row: LogEntry, body: Struct) -> Iterator[Repeat]:
+        """If an event begins a posting, yield its name and a function that replays it."""
+        name = f"event {row.position} ({row.topic})"
         if isinstance(body, InstallmentCollected):
-            if row.position != self._collected + 1:
-                yield _name(row), partial(self._early_collections, row.position)
-            self._collected = row.position
+            if row.position != self._last_collection_position + 1:
+                yield name, partial(self._replay_collections_without_totals, row.position)
+            self._last_collection_position = row.position
         elif isinstance(body, PaymentsApplied):
-            self._collected = row.position
-            yield _name(row), partial(self._collections, row.position)
+            self._last_collection_position = row.position
+            yield name, partial(self._replay_collections, row.position)
         elif isinstance(body, LumpSumRedistributed):
-            yield _name(row), partial(self._redistribution, row.position, body)
+            yield name, partial(self._replay_redistribution, row.position, body)
 
-    def _before(self, position: int) -> tuple[Facts, Books]:
+    def _state_before(self, position: int) -> tuple[Facts, Books]:
         return Facts(self.log, Cutoff(position - 1)), Books(self.log, position - 1)
 
-    def _collections(self, position: int) -> Iterator[str]:
-        applied, collections = collect(ClaimAccounts(*self._before(position)))
-        yield from self._differences(position, [applied, *collections])
+    def _replay_collections(self, position: int) -> Iterator[Diagnostic]:
+        """Yield a problem unless the totals at a position, and the collections after, replay."""
+        applied, collections = collect(ClaimAccounts(*self._state_before(position)))
+        yield from self._compare(position, [applied, *collections])
 
-    def _early_collections(self, position: int) -> Iterator[str]:
-        """Those that release 0.1.0 made."""
-        applied, collections = collect(
-            ClaimAccounts(*self._before(position), self._unrecorded.state, ties_count=False)
-        )
-        self._unrecorded.apply(applied)
-        yield from self._differences(position, collections)
+    def _replay_collections_without_totals(self, position: int) -> Iterator[Diagnostic]:
+        """Yield a problem unless the collections that release 0.1.0 posted at a position replay."""
+        facts, books = self._state_before(position)
+        accounts = ClaimAccounts(facts, books, self._unstored_totals.state, ties_count=False)
+        applied, collections = collect(accounts)
+        self._unstored_totals.apply(applied)
+        yield from self._compare(position, collections)
 
-    def _differences(self, position: int, expected: Sequence[Struct]) -> Iterator[str]:
+    def _compare(self, position: int, expected: Sequence[Struct]) -> Iterator[Diagnostic]:
+        """Yield a problem unless the log has these events at a position, and no other collection."""
         rows = self.log.starting_at(position, len(expected) + 1)
-        if rows[-1].topic != InstallmentCollected.TYPE and len(rows) > len(expected):
+        if len(rows) > len(expected) and rows[-1].topic != InstallmentCollected.TYPE:
             rows.pop()
         if not events_match(rows, expected):
             yield _DIFFERENT
 
-    def _redistribution(self, position: int, event: LumpSumRedistributed) -> Iterator[str]:
+    def _replay_redistribution(
+        self, position: int, event: LumpSumRedistributed
+    ) -> Iterator[Diagnostic]:
+        """Yield a problem unless the log before a position gives this redistribution."""
         if not automatic_postings.is_repeated(self.log, position - 1, event):
             yield _DIFFERENT
-
-
-def _name(row: LogEntry) -> str:
-    return f"event {row.position} ({row.topic})"

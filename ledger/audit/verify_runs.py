@@ -13,7 +13,7 @@ from ledger.settlement.trading.market import Progress
 from ledger.store.log import Log, LogEntry
 
 # The name of something to replay, and a function that replays it and yields its problems.
-Repeat = tuple[str, Callable[[], Iterator[Diagnostic | str]]]
+Repeat = tuple[str, Callable[[], Iterator[Diagnostic]]]
 _MAX_DIFFERENCES_PER_RUN = 4
 
 

@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Iterator
 from datetime import date, timedelta
 
+from ledger.diagnostics import Diagnostic
 from ledger.errors import LedgerError
 from ledger.messages.facts import PoolOpened, TbillPublished
 from ledger.messages.inbound import Message
@@ -18,45 +19,57 @@ from ledger.store import receipts
 from ledger.store.log import Log
 
 PERIOD = "2026-06"  # it has 31 days
+_REVISED_ONE_IN = 101  # readings
 
 
 def load(log: Log, batches: Iterable[list[Message]]) -> None:
+    """Ingest batches and perform their runs. Raise LedgerError at a refusal or a held run."""
     for batch in batches:
         problems = [refusal.reason for refusal in ingest(log, batch).refusals]
         if any(message.topic == "runs" for message in batch):
             problems += [
                 str(outcome) for outcome in process_requests(log) if outcome.state != "done"
             ]
-        _require(log, problems)
+        _raise_first_problem(log, problems)
 
 
 def load_demo(log: Log) -> None:
-    """Loading it again changes nothing. A ledger of anything else is left alone."""
+    """Load the demo into an empty store. Loading it again changes nothing."""
     first = next(story())[0]
     if log.head().position and not receipts.find(log, SOURCE, [first.id]):
         raise LedgerError(
-            f"{log.db.name} holds a ledger that is not the demo; name a new file with --db"
+            Diagnostic(
+                "store_not_empty",
+                f"{log.db.name} holds a ledger that is not the demo",
+                hint="name a new file with --db",
+            )
         )
     if PERIODS[-1] in Books(log).periods:  # perhaps by an earlier release, whose story differs
         return
     for batch in story():
-        _require(log, [refusal.reason for refusal in ingest(log, batch).refusals])
+        _raise_first_problem(log, [refusal.reason for refusal in ingest(log, batch).refusals])
         if any(message.topic == "runs" for message in batch):
             process_requests(log, today=LAST_DATE)
     process_requests(log, today=LAST_DATE)
-    _require(
+    _raise_first_problem(
         log, [f"{period} is not final" for period in PERIODS if period not in Books(log).periods]
     )
 
 
-def _require(log: Log, problems: list[str]) -> None:
+def _raise_first_problem(log: Log, problems: list[str]) -> None:
     if problems:
         raise LedgerError(
-            f"the sample does not fit {log.db.name} ({problems[0]}); name a new store"
+            Diagnostic(
+                "sample_does_not_fit",
+                f"the sample market cannot be loaded into {log.db.name}",
+                detail=problems[0],
+                hint="name a new store",
+            )
         )
 
 
 def opening(market: SyntheticMarket, publisher: Publisher, period: str = PERIOD) -> list[Message]:
+    """Return the messages that open a market: its registrations, the pool and a T-bill rate."""
     return publisher.facts([
         *market.registrations(),
         PoolOpened(period=period, balance=Money.parse("50000000")),
@@ -70,17 +83,20 @@ def metering(
     days: Iterable[date],
     rows_each: int | None = None,
 ) -> Iterator[list[Message]]:
-    """A batch a day, with a message for each kind and interval unless told otherwise. 1 % of readings are revised."""
+    """Yield each day's interval data as a batch, and then a batch that revises 1 % of its readings.
+
+    There is a message for each kind of row and interval, unless `rows_each` gives another size.
+    """
     for day in days:
-        kinds = market.day(day)
-        batch = [
-            message
-            for rows in kinds
-            for message in publisher.rows(rows, rows_each or len(rows) // SLOTS)
-        ]
+        tables = market.day(day)
+        batch = []
+        for rows in tables:
+            batch += publisher.rows(rows, rows_each or len(rows) // SLOTS)
         yield batch
-        yield publisher.rows(reread(kinds[0], 101), rows_each or len(market.resources), revision=1)
+        revised = reread(tables[0], _REVISED_ONE_IN)
+        yield publisher.rows(revised, rows_each or len(market.resources), revision=1)
 
 
 def days_before(first: date, count: int) -> list[date]:
-    return [first - timedelta(n) for n in range(count, 0, -1)]
+    """Return the `count` days before a date, the earliest first."""
+    return [first - timedelta(back) for back in range(count, 0, -1)]

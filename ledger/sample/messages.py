@@ -14,33 +14,34 @@ SOURCE = "sample"
 
 
 class Publisher:
-    """Numbers its messages, so that a second publisher of the same ones only repeats them."""
+    """Numbers its messages in order, so that a second run of the same ones only repeats them."""
 
     def __init__(self) -> None:
         self._count = 0
 
-    def _next(self, name: str) -> tuple[str, Origin]:
+    def _next_id(self, name: str) -> tuple[str, Origin]:
+        """Return the id and the origin of the next message."""
         self._count += 1
         return f"{name}-{self._count}", Origin(SOURCE, self._count)
 
     def facts(self, facts: Iterable[Fact]) -> list[Message]:
-        records = [
-            record_of(f.TYPE, codec.to_builtins(f), SOURCE, *self._next(f.TYPE.split(".")[1]))
-            for f in facts
-        ]
+        """Wrap each fact as a message, checked by the ledger's own parser."""
+        records = []
+        for fact in facts:
+            id, origin = self._next_id(fact.TYPE.split(".")[1])
+            records.append(record_of(fact.TYPE, codec.to_builtins(fact), SOURCE, id, origin))
         messages = [message for message in parse(records) if isinstance(message, Message)]
         assert len(messages) == len(records)
         return messages
 
     def rows(self, rows: Rows, size: int | None = None, revision: int = 0) -> list[Message]:
-        """As one message, or as several of a size."""
-        whole, size, messages = (
-            message_of(rows, SOURCE, "", Origin(SOURCE), revision),
-            size or len(rows),
-            [],
-        )
+        """Wrap rows as one message, or as several of `size` rows each."""
+        whole = message_of(rows, SOURCE, "", Origin(SOURCE), revision)
+        size = size or len(rows)
+        messages = []
         for start in range(0, len(rows), size):
-            id, origin = self._next(rows.kind.name)
-            record, stop = replace(whole.record, origin=origin), min(len(rows), start + size)
+            id, origin = self._next_id(rows.kind.name)
+            record = replace(whole.record, origin=origin)
+            stop = min(len(rows), start + size)
             messages.append(replace(whole, id=id, record=record, start=start, stop=stop))
         return messages

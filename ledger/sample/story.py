@@ -1,4 +1,4 @@
-"""The demo's half year: six final periods, an intervention, four claims, a payment, and two corrections."""
+"""The demo: six final periods, an intervention, four claims, a payment and two corrections."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -19,46 +19,61 @@ PERIODS = [f"2026-{month:02}" for month in range(1, 7)]
 MISTAKE_IN = PERIODS[-1]  # a day of one meter is read again, and sent in kWh
 LAST_DATE = date(2026, 7, 10)  # of its last final run
 _FIVE_MINUTES_FROM = "2026-06"
-_BLACKOUT = (
-    Interval.at(date(2026, 2, 10), 0) + 12 * np.arange(13, 22) - 1
-)  # hours ending 13:00 to 21:00
+_HOURLY_STEP = 12  # five-minute slots
+_SIZE = Size(resources=18, participants=12, contracts=4)
+_PRELIMINARY_DAY = 2  # of the month after a period
+_FINAL_DAY = 10
+# The hours that end from 13:00 to 21:00.
+_BLACKOUT = Interval.at(date(2026, 2, 10), 0) + _HOURLY_STEP * np.arange(13, 22) - 1
 
 
 def story() -> Iterator[list[Message]]:
-    """Batches of messages in the order in which they would arrive."""
-    market, publisher = SyntheticMarket(Size(18, 12, 4)), Publisher()
+    """Yield the demo's batches of messages, in the order in which they would arrive."""
+    market = SyntheticMarket(_SIZE)
+    publisher = Publisher()
     yield publisher.facts([*market.registrations(), *_opening(), *_tax_statuses(market)])
     targets = np.full((len(_BLACKOUT), 1), 40 * MILLION)
     yield publisher.rows(table(DISPATCH, ["PLANT-02"], _BLACKOUT, target=targets))
     for period in PERIODS:
-        days = [
-            market.day(day, 1 if period >= _FIVE_MINUTES_FROM else 12)
-            for day in trading_dates(period)
-        ]
-        yield [message for day in days for rows in day for message in publisher.rows(rows)]
-        yield publisher.facts([*_news(period), _request(period, "preliminary", 2)])
-        corrected = reread(days[9][0], 18)
-        yield publisher.rows(_in_kwh(corrected) if period == MISTAKE_IN else corrected, revision=1)
-        if period == "2026-05":  # a meter of DU-01 is found to have read low on a day in March
-            yield publisher.rows(reread(market.day(date(2026, 3, 17), 12)[0], 18), revision=1)
-            yield publisher.facts(
-                [
-                    facts.SettlementRequested(
-                        period="2026-03", run="adjustment", date=date(2026, 6, 5)
-                    )
-                ]
-            )
-        yield publisher.facts([_request(period, "final", 10)])
-        if period == MISTAKE_IN:  # the run is held for review, and goes ahead when this arrives
-            yield publisher.rows(corrected, revision=2)
+        yield from _period_messages(market, publisher, period)
+
+
+def _period_messages(
+    market: SyntheticMarket, publisher: Publisher, period: str
+) -> Iterator[list[Message]]:
+    """Yield one period's batches: its data, its preliminary run, corrections, and its final run."""
+    step = 1 if period >= _FIVE_MINUTES_FROM else _HOURLY_STEP
+    days = [market.day(day, step) for day in trading_dates(period)]
+    yield [message for day in days for rows in day for message in publisher.rows(rows)]
+    yield publisher.facts(
+        [*_other_facts(period), _request(period, "preliminary", _PRELIMINARY_DAY)]
+    )
+    corrected = _reread_first_load(days[9])
+    yield publisher.rows(_in_kwh(corrected) if period == MISTAKE_IN else corrected, revision=1)
+    if period == "2026-05":  # a meter of DU-01 is found to have read low on a day in March
+        march_day = market.day(date(2026, 3, 17), _HOURLY_STEP)
+        yield publisher.rows(_reread_first_load(march_day), revision=1)
+        adjust = facts.SettlementRequested(
+            period="2026-03", run="adjustment", date=date(2026, 6, 5)
+        )
+        yield publisher.facts([adjust])
+    yield publisher.facts([_request(period, "final", _FINAL_DAY)])
+    if period == MISTAKE_IN:  # the run is held for review, and goes ahead when this arrives
+        yield publisher.rows(corrected, revision=2)
+
+
+def _reread_first_load(day: list[Rows]) -> Rows:
+    """Return a day's readings of LOAD-01, corrected upward. Readings are a day's first table."""
+    return reread(day[0], every=_SIZE.resources)
 
 
 def _in_kwh(readings: Rows) -> Rows:
+    """Make the demo's mistake: write readings in kWh where MWh are expected."""
     return replace(readings, values={**readings.values, "mwh": 1000 * readings.values["mwh"]})
 
 
 def _tax_statuses(market: SyntheticMarket) -> Iterator[Fact]:
-    """Nearly all withhold tax. One generator is renewable, and one utility serves an economic zone."""
+    """Declare tax statuses. One generator is renewable, and one utility serves an economic zone."""
     for name in (SUPPLIER, *dict.fromkeys(market.owners)):
         yield facts.TaxStatusDeclared(
             participant=name,
@@ -70,12 +85,14 @@ def _tax_statuses(market: SyntheticMarket) -> Iterator[Fact]:
 
 
 def _request(period: str, run: RunKind, day: int) -> Fact:
+    """Request a period's run, dated on a day of the following month."""
     return facts.SettlementRequested(
         period=period, run=run, date=last_day(shift(period, 1)).replace(day=day)
     )
 
 
 def _opening() -> list[Fact]:
+    """Return the facts that open the demo: the pool, T-bill rates and the settings."""
     past = {shift(PERIODS[0], -n): Money.parse(f"{24 + n % 5}000000") for n in range(1, 13)}
     return [
         facts.PoolOpened(period=PERIODS[0], balance=Money.parse("1500000"), past_surplus=past),
@@ -91,10 +108,11 @@ def _opening() -> list[Fact]:
     ]
 
 
-def _news(period: str) -> list[Fact]:
-    """What the ledger hears besides interval data before the period is settled."""
-    first, last = Interval(int(_BLACKOUT[1])), Interval(int(_BLACKOUT[-1]))
-    news: dict[str, list[Fact]] = {
+def _other_facts(period: str) -> list[Fact]:
+    """Return the interventions, claims and payments that arrive before a period is settled."""
+    first = Interval(int(_BLACKOUT[1]))
+    last = Interval(int(_BLACKOUT[-1]))
+    facts_by_period: dict[str, list[Fact]] = {
         "2026-02": [
             facts.InterventionDeclared(
                 regions=["VISAYAS"],
@@ -141,10 +159,11 @@ def _news(period: str) -> list[Fact]:
             )
         ],
     }
-    return news.get(period, [])
+    return facts_by_period.get(period, [])
 
 
 def _must_run(claim: str, period: str, approved: date, amount: str) -> Fact:
+    """Return a must-run claim of GEN-01 that was approved upstream, shared by three utilities."""
     return facts.CompensationApproved(
         claim=claim,
         claimant="GEN-01",

@@ -45,7 +45,8 @@ def original(tmp_path_factory):
 def problems(tmp_path):
     def of(content, **options):
         (path := tmp_path / "given.bundle").write_bytes(content)
-        return " | ".join(Ledger.verify_bundle(path, **options)["problems"])
+        found = Ledger.verify_bundle(path, **options)["diagnostics"]
+        return [problem["code"] for problem in found]
 
     return of
 
@@ -116,36 +117,36 @@ def test_a_changed_bit_is_noticed_wherever_it_is(original, problems):
     ]:
         changed = bytearray(content)
         changed[place] ^= 1 << chance.randrange(8)
-        assert "cannot be trusted" in problems(changed), place
+        assert problems(changed), place
 
 
 def test_the_first_removed_inserted_or_reordered_event_is_named(original, problems):
     first, header, e = taken_apart(original[0])
     for events in ([*e[:4], *e[5:]], [*e[:4], e[2], *e[4:]], [*e[:4], e[5], e[4], *e[6:]]):
-        assert "event 5 was changed, removed" in problems(put_together(first, header, events))
+        assert "event_changed" in problems(put_together(first, header, events))
 
 
 def test_a_bundle_cut_short_or_added_to_fails(original, problems, tmp_path):
     first, header, events = taken_apart(original[0])
-    assert "does not end with the statement" in problems(put_together(first, header, events[:-1]))
-    assert "does not end with the statement" in problems(put_together(first, header, []))
-    assert "was added" in problems(original[0] + b"\0")
+    assert "bundle_incomplete" in problems(put_together(first, header, events[:-1]))
+    assert "bundle_incomplete" in problems(put_together(first, header, []))
+    assert "bundle_extended" in problems(original[0] + b"\0")
     (cut := tmp_path / "cut.bundle").write_bytes(original[0][:-50])
-    assert "cut short" in command("verify", cut, status=1).stderr
+    assert str(cut) in command("verify", cut, status=1).stderr
 
 
 def test_rows_that_the_period_uses_cannot_be_passed_off_as_left_out(original, problems):
     first, header, events = taken_apart(original[0])
     used = next(event for event in events if event[0] == "readings/2025-01-06")
     used[3:] = used[3][:32], mapper.digest_of(used[3])
-    assert "readings/2025-01-06 is needed" in problems(put_together(first, header, events))
+    assert "damaged_store" in problems(put_together(first, header, events))
 
 
 def test_content_cannot_be_slipped_in_beside_a_digest(original, problems):
     first, header, events = taken_apart(original[0])
     used, other = [event for event in events if event[0].endswith("/2025-01-06")]
     used[3:] = used[3][:32] + other[3][32:], mapper.digest_of(used[3])
-    assert "was changed" in problems(put_together(first, header, events))
+    assert "event_changed" in problems(put_together(first, header, events))
 
 
 def test_a_changed_fact_under_a_new_chain_breaks_the_seal_and_the_replay(original, problems):
@@ -153,39 +154,36 @@ def test_a_changed_fact_under_a_new_chain_breaks_the_seal_and_the_replay(origina
     pool = next(event for event in events if event[0].startswith("fact/pool"))
     pool[3] = pool[3].replace(b'"0.00"', b'"9.00"')
     found = problems(put_together(first, header, list(chained_again(events))))
-    assert (
-        "the seal of 2025-01 does not match" in found
-        and "opening was 0.00 and is now 9.00" in found
-    )
+    assert {"seal_mismatch", "line_differs"} <= set(found)
 
 
 def test_a_bundle_made_up_whole_is_exposed_by_the_published_seal(
     original, problems, sqlite, tmp_path
 ):
     bundled(market(sqlite, reading(WHEN, "-11", revision=2)), forged := tmp_path / "forged.bundle")
-    assert problems(forged.read_bytes()) == ""
-    assert "not the published" in problems(forged.read_bytes(), seals=[original[1]])
-    assert problems(original[0], seals=[original[1]]) == ""
+    assert problems(forged.read_bytes()) == []
+    assert "unknown_seal" in problems(forged.read_bytes(), seals=[original[1]])
+    assert problems(original[0], seals=[original[1]]) == []
 
 
 def test_only_the_operators_key_passes(original, problems, sqlite, tmp_path, monkeypatch):
     public = seals.make_key(key := tmp_path / "key.pem")
     monkeypatch.setenv("WESM_SIGNING_KEY", str(key))
     bundled(market(sqlite), signed := tmp_path / "signed.bundle")
-    assert problems(signed.read_bytes(), public_key=public) == ""
-    assert "not signed by the key given" in problems(original[0], public_key=public)
+    assert problems(signed.read_bytes(), public_key=public) == []
+    assert "wrong_signer" in problems(original[0], public_key=public)
 
 
 def test_a_damaged_log_is_not_bundled(sqlite, tmp_path):
     with Log.open(market(sqlite)) as log:
         log.db.query("DELETE FROM stored_events WHERE originator_id = 'readings/2024-06-06'")
-    with pytest.raises(LedgerError, match="was removed"):
+    with pytest.raises(LedgerError, check=lambda error: error.code == "events_removed"):
         bundled(sqlite, tmp_path / "a.bundle")
     assert not (tmp_path / "a.bundle").exists()
 
 
 def test_another_kind_of_file_is_not_taken_for_a_bundle(whole_market, tmp_path):
-    with pytest.raises(LedgerError, match="a store is verified with --db"):
+    with pytest.raises(LedgerError, check=lambda error: error.code == "not_a_bundle"):
         Ledger.verify_bundle(whole_market[0])
-    with pytest.raises(LedgerError, match="there is no bundle"):
+    with pytest.raises(LedgerError, check=lambda error: error.code == "missing_file"):
         Ledger.verify_bundle(tmp_path / "none")

@@ -5,7 +5,7 @@ import pytest
 from ledger import Ledger, LedgerError
 from ledger.audit.explain import explain
 from ledger.store.log import Log
-from tests.support import case, command, feed, write_messages
+from tests.support import case, command, feed, values_of, write_messages
 
 
 def walk(node):
@@ -74,20 +74,19 @@ def test_a_long_line_opens_only_the_days_that_are_asked_for(demo):
 
 
 def test_asking_for_a_line_that_is_not_there_lists_those_that_are(loaded):
-    with pytest.raises(
-        LedgerError, match="no energy line for DU-A; its kinds are interest, rebate"
-    ):
+    with pytest.raises(LedgerError) as refused:
         loaded("pool").explain("2025-01", "DU-A", kind="energy")
+    assert values_of(refused, "no_such_line")["kinds"] == ["interest", "rebate"]
 
 
 def test_a_supplier_is_pointed_to_its_members_and_a_stray_day_to_its_period(demo):
     with Ledger(demo) as ledger:
-        with pytest.raises(LedgerError, match="it is billed for DU-03, DU-06"):
+        with pytest.raises(LedgerError) as refused:
             ledger.explain("2026-05", "DWS-01")
-        with pytest.raises(
-            LedgerError, match="2026-05-26 is in 2026-06; give a trading date of 2026-01 or"
-        ):
+        assert values_of(refused, "no_such_line")["members"] == ["DU-03", "DU-06"]
+        with pytest.raises(LedgerError) as refused:
             ledger.explain("2026-05", "DU-01", days=["2026-05-26"])
+        assert values_of(refused, "day_outside_period")["periods"][0] == "2026-01"
 
 
 @pytest.mark.parametrize(

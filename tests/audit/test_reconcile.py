@@ -84,9 +84,7 @@ def test_kinds_that_the_file_lacks_are_named_and_not_compared(sqlite, reconcile)
         store(sqlite, *opening("AG"), *intervals(), final(allow_gaps=True)), "A,rebate,1000"
     )
     assert result["agrees"]
-    assert result["notes"] == [
-        "the file has no figure of these kinds, so they were not compared: energy"
-    ]
+    assert [note["code"] for note in result["diagnostics"]] == ["kinds_not_compared"]
 
 
 def test_our_lines_are_added_up_to_the_detail_that_the_file_has(whole_market, reconcile):
@@ -129,7 +127,7 @@ def test_a_preliminary_statement_serves_until_the_final_one(sqlite, reconcile):
             reconcile(sqlite, "A,rebate,1000")
         ledger.settle("2025-01", date=date(2025, 2, 2))
     result = reconcile(sqlite, "A,rebate,1000", "B,rebate,3000")
-    assert result["agrees"] and "preliminary" in result["notes"][0]
+    assert result["agrees"] and result["diagnostics"][0]["code"] == "compared_with_preliminary"
 
 
 def test_an_upstream_surplus_is_held_against_readings_that_came_after_the_final_run(db, reconcile):
@@ -151,13 +149,13 @@ def test_the_two_sources_are_compared_with_no_file_while_they_hold_the_run(sqlit
 
 def test_interval_data_that_cannot_be_settled_is_said_not_to_be_compared(sqlite, reconcile):
     store(sqlite, *opening("AG"), upstream("1000", {"A": "1"}), final(), *intervals()[:-1])
-    assert "was not compared: no price" in reconcile(sqlite, "A,rebate,1000")["notes"][0]
+    assert reconcile(sqlite, "A,rebate,1000")["diagnostics"][0]["code"] == "missing_price"
 
 
 def test_having_nothing_to_compare_is_no_agreement(sqlite, reconcile):
     with (
         Ledger(shared(sqlite, "4000", LRCC)) as ledger,
-        pytest.raises(LedgerError, match="nothing to compare"),
+        pytest.raises(LedgerError, check=lambda error: error.code == "nothing_to_compare"),
     ):
         ledger.reconcile("2025-01")
     with pytest.raises(LedgerError, match=r"no (figures|rows)"):

@@ -18,7 +18,7 @@ def reconcile(story, tmp_path):
             for d in result["differences"]
         ]
         assert result["agrees"] == (not gaps)
-        return gaps, " ".join(result["notes"])
+        return gaps, {note["code"]: note["values"] for note in result["diagnostics"]}
 
     return with_text
 
@@ -40,7 +40,9 @@ def test_each_figure_of_each_pair_is_compared(story, reconcile):
 
 def test_one_partys_file_is_compared_in_the_detail_that_it_has(reconcile):
     gaps, notes = reconcile("Seller,Buyer,Amount\nGEN,A,3010\nGEN2,A,2000\n", participant="A")
-    assert gaps == [] and "tax_class, vat, ewt" in notes
+    assert gaps == []
+    assert notes["columns_not_compared"] == {"columns": ["tax_class", "vat", "ewt"]}
     text = "seller,buyer,amount,for_period\nGEN,A,3000,2025-01\nGEN2,A,2000,2025-01\n"
     gaps, notes = reconcile(text, participant="A")
-    assert gaps == [] and "no pair of 2025-01-D02-1" in notes
+    assert gaps == []
+    assert notes["document_not_compared"] == {"document": "2025-01-D02-1"}

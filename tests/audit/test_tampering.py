@@ -9,7 +9,7 @@ from ledger.audit.verify import Verification, verify
 from ledger.cli.main import app
 from ledger.store import seals
 from ledger.store.log import Log
-from tests.support import case, command, feed
+from tests.support import case, codes, command, feed
 
 
 @pytest.fixture
@@ -36,7 +36,8 @@ def move(old, new):
 
 
 def first_problem(log, **given):
-    return verify(log, **given).problems[0]
+    problem = verify(log, **given).diagnostics[0]
+    return problem.code, problem.values.get("position")
 
 
 def seal_of(db, period):
@@ -58,8 +59,7 @@ def test_the_first_changed_event_is_named_even_if_it_no_longer_decodes(log, dama
                 row.position,
             ),
         )
-    assert first_problem(log).startswith("event 7 (fact.recorded in fact/")
-    assert "was changed" in first_problem(log)
+    assert first_problem(log) == ("event_changed", 7)
 
 
 def test_an_event_moved_to_another_stream_is_named(log):
@@ -67,17 +67,17 @@ def test_an_event_moved_to_another_stream_is_named(log):
         log,
         ("UPDATE stored_events SET originator_id = 'fact/elsewhere' WHERE notification_id = 7",),
     )
-    assert first_problem(log).startswith("event 7 ")
+    assert first_problem(log)[1] == 7
 
 
 def test_a_removed_event_is_named(log):
     run(log, ("DELETE FROM stored_events WHERE notification_id = 9",))
-    assert first_problem(log).startswith("event 9 was removed")
+    assert first_problem(log) == ("events_removed", 9)
 
 
 def test_reordered_events_are_named(log):
     run(log, move(5, 10**6), move(6, 5), move(10**6, 6))
-    assert "inserted or reordered: event 6 belongs in its place" in first_problem(log)
+    assert first_problem(log) == ("event_displaced", 5)
 
 
 def test_an_inserted_event_is_named(log):
@@ -92,19 +92,19 @@ def test_an_inserted_event_is_named(log):
             copied.state,
         ),
     )
-    assert first_problem(log).startswith("event 12 (fact.recorded in fact/x) was inserted")
+    assert first_problem(log) == ("event_displaced", 12)
 
 
 def test_a_log_cut_short_is_seen_and_with_its_traces_wiped_a_published_seal_still_shows_it(log, db):
     published = seal_of(db, "2025-03")
     keep = log.select("topic = 'run.ended' ORDER BY notification_id LIMIT 1")[0].position
     run(log, ("DELETE FROM stored_events WHERE notification_id > ?", keep))
-    assert f"event {keep + 1} and any after it" in first_problem(log)
+    assert first_problem(log) == ("events_removed", keep + 1)
     with log.transaction():
         log.set_meta("head", f"{keep}:{log.head().hash.hex()}")
     rebuild(log)
     assert verify(log).problems == []
-    assert "cut short or rewritten" in first_problem(log, published=[published])
+    assert "unknown_seal" in first_problem(log, published=[published])
 
 
 def test_a_log_rewritten_whole_is_seen_only_by_a_published_seal(log, db, tmp_path):
@@ -113,7 +113,7 @@ def test_a_log_rewritten_whole_is_seen_only_by_a_published_seal(log, db, tmp_pat
     with Log.open(str(tmp_path / "forged.db"), create=True) as forged:
         feed(forged, *case("installments")[0])
         assert verify(forged).problems == []
-        assert "cut short or rewritten" in first_problem(forged, published=[published])
+        assert "unknown_seal" in first_problem(forged, published=[published])
 
 
 @pytest.mark.parametrize(
@@ -129,7 +129,7 @@ def test_a_log_rewritten_whole_is_seen_only_by_a_published_seal(log, db, tmp_pat
 )
 def test_a_wrong_read_model_is_seen_and_rebuilt(log, sql):
     run(log, (sql,))
-    assert "does not match the log; run `wesm-ledger rebuild`" in first_problem(log)
+    assert "read_model_differs" in first_problem(log)
     rebuild(log)
     assert verify(log).problems == []
 
@@ -144,7 +144,7 @@ def test_verifying_since_a_seal_checks_only_what_follows_and_says_what_it_trusts
         f"Events 1 to {start}, up to the statement of 2025-02, were not checked" in result.trusted
     )
     run(log, ("UPDATE stored_events SET topic = 'other' WHERE notification_id = ?", end))
-    assert first_problem(log, since=since).startswith(f"event {end} ")
+    assert first_problem(log, since=since)[1] == end
 
 
 @pytest.mark.parametrize(
@@ -159,15 +159,15 @@ def test_verifying_since_a_seal_checks_only_what_follows_and_says_what_it_trusts
 def test_a_read_model_that_is_wrong_after_the_seal_is_seen(log, db, sql):
     since = seal_of(db, "2025-01")
     run(log, (sql, int(since.split(":")[0])))
-    assert "does not match the log" in first_problem(log, since=since)
+    assert "read_model_differs" in first_problem(log, since=since)
 
 
 def test_verifying_cannot_begin_at_a_seal_that_the_log_does_not_have(log, db, tmp_path):
     with Log.open(str(tmp_path / "forged.db"), create=True) as forged:
         feed(forged, *case("installments")[0])
-        assert "cut short or rewritten" in first_problem(forged, since=seal_of(db, "2025-02"))
-    assert "the seal is mistyped" in first_problem(log, since=f"999999:{'0' * 64}")
-    with pytest.raises(LedgerError, match="give it as POSITION:HASH"):
+        assert "unknown_seal" in first_problem(forged, since=seal_of(db, "2025-02"))
+    assert "unknown_seal" in first_problem(log, since=f"999999:{'0' * 64}")
+    with pytest.raises(LedgerError, check=lambda error: error.code == "invalid_seal"):
         verify(log, since="2025-02")
 
 
@@ -179,16 +179,15 @@ def test_seals_are_signed_when_a_key_is_configured(sqlite, tmp_path, monkeypatch
     with Log.open(sqlite, create=True) as log:
         feed(log, *case("pool")[0])
         assert (verify(log, public_key=public).problems, verify(log).signed_by) == ([], [public])
-        assert "not signed by the key given" in first_problem(log, public_key=other)
+        assert "wrong_signer" in first_problem(log, public_key=other)
 
 
 def test_a_key_that_cannot_be_read_holds_the_run_and_is_not_shown(sqlite, monkeypatch):
     monkeypatch.setenv("WESM_SIGNING_KEY", "very-secret")
     with Log.open(sqlite, create=True) as log:
         _, outcomes = feed(log, *case("trading")[0])
-    assert "WESM_SIGNING_KEY does not name" in str(outcomes[0]) and "very-secret" not in str(
-        outcomes
-    )
+    assert codes(outcomes[0]) == ["invalid_signing_key"]
+    assert "very-secret" not in str(outcomes)
 
 
 def test_verify_ends_with_status_1_and_the_cause(demo):

@@ -189,4 +189,4 @@ def test_a_restatement_gives_the_totals_of_a_ledger_that_never_saw_the_mistakes(
         assert (verified.problems, verified.errata) == ([], [])
         assert mirrored(log, paths[2]) == [Books(log).statement(period) for period in periods]
         for who in {line["participant"] for line in story.statement(periods[-1])["lines"]}:
-            assert "otherwise than today's rules" not in story.explained(periods[-1], who)
+            assert "and the current rules" not in story.explained(periods[-1], who)
