@@ -24,6 +24,12 @@ class NewSigningKey(NamedTuple):
     variable: str
 
 
+def check_readable(url: str) -> None:
+    """Open a store for reading and close it again. Raise LedgerError if that fails."""
+    with Store(url) as store:
+        store.open_for_reading()
+
+
 def back_up(store: Store, file: Path, progress: Progress = ignore_progress) -> int:
     """Copy the store to a new file, and return the last position that the copy holds."""
     return backup.back_up(store.open_for_reading(), file, progress)

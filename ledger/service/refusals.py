@@ -6,8 +6,8 @@ from ledger.diagnostics import Diagnostic
 from ledger.errors import LedgerError
 from ledger.messages.facts import SettlementRequested
 from ledger.messages.framing import unframed
-from ledger.messages.inbound import Message, Record, parse
-from ledger.messages.origin import Origin, Refusal
+from ledger.messages.inbound import Message, parse
+from ledger.messages.origin import Origin, Record, Refusal
 from ledger.runner import RunOutcome, process_requests
 from ledger.service.store import Store
 from ledger.settlement.facts import refusals
@@ -18,7 +18,7 @@ from ledger.store.records import OperatorActed
 _RETRY_SOURCE = "wesm-ledger/retry"
 
 
-def list_refusals(store: Store, *, with_records: bool) -> list[refusals.Listed]:
+def list_refusals(store: Store, *, with_records: bool) -> list[refusals.ListedRefusal]:
     """Return every refusal in order. `with_records` adds the text of each refused record."""
     return list(refusals.list_refusals(store.open_for_reading(), with_records=with_records))
 

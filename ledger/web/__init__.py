@@ -1,1 +1,1 @@
-"""The read-only pages and JSON API. Both show only what a `Reader` lets its viewer see."""
+"""The read-only pages and JSON API. `visibility` decides what each viewer may see."""

@@ -1,12 +1,9 @@
-"""The JSON API. Amounts are decimal strings."""
+"""The routes of the JSON API. Amounts are decimal strings.
 
-import re
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack
-from datetime import date
+The handlers read the store with blocking calls, so each one runs in a thread.
+"""
+
 from functools import partial
-from tempfile import TemporaryFile
-from typing import IO
 
 from litestar import Router, get
 from litestar.params import FromPath, FromQuery
@@ -14,240 +11,299 @@ from litestar.response import Stream
 from msgspec import Struct
 from msgspec.structs import replace
 
-from ledger.audit.explain import Explanation
-from ledger.audit.explain_pairs import PairsExplained
-from ledger.checks.report import CheckReport
-from ledger.exports.bill_workbook import write_bill
-from ledger.exports.export import ExportFormat
 from ledger.messages.statement import Line, Statement
-from ledger.reports.accounts import Installment, PoolPeriod, pool_history
-from ledger.reports.bill import Bill
-from ledger.web import accounts, claims, events, invoicing, metering, periods, statements
-from ledger.web.paging import Page
+from ledger.service.results import (
+    Bill,
+    CheckReport,
+    Explanation,
+    ExportFormat,
+    Installment,
+    PairsExplained,
+    PoolPeriod,
+)
+from ledger.service.views import events
+from ledger.service.views.accounts import AccountView, ParticipantView
+from ledger.service.views.bill_layout import write_bill
+from ledger.service.views.claims import ClaimView
+from ledger.service.views.documents import DocumentsView, PairsView
+from ledger.service.views.metering import MeteringView, check_period
+from ledger.service.views.paging import Page
+from ledger.service.views.periods import Overview, PeriodView, list_final_periods
+from ledger.service.views.statements import LineQuery
+from ledger.web.access import auditors_only
+from ledger.web.downloads import MEDIA_TYPES, build_download, make_header_safe
 from ledger.web.parameters import (
     ForPeriod,
     Id,
     IssueNumber,
     OptionalId,
-    Paged,
+    PagingDependency,
     Period,
-    Reading,
+    ReaderDependency,
     Search,
+    TradingDate,
 )
+from ledger.web.visibility import participants, periods, statements
 
-_route = partial(get, sync_to_thread=True)
-_MEDIA_TYPES = {
-    "csv": "text/csv",
-    "parquet": "application/vnd.apache.parquet",
-    "xlsx": "application/vnd.openxmlformats-officedocument.spreadsheetml.sheet",
-    "beancount": "text/plain",
-}
+_OVERVIEW_PERIODS = 36
 
 
-class ClaimDetail(Struct):
-    claim: claims.ClaimView
+class ClaimResponse(Struct):
+    claim: ClaimView
     installments: Page[Installment]
 
 
-def _download(write: Callable[[IO[bytes]], None], name: str, form: str) -> Stream:
-    with ExitStack() as stack:
-        file = stack.enter_context(TemporaryFile())
-        write(file)
-        owner, size = stack.pop_all(), file.tell()
-
-    def chunks() -> Iterator[bytes]:
-        with owner:
-            file.seek(0)
-            yield from iter(partial(file.read, 2**20), b"")
-
-    headers = {
-        "content-disposition": f'attachment; filename="{name}.{form}"',
-        "content-length": str(size),
-    }
-    return Stream(chunks(), media_type=_MEDIA_TYPES.get(form), headers=headers)
+@get("/overview", summary="The latest 36 periods, held runs and notices", sync_to_thread=True)
+def get_overview(reader: ReaderDependency) -> Overview:
+    overview = periods.get_overview(reader)
+    return replace(overview, periods=overview.periods[-_OVERVIEW_PERIODS:])
 
 
-@_route("/overview", summary="The pool's latest 36 periods, held runs, and what needs attention")
-def overview(reader: Reading) -> periods.Overview:
-    found = periods.overview(reader)
-    return replace(found, periods=found.periods[-36:])
+@get("/periods", summary="The final periods, with their surplus and pool", sync_to_thread=True)
+def list_periods(reader: ReaderDependency, paging: PagingDependency) -> Page[PoolPeriod]:
+    return paging.paginate(list_final_periods(reader.view), reader.view.position)
 
 
-@_route("/periods", summary="The final periods, with their surplus and pool")
-def period_list(reader: Reading, window: Paged) -> Page[PoolPeriod]:
-    return window.cut(pool_history(reader.log, reader.position), reader.position)
-
-
-@_route(
+@get(
     "/periods/{period:str}",
     summary="A period's totals, corrections, findings, approvals and held runs",
+    sync_to_thread=True,
 )
-def one_period(reader: Reading, period: Period) -> periods.PeriodView:
-    return periods.period(reader, period)
+def get_period(reader: ReaderDependency, period: Period) -> PeriodView:
+    return periods.get_period(reader, period)
 
 
-@_route(
+@get(
     "/periods/{period:str}/statement",
-    summary="The final statement whole, or the latest preliminary one",
+    summary="The final statement, or the latest preliminary statement",
+    sync_to_thread=True,
 )
-def statement(reader: Reading, period: Period, participant: OptionalId = None) -> Statement:
-    return statements.statement(reader, period, participant)
+def get_statement(
+    reader: ReaderDependency, period: Period, participant: OptionalId = None
+) -> Statement:
+    return statements.get_statement(reader, period, participant)
 
 
-@_route("/periods/{period:str}/lines", summary="That statement's lines")
-def lines(
-    reader: Reading, window: Paged, period: Period, participant: OptionalId = None
+@get("/periods/{period:str}/lines", summary="The statement's lines, in pages", sync_to_thread=True)
+def list_lines(
+    reader: ReaderDependency,
+    paging: PagingDependency,
+    period: Period,
+    participant: OptionalId = None,
 ) -> Page[Line]:
-    return window.cut(statements.statement(reader, period, participant).lines, reader.position)
+    statement = statements.get_statement(reader, period, participant)
+    return paging.paginate(statement.lines, reader.view.position)
 
 
-@_route(
+@get(
     "/periods/{period:str}/explanation",
-    summary="A participant's lines as trees, down to the messages",
+    summary="How a participant's lines were calculated, down to the source messages",
+    sync_to_thread=True,
 )
-def explanation(
-    reader: Reading,
+def explain_lines(
+    reader: ReaderDependency,
     period: Period,
     participant: Id,
     kind: OptionalId = None,
     for_period: ForPeriod = None,
     claim: OptionalId = None,
-    day: FromQuery[date | None] = None,
+    day: TradingDate = None,
 ) -> Explanation:
-    return statements.explanation(reader, period, participant, kind, for_period, claim, day)
+    query = LineQuery(
+        period=period, participant=participant, kind=kind, for_period=for_period, claim=claim
+    )
+    return statements.explain_lines(reader, query, day)
 
 
-@_route(
+@get(
     "/periods/{period:str}/export",
-    summary="A final statement as a file; for auditors, also the journal and the audit bundle",
+    summary="A final statement as a file. Auditors can also get the journal and the audit bundle",
     media_type="application/octet-stream",
+    sync_to_thread=True,
 )
-def export(
-    reader: Reading,
+def download_export(
+    reader: ReaderDependency,
     period: Period,
     format: FromQuery[ExportFormat] = "csv",
     participant: OptionalId = None,
 ) -> Stream:
     write = partial(
-        statements.write_export, reader, period=period, form=format, participant=participant
+        statements.write_export, reader, period=period, file_format=format, participant=participant
     )
-    return _download(write, f"wesm-{period}", format)
+    return build_download(write, f"wesm-{period}", format)
 
 
-@_route(
+@get(
     "/periods/{period:str}/metering",
-    summary="Who has reported on which day, and the daily balance and price",
+    summary="The intervals that each meter and resource reported, and the daily balance and price",
+    sync_to_thread=True,
 )
-def period_metering(
-    reader: Reading, window: Paged, period: Period, q: Search = ""
-) -> metering.Metering:
-    return metering.metering(reader, period, window, q)
+def get_metering(
+    reader: ReaderDependency, paging: PagingDependency, period: Period, q: Search = ""
+) -> MeteringView:
+    return periods.get_metering(reader, period, paging, search=q)
 
 
-@_route(
-    "/periods/{period:str}/check", summary="What a run would find now; it posts nothing (auditors)"
+@get(
+    "/periods/{period:str}/check",
+    summary="What a run would find now, without posting anything (auditors only)",
+    guards=[auditors_only],
+    sync_to_thread=True,
 )
-def check(reader: Reading, period: Period, allow_gaps: FromQuery[bool] = False) -> CheckReport:
-    return metering.check(reader, period, allow_gaps)
+def get_check(
+    reader: ReaderDependency, period: Period, allow_gaps: FromQuery[bool] = False
+) -> CheckReport:
+    return check_period(reader.view, period, allow_gaps=allow_gaps)
 
 
-@_route(
+@get(
     "/periods/{period:str}/documents",
-    summary="A statement's documents for invoicing, and their parties",
+    summary="The period's invoicing documents and their parties",
+    sync_to_thread=True,
 )
-def documents(
-    reader: Reading, window: Paged, period: Period, issue: IssueNumber = None, q: Search = ""
-) -> invoicing.Documents:
-    return invoicing.documents(reader, period, issue, window, q)
+def get_documents(
+    reader: ReaderDependency,
+    paging: PagingDependency,
+    period: Period,
+    issue: IssueNumber = None,
+    q: Search = "",
+) -> DocumentsView:
+    return statements.get_documents(reader, period, paging, issue=issue, search=q)
 
 
-@_route(
+@get(
     "/periods/{period:str}/pairs",
-    summary="Whom a participant sold to and bought from, with VAT and EWT",
+    summary="A participant's sales and purchases by counterparty, with VAT and EWT",
+    sync_to_thread=True,
 )
-def pairs(
-    reader: Reading,
-    window: Paged,
+def get_pairs(
+    reader: ReaderDependency,
+    paging: PagingDependency,
     period: Period,
     participant: Id,
     issue: IssueNumber = None,
     q: Search = "",
-) -> invoicing.PairsView:
-    return invoicing.pairs(reader, period, participant, issue, window, q)
-
-
-@_route(
-    "/periods/{period:str}/pair", summary="A participant's pairs with one counterparty, as trees"
-)
-def pair(
-    reader: Reading, period: Period, participant: Id, counterparty: Id, issue: IssueNumber = None
-) -> PairsExplained:
-    return invoicing.explanation(reader, period, participant, counterparty, issue)
-
-
-@_route("/periods/{period:str}/bill", summary="A member's bill, with the operator's signs")
-def bill(reader: Reading, period: Period, participant: Id) -> Bill:
-    return invoicing.bill(reader, period, participant)
-
-
-@_route(
-    "/periods/{period:str}/bill/export",
-    summary="That bill as a workbook",
-    media_type=_MEDIA_TYPES["xlsx"],
-)
-def bill_workbook(reader: Reading, period: Period, participant: Id) -> Stream:
-    found = invoicing.bill(reader, period, participant)
-    plain_id = re.sub(r"[^A-Za-z0-9_-]+", "_", participant)[
-        :60
-    ]  # an id may hold what a header must not
-    return _download(
-        partial(write_bill, found),
-        f"wesm-{period}{'-PRELIMINARY' * found.preliminary}-{plain_id}",
-        "xlsx",
+) -> PairsView:
+    return statements.get_pairs(
+        reader, period, paging, participant=participant, issue=issue, search=q
     )
 
 
-@_route("/participants", summary="The participants")
-def participants(reader: Reading, window: Paged) -> Page[accounts.Participant]:
-    return window.cut(list(accounts.participants(reader).values()), reader.position)
+@get(
+    "/periods/{period:str}/pair",
+    summary="How a participant's amounts with one counterparty were calculated",
+    sync_to_thread=True,
+)
+def explain_pair(
+    reader: ReaderDependency,
+    period: Period,
+    participant: Id,
+    counterparty: Id,
+    issue: IssueNumber = None,
+) -> PairsExplained:
+    return statements.explain_pair(
+        reader, period, participant=participant, counterparty=counterparty, issue=issue
+    )
 
 
-@_route("/account", summary="A participant's rebate account, and its totals by period")
-def account(reader: Reading, window: Paged, participant: Id) -> accounts.Account:
-    return accounts.account(reader, participant, window)
+@get(
+    "/periods/{period:str}/bill",
+    summary="A member's bill. A positive amount is owed to the member",
+    sync_to_thread=True,
+)
+def get_bill(reader: ReaderDependency, period: Period, participant: Id) -> Bill:
+    return statements.get_bill(reader, period, participant)
 
 
-@_route("/claims", summary="The claims, each with its timeline")
-def claim_list(reader: Reading, window: Paged) -> Page[claims.ClaimView]:
-    return window.cut([view for view, _ in claims.claims(reader)], reader.position)
+@get(
+    "/periods/{period:str}/bill/export",
+    summary="A member's bill as an Excel workbook",
+    media_type=MEDIA_TYPES["xlsx"],
+    sync_to_thread=True,
+)
+def download_bill(reader: ReaderDependency, period: Period, participant: Id) -> Stream:
+    bill = statements.get_bill(reader, period, participant)
+    marker = "-PRELIMINARY" if bill.preliminary else ""
+    name = f"wesm-{period}{marker}-{make_header_safe(participant)}"
+    return build_download(partial(write_bill, bill), name, "xlsx")
 
 
-@_route("/claim", summary="One claim, with each customer's installments")
-def one_claim(reader: Reading, window: Paged, claim: Id) -> ClaimDetail:
-    view, rows = claims.claim(reader, claim)
-    return ClaimDetail(view, window.cut(rows, reader.position))
+@get("/participants", summary="The participants", sync_to_thread=True)
+def list_participants(reader: ReaderDependency, paging: PagingDependency) -> Page[ParticipantView]:
+    return paging.paginate(participants.list_participants(reader), reader.view.position)
 
 
-@_route("/refusals", summary="The refused records, the latest first (auditors)")
-def refusals(reader: Reading, window: Paged) -> Page[events.RefusedRecord]:
-    return events.refused(reader, window)
+@get("/account", summary="A participant's rebate account and totals by period", sync_to_thread=True)
+def get_account(reader: ReaderDependency, paging: PagingDependency, participant: Id) -> AccountView:
+    return participants.get_account(reader, participant, paging)
 
 
-@_route("/events", summary="The event log, the latest first (auditors)")
-def event_list(reader: Reading, window: Paged, type: OptionalId = None) -> Page[events.LogEntry]:
-    return events.events(reader, window, type)
+@get("/claims", summary="The claims, each with its totals by period", sync_to_thread=True)
+def list_claims(reader: ReaderDependency, paging: PagingDependency) -> Page[ClaimView]:
+    return paging.paginate(participants.list_claims(reader), reader.view.position)
 
 
-@_route("/events/{position:int}", summary="One event, with its data (auditors)")
-def one_event(reader: Reading, position: FromPath[int]) -> events.EventView:
-    return events.event(reader, position)
+@get("/claim", summary="One claim, with each customer's installments", sync_to_thread=True)
+def get_claim(reader: ReaderDependency, paging: PagingDependency, claim: Id) -> ClaimResponse:
+    visible = participants.get_claim(reader, claim)
+    return ClaimResponse(visible.claim, paging.paginate(visible.installments, reader.view.position))
+
+
+@get(
+    "/refusals",
+    summary="The refused records, the latest first (auditors only)",
+    guards=[auditors_only],
+    sync_to_thread=True,
+)
+def list_refusals(reader: ReaderDependency, paging: PagingDependency) -> Page[events.RefusedRecord]:
+    return events.list_refusals(reader.view, paging)
+
+
+@get(
+    "/events",
+    summary="The event log, the latest first (auditors only)",
+    guards=[auditors_only],
+    sync_to_thread=True,
+)
+def list_events(
+    reader: ReaderDependency, paging: PagingDependency, type: OptionalId = None
+) -> Page[events.EventHeader]:
+    return events.list_events(reader.view, paging, type)
+
+
+@get(
+    "/events/{position:int}",
+    summary="One event, with its data (auditors only)",
+    guards=[auditors_only],
+    sync_to_thread=True,
+)
+def get_event(reader: ReaderDependency, position: FromPath[int]) -> events.EventView:
+    return events.get_event(reader.view, position)
 
 
 ROUTER = Router(
     "/api",
     route_handlers=[
-        *(overview, period_list, one_period, statement, lines, explanation, export),
-        *(period_metering, check, documents, pairs, pair, bill, bill_workbook),
-        *(participants, account, claim_list, one_claim, refusals, event_list, one_event),
+        get_overview,
+        list_periods,
+        get_period,
+        get_statement,
+        list_lines,
+        explain_lines,
+        download_export,
+        get_metering,
+        get_check,
+        get_documents,
+        get_pairs,
+        explain_pair,
+        get_bill,
+        download_bill,
+        list_participants,
+        get_account,
+        list_claims,
+        get_claim,
+        list_refusals,
+        list_events,
+        get_event,
     ],
 )

@@ -1,11 +1,10 @@
-"""Puts the routes together, behind the guard."""
+"""Assembles the Litestar application, with every route behind the authentication guard."""
 
-from importlib.metadata import version
 from importlib.resources import files
 from pathlib import Path
 from typing import Any
 
-from litestar import Litestar, get
+from litestar import Litestar, get, head
 from litestar.datastructures import MutableScopeHeaders, State
 from litestar.di import Provide
 from litestar.openapi import OpenAPIConfig
@@ -17,21 +16,27 @@ from litestar.typing import FieldDefinition
 
 from ledger.rules.calendar import Interval
 from ledger.rules.money import Fixed, Money, Quantity
-from ledger.store.log import Log
-from ledger.web import api, pages, parameters, problems, sign_in
-from ledger.web.access import PUBLIC, guard
+from ledger.service.administration import check_readable
+from ledger.version import VERSION
+from ledger.web import api, pages, sign_in
+from ledger.web.access import PUBLIC, authenticate
+from ledger.web.errors import handle_error
+from ledger.web.parameters import provide_paging, provide_reader
 from ledger.web.rendering import compile_templates
 
-_STYLE = files("ledger.web").joinpath("templates/style.css").read_text("utf-8")
-_HEADERS = {
-    "content-security-policy": "default-src 'none'; style-src 'self'; img-src data:; form-action 'self';"
-    " base-uri 'none'; frame-src 'self'; frame-ancestors 'self'",
+_STYLESHEET = files("ledger.web").joinpath("templates/style.css").read_text("utf-8")
+_SECURITY_HEADERS = {
+    "content-security-policy": (
+        "default-src 'none'; style-src 'self'; img-src data:; form-action 'self';"
+        " base-uri 'none'; frame-src 'self'; frame-ancestors 'self'"
+    ),
     "x-content-type-options": "nosniff",
     "referrer-policy": "same-origin",
     "cache-control": "no-store",
 }
-_AS_TEXT = {
-    Money: (r"^-?[0-9]+\.[0-9]{2}$", "Pesos"),
+# The pattern and the description of each type that JSON carries as a string.
+_STRING_TYPES = {
+    Money: (r"^-?[0-9]+\.[0-9]{2}$", "An amount in pesos"),
     Quantity: (r"^-?[0-9]+\.[0-9]{6}$", "MWh, a price or a percentage"),
     Interval: (None, "The end of an interval, in ISO 8601"),
 }
@@ -39,57 +44,66 @@ _AS_TEXT = {
 
 @get(
     "/healthz",
+    summary="Status 200 while the store can be read, and 503 otherwise",
     opt=PUBLIC,
-    sync_to_thread=True,
     security=[{}],
-    summary="200 while the store can be read",
+    sync_to_thread=True,
 )
-def healthz(state: State) -> dict[str, str]:
-    with Log.open(state.db, read_only=True):
-        return {"status": "ok"}
+def get_health(state: State) -> dict[str, str]:
+    check_readable(state.db)
+    return {"status": "ok"}
+
+
+@head("/healthz", opt=PUBLIC, include_in_schema=False, sync_to_thread=True)
+def probe_health(state: State) -> None:
+    """Answer the load balancers that check health with HEAD."""
+    check_readable(state.db)
 
 
 @get("/style.css", opt=PUBLIC, media_type="text/css", include_in_schema=False)
-async def style() -> str:
-    return _STYLE
+async def get_stylesheet() -> str:
+    return _STYLESHEET
 
 
-async def _add_headers(message: Message, scope: Scope) -> None:
+async def _add_security_headers(message: Message, scope: Scope) -> None:
+    """Add the headers to every response, including error responses."""
     if message["type"] == "http.response.start":
-        MutableScopeHeaders.from_message(message).update(_HEADERS)
+        MutableScopeHeaders.from_message(message).update(_SECURITY_HEADERS)
 
 
-class _FiguresAsText(OpenAPISchemaPlugin):
+class _StringTypesPlugin(OpenAPISchemaPlugin):
+    """Describes amounts, quantities and intervals as strings in the OpenAPI document."""
+
     @staticmethod
     def is_plugin_supported_type(value: Any) -> bool:
-        return value in _AS_TEXT
+        return value in _STRING_TYPES
 
     def to_openapi_schema(self, field_definition: FieldDefinition, schema_creator: Any) -> Schema:
-        pattern, description = _AS_TEXT[field_definition.annotation]
+        pattern, description = _STRING_TYPES[field_definition.annotation]
         return Schema(type=OpenAPIType.STRING, pattern=pattern, description=description)
 
 
 def create_app(db: str, tokens: Path | None = None) -> Litestar:
-    """With no tokens every visitor is an auditor, so the caller must keep to loopback."""
+    """Build the application. Without tokens, every visitor is an auditor."""
     compile_templates()
+    openapi_config = OpenAPIConfig(
+        "wesm-ledger",
+        VERSION,
+        description="A read-only view of the settlement ledger. Amounts are decimal strings.",
+        # The other renderers load scripts from third-party sites.
+        render_plugins=[JsonRenderPlugin()],
+        components=Components(security_schemes={"token": SecurityScheme("http", scheme="bearer")}),
+        security=[{"token": []}],
+    )
     return Litestar(
-        [pages.ROUTER, api.ROUTER, sign_in.ROUTER, healthz, style],
+        [pages.ROUTER, api.ROUTER, sign_in.ROUTER, get_health, probe_health, get_stylesheet],
         state=State({"db": db, "tokens": tokens}),
-        guards=[guard],
-        dependencies={"reader": Provide(parameters.reader), "window": Provide(parameters.window)},
-        exception_handlers={Exception: problems.respond},
-        before_send=[_add_headers],
+        guards=[authenticate],
+        dependencies={"reader": Provide(provide_reader), "paging": Provide(provide_paging)},
+        exception_handlers={Exception: handle_error},
+        before_send=[_add_security_headers],
         type_encoders={Fixed: str, Interval: str},
-        plugins=[_FiguresAsText()],
+        plugins=[_StringTypesPlugin()],
         logging_config=None,
-        openapi_config=OpenAPIConfig(
-            "wesm-ledger",
-            version("wesm-ledger"),
-            description="A read-only view of the settlement ledger. Amounts are decimal strings.",
-            render_plugins=[JsonRenderPlugin()],  # the others load scripts from elsewhere
-            components=Components(
-                security_schemes={"token": SecurityScheme("http", scheme="bearer")}
-            ),
-            security=[{"token": []}],
-        ),
+        openapi_config=openapi_config,
     )

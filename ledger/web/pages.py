@@ -1,19 +1,17 @@
-"""The pages."""
+"""The routes of the HTML pages. The handlers read the store with blocking calls, in a thread."""
 
-from datetime import date
-from functools import partial
 from typing import Annotated
 
 import msgspec
 from litestar import Response, Router, get
 from litestar.params import FromPath, FromQuery, QueryParameter
 
-from ledger.exports.bill_workbook import COVER, FIGURES, FLAGS
-from ledger.exports.statement_files import PRELIMINARY
 from ledger.messages.codec import encode
-from ledger.store.bodies import BODIES
-from ledger.web import accounts, claims, events, invoicing, metering, periods, statements
-from ledger.web.paging import Window
+from ledger.service.views import bill_layout, corrections, documents, events, metering
+from ledger.service.views.paging import PageRequest
+from ledger.service.views.periods import require_started
+from ledger.service.views.statements import LineQuery
+from ledger.web.access import auditors_only
 from ledger.web.parameters import (
     AnyRequest,
     ForPeriod,
@@ -22,223 +20,265 @@ from ledger.web.parameters import (
     Offset,
     OptionalId,
     Period,
-    Reading,
+    ReaderDependency,
     Search,
+    TradingDate,
 )
 from ledger.web.rendering import render
+from ledger.web.visibility import participants, periods, statements
 
-_route = partial(get, sync_to_thread=True)
 Html = Response[str]
-CHARTED, TIMELINE = 36, 8  # periods
-MAPPED = 20  # rows on a period's page
-MOST_READ_AT_ONCE = 150  # resources and meters
-MOST_BILL_ROWS = 2000  # in one document
+
+CHARTED_PERIODS = 36
+TIMELINE_PERIODS = 8
+PERIODS_PER_PAGE = 24
+ACCOUNT_PERIODS_PER_PAGE = 12
+BILLS_PER_PAGE = 480
+CLAIMS_PER_PAGE = 50
+EVENTS_PER_PAGE = 50
+REFUSALS_PER_PAGE = 25
+COVERAGE_ROWS_ON_PERIOD_PAGE = 20
+# With more resources and meters than this, a period's readings are loaded in a frame.
+MAX_INLINE_MARKET_SIZE = 150
+# A longer document has its rows only in the bill's workbook.
+MAX_BILL_ROWS = 2000
 
 
-@_route("/")
-def overview(request: AnyRequest, reader: Reading, offset: Offset = 0) -> Html:
-    found = periods.overview(reader)
-    page, charted = (
-        Window(offset, 24).cut(found.periods[::-1], found.position),
-        found.periods[-CHARTED:],
-    )
-    return render(request, "overview", market=found, page=page, charted=charted)
+@get("/", sync_to_thread=True)
+def show_overview(request: AnyRequest, reader: ReaderDependency, offset: Offset = 0) -> Html:
+    overview = periods.get_overview(reader)
+    latest_first = overview.periods[::-1]
+    page = PageRequest(offset, PERIODS_PER_PAGE).paginate(latest_first, overview.position)
+    charted = overview.periods[-CHARTED_PERIODS:]
+    return render(request, "overview", market=overview, page=page, charted=charted)
 
 
-@_route("/periods/{period:str}")
-def one_period(request: AnyRequest, reader: Reading, period: Period, offset: Offset = 0) -> Html:
-    """A large market's readings take a second to read, so they come in a frame and the rest does not wait."""
-    view, today = periods.period(reader, period), None
-    with_checks = metering.is_to_check(reader, period)
-    has_today = with_checks or metering.has_data(reader, period)
-    if has_today and metering.size(reader) <= MOST_READ_AT_ONCE:
-        today = metering.today(reader, period, Window(0, MAPPED), "", with_checks)
-    context = {
-        "final": reader.books.periods,
-        "has_bills": not reader.log.is_mirror,
-        "has_today": has_today,
-    }
-    bills = Window(offset, 480).cut([*view.by_billed_to.items()], reader.position)
+@get("/periods/{period:str}", sync_to_thread=True)
+def show_period(
+    request: AnyRequest, reader: ReaderDependency, period: Period, offset: Offset = 0
+) -> Html:
+    """Show a period. A large market's readings are slow to read, so a frame loads them later."""
+    view = reader.view
+    details = periods.get_period(reader, period)
+    with_checks = periods.should_run_checks(reader, period)
+    has_current_data = with_checks or metering.has_readings(view, period)
+    current = None
+    if has_current_data and metering.count_resources_and_meters(view) <= MAX_INLINE_MARKET_SIZE:
+        first_rows = PageRequest(limit=COVERAGE_ROWS_ON_PERIOD_PAGE)
+        current = periods.get_current_data(reader, period, first_rows, with_checks=with_checks)
+    member_totals = list(details.by_billed_to.items())
     return render(
-        request, "period", view=view, today=today, with_checks=with_checks, bills=bills, **context
+        request,
+        "period",
+        view=details,
+        current=current,
+        has_current_data=has_current_data,
+        with_checks=with_checks,
+        bills=PageRequest(offset, BILLS_PER_PAGE).paginate(member_totals, view.position),
+        final_periods=view.final_periods,
+        has_bills=not view.is_mirror,
     )
 
 
-@_route("/periods/{period:str}/metering")
-def period_metering(
+@get("/periods/{period:str}/metering", sync_to_thread=True)
+def show_metering(
     request: AnyRequest,
-    reader: Reading,
+    reader: ReaderDependency,
     period: Period,
     offset: Offset = 0,
     q: Search = "",
     framed: FromQuery[bool] = False,
 ) -> Html:
-    periods.must_have_begun(reader, period)
-    window, with_checks = (
-        Window(offset, MAPPED if framed else 100),
-        framed and metering.is_to_check(reader, period),
-    )
-    today = metering.today(reader, period, window, q, with_checks)
-    return render(request, "metering", period=period, today=today, q=q, framed=framed)
+    """Show meter coverage as a page of its own or, if `framed`, as part of the period's page."""
+    require_started(reader.view, period)
+    paging = PageRequest(offset, COVERAGE_ROWS_ON_PERIOD_PAGE) if framed else PageRequest(offset)
+    with_checks = framed and periods.should_run_checks(reader, period)
+    current = periods.get_current_data(reader, period, paging, search=q, with_checks=with_checks)
+    return render(request, "metering", period=period, current=current, q=q, framed=framed)
 
 
-@_route("/periods/{period:str}/statement")
-def statement(
-    request: AnyRequest, reader: Reading, period: Period, participant: OptionalId = None
+@get("/periods/{period:str}/statement", sync_to_thread=True)
+def show_statement(
+    request: AnyRequest, reader: ReaderDependency, period: Period, participant: OptionalId = None
 ) -> Html:
-    found = statements.statement(reader, period, participant)
-    context = {
-        "has_documents": invoicing.has_documents(reader, period),
-        "has_bills": not reader.log.is_mirror,
-        "redated": reader.books.pool.redated.get(period),
-        "corrections": reader.books.period(period).adjustments,
-    }
-    return render(request, "statement", statement=found, participant=participant, **context)
+    view = reader.view
+    statement = statements.get_statement(reader, period, participant)
+    adjustments = corrections.list_adjustments(view, period)
+    return render(
+        request,
+        "statement",
+        statement=statement,
+        participant=participant,
+        has_documents=documents.has_documents(view, period),
+        has_bills=not view.is_mirror,
+        corrected_date=corrections.find_corrected_date(view, period),
+        corrected_in=[adjustment.bill_in for adjustment in adjustments],
+    )
 
 
-@_route("/periods/{period:str}/explanation")
-def explanation(
+@get("/periods/{period:str}/explanation", sync_to_thread=True)
+def show_explanation(
     request: AnyRequest,
-    reader: Reading,
+    reader: ReaderDependency,
     period: Period,
     participant: Id,
     kind: OptionalId = None,
     for_period: ForPeriod = None,
     claim: OptionalId = None,
-    day: FromQuery[date | None] = None,
+    day: TradingDate = None,
 ) -> Html:
-    found = statements.explanation(reader, period, participant, kind, for_period, claim, day)
-    return render(request, "explanation", explanation=found, day=str(day))
+    query = LineQuery(
+        period=period, participant=participant, kind=kind, for_period=for_period, claim=claim
+    )
+    explanation = statements.explain_lines(reader, query, day)
+    return render(request, "explanation", explanation=explanation, day=str(day))
 
 
-@_route("/periods/{period:str}/documents")
-def documents(
+@get("/periods/{period:str}/documents", sync_to_thread=True)
+def show_documents(
     request: AnyRequest,
-    reader: Reading,
+    reader: ReaderDependency,
     period: Period,
     issue: IssueNumber = None,
     offset: Offset = 0,
     q: Search = "",
 ) -> Html:
-    return render(
-        request,
-        "documents",
-        view=invoicing.documents(reader, period, issue, Window(offset), q),
-        q=q,
-    )
+    visible = statements.get_documents(reader, period, PageRequest(offset), issue=issue, search=q)
+    return render(request, "documents", view=visible, q=q)
 
 
-@_route("/periods/{period:str}/pairs")
-def pairs(
+@get("/periods/{period:str}/pairs", sync_to_thread=True)
+def show_pairs(
     request: AnyRequest,
-    reader: Reading,
+    reader: ReaderDependency,
     period: Period,
     participant: Id,
     issue: IssueNumber = None,
     offset: Offset = 0,
     q: Search = "",
 ) -> Html:
-    found = invoicing.pairs(reader, period, participant, issue, Window(offset), q)
-    return render(
-        request, "pairs", view=found, q=q, member=invoicing.billed_to(reader, period, participant)
+    pairs = statements.get_pairs(
+        reader, period, PageRequest(offset), participant=participant, issue=issue, search=q
     )
+    member = statements.find_billed_member(reader, period, participant)
+    return render(request, "pairs", view=pairs, q=q, member=member)
 
 
-@_route("/periods/{period:str}/pair")
-def pair(
+@get("/periods/{period:str}/pair", sync_to_thread=True)
+def show_pair(
     request: AnyRequest,
-    reader: Reading,
+    reader: ReaderDependency,
     period: Period,
     participant: Id,
     counterparty: Id,
     issue: IssueNumber = None,
 ) -> Html:
-    found = invoicing.explanation(reader, period, participant, counterparty, issue)
+    explanation = statements.explain_pair(
+        reader, period, participant=participant, counterparty=counterparty, issue=issue
+    )
     return render(
-        request, "pair", explanation=found, counterparty=counterparty, issue=issue, day=""
+        request, "pair", explanation=explanation, counterparty=counterparty, issue=issue, day=""
     )
 
 
-@_route("/periods/{period:str}/bill")
-def bill(request: AnyRequest, reader: Reading, period: Period, participant: Id) -> Html:
-    headings = {"COVER": COVER, "FIGURES": FIGURES, "FLAGS": FLAGS, "PRELIMINARY": PRELIMINARY}
-    found = invoicing.bill(reader, period, participant)
-    return render(request, "bill", bill=found, most_rows=MOST_BILL_ROWS, **headings)
-
-
-@_route("/participants")
-def participants(
-    request: AnyRequest, reader: Reading, offset: Offset = 0, q: FromQuery[str] = ""
+@get("/periods/{period:str}/bill", sync_to_thread=True)
+def show_bill(
+    request: AnyRequest, reader: ReaderDependency, period: Period, participant: Id
 ) -> Html:
-    everyone = accounts.participants(reader).values()
-    found = [
-        each
-        for each in everyone
-        if q.strip().casefold() in f"{each.participant} {each.name or ''}".casefold()
-    ]
-    return render(request, "participants", page=Window(offset).cut(found, reader.position), q=q)
+    return render(
+        request,
+        "bill",
+        bill=statements.get_bill(reader, period, participant),
+        max_rows=MAX_BILL_ROWS,
+        COVER=bill_layout.COVER,
+        FIGURES=bill_layout.FIGURES,
+        FLAGS=bill_layout.FLAGS,
+        PRELIMINARY=bill_layout.PRELIMINARY,
+    )
 
 
-@_route("/account")
-def account(request: AnyRequest, reader: Reading, participant: Id, offset: Offset = 0) -> Html:
-    found = accounts.account(reader, participant, Window(offset, 12))
-    kinds = sorted({kind for row in found.periods.items for kind in row.by_kind})
-    return render(request, "account", account=found, kinds=kinds)
+@get("/participants", sync_to_thread=True)
+def show_participants(
+    request: AnyRequest, reader: ReaderDependency, offset: Offset = 0, q: FromQuery[str] = ""
+) -> Html:
+    matches = participants.list_participants(reader, search=q)
+    page = PageRequest(offset).paginate(matches, reader.view.position)
+    return render(request, "participants", page=page, q=q)
 
 
-@_route("/claims")
-def claim_list(request: AnyRequest, reader: Reading, offset: Offset = 0) -> Html:
-    page = Window(offset, 50).cut([view for view, _ in claims.claims(reader)], reader.position)
-    columns = sorted({step.period for view in page.items for step in view.timeline})[-TIMELINE:]
-    return render(request, "claims", page=page, columns=columns)
+@get("/account", sync_to_thread=True)
+def show_account(
+    request: AnyRequest, reader: ReaderDependency, participant: Id, offset: Offset = 0
+) -> Html:
+    paging = PageRequest(offset, ACCOUNT_PERIODS_PER_PAGE)
+    account = participants.get_account(reader, participant, paging)
+    kinds = sorted({kind for totals in account.periods.items for kind in totals.by_kind})
+    return render(request, "account", account=account, kinds=kinds)
 
 
-@_route("/claim")
-def one_claim(request: AnyRequest, reader: Reading, claim: Id) -> Html:
-    view, rows = claims.claim(reader, claim)
-    return render(request, "claim", view=view, rows=rows)
+@get("/claims", sync_to_thread=True)
+def show_claims(request: AnyRequest, reader: ReaderDependency, offset: Offset = 0) -> Html:
+    claims = participants.list_claims(reader)
+    page = PageRequest(offset, CLAIMS_PER_PAGE).paginate(claims, reader.view.position)
+    billing_periods = sorted({step.period for claim in page.items for step in claim.timeline})
+    return render(request, "claims", page=page, columns=billing_periods[-TIMELINE_PERIODS:])
 
 
-@_route("/refusals")
-def refusals(request: AnyRequest, reader: Reading, offset: Offset = 0) -> Html:
-    return render(request, "refusals", page=events.refused(reader, Window(offset, 25)))
+@get("/claim", sync_to_thread=True)
+def show_claim(request: AnyRequest, reader: ReaderDependency, claim: Id) -> Html:
+    visible = participants.get_claim(reader, claim)
+    return render(request, "claim", view=visible.claim, rows=visible.installments)
 
 
-@_route("/events")
-def event_list(
+@get("/refusals", guards=[auditors_only], sync_to_thread=True)
+def show_refusals(request: AnyRequest, reader: ReaderDependency, offset: Offset = 0) -> Html:
+    page = events.list_refusals(reader.view, PageRequest(offset, REFUSALS_PER_PAGE))
+    return render(request, "refusals", page=page)
+
+
+@get("/events", guards=[auditors_only], sync_to_thread=True)
+def show_events(
     request: AnyRequest,
-    reader: Reading,
+    reader: ReaderDependency,
     offset: Offset = 0,
     type: Annotated[str, QueryParameter(pattern="^[a-z_.]*$")] = "",
 ) -> Html:
-    types = sorted(name for name in BODIES if not name.startswith("snapshot."))
-    return render(
-        request,
-        "events",
-        page=events.events(reader, Window(offset, 50), type),
-        type=type,
-        types=types,
-    )
+    page = events.list_events(reader.view, PageRequest(offset, EVENTS_PER_PAGE), type)
+    return render(request, "events", page=page, type=type, types=events.list_event_types())
 
 
-@_route("/events/{position:int}")
-def one_event(request: AnyRequest, reader: Reading, position: FromPath[int]) -> Html:
-    found = events.event(reader, position)
-    data = msgspec.json.format(encode(found.data), indent=2).decode()
-    return render(request, "event", entry=found.entry, data=data, last=reader.position)
+@get("/events/{position:int}", guards=[auditors_only], sync_to_thread=True)
+def show_event(request: AnyRequest, reader: ReaderDependency, position: FromPath[int]) -> Html:
+    event = events.get_event(reader.view, position)
+    data = msgspec.json.format(encode(event.data), indent=2).decode()
+    return render(request, "event", entry=event.entry, data=data, last=reader.view.position)
 
 
-@_route("/api")
-def api_index(request: AnyRequest) -> Html:
+@get("/api", sync_to_thread=True)
+def show_api_routes(request: AnyRequest) -> Html:
     return render(request, "api", paths=request.app.openapi_schema.paths)
 
 
 ROUTER = Router(
     "/",
     route_handlers=[
-        *(overview, one_period, statement, explanation, participants, account),
-        *(period_metering, documents, pairs, pair, bill),
-        *(claim_list, one_claim, refusals, event_list, one_event, api_index),
+        show_overview,
+        show_period,
+        show_metering,
+        show_statement,
+        show_explanation,
+        show_documents,
+        show_pairs,
+        show_pair,
+        show_bill,
+        show_participants,
+        show_account,
+        show_claims,
+        show_claim,
+        show_refusals,
+        show_events,
+        show_event,
+        show_api_routes,
     ],
     include_in_schema=False,
 )

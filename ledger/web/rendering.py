@@ -1,44 +1,67 @@
-"""Fills the templates. Everything is escaped, and the pages run no script."""
+"""Fills the Jinja templates. Every value is escaped, and the pages run no script."""
 
 from collections.abc import Mapping
 from functools import partial
+from http import HTTPStatus
 from urllib.parse import urlencode
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 from litestar import MediaType, Response
 from markupsafe import Markup
 
+from ledger.diagnostics import plural
 from ledger.messages.statement import totals
 from ledger.rules.calendar import trading_dates
 from ledger.rules.money import Fixed, Money, Quantity
-from ledger.web.charts import Frame
+from ledger.web.charts import ChartLayout
 from ledger.web.parameters import AnyRequest
 
 
-def _grouped(number: Fixed | str | None) -> str:
-    """An amount or an exact sum with thousands marked. The minus is the ASCII one, so that it can be pasted."""
+def _format_amount(number: Fixed | str | None) -> str:
+    """Add thousands separators to a decimal. The minus sign is ASCII, so that it can be pasted."""
     if number is None:
         return ""
     whole, _, decimals = str(number).partition(".")
-    return f"{'-' * whole.startswith('-')}{abs(int(whole)):,}.{decimals}"
+    sign = "-" if whole.startswith("-") else ""
+    return f"{sign}{abs(int(whole)):,}.{decimals}"
 
 
-def _rounded(figure: Quantity | None, places: int) -> str:
-    """For a summary or a chart. A bill shows every decimal."""
+def _format_rounded(figure: Quantity | None, places: int) -> str:
+    """Round a figure for a summary or a chart. None gives an empty string."""
     return "" if figure is None else f"{figure.decimal:,.{places}f}"
 
 
-def _with_commands(text: str) -> Markup:
-    """Notices quote a command between backticks."""
-    parts = text.split("`") if text.count("`") % 2 == 0 else [text]
-    return Markup().join(
-        Markup("<code>{}</code>").format(each) if n % 2 else each for n, each in enumerate(parts)
-    )
+def _format_percent(rate: Quantity) -> str:
+    """Write a percentage without trailing zeros, such as "12 %"."""
+    return f"{rate.decimal.normalize():f} %"
 
 
-def _url(kept: Mapping[str, object], path: str, /, **query: object) -> str:
-    given = {name: value for name, value in {**kept, **query}.items() if value}
-    return f"{path}?{urlencode(given)}" if given else path
+def _format_label(name: str | None) -> str:
+    """Turn a name such as `line_rental` into a label such as "Line rental"."""
+    return (name or "").replace("_", " ").capitalize()
+
+
+def _capitalize_first(text: str) -> str:
+    """Make the first letter a capital, and leave the others, which may be ids, as they are."""
+    return text[:1].upper() + text[1:]
+
+
+def _mark_up_code(text: str) -> Markup:
+    """Escape a text for HTML, and show what is between pairs of backticks as code."""
+    has_unpaired_backtick = text.count("`") % 2 == 1
+    if has_unpaired_backtick:
+        return Markup.escape(text)
+    html = Markup()
+    for index, part in enumerate(text.split("`")):
+        is_code = index % 2 == 1
+        html += Markup("<code>{}</code>").format(part) if is_code else part
+    return html
+
+
+def _build_url(base_query: Mapping[str, object], path: str, /, **changes: object) -> str:
+    """Return a link whose query is `base_query` with some changes. Empty values are omitted."""
+    query = {name: value for name, value in {**base_query, **changes}.items() if value}
+    return f"{path}?{urlencode(query)}" if query else path
 
 
 _TEMPLATES = Environment(
@@ -50,41 +73,45 @@ _TEMPLATES = Environment(
     auto_reload=False,
 )
 _TEMPLATES.filters |= {
-    "pesos": _grouped,
-    "commands": _with_commands,
-    "rounded": _rounded,
-    "words": lambda name: (name or "").replace("_", " ").capitalize(),
-    "sentence": lambda text: text[:1].upper() + text[1:],
-    "percent": lambda rate: f"{rate.decimal.normalize():f} %",
-    "counted": lambda count, noun: f"{count:,} {noun}{'s' * (count != 1)}",
+    "pesos": _format_amount,
+    "rounded": _format_rounded,
+    "percent": _format_percent,
+    "label": _format_label,
+    "sentence": _capitalize_first,
+    "with_code": _mark_up_code,
+    "plural": plural,
 }
 _TEMPLATES.globals |= {
     "trading_dates": trading_dates,
     "totals": totals,
     "total": Money.total,
-    "Frame": Frame,
+    "ChartLayout": ChartLayout,
 }
 
 
 def compile_templates() -> None:
-    """So that the first visitor does not wait for it."""
+    """Compile every template now, so that the first visitor does not wait for it."""
     for name in _TEMPLATES.list_templates(["html"]):
         _TEMPLATES.get_template(name)
 
 
 def render(
-    request: AnyRequest, template: str, status: int = 200, /, **context: object
+    request: AnyRequest, template: str, status: int = HTTPStatus.OK, /, **context: object
 ) -> Response[str]:
+    """Return a page. Its template also gets the viewer and two functions that make links.
+
+    `url(path)` links to another page at the same `as_of`. `here(name=value)` links to the same
+    page with part of its query changed.
+    """
     query = dict(request.query_params.items())
-    as_of = query.get("as_of") if status == 200 else None
+    # An error page drops `as_of`, because that may be what was wrong.
+    as_of = query.get("as_of") if status == HTTPStatus.OK else None
     page = _TEMPLATES.get_template(f"{template}.html").render(
         viewer=request.state.get("viewer"),
         has_tokens=bool(request.app.state.tokens),
         as_of=as_of,
-        url=partial(_url, {"as_of": as_of}),  # a link that stays at the same moment
-        here=partial(
-            _url, query, request.scope["path"]
-        ),  # this page, with some of its query changed
+        url=partial(_build_url, {"as_of": as_of}),
+        here=partial(_build_url, query, request.scope["path"]),
         **context,
     )
     return Response(page, status_code=status, media_type=MediaType.HTML)

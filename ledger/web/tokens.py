@@ -1,4 +1,4 @@
-"""The file of tokens: a line of JSON for each, with its hash and what it may see."""
+"""The tokens file, which has a line of JSON for each token: its hash and what it may see."""
 
 import os
 import secrets
@@ -9,84 +9,135 @@ from typing import Annotated, Literal
 import msgspec
 from msgspec import Meta, Struct
 
-from ledger.errors import LedgerError
+from ledger.diagnostics import Diagnostic
+from ledger.errors import InvalidValue, LedgerError
 from ledger.messages.codec import Id, Text, describe_error
 
-_ADD = "make one with `wesm-ledger token add`"
+_SECRET_BYTES = 32
+_ID_DIGITS = 8
+_OWNER_ONLY = 0o600
 
 
 class Token(Struct, frozen=True, forbid_unknown_fields=True, omit_defaults=True):
+    """The stored form of a token. `name` says who holds it."""
+
     sha256: Annotated[str, Meta(pattern="^[0-9a-f]{64}$")]
     role: Literal["auditor", "participant"]
     participant: Id | None = None
     name: Text = ""
 
     def __post_init__(self) -> None:
-        if (self.role == "auditor") != (
-            self.participant is None
-        ):  # so that no slip of an editor widens one
-            raise ValueError(
-                "a participant's token names its participant, and an auditor's names none"
+        # Otherwise, deleting the participant from a line by mistake would make an auditor's token.
+        if (self.role == "auditor") != (self.participant is None):
+            raise InvalidValue(
+                Diagnostic(
+                    "invalid_token",
+                    "a participant's token must name its participant, and an auditor's must not",
+                )
             )
 
     @property
     def id(self) -> str:
-        return self.sha256[:8]
+        """The start of the hash, by which `token list` and `token remove` name the token."""
+        return self.sha256[:_ID_DIGITS]
 
 
-def hashed(secret: str) -> str:
-    """A token is 256 random bits, so a fast hash with no salt is enough."""
+def hash_secret(secret: str) -> str:
+    """Return a token's SHA-256. A token is 256 random bits, so it needs no salt or slow hash."""
     return sha256(secret.encode(errors="replace")).hexdigest()
 
 
 def read_tokens(path: Path) -> list[Token]:
+    """Return the tokens in a file, ignoring blank lines."""
     try:
         lines = path.read_bytes().splitlines()
-    except OSError as error:  # the path is not shown: it may be a token, given by mistake
+    except OSError as error:
+        # The path is not shown, because it may be a token that was given by mistake.
         raise LedgerError(
-            f"the file that --tokens or WESM_TOKENS names cannot be read ({error.strerror}); {_ADD}"
+            Diagnostic(
+                "tokens_file_unreadable",
+                f"the file that --tokens or WESM_TOKENS names cannot be read: {error.strerror}",
+                hint="check the path, or create the file with `wesm-ledger token add`",
+            )
         ) from None
-    tokens = []
-    for number, line in enumerate(lines, 1):
-        try:
-            tokens += [msgspec.json.decode(line, type=Token)] if line.strip() else []
-        except (msgspec.DecodeError, UnicodeError):
-            raise LedgerError(
-                f"{path} line {number} is not a hashed token; remove it, and {_ADD}"
-            ) from None
-    return tokens
+    return [
+        _parse_token(line, path, line_number)
+        for line_number, line in enumerate(lines, 1)
+        if line.strip()
+    ]
+
+
+def _parse_token(line: bytes, path: Path, line_number: int) -> Token:
+    """Parse one line of the file. The error does not quote the line, which may be a secret."""
+    try:
+        return msgspec.json.decode(line, type=Token)
+    except (msgspec.DecodeError, UnicodeError):
+        raise LedgerError(
+            Diagnostic(
+                "invalid_token_line",
+                f"{path} line {line_number} is not a hashed token",
+                hint="remove the line, and make a new token with `wesm-ledger token add`",
+                values={"line": line_number},
+            )
+        ) from None
 
 
 def add_token(path: Path, participant: str | None, name: str = "") -> tuple[str, Token]:
-    """With no participant it is an auditor's. Gives the secret, which is stored nowhere."""
+    """Add a token for a participant, or for an auditor if that is None.
+
+    Return the secret, which is stored nowhere, and the stored form of the token.
+    """
     if path.exists():
-        read_tokens(path)  # never append to a file of another kind
-    secret, role = (
-        f"wesm_{secrets.token_urlsafe(32)}",
-        "auditor" if participant is None else "participant",
-    )
-    fields = {"sha256": hashed(secret), "role": role, "participant": participant, "name": name}
+        # This raises for a file of another kind, which must not be appended to.
+        read_tokens(path)
+    secret = f"wesm_{secrets.token_urlsafe(_SECRET_BYTES)}"
+    role = "auditor" if participant is None else "participant"
+    fields = {"sha256": hash_secret(secret), "role": role, "participant": participant, "name": name}
     try:
         token = msgspec.convert(fields, Token)
-        line = msgspec.json.encode(token) + b"\n"
+        line = msgspec.json.encode(token)
     except (msgspec.ValidationError, UnicodeError) as error:
         raise LedgerError(
-            f"no token was made: {describe_error(error)}; check --participant and --name"
+            Diagnostic(
+                "invalid_token",
+                "no token was made, because an option is not valid",
+                detail=str(describe_error(error)),
+                hint="check --participant and --name",
+            )
         ) from None
-    with os.fdopen(os.open(path, os.O_RDWR | os.O_CREAT | os.O_APPEND, 0o600), "r+b") as file:
-        file.write(line if file.read()[-1:] in b"\n" else b"\n" + line)
+    _append_line(path, line)
     return secret, token
 
 
-def remove_token(path: Path, id: str) -> None:
-    if not (found := [token for token in read_tokens(path) if token.id == id]):
+def _append_line(path: Path, line: bytes) -> None:
+    """Append a line in one write. If the file is new, only its owner can read it."""
+    with open(path, "a+b", opener=lambda name, flags: os.open(name, flags, _OWNER_ONLY)) as file:
+        file.seek(0)
+        contents = file.read()
+        if contents and not contents.endswith(b"\n"):
+            line = b"\n" + line
+        file.write(line + b"\n")
+
+
+def remove_token(path: Path, token_id: str) -> None:
+    """Overwrite a token's line with spaces.
+
+    The file is changed in place and not replaced. So it keeps its owner and any bind mount, and a
+    token that is added at the same time is not lost.
+    """
+    hashes = [token.sha256.encode() for token in read_tokens(path) if token.id == token_id]
+    if not hashes:
         raise LedgerError(
-            f"{path} has no token with that id; `wesm-ledger token list` shows the ids"
+            Diagnostic(
+                "unknown_token",
+                f"{path} has no token with that id",
+                hint=f"`wesm-ledger token list --tokens {path}` shows the ids",
+            )
         )
-    # Blanked in place: the file keeps its owner and mount, and a token added meanwhile is not lost.
     with path.open("r+b") as file:
-        start = 0
+        line_start = 0
         for line in file.read().splitlines(keepends=True):
-            if any(token.sha256.encode() in line for token in found):
-                os.pwrite(file.fileno(), b" " * len(line.rstrip()), start)
-            start += len(line)
+            if any(token_hash in line for token_hash in hashes):
+                file.seek(line_start)
+                file.write(b" " * len(line.rstrip()))
+            line_start += len(line)

@@ -325,3 +325,20 @@ def test_signing_in_sets_a_cookie_that_scripts_cannot_read_and_stays_on_the_site
         response = client.post("/sign-in", **form, follow_redirects=False)
     assert response.headers["location"] == lands
     assert "httponly" in response.headers["set-cookie"].lower()
+
+
+@pytest.mark.parametrize(
+    ("forwarded", "is_secure"),
+    [("https", True), ("https, http", True), ("HTTPS", True), ("http, https", False), ("", False)],
+)
+def test_the_cookie_is_secure_if_the_browser_reached_the_first_proxy_over_tls(
+    market, tokens, forwarded, is_secure
+):
+    with client_of(market, tokens[0]) as client:
+        response = client.post(
+            "/sign-in",
+            data={"token": tokens[1]["DU-A"]},
+            headers={"x-forwarded-proto": forwarded},
+            follow_redirects=False,
+        )
+    assert ("Secure" in response.headers["set-cookie"].split("; ")) == is_secure

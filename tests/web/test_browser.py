@@ -97,7 +97,7 @@ def test_the_as_of_control_turns_the_whole_site_back(page, tokens):
     expect(page.locator("tbody tr")).to_have_count(5)
     page.get_by_role("link", name="Overview").click()
     expect(page.get_by_text("No period has been settled yet")).to_be_visible()
-    page.get_by_role("link", name="Back to now").click()
+    page.get_by_role("link", name="Show the current ledger").click()
     expect(page.locator(".chart")).to_have_count(2)
 
 
@@ -153,7 +153,7 @@ def test_a_bill_prints_upright_and_its_documents_sideways_and_none_of_it_is_wide
         for path in ("1", "3", "2/documents", "2/pairs?participant=GEN", "2/bill?participant=GEN"):
             page.goto(f"{address}/periods/2025-0{path}")
             assert page.evaluate("document.documentElement.scrollWidth") <= 375, path
-        monkeypatch.setattr(pages, "MOST_READ_AT_ONCE", 0)
+        monkeypatch.setattr(pages, "MAX_INLINE_MARKET_SIZE", 0)
         page.goto(f"{address}/periods/2025-04")
         expect(page.frame_locator("iframe").get_by_text("METER-A meter of LOAD-A")).to_be_visible()
 
@@ -177,5 +177,5 @@ def test_a_long_line_opens_a_day_at_a_time(page, sqlite):
         )
     with listening(sqlite) as address:
         page.goto(f"{address}/periods/2025-01/explanation?participant=DU-A&kind=energy")
-        page.get_by_role("link", name="Show its intervals").last.click()
+        page.get_by_role("link", name="Show the intervals").last.click()
         expect(page.get_by_text("2025-01-03T00:05:00+08:00")).to_be_in_viewport()

@@ -20,7 +20,7 @@ def test_a_restated_period_lists_its_erratum_and_where_the_differences_went(invo
         and "DU-A's rebate for 2025-01 was 1868.13 and is now 1700.00" in text
     )
     assert f"2025-02-20 Restatement {RESTATED_BECAUSE} 2025-02 10,000.00" in text
-    assert "the differences go on the statement of 2025-02" in words(
+    assert "billed on the statement of 2025-02" in words(
         invoiced_site.get("/periods/2025-01/statement")
     )
 
@@ -30,7 +30,7 @@ def test_a_period_gives_its_corrected_date_and_the_run_that_would_mend_it(invoic
         words(invoiced_site.get("/periods/2025-02")),
         invoiced_site.get("/api/periods/2025-02").json(),
     )
-    assert "issued on 2025-03-10, a date since corrected to 2025-03-12" in text
+    assert "issued on 2025-03-10 (later corrected to 2025-03-12)" in text
     assert "wesm-ledger settle 2025-02 --run adjustment" in text
     assert (view["issued"], view["corrected_date"], view["restatements"]) == (
         "2025-03-10",
@@ -51,7 +51,7 @@ def test_before_the_restatement_there_was_none(invoiced_site):
 def test_a_wrong_line_is_shown_as_issued_and_as_it_should_have_been(invoiced_guarded, tokens, who):
     url = "/periods/2025-01/explanation?participant=DU-A&kind=rebate"
     text = words(invoiced_guarded.get(url, headers=bearer(tokens[1][who])))
-    assert "Erratum" in text and "equal to its statement" not in text
+    assert "Erratum" in text and "equals the statement" not in text
     assert "Rebate as issued 1,868.13" in text and "As it should have been 1,700.00" in text
     assert "Difference -168.13 For the statement of 2025-02" in text
     assert (RESTATED_BECAUSE in text) == (who is None)

@@ -107,9 +107,9 @@ def test_a_preliminary_bill_is_marked_on_each_sheet_and_in_its_files_name(invoic
 def test_a_document_too_long_for_a_page_keeps_its_cover_and_points_to_the_workbook(
     invoiced_site, monkeypatch
 ):
-    monkeypatch.setattr(pages, "MOST_BILL_ROWS", 3)
+    monkeypatch.setattr(pages, "MAX_BILL_ROWS", 3)
     text = words(invoiced_site.get(f"{FEBRUARY}/bill?participant=GEN"))
-    assert "Its 4 rows are in the bill's Excel workbook" in text and "102,000.00" in text
+    assert "has 4 rows" in text and "102,000.00" in text
 
 
 def test_a_supplier_gets_its_members_lines_and_total_but_not_their_pairs(invoiced_guarded, tokens):

@@ -4,6 +4,7 @@ import html
 import re
 import sqlite3
 from pathlib import Path
+from unittest.mock import ANY
 
 import jsonschema
 import pytest
@@ -143,33 +144,36 @@ def follows_its_document(site):
 
 
 @pytest.mark.parametrize(
-    ("url", "status", "says"),
+    ("url", "status", "code", "names"),
     [
-        ("/periods/June", 400, "a period such as 2026-06"),
-        ("/periods/2025-01%0A/export", 400, "a period such as 2026-06"),
-        ("/periods/2031-01", 404, "has had no run"),
-        ("/periods/2025-05/statement", 404, "has no statement"),
-        ("/periods/2025-01/explanation", 400, "participant"),
-        ("/periods/2025-01/explanation?participant=EC&kind=energy", 404, "no such line"),
-        ("/periods/2025-01/explanation?participant=EC&day=soon", 400, "a date such as"),
-        ("/periods/2025-01/export?format=pdf", 400, "format"),
-        ("/periods/2025-01/export?format=bundle&participant=EC", 400, "whole market"),
-        ("/account?participant=ec", 404, "case-sensitive"),
-        ("/account?participant=%00", 400, "participant"),
-        ("/account?participant=%27%20OR%201=1--%ff", 404, "no participant"),
-        ("/claim?claim=C-9", 404, "no claim C-9"),
-        ("/events?as_of=yesterday", 400, "neither a position nor a time"),
-        ("/events?as_of=99999", 400, "log ends at"),
-        ("/events?offset=-1", 400, "offset"),
-        ("/events?offset=99999999999999999999", 400, "offset"),
-        ("/events/99999999999999999999", 404, "log ends at"),
-        ("/nowhere", 404, "no such page"),
+        ("/periods/June", 400, "invalid_parameter", "2026-06"),
+        ("/periods/2025-01%0A/export", 400, "invalid_parameter", "2026-06"),
+        ("/periods/2031-01", 404, "unknown_period", "2031-01"),
+        ("/periods/2025-05/statement", 404, "no_statement", "2025-05"),
+        ("/periods/2025-01/explanation", 400, "invalid_parameter", "participant"),
+        ("/periods/2025-01/explanation?participant=EC&kind=energy", 404, "no_such_line", "2025-01"),
+        ("/periods/2025-01/explanation?participant=EC&day=soon", 400, "invalid_parameter", "day"),
+        ("/periods/2025-01/export?format=pdf", 400, "invalid_parameter", "format"),
+        ("/periods/2025-01/export?format=bundle&participant=EC", 400, ANY, "participant"),
+        ("/account?participant=ec", 404, "unknown_id", "participant ec"),
+        ("/account?participant=%00", 400, "invalid_parameter", "participant"),
+        ("/account?participant=%27%20OR%201=1--%ff", 404, "unknown_id", "OR 1=1"),
+        ("/claim?claim=C-9", 404, "unknown_id", "C-9"),
+        ("/events?as_of=yesterday", 400, "invalid_as_of", "yesterday"),
+        ("/events?as_of=99999", 400, "invalid_as_of", "99999"),
+        ("/events?offset=-1", 400, "invalid_parameter", "offset"),
+        ("/events?offset=99999999999999999999", 400, "invalid_parameter", "offset"),
+        ("/events/99999999999999999999", 404, "unknown_event", "position"),
+        ("/nowhere", 404, "unknown_page", "overview"),
     ],
 )
-def test_a_bad_request_is_told_its_cause(site, url, status, says):
-    for prefix in ("/api",) if "export" in url else ("/api", ""):
-        response = site.get(prefix + url)
-        assert (response.status_code, says in response.text) == (status, True), response.text[-600:]
+def test_a_bad_request_is_told_its_cause(site, url, status, code, names):
+    problem = site.get(f"/api{url}")
+    assert (problem.status_code, problem.json()["code"]) == (status, code)
+    assert problem.json()["status"] == status and names in problem.json()["detail"]
+    if "export" not in url:
+        page = site.get(url)
+        assert (page.status_code, names in page.text) == (status, True), page.text[-600:]
 
 
 def test_an_empty_ledger_has_pages_and_they_follow_a_writer_that_holds_its_lock(db):
@@ -203,7 +207,9 @@ def test_a_store_that_goes_away_fails_the_health_check_without_naming_it(sqlite)
     Log.open(sqlite, create=True).db.close()
     with client_of(sqlite) as client:
         assert client.get("/healthz").json() == {"status": "ok"}
+        assert client.head("/healthz").status_code == 200
         Path(sqlite).unlink()
+        assert client.head("/healthz").status_code == 503
         health, page = client.get("/healthz"), client.get("/")
     assert (health.status_code, page.status_code) == (503, 503)
     assert sqlite not in health.text
@@ -221,9 +227,8 @@ def test_a_mirror_serves_statements_and_says_where_explanations_are(market, sqli
         crawled = crawl(client, skip="explanation|format=bundle|/events/")
         assert {url for url, response in crawled.items() if response.status_code != 200} == set()
         assert "-55,446.87" in crawled["/periods/2025-04/statement"].text
-        assert (
-            "this is a mirror" in client.get("/api/periods/2025-04/explanation?participant=EC").text
-        )
+        refused = client.get("/api/periods/2025-04/explanation?participant=EC").json()
+        assert (refused["status"], refused["code"]) == (404, "mirror_has_no_facts")
 
 
 def test_deferred_amounts_are_shown_apart_and_explained(sqlite):

@@ -1,0 +1,77 @@
+"""Queries for what the checks found in each run, and for who approved it."""
+
+from datetime import datetime
+from typing import Literal
+
+from msgspec import Struct
+
+from ledger.checks.records import reviews_of
+from ledger.domain.review import Approval, Finding, RunReviewed
+from ledger.domain.run_queue import OpenRun, RunQueue
+from ledger.rules.calendar import MANILA
+from ledger.service.views.view import LedgerView
+
+ReviewState = Literal["posted", "awaits_approval", "not_posted"]
+
+
+class RunAwaitingApproval(Struct):
+    """A run that lacks only an approval. The digest identifies its result."""
+
+    period: str
+    run: str
+    digest: str | None
+
+
+class ReviewView(Struct, kw_only=True):
+    """The checks of one run. `known` is the time of the last event that the run could see."""
+
+    run: str
+    state: ReviewState
+    known: datetime
+    digest: str | None
+    findings: list[Finding] | None
+    approvals: list[Approval]
+
+
+def list_awaiting_approval(view: LedgerView) -> list[RunAwaitingApproval]:
+    return [
+        RunAwaitingApproval(run.asked.request.period, run.asked.request.run, run.digest)
+        for run in _find_held_for_review(view).values()
+    ]
+
+
+def list_reviews(view: LedgerView, period: str) -> list[ReviewView]:
+    """Return a period's reviews, the latest first.
+
+    A result that was held and then posted appears once. Only the last preliminary run appears.
+    """
+    awaiting = {(receipt, run.digest) for receipt, run in _find_held_for_review(view).items()}
+    latest_reviews: dict[object, RunReviewed] = {}
+    for review in reviews_of(view.log, period, view.position):
+        key = "preliminary" if review.run == "preliminary" else (review.request, review.digest)
+        latest_reviews.setdefault(key, review)
+    return [
+        _describe_review(view, review, awaits_approval=(review.request, review.digest) in awaiting)
+        for review in latest_reviews.values()
+    ]
+
+
+def _find_held_for_review(view: LedgerView) -> dict[int, OpenRun]:
+    """Return the runs that lack only an approval, by the receipt number of their request."""
+    open_runs = view.books.get(RunQueue).state.open
+    return {receipt: run for receipt, run in open_runs.items() if run.digest}
+
+
+def _describe_review(view: LedgerView, review: RunReviewed, *, awaits_approval: bool) -> ReviewView:
+    """Describe a recorded review. A held result that no longer awaits approval was not posted."""
+    state: ReviewState = "posted"
+    if review.held:
+        state = "awaits_approval" if awaits_approval else "not_posted"
+    return ReviewView(
+        run=review.run,
+        state=state,
+        known=view.log.head(review.known).recorded.astimezone(MANILA),
+        digest=review.digest,
+        findings=review.findings,
+        approvals=review.approvals,
+    )
