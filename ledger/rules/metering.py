@@ -5,11 +5,13 @@ Energy is in millionths of a kWh or of a MWh, as the names say.
 
 import numpy as np
 
-from ledger.rules.arrays import BigInts, Ints
+from ledger.rules.arrays import BigInts, Ints, quotients
+from ledger.rules.money import MILLION
 
 KWH_IN_MWH = 1000
 SLOT_MINUTES = 5
 _SIGN_SHIFT = 63
+_MAX_SAFE_PRODUCT = 2**62
 
 
 def net_received(delivered_kwh: Ints, received_kwh: Ints) -> Ints:
@@ -20,6 +22,22 @@ def net_received(delivered_kwh: Ints, received_kwh: Ints) -> Ints:
     net += KWH_IN_MWH // 2
     net //= KWH_IN_MWH
     return net
+
+
+def multiplied_net_received(delivered_kwh: Ints, received_kwh: Ints, multiplier: Ints) -> Ints:
+    """Return (received less delivered) × multiplier in MWh, rounded once, half away from zero.
+
+    The multiplier is in millionths, and is positive.
+    """
+    divisor = KWH_IN_MWH * MILLION
+    net = received_kwh - delivered_kwh
+    size = np.abs(net)
+    mwh: Ints = np.sign(net) * ((size * multiplier + divisor // 2) // divisor)
+    # The few products that overflow 64 bits are calculated again with Python's integers.
+    large = np.flatnonzero(size > _MAX_SAFE_PRODUCT // multiplier)
+    products = net[large].astype(object) * multiplier[large].astype(object)
+    mwh[large] = quotients(products, np.full(len(large), divisor))
+    return mwh
 
 
 def even_parts(mwh: Ints, parts: Ints | int) -> tuple[Ints, BigInts]:

@@ -12,6 +12,7 @@ SurplusSource = Literal["auto", "upstream", "intervals"]
 BusinessDays = Literal["all", "working"]
 ReviewMode = Literal["none", "findings", "always"]
 AllocationMode = Literal["off", "pro_rata"]
+EstimationMode = Literal["off", "auto"]
 IntervalMinutes = Literal[5, 60]
 
 
@@ -30,6 +31,7 @@ class Settings:
     allocation: AllocationMode = "off"
     vat_percent: Quantity = Quantity.parse("12")
     ewt_percent: Quantity = Quantity.parse("2")
+    estimation: EstimationMode = "off"
 
     # The limits of the checks. They change no amount.
     dead_days: int = 2
@@ -53,6 +55,7 @@ class Settings:
     surplus_change_factor: Quantity = Quantity.parse("5")
     most_surplus: Quantity = Quantity.parse("10000000000")  # PHP
     preliminary_change_percent: Quantity = Quantity.parse("10")
+    backup_difference_percent: Quantity = Quantity.parse("2")  # of a day's energy
 
     @property
     def step(self) -> int:

@@ -5,9 +5,10 @@ from typing import Annotated, Literal
 
 from msgspec import Meta, Struct, field
 
-from ledger.messages.codec import Date, Id, Period, Text
-from ledger.messages.facts.base import Fact, invalid_field
+from ledger.messages.codec import MAX_FIGURE, Date, Id, Period, Text
+from ledger.messages.facts.base import Fact, invalid_field, require_below_limit
 from ledger.rules.allocation import TaxStatus
+from ledger.rules.money import Quantity
 
 Instant = Annotated[datetime, Meta(tz=True)]
 
@@ -44,7 +45,11 @@ class ResourceRegistered(Fact, kw_only=True, frozen=True):
 
 
 class MeterRegistered(Fact, kw_only=True, frozen=True):
-    """The resource that a meter measures. `delivered` gives the direction of that channel."""
+    """The resource that a meter measures. `delivered` gives the direction of that channel.
+
+    The meter's net energy is multiplied by `multiplier`, which is 1 by default. A meter with
+    `backup_for` is a second measurement of that main meter, and is never added to the resource.
+    """
 
     TYPE = "wesm.meter.registered"
     TOPIC = "reference"
@@ -55,9 +60,31 @@ class MeterRegistered(Fact, kw_only=True, frozen=True):
     delivered: Literal["withdrawal", "injection"] = "withdrawal"
     since: Instant | None = field(default=None, name="from")
     until: Instant | None = None
+    multiplier: Quantity | None = None
+    backup_for: Id | None = None
 
     def check(self) -> None:
         _require_end_after_start(self.since, self.until)
+        if self.multiplier is not None:
+            _require_valid_multiplier(self.multiplier)
+        if self.backup_for == self.meter:
+            raise invalid_field(
+                "backup_for_itself",
+                "backup_for",
+                f"meter {self.meter} cannot be its own backup",
+                hint="give the id of the main meter, or leave `backup_for` out",
+            )
+
+
+def _require_valid_multiplier(multiplier: Quantity) -> None:
+    if multiplier.units <= 0:
+        raise invalid_field(
+            "multiplier_not_positive",
+            "multiplier",
+            f"`multiplier` is {multiplier}",
+            hint="give a number above zero; to reverse the meter's direction, use `delivered`",
+        )
+    require_below_limit("multiplier", multiplier, MAX_FIGURE)
 
 
 def _require_end_after_start(since: datetime | None, until: datetime | None) -> None:

@@ -11,6 +11,7 @@ from ledger.rules.settings import (
     AllocationMode,
     BusinessDays,
     Deficit,
+    EstimationMode,
     IntervalMinutes,
     ReviewMode,
     SurplusSource,
@@ -59,6 +60,8 @@ class SettingsChanged(Fact, kw_only=True, frozen=True):
     surplus_change_factor: Quantity | None = None
     most_surplus: Quantity | None = None
     preliminary_change_percent: Quantity | None = None
+    estimation: EstimationMode | None = None
+    backup_difference_percent: Quantity | None = None
 
     def check(self) -> None:
         for name, value in self.changes.items():

@@ -2,7 +2,7 @@
 
 from bisect import bisect_left, bisect_right
 from collections import Counter, defaultdict, deque
-from collections.abc import Collection, Hashable, Iterable, Mapping
+from collections.abc import Callable, Collection, Hashable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from datetime import date
 from functools import cache, cached_property
@@ -13,7 +13,7 @@ import msgspec
 import numpy as np
 
 from ledger.diagnostics import Diagnostic
-from ledger.domain.billing_period import Cutoff
+from ledger.domain.billing_period import Cutoff, Run
 from ledger.errors import Held
 from ledger.messages import codec
 from ledger.messages.facts import Fact, MessageRetracted, SettingsChanged, TbillPublished
@@ -22,8 +22,10 @@ from ledger.settlement.facts import ranges
 from ledger.store import receipts
 from ledger.store.log import Log, LogEntry
 from ledger.store.records import HolidaysFixed
+from ledger.version import EDITION
 
 F = TypeVar("F", bound=Fact, covariant=True)
+T = TypeVar("T")
 
 
 @dataclass(frozen=True)
@@ -117,31 +119,50 @@ class Facts:
 
     Attributes:
         known: The cutoff: a position in the log, and the messages before it that are hidden.
+        edition: The edition of the rules by which rows are resolved. A replay gives its run's.
         senders: Gives the source, id and origin of the message behind a receipt.
         new_holidays: Holiday lists that were used but are not in the log yet. A run that posts
             must store them.
     """
 
     def __init__(
-        self, log: Log, known: Cutoff | None = None, what_if: Mapping[str, Any] | None = None
+        self,
+        log: Log,
+        known: Cutoff | None = None,
+        what_if: Mapping[str, Any] | None = None,
+        edition: int = EDITION,
     ) -> None:
         """`what_if` gives settings that override the recorded ones in every period."""
         self.log = log
         self.known = known or Cutoff(log.head().position)
+        self.edition = edition
         self.senders = receipts.Directory(log)
         self.new_holidays: list[HolidaysFixed] = []
         self._what_if = what_if or {}
         self._cache = _ReadCache(self.known.position)
         self._current: dict[tuple[type, str], dict[Hashable, RecordedFact[Any]]] = {}
         self._settings: dict[str, Settings] = {}
+        self._derived: dict[Hashable, Any] = {}
+
+    @classmethod
+    def of_run(cls, log: Log, run: Run, what_if: Mapping[str, Any] | None = None) -> "Facts":
+        """Return the facts as a recorded run saw them, under that run's edition of the rules."""
+        return cls(log, run.known, what_if, run.edition)
 
     def at(self, known: Cutoff) -> "Facts":
         """Return the facts at another cutoff. An earlier cutoff reuses what was already read."""
-        other = Facts(self.log, known, self._what_if)
+        other = Facts(self.log, known, self._what_if, self.edition)
         if known.position <= self._cache.position:
             other._cache = self._cache
             other.senders = self.senders
         return other
+
+    def remember(self, key: Hashable, calculate: Callable[[], T]) -> T:
+        """Return a value that depends only on these facts, calculating it once for each key."""
+        if key not in self._derived:
+            self._derived[key] = calculate()
+        value: T = self._derived[key]
+        return value
 
     def _read_visible(self, kind: type[F], stream: str = "") -> list[RecordedFact[F]]:
         """Return a stream's facts within the cutoff, retracted or not, in order of arrival."""

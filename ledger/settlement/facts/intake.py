@@ -209,10 +209,10 @@ def _queue_requests(log: Log, messages: Sequence[_NumberedMessage]) -> None:
     for number, message in messages:
         if isinstance(message.fact, SettlementRequested):
             origin = message.record.origin
-            asked = RunRequested(
+            requested = RunRequested(
                 number, message.fact, message.source, message.id, origin, message.cut
             )
-            aggregates.record(aggregates.get(RunQueue), asked)
+            aggregates.get(RunQueue).enqueue(requested)
     aggregates.save()
 
 

@@ -3,9 +3,10 @@
 Runs, `diff` and the notices about corrections all use this module, so they cannot disagree.
 
 Rows of different lengths can overlap, so each row is first cut into pieces of one length. A cell is
-one key at one time. Among the pieces in a cell, the highest revision wins, and among equal
-revisions the first to arrive. A piece of the winning revision that differs from the winner is a
-conflict. Rows of different lengths therefore agree if their five-minute parts do.
+one key at one time. Among the pieces in a cell, the highest revision wins. At equal revisions,
+actual meter data wins over data marked `estimated`, and then the first to arrive wins. A piece of
+the same rank that differs from the winner is a conflict. Rows of different lengths therefore agree
+if their five-minute parts do, and meter rows are compared after their multiplier.
 """
 
 from collections.abc import Iterator
@@ -20,8 +21,10 @@ from ledger.messages.rows import CONTRACTS, LENGTHS, METER_DATA, RowKind
 from ledger.rules.arrays import Ints, Mask
 from ledger.rules.calendar import SLOTS, Interval, period_of
 from ledger.rules.lazy import lazy
-from ledger.rules.metering import SLOT_MINUTES, spread
+from ledger.rules.metering import SLOT_MINUTES, multiplied_net_received, spread
+from ledger.rules.money import MILLION
 from ledger.settlement.facts.facts import Facts, conflict_hint
+from ledger.settlement.facts.meters import MeterMultipliers, index_ranges
 from ledger.settlement.facts.stored_rows import StoredRows, describe_key
 from ledger.store.block_tables import WholeDay
 
@@ -29,6 +32,8 @@ from ledger.store.block_tables import WholeDay
 NO_PIECE = -1
 # With fewer pieces than one in this many cells, sorting is faster than marking a table of cells.
 _SPARSE_RATIO = 32
+# Before this edition of the rules, an actual row conflicted with an estimate of equal revision.
+_FIRST_EDITION_PREFERRING_ACTUAL = 3
 
 
 class RowPieces:
@@ -53,10 +58,13 @@ class RowPieces:
         Args:
             step: The number of five-minute slots in one of the market's intervals.
             always_spread: Cut an hourly market's rows even if none gives a length. Otherwise each
-                such row stays in its last slot, since it cannot partly overlap another.
+                such row stays in its last slot, since it cannot partly overlap another. Meter data
+                is always cut, because a meter's registration can change within the hour.
             may_stay_whole: Leave the rows uncut if they all have the same length, which is faster.
         """
         self.rows = rows
+        self._multipliers = _read_multipliers(rows)
+        always_spread = always_spread or rows.kind is METER_DATA
         self.span = step if step > 1 and (always_spread or rows.give_lengths) else 1
         self.grain = 1
         self.row: Ints | slice = slice(None)
@@ -66,7 +74,8 @@ class RowPieces:
             return
         lengths = self._measure_rows()
         longest = int(lengths.max())
-        if longest == 1 or (may_stay_whole and lengths.min() == longest):
+        may_split_a_row = any(slots.start % longest for slots, _ in self._multipliers)
+        if longest == 1 or (may_stay_whole and lengths.min() == longest and not may_split_a_row):
             self.grain = longest
         else:
             self._cut_rows(np.broadcast_to(lengths, len(rows)))
@@ -97,12 +106,41 @@ class RowPieces:
     def __getitem__(self, name: str) -> Ints:
         """Return a field of each piece's row, except that `mwh` is the piece's own share.
 
-        `row_mwh` is the energy of the whole row.
+        `row_mwh` is the energy of the whole row. Both include a meter's `multiplier`, which is
+        also available by that name, in millionths.
         """
-        values = self.rows[name.removeprefix("row_")][self.row]
+        if name == "multiplier":
+            return self._find_multipliers()
+        if self._multipliers and name in ("mwh", "row_mwh"):
+            channels = self["delivered_kwh"], self["received_kwh"]
+            values = multiplied_net_received(*channels, self._find_multipliers())
+        else:
+            values = self.rows[name.removeprefix("row_")][self.row]
         if name == "mwh" and self._position_in_row:
             return spread(values, *self._position_in_row)
         return values
+
+    def all_are(self, name: str, value: int) -> bool:
+        """Return True if a field is known, without decompressing, to have this value throughout."""
+        return name != "multiplier" and self.rows.all_are(name.removeprefix("row_"), value)
+
+    @property
+    def has_multipliers(self) -> bool:
+        return bool(self._multipliers)
+
+    def _find_multipliers(self) -> Ints:
+        """Return the multiplier of each piece's meter at the piece's time, in millionths."""
+        if not self._multipliers:
+            return np.full(len(self.key), MILLION)
+        by_range_and_key = np.array(
+            [
+                [by_meter.get(meter, MILLION) for meter in self.rows.keys]
+                for _, by_meter in self._multipliers
+            ]
+        )
+        range_of_slot = index_ranges([slots for slots, _ in self._multipliers])
+        multipliers: Ints = by_range_and_key[range_of_slot[self.times() * self.grain], self.key]
+        return multipliers
 
     @lazy
     def key(self) -> Ints:
@@ -148,7 +186,14 @@ class RowPieces:
 
     def precedence(self, pieces: Ints) -> Ints:
         """Return a rank for each of these pieces. In a cell, the highest rank wins."""
-        return self["revision"][pieces]
+        revision = self["revision"][pieces]
+        prefers_actual = self.rows.facts.edition >= _FIRST_EDITION_PREFERRING_ACTUAL
+        if not prefers_actual or self.rows.all_are("estimated", 0):
+            return revision
+        is_actual = self["estimated"][pieces] == 0
+        # Subtracting 1 keeps the highest allowed revision, 2**62, within 64 bits.
+        rank: Ints = 2 * (revision - 1) + is_actual
+        return rank
 
     def compared_columns(self) -> Iterator[Ints]:
         """Yield, for all pieces, each of the values on which two pieces can disagree."""
@@ -160,6 +205,14 @@ class RowPieces:
         if kind is CONTRACTS:
             # Two keys of one contract differ only in the reference node.
             yield self.key
+
+
+def _read_multipliers(rows: StoredRows) -> list[tuple[range, dict[str, int]]]:
+    """Return the multipliers by meter in each range of the day's slots, for meter data only."""
+    if rows.kind is not METER_DATA or not len(rows):
+        return []
+    facts = rows.facts
+    return facts.remember(MeterMultipliers, lambda: MeterMultipliers(facts)).on(rows.day)
 
 
 class Contest(NamedTuple):

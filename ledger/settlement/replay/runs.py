@@ -135,7 +135,8 @@ def recalculate(
     trading term. Raises Held if the data would hold the run.
     """
     run = recorded.run
-    market = Market(Facts(log, known or run.known), progress)
+    facts = Facts(log, known) if known else Facts.of_run(log, run)
+    market = Market(facts, progress)
     books = Books(log, run.known.position)
     return recalculate_run(market, books, run, recorded.statement.run, watcher)
 
@@ -164,7 +165,7 @@ def replay_run(
 ) -> ReplayResult:
     """Calculate a posted run again, and compare the events that it would post with the log's."""
     run = _restatement_run(log, posted) if posted.kind == "restatement" else posted.run
-    market = Market(Facts(log, run.known), progress)
+    market = Market(Facts.of_run(log, run), progress)
     books = Books(log, run.known.position)
     try:
         result = calculate_run(

@@ -39,7 +39,7 @@ def replay(
     current_books = Books(log, log.head().position)
     if position is None:
         run = recorded_run(log, period, "final").run
-        facts = Facts(log, run.known, overrides)
+        facts = Facts.of_run(log, run, overrides)
         books = Books(log, run.known.position)
     else:
         run = _latest_run_of(current_books, period)

@@ -20,8 +20,7 @@ from ledger.messages.rows import ROW_KINDS, RowKind
 from ledger.rules.arrays import Ints
 from ledger.rules.calendar import trading_dates
 from ledger.settlement.facts import ranges
-from ledger.settlement.facts.facts import Facts, decode_recorded_fact
-from ledger.settlement.facts.streams import fact_stream
+from ledger.settlement.facts.facts import Facts, decode_recorded_fact, fact_stream
 from ledger.settlement.runs import inputs
 from ledger.settlement.runs.inputs import Effect, Lookback
 from ledger.settlement.trading.basis import TradingBasis, row_kinds
@@ -226,10 +225,13 @@ class PeriodChanges:
             return undeclared if self._surplus_differs(source, allow_gaps) else []
         if source == "upstream":
             return []
+        days_by_name = {
+            lookback.name: lookback.reading_days for lookback in self._changed_lookbacks
+        }
         return [
-            lookback.name
-            for lookback in self._changed_lookbacks
-            if self._trading_differs(lookback.reading_days, source, allow_gaps)
+            name
+            for name, days in days_by_name.items()
+            if self._trading_differs(days, source, allow_gaps)
         ]
 
     def _upstream_surplus_differs(self) -> bool:
@@ -284,7 +286,10 @@ class PeriodChanges:
         """
         undeclared_settings = _undeclared_settings(self.now, self.period)
         if not undeclared_settings and not self._detector.has_undeclared_facts:
-            return inputs.declared_lookbacks(self.now, self.period)
+            # Turning estimation off removes a period's estimates, so the run's setting counts too.
+            estimates = inputs.estimation_lookbacks(self.now, self.period)
+            estimates = estimates or inputs.estimation_lookbacks(self.then, self.period)
+            return [*inputs.declared_lookbacks(self.now, self.period), *estimates]
         own_days = trading_dates(self.period)
         first_day = own_days[0] - inputs.MAX_LOOKBACK
         day_count = (own_days[-1] - first_day).days + 1
@@ -343,7 +348,7 @@ def _summarize_day(day: TradingDay) -> tuple[Counter[tuple[str, str]], int]:
         columns, term_amounts = term.amounts()
         for column, amount in zip(columns.tolist(), term_amounts.tolist(), strict=True):
             amounts[names[column], term.rule.kind] += amount
-    return amounts, len(day.problems.holds)
+    return amounts, len(day.problems.hold_reasons)
 
 
 def _undeclared_settings(facts: Facts, period: str) -> dict[str, object]:

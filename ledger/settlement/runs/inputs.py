@@ -11,11 +11,13 @@ from datetime import date, timedelta
 from enum import Enum, auto
 from typing import Any
 
+from ledger.errors import Held
 from ledger.messages import facts as kinds
 from ledger.messages.facts import Fact
 from ledger.messages.rows import METER_DATA, PRICES, READINGS, SCHEDULES, RowKind
 from ledger.rules.administered_price import WEEKS_BACK
 from ledger.rules.calendar import MANILA, period_of, shift, trading_dates
+from ledger.rules.estimation import WEEKS_SEARCHED
 from ledger.rules.settings import Settings
 from ledger.settlement.facts.facts import Facts
 
@@ -114,17 +116,18 @@ FACT_SCOPES: dict[type[Fact], InputScope] = {
 }
 
 # The settings whose effect on a period's surplus is known. `interval_minutes` is in `TradingBasis`,
-# `surplus_source` is compared by those who choose a source, and the others have no such effect.
+# `estimation` has its lookbacks, `surplus_source` is compared by those who choose a source, and the
+# others have no such effect.
 DECLARED_SETTINGS = frozenset(
     """
-    interval_minutes surplus_source
+    interval_minutes estimation surplus_source
     business_days retention_percent spread_percent day_count deficit tolerance_mwh rate_impact_limit
     allocation vat_percent ewt_percent correction_documents review strict_import
     dead_days least_loss_percent most_loss_percent loss_change_percent load_change_factor
     market_change_factor least_demand_mw most_demand_mw most_resource_mw least_price most_price
     price_parts_tolerance price_change_factor share_change_factor contract_load_factor
     least_tbill_percent most_tbill_percent tbill_change_percent surplus_change_factor most_surplus
-    preliminary_change_percent
+    preliminary_change_percent backup_difference_percent
     """.split()  # noqa: SIM905
 )
 
@@ -176,6 +179,26 @@ def declared_lookbacks(facts: Facts, period: str) -> list[Lookback]:
     )
     row_kinds = (READINGS, METER_DATA, SCHEDULES, PRICES)
     return [Lookback("administered prices", administered_days, row_kinds, earlier_days)]
+
+
+def estimation_lookbacks(facts: Facts, period: str) -> list[Lookback]:
+    """Return the rows that a period's estimates may read, if its setting `estimation` is on.
+
+    These are the period's schedules, and the readings and meter data of the weeks before it.
+    """
+    try:
+        is_estimating = facts.settings(period).estimation == "auto"
+    except Held:
+        is_estimating = False
+    if not is_estimating:
+        return []
+    own_days = trading_dates(period)
+    day_count = timedelta(weeks=WEEKS_SEARCHED).days
+    earlier_days = frozenset(own_days[0] - timedelta(days) for days in range(1, day_count + 1))
+    return [
+        Lookback("estimates", None, (SCHEDULES,), frozenset(own_days)),
+        Lookback("estimates", None, (READINGS, METER_DATA), earlier_days),
+    ]
 
 
 def _days_under_intervention(facts: Facts, period: str) -> frozenset[date]:

@@ -9,8 +9,9 @@ from ledger.messages.facts import AdministeredPriceSupplied, InterventionDeclare
 from ledger.messages.rows import CONDITIONS, DISPATCH, ROW_KINDS, SCHEDULES, RowKind
 from ledger.rules.calendar import SLOTS, Interval, last_day, shift
 from ledger.settlement.facts.facts import Facts
+from ledger.settlement.facts.members import Members
 from ledger.settlement.facts.registration_periods import EVER, in_force
-from ledger.settlement.facts.registry import Members, Registry
+from ledger.settlement.facts.registry import Registry
 
 # A set of tuples that is only ever compared with another.
 Summary = frozenset[tuple[object, ...]]
@@ -143,7 +144,3 @@ class TradingBasis:
             return self._facts.settings(period).interval_minutes
         except Held:
             return None
-
-
-def trading_basis(facts: Facts, period: str) -> dict[str, object]:  # transitional
-    return TradingBasis(facts).of(period)

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from datetime import date
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from ledger.rules.calendar import SLOTS
 from ledger.rules.lazy import lazy
 from ledger.rules.metering import spread
 from ledger.settlement.facts.facts import Facts
+from ledger.settlement.facts.meters import MeterAssignment
 from ledger.settlement.facts.row_resolution import (
     NO_PIECE,
     RowPieces,
@@ -85,7 +87,7 @@ class Grid:
         """Look up a field for each cell's winning piece, and fill the empty cells."""
         is_optional = self.kind.figures.get(name) == MISSING
         empty_value = MISSING if is_optional else 0
-        if not self or self.all_are(name.removeprefix("row_"), empty_value):
+        if not self or self._pieces.all_are(name, empty_value):
             return np.broadcast_to(np.int64(empty_value), self.coarse_present.shape)
         table = self._pieces[name].take(self._winners.pieces)
         if not self.coarse_present.all():
@@ -99,6 +101,10 @@ class Grid:
     def all_are(self, name: str, value: int) -> bool:
         """Return True if a field is known, without decompressing, to have this value throughout."""
         return self._rows.all_are(name, value)
+
+    @property
+    def has_multipliers(self) -> bool:
+        return self._pieces.has_multipliers
 
     @lazy
     def present(self) -> Mask:
@@ -156,3 +162,32 @@ class Grid:
         end_slot = np.arange(SLOTS)[:, None] if self.span == 1 else self["slot"]
         is_off: Mask = self.present & (self["minutes"] == 0) & (end_slot % step != step - 1)
         return is_off
+
+
+class Contribution(NamedTuple):
+    """One five-minute cell of a grid that is part of a reading or of an estimate.
+
+    Attributes:
+        sign: The factor, 1 or -1, that turns the cell's `mwh` into an injection.
+        registration: For a meter's cell, the receipt of the meter's registration.
+    """
+
+    grid: Grid
+    slot: int
+    column: int
+    sign: int = 1
+    registration: int | None = None
+
+    @classmethod
+    def of_meter(
+        cls, grid: Grid, slot: int, meter: int, assignment: MeterAssignment
+    ) -> "Contribution":
+        """Return a meter's cell, with the direction and registration that the assignment gives."""
+        return cls(grid, slot, meter, int(assignment.sign[meter]), int(assignment.receipt[meter]))
+
+    def field(self, name: str) -> int:
+        """Return a field of the row in this cell."""
+        return int(self.grid[name][self.slot, self.column])
+
+    def __call__(self, name: str) -> int:  # transitional
+        return self.field(name)

@@ -18,8 +18,9 @@ from ledger.settlement.facts.facts import Facts
 from ledger.settlement.facts.members import Members
 from ledger.settlement.facts.registry import Registry
 from ledger.settlement.facts.stored_rows import StoredRows
+from ledger.settlement.trading.meter_history import MeterHistory
 from ledger.settlement.trading.price_history import PriceHistory
-from ledger.settlement.trading.trading_day import TradingDay
+from ledger.settlement.trading.trading_day import TradingContext, TradingDay
 from ledger.store.blocks import row_stream
 
 T = TypeVar("T")
@@ -79,17 +80,28 @@ class Market:
         dates = sorted(trading_dates(period) if days is None else days)
         dates_with_rows = self._find_days_with_blocks(_TRADING_KINDS, dates)
         is_direct = self._mark_direct_members(period)
+        is_estimating = self.facts.settings(period).estimation == "auto"
+        # With estimation, a schedule is an estimate, and estimates never weight a price.
+        use_past_schedules = allow_gaps and not is_estimating
         results: dict[date, T] = {}
 
         def process_group(group: list[date]) -> None:
-            history = PriceHistory(self.facts, self.registry, allow_gaps)
+            context = TradingContext(
+                facts=self.facts,
+                registry=self.registry,
+                allow_gaps=allow_gaps,
+                is_direct=is_direct,
+                price_history=PriceHistory(self.facts, self.registry, use_past_schedules),
+                meter_history=MeterHistory(self.facts, self.registry),
+            )
             for day in group:
                 is_empty = day not in dates_with_rows
-                results[day] = work(TradingDay(history, day, is_direct, is_empty))
+                results[day] = work(TradingDay(context, day, is_empty))
                 if self._progress:
                     self._progress(len(results), len(dates))
 
-        groups = self._group_dates(dates)
+        reads_past_weeks = is_estimating or bool(self.facts.current(InterventionDeclared))
+        groups = _group_by_weekday(dates) if reads_past_weeks else [[day] for day in dates]
         if len(self.registry.resources) <= _MAX_RESOURCES_FOR_ONE_THREAD:
             for group in groups:
                 process_group(group)
@@ -106,14 +118,10 @@ class Market:
         ]
         return np.array([*is_direct, False])
 
-    def _group_dates(self, dates: list[date]) -> list[list[date]]:
-        """Divide dates into groups that can be processed independently.
 
-        If past weeks may be needed, equal weekdays stay together so that they share that history.
-        """
-        if not self.facts.current(InterventionDeclared):
-            return [[day] for day in dates]
-        by_weekday = defaultdict(list)
-        for day in dates:
-            by_weekday[day.weekday()].append(day)
-        return list(by_weekday.values())
+def _group_by_weekday(dates: list[date]) -> list[list[date]]:
+    """Group the dates with the same weekday, so that one thread reads their past weeks once."""
+    by_weekday = defaultdict(list)
+    for day in dates:
+        by_weekday[day.weekday()].append(day)
+    return list(by_weekday.values())

@@ -16,6 +16,7 @@ from ledger.settlement.facts.meters import MeterAssignment
 from ledger.settlement.facts.registration_periods import NOBODY
 from ledger.settlement.facts.registry import Registry
 from ledger.settlement.trading.grids import Grid
+from ledger.settlement.trading.meter_history import MeterSlots
 
 
 class _AssignedRange(NamedTuple):
@@ -38,24 +39,24 @@ class MeterSums:
     Attributes:
         grid: The meters' rows, with a column for each meter.
         registered: The number of registered meters. Further columns are unregistered meters.
-        assignments: The day's ranges of slots, each with the assignment of meters that applies.
+        day: The day's assignments of meters to resources.
     """
 
     def __init__(self, facts: Facts, registry: Registry, day: date, step: int) -> None:
-        self.grid = Grid(facts, METER_DATA, day, registry.meters.column, step, always_spread=True)
+        self.grid = Grid(facts, METER_DATA, day, registry.meters.column, step)
         self.registered = len(registry.meters.column)
-        self.assignments = registry.meters.assignments(day)
+        self.day = registry.meters.on(day)
         self._shape = (SLOTS, len(registry.resources))
 
     def assignment_at(self, slot: int) -> MeterAssignment:
-        return next(assignment for slots, assignment in self.assignments if slot < slots.stop)
+        return self.day.at(slot)
 
     wiring_at = assignment_at  # transitional
 
     def _assigned_ranges(self) -> Iterator[_AssignedRange]:
         """Yield each range of slots that has one assignment, with its place in coarse tables."""
         grain = self.grid.grain
-        for slots, assignment in self.assignments:
+        for slots, assignment in self.day.ranges:
             first_row, slots_skipped = divmod(slots.start, grain)
             last_row = (slots.stop - 1) // grain
             yield _AssignedRange(
@@ -79,10 +80,15 @@ class MeterSums:
     @lazy
     def complete(self) -> Mask:
         """Where a resource has meters in service, and data from all of them."""
-        complete = ~self._any_by_resource(~self.grid.coarse_present)
-        for slots, assignment in self.assignments:
-            complete[slots.start : slots.stop] &= assignment.has_meters
-        return complete
+        return self.has_meters & ~self._any_by_resource(~self.grid.coarse_present)
+
+    @lazy
+    def has_meters(self) -> Mask:
+        """Where a resource has meters in service."""
+        has_meters = np.empty(self._shape, bool)
+        for slots, assignment in self.day.ranges:
+            has_meters[slots.start : slots.stop] = assignment.has_meters
+        return has_meters
 
     @lazy
     def any_data(self) -> Mask:
@@ -94,8 +100,9 @@ class MeterSums:
         """Where at least one of a resource's meters in service has conflicting rows."""
         return self._any_by_resource(self.grid.in_conflict[:: self.grid.grain])
 
-    def sum_energy(self) -> Ints:
-        """Return each resource's net injection, summed over those of its meters that have data.
+    @lazy
+    def energy(self) -> Ints:
+        """Each resource's net injection, summed over those of its meters that have data.
 
         Each row is spread over five-minute slots before it is added, so it keeps its own odd
         millionths. For speed, the even parts and the odd millionths are added up separately.
@@ -114,24 +121,19 @@ class MeterSums:
             sums[slots] = by_slot[within_rows]
         return sums
 
-    def sum_sender_estimates(self) -> Ints:
-        """Return the absolute energy of each resource's rows that are marked `estimated`.
-
-        Such rows are rare, so they are processed as a list and not as a table.
-        """
+    def list_sender_estimates(self) -> tuple[MeterSlots, Ints]:
+        """List the slots that meters in service have marked `estimated`, with their injections."""
         grain = self.grid.grain
-        coarse_cells = np.flatnonzero(self.grid.coarse("estimated") != 0)
-        coarse_row, meter = np.divmod(np.repeat(coarse_cells, grain), len(self.grid.keys))
+        is_marked = self.grid.coarse("estimated")[:, : self.registered] != 0
+        coarse_cells = np.flatnonzero(is_marked)
+        coarse_row, meter = np.divmod(np.repeat(coarse_cells, grain), self.registered or 1)
         part = np.tile(np.arange(grain), len(coarse_cells))
         slot = coarse_row * grain + part
-        energy = spread(np.abs(self.grid.coarse("mwh")[coarse_row, meter]), grain, part)
-        sums = np.zeros(self._shape, np.int64)
-        for slots, assignment in self.assignments:
-            is_in_range = (slots.start <= slot) & (slot < slots.stop)
-            is_counted = is_in_range & np.isin(meter, assignment.meters)
-            resource = assignment.resource[meter[is_counted]]
-            np.add.at(sums, (slot[is_counted], resource), energy[is_counted])
-        return sums
+        received = spread(self.grid.coarse("mwh")[coarse_row, meter], grain, part)
+        injection = received * self.day.sign(slot, meter)
+        slots = MeterSlots(slot, self.day.resource(slot, meter), meter)
+        is_in_service = slots.resource != NOBODY
+        return slots.take(is_in_service), injection[is_in_service]
 
     def find_longest_minutes(self) -> Ints:
         """Return the greatest `minutes` that each resource's meter rows give, or else zero."""
@@ -145,7 +147,7 @@ class MeterSums:
     def mark_meters_of(self, marked_resources: Mask) -> Mask:
         """Return a (SLOTS, meters) table of the meters in service at the marked resources."""
         marked = np.zeros((SLOTS, len(self.grid.keys)), bool)
-        for slots, assignment in self.assignments:
+        for slots, assignment in self.day.ranges:
             rows = slice(slots.start, slots.stop)
             their_resources = assignment.resource[assignment.meters]
             marked[rows, assignment.meters] = marked_resources[rows].take(their_resources, axis=1)
@@ -159,9 +161,9 @@ class MeterSums:
         """
         marked = np.zeros((SLOTS, len(self.grid.keys)), bool)
         marked[:, self.registered :] = self.grid.present[:, self.registered :]
-        for slots, assignment in self.assignments:
+        for slots, assignment in self.day.ranges:
             rows = slice(slots.start, slots.stop)
-            out_of_service = np.flatnonzero(assignment.resource == NOBODY)
+            out_of_service = np.flatnonzero(assignment.registered_resource == NOBODY)
             if self.grid.present[rows, out_of_service].any():
                 marked[rows, out_of_service] = self.grid["mwh"][rows, out_of_service] != 0
         return marked

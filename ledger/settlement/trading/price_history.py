@@ -27,10 +27,11 @@ class PriceHistory:
         hold_reasons: The conflicts that were found in the past data that has been used so far.
     """
 
-    def __init__(self, facts: Facts, registry: Registry, allow_gaps: bool) -> None:
+    def __init__(self, facts: Facts, registry: Registry, use_schedules: bool) -> None:
+        """With `use_schedules`, a past schedule replaces a missing reading as a weight."""
         self.facts = facts
         self.registry = registry
-        self.allow_gaps = allow_gaps
+        self.use_schedules = use_schedules
         self.hold_reasons: list[Diagnostic] = []
         self._days: dict[date, PriceHistoryDay | None] = {}
 
@@ -62,7 +63,7 @@ class PriceHistoryDay:
 
     def _read_grids(self) -> DayGrids:
         history = self._history
-        return DayGrids(history.facts, history.registry, self._day, history.allow_gaps)
+        return DayGrids(history.facts, history.registry, self._day, history.use_schedules)
 
     @lazy
     def _is_in_intervention(self) -> Mask:
@@ -88,9 +89,9 @@ class PriceHistoryDay:
         grids = self._read_grids()
         if grids.readings.has_conflicts:
             self._conflicts[READINGS] = grids.readings.in_conflict.reshape(-1)
-        if grids.allow_gaps and grids.scheduled.any():
+        if grids.uses_schedules_for_gaps:
             self._record_conflicts(grids.grid(SCHEDULES), grids.scheduled)
-        return grids.mwh.reshape(-1)
+        return grids.unestimated_mwh.reshape(-1)
 
     @lazy
     def _prices(self) -> tuple[Mask, Ints]:

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ledger.diagnostics import Diagnostic, Value, plural
+from ledger.messages.codec import MAX_FIGURE
 from ledger.messages.lookalikes import lookalike_note
 from ledger.messages.rows import KEY_SEPARATOR
 from ledger.rules.arrays import Ints, Mask
@@ -70,6 +71,12 @@ class DataProblem(Enum):
         "registration with `until` (wesm.meter.registered)",
         consequence="its resource had no reading then, whatever its other meters sent",
     )
+    NO_ESTIMATE = _Wording(
+        "missing_meter_data",
+        "gap: a meter in service has no data and no estimate",
+        hint=f"send the data (wesm.meter_data.recorded), {ALLOW_GAPS_HINT}",
+        consequence="that meter counted as zero",
+    )
     NO_FLOW = _Wording(
         "missing_flow",
         "gap: no flow",
@@ -86,6 +93,11 @@ class DataProblem(Enum):
         "unregistered_meter",
         "data from a meter with no registration in force",
         hint="register the meter (wesm.meter.registered), or retract the rows",
+    )
+    ENERGY_TOO_LARGE = _Wording(
+        "energy_too_large",
+        f"energy of {MAX_FIGURE:,} MWh or more after the multiplier",
+        hint="revise the meter's `multiplier` (wesm.meter.registered), or its rows",
     )
     BUYER_WITHOUT_RESOURCE = _Wording(
         "buyer_without_resource",

@@ -2,43 +2,23 @@
 
 from collections.abc import Iterator, Sequence
 from datetime import date
-from typing import NamedTuple
 
 import numpy as np
 
 from ledger.diagnostics import Diagnostic
+from ledger.messages.codec import MAX_FIGURE
 from ledger.messages.rows import READINGS
 from ledger.rules.arrays import Ints, Mask
-from ledger.rules.calendar import SLOTS
+from ledger.rules.calendar import SLOTS, period_of
 from ledger.rules.lazy import lazy
 from ledger.rules.metering import added_up
+from ledger.rules.money import MILLION
 from ledger.settlement.facts.facts import Facts
 from ledger.settlement.facts.registry import Registry
+from ledger.settlement.trading.grids import Contribution as Contribution
 from ledger.settlement.trading.grids import Grid
 from ledger.settlement.trading.meter_sums import MeterSums
 from ledger.settlement.trading.problems import DataProblem, DataProblems
-
-
-class Contribution(NamedTuple):
-    """One five-minute cell of a grid that is part of a reading.
-
-    Attributes:
-        sign: The factor, 1 or -1, that turns the cell's `mwh` into an injection.
-        registration: For a meter's cell, the receipt of the meter's registration.
-    """
-
-    grid: Grid
-    slot: int
-    column: int
-    sign: int = 1
-    registration: int | None = None
-
-    def field(self, name: str) -> int:
-        """Return a field of the row in this cell."""
-        return int(self.grid[name][self.slot, self.column])
-
-    def __call__(self, name: str) -> int:  # transitional
-        return self.field(name)
 
 
 class Readings:
@@ -51,16 +31,20 @@ class Readings:
         meters: The meters' rows.
     """
 
-    def __init__(self, facts: Facts, registry: Registry, day: date, step: int) -> None:
+    def __init__(self, facts: Facts, registry: Registry, day: date) -> None:
+        settings = facts.settings(period_of(day))
+        step = settings.step
         self._registry = registry
-        self._day = day
-        self._step = step
+        self.day = day
+        self.step = step
         self._resource_count = len(registry.resources)
         self.meters = MeterSums(facts, registry, day, step)
         self._has_meter_data = bool(self.meters.grid)
-        self.own = Grid(
-            facts, READINGS, day, registry.column, step, always_spread=self._has_meter_data
-        )
+        # With estimation, a resource's other meters count even while one of them is missing.
+        self._counts_partial_sums = settings.estimation == "auto"
+        # Meter data and estimates are by five minutes, so an hour's own row must be too.
+        always_spread = self._has_meter_data or self._counts_partial_sums
+        self.own = Grid(facts, READINGS, day, registry.column, step, always_spread)
         # The number of slots that add up to one reading.
         self._span = self.own.span
         self._has_own = self.own.present[:, : self._resource_count]
@@ -69,48 +53,50 @@ class Readings:
         """Return a field of the resources' own rows, without unregistered resources' columns."""
         return self.own[name][:, : self._resource_count]
 
-    def _sum_by_interval(self, by_slot: Ints) -> Ints:
+    def sum_by_interval(self, by_slot: Ints) -> Ints:
+        """Add up a table's five-minute slots into the last slot of each interval."""
         return by_slot if self._span == 1 else added_up(by_slot, self._span)
 
-    def _any_by_interval(self, by_slot: Mask) -> Mask:
+    def any_by_interval(self, by_slot: Mask) -> Mask:
+        """Mark the last slot of each interval in which any five-minute slot is marked."""
         return by_slot if self._span == 1 else added_up(by_slot, self._span) > 0
 
     @lazy
-    def _from_meters(self) -> Mask:
+    def from_meters(self) -> Mask:
         """The five-minute slots in which a resource's reading is the sum of its meters."""
         if not self._has_meter_data:
             return np.zeros_like(self._has_own)
         return self.meters.complete & ~self._has_own
 
     @lazy
-    def _covered(self) -> Mask:
+    def covered(self) -> Mask:
         """The five-minute slots in which a resource has its own row or all its meters' rows."""
         if not self._has_meter_data:
             return self._has_own
-        return self._has_own | self._from_meters
+        return self._has_own | self.from_meters
 
     @lazy
     def metered(self) -> Mask:
         """Where a reading covers the whole interval."""
         if self._span == 1:
-            return self._covered
-        is_whole: Mask = added_up(self._covered, self._span) == self._span
+            return self.covered
+        is_whole: Mask = added_up(self.covered, self._span) == self._span
         return is_whole
 
     @lazy
     def partial(self) -> Mask:
         """Where shorter rows cover only part of an hourly market's interval."""
-        return self._any_by_interval(self._covered) & ~self.metered
+        return self.any_by_interval(self.covered) & ~self.metered
 
     @lazy
     def mwh(self) -> Ints:
         """Each resource's net injection. A slot that lacks any of its meters counts as zero."""
         if not self._has_meter_data:
-            return self._sum_by_interval(self._own_field("mwh"))
-        mwh = self.meters.sum_energy()
-        if not self._from_meters.all():
-            mwh = np.where(self._from_meters, mwh, self._own_field("mwh"))
-        return self._sum_by_interval(mwh)
+            return self.sum_by_interval(self._own_field("mwh"))
+        mwh = self.meters.energy
+        if not self.from_meters.all():
+            mwh = np.where(self.from_meters, mwh, self._own_field("mwh"))
+        return self.sum_by_interval(mwh)
 
     @property
     def any_estimated(self) -> bool:
@@ -118,24 +104,16 @@ class Readings:
         return not self.meters.grid.all_are("estimated", 0)
 
     @lazy
-    def estimated(self) -> Ints:
-        """The absolute energy, within each reading, of the meter rows marked `estimated`."""
-        if not self.any_estimated:
-            return np.broadcast_to(np.int64(0), self._has_own.shape)
-        by_slot = np.where(self._from_meters, self.meters.sum_sender_estimates(), 0)
-        return self._sum_by_interval(by_slot)
-
-    @lazy
     def minutes(self) -> Ints:
         """The greatest `minutes` among the rows behind each reading, or zero if none gives it."""
         minutes = self._own_field("minutes")
         if self._has_meter_data:
-            minutes = np.where(self._from_meters, self.meters.find_longest_minutes(), minutes)
+            minutes = np.where(self.from_meters, self.meters.find_longest_minutes(), minutes)
         if self._span == 1:
             return minutes
         by_interval = minutes.reshape(SLOTS // self._span, self._span, self._resource_count)
         longest = np.repeat(by_interval.max(axis=1), self._span, axis=0)
-        return np.where(self._any_by_interval(self._covered), longest, 0)
+        return np.where(self.any_by_interval(self.covered), longest, 0)
 
     @property
     def has_conflicts(self) -> bool:
@@ -148,8 +126,8 @@ class Readings:
         """Where a reading depends on conflicting rows."""
         in_conflict = self.own.in_conflict[:, : self._resource_count]
         if self.meters.grid.has_conflicts:
-            in_conflict = in_conflict | (self.meters.in_conflict & self._from_meters)
-        return self._any_by_interval(in_conflict)
+            in_conflict = in_conflict | (self.meters.in_conflict & self.from_meters)
+        return self.any_by_interval(in_conflict)
 
     def contributions(
         self, column: int, slots: Sequence[int] = range(SLOTS)
@@ -164,12 +142,11 @@ class Readings:
         """Yield a resource's own cell in one five-minute slot, or else its meters' cells."""
         if self._has_own[slot, column]:
             yield Contribution(self.own, slot, column)
-        elif self._from_meters[slot, column]:
+        elif self._has_meter_data and (self._counts_partial_sums or self.from_meters[slot, column]):
             assignment = self.meters.assignment_at(slot)
             for meter in assignment.meters_of(column):
-                sign = int(assignment.sign[meter])
-                registration = int(assignment.receipt[meter])
-                yield Contribution(self.meters.grid, slot, meter, sign, registration)
+                if self.meters.grid.present[slot, meter]:
+                    yield Contribution.of_meter(self.meters.grid, slot, meter, assignment)
 
     def receipts(self, column: int, slots: Sequence[int] = range(SLOTS)) -> list[int]:
         """Return the receipts of the messages behind a resource's readings in some intervals."""
@@ -201,27 +178,33 @@ class Readings:
         if unregistered:
             has_energy = self.own["mwh"][:, self._resource_count :] != 0
             problems.add_table(
-                DataProblem.UNREGISTERED_RESOURCE, has_energy, unregistered, self._day
+                DataProblem.UNREGISTERED_RESOURCE, has_energy, unregistered, self.day
             )
-        problems.add_rows_off_the_hour(self.own, self._step)
+        problems.add_rows_off_the_hour(self.own, self.step)
         if self.meters.grid.has_conflicts:
-            used = self.meters.mark_meters_of(self._from_meters)
+            used = self.meters.mark_meters_of(self.from_meters)
             problems.hold_reasons += self.meters.grid.summarize_conflicts(used)
         self._check_meter_rows(problems)
 
     def _check_meter_rows(self, problems: DataProblems) -> None:
-        """Record the meter rows that have no registration or that end off the hour."""
+        """Record the meter rows that cannot be used, and problems in backups' registrations."""
         if self._has_meter_data:
             grid = self.meters.grid
-            unregistered = self._any_by_interval(self.meters.mark_unregistered())
-            problems.add_table(DataProblem.UNREGISTERED_METER, unregistered, grid.keys, self._day)
-            problems.add_rows_off_the_hour(grid, self._step)
+            unregistered = self.any_by_interval(self.meters.mark_unregistered())
+            problems.add_table(DataProblem.UNREGISTERED_METER, unregistered, grid.keys, self.day)
+            problems.add_rows_off_the_hour(grid, self.step)
+            if grid.has_multipliers:
+                is_too_large = np.abs(grid.coarse("mwh")) >= MAX_FIGURE * MILLION
+                by_interval = self.any_by_interval(grid.repeat_for_each_slot(is_too_large))
+                problems.add_table(DataProblem.ENERGY_TOO_LARGE, by_interval, grid.keys, self.day)
+        for _, assignment in self.meters.day.ranges:
+            problems.hold_reasons += assignment.hold_reasons
 
     def mark_missing_meters(self, gaps: Mask) -> Mask:
         """Return a (SLOTS, meters) table of the five-minute slots behind the resources' gaps.
 
         A meter is marked where it is in service at a resource with a gap, and has no data.
         """
-        step = self._step
+        step = self.step
         is_in_a_gap = np.repeat(gaps[step - 1 :: step], step, axis=0)
-        return self.meters.mark_meters_of(is_in_a_gap & ~self._covered) & ~self.meters.grid.present
+        return self.meters.mark_meters_of(is_in_a_gap & ~self.covered) & ~self.meters.grid.present

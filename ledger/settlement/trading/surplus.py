@@ -13,17 +13,18 @@ from ledger.errors import Held
 from ledger.messages.facts import SurplusComputed
 from ledger.messages.rows import METER_DATA, READINGS, SCHEDULES
 from ledger.messages.statement import LineKey
-from ledger.rules.arrays import BigInts, Ints, Mask
+from ledger.rules.arrays import BigInts, Mask
+from ledger.rules.estimation import EnergySource
 from ledger.rules.interval_range import AnyTerm
 from ledger.rules.money import ZERO, Money, Quantity, pesos
 from ledger.settlement.facts.registry import Registry
+from ledger.settlement.trading.energy_sources import EnergyBySource, write_source_notes
 from ledger.settlement.trading.market import Market
 from ledger.settlement.trading.problems import (
     ALLOW_GAPS_HINT,
     DataProblem,
     DataProblems,
     DataVerdict,
-    format_names,
 )
 from ledger.settlement.trading.trading_day import DayPart, TradingDay
 
@@ -40,6 +41,7 @@ class Surplus:
         notes: The notes for the statement.
         receipt: For an upstream surplus, the receipt of its message.
         gaps: The gaps that `allow_gaps` let through.
+        energy_sources: For each participant, how much energy is actual, estimated or missing.
     """
 
     source: SurplusOrigin
@@ -51,6 +53,7 @@ class Surplus:
     receipt: int | None = None
     injection: dict[str, Quantity] = field(default_factory=dict)
     gaps: list[Diagnostic] = field(default_factory=list)
+    energy_sources: dict[str, EnergyBySource] = field(default_factory=dict)
 
 
 def has_readings(market: Market, period: str, allow_gaps: bool) -> bool:
@@ -121,7 +124,8 @@ class _DayTotals(NamedTuple):
         amounts: For each kind of line, and for `lrcc`, the unrounded amount by owner.
         withdrawal: The energy withdrawn by owner, in millionths of a MWh. `injection` is alike.
         with_data: For each resource, whether the day has any data for it.
-        estimated: For each resource, the absolute energy of meter rows marked `estimated`.
+        by_source: A (sources, owners) table. See `DaySources.total_by_owner`.
+        estimated_ids: The meters or resources that have each kind of estimate.
     """
 
     amounts: dict[str, BigInts]
@@ -129,7 +133,8 @@ class _DayTotals(NamedTuple):
     injection: BigInts
     problems: DataProblems
     with_data: Mask
-    estimated: Ints
+    by_source: BigInts
+    estimated_ids: dict[EnergySource, set[str]]
 
 
 def surplus_from_intervals(
@@ -150,7 +155,10 @@ def surplus_from_intervals(
         for owner, amount in by_owner.items()
     }
     withdrawal = _total_energy(owners, (day.withdrawal for day in days))
-    notes = [*verdict.notes, *_note_sender_estimates(market.registry, days)]
+    by_source = np.sum([day.by_source for day in days], axis=0)
+    estimated_ids = [day.estimated_ids for day in days]
+    is_estimating = market.facts.settings(period).estimation == "auto"
+    notes = verdict.notes + write_source_notes(by_source.sum(axis=1), estimated_ids, is_estimating)
     if lines and not withdrawal:
         notes.append("no resource withdrew energy; check that loads' readings are negative")
     has_data = bool(lines) or any(day.with_data.any() for day in days)
@@ -163,6 +171,11 @@ def surplus_from_intervals(
         notes=notes,
         injection=_total_energy(owners, (day.injection for day in days)),
         gaps=verdict.allowed_gaps,
+        energy_sources={
+            owner: EnergyBySource.from_totals(totals)
+            for owner, totals in zip(owners, by_source.T[:-1], strict=True)
+            if totals.any()
+        },
     )
 
 
@@ -188,10 +201,15 @@ def _add_up_day(market: Market, day: TradingDay, watcher: Watcher | None) -> _Da
             np.add.at(injection, part.layout.owner, injected.astype(object))
     for observe in market.observers:
         observe(day)
-    estimated = np.zeros(day.width, np.int64)
-    if not day.is_empty and day.readings.any_estimated:
-        estimated = day.readings.estimated.sum(axis=0, where=~day.scheduled)
-    return _DayTotals(dict(amounts), withdrawal, injection, day.problems, day.with_data, estimated)
+    return _DayTotals(
+        amounts=dict(amounts),
+        withdrawal=withdrawal,
+        injection=injection,
+        by_source=day.sources.total_by_owner(withdrawal + injection),
+        estimated_ids=day.sources.name_estimated(),
+        problems=day.problems,
+        with_data=day.with_data,
+    )
 
 
 def _round_amounts(owners: list[str], days: list[_DayTotals]) -> dict[str, dict[str, Money]]:
@@ -257,13 +275,3 @@ def _discard_gaps_of_absent_resources(
     ]
     problems.discard(DataProblem.NO_READING, absent)
     problems.discard(DataProblem.NO_METER_DATA, absent_meters)
-
-
-def _note_sender_estimates(registry: Registry, days: list[_DayTotals]) -> list[str]:
-    """Return the statement's note on the energy that senders marked as estimated, if any."""
-    by_resource = np.sum([day.estimated for day in days], axis=0)
-    names = [registry.resources[column] for column in np.flatnonzero(by_resource)]
-    if not names:
-        return []
-    total = Quantity(sum(by_resource.tolist()))
-    return [f"{total} MWh was estimated, by the meters of {format_names(names)}"]

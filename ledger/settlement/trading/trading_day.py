@@ -17,15 +17,20 @@ from ledger.rules.administered_price import (
 from ledger.rules.arrays import MISSING, BigInts, Ints, Mask
 from ledger.rules.calendar import SLOTS, Interval
 from ledger.rules.contracts import Contracts
+from ledger.rules.estimation import EnergySource
 from ledger.rules.interval_range import OUTSIDE, AnyTerm, IntervalRange, Term
 from ledger.rules.intervention import UNBORNE, area_terms, contract_terms
 from ledger.rules.lazy import lazy
 from ledger.rules.metering import SLOT_MINUTES, added_up
 from ledger.rules.trading import prices_needed, reference_prices_needed, trading_terms
+from ledger.settlement.facts.facts import Facts
 from ledger.settlement.facts.registration_periods import NOBODY
-from ledger.settlement.facts.registry import OwnershipLayout
+from ledger.settlement.facts.registry import OwnershipLayout, Registry
 from ledger.settlement.trading.borders import BorderFlows
 from ledger.settlement.trading.day_grids import DayGrids
+from ledger.settlement.trading.energy_sources import DaySources
+from ledger.settlement.trading.estimates import DayEstimates
+from ledger.settlement.trading.meter_history import MeterHistory
 from ledger.settlement.trading.price_history import PriceHistory
 from ledger.settlement.trading.problems import DataProblem, DataProblems
 
@@ -55,6 +60,22 @@ class DayPart:
 Part = DayPart  # transitional
 
 
+@dataclass(frozen=True)
+class TradingContext:
+    """What the trading dates that one thread processes have in common.
+
+    Attributes:
+        is_direct: For each owner, whether it is a direct member. The last item is for NOBODY.
+    """
+
+    facts: Facts
+    registry: Registry
+    allow_gaps: bool
+    is_direct: Mask
+    price_history: PriceHistory
+    meter_history: MeterHistory
+
+
 class TradingDay(DayGrids):
     """One trading date of the period that is being settled.
 
@@ -64,13 +85,19 @@ class TradingDay(DayGrids):
         supplied: For each cell with a supplied administered price, the receipt of that message.
     """
 
-    def __init__(self, history: PriceHistory, day: date, is_direct: Mask, is_empty: bool) -> None:
-        """`is_direct` marks the owners that are direct members. Its last item is for NOBODY."""
-        super().__init__(history.facts, history.registry, day, history.allow_gaps, is_empty)
-        self.history = history
+    def __init__(self, context: TradingContext, day: date, is_empty: bool) -> None:
+        super().__init__(
+            context.facts,
+            context.registry,
+            day,
+            context.allow_gaps,
+            is_empty=is_empty,
+            meter_history=context.meter_history,
+        )
+        self.history = context.price_history
         self.problems = DataProblems()
         self.supplied: dict[int, int] = {}
-        self._is_direct = is_direct
+        self._is_direct = context.is_direct
 
     @lazy
     def parts(self) -> list[DayPart]:
@@ -123,7 +150,9 @@ class TradingDay(DayGrids):
         """Yield every price × MWh term of the day, and record the data's problems on the way."""
         for _, layout in self.registry.layouts(self.day, self.step):
             self.problems.hold_reasons += layout.hold_reasons
-        if self.gaps.any():
+        if self.estimates:
+            self._check_estimates(self.estimates)
+        elif self.gaps.any():
             self._check_gaps()
         if self.is_empty:
             return
@@ -157,13 +186,29 @@ class TradingDay(DayGrids):
         self.problems.add_table(problem, where, self.registry.resources, self.day, slots)
 
     @lazy
-    def gaps(self) -> Mask:
-        """Where a resource in service lacks a reading for the whole interval."""
-        gaps = np.zeros((SLOTS, self.width), bool)
-        for slots, layout in self.registry.layouts(self.day, self.step):
-            rows = slice(slots.start, slots.stop, slots.step)
-            gaps[rows] = ~self.metered[rows] & (layout.owner != NOBODY)
-        return gaps
+    def sources(self) -> DaySources:
+        """Which of the day's settled energy is actual, estimated or missing."""
+        return DaySources(self)
+
+    def _check_estimates(self, estimates: DayEstimates) -> None:
+        """Record the conflicts behind estimates, and each gap that no estimate could fill."""
+        self.problems.hold_reasons += estimates.hold_reasons
+        if estimates.schedules:
+            self.problems.add_rows_off_the_hour(estimates.schedules, self.step)
+        unresolved = estimates.missing.take(estimates.source == EnergySource.MISSING)
+        last_slot = unresolved.slot // self.step * self.step + self.step - 1
+        has_meter = unresolved.meter != NOBODY
+        self.problems.add_list(
+            DataProblem.NO_ESTIMATE,
+            last_slot[has_meter],
+            unresolved.meter[has_meter],
+            self.readings.meters.grid.keys.__getitem__,
+            self.day,
+        )
+        cells = last_slot * self.width + unresolved.resource
+        self._record_cells(DataProblem.NO_READING, cells[~has_meter])
+        if len(cells):
+            self._record_reading_spacing()
 
     def _check_gaps(self) -> None:
         """Record each gap under its resource, by its cause, and under any meter that lacks data."""
@@ -180,14 +225,15 @@ class TradingDay(DayGrids):
         self._record(DataProblem.ONLY_SCHEDULE, self.gaps & self.scheduled)
         self._record(DataProblem.PARTIAL_HOUR, unscheduled & self.readings.partial)
         self._record(DataProblem.NO_READING, unscheduled & ~self.readings.partial)
-        if not self.allow_gaps and self.step == 1:
-            self._record_reading_spacing()
+        self._record_reading_spacing()
 
     def _record_reading_spacing(self) -> None:
         """Record the longest row length on whose grid all of the day's readings end.
 
         Hourly readings that were sent without `minutes` look like gaps, and this reveals them.
         """
+        if self.allow_gaps or self.step > 1:
+            return
         slots_with_readings = np.flatnonzero(self.metered.any(axis=1))
         end_minutes = (slots_with_readings + 1) * SLOT_MINUTES
         if len(end_minutes):
@@ -199,7 +245,7 @@ class TradingDay(DayGrids):
         self.readings.check(self.problems)
         self.contracts.check(self.problems)
         self.problems.hold_reasons += self.prices.summarize_conflicts()
-        if self.allow_gaps:
+        if self.allow_gaps and not self.is_estimating:
             self._check_schedules()
         if self.step > 1:
             self.problems.add_rows_off_the_hour(self.grid(FLOWS), self.step)

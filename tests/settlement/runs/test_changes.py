@@ -13,8 +13,7 @@ from ledger.messages.rows import PRICES, READINGS, ROW_KINDS
 from ledger.rules.money import Money
 from ledger.rules.settings import Settings
 from ledger.settlement.books.books import Books
-from ledger.settlement.facts.facts import Facts
-from ledger.settlement.facts.streams import fact_stream
+from ledger.settlement.facts.facts import Facts, fact_stream
 from ledger.settlement.runs import changes, inputs
 from ledger.settlement.trading import surplus
 from ledger.settlement.trading.basis import row_kinds
@@ -148,7 +147,7 @@ def test_the_trading_basis_has_been_checked_against_every_field_that_it_stands_f
     checked_fields = {
         kinds.ParticipantRegistered: "participant role name direct_member from_period",
         kinds.ResourceRegistered: "resource participant region since until",
-        kinds.MeterRegistered: "meter resource delivered since until",
+        kinds.MeterRegistered: "meter resource delivered since until multiplier backup_for",
         kinds.GeneratorsListed: "date generators",
         kinds.ResourcesObserved: "regions",
         kinds.InterventionDeclared: "first_interval last_interval regions resources reference_nodes",

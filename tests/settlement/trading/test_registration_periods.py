@@ -1,9 +1,9 @@
-"""No amount depends on how names sort or on what came first, and a period knows what it depends on."""
+"""Amounts do not depend on the order of names or messages, and a period knows its inputs."""
 
 import pytest
 
 from ledger.settlement.facts.facts import Facts
-from ledger.settlement.trading.basis import trading_basis
+from ledger.settlement.trading.basis import TradingBasis
 from tests.support import values_of
 
 AT = "2025-03-03T10:05"
@@ -109,5 +109,5 @@ def test_a_fact_changes_the_basis_of_only_the_periods_that_it_touches(story, kin
     before = Facts(story.open("2025-03").plant().log)
     story.send(kind, **data)
     for period, names in zip(("2025-03", "2025-04"), changed, strict=True):
-        then, now = trading_basis(before, period), trading_basis(Facts(story.log), period)
+        then, now = TradingBasis(before).of(period), TradingBasis(Facts(story.log)).of(period)
         assert [name for name in now if now[name] != then[name]] == names
