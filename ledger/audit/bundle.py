@@ -10,7 +10,7 @@ seal. Leaving out one that the period does use fails the verification, so no rev
 
 from pathlib import Path
 from tempfile import TemporaryDirectory
-from typing import IO, Any, TypeVar
+from typing import IO, TypeVar
 
 import msgspec
 from eventsourcing.domain import OriginatorVersionError
@@ -43,6 +43,7 @@ from ledger.store.bodies import TOPICS
 from ledger.store.formats import FORMAT
 from ledger.store.log import Log, LogEntry
 from ledger.store.mapper import GENESIS, HASH_BYTES, Undecodable
+from ledger.store.snapshots import SnapshotTable, StoredSnapshot
 
 T = TypeVar("T")
 # The first line gives the store's format, which decides what events the frames may hold.
@@ -67,11 +68,19 @@ class _EventFrame(Struct, array_like=True, forbid_unknown_fields=True):
     digest: bytes | None
 
 
+class _TableWithoutMergedRows(SnapshotTable):
+    """Hides the snapshots of rows. A bundle has none, so it needs the events behind them."""
+
+    def between(self, stream: str, first: int, last: int) -> list[StoredSnapshot]:
+        return []
+
+
 class _ReadRecordingLog(Log):
     """A view of a log that records the position of every event that is read."""
 
     def __init__(self, log: Log) -> None:
         super().__init__(log.db)
+        self.snapshot_table = _TableWithoutMergedRows(log.db)
         self.positions_read: set[int] = set()
 
     def select(self, condition: str, *parameters: object) -> list[LogEntry]:
@@ -79,10 +88,6 @@ class _ReadRecordingLog(Log):
         rows = super().select(condition, *parameters)
         self.positions_read.update([row.position for row in rows])
         return rows
-
-    def snapshots(self, stream: str, version: int | None = None) -> list[tuple[int, Any]]:
-        """Hide the snapshots. A bundle has none, so it needs the events behind them."""
-        return []
 
 
 def _runs_behind_statement(log: Log, period: str) -> list[PostedRun]:

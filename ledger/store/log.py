@@ -23,6 +23,7 @@ from ledger.store.connecting import connect
 from ledger.store.database import Database
 from ledger.store.lookup import Lookup, entries_of
 from ledger.store.mapper import GENESIS, HASH_BYTES, HEADER_BYTES
+from ledger.store.snapshots import SnapshotTable
 
 S = TypeVar("S", bound=Struct)
 LATEST = 2**62  # a position after every event
@@ -87,6 +88,7 @@ class Log:
         self.db = db
         self.mapper = mapper.StructMapper()
         self.lookup = Lookup(db)
+        self.snapshot_table = SnapshotTable(db)
         self._has_current_format = False
 
     @classmethod
@@ -234,21 +236,16 @@ class Log:
                 self.lookup.add(entries_of(row.position, row.stream, row.body))
 
     def add_snapshot(self, snapshot: Event) -> None:
-        self.db.snapshots.insert_events([self.mapper.to_stored_event(snapshot)])
+        self.snapshot_table.put([snapshot])
 
     def snapshots(self, stream: str, version: int | None = None) -> list[tuple[int, Any]]:
-        """Return the version and body of each snapshot of a stream, or only that of `version`."""
+        """Return the version and body of each snapshot of a stream, or only that of `version`.
+
+        This is for comparing snapshots with the log. To use one, see `SnapshotTable.trusted_body`.
+        """
         first, last = (0, LATEST) if version is None else (version, version)
-        rows = self.db.query(
-            "SELECT originator_version, topic, state FROM snapshots WHERE originator_id = ?"
-            " AND originator_version BETWEEN ? AND ? ORDER BY originator_version",
-            stream,
-            first,
-            last,
-        )
-        return [
-            (found, mapper.body_of(stream, found, topic, state)) for found, topic, state in rows
-        ]
+        stored = self.snapshot_table.between(stream, first, last)
+        return [(snapshot.version, snapshot.body) for snapshot in stored]
 
     def version(self, stream: str, position: int = LATEST) -> int:
         """Return the version of a stream's latest event, or 0 if it has none."""

@@ -11,7 +11,6 @@ from typing import Any
 
 import msgspec
 import zstandard
-from eventsourcing.domain import DomainEventProtocol
 from eventsourcing.persistence import Mapper, StoredEvent
 from msgspec import Struct
 
@@ -157,20 +156,11 @@ def _pack_and_read_back(body: Struct) -> bytes:
 
 
 class StructMapper(Mapper[str]):
-    """Converts between events and stored rows for eventsourcing's repository."""
+    """Decodes stored rows for eventsourcing's event store. `Log.append` does the encoding."""
 
     def __init__(self) -> None:
         # The base class wants a transcoder, but msgspec encodes the bodies here.
         pass
-
-    def to_stored_event(self, domain_event: DomainEventProtocol[str]) -> StoredEvent:
-        """Encode a snapshot. It is not part of the hash chain, so its hash is left blank."""
-        assert isinstance(domain_event, Event)
-        state = GENESIS + content_of(domain_event.body, time_bytes(domain_event.timestamp))
-        topic = TOPICS[type(domain_event.body)]
-        return StoredEvent(
-            domain_event.originator_id, domain_event.originator_version, topic, state
-        )
 
     def to_domain_event(self, stored_event: StoredEvent) -> Event:
         return decode(

@@ -8,7 +8,7 @@ from dataclasses import replace
 
 from ledger.domain.base import Event
 from ledger.store.blocks import column_of, decompressed_contents, keys_in, pack_block
-from ledger.store.log import Log
+from ledger.store.log import LATEST, Log
 from ledger.store.records import Block, MergedBlocks
 
 EVERY = 16  # blocks
@@ -19,20 +19,33 @@ MOST_ROWS = 2**14
 
 def blocks_in(log: Log, stream: str, position: int) -> list[Block]:
     """Return a stream's blocks up to a position, in order, using merged snapshots where it can."""
-    snapshots = log.snapshots(stream)
+    snapshots = _trusted_snapshots(log, stream, 1, LATEST)
     if not snapshots:
         return [row.body for row in log.stream(stream, position)]
     last_version = log.version(stream, position)
     blocks: list[Block] = []
     next_version = 1
     for version, merged in snapshots:
-        if not isinstance(merged, MergedBlocks):
-            continue
         if next_version <= merged.first <= version <= last_version:
             blocks += _read_blocks(log, stream, next_version, merged.first - 1)
             blocks.append(merged.block)
             next_version = version + 1
     return blocks + _read_blocks(log, stream, next_version, last_version)
+
+
+def _trusted_snapshots(
+    log: Log, stream: str, first: int, last: int
+) -> list[tuple[int, MergedBlocks]]:
+    """Return the version and body of a stream's snapshots that have a matching checksum.
+
+    One without a checksum is skipped, as checking it would take longer than reading its events.
+    """
+    table = log.snapshot_table
+    return [
+        (snapshot.version, merged)
+        for snapshot in table.between(stream, first, last)
+        if (merged := table.trusted_body(snapshot, MergedBlocks))
+    ]
 
 
 def merge_if_due(log: Log, event: Event) -> None:
@@ -49,12 +62,12 @@ def merge_if_due(log: Log, event: Event) -> None:
     spare_rows = MOST_ROWS - sum(block.count for block in blocks)
     if spare_rows < 0:
         return
-    for previous_version, previous in log.snapshots(stream, first_version - 1):
+    previous_version = first_version - 1
+    for _, previous in _trusted_snapshots(log, stream, previous_version, previous_version):
         if previous.block.count <= spare_rows:
             first_version = previous.first
             blocks.insert(0, previous.block)
-            sql = "DELETE FROM snapshots WHERE originator_id = ? AND originator_version = ?"
-            log.db.query(sql, stream, previous_version)
+            log.snapshot_table.delete(stream, previous_version)
     log.add_snapshot(replace(event, body=MergedBlocks(first_version, _merge(blocks))))
 
 

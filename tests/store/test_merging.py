@@ -91,9 +91,8 @@ def test_a_changed_snapshot_is_seen_and_rebuilt(story):
         with log.transaction():
             log.db.query("DELETE FROM snapshots WHERE originator_id = ?", STREAM)
             log.add_snapshot(Event(STREAM, version, Event.create_timestamp(), forged))
-        assert verify(log).problems == [
-            f"snapshot 32 of {STREAM} does not match the log; run `wesm-ledger rebuild`"
-        ]
+        (problem,) = verify(log).diagnostics
+        assert (problem.code, problem.values) == ("read_model_differs", {"table": "snapshots"})
         with suppress(LedgerError):  # whatever a run makes of it, it is no traceback
             recalculate(log, recorded_run(log, "2025-01"))
     rebuild(log)
