@@ -399,7 +399,7 @@ class Ledger:
         sheet: str | None = None,
         columns: Mapping[str, str] | None = None,
     ) -> Json:
-        """Compare another party's figures with the ledger's. The result's `agrees` says if equal."""
+        """Compare another party's figures with the ledger's. See `agrees` in the result."""
         from ledger.service import reconciliation
 
         options = ImportOptions(
@@ -413,9 +413,9 @@ class Ledger:
         reconciled = reconciliation.reconcile(
             self._store, period, path, options, participant=participant
         )
-        result = _to_json(reconciled.comparison)
-        result["notes"] += [str(notice) for notice in reconciled.notices]
-        return result
+        for notice in reconciled.notices:
+            reconciled.comparison.add_note(notice)
+        return _to_json(reconciled.comparison)
 
     def verify(
         self,

@@ -67,7 +67,7 @@ def claims(
         bool,
         typer.Option(
             "--open",
-            help="Show only the claims that are still to be decided, billed, refunded or collected.",
+            help="Show only claims that are still to be decided, billed, refunded or collected.",
         ),
     ] = False,
     db: Db = DEFAULT_DB,

@@ -33,7 +33,8 @@ Revision = Annotated[
         min=0,
         max=MAX_NUMBER,
         metavar="N",
-        help="The revision of this data. A row replaces one with the same key and a lower revision.",
+        help="The revision of this data. Each row replaces any row that has the same key and a"
+        " lower revision. Other rows stay.",
     ),
 ]
 Dates = Annotated[

@@ -84,7 +84,7 @@ AsOf = Annotated[
     typer.Option(
         "--as-of",
         metavar="TIME|POSITION",
-        help="Use the log as it was at this time or position. A time with no offset is Manila time.",
+        help="Use the log as it was at this time or position. The default time zone is Manila.",
     ),
 ]
 DeadlineDate = Annotated[

@@ -19,7 +19,7 @@ _MAX_RULE_WIDTH = 60
 
 
 def escape_controls(text: str) -> str:
-    """Escape every control character but the newline, so that users' text cannot drive a terminal."""
+    """Escape control characters other than newlines, so that data cannot control a terminal."""
     if text.isprintable():
         return text
     return "".join(

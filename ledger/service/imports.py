@@ -7,7 +7,7 @@ from itertools import chain
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
-from ledger.diagnostics import Diagnostic, Notify, as_diagnostic
+from ledger.diagnostics import Diagnostic, Notify
 from ledger.errors import DatabaseFailure, LedgerError
 from ledger.files.importing import importer
 from ledger.files.importing.reader import Part, read_parts
@@ -57,10 +57,10 @@ def import_files(
     """
     notices: list[Diagnostic] = []
 
-    def keep_notice(notice: Diagnostic | str) -> None:
-        notices.append(as_diagnostic(notice))
+    def keep_notice(notice: Diagnostic) -> None:
+        notices.append(notice)
         if notify:
-            notify(notices[-1])
+            notify(notice)
 
     parts = read_parts(paths, options, keep_notice, progress)
     first_parts = _read_until_readable(parts)

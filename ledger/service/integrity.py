@@ -7,7 +7,7 @@ from pathlib import Path
 from ledger.audit import read_models
 from ledger.audit import verify as verifying
 from ledger.audit.verify import Verification
-from ledger.diagnostics import Diagnostic
+from ledger.diagnostics import Diagnostic, plural
 from ledger.service.arguments import Progress, SealArgument, format_seals
 from ledger.service.store import Store
 
@@ -56,12 +56,12 @@ def describe_failure(verification: Verification) -> Diagnostic | None:
     """List the first problems that a verification found, or return None if it passed."""
     if not verification.problems:
         return None
-    first_problems = verification.problems[:_MAX_LISTED_PROBLEMS]
+    first_problems = verification.diagnostics[:_MAX_LISTED_PROBLEMS]
     return Diagnostic(
         "verification_failed",
-        "verification failed",
-        detail="\n".join(f"- {problem}" for problem in first_problems),
-        values={"problems": len(verification.problems)},
+        f"verification failed with {plural(len(verification.problems), 'problem')}",
+        detail="\n".join(problem.render("error") for problem in first_problems),
+        values={"codes": [problem.code for problem in verification.diagnostics]},
     )
 
 

@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from ledger.diagnostics import Diagnostic, Notify, as_diagnostic
+from ledger.diagnostics import Diagnostic, Notify
 from ledger.errors import LedgerError
 from ledger.files.importing.credits import credits_file
 from ledger.files.importing.lump_sums import LumpSumFile, write_credits
@@ -42,14 +42,7 @@ def redistribute(
     lump_sum = _build_lump_sum(consumption_file, amount, options)
     with credits_file(output) as write_month:
         log = store.open(create=True) if lump_sum else store.open_for_reading()
-        return write_credits(
-            log,
-            participant,
-            received_date,
-            lump_sum,
-            write_month,
-            lambda notice: notify(as_diagnostic(notice)),
-        )
+        return write_credits(log, participant, received_date, lump_sum, write_month, notify)
 
 
 def _require_valid_output(output: Path, consumption_file: Path | None) -> None:

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from ledger.audit import reconcile as reconciling
-from ledger.diagnostics import Diagnostic, as_diagnostic
+from ledger.diagnostics import Diagnostic
 from ledger.files.importing.figures import PairFigure, read_figures
 from ledger.files.options import ImportOptions
 from ledger.service.arguments import Progress, parse_period
@@ -63,7 +63,7 @@ def reconcile(
     notices: list[Diagnostic] = []
     figures = None
     if file is not None:
-        figures = read_figures(file, options, lambda notice: notices.append(as_diagnostic(notice)))
+        figures = read_figures(file, options, notices.append)
     log = store.open_for_reading()
     comparison = reconciling.reconcile(log, period, figures, participant, progress)
     compares_pairs = any(isinstance(figure, PairFigure) for figure in figures or ())

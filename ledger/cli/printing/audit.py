@@ -64,8 +64,8 @@ def print_reconciliation(result: "ReconcileResult", output: Format) -> None:
         parties = ("seller", "buyer") if result.compares_pairs else ("against", "participant")
         title = "Differences (theirs minus ours)"
         print_rows(comparison.differences, (*parties, *_DIFFERENCE_COLUMNS), output, title)
-    for note in comparison.notes:
-        print_diagnostic(as_diagnostic(note), "note")
+    for note in comparison.diagnostics:
+        print_diagnostic(note, "note")
 
 
 def print_verification(verification: "Verification", output: Format) -> None:

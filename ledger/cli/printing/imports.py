@@ -1,6 +1,6 @@
 """Prints the report of `import`."""
 
-from collections.abc import Mapping
+from typing import Any
 
 from msgspec import structs
 
@@ -12,8 +12,8 @@ from ledger.service.imports import ImportResult
 
 # A person reads at most this many lines of one list. JSON has them all.
 _MAX_LISTED = 100
-_MESSAGE_COLUMNS = ("file", "type", "rows", "state", "source", "id", "first", "last", "totals")
-_TABLE_COLUMNS = ("file", "type", "rows", "first", "last", "totals")
+_COLUMNS = ("file", "type", "rows", "state", "source", "id", "first", "last", "totals")
+_SUMMARY_COLUMNS = ("type", "messages", "rows", "first", "last", "totals")
 
 
 def print_import(result: ImportResult, output: Format) -> None:
@@ -42,27 +42,26 @@ def print_import(result: ImportResult, output: Format) -> None:
 
 def _print_messages_as_csv(result: ImportResult) -> None:
     """Print a row for each message that was made from a table."""
-    rows = [
-        structs.asdict(message) | {"totals": _format_totals(message.totals)}
-        for message in result.report.tables
-    ]
-    print_rows(rows, _MESSAGE_COLUMNS, Format.csv)
+    print_rows(map(_build_row, result.report.tables), _COLUMNS, Format.csv)
 
 
 def _print_tables(result: ImportResult) -> None:
     """Print a line for each imported table or, if there are too many, for each type of table."""
-    tables = result.report.totals()
+    tables = result.report.table_summaries()
     if len(tables) > _MAX_LISTED:
-        tables = result.report.totals(by_file=False)
-    if not tables:
-        return
-    rows = [structs.asdict(table) | {"totals": _format_totals(table.totals)} for table in tables]
-    print_rows(rows, _TABLE_COLUMNS, Format.table)
+        totals_by_type = result.report.totals(by_file=False)
+        print_rows(map(_build_row, totals_by_type), _SUMMARY_COLUMNS, Format.table)
+        print(
+            f"These are the totals of {len(tables):,} tables. Add --format csv to list their ids."
+        )
+    elif tables:
+        print_rows(map(_build_row, tables), _COLUMNS, Format.table)
 
 
-def _format_totals(totals: Mapping[str, object]) -> str:
-    """Return a table's totals as text, such as "injection mwh 24.000000, amount 1,234.50"."""
-    return ", ".join(f"{name.replace('_', ' ')} {value:,}" for name, value in totals.items())
+def _build_row(table: Any) -> dict[str, object]:
+    """Return the fields of a table's struct, with its totals as text such as "amount 1,234.50"."""
+    totals = [f"{name.replace('_', ' ')} {value:,}" for name, value in table.totals.items()]
+    return structs.asdict(table) | {"totals": ", ".join(totals)}
 
 
 def _format_counts(result: ImportResult) -> str:
