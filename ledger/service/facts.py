@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from ledger.diagnostics import Diagnostic
 from ledger.domain.run_queue import RunQueue
 from ledger.errors import LedgerError
+from ledger.files.importing.replacing import list_replacement_retractions
 from ledger.messages.facts import MessageRetracted, PoolOpened
 from ledger.runner import RunOutcome, process_requests
 from ledger.service.arguments import AmountArgument, UsageError, parse_amount, parse_period
@@ -27,10 +28,14 @@ class OpenPoolResult:
 
 @dataclass(frozen=True)
 class RetractResult:
-    """The retraction's own message, and the outcomes of the held runs that it affected."""
+    """The retraction's own message, and the outcomes of the held runs that it affected.
+
+    Undoing a replacement may retract several messages. Then `retraction` is the first of `count`.
+    """
 
     retraction: RecordedCommand
     runs: list[RunOutcome]
+    count: int = 1
 
 
 def open_pool(
@@ -96,11 +101,16 @@ def _require_higher_revision(opening: PoolOpened, earlier: PoolOpened) -> None:
 
 
 def retract(store: Store, source: str, message_id: str, reason: str | None = None) -> RetractResult:
-    """Withdraw a fact or a held request. The message stays in the log, but no longer applies."""
+    """Withdraw a fact or a held request. The message stays in the log, but no longer applies.
+
+    The id may also be one that `import --replace` printed to undo a replacement. Then every
+    retraction that the replacement made is withdrawn.
+    """
     log = store.open()
     with log.transaction():
-        receipt = receipts.find(log, source, [message_id]).get(message_id) if source else None
-        if receipt is None:
+        targets = list_replacement_retractions(log, source, message_id) or [message_id]
+        found = receipts.find(log, source, targets) if source else {}
+        if not found:
             raise LedgerError(
                 Diagnostic(
                     "unknown_message",
@@ -109,10 +119,13 @@ def retract(store: Store, source: str, message_id: str, reason: str | None = Non
                     values={"source": source, "id": message_id},
                 )
             )
-        _require_retractable(log, receipt.number, source, message_id)
-        fact = MessageRetracted(source=source, id=message_id, on_topic=receipt.topic, reason=reason)
-        retraction = record_command(log, fact, "retract")
-    return RetractResult(retraction, process_requests(log))
+        _require_retractable(log, found[targets[0]].number, source, targets[0])
+        facts = (
+            MessageRetracted(source=source, id=target, on_topic=found[target].topic, reason=reason)
+            for target in targets
+        )
+        retractions = [record_command(log, fact, "retract") for fact in facts]
+    return RetractResult(retractions[0], process_requests(log), len(retractions))
 
 
 def _require_retractable(log: Log, receipt: int, source: str, message_id: str) -> None:

@@ -231,6 +231,17 @@ def test_a_table_of_facts_has_one_summary_whose_id_replaces_all_of_it(market):
     assert (market.payments(), market.notices) == (["C", "D"], [])
 
 
+def test_one_command_restores_every_fact_of_a_table_that_was_replaced_by_mistake(market):
+    mistaken = market.pay("A", "B", "C").tables[0].id
+    intended = market.pay("D", "E").tables[0].id
+    market.pay("D", "F", replace=[intended, mistaken])
+    assert market.payments() == ["D", "F"]
+    warning = values_of(market.notices, "replaced_table_shares_no_key")
+    assert warning["id"] == mistaken
+    market.run(warning["command"])
+    assert market.payments() == ["A", "B", "C", "D", "F"]
+
+
 def test_replacing_twice_changes_nothing(market):
     first = market.pay("A").tables[0].id
     market.pay("B", replace=[first])

@@ -49,7 +49,8 @@ def read_parquet_sheet(source: Source, notify: Notify) -> Sheet:
         for start in range(0, outline.row_count, frame_rows):
             rows = range(start, min(start + frame_rows, outline.row_count))
             with _refusing_damage():
-                frame = call_isolated(_read_rows, file, rows, positions, outline.int96_columns)
+                encoded = call_isolated(_read_rows, file, rows, positions, outline.int96_columns)
+            frame = pl.read_ipc(encoded)
             yield frame.insert_column(0, pl.Series("line", np.arange(rows.start, rows.stop) + 1))
 
     headings = [Heading(0, outline.column_names)]
@@ -127,8 +128,11 @@ def _mark_as_utc(scan: pl.LazyFrame, columns: list[str]) -> pl.LazyFrame:
 
 def _read_rows(
     file: Path | bytes, rows: range, positions: Sequence[int], utc_columns: list[str]
-) -> pl.DataFrame:
-    """Return some rows, counted from 0, as text columns that are named by their positions."""
+) -> bytes:
+    """Return some rows, counted from 0, as text columns that are named by their positions.
+
+    The result is in Arrow's IPC format, compressed, which crosses the pipe faster than a pickle.
+    """
     scan = _mark_as_utc(pl.scan_parquet(file, glob=False), utc_columns)
     dtypes = scan.collect_schema().dtypes()
     columns = [
@@ -138,7 +142,7 @@ def _read_rows(
     frame = scan.slice(rows.start, len(rows)).select(columns).collect()
     if frame.height != len(rows):
         raise DecoderFailure("the file has fewer rows than its footer states")
-    return frame
+    return frame.write_ipc(None, compression="lz4").getvalue()
 
 
 def _convert_to_text(column: pl.Expr, dtype: pl.DataType) -> pl.Expr:

@@ -1,5 +1,6 @@
 """Plans `--replace`: which messages to retract, so that a corrected table is the only one left."""
 
+import shlex
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from itertools import count, takewhile
@@ -15,12 +16,14 @@ from ledger.messages.origin import Origin
 from ledger.settlement.facts.facts import Facts
 from ledger.store import receipts
 from ledger.store.log import Log
-from ledger.store.receipts import COMMAND_SOURCE, TABLE_SOURCES
+from ledger.store.receipts import COMMAND_SOURCE, TABLE_SOURCES, Receipt
 
 # A table of any of these kinds may replace a table of another, since all three give energy.
 _ENERGY_KINDS = ("readings", "meter_data", "schedules")
 # There is a warning if a table has more than this many times the rows of its replacement.
 _MAX_SHRINK_FACTOR = 2
+_RESOURCE_LIST_KIND = "resources"
+_RETRACTION_PREFIX = "replace-"
 _FIND_ID_HINT = "`wesm-ledger import FILE --dry-run` prints the id of the table in a file."
 
 NOTHING_REPLACED = Diagnostic(
@@ -57,40 +60,65 @@ class Replacement:
         return [fact.id for fact in facts if isinstance(fact, MessageRetracted)]
 
 
-def plan_replacement(log: Log, table_ids: Sequence[str], new: Sequence[Message]) -> Replacement:
+def plan_replacement(
+    log: Log, table_ids: Sequence[str], new: Sequence[Message], serial: str = ""
+) -> Replacement:
     """Plan the retraction of the tables with these ids, except for what the new messages repeat.
 
     Nothing is stored. Raises LedgerError unless the new tables would take effect in their place.
+    The retractions' ids end with `serial`, which by default is the log's next receipt number.
     """
     new_tables = select_new_tables(new)
     retracted = Facts(log).retracted
     _check_new_tables_not_retracted(log, new_tables, retracted)
-    new_names = {(message.source, message.id) for message in new_tables}
-    serial = str(receipts.next_number(log))
-    retractions: dict[str, Message] = {}
-    warnings = []
-    for table_id in dict.fromkeys(table_ids):
-        table = _find_table(log, table_id, new_names)
+    serial = serial or str(receipts.next_number(log))
+    plan = Replacement()
+    already_withdrawn = set(retracted)
+    for index, table_id in enumerate(table_ids):
+        table = _find_table(log, table_id, new_tables)
         check_same_kind(table, new_tables)
         _check_not_replaced_already(log, table, new_tables, retracted)
-        withdrawn = {
-            message_id: receipt
-            for message_id, receipt in receipts.find(log, table.source, table.message_ids).items()
-            if is_withdrawn(table.source, message_id, new_names)
-            and receipt.number not in retracted
-            and message_id not in retractions
-        }
-        for message_id, receipt in withdrawn.items():
-            retractions[message_id] = build_retraction(
-                table.source, message_id, receipt.topic, replaced_by=new_tables[-1], serial=serial
-            )
-        if withdrawn:
-            undo_id = retractions[min(withdrawn)].id
-            receipt_numbers = {receipt.number for receipt in withdrawn.values()}
-            warnings += _warn_of_lost_data(log, table, receipt_numbers, new_tables, undo_id)
-    if not retractions:
-        warnings.append(_NOTHING_TO_RETRACT)
-    return Replacement([retractions[message_id] for message_id in sorted(retractions)], warnings)
+        withdrawn = _select_withdrawn(log, table, new_tables, already_withdrawn)
+        if not withdrawn:
+            continue
+        # Each table has its own serial, so that its replacement can be undone separately.
+        table_serial = f"{serial}.{index}" if index else serial
+        retractions = [
+            build_retraction(table.source, message_id, receipt.topic, new_tables[-1], table_serial)
+            for message_id, receipt in withdrawn.items()
+        ]
+        undo_id = retractions[0].id if len(retractions) == 1 else _RETRACTION_PREFIX + table_serial
+        receipt_numbers = {receipt.number for receipt in withdrawn.values()}
+        plan.retractions += retractions
+        plan.warnings += _warn_of_lost_data(log, table, receipt_numbers, new_tables, undo_id)
+        already_withdrawn |= receipt_numbers
+    if not plan.retractions:
+        plan.warnings.append(_NOTHING_TO_RETRACT)
+    plan.retractions.sort(key=lambda retraction: retraction.id)
+    return plan
+
+
+def list_replacement_retractions(log: Log, source: str, undo_id: str) -> list[str]:
+    """Return the ids of the retractions in effect that an id such as `replace-42` stands for.
+
+    Replacing a table makes a retraction for each of its messages, and this one id names them all.
+    The list is empty for any other id.
+    """
+    if source != COMMAND_SOURCE or not undo_id.startswith(_RETRACTION_PREFIX):
+        return []
+    serial = undo_id.removeprefix(_RETRACTION_PREFIX)
+    facts = Facts(log)
+    retraction_ids = []
+    for recorded, _ in facts.retractions:
+        retraction_id = _name_retraction(recorded.fact.id, serial)
+        is_in_effect = recorded.receipt not in facts.retracted
+        if is_in_effect and facts.senders[recorded.receipt].id == retraction_id:
+            retraction_ids.append(retraction_id)
+    return retraction_ids
+
+
+def _name_retraction(message_id: str, serial: str) -> str:
+    return f"{_RETRACTION_PREFIX}{message_id}-{serial}"
 
 
 def select_new_tables(messages: Sequence[Message]) -> list[Message]:
@@ -113,24 +141,31 @@ def select_new_tables(messages: Sequence[Message]) -> list[Message]:
     return tables
 
 
-def is_withdrawn(source: str, message_id: str, new_names: set[tuple[str, str]]) -> bool:
-    """Return whether a message of a replaced table must be retracted.
+def _select_withdrawn(
+    log: Log, table: EarlierTable, new_tables: list[Message], already_withdrawn: set[int]
+) -> dict[str, Receipt]:
+    """Return the receipt of each message of a replaced table that must be retracted, by its id.
 
-    It stays if the new tables repeat it, or if it is the list of resources that all of IEMOP's
-    result files share. `new_names` has the source and id of each new message.
+    A message stays if the new tables repeat it, or if it is the list of resources that all of
+    IEMOP's result files share.
     """
-    is_shared_list = source == "iemop" and _kind_of(message_id) == "resources"
-    whole_id = message_id.partition("#")[0]
-    return (source, whole_id) not in new_names and not is_shared_list
+    new_ids = {message.id for message in new_tables if message.source == table.source}
+    return {
+        message_id: receipt
+        for message_id, receipt in receipts.find(log, table.source, table.message_ids).items()
+        if message_id not in new_ids
+        and receipt.number not in already_withdrawn
+        and (table.source, _kind_of(message_id)) != ("iemop", _RESOURCE_LIST_KIND)
+    }
 
 
 def build_retraction(
-    source: str, message_id: str, topic: Topic, *, replaced_by: Message, serial: str
+    source: str, message_id: str, topic: Topic, replaced_by: Message, serial: str
 ) -> Message:
     """Make the retraction of a replaced message. `serial` is unique to this replacement."""
     reason = f"replaced by {replaced_by.id}"
     fact = MessageRetracted(source=source, id=message_id, on_topic=topic, reason=reason)
-    retraction_id = f"replace-{message_id}-{serial}"
+    retraction_id = _name_retraction(message_id, serial)
     origin = Origin("wesm-ledger import --replace")
     (message,) = parse([record_of(fact.TYPE, fact, COMMAND_SOURCE, retraction_id, origin)])
     assert isinstance(message, Message)
@@ -156,8 +191,9 @@ def _kind_of(message_id: str) -> str:
     return "readings" if kind in _ENERGY_KINDS else kind
 
 
-def _find_table(log: Log, table_id: str, new_names: set[tuple[str, str]]) -> EarlierTable:
+def _find_table(log: Log, table_id: str, new_tables: list[Message]) -> EarlierTable:
     """Find the latest stored table that has a message with this id, other than the new table."""
+    new_names = {(message.source, message.id) for message in new_tables}
     for source in TABLE_SOURCES:
         receipt = receipts.find(log, source, [table_id]).get(table_id)
         if receipt and (ids := _find_imported_table(log, source, receipt.number, new_names)):
@@ -232,7 +268,7 @@ def _check_not_replaced_already(
     if receipt is None or receipt.number not in retracted:
         return
     retraction = receipts.Directory(log)[retracted[receipt.number]]
-    was_replaced = retraction.id.startswith(f"replace-{table.id}-")
+    was_replaced = retraction.id.startswith(_name_retraction(table.id, serial=""))
     is_rerun = all(receipts.find(log, message.source, [message.id]) for message in new_tables)
     if was_replaced and not is_rerun:
         problem = Diagnostic(
@@ -249,12 +285,12 @@ def _warn_of_lost_data(
 ) -> list[Diagnostic]:
     """Warn if the withdrawn messages share no key with the new tables, or have many more rows.
 
-    `withdrawn` has their receipt numbers, and `undo_id` is the id of one of their retractions.
+    `withdrawn` has their receipt numbers, and retracting `undo_id` would restore them.
     """
     comparison = compare_with_stored(log, withdrawn, new_tables)
-    new_ids = {message.id for message in new_tables if _kind_of(message.id) != "resources"}
+    new_ids = {message.id for message in new_tables if _kind_of(message.id) != _RESOURCE_LIST_KIND}
     has_repeats = not new_ids.isdisjoint(table.message_ids)
-    command = f"wesm-ledger retract {COMMAND_SOURCE} {undo_id}"
+    command = f"wesm-ledger retract {COMMAND_SOURCE} {shlex.quote(undo_id)}"
     if not (comparison.shares_key or has_repeats):
         warning = Diagnostic(
             "replaced_table_shares_no_key",
