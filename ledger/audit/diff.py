@@ -17,9 +17,7 @@ from ledger.rules.money import ZERO, Money
 from ledger.settlement.books.amounts import Amounts
 from ledger.settlement.books.books import Books
 from ledger.settlement.facts.facts import Facts
-from ledger.settlement.passing_on.cumulative_charge import CumulativeCharge
-from ledger.settlement.passing_on.dues import LATE_RETURN
-from ledger.settlement.passing_on.late_returns import interest_on_rebates
+from ledger.settlement.passing_on.late_returns import LATE_RETURN, calculate_late_rebate_interest
 from ledger.settlement.passing_on.timeline import Timeline
 from ledger.settlement.replay.runs import RecordedRun, recalculate, recorded_run
 from ledger.settlement.runs.requests import find_open_run, run_for_request
@@ -226,14 +224,12 @@ def _late_interest(
         return Amounts(), Amounts()
     name = LATE_RETURN + period
     release = timeline.release_of(period)
-    before = CumulativeCharge(name, "")
-    after = CumulativeCharge(name, "")
     billed = books.obligations.dues.get(name)
     try:
-        interest_on_rebates(facts, books, period, release, after, adjustment)
+        after = calculate_late_rebate_interest(facts, books, period, release, [adjustment])
         if billed and not timeline.corrected_since(name, period):
             return Amounts.of(billed.lines), after.amounts
-        interest_on_rebates(facts, books, period, release, before)
+        before = calculate_late_rebate_interest(facts, books, period, release)
     except Held:
         return Amounts(), Amounts()
     return before.amounts, after.amounts

@@ -57,7 +57,7 @@ class PostingReplays:
     def _replay_collections_without_totals(self, position: int) -> Iterator[Diagnostic]:
         """Yield a problem unless the collections that release 0.1.0 posted at a position replay."""
         facts, books = self._state_before(position)
-        accounts = ClaimAccounts(facts, books, self._unstored_totals.state, ties_count=False)
+        accounts = ClaimAccounts(facts, books, self._unstored_totals.state, count_conflicts=False)
         applied, collections = collect(accounts)
         self._unstored_totals.apply(applied)
         yield from self._compare(position, collections)

@@ -1,1 +1,1 @@
-"""What a clerk looks at. Nothing here posts."""
+"""Read-only views of the ledger: status, accounts, claims, documents and bills."""

@@ -1,4 +1,8 @@
-"""Keeps the latest claims' intervals in memory, since reading them unpacks a whole period and a server asks often."""
+"""Cache claims' assessed intervals for reports.
+
+An assessment reads a whole period's data, and the web server asks for the same ones repeatedly.
+Runs do not use this cache.
+"""
 
 from collections.abc import Sequence
 from datetime import timedelta
@@ -8,50 +12,65 @@ from ledger.messages import codec
 from ledger.messages.facts import FACTS, MessageRetracted
 from ledger.messages.rows import ROW_KINDS
 from ledger.rules.calendar import trading_dates
-from ledger.settlement.claims.intervals import Assessment, Request, assess
-from ledger.settlement.facts.facts import Facts
-from ledger.settlement.facts.streams import fact_stream
+from ledger.settlement.claims.intervals import Assessment, AssessmentRequest, assess
+from ledger.settlement.facts.facts import Facts, fact_stream
 from ledger.settlement.trading.market import Market
 from ledger.store.blocks import row_stream
 
-MOST_INTERVALS = 100_000  # about 60 MB
-_kept: dict[tuple[object, ...], Assessment] = {}  # the one last used comes last
+# This many intervals take about 60 MB.
+MAX_CACHED_INTERVALS = 100_000
+# The rest of an assessment takes about as much memory as this many intervals.
+_OVERHEAD_IN_INTERVALS = 100
+
+# The most recently used entry comes last.
+_cache: dict[tuple[object, ...], Assessment] = {}
 _lock = Lock()
 
 
-def assess_or_recall(
-    market: Market, period: str, allow_gaps: bool, requests: Sequence[Request]
+def assess_with_cache(
+    market: Market, period: str, allow_gaps: bool, requests: Sequence[AssessmentRequest]
 ) -> list[Assessment]:
-    """For reports only: a run always reads the data."""
-    data = _hash_of_data(market.facts, period, requests)
-    keys = [(data, allow_gaps, codec.encode(request)) for request in requests]
+    """Return what `assess` would, reusing earlier results whose data has not changed."""
+    data_hash = _hash_inputs(market.facts, period, requests)
+    keys = [(data_hash, allow_gaps, codec.encode(request)) for request in requests]
     with _lock:
-        found = {key: _kept[key] for key in keys if key in _kept}
-    if missing := {
+        found = {key: _cache[key] for key in keys if key in _cache}
+    missing = {
         key: request for key, request in zip(keys, requests, strict=True) if key not in found
-    }:
-        found |= zip(missing, assess(market, period, allow_gaps, [*missing.values()]), strict=True)
+    }
+    if missing:
+        assessments = assess(market, period, allow_gaps, list(missing.values()))
+        found |= zip(missing, assessments, strict=True)
     with _lock:
         for key, assessment in found.items():
-            _kept.pop(key, None)
-            _kept[key] = assessment
-        while sum(len(each.intervals) + 100 for each in _kept.values()) > MOST_INTERVALS:
-            del _kept[next(iter(_kept))]
+            _cache.pop(key, None)
+            _cache[key] = assessment
+        _evict_least_recently_used()
     return [found[key] for key in keys]
 
 
-def _hash_of_data(facts: Facts, period: str, requests: Sequence[Request]) -> bytes:
-    """The chain's hash at the last event that the intervals could depend on, which stands for all before it."""
-    log, position = facts.log, facts.known.position
+def _evict_least_recently_used() -> None:
+    """Shrink the cache to its limit. The caller must hold the lock."""
+    size = sum(len(cached.intervals) + _OVERHEAD_IN_INTERVALS for cached in _cache.values())
+    while size > MAX_CACHED_INTERVALS:
+        oldest = _cache.pop(next(iter(_cache)))
+        size -= len(oldest.intervals) + _OVERHEAD_IN_INTERVALS
+
+
+def _hash_inputs(facts: Facts, period: str, requests: Sequence[AssessmentRequest]) -> bytes:
+    """Return a hash that changes whenever the data behind the assessments may have changed.
+
+    It is the log's hash chain at the last event that they could depend on.
+    """
+    log = facts.log
     if any(request.filing.category == "intervention" for request in requests):
-        return log.head(position).hash  # an administered price reads a year of other dates
+        # An administered price depends on a year of other dates, so any event may matter.
+        return log.head(facts.known.position).hash
     dates = trading_dates(period)
-    streams = [
-        row_stream(kind, day)
-        for kind in ROW_KINDS.values()
-        for day in (dates[0] - timedelta(1), *dates)
-    ]
+    days = [dates[0] - timedelta(days=1), *dates]
+    streams = [row_stream(kind, day) for kind in ROW_KINDS.values() for day in days]
     for kind in FACTS.values():
         if kind is MessageRetracted or kind.TOPIC in ("reference", "metering"):
             streams.append(fact_stream(kind))
-    return log.head(max(log.ends(streams, position).values(), default=0)).hash
+    last_positions = log.ends(streams, facts.known.position).values()
+    return log.head(max(last_positions, default=0)).hash

@@ -1,4 +1,4 @@
-"""The clerk's view of claims: the work list, one claim in full, and who owes and awaits what."""
+"""Report on claims: the work list, one claim in full, and each participant's balance."""
 
 from collections import defaultdict
 from collections.abc import Collection
@@ -6,30 +6,49 @@ from datetime import date
 
 from msgspec import Struct
 
+from ledger.diagnostics import Diagnostic
 from ledger.domain.billing_period import Cutoff
 from ledger.domain.installment_plan import InstallmentPlan
 from ledger.errors import LedgerError
 from ledger.messages.facts import SurplusComputed
 from ledger.messages.outbound import PlanScheduled
-from ledger.reports.accounts import Installment, calendar
-from ledger.reports.assessments import assess_or_recall
+from ledger.reports.accounts import Installment, list_installments
+from ledger.reports.assessments import assess_with_cache
 from ledger.rules.calendar import shift
 from ledger.rules.categories import Category
 from ledger.rules.claims import DISMISSED_STATES, first_period, queue_of
 from ledger.rules.money import ZERO, Money, split
 from ledger.settlement.books.books import Books
-from ledger.settlement.claims.accounts import ClaimAccounts, recorded_totals
+from ledger.settlement.claims.accounts import ClaimAccounts, read_recorded_totals
 from ledger.settlement.claims.claim import QUEUED, Claim
 from ledger.settlement.claims.figures import ClaimInterval
-from ledger.settlement.claims.installments import NO_ENERGY
+from ledger.settlement.claims.installments import MISSING_ENERGY
 from ledger.settlement.claims.register import ClaimRegister
 from ledger.settlement.claims.review import ClaimReview
 from ledger.settlement.facts.facts import Facts
 from ledger.settlement.trading.market import Market
 from ledger.store.log import Log
 
+_RETRACTED = Diagnostic(
+    "claim_retracted", "the claim was retracted, so the next statement refunds what was billed"
+)
+_REVISED = Diagnostic(
+    "claim_revised", "the claim was revised, so the next statement settles the difference"
+)
+_ZERO_AMOUNT = Diagnostic("claim_is_zero", "the claim's amount is zero, so it bills nothing")
+_NOT_PRICED = Diagnostic(
+    "claim_not_priced",
+    "the claim is not priced in this list",
+    hint="open the claim to see its amount, or the data that it lacks",
+)
+_CONFLICT_HOLDS_RUN = Diagnostic(
+    "claim_holds_next_run", "the claim remains as billed, and its conflict holds the next run"
+)
+
 
 class ClaimSummary(Struct, kw_only=True):
+    """One row of the work list. `note` has the text of all `diagnostics`."""
+
     claim: str
     claimant: str | None = None
     category: str | None = None
@@ -42,171 +61,39 @@ class ClaimSummary(Struct, kw_only=True):
     billed: Money = ZERO
     collected: Money = ZERO
     note: str = ""
+    diagnostics: list[Diagnostic] = []
+
+    def add_note(self, diagnostic: Diagnostic) -> None:
+        self.diagnostics.append(diagnostic)
+        self.note = "; ".join(str(note).removesuffix(".") for note in self.diagnostics)
 
 
 class ClaimDetail(Struct):
+    """One claim in full.
+
+    `intervals` are based on current data. A claim that has started keeps the amount fixed then.
+    """
+
     summary: ClaimSummary
     messages: list[str]
-    intervals: list[
-        ClaimInterval
-    ]  # on today's data; a claim that has started keeps the amount fixed then
+    intervals: list[ClaimInterval]
     shares: dict[str, Money]
     installments: list[Installment]
 
 
 class Balance(Struct):
+    """A participant's totals as a customer (`billed`, `paid`, `owes`), and then as a claimant.
+
+    `owes` is negative for an excess, which goes toward the next installments.
+    """
+
     participant: str
-    billed: Money = ZERO  # as a customer
+    billed: Money = ZERO
     paid: Money = ZERO
-    owes: Money = ZERO  # negative for an excess, which goes toward its next installments
-    accrued: Money = ZERO  # as a claimant
+    owes: Money = ZERO
+    accrued: Money = ZERO
     collected: Money = ZERO
     awaits: Money = ZERO
-
-
-class _Terms(Struct):
-    """A plan without its installments, which are slow to read."""
-
-    claimant: str
-    category: Category
-    for_period: str
-    amount: Money
-
-
-class _Desk:
-    def __init__(self, log: Log, on: date, position: int) -> None:
-        self.on, self.facts, self.books = on, Facts(log, Cutoff(position)), Books(log, position)
-        # The books as they were on that date: before the first statement issued after it.
-        if later := [period for period, issued in self.books.pool.issued.items() if issued > on]:
-            final = self.books.period(min(later)).final
-            self.books = Books(log, final.run.known.position) if final else self.books
-        self.register, self.totals = (
-            ClaimRegister(self.facts, self.books, on),
-            recorded_totals(self.books),
-        )
-        self.review = ClaimReview(Market(self.facts), self.register, on, assess_or_recall)
-        self.closed = self.books.pool.closed or ""
-        self.next_period = shift(self.closed, 1) if self.closed else ""
-
-    def all_names(self) -> set[str]:
-        return {
-            *self.register.all_claims(),
-            *self.books.log.streams(InstallmentPlan.stream(), self.books.position),
-        }
-
-    def open_names(self) -> set[str]:
-        if (
-            self.totals.period != self.closed
-        ):  # a mirror, or a store that this version has not written to yet
-            return self.all_names()
-        return {*self.register.open_names(), *self.totals.uncollected}
-
-    def summaries(self, names: Collection[str], pricing: bool) -> list[ClaimSummary]:
-        claims = self.register.claims(names)
-        self.register.started(names)  # in one query
-        changed = [claim for claim in claims.values() if self._is_changed(claim)]
-        self.review.review(changed if pricing else [], changed)
-        return [row for name in names if (row := self._summary(name, claims.get(name)))]
-
-    def _is_changed(self, claim: Claim) -> bool:
-        started = self.register.started([claim.id]).get(claim.id)
-        return not started or started.basis != claim.basis
-
-    def _summary(self, name: str, claim: Claim | None) -> ClaimSummary | None:
-        row = self._from_the_books(name)
-        if not claim and not row:
-            return None
-        row = row or ClaimSummary(claim=name, state="withdrawn")
-        if claim and row.billed and claim.ties:
-            self._as_started(row)
-            row.note = (
-                f"it stands as billed, and the next run waits: {self.facts.tie(claim.ties[0])}"
-            )
-        elif claim and self._is_changed(claim):
-            self._as_reviewed(row, claim)
-        elif claim or (self.books.log.is_mirror and (row.billed or row.amount)):
-            self._as_started(row)
-        elif row.billed:
-            row.note = "retracted: the next statement refunds what was billed"
-        return row
-
-    def _from_the_books(self, name: str) -> ClaimSummary | None:
-        """The plan is read only if it is still being billed, or if no running totals are kept."""
-        log, stream, position = self.books.log, InstallmentPlan.stream(name), self.books.position
-        row = ClaimSummary(claim=name, state="withdrawn")
-        if scheduled := log.latest(stream, [PlanScheduled.TYPE], 1, position):
-            terms = scheduled[0].part(_Terms)
-            row.claimant, row.category, row.period = (
-                terms.claimant,
-                terms.category,
-                terms.for_period,
-            )
-            row.amount = terms.amount
-        elif not log.version(stream, position):
-            return None
-        if (
-            scheduled
-            and self.totals.period == self.closed
-            and name not in self.books.obligations.claims
-        ):
-            row.billed, row.collected = (
-                terms.amount,
-                terms.amount - self.totals.uncollected.get(name, ZERO),
-            )
-        else:
-            plan = self.books.get(InstallmentPlan, name)
-            row.billed = Money.total(plan.billed_so_far().values())
-            row.collected = Money.total(
-                a for some in plan.state.collected.values() for a in some.values()
-            )
-        return row
-
-    def _as_started(self, row: ClaimSummary) -> None:
-        if not row.amount and not row.billed:
-            row.state, row.note = "approved", "its amount is zero, so it bills nothing"
-        elif row.amount and row.amount != row.billed:
-            row.state, row.next_step = "billing", f"installment in {self.next_period}"
-        elif row.collected != row.billed:
-            row.state, row.next_step = "billed", "payment"
-        else:
-            row.state = "collected"
-
-    def _as_reviewed(self, row: ClaimSummary, claim: Claim) -> None:
-        if terms := claim.terms:
-            row.claimant, row.category, row.period = terms.claimant, terms.category, terms.period
-        row.state, row.note, next_step, row.deadline = claim.verdict
-        row.amount, row.next_step = claim.amount, next_step or None
-        row.overdue = bool(row.deadline and row.deadline < self.on)
-        if claim.state == "approved" and claim.amount is None:
-            row.note = (
-                "not priced in this list; open the claim for its amount, or for what it lacks"
-            )
-        started = self.books.obligations.claims.get(claim.id)
-        if row.billed and not (started and started.basis == QUEUED):
-            row.note = "; ".join(
-                filter(None, ["revised: the next statement settles the difference", row.note])
-            )
-        elif claim.state == "approved" and claim.amount:
-            self._as_queued(row, claim)
-
-    def _as_queued(self, row: ClaimSummary, claim: Claim) -> None:
-        assert claim.terms and claim.approval_date
-        first, queue = (
-            first_period(claim.approval_date),
-            queue_of(claim.terms.claimant, claim.terms.category),
-        )
-        start = max(first, self.next_period)
-        ahead = [
-            other
-            for other in self.books.obligations.claims.values()
-            if queue_of(other.claimant, other.category) == queue and other.last_period >= start
-        ]
-        if ahead:
-            start, row.note = shift(ahead[0].last_period, 1), f"behind {ahead[0].claim} (DC 10.4.4)"
-        row.state, row.next_step = "queued", f"billing, from {start} at the earliest"
-        latest = self.facts.one(SurplusComputed, self.closed)
-        if latest and latest.fact.energy_mwh is None and not ahead and first < start:
-            row.state, row.note = "waiting", NO_ENERGY
 
 
 def work_list(
@@ -217,66 +104,265 @@ def work_list(
     pricing: bool = True,
     only_open: bool = False,
 ) -> list[ClaimSummary]:
-    """Every claim as of a date: the overdue first, then by deadline. Pricing one can take as long as a run."""
-    desk = _Desk(log, on, position)
-    names = [only] if only is not None else desk.open_names() if only_open else desk.all_names()
-    rows = [row for row in desk.summaries(names, pricing) if not only_open or _is_open(row)]
+    """Return the claims as of the date `on`: the overdue ones first, and then by deadline.
+
+    `only` is the id of a single claim to list. Without `pricing`, a filed claim that has not
+    started gets no amount, because calculating one can take as long as a run.
+    """
+    desk = _ClaimsDesk(log, on, position)
+    if only is not None:
+        claim_ids = {only}
+    elif only_open:
+        claim_ids = desk.find_open_ids()
+    else:
+        claim_ids = desk.find_all_ids()
+    rows = desk.summarize(claim_ids, pricing)
+    if only_open:
+        rows = [row for row in rows if _is_open(row)]
     return sorted(rows, key=lambda row: (not row.overdue, row.deadline or date.max, row.claim))
 
 
 def _is_open(row: ClaimSummary) -> bool:
-    """Whether anything is still to be decided, billed, refunded or collected."""
-    if row.state in (*DISMISSED_STATES, "withdrawn") or (
-        row.state == "approved" and row.amount == ZERO
-    ):
+    """Return whether anything is still to be decided, billed, refunded or collected."""
+    is_zero = row.state == "approved" and row.amount == ZERO
+    if is_zero or row.state in (*DISMISSED_STATES, "withdrawn"):
         return bool(row.billed)
     return row.state != "collected"
 
 
-def claim_detail(log: Log, name: str, on: date, position: int) -> ClaimDetail:
-    desk = _Desk(log, on, position)
-    if not (summaries := desk.summaries([name], pricing=True)):
-        raise LedgerError(f"there is no claim {name} by {on}; `wesm-ledger claims` lists them")
-    claim, rows = desk.register.claims([name]).get(name, Claim(name)), calendar(desk.books, name)
-    if claim.assessment is None and claim.filing:
-        desk.review.review([], [claim])
+def claim_detail(log: Log, claim_id: str, on: date, position: int) -> ClaimDetail:
+    """Return a claim with its messages, intervals, shares and installments, as of the date `on`."""
+    desk = _ClaimsDesk(log, on, position)
+    summaries = desk.summarize([claim_id], pricing=True)
+    if not summaries:
+        problem = Diagnostic(
+            "unknown_claim",
+            f"there is no claim {claim_id} as of {on}",
+            hint="run `wesm-ledger claims` to list the claims",
+            values={"claim": claim_id},
+        )
+        raise LedgerError(problem)
+    claim = desk.register.find_claim(claim_id) or Claim(claim_id)
+    if claim.filing and claim.assessment is None:
+        desk.review.review(priced=[], unpriced=[claim])
         desk.review.assess([claim])
-    shares: dict[str, Money] = defaultdict(Money)
-    for row in rows:
-        shares[row.customer] += row.amount
-    if not rows and claim.amount and claim.state == "approved":
-        shares = split(claim.amount, claim.weights)
+    installments = list_installments(desk.books, claim_id)
     messages = [
-        f"{t.fact.TYPE} on {t.fact.date}: {desk.facts.senders[t.receipt]}" for t in claim.messages
+        f"{message.fact.TYPE} on {message.fact.date}: {desk.facts.senders[message.receipt]}"
+        for message in claim.messages
     ]
     return ClaimDetail(
-        summaries[0],
-        messages,
-        claim.assessment.intervals if claim.assessment else [],
-        dict(shares),
-        rows,
+        summary=summaries[0],
+        messages=messages,
+        intervals=claim.assessment.intervals if claim.assessment else [],
+        shares=_find_shares(claim, installments),
+        installments=installments,
     )
 
 
+def _find_shares(claim: Claim, installments: list[Installment]) -> dict[str, Money]:
+    """Return each customer's total installments or, if there are none yet, its share as priced."""
+    if not installments and claim.amount and claim.state == "approved":
+        return split(claim.amount, claim.weights)
+    totals: dict[str, Money] = defaultdict(Money)
+    for installment in installments:
+        totals[installment.customer] += installment.amount
+    return dict(totals)
+
+
 def balances(log: Log, position: int) -> list[Balance]:
-    """What each customer owes, and what each claimant awaits (DC 10.4.5)."""
-    books, rows = Books(log, position), dict[str, Balance]()
+    """Return what each customer owes, and what each claimant awaits (DC 10.4.5)."""
+    books = Books(log, position)
     accounts = ClaimAccounts(Facts(log, Cutoff(position)), books)
-
-    def row(participant: str) -> Balance:
-        return rows.setdefault(participant, Balance(participant))
-
+    rows: dict[str, Balance] = {}
     for name, customer in accounts.customers.items():
         if customer.paid_through or customer.payments:
-            row(name).billed, row(name).paid = customer.billed, customer.paid
+            rows[name] = Balance(name, billed=customer.billed, paid=customer.paid)
     for name, claimant in accounts.claimants.items():
-        row(name).accrued, row(name).collected = claimant.accrued, claimant.collected
-    for claim in (
-        log.streams(InstallmentPlan.stream(), position) if log.is_mirror else ()
-    ):  # it has no payments
-        for amounts in books.get(InstallmentPlan, claim).state.collected.values():
-            for name, amount in amounts.items():
-                row(name).paid += amount
-    for each in rows.values():
-        each.owes, each.awaits = each.billed - each.paid, each.accrued - each.collected
+        row = rows.setdefault(name, Balance(name))
+        row.accrued = claimant.accrued
+        row.collected = claimant.collected
+    if log.is_mirror:
+        # A mirror receives no payments, only the collections that they led to.
+        for name, amount in _sum_collections_by_customer(books).items():
+            rows.setdefault(name, Balance(name)).paid += amount
+    for row in rows.values():
+        row.owes = row.billed - row.paid
+        row.awaits = row.accrued - row.collected
     return [rows[name] for name in sorted(rows)]
+
+
+def _sum_collections_by_customer(books: Books) -> dict[str, Money]:
+    totals: dict[str, Money] = defaultdict(Money)
+    for claim_id in books.log.streams(InstallmentPlan.stream(), books.position):
+        for by_customer in books.get(InstallmentPlan, claim_id).state.collected.values():
+            for customer, amount in by_customer.items():
+                totals[customer] += amount
+    return totals
+
+
+class _PlanHeading(Struct):
+    """A `PlanScheduled` event without its installments, which are slow to decode."""
+
+    claimant: str
+    category: Category
+    for_period: str
+    amount: Money
+
+
+def _open_books_as_of(log: Log, on: date, position: int) -> Books:
+    """Return the books as they were just before the first statement issued after the date `on`."""
+    books = Books(log, position)
+    later_periods = [period for period, issued in books.pool.issued.items() if issued > on]
+    if later_periods and (final := books.period(min(later_periods)).final):
+        return Books(log, final.run.known.position)
+    return books
+
+
+class _ClaimsDesk:
+    """Builds the rows of the work list, as of the date `on`."""
+
+    def __init__(self, log: Log, on: date, position: int) -> None:
+        self.on = on
+        self.facts = Facts(log, Cutoff(position))
+        self.books = _open_books_as_of(log, on, position)
+        self.register = ClaimRegister(self.facts, self.books, until=on)
+        self.review = ClaimReview(Market(self.facts), self.register, on, assess_with_cache)
+        self.last_final = self.books.pool.closed or ""
+        self.next_period = shift(self.last_final, 1) if self.last_final else ""
+        self.totals = read_recorded_totals(self.books)
+        # A mirror has no running totals, and neither has a store last written by release 0.1.0.
+        self.has_current_totals = self.totals.period == self.last_final
+
+    def find_all_ids(self) -> set[str]:
+        """Return the id of every claim that has a message in effect or an installment plan."""
+        with_plans = self.books.log.streams(InstallmentPlan.stream(), self.books.position)
+        return {*self.register.all_claims(), *with_plans}
+
+    def find_open_ids(self) -> set[str]:
+        """Return the ids of the claims that may be open, without reading the finished ones."""
+        if not self.has_current_totals:
+            return self.find_all_ids()
+        return {*self.register.find_open_ids(), *self.totals.uncollected}
+
+    def summarize(self, claim_ids: Collection[str], pricing: bool) -> list[ClaimSummary]:
+        """Review the claims that no run has fixed, and return a row for each id that is known."""
+        claims = self.register.claims(claim_ids)
+        # Reading their records together takes one query.
+        self.register.started(claim_ids)
+        not_fixed = [claim for claim in claims.values() if not self.register.is_fixed(claim)]
+        self.review.review(priced=not_fixed if pricing else [], unpriced=not_fixed)
+        rows = [self._build_row(claim_id, claims.get(claim_id)) for claim_id in claim_ids]
+        return [row for row in rows if row]
+
+    def _build_row(self, claim_id: str, claim: Claim | None) -> ClaimSummary | None:
+        """Combine a claim's plan with its messages. Return None if it has neither."""
+        row = self._read_plan(claim_id)
+        if claim is None:
+            if row:
+                self._set_state_without_messages(row)
+            return row
+        row = row or ClaimSummary(claim=claim_id, state=claim.state)
+        if row.billed and claim.conflicting_messages:
+            self._set_state_from_plan(row)
+            row.add_note(_CONFLICT_HOLDS_RUN)
+            row.add_note(self.facts.describe_conflict(claim.conflicting_messages[0]))
+        elif self.register.is_fixed(claim):
+            self._set_state_from_plan(row)
+        else:
+            self._set_state_from_review(row, claim)
+        return row
+
+    def _read_plan(self, claim_id: str) -> ClaimSummary | None:
+        """Return a row with a claim's scheduled, billed and collected amounts, if it has a plan."""
+        log = self.books.log
+        stream = InstallmentPlan.stream(claim_id)
+        row = ClaimSummary(claim=claim_id, state="withdrawn")
+        if latest := log.latest(stream, [PlanScheduled.TYPE], 1, self.books.position):
+            heading = latest[0].part(_PlanHeading)
+            row.claimant = heading.claimant
+            row.category = heading.category
+            row.period = heading.for_period
+            row.amount = heading.amount
+            # For a claim that is fully billed, the running totals save loading the whole plan.
+            if self.has_current_totals and claim_id not in self.books.obligations.claims:
+                row.billed = heading.amount
+                row.collected = heading.amount - self.totals.uncollected.get(claim_id, ZERO)
+                return row
+        elif not log.version(stream, self.books.position):
+            return None
+        plan = self.books.get(InstallmentPlan, claim_id)
+        row.billed = Money.total(plan.billed_so_far().values())
+        for by_customer in plan.state.collected.values():
+            row.collected += Money.total(by_customer.values())
+        return row
+
+    def _set_state_without_messages(self, row: ClaimSummary) -> None:
+        """Set the state of a claim that has only a plan: it was retracted, or this is a mirror."""
+        if self.books.log.is_mirror and (row.billed or row.amount):
+            self._set_state_from_plan(row)
+        elif row.billed:
+            row.add_note(_RETRACTED)
+
+    def _set_state_from_plan(self, row: ClaimSummary) -> None:
+        """Set the state of a started claim from how much of it is billed and collected."""
+        if not row.amount and not row.billed:
+            row.state = "approved"
+            row.add_note(_ZERO_AMOUNT)
+        elif row.amount and row.amount != row.billed:
+            row.state = "billing"
+            row.next_step = f"installment in {self.next_period}"
+        elif row.collected != row.billed:
+            row.state = "billed"
+            row.next_step = "payment"
+        else:
+            row.state = "collected"
+
+    def _set_state_from_review(self, row: ClaimSummary, claim: Claim) -> None:
+        """Copy the verdict and amount of a new or revised claim into its row."""
+        if claim.terms:
+            row.claimant = claim.terms.claimant
+            row.category = claim.terms.category
+            row.period = claim.terms.period
+        row.state = claim.state
+        row.amount = claim.amount
+        row.next_step = claim.verdict.next_step or None
+        row.deadline = claim.verdict.deadline
+        row.overdue = row.deadline is not None and row.deadline < self.on
+
+        started = self.books.obligations.claims.get(claim.id)
+        is_back_in_queue = started is not None and started.basis == QUEUED
+        if row.billed and not is_back_in_queue:
+            row.add_note(_REVISED)
+        elif claim.state == "approved" and claim.amount:
+            self._set_place_in_queue(row, claim)
+        if claim.state == "approved" and claim.amount is None:
+            row.add_note(_NOT_PRICED)
+        elif claim.verdict.reason:
+            row.add_note(claim.verdict.reason)
+
+    def _set_place_in_queue(self, row: ClaimSummary, claim: Claim) -> None:
+        """Say when billing of an approved and priced claim can start, and what it waits for."""
+        assert claim.terms and claim.approval_date
+        queue = queue_of(claim.terms.claimant, claim.terms.category)
+        earliest = first_period(claim.approval_date)
+        start = max(earliest, self.next_period)
+        ahead = [
+            other
+            for other in self.books.obligations.claims.values()
+            if queue_of(other.claimant, other.category) == queue and other.last_period >= start
+        ]
+        row.state = "queued"
+        if ahead:
+            start = shift(ahead[0].last_period, 1)
+            message = f"the claim is queued behind {ahead[0].claim} (DC 10.4.4)"
+            row.add_note(Diagnostic("claim_queued", message, values={"behind": ahead[0].claim}))
+        elif earliest < start and self._last_surplus_lacks_energy():
+            row.state = "waiting"
+            row.add_note(MISSING_ENERGY)
+        row.next_step = f"billing, from {start} at the earliest"
+
+    def _last_surplus_lacks_energy(self) -> bool:
+        """Return whether the last final period has an upstream surplus with no `energy_mwh`."""
+        surplus = self.facts.one(SurplusComputed, self.last_final)
+        return surplus is not None and surplus.fact.energy_mwh is None

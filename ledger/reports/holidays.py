@@ -1,4 +1,4 @@
-"""The holidays that claims' deadlines count with."""
+"""List the holidays that claims' deadlines skip."""
 
 from datetime import date
 
@@ -9,17 +9,17 @@ from ledger.store.log import Log
 
 
 def holidays_in_use(log: Log, year: int | None, today: date) -> list[Holiday]:
-    """One year's, or else those of this year, the next, and each year that a run, filing or declaration has used."""
+    """Return one year's holidays or, with no year, those of every year in use."""
     facts = Facts(log)
-    dates = [each.fact.date for each in facts.current(HolidayDeclared).values()]
-    dates += [each.fact.date for each in facts.current(ClaimFiled).values()]
-    years = {
-        today.year,
-        today.year + 1,
-        *map(int, log.streams("holidays/")),
-        *(day.year for day in dates),
-    }
     holidays = Holidays(facts)
-    return [
-        holiday for each in ([year] if year else sorted(years)) for holiday in holidays.listed(each)
-    ]
+    years = [year] if year else _list_years_in_use(facts, today)
+    return [holiday for listed_year in years for holiday in holidays.listed(listed_year)]
+
+
+def _list_years_in_use(facts: Facts, today: date) -> list[int]:
+    """Return this year, the next, and each year that a run, a filing or a declaration has used."""
+    years = {today.year, today.year + 1}
+    years |= {int(year) for year in facts.log.streams("holidays/")}
+    years |= {declared.fact.date.year for declared in facts.current(HolidayDeclared).values()}
+    years |= {filing.fact.date.year for filing in facts.current(ClaimFiled).values()}
+    return sorted(years)

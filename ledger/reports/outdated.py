@@ -21,9 +21,7 @@ from ledger.settlement.allocation.issuing import outdated as outdated_documents
 from ledger.settlement.books.amounts import Amounts
 from ledger.settlement.books.books import Books
 from ledger.settlement.facts.facts import Facts
-from ledger.settlement.passing_on.cumulative_charge import CumulativeCharge
-from ledger.settlement.passing_on.dues import LATE_RETURN
-from ledger.settlement.passing_on.late_returns import interest_on_rebates
+from ledger.settlement.passing_on.late_returns import LATE_RETURN, calculate_late_rebate_interest
 from ledger.settlement.passing_on.timeline import Timeline
 from ledger.settlement.runs.changes import ChangeDetector, PeriodChanges
 from ledger.settlement.runs.corrections import member_transfers
@@ -212,10 +210,9 @@ class _OutdatedPeriodFinder:
         if period in obligations.deferred or self._timeline.corrected_since(name, period):
             # A coming statement will calculate the interest again.
             return
-        charge = CumulativeCharge(name, "")
         release = self._timeline.release_of(period)
         try:
-            interest_on_rebates(self._now, self._books, period, release, charge)
+            charge = calculate_late_rebate_interest(self._now, self._books, period, release)
         except Held:
             return
         if charge.amounts != Amounts.of(billed.lines):

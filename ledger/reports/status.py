@@ -1,4 +1,4 @@
-"""Where the ledger stands, and what needs someone's attention."""
+"""Report the state of the ledger, and everything in it that needs attention."""
 
 from collections.abc import Iterator
 from datetime import date
@@ -6,269 +6,260 @@ from datetime import date
 from msgspec import Struct
 from msgspec.structs import replace
 
+from ledger.diagnostics import Diagnostic
 from ledger.domain.billing_period import Cutoff
-from ledger.domain.run_queue import RunEnded, RunQueue
+from ledger.domain.run_queue import RunQueue
 from ledger.errors import Held
-from ledger.messages.facts import (
-    DistributionDeferred,
-    DistributionReleased,
-    Fact,
-    LumpSumReceived,
-    PassOnReported,
-    PoolOpened,
-)
+from ledger.messages.facts import DistributionReleased, LumpSumReceived, PoolOpened
+from ledger.reports import notices
 from ledger.reports.accounts import PoolPeriod, pool_history
-from ledger.reports.claim_notices import claim_notices
 from ledger.reports.outdated import Outdated, outdated_periods
 from ledger.rules.calendar import period_of, shift
 from ledger.rules.lateness import Tranche, operator_due_date
 from ledger.rules.money import Money
-from ledger.settlement.allocation import outbox as allocations
+from ledger.settlement.allocation import outbox as allocation_outbox
 from ledger.settlement.books.amounts import Amounts
 from ledger.settlement.books.books import Books
 from ledger.settlement.facts import refusals
-from ledger.settlement.facts.facts import Facts, RecordedFact
+from ledger.settlement.facts.facts import Facts
 from ledger.settlement.passing_on.cumulative_charge import CumulativeCharge
-from ledger.settlement.passing_on.late_returns import returned
-from ledger.settlement.passing_on.lump_sums import tranches
-from ledger.settlement.passing_on.redistribution import waiting_for
-from ledger.store.bodies import TOPICS
-from ledger.store.log import LATEST, Log
+from ledger.settlement.passing_on.late_returns import sum_returned
+from ledger.settlement.passing_on.lump_sums import LumpSum, name_lump_sum, split_into_tranches
+from ledger.settlement.passing_on.redistribution import find_last_failure
+from ledger.store.log import Log
 
 LATEST_REFUSALS = 10
 OPERATOR = "(the operator)"
 
+_AWAITS_RECORDS = Diagnostic(
+    "request_awaits_records",
+    "the request waits for the Kafka records that were published before it",
+    hint="start the service with `wesm-kafka run`",
+)
+
 
 class OpenRequest(Struct, frozen=True):
+    """A request whose run has not been posted.
+
+    `state` is held, or queued behind Kafka records that have not been read yet. `reasons` has the
+    text of each of `diagnostics`.
+    """
+
     period: str
     run: str
-    state: str  # held, or queued behind records that have not been read yet
+    state: str
     source: str
     id: str
     reasons: list[str]
+    diagnostics: list[Diagnostic] = []
 
 
-class Refused(Struct, frozen=True):
+class RefusalSummary(Struct, frozen=True):
     number: int
     origin: str
     reason: str
 
 
 class Overdue(Struct, frozen=True):
-    """An amount past its due date: a part of a lump sum with no report, or what the operator holds back."""
+    """A part of a lump sum with no report, or deferred rebates, past the date that they were due.
+
+    `matter` says which amount it is. `interest_so_far` is None if there is no T-bill rate.
+    """
 
     participant: str
     matter: str
     due: date
     amount: Money
     days_late: int
-    interest_so_far: Money | None  # None with no T-bill rate
+    interest_so_far: Money | None
 
 
 class Status(Struct, frozen=True):
+    """What `wesm-ledger status` shows.
+
+    Attributes:
+        unsent: The number of events and refusals that are not on Kafka yet.
+        deferred: The rebates and interest that are held back, by period.
+        notices: The text of each of `diagnostics`.
+        outdated: The final periods that current data would change.
+        review: The `review` setting of the next final run. None in a mirror, or if the settings
+            conflict.
+    """
+
     position: int
     periods: list[PoolPeriod]
     held: list[OpenRequest]
     refused: int
-    latest_refusals: list[Refused]
+    latest_refusals: list[RefusalSummary]
     unsent: int
     deferred: dict[str, Money]
     overdue: list[Overdue]
     notices: list[str]
+    diagnostics: list[Diagnostic]
     outdated: list[Outdated]
-    review: (
-        str | None
-    )  # for the next final run: none, findings or always; None in a mirror or a tie
+    review: str | None
 
 
 def status(log: Log, on: date, position: int) -> Status:
-    books, facts = Books(log, position), Facts(log, Cutoff(position))
-    count, sent = log.version(refusals.STREAM, position), log.tracked("relay:")
-    latest = refusals.refusals_after(
-        log, max(0, count - LATEST_REFUSALS), LATEST_REFUSALS, position
-    )
-    unsent = max(0, log.last_serial() - sent.get("ledger", 0)) + max(
-        0, count - sent.get("rejected", 0)
-    )
-    outdated, held = outdated_periods(facts, books), open_requests(books)
-    notices = [
-        *_corrections(books),
-        *_unrequested(outdated, held),
-        *_notices(facts, books),
-        *_unsettled(books, on),
+    """Return the ledger's status at a position in the log. Lateness is judged on the date `on`."""
+    books = Books(log, position)
+    facts = Facts(log, Cutoff(position))
+    refused = log.version(refusals.STREAM, position)
+    requests = open_requests(books)
+    outdated = outdated_periods(facts, books)
+    overdue_lump_sums, lump_sum_problems = _find_overdue_lump_sums(facts, books, on)
+    diagnostics = [
+        *notices.describe_pending_corrections(books),
+        *_describe_outdated(outdated, requests),
+        *notices.describe_claim_problems(facts, books),
+        *notices.describe_stray_messages(facts, books),
+        *notices.describe_overdue_period(books, on),
+        *lump_sum_problems,
     ]
-    unsent += max(0, allocations.last_serial(log) - sent.get("allocations", 0))
+    # A statement's date may have been corrected since it was issued.
+    periods = [
+        replace(row, date=books.pool.issued.get(row.period)) for row in pool_history(log, position)
+    ]
+    deferred = {
+        period: Money.total(line.amount for line in lines)
+        for period, lines in books.obligations.deferred.items()
+    }
     return Status(
         position=position,
-        periods=[
-            replace(p, date=books.pool.issued.get(p.period)) for p in pool_history(log, position)
-        ],
-        held=held,
-        refused=count,
-        latest_refusals=[
-            Refused(row.version, str(row.body.origin), row.body.reason) for row in latest
-        ],
-        unsent=0 if log.is_mirror else unsent,
-        deferred={
-            p: Money.total(line.amount for line in lines)
-            for p, lines in books.obligations.deferred.items()
-        },
-        overdue=list(_overdue(facts, books, on, notices)),
-        notices=notices,
+        periods=periods,
+        held=requests,
+        refused=refused,
+        latest_refusals=_list_latest_refusals(log, refused, position),
+        unsent=0 if log.is_mirror else _count_unsent(log, refused),
+        deferred=deferred,
+        overdue=[*_find_overdue_deferrals(facts, books, on), *overdue_lump_sums],
+        notices=[str(diagnostic) for diagnostic in diagnostics],
+        diagnostics=diagnostics,
         outdated=outdated,
-        review=None if log.is_mirror else _review(facts, books, on),
+        review=None if log.is_mirror else _find_next_review_mode(facts, books, on),
     )
 
 
-def _review(facts: Facts, books: Books, on: date) -> str | None:
-    opened = facts.one(PoolOpened)
-    first = opened.fact.period if opened else period_of(on)
+def open_requests(books: Books) -> list[OpenRequest]:
+    """Return the requests that are held or queued, in order of arrival."""
+    requests = []
+    for waiting in books.get(RunQueue).state.open.values():
+        diagnostics = waiting.hold_reasons or [_AWAITS_RECORDS]
+        request = OpenRequest(
+            period=waiting.asked.request.period,
+            run=waiting.asked.request.run,
+            state="held" if waiting.is_held else "queued",
+            source=waiting.asked.source,
+            id=waiting.asked.id,
+            reasons=[str(diagnostic) for diagnostic in diagnostics],
+            diagnostics=diagnostics,
+        )
+        requests.append(request)
+    return requests
+
+
+def _list_latest_refusals(log: Log, refused: int, position: int) -> list[RefusalSummary]:
+    """Return the last few refusals, given how many there are in all."""
+    skipped = max(0, refused - LATEST_REFUSALS)
+    entries = refusals.refusals_after(log, skipped, LATEST_REFUSALS, position)
+    return [
+        RefusalSummary(entry.version, str(entry.body.origin), entry.body.reason)
+        for entry in entries
+    ]
+
+
+def _count_unsent(log: Log, refused: int) -> int:
+    """Count the events, refusals and issues of documents that the relay has not sent to Kafka."""
+    sent = log.tracked("relay:")
+    recorded = {
+        "ledger": log.last_serial(),
+        "rejected": refused,
+        "allocations": allocation_outbox.last_serial(log),
+    }
+    return sum(max(0, count - sent.get(topic, 0)) for topic, count in recorded.items())
+
+
+def _find_next_review_mode(facts: Facts, books: Books, on: date) -> str | None:
+    """Return the `review` setting of the next period to settle, or None if settings conflict."""
+    if books.pool.closed:
+        period = shift(books.pool.closed, 1)
+    elif opening := facts.one(PoolOpened):
+        period = opening.fact.period
+    else:
+        period = period_of(on)
     try:
-        return facts.settings(shift(books.pool.closed, 1) if books.pool.closed else first).review
+        return facts.settings(period).review
     except Held:
         return None
 
 
-def open_requests(books: Books) -> list[OpenRequest]:
+def _describe_outdated(outdated: list[Outdated], requests: list[OpenRequest]) -> list[Diagnostic]:
+    """Report the outdated periods, except those that a waiting restatement will correct."""
+    restating = [request.period for request in requests if request.run == "restatement"]
     return [
-        OpenRequest(
-            run.asked.request.period,
-            run.asked.request.run,
-            "held" if run.reasons else "queued",
-            run.asked.source,
-            run.asked.id,
-            run.reasons or ["it waits for the records published before it; run `wesm-kafka run`"],
-        )
-        for run in books.get(RunQueue).state.open.values()
+        found.diagnostic for found in outdated if not restating or found.period < min(restating)
     ]
 
 
-def _overdue(facts: Facts, books: Books, on: date, notices: list[str]) -> Iterator[Overdue]:
-    for who, matter, part in (*_held_back(facts, books), *_lump_sums(facts, books, notices)):
-        if part.amount and part.due < on and (part.passed is None or part.passed > on):
-            try:
-                interest = CumulativeCharge(matter, "NSS 7").interest(
-                    facts, part.amount, part.due, on
-                )
-            except Held:
-                interest = None
-            yield Overdue(who, matter, part.due, part.amount, (on - part.due).days, interest)
-
-
-def _held_back(facts: Facts, books: Books) -> Iterator[tuple[str, str, Tranche]]:
+def _find_overdue_deferrals(facts: Facts, books: Books, on: date) -> Iterator[Overdue]:
+    """Yield the deferred rebates that are past their due date and not released by the date `on`."""
     for period, lines in books.obligations.deferred.items():
-        release, amount = (
-            facts.one(DistributionReleased, period),
-            returned(Amounts.of(lines), period),
+        release = facts.one(DistributionReleased, period)
+        part = Tranche(
+            due=operator_due_date(period),
+            amount=sum_returned(Amounts.of(lines), period),
+            passed=release.fact.date if release else None,
         )
-        part = Tranche(operator_due_date(period), amount, release.fact.date if release else None)
-        yield OPERATOR, f"deferred rebates of {period}", part
+        if _is_overdue(part, on):
+            yield _build_overdue(facts, OPERATOR, f"deferred rebates of {period}", part, on)
 
 
-def _lump_sums(
-    facts: Facts, books: Books, notices: list[str]
-) -> Iterator[tuple[str, str, Tranche]]:
+def _find_overdue_lump_sums(
+    facts: Facts, books: Books, on: date
+) -> tuple[list[Overdue], list[Diagnostic]]:
+    """Return the overdue parts of lump sums, and a notice for each sum that cannot be divided."""
+    overdue = []
+    problems = []
     for recorded in facts.current(LumpSumReceived).values():
-        lump, matter = recorded.fact, f"lump sum of {recorded.fact.received}"
+        lump_sum = recorded.fact
         try:
-            if lump.consumption_rows and (reason := waiting_for(facts, recorded)):
-                raise Held([reason])
-            yield from (
-                (lump.participant, matter, part) for part in tranches(facts, books, recorded)
-            )
+            parts = _split_unless_known_to_fail(facts, books, recorded)
         except Held as held:
-            notices.append(f"the {matter} to {lump.participant} waits: {held.reasons[0]}")
+            place = f"the {name_lump_sum(lump_sum)} waits"
+            problems.append(held.diagnostics[0].located(place, participant=lump_sum.participant))
+            continue
+        label = f"lump sum of {lump_sum.received}"
+        for part in parts:
+            if _is_overdue(part, on):
+                overdue.append(_build_overdue(facts, lump_sum.participant, label, part, on))
+    return overdue, problems
 
 
-def _unrequested(outdated: list[Outdated], held: list[OpenRequest]) -> Iterator[str]:
-    """A period whose restatement is waiting needs no advice to request one."""
-    first = min((request.period for request in held if request.run == "restatement"), default=None)
-    return (str(each) for each in outdated if first is None or each.period < first)
+def _split_unless_known_to_fail(facts: Facts, books: Books, recorded: LumpSum) -> list[Tranche]:
+    """Divide a lump sum by due date. If its last split failed, raise Held without trying again."""
+    if recorded.fact.consumption_rows and (failure := find_last_failure(facts, recorded.fact)):
+        raise Held([failure])
+    return list(split_into_tranches(facts, books, recorded))
 
 
-def _corrections(books: Books) -> Iterator[str]:
-    corrections = books.pool.corrections
-    if books.pool.restated is not None:
-        yield (
-            f"the periods from {min(corrections)} on were restated or adjusted; the next final statement has their"
-            f" differences and a correction of {Money.total(corrections.values())}"
-        )
-        return
-    for period, correction in corrections.items():
-        yield f"{period} was adjusted; the next final statement has its differences and a correction of {correction}"
+def _is_overdue(part: Tranche, on: date) -> bool:
+    """Return whether an amount was due before the date `on`, and had not been passed on by then."""
+    is_passed_on = part.passed is not None and part.passed <= on
+    return bool(part.amount) and part.due < on and not is_passed_on
 
 
-def _notices(facts: Facts, books: Books) -> Iterator[str]:
-    yield from claim_notices(facts, books)
-    opened = facts.one(PoolOpened)
-    if opened and books.periods and opened.fact.period != (first := books.periods[0]):
-        yield (
-            f"{facts.senders[opened.receipt]} opens the pool at {opened.fact.period}, but {first} was settled first"
-            f" and stays the first period; send the opening again for {first}, with a higher revision"
-        )
-    for message, problem in _without_effect(facts, books):
-        yield f"{facts.senders[message.receipt]} has no effect: {problem}"
-
-
-def _unsettled(books: Books, on: date) -> Iterator[str]:
-    if (final := books.pool.closed) and (due := operator_due_date(period := shift(final, 1))) < on:
-        yield f"{period} has no final run; its rebates were due on {due}, and earn interest from then (NSS 7.1)"
-
-
-def _without_effect(facts: Facts, books: Books) -> Iterator[tuple[RecordedFact[Fact], str]]:
-    """Messages that name something that is not there, which is usually a slip of the pen."""
-    for recorded, named in facts.retractions:
-        if not named and recorded.receipt not in facts.retracted:
-            fact = recorded.fact
-            yield (
-                recorded,
-                f"it retracts message {fact.id} from {fact.source}, which has not come on wesm.{fact.topic}",
-            )
-    yield from _retractions_of_runs(facts)
-    for report in facts.current(PassOnReported).values():
-        if not facts.one(
-            LumpSumReceived, who := report.fact.participant, day := report.fact.received
-        ):
-            yield (
-                report,
-                f"{who} has no lump sum of {day}; send it (wesm.lump_sum.received), or retract this",
-            )
-    deferred, final = {*books.obligations.deferred, *books.obligations.released}, books.periods
-    for order in facts.current(DistributionDeferred).values():
-        period = order.fact.period
-        if (
-            period in final
-            and period not in deferred
-            and not facts.one(DistributionReleased, period)
-        ):
-            yield (
-                order,
-                f"{period} was final before it came, or had nothing to distribute; retract it",
-            )
-    for release in facts.current(DistributionReleased).values():
-        if (period := release.fact.period) not in deferred and not facts.one(
-            DistributionDeferred, period
-        ):
-            yield release, f"{period} was not deferred; check the period"
-
-
-def _retractions_of_runs(facts: Facts) -> Iterator[tuple[RecordedFact[Fact], str]]:
-    """Only a held request can be retracted."""
-    standing = [
-        (recorded, named)
-        for recorded, named in facts.retractions
-        if recorded.fact.topic == "runs" and recorded.receipt not in facts.retracted
-    ]
-    if not standing:
-        return
-    ended = facts.log.latest(RunQueue.stream(), [TOPICS[RunEnded]], LATEST, facts.known.position)
-    done = {row.body.receipt for row in ended if row.body.ending == "done"}
-    remedy = (
-        "restate the period, or correct a final run's date by requesting it with a higher revision"
+def _build_overdue(facts: Facts, debtor: str, label: str, part: Tranche, on: date) -> Overdue:
+    """Describe an overdue amount, with the interest that it has earned up to the date `on`."""
+    charge = CumulativeCharge(label, "NSS 7")
+    try:
+        interest = charge.calculate_interest(facts, part.amount, part.due, on)
+    except Held:
+        interest = None
+    return Overdue(
+        participant=debtor,
+        matter=label,
+        due=part.due,
+        amount=part.amount,
+        days_late=(on - part.due).days,
+        interest_so_far=interest,
     )
-    for recorded, named in standing:
-        if named in done:
-            yield (
-                recorded,
-                f"the run that {recorded.fact.id} requested is done; retract this, and {remedy}",
-            )

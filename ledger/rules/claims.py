@@ -1,143 +1,200 @@
-"""Which claims for additional compensation stand, and in what order they are billed (DC 10.2, 10.4)."""
+"""Which claims for additional compensation are valid, and their billing order (DC 10.2, 10.4)."""
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from datetime import date
 from typing import Literal, NamedTuple
 
+from ledger.diagnostics import Diagnostic
 from ledger.rules.calendar import period_of, shift, trading_dates
 from ledger.rules.categories import LETTER, Category
 from ledger.rules.deadlines import Deadline
 from ledger.rules.money import ZERO, Money
 
-State = Literal[
+ClaimState = Literal[
     "filed", "documented", "approved", "waiting", "disapproved", "waived", "lapsed", "duplicate"
 ]
-DISMISSED_STATES: tuple[State, ...] = ("disapproved", "waived", "lapsed", "duplicate")
+DISMISSED_STATES: tuple[ClaimState, ...] = ("disapproved", "waived", "lapsed", "duplicate")
+
+# The intervals that a claim pays for. Each resource has a list of unbroken ranges. A range is the
+# numbers of its first and last five-minute intervals.
+Coverage = dict[str, list[tuple[int, int]]]
 
 
 class ClaimVerdict(NamedTuple):
-    state: State
-    reason: str = ""
+    """The outcome of reviewing a claim. `deadline` is the last day for `next_step`."""
+
+    state: ClaimState
+    reason: Diagnostic | None = None
     next_step: str = ""
     deadline: date | None = None
 
 
 @dataclass(frozen=True)
-class Filing:
-    """A filed claim's dates and deadlines, as of a day."""
+class FilingDates:
+    """A filed claim's dates and deadlines, as they are known on `today`.
+
+    `file_by` is None until there is a final statement to count the days from.
+    """
 
     today: date
     filed: date
-    file_by: Deadline | None  # None until there is a final statement to count from
+    file_by: Deadline | None
     documented: date | None
     document_by: Deadline
     disapproved: date | None
 
 
-def dismissal(filing: Filing) -> ClaimVerdict | None:
-    """A late claim is waived, and one without its documents in time lapses, approved or not (DC 10.2.1, 10.2.2)."""
-    if filing.file_by and filing.file_by.is_missed(filing.filed):
-        return ClaimVerdict(
-            "waived", f"it was filed on {filing.filed}, after {filing.file_by.day} (DC 10.2.1)"
+def find_dismissal(dates: FilingDates) -> ClaimVerdict | None:
+    """Return a verdict if the claim was filed late, disapproved or documented late.
+
+    A missed deadline dismisses a claim even if it was approved (DC 10.2.1, 10.2.2).
+    """
+    if dates.file_by and dates.file_by.is_missed(dates.filed):
+        reason = Diagnostic(
+            "claim_filed_late",
+            f"the claim was filed on {dates.filed}, after its deadline of {dates.file_by.day}",
+            "A late claim is waived (DC 10.2.1).",
+            "if the date is wrong, send wesm.claim.filed again with a higher revision",
+            {"filed": str(dates.filed), "deadline": str(dates.file_by.day)},
         )
-    if filing.disapproved:
-        return ClaimVerdict("disapproved", f"it was disapproved on {filing.disapproved}")
-    if filing.document_by.is_missed(filing.documented or filing.today):
-        return ClaimVerdict(
-            "lapsed", f"its documents were not complete by {filing.document_by.day} (DC 10.2.2)"
+        return ClaimVerdict("waived", reason)
+    if dates.disapproved:
+        reason = Diagnostic(
+            "claim_disapproved",
+            f"the claim was disapproved on {dates.disapproved}",
+            values={"date": str(dates.disapproved)},
         )
+        return ClaimVerdict("disapproved", reason)
+    if dates.document_by.is_missed(dates.documented or dates.today):
+        reason = Diagnostic(
+            "claim_documented_late",
+            f"the claim's documents were not complete by {dates.document_by.day}",
+            "Such a claim lapses (DC 10.2.2).",
+            "if they were complete in time, send wesm.claim.documented with the right date",
+            {"deadline": str(dates.document_by.day)},
+        )
+        return ClaimVerdict("lapsed", reason)
     return None
 
 
-def deadline_uncertainty(filing: Filing) -> ClaimVerdict | None:
-    """A claim waits while an estimated holiday decides whether it met a deadline."""
+def find_uncertain_deadline(dates: FilingDates) -> ClaimVerdict | None:
+    """Return a waiting verdict if an estimated holiday decides whether a deadline was met."""
     steps = (
-        ("filed", filing.filed, filing.file_by),
-        ("documented", filing.documented or filing.today, filing.document_by),
+        ("filed", dates.filed, dates.file_by),
+        ("documented", dates.documented or dates.today, dates.document_by),
     )
     for step, day, deadline in steps:
         if deadline and deadline.is_in_doubt(day):
-            return ClaimVerdict(
-                "waiting",
-                f"whether it is {step} in time depends on the holiday estimated for"
-                f" {' and '.join(map(str, deadline.estimates))}; declare that date a holiday, or else a working day"
-                " and the proclaimed one a holiday (wesm.holiday.declared)",
+            estimates = [str(estimate) for estimate in deadline.estimates]
+            reason = Diagnostic(
+                "deadline_depends_on_estimated_holiday",
+                f"an estimated holiday decides whether the claim was {step} in time",
+                f"The holiday is estimated for {' and '.join(estimates)}.",
+                "send wesm.holiday.declared for that date. If the holiday was proclaimed for"
+                " another day, mark the estimated date `working` and declare the other day too",
+                {"step": step, "estimates": estimates},
             )
+            return ClaimVerdict("waiting", reason)
     return None
 
 
-def first_out_of_order(period: str, dates: Sequence[date]) -> int | None:
-    """The first of a claim's steps that is dated before the one before it, or before the period claimed began."""
-    earlier = [trading_dates(period)[0], *dates]
-    return next((n for n, day in enumerate(dates) if day < earlier[n]), None)
+def find_date_out_of_order(period: str, dates: Sequence[date]) -> int | None:
+    """Return the index of the first date that is earlier than the date before it.
+
+    The first date is compared with the first day of the period.
+    """
+    previous = trading_dates(period)[0]
+    for index, day in enumerate(dates):
+        if day < previous:
+            return index
+        previous = day
+    return None
 
 
-def supplemented(claim: str, supplements: Mapping[str, str | None]) -> list[str]:
-    """The claim that one supplements, the claim that this supplements in turn, and so on."""
+def list_supplemented(claim: str, supplements: Mapping[str, str | None]) -> list[str]:
+    """Return the claim that `claim` supplements, the claim that this one supplements, and so on.
+
+    `supplements` maps each claim's id to the id in its `supplements` field.
+    """
     chain = [claim]
     while (earlier := supplements.get(chain[-1])) and earlier not in chain:
         chain.append(earlier)
     return chain[1:]
 
 
-def duplicates(supplements: Mapping[str, str | None]) -> list[str]:
-    """Of the standing claims for one claimant, category and period, the first bars all but its supplements.
+def find_duplicates(supplements: Mapping[str, str | None]) -> dict[str, str]:
+    """Return the id of each duplicate claim, mapped to the id of the claim that bars it.
 
-    They are given in order, each with the claim that it names.
+    `supplements` has the valid claims for one claimant, category and period, in order of
+    precedence, each mapped to the id in its `supplements` field. The first claim bars every claim
+    that is not linked to it by a chain of supplements.
     """
-    chains = [[claim, *supplemented(claim, supplements)] for claim in supplements]
-    return [chain[0] for chain in chains[1:] if set(chain).isdisjoint(chains[0])]
+    chains = {claim: {claim, *list_supplemented(claim, supplements)} for claim in supplements}
+    if not chains:
+        return {}
+    first = next(iter(chains))
+    return {claim: first for claim, chain in chains.items() if chain.isdisjoint(chains[first])}
 
 
 def first_period(approved: date) -> str:
-    """A claim can start in the period after the one that holds its approval (DC 10.4.3)."""
+    """Return the first period that can bill a claim: the one after its approval (DC 10.4.3)."""
     return shift(period_of(approved), 1)
 
 
 def queue_of(claimant: str, category: Category) -> tuple[str, str]:
-    """One claim is billed in a period for each claimant and lettered category (DC 10.4.4)."""
+    """Return the key of a claim's queue, which bills one claim in a period (DC 10.4.4)."""
     return claimant, LETTER[category]
 
 
 def place_in_queue(period: str, approved: date, claim: str) -> tuple[str, date, str]:
-    """The earliest period claimed goes first, then the earliest approval (DC 10.4.4)."""
+    """Return a sort key: the earliest period claimed, then the earliest approval (DC 10.4.4)."""
     return period, approved, claim
 
 
-class Revision(NamedTuple):
-    refunds: dict[str, Money]  # negative, and due on the next statement
-    owed: dict[str, Money]  # billed as a new claim would be
+class ShareDifferences(NamedTuple):
+    """Each customer's share of a claim, minus what the customer was billed for it.
+
+    `refunds` are negative, and go on the next statement. `owed` is billed as a new claim would be.
+    """
+
+    refunds: dict[str, Money]
+    owed: dict[str, Money]
 
 
-def revision(shares: Mapping[str, Money], billed: Mapping[str, Money]) -> Revision:
-    """What is left to do for each customer, once a claim's unbilled installments are cancelled."""
+def compare_with_billed(
+    shares: Mapping[str, Money], billed: Mapping[str, Money]
+) -> ShareDifferences:
+    """Separate the customers that were billed more than their share from those that owe more."""
     if not billed:
-        return Revision({}, dict(shares))
-    differences = {c: shares.get(c, ZERO) - billed.get(c, ZERO) for c in sorted({*shares, *billed})}
-    return Revision(
-        {customer: amount for customer, amount in differences.items() if amount < ZERO},
-        {customer: amount for customer, amount in differences.items() if amount > ZERO},
-    )
+        return ShareDifferences({}, dict(shares))
+    differences = ShareDifferences({}, {})
+    for customer in sorted({*shares, *billed}):
+        difference = shares.get(customer, ZERO) - billed.get(customer, ZERO)
+        if difference < ZERO:
+            differences.refunds[customer] = difference
+        elif difference > ZERO:
+            differences.owed[customer] = difference
+    return differences
 
 
-# For each resource, the first and last interval of each unbroken series, as numbers.
-Coverage = dict[str, list[tuple[int, int]]]
+def merge_into_ranges(intervals: Iterable[tuple[str, int]], step: int) -> Coverage:
+    """Join each resource's adjacent intervals into ranges.
 
-
-def coverage(intervals: Iterable[tuple[str, int]], step: int) -> Coverage:
-    """Each is a resource and the end of an interval that is `step` times five minutes long."""
+    Each item is a resource and the end of an interval that lasts `step` times five minutes.
+    """
     covered: Coverage = {}
     for resource, end in sorted(intervals):
-        series, first = covered.setdefault(resource, []), end - step + 1
-        if series and series[-1][1] + 1 >= first:
-            first = series.pop()[0]
-        series.append((first, int(end)))
+        ranges = covered.setdefault(resource, [])
+        first = end - step + 1
+        if ranges and ranges[-1][1] + 1 >= first:
+            first = ranges.pop()[0]
+        ranges.append((first, int(end)))
     return covered
 
 
-def paid_twice(one: Coverage, other: Coverage) -> tuple[str, int] | None:
-    """A resource and an interval that both cover. It is paid for once, whoever claims (DC 10.1.2)."""
+def find_overlap(one: Coverage, other: Coverage) -> tuple[str, int] | None:
+    """Return a resource and an interval that both claims would be paid for (DC 10.1.2)."""
     for resource in sorted(one.keys() & other.keys()):
         for first, last in one[resource]:
             for other_first, other_last in other[resource]:

@@ -4,13 +4,13 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from ledger.checks.records import reviews_of
-from ledger.diagnostics import Diagnostic, as_diagnostic
+from ledger.diagnostics import Diagnostic
 from ledger.domain.billing_period import PeriodAdjusted
 from ledger.domain.review import Finding
 from ledger.domain.run_queue import RunQueue
 from ledger.errors import Held, LedgerError
 from ledger.messages.facts import RunKind, SettlementRequested
-from ledger.reports.runs import documents_issued, restated_periods, summary
+from ledger.reports.runs import describe_reissued_documents, restated_periods, summary
 from ledger.runner import RunOutcome, process_requests
 from ledger.service.arguments import (
     DateArgument,
@@ -132,8 +132,8 @@ def settle(
     if own_outcome.result is None:
         refused_run = f"the {request.run} run of {request.period} is refused"
         raise LedgerError(own_outcome.diagnostics[0].located(refused_run))
-    notices = documents_issued(Books(log), own_outcome.result)
-    return SettleResult(own_outcome.result, own_outcome.findings, [*map(as_diagnostic, notices)])
+    notices = describe_reissued_documents(Books(log), own_outcome.result)
+    return SettleResult(own_outcome.result, own_outcome.findings, list(notices))
 
 
 def _read_outcome(log: Log, receipt: int, request: SettlementRequested) -> RunOutcome:

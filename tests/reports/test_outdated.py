@@ -111,8 +111,9 @@ def test_an_intervention_declared_afterwards_shows_for_the_periods_that_it_touch
 def test_the_next_final_run_is_overdue_from_the_day_after_its_rebates_were_due(story):
     story.close("2025-01")
     assert story.status(on="2025-03-25")["notices"] == []
-    (notice,) = story.status(on="2025-03-26")["notices"]
-    assert notice.startswith("2025-02 has no final run; its rebates were due on 2025-03-25")
+    (notice,) = story.status(on="2025-03-26")["diagnostics"]
+    assert notice["code"] == "final_run_overdue"
+    assert notice["values"] == {"period": "2025-02", "due": "2025-03-25"}
 
 
 def test_a_past_week_shows_only_if_it_changes_an_administered_price(story):

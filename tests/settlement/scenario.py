@@ -24,6 +24,11 @@ def months(first, last):
     return every[every.index(first) : every.index(last) + 1]
 
 
+def coded(report):
+    """Return the values of each diagnostic, by code, in the JSON of a status, claim or interval."""
+    return {diagnostic["code"]: diagnostic["values"] for diagnostic in report["diagnostics"]}
+
+
 class Scenario:
     def __init__(self, log, path):
         self.log, self.path, self.today, self.outcomes, self._topics = (

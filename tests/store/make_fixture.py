@@ -14,7 +14,7 @@ import polars as pl
 
 from ledger import Ledger
 from ledger.rules.money import Money
-from ledger.settlement.passing_on.lump_sum_file import redistribute_rows
+from ledger.settlement.passing_on.lump_sum_file import LumpSumWithRows, store_and_redistribute
 from ledger.store.bodies import BODIES
 from ledger.store.formats import FORMAT
 from ledger.store.log import Log
@@ -76,9 +76,8 @@ def tell(story):
     kwh = pl.DataFrame(
         {"customer": ["007", "08"], "period": "2024-12", "kwh": [10**6, 2 * 10**6], "line": [2, 3]}
     )
-    redistribute_rows(
-        story.log, "A", Money(10000), date(2025, 5, 2), [kwh], "kwh.csv", 0, lambda *credits: None
-    )
+    lump_sum = LumpSumWithRows("A", Money(10000), date(2025, 5, 2), 0, [kwh], "kwh.csv")
+    store_and_redistribute(story.log, lump_sum, lambda *credits: None)
     with story.log.transaction():
         story.log.add([("operator", OperatorActed("restore", "from monday.db, up to position 1"))])
 

@@ -5,7 +5,7 @@ from contextlib import suppress
 from itertools import islice
 from pathlib import Path
 
-from ledger.diagnostics import Diagnostic, Notify, as_diagnostic
+from ledger.diagnostics import Diagnostic, Notify
 from ledger.errors import LedgerError
 from ledger.files.importing.buyers import ContractDeclaration, find_owner_mismatches
 from ledger.files.importing.reader import Part, Progress, read_parts
@@ -17,7 +17,7 @@ from ledger.messages.facts import ClaimFact, SettlementRequested
 from ledger.messages.inbound import Message
 from ledger.messages.origin import Refusal
 from ledger.runner import process_requests
-from ledger.settlement.claims.review import date_problems
+from ledger.settlement.claims.filing import describe_open_claim_dates
 from ledger.settlement.facts import corrections
 from ledger.settlement.facts.facts import Facts
 from ledger.settlement.facts.intake import IngestResult, ingest
@@ -172,7 +172,7 @@ class _ImportSession:
         retracted = (table.file for table in self.report.tables if table.state == "retracted")
         yield from map(_describe_still_retracted, dict.fromkeys(retracted))
         if self._has_claims:
-            yield from map(as_diagnostic, date_problems(self._log))
+            yield from describe_open_claim_dates(self._log)
         if self._first_receipt is not None:
             yield from corrections.notices(self._log, self._first_receipt, self._last_receipt)
         yield from islice(self._year_detector.find_warnings(self._log), _MAX_WARNINGS_OF_A_KIND)

@@ -14,7 +14,11 @@ from ledger.messages.outbound import LumpSumRedistributed
 from ledger.rules.calendar import period_of
 from ledger.rules.money import Money
 from ledger.settlement.facts.facts import Facts
-from ledger.settlement.passing_on.lump_sum_file import credits_again, redistribute_rows
+from ledger.settlement.passing_on.lump_sum_file import (
+    LumpSumWithRows,
+    credits_again,
+    store_and_redistribute,
+)
 from ledger.settlement.passing_on.redistribution import Credits
 from ledger.store.log import Log
 
@@ -62,9 +66,15 @@ def write_credits(
     else:
         path, amount, options = lump_sum
         rows = read_consumption(path, options, notify)
-        event, is_new = redistribute_rows(
-            log, participant, amount, received, rows, str(path), options.revision, check_and_write
+        with_rows = LumpSumWithRows(
+            participant=participant,
+            amount=amount,
+            received=received,
+            revision=options.revision,
+            rows=rows,
+            place=str(path),
         )
+        event, is_new = store_and_redistribute(log, with_rows, check_and_write)
     if not is_new:
         notify(_CREDITS_UNCHANGED)
     elif event.redistribution > 1:

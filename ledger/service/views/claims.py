@@ -7,7 +7,7 @@ from typing import NamedTuple
 from msgspec import Struct
 
 from ledger.clock import manila_today
-from ledger.reports.accounts import Installment, calendar
+from ledger.reports.accounts import Installment, list_installments
 from ledger.reports.claims import ClaimSummary, work_list
 from ledger.rules.money import Money
 from ledger.service.views.view import LedgerView
@@ -43,7 +43,7 @@ def iter_claims(view: LedgerView, only: str | None = None) -> Iterator[ClaimWith
     """
     summaries = work_list(view.log, manila_today(), view.position, only, pricing=only is not None)
     for summary in summaries:
-        installments = calendar(view.books, summary.claim)
+        installments = list_installments(view.books, summary.claim)
         claim = ClaimView(summary, _build_timeline(installments))
         yield ClaimWithInstallments(claim, installments)
 

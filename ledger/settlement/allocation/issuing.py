@@ -17,7 +17,6 @@ from ledger.rules.allocation import due_date
 from ledger.rules.money import ZERO, Money
 from ledger.settlement.allocation.terms import Declarations
 from ledger.settlement.books.books import Books
-from ledger.settlement.books.started_claims import started_claims
 from ledger.settlement.facts.facts import Facts
 from ledger.store.log import LogEntry
 
@@ -38,7 +37,7 @@ def allocate(
     if facts.settings(statement.period).allocation == "off":
         return None
     claims = {each.claim: each for each in started}
-    claims |= started_claims(books, _claims_billed(statement) - claims.keys())
+    claims |= books.started_claims(_claims_billed(statement) - claims.keys())
     return _first_issue(statement, facts, claims)
 
 
@@ -52,9 +51,7 @@ def reissue(period: str, facts: Facts, books: Books, run: Run) -> Allocation | N
     if not (found := issued(books, period)):
         statement = books.statement(period)
         assert statement.seal
-        claims = started_claims(
-            Books(books.log, statement.seal.position), _claims_billed(statement)
-        )
+        claims = Books(books.log, statement.seal.position).started_claims(_claims_billed(statement))
         return replace(_first_issue(statement, facts, claims), date=run.issued)
     standing = found.allocation
     terms = Declarations(facts).terms(period, standing.terms.statuses, hold=True)

@@ -21,7 +21,6 @@ from ledger.domain.run_queue import OpenRun, RunQueue
 from ledger.errors import BrokenInvariant, LedgerError
 from ledger.messages.outbound import (
     LineEvent,
-    LumpSumRedistributed,
     RebateDeferred,
     StatementIssued,
 )
@@ -137,10 +136,6 @@ class Books(Aggregates):
             if isinstance(event, StartedClaim) and event.claim in claims:
                 history.append((entry.position, event))
         return history
-
-    def post(self, event: LumpSumRedistributed) -> None:  # transitional
-        key = Redistribution.key_of(event.participant, event.received)
-        self.get(Redistribution, key).redistribute(event)
 
     def issue_statement(self, issued: StatementIssued) -> None:
         """Close a period with the statement that is made up of the lines posted since the last.

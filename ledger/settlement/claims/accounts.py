@@ -1,4 +1,4 @@
-"""Each customer's and each claimant's running totals, brought up to the latest payments and statements."""
+"""Bring customers' and claimants' running totals up to the latest statements and payments."""
 
 from collections import defaultdict
 from copy import copy
@@ -17,123 +17,168 @@ from ledger.messages.outbound import InstallmentCollected
 from ledger.rules.calendar import shift
 from ledger.rules.money import ZERO, Money
 from ledger.settlement.books.books import Books
-from ledger.settlement.claims.payments import Change, Payments
+from ledger.settlement.claims.payments import PaymentChange, Payments
 from ledger.settlement.facts.facts import Facts
 from ledger.store.bodies import TOPICS
 
 
-class _Line(Struct, gc=False):
+class ClaimLine(Struct, gc=False):
+    """A statement's line, decoded only in part. The amount is parsed where it is needed."""
+
     participant: str
     kind: str
-    amount: str  # parsed only where it is needed
+    amount: str
     claim: str = ""
 
 
-class _Statement(Struct):
-    lines: list[_Line]
+class _StatementLines(Struct):
+    lines: list[ClaimLine]
 
 
-class _Issued(Struct):
-    statement: _Statement
+class _RecordedLines(Struct):
+    """The part of a `StatementRecorded` event that holds the lines."""
+
+    statement: _StatementLines
 
 
-def recorded_totals(books: Books) -> ReceivablesState:
-    """Blank at a position among collections, since the totals before them count them all."""
+def read_recorded_totals(books: Books) -> ReceivablesState:
+    """Return the running totals that were last recorded.
+
+    Totals are recorded just before the collections that they include. At a position among those
+    collections they would count too much, so blank totals are returned, to be calculated afresh.
+    """
     following = books.log.starting_at(books.position + 1)
-    is_among = following and following[0].topic == InstallmentCollected.TYPE
-    return ReceivablesState() if is_among else books.get(Receivables).state
+    if following and following[0].topic == InstallmentCollected.TYPE:
+        return ReceivablesState()
+    return books.get(Receivables).state
 
 
 class ClaimAccounts:
-    """It starts from the totals last recorded, or from `state`, and records nothing."""
+    """The recorded totals, or `state`, plus the statements and payments that came after them.
+
+    Nothing is written to the log.
+
+    Attributes:
+        before: The totals that it started from.
+        uncollected: What was billed and not yet passed to the claimant, by claim.
+        changed_customers: The customers whose accounts may differ from those in `before`.
+        payers: The customers whose payments have changed.
+    """
 
     def __init__(
         self,
         facts: Facts,
         books: Books,
         state: ReceivablesState | None = None,
-        ties_count: bool = True,
+        count_conflicts: bool = True,
     ) -> None:
-        self.facts, self.books, self.payments = facts, books, Payments(facts, ties_count)
-        self.before = recorded_totals(books) if state is None else state
-        self.customers, self.claimants = dict(self.before.customers), dict(self.before.claimants)
+        self.facts = facts
+        self.books = books
+        self.payments = Payments(facts, count_conflicts)
+        self.before = read_recorded_totals(books) if state is None else state
+        self.customers = dict(self.before.customers)
+        self.claimants = dict(self.before.claimants)
         self.uncollected: dict[str, Money] = defaultdict(Money, self.before.uncollected)
-        self.changed: set[str] = set()  # the customers whose accounts are copies
-        self.payers: set[str] = set()  # those whose payments changed
-        self._lines: dict[str, list[_Line]] = {}
-        may_have_billed = (
-            books.obligations.claims or books.obligations.reviewed or books.log.is_mirror
-        )
-        if may_have_billed:
-            self._add_billing()
-        for change in self.payments.changes(
-            facts.at(Cutoff(self.before.position)), self.before.customers
-        ):
-            self._add_payment(change)
+        self.changed_customers: set[str] = set()
+        self.payers: set[str] = set()
+        self._lines_by_period: dict[str, list[ClaimLine]] = {}
 
-    def customer(self, name: str) -> CustomerAccount:
-        """The account, to be changed."""
-        if name not in self.changed:
-            self.changed.add(name)
-            self.customers[name] = copy(self.customers.get(name, CustomerAccount()))
-        return self.customers[name]
+        obligations = books.obligations
+        if obligations.claims or obligations.reviewed or books.log.is_mirror:
+            self._add_new_statements()
+        earlier = facts.at(Cutoff(self.before.position))
+        for change in self.payments.find_changes(earlier, self.before.customers):
+            self._apply_payment_change(change)
 
-    def lines(self, period: str) -> list[_Line]:
-        """A final statement's lines for claims."""
-        if period not in self._lines:
-            (row,) = self.books.log.latest(
-                BillingPeriod.stream(period), [TOPICS[StatementRecorded]]
-            )
-            self._lines[period] = [line for line in row.part(_Issued).statement.lines if line.claim]
-        return self._lines[period]
+    def edit_customer(self, customer: str) -> CustomerAccount:
+        """Return a customer's account for changing. The account in `before` is left untouched."""
+        if customer not in self.changed_customers:
+            self.changed_customers.add(customer)
+            self.customers[customer] = copy(self.customers.get(customer, CustomerAccount()))
+        return self.customers[customer]
+
+    def read_claim_lines(self, period: str) -> list[ClaimLine]:
+        """Return the lines of a final statement that name a claim."""
+        if period not in self._lines_by_period:
+            stream = BillingPeriod.stream(period)
+            (entry,) = self.books.log.latest(stream, [TOPICS[StatementRecorded]])
+            lines = entry.part(_RecordedLines).statement.lines
+            self._lines_by_period[period] = [line for line in lines if line.claim]
+        return self._lines_by_period[period]
 
     def add_collection(self, claim: str, claimant: str, amount: Money) -> None:
+        """Count an amount as collected for a claim and passed to its claimant."""
         account = self.claimants.get(claimant, ClaimantAccount())
         self.claimants[claimant] = ClaimantAccount(account.accrued, account.collected + amount)
         self.uncollected[claim] -= amount
 
-    def _add_billing(self) -> None:
+    def _add_new_statements(self) -> None:
+        """Add the installments and accruals of the statements issued since the starting totals."""
         if not self.before.position:
             self._add_past_collections()
         for period in self.books.periods:
-            if period > self.before.period:
-                self._add_statement(period)
+            if period <= self.before.period:
+                continue
+            for line in self.read_claim_lines(period):
+                if line.kind == "installment":
+                    self._add_installment(line, period)
+                elif line.kind == "compensation":
+                    self._add_accrual(line)
 
     def _add_past_collections(self) -> None:
-        """Those of release 0.1.0, which kept no totals."""
+        """Add every collection in the log. A mirror and release 0.1.0 record no running totals."""
         for claim in self.books.log.streams(InstallmentPlan.stream(), self.books.position):
-            for claimant, amounts in self.books.get(InstallmentPlan, claim).state.collected.items():
-                self.add_collection(claim, claimant, Money.total(amounts.values()))
+            collected = self.books.get(InstallmentPlan, claim).state.collected
+            for claimant, by_customer in collected.items():
+                self.add_collection(claim, claimant, Money.total(by_customer.values()))
 
-    def _add_statement(self, period: str) -> None:
-        for line in self.lines(period):
-            if line.kind == "installment":
-                is_first = line.participant not in self.changed
-                customer, amount = self.customer(line.participant), Money.parse(line.amount)
-                if is_first and customer.settled == customer.billed:
-                    customer.paid_through = shift(period, -1)
-                customer.billed -= amount
-                self.uncollected[line.claim] -= amount
-            elif line.kind == "compensation":
-                claimant = self.claimants.get(line.participant, ClaimantAccount())
-                accrued = claimant.accrued + Money.parse(line.amount)
-                self.claimants[line.participant] = ClaimantAccount(accrued, claimant.collected)
+    def _add_installment(self, line: ClaimLine, period: str) -> None:
+        """Add an `installment` line of the period's statement to its customer's account."""
+        is_first_new_line = line.participant not in self.changed_customers
+        account = self.edit_customer(line.participant)
+        if is_first_new_line and account.settled == account.billed:
+            account.paid_through = shift(period, -1)
+        # The line is negative when the customer owes.
+        owed = -Money.parse(line.amount)
+        account.billed += owed
+        self.uncollected[line.claim] += owed
 
-    def _add_payment(self, change: Change) -> None:
-        account, before, now = self.customer(change.participant), change.before, change.now
-        self.payers.add(change.participant)
-        account.disputed = {
-            name: n for name, n in account.disputed.items() if name != change.payment
-        }
-        if now and change.tied:
-            account.disputed[change.payment] = now.receipt
-        account.paid += (now.fact.amount if now else ZERO) - (
-            before.fact.amount if before else ZERO
-        )
-        account.payments += bool(now) - bool(before)
-        # Only a new payment after all the others extends `recent`. After any other change it is read afresh.
-        recent, account.recent = account.recent, []
-        if now and (not account.latest or (now.fact.date, now.fact.payment) > account.latest):
-            account.latest = now.fact.date, now.fact.payment
-            if not before and now.fact.amount >= ZERO:
-                account.recent = [*recent, now.fact.amount]
+    def _add_accrual(self, line: ClaimLine) -> None:
+        """Add a `compensation` line to its claimant's account."""
+        account = self.claimants.get(line.participant, ClaimantAccount())
+        accrued = account.accrued + Money.parse(line.amount)
+        self.claimants[line.participant] = ClaimantAccount(accrued, account.collected)
+
+    def _apply_payment_change(self, change: PaymentChange) -> None:
+        """Replace a payment's earlier amount with its present one in the customer's account."""
+        account = self.edit_customer(change.customer)
+        self.payers.add(change.customer)
+        account.disputed = dict(account.disputed)
+        account.disputed.pop(change.payment_id, None)
+        if change.before:
+            account.paid -= change.before.fact.amount
+            account.payments -= 1
+        if change.now:
+            account.paid += change.now.fact.amount
+            account.payments += 1
+            if change.is_conflicting:
+                account.disputed[change.payment_id] = change.now.receipt
+        _update_recent_payments(account, change)
+
+
+def _update_recent_payments(account: CustomerAccount, change: PaymentChange) -> None:
+    """Extend the account's list of recent payments, if the change is a new and latest payment.
+
+    After any other change the list is cleared, and is read from the log when it is next needed.
+    """
+    recent = account.recent
+    account.recent = []
+    if not change.now:
+        return
+    payment = change.now.fact
+    date_and_id = (payment.date, payment.payment)
+    if account.latest and date_and_id <= account.latest:
+        return
+    account.latest = date_and_id
+    if not change.before and payment.amount >= ZERO:
+        account.recent = [*recent, payment.amount]

@@ -1,4 +1,4 @@
-"""The messages about one claim, and what a review made of them."""
+"""One claim: the messages about it, and the result of reviewing them."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -17,33 +17,41 @@ from ledger.messages.facts import (
     CompensationApproved,
 )
 from ledger.rules import claims as rules
-from ledger.rules.claims import ClaimVerdict, Coverage, State
+from ledger.rules.claims import ClaimState, ClaimVerdict, Coverage
 from ledger.rules.money import ZERO, Money, Quantity, split
 from ledger.settlement.claims.intervals import Assessment
 from ledger.settlement.facts.facts import RecordedFact
 
-# The basis of a started claim with no installments to follow, which every run therefore looks at again.
-SUSPENDED = "suspended"  # its revision cannot be priced yet
-QUEUED = "queued"  # what is still owed after its revision waits for its queue
+# Two values that a started claim's `basis` has in place of a hash. No claim's hash equals them, so
+# every run treats the claim as revised and reviews it again.
+# The claim was revised, and the revision cannot be priced yet.
+SUSPENDED = "suspended"
+# The claim was revised, and what is still owed waits for its turn in the queue.
+QUEUED = "queued"
+
+_BASIS_DIGITS = 32
 
 
-class Approval(CompensationApproved, kw_only=True, frozen=True):
-    """An approval whose shares stay unread until they are needed."""
+class UpstreamApproval(CompensationApproved, kw_only=True, frozen=True):
+    """A claim approved upstream. Its shares are decoded only on demand, since they are long."""
 
     shares: msgspec.Raw  # type: ignore[assignment]
 
     def check(self) -> None:
-        """It was checked when it was taken in."""
+        """Skip validation, which was done when the message was ingested."""
 
     @property
     def weights(self) -> dict[str, Quantity]:
+        """Decode each customer's weight in the shares."""
         return msgspec.json.decode(self.shares, type=dict[str, Quantity], dec_hook=from_store)
 
 
 @dataclass
 class Claim:
+    """The highest revision of each message about a claim. A review fills in the other fields."""
+
     id: str
-    upstream: RecordedFact[Approval] | None = None
+    upstream: RecordedFact[UpstreamApproval] | None = None
     filed: RecordedFact[ClaimFiled] | None = None
     documented: RecordedFact[ClaimDocumented] | None = None
     decided: RecordedFact[ClaimDecided] | None = None
@@ -54,78 +62,108 @@ class Claim:
     assessment: Assessment | None = None
 
     @property
-    def state(self) -> State:
+    def state(self) -> ClaimState:
         return self.verdict.state
 
     @property
     def messages(self) -> list[RecordedFact[ClaimFact]]:
-        """An approval from upstream replaces any papers filed here under the same id."""
-        recorded = [self.upstream] if self.upstream else [self.filed, self.documented, self.decided]
-        return [each for each in recorded if each]
+        """Return the messages that decide the claim, in the order of its steps.
+
+        An upstream approval replaces any messages filed here under the same id.
+        """
+        if self.upstream:
+            return [self.upstream]
+        return [message for message in (self.filed, self.documented, self.decided) if message]
 
     @property
-    def ties(self) -> list[RecordedFact[ClaimFact]]:
-        return [recorded for recorded in self.messages if recorded.conflicting]
+    def conflicting_messages(self) -> list[RecordedFact[ClaimFact]]:
+        """Return the messages that disagree with another message of the same revision."""
+        return [message for message in self.messages if message.conflicting]
 
     @property
-    def terms(self) -> Approval | ClaimFiled | None:
-        recorded = self.upstream or self.filed
-        return recorded.fact if recorded else None
+    def terms(self) -> UpstreamApproval | ClaimFiled | None:
+        """Return the message that names the claimant, the category and the period."""
+        message = self.upstream or self.filed
+        return message.fact if message else None
 
     @property
     def period(self) -> str:
+        """Return the period claimed, or an empty string if the claim has not been filed."""
         return self.terms.period if self.terms else ""
 
     @property
     def subject(self) -> tuple[str, ...]:
-        """What a duplicate has in common with it."""
-        return _subject(self.terms) if self.terms else (self.id,)
+        """Return the claimant, category and period. Two claims that share them are duplicates.
+
+        A claim that has not been filed has only its id as its subject, and so duplicates nothing.
+        """
+        return _subject_of(self.terms) if self.terms else (self.id,)
 
     @property
     def filing(self) -> ClaimFiled | None:
-        """What names its resources, even if it was then approved upstream."""
-        return self.filed.fact if self.filed and _subject(self.filed.fact) == self.subject else None
+        """Return the filing that names the claim's resources.
+
+        After an upstream approval, the filing counts only if both have the same subject.
+        """
+        if self.filed and _subject_of(self.filed.fact) == self.subject:
+            return self.filed.fact
+        return None
 
     @property
     def approval_date(self) -> date | None:
-        """The earliest that any standing message gives, even one in a tie."""
-        decisions = [self.upstream] if self.upstream else [self.decided] if self.decided else []
-        facts = [each.fact for recorded in decisions for each in (recorded, *recorded.conflicting)]
-        return min((fact.date for fact in facts if getattr(fact, "approved", True)), default=None)
+        """Return the date of approval. If messages conflict, return the earliest of their dates."""
+        if self.upstream:
+            approvals = (self.upstream, *self.upstream.conflicting)
+            return min(approval.fact.date for approval in approvals)
+        if self.decided:
+            decisions = [message.fact for message in (self.decided, *self.decided.conflicting)]
+            return min((decision.date for decision in decisions if decision.approved), default=None)
+        return None
 
     def can_start(self, period: str) -> bool:
+        """Return whether the claim was approved early enough to be billed in the period."""
         return self.approval_date is not None and rules.first_period(self.approval_date) <= period
 
     @property
     def place_in_queue(self) -> tuple[str, date, str]:
+        """Return the key that sorts claims into their billing order (DC 10.4.4)."""
         return rules.place_in_queue(self.period, self.approval_date or date.max, self.id)
 
     @property
     def shares(self) -> dict[str, Money]:
-        shares = (
-            split(self.amount, self.weights) if self.amount and self.state == "approved" else {}
-        )
+        """Return what each customer pays. It is empty unless the claim is approved and priced."""
+        if self.state != "approved" or not self.amount:
+            return {}
+        shares = split(self.amount, self.weights)
         return {customer: share for customer, share in shares.items() if share}
 
     @property
     def covers(self) -> Coverage:
+        """Return the intervals that the claim pays for, if they have been assessed."""
         return self.assessment.covers if self.assessment else {}
 
     @property
     def is_suspended(self) -> bool:
-        """Whether it is approved, and cannot be priced yet. If it had started, it keeps what was billed."""
-        return bool(
-            self.state == "waiting" and self.terms and self.approval_date and self.amount != ZERO
-        )
+        """Return whether the claim is approved but cannot be priced yet.
+
+        If such a claim has started, nothing more is billed and nothing is refunded.
+        """
+        is_approved = self.terms is not None and self.approval_date is not None
+        return is_approved and self.state == "waiting" and self.amount != ZERO
 
     @cached_property
     def basis(self) -> str:
-        """A hash of what was said. A higher revision alone changes it, and so has the claim priced afresh."""
-        said = [
-            each.fact for recorded in self.messages for each in (recorded, *recorded.conflicting)
+        """Return a hash of the claim's messages, by which a run notices that it was revised.
+
+        The hash includes the revisions, so sending a message again with a higher revision has the
+        claim priced again.
+        """
+        facts = [
+            version.fact for message in self.messages for version in (message, *message.conflicting)
         ]
-        return sha256(msgspec.json.encode(said, enc_hook=to_wire, order="sorted")).hexdigest()[:32]
+        encoded = msgspec.json.encode(facts, enc_hook=to_wire, order="sorted")
+        return sha256(encoded).hexdigest()[:_BASIS_DIGITS]
 
 
-def _subject(terms: Approval | ClaimFiled) -> tuple[str, ...]:
+def _subject_of(terms: UpstreamApproval | ClaimFiled) -> tuple[str, ...]:
     return terms.claimant, terms.category, terms.period

@@ -1,10 +1,11 @@
-"""Which claims one statement bills, and for how much (DC 10.4.2 to 10.4.4)."""
+"""Decide which claims a statement bills, and for how much (DC 10.4.2 to 10.4.4)."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 
 from msgspec.structs import replace
 
+from ledger.diagnostics import Diagnostic
 from ledger.domain.billing_period import Run
 from ledger.domain.installment_plan import InstallmentPlan
 from ledger.domain.obligations import ClaimsReviewed, StartedClaim
@@ -15,293 +16,346 @@ from ledger.rules import claims as rules
 from ledger.rules.calendar import shift
 from ledger.rules.claims import DISMISSED_STATES
 from ledger.rules.compensation import installments
-from ledger.rules.money import Money, Quantity
+from ledger.rules.money import ZERO, Money, Quantity
 from ledger.settlement.books.amounts import Amounts
 from ledger.settlement.books.books import Books
 from ledger.settlement.claims.claim import QUEUED, SUSPENDED, Claim
-from ledger.settlement.claims.register import ClaimRegister, digest_of_dates
+from ledger.settlement.claims.register import ClaimRegister, digest_statement_dates
 from ledger.settlement.claims.review import ClaimReview
 from ledger.settlement.trading.market import Market
 
-NO_ENERGY = "it lacks the period's `energy_mwh`, which the rate impact needs"
-_SETTLED = "was revised or withdrawn; this statement settles the difference"
-Withdrawal = Callable[[], Mapping[str, Quantity] | None]
-Calendar = dict[str, list[Money]]  # what each customer pays in this period and those after it
+MISSING_ENERGY = Diagnostic(
+    "claim_needs_energy",
+    "the upstream surplus has no `energy_mwh`, which decides the number of installments",
+    hint="include `energy_mwh` in the next period's wesm.surplus.computed",
+)
+_SETTLED_AT_ONCE = "was revised or withdrawn; this statement settles the difference"
+
+# Returns each participant's withdrawal in the statement's period, or None if it is not known.
+ReadWithdrawal = Callable[[], Mapping[str, Quantity] | None]
+# Each customer's installments, starting with the statement's period. A refund is negative.
+Schedule = dict[str, list[Money]]
 
 
 @dataclass
 class ClaimBilling:
+    """What one statement does about claims.
+
+    Attributes:
+        amounts: The statement's `installment` and `compensation` amounts.
+        plans: The installment plans that it creates or replaces.
+        started: The claims that it fixes, for the first time or after a revision.
+        reviewed: The claims that it leaves open. None if there has never been a claim.
+        notes: Notes for the statement.
+        claims: The claims that it reviewed, by id.
+        withdrawal: The MWh that decided the numbers of installments, if a claim started.
+    """
+
     amounts: Amounts = field(default_factory=Amounts)
     plans: list[PlanScheduled] = field(default_factory=list)
-    started: list[StartedClaim] = field(default_factory=list)  # those that it fixes, or fixes again
+    started: list[StartedClaim] = field(default_factory=list)
     reviewed: ClaimsReviewed | None = None
     notes: list[str] = field(default_factory=list)
-    claims: dict[str, Claim] = field(default_factory=dict)  # those that were open
-    withdrawal: Mapping[str, Quantity] = field(default_factory=dict)  # behind the rate impacts
+    claims: dict[str, Claim] = field(default_factory=dict)
+    withdrawal: Mapping[str, Quantity] = field(default_factory=dict)
 
 
-def bill_claims(market: Market, books: Books, run: Run, withdrawal: Withdrawal) -> ClaimBilling:
-    return _Biller(market, books, run, withdrawal).bill()
+def bill_claims(
+    market: Market, books: Books, run: Run, read_withdrawal: ReadWithdrawal
+) -> ClaimBilling:
+    """Calculate a run's installments. Raise Held if the messages of a claim to bill conflict."""
+    return _ClaimBiller(market, books, run, read_withdrawal).bill()
 
 
-class _Biller:
-    def __init__(self, market: Market, books: Books, run: Run, withdrawal: Withdrawal) -> None:
-        self.market, self.books, self.run, self.period = market, books, run, run.period
-        self.withdrawal, self.register = withdrawal, ClaimRegister(market.facts, books)
-        names = self.register.open_names()
-        self.claims, self.started = self.register.claims(names), self.register.started(names)
+class _ClaimBiller:
+    def __init__(
+        self, market: Market, books: Books, run: Run, read_withdrawal: ReadWithdrawal
+    ) -> None:
+        self.market = market
+        self.books = books
+        self.run = run
+        self.period = run.period
+        self.read_withdrawal = read_withdrawal
+        self.register = ClaimRegister(market.facts, books)
+        open_ids = self.register.find_open_ids()
+        self.claims = self.register.claims(open_ids)
+        self.started = self.register.started(open_ids)
         self.billing = ClaimBilling(claims=self.claims)
-        self.busy: set[tuple[str, str]] = set()  # the queues that bill a claim in this period
+        # The queues that already bill a claim in this period.
+        self.busy_queues: set[tuple[str, str]] = set()
 
     def bill(self) -> ClaimBilling:
-        running = [each for each in self.started.values() if each.last_period]
-        ready = [claim for claim in self._unstarted() if claim.can_start(self.period)]
-        revised = [
-            claim
-            for each in running
-            if (claim := self.claims.get(each.claim)) and self._is_revised(each)
-        ]
-        self._review([*ready, *revised])
-        waiting = [claim for claim in ready if claim.state == "approved"]
-        for each in running:
-            if self._is_revised(each):
-                waiting += self._revise(each, self.claims.get(each.claim))
-            else:
-                self._continue(each)
-        for claim in sorted(waiting, key=lambda claim: claim.place_in_queue):
+        """Continue or revise the running claims, and then start new ones in queue order."""
+        running = [started for started in self.started.values() if started.last_period]
+        ready = [claim for claim in self._list_unstarted() if claim.can_start(self.period)]
+        revised_ids = [started.claim for started in running if self._is_revised(started)]
+        self._review([*ready, *self.register.claims(revised_ids).values()])
+        queued = [claim for claim in ready if claim.state == "approved"]
+        for started in running:
+            if not self._is_revised(started):
+                self._bill_next_installments(started)
+            elif requeued := self._apply_revision(started):
+                queued.append(requeued)
+        for claim in sorted(queued, key=lambda claim: claim.place_in_queue):
             self._start(claim)
         if self.run.edition > 1:
-            self.billing.reviewed = self._left_open()
+            self.billing.reviewed = self._record_open_claims()
         return self.billing
 
     def _is_revised(self, started: StartedClaim) -> bool:
+        """Return whether a claim's messages have changed since a run fixed it."""
         claim = self.claims.get(started.claim)
         return started.basis != (claim.basis if claim else "")
 
-    def _unstarted(self) -> list[Claim]:
-        """Those with nothing billed or to be billed, but for those that stand as they were fixed, at zero."""
+    def _list_unstarted(self) -> list[Claim]:
+        """Return the open claims with no installments, except those fixed at zero and unchanged."""
         return [
             claim
-            for name, claim in self.claims.items()
-            if not (started := self.started.get(name))
-            or (not started.last_period and self._is_revised(started))
+            for claim in self.claims.values()
+            if _is_unstarted(claim, self.started.get(claim.id))
         ]
 
     def _review(self, to_bill: list[Claim]) -> None:
-        if ties := [
-            self.market.facts.tie(recorded) for claim in to_bill for recorded in claim.ties
-        ]:
-            raise Held(ties)
-        others = self._unstarted() if self.run.edition > 1 else []  # to see which are still open
-        ClaimReview(self.market, self.register, self.run.issued, edition=self.run.edition).review(
-            to_bill, others
-        )
+        """Price the claims to bill, and judge the others to see which of them stay open."""
+        conflicts = [
+            self.market.facts.describe_conflict(message)
+            for claim in to_bill
+            for message in claim.conflicting_messages
+        ]
+        if conflicts:
+            raise Held(conflicts)
+        others = self._list_unstarted() if self.run.edition > 1 else []
+        review = ClaimReview(self.market, self.register, self.run.issued, edition=self.run.edition)
+        review.review(to_bill, others)
 
-    def _plan(self, claim: str) -> InstallmentPlan:
-        return self.books.get(InstallmentPlan, claim)
+    def _load_plan(self, claim_id: str) -> InstallmentPlan:
+        return self.books.get(InstallmentPlan, claim_id)
 
-    def _fixed(self, claim: Claim, last_period: str) -> StartedClaim:
-        terms, covers = claim.terms, claim.covers if self.run.edition > 1 else None
-        assert terms
+    def _build_record(self, claim: Claim, last_period: str) -> StartedClaim:
+        """Return the record that fixes a claim. `last_period` is empty if it has no installment."""
+        assert claim.terms
         return StartedClaim(
-            claim.id, terms.claimant, terms.category, terms.period, last_period, claim.basis, covers
+            claim=claim.id,
+            claimant=claim.terms.claimant,
+            category=claim.terms.category,
+            for_period=claim.terms.period,
+            last_period=last_period,
+            basis=claim.basis,
+            covers=claim.covers if self.run.edition > 1 else None,
         )
 
-    def _continue(self, started: StartedClaim) -> None:
+    def _bill_next_installments(self, started: StartedClaim) -> None:
+        """Bill what a running claim's plan has for this period, unless the plan has ended."""
         if started.last_period >= self.period:
-            self._lines(started, self._plan(started.claim).due(self.period))
-            self.busy.add(_queue(started))
+            self._add_lines(started, self._load_plan(started.claim).due(self.period))
+            self.busy_queues.add(_queue_of(started))
 
     def _start(self, claim: Claim) -> None:
-        """Bill a new claim if its queue is free, or a revised one: its refunds now, and the rest as a new one."""
-        before = self.started.get(claim.id)
-        was_running = before is not None and bool(before.last_period)
-        refunds, owed = rules.revision(
-            claim.shares, self._plan(claim.id).billed_so_far() if before else {}
-        )
-        calendar = self._installments(claim, owed)
-        if calendar:
-            last = shift(self.period, max(map(len, calendar.values())) - 1)
-            self._schedule(started := self._fixed(claim, last), _at_once(refunds) | calendar)
-            self.busy.add(_queue(started))
-            if was_running:
-                self._note(
-                    claim.id,
-                    "was revised; this statement refunds what was billed too much, and starts on the rest",
-                )
-        elif before and was_running:
-            self._refund_only(before, claim, refunds, still_owed=bool(owed))
-        elif not owed:  # a claim of zero takes no place in its queue
-            self._schedule(self._fixed(claim, ""), {})
+        """Schedule what a new or revised claim is owed, if its queue is free.
 
-    def _installments(self, claim: Claim, owed: Mapping[str, Money]) -> Calendar:
-        """Empty if the claim cannot start in this period."""
-        if (
-            not owed
-            or not claim.can_start(self.period)
-            or _queue(self._fixed(claim, "")) in self.busy
-        ):
+        A revised claim's refunds go on this statement even if the rest has to wait.
+        """
+        before = self.started.get(claim.id)
+        billed = self._load_plan(claim.id).billed_so_far() if before else {}
+        refunds, owed = rules.compare_with_billed(claim.shares, billed)
+        if schedule := self._split_into_installments(claim, owed):
+            periods = max(len(amounts) for amounts in schedule.values())
+            started = self._build_record(claim, shift(self.period, periods - 1))
+            self._replace_plan(started, _as_single_installments(refunds) | schedule)
+            self.busy_queues.add(_queue_of(started))
+            if before and before.last_period:
+                self._add_note(
+                    claim.id,
+                    "was revised; this statement refunds any excess and starts to bill the rest",
+                )
+        elif before and before.last_period:
+            self._refund_only(before, claim, refunds, is_more_owed=bool(owed))
+        elif not owed:
+            # A claim of zero takes no turn in its queue.
+            self._replace_plan(self._build_record(claim, last_period=""), {})
+
+    def _split_into_installments(self, claim: Claim, owed: Mapping[str, Money]) -> Schedule:
+        """Return each customer's installments, or nothing if the claim cannot start now."""
+        assert claim.terms
+        queue = rules.queue_of(claim.terms.claimant, claim.terms.category)
+        if not owed or not claim.can_start(self.period) or queue in self.busy_queues:
             return {}
-        if (energy := self.withdrawal()) is None:
-            self._note(claim.id, f"waits: {NO_ENERGY}")
+        withdrawal = self.read_withdrawal()
+        if withdrawal is None:
+            self._add_note(claim.id, f"waits: {MISSING_ENERGY}")
             return {}
-        self.billing.withdrawal, settings = energy, self.market.facts.settings(self.period)
+        self.billing.withdrawal = withdrawal
+        settings = self.market.facts.settings(self.period)
         return {
-            c: installments(share, energy.get(c, Quantity()), settings) for c, share in owed.items()
+            customer: installments(share, withdrawal.get(customer, Quantity()), settings)
+            for customer, share in owed.items()
         }
 
     def _refund_only(
-        self, before: StartedClaim, claim: Claim, refunds: Mapping[str, Money], still_owed: bool
+        self, before: StartedClaim, claim: Claim, refunds: Mapping[str, Money], is_more_owed: bool
     ) -> None:
-        started = self._fixed(claim, self._ended(before))
-        if still_owed:
+        """Bill only the refunds of a revised claim. Anything still owed stays in the queue."""
+        started = self._build_record(claim, self._last_billed_period(before))
+        if is_more_owed:
             started = replace(started, basis=QUEUED)
-            self._note(
-                claim.id, "was revised; what is still owed will be billed as a new claim would be"
-            )
+            self._add_note(claim.id, "was revised; what is still owed waits in its queue")
         else:
-            self._note(claim.id, _SETTLED)
+            self._add_note(claim.id, _SETTLED_AT_ONCE)
         if refunds or started != before:
-            self._schedule(started, _at_once(refunds))
+            self._replace_plan(started, _as_single_installments(refunds))
 
-    def _revise(self, before: StartedClaim, claim: Claim | None) -> list[Claim]:
-        """Cancel what is unbilled, unless every share stays. Gives the claim if it has to join its queue again."""
+    def _apply_revision(self, before: StartedClaim) -> Claim | None:
+        """Handle a running claim that was revised or retracted.
+
+        Its unbilled installments are cancelled, unless every share stays the same. Return the
+        claim if it has new shares, and so has to join its queue again.
+        """
+        claim = self.claims.get(before.claim)
         if claim and claim.is_suspended:
             self._suspend(before, claim)
         elif not claim or claim.state != "approved":
-            self._settle_at_once(replace(before, last_period="", basis="", covers=None), {})
+            withdrawn = replace(before, last_period="", basis="", covers=None)
+            self._settle_at_once(withdrawn, shares={})
         elif not (shares := claim.shares):
-            self._settle_at_once(self._fixed(claim, ""), {})
-        elif self._calendar_stands(before, claim, shares):
-            self._keep_calendar(before, claim)
-        elif self.run.edition == 1:  # it billed what was still owed in one line
-            self._settle_at_once(self._fixed(claim, self.period), shares)
+            self._settle_at_once(self._build_record(claim, last_period=""), shares={})
+        elif self._can_keep_schedule(before, claim, shares):
+            self._keep_schedule(before, claim)
+        elif self.run.edition == 1:
+            # The first edition billed what was still owed in one line.
+            self._settle_at_once(self._build_record(claim, self.period), shares)
         else:
-            return [claim]
-        return []
+            return claim
+        return None
 
     def _suspend(self, before: StartedClaim, claim: Claim) -> None:
-        self._note(claim.id, f"was revised, and its installments wait: {claim.verdict.reason}")
-        if (
-            before.basis != SUSPENDED
-        ):  # even if the revision is undone, the calendar has been missed
-            self._schedule(replace(before, last_period=self._ended(before), basis=SUSPENDED), {})
+        """Cancel the unbilled installments of a claim whose revision cannot be priced yet.
 
-    def _calendar_stands(
+        They stay cancelled even if the revision is undone, because their periods have passed.
+        """
+        self._add_note(claim.id, f"was revised, and its installments wait: {claim.verdict.reason}")
+        if before.basis != SUSPENDED:
+            last_period = self._last_billed_period(before)
+            self._replace_plan(replace(before, last_period=last_period, basis=SUSPENDED), {})
+
+    def _can_keep_schedule(
         self, before: StartedClaim, claim: Claim, shares: Mapping[str, Money]
     ) -> bool:
-        """Edition 1 settled a change of subject at once, which was right only if no later installment was left."""
-        if shares != self._plan(claim.id).billed_by_the_end(self.period):
+        """Return whether a revised claim's existing installments still add up to its shares."""
+        if shares != self._load_plan(claim.id).billed_by_the_end(self.period):
             return False
-        return (
-            self.run.edition > 1
-            or claim.subject == before.subject
-            or before.last_period > self.period
-        )
+        if self.run.edition > 1 or claim.subject == before.subject:
+            return True
+        # The first edition settled a change of claimant, category or period at once. That was
+        # right only if no later installment was left.
+        return before.last_period > self.period
 
-    def _keep_calendar(self, before: StartedClaim, claim: Claim) -> None:
-        started = self._fixed(claim, before.last_period)
+    def _keep_schedule(self, before: StartedClaim, claim: Claim) -> None:
+        """Go on billing a revised claim as scheduled, under its new claimant or period if any."""
+        started = self._build_record(claim, before.last_period)
         if started.subject == before.subject:
             self.billing.started.append(started)
-            self._continue(started)
-        else:
-            self._schedule(started, calendar := self._plan(claim.id).still_to_bill(self.period))
-            self.busy |= {_queue(started)} if calendar else set()
-            self._note(claim.id, "was revised; no share changed, so its installments stand")
+            self._bill_next_installments(started)
+            return
+        remaining = self._load_plan(claim.id).still_to_bill(self.period)
+        self._replace_plan(started, remaining)
+        if remaining:
+            self.busy_queues.add(_queue_of(started))
+        self._add_note(claim.id, "was revised; no share changed, so its installments stay the same")
 
     def _settle_at_once(self, started: StartedClaim, shares: Mapping[str, Money]) -> None:
-        refunds, owed = rules.revision(shares, self._plan(started.claim).billed_so_far())
-        self._schedule(started, _at_once(refunds | owed))
+        """Bill or refund each customer's whole difference from its share on this statement."""
+        billed = self._load_plan(started.claim).billed_so_far()
+        refunds, owed = rules.compare_with_billed(shares, billed)
+        self._replace_plan(started, _as_single_installments(refunds | owed))
         if shares and (refunds or owed):
-            self.busy.add(_queue(started))
-        self._note(started.claim, _SETTLED)
+            self.busy_queues.add(_queue_of(started))
+        self._add_note(started.claim, _SETTLED_AT_ONCE)
 
-    def _ended(self, started: StartedClaim) -> str:
-        """The period of its last installment, once the unbilled ones are cancelled."""
+    def _last_billed_period(self, started: StartedClaim) -> str:
+        """Return the period of a claim's last installment, once the unbilled ones are cancelled."""
         return min(started.last_period, shift(self.period, -1))
 
-    def _schedule(self, started: StartedClaim, calendar: Calendar) -> None:
+    def _replace_plan(self, started: StartedClaim, schedule: Schedule) -> None:
         """Replace a claim's unbilled installments, and bill the first of the new ones."""
         before = self.started.get(started.claim)
-        billed = Money.total(self._plan(started.claim).billed_so_far().values() if before else ())
-        self.billing.started.append(started)
-        self.billing.plans.append(
-            PlanScheduled(
-                period=self.period,
-                claim=started.claim,
-                claimant=started.claimant,
-                category=started.category,
-                for_period=started.for_period,
-                amount=billed
-                + Money.total(amount for some in calendar.values() for amount in some),
-                installments=dict(sorted(calendar.items())),
-            )
+        billed = ZERO
+        if before:
+            billed = Money.total(self._load_plan(started.claim).billed_so_far().values())
+        scheduled = Money.total(amount for amounts in schedule.values() for amount in amounts)
+        plan = PlanScheduled(
+            period=self.period,
+            claim=started.claim,
+            claimant=started.claimant,
+            category=started.category,
+            for_period=started.for_period,
+            amount=billed + scheduled,
+            installments=dict(sorted(schedule.items())),
         )
-        self._lines(started, {customer: amounts[0] for customer, amounts in calendar.items()})
-        if (
-            before
-        ):  # what had accrued moves with the claim, should its claimant or period have changed
+        self.billing.started.append(started)
+        self.billing.plans.append(plan)
+        self._add_lines(started, {customer: amounts[0] for customer, amounts in schedule.items()})
+        if before:
+            # The accrual moves if the claimant or the period changed. Otherwise these two cancel.
             self._accrue(before, -billed)
             self._accrue(started, billed)
 
-    def _lines(self, started: StartedClaim, due: Mapping[str, Money]) -> None:
-        """The customers pay, and the claimant accrues the sum."""
+    def _add_lines(self, started: StartedClaim, due: Mapping[str, Money]) -> None:
+        """Charge each customer its installment, and accrue their sum to the claimant."""
         for customer, amount in due.items():
-            self.billing.amounts.add(
-                LineKey(customer, "installment", started.for_period, started.claim), -amount
-            )
+            key = LineKey(customer, "installment", started.for_period, started.claim)
+            self.billing.amounts.add(key, -amount)
         self._accrue(started, Money.total(due.values()))
 
     def _accrue(self, started: StartedClaim, amount: Money) -> None:
-        self.billing.amounts.add(
-            LineKey(started.claimant, "compensation", started.for_period, started.claim), amount
-        )
+        """Add an amount to the claimant's `compensation` line."""
+        key = LineKey(started.claimant, "compensation", started.for_period, started.claim)
+        self.billing.amounts.add(key, amount)
 
-    def _note(self, claim: str, text: str) -> None:
-        self.billing.notes.append(f"claim {claim} {text}")
+    def _add_note(self, claim_id: str, text: str) -> None:
+        self.billing.notes.append(f"claim {claim_id} {text}")
 
-    def _left_open(self) -> ClaimsReviewed | None:
-        """None while there has never been a claim."""
+    def _record_open_claims(self) -> ClaimsReviewed | None:
+        """List the claims for the next final run to review. Return None if there never was one."""
         if not self.claims and not self.started and not self.books.obligations.reviewed:
             return None
-        started = self.started | {each.claim: each for each in self.billing.started}
-        running = [name for name, each in started.items() if _is_running(each, self.period)]
-        unstarted = [
-            c
-            for name, c in self.claims.items()
-            if name not in started or _is_undone(started[name], c)
-        ]
-        dates = digest_of_dates(
-            self.books.pool.issued | {self.period: self.run.issued}, self.period
-        )
+        started = self.started | {record.claim: record for record in self.billing.started}
+        open_ids = [record.claim for record in started.values() if _is_running(record, self.period)]
+        for claim in self.claims.values():
+            if _is_unstarted(claim, started.get(claim.id)) and _may_start_later(claim, self.period):
+                open_ids.append(claim.id)
+        issued = self.books.pool.issued | {self.period: self.run.issued}
         return ClaimsReviewed(
-            self.period,
-            self.market.facts.known,
-            dates,
-            sorted([*running, *_may_start(unstarted, self.period)]),
+            period=self.period,
+            known=self.market.facts.known,
+            dates=digest_statement_dates(issued, self.period),
+            open=sorted(open_ids),
         )
 
 
 def _is_running(started: StartedClaim, period: str) -> bool:
+    """Return whether a started claim may have installments after the period."""
     return started.last_period > period or started.basis in (SUSPENDED, QUEUED)
 
 
-def _is_undone(started: StartedClaim, claim: Claim) -> bool:
-    return not started.last_period and started.basis != claim.basis
+def _is_unstarted(claim: Claim, started: StartedClaim | None) -> bool:
+    """Return whether a claim is new, or was revised after being fixed with no installments."""
+    return started is None or (not started.last_period and started.basis != claim.basis)
 
 
-def _may_start(claims: Iterable[Claim], period: str) -> list[str]:
-    """One that has fallen stays open only if interval data, or its period's final statement, could revive it."""
-    return [
-        claim.id
-        for claim in claims
-        if claim.state not in DISMISSED_STATES or claim.assessment or claim.period >= period
-    ]
+def _may_start_later(claim: Claim, period: str) -> bool:
+    """Return whether an unstarted claim has to stay open after the period's statement.
+
+    A dismissed claim stays open only if interval data, or the final statement of the period that
+    it claims, could still change its verdict.
+    """
+    if claim.state not in DISMISSED_STATES:
+        return True
+    return claim.assessment is not None or claim.period >= period
 
 
-def _at_once(amounts: Mapping[str, Money]) -> Calendar:
+def _as_single_installments(amounts: Mapping[str, Money]) -> Schedule:
     return {customer: [amount] for customer, amount in amounts.items()}
 
 
-def _queue(started: StartedClaim) -> tuple[str, str]:
+def _queue_of(started: StartedClaim) -> tuple[str, str]:
     return rules.queue_of(started.claimant, started.category)

@@ -1,6 +1,7 @@
-"""The payments that count, read a customer or a payment at a time."""
+"""Read customers' payments, and choose which message counts when two of them conflict."""
 
 from collections.abc import Iterable, Iterator, Mapping
+from datetime import date
 from typing import NamedTuple
 
 from ledger.domain.receivables import CustomerAccount
@@ -12,77 +13,86 @@ from ledger.store.log import LogEntry
 from ledger.store.names import lookup_name
 
 Payment = RecordedFact[PaymentReceived]
+# A customer, and the id that it gave the payment.
+PaymentKey = tuple[str, str]
 
 
-class Change(NamedTuple):
-    """A payment as it counted before, and as it counts now."""
+class PaymentChange(NamedTuple):
+    """The message that counted for a payment before, and the one that counts now."""
 
-    participant: str
-    payment: str
+    customer: str
+    payment_id: str
     before: Payment | None
     now: Payment | None
-    tied: bool
+    is_conflicting: bool
 
 
 class Payments:
-    """In a tie, the payment that counted before goes on counting, or else the first to come.
+    """Reads payments one customer or one payment at a time.
 
-    Release 0.1.0 counted none of them, and its collections are repeated with `ties_count` off.
+    When messages conflict, the one that counted before still counts, or else the first to arrive.
+    Release 0.1.0 counted neither. `count_conflicts=False` replays its collections.
     """
 
-    def __init__(self, facts: Facts, ties_count: bool = True) -> None:
-        self.facts, self._ties_count = facts, ties_count
+    def __init__(self, facts: Facts, count_conflicts: bool = True) -> None:
+        self._facts = facts
+        self._count_conflicts = count_conflicts
 
-    def changes(self, earlier: Facts, accounts: Mapping[str, CustomerAccount]) -> Iterator[Change]:
-        """In order of date, given the accounts as they were at the earlier cutoff."""
-        changed = [
-            decode_recorded_fact(PaymentReceived, row).fact
-            for row in self.facts.changes(PaymentReceived, earlier)
-        ]
-        rows = self._revisions(named := {(fact.participant, fact.payment) for fact in changed})
-        was, best = (facts.current_among(PaymentReceived, rows) for facts in (earlier, self.facts))
-        for name in sorted(
-            named, key=lambda name: (name in best and best[name].fact.date.toordinal(), name)
-        ):
-            participant, payment = name
-            account = accounts.get(participant, CustomerAccount())
-            before, now = self.counted(was.get(name), account), best.get(name)
-            tied = bool(now and now.conflicting)
-            if tied and not self._ties_count:
+    def find_changes(
+        self, earlier: Facts, accounts: Mapping[str, CustomerAccount]
+    ) -> Iterator[PaymentChange]:
+        """Yield the payments received, revised or retracted since `earlier`, in order of date.
+
+        `accounts` are the customers' accounts as they were at that earlier time.
+        """
+        keys = set()
+        for entry in self._facts.changes(PaymentReceived, earlier):
+            fact = decode_recorded_fact(PaymentReceived, entry).fact
+            keys.add((fact.participant, fact.payment))
+        entries = self._read_revisions(keys)
+        previous = earlier.current_among(PaymentReceived, entries)
+        current = self._facts.current_among(PaymentReceived, entries)
+
+        def by_date(key: PaymentKey) -> tuple[date, PaymentKey]:
+            """Sort retracted payments first, and then the others by date."""
+            return current[key].fact.date if key in current else date.min, key
+
+        for key in sorted(keys, key=by_date):
+            customer, payment_id = key
+            account = accounts.get(customer, CustomerAccount())
+            before = self.find_counted(previous.get(key), account)
+            now = current.get(key)
+            is_conflicting = bool(now and now.conflicting)
+            if is_conflicting and not self._count_conflicts:
                 now = None
-            elif tied and before and before.receipt not in self.facts.retracted:
+            elif is_conflicting and before and before.receipt not in self._facts.retracted:
                 now = before
-            yield Change(participant, payment, before, now, tied)
+            yield PaymentChange(customer, payment_id, before, now, is_conflicting)
 
-    def _revisions(self, keys: Iterable[tuple[str, str]]) -> list[LogEntry]:
-        return self.facts.named(
-            PaymentReceived, [lookup_name(PaymentReceived.TYPE, *key) for key in keys]
-        )
+    def list_for(self, customer: str) -> list[Payment]:
+        """Return the highest revision of each of a customer's payments."""
+        entries = self._facts.named(PaymentReceived, [lookup_name("payer", customer)])
+        payments = self._facts.current_among(PaymentReceived, entries).values()
+        return [payment for payment in payments if payment.fact.participant == customer]
 
-    def of(self, customer: str) -> list[Payment]:
-        """The highest revision of each of its payments."""
-        rows = self.facts.named(PaymentReceived, [lookup_name("payer", customer)])
-        best = self.facts.current_among(PaymentReceived, rows).values()
-        return [each for each in best if each.fact.participant == customer]
-
-    def amounts(self, customer: str, account: CustomerAccount) -> list[Money]:
-        """All of a customer's payments in order of date, less what was paid back."""
-        counted = [self.counted(best, account) for best in self.of(customer)]
-        facts = sorted(
-            (each.fact for each in counted if each), key=lambda fact: (fact.date, fact.payment)
-        )
+    def list_net_amounts(self, customer: str, account: CustomerAccount) -> list[Money]:
+        """Return a customer's payments in order of date, each less any part that was paid back."""
+        counted = [self.find_counted(payment, account) for payment in self.list_for(customer)]
+        facts = [payment.fact for payment in counted if payment]
+        facts.sort(key=lambda fact: (fact.date, fact.payment))
         return net_of_reversals(fact.amount for fact in facts)
 
-    def counted(self, best: Payment | None, account: CustomerAccount) -> Payment | None:
-        if not best or not best.conflicting:
-            return best
-        receipt = account.disputed.get(best.fact.payment)
-        rows = self._revisions([(best.fact.participant, best.fact.payment)])
-        return next(
-            (
-                decode_recorded_fact(PaymentReceived, row)
-                for row in rows
-                if row.body.receipt == receipt
-            ),
-            None,
-        )
+    def find_counted(self, payment: Payment | None, account: CustomerAccount) -> Payment | None:
+        """Return the payment itself or, if it conflicts, the message that the account counts."""
+        if not payment or not payment.conflicting:
+            return payment
+        counted_receipt = account.disputed.get(payment.fact.payment)
+        for entry in self._read_revisions([(payment.fact.participant, payment.fact.payment)]):
+            if entry.body.receipt == counted_receipt:
+                return decode_recorded_fact(PaymentReceived, entry)
+        return None
+
+    def _read_revisions(self, keys: Iterable[PaymentKey]) -> list[LogEntry]:
+        """Return every stored message about the given payments."""
+        names = [lookup_name(PaymentReceived.TYPE, *key) for key in keys]
+        return self._facts.named(PaymentReceived, names)

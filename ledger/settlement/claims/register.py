@@ -1,4 +1,4 @@
-"""Finds claims by id, by subject, or as those still open, and reads no others."""
+"""Look up claims by id, by subject or as still open, without reading all claims in the log."""
 
 from collections import defaultdict
 from collections.abc import Iterable, Mapping
@@ -12,31 +12,31 @@ from ledger.domain.obligations import ClaimsReviewed, StartedClaim
 from ledger.messages.facts import (
     ClaimDecided,
     ClaimDocumented,
+    ClaimFact,
     ClaimFiled,
     CompensationApproved,
     HolidayDeclared,
     SettingsChanged,
 )
 from ledger.settlement.books.books import Books
-from ledger.settlement.books.started_claims import started_claims
-from ledger.settlement.claims.claim import Approval, Claim
-from ledger.settlement.facts.facts import Facts
-from ledger.settlement.facts.streams import fact_stream
+from ledger.settlement.claims.claim import Claim, UpstreamApproval
+from ledger.settlement.facts.facts import Facts, fact_stream
 from ledger.store.log import LogEntry
 from ledger.store.names import lookup_name
 
-# Each field of `Claim` that holds a message: its kind, and what it is read as.
-_FIELDS: dict[str, tuple[Any, Any]] = {
-    "upstream": (CompensationApproved, Approval),
+# For each field of `Claim` that holds a message: the type that is stored, and the type to decode.
+_MESSAGE_FIELDS: dict[str, tuple[type[ClaimFact], Any]] = {
+    "upstream": (CompensationApproved, UpstreamApproval),
     "filed": (ClaimFiled, ClaimFiled),
     "documented": (ClaimDocumented, ClaimDocumented),
     "decided": (ClaimDecided, ClaimDecided),
 }
-_KINDS = [kind for kind, _ in _FIELDS.values()]
+_MESSAGE_TYPES = [stored_type for stored_type, _ in _MESSAGE_FIELDS.values()]
+_DATES_DIGEST_DIGITS = 16
 
 
-class _About(msgspec.Struct):
-    """What a claim's message is about. Only a filing or an approval from upstream gives more than the id."""
+class _ClaimHeading(msgspec.Struct):
+    """The identifying fields of a message. Only a filing or an upstream approval has them all."""
 
     claim: str
     claimant: str = ""
@@ -44,104 +44,144 @@ class _About(msgspec.Struct):
     period: str = ""
 
 
-def _about(row: LogEntry) -> _About:
-    return msgspec.json.decode(row.body.data, type=_About)
+def _decode_heading(entry: LogEntry) -> _ClaimHeading:
+    return msgspec.json.decode(entry.body.data, type=_ClaimHeading)
 
 
-def digest_of_dates(issued: Mapping[str, date], up_to: str) -> str:
-    dates = " ".join(str(issued[period]) for period in sorted(issued) if period <= up_to)
-    return sha256(dates.encode()).hexdigest()[:16]
+def digest_statement_dates(issued: Mapping[str, date], last_period: str) -> str:
+    """Return a hash of the dates on which final statements were issued, up to `last_period`."""
+    dates = " ".join(str(issued[period]) for period in sorted(issued) if period <= last_period)
+    return sha256(dates.encode()).hexdigest()[:_DATES_DIGEST_DIGITS]
 
 
 class ClaimRegister:
-    """It leaves out messages dated after `until`. A claim is read once, so that its review stays with it."""
+    """Reads claims from the log on demand, and ignores messages dated after `until`.
+
+    Each claim is read once, so every caller gets the same `Claim` and sees its review.
+    """
 
     def __init__(self, facts: Facts, books: Books, until: date = date.max) -> None:
-        self.facts, self.books, self._until = facts, books, until
+        self.facts = facts
+        self.books = books
+        self._until = until
         self._claims: dict[str, Claim] = {}
-        # Every subject that any revision gave a claim, both ways.
-        self._with_subject: dict[int, set[str]] = defaultdict(set)
-        self._subjects: dict[str, set[int]] = defaultdict(set)
+        self._has_read_all = False
         self._started: dict[str, StartedClaim | None] = {}
-        self._has_all = False
+        # These two link claims with the lookup name of every subject that any revision gave them.
+        self._claims_by_subject: dict[int, set[str]] = defaultdict(set)
+        self._subjects_by_claim: dict[str, set[int]] = defaultdict(set)
 
-    def claims(self, names: Iterable[str]) -> dict[str, Claim]:
-        """Those of them that have a standing message, in order of id."""
-        wanted = sorted(set(names))
-        if not self._has_all and (unread := {name for name in wanted if name not in self._claims}):
-            self._read({kind: self._messages(kind, unread) for kind in _KINDS})
-            self._claims |= {name: Claim(name) for name in unread if name not in self._claims}
-        return {
-            name: claim for name in wanted if (claim := self._claims.get(name)) and claim.messages
-        }
+    def claims(self, claim_ids: Iterable[str]) -> dict[str, Claim]:
+        """Return the claims in order of id, leaving out any that has no message in effect."""
+        wanted = sorted(set(claim_ids))
+        unread = {claim_id for claim_id in wanted if claim_id not in self._claims}
+        if unread and not self._has_read_all:
+            self._load({kind: self._find_messages(kind, unread) for kind in _MESSAGE_TYPES})
+            for claim_id in unread:
+                self._claims.setdefault(claim_id, Claim(claim_id))
+        found = [self._claims.get(claim_id) for claim_id in wanted]
+        return {claim.id: claim for claim in found if claim and claim.messages}
 
-    def _messages(self, kind: Any, names: set[str]) -> list[LogEntry]:
-        rows = self.facts.named(kind, [lookup_name(kind.TYPE, name) for name in names])
-        return [row for row in rows if _about(row).claim in names]
+    def find_claim(self, claim_id: str) -> Claim | None:
+        """Return a claim, or None if it has no message in effect."""
+        return self.claims([claim_id]).get(claim_id)
 
     def all_claims(self) -> dict[str, Claim]:
-        if not self._has_all:
-            log, position = self.facts.log, self.facts.known.position
-            self._read({kind: log.stream(fact_stream(kind), position) for kind in _KINDS})
-            self._has_all = True
+        """Return every claim that has a message in effect, in order of id."""
+        if not self._has_read_all:
+            self._load({kind: self._read_stream(kind) for kind in _MESSAGE_TYPES})
+            self._has_read_all = True
         return self.claims(self._claims)
 
-    def _read(self, rows: Mapping[Any, list[LogEntry]]) -> None:
-        claims: dict[str, Claim] = {}
-        for field, (kind, read_as) in _FIELDS.items():
-            for said in map(_about, rows[kind]):
-                if said.period:
-                    subject = lookup_name("subject", said.claimant, said.category, said.period)
-                    self._subjects[said.claim].add(subject)
-                    self._with_subject[subject].add(said.claim)
-            for recorded in self.facts.current_among(read_as, rows[kind]).values():
-                if recorded.fact.date <= self._until:
-                    name = recorded.fact.claim
-                    setattr(claims.setdefault(name, Claim(name)), field, recorded)
-        self._claims = claims | self._claims
+    def started(self, claim_ids: Iterable[str]) -> dict[str, StartedClaim]:
+        """Return the latest record of each of these claims that a final run has started."""
+        wanted = sorted(set(claim_ids))
+        unread = [claim_id for claim_id in wanted if claim_id not in self._started]
+        self._started |= dict.fromkeys(unread)
+        self._started |= self.books.started_claims(unread)
+        return {claim_id: record for claim_id in wanted if (record := self._started[claim_id])}
 
-    def started(self, names: Iterable[str]) -> dict[str, StartedClaim]:
-        wanted = sorted(set(names))
-        unread = [name for name in wanted if name not in self._started]
-        self._started |= dict.fromkeys(unread) | started_claims(self.books, unread)
-        return {name: started for name in wanted if (started := self._started[name])}
+    def find_started(self, claim_id: str) -> StartedClaim | None:
+        """Return the latest record of a claim, or None if no final run has started it."""
+        if claim_id not in self._started:
+            self.started([claim_id])
+        return self._started[claim_id]
 
-    def with_the_same_subject(self, names: Iterable[str]) -> set[str]:
-        """These claims, and all that have ever shared a claimant, category and period with one."""
-        found = set(names)
+    def is_fixed(self, claim: Claim) -> bool:
+        """Return whether a final run has fixed the claim's amount, with no revision since."""
+        started = self.find_started(claim.id)
+        return started is not None and started.basis == claim.basis
+
+    def add_same_subject(self, claim_ids: Iterable[str]) -> set[str]:
+        """Return these ids, and those of claims that ever had the same subject as one of them."""
+        found = set(claim_ids)
         self.claims(found)
-        subjects = {subject for name in found for subject in self._subjects[name]}
-        if self._has_all:
-            return found.union(*(self._with_subject[subject] for subject in subjects))
-        rows = [
-            row
-            for kind in (CompensationApproved, ClaimFiled)
-            for row in self.facts.named(kind, subjects)
-        ]
-        return found | {_about(row).claim for row in rows}
+        subjects = {subject for claim_id in found for subject in self._subjects_by_claim[claim_id]}
+        if self._has_read_all:
+            return found.union(*(self._claims_by_subject[subject] for subject in subjects))
+        for kind in (CompensationApproved, ClaimFiled):
+            found |= {_decode_heading(entry).claim for entry in self.facts.named(kind, subjects)}
+        return found
 
-    def filed_for(self, period: str) -> set[str]:
-        return {
-            _about(row).claim
-            for row in self.facts.named(ClaimFiled, [lookup_name("filed", period)])
-        }
+    def find_filed_for(self, period: str) -> set[str]:
+        """Return the ids of the claims that any revision has filed for the period."""
+        entries = self.facts.named(ClaimFiled, [lookup_name("filed", period)])
+        return {_decode_heading(entry).claim for entry in entries}
 
     def allowed_gaps(self, period: str) -> bool:
+        """Return whether the period's final run had `allow_gaps`."""
         final = self.books.period(period).final
-        return bool(final and final.run.allow_gaps)
+        return final is not None and final.run.allow_gaps
 
-    def open_names(self) -> set[str]:
-        """The claims that the last final run left open, and those that anything since may have changed."""
+    def find_open_ids(self) -> set[str]:
+        """Return the ids of the claims that the next final run has to review.
+
+        They are the claims that the last final run left open, and those that a later message may
+        have changed.
+        """
         reviewed = self.books.obligations.reviewed
         if not reviewed:
             return {*self.all_claims(), *self.books.obligations.claims}
-        then = self.facts.at(reviewed.known)
-        rows = [row for kind in _KINDS for row in self.facts.changes(kind, then)]
-        if self._deadlines_may_have_moved(reviewed, then):
-            rows += self.facts.log.stream(fact_stream(ClaimFiled), self.facts.known.position)
-        return self.with_the_same_subject([*reviewed.open, *(_about(row).claim for row in rows)])
+        earlier = self.facts.at(reviewed.known)
+        entries = [entry for kind in _MESSAGE_TYPES for entry in self.facts.changes(kind, earlier)]
+        if self._deadlines_may_have_moved(reviewed, earlier):
+            entries += self._read_stream(ClaimFiled)
+        changed = [_decode_heading(entry).claim for entry in entries]
+        return self.add_same_subject([*reviewed.open, *changed])
 
-    def _deadlines_may_have_moved(self, reviewed: ClaimsReviewed, then: Facts) -> bool:
-        if digest_of_dates(self.books.pool.issued, reviewed.period) != reviewed.dates:
+    def _deadlines_may_have_moved(self, reviewed: ClaimsReviewed, earlier: Facts) -> bool:
+        """Return whether a statement's date, a holiday or a setting changed since the review."""
+        if digest_statement_dates(self.books.pool.issued, reviewed.period) != reviewed.dates:
             return True
-        return any(self.facts.changes(kind, then) for kind in (HolidayDeclared, SettingsChanged))
+        return any(self.facts.changes(kind, earlier) for kind in (HolidayDeclared, SettingsChanged))
+
+    def _read_stream(self, kind: type[ClaimFact]) -> list[LogEntry]:
+        """Return every stored message of one type, including lower revisions and retracted ones."""
+        return self.facts.log.stream(fact_stream(kind), self.facts.known.position)
+
+    def _find_messages(self, kind: type[ClaimFact], claim_ids: set[str]) -> list[LogEntry]:
+        """Return the stored messages of one type that are about the given claims."""
+        names = [lookup_name(kind.TYPE, claim_id) for claim_id in claim_ids]
+        # A lookup name is a short hash, so it can also lead to another claim's message.
+        candidates = self.facts.named(kind, names)
+        return [entry for entry in candidates if _decode_heading(entry).claim in claim_ids]
+
+    def _load(self, entries_by_type: Mapping[type[ClaimFact], list[LogEntry]]) -> None:
+        """Build claims from stored messages. A claim that was already loaded is kept as it is."""
+        claims: dict[str, Claim] = {}
+        for field_name, (stored_type, decoded_type) in _MESSAGE_FIELDS.items():
+            entries = entries_by_type[stored_type]
+            self._index_subjects(entries)
+            for message in self.facts.current_among(decoded_type, entries).values():
+                if message.fact.date <= self._until:
+                    claim = claims.setdefault(message.fact.claim, Claim(message.fact.claim))
+                    setattr(claim, field_name, message)
+        self._claims = claims | self._claims
+
+    def _index_subjects(self, entries: list[LogEntry]) -> None:
+        """Remember which claimant, category and period each message gives its claim."""
+        for heading in map(_decode_heading, entries):
+            if heading.period:
+                subject = lookup_name("subject", heading.claimant, heading.category, heading.period)
+                self._subjects_by_claim[heading.claim].add(subject)
+                self._claims_by_subject[subject].add(heading.claim)

@@ -1,37 +1,35 @@
-"""Where each claim stands, from its filing to an approved amount with shares (DC 10.2)."""
+"""Review claims together: their filings, duplicates, amounts and overlaps (DC 10.2)."""
 
 from collections import defaultdict
 from collections.abc import Callable, Collection, Iterable, Sequence
 from datetime import date
 
-from ledger.domain.obligations import StartedClaim
+from ledger.diagnostics import Diagnostic
 from ledger.rules import claims as rules
 from ledger.rules.claims import DISMISSED_STATES, ClaimVerdict, Coverage
 from ledger.rules.deadlines import is_partly_old
-from ledger.settlement.books.books import Books
 from ledger.settlement.claims.claim import Claim
-from ledger.settlement.claims.filing import Papers, dates_out_of_order
-from ledger.settlement.claims.intervals import TOO_OLD, Assessment, Request, assess
-from ledger.settlement.claims.paid_once import paid_for, pay_each_interval_once
-from ledger.settlement.claims.pricing import price
+from ledger.settlement.claims.filing import FilingJudge
+from ledger.settlement.claims.intervals import TOO_OLD, Assessment, AssessmentRequest, assess
+from ledger.settlement.claims.paid_once import hold_overlapping_claims, read_coverage
+from ledger.settlement.claims.pricing import price_claim
 from ledger.settlement.claims.register import ClaimRegister
-from ledger.settlement.facts.facts import Facts
 from ledger.settlement.trading.market import Market
-from ledger.store.log import Log
 from ledger.version import EDITION
 
-Assessor = Callable[[Market, str, bool, Sequence[Request]], list[Assessment]]
+# The signature of `assess`. Reports replace it with a version that caches its results.
+Assessor = Callable[[Market, str, bool, Sequence[AssessmentRequest]], list[Assessment]]
 
-
-def date_problems(log: Log) -> list[str]:
-    """A line for each open claim whose dates are out of order."""
-    facts = Facts(log)
-    register = ClaimRegister(facts, Books(log, facts.known.position))
-    return list(dates_out_of_order(register, register.claims(register.open_names())))
+_ALL_TOO_OLD = Diagnostic(
+    "claim_filed_late",
+    "the claim was filed more than a year after the trading date of every interval",
+    "A late claim is waived (DC 10.2.1 b).",
+    "if the date is wrong, send wesm.claim.filed again with a higher revision",
+)
 
 
 class ClaimReview:
-    """Reviews claims as of a date."""
+    """Reviews claims as of the date `on`, and writes the results into the `Claim` objects."""
 
     def __init__(
         self,
@@ -41,125 +39,160 @@ class ClaimReview:
         assessor: Assessor = assess,
         edition: int = EDITION,
     ) -> None:
-        self.market, self.register, self._assessor = market, register, assessor
-        self._papers = Papers(market.facts, register.books, on, edition)
-        self._rivals: dict[tuple[str, ...], list[Claim]] = {}  # by subject
-        self._started: dict[str, StartedClaim] = {}
+        self._market = market
+        self._register = register
+        self._assessor = assessor
+        self._judge = FilingJudge(market.facts, register.books, on, edition)
+        self._claims_by_subject: dict[tuple[str, ...], list[Claim]] = {}
 
     def review(self, priced: Collection[Claim], unpriced: Collection[Claim] = ()) -> None:
-        """Give each its verdict. Those to be priced also get their amount and weights, if they are approved."""
-        chosen = {claim.id: claim for claim in (*priced, *unpriced)}
-        self._find_rivals(chosen.values())
-        rivals = [claim for some in self._rivals.values() for claim in some]
-        claims = [claim for claim in rivals if claim.id in chosen or not self._is_fixed(claim)]
-        for claim in claims:
-            claim.verdict = self._papers.judge(claim)
-        self.assess(self._to_assess(claims, {claim.id for claim in priced}))
-        for duplicate, first in self._duplicates():
-            duplicate.verdict = ClaimVerdict(
-                "duplicate", f"{first.id} stands for the same claimant, category and period"
-            )
-        pay_each_interval_once(
-            self.register, [claim for claim in claims if not self._is_fixed(claim)]
-        )
+        """Give each claim its verdict. An approved claim in `priced` also gets its amount.
 
-    def _find_rivals(self, claims: Collection[Claim]) -> None:
-        names = self.register.with_the_same_subject(claim.id for claim in claims)
-        self._started, self._rivals = (
-            self.register.started(names),
-            {claim.subject: [] for claim in claims},
-        )
-        for claim in self.register.claims(names).values():
-            if claim.subject in self._rivals:
-                self._rivals[claim.subject].append(claim)
-
-    def _is_fixed(self, claim: Claim) -> bool:
-        """Whether it has started, and has not been revised since."""
-        return claim.id in self._started and self._started[claim.id].basis == claim.basis
-
-    def _standing(self, subject: tuple[str, ...]) -> dict[str, Claim]:
-        """The claims for a subject that have not fallen. One that has started comes first, then the earliest."""
-
-        def precedence(claim: Claim) -> tuple[bool, bool, date, str]:
-            has_started = claim.id in self._started and self._started[claim.id].basis
-            return (
-                not self._is_fixed(claim),
-                not has_started,
-                claim.terms.date if claim.terms else date.max,
-                claim.id,
-            )
-
-        standing = [
-            claim for claim in self._rivals.get(subject, ()) if claim.state not in DISMISSED_STATES
+        Other claims with the same subject are judged too, since they decide which is a duplicate.
+        """
+        requested = {claim.id: claim for claim in (*priced, *unpriced)}
+        self._load_same_subject(requested.values())
+        claims = [
+            claim
+            for group in self._claims_by_subject.values()
+            for claim in group
+            if claim.id in requested or not self._register.is_fixed(claim)
         ]
-        return {claim.id: claim for claim in sorted(standing, key=precedence)}
-
-    def _duplicates(self) -> list[tuple[Claim, Claim]]:
-        """Each, with the claim that bars it."""
-        found = []
-        for standing in map(self._standing, self._rivals):
-            for name in rules.duplicates(_supplements(standing)):
-                found.append((standing[name], next(iter(standing.values()))))
-        return found
-
-    def _supplemented(self, claim: Claim) -> list[Claim]:
-        standing = self._standing(claim.subject)
-        names = rules.supplemented(claim.id, _supplements(standing))
-        return [standing[name] for name in names if name in standing]
-
-    def _to_assess(self, claims: Iterable[Claim], priced: Collection[str]) -> list[Claim]:
-        """Reading a claim's intervals is slow, so only those whose amount is wanted or that may be too old."""
-        barred = {duplicate.id for duplicate, first in self._duplicates() if self._is_fixed(first)}
-        chosen: dict[str, Claim] = {}
         for claim in claims:
-            if not claim.filing or claim.state in DISMISSED_STATES or claim.id in barred:
-                continue
-            partly_old = is_partly_old(claim.filing.period, claim.filing.date)
-            if (claim.state == "approved" and claim.id in priced) or (
-                partly_old and not claim.upstream
-            ):
-                earlier = [each for each in self._supplemented(claim) if not self._is_fixed(each)]
-                chosen |= {each.id: each for each in (claim, *earlier)}
-        return list(chosen.values())
+            claim.verdict = self._judge.judge(claim)
+        self.assess(self._select_for_assessment(claims, {claim.id for claim in priced}))
+        for duplicate, first in self._find_duplicates():
+            duplicate.verdict = ClaimVerdict("duplicate", _describe_duplicate(first))
+        not_fixed = [claim for claim in claims if not self._register.is_fixed(claim)]
+        hold_overlapping_claims(self._register, not_fixed)
 
     def assess(self, claims: Iterable[Claim]) -> None:
-        """Read their intervals, and price those that are approved. A supplement comes after what it supplements."""
+        """Read the claims' intervals, and price those that are approved.
+
+        Claims on one period are read together. A supplement is read after the claims that it
+        supplements, because it excludes their intervals.
+        """
         batches: dict[tuple[int, str], list[Claim]] = defaultdict(list)
         for claim in claims:
             if claim.filing:
-                batches[len(self._supplemented(claim)), claim.filing.period].append(claim)
-        for (_, period), some in sorted(batches.items()):
-            requests = [Request(c.filing, self._covered_before(c)) for c in some if c.filing]
-            assessments = self._assessor(
-                self.market, period, self.register.allowed_gaps(period), requests
-            )
-            for claim, assessment in zip(some, assessments, strict=True):
+                depth = len(self._list_supplemented(claim))
+                batches[depth, claim.period].append(claim)
+        for (_, period), batch in sorted(batches.items()):
+            requests = [self._build_request(claim) for claim in batch]
+            allow_gaps = self._register.allowed_gaps(period)
+            assessments = self._assessor(self._market, period, allow_gaps, requests)
+            for claim, assessment in zip(batch, assessments, strict=True):
                 claim.assessment = assessment
-                if not claim.upstream:  # whose intervals only say what it pays for
-                    claim.verdict = _in_view_of(claim, assessment)
+                # An upstream claim's intervals show what it pays for, and do not set its amount.
+                if not claim.upstream:
+                    claim.verdict = _judge_intervals(claim, assessment)
 
-    def _covered_before(self, claim: Claim) -> dict[str, Coverage]:
-        """A supplement covers only what the claims before it do not."""
-        covered = {}
-        for each in self._supplemented(claim):
-            is_fixed = self._is_fixed(each)
-            covered[each.id] = (
-                paid_for(self.register, self._started[each.id], [claim])
-                if is_fixed
-                else each.covers
-            )
-        return covered
+    def _load_same_subject(self, claims: Collection[Claim]) -> None:
+        """Read every claim that has the claimant, category and period of one of these claims."""
+        claim_ids = self._register.add_same_subject(claim.id for claim in claims)
+        # Reading their records together takes one query.
+        self._register.started(claim_ids)
+        self._claims_by_subject = {claim.subject: [] for claim in claims}
+        for claim in self._register.claims(claim_ids).values():
+            if claim.subject in self._claims_by_subject:
+                self._claims_by_subject[claim.subject].append(claim)
+
+    def _rank_valid_claims(self, subject: tuple[str, ...]) -> dict[str, Claim]:
+        """Return the claims for a subject that are not dismissed, by id, in order of precedence."""
+        group = self._claims_by_subject.get(subject, [])
+        valid = [claim for claim in group if claim.state not in DISMISSED_STATES]
+        return {claim.id: claim for claim in sorted(valid, key=self._precedence)}
+
+    def _precedence(self, claim: Claim) -> tuple[bool, bool, date, str]:
+        """Return a sort key: fixed claims, then started and revised ones, then the earliest."""
+        started = self._register.find_started(claim.id)
+        has_started = started is not None and bool(started.basis)
+        submitted = claim.terms.date if claim.terms else date.max
+        return not self._register.is_fixed(claim), not has_started, submitted, claim.id
+
+    def _find_duplicates(self) -> list[tuple[Claim, Claim]]:
+        """Return each duplicate claim, paired with the claim that bars it."""
+        pairs = []
+        for subject in self._claims_by_subject:
+            valid = self._rank_valid_claims(subject)
+            for duplicate, first in rules.find_duplicates(_map_supplements(valid)).items():
+                pairs.append((valid[duplicate], valid[first]))
+        return pairs
+
+    def _list_supplemented(self, claim: Claim) -> list[Claim]:
+        """Return the valid claims that a claim supplements, directly or through others."""
+        valid = self._rank_valid_claims(claim.subject)
+        claim_ids = rules.list_supplemented(claim.id, _map_supplements(valid))
+        return [valid[claim_id] for claim_id in claim_ids if claim_id in valid]
+
+    def _select_for_assessment(
+        self, claims: Iterable[Claim], priced_ids: Collection[str]
+    ) -> list[Claim]:
+        """Return the claims whose intervals have to be read, which is slow.
+
+        They are the approved claims to be priced, the claims whose intervals may be too old, and
+        the claims that those supplement.
+        """
+        is_fixed = self._register.is_fixed
+        barred = {duplicate.id for duplicate, first in self._find_duplicates() if is_fixed(first)}
+        selected: dict[str, Claim] = {}
+        for claim in claims:
+            if claim.id in barred or not _needs_intervals(claim, claim.id in priced_ids):
+                continue
+            selected[claim.id] = claim
+            for earlier in self._list_supplemented(claim):
+                if not is_fixed(earlier):
+                    selected[earlier.id] = earlier
+        return list(selected.values())
+
+    def _build_request(self, claim: Claim) -> AssessmentRequest:
+        """Return the claim's filing, with the intervals of the claims that it supplements."""
+        assert claim.filing
+        covered = {
+            earlier.id: self._coverage_of(earlier, supplement=claim)
+            for earlier in self._list_supplemented(claim)
+        }
+        return AssessmentRequest(claim.filing, covered)
+
+    def _coverage_of(self, claim: Claim, supplement: Claim) -> Coverage:
+        """Return the intervals that a claim pays for: as recorded if fixed, or else as assessed."""
+        started = self._register.find_started(claim.id)
+        if started and self._register.is_fixed(claim):
+            return read_coverage(self._register, started, [supplement])
+        return claim.covers
 
 
-def _in_view_of(claim: Claim, assessment: Assessment) -> ClaimVerdict:
-    if not assessment.counted and any(each.excluded == TOO_OLD for each in assessment.intervals):
-        return ClaimVerdict("waived", f"every interval was {TOO_OLD}")
+def _needs_intervals(claim: Claim, wants_price: bool) -> bool:
+    """Return whether the claim's amount or its verdict depends on reading its intervals."""
+    if not claim.filing or claim.state in DISMISSED_STATES:
+        return False
+    if wants_price and claim.state == "approved":
+        return True
+    return not claim.upstream and is_partly_old(claim.filing.period, claim.filing.date)
+
+
+def _judge_intervals(claim: Claim, assessment: Assessment) -> ClaimVerdict:
+    """Waive a claim whose intervals are all too old, and price one that is approved."""
+    has_old_interval = any(TOO_OLD in interval.diagnostics for interval in assessment.intervals)
+    if has_old_interval and not assessment.counted:
+        return ClaimVerdict("waived", _ALL_TOO_OLD)
     if claim.state == "approved" and claim.decided:
-        return price(claim, claim.decided.fact, assessment)
+        return price_claim(claim, claim.decided.fact, assessment)
     return claim.verdict
 
 
-def _supplements(claims: dict[str, Claim]) -> dict[str, str | None]:
+def _map_supplements(claims: dict[str, Claim]) -> dict[str, str | None]:
+    """Map each claim's id to the id of the claim that it supplements, if any."""
     return {
-        name: claim.terms.supplements if claim.terms else None for name, claim in claims.items()
+        claim_id: claim.terms.supplements if claim.terms else None
+        for claim_id, claim in claims.items()
     }
+
+
+def _describe_duplicate(first: Claim) -> Diagnostic:
+    return Diagnostic(
+        "duplicate_claim",
+        f"claim {first.id} has the same claimant, category and period",
+        hint=f"name {first.id} in this claim's `supplements`, or retract one of the two claims",
+        values={"other_claim": first.id},
+    )

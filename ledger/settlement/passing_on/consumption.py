@@ -1,13 +1,13 @@
-"""End-users' kWh in the log: as messages, or as Parquet blocks from a utility's own file."""
+"""Store and read end-users' kWh, which arrive as messages or as a utility's own file."""
 
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from datetime import date
 from io import BytesIO
-from itertools import takewhile
 
 import polars as pl
 
+from ledger.diagnostics import Diagnostic, plural
 from ledger.domain.redistribution import Redistribution
 from ledger.errors import Held
 from ledger.messages.facts import ConsumptionRecorded
@@ -15,119 +15,148 @@ from ledger.settlement.facts.facts import Facts
 from ledger.store.log import Log
 from ledger.store.records import ConsumptionBlock
 
-SCHEMA = {"customer": pl.String, "kwh": pl.Int64, "line": pl.Int64}
+# `kwh` is in millionths. `line` is the row's place in its file or message.
+_STORED_COLUMNS = {"customer": pl.String, "kwh": pl.Int64, "line": pl.Int64}
+# The bytes of an id that fit in the widest integer of Polars.
+_SORT_KEY_BYTES = 16
 
 
-def stream_of(participant: str, received: date, period: str = "") -> str:
+def consumption_stream(participant: str, received: date, period: str = "") -> str:
+    """Return the stream of one month's rows for a lump sum or, with no period, their prefix."""
     return f"consumption/{Redistribution.key_of(participant, received)}\t{period}"
-
-
-def _by_period(rows: pl.DataFrame) -> dict[str, pl.DataFrame]:
-    if len(rows) and (rows["period"] == rows["period"][0]).all():  # most files go month by month
-        return {rows["period"][0]: rows}
-    return {period: some for (period,), some in rows.partition_by("period", as_dict=True).items()}
 
 
 def store_rows(
     log: Log, participant: str, received: date, receipt: int, chunk: pl.DataFrame
 ) -> None:
-    """Keep rows with `customer`, `period`, `kwh` in millionths, and `line`."""
-    for period, rows in _by_period(chunk).items():
+    """Add rows with `customer`, `period`, `kwh` and `line` to the log, as a block for each month.
+
+    `receipt` is the number of the message to which the rows belong.
+    """
+    for period, rows in _group_by_period(chunk).items():
         parquet = BytesIO()
-        rows.select(*SCHEMA).write_parquet(
+        rows.select(*_STORED_COLUMNS).write_parquet(
             parquet, compression="zstd", compression_level=1, statistics=False
         )
         block = ConsumptionBlock(receipt, parquet.getvalue())
-        log.add([(stream_of(participant, received, period), block)])
+        log.add([(consumption_stream(participant, received, period), block)])
 
 
-def _by_customer(rows: pl.DataFrame) -> pl.DataFrame:
-    """Polars orders rows by a number five times faster than by text, so 16 bytes of each id go first."""
+def _group_by_period(rows: pl.DataFrame) -> dict[str, pl.DataFrame]:
+    periods = rows["period"]
+    # Most files go month by month, so a chunk rarely needs to be partitioned.
+    if len(rows) and (periods == periods[0]).all():
+        return {periods[0]: rows}
+    partitions = rows.partition_by("period", as_dict=True)
+    return {period: partition for (period,), partition in partitions.items()}
+
+
+def _sort_by_customer(rows: pl.DataFrame) -> pl.DataFrame:
+    """Return the rows in order of customer id.
+
+    Polars sorts by a number five times faster than by text. So the rows are first sorted by the
+    bytes that follow the ids' common prefix, read as an integer. That is nearly always enough.
+    """
     customers = rows["customer"]
-    ends = zip(str(customers.min()).encode(), str(customers.max()).encode(), strict=False)
-    shared = len(
-        [*takewhile(lambda pair: pair[0] == pair[1], ends)]
-    )  # bytes that every id starts with
-    telling = (pl.col("customer") + "\0" * 16).cast(pl.Binary).bin.slice(shared, 16)
-    order = (
-        rows.lazy().select(telling.bin.reinterpret(dtype=pl.UInt128, endianness="big")).collect()
-    )
-    rows = rows.rechunk()[order.to_series().arg_sort()]
+    shared = _count_shared_bytes(str(customers.min()), str(customers.max()))
+    padded_id = (pl.col("customer") + "\0" * _SORT_KEY_BYTES).cast(pl.Binary)
+    key_bytes = padded_id.bin.slice(shared, _SORT_KEY_BYTES)
+    key = key_bytes.bin.reinterpret(dtype=pl.UInt128, endianness="big")
+    order = rows.lazy().select(key).collect().to_series().arg_sort()
+    rows = rows.rechunk()[order]
     return rows if rows["customer"].is_sorted() else rows.sort("customer")
 
 
+def _count_shared_bytes(first: str, last: str) -> int:
+    """Return the length of the common prefix of two ids, in bytes of UTF-8."""
+    count = 0
+    for one, other in zip(first.encode(), last.encode(), strict=False):
+        if one != other:
+            break
+        count += 1
+    return count
+
+
 class Consumption:
-    """What stands for one lump sum. Only the messages of the highest revision count."""
+    """The consumption for one lump sum. Only the messages of the highest revision count."""
 
     def __init__(self, facts: Facts, participant: str, received: date) -> None:
-        self._facts, self._participant, self._received = facts, participant, received
-        recorded = [
-            t
-            for t in facts.standing(ConsumptionRecorded, participant)
-            if t.fact.received == received
+        self._facts = facts
+        self._stream_prefix = consumption_stream(participant, received)
+        messages = [
+            message
+            for message in facts.unretracted(ConsumptionRecorded, participant)
+            if message.fact.received == received
         ]
-        revision = max((each.fact.revision for each in recorded), default=0)
-        self._messages = [each for each in recorded if each.fact.revision == revision]
-        self.receipts = [each.receipt for each in self._messages]
-        self.rows = sum(len(each.fact.rows) + each.fact.filed_rows for each in self._messages)
+        highest = max((message.fact.revision for message in messages), default=0)
+        self._messages = {
+            message.receipt: message.fact
+            for message in messages
+            if message.fact.revision == highest
+        }
+        self.row_count = sum(len(fact.rows) + fact.filed_rows for fact in self._messages.values())
 
-    def _inline(self) -> dict[str, list[pl.DataFrame]]:
-        frames: dict[str, list[pl.DataFrame]] = defaultdict(list)
-        for recorded in self._messages:
-            rows = [
-                (row.customer, row.kwh.units, n, row.period)
-                for n, row in enumerate(recorded.fact.rows, 1)
-            ]
-            frame = pl.DataFrame(rows, {**SCHEMA, "period": pl.String}, orient="row")
-            for period, part in _by_period(frame).items():
-                frames[period].append(part.with_columns(receipt=pl.lit(recorded.receipt, pl.Int64)))
-        return frames
+    def read_months(self, columns: Iterable[str]) -> Iterator[tuple[str, pl.DataFrame]]:
+        """Yield each month with its rows, so that only one month is in memory at a time.
 
-    def months(self, columns: Iterable[str]) -> Iterator[tuple[str, pl.DataFrame]]:
-        """A month at a time, so that memory holds one."""
-        log, position, inline = self._facts.log, self._facts.known.position, self._inline()
-        prefix, names = stream_of(self._participant, self._received), list(columns)
-        for period in sorted({*inline, *log.streams(prefix, position)}):
-            frames = [frame.select(names) for frame in inline[period]]
-            for row in log.stream(prefix + period, position):
-                if (block := row.body).receipt in self.receipts:
-                    frame = pl.scan_parquet(BytesIO(block.parquet)).with_columns(
-                        receipt=pl.lit(block.receipt, pl.Int64)
-                    )
-                    frames.append(frame.select(names).collect())
+        The columns to choose from are `customer`, `kwh`, `line` and `receipt`.
+        """
+        log = self._facts.log
+        position = self._facts.known.position
+        names = list(columns)
+        message_rows = self._read_message_rows()
+        for period in sorted({*message_rows, *log.streams(self._stream_prefix, position)}):
+            frames = [frame.select(names) for frame in message_rows[period]]
+            for entry in log.stream(self._stream_prefix + period, position):
+                block = entry.body
+                if block.receipt in self._messages:
+                    rows = pl.scan_parquet(BytesIO(block.parquet))
+                    rows = rows.with_columns(receipt=pl.lit(block.receipt, pl.Int64))
+                    frames.append(rows.select(names).collect())
             if frames:
                 yield period, pl.concat(frames)
 
-    def in_order(self, period: str, rows: pl.DataFrame) -> pl.DataFrame:
-        """A month's rows by customer. Raises Held if one of them has two."""
+    def sort_and_check(self, period: str, rows: pl.DataFrame) -> pl.DataFrame:
+        """Return a month's rows in order of customer. Raise Held if a customer has two rows."""
         if not rows["customer"].is_sorted():
-            rows = _by_customer(rows)
+            rows = _sort_by_customer(rows)
         customers = rows["customer"]
-        if len(
-            twice := customers.slice(1).filter(
-                customers.slice(1) == customers.slice(0, len(rows) - 1)
-            )
-        ):
-            located = next(
-                frame
-                for month, frame in self.months(["customer", "line", "receipt"])
-                if month == period
-            )
-            places = [
-                self._place(*row)
-                for row in located.filter(customer=twice[0]).select("receipt", "line").rows()[:2]
-            ]
-            more = f" (and {len(twice) - 1:,} more)" if len(twice) > 1 else ""
-            raise Held(
-                [
-                    f"customer {twice[0]} is in {period} twice{more}: {' and '.join(places)}; keep one row"
-                ]
-            )
+        following = customers.slice(1)
+        repeated = following.filter(following == customers.slice(0, len(following)))
+        if len(repeated):
+            raise Held([self._describe_repeat(period, repeated[0], len(repeated))])
         return rows
 
-    def _place(self, receipt: int, line: int) -> str:
-        sender = self._facts.senders[receipt]
-        inline = any(
-            recorded.receipt == receipt and recorded.fact.rows for recorded in self._messages
+    def _read_message_rows(self) -> dict[str, list[pl.DataFrame]]:
+        """Return the rows that came inside messages, and not as a file, by month."""
+        frames: dict[str, list[pl.DataFrame]] = defaultdict(list)
+        for receipt, fact in self._messages.items():
+            rows = [
+                (row.customer, row.kwh.units, line, row.period)
+                for line, row in enumerate(fact.rows, start=1)
+            ]
+            frame = pl.DataFrame(rows, {**_STORED_COLUMNS, "period": pl.String}, orient="row")
+            for period, month in _group_by_period(frame).items():
+                frames[period].append(month.with_columns(receipt=pl.lit(receipt, pl.Int64)))
+        return frames
+
+    def _describe_repeat(self, period: str, customer: str, repeats: int) -> Diagnostic:
+        """Report the first two rows of a customer that appears more than once in a month."""
+        months = self.read_months(["customer", "line", "receipt"])
+        rows = next(frame for month, frame in months if month == period)
+        first_two = rows.filter(customer=customer).head(2).select("receipt", "line").rows()
+        places = [self._describe_place(receipt, line) for receipt, line in first_two]
+        return Diagnostic(
+            "repeated_customer",
+            f"customer {customer} has more than one row in {period}",
+            f"See {' and '.join(places)}. The month has {plural(repeats, 'repeated row')} in all.",
+            "keep one row for each customer and month",
+            {"customer": customer, "period": period, "lines": [str(row[1]) for row in first_two]},
         )
-        return f"row {line} of {sender}" if inline else f"{sender.origin.place} line {line}"
+
+    def _describe_place(self, receipt: int, line: int) -> str:
+        """Name a row by its message and row number, or by its file and line."""
+        sender = self._facts.senders[receipt]
+        if self._messages[receipt].rows:
+            return f"row {line} of {sender}"
+        return f"{sender.origin.place} line {line}"

@@ -1,4 +1,4 @@
-"""An amount that is billed as what it comes to, less what it has been billed."""
+"""Cumulative charges. Each statement bills the total due minus what earlier statements billed."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -10,30 +10,51 @@ from ledger.rules.money import ZERO, Money
 from ledger.settlement.books.amounts import Amounts
 from ledger.settlement.facts.facts import Facts
 
-LATE = "late_interest"
+LATE_INTEREST = "late_interest"
 
 
 @dataclass
 class CumulativeCharge:
-    """All that should have been billed by now for one matter, and how it was worked out."""
+    """The total that is due so far for one charge, and how it was calculated.
+
+    Attributes:
+        name: Identifies the charge. It is stored in the log, so its wording must not change.
+        clause: The clause of the regulation that requires the charge.
+        amounts: The total due so far, by statement line.
+        billed: What earlier statements billed, by statement line.
+        workings: The steps of the calculation, for an explanation.
+        receipts: The messages that the calculation used.
+        total: The sum that was split by LRCC, if there is one.
+        lrcc: The weights of that split.
+    """
 
     name: str
     clause: str
     amounts: Amounts = field(default_factory=Amounts)
+    billed: Amounts = field(default_factory=Amounts)
     workings: list[str] = field(default_factory=list)
     receipts: list[int] = field(default_factory=list)
-    billed: Amounts = field(default_factory=Amounts)  # on earlier statements
-    total: Money = ZERO  # where one is split by LRCC
+    total: Money = ZERO
     lrcc: Mapping[str, Money] = field(default_factory=dict)
 
-    def share(self, total: Money, lrcc: Mapping[str, Money], kind: str, period: str) -> None:
-        self.total, self.lrcc, self.amounts = total, lrcc, Amounts.shared(total, lrcc, kind, period)
+    def split_by_lrcc(
+        self, total: Money, lrcc: Mapping[str, Money], kind: str, period: str
+    ) -> None:
+        """Set the amounts to each participant's share of a total, as lines of the given kind."""
+        self.total = total
+        self.lrcc = lrcc
+        self.amounts = Amounts.shared(total, lrcc, kind, period)
 
-    def interest(self, facts: Facts, amount: Money, due: date, paid: date) -> Money:
-        """Simple interest from the due date, at the rate in force on it (NSS 7.1, 7.2)."""
+    def calculate_interest(self, facts: Facts, amount: Money, due: date, paid: date) -> Money:
+        """Return simple interest from `due` to `paid`, and add its working (NSS 7.1, 7.2).
+
+        The rate is the one in effect on the due date. Raise Held if there is none.
+        """
         if paid <= due or amount <= ZERO:
             return ZERO
-        rate, settings, days = facts.tbill(due), facts.settings(period_of(due)), (paid - due).days
+        rate = facts.tbill(due)
+        settings = facts.settings(period_of(due))
+        days = (paid - due).days
         interest = retention.interest(amount, rate.fact.percent, days, settings)
         self.receipts.append(rate.receipt)
         self.workings.append(

@@ -1,6 +1,7 @@
-"""Holds a period's rebates and interest back by order, and lets them go on their release (NSS 4.2)."""
+"""Defer a period's rebates and interest by order, and deduct them after their release (NSS 4.2)."""
 
 from dataclasses import dataclass, field
+from datetime import date
 
 from msgspec.structs import replace
 
@@ -17,51 +18,71 @@ from ledger.settlement.facts.facts import Facts
 
 @dataclass
 class DeferralResult:
-    billed: Amounts  # what stays on the statement
+    """A statement's amounts, divided into those that it bills and those that it defers.
+
+    `changes` has the new deferred total of each period that changed. A release has no lines.
+    """
+
+    billed: Amounts
     deferred: Amounts = field(default_factory=Amounts)
     changes: list[Deferral] = field(default_factory=list)
 
-    def hold_back(self, period: str, so_far: Amounts) -> None:
-        if more := self.billed.of_kinds(*REBATE_KINDS).of_period(period):
-            self.billed, self.deferred = self.billed.minus(more), self.deferred.plus(more)
-            # No lines would mean a release, so rebates that are restated to nothing stay as lines of zero.
-            lines = so_far.plus(more).lines() or [
-                replace(line, amount=ZERO) for line in so_far.lines()
-            ]
-            self.changes.append(Deferral(period, lines))
+    def hold_back(self, period: str, deferred_before: Amounts) -> None:
+        """Move the statement's rebates and interest for a period from billed to deferred."""
+        rebates = self.billed.of_kinds(*REBATE_KINDS).of_period(period)
+        if not rebates:
+            return
+        self.billed = self.billed.minus(rebates)
+        self.deferred = self.deferred.plus(rebates)
+        lines = deferred_before.plus(rebates).lines()
+        if not lines:
+            # The rebates were restated to nothing. An empty list would mean a release.
+            lines = [replace(line, amount=ZERO) for line in deferred_before.lines()]
+        self.changes.append(Deferral(period, lines))
 
-    def release(self, period: str, so_far: Amounts) -> None:
-        self.billed = self.billed.plus(so_far)
-        # An adjustment may leave someone no line to be deducted, and its account must still be cleared.
-        cancelled = {key: amount for key, amount in so_far.items() if key not in self.billed}
+    def release(self, period: str, deferred_before: Amounts) -> None:
+        """Add a period's deferred rebates and interest to the amounts that are billed."""
+        self.billed = self.billed.plus(deferred_before)
+        # An adjustment may cancel a participant's line exactly. A negative deferral then has to
+        # clear its account, because no deduction does.
+        cancelled = {
+            key: amount for key, amount in deferred_before.items() if key not in self.billed
+        }
         self.deferred = self.deferred.minus(cancelled)
         self.changes.append(Deferral(period, []))
 
 
 def defer(facts: Facts, books: Books, run: Run, amounts: Amounts) -> DeferralResult:
-    deferring, waiting = DeferralResult(amounts), books.obligations.deferred
-    first_rebates = [
-        period for period in books.pool.corrections if _has_returned_nothing(books, period)
+    """Apply the deferral orders and releases in effect to a statement's amounts."""
+    result = DeferralResult(amounts)
+    deferred = books.obligations.deferred
+    # A restatement may give such a period its first rebates, and an order still covers those.
+    without_rebates = [
+        period for period in books.pool.corrections if _has_billed_no_rebates(books, period)
     ]
-    for period in sorted({*waiting, *first_rebates, run.period}):
-        so_far = Amounts.of(waiting.get(period, ()))
-        if _order_stands(facts, period, run):
-            deferring.hold_back(period, so_far)
-        elif period in waiting:
-            deferring.release(period, so_far)
-    return deferring
+    for period in sorted({*deferred, *without_rebates, run.period}):
+        deferred_before = Amounts.of(deferred.get(period, ()))
+        if is_deferred(facts, period, run.issued):
+            result.hold_back(period, deferred_before)
+        elif period in deferred:
+            result.release(period, deferred_before)
+    return result
 
 
-def _order_stands(facts: Facts, period: str, run: Run) -> bool:
+def is_deferred(facts: Facts, period: str, on: date) -> bool:
+    """Return whether an order defers the period's rebates, with no release by the date `on`."""
     if not facts.one(DistributionDeferred, period):
         return False
     release = facts.one(DistributionReleased, period)
-    return not is_released(facts.require_no_conflict(release).date if release else None, run.issued)
+    release_date = facts.require_no_conflict(release).date if release else None
+    return not is_released(release_date, on)
 
 
-def _has_returned_nothing(books: Books, period: str) -> bool:
-    """A restatement may give such a period its first rebates, which an order still covers."""
+def _has_billed_no_rebates(books: Books, period: str) -> bool:
+    """Return whether no final statement has billed or deferred rebates for a final period."""
     state = books.period(period)
-    billed = sum(adjusted.bill_in <= (books.pool.closed or "") for adjusted in state.adjustments)
-    had_any = any(line.kind in REBATE_KINDS for line in state.billed(billed))
-    return not had_any and period not in books.obligations.released
+    last_final = books.pool.closed or ""
+    billed_adjustments = [past for past in state.adjustments if past.bill_in <= last_final]
+    lines = state.billed(len(billed_adjustments))
+    had_rebates = any(line.kind in REBATE_KINDS for line in lines)
+    return not had_rebates and period not in books.obligations.released

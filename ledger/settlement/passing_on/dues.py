@@ -1,6 +1,6 @@
-"""Bills what is not a period's own: prior surplus, lump sums and late interest (NSS 4.3, 4.4, 7)."""
+"""Bill a statement's cumulative charges: prior surplus, lump sums and late interest (NSS 4, 7)."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
 
@@ -15,88 +15,139 @@ from ledger.settlement.books.books import Books
 from ledger.settlement.facts.facts import Facts
 from ledger.settlement.passing_on import late_returns, lump_sums
 from ledger.settlement.passing_on.cumulative_charge import CumulativeCharge
+from ledger.settlement.passing_on.late_returns import LATE_RETURN
 from ledger.settlement.passing_on.timeline import Timeline
 
-LATE_RETURN = (
-    "late return of "  # like the statement that was late, it changes only when that is corrected
-)
-_Work = Iterator[
-    tuple[str, Callable[[CumulativeCharge], None]]
-]  # a matter's name, and what fills it in
+# For each charge's name, a function that calculates the charge or raises Held.
+ChargeCalculations = dict[str, Callable[[], CumulativeCharge]]
 
 
 @dataclass
 class PassOnResult:
-    amounts: Amounts = field(default_factory=Amounts)  # for this statement
+    """What one statement bills for cumulative charges.
+
+    Attributes:
+        amounts: The differences that go on the statement.
+        charges: The charges behind them, for an explanation.
+        dues: The events that record each charge's new total.
+        notes: A note for each charge that has to wait.
+    """
+
+    amounts: Amounts = field(default_factory=Amounts)
     charges: list[CumulativeCharge] = field(default_factory=list)
     dues: list[ChargeBilled] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
 
 
 def pass_on(facts: Facts, books: Books, run: Run, deferrals: list[Deferral]) -> PassOnResult:
-    """Each matter is billed the difference between what it comes to and what it has been billed."""
-    dues, passing, timeline = books.obligations.dues, PassOnResult(), Timeline(books)
-    work = {
-        **dict(_prior_surplus(facts, timeline, run)),
-        **dict(_lump_sums(facts, books, run)),
-        **dict(_late_rebates(facts, books, timeline, run, deferrals)),
-    }
-    withdrawn = [
-        name for name, due in dues.items() if due.lines and not name.startswith(LATE_RETURN)
-    ]
-    for name in sorted({*work, *withdrawn}):
-        due, matter = dues.get(name), CumulativeCharge(name, "a retraction")
+    """Bill each cumulative charge's total minus what earlier statements billed for it.
+
+    `deferrals` are the deferrals and releases that this same run makes. A charge that lacks an
+    input gets a note, and does not hold the run.
+    """
+    timeline = Timeline(books)
+    calculations = (
+        _list_retracted_charges(books)
+        | _list_prior_surplus_charges(facts, timeline, run)
+        | _list_lump_sum_charges(facts, books, run)
+        | _list_late_rebate_charges(facts, books, timeline, run, deferrals)
+    )
+    result = PassOnResult()
+    for name in sorted(calculations):
         try:
-            if name in work:
-                work[name](matter)
-        except Held as held:  # it holds nobody else's statement
-            passing.notes.append(f"the {name} waits: {held.reasons[0]}")
-            continue
-        matter.billed = Amounts.of(due.lines if due else ())
-        if matter.amounts != matter.billed or name.startswith(LATE_RETURN):
-            first_billed = due.first_billed if due and due.lines else run.requested
-            passing.amounts = passing.amounts.plus(matter.amounts.minus(matter.billed))
-            passing.charges.append(matter)
-            passing.dues.append(ChargeBilled(name, first_billed, matter.amounts.lines()))
-    return passing
-
-
-def _prior_surplus(facts: Facts, timeline: Timeline, run: Run) -> _Work:
-    for prior in facts.current(PriorSurplusDeclared).values():
-        name = late_returns.name_of(prior)
-        yield name, partial(late_returns.return_prior_surplus, facts, prior)
-        interest = partial(late_returns.interest_on_prior_surplus, facts, timeline, run, prior)
-        yield f"late interest on the {name}", interest
-
-
-def _lump_sums(facts: Facts, books: Books, run: Run) -> _Work:
-    on = max(
-        [run.issued, *books.pool.issued.values()]
-    )  # a held run may bear a later date than this one
-    for recorded in facts.current(LumpSumReceived).values():
-        lump = recorded.fact
-        name = f"lump sum of {lump.received} to {lump.participant}"
-        if not lump.consumption_rows and period_of(lump.received) < run.period:
-            yield name, partial(lump_sums.pass_to_members, facts, recorded)
-        if lump_sums.reports_of(facts, lump):
-            interest = partial(lump_sums.interest_on_passing_late, facts, books, recorded, on)
-            yield f"late passing on of the {name}", interest
-
-
-def _late_rebates(
-    facts: Facts, books: Books, timeline: Timeline, run: Run, deferrals: list[Deferral]
-) -> _Work:
-    state, changed = books.obligations, {deferral.period: deferral.lines for deferral in deferrals}
-    for period, issued in books.pool.issued.items():
-        name = LATE_RETURN + period
-        if changed.get(period, state.deferred.get(period)):
-            continue  # its delay has not ended
-        if period in changed:
-            due = True
-        elif name in state.dues:
-            due = timeline.corrected_since(name, period)
+            charge = calculations[name]()
+        except Held as held:
+            result.notes.append(f"the {name} waits: {held.diagnostics[0]}")
         else:
-            due = period in state.released or issued > operator_due_date(period)
-        if due:
-            released_by = run if period in changed else timeline.release_of(period)
-            yield name, partial(late_returns.interest_on_rebates, facts, books, period, released_by)
+            _bill_difference(result, charge, books.obligations.dues.get(name), run)
+    return result
+
+
+def _bill_difference(
+    result: PassOnResult, charge: CumulativeCharge, before: ChargeBilled | None, run: Run
+) -> None:
+    """Add to the result what a charge comes to beyond the total that was billed `before`."""
+    first_billed = run.requested
+    if before and before.lines:
+        charge.billed = Amounts.of(before.lines)
+        first_billed = before.first_billed
+    # Late interest on rebates is recorded even if unchanged, so that later runs can skip it.
+    if charge.amounts == charge.billed and not charge.name.startswith(LATE_RETURN):
+        return
+    result.amounts = result.amounts.plus(charge.amounts.minus(charge.billed))
+    result.charges.append(charge)
+    result.dues.append(ChargeBilled(charge.name, first_billed, charge.amounts.lines()))
+
+
+def _list_retracted_charges(books: Books) -> ChargeCalculations:
+    """Give each billed charge a total of zero. That applies if its message was retracted.
+
+    Late interest on rebates is left out, because it comes from a statement and not from a message.
+    """
+    return {
+        name: partial(CumulativeCharge, name, "a retraction")
+        for name, billed in books.obligations.dues.items()
+        if billed.lines and not name.startswith(LATE_RETURN)
+    }
+
+
+def _list_prior_surplus_charges(facts: Facts, timeline: Timeline, run: Run) -> ChargeCalculations:
+    """List two charges for each prior surplus: the surplus itself, and late interest on it."""
+    calculations: ChargeCalculations = {}
+    for declaration in facts.current(PriorSurplusDeclared).values():
+        calculations[late_returns.name_prior_surplus(declaration)] = partial(
+            late_returns.calculate_prior_surplus, facts, declaration
+        )
+        calculations[late_returns.name_prior_surplus_interest(declaration)] = partial(
+            late_returns.calculate_prior_surplus_interest, facts, timeline, run, declaration
+        )
+    return calculations
+
+
+def _list_lump_sum_charges(facts: Facts, books: Books, run: Run) -> ChargeCalculations:
+    """List suppliers' lump sums from earlier periods, and interest on any sum with a report."""
+    # An earlier period's run may have been held, and so issued after this one.
+    latest_issue = max([run.issued, *books.pool.issued.values()])
+    calculations: ChargeCalculations = {}
+    for recorded in facts.current(LumpSumReceived).values():
+        lump_sum = recorded.fact
+        if not lump_sum.consumption_rows and period_of(lump_sum.received) < run.period:
+            calculations[lump_sums.name_lump_sum(lump_sum)] = partial(
+                lump_sums.calculate_pass_on_to_members, facts, recorded
+            )
+        if lump_sums.list_reports(facts, lump_sum):
+            calculations[lump_sums.name_lump_sum_interest(lump_sum)] = partial(
+                lump_sums.calculate_lump_sum_interest, facts, books, recorded, latest_issue
+            )
+    return calculations
+
+
+def _list_late_rebate_charges(
+    facts: Facts, books: Books, timeline: Timeline, run: Run, deferrals: list[Deferral]
+) -> ChargeCalculations:
+    """List late interest for each final period whose delay has ended or has been corrected."""
+    changed = {deferral.period: deferral.lines for deferral in deferrals}
+    deferred_lines = books.obligations.deferred | changed
+    calculations: ChargeCalculations = {}
+    for period in books.pool.issued:
+        if deferred_lines.get(period):
+            continue
+        if period in changed:
+            released_by: Run | None = run
+        elif _is_late_interest_due(books, timeline, period):
+            released_by = timeline.release_of(period)
+        else:
+            continue
+        calculations[LATE_RETURN + period] = partial(
+            late_returns.calculate_late_rebate_interest, facts, books, period, released_by
+        )
+    return calculations
+
+
+def _is_late_interest_due(books: Books, timeline: Timeline, period: str) -> bool:
+    """Return whether late interest on a final period's rebates is unbilled or out of date."""
+    charge_name = LATE_RETURN + period
+    if charge_name in books.obligations.dues:
+        return timeline.corrected_since(charge_name, period)
+    was_issued_late = books.pool.issued[period] > operator_due_date(period)
+    return was_issued_late or period in books.obligations.released

@@ -1,8 +1,10 @@
-"""Surplus from before the ledger opened, and the operator's interest on what it returns late (NSS 4.3, 7.1)."""
+"""Return surplus from before the ledger opened, and add interest to late returns (NSS 4.3, 7.1)."""
+
+from collections.abc import Mapping, Sequence
 
 from msgspec.structs import replace
 
-from ledger.domain.billing_period import PeriodAdjusted, Run
+from ledger.domain.billing_period import PeriodAdjusted, PeriodState, Run
 from ledger.messages.facts import DistributionReleased, PriorSurplusDeclared
 from ledger.messages.statement import REBATE_KINDS
 from ledger.rules.lateness import end_of_deferral, operator_due_date, returned_in_parts
@@ -10,69 +12,101 @@ from ledger.rules.money import ZERO, Money
 from ledger.settlement.books.amounts import Amounts
 from ledger.settlement.books.books import Books
 from ledger.settlement.facts.facts import Facts, RecordedFact
-from ledger.settlement.passing_on.cumulative_charge import LATE, CumulativeCharge
+from ledger.settlement.passing_on.cumulative_charge import LATE_INTEREST, CumulativeCharge
 from ledger.settlement.passing_on.timeline import Timeline
 
-Prior = RecordedFact[PriorSurplusDeclared]
+# Followed by a period, this names the charge of late interest on that period's rebates.
+LATE_RETURN = "late return of "
+
+PriorSurplus = RecordedFact[PriorSurplusDeclared]
 
 
-def name_of(prior: Prior) -> str:
-    return f"surplus up to {prior.fact.period}"
+def name_prior_surplus(declaration: PriorSurplus) -> str:
+    """Return the name of the charge that returns a prior surplus."""
+    return f"surplus up to {declaration.fact.period}"
 
 
-def return_prior_surplus(facts: Facts, recorded: Prior, matter: CumulativeCharge) -> None:
-    prior = facts.require_no_conflict(recorded)
-    matter.clause, matter.receipts = "NSS 4.3", [recorded.receipt]
-    matter.workings.append(f"{prior.amount}, split by the LRCC that was declared with it")
-    matter.share(prior.amount, prior.lrcc, "prior_surplus", prior.period)
+def name_prior_surplus_interest(declaration: PriorSurplus) -> str:
+    """Return the name of the charge of late interest on a prior surplus."""
+    return f"late interest on the {name_prior_surplus(declaration)}"
 
 
-def interest_on_prior_surplus(
-    facts: Facts, timeline: Timeline, run: Run, recorded: Prior, matter: CumulativeCharge
-) -> None:
-    """A matter of its own, so that the surplus does not wait for a missing rate."""
-    prior = facts.require_no_conflict(recorded)
-    matter.clause, matter.receipts = "NSS 7.1", [recorded.receipt]
-    totals = [
-        (by.requested, Amounts.of(due.lines).total)
-        for by, due in timeline.billings(name_of(recorded))
+def calculate_prior_surplus(facts: Facts, declaration: PriorSurplus) -> CumulativeCharge:
+    """Split surplus from before the ledger opened by the LRCC that was declared with it."""
+    prior = facts.require_no_conflict(declaration)
+    charge = CumulativeCharge(name_prior_surplus(declaration), "NSS 4.3")
+    charge.receipts.append(declaration.receipt)
+    charge.workings.append(f"{prior.amount}, split by the LRCC that was declared with it")
+    charge.split_by_lrcc(prior.amount, prior.lrcc, "prior_surplus", prior.period)
+    return charge
+
+
+def calculate_prior_surplus_interest(
+    facts: Facts, timeline: Timeline, run: Run, declaration: PriorSurplus
+) -> CumulativeCharge:
+    """Calculate interest on each part of a prior surplus, up to the statement that returned it.
+
+    The interest is a separate charge, so that a missing T-bill rate does not delay the surplus.
+    """
+    prior = facts.require_no_conflict(declaration)
+    charge = CumulativeCharge(name_prior_surplus_interest(declaration), "NSS 7.1")
+    charge.receipts.append(declaration.receipt)
+    totals_by_date = [
+        (earlier_run.requested, Amounts.of(billed.lines).total)
+        for earlier_run, billed in timeline.list_billings(name_prior_surplus(declaration))
     ]
-    parts = returned_in_parts(prior.due, [*totals, (run.requested, prior.amount)])
-    interest = Money.total(
-        matter.interest(facts, amount, due, paid) for due, amount, paid in parts if paid
-    )
-    matter.share(interest, prior.lrcc, LATE, prior.period)
+    totals_by_date.append((run.requested, prior.amount))
+    interest = ZERO
+    for part in returned_in_parts(prior.due, totals_by_date):
+        if part.passed:
+            interest += charge.calculate_interest(facts, part.amount, part.due, part.passed)
+    charge.split_by_lrcc(interest, prior.lrcc, LATE_INTEREST, prior.period)
+    return charge
 
 
-def returned(amounts: Amounts, period: str) -> Money:
-    """What a period's own rebates and interest give back. A deficit that is charged earns no interest."""
-    own = amounts.of_period(period)
-    return Money.total(max(ZERO, own.of_kinds(kind).total) for kind in REBATE_KINDS)
+def sum_returned(amounts: Amounts, period: str) -> Money:
+    """Return the sum of a period's rebates and interest, on which late interest is paid.
+
+    A deficit that is charged as negative rebates counts as zero.
+    """
+    of_period = amounts.of_period(period)
+    return Money.total(max(ZERO, of_period.of_kinds(kind).total) for kind in REBATE_KINDS)
 
 
-def interest_on_rebates(
+def calculate_late_rebate_interest(
     facts: Facts,
     books: Books,
     period: str,
     released_by: Run | None,
-    matter: CumulativeCharge,
-    *unposted: PeriodAdjusted,
-) -> None:
-    """On the rebates as restated, for the days of the original delay. It can count corrections still to come."""
+    unposted: Sequence[PeriodAdjusted] = (),
+) -> CumulativeCharge:
+    """Calculate interest on a final period's rebates, as corrected, for the original delay.
+
+    `released_by` is the final run that deducted the rebates, if they were deferred. `unposted`
+    has corrections of the period to count as if they had been posted.
+    """
     state = books.period(period)
     state = replace(state, adjustments=[*state.adjustments, *unposted])
-    assert state.final
-    matter.clause = "NSS 7.1"
-    paid = books.final_run(period).requested  # days on hold are not the operator's delay
+    charge = CumulativeCharge(LATE_RETURN + period, "NSS 7.1")
+    # The requested date counts, because days on hold are not the operator's delay.
+    paid = books.final_run(period).requested
     if released_by:
-        release = facts.one(DistributionReleased, period)
-        day = facts.require_no_conflict(release).date if release else None
-        paid = end_of_deferral(day, released_by.requested, released_by.issued)
-        matter.receipts += [release.receipt] if release else []
-    owed = returned(Amounts.of(state.billed()), period)
-    interest = matter.interest(facts, owed, operator_due_date(period), paid)
-    lrcc = next(
-        (a.lrcc for a in reversed(state.adjustments) if any(a.lrcc.values())), state.final.lrcc
-    )
-    matter.workings.append("split by the period's LRCC, as corrected so far")
-    matter.share(interest, lrcc, LATE, period)
+        release_date = None
+        if release := facts.one(DistributionReleased, period):
+            release_date = facts.require_no_conflict(release).date
+            charge.receipts.append(release.receipt)
+        paid = end_of_deferral(release_date, released_by.requested, released_by.issued)
+    rebates = sum_returned(Amounts.of(state.billed()), period)
+    interest = charge.calculate_interest(facts, rebates, operator_due_date(period), paid)
+    charge.workings.append("split by the period's LRCC, as corrected so far")
+    charge.split_by_lrcc(interest, _find_latest_lrcc(state), LATE_INTEREST, period)
+    return charge
+
+
+def _find_latest_lrcc(state: PeriodState) -> Mapping[str, Money]:
+    """Return a final period's LRCC as last corrected, skipping corrections that made it zero."""
+    for adjustment in reversed(state.adjustments):
+        if any(adjustment.lrcc.values()):
+            return adjustment.lrcc
+    assert state.final
+    return state.final.lrcc

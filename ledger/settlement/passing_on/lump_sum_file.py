@@ -1,13 +1,15 @@
-"""`redistribute`: keeps a utility's own file of consumption in the log, and gives back the credits."""
+"""Store a utility's file of consumption in the log, and split its lump sum in one transaction."""
 
 from collections.abc import Iterable
+from dataclasses import dataclass, replace
 from datetime import date
 from hashlib import sha256
 
 import polars as pl
 
+from ledger.diagnostics import Diagnostic
 from ledger.errors import Held, LedgerError
-from ledger.messages.facts import ConsumptionRecorded, Fact, LumpSumReceived
+from ledger.messages.facts import ConsumptionRecorded, LumpSumReceived
 from ledger.messages.outbound import LumpSumRedistributed
 from ledger.rules.money import Money
 from ledger.settlement.books.books import Books
@@ -16,85 +18,122 @@ from ledger.settlement.facts.intake import ingest_fact
 from ledger.settlement.passing_on.consumption import store_rows
 from ledger.settlement.passing_on.redistribution import (
     Credits,
-    latest,
+    find_posted_redistribution,
     post_redistribution,
     redistribute,
 )
 from ledger.store import receipts
 from ledger.store.log import Log
 
-
-class _AlreadyKept(Exception):
-    """Rolls back rows that turned out to be in the log already."""
+_ID_DIGITS = 16
 
 
-def redistribute_rows(
-    log: Log,
-    participant: str,
-    amount: Money,
-    received: date,
-    rows: Iterable[pl.DataFrame],
-    place: str,
-    revision: int,
-    write: Credits,
+class _RepeatedLumpSum(Exception):
+    """Rolls back the transaction when the same lump sum and credits are already in the log."""
+
+
+@dataclass(frozen=True)
+class LumpSumWithRows:
+    """A utility's lump sum, and its consumption as read from the file named by `place`.
+
+    `rows` yields chunks with `customer`, `period`, `kwh` in millionths, and `line`.
+    """
+
+    participant: str
+    amount: Money
+    received: date
+    revision: int
+    rows: Iterable[pl.DataFrame]
+    place: str
+
+
+def store_and_redistribute(
+    log: Log, lump_sum: LumpSumWithRows, write: Credits
 ) -> tuple[LumpSumRedistributed, bool]:
-    """Gives the event, and whether it is new. On any error nothing is stored."""
+    """Store a lump sum with its consumption, split it, and pass the credits to `write`.
+
+    Return the split, and whether it is new. Without a higher revision, a lump sum that is already
+    stored must give the same credits, and is not stored again. On any error nothing is stored.
+    """
     try:
         with log.transaction():
-            before = Facts(log).one(LumpSumReceived, participant, received)
-            issued = latest(Books(log), before.fact) if before else None
-            receipt, count = (
-                log.version(receipts.STREAM) + 1,
-                0,
-            )  # the receipt of the message that follows
-            for chunk in rows:
-                store_rows(log, participant, received, receipt, chunk)
-                count += len(chunk)
-            if not count:
-                raise LedgerError(f"{place} has no rows; give each customer's kWh for each month")
-            if before and revision <= before.fact.revision:
-                revision, repeat = before.fact.revision + 1, True
-            else:
-                repeat = False
-            about = {"participant": participant, "received": received, "revision": revision}
-            name = sha256(f"{participant} {received}".encode()).hexdigest()[:16]
-            facts: list[Fact] = [
-                ConsumptionRecorded(filed_rows=count, **about),  # type: ignore[arg-type]
-                LumpSumReceived(amount=amount, consumption_rows=count, **about),  # type: ignore[arg-type]
-            ]
-            for fact in facts:
-                ingest_fact(
-                    log, fact, "redistribute", f"{fact.TYPE.split('.')[1]}-{name}-{receipt}", place
-                )
-            now, books = Facts(log), Books(log)
-            recorded = now.one(LumpSumReceived, participant, received)
-            assert recorded and before is not recorded
-            event = post_redistribution(now, books, recorded, write)
-            if repeat and before:
-                raise _AlreadyKept
-            return event, event != issued
+            earlier = Facts(log).one(LumpSumReceived, lump_sum.participant, lump_sum.received)
+            posted = find_posted_redistribution(Books(log), earlier.fact) if earlier else None
+            if not earlier or lump_sum.revision > earlier.fact.revision:
+                event = _store_and_post(log, lump_sum, write)
+                return event, event != posted
+            # Try the file as the next revision, to see whether it gives the same credits.
+            trial = replace(lump_sum, revision=earlier.fact.revision + 1)
+            event = _store_and_post(log, trial, write)
+            if event != posted:
+                raise LedgerError(_describe_other_figures(trial))
+            raise _RepeatedLumpSum
     except Held as held:
-        raise LedgerError(f"nothing was credited: {held.reasons[0]}") from None
-    except _AlreadyKept:
-        if event == issued:
-            return event, False
-        raise LedgerError(
-            f"the lump sum that {participant} received on {received} is in the ledger with other figures;"
-            f" to replace it, add --revision {revision}"
-        ) from None
+        raise LedgerError(held.diagnostics[0].located("nothing was credited")) from None
+    except _RepeatedLumpSum:
+        return event, False
+
+
+def _store_and_post(log: Log, lump_sum: LumpSumWithRows, write: Credits) -> LumpSumRedistributed:
+    """Add the rows, a consumption message and a lump sum message to the log, and post the split."""
+    participant = lump_sum.participant
+    received = lump_sum.received
+    # The rows belong to the consumption message, which is the next message to be ingested.
+    receipt = log.version(receipts.STREAM) + 1
+    row_count = 0
+    for chunk in lump_sum.rows:
+        store_rows(log, participant, received, receipt, chunk)
+        row_count += len(chunk)
+    if not row_count:
+        hint = "give each customer's kWh for each month"
+        raise LedgerError(Diagnostic("no_consumption", f"{lump_sum.place} has no rows", hint=hint))
+
+    consumption_fact = ConsumptionRecorded(
+        participant=participant, received=received, revision=lump_sum.revision, filed_rows=row_count
+    )
+    lump_sum_fact = LumpSumReceived(
+        participant=participant,
+        received=received,
+        revision=lump_sum.revision,
+        amount=lump_sum.amount,
+        consumption_rows=row_count,
+    )
+    digest = sha256(f"{participant} {received}".encode()).hexdigest()[:_ID_DIGITS]
+    for name, fact in (("consumption", consumption_fact), ("lump_sum", lump_sum_fact)):
+        ingest_fact(log, fact, "redistribute", f"{name}-{digest}-{receipt}", lump_sum.place)
+
+    facts = Facts(log)
+    recorded = facts.one(LumpSumReceived, participant, received)
+    assert recorded
+    return post_redistribution(facts, Books(log), recorded, write)
+
+
+def _describe_other_figures(lump_sum: LumpSumWithRows) -> Diagnostic:
+    return Diagnostic(
+        "lump_sum_already_recorded",
+        f"the ledger has other figures for the lump sum that {lump_sum.participant} received on"
+        f" {lump_sum.received}",
+        "Nothing was credited.",
+        f"to replace them, add --revision {lump_sum.revision}",
+        {"participant": lump_sum.participant, "revision": lump_sum.revision},
+    )
 
 
 def credits_again(
     log: Log, participant: str, received: date, write: Credits
 ) -> LumpSumRedistributed:
-    """Replay the credits from the inputs in the log."""
+    """Calculate a stored lump sum's credits again, and pass them to `write`. Nothing is posted."""
     facts = Facts(log)
     recorded = facts.one(LumpSumReceived, participant, received)
     if not recorded or not recorded.fact.consumption_rows:
-        raise LedgerError(
-            f"{participant} has no lump sum for end-users received on {received}; give FILE and --amount"
+        problem = Diagnostic(
+            "unknown_lump_sum",
+            f"{participant} has no lump sum for end-users that was received on {received}",
+            hint="check the id and the date, or give FILE and --amount to record the lump sum",
+            values={"participant": participant, "received": str(received)},
         )
+        raise LedgerError(problem)
     try:
         return redistribute(facts, Books(log, facts.known.position), recorded, write)
     except Held as held:
-        raise LedgerError(f"nothing was credited: {held.reasons[0]}") from None
+        raise LedgerError(held.diagnostics[0].located("nothing was credited")) from None

@@ -1,58 +1,79 @@
-"""Splits a utility's lump sum among its end-users, once for each state of its inputs."""
+"""Split a utility's lump sum among its end-users (NSS 4.4.2, 5.2.2).
+
+A split can take a minute. So a memo records the inputs of the last attempt and its outcome, and no
+attempt is repeated until the inputs change.
+"""
 
 from collections.abc import Callable
 from hashlib import sha256
 from typing import TYPE_CHECKING
 
+import msgspec
 from msgspec.structs import replace
 
+from ledger.diagnostics import Diagnostic, as_diagnostic, plural
 from ledger.domain.redistribution import Redistribution
 from ledger.errors import Held
 from ledger.messages.facts import ConsumptionRecorded, LumpSumReceived, MessageRetracted
 from ledger.messages.outbound import LumpSumRedistributed
-from ledger.rules.money import Quantity
+from ledger.rules.money import Money, Quantity
 from ledger.settlement.books.books import Books
-from ledger.settlement.facts.facts import Facts, RecordedFact
-from ledger.settlement.facts.streams import fact_stream
+from ledger.settlement.facts.facts import Facts, RecordedFact, fact_stream
 
 if TYPE_CHECKING:
     import polars as pl
 
-# Receives each month's `customer` and `centavos`, with the month and its period of crediting.
+    from ledger.settlement.passing_on.consumption import Consumption
+
+# Receives one month's `customer` and `centavos` columns, the month, and its period of crediting.
 Credits = Callable[["pl.DataFrame", str, str], None]
 
+_IDS_HASHED_AT_ONCE = 1_000_000
+_NO_CONSUMPTION = Diagnostic(
+    "no_consumption",
+    "no customer has any kWh, so there is nobody to credit",
+    hint="check the `kwh` column, and send the consumption again with a higher revision",
+)
 
-def latest(books: Books, lump: LumpSumReceived) -> LumpSumRedistributed | None:
-    return books.get(
-        Redistribution, Redistribution.key_of(lump.participant, lump.received)
-    ).state.latest
 
-
-def _memo(facts: Facts, recorded: RecordedFact[LumpSumReceived]) -> tuple[str, str]:
-    """Where the last try is noted, and a mark of its inputs. A split can take a minute, so none is made twice."""
-    streams = (
-        fact_stream(ConsumptionRecorded, recorded.fact.participant),
-        fact_stream(MessageRetracted),
-    )
-    inputs = (
-        recorded.receipt,
-        len(recorded.conflicting),
-        *(facts.log.version(stream) for stream in streams),
-    )
-    return (
-        f"memo/{Redistribution.key_of(recorded.fact.participant, recorded.fact.received)}",
-        f"{inputs}:",
-    )
+def find_posted_redistribution(
+    books: Books, lump_sum: LumpSumReceived
+) -> LumpSumRedistributed | None:
+    """Return the latest split of a lump sum that was posted, if there is one."""
+    key = Redistribution.key_of(lump_sum.participant, lump_sum.received)
+    return books.get(Redistribution, key).state.latest
 
 
 def is_untried(facts: Facts, recorded: RecordedFact[LumpSumReceived]) -> bool:
-    name, inputs = _memo(facts, recorded)
-    return not (facts.log.meta(name) or "").startswith(inputs)
+    """Return whether a lump sum's inputs have changed since the last attempt to split it."""
+    memo = facts.log.meta(_name_memo(recorded.fact)) or ""
+    return not memo.startswith(_summarize_inputs(facts, recorded))
 
 
-def waiting_for(facts: Facts, recorded: RecordedFact[LumpSumReceived]) -> str:
-    """Why the last try did not split the lump sum, if it did not."""
-    return (facts.log.meta(_memo(facts, recorded)[0]) or "").partition(":")[2]
+def find_last_failure(facts: Facts, lump_sum: LumpSumReceived) -> Diagnostic | None:
+    """Return the reason why the last attempt to split a lump sum failed, if it did."""
+    memo = facts.log.meta(_name_memo(lump_sum)) or ""
+    _, _, reason = memo.partition(":")
+    if not reason:
+        return None
+    try:
+        return msgspec.json.decode(reason, type=Diagnostic)
+    except msgspec.DecodeError:
+        # Earlier releases stored the reason as plain text.
+        return as_diagnostic(reason)
+
+
+def _name_memo(lump_sum: LumpSumReceived) -> str:
+    """Return the key under which the store's meta table records the last attempt at a split."""
+    return f"memo/{Redistribution.key_of(lump_sum.participant, lump_sum.received)}"
+
+
+def _summarize_inputs(facts: Facts, recorded: RecordedFact[LumpSumReceived]) -> str:
+    """Return the start of a memo. It changes with any new message that could affect the split."""
+    consumption = facts.log.version(fact_stream(ConsumptionRecorded, recorded.fact.participant))
+    retractions = facts.log.version(fact_stream(MessageRetracted))
+    inputs = (recorded.receipt, len(recorded.conflicting), consumption, retractions)
+    return f"{inputs}:"
 
 
 def post_redistribution(
@@ -61,15 +82,18 @@ def post_redistribution(
     recorded: RecordedFact[LumpSumReceived],
     write: Credits | None = None,
 ) -> LumpSumRedistributed:
-    name, inputs = _memo(facts, recorded)
+    """Split a lump sum, record the attempt, and post the result if it is new. May raise Held."""
+    memo_name = _name_memo(recorded.fact)
+    inputs = _summarize_inputs(facts, recorded)
     try:
         event = redistribute(facts, books, recorded, write)
     except Held as held:
-        facts.log.set_meta(name, inputs + held.reasons[0])
+        facts.log.set_meta(memo_name, inputs + msgspec.json.encode(held.diagnostics[0]).decode())
         raise
-    facts.log.set_meta(name, inputs)
-    if event != latest(books, recorded.fact):
-        books.post(event)
+    facts.log.set_meta(memo_name, inputs)
+    if event != find_posted_redistribution(books, recorded.fact):
+        key = Redistribution.key_of(event.participant, event.received)
+        books.get(Redistribution, key).redistribute(event)
         books.save()
     return event
 
@@ -80,52 +104,77 @@ def redistribute(
     recorded: RecordedFact[LumpSumReceived],
     write: Credits | None = None,
 ) -> LumpSumRedistributed:
-    """The event for these facts: the latest one again if they give the same credits. Raises Held."""
-    import polars as pl  # only a redistribution pays for the import
+    """Split a lump sum by month and then by customer, and pass each month's credits to `write`.
 
+    Return the event to post. It equals the posted one if the credits are unchanged. Raise Held if
+    the consumption is incomplete or wrong.
+    """
+    # These import Polars, which is slow, and which only a redistribution needs.
     from ledger.rules import end_users
     from ledger.settlement.passing_on.consumption import Consumption
 
-    lump = facts.require_no_conflict(recorded)
-    consumption = Consumption(facts, lump.participant, lump.received)
-    if consumption.rows != lump.consumption_rows:
-        raise Held([
-            f"it has {consumption.rows:,} rows of consumption, and should have {lump.consumption_rows:,};"
-            " send the rest, or retract or revise what is wrong"
-        ])  # fmt: skip
-    kwh = {
-        month: Quantity(int(rows["kwh"].cast(pl.Int128).sum()))
-        for month, rows in consumption.months(["kwh"])
-    }
-    if not any(kwh.values()):
-        raise Held(["no customer has any kWh, so there is nobody to credit; check the consumption"])
-    parts, credited = (
-        end_users.by_month(lump.amount, kwh),
-        end_users.credit_periods(list(kwh), lump.received),
-    )
-    digest = sha256()
-    for month, rows in consumption.months(["customer", "kwh"]):
-        rows = consumption.in_order(month, rows)
-        centavos = end_users.by_customer(parts[month], rows["kwh"].to_numpy())
-        digest.update(
-            f"{month} {credited[month]} {len(rows)}\n".encode() + centavos.astype("<i8").tobytes()
-        )
-        for some in rows.iter_slices(10**6):
-            digest.update(some["customer"].str.join("\n").item().encode() + b"\n")
-        if write:
-            write(rows.select("customer", centavos=centavos), month, credited[month])
-    before = latest(books, lump)
+    lump_sum = facts.require_no_conflict(recorded)
+    consumption = Consumption(facts, lump_sum.participant, lump_sum.received)
+    if consumption.row_count != lump_sum.consumption_rows:
+        raise Held([_describe_row_count(consumption.row_count, lump_sum.consumption_rows or 0)])
+    kwh_by_month = _sum_kwh_by_month(consumption)
+    if not any(kwh_by_month.values()):
+        raise Held([_NO_CONSUMPTION])
+    amounts = end_users.by_month(lump_sum.amount, kwh_by_month)
+    credit_periods = end_users.credit_periods(list(kwh_by_month), lump_sum.received)
+    digest = _credit_customers(consumption, amounts, credit_periods, write)
+
+    posted = find_posted_redistribution(books, lump_sum)
     event = LumpSumRedistributed(
-        participant=lump.participant,
-        received=lump.received,
-        redistribution=before.redistribution if before else 1,
-        amount=lump.amount,
-        credits={credited[month]: part for month, part in parts.items()},
-        rows=consumption.rows,
-        digest=digest.hexdigest(),
+        participant=lump_sum.participant,
+        received=lump_sum.received,
+        redistribution=posted.redistribution if posted else 1,
+        amount=lump_sum.amount,
+        credits={credit_periods[month]: amount for month, amount in amounts.items()},
+        rows=consumption.row_count,
+        digest=digest,
     )
-    return (
-        event
-        if before in (None, event)
-        else replace(event, redistribution=event.redistribution + 1)
+    if posted and event != posted:
+        return replace(event, redistribution=posted.redistribution + 1)
+    return event
+
+
+def _sum_kwh_by_month(consumption: "Consumption") -> dict[str, Quantity]:
+    import polars as pl
+
+    # A 64-bit sum could overflow.
+    return {
+        month: Quantity(int(rows["kwh"].cast(pl.Int128).sum()))
+        for month, rows in consumption.read_months(["kwh"])
+    }
+
+
+def _credit_customers(
+    consumption: "Consumption",
+    amounts: dict[str, Money],
+    credit_periods: dict[str, str],
+    write: Credits | None,
+) -> str:
+    """Split each month's amount among its customers by kWh, and return a digest of all credits."""
+    from ledger.rules import end_users
+
+    digest = sha256()
+    for month, rows in consumption.read_months(["customer", "kwh"]):
+        rows = consumption.sort_and_check(month, rows)
+        centavos = end_users.by_customer(amounts[month], rows["kwh"].to_numpy())
+        digest.update(f"{month} {credit_periods[month]} {len(rows)}\n".encode())
+        digest.update(centavos.astype("<i8").tobytes())
+        for batch in rows.iter_slices(_IDS_HASHED_AT_ONCE):
+            digest.update(batch["customer"].str.join("\n").item().encode() + b"\n")
+        if write:
+            write(rows.select("customer", centavos=centavos), month, credit_periods[month])
+    return digest.hexdigest()
+
+
+def _describe_row_count(received: int, expected: int) -> Diagnostic:
+    return Diagnostic(
+        "wrong_consumption_row_count",
+        f"the lump sum has {plural(received, 'row')} of consumption, and should have {expected:,}",
+        hint="send the missing rows, or revise the consumption or the sum's `consumption_rows`",
+        values={"rows": received, "expected": expected},
     )

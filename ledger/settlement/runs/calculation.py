@@ -26,7 +26,7 @@ from ledger.settlement.claims.installments import ClaimBilling, bill_claims
 from ledger.settlement.facts.facts import Facts
 from ledger.settlement.passing_on.deferral import DeferralResult, defer
 from ledger.settlement.passing_on.dues import PassOnResult, pass_on
-from ledger.settlement.passing_on.late_returns import returned
+from ledger.settlement.passing_on.late_returns import sum_returned
 from ledger.settlement.runs.pool import (
     interest_on,
     opening_of,
@@ -274,7 +274,7 @@ def _rebate_notes(run: Run, deferring: DeferralResult) -> Iterator[str]:
     if deferred := deferring.deferred.of_period(run.period):
         total = deferred.total
         yield f"rebates and interest of {total} are deferred by order, and are not in the lines"
-    elif run.requested > due_date and returned(deferring.billed, run.period):
+    elif run.requested > due_date and sum_returned(deferring.billed, run.period):
         yield f"rebates were due on {due_date}; late interest follows (NSS 7.1)"
 
 

@@ -79,4 +79,4 @@ def _hide_reason_for_waiting(claim: ClaimView) -> ClaimView:
     """Remove the note of a waiting claim, because it may quote another participant's messages."""
     if claim.summary.state != "waiting":
         return claim
-    return replace(claim, summary=replace(claim.summary, note=""))
+    return replace(claim, summary=replace(claim.summary, note="", diagnostics=[]))

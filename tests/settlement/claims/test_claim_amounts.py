@@ -2,6 +2,8 @@
 
 import pytest
 
+from tests.settlement.scenario import coded
+
 T1, T2, T3 = (f"2025-01-10T10:{minute}" for minute in ("05", "10", "15"))
 FIGURES = {"initial_loading": "60", "target": "180", "instruction": "300"}
 
@@ -69,10 +71,11 @@ def test_under_an_intervention_the_previous_target_and_the_administered_price_co
     plant.trade(first, g="50", a="-50")
     intervene(plant, first, first)
     dispatch(plant, first)
-    assert (
-        "lacks the dispatch figure `previous_target` for g at 2024-12-26T00:05"
-        in claim(plant, "intervention")["note"]
-    )
+    assert coded(claim(plant, "intervention"))["missing_dispatch_figure"] == {
+        "figure": "previous_target",
+        "resource": "g",
+        "interval": "2024-12-26T00:05:00+08:00",
+    }
     dispatch(plant, midnight, target="12")
     assert shown(plant)["amount"] == "4800.00"  # (12 + 180) / 2 / 12 × (2,100 − 1,500)
 
@@ -98,10 +101,10 @@ def test_an_interval_counts_only_for_its_highest_condition(plant):
         dispatch(plant, at, *order[max(n - 1, 0) :])
     amounts = [claim(plant, category, category)["amount"] for category in ("intervention", *order)]
     assert amounts == ["100.00", "200.00", "300.00", "400.00", "500.00"]
-    assert [each["excluded"] for each in shown(plant, "price_mitigation")["intervals"]] == [
-        "outranked by intervention (DC 10.1.2)",
-        None,
-        *["it had no price_mitigation condition"] * 3,
+    assert [coded(row) for row in shown(plant, "price_mitigation")["intervals"]] == [
+        {"interval_outranked": {"category": "intervention"}},
+        {},
+        *[{"interval_lacks_condition": {}}] * 3,
     ]
 
 
@@ -115,19 +118,17 @@ def test_an_outranked_claim_bills_nothing_even_with_an_approved_amount(plant):
     plant.trade(T1, g="10", a="-10")
     dispatch(plant, T1, "must_run", "constrain_on")
     plant.final("2025-01", allow_gaps=True)
-    assert (
-        "bills nothing: outranked by must_run"
-        in claim(plant, "constrain_on", amount="9.00")["note"]
-    )
+    reasons = coded(claim(plant, "constrain_on", amount="9.00"))
+    assert reasons["claim_has_no_intervals"]["exclusions"] == ["interval_outranked"]
     assert plant.close("2025-02") == plant.close("2025-03") == {}
     assert [plan["amount"] for plan in plant.published("plan.scheduled")] == ["0.00"]
 
 
 def test_the_operators_reports_add_conditions_to_the_dispatch_rows(plant):
     plant.trade(T1, g="50", a="-50")
-    assert "lacks dispatch data" in claim(plant, "constrain_on")["note"]
+    assert "claim_has_no_dispatch" in coded(claim(plant, "constrain_on"))
     dispatch(plant, T1)
-    assert "none has the constrain_on condition" in shown(plant)["note"]
+    assert coded(shown(plant))["claim_has_no_intervals"]["exclusions"] == []
     plant.rows("conditions.reported", T1, g={"condition": "constrain_on"})
     assert shown(plant)["amount"] == "1500.00"
 
@@ -137,7 +138,9 @@ def test_a_claimant_is_not_paid_for_anothers_unit(plant):
     dispatch(plant, T1, "must_run")
     plant.send("resource.registered", resource="g", participant="GEN2", region="LUZON", revision=1)
     found = claim(plant, "must_run")
-    assert found["state"] == "waiting" and "registered to GEN2 then" in found["note"]
+    assert found["state"] == "waiting"
+    assert coded(found)["claim_has_no_intervals"]["exclusions"] == ["interval_of_another_owner"]
+    assert coded(found["intervals"][0]) == {"interval_of_another_owner": {"owner": "GEN2"}}
 
 
 @pytest.mark.parametrize(
@@ -194,17 +197,18 @@ def test_shares_follow_withdrawal_in_the_claims_intervals_and_region_each_counte
 def test_a_claim_with_no_withdrawal_in_its_region_waits(plant):
     plant.trade(T1, g="10", c="-10")
     dispatch(plant, T1, "must_run")
-    assert "nobody to share it" in claim(plant, "must_run")["note"]
+    assert "claim_has_no_customers" in coded(claim(plant, "must_run"))
 
 
 def test_a_claim_that_lacks_a_figure_holds_neither_the_run_nor_its_queue(plant):
     plant.trade(T1, g="50", a="-50")
     dispatch(plant, T1, "constrain_on", instruction=None)
     plant.final("2025-01", allow_gaps=True)
-    assert (
-        "lacks the dispatch figure `instruction` for g at 2025-01-10T10:05"
-        in claim(plant, "constrain_on")["note"]
-    )
+    assert coded(claim(plant, "constrain_on"))["missing_dispatch_figure"] == {
+        "figure": "instruction",
+        "resource": "g",
+        "interval": "2025-01-10T10:05:00+08:00",
+    }
     plant.close("2025-02")
     plant.approve("NEXT", "1.00", period="2025-02", date="2025-02-25")
     assert plant.close("2025-03") == {
@@ -228,7 +232,7 @@ def test_dispatch_rows_that_disagree_make_the_claim_wait(plant):
     plant.trade(T1, g="50", a="-50")
     dispatch(plant, T1, "constrain_on")
     wrong = dispatch(plant, T1, "constrain_on", instruction="1")
-    assert "lacks a tie-break" in claim(plant, "constrain_on")["note"]
+    assert "conflicting_rows" in coded(claim(plant, "constrain_on"))
     plant.retract(wrong)
     assert "15.000000" in plant.text("claim", "K", "--on", "2030-01-01")
 
@@ -237,9 +241,9 @@ def test_a_claim_waits_for_the_reading_of_each_customer_in_service(plant):
     plant.rows("prices.published", T1, g={"price": "2000"})
     plant.rows("readings.recorded", T1, g={"mwh": "100"}, a={"mwh": "-1"})
     dispatch(plant, T1, "must_run")
-    assert (
-        "lacks a customer's reading, for b at 2025-01-10T10:05" in claim(plant, "must_run")["note"]
-    )
+    assert coded(claim(plant, "must_run")) == {
+        "missing_customer_reading": {"resource": "b", "interval": "2025-01-10T10:05:00+08:00"}
+    }
     plant.rows(
         "readings.recorded", T1, b={"mwh": "-99"}
     )  # none comes for GEN's h, or for c in the Visayas
@@ -252,4 +256,4 @@ def test_contract_rows_that_disagree_make_the_claim_wait(plant):
     for mwh in ("1", "2"):
         row = {"seller": "g", "buyer": "a", "interval_end": f"{T1}:00+08:00", "mwh": mwh}
         plant.send("contracts.declared", rows=[row])
-    assert "lacks a tie-break" in claim(plant, "must_run")["note"]
+    assert "conflicting_rows" in coded(claim(plant, "must_run"))

@@ -3,7 +3,7 @@
 import holidays.countries.philippines
 import pytest
 
-from tests.settlement.scenario import months
+from tests.settlement.scenario import coded, months
 from tests.web.visiting import client_of
 
 AT = "2025-01-10T10:00"
@@ -82,7 +82,7 @@ def test_the_web_lists_an_approved_claim_unpriced_and_prices_it_on_its_own_page(
         ("approved", None),
         ("duplicate", None),
     ]
-    assert "open the claim" in listed[0]["note"]
+    assert "claim_not_priced" in coded(listed[0])
     assert (own["state"], own["amount"], own["note"]) == ("queued", "1000.00", "")
 
 
@@ -142,7 +142,7 @@ def test_the_days_for_filing_run_from_the_day_on_which_a_held_statement_was_issu
 
 def test_a_claim_on_a_period_that_this_ledger_did_not_settle_needs_its_statements_date(story):
     approved(story.open("2025-02"), filed="2025-03-05")
-    assert "lacks the final statement of 2025-01" in story.claim("K")["note"]
+    assert coded(story.claim("K")) == {"claim_needs_final_statement": {"period": "2025-01"}}
     file(story, "2025-03-05", statement_date="2025-02-12", revision=1)
     assert story.claim("K")["state"] == "waived"
 
@@ -163,7 +163,7 @@ def test_an_approved_claim_waits_for_its_documents_and_then_lapses(desk):
     file(desk, "2025-02-13")
     decide(desk, "2025-02-20")
     assert billed(desk, "2025-02", "2025-03") == [None, None]
-    assert "lacks its documents" in desk.claim("K", "2025-04-14")["note"]
+    assert "claim_not_documented" in coded(desk.claim("K", "2025-04-14"))
     assert desk.claim("K", "2025-04-15")["state"] == "lapsed"
     document(desk, "2025-04-15")
     assert desk.claim("K")["state"] == "lapsed"
@@ -213,9 +213,8 @@ def test_a_price_mitigation_order_may_set_other_deadlines(desk):
         "resources": ["g"],
         "date": "2025-02-13",
     }
-    assert "only a price-mitigation order" in desk.refusal(
-        "claim.filed", category="must_run", **data, **ordered
-    )
+    refused = desk.refused("claim.filed", category="must_run", **data, **ordered)
+    assert refused.code == "deadlines_not_allowed"
 
 
 @pytest.mark.parametrize(
@@ -233,7 +232,7 @@ def test_a_decision_that_comes_before_its_claim_waits_for_it_in_the_work_list(de
     decide(desk, "2025-02-20")
     document(desk, "2025-02-14")
     assert billed(desk, "2025-02", "2025-03") == [None, None]
-    assert "has not been filed" in desk.claim("K")["note"]
+    assert "claim_not_filed" in coded(desk.claim("K"))
     file(desk, "2025-02-13")
     assert billed(desk, "2025-04", "2025-04") == ["1000.00"]
 
@@ -243,15 +242,15 @@ def test_a_decision_that_comes_before_its_claim_waits_for_it_in_the_work_list(de
     [
         (
             ("2025-02-13", "2025-02-12", "2025-02-20"),
-            "documented on 2025-02-12, before it was filed",
+            {"type": "wesm.claim.documented", "date": "2025-02-12"},
         ),
         (
             ("2025-02-13", "2025-02-15", "2025-02-14"),
-            "decided on 2025-02-14, before it was documented",
+            {"type": "wesm.claim.decided", "date": "2025-02-14"},
         ),
         (
             ("2024-12-25", "2025-02-14", "2025-02-20"),
-            "filed on 2024-12-25, before the start of 2025-01",
+            {"type": "wesm.claim.filed", "date": "2024-12-25"},
         ),
     ],
 )
@@ -259,15 +258,16 @@ def test_a_claim_with_dates_out_of_order_names_the_row_and_is_not_billed(desk, d
     for step, day in zip((file, document, decide), dates, strict=True):
         step(desk, day)
     assert billed(desk, "2025-02", "2025-03") == [None, None]
-    for text in (desk.claim("K")["note"], desk.status()["notices"][0]):
-        assert cause in text and "test.jsonl" in text
+    for report in (desk.claim("K"), desk.status()):
+        assert coded(report)["claim_dates_out_of_order"] == {"claim": "K", **cause}
+        assert "test.jsonl" in report["diagnostics"][0]["detail"]
 
 
 def test_a_filed_claim_bars_a_later_one_from_upstream_until_it_falls(desk):
     file(desk, "2025-02-13", "FIRST")
     desk.approve("K", "5.00", category="price_substitution", period="2025-01", date="2025-02-14")
     assert billed(desk, "2025-02", "2025-03") == [None, None]
-    assert desk.claim("K", "2025-04-14")["note"].startswith("FIRST stands")
+    assert coded(desk.claim("K", "2025-04-14")) == {"duplicate_claim": {"other_claim": "FIRST"}}
     assert billed(desk, "2025-04", "2025-04") == ["5.00"]  # by 12 May, FIRST has lapsed
 
 

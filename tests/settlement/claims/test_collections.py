@@ -4,6 +4,7 @@ from decimal import Decimal
 
 import pytest
 
+from tests.settlement.scenario import coded
 from tests.support import feed, message
 
 
@@ -96,7 +97,7 @@ def test_a_collected_payment_that_is_sent_again_with_another_amount_stands_until
         "200.00",
         "100.00",
     ]
-    assert "counts as 300.00 until then" in owing.status()["notices"][0]
+    assert coded(owing.status())["conflicting_facts"]["counted"] == "300.00"
     owing.retract(first)
     assert collected(owing) == {"GEN": "202.00", "GEN2": "101.00"}
 
@@ -146,5 +147,6 @@ def test_a_payment_from_someone_who_was_never_billed_gets_a_notice(story):
         story.send(
             "payment.received", payment="1", participant=name, date="2025-02-20", amount="5.00"
         )
-    (notice,) = story.status(on="2025-03-01")["notices"]
-    assert "a has been billed no installment" in notice
+    (notice,) = story.status(on="2025-03-01")["diagnostics"]
+    assert notice["code"] == "payment_without_installment"
+    assert notice["values"] == {"participant": "a"}

@@ -7,7 +7,7 @@ from pathlib import Path
 from ledger.audit.verify import verify
 from ledger.store.log import Log
 from tests.settlement.claims.test_holidays import install
-from tests.settlement.scenario import Scenario
+from tests.settlement.scenario import Scenario, coded
 
 
 @contextmanager
@@ -35,7 +35,8 @@ def test_a_raised_claim_replays_in_one_line_and_its_payments_go_on(sqlite):
 def test_a_holiday_that_it_froze_is_still_an_estimate(sqlite, monkeypatch):
     install(monkeypatch, 9, "Eid al-Fitr (estimated)")
     with opened("sound", sqlite) as story:
-        assert "estimated for 2027-03-09" in story.claim("L")["note"]
+        reason = coded(story.claim("L"))["deadline_depends_on_estimated_holiday"]
+        assert reason["estimates"] == ["2027-03-09"]
         install(monkeypatch, 10, "Eid al-Fitr")
         states = {row["date"]: row["state"] for row in story.view("holidays", "2027")}
         assert (
@@ -81,4 +82,8 @@ def test_an_interval_that_it_paid_for_is_not_paid_again(sqlite):
             revision=1,
         )
         assert story.close("2026-06") == {}
-        assert "claim C is paid for g at 2026-01-05T10:00" in story.claim("D")["note"]
+        assert coded(story.claim("D"))["interval_already_paid"] == {
+            "other_claim": "C",
+            "resource": "g",
+            "interval": "2026-01-05T10:00:00+08:00",
+        }

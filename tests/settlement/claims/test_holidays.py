@@ -9,6 +9,7 @@ import holidays.countries.philippines
 import pytest
 
 from tests.settlement.claims.test_claims import approved
+from tests.settlement.scenario import coded
 
 AT = "2027-01-10T10:00"
 
@@ -50,7 +51,8 @@ def test_only_a_claim_whose_fate_hangs_on_an_estimate_waits(desk, filed, then):
 
 def test_a_declaration_settles_an_estimate(desk):
     approved(desk, filed="2027-03-22", period="2027-01")
-    assert "estimated for 2027-03-09" in desk.claim("K")["note"]
+    reason = coded(desk.claim("K"))["deadline_depends_on_estimated_holiday"]
+    assert reason["estimates"] == ["2027-03-09"]
     assert listed(desk) == {"2027-03-09": "estimated"}
     desk.send("holiday.declared", date="2027-03-09", working=True)
     assert state(desk) == "waived"

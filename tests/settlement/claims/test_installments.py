@@ -2,7 +2,8 @@
 
 import pytest
 
-from tests.settlement.scenario import months
+from tests.settlement.scenario import coded, months
+from tests.support import codes
 
 
 def paid_by(story, customer, first, last):
@@ -110,7 +111,8 @@ def test_an_installment_names_the_member_then_and_is_billed_to_the_member_now(st
 def test_a_claim_waits_for_the_periods_energy_without_holding_the_run(story):
     story.open().approve("K", "1.00")
     assert story.close("2025-01", energy_mwh=None) == {}
-    assert story.claim("K")["state"] == "waiting" and "`energy_mwh`" in story.claim("K")["note"]
+    assert story.claim("K")["state"] == "waiting"
+    assert "claim_needs_energy" in coded(story.claim("K"))
     assert story.close("2025-02")["A installment K"] == "-1.00"
 
 
@@ -129,7 +131,7 @@ def test_a_claim_with_nobody_to_share_it_is_flagged_and_does_not_hold_its_queue(
     story.open().approve("EMPTY", "1.00", {"A": "0"}, period="2024-09")
     story.approve("K", "2.00")
     assert paid_by(story, "A", "2025-01", "2025-01") == [{"K": "-2.00"}]
-    assert "nobody to share it" in story.claim("EMPTY")["note"]
+    assert "claim_has_no_customers" in coded(story.claim("EMPTY"))
 
 
 def test_a_second_claim_is_flagged_and_not_billed_until_the_first_is_withdrawn(story):
@@ -167,7 +169,7 @@ def test_a_revision_cancels_the_unbilled_installments_and_what_is_owed_is_billed
     story.open().approve("K", "8000.00")
     story.close("2025-01")
     story.approve("K", amount, revision=1)
-    assert "the next statement settles the difference" in story.claim("K")["note"]
+    assert "claim_revised" in coded(story.claim("K"))
     periods = months("2025-02", "2025-06")[: len(then) + 1]
     assert paid_by(story, "A", periods[0], periods[-1]) == [*({"K": each} for each in then), {}]
     assert "after the claim was revised" in story.explained(periods[-2], "A")
@@ -229,7 +231,7 @@ def test_a_retraction_refunds_what_was_billed_and_frees_the_queue(story):
     story.approve("NEXT", "1.00", period="2024-11")
     paid_by(story, "A", "2025-01", "2025-02")
     story.retract(approval)
-    assert story.claim("K")["note"] == "retracted: the next statement refunds what was billed"
+    assert coded(story.claim("K")) == {"claim_retracted": {}}
     assert paid_by(story, "A", "2025-03", "2025-04") == [{"K": "4000.00", "NEXT": "-1.00"}, {}]
     assert "retracted" in story.explained("2025-03", "A")
     assert [row["state"] for row in story.view("installments", "K")] == [
@@ -253,7 +255,8 @@ def test_installments_missed_while_a_revision_waited_are_billed_when_it_is_undon
     story.close("2025-01")
     mistake = story.approve("K", "8000.00", {"A": "0"}, revision=1)
     assert story.close("2025-02") == story.close("2025-03") == {}
-    assert "its installments wait" in story.statement("2025-03")["notes"][0]
+    (note,) = story.statement("2025-03")["notes"]
+    assert "claim K" in note
     story.retract(mistake)
     assert paid_by(story, "A", "2025-04", "2025-08") == [{"K": "-1500.00"}] * 4 + [{}]
 
@@ -263,7 +266,7 @@ def test_two_approvals_that_disagree_hold_only_a_run_that_could_bill_them(story)
     wrong = story.approve("K", "2.00", date="2025-01-10")
     story.close("2025-01")
     story.surplus("2025-02")
-    assert "disagree on wesm.compensation.approved K" in story.request("2025-02").reasons[0]
+    assert codes(story.request("2025-02")) == ["conflicting_facts"]
     story.retract(wrong)
     assert story.lines("2025-02")["A installment K"] == "-1.00"
 
@@ -285,10 +288,11 @@ def test_the_calendar_shows_what_is_billed_and_what_is_to_come(story):
 def test_a_claim_approved_before_its_period_began_waits(story):
     story.open().approve("K", "400.00", period="2025-12")
     assert story.close("2025-01") == {}
-    assert (
-        "approved on 2024-12-10, before the start of 2025-12"
-        in story.status("2025-02-12")["notices"][0]
-    )
+    assert coded(story.status("2025-02-12"))["claim_dates_out_of_order"] == {
+        "claim": "K",
+        "type": "wesm.compensation.approved",
+        "date": "2024-12-10",
+    }
     story.approve("K", "400.00", period="2024-12", revision=1)
     assert story.close("2025-02")["A installment K"] == "-400.00"
 
@@ -298,8 +302,9 @@ def test_a_started_claim_that_is_sent_again_with_another_amount_stands_and_warns
     story.close("2025-01")
     story.approve("K", "101.00")
     row = story.claim("K")
-    assert (row["state"], row["amount"]) == ("billed", "100.00") and "disagree" in row["note"]
-    assert "nothing is taken back" in story.status("2025-02-12")["notices"][0]
+    assert (row["state"], row["amount"]) == ("billed", "100.00")
+    assert list(coded(row)) == ["claim_holds_next_run", "conflicting_facts"]
+    assert coded(story.status("2025-02-12"))["conflicting_facts"]["claim"] == "K"
 
 
 def test_an_upstream_supplement_is_billed_in_its_turn_and_any_other_second_claim_is_not(story):

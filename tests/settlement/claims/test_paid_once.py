@@ -4,6 +4,7 @@ import pytest
 
 from tests.settlement.claims.test_claims import AT, approved, decide, file
 from tests.settlement.claims.test_installments import paid_by
+from tests.settlement.scenario import coded
 
 LATER = "2025-01-10T10:05"
 
@@ -29,7 +30,11 @@ def test_a_higher_condition_that_is_reported_late_is_paid_only_once_the_first_cl
     paid.rows("conditions.reported", AT, g={"condition": "must_run"})
     approved(paid, "D", category="must_run")
     assert paid.close("2025-04") == {}
-    assert paid.claim("D")["note"].startswith("claim K is paid for g at 2025-01-10T10:00")
+    assert coded(paid.claim("D"))["interval_already_paid"] == {
+        "other_claim": "K",
+        "resource": "g",
+        "interval": "2025-01-10T10:00:00+08:00",
+    }
     decide(paid, "2025-02-13", revision=1)
     assert paid_by(paid, "A", "2025-05", "2025-06") == [{"K": "1000.00", "D": "-1000.00"}, {}]
 
@@ -48,7 +53,8 @@ def test_a_started_claim_that_is_revised_onto_a_paid_interval_waits_and_keeps_wh
     assert paid_by(paid, "A", "2025-04", "2025-04") == [{"D": "-1000.00"}]
     file(paid, "2025-02-13", "D", "must_run", resources=["g", "h"], revision=1)
     assert paid.close("2025-05") == {}
-    assert "claim K is paid for g" in paid.statement("2025-05")["notes"][0]
+    (note,) = paid.statement("2025-05")["notes"]
+    assert "claim D" in note and "claim K" in note
 
 
 def test_a_supplement_covers_only_what_the_first_did_not(paid):
@@ -58,13 +64,13 @@ def test_a_supplement_covers_only_what_the_first_did_not(paid):
     approved(paid, "T", category="constrain_on", supplements="K")
     assert paid_by(paid, "A", "2025-04", "2025-05") == [{"S": "-1000.00"}, {}]
     detail = paid.view("claim", "S", "--on", "2030-01-01")
-    assert [each["excluded"] for each in detail["intervals"]] == [
-        "claim K, which this one supplements, covers it",
-        None,
+    assert [coded(row) for row in detail["intervals"]] == [
+        {"interval_supplemented": {"other_claim": "K"}},
+        {},
     ]
-    assert (
-        paid.claim("PLAIN")["state"] == "duplicate" and "claim S is paid" in paid.claim("T")["note"]
-    )
+    assert [bool(row["excluded"]) for row in detail["intervals"]] == [True, False]
+    assert paid.claim("PLAIN")["state"] == "duplicate"
+    assert coded(paid.claim("T"))["interval_already_paid"]["other_claim"] == "S"
 
 
 def test_a_supplement_to_a_claim_that_is_not_decided_yet_leaves_it_its_intervals(paid):

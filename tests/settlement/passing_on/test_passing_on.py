@@ -2,6 +2,8 @@
 
 import pytest
 
+from tests.settlement.scenario import coded
+
 REBATES = {"A rebate": "3000.00", "B rebate": "1000.00"}
 RELEASED = {"A rebate 2025-01": "3000.00", "B rebate 2025-01": "1000.00"}
 
@@ -37,7 +39,8 @@ def test_late_interest_is_at_the_rate_in_force_on_the_due_date(story):
 def test_late_interest_waits_for_a_rate_and_holds_nobodys_statement(story):
     story.open(tbill=None).close("2025-01", "4000.00", on="2025-03-01")
     assert story.close("2025-02") == {}
-    assert "waits: no T-bill rate" in story.statement("2025-02")["notes"][0]
+    (note,) = story.statement("2025-02")["notes"]
+    assert "late return of 2025-01" in note and "2025-02-25" in note
     story.send("tbill.published", effective="2025-01-01", percent="6")
     assert story.close("2025-03") == late("3.00", "1.00")
 
@@ -140,8 +143,10 @@ def test_a_deferral_that_comes_too_late_or_a_release_of_nothing_gets_a_notice(st
     story.send("distribution.deferred", period="2025-01")
     story.send("distribution.released", period="2024-01", date="2025-03-01")
     assert story.close("2025-02") == {}
-    too_late, nothing = story.status(on="2025-04-01")["notices"]
-    assert "2025-01 was final before it came" in too_late and "2024-01 was not deferred" in nothing
+    assert coded(story.status(on="2025-04-01")) == {
+        "nothing_to_defer": {"period": "2025-01"},
+        "nothing_to_release": {"period": "2024-01"},
+    }
 
 
 def prior(story, amount="4000.00", due="2025-01-03", **more):
@@ -270,7 +275,10 @@ def test_interest_billed_by_a_run_that_was_long_held_is_not_undone_by_one_with_a
 
 def test_a_report_that_names_no_lump_sum_gets_a_notice(supplier):
     report(supplier, "2025-03-01", participant="A")
-    assert "A has no lump sum of 2025-01-25" in supplier.status()["notices"][0]
+    assert coded(supplier.status())["unknown_lump_sum"] == {
+        "participant": "A",
+        "received": "2025-01-25",
+    }
 
 
 def utility(story):
@@ -278,7 +286,11 @@ def utility(story):
     lump = lump_sum(
         story.open("2025-02"), participant="A", amount="12000.00", lrcc=None, consumption_rows=2
     )
-    assert "has 0 rows of consumption, and should have 2" in story.status()["notices"][0]
+    assert coded(story.status())["wrong_consumption_row_count"] == {
+        "participant": "A",
+        "rows": 0,
+        "expected": 2,
+    }
     rows = [
         {"customer": "007", "period": "2024-05", "kwh": "1"},
         {"customer": "007", "period": "2024-06", "kwh": "2"},

@@ -15,7 +15,7 @@ from ledger.errors import LedgerError
 from ledger.rules.end_users import by_customer
 from ledger.rules.money import Money
 from ledger.store.log import Log
-from tests.support import command
+from tests.support import command, values_of
 
 KWH = "customer,period,kwh\n007,2025-02,100\n0042,2025-01,100\n007,2025-01,100\n9,2025-01,100\n9,2025-02,0\n"
 # January has 300 of the 400 kWh. Its 75.01 leaves one odd centavo, which goes to the smallest id.
@@ -117,8 +117,9 @@ def test_parquet_goes_in_and_out_with_account_numbers_as_text(sqlite, tmp_path):
 
 def test_other_figures_for_the_same_lump_sum_need_a_revision(sqlite, tmp_path):
     redistribute(tmp_path, sqlite)
-    with pytest.raises(LedgerError, match="add --revision 1"):
+    with pytest.raises(LedgerError) as refused:
         redistribute(tmp_path, sqlite, amount="4.00")
+    assert values_of(refused, "lump_sum_already_recorded")["revision"] == 1
     assert credits_in(tmp_path / "out.csv") == CREDITS
     assert [
         row[3] for row in redistribute(tmp_path, sqlite, KWH, "--revision", "1", amount="4.00")
@@ -131,7 +132,7 @@ def test_other_figures_for_the_same_lump_sum_need_a_revision(sqlite, tmp_path):
     [
         ("5,2025-01,-1", r"(line|row) 7.*cannot be negative"),
         ("5,2025-01,lots", r"(line|row) 7.*lots"),
-        ("007,2025-01,1", r"customer 007 is in 2025-01 twice: .*line 4 and .*line 7"),
+        ("007,2025-01,1", r"007.*2025-01.*line 4.*line 7"),
     ],
 )
 def test_a_bad_row_is_named_and_nobody_is_credited(sqlite, tmp_path, row, cause):

@@ -1,5 +1,7 @@
 """Corrections to a final period."""
 
+from tests.settlement.scenario import coded
+
 AT = "2025-01-10T10:00"
 
 
@@ -9,7 +11,7 @@ def test_a_revised_surplus_reaches_the_pool_and_the_target_only_by_an_adjustment
     story.close("2025-02")
     assert story.pool("2025-02", "corrections", "target") == ["0.00", "100.00"]
     story.adjust("2025-01")
-    assert "correction of 2000.00" in story.status()["notices"][0]
+    assert coded(story.status())["correction_pending"]["correction"] == "2000.00"
     assert story.close("2025-03") == {"A rebate": "1387.50", "B rebate": "462.50"}
     assert story.pool("2025-03", "corrections", "target") == ["2000.00", "150.00"]
 

@@ -111,8 +111,8 @@ def test_status_says_that_retracting_a_corrected_date_does_nothing(story):
     story.open().close("2025-01")
     story.request("2025-01", on="2025-03-07", revision=1)
     retraction = story.retract(story.asked)
-    (notice,) = story.status(on="2025-03-08")["notices"]
-    assert "has no effect" in notice and "higher revision" in notice
+    (notice,) = story.status(on="2025-03-08")["diagnostics"]
+    assert notice["code"] == "retracted_run_is_done"
     story.retract(retraction)
     assert story.status(on="2025-03-08")["notices"] == []
 
@@ -120,5 +120,6 @@ def test_status_says_that_retracting_a_corrected_date_does_nothing(story):
 def test_status_says_that_the_first_period_cannot_move(story):
     story.open().close("2025-01")
     story.send("pool.opened", period="2024-12", balance="0.00", revision=1)
-    (notice,) = story.status(on="2025-03-08")["notices"]
-    assert "2025-01 was settled first" in notice
+    (notice,) = story.status(on="2025-03-08")["diagnostics"]
+    assert notice["code"] == "opening_names_another_period"
+    assert notice["values"]["first_period"] == "2025-01"

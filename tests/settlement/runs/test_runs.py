@@ -8,6 +8,7 @@ from ledger.errors import Held, LedgerError
 from ledger.messages.facts import PoolOpened
 from ledger.rules.money import Money
 from ledger.service import commands
+from tests.settlement.scenario import coded
 from tests.support import codes, values_of
 
 REBATES = {"A rebate": "750.00", "B rebate": "250.00"}
@@ -200,7 +201,7 @@ def test_a_retraction_may_come_before_the_message_that_it_names(story):
     story.open().surplus("2025-01", "1000.00")
     story._topics["later"] = "metering"
     story.retract("later")
-    assert "later from test, which has not come" in story.status()["notices"][0]
+    assert coded(story.status())["retracted_message_unknown"] == {"id": "later", "source": "test"}
     story.surplus("2025-01", "5.00", revision=1, id="later")
     assert story.final("2025-01") == REBATES
     assert story.status(on="2025-03-01")["notices"] == []

@@ -1,5 +1,6 @@
 """Equal revisions that disagree never undo what was published."""
 
+from tests.settlement.scenario import coded
 from tests.support import feed, message
 
 LUMP = {"participant": "A", "received": "2025-03-26", "amount": "100.00"}
@@ -14,4 +15,4 @@ def test_a_redistribution_stands_while_its_revisions_disagree(story):
         story.log, *(message("lump_sum.received", revision=1, **LUMP, **each) for each in revisions)
     )
     assert [event["amount"] for event in story.published("lump_sum.redistributed")] == ["100.00"]
-    assert any("disagree" in notice for notice in story.status()["notices"])
+    assert "conflicting_facts" in coded(story.status())
