@@ -42,12 +42,14 @@ class ClaimsReviewed(Struct, frozen=True):
 
     Attributes:
         dates: A hash of the dates of the final statements, from which claims' deadlines run.
+        edition: The edition of the rules by which the claims were reviewed.
     """
 
     period: str
     known: Cutoff
     dates: str
     open: list[str]
+    edition: int = 2
 
 
 class ChargeBilled(Struct, frozen=True):

@@ -1,6 +1,6 @@
 """Which claims for additional compensation are valid, and their billing order (DC 10.2, 10.4)."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Container, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from datetime import date
 from typing import Literal, NamedTuple
@@ -123,18 +123,30 @@ def list_supplemented(claim: str, supplements: Mapping[str, str | None]) -> list
     return chain[1:]
 
 
-def find_duplicates(supplements: Mapping[str, str | None]) -> dict[str, str]:
+def find_duplicates(
+    supplements: Mapping[str, str | None], withdrawn: Container[str], started: Container[str]
+) -> dict[str, str]:
     """Return the id of each duplicate claim, mapped to the id of the claim that bars it.
 
-    `supplements` has the valid claims for one claimant, category and period, in order of
-    precedence, each mapped to the id in its `supplements` field. The first claim bars every claim
-    that is not linked to it by a chain of supplements.
+    The first claim bars every claim that is not linked to it by a chain of supplements. But a
+    supplement of a withdrawn claim does not bar that claim's replacement. Nor does the replacement
+    bar such a supplement once the supplement has started.
+
+    Args:
+        supplements: The valid claims for one claimant, category and period, in order of
+            precedence, each mapped to the id in its `supplements` field.
+        withdrawn: The claims that once had this subject, and were retracted, revised or dismissed.
+        started: The claims that a final run has started to bill.
     """
-    chains = {claim: {claim, *list_supplemented(claim, supplements)} for claim in supplements}
+    chains = {claim: [claim, *list_supplemented(claim, supplements)] for claim in supplements}
     if not chains:
         return {}
+    orphans = {claim for claim, chain in chains.items() if chain[-1] in withdrawn}
     first = next(iter(chains))
-    return {claim: first for claim, chain in chains.items() if chain.isdisjoint(chains[first])}
+    original = next((claim for claim in chains if claim not in orphans), first)
+    allowed = {first, original, *(claim for claim in orphans if claim in started)}
+    linked = {linked_claim for claim in allowed for linked_claim in chains[claim]}
+    return {claim: original for claim, chain in chains.items() if linked.isdisjoint(chain)}
 
 
 def first_period(approved: date) -> str:

@@ -77,7 +77,7 @@ class _ClaimBiller:
         self.period = run.period
         self.read_withdrawal = read_withdrawal
         self.register = ClaimRegister(market.facts, books)
-        open_ids = self.register.find_open_ids()
+        open_ids = self.register.find_open_ids(run.edition)
         self.claims = self.register.claims(open_ids)
         self.started = self.register.started(open_ids)
         self.billing = ClaimBilling(claims=self.claims)
@@ -329,6 +329,7 @@ class _ClaimBiller:
             known=self.market.facts.known,
             dates=digest_statement_dates(issued, self.period),
             open=sorted(open_ids),
+            edition=self.run.edition,
         )
 
 

@@ -23,6 +23,7 @@ from ledger.settlement.claims.claim import Claim, UpstreamApproval
 from ledger.settlement.facts.facts import Facts, fact_stream
 from ledger.store.log import LogEntry
 from ledger.store.names import lookup_name
+from ledger.version import EDITION
 
 # For each field of `Claim` that holds a message: the type that is stored, and the type to decode.
 _MESSAGE_FIELDS: dict[str, tuple[type[ClaimFact], Any]] = {
@@ -123,6 +124,14 @@ class ClaimRegister:
             found |= {_decode_heading(entry).claim for entry in self.facts.named(kind, subjects)}
         return found
 
+    def find_ever_with_subject(
+        self, claim_ids: Iterable[str], subject: tuple[str, ...]
+    ) -> set[str]:
+        """Return those of the ids that any message, even a retracted one, gave this subject."""
+        wanted = set(claim_ids)
+        self.claims(wanted)
+        return wanted & self._claims_by_subject[lookup_name("subject", *subject)]
+
     def find_filed_for(self, period: str) -> set[str]:
         """Return the ids of the claims that any revision has filed for the period."""
         entries = self.facts.named(ClaimFiled, [lookup_name("filed", period)])
@@ -133,21 +142,31 @@ class ClaimRegister:
         final = self.books.period(period).final
         return final is not None and final.run.allow_gaps
 
-    def find_open_ids(self) -> set[str]:
-        """Return the ids of the claims that the next final run has to review.
+    def find_open_ids(self, edition: int = EDITION) -> set[str]:
+        """Return the ids of the claims that the next final run, of this edition, has to review.
 
         They are the claims that the last final run left open, and those that a later message may
-        have changed.
+        have changed. If that run followed older rules, it may have dismissed a claim wrongly, so
+        every claim is reviewed once more.
         """
         reviewed = self.books.obligations.reviewed
         if not reviewed:
             return {*self.all_claims(), *self.books.obligations.claims}
         earlier = self.facts.at(reviewed.known)
-        entries = [entry for kind in _MESSAGE_TYPES for entry in self.facts.changes(kind, earlier)]
-        if self._deadlines_may_have_moved(reviewed, earlier):
-            entries += self._read_stream(ClaimFiled)
-        changed = [_decode_heading(entry).claim for entry in entries]
-        return self.add_same_subject([*reviewed.open, *changed])
+        claim_ids = {*reviewed.open, *self.find_changed_since(earlier)}
+        if reviewed.edition < edition:
+            claim_ids |= self.all_claims().keys()
+        elif self._deadlines_may_have_moved(reviewed, earlier):
+            claim_ids |= {_decode_heading(entry).claim for entry in self._read_stream(ClaimFiled)}
+        return self.add_same_subject(claim_ids)
+
+    def find_changed_since(self, earlier: Facts) -> set[str]:
+        """Return the ids of the claims with a message received or retracted since `earlier`."""
+        return {
+            _decode_heading(entry).claim
+            for kind in _MESSAGE_TYPES
+            for entry in self.facts.changes(kind, earlier)
+        }
 
     def _deadlines_may_have_moved(self, reviewed: ClaimsReviewed, earlier: Facts) -> bool:
         """Return whether a statement's date, a holiday or a setting changed since the review."""

@@ -86,6 +86,24 @@ class ClaimReview:
                 # An upstream claim's intervals show what it pays for, and do not set its amount.
                 if not claim.upstream:
                     claim.verdict = _judge_intervals(claim, assessment)
+                    self._hold_if_overlap_is_unknown(claim)
+
+    def _hold_if_overlap_is_unknown(self, claim: Claim) -> None:
+        """Make a supplement wait if it is priced by intervals that may already be paid for.
+
+        That is so if it supplements a claim approved upstream whose own intervals are unknown.
+        """
+        if not claim.shares or not claim.decided or claim.decided.fact.amount is not None:
+            return
+        for earlier in self._list_supplemented(claim):
+            if not earlier.upstream or not earlier.upstream.fact.amount:
+                continue
+            if earlier.filing and claim.covers.keys().isdisjoint(earlier.filing.resources):
+                continue
+            if not self._coverage_of(earlier, supplement=claim):
+                claim.amount = None
+                claim.verdict = ClaimVerdict("waiting", _describe_unknown_overlap(earlier))
+                return
 
     def _load_same_subject(self, claims: Collection[Claim]) -> None:
         """Read every claim that has the claimant, category and period of one of these claims."""
@@ -105,17 +123,24 @@ class ClaimReview:
 
     def _precedence(self, claim: Claim) -> tuple[bool, bool, date, str]:
         """Return a sort key: fixed claims, then started and revised ones, then the earliest."""
-        started = self._register.find_started(claim.id)
-        has_started = started is not None and bool(started.basis)
         submitted = claim.terms.date if claim.terms else date.max
-        return not self._register.is_fixed(claim), not has_started, submitted, claim.id
+        return not self._register.is_fixed(claim), not self._has_started(claim), submitted, claim.id
+
+    def _has_started(self, claim: Claim) -> bool:
+        """Return whether a final run has fixed the claim, and no later run has withdrawn it."""
+        started = self._register.find_started(claim.id)
+        return started is not None and bool(started.basis)
 
     def _find_duplicates(self) -> list[tuple[Claim, Claim]]:
         """Return each duplicate claim, paired with the claim that bars it."""
         pairs = []
         for subject in self._claims_by_subject:
             valid = self._rank_valid_claims(subject)
-            for duplicate, first in rules.find_duplicates(_map_supplements(valid)).items():
+            supplements = _map_supplements(valid)
+            named = {claim_id for claim_id in supplements.values() if claim_id}
+            withdrawn = self._register.find_ever_with_subject(named - valid.keys(), subject)
+            started = {claim.id for claim in valid.values() if self._has_started(claim)}
+            for duplicate, first in rules.find_duplicates(supplements, withdrawn, started).items():
                 pairs.append((valid[duplicate], valid[first]))
         return pairs
 
@@ -195,4 +220,14 @@ def _describe_duplicate(first: Claim) -> Diagnostic:
         f"claim {first.id} has the same claimant, category and period",
         hint=f"name {first.id} in this claim's `supplements`, or retract one of the two claims",
         values={"other_claim": first.id},
+    )
+
+
+def _describe_unknown_overlap(upstream_claim: Claim) -> Diagnostic:
+    return Diagnostic(
+        "supplement_needs_amount",
+        f"the claim supplements {upstream_claim.id}, which was approved upstream with no intervals",
+        "Pricing it by its own intervals could pay for them twice.",
+        "send wesm.claim.decided again with the approved `amount` and a higher revision",
+        {"other_claim": upstream_claim.id},
     )

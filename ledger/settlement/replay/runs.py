@@ -14,6 +14,7 @@ from ledger.domain.billing_period import (
     Run,
     StatementRecorded,
 )
+from ledger.domain.obligations import ClaimsReviewed
 from ledger.domain.retention_pool import PoolRestated
 from ledger.errors import BrokenInvariant, Held
 from ledger.messages.facts import RunKind
@@ -34,6 +35,7 @@ from ledger.settlement.trading.market import Market, Progress
 from ledger.settlement.trading.surplus import Watcher, surplus_of
 from ledger.store.bodies import TOPICS
 from ledger.store.log import LATEST, Log, events_match
+from ledger.version import EDITION
 
 
 @dataclass(frozen=True)
@@ -210,7 +212,12 @@ def _compare_final_run(log: Log, posted: PostedRun, replayed: Calculation) -> li
         return differences
     draft = DraftBooks()
     post_amounts(draft, replayed)
-    if events_match(stored, draft.events):
+    expected = draft.events
+    if posted.run.edition < EDITION:
+        # The list of open claims moves no money, and the current rules keep more claims open.
+        stored = [entry for entry in stored if entry.topic != TOPICS[ClaimsReviewed]]
+        expected = [event for event in expected if not isinstance(event, ClaimsReviewed)]
+    if events_match(stored, expected):
         return []
     message = "its LRCC, installment plans, documents or amounts carried forward differ"
     return [Diagnostic("events_differ", message)]
