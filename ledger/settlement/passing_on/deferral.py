@@ -1,5 +1,6 @@
 """Defer a period's rebates and interest by order, and deduct them after their release (NSS 4.2)."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from datetime import date
 
@@ -8,7 +9,7 @@ from msgspec.structs import replace
 from ledger.domain.billing_period import Run
 from ledger.domain.obligations import Deferral
 from ledger.messages.facts import DistributionDeferred, DistributionReleased
-from ledger.messages.statement import REBATE_KINDS
+from ledger.messages.statement import REBATE_KINDS, Line
 from ledger.rules.lateness import is_released
 from ledger.rules.money import ZERO
 from ledger.settlement.books.amounts import Amounts
@@ -73,9 +74,18 @@ def is_deferred(facts: Facts, period: str, on: date) -> bool:
     """Return whether an order defers the period's rebates, with no release by the date `on`."""
     if not facts.one(DistributionDeferred, period):
         return False
+    return not is_released(find_release_date(facts, period), on)
+
+
+def find_release_date(facts: Facts, period: str) -> date | None:
+    """Return the date of a period's release, if it has one. Raise Held if releases conflict."""
     release = facts.one(DistributionReleased, period)
-    release_date = facts.require_no_conflict(release).date if release else None
-    return not is_released(release_date, on)
+    return facts.require_no_conflict(release).date if release else None
+
+
+def has_rebates(lines: Iterable[Line]) -> bool:
+    """Return whether any of the lines is a rebate or interest on the pool."""
+    return any(line.kind in REBATE_KINDS for line in lines)
 
 
 def _has_billed_no_rebates(books: Books, period: str) -> bool:
@@ -83,6 +93,5 @@ def _has_billed_no_rebates(books: Books, period: str) -> bool:
     state = books.period(period)
     last_final = books.pool.closed or ""
     billed_adjustments = [past for past in state.adjustments if past.bill_in <= last_final]
-    lines = state.billed(len(billed_adjustments))
-    had_rebates = any(line.kind in REBATE_KINDS for line in lines)
+    had_rebates = has_rebates(state.billed(len(billed_adjustments)))
     return not had_rebates and period not in books.obligations.released

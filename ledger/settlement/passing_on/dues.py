@@ -7,7 +7,7 @@ from functools import partial
 from ledger.domain.billing_period import Run
 from ledger.domain.obligations import ChargeBilled, Deferral
 from ledger.errors import Held
-from ledger.messages.facts import LumpSumReceived, PriorSurplusDeclared
+from ledger.messages.facts import DistributionDeferred, LumpSumReceived, PriorSurplusDeclared
 from ledger.rules.calendar import period_of
 from ledger.rules.lateness import operator_due_date
 from ledger.settlement.books.amounts import Amounts
@@ -134,7 +134,7 @@ def _list_late_rebate_charges(
             continue
         if period in changed:
             released_by: Run | None = run
-        elif _is_late_interest_due(books, timeline, period):
+        elif _is_late_interest_due(facts, books, timeline, period):
             released_by = timeline.release_of(period)
         else:
             continue
@@ -144,10 +144,28 @@ def _list_late_rebate_charges(
     return calculations
 
 
-def _is_late_interest_due(books: Books, timeline: Timeline, period: str) -> bool:
+def _is_late_interest_due(facts: Facts, books: Books, timeline: Timeline, period: str) -> bool:
     """Return whether late interest on a final period's rebates is unbilled or out of date."""
     charge_name = LATE_RETURN + period
     if charge_name in books.obligations.dues:
         return timeline.corrected_since(charge_name, period)
     was_issued_late = books.pool.issued[period] > operator_due_date(period)
-    return was_issued_late or period in books.obligations.released
+    if was_issued_late or period in books.obligations.released:
+        return True
+    return _was_restated_after_late_release(facts, books, period)
+
+
+def _was_restated_after_late_release(facts: Facts, books: Books, period: str) -> bool:
+    """Return whether a period got its first rebates after an order had held them past due."""
+    # Loading a period is slow, and few periods have an order.
+    if not facts.one(DistributionDeferred, period):
+        return False
+    state = books.period(period)
+    try:
+        paid = late_returns.find_end_of_empty_deferral(facts, books, state)
+    except Held:
+        # The releases conflict. Calculating the charge puts that in the statement's notes.
+        return True
+    if paid is None or paid <= operator_due_date(period):
+        return False
+    return bool(late_returns.sum_returned(Amounts.of(state.billed()), period))

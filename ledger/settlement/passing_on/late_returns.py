@@ -1,6 +1,7 @@
 """Return surplus from before the ledger opened, and add interest to late returns (NSS 4.3, 7.1)."""
 
 from collections.abc import Mapping, Sequence
+from datetime import date
 
 from msgspec.structs import replace
 
@@ -13,6 +14,7 @@ from ledger.settlement.books.amounts import Amounts
 from ledger.settlement.books.books import Books
 from ledger.settlement.facts.facts import Facts, RecordedFact
 from ledger.settlement.passing_on.cumulative_charge import LATE_INTEREST, CumulativeCharge
+from ledger.settlement.passing_on.deferral import find_release_date, has_rebates, is_deferred
 from ledger.settlement.passing_on.timeline import Timeline
 
 # Followed by a period, this names the charge of late interest on that period's rebates.
@@ -88,19 +90,55 @@ def calculate_late_rebate_interest(
     state = books.period(period)
     state = replace(state, adjustments=[*state.adjustments, *unposted])
     charge = CumulativeCharge(LATE_RETURN + period, "NSS 7.1")
-    # The requested date counts, because days on hold are not the operator's delay.
-    paid = books.final_run(period).requested
+    paid: date | None
     if released_by:
-        release_date = None
-        if release := facts.one(DistributionReleased, period):
-            release_date = facts.require_no_conflict(release).date
-            charge.receipts.append(release.receipt)
-        paid = end_of_deferral(release_date, released_by.requested, released_by.issued)
+        paid = _find_end_of_deferral(facts, period, released_by)
+    else:
+        paid = find_end_of_empty_deferral(facts, books, state)
+    if paid is None:
+        # The requested date counts, because days on hold are not the operator's delay.
+        paid = books.final_run(period).requested
+    elif release := facts.one(DistributionReleased, period):
+        charge.receipts.append(release.receipt)
     rebates = sum_returned(Amounts.of(state.billed()), period)
     interest = charge.calculate_interest(facts, rebates, operator_due_date(period), paid)
     charge.workings.append("split by the period's LRCC, as corrected so far")
     charge.split_by_lrcc(interest, _find_latest_lrcc(state), LATE_INTEREST, period)
     return charge
+
+
+def _find_end_of_deferral(facts: Facts, period: str, released_by: Run) -> date:
+    """Return the last day of interest on deferred rebates, which the run `released_by` deducted."""
+    release_date = find_release_date(facts, period)
+    return end_of_deferral(release_date, released_by.requested, released_by.issued)
+
+
+def find_end_of_empty_deferral(facts: Facts, books: Books, state: PeriodState) -> date | None:
+    """Return the last day of interest on rebates that were restated only after their release.
+
+    An order covered the period's final run, but that run had no rebates, so no deferral was
+    recorded. The rebates would have been deferred, and earn interest for the same days. Return None
+    for any other period.
+    """
+    assert state.statement
+    period = state.statement.period
+    first_rebates = next(
+        (past for past in state.adjustments if has_rebates(past.differences)), None
+    )
+    if first_rebates is None or has_rebates(state.billed(0)):
+        return None
+    billing_run = None
+    if first_rebates.bill_in in books.periods:
+        billing_run = books.final_run(first_rebates.bill_in)
+    # An order or a release that came after the rebates were billed did not delay them.
+    facts_then = facts.at(billing_run.known) if billing_run else facts
+    if not is_deferred(facts_then, period, books.final_run(period).issued):
+        return None
+    if billing_run is None:
+        return find_release_date(facts, period)
+    if is_deferred(facts_then, period, billing_run.issued):
+        return None
+    return _find_end_of_deferral(facts, period, billing_run)
 
 
 def _find_latest_lrcc(state: PeriodState) -> Mapping[str, Money]:
