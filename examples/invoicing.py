@@ -18,6 +18,7 @@ LINES = {
     "wesm.installment.billed",
     "wesm.line.posted",
 }
+ACCRUALS = {"compensation", "accrual_transfer"}
 ABOUT = ("document", "period", "for_period", "claim", "date", "due_date")
 
 parser = argparse.ArgumentParser(description=__doc__)
@@ -39,7 +40,7 @@ def invoice(statement, lines):
         if sum(Decimal(line["amount"]) for line in parties[party]) != Decimal(total):
             sys.exit(f"the lines of {party} for {statement['period']} do not add up to {total}")
         # Compensation is in the total, but it is an accrual: a claimant is paid only as customers pay.
-        payable = [line for line in parties[party] if line["kind"] != "compensation"]
+        payable = [line for line in parties[party] if line["kind"] not in ACCRUALS]
         if payable:
             due = str(sum(Decimal(line["amount"]) for line in payable))
             bill = {

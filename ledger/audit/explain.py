@@ -17,7 +17,14 @@ from ledger.diagnostics import Diagnostic
 from ledger.domain.billing_period import PeriodAdjusted
 from ledger.errors import Held, LedgerError
 from ledger.messages.facts import DistributionReleased
-from ledger.messages.statement import REBATE_KINDS, TRADING_KINDS, Line, LineKey, Statement
+from ledger.messages.statement import (
+    ACCRUAL_TRANSFER,
+    REBATE_KINDS,
+    TRADING_KINDS,
+    Line,
+    LineKey,
+    Statement,
+)
 from ledger.rules.calendar import period_of
 from ledger.rules.money import ZERO, Money, split
 from ledger.settlement.books.amounts import Amounts
@@ -266,7 +273,7 @@ class _StatementExplainer:
     def _parts(self, calculation: Calculation, line: Line) -> Iterator[Node]:
         """Yield what a line is made of: its own amount, corrections, a release and charges."""
         for_auditor = self.terms.for_auditor
-        if line.claim:
+        if line.claim and line.kind != ACCRUAL_TRANSFER:
             yield explain_claim_line(self.log, self.period, line, calculation, for_auditor)
         elif line.for_period == self.period and line.kind in TRADING_KINDS:
             yield trading_node(self.terms, line.kind, line.amount)

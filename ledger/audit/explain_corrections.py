@@ -13,13 +13,13 @@ from ledger.audit.explain_terms import TermRecorder
 from ledger.audit.explanation import Node, total_of
 from ledger.domain.billing_period import PeriodAdjusted
 from ledger.errors import Held
-from ledger.messages.statement import MEMBER_TRANSFER, TRADING_KINDS, LineKey, PoolMovement
+from ledger.messages.statement import TRADING_KINDS, TRANSFER_KINDS, LineKey, PoolMovement
 from ledger.rules.money import ZERO, Money
 from ledger.settlement.books.amounts import Amounts
 from ledger.settlement.books.books import Books
 from ledger.settlement.facts.facts import Facts
 from ledger.settlement.facts.registry import Members
-from ledger.settlement.runs.corrections import misbilled
+from ledger.settlement.runs.corrections import misbilled, transfer_key
 from ledger.settlement.runs.pool import past_surplus
 from ledger.settlement.trading.market import Market
 from ledger.settlement.trading.surplus import Surplus, surplus_of
@@ -57,7 +57,7 @@ class CorrectionExplainer:
         billed = Amounts.of(books.period(run.period).billed())
         billed_before = billed.get(key, ZERO)
         try:
-            if key.kind == MEMBER_TRANSFER:
+            if key.kind in TRANSFER_KINDS:
                 owed = _transfer_node(facts, books, key)
             else:
                 owed = self._owed_node(facts, books, adjusted, key, billed)
@@ -137,10 +137,12 @@ def _share_by_lrcc(total: Money, surplus: Surplus, key: LineKey) -> Money:
 
 
 def _transfer_node(facts: Facts, books: Books, key: LineKey) -> Node:
-    """Explain a `member_transfer` by the lines that were billed to the wrong direct member."""
+    """Explain a transfer between members by the lines that were billed to the wrong direct member."""
     parts = []
     for line, right_member in misbilled(Members(facts), books.statement(key.for_period)):
         if key.participant not in (line.billed_to, right_member):
+            continue
+        if transfer_key(line, key.participant, key.for_period) != key:
             continue
         label = (
             f"{line.participant}'s {line.kind} for {line.for_period}, billed to {line.billed_to}"

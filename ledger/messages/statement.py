@@ -13,7 +13,12 @@ from ledger.rules.money import Money
 
 TRADING_KINDS = ("energy", "line_rental", "price_differential", "export_adjustment")
 REBATE_KINDS = ("rebate", "interest")
+# A restatement moves lines to the right direct member with these two kinds. The second moves only
+# `compensation`, which is an accrual, and so is not payable either.
 MEMBER_TRANSFER = "member_transfer"
+ACCRUAL_TRANSFER = "accrual_transfer"
+TRANSFER_KINDS = (MEMBER_TRANSFER, ACCRUAL_TRANSFER)
+ACCRUAL_KINDS = ("compensation", ACCRUAL_TRANSFER)
 COLUMNS = ("participant", "billed_to", "kind", "for_period", "claim", "original_member", "amount")
 
 

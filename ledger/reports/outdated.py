@@ -15,7 +15,7 @@ from ledger.domain.billing_period import (
 )
 from ledger.errors import Held
 from ledger.messages.facts import PoolOpened, SurplusComputed
-from ledger.messages.statement import MEMBER_TRANSFER, PoolMovement
+from ledger.messages.statement import TRANSFER_KINDS, PoolMovement
 from ledger.rules.calendar import shift
 from ledger.settlement.allocation.issuing import outdated as outdated_documents
 from ledger.settlement.books.amounts import Amounts
@@ -188,7 +188,7 @@ class _OutdatedPeriodFinder:
 
     def _member_changes(self, period: str) -> Iterator[str]:
         """Name the direct members, if a line was billed to the wrong one and has not been moved."""
-        billed = Amounts.of(self._books.period(period).billed()).of_kinds(MEMBER_TRANSFER)
+        billed = Amounts.of(self._books.period(period).billed()).of_kinds(*TRANSFER_KINDS)
         try:
             owed = member_transfers(self._market.members, self._books.statement(period))
         except Held:

@@ -9,7 +9,7 @@ from msgspec.structs import replace
 from ledger.audit.explain import Explanation, explain
 from ledger.diagnostics import Diagnostic
 from ledger.exports import export
-from ledger.messages.statement import MEMBER_TRANSFER, Line, Statement
+from ledger.messages.statement import TRANSFER_KINDS, Line, Statement
 from ledger.rules.money import Money
 from ledger.service.exports import choose_format
 from ledger.service.views.view import CALCULATION_SLOTS, LedgerView, NotFound
@@ -55,7 +55,7 @@ def has_matching_line(view: LedgerView, query: LineQuery) -> bool:
     lines = [*statement.lines, *statement.deferred]
     for adjustment in view.books.period(query.period).adjustments:
         if adjustment.restated:
-            lines += [line for line in adjustment.differences if line.kind != MEMBER_TRANSFER]
+            lines += [line for line in adjustment.differences if line.kind not in TRANSFER_KINDS]
     return any(query.matches(line) for line in lines)
 
 

@@ -99,7 +99,7 @@ def _stored(books: Books, period: str, issue: int | None = None) -> LogEntry | N
 
 
 def _claims_billed(statement: Statement) -> set[str]:
-    return {line.claim for line in statement.lines if line.claim}
+    return {line.claim for line in statement.lines if line.claim and line.kind in CLAIM_KINDS}
 
 
 def _first_issue(

@@ -15,7 +15,7 @@ from ledger.domain.obligations import Deferral
 from ledger.errors import Held
 from ledger.messages.facts import ParticipantRegistered, PoolOpened
 from ledger.messages.lookalikes import lookalike_note
-from ledger.messages.statement import MEMBER_TRANSFER, Line, Statement
+from ledger.messages.statement import TRANSFER_KINDS, Line, Statement
 from ledger.rules.calendar import shift
 from ledger.rules.lateness import operator_due_date
 from ledger.rules.money import ZERO, Money, Quantity
@@ -241,7 +241,7 @@ def address_lines(
 
 def _address_line(market: Market, period: str, line: Line) -> Line:
     """Bill a line to its participant's direct member in `period` (NSS 3.1.2, DC 10.4.6)."""
-    if line.kind == MEMBER_TRANSFER:
+    if line.kind in TRANSFER_KINDS:
         # A transfer corrects the member's own bill, whoever serves that member now.
         return line
     original_member = None

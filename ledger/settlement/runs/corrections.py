@@ -12,9 +12,11 @@ from ledger.diagnostics import Diagnostic
 from ledger.domain.billing_period import PeriodAdjusted, Run
 from ledger.errors import Held
 from ledger.messages.statement import (
+    ACCRUAL_TRANSFER,
     MEMBER_TRANSFER,
     REBATE_KINDS,
     TRADING_KINDS,
+    TRANSFER_KINDS,
     Line,
     LineKey,
     Statement,
@@ -37,7 +39,7 @@ from ledger.settlement.trading.surplus import Surplus, surplus_of
 
 # The kinds of line that each kind of run corrects.
 _ADJUSTED_KINDS = (*TRADING_KINDS, *REBATE_KINDS)
-_RESTATED_KINDS = (*_ADJUSTED_KINDS, MEMBER_TRANSFER)
+_RESTATED_KINDS = (*_ADJUSTED_KINDS, *TRANSFER_KINDS)
 
 
 def adjust(
@@ -180,16 +182,26 @@ def member_transfers(members: Members, statement: Statement) -> Amounts:
     """Return the amounts that move a statement's misbilled lines to the right direct members."""
     transfers = Amounts()
     for line, member in misbilled(members, statement):
-        transfers.add(LineKey(line.billed_to, MEMBER_TRANSFER, statement.period), -line.amount)
-        transfers.add(LineKey(member, MEMBER_TRANSFER, statement.period), line.amount)
+        transfers.add(transfer_key(line, line.billed_to, statement.period), -line.amount)
+        transfers.add(transfer_key(line, member, statement.period), line.amount)
     return transfers
+
+
+def transfer_key(line: Line, member: str, period: str) -> LineKey:
+    """Return the key under which a line of the period's statement moves to or from a member.
+
+    Compensation is paid only as it is collected, so it moves apart from the payable amounts.
+    """
+    if line.kind == "compensation":
+        return LineKey(member, ACCRUAL_TRANSFER, period, line.claim or "")
+    return LineKey(member, MEMBER_TRANSFER, period)
 
 
 def misbilled(members: Members, statement: Statement) -> Iterator[tuple[Line, str]]:
     """Yield each line that was billed to the wrong direct member, with the right member."""
     for line in statement.lines:
         member = members.billed_to(line.participant, statement.period)
-        if member != line.billed_to and line.kind != MEMBER_TRANSFER:
+        if member != line.billed_to and line.kind not in TRANSFER_KINDS:
             yield line, member
 
 
