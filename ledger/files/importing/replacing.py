@@ -40,7 +40,10 @@ _NOTHING_TO_RETRACT = Diagnostic(
 
 
 class EarlierTable(NamedTuple):
-    """A table that is to be replaced: the id by which it was named, and all its messages' ids."""
+    """A table that is to be replaced, with the ids of all its messages.
+
+    `id` is that of the message by which the user named it, or of that message's first part.
+    """
 
     id: str
     source: str
@@ -195,13 +198,13 @@ def _find_table(log: Log, table_id: str, new_tables: list[Message]) -> EarlierTa
     """Find the latest stored table that has a message with this id, other than the new table."""
     new_names = {(message.source, message.id) for message in new_tables}
     for source in TABLE_SOURCES:
-        receipt = receipts.find(log, source, [table_id]).get(table_id)
-        if receipt and (ids := _find_imported_table(log, source, receipt.number, new_names)):
-            return EarlierTable(table_id, source, ids)
-        if ids := _find_sent_parts(log, source, table_id):
-            return EarlierTable(table_id, source, ids)
-        if receipt:
-            return EarlierTable(table_id, source, [table_id])
+        part_ids = _find_sent_parts(log, source, table_id)
+        found = receipts.find(log, source, [table_id, *part_ids[:1]])
+        if not found:
+            continue
+        stored_id = table_id if table_id in found else part_ids[0]
+        imported_ids = _find_imported_table(log, source, found[stored_id].number, new_names)
+        return EarlierTable(stored_id, source, imported_ids or part_ids or [table_id])
     raise LedgerError(describe_unknown_table(table_id))
 
 
