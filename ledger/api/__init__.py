@@ -145,6 +145,12 @@ class Ledger:
         """Return the energy and the load-weighted price of each interval and region."""
         return _to_json_list(reports.list_intervals(self._store, period, as_of))
 
+    def gaps(
+        self, period: str, *, through: DateArgument | None = None, as_of: AsOfArgument = None
+    ) -> list[Json]:
+        """Return the ranges for which each meter or resource lacks data, up to a trading date."""
+        return _to_json_list(reports.list_gaps(self._store, period, through=through, as_of=as_of))
+
     # Settlement
 
     def status(self, *, on: DateArgument | None = None) -> Json:

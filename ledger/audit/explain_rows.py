@@ -14,14 +14,16 @@ from msgspec.structs import replace
 from ledger.audit.explanation import Citation, Node, cite
 from ledger.messages.rows import CONTRACTS, FLOWS, METER_DATA, PRICES, SCHEDULES, RowKind
 from ledger.rules.arrays import Ints
-from ledger.rules.calendar import Interval
-from ledger.rules.money import Quantity
+from ledger.rules.calendar import Interval, period_of
+from ledger.rules.estimation import EnergySource
+from ledger.rules.metering import SLOT_MINUTES
+from ledger.rules.money import MILLION, Quantity
 from ledger.settlement.facts.facts import Facts
 from ledger.settlement.facts.registry import NOBODY, Registry
 from ledger.settlement.trading.day_grids import DayGrids
-from ledger.settlement.trading.readings import Contribution
+from ledger.settlement.trading.estimates import Estimate
+from ledger.settlement.trading.grids import Contribution
 
-_SLOT_MINUTES = 5
 _CACHED_DAYS = 8
 _CACHED_CITATIONS = 2**14  # most formulas cite the same rows
 _SPREAD = "spread evenly over five-minute intervals, the odd millionths to the earliest"
@@ -29,11 +31,21 @@ _SHARED = (
     "shared among the buyer's resources by what they withdrew, or else given to the first by id"
 )
 
+_ESTIMATE_WORDING = {
+    EnergySource.BACKUP: ("from the backup meter", "the backup meter's actual energy"),
+    EnergySource.SCHEDULE: ("from the schedule", "the schedule, for the whole resource"),
+    EnergySource.HISTORY: ("from history", "the mean of the same weekday and time in past weeks"),
+}
+
 
 class RowFinder:
     """Reads a trading date's rows again in order to cite them, and caches the last few dates."""
 
-    def __init__(self, facts: Facts, registry: Registry, allow_gaps: bool) -> None:
+    def __init__(
+        self, facts: Facts, registry: Registry, allow_gaps: bool, *, with_estimates: bool = True
+    ) -> None:
+        """Without `with_estimates`, it shows the readings that weight an administered price."""
+        self._with_estimates = with_estimates
         self.facts = facts
         self.grids = lru_cache(_CACHED_DAYS)(lambda day: DayGrids(facts, registry, day, allow_gaps))
         self._cite_row = lru_cache(_CACHED_CITATIONS)(self._build_citation)
@@ -72,46 +84,82 @@ class RowFinder:
         grids = self.grids(day)
         return grids.allow_gaps and bool(grids.scheduled[slot, column])
 
+    def energy(self, day: date, slot: int, column: int) -> Quantity:
+        """Return a resource's injection in an interval."""
+        grids = self.grids(day)
+        table = grids.mwh if self._with_estimates else grids.unestimated_mwh
+        return Quantity(int(table[slot, column]))
+
+    def _find_reading_parts(
+        self, day: date, slot: int, column: int
+    ) -> tuple[list[Contribution], list[Estimate]]:
+        """Return the cells with data, and the run's estimates, that add up to one reading."""
+        grids = self.grids(day)
+        estimates = grids.estimates if self._with_estimates else None
+        if not (estimates and grids.unmetered[slot, column]):
+            return list(grids.readings.contributions(column, [slot])), []
+        cells = grids.readings.contributions(column, [slot], include_incomplete=True)
+        return list(cells), list(estimates.explain(column, slot))
+
     def cite_reading(self, day: date, slot: int, column: int) -> list[Citation]:
-        """Cite the rows that gave a resource's energy: its reading, its meters or its schedule."""
+        """Cite the rows that gave a resource's energy, or from which it was estimated."""
         if self.is_scheduled(day, slot, column):
             return self._cite_cell(SCHEDULES, day, slot, column)
-        contributions = self.grids(day).readings.contributions(column, [slot])
-        return [self._cite_row(row("receipt"), row("line")) for row in contributions]
+        cells, estimates = self._find_reading_parts(day, slot, column)
+        cells += [row for estimate in estimates for row in estimate.rows]
+        return [self._cite_row(cell.field("receipt"), cell.field("line")) for cell in cells]
 
     def reading_nodes(self, day: date, slot: int, column: int) -> Iterator[Node]:
-        """Yield a node for each row that went into a reading, unless one row simply gave it."""
+        """Yield a node for each row and estimate in a reading, unless one row simply gave it."""
         if self.is_scheduled(day, slot, column):
             return
-        grids = self.grids(day)
-        contributions = list(grids.readings.contributions(column, [slot]))
-        plain_lengths = (0, _SLOT_MINUTES * grids.step)
-        if all(
-            row.grid.kind is not METER_DATA and row("minutes") in plain_lengths
-            for row in contributions
-        ):
-            return
-        for _, parts in groupby(sorted(contributions, key=_row_identity), _row_identity):
-            yield self._reading_node(day, list(parts))
+        cells, estimates = self._find_reading_parts(day, slot, column)
+        plain_lengths = (0, SLOT_MINUTES * self.grids(day).step)
+        is_plain = all(
+            cell.grid.kind is not METER_DATA and cell.field("minutes") in plain_lengths
+            for cell in cells
+        )
+        if estimates or not is_plain:
+            for _, parts in groupby(sorted(cells, key=_row_identity), _row_identity):
+                yield self._reading_node(list(parts))
+            yield from map(self._estimate_node, estimates)
 
-    def _reading_node(self, day: date, parts: list[Contribution]) -> Node:
+    def _estimate_node(self, estimate: Estimate) -> Node:
+        """Explain one estimate by its method and the rows that it was made from."""
+        method, formula = _ESTIMATE_WORDING[estimate.source]
+        subject = f"meter {estimate.meter}" if estimate.meter else "the resource"
+        node = Node(
+            label=f"{Quantity(estimate.mwh)} MWh estimated {method}, for {subject} in the interval"
+            f" to {estimate.interval_end}",
+            formula=formula,
+            assumption="the data is missing, so this estimate stands in for it",
+        )
+        if estimate.source is EnergySource.SCHEDULE:
+            (row,) = estimate.rows
+            node.sources = [self._cite_row(row.field("receipt"), row.field("line"))]
+        else:
+            node.inputs = [self._reading_node([row]) for row in estimate.rows]
+        return node
+
+    def _reading_node(self, parts: list[Contribution]) -> Node:
         """Explain the energy that one row gives an interval. `parts` has one item for each slot."""
         row = parts[0]
-        mwh = Quantity(sum(part.sign * part("mwh") for part in parts))
+        day = row.grid.day
+        mwh = Quantity(sum(part.sign * part.field("mwh") for part in parts))
         name = row.grid.keys[row.column]
-        minutes = row("minutes") or _SLOT_MINUTES * self.grids(day).step
-        when = f"for the {minutes} minutes to {Interval.at(day, row('slot'))}"
+        minutes = row.field("minutes") or SLOT_MINUTES * self.facts.settings(period_of(day)).step
+        when = f"for the {minutes} minutes to {Interval.at(day, row.field('slot'))}"
         assumption = None
         if row.grid.kind is METER_DATA:
             label = f"{mwh} MWh from meter {name}'s row {when}"
             formula = _net_of_channels(row)
-            assumption = "the row is an estimate" if row("estimated") else None
+            assumption = "the row is an estimate" if row.field("estimated") else None
         else:
             label = f"{mwh} MWh from the reading of {name} {when}"
-            formula = f"{Quantity(row('row_mwh'))} MWh"
-        if len(parts) < minutes // _SLOT_MINUTES:
+            formula = f"{Quantity(row.field('row_mwh'))} MWh"
+        if len(parts) < minutes // SLOT_MINUTES:
             formula += f", {_SPREAD}"
-        sources = [self._cite_row(row("receipt"), row("line"))]
+        sources = [self._cite_row(row.field("receipt"), row.field("line"))]
         sources += cite(self.facts, [row.registration])
         return Node(label=label, formula=formula, assumption=assumption, sources=sources)
 
@@ -151,7 +199,7 @@ class RowFinder:
         grids = self.grids(day)
         declared = grids.contracts.declared
         seller, buyer, buying_participant, reference = CONTRACTS.ids_in(declared.keys[key])
-        interval_minutes = _SLOT_MINUTES * grids.step
+        interval_minutes = SLOT_MINUTES * grids.step
         minutes = int(declared.minutes[item]) or interval_minutes
         if minutes == interval_minutes and not buying_participant and not reference:
             return None
@@ -175,13 +223,19 @@ class RowFinder:
 
 def _row_identity(part: Contribution) -> tuple[str, int, int, int]:
     """Return a key that is equal for the five-minute parts of one row under one registration."""
-    return part.grid.keys[part.column], part("slot"), part("receipt"), part.registration or 0
+    return (
+        part.grid.keys[part.column],
+        part.field("slot"),
+        part.field("receipt"),
+        part.registration or 0,
+    )
 
 
 def _net_of_channels(row: Contribution) -> str:
     """Write a meter row's net injection in MWh, in the direction that its registration gives."""
-    received = f"{Quantity(row('received_kwh'))} kWh received"
-    delivered = f"{Quantity(row('delivered_kwh'))} kWh delivered"
-    if row.sign > 0:
-        return f"({received} − {delivered}) / 1000"
-    return f"({delivered} − {received}) / 1000"
+    received = f"{Quantity(row.field('received_kwh'))} kWh received"
+    delivered = f"{Quantity(row.field('delivered_kwh'))} kWh delivered"
+    net = f"({received} − {delivered})" if row.sign > 0 else f"({delivered} − {received})"
+    if row.grid.has_multipliers and row.field("multiplier") != MILLION:
+        net += f" × multiplier {Quantity(row.field('multiplier'))}"
+    return f"{net} / 1000"

@@ -22,7 +22,7 @@ from ledger.rules.arrays import BigInts, Ints, Mask, sum_products
 from ledger.rules.calendar import Interval
 from ledger.rules.interval_range import AnyTerm, ContractTerm, Rule, Term
 from ledger.rules.money import Quantity
-from ledger.settlement.trading.trading_day import Part, TradingDay
+from ledger.settlement.trading.trading_day import DayPart, TradingDay
 
 FEW_INTERVALS = 600  # a line with no more than this shows them all without being asked
 
@@ -86,9 +86,9 @@ class _TermShare:
         return self.contract[0] if self.contract else self.resource
 
 
-def _resource_shares(part: Part, term: Term, is_wanted: Mask) -> Iterator[_TermShare]:
+def _resource_shares(part: DayPart, term: Term, is_wanted: Mask) -> Iterator[_TermShare]:
     """Yield the share of each wanted resource that has energy in a term's table of intervals."""
-    slots = np.array(part.stretch.slots)
+    slots = np.array(part.intervals.slots)
     prices = np.broadcast_to(term.price, term.mwh.shape)
     for column in np.flatnonzero(is_wanted).tolist():
         rows = np.flatnonzero(term.mwh[:, column])
@@ -97,7 +97,7 @@ def _resource_shares(part: Part, term: Term, is_wanted: Mask) -> Iterator[_TermS
         price = prices[rows, column]
         mwh = term.mwh[rows, column]
         yield _TermShare(
-            day=part.stretch.day,
+            day=part.intervals.day,
             slots=slots[rows],
             resource=int(term.resource[column]),
             price=price,
@@ -107,10 +107,10 @@ def _resource_shares(part: Part, term: Term, is_wanted: Mask) -> Iterator[_TermS
         )
 
 
-def _contract_shares(part: Part, term: ContractTerm, is_wanted: Mask) -> Iterator[_TermShare]:
+def _contract_shares(part: DayPart, term: ContractTerm, is_wanted: Mask) -> Iterator[_TermShare]:
     """Group a term's wanted quantities by seller, buyer and charged resource, and yield each."""
     contracts = term.contracts
-    slots = np.array(part.stretch.slots)
+    slots = np.array(part.intervals.slots)
     items = np.flatnonzero(is_wanted)
     parties = np.array([contracts.seller[items], contracts.buyer[items], term.resource[items]])
     # This sorts by seller, buyer, resource and then time, since lexsort's last key comes first.
@@ -124,7 +124,7 @@ def _contract_shares(part: Part, term: ContractTerm, is_wanted: Mask) -> Iterato
         price = term.price[group]
         mwh = term.mwh[group]
         yield _TermShare(
-            day=part.stretch.day,
+            day=part.intervals.day,
             slots=slots[contracts.row[group]],
             resource=resource,
             price=price,
@@ -172,9 +172,10 @@ class TermRecorder:
         self._shares: dict[tuple[Rule, str], list[_TermShare]] = defaultdict(list)
         self.nodes = cache(self._build_nodes)  # the rebate and the interest show the same LRCC
 
-    def __call__(self, day: TradingDay, part: Part, term: AnyTerm) -> None:
+    def __call__(self, day: TradingDay, part: DayPart, term: AnyTerm) -> None:
         """Keep the participant's shares of a term that the calculation has just added up."""
         self._row_finder_arguments = (day.facts, day.registry, day.allow_gaps)
+        self._weights_use_schedules = day.history.use_schedules
         if self.participant not in day.registry.owners:
             return
         is_owned = part.layout.owner == day.registry.owners.index(self.participant)
@@ -197,6 +198,12 @@ class TermRecorder:
     @cached_property
     def _rows(self) -> RowFinder:
         return RowFinder(*self._row_finder_arguments)
+
+    @cached_property
+    def _past_rows(self) -> RowFinder:
+        """Finds the past readings that weight administered prices, which exclude estimates."""
+        facts, registry, _ = self._row_finder_arguments
+        return RowFinder(facts, registry, self._weights_use_schedules, with_estimates=False)
 
     def total(self, kind: str) -> int:
         """Return the exact sum of the recorded terms of one kind of line, before rounding."""
@@ -304,7 +311,7 @@ class TermRecorder:
 
     def _past_node(self, day: date, slot: int, resource: int, shows_reading: bool) -> Node:
         """Show a resource's price, and perhaps its reading, in one interval of a past week."""
-        rows = self._rows
+        rows = self._past_rows
         grids = rows.grids(day)
         price = Quantity(int(grids.prices["price"][slot, resource]))
         citations = rows.cite_price(day, slot, resource) + rows.cite_reading(day, slot, resource)
@@ -312,6 +319,6 @@ class TermRecorder:
             label=f"{Interval.at(day, slot)}: price {price}", sources=list(dict.fromkeys(citations))
         )
         if shows_reading:
-            node.label += f", reading {Quantity(int(grids.mwh[slot, resource]))}"
+            node.label += f", reading {rows.energy(day, slot, resource)}"
             node.inputs += rows.reading_nodes(day, slot, resource)
         return node

@@ -1,5 +1,6 @@
 """The commands for metering and reference data."""
 
+from datetime import date
 from pathlib import Path
 from typing import Annotated
 
@@ -15,6 +16,7 @@ from ledger.cli.options import (
     Output,
     Period,
     example,
+    parse_date_option,
     store_at,
 )
 from ledger.cli.terminal import print_diagnostic, print_rows, print_table, show_progress
@@ -28,6 +30,16 @@ _INTERVAL_COLUMNS = (
     "injection_mwh",
     "withdrawal_mwh",
     "load_weighted_price",
+)
+_GAP_COLUMNS = (
+    "participant",
+    "resource",
+    "meter",
+    "missing_from",
+    "missing_until",
+    "intervals",
+    "estimated_by",
+    "fully_estimated",
 )
 
 app = typer.Typer()
@@ -229,3 +241,29 @@ def intervals(
     with store_at(db) as store, show_progress(f"Reading {period}") as progress:
         rows = reports.list_intervals(store, period, as_of, progress)
     print_rows(rows, _INTERVAL_COLUMNS, output, f"Intervals of {period}")
+
+
+@app.command(rich_help_panel=SECTION, epilog=example("gaps 2026-06 --format csv"))
+def gaps(
+    period: Period,
+    through: Annotated[
+        date | None,
+        typer.Option(
+            parser=parse_date_option,
+            metavar="DATE",
+            help="Leave out the trading dates after this one, whose data is not due yet.",
+        ),
+    ] = None,
+    as_of: AsOf = None,
+    db: Db = DEFAULT_DB,
+    output: Output = Format.table,
+) -> None:
+    """List the ranges of time for which each meter or resource lacks data.
+
+    A range is listed even if a run would estimate it, so that you can ask for the actual data.
+    """
+    from ledger.service import reports
+
+    with store_at(db) as store, show_progress(f"Reading {period}") as progress:
+        rows = reports.list_gaps(store, period, through=through, as_of=as_of, progress=progress)
+    print_rows(rows, _GAP_COLUMNS, output, f"Missing data in {period}")

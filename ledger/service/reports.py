@@ -3,20 +3,26 @@
 from collections.abc import Iterator
 
 from ledger.clock import manila_today
+from ledger.diagnostics import Diagnostic
+from ledger.domain.billing_period import Cutoff
+from ledger.errors import LedgerError
 from ledger.messages.statement import Statement
-from ledger.reports import accounts, claims, intervals, status
+from ledger.reports import accounts, claims, gaps, intervals, status
 from ledger.reports.as_of import position_of
 from ledger.reports.holidays import holidays_in_use
 from ledger.service.arguments import (
     AsOfArgument,
     DateArgument,
     Progress,
+    parse_date,
     parse_date_or_today,
     parse_period,
 )
 from ledger.service.store import Store
 from ledger.settlement.books.books import Books
+from ledger.settlement.facts.facts import Facts
 from ledger.settlement.facts.holidays import Holiday
+from ledger.settlement.trading.market import Market
 
 
 def get_status(store: Store, on: DateArgument | None = None) -> status.Status:
@@ -92,6 +98,29 @@ def list_intervals(
     period = parse_period(period)
     log = store.open_for_reading()
     return intervals.intervals(log, period, position_of(log, as_of), progress)
+
+
+def list_gaps(
+    store: Store,
+    period: str,
+    *,
+    through: DateArgument | None = None,
+    as_of: AsOfArgument = None,
+    progress: Progress | None = None,
+) -> list[gaps.MissingRange]:
+    """Return the ranges for which each meter or resource lacks data, up to the date `through`."""
+    period = parse_period(period)
+    last_date = None if through is None else parse_date(through)
+    log = store.open_for_reading()
+    if log.is_mirror:
+        problem = Diagnostic(
+            "mirror_has_no_facts",
+            "this is a mirror, which has statements but not the data behind them",
+            hint="give the ledger that this mirror follows with --db",
+        )
+        raise LedgerError(problem)
+    market = Market(Facts(log, Cutoff(position_of(log, as_of))), progress)
+    return gaps.list_missing_ranges(market, period, last_date)
 
 
 def iter_administered_prices(

@@ -3,6 +3,7 @@
 The handlers read the store with blocking calls, so each one runs in a thread.
 """
 
+from datetime import date
 from functools import partial
 
 from litestar import Router, get
@@ -26,7 +27,7 @@ from ledger.service.views.accounts import AccountView, ParticipantView
 from ledger.service.views.bill_layout import write_bill
 from ledger.service.views.claims import ClaimView
 from ledger.service.views.documents import DocumentsView, PairsView
-from ledger.service.views.metering import MeteringView, check_period
+from ledger.service.views.metering import MeteringView, MissingRange, check_period
 from ledger.service.views.paging import Page
 from ledger.service.views.periods import Overview, PeriodView, list_final_periods
 from ledger.service.views.statements import LineQuery
@@ -142,6 +143,20 @@ def get_metering(
     reader: ReaderDependency, paging: PagingDependency, period: Period, q: Search = ""
 ) -> MeteringView:
     return periods.get_metering(reader, period, paging, search=q)
+
+
+@get(
+    "/periods/{period:str}/gaps",
+    summary="The ranges of time for which each meter or resource lacks data",
+    sync_to_thread=True,
+)
+def list_gaps(
+    reader: ReaderDependency,
+    paging: PagingDependency,
+    period: Period,
+    through: FromQuery[date | None] = None,
+) -> Page[MissingRange]:
+    return periods.list_gaps(reader, period, paging, through)
 
 
 @get(
@@ -292,6 +307,7 @@ ROUTER = Router(
         explain_lines,
         download_export,
         get_metering,
+        list_gaps,
         get_check,
         get_documents,
         get_pairs,

@@ -99,6 +99,7 @@ ON_THE_DEMO = [
     pair("balances", "balances"),
     pair("holidays 2026", "holidays", 2026),
     pair("intervals 2026-02", "intervals", "2026-02"),
+    pair("gaps 2026-07 --through 2026-06-27", "gaps", "2026-07", through="2026-06-27"),
     pair("administered-prices 2026-02 --resource PLANT-02",
          "administered_prices", "2026-02", resource="PLANT-02"),
     pair("allocation 2026-05 --participant DU-01", "allocation", "2026-05", participant="DU-01"),

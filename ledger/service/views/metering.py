@@ -16,10 +16,13 @@ from ledger.clock import manila_today
 from ledger.diagnostics import Diagnostic
 from ledger.domain.review import DayTotals
 from ledger.messages.rows import METER_DATA, READINGS, SCHEDULES
+from ledger.reports.gaps import MissingRange as MissingRange
+from ledger.reports.gaps import list_missing_ranges
 from ledger.rules.calendar import MANILA, SLOTS, Interval, period_of, shift, trading_dates
 from ledger.service.views.paging import Page, PageRequest
 from ledger.service.views.view import CALCULATION_SLOTS, LedgerView, NotFound
 from ledger.settlement.facts.registration_periods import in_force
+from ledger.settlement.trading.market import Market
 from ledger.store.blocks import row_stream
 
 T = TypeVar("T")
@@ -128,6 +131,16 @@ def get_metering(
         incomplete=sum(1 for row in rows if row.missing),
         rows=paging.paginate(rows, view.position),
     )
+
+
+def list_gaps(view: LedgerView, period: str, through: date | None) -> list[MissingRange]:
+    """Return the ranges for which each meter or resource lacks data, up to a trading date."""
+    view.require_facts()
+
+    def find_ranges() -> list[MissingRange]:
+        return list_missing_ranges(Market(view.facts), period, through)
+
+    return _calculate_once(view, ("gaps", period, through), find_ranges)
 
 
 def check_period(view: LedgerView, period: str, *, allow_gaps: bool = False) -> report.CheckReport:

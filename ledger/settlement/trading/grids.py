@@ -188,6 +188,3 @@ class Contribution(NamedTuple):
     def field(self, name: str) -> int:
         """Return a field of the row in this cell."""
         return int(self.grid[name][self.slot, self.column])
-
-    def __call__(self, name: str) -> int:  # transitional
-        return self.field(name)

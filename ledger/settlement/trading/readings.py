@@ -15,8 +15,7 @@ from ledger.rules.metering import added_up
 from ledger.rules.money import MILLION
 from ledger.settlement.facts.facts import Facts
 from ledger.settlement.facts.registry import Registry
-from ledger.settlement.trading.grids import Contribution as Contribution
-from ledger.settlement.trading.grids import Grid
+from ledger.settlement.trading.grids import Contribution, Grid
 from ledger.settlement.trading.meter_sums import MeterSums
 from ledger.settlement.trading.problems import DataProblem, DataProblems
 
@@ -40,10 +39,8 @@ class Readings:
         self._resource_count = len(registry.resources)
         self.meters = MeterSums(facts, registry, day, step)
         self._has_meter_data = bool(self.meters.grid)
-        # With estimation, a resource's other meters count even while one of them is missing.
-        self._counts_partial_sums = settings.estimation == "auto"
         # Meter data and estimates are by five minutes, so an hour's own row must be too.
-        always_spread = self._has_meter_data or self._counts_partial_sums
+        always_spread = self._has_meter_data or settings.estimation == "auto"
         self.own = Grid(facts, READINGS, day, registry.column, step, always_spread)
         # The number of slots that add up to one reading.
         self._span = self.own.span
@@ -130,23 +127,27 @@ class Readings:
         return self.any_by_interval(in_conflict)
 
     def contributions(
-        self, column: int, slots: Sequence[int] = range(SLOTS)
+        self, column: int, slots: Sequence[int] = range(SLOTS), *, include_incomplete: bool = False
     ) -> Iterator[Contribution]:
-        """Yield the cells that make up a resource's readings in the intervals ending at `slots`."""
-        for last_slot in slots:
-            if (last_slot + 1) % self._span == 0:
-                for slot in range(last_slot + 1 - self._span, last_slot + 1):
-                    yield from self._contributions_in_slot(column, slot)
+        """Yield the cells that make up a resource's readings in the intervals ending at `slots`.
 
-    def _contributions_in_slot(self, column: int, slot: int) -> Iterator[Contribution]:
-        """Yield a resource's own cell in one five-minute slot, or else its meters' cells."""
-        if self._has_own[slot, column]:
-            yield Contribution(self.own, slot, column)
-        elif self._has_meter_data and (self._counts_partial_sums or self.from_meters[slot, column]):
-            assignment = self.meters.assignment_at(slot)
-            for meter in assignment.meters_of(column):
-                if self.meters.grid.present[slot, meter]:
-                    yield Contribution.of_meter(self.meters.grid, slot, meter, assignment)
+        With `include_incomplete`, its meters' cells are yielded even while one meter lacks data.
+        """
+        for last_slot in slots:
+            if (last_slot + 1) % self._span:
+                continue
+            for slot in range(last_slot + 1 - self._span, last_slot + 1):
+                if self._has_own[slot, column]:
+                    yield Contribution(self.own, slot, column)
+                elif include_incomplete or self.from_meters[slot, column]:
+                    yield from self._meter_cells(column, slot)
+
+    def _meter_cells(self, column: int, slot: int) -> Iterator[Contribution]:
+        """Yield the cell of each meter that is in service at a resource and has data in a slot."""
+        assignment = self.meters.assignment_at(slot)
+        for meter in assignment.meters_of(column):
+            if self.meters.grid.present[slot, meter]:
+                yield Contribution.of_meter(self.meters.grid, slot, meter, assignment)
 
     def receipts(self, column: int, slots: Sequence[int] = range(SLOTS)) -> list[int]:
         """Return the receipts of the messages behind a resource's readings in some intervals."""

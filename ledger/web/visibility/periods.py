@@ -5,6 +5,7 @@ participants' figures, so only an auditor sees them.
 """
 
 from dataclasses import dataclass, field
+from datetime import date
 
 from msgspec.structs import replace
 
@@ -13,8 +14,8 @@ from ledger.errors import Held
 from ledger.service.results import CheckReport, OpenRequest
 from ledger.service.views import metering, periods, reviews
 from ledger.service.views.corrections import RestatementView
-from ledger.service.views.metering import CoverageRow, MeteringView
-from ledger.service.views.paging import PageRequest
+from ledger.service.views.metering import CoverageRow, MeteringView, MissingRange
+from ledger.service.views.paging import Page, PageRequest
 from ledger.service.views.periods import Overview, PeriodView
 from ledger.service.views.reviews import ReviewView, RunAwaitingApproval
 from ledger.web.reader import Reader
@@ -110,6 +111,15 @@ def get_metering(reader: Reader, period: str, paging: PageRequest, search: str) 
         include=lambda row: _can_see_row(reader, row, period),
     )
     return coverage if reader.viewer.is_auditor else replace(coverage, days=[])
+
+
+def list_gaps(
+    reader: Reader, period: str, paging: PageRequest, through: date | None
+) -> Page[MissingRange]:
+    """Return the missing ranges of meter data. A participant sees only its own and its members'."""
+    ranges = metering.list_gaps(reader.view, period, through)
+    visible = [found for found in ranges if reader.can_see(found.participant, period)]
+    return paging.paginate(visible, reader.view.position)
 
 
 def _can_see_row(reader: Reader, row: CoverageRow, period: str) -> bool:

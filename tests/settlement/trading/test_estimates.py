@@ -1,5 +1,6 @@
 """Meter multipliers, backup meters, and estimates for missing data."""
 
+import json
 from datetime import date, timedelta
 
 import pytest
@@ -266,6 +267,38 @@ def test_actual_data_replaces_the_estimate_in_the_next_adjustment(auto):
     data(auto, "M", 1500)
     auto.adjust("2025-03")
     assert auto.final("2025-04", allow_gaps=True)["A energy 2025-03"] == "-300.00"
+
+
+def nodes_under(node):
+    yield node
+    for child in [*node.get("parts", ()), *node.get("inputs", ())]:
+        yield from nodes_under(child)
+
+
+def test_an_explanation_cites_the_rows_behind_each_estimate_and_the_other_meters(auto):
+    register(auto, "M", multiplier="2", revision=1)
+    register(auto, "N")
+    register(auto, "B", backup_for="M")
+    healthy = data(auto, "N", 60, time="10:30", minutes=30)
+    backup = data(auto, "B", 300, time="10:15", minutes=15)
+    past = [data(auto, "M", 1200, weeks_back=1), data(auto, "M", 2400, weeks_back=3)]
+    scheduled = schedule(auto, "a", "-1")
+    auto.final("2025-03")
+    (line,) = json.loads(auto.explained("2025-03", "A"))["lines"]
+
+    def cited(node):
+        ids = {source["id"] for below in nodes_under(node) for source in below.get("sources", ())}
+        return ids & {healthy, backup, scheduled, *past}
+
+    nodes = list(nodes_under(line["tree"]))
+    estimates = [node for node in nodes if "MWh estimated" in node["label"]]
+    assert [(node["label"].split()[0], cited(node)) for node in estimates] == [
+        *[("-0.100000", {backup})] * 3,
+        *[("-0.300000", set(past))] * 3,
+        *[("-1.000000", {scheduled})] * 6,
+    ]
+    assert healthy in cited(line["tree"])
+    assert "× multiplier 2.000000" in estimates[3]["inputs"][0]["formula"]
 
 
 def outdated(story):
