@@ -6,4 +6,6 @@ VERSION = "0.2.0"
 # a rule changes although the old rule was not an error.
 #   2: What a raised claim still owes is billed in installments, not in one line.
 #   3: The notes of statements were reworded.
+#      A revision of the settings keeps the `INHERITED_SETTINGS` that it omits.
 EDITION = 3
+EDITION_OF_INHERITED_SETTINGS = 3

@@ -15,6 +15,10 @@ AllocationMode = Literal["off", "pro_rata"]
 EstimationMode = Literal["off", "auto"]
 IntervalMinutes = Literal[5, 60]
 
+# A revision that omits one of these keeps its value from a lower revision. Otherwise, correcting
+# a rate could silently turn off review or invoicing.
+INHERITED_SETTINGS = ("review", "allocation", "correction_documents", "estimation", "strict_import")
+
 
 @dataclass(frozen=True)
 class Settings:

@@ -33,7 +33,11 @@ class SettlementRequested(Fact, kw_only=True, frozen=True):
 
 
 class SettlementApproved(Fact, kw_only=True, frozen=True):
-    """Approves the result that has this digest, so that its run can be posted."""
+    """Approves the result that has this digest, so that one run can post it.
+
+    A held run is issued on the day of its release. With `keep_date`, it is calculated and issued as
+    of its requested date instead.
+    """
 
     TYPE = "wesm.settlement.approved"
     TOPIC = "runs"
@@ -44,6 +48,7 @@ class SettlementApproved(Fact, kw_only=True, frozen=True):
     digest: Id
     by: Id
     reason: Text | None = None
+    keep_date: bool = False
 
     def check(self) -> None:
         if not self.by.strip():

@@ -8,6 +8,7 @@ import numpy as np
 from ledger.diagnostics import Diagnostic, plural
 from ledger.messages import codec
 from ledger.messages.facts import Fact, HolidayDeclared, SettingsChanged, SettlementApproved
+from ledger.rules.settings import INHERITED_SETTINGS
 from ledger.settlement.facts import notices, ranges
 from ledger.settlement.facts.facts import Facts, describe_fact, retract_command
 from ledger.settlement.facts.notices import is_table, limit_notices, notice_values, replace_command
@@ -117,7 +118,7 @@ class FactCorrections:
         """Yield a notice for each settings message that loses values because of the new one.
 
         The winning revision for a period replaces all lower ones, including any settings that it
-        does not repeat.
+        does not repeat. Only `INHERITED_SETTINGS` are kept.
         """
         if not isinstance(new.fact, SettingsChanged):
             return
@@ -125,6 +126,7 @@ class FactCorrections:
         highest = max(other.fact.revision for other in active)
         winners = [other for other in active if other.fact.revision == highest]
         kept = {name for winner in winners for name in _settings_in(winner)}
+        kept.update(INHERITED_SETTINGS)
         for loser in _find_replaced_settings(new, active, winners):
             lost = {name: value for name, value in _settings_in(loser).items() if name not in kept}
             if lost:

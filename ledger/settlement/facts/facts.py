@@ -17,12 +17,12 @@ from ledger.domain.billing_period import Cutoff, Run
 from ledger.errors import Held
 from ledger.messages import codec
 from ledger.messages.facts import Fact, MessageRetracted, SettingsChanged, TbillPublished
-from ledger.rules.settings import Settings
+from ledger.rules.settings import INHERITED_SETTINGS, Settings
 from ledger.settlement.facts import ranges
 from ledger.store import receipts
 from ledger.store.log import Log, LogEntry
 from ledger.store.records import HolidaysFixed
-from ledger.version import EDITION
+from ledger.version import EDITION, EDITION_OF_INHERITED_SETTINGS
 
 F = TypeVar("F", bound=Fact, covariant=True)
 T = TypeVar("T")
@@ -119,7 +119,7 @@ class Facts:
 
     Attributes:
         known: The cutoff: a position in the log, and the messages before it that are hidden.
-        edition: The edition of the rules by which rows are resolved. A replay gives its run's.
+        edition: The edition of the rules that resolve revisions. A replay gives its run's.
         senders: Gives the source, id and origin of the message behind a receipt.
         new_holidays: Holiday lists that were used but are not in the log yet. A run that posts
             must store them.
@@ -320,22 +320,52 @@ class Facts:
     def settings(self, period: str) -> Settings:
         """Return the settings that apply to a period. Raise Held if they conflict."""
         if period not in self._settings:
-            changes = self.current(SettingsChanged).values()
             values: dict[str, Any] = {}
-            for recorded in sorted(changes, key=lambda change: change.fact.from_period):
-                if recorded.fact.from_period <= period:
-                    values |= self._merge_equal_revisions(recorded)
+            for from_period, sources in self._setting_sources.items():
+                if from_period <= period:
+                    values |= {name: self._agreed_value(name, sources[name]) for name in sources}
             self._settings[period] = Settings(**{**values, **self._what_if})
         return self._settings[period]
 
-    def _merge_equal_revisions(self, recorded: RecordedFact[SettingsChanged]) -> dict[str, object]:
-        """Combine the settings of equal revisions. Raise Held if one setting gets two values."""
-        values: dict[str, object] = {}
-        for version in recorded.versions:
-            for name, value in version.changes.items():
-                if values.setdefault(name, value) != value:
-                    raise Held([self.describe_conflict(recorded)])
-        return values
+    def setting(self, period: str, name: str) -> Any:
+        """Return one setting of a period. Raise Held only if that very setting is in conflict."""
+        if name in self._what_if:
+            return self._what_if[name]
+        for from_period, sources in reversed(self._setting_sources.items()):
+            if from_period <= period and name in sources:
+                return self._agreed_value(name, sources[name])
+        return getattr(Settings(), name)
+
+    @cached_property
+    def _setting_sources(self) -> dict[str, dict[str, list[RecordedFact[SettingsChanged]]]]:
+        """Return the messages that decide each setting, by `from_period` in order and then by name.
+
+        The highest revision for a period decides. If it omits one of `INHERITED_SETTINGS`, the
+        highest lower revision that gives that setting decides it.
+        """
+        inherited = INHERITED_SETTINGS if self.edition >= EDITION_OF_INHERITED_SETTINGS else ()
+        winners = self.current(SettingsChanged)
+        messages = self.unretracted(SettingsChanged)
+        messages.sort(key=lambda message: (message.fact.from_period, -message.fact.revision))
+        sources: dict[str, dict[str, list[RecordedFact[SettingsChanged]]]] = {}
+        for message in messages:
+            fact = message.fact
+            is_highest = fact.revision == winners[fact.key].fact.revision
+            by_name = sources.setdefault(fact.from_period, {})
+            for name in fact.changes:
+                is_outranked = name in by_name and by_name[name][0].fact.revision > fact.revision
+                if (is_highest or name in inherited) and not is_outranked:
+                    by_name.setdefault(name, []).append(message)
+        return sources
+
+    def _agreed_value(self, name: str, messages: list[RecordedFact[SettingsChanged]]) -> object:
+        """Return the value that messages of one revision give a setting, or raise Held if two."""
+        first = messages[0]
+        value = getattr(first.fact, name)
+        for other in messages[1:]:
+            if getattr(other.fact, name) != value:
+                raise Held([self.describe_conflict(replace(first, conflicting=(other,)))])
+        return value
 
     def tbill(self, on: date) -> RecordedFact[TbillPublished]:
         """Return the latest T-bill rate effective on or before a date, or raise Held."""

@@ -7,7 +7,7 @@ or registrations is reported as it is. Any other change is confirmed by recalcul
 
 from collections import Counter
 from collections.abc import Collection, Iterable
-from datetime import date, timedelta
+from datetime import date
 from functools import cached_property
 from typing import NamedTuple
 
@@ -18,7 +18,7 @@ from ledger.errors import Held
 from ledger.messages.facts import FACTS, Fact, SurplusComputed
 from ledger.messages.rows import ROW_KINDS, RowKind
 from ledger.rules.arrays import Ints
-from ledger.rules.calendar import trading_dates
+from ledger.rules.calendar import period_of, trading_dates
 from ledger.settlement.facts import ranges
 from ledger.settlement.facts.facts import Facts, decode_recorded_fact, fact_stream
 from ledger.settlement.runs import inputs
@@ -249,11 +249,15 @@ class PeriodChanges:
         changes = []
         if self.rows_changed(row_kinds(allow_gaps), trading_dates(self.period)):
             changes.append("interval rows")
-        if self._changed_kinds_with(Effect.TRADING_BASIS):
-            then = self._detector.basis_of(self.then, self.changed_receipts).of(self.period)
-            now = self._detector.basis_of(self.now, []).of(self.period)
-            changes += [name for name in now if then[name] != now[name]]
-        return changes
+        return changes + self._basis_changes(self.period)
+
+    def _basis_changes(self, period: str) -> list[str]:
+        """Name what differs in the trading basis of this period, or of an earlier one."""
+        if not self._changed_kinds_with(Effect.TRADING_BASIS):
+            return []
+        then = self._detector.basis_of(self.then, self.changed_receipts).of(period)
+        now = self._detector.basis_of(self.now, []).of(period)
+        return [name for name in now if then[name] != now[name]]
 
     def _undeclared_changes(self) -> list[str]:
         """Name the changed kinds of fact and settings for which `inputs` declares no limits."""
@@ -266,35 +270,35 @@ class PeriodChanges:
 
     @cached_property
     def _changed_lookbacks(self) -> list[Lookback]:
-        """Return the period's lookbacks in which a row, or the registration of one, has changed."""
+        """Return the lookbacks that were added or removed, or whose inputs have changed."""
         if not self.changed_receipts:
             return []
-        lookbacks = self._lookbacks()
+        now = self._lookbacks(self.now)
+        then = now
         if self._changed_kinds_with(Effect.TRADING_BASIS):
-            return lookbacks
-        return [
-            lookback
-            for lookback in lookbacks
-            if self.rows_changed(lookback.row_kinds, lookback.days)
-        ]
+            then = self._lookbacks(self.then)
+        changed = [lookback for lookback in then if lookback not in now]
+        for lookback in now:
+            if lookback not in then or self._has_changed_input(lookback):
+                changed.append(lookback)
+        return changed
 
-    def _lookbacks(self) -> list[Lookback]:
+    def _has_changed_input(self, lookback: Lookback) -> bool:
+        """Return whether a lookback's rows, or the registrations on their dates, have changed."""
+        if self.rows_changed(lookback.row_kinds, lookback.days):
+            return True
+        periods = {period_of(day) for day in lookback.days}
+        return any(self._basis_changes(period) for period in periods)
+
+    def _lookbacks(self, facts: Facts) -> list[Lookback]:
         """Return the rows that the period's trading may read in addition to its own.
 
         Old runs must replay as issued, so a new use of such rows has to be switched on by a new
         setting or a new kind of fact. While one of those is in use and undeclared, any row counts.
         """
-        undeclared_settings = _undeclared_settings(self.now, self.period)
-        if not undeclared_settings and not self._detector.has_undeclared_facts:
-            # Turning estimation off removes a period's estimates, so the run's setting counts too.
-            estimates = inputs.estimation_lookbacks(self.now, self.period)
-            estimates = estimates or inputs.estimation_lookbacks(self.then, self.period)
-            return [*inputs.declared_lookbacks(self.now, self.period), *estimates]
-        own_days = trading_dates(self.period)
-        first_day = own_days[0] - inputs.MAX_LOOKBACK
-        day_count = (own_days[-1] - first_day).days + 1
-        days = frozenset(first_day + timedelta(days=offset) for offset in range(day_count))
-        return [Lookback("data from earlier weeks", None, tuple(ROW_KINDS.values()), days)]
+        if self._detector.has_undeclared_facts or _undeclared_settings(facts, self.period):
+            return [inputs.unlimited_lookback(self.period)]
+        return inputs.declared_lookbacks(facts, self.period)
 
     def rows_changed(self, kinds: Iterable[RowKind], days: Collection[date]) -> bool:
         """Return whether a changed message has rows of these kinds on these trading dates."""

@@ -14,7 +14,7 @@ from typing import Any
 from ledger.errors import Held
 from ledger.messages import facts as kinds
 from ledger.messages.facts import Fact
-from ledger.messages.rows import METER_DATA, PRICES, READINGS, SCHEDULES, RowKind
+from ledger.messages.rows import METER_DATA, PRICES, READINGS, ROW_KINDS, SCHEDULES, RowKind
 from ledger.rules.administered_price import WEEKS_BACK
 from ledger.rules.calendar import MANILA, period_of, shift, trading_dates
 from ledger.rules.estimation import WEEKS_SEARCHED
@@ -164,11 +164,22 @@ class Lookback:
     days: frozenset[date]
 
 
-def declared_lookbacks(facts: Facts, period: str) -> list[Lookback]:
-    """Return the earlier rows that a period may read while only declared inputs are in use.
+def unlimited_lookback(period: str) -> Lookback:
+    """Return every kind of row, on the period's dates and as far back as any calculation reads."""
+    own_days = trading_dates(period)
+    first_day = own_days[0] - MAX_LOOKBACK
+    day_count = (own_days[-1] - first_day).days + 1
+    days = frozenset(first_day + timedelta(days=offset) for offset in range(day_count))
+    return Lookback("data from earlier weeks", None, tuple(ROW_KINDS.values()), days)
 
-    A day under an intervention reads the same weekday of earlier weeks, for administered prices.
-    """
+
+def declared_lookbacks(facts: Facts, period: str) -> list[Lookback]:
+    """Return the other rows that a period may read while only declared inputs are in use."""
+    return [*_administered_price_lookbacks(facts, period), *_estimation_lookbacks(facts, period)]
+
+
+def _administered_price_lookbacks(facts: Facts, period: str) -> list[Lookback]:
+    """Return the rows that days under an intervention read: the same weekday of earlier weeks."""
     administered_days = _days_under_intervention(facts, period)
     if not administered_days:
         return []
@@ -181,7 +192,7 @@ def declared_lookbacks(facts: Facts, period: str) -> list[Lookback]:
     return [Lookback("administered prices", administered_days, row_kinds, earlier_days)]
 
 
-def estimation_lookbacks(facts: Facts, period: str) -> list[Lookback]:
+def _estimation_lookbacks(facts: Facts, period: str) -> list[Lookback]:
     """Return the rows that a period's estimates may read, if its setting `estimation` is on.
 
     These are the period's schedules, and the readings and meter data of the weeks before it.

@@ -32,6 +32,10 @@ Posted = Statement | PeriodAdjusted | Restatement | StatementRedated
 
 def post(books: Books, result: RunResult, errata: list[Erratum]) -> Posted:
     """Record a run's result in the books. Only a restatement has `errata`."""
+    if result.only_corrects_date:
+        run = result.run
+        books.get(RetentionPool).redate_statement(run.period, run.requested, run.revision)
+        return books.pool.redated[run.period]
     if result.calculation and result.kind == "final":
         return _post_final_run(books, result.calculation)
     if result.calculation:

@@ -49,6 +49,11 @@ class RunResult:
     corrections: list[PeriodCorrection] = field(default_factory=list)
 
     @property
+    def only_corrects_date(self) -> bool:
+        """Whether the run is a second final run of its period, which changes only the date."""
+        return self.calculation is None and not self.corrections
+
+    @property
     def statement(self) -> Statement | None:
         return self.calculation.statement if self.calculation else None
 

@@ -136,6 +136,16 @@ def test_routine_messages_cause_no_recalculation(story, monkeypatch):
     assert outdated(story) == {"2025-01": ["interval rows"]}
 
 
+def test_a_new_participant_does_not_recalculate_the_periods_that_estimate(story, monkeypatch):
+    story.send("settings.changed", from_period="2024-01", estimation="auto")
+    story.open().plant().trade(JANUARY, g="10")
+    story.final("2025-01", allow_gaps=True)
+    monkeypatch.setattr(changes, "Market", None)
+    story.send("participant.registered", participant="NEW", role="du")
+    story.send("settings.changed", from_period="2025-01", review="findings")
+    assert outdated(story) == {}
+
+
 def test_every_released_input_is_declared_so_that_status_stays_quick():
     """A missing entry in `inputs` gives no wrong result, but makes `status` recalculate periods."""
     assert set(FACTS.values()) - set(inputs.FACT_SCOPES) == set()
