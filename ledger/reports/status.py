@@ -58,6 +58,7 @@ class RefusalSummary(Struct, frozen=True):
     number: int
     origin: str
     reason: str
+    diagnostic: Diagnostic
 
 
 class Overdue(Struct, frozen=True):
@@ -163,7 +164,7 @@ def _list_latest_refusals(log: Log, refused: int, position: int) -> list[Refusal
     skipped = max(0, refused - LATEST_REFUSALS)
     entries = refusals.refusals_after(log, skipped, LATEST_REFUSALS, position)
     return [
-        RefusalSummary(entry.version, str(entry.body.origin), entry.body.reason)
+        RefusalSummary(entry.version, str(entry.body.origin), entry.body.reason, entry.body.problem)
         for entry in entries
     ]
 

@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING
 
 from ledger.cli.options import Format
 from ledger.cli.terminal import print_json, print_rows, print_text
-from ledger.diagnostics import Diagnostic, as_diagnostic
+from ledger.diagnostics import Diagnostic
 
 if TYPE_CHECKING:
     from ledger.service.results import Status
@@ -56,8 +56,8 @@ def _print_held_runs(status: "Status") -> None:
     for run in status.held:
         request = f"source {run.source}, id {run.id}"
         print_text(f"\nThe {run.run} run of {run.period} ({request}) is {run.state}:")
-        for reason in run.reasons:
-            print_text(as_diagnostic(reason).render("held"))
+        for reason in run.diagnostics:
+            print_text(reason.render("held"))
 
 
 def _print_counts_and_notices(status: "Status") -> None:
@@ -68,10 +68,10 @@ def _print_counts_and_notices(status: "Status") -> None:
     )
     for refusal in status.latest_refusals:
         place = f"refusal {refusal.number}: {refusal.origin}"
-        print_text(as_diagnostic(refusal.reason).located(place).render("refused"))
+        print_text(refusal.diagnostic.located(place).render("refused"))
     for period, amount in status.deferred.items():
         print(f"Deferred: {amount:,} of {period}")
-    for notice in status.notices:
-        print_text(as_diagnostic(notice).render("warning"))
+    for notice in status.diagnostics:
+        print_text(notice.render("warning"))
     if status.review == "none":
         print(_REVIEW_IS_OFF.render("note"))

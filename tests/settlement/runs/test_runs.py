@@ -5,9 +5,10 @@ from datetime import date
 import pytest
 
 from ledger.errors import Held, LedgerError
-from ledger.messages.facts import PoolOpened
 from ledger.rules.money import Money
-from ledger.service import commands
+from ledger.service.facts import open_pool, retract
+from ledger.service.runs import build_request, settle
+from ledger.service.store import Store
 from tests.settlement.scenario import coded
 from tests.support import codes, values_of
 
@@ -209,36 +210,40 @@ def test_a_retraction_may_come_before_the_message_that_it_names(story):
 
 def test_the_settle_command_gives_the_statement_or_the_cause(story):
     story.open()
+    store = Store.from_log(story.log)
     with pytest.raises(Held, match="gap: 2025-01"):
-        commands.settle(story.log, "2025-01", "preliminary", date(2025, 2, 12), False)
+        settle(store, build_request("2025-01", date="2025-02-12"))
     with pytest.raises(LedgerError, match="has not ended by 2025-01-25"):
-        commands.settle(story.log, "2025-01", "final", date(2025, 1, 25), True)
-    assert commands.settle(story.log, "2025-01", "final", date(2025, 2, 12), True).date == date(
-        2025, 2, 12
-    )
+        settle(store, build_request("2025-01", "final", date="2025-01-25", allow_gaps=True))
+    result = settle(store, build_request("2025-01", "final", date="2025-02-12", allow_gaps=True))
+    assert result.posted.date == date(2025, 2, 12)
 
 
 def test_the_retract_command_refuses_what_it_cannot_undo(story):
     story.open()
+    store = Store.from_log(story.log)
     surplus = story.surplus("2025-01")
     story.final("2025-01")
-    commands.retract(story.log, "test", surplus, "a slip")
-    for id, cause in (
-        (surplus, "retracted already"),
-        (story.asked, "adjust or restate"),
-        ("x", "no message x"),
+    retract(store, "test", surplus, "a slip")
+    for message_id, code in (
+        (surplus, "already_retracted"),
+        (story.asked, "run_already_ended"),
+        ("x", "unknown_message"),
     ):
-        with pytest.raises(LedgerError, match=cause):
-            commands.retract(story.log, "test", id, None)
+        with pytest.raises(LedgerError) as refused:
+            retract(store, "test", message_id)
+        assert values_of(refused, code) == {"source": "test", "id": message_id}
 
 
 def test_opening_the_pool_again_changes_nothing_and_a_correction_needs_a_revision(story):
-    commands.open_pool(story.log, PoolOpened(period="2025-01", balance=Money(-100)))
+    store = Store.from_log(story.log)
+    open_pool(store, "2025-01", balance="-1.00")
     position = story.log.head().position
-    commands.open_pool(story.log, PoolOpened(period="2025-01", balance=Money(-100)))
-    with pytest.raises(LedgerError, match="add --revision 1"):
-        commands.open_pool(story.log, PoolOpened(period="2025-01", balance=Money(-200)))
+    open_pool(store, "2025-01", balance="-1.00")
+    with pytest.raises(LedgerError) as refused:
+        open_pool(store, "2025-01", balance="-2.00")
+    assert values_of(refused, "pool_already_open")["revision"] == 1
     assert story.log.head().position == position
-    commands.open_pool(story.log, PoolOpened(period="2025-01", balance=Money(-200), revision=1))
+    open_pool(store, "2025-01", balance="-2.00", revision=1)
     story.close("2025-01")
     assert story.pool("2025-01", "opening") == ["-2.00"]
