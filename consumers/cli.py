@@ -1,22 +1,29 @@
-"""The `wesm-kafka` command."""
+"""The `wesm-kafka` command. Each command imports what it needs when it runs, to start quickly."""
 
 import re
 from enum import StrEnum
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from ledger.cli import intake
-from ledger.cli.main import run as run_command
-from ledger.cli.terminal import DEFAULT_DB, Db, Format, Output, notice, show
+from ledger.cli import file_options
+from ledger.cli.main import run as run_program
+from ledger.cli.options import DEFAULT_DB, Db, Format, Output
+from ledger.cli.terminal import print_diagnostic, print_notice, print_rows, print_text
 from ledger.errors import LedgerError
 from ledger.version import VERSION
 
 if TYPE_CHECKING:
-    from consumers.pipeline import Pipeline
-    from consumers.settings import Kafka
+    from consumers.app import KafkaService
+    from consumers.kafka.settings import KafkaSettings
+
+DEFAULT_SERVERS = "localhost:9092"
+DEFAULT_PREFIX = "wesm."
+_DEFAULT_MONITOR_HOST = "127.0.0.1"
+_HIGHEST_PORT = 65535
 
 app = typer.Typer(
+    help="Run the settlement ledger on Kafka.",
     epilog="Example: wesm-kafka run --kafka localhost:9092 --db ledger.db",
     no_args_is_help=True,
     add_completion=False,
@@ -25,41 +32,43 @@ app = typer.Typer(
 )
 
 
-def _version(asked: bool) -> None:
-    if asked:
-        typer.echo(f"wesm-kafka {VERSION}")
+def _print_version(requested: bool) -> None:
+    if requested:
+        print_text(f"wesm-kafka {VERSION}")
         raise typer.Exit
 
 
 @app.callback()
-def _options(
+def _declare_global_options(
     version: Annotated[
-        bool, typer.Option("--version", callback=_version, help="Show the version and exit.")
+        bool, typer.Option("--version", callback=_print_version, help="Show the version and exit.")
     ] = False,
 ) -> None:
-    """Run the settlement ledger on Kafka."""
+    """Declare the options that come before a command. Their callbacks do the work."""
 
 
-def _address(text: str) -> str:
-    if not (found := re.fullmatch(r"(?:.+:)?([0-9]{1,5})", text)) or not 0 < int(found[1]) < 2**16:
-        raise typer.BadParameter(f"{text!r} is not an address; write 9464 or 0.0.0.0:9464")
+def _validate_address(text: str) -> str:
+    """Return a `--monitor` value unchanged if it is a port, with or without a host before it."""
+    match = re.fullmatch(r"(?:.+:)?([0-9]{1,5})", text)
+    if not match or not 0 < int(match[1]) <= _HIGHEST_PORT:
+        raise typer.BadParameter(f"{text!r} is not an address. Write 9464 or 0.0.0.0:9464.")
     return text
 
 
-def _name(text: str) -> str:
+def _validate_kafka_name(text: str) -> str:
+    """Return a text unchanged if Kafka allows it in the name of a topic or a group member."""
     if not re.fullmatch(r"[A-Za-z0-9._-]{1,200}", text):
-        raise typer.BadParameter("give letters, digits, dots, hyphens or underscores")
+        raise typer.BadParameter("use up to 200 letters, digits, dots, hyphens or underscores")
     return text
 
 
-_SERVERS, _PREFIX = "localhost:9092", "wesm."
 Servers = Annotated[
     str,
     typer.Option(
         "--kafka",
         envvar="WESM_KAFKA",
         metavar="HOST:PORT",
-        help="The brokers, with commas between.",
+        help="The brokers' addresses, separated by commas.",
     ),
 ]
 Prefix = Annotated[
@@ -68,12 +77,15 @@ Prefix = Annotated[
         "--topic-prefix",
         envvar="WESM_TOPIC_PREFIX",
         metavar="TEXT",
-        parser=_name,
-        help="What the topics' names start with.",
+        parser=_validate_kafka_name,
+        help="The start of every topic's name.",
     ),
 ]
 UntilIdle = Annotated[
-    bool, typer.Option("--until-idle", help="End once caught up and all is sent.")
+    bool,
+    typer.Option(
+        "--until-idle", help="Exit when every record has been read and every event published."
+    ),
 ]
 WorkerName = Annotated[
     str | None,
@@ -81,8 +93,9 @@ WorkerName = Annotated[
         "--worker",
         envvar="WESM_WORKER",
         metavar="NAME",
-        parser=_name,
-        help="Its name in the consumer group: its own, and the same after a restart. By default, host and number.",
+        parser=_validate_kafka_name,
+        help="This worker's name in the consumer group. It must be unique, and stay the same"
+        " after a restart. The default is the host's name and a number.",
     ),
 ]
 MonitorAddress = Annotated[
@@ -91,46 +104,44 @@ MonitorAddress = Annotated[
         "--monitor",
         envvar="WESM_MONITOR",
         metavar="[HOST:]PORT",
-        parser=_address,
-        help="Serve /healthz, /readyz and /metrics; on loopback unless a host is given.",
+        parser=_validate_address,
+        help="Serve /healthz, /readyz and /metrics at this address. The default host is 127.0.0.1.",
     ),
 ]
 
 
-class Stop(StrEnum):
+class HaltKind(StrEnum):
     expired = "expired"
     recreated = "recreated"
     conflict = "conflict"
     rewound = "rewound"
 
 
-def _kafka(servers: str, prefix: str) -> "Kafka":
-    from consumers import logs, settings
+def _configure(servers: str, prefix: str) -> "KafkaSettings":
+    """Set up logging, and return the Kafka settings from the flags and the environment."""
+    from consumers import logs
+    from consumers.kafka.settings import read_kafka_settings
 
-    logs.take_over()
-    return settings.kafka_at(servers, prefix)
+    logs.configure_logging()
+    return read_kafka_settings(servers, prefix)
 
 
-def _serve(
-    kind: "type[Pipeline]",
-    db: str,
-    kafka: "Kafka",
-    until_idle: bool,
-    worker: str | None,
-    monitor: str | None,
-) -> None:
+def _serve(service: "KafkaService", monitor: str | None) -> None:
+    """Run a service to its end. If it halts, log the cause and exit with status 1."""
     import asyncio
 
-    from consumers.logs import say
-    from consumers.service import Service, tune_interpreter
+    from consumers import logs
+    from consumers.app import tune_interpreter
 
+    monitor_address = None
+    if monitor:
+        host, _, port = monitor.rpartition(":")
+        monitor_address = (host.strip("[]") or _DEFAULT_MONITOR_HOST, int(port))
     tune_interpreter()
-    host, _, port = (monitor or "").rpartition(":")
-    address = (host.strip("[]") or "127.0.0.1", int(port)) if monitor else None
     try:
-        asyncio.run(Service(kind, db, kafka, until_idle).serve(worker, address))
+        asyncio.run(service.serve(monitor_address))
     except LedgerError as error:
-        say("error", "stopped", error)
+        logs.error("stopped", error.diagnostic)
         raise typer.Exit(1) from None
 
 
@@ -138,114 +149,156 @@ def _serve(
 def run(
     until_idle: UntilIdle = False,
     db: Db = DEFAULT_DB,
-    servers: Servers = _SERVERS,
-    prefix: Prefix = _PREFIX,
+    servers: Servers = DEFAULT_SERVERS,
+    prefix: Prefix = DEFAULT_PREFIX,
     worker: WorkerName = None,
     monitor: MonitorAddress = None,
 ) -> None:
-    """Consume, settle and publish. Missing topics are made."""
-    from consumers.worker import Worker
+    """Consume messages, perform runs and publish the results.
 
-    _serve(Worker, db, _kafka(servers, prefix), until_idle, worker, monitor)
+    The service creates any topic that is missing.
+    """
+    from consumers.app import KafkaService
+    from consumers.intake.worker import Worker
+
+    kafka = _configure(servers, prefix)
+    _serve(KafkaService(Worker, db, kafka, until_idle=until_idle, worker_name=worker), monitor)
 
 
 @app.command(epilog="Example: wesm-kafka follow --db mirror.db --until-idle")
 def follow(
     until_idle: UntilIdle = False,
     db: Db = DEFAULT_DB,
-    servers: Servers = _SERVERS,
-    prefix: Prefix = _PREFIX,
+    servers: Servers = DEFAULT_SERVERS,
+    prefix: Prefix = DEFAULT_PREFIX,
     worker: WorkerName = None,
     monitor: MonitorAddress = None,
 ) -> None:
     """Build a mirror ledger from the published events alone."""
-    from consumers.follower import Follower
+    from consumers.app import KafkaService
+    from consumers.intake.follower import Follower
 
-    _serve(Follower, db, _kafka(servers, prefix), until_idle, worker, monitor)
+    kafka = _configure(servers, prefix)
+    _serve(KafkaService(Follower, db, kafka, until_idle=until_idle, worker_name=worker), monitor)
 
 
 @app.command(epilog="Example: wesm-kafka send june.jsonl prices.csv --kafka localhost:9092")
 def send(
-    files: intake.Files,
-    revision: intake.Revision = 0,
-    dates: intake.Dates = None,
-    decimal: intake.DecimalMark = None,
-    totals: intake.Totals = None,
-    encoding: intake.Encoding = None,
-    sheet: intake.Sheet = None,
-    kind: intake.Kind = None,
-    participant: intake.Participant = None,
-    received: intake.Received = None,
-    minutes: intake.Minutes = None,
-    columns: intake.Columns = None,
-    unit: intake.Unit = None,
-    times: intake.Times = None,
-    loads: intake.Loads = None,
-    channel: intake.Channel = None,
-    delivered: intake.Delivered = None,
-    servers: Servers = _SERVERS,
-    prefix: Prefix = _PREFIX,
+    files: file_options.Files,
+    revision: file_options.Revision = 0,
+    dates: file_options.Dates = None,
+    decimal: file_options.DecimalMark = None,
+    totals: file_options.Totals = None,
+    encoding: file_options.Encoding = None,
+    sheet: file_options.Sheet = None,
+    kind: file_options.Kind = None,
+    participant: file_options.Participant = None,
+    received: file_options.Received = None,
+    minutes: file_options.Minutes = None,
+    columns: file_options.Columns = None,
+    unit: file_options.Unit = None,
+    times: file_options.Times = None,
+    loads: file_options.Loads = None,
+    channel: file_options.Channel = None,
+    delivered: file_options.Delivered = None,
+    servers: Servers = DEFAULT_SERVERS,
+    prefix: Prefix = DEFAULT_PREFIX,
     output: Output = Format.table,
-    db: Annotated[
-        str | None, typer.Option(hidden=True)
-    ] = None,  # one set of flags fits every command
+    # This is accepted and ignored, so that a script can pass the same flags to every command.
+    db: Annotated[str | None, typer.Option(hidden=True)] = None,
 ) -> None:
-    """Publish what `wesm-ledger import` takes. Good messages go out when others are refused."""
+    """Publish files to the inbound topics.
+
+    This reads the same files as `wesm-ledger import`. If part of the input is refused, the rest
+    is still published, and the exit status is 1.
+    """
     import asyncio
 
-    from consumers import send as sending
+    from consumers.send import send as send_messages
     from ledger.files.importing.reader import read
     from ledger.files.options import ImportOptions
 
-    shape = (minutes, columns or (), unit, times, loads or (), channel, delivered)
     options = ImportOptions(
-        revision, dates, decimal, totals, encoding, sheet, kind, participant, received, *shape
+        revision=revision,
+        dates=dates,
+        decimal=decimal,
+        totals=totals,
+        encoding=encoding,
+        sheet=sheet,
+        kind=kind,
+        participant=participant,
+        received=received,
+        minutes=minutes,
+        columns=columns or (),
+        unit=unit,
+        times=times,
+        loads=loads or (),
+        channel=channel,
+        delivered=delivered,
     )
-    sent = asyncio.run(sending.send(_kafka(servers, prefix), read(files, options, notice)))
-    for refusal in sent.refusals:
-        notice(f"refused: {refusal}")
-    show([{"sent": sent.messages, "refused": len(sent.refusals)}], ["sent", "refused"], output)
-    if sent.refusals:
+    kafka = _configure(servers, prefix)
+    result = asyncio.run(send_messages(kafka, read(files, options, print_diagnostic)))
+    for refusal in result.refusals:
+        print_diagnostic(refusal.problem.located(str(refusal.origin)), "refused")
+    counts = {"sent": result.messages, "refused": len(result.refusals)}
+    print_rows([counts], list(counts), output)
+    if result.refusals:
         raise typer.Exit(1)
 
 
 @app.command(epilog="Example: wesm-kafka resume expired")
 def resume(
-    stop: Annotated[Stop, typer.Argument(help="The stop to accept, as the service named it.")],
+    stop: Annotated[
+        HaltKind, typer.Argument(help="The kind of halt, as named in the service's last log line.")
+    ],
     db: Db = DEFAULT_DB,
-    servers: Servers = _SERVERS,
-    prefix: Prefix = _PREFIX,
+    servers: Servers = DEFAULT_SERVERS,
+    prefix: Prefix = DEFAULT_PREFIX,
 ) -> None:
-    """Accept a loss that stopped the service, and record that in the log. Then start the service again."""
+    """Accept a data loss or a conflict that halted the service.
+
+    The decision is recorded in the event log. Start the service again afterwards.
+    """
     import asyncio
 
-    from consumers import service
+    from consumers.resume import resume as accept_halt
 
-    print(f"accepted: {asyncio.run(service.resume(db, _kafka(servers, prefix), stop.value))}")
+    accepted = asyncio.run(accept_halt(db, _configure(servers, prefix), stop.value))
+    print_text(f"accepted: {accepted}")
 
 
-@app.command(
-    epilog="Example: wesm-kafka doctor --kafka one:9092,two:9092 --db postgresql://one,two/ledger"
-)
+@app.command(epilog="Example: wesm-kafka doctor --kafka one:9092,two:9092 --db ledger.db")
 def doctor(
     db: Db = DEFAULT_DB,
-    servers: Servers = _SERVERS,
-    prefix: Prefix = _PREFIX,
+    servers: Servers = DEFAULT_SERVERS,
+    prefix: Prefix = DEFAULT_PREFIX,
     output: Output = Format.table,
 ) -> None:
-    """Check the brokers, topics, access lists and database, and say what to change. It changes nothing."""
-    from consumers.service import examine
+    """Check the brokers, topics, ACLs and database.
 
-    found = examine(db, _kafka(servers, prefix))
-    rows = [
-        {"check": each.subject, "problem": each.problem, "remedy": each.remedy} for each in found
+    This changes nothing. The exit status is 1 if it finds a problem.
+    """
+    from dataclasses import replace
+
+    from consumers.doctor import check_setup
+
+    problems = check_setup(db, _configure(servers, prefix))
+    rows: list[dict[str, Any]] = [
+        {
+            "check": problem.values["check"],
+            "problem": str(replace(problem, hint="")),
+            "remedy": problem.hint,
+            "code": problem.code,
+            "values": problem.values,
+        }
+        for problem in problems
     ]
     if rows or output != Format.table:
-        show(rows, ["check", "problem", "remedy"], output)
-    if found:
+        print_rows(rows, ["check", "problem", "remedy"], output)
+    if problems:
         raise typer.Exit(1)
-    notice("nothing to change in the brokers, topics, access lists or database")
+    print_notice("nothing to change in the brokers, topics, ACLs or database")
 
 
 def main() -> None:
-    run_command(app)
+    run_program(app)

@@ -1,169 +1,199 @@
-"""Checks how the brokers and the database are set up: for `wesm-kafka doctor`, and when the service starts."""
+"""Checks the setup of the brokers and the database, for `wesm-kafka doctor` and for the service.
+
+Each problem is a diagnostic whose `values["check"]` names the part of the setup that it concerns.
+No check creates a topic or a store, or changes one.
+"""
 
 import asyncio
 import os
-from collections.abc import AsyncIterator, Iterator, Sequence
-from contextlib import closing
+from collections.abc import Iterator
+from contextlib import closing, suppress
 from dataclasses import replace
 from pathlib import Path
-from typing import NamedTuple
 
 from aiokafka import errors
 
-from consumers import internals, logs, topics
-from consumers.cluster import Cluster, connected
-from consumers.reconnecting import FAULTS, explained
+from consumers.intake.topic_use import TopicUse, read_topic_use
+from consumers.kafka import internals, topics
+from consumers.kafka.cluster import Cluster
+from consumers.kafka.connection import CONNECTION_FAILURES, connect, describe_failure
+from consumers.kafka.settings import KafkaSettings
 from consumers.retry import Interrupted
-from consumers.settings import Kafka
+from ledger.diagnostics import Diagnostic
 from ledger.errors import LedgerError
-from ledger.store.connecting import connect
-from ledger.store.database import Advice
+from ledger.store import connecting
 from ledger.store.log import Log
 from ledger.store.sqlite import names_a_file
 
-_RIGHTS = {
-    "Read": 1 << 3,
-    "Write": 1 << 4,
-    "DescribeConfigs": 1 << 10,
-}  # as Kafka numbers its operations
+# The bit for each ACL operation in the mask that a broker reports.
+_OPERATION_BITS = {"Read": 1 << 3, "Write": 1 << 4, "DescribeConfigs": 1 << 10}
+_LONGEST_PROBE_SECONDS = 10
 
 
-class Needs(NamedTuple):
-    """The topics that a service uses."""
-
-    reads: Sequence[str]
-    writes: Sequence[str]
-
-    @property
-    def names(self) -> list[str]:
-        return [*self.reads, *self.writes]
-
-    def rights(self, name: str) -> list[str]:
-        """The relay also reads what it has written, but for the refusals."""
-        return (
-            ["Read"] * (name != "rejected")
-            + ["Write"] * (name in self.writes)
-            + ["DescribeConfigs"]
-        )
+def check_setup(db: str, kafka: KafkaSettings) -> list[Diagnostic]:
+    """Run every check. If the store cannot be read, check the topics that a new worker needs."""
+    topic_use = TopicUse()
+    with suppress(LedgerError), Log.open(db, read_only=True) as log:
+        topic_use = read_topic_use(log)
+    return asyncio.run(check_kafka(kafka, topic_use)) + check_database(db)
 
 
-def of_database(url: str) -> list[Advice]:
-    """It makes no store, and changes none."""
+def _from_check(check: str, problem: Diagnostic) -> Diagnostic:
+    """Return a copy of a diagnostic that names the check which found it."""
+    return replace(problem, values={**problem.values, "check": check})
+
+
+def check_database(url: str) -> list[Diagnostic]:
+    """Verify that a store can be opened or created at a URL, and that its server is suitable."""
     if names_a_file(url) and not Path(url).exists():
         if os.access(Path(url).absolute().parent, os.W_OK):
             return []
-        return [
-            Advice(
-                "database", f"no ledger can be made at {url}", "give a folder that can be written"
-            )
-        ]
+        problem = Diagnostic(
+            "store_not_writable",
+            f"a ledger cannot be created at {url}",
+            hint="Give --db a path in a folder that exists and that you can write to.",
+        )
+        return [_from_check("database", problem)]
     try:
-        with closing(connect(url, create=False, read_only=True)) as db:
-            if advice := db.advice():
-                return advice
-            if db.tables():
+        with closing(connecting.connect(url, create=False, read_only=True)) as database:
+            problems = database.check_setup()
+            if not problems and database.tables():
                 Log.open(url, read_only=True).db.close()
-            return []
+            return problems
     except LedgerError as error:
-        problem, _, remedy = str(error).rpartition("; ")
-        return [Advice("database", problem, remedy)]
+        return [_from_check("database", error.diagnostic)]
 
 
-async def of_kafka(kafka: Kafka, needs: Needs) -> list[Advice]:
-    """It makes no topic, and publishes nothing."""
-    found = await of_addresses(kafka)
-    if len(found) == len(kafka.addresses):
-        return found
+async def check_kafka(kafka: KafkaSettings, topic_use: TopicUse) -> list[Diagnostic]:
+    """Check the bootstrap addresses and, if any of them answers, the topics and the ACLs."""
+    problems = await check_addresses(kafka)
+    if len(problems) == len(kafka.addresses):
+        return problems
     try:
-        async with connected(kafka, ()) as cluster, asyncio.timeout(2 * kafka.timeout):
-            found += [advice async for advice in _of_missing_topics(cluster, needs)]
-            found += await of_cluster(cluster, needs)
-            found += [advice async for advice in _of_group(cluster)]
-    except FAULTS as error:
-        found.append(Advice("brokers", *explained(kafka, error)))
-    return found
+        async with connect(kafka) as cluster, asyncio.timeout(2 * kafka.timeout):
+            for name in topic_use.names:
+                problems += await _open_or_check_creation(cluster, name, topic_use)
+            problems += await check_open_topics(cluster, topic_use)
+            problems += await _check_group_access(cluster)
+    except CONNECTION_FAILURES as error:
+        problems.append(_from_check("brokers", describe_failure(kafka.servers, error)))
+    return problems
 
 
-async def of_addresses(kafka: Kafka) -> list[Advice]:
-    async def of_one(address: str) -> Advice | None:
+async def check_addresses(kafka: KafkaSettings) -> list[Diagnostic]:
+    """Report each bootstrap address at which this client cannot connect and authenticate."""
+
+    async def check_address(address: str) -> Diagnostic | None:
         try:
-            await asyncio.wait_for(
-                internals.answers(address, kafka.options), min(kafka.timeout, 10)
-            )
-        except FAULTS as error:
-            return Advice("brokers", *explained(replace(kafka, servers=address), error))
+            async with asyncio.timeout(min(kafka.timeout, _LONGEST_PROBE_SECONDS)):
+                await internals.probe_broker(address, kafka.client_options)
+        except CONNECTION_FAILURES as error:
+            return _from_check("brokers", describe_failure(address, error))
         return None
 
-    return list(filter(None, await asyncio.gather(*map(of_one, kafka.addresses))))
+    results = await asyncio.gather(*map(check_address, kafka.addresses))
+    return [problem for problem in results if problem]
 
 
-async def _of_missing_topics(cluster: Cluster, needs: Needs) -> AsyncIterator[Advice]:
-    for name in needs.names:
-        topic = cluster.kafka.topic(name)
-        try:
-            cluster.layout |= (partitions := await cluster.describe([topic]))
-            if not partitions:
-                await topics.create(cluster.admin, name, topic, only_try=True)
-        except errors.TopicAuthorizationFailedError:
-            yield Advice(
-                "access",
-                f"this user may not see topic {topic}",
-                f"allow {', '.join(needs.rights(name))}",
-            )
-        except Interrupted as error:
-            yield Advice("topics", *explained(cluster.kafka, error))
-
-
-async def _of_group(cluster: Cluster) -> AsyncIterator[Advice]:
-    prefix = cluster.kafka.topic("store-")
+async def _open_or_check_creation(
+    cluster: Cluster, name: str, topic_use: TopicUse
+) -> list[Diagnostic]:
+    """Add a topic to the cluster's layout if it exists. Otherwise verify that it can be created."""
+    topic = cluster.kafka.topic(name)
     try:
-        await cluster.admin.find_coordinator(f"{prefix}doctor")
+        partitions = (await cluster.describe_topics([topic])).partitions
+    except errors.TopicAuthorizationFailedError:
+        return [_describe_missing_acls(topic, topic_use.required_operations(name))]
+    cluster.layout |= partitions
+    if not partitions:
+        try:
+            await topics.create_topic(cluster.admin, name, topic, validate_only=True)
+        except Interrupted as refusal:
+            return [_from_check("topics", refusal.diagnostic)]
+    return []
+
+
+async def _check_group_access(cluster: Cluster) -> list[Diagnostic]:
+    """Verify that the ACLs let this user join the service's consumer groups."""
+    prefix = cluster.kafka.group_prefix
+    try:
+        # A new cluster has no coordinator yet. The broker checks the ACLs before it says so.
+        with suppress(errors.GroupCoordinatorNotAvailableError):
+            await cluster.admin.find_coordinator(f"{prefix}doctor")
     except errors.GroupAuthorizationFailedError:
-        yield Advice(
-            "access", f"this user may not join the groups {prefix}*", "allow Read on that prefix"
+        problem = Diagnostic(
+            "group_acl_missing",
+            f"this user may not join the groups {prefix}*",
+            hint=f"Add an ACL that allows Read on groups with the prefix {prefix}",
+            values={"prefix": prefix},
         )
-    except (
-        errors.GroupCoordinatorNotAvailableError
-    ):  # the first group of a cluster has to wait for one
-        pass
+        return [_from_check("access", problem)]
+    return []
 
 
-async def of_cluster(cluster: Cluster, needs: Needs) -> list[Advice]:
-    """Of the brokers, and of those of the topics that exist."""
-    names = {cluster.kafka.topic(name): name for name in needs.names if cluster.partitions(name)}
-    brokers = {*cluster.brokers, *(id for each in cluster.layout.values() for id in each.replicas)}
-    found = list(_of_brokers(cluster, brokers))
-    if not names:
-        return found
-    rights, settings = (
-        await cluster.rights(names),
-        await topics.settings_of(cluster.admin, list(names)),
+async def check_open_topics(cluster: Cluster, topic_use: TopicUse) -> list[Diagnostic]:
+    """Check the brokers, and the settings and ACLs of the topics in the cluster's layout."""
+    known_brokers = set(cluster.broker_ids)
+    for state in cluster.layout.values():
+        known_brokers.update(state.replicas)
+    problems = list(_check_brokers(cluster, known_brokers))
+    open_names = [name for name in topic_use.names if cluster.partitions(name)]
+    names_by_topic = {cluster.kafka.topic(name): name for name in open_names}
+    if not names_by_topic:
+        return problems
+    allowed_operations = (await cluster.describe_topics(names_by_topic)).allowed_operations
+    settings = await cluster.fetch_topic_settings(names_by_topic)
+    for topic, name in names_by_topic.items():
+        partitions = [cluster.layout[partition] for partition in cluster.partitions(name)]
+        existing = topics.ExistingTopic(name, topic, partitions, settings.get(topic, {}))
+        problems += topics.check_topic(existing, len(known_brokers))
+        missing = _find_missing_operations(
+            topic_use.required_operations(name),
+            allowed_mask=allowed_operations.get(topic),
+            has_settings=topic in settings,
+        )
+        if missing:
+            problems.append(_describe_missing_acls(topic, missing))
+    return problems
+
+
+def _find_missing_operations(
+    required: list[str], *, allowed_mask: int | None, has_settings: bool
+) -> list[str]:
+    """Return the required ACL operations that this user is known to lack on a topic.
+
+    If the broker reports no mask, the only evidence is whether it showed the topic's settings.
+    """
+    if allowed_mask is None:
+        return [] if has_settings else ["DescribeConfigs"]
+    return [operation for operation in required if not allowed_mask & _OPERATION_BITS[operation]]
+
+
+def _describe_missing_acls(topic: str, operations: list[str]) -> Diagnostic:
+    names = ", ".join(operations)
+    return Diagnostic(
+        "topic_acl_missing",
+        f"this user lacks {names} on topic {topic}",
+        "The topic's settings were not checked." if "DescribeConfigs" in operations else "",
+        hint=f"Add ACLs that allow {names} on that topic.",
+        values={"check": "access", "topic": topic, "operations": operations},
     )
-    for topic, name in names.items():
-        partitions = [cluster.layout[each] for each in cluster.partitions(name)]
-        found += topics.advice(name, topic, partitions, settings.get(topic, {}), len(brokers))
-        if lacking := [
-            right for right in needs.rights(name) if not rights.get(topic, -1) & _RIGHTS[right]
-        ]:
-            unchecked = ", so its settings are not checked" * (lacking == ["DescribeConfigs"])
-            problem = f"this user lacks {', '.join(lacking)} on topic {topic}{unchecked}"
-            found.append(Advice("access", problem, "add that to its access lists"))
-    return found
 
 
-def _of_brokers(cluster: Cluster, brokers: set[int]) -> Iterator[Advice]:
-    for down in sorted(brokers.difference(cluster.brokers)):
-        yield Advice("brokers", f"broker {down} holds replicas and is down", "start it")
-    sign_in = cluster.kafka.sign_in
-    if sign_in.mechanism in ("PLAIN", "OAUTHBEARER") and not sign_in.tls:
-        yield Advice(
-            "access",
-            f"{sign_in.mechanism} sends its secret unencrypted",
-            "set WESM_KAFKA_CA for TLS",
+def _check_brokers(cluster: Cluster, known_brokers: set[int]) -> Iterator[Diagnostic]:
+    """Report brokers that are down, and a secret that is sent to the brokers unencrypted."""
+    for broker_id in sorted(known_brokers.difference(cluster.broker_ids)):
+        yield Diagnostic(
+            "broker_down",
+            f"broker {broker_id} holds replicas and is down",
+            hint="Start that broker.",
+            values={"check": "brokers", "broker": broker_id},
         )
-
-
-def warn(found: Sequence[Advice]) -> None:
-    for advice in found:
-        event = "topic.unsuitable" if advice.subject == "topics" else "setup.unsuitable"
-        logs.say("warning", event, advice, check=advice.subject)
+    authentication = cluster.kafka.authentication
+    if authentication.sasl_mechanism in ("PLAIN", "OAUTHBEARER") and not authentication.tls:
+        yield Diagnostic(
+            "secret_unencrypted",
+            f"{authentication.sasl_mechanism} without TLS sends its secret unencrypted",
+            hint="Set WESM_KAFKA_CA to turn on TLS.",
+            values={"check": "access"},
+        )

@@ -1,117 +1,143 @@
-"""`wesm-kafka resume`: an operator accepts a loss that stopped the service, and the log records that."""
+"""`wesm-kafka resume`: accepts a loss that halted the service, and records that in the log."""
 
 from collections.abc import Sequence
 
-from consumers import outboxes, rewinds, stops
-from consumers.cluster import Cluster
-from consumers.relay import Relay
-from consumers.retry import Store
-from consumers.stops import Stop
-from consumers.stored_offsets import OUTBOUND, Checkpoint, StoredOffsets, accept_gaps, gaps_accepted
-from ledger.domain.run_queue import RunQueue
+from consumers.intake.topic_use import read_topic_use
+from consumers.kafka.cluster import Cluster
+from consumers.kafka.connection import connect, run_with_reconnects
+from consumers.kafka.settings import KafkaSettings
+from consumers.outbound import outboxes
+from consumers.outbound.relay import Relay, name_conflicts
+from consumers.recovery import positions, rollbacks
+from consumers.recovery.losses import DataLoss, LossDetector, accept_compaction_loss
+from consumers.recovery.positions import OUTBOUND_PLACES, LastRecord, RelayCheckpoint, StoredOffsets
+from consumers.recovery.store import AsyncStore
+from consumers.retry import Backoff
+from ledger.diagnostics import Diagnostic, plural
 from ledger.errors import LedgerError
 from ledger.settlement.books import outbox
-from ledger.settlement.facts.cuts import OFFSETS
-from ledger.store import tracking
 from ledger.store.log import Log
 from ledger.store.records import OperatorActed
-from ledger.store.repository import Aggregates
 
-_OUTBOUND_BY_PLACE = {place: name for name, place in OUTBOUND.items()}
+_OUTBOUND_NAMES_BY_PLACE = {place: name for name, place in OUTBOUND_PLACES.items()}
 
 
-async def resume(cluster: Cluster, store: Store, offsets: StoredOffsets, kind: str) -> str:
-    """Accept every stop of one kind. Gives what was accepted."""
-    accepted = ""
-    if kind == "rewound":
-        accepted = await store(_accept_rewind)
-    elif kind == "conflict":
-        await stops.check(cluster, store, offsets)
-        if not await store(lambda log: log.is_mirror):
-            for name, found in (await Relay(cluster, store, offsets).contradictions()).items():
-                accepted = "; ".join(filter(None, [accepted, await store(_withhold, name, found)]))
-    else:
-        losses = await stops.find(cluster, store, offsets)
-        if kind == "expired":
-            losses += await _compacted(cluster, store, offsets)
-        if chosen := [stop for stop in losses if stop.kind == kind]:
-            accepted = await store(_accept, chosen)
+async def resume(db: str, kafka: KafkaSettings, halt_kind: str) -> str:
+    """Accept every halt of one kind, and return a description of what was accepted."""
+    store = AsyncStore(db, retry_forever=False, create=False)
+
+    async def attempt() -> str:
+        topic_use = await store.run(read_topic_use)
+        async with connect(kafka, topic_use.names) as cluster:
+            offsets = await store.run(StoredOffsets, cluster.partitions(*topic_use.reads))
+            if halt_kind == "rewound":
+                return await store.run(_accept_rollback)
+            if halt_kind == "conflict":
+                return await _accept_conflicts(cluster, store, offsets)
+            return await _accept_kafka_losses(cluster, store, offsets, halt_kind)
+
+    try:
+        accepted = await run_with_reconnects(kafka, Backoff("kafka", retry_forever=False), attempt)
+    finally:
+        store.close()
     if not accepted:
         raise LedgerError(
-            f"there is no stop of the kind `{kind}`, so nothing was changed; start the service to see why it stops"
+            Diagnostic(
+                "no_such_halt",
+                f"the service has no halt of the kind `{halt_kind}`, so nothing was changed",
+                hint="Start the service. If it halts, its last log line names the right command.",
+                values={"resume": halt_kind},
+            )
         )
     return accepted
 
 
-async def _compacted(cluster: Cluster, store: Store, offsets: StoredOffsets) -> list[Stop]:
-    beginnings, ends, found = await cluster.beginnings(), await cluster.ends(), []
-    for partition, mark in (await store(offsets.stored)).items():
-        start = max(mark, beginnings[partition], await store(gaps_accepted, offsets[partition]))
-        found += await stops.compacted(
-            cluster, partition, offsets[partition], start, ends[partition]
-        )
-    return found
+def _record_acceptance(log: Log, halt_kind: str, description: str) -> None:
+    log.add([("operator", OperatorActed(f"resume {halt_kind}", description))])
 
 
-def _record(log: Log, kind: str, detail: str) -> str:
-    log.add([("operator", OperatorActed(f"resume {kind}", detail))])
-    return detail
-
-
-def _accept_rewind(log: Log) -> str:
+def _accept_rollback(log: Log) -> str:
+    """Accept the imports that a rollback lost, and describe them. Return "" if there are none."""
     with log.transaction():
-        cause = rewinds.accept(log)
-        return cause and _record(log, "rewound", cause)
+        cause = rollbacks.accept_lost_imports(log)
+        if cause:
+            _record_acceptance(log, "rewound", cause)
+    return cause
 
 
-def _withhold(log: Log, name: str, found: dict[int, str]) -> str:
+async def _accept_conflicts(cluster: Cluster, store: AsyncStore, offsets: StoredOffsets) -> str:
+    """Withhold the unsent events that their topics contradict, and describe them, if any."""
+    losses = LossDetector(cluster, store, offsets)
+    await losses.halt_on_loss()
+    if await store.run(lambda log: log.is_mirror):
+        return ""
+    conflicts_by_topic = await Relay(cluster, store, losses).find_conflicts()
+    descriptions = [
+        await store.run(_withhold_conflicts, topic_name, conflicts)
+        for topic_name, conflicts in conflicts_by_topic.items()
+    ]
+    return "; ".join(descriptions)
+
+
+def _withhold_conflicts(log: Log, topic_name: str, conflicts: dict[int, str]) -> str:
+    """Mark the serials in `conflicts` as never to be published, and return a description."""
+    count = plural(len(conflicts), "event" if topic_name == "ledger" else "allocation")
+    description = f"{count} will not be published, including {', '.join(name_conflicts(conflicts))}"
     with log.transaction():
-        outboxes.withhold(log, name, found.keys())
-        named = [id for id in found.values() if id.startswith("statement.")] or list(found.values())
-        what = "events" if name == "ledger" else name
-        return _record(
-            log,
-            "conflict",
-            f"{len(found)} {what} will not be published, among them {', '.join(named)}",
-        )
+        outboxes.withhold(log, topic_name, conflicts)
+        _record_acceptance(log, "conflict", description)
+    return description
 
 
-def _accept(log: Log, losses: Sequence[Stop]) -> str:
+async def _accept_kafka_losses(
+    cluster: Cluster, store: AsyncStore, offsets: StoredOffsets, halt_kind: str
+) -> str:
+    """Accept Kafka's losses of one kind, "expired" or "recreated", and describe them, if any."""
+    detector = LossDetector(cluster, store, offsets)
+    losses = await detector.find_losses()
+    if halt_kind == "expired":
+        starts = await cluster.start_offsets()
+        ends = await cluster.end_offsets()
+        for partition, stored_offset in (await store.run(offsets.read)).items():
+            start = max(stored_offset, starts[partition])
+            if loss := await detector.find_compaction_loss(partition, start, ends[partition]):
+                losses.append(loss)
+    losses = [loss for loss in losses if loss.halt_kind == halt_kind]
+    if not losses:
+        return ""
+    return await store.run(_move_past_losses, losses)
+
+
+def _move_past_losses(log: Log, losses: Sequence[DataLoss]) -> str:
+    """Adjust the store's offsets so that the service can pass some losses, and describe them."""
+    description = "; ".join(loss.describe().message for loss in losses)
+    recreated_topics = set()
     with log.transaction():
-        recreated = set()
-        for stop in losses:
-            if stop.place in _OUTBOUND_BY_PLACE:
-                _move_relay(log, _OUTBOUND_BY_PLACE[stop.place], stop)
-            elif stop.cause == "expired":
-                _raise_mark(log, stop.place, stop.until)
-            elif stop.cause == "compacted":
-                accept_gaps(log, stop.place, stop.until)
+        for loss in losses:
+            if loss.place in _OUTBOUND_NAMES_BY_PLACE:
+                _reset_relay(log, loss)
+            elif loss.cause == "expired":
+                positions.advance_offset(log, loss.place, loss.resume_offset)
+            elif loss.cause == "compacted":
+                accept_compaction_loss(log, loss)
             else:
-                recreated.add(stop.partition.topic)
-        for topic in recreated:
-            _retire(log, topic)
-        tracking.forget_meta(log, "owner:")  # any worker still up starts again
-        return _record(log, losses[0].kind, "; ".join(stop.loss for stop in losses))
+                recreated_topics.add(loss.partition.topic)
+        for topic in recreated_topics:
+            positions.retire_topic(log, topic)
+        positions.fence_all_workers(log)
+        _record_acceptance(log, losses[0].halt_kind, description)
+    return description
 
 
-def _move_relay(log: Log, name: str, stop: Stop) -> None:
-    log.set_meta(f"witness:{stop.place}", "")
-    if stop.cause == "expired":
-        Checkpoint(stop.until, Checkpoint.of(log, name).serial).keep(log, name)
-    else:  # publish all that the topic lacks, which mirrors need and others drop by id
-        Checkpoint(stop.until, 0).keep(log, name)
-        tracking.forget_mark(log, outbox.TRACK + name)
-
-
-def _raise_mark(log: Log, place: str, mark: int) -> None:
-    if mark > log.tracked(OFFSETS).get(place, 0):
-        log.track(OFFSETS + place, mark)
-
-
-def _retire(log: Log, topic: str) -> None:
-    """Read the topic under a new name, since old offsets stay in the log. Runs stop waiting for the old one."""
-    for run in Aggregates(log).get(RunQueue).state.open.values():
-        for place, offset in (run.asked.cut or {}).items():
-            if place.rpartition("/")[0].partition("~")[0] == topic:
-                _raise_mark(log, place, offset)
-    log.set_meta(f"life:{topic}", str(int(log.meta(f"life:{topic}") or 1) + 1))
+def _reset_relay(log: Log, loss: DataLoss) -> None:
+    """Move an outbound topic's checkpoint past a loss. If it was recreated, mark all as unsent."""
+    topic_name = _OUTBOUND_NAMES_BY_PLACE[loss.place]
+    LastRecord.forget(log, loss.place)
+    if loss.cause == "expired":
+        serial = RelayCheckpoint.load(log, topic_name).serial
+    else:
+        # The relay then publishes all that the topic lacks. Mirrors need that, and other
+        # consumers drop the repeats by id.
+        serial = 0
+        log.forget_mark(outbox.TRACK + topic_name)
+    RelayCheckpoint(loss.resume_offset, serial).save(log, topic_name)

@@ -1,107 +1,67 @@
-"""Waiting out an outage, and the store as the event loop sees it."""
+"""The exceptions that end a connection to Kafka, and the pauses between attempts."""
 
 import asyncio
 import time
-from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
-from typing import Any, TypeVar
+from dataclasses import replace
+from typing import Literal
 
-from consumers import rewinds
-from consumers.logs import say
-from consumers.rewinds import Progress, Rewound
-from ledger.errors import DatabaseFailure, LedgerError
-from ledger.store.log import Log
+from consumers import logs
+from ledger.diagnostics import Diagnostic
+from ledger.errors import LedgerError
 
-T = TypeVar("T")
-PATIENCE = 30  # seconds of failure after which a command that is meant to end gives up
-_REMIND = 60
+# A command that is meant to end gives up after an outage of this length.
+GIVE_UP_SECONDS = 30
+# A problem that persists is logged again after this long.
+REMINDER_SECONDS = 60
+_FIRST_PAUSE_SECONDS = 0.1
+_LONGEST_PAUSE_SECONDS = 5
 
 
 class Interrupted(Exception):
-    """This connection cannot go on. A new one starts again from what the store holds."""
+    """The connection has failed. A new one starts again from the offsets in the store."""
+
+    def __init__(self, diagnostic: Diagnostic) -> None:
+        super().__init__(str(diagnostic))
+        self.diagnostic = diagnostic
+
+
+class StaleConnection(Exception):
+    """Nothing has failed, but what the connection knows is out of date. A new one replaces it."""
 
 
 class Backoff:
-    """Pauses that double up to five seconds. It says why once, and again each minute."""
+    """Tracks an outage of Kafka or the database: logs it, and pauses longer after each failure."""
 
-    def __init__(self, event: str, forever: bool) -> None:
-        self._event, self._forever = event, forever
-        self.failing_since: float | None = None
-        self._pause = 0.0
-        self._said: dict[str, float] = {}
+    def __init__(self, system: Literal["kafka", "database"], *, retry_forever: bool) -> None:
+        self._system = system
+        self._retry_forever = retry_forever
+        self._failing_since: float | None = None
+        self._pause_seconds = _FIRST_PAUSE_SECONDS
+        self._logged_at: dict[Diagnostic, float] = {}
 
-    async def failed(self, cause: str) -> None:
+    @property
+    def is_failing(self) -> bool:
+        return self._failing_since is not None
+
+    async def pause_after_failure(self, problem: Diagnostic) -> None:
+        """Log the problem and wait, or raise LedgerError if it is time to give up."""
         now = time.monotonic()
-        if self.failing_since is None:
-            self.failing_since, self._pause, self._said = now, 0.05, {}
-        if not self._forever and now - self.failing_since > PATIENCE:
-            raise LedgerError(f"gave up after {PATIENCE} s: {cause}")
-        if cause not in self._said or now - self._said[cause] > _REMIND:
-            self._said[cause] = now
-            say("warning", f"{self._event}.failed", f"{cause} (retrying)")
-        self._pause = min(self._pause * 2, 5)
-        await asyncio.sleep(self._pause)
+        if self._failing_since is None:
+            self._failing_since = now
+        if not self._retry_forever and now - self._failing_since > GIVE_UP_SECONDS:
+            message = f"gave up after {GIVE_UP_SECONDS} s: {problem.message}"
+            raise LedgerError(replace(problem, message=message))
+        if problem not in self._logged_at or now - self._logged_at[problem] > REMINDER_SECONDS:
+            self._logged_at[problem] = now
+            retrying = replace(problem, message=f"{problem.message} (retrying)")
+            logs.warning(f"{self._system}.failed", retrying)
+        await asyncio.sleep(self._pause_seconds)
+        self._pause_seconds = min(2 * self._pause_seconds, _LONGEST_PAUSE_SECONDS)
 
-    def succeeded(self) -> None:
-        if self.failing_since is not None:
-            self.failing_since = None
-            say("info", f"{self._event}.recovered", f"{self._event} works again")
-
-
-class Store:
-    """Runs work on the log in one thread of its own, so that heartbeats go on during a long run.
-
-    It raises Rewound, in place of any result, once the store lacks something that it was seen to have.
-    """
-
-    def __init__(self, url: str, forever: bool, create: bool = True) -> None:
-        self._url, self._create = url, create
-        self._log: Log | None = None
-        self.progress: Progress | None = None
-        self._thread = ThreadPoolExecutor(1, "store")
-        self._turn = asyncio.Lock()
-        self.backoff = Backoff("database", forever)
-
-    async def __call__(self, work: Callable[..., T], *arguments: Any) -> T:
-        """`work(log, *arguments)`, repeated until the database does it. So it must be safe to repeat."""
-        async with self._turn:
-            while True:
-                try:
-                    result = await asyncio.wrap_future(
-                        self._thread.submit(self._do, work, arguments)
-                    )
-                except DatabaseFailure as failure:
-                    await self.backoff.failed(str(failure))
-                else:
-                    self.backoff.succeeded()
-                    return result
-
-    def _do(self, work: Callable[..., T], arguments: tuple[Any, ...]) -> T:
-        try:
-            if self._log is None:
-                self._log = Log.open(self._url, create=self._create)
-                self._watch(self._log)
-            result = work(self._log, *arguments)
-            self._watch(self._log)  # a pooler can change servers under a connection
-        except (DatabaseFailure, Rewound):
-            self._disconnect()  # the next may be another server
-            raise
-        return result
-
-    def _watch(self, log: Log) -> None:
-        seen, now = self.progress, Progress.of(log, self.progress)
-        if seen and now is not seen and not seen.is_in(log):
-            rewinds.notice(log, seen)
-            self.progress = None
-            raise Rewound
-        self.progress = now
-
-    def _disconnect(self) -> None:
-        if self._log is not None:
-            self._log.db.close()
-            self._log = None
-
-    def close(self) -> None:
-        """Let the transaction under way commit, then disconnect."""
-        self._thread.shutdown(cancel_futures=True)
-        self._disconnect()
+    def record_success(self) -> None:
+        """End the outage, if there is one, and log the recovery."""
+        if self.is_failing:
+            self._failing_since = None
+            self._pause_seconds = _FIRST_PAUSE_SECONDS
+            self._logged_at.clear()
+            logs.info(f"{self._system}.recovered", f"the {self._system} connection works again")

@@ -16,9 +16,9 @@ from itertools import groupby
 from aiokafka import TopicPartition
 from confluent_kafka import Producer
 
-from consumers.monitor import Standing
-from consumers.rewinds import Progress
-from consumers.stored_offsets import StoredOffsets
+from consumers.monitor import summarize_store
+from consumers.recovery.positions import StoredOffsets
+from consumers.recovery.rollbacks import StoreProgress
 from ledger.errors import DatabaseFailure
 from ledger.store import receipts
 from ledger.store.log import LATEST, Log
@@ -195,17 +195,16 @@ class Schedule:
             )
 
     def _resume(self, worker):
-        stop = re.search(
-            r"wesm-kafka resume (\w+)", "".join(each["message"] for each in worker.said("stopped"))
+        halts = worker.said("stopped")
+        kind = halts[0].get("values", {}).get("resume") if halts else None
+        assert kind in self.documented, (
+            f"an unexpected halt in {worker.file}: {worker.text[-2000:]}"
         )
-        assert stop and stop[1] in self.documented, (
-            f"a stop with no cause, in {worker.file}: {worker.text[-2000:]}"
-        )
-        operator = self.site.start("resume", stop[1], "--db", self.db)
-        if operator.wait(PATIENCE):  # the other worker's stop was the same one
-            assert "there is no stop" in operator.text, operator.text
+        operator = self.site.start("resume", kind, "--db", self.db)
+        if operator.wait(PATIENCE):  # the other worker's halt was the same one
+            assert "has no halt" in operator.text, operator.text
         else:
-            self.resumed[stop[1]] += 1
+            self.resumed[kind] += 1
 
     def await_resumed(self, stop):
         before = self.resumed[stop]
@@ -226,22 +225,26 @@ class Schedule:
     def position_told(self):
         """The furthest position of the store that the workers have told their group of."""
         notes = filter(
-            None, (Progress.parse(each.metadata or "") for each in self.site.group_offsets(self.db))
+            None,
+            (
+                StoreProgress.from_commit_metadata(each.metadata or "")
+                for each in self.site.group_offsets(self.db)
+            ),
         )
         latest = max(notes, key=lambda note: note.recorded, default=None)
         return latest.position if latest else 0
 
     def await_stored(self):
         def is_stored(log):
-            marks = StoredOffsets(log, map(_partition, self._ends)).stored(log)
+            marks = StoredOffsets(log, map(_partition, self._ends)).read(log)
             return all(marks[_partition(name)] >= end for name, end in self._ends.items())
 
         self.wait(lambda: self._look(is_stored), "the messages to be stored")
 
     def await_idle(self):
         def is_idle(log):
-            standing = Standing.of(log)
-            return not (standing.waiting or standing.unsent)
+            summary = summarize_store(log)
+            return not (summary.queued_runs or summary.unsent_events)
 
         self.await_stored()
         self.wait(lambda: self._look(is_idle), "the runs to be published")

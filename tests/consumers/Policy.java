@@ -11,6 +11,10 @@ public class Policy implements CreateTopicPolicy {
         if (request.topic().startsWith("managed-") && request.configs().containsKey("unclean.leader.election.enable")) {
             throw new PolicyViolationException("that setting is fixed");
         }
+        int sizeLimit = Integer.parseInt(request.configs().getOrDefault("max.message.bytes", "0"));
+        if (request.topic().startsWith("capped-") && sizeLimit > 8 * 1024 * 1024) {
+            throw new PolicyViolationException("max.message.bytes is capped at 8 MiB");
+        }
     }
 
     public void configure(Map<String, ?> settings) {}

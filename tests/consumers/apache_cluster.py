@@ -1,12 +1,9 @@
 """Three Apache Kafka brokers on loopback, and the ways in which they fail."""
 
-import asyncio
 import signal
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
-from aiokafka import AIOKafkaClient
 from aiokafka.errors import KafkaError
 from aiokafka.protocol.admin import AlterPartitionReassignmentsRequest
 from aiokafka.protocol.metadata import MetadataRequest
@@ -50,14 +47,13 @@ class ApacheCluster:
             nodes = [ApacheKafka(self.folder / "controller", shared | own, port=port, heap="256m")]
             for id in (1, 2, 3):
                 nodes.append(self._broker(id, shared, stack))
+            self.nodes = nodes
             for node in nodes:
                 node.launch()
                 stack.callback(node.kill)
-            for node in nodes:
-                await_port(node.process, node.port, node.folder / "kafka.log")
             self.address = ",".join(broker.address for broker in self.brokers.values())
             self.linked = ",".join(link.address for link in self.links.values())
-            self.await_brokers(1, 2, 3)
+            self.await_start()
             self._closing = stack.pop_all()
         return self
 
@@ -93,6 +89,12 @@ class ApacheCluster:
     def site(self, folder):
         return Site(self.address, folder, service_address=self.linked)
 
+    def await_start(self):
+        """Wait until every node that was launched listens, and the three brokers have joined."""
+        for node in self.nodes:
+            await_port(node.process, node.port, node.folder / "kafka.log")
+        self.await_brokers(1, 2, 3)
+
     def await_brokers(self, *ids):
         """Wait until just these are in the cluster."""
         eventually(lambda: _metadata(self.brokers[ids[0]]).keys() == {*ids}, f"brokers {ids}")
@@ -122,7 +124,7 @@ class ApacheCluster:
         """A clean election: have a replica that is in sync take over."""
         replicas = [id, *(other for other in self.brokers if other != id)]
         moves = [(site.prefix + topic, [(partition, replicas, {})], {})]
-        _ask(self.brokers[id], AlterPartitionReassignmentsRequest(10_000, moves, {}))
+        self.brokers[id].ask(AlterPartitionReassignmentsRequest(10_000, moves, {}))
 
         def elected():
             chosen = [TopicPartition(site.prefix + topic, partition)]
@@ -155,23 +157,8 @@ class ApacheCluster:
         )
 
 
-def _ask(broker, request):
-    """One request to one broker, for what confluent-kafka cannot do."""
-
-    async def ask():
-        client = AIOKafkaClient(bootstrap_servers=broker.address)
-        try:
-            await client.bootstrap()
-            return await client.send(int(broker.settings["node.id"]), request)
-        finally:
-            await client.close()
-
-    with ThreadPoolExecutor(1) as thread:  # the caller may have an event loop of its own
-        return thread.submit(asyncio.run, ask()).result()
-
-
 def _metadata(broker):
     """The brokers that are up, as one of them sees it."""
     with suppress(KafkaError):
-        return {id: port for id, _, port, _ in _ask(broker, MetadataRequest([])).brokers}
+        return {id: port for id, _, port, _ in broker.ask(MetadataRequest([])).brokers}
     return {}

@@ -1,23 +1,26 @@
 """These tests run on the embedded broker, or on Apache Kafka if WESM_TEST_BROKER is `apache`."""
 
 import os
-import subprocess
-from pathlib import Path
 
 import pytest
 
-from consumers import embedded
-from tests.consumers.apache import ApacheKafka, jars
+from consumers import embedded, logs
+from tests.consumers.apache import ApacheKafka, compile_plugin
 from tests.consumers.outside import Site
 
 ON_APACHE = os.environ.get("WESM_TEST_BROKER") == "apache"
 collect_ignore_glob = [] if ON_APACHE else ["test_apache_*.py"]
 
 
+@pytest.fixture(autouse=True)
+def _log_as_the_command_does():
+    logs.configure_logging()
+
+
 @pytest.fixture(scope="session")
 def apache(tmp_path_factory):
-    folder, policy = tmp_path_factory.mktemp("kafka"), Path(__file__).with_name("Policy.java")
-    subprocess.run(["javac", "-proc:none", "-cp", f"{jars()}/*", "-d", folder, policy], check=True)
+    folder = tmp_path_factory.mktemp("kafka")
+    compile_plugin("Policy", folder)
     settings = {"create.topic.policy.class.name": "Policy", "log.cleaner.backoff.ms": 200}
     with ApacheKafka(folder, settings, heap="512m", classes=folder) as kafka:
         yield kafka

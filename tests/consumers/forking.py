@@ -13,7 +13,8 @@ _CONTEXT = multiprocessing.get_context("forkserver")
 _CONTEXT.set_forkserver_preload(
     [
         *_PROGRAMS.values(),
-        "consumers.service",
+        "consumers.app",
+        "consumers.resume",
         "consumers.send",
         "ledger.api",
         "ledger.store.postgres",

@@ -1,14 +1,16 @@
 """The world around the service: other people's Kafka clients, and the service as a process."""
 
 import json
+import sqlite3
 import time
-from contextlib import suppress
+from contextlib import closing, contextmanager, suppress
 from functools import cached_property
 from types import SimpleNamespace
 from urllib.error import HTTPError
-from urllib.request import ProxyHandler, build_opener
+from urllib.request import ProxyHandler, Request, build_opener
 from uuid import uuid4
 
+import pytest
 from confluent_kafka import (
     Consumer,
     ConsumerGroupTopicPartitions,
@@ -24,19 +26,20 @@ from confluent_kafka.admin import (
     NewTopic,
 )
 
-from consumers import settings
-from consumers.follower import Follower
+from consumers.app import KafkaService
+from consumers.intake.follower import Follower
+from consumers.intake.worker import Worker
+from consumers.kafka.settings import KafkaSettings
+from consumers.resume import resume
 from consumers.send import send
-from consumers.service import Service, resume
-from consumers.worker import Worker
 from ledger.api import Ledger
 from ledger.errors import LedgerError
-from ledger.messages.inbound import Record, parse
-from ledger.messages.origin import Origin
+from ledger.messages.inbound import parse
+from ledger.messages.origin import Origin, Record
 from ledger.store.backup import back_up, restore
 from ledger.store.log import Log
 from tests.consumers.forking import Forked
-from tests.support import case, figures
+from tests.support import case, figures, write_messages
 
 PATIENCE = 120  # seconds; it only bounds a test that has already failed
 LINE_TYPES = {
@@ -53,13 +56,34 @@ _TOPICS = {  # by the type's second word, from the contract
 }
 
 
-def eventually(look, what="the condition"):
+def eventually(look, what="the condition", pause=0.03):
     """The first true result of a call."""
     deadline = time.monotonic() + PATIENCE
     while not (found := look()):
         assert time.monotonic() < deadline, f"gave up waiting for {what}"
-        time.sleep(0.03)
+        time.sleep(pause)
     return found
+
+
+@contextmanager
+def raising(code, **values):
+    """Expect a LedgerError with this code and at least these values."""
+    with pytest.raises(LedgerError) as caught:
+        yield caught
+    diagnostic = caught.value.diagnostic
+    assert diagnostic.code == code, diagnostic
+    assert {name: diagnostic.values.get(name) for name in values} == values, diagnostic
+
+
+def logged(text, event):
+    """Return the entries for one event in the text of a log, ignoring an unfinished last line."""
+    entries = [json.loads(line) for line in text.split("\n")[:-1] if line.startswith("{")]
+    return [entry for entry in entries if entry["event"] == event]
+
+
+def codes_in(entries):
+    """Return the code of each log entry, or of each row that `doctor` prints as JSON."""
+    return [entry["code"] for entry in entries]
 
 
 def topic_of(message):
@@ -97,6 +121,32 @@ def copied(source, target):
     return str(target)
 
 
+def overwrite_store(source, target):
+    """Replace the content of one SQLite store with another's, even while it is in use."""
+    with (
+        closing(sqlite3.connect(source)) as reader,
+        closing(sqlite3.connect(target, timeout=PATIENCE)) as writer,
+    ):
+        reader.backup(writer)
+
+
+def import_into(db, folder, *messages):
+    with Ledger(db, create=True) as ledger:
+        ledger.import_files(write_messages(folder / "imported.jsonl", messages))
+
+
+async def lose_an_import(site, sqlite):
+    """Roll a store back past an imported revision that a worker saw, then request a final run."""
+    messages = case("pool")[0]
+    site.publish(*messages[:7])
+    await site.catch_up(sqlite)
+    overwrite_store(sqlite, earlier := site.folder / "earlier.db")
+    import_into(sqlite, site.folder, messages[12])
+    await site.catch_up(sqlite)
+    overwrite_store(earlier, sqlite)
+    site.publish(messages[7])
+
+
 def actions(db):
     with Log.open(db) as log:
         return [row.body.action for row in log.stream("operator")]
@@ -125,11 +175,11 @@ def lines_in(statements):
     return {period: statement["lines"] for period, statement in statements.items()}
 
 
-def fetch(port, path):
+def fetch(port, path, method="GET"):
     """The status and text of a monitoring page, or nothing if no one listens."""
     try:
         with build_opener(ProxyHandler({})).open(
-            f"http://127.0.0.1:{port}{path}", timeout=30
+            Request(f"http://127.0.0.1:{port}{path}", method=method), timeout=30
         ) as answer:
             return answer.status, answer.read().decode()
     except HTTPError as answer:
@@ -146,12 +196,7 @@ class Running(Forked):
         return self.file.read_text()
 
     def said(self, event):
-        lines = self.text.split("\n")[:-1]
-        return [
-            entry
-            for line in lines
-            if line[:1] == "{" and (entry := json.loads(line))["event"] == event
-        ]
+        return logged(self.text, event)
 
     def until(self, event, times=1):
         """Wait until it has logged an event so many times, and give the last."""
@@ -190,7 +235,7 @@ class Site:
 
     def __init__(self, address, folder, prefix=None, service_address=None):
         self.address, self.folder, self.prefix = address, folder, prefix or f"t{uuid4().hex[:8]}."
-        self.kafka = settings.Kafka(service_address or address, self.prefix)
+        self.kafka = KafkaSettings(service_address or address, self.prefix)
         self.flags = ["--kafka", self.kafka.servers, "--topic-prefix", self.prefix]
         self.options = {"bootstrap.servers": address, "log_level": 0}
         self.started = []
@@ -318,6 +363,11 @@ class Site:
         assert done.wait(PATIENCE) == status, done.text
         return SimpleNamespace(stdout=done.output, stderr=done.text)
 
+    def doctor(self, db, status=1, **options):
+        """Run `wesm-kafka doctor`, and return the problems that it reports."""
+        done = self.command("doctor", "--db", db, "--format", "json", status=status, **options)
+        return json.loads(done.stdout)
+
     def clerk(self, *arguments, **options):
         return self.command(*arguments, program="wesm-ledger", **options)
 
@@ -335,7 +385,11 @@ class Site:
 
     async def catch_up(self, db, kind=Worker):
         """`run --until-idle` in this process, which saves a second of start-up."""
-        await Service(kind, db, self.kafka, until_idle=True).serve(None, None)
+        await KafkaService(kind, db, self.kafka, until_idle=True).serve()
+
+    async def serve(self, db):
+        """Run a worker in this process until the task is cancelled."""
+        await KafkaService(Worker, db, self.kafka).serve()
 
     async def resume(self, stop, db):
         return await resume(db, self.kafka, stop)

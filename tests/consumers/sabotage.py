@@ -10,7 +10,8 @@ import time
 from contextlib import contextmanager
 from pathlib import Path
 
-from consumers.stored_offsets import StoredOffsets
+from consumers.recovery.positions import StoredOffsets
+from ledger.diagnostics import Diagnostic
 from ledger.errors import DatabaseFailure
 from ledger.store import database
 from ledger.store.database import Database
@@ -38,7 +39,7 @@ def _strike(moment, works):
     except FileNotFoundError:
         return
     if action == "fail":
-        raise DatabaseFailure("the disk is full")
+        raise DatabaseFailure(Diagnostic("disk_full", "the disk is full"))
     if action == "stall":
         time.sleep(1)
     elif (

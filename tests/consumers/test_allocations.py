@@ -1,10 +1,7 @@
 """`wesm.allocations` has the guarantees of the ledger's own topic."""
 
-import pytest
-
 from ledger.api import Ledger
-from ledger.errors import LedgerError
-from tests.consumers.outside import copied, eventually
+from tests.consumers.outside import copied, eventually, raising
 from tests.support import case, message, write_messages
 
 TRADING, _ = case("trading")
@@ -45,9 +42,7 @@ async def test_other_taxes_on_the_same_statement_are_a_conflict(site, sqlite, tm
     await site.send(REQUEST)
     await site.catch_up(sqlite)
     invoiced = site.read("allocations")
-    with pytest.raises(
-        LedgerError, match=r"allocations already holds a different allocation of 2025-03"
-    ):
+    with raising("conflicts_with_published", event="allocation of 2025-03, issue 1"):
         await site.catch_up(older)
     await site.resume("conflict", older)
     await site.catch_up(older)
@@ -60,7 +55,7 @@ async def test_a_recreated_topic_is_a_stop_and_is_then_filled_again(site, sqlite
     invoiced = site.read("allocations")
     site.delete("allocations")
     eventually(lambda: not site.partitions("allocations"))
-    with pytest.raises(LedgerError, match="allocations partition 0 was recreated"):
+    with raising("topic_recreated", topic=f"{site.prefix}allocations"):
         await site.catch_up(sqlite)
     await site.resume("recreated", sqlite)
     await site.catch_up(sqlite)

@@ -4,19 +4,20 @@ import json
 import time
 from uuid import uuid4
 
-import pytest
 from confluent_kafka import Producer
 
 from ledger.api import Ledger
-from ledger.errors import LedgerError
 from tests.consumers import sabotage
 from tests.consumers.outside import (
     Site,
+    codes_in,
     eventually,
     expected,
     lines_in,
     lines_of,
+    logged,
     problems,
+    raising,
     sharing,
     statements,
     status,
@@ -42,7 +43,9 @@ async def test_a_frozen_worker_is_replaced_and_cannot_commit_when_it_wakes(
     frozen.thaw()
     frozen.until("partitions.assigned", times=2)
     assert not frozen.said("batch.committed")
-    assert "another worker has taken" in frozen.text or frozen.said("batch.dropped")
+    assert "partition_taken" in codes_in(frozen.said("kafka.failed")) or frozen.said(
+        "batch.dropped"
+    )
     sharing(frozen, survivor)
     frozen.end()  # and with no goodbye, its partitions pass on all the same
     eventually(lambda: len(survivor.partitions) == 9)
@@ -74,7 +77,7 @@ async def test_what_was_settled_during_an_outage_is_published_after_it(
     try:
         with Ledger(sqlite) as ledger:
             ledger.import_files(write_messages(tmp_path / "rest.jsonl", POOL[8:]))
-        assert site.address in worker.until("kafka.failed")["message"]
+        assert worker.until("kafka.failed")["values"]["servers"] == site.address
     finally:
         apache.start()
     worker.until("kafka.recovered")
@@ -149,26 +152,51 @@ async def test_a_run_sees_what_was_sent_before_it_in_its_own_transaction_and_not
     assert statements(sqlite) == {"2025-01": expected("pool")["2025-01"]}
 
 
-async def test_records_that_compaction_removed_unread_are_a_stop(site, sqlite):
-    eager = {"cleanup.policy": "compact", "segment.ms": "1", "min.cleanable.dirty.ratio": "0"}
-    site.create("reference", config=eager)
-    site.put("reference", POOL[0], key=b"first")
-    await site.catch_up(sqlite)
-    site.put("reference", *POOL[1:3], key=b"shared")
+EAGER_COMPACTION = {
+    "cleanup.policy": "compact",
+    "segment.ms": "1",
+    "min.cleanable.dirty.ratio": "0",
+}
+
+
+def compact_away_offset_1(site):
+    """On a compacted topic that has one record, publish two more and lose the first of them."""
+    for registration in POOL[1:3]:
+        site.put("reference", registration, key=b"shared")
 
     def is_compacted():
         site.put("reference", POOL[0], key=uuid4().bytes)  # only a closed segment is cleaned
         return [record.offset() for record in site.records("reference", 2)] == [0, 2]
 
     eventually(is_compacted)
-    with pytest.raises(
-        LedgerError, match=r"compaction has removed records among offsets 1 to .*resume expired"
-    ):
+
+
+async def test_records_that_compaction_removed_unread_halt_the_service(site, sqlite):
+    site.create("reference", config=EAGER_COMPACTION)
+    site.put("reference", POOL[0], key=b"first")
+    await site.catch_up(sqlite)
+    compact_away_offset_1(site)
+    with raising("records_compacted", expected_offset=1, resume="expired"):
         await site.catch_up(sqlite)
     site.configure("reference", {"cleanup.policy": "delete"})
+    with raising("records_compacted"):  # the records are still gone
+        await site.catch_up(sqlite)
     await site.resume("expired", sqlite)
     site.publish(*POOL[:8])
     await site.catch_up(sqlite)
+    assert statements(sqlite) == {"2025-01": expected("pool")["2025-01"]}
+
+
+async def test_a_gap_in_a_topic_that_is_not_compacted_is_only_a_warning(site, sqlite, capsys):
+    """Redpanda's transactions leave such gaps. Apache Kafka needs compaction to make one."""
+    site.create("reference", config=EAGER_COMPACTION)
+    site.put("reference", POOL[0], key=b"first")
+    compact_away_offset_1(site)
+    site.configure("reference", {"cleanup.policy": "delete"})
+    site.publish(*POOL[:8])
+    await site.catch_up(sqlite)
+    (warning,) = logged(capsys.readouterr().err, "offsets.skipped")
+    assert warning["values"]["offset"] == 1
     assert statements(sqlite) == {"2025-01": expected("pool")["2025-01"]}
 
 
@@ -189,9 +217,7 @@ async def test_a_setting_that_the_clusters_policy_fixes_is_left_to_it(site, sqli
 
 def test_a_topic_that_the_clusters_policy_refuses_is_named_with_its_reason(site, sqlite):
     site.flags[-1] = f"forbidden-{site.prefix}"
-    said = site.start("run", "--db", sqlite).until("kafka.failed")["message"]
-    assert "policy refuses it (ask the platform team)" in said and "is running" not in said
-    assert (
-        "ask the platform team"
-        in site.command("doctor", "--db", sqlite, "--format", "csv", status=1).stdout
-    )
+    failure = site.start("run", "--db", sqlite).until("kafka.failed")
+    for problem in (failure, site.doctor(sqlite)[0]):
+        assert problem["code"] == "topic_not_created"
+        assert problem["values"]["reason"] == "ask the platform team"

@@ -1,20 +1,21 @@
 """Three brokers: replicas, elections, and records that only a leader has."""
 
 import asyncio
-import json
 
 import pytest
 
-from consumers.cluster import connected
-from ledger.errors import LedgerError
+from consumers.kafka.connection import connect
 from tests.consumers.apache_cluster import ApacheCluster
 from tests.consumers.outside import (
     PATIENCE,
+    codes_in,
     eventually,
     expected,
     lines_in,
     lines_of,
+    logged,
     problems,
+    raising,
     statements,
 )
 from tests.support import case, message
@@ -44,16 +45,16 @@ async def test_topics_get_three_replicas_though_one_broker_is_up(cluster, site, 
     for id in (2, 3):
         cluster.freeze(id)
     try:
-        async with connected(site.kafka, ["ledger"]):
+        async with connect(site.kafka, ["ledger"]):
             pass
-        said = site.command(
-            "doctor", "--db", sqlite, status=1, env=QUICK | {"COLUMNS": "400"}
-        ).stdout
+        found = site.doctor(sqlite, env=QUICK)
     finally:
         for id in (2, 3):
             cluster.thaw(id)
     cluster.await_brokers(1, 2, 3)
-    assert "broker 3 holds replicas and is down" in said and "only 1 of its 3 replicas" in said
+    assert [row["values"]["broker"] for row in found if row["code"] == "broker_down"] == [2, 3]
+    (lagging,) = (row["values"] for row in found if row["code"] == "replicas_out_of_sync")
+    assert (lagging["in_sync"], lagging["replicas"]) == (1, 3)
     safe = {"min.insync.replicas": "2", "unclean.leader.election.enable": "false"}
     assert (
         sorted(site.layout("ledger").replicas) == [1, 2, 3]
@@ -65,12 +66,10 @@ async def test_every_start_warns_of_topics_that_can_lose_records(site, sqlite, c
     site.create("ledger", config={"retention.ms": "-1"})
     site.create("claims", replicas=3, config={"unclean.leader.election.enable": "true"})
     await site.catch_up(sqlite)
-    entries = map(json.loads, capsys.readouterr().err.splitlines())
-    said = [each["message"] for each in entries if each["event"] == "topic.unsuitable"]
-    for text, words in zip(
-        said, ("min.insync.replicas is 1", "enable is true", "1 replica"), strict=True
-    ):
-        assert words in text
+    assert codes_in(logged(capsys.readouterr().err, "topic.unsuitable")) == [
+        *("topic_timestamp_type", "topic_size_limit", "topic_min_in_sync"),
+        *("topic_unclean_election", "topic_size_limit", "topic_has_few_replicas"),
+    ]
 
 
 async def test_clean_elections_are_no_stop(cluster, site, sqlite):
@@ -100,7 +99,8 @@ async def test_a_correction_in_place_of_a_lost_record_is_not_skipped(cluster, si
     site.put("runs", POOL[7])
     worker.thaw()
     assert worker.wait(PATIENCE) == 1
-    assert "metering partition 0 was recreated or cut short" in worker.said("stopped")[0]["message"]
+    (halt,) = worker.said("stopped")
+    assert (halt["code"], halt["values"]["topic"]) == ("topic_recreated", f"{site.prefix}metering")
     await site.resume("recreated", sqlite)
     await site.catch_up(sqlite)
     assert (statements(sqlite), problems(sqlite)) == (JANUARY, [])
@@ -115,7 +115,7 @@ async def test_a_statement_that_kafka_has_lost_is_a_stop_and_is_published_again(
     with cluster.losing(site, "ledger"):
         await site.catch_up(sqlite)
         invoiced = site.read("ledger")
-    with pytest.raises(LedgerError, match="ledger partition 0 was recreated or cut short"):
+    with raising("topic_recreated", topic=f"{site.prefix}ledger"):
         await site.catch_up(sqlite)
     await site.resume("recreated", sqlite)
     await site.catch_up(sqlite)

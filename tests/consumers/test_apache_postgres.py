@@ -5,16 +5,17 @@ import pytest
 
 from consumers import doctor
 from consumers.embedded import free_port
-from ledger.errors import LedgerError
 from ledger.store.log import Log
 from tests.consumers.outside import (
     actions,
+    codes_in,
     eventually,
     expected,
     fetch,
     lines_in,
     lines_of,
     problems,
+    raising,
     statements,
     status,
 )
@@ -42,7 +43,7 @@ async def test_a_worker_follows_the_primary_through_promotions_with_and_without_
     await site.send(*POOL[:7])
     worker = site.start("run", "--db", linked)
     worker.until("batch.committed")
-    assert "does not wait for its standby" in worker.text
+    assert "asynchronous_standby" in codes_in(worker.said("setup.unsuitable"))
     servers.switch_over()
     await site.send(POOL[7])
     worker.until("events.published")
@@ -62,10 +63,10 @@ async def test_a_worker_on_a_standby_says_so_and_starts_once_that_is_promoted(si
     servers.catch_up()
     standby = servers.standby.url(db.rpartition("/")[2])
     assert list(statements(standby)) == ["2025-01"]  # a reader may use it
-    assert "is a standby" in doctor.of_database(standby)[0].problem
+    assert doctor.check_database(standby)[0].code == "database_read_only"
     await site.send(*POOL)
     worker = site.start("run", "--db", standby, "--monitor", port := free_port())
-    assert "is a standby" in worker.until("database.failed")["message"]
+    assert worker.until("database.failed")["code"] == "database_read_only"
     assert fetch(port, "/readyz")[0] == 503
     servers.switch_over()
     finished(site, db)
@@ -111,7 +112,7 @@ def test_a_schema_that_pgbouncer_drops_from_the_url_is_not_taken_for_public(serv
             "CREATE USER t; CREATE SCHEMA trial AUTHORIZATION t; ALTER ROLE t SET search_path = trial"
         )
         db = direct.replace(str(servers.primary.port), str(port))
-        with pytest.raises(LedgerError, match=r"ALTER ROLE ... SET search_path = trial"):
+        with raising("pooler_ignores_schema"):
             Log.open(f"{db}?options=-csearch_path%3Dtrial", create=True)
         with Log.open(f"{db}?user=t", create=True) as log:
             feed(log, *POOL)

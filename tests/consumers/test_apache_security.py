@@ -1,22 +1,18 @@
-"""Kafka over TLS, with each way of signing in, under the access lists that docs/operations.md gives."""
+"""Kafka over TLS, with each way to authenticate, under the ACLs that docs/operations.md gives."""
 
 import base64
 import json
 import threading
 import time
-from datetime import UTC, datetime, timedelta
 from http.server import BaseHTTPRequestHandler, HTTPServer
-from ipaddress import ip_address
 from pathlib import Path
 
 import pytest
 from confluent_kafka.admin import AclBinding
-from cryptography import x509
-from cryptography.hazmat.primitives import hashes, serialization
-from cryptography.hazmat.primitives.asymmetric import ec
 
 from consumers.embedded import HOST, free_port
 from tests.consumers.apache import ApacheKafka
+from tests.consumers.certificates import issue_certificate
 from tests.consumers.outside import PATIENCE, Site, expected, lines_in, lines_of, statements
 from tests.support import CASES
 
@@ -32,26 +28,6 @@ GRANTS = {
     "sender": {"WRITE": ("reference", "metering", "runs"), "DESCRIBE": ("claims",)},
     "mirror": {"READ": ("ledger",), "DESCRIBE_CONFIGS": ("ledger",)},
 }
-
-
-def certificate(folder, subject):
-    """A self-signed certificate for loopback: its file, and one that has its key too."""
-    key, now = ec.generate_private_key(ec.SECP256R1()), datetime.now(UTC)
-    name = x509.Name.from_rfc4514_string(f"CN={subject}")
-    builder = x509.CertificateBuilder(
-        name, name, key.public_key(), 1, now - timedelta(1), now + timedelta(1)
-    )
-    builder = builder.add_extension(
-        x509.SubjectAlternativeName([x509.IPAddress(ip_address(HOST))]), False
-    )
-    pem = serialization.Encoding.PEM
-    public = builder.sign(key, hashes.SHA256()).public_bytes(pem)
-    private = key.private_bytes(
-        pem, serialization.PrivateFormat.PKCS8, serialization.NoEncryption()
-    )
-    (folder / f"{subject}.crt").write_bytes(public)
-    (folder / f"{subject}.pem").write_bytes(private + public)
-    return folder / f"{subject}.crt", folder / f"{subject}.pem"
 
 
 def token(user, seconds=600):
@@ -95,10 +71,8 @@ def secured(tmp_path_factory):
     """A site for the tests' own clients, the broker's addresses for SASL and for certificates, and the files."""
     folder = tmp_path_factory.mktemp("secured")
     address, mutual = (f"{HOST}:{free_port()}" for _ in range(2))
-    (authority, keystore), (trusted, _) = (
-        certificate(folder, "broker"),
-        certificate(folder, "ledger"),
-    )
+    authority, keystore, *_ = issue_certificate(folder, "broker")
+    trusted = issue_certificate(folder, "ledger").file
     passwords = " ".join(f'user_{user}="{PASSWORD}"' for user in GRANTS)
     modules = "org.apache.kafka.common.security"
     bearer = f"{modules}.oauthbearer.OAuthBearerLoginModule required;"
@@ -148,7 +122,7 @@ def site(secured, tmp_path):
 
 
 @pytest.fixture
-def signed_in(secured):
+def credentials(secured):
     def environment(user, **changes):
         given = {"CA": str(secured[2]), "USER": user, "PASSWORD": PASSWORD} | changes
         return {f"WESM_KAFKA_{name}": value for name, value in given.items()}
@@ -157,21 +131,25 @@ def signed_in(secured):
 
 
 @pytest.fixture(autouse=True)
-def _published(site, signed_in, tmp_path):
+def _published(site, credentials, tmp_path):
     """The topics and the case, whichever test comes first."""
-    if not (folder := Path(signed_in("")["WESM_KAFKA_CA"]).parent).joinpath("first.db").exists():
-        site.command("run", "--until-idle", "--db", folder / "first.db", env=signed_in("ledger"))
+    if not (folder := Path(credentials("")["WESM_KAFKA_CA"]).parent).joinpath("first.db").exists():
+        site.command("run", "--until-idle", "--db", folder / "first.db", env=credentials("ledger"))
         site.command(
-            "send", CASES / "pool.jsonl", env=signed_in("sender", MECHANISM="SCRAM-SHA-256")
+            "send", CASES / "pool.jsonl", env=credentials("sender", MECHANISM="SCRAM-SHA-256")
         )
 
 
 def test_a_case_goes_through_tls_and_scram_with_the_least_rights(
-    secured, site, signed_in, sqlite, tmp_path
+    secured, site, credentials, sqlite, tmp_path
 ):
-    said = site.command("run", "--until-idle", "--db", sqlite, env=signed_in("ledger")).stderr
+    said = site.command("run", "--until-idle", "--db", sqlite, env=credentials("ledger")).stderr
     site.command(
-        "follow", "--until-idle", "--db", mirror := tmp_path / "mirror.db", env=signed_in("mirror")
+        "follow",
+        "--until-idle",
+        "--db",
+        mirror := tmp_path / "mirror.db",
+        env=credentials("mirror"),
     )
     assert statements(sqlite) == statements(mirror) == expected("pool")
     assert lines_of(secured[0].read("ledger")) == lines_in(expected("pool"))
@@ -179,29 +157,29 @@ def test_a_case_goes_through_tls_and_scram_with_the_least_rights(
 
 
 @pytest.mark.parametrize(
-    ("user", "changes", "words"),
+    ("user", "changes", "code"),
     [
-        ("ledger", {"PASSWORD": f"not-{PASSWORD}"}, "invalid credentials"),
-        ("ledger", {"CA": "system"}, "certificate verify failed"),
+        ("ledger", {"PASSWORD": f"not-{PASSWORD}"}, "kafka_authentication_failed"),
+        ("ledger", {"CA": "system"}, "kafka_tls_failed"),
         (
             "ledger",
             {"PASSWORD": f"not-{PASSWORD}", "MECHANISM": "PLAIN"},
-            "settings for signing in",
+            "kafka_authentication_failed",
         ),
-        ("mirror", {}, "check its access lists"),
+        ("mirror", {}, "kafka_not_authorized"),
     ],
 )
 def test_a_refused_connection_names_its_cause_and_not_the_password(
-    site, signed_in, sqlite, user, changes, words
+    site, credentials, sqlite, user, changes, code
 ):
-    worker = site.start("run", "--db", sqlite, env=signed_in(user, **changes))
-    assert words in worker.until("kafka.failed")["message"]
+    worker = site.start("run", "--db", sqlite, env=credentials(user, **changes))
+    assert worker.until("kafka.failed")["code"] == code
     assert PASSWORD not in worker.text
 
 
 @pytest.mark.parametrize("way", ["plain", "token file", "token server", "certificate"])
-def test_each_way_of_signing_in_carries_a_whole_run(
-    secured, site, signed_in, oauth, sqlite, tmp_path, way
+def test_each_way_to_authenticate_carries_a_whole_run(
+    secured, site, credentials, oauth, sqlite, tmp_path, way
 ):
     (file := tmp_path / "token").write_text(token("ledger") + "\n")
     anonymous = {"USER": "", "PASSWORD": ""}
@@ -212,46 +190,45 @@ def test_each_way_of_signing_in_carries_a_whole_run(
         "certificate": anonymous | {"CERT": str(secured[2].with_name("ledger.pem"))},
     }[way]
     site.flags[1] = secured[3] if way == "certificate" else secured[1]
-    site.command("run", "--until-idle", "--db", sqlite, env=signed_in("ledger", **changes))
-    site.command("doctor", "--db", sqlite, env=signed_in("ledger", **changes))
+    site.command("run", "--until-idle", "--db", sqlite, env=credentials("ledger", **changes))
+    site.command("doctor", "--db", sqlite, env=credentials("ledger", **changes))
     assert statements(sqlite) == expected("pool")
 
 
 def test_a_worker_with_an_expired_token_goes_on_once_the_file_is_renewed(
-    site, signed_in, sqlite, tmp_path
+    site, credentials, sqlite, tmp_path
 ):
     (file := tmp_path / "token").write_text(expired := token("ledger", -600))
-    worker = site.start("run", "--db", sqlite, env=signed_in("", PASSWORD="", TOKEN_FILE=str(file)))
-    assert "signing in" in worker.until("kafka.failed")["message"]
+    worker = site.start(
+        "run", "--db", sqlite, env=credentials("", PASSWORD="", TOKEN_FILE=str(file))
+    )
+    assert worker.until("kafka.failed")["code"] == "kafka_authentication_failed"
     file.write_text(token("ledger"))
     worker.until("partitions.assigned")
     assert expired not in worker.text
 
 
-def test_a_token_server_that_refuses_is_named(site, signed_in, oauth, sqlite):
+def test_a_token_server_that_refuses_is_named(site, credentials, oauth, sqlite):
     worker = site.start(
-        "run", "--db", sqlite, env=signed_in("ledger", PASSWORD=f"not-{PASSWORD}", **oauth)
+        "run", "--db", sqlite, env=credentials("ledger", PASSWORD=f"not-{PASSWORD}", **oauth)
     )
-    assert (
-        "no token from WESM_KAFKA_TOKEN_URL: HTTP Error 401"
-        in worker.until("kafka.failed")["message"]
-    )
+    failure = worker.until("kafka.failed")
+    assert failure["values"]["setting"] == "WESM_KAFKA_TOKEN_URL"
+    assert "401" in failure["values"]["cause"]
     assert PASSWORD not in worker.text
 
 
-def test_a_missing_certificate_is_named(secured, site, signed_in, sqlite):
+def test_a_missing_certificate_is_named(secured, site, credentials, sqlite):
     site.flags[1] = secured[3]
     done = site.command(
-        "doctor", "--db", sqlite, "--format", "csv", status=1, env=signed_in("", PASSWORD="")
+        "doctor", "--db", sqlite, "--format", "csv", status=1, env=credentials("", PASSWORD="")
     )
     assert "WESM_KAFKA_CERT" in done.stdout
 
 
-def test_the_doctor_names_the_rights_that_a_worker_would_lack(site, signed_in, sqlite):
-    done = site.command(
-        "doctor", "--db", sqlite, "--format", "json", status=1, env=signed_in("sender")
-    )
-    problems = [each["problem"] for each in json.loads(done.stdout)]
-    assert "this user may not see topic wesm.ledger" in problems
-    assert "this user lacks Read, DescribeConfigs on topic wesm.claims" in problems
-    assert "this user may not join the groups wesm.store-*" in problems
+def test_the_doctor_names_the_rights_that_a_worker_would_lack(site, credentials, sqlite):
+    found = site.doctor(sqlite, env=credentials("sender"))
+    missing = {row["values"].get("topic"): row["values"].get("operations") for row in found}
+    assert missing["wesm.ledger"] == ["Read", "Write", "DescribeConfigs"]
+    assert missing["wesm.claims"] == ["Read", "DescribeConfigs"]
+    assert found[-1]["code"] == "group_acl_missing"

@@ -7,10 +7,9 @@ import pytest
 from typer.testing import CliRunner
 
 from ledger.cli.main import app
-from ledger.errors import LedgerError
 from ledger.store.backup import back_up, restore
 from ledger.store.log import Log
-from tests.consumers.outside import expected, problems, statements
+from tests.consumers.outside import expected, problems, raising, statements
 from tests.support import case, feed
 
 TRADING, _ = case("trading")
@@ -55,11 +54,11 @@ def test_neither_a_backup_nor_a_restore_overwrites(db, tmp_path):
     with Log.open(db, create=True) as log:
         feed(log, *TRADING[:3])
         back_up(log, file := tmp_path / "copy.db", quietly)
-        with pytest.raises(LedgerError, match="never overwrites"):
+        with raising("file_exists"):
             back_up(log, file, quietly)
         with (
             Log.open(str(file), read_only=True) as copy,
-            pytest.raises(LedgerError, match="not empty"),
+            raising("store_not_empty"),
         ):
             restore(copy, log, quietly)
 
@@ -73,6 +72,6 @@ def test_a_damaged_backup_restores_nothing(db, tmp_path, damage):
     with closing(sqlite3.connect(file, isolation_level=None)) as connection:
         connection.execute(f"{damage} notification_id = 2")
     with Log.open(file) as copy, Log.open(db, create=True) as log:
-        with pytest.raises(LedgerError, match="is damaged at position"):
+        with raising("damaged_store"):
             restore(copy, log, quietly)
         assert log.head().position == 0

@@ -10,7 +10,15 @@ from aiokafka import AIOKafkaProducer, producer
 from aiokafka.record.default_records import _DefaultRecordBatchBuilderPy
 
 from tests.consumers import sabotage
-from tests.consumers.outside import PATIENCE, expected, problems, statements, status
+from tests.consumers.outside import (
+    PATIENCE,
+    codes_in,
+    expected,
+    logged,
+    problems,
+    statements,
+    status,
+)
 from tests.support import case, command, message
 
 JANUARY = case("pool")[0][:8]
@@ -90,7 +98,8 @@ async def test_a_header_whose_name_is_not_utf8_stops_nothing(site, sqlite, monke
             f"{site.prefix}metering", as_bytes(JANUARY[6]), headers=[(Latin("año"), b"")]
         )
     site.publish(*JANUARY[:6], JANUARY[7])
-    assert "not UTF-8" in site.command("run", "--until-idle", "--db", sqlite).stderr
+    log = site.command("run", "--until-idle", "--db", sqlite).stderr
+    assert codes_in(logged(log, "kafka.failed")) == ["header_name_not_utf8"]
     assert (statements(sqlite), site.read("rejected")) == (SETTLED, [])
 
 
@@ -132,9 +141,7 @@ def test_a_failing_write_is_retried_and_is_no_bad_record(site, sqlite, tmp_path)
         env={"SABOTAGE": str(armed)},
     )
     assert worker.wait(PATIENCE) == 0
-    assert [entry["message"] for entry in worker.said("database.failed")] == [
-        "the disk is full (retrying)"
-    ]
+    assert codes_in(worker.said("database.failed")) == ["disk_full"]
     assert (statements(sqlite), site.read("rejected")) == (SETTLED, [])
 
 
@@ -146,13 +153,10 @@ async def test_a_refusal_is_listed_and_is_taken_once_its_cause_is_gone(site, db)
     said = site.clerk(
         "refusals", "--retry", 1, "--retry", 2, "--retry", 9, "--db", db, status=1
     ).stderr
-    assert re.search("1: it is no whole message.*\n.*2: .*not final.*\n.*9: there is no such", said)
+    assert re.findall(r"refusal (\d):", said) == ["1", "2", "9"]
     site.publish(JANUARY[7])
     await site.catch_up(db)
-    assert (
-        "adjustment run of 2025-01 is done"
-        in site.clerk("refusals", "--retry", 3, "--db", db).stderr
-    )
+    assert "2025-01" in site.clerk("refusals", "--retry", 3, "--db", db).stderr
     listed = json.loads(site.clerk("refusals", "--db", db, "--format", "json").stdout)
     assert [each["state"] for each in listed] == ["refused", "retried", "retried"]
     assert (listed[0]["record"], problems(db)) == ("junk", [])

@@ -9,7 +9,7 @@ import pytest
 from consumers import doctor
 from ledger.errors import DatabaseFailure, LedgerError
 from ledger.store.log import Log
-from tests.consumers.outside import expected, problems, statements
+from tests.consumers.outside import codes_in, expected, logged, problems, raising, statements
 from tests.support import case, feed, message
 
 POOL, _ = case("pool")
@@ -40,7 +40,7 @@ def test_an_empty_schema_beside_a_live_ledger_must_be_chosen_outright(postgres, 
     fed(db := postgres(), POOL[:7])
     url = f"{db}&options=-c%20search_path%3D{path}"
     for _ in ("with no such schema", "with an empty one"):
-        with pytest.raises(LedgerError, match=r"schema=public to the URL.*or schema=trial"):
+        with raising("ambiguous_schema"):
             Log.open(url, create=True)
         administer(db, "CREATE SCHEMA IF NOT EXISTS trial")
     fed(f"{url}&schema=trial", POOL[:8])
@@ -76,7 +76,7 @@ async def test_an_id_that_the_encoding_cannot_hold_is_refused_and_stops_nothing(
         [],
     )
     assert "ENCODING 'UTF8'" in rejected["data"]["reason"]
-    assert "has encoding LATIN1" in capsys.readouterr().err
+    assert "database_encoding" in codes_in(logged(capsys.readouterr().err, "setup.unsuitable"))
 
 
 def test_missing_grants_are_named_and_those_that_the_doctor_gives_are_enough(postgres):
@@ -84,8 +84,8 @@ def test_missing_grants_are_named_and_those_that_the_doctor_gives_are_enough(pos
     administer(db, f"CREATE USER {(role := f'clerk_{uuid4().hex}')}")
     with pytest.raises(DatabaseFailure, match=r"permission denied.*lacks a grant"):
         Log.open(url := f"{db}&user={role}")
-    (advice,) = (each for each in doctor.of_database(url) if each.subject == "grants")
-    administer(db, advice.remedy)
+    (advice,) = (each for each in doctor.check_database(url) if each.code == "missing_grants")
+    administer(db, advice.hint)
     fed(url, POOL)
     assert (statements(url), problems(url)) == (expected("pool"), [])
 
@@ -143,7 +143,7 @@ def test_the_password_of_a_mistyped_url_is_not_shown(db, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     with pytest.raises(LedgerError, match="URL") as refused:
         Log.open(db, create=True)
-    (advice,) = doctor.of_database(db)
+    (advice,) = doctor.check_database(db)
     assert "sesame" not in f"{refused.value} {advice}"
 
 

@@ -6,7 +6,13 @@ import pytest
 
 from ledger.api import Ledger
 from ledger.errors import LedgerError
-from tests.consumers.outside import expected, problems, statements, status
+from tests.consumers.outside import (
+    expected,
+    problems,
+    raising,
+    statements,
+    status,
+)
 from tests.support import case, message
 
 JANUARY = "2025-01"
@@ -120,7 +126,7 @@ async def test_a_mirror_has_the_ledgers_pool_and_installment_plans(site, sqlite,
     with Ledger(sqlite) as ledger, Ledger(copy) as mirror:
         assert mirror.installments() == ledger.installments() != []
         assert mirror.pool() == ledger.pool()
-    with pytest.raises(LedgerError, match="is a mirror"):
+    with raising("store_is_mirror"):
         await site.catch_up(copy)
-    with pytest.raises(LedgerError, match="not a mirror"):
+    with raising("not_a_mirror"):
         await site.follow(sqlite)

@@ -15,15 +15,25 @@ import pytest
 from prometheus_client.parser import text_string_to_metric_families
 from psycopg.conninfo import conninfo_to_dict
 
-from consumers import retry, settings
+from consumers import retry
 from consumers.embedded import HOST, free_port
+from consumers.kafka.settings import read_kafka_settings
 from ledger.errors import LedgerError
-from ledger.messages.inbound import Record, parse
-from ledger.messages.origin import Origin
+from ledger.messages.inbound import parse
+from ledger.messages.origin import Origin, Record
 from ledger.settlement.facts.intake import ingest
 from ledger.store.log import Log
 from tests.consumers import sabotage
-from tests.consumers.outside import PATIENCE, Site, eventually, expected, fetch, statements
+from tests.consumers.outside import (
+    PATIENCE,
+    Site,
+    eventually,
+    expected,
+    fetch,
+    logged,
+    raising,
+    statements,
+)
 from tests.consumers.sabotage import impatient
 from tests.support import CASES, case, feed, message
 
@@ -69,6 +79,7 @@ def test_the_metrics_count_lag_refusals_held_runs_and_the_outbox(site, sqlite, t
         lambda: metrics(port).items() >= {(f"wesm_{name}", value) for name, value in wanted.items()}
     )
     assert [fetch(port, path)[0] for path in ("/healthz", "/readyz", "/other")] == [200, 200, 404]
+    assert [fetch(port, path, "HEAD") for path in ("/healthz", "/readyz")] == [(200, "")] * 2
 
 
 def test_an_unreachable_broker_gives_one_line_and_the_outbox_is_seen_to_age(
@@ -131,10 +142,10 @@ def test_a_worker_and_a_command_say_that_they_wait_for_another_writer_and_then_g
 async def test_a_command_that_is_meant_to_end_gives_up_on_an_outage(
     site, closed_port, sqlite, monkeypatch
 ):
-    monkeypatch.setattr(retry, "PATIENCE", 0)
-    with pytest.raises(LedgerError, match=f"gave up.*Kafka at {HOST}:{closed_port}"):
+    monkeypatch.setattr(retry, "GIVE_UP_SECONDS", 0)
+    with raising("kafka_unreachable", servers=f"{HOST}:{closed_port}"):
         await Site(f"{HOST}:{closed_port}", site.folder).catch_up(sqlite)
-    with pytest.raises(LedgerError, match=f"gave up.*{HOST}:{closed_port}") as caught:
+    with pytest.raises(LedgerError, match=f"{HOST}:{closed_port}") as caught:
         await site.catch_up(f"postgresql://wesm:{SECRET}@{HOST}:{closed_port}/ledger")
     assert SECRET not in str(caught.value)
 
@@ -144,29 +155,32 @@ async def test_the_service_warns_of_a_ledger_topic_that_mirrors_cannot_rely_on(
 ):
     site.create("ledger", partitions=2, config={"retention.ms": "60000"})
     await site.catch_up(sqlite)
-    assert "retention.ms is 60000, not -1; it has 2 partitions" in capsys.readouterr().err
+    retention, partitions, *_ = logged(capsys.readouterr().err, "topic.unsuitable")
+    assert (retention["code"], retention["values"]["actual"]) == ("topic_not_permanent", "60000")
+    assert partitions["code"] == "topic_has_several_partitions"
 
 
 @pytest.mark.parametrize(
-    ("servers", "given", "words"),
+    ("servers", "given", "setting"),
     [
-        (f"wesm:{SECRET}@localhost:9092", {}, "write host:port"),
-        ("localhost:9092", {"PASSWORD": SECRET}, "set both"),
+        (f"wesm:{SECRET}@localhost:9092", {}, "WESM_KAFKA"),
+        ("localhost:9092", {"PASSWORD": SECRET}, "WESM_KAFKA_USER"),
         (
             "localhost:9092",
             {"USER": "wesm", "PASSWORD": SECRET, "MECHANISM": "MD5"},
-            "SCRAM-SHA-512",
+            "WESM_KAFKA_MECHANISM",
         ),
-        ("localhost:9092", {"CA": "missing.pem"}, "give a PEM file"),
+        ("localhost:9092", {"CA": "missing.pem"}, "WESM_KAFKA_CA"),
+        ("localhost:9092", {"COMPRESSION": "zip"}, "WESM_KAFKA_COMPRESSION"),
     ],
 )
 def test_a_wrong_setting_is_refused_without_showing_the_password(
-    monkeypatch, servers, given, words
+    monkeypatch, servers, given, setting
 ):
     for name, value in given.items():
         monkeypatch.setenv(f"WESM_KAFKA_{name}", value)
-    with pytest.raises(LedgerError, match=words) as caught:
-        settings.kafka_at(servers, "wesm.")
+    with raising("invalid_kafka_setting", setting=setting) as caught:
+        read_kafka_settings(servers, "wesm.")
     assert SECRET not in str(caught.value)
 
 
@@ -194,7 +208,7 @@ def test_the_manuals_commands_for_a_broker_and_a_database_work(site, postgres, t
     assert [
         line
         for line in done.stderr.splitlines()
-        if '"warning"' in line and "fsync is off" not in line
+        if '"warning"' in line and "commits_not_durable" not in line
     ] == []
     assert statements(url) == statements(tmp_path / "mirror.db") == expected("pool")
     assert [site.partitions(name) for name in ("metering", "ledger")] == [6, 1]

@@ -3,8 +3,8 @@
 import pytest
 from aiokafka import TopicPartition
 
-from consumers.feed import Fetch, Lease
-from consumers.stored_offsets import Fenced, StoredOffsets
+from consumers.kafka.subscriber import FetchedRange, Lease
+from consumers.recovery.positions import Fenced, StoredOffsets
 from ledger.store.log import Log
 from tests.consumers.outside import (
     PATIENCE,
@@ -47,8 +47,11 @@ def test_a_worker_that_lost_its_partition_cannot_commit(db):
         offsets = StoredOffsets(log, [partition])
         offsets.claim(log, old)
         offsets.claim(log, new)
-        with pytest.raises(Fenced), offsets.committing(log, [Fetch(old, partition, 0, 9, [])]):
+        with (
+            pytest.raises(Fenced),
+            offsets.committing(log, [FetchedRange(old, partition, 0, 9, [])]),
+        ):
             pytest.fail("it was let in")
-        with offsets.committing(log, [Fetch(new, partition, 0, 5, [])]):
-            assert offsets.stored(log) == {partition: 0}
-        assert offsets.stored(log) == {partition: 5}
+        with offsets.committing(log, [FetchedRange(new, partition, 0, 5, [])]):
+            assert offsets.read(log) == {partition: 0}
+        assert offsets.read(log) == {partition: 5}

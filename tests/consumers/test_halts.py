@@ -1,20 +1,20 @@
-"""Where the service stops rather than go on with a loss, and how an operator resumes it."""
+"""Where the service halts rather than continue after a loss, and how an operator resumes it."""
 
-import pytest
 from confluent_kafka import TopicPartition
 from confluent_kafka.admin import NewPartitions
 
 from ledger.api import Ledger
-from ledger.errors import LedgerError
 from tests.consumers.outside import (
     PATIENCE,
     actions,
+    codes_in,
     copied,
     eventually,
     expected,
     lines_in,
     lines_of,
     problems,
+    raising,
     statements,
 )
 from tests.support import case, message, write_messages
@@ -55,9 +55,7 @@ async def test_a_restored_store_never_contradicts_a_statement_that_invoicing_has
     await site.catch_up(sqlite)
     invoiced = site.read("ledger")
     for _ in range(2):
-        with pytest.raises(
-            LedgerError, match=r"different statement.issued/2025-01.*resume conflict"
-        ):
+        with raising("conflicts_with_published", event="statement.issued/2025-01"):
             await site.catch_up(older)
 
     with Ledger(repaired) as ledger:
@@ -79,9 +77,7 @@ async def test_records_that_expired_unread_stop_the_service_until_that_is_accept
         [TopicPartition(f"{site.prefix}metering", 0, 2)]
     ).values():
         done.result(PATIENCE)
-    with pytest.raises(
-        LedgerError, match=r"metering partition 0: Kafka has expired offsets 1 to 1.*resume expired"
-    ):
+    with raising("records_expired", expected_offset=1, resume_offset=2, resume="expired"):
         await site.catch_up(db)
     assert "offsets 1 to 1" in await site.resume("expired", db)
     await site.catch_up(db)
@@ -94,9 +90,9 @@ async def test_a_recreated_topic_stops_the_service_even_when_it_has_grown_longer
     site.delete("metering")
     eventually(lambda: not site.partitions("metering"))
     site.publish(POOL[8], POOL[6], POOL[9])
-    with pytest.raises(LedgerError, match=r"metering partition 0 was recreated.*resume recreated"):
+    with raising("topic_recreated", topic=f"{site.prefix}metering", resume="recreated"):
         await site.catch_up(sqlite)
-    with pytest.raises(LedgerError, match="nothing was changed"):
+    with raising("no_such_halt"):
         await site.resume("expired", sqlite)
     await site.resume("recreated", sqlite)
     await site.catch_up(sqlite)
@@ -116,7 +112,7 @@ async def test_a_ledger_topic_recreated_under_the_service_is_filled_again_from_i
     await site.follow(mirror := str(tmp_path / "mirror.db"))
     site.delete("ledger")
     assert worker.wait(PATIENCE) == 1
-    assert "ledger partition 0 was recreated" in worker.text
+    assert codes_in(worker.said("stopped")) == ["topic_recreated"]
     site.command("resume", "recreated", "--db", sqlite)
     await site.send(*POOL[10:])
     await site.catch_up(sqlite)

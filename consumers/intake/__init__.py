@@ -1,0 +1,1 @@
+"""Reads records from Kafka and commits them to the store, together with their offsets."""

@@ -1,0 +1,1 @@
+"""The connection to Kafka: settings, authentication, topics, reading and publishing."""

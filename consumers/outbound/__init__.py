@@ -1,0 +1,1 @@
+"""Publishes the events, allocations and refusals that the store has recorded."""

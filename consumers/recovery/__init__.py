@@ -1,0 +1,1 @@
+"""Detects data that Kafka or the store has lost, so that no run uses incomplete inputs."""
