@@ -83,7 +83,7 @@ def by_meter(readings: Rows) -> Ints:
 
 
 def meter_data(day: date, net: Ints) -> Rows:
-    estimated = np.arange(net.size) % 199 == 0
+    estimated = (np.arange(net.size) + day.toordinal()) % 199 == 0
     return table(
         METER_DATA,
         METERS,

@@ -201,12 +201,13 @@ def _add_up_day(market: Market, day: TradingDay, watcher: Watcher | None) -> _Da
             np.add.at(injection, part.layout.owner, injected.astype(object))
     for observe in market.observers:
         observe(day)
+    sources = day.sources
     return _DayTotals(
         amounts=dict(amounts),
         withdrawal=withdrawal,
         injection=injection,
-        by_source=day.sources.total_by_owner(withdrawal + injection),
-        estimated_ids=day.sources.name_estimated(),
+        by_source=sources.total_by_owner(withdrawal + injection),
+        estimated_ids=sources.name_estimated(),
         problems=day.problems,
         with_data=day.with_data,
     )

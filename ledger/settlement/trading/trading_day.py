@@ -185,9 +185,13 @@ class TradingDay(DayGrids):
         """Count a problem in the marked cells of a (slots, resources) table."""
         self.problems.add_table(problem, where, self.registry.resources, self.day, slots)
 
-    @lazy
+    @property
     def sources(self) -> DaySources:
-        """Which of the day's settled energy is actual, estimated or missing."""
+        """Which of the day's settled energy is actual, estimated or missing.
+
+        Keep the result to use it twice. The day does not, since that reference cycle would keep
+        all its tables in memory.
+        """
         return DaySources(self)
 
     def _check_estimates(self, estimates: DayEstimates) -> None:
