@@ -9,6 +9,7 @@ from pathlib import Path
 
 NAMES = (
     "national",
+    "false_alarms",
     "scaling",
     "feed",
     "since",

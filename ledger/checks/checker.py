@@ -1,17 +1,18 @@
-"""Works out a run with the checks looking on, so that its interval data is read only once."""
+"""Calculate a run and check it in one pass, so that its interval data is read only once."""
 
 from collections import defaultdict
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import date
 
-from msgspec.structs import replace
+from msgspec import structs
 
-from ledger.checks.case import Case
-from ledger.checks.every_check import DATE_CHECKS, findings_in
-from ledger.checks.figures import Figures, profile_of
-from ledger.checks.observing import ObservedDay, observe
-from ledger.checks.previous import profile_known
+from ledger.checks.catalog import CHECKS, DATE_CHECKS, run_checks
+from ledger.checks.context import CheckContext
+from ledger.checks.figures.day import DayFigures, measure_day
+from ledger.checks.figures.history import EnergyHistory
+from ledger.checks.figures.period import PeriodFigures, make_profile
+from ledger.checks.figures.previous import find_profile
 from ledger.domain.billing_period import Run
 from ledger.domain.review import Finding, PeriodProfile
 from ledger.errors import Held
@@ -28,16 +29,22 @@ from ledger.settlement.trading.trading_day import TradingDay
 
 @dataclass(frozen=True)
 class CheckedPeriod:
-    """One period of a run."""
+    """What the checks found in one period of a run.
+
+    `figures` are kept only for the period that was requested, since they take much memory.
+    """
 
     findings: list[Finding]
     profile: PeriodProfile
     previous: PeriodProfile | None = None
-    figures: Figures | None = None
+    figures: PeriodFigures | None = None
 
 
 class Checker:
-    """One run's checks. With no `today`, the run's date is not checked."""
+    """Checks one run. It takes figures from each trading date that the market settles.
+
+    If `today` is None, the run's date is not checked. `request` is its request's receipt.
+    """
 
     def __init__(
         self,
@@ -48,104 +55,128 @@ class Checker:
         today: date | None,
         request: int | None,
     ) -> None:
-        self._market, self._books, self._run, self._kind = market, books, run, kind
-        self._today, self._request = today, [request] if request else []
-        self._days: dict[str, dict[date, ObservedDay]] = defaultdict(dict)
+        self._market = market
+        self._books = books
+        self._run = run
+        self._kind = kind
+        self._today = today
+        self._request_receipts = [request] if request else []
+        self._history = EnergyHistory(market)
+        self._days_by_period: dict[str, dict[date, DayFigures]] = defaultdict(dict)
         self._surplus: Surplus | None = None
         self._restated: list[CheckedPeriod] = []
-        market.observers.append(self._observe)
-
-    def _observe(self, day: TradingDay) -> None:
-        period = period_of(day.day)
-        if period == self._run.period or (
-            self._kind == "restatement" and period > self._run.period
-        ):
-            self._days[period][day.day] = observe(
-                day, self._limits(period).price_parts_tolerance.units
-            )
-
-    def _limits(self, period: str) -> Settings:
-        with suppress(Held):
-            return self._market.facts.settings(period)
-        return Settings()
+        market.observers.append(self._measure_day)
 
     def calculate(self, reason: str | None) -> tuple[RunResult, list[CheckedPeriod]]:
-        """The result, and the checks of each period that it settled. Raises Held if an input is missing."""
-        result = calculate_run(
-            self._market, self._books, self._run, self._kind, reason, self._traded
-        )
-        return result, self._restated or [
-            self._check(self._run, self._surplus, result.statement, None)
-        ]
+        """Return the run's result, and the checks of each period that it settled.
 
-    def _traded(self, period: str, surplus: Surplus) -> None:
-        """A restatement's periods are checked as they come, each against the one before, and their days let go."""
-        if self._kind != "restatement":
-            self._surplus = surplus
-            return
-        last = self._restated[-1].profile if self._restated else None
-        previous = last if last and last.period == shift(period, -1) else None
-        self._restated.append(
-            self._check(replace(self._run, period=period), surplus, None, previous)
+        `reason` is that of a restatement. Raises Held if an input is missing.
+        """
+        result = calculate_run(
+            self._market, self._books, self._run, self._kind, reason, self._on_period_traded
         )
+        if self._restated:
+            return result, self._restated
+        return result, [self._check_period(self._run, self._surplus, result.statement)]
 
     def check_what_there_is(self) -> list[CheckedPeriod]:
-        """For a run that is held. Its trading is worked out as far as it goes, if the run did not get to that."""
-        market, run = self._market, self._run
+        """Check a run whose calculation was held, as far as its data allows."""
+        run = self._run
         if self._restated and self._restated[0].profile.period == run.period:
             return self._restated
-        with suppress(Held):
-            if not self._surplus and run.period not in self._days:
-                self._surplus = surplus_of(market, run.period, run.allow_gaps)
-        with suppress(Held):  # its source may be undecided
-            if not self._surplus and run.period not in self._days:
-                surplus_from_intervals(market, run.period, run.allow_gaps)
-        return [self._check(run, self._surplus, None, None), *self._restated]
+        if self._has_not_traded():
+            with suppress(Held):
+                self._surplus = surplus_of(self._market, run.period, run.allow_gaps)
+        if self._has_not_traded():
+            # It is undecided where the surplus comes from, but the intervals can still be checked.
+            with suppress(Held):
+                surplus_from_intervals(self._market, run.period, run.allow_gaps)
+        return [self._check_period(run, self._surplus), *self._restated]
 
     def check_the_date(self) -> CheckedPeriod:
-        """For a request that only corrects a final run's date."""
+        """Check a request that only corrects the date of a final run."""
         period = self._run.period
-        profile = profile_known(self._market, self._books, period) or PeriodProfile(period=period)
-        case = self._case(self._run, None, None, self._books.statement(period), profile, None)
-        return CheckedPeriod(findings_in(case, DATE_CHECKS), profile)
-
-    def _check(
-        self,
-        run: Run,
-        surplus: Surplus | None,
-        statement: Statement | None,
-        previous: PeriodProfile | None,
-    ) -> CheckedPeriod:
-        days, figures = self._days.pop(run.period, None), None
-        if days and not (surplus and surplus.source == "upstream"):
-            figures = Figures(self._market.registry, days.values(), self._limits(run.period).step)
-        profile = profile_of(run.period, figures, surplus)
-        previous = previous or profile_known(self._market, self._books, shift(run.period, -1))
-        findings = findings_in(self._case(run, figures, surplus, statement, profile, previous))
-        return CheckedPeriod(
-            findings, profile, previous, figures if run.period == self._run.period else None
+        profile = find_profile(self._market, self._books, period) or PeriodProfile(period=period)
+        profile = structs.replace(profile, daily_energy=[])
+        context = replace(
+            self._make_context(self._run, profile), statement=self._books.statement(period)
         )
+        return CheckedPeriod(run_checks(DATE_CHECKS, context), profile)
 
-    def _case(
-        self,
-        run: Run,
-        figures: Figures | None,
-        surplus: Surplus | None,
-        statement: Statement | None,
-        profile: PeriodProfile,
-        previous: PeriodProfile | None,
-    ) -> Case:
-        return Case(
+    def _has_not_traded(self) -> bool:
+        """Return whether the calculation stopped before it read the requested period's data."""
+        return not self._surplus and self._run.period not in self._days_by_period
+
+    def _measure_day(self, day: TradingDay) -> None:
+        """Keep the figures of a trading date, if it belongs to a period that this run checks."""
+        period = period_of(day.day)
+        is_restated = self._kind == "restatement" and period > self._run.period
+        if period == self._run.period or is_restated:
+            tolerance = self._limits_of(period).price_parts_tolerance.units
+            self._days_by_period[period][day.day] = measure_day(day, tolerance)
+
+    def _limits_of(self, period: str) -> Settings:
+        """Return a period's settings, or the defaults while its settings conflict."""
+        try:
+            return self._market.facts.settings(period)
+        except Held:
+            return Settings()
+
+    def _on_period_traded(self, period: str, surplus: Surplus) -> None:
+        """Keep a period's surplus. A restatement checks the period at once, to free its memory."""
+        if self._kind == "restatement":
+            run = structs.replace(self._run, period=period)
+            self._restated.append(self._check_period(run, surplus))
+        else:
+            self._surplus = surplus
+
+    def _check_period(
+        self, run: Run, surplus: Surplus | None, statement: Statement | None = None
+    ) -> CheckedPeriod:
+        """Run every check on one period, and sum the period up for the run to record."""
+        figures = self._take_figures(run.period, surplus)
+        if figures:
+            self._history.load_records(run.period)
+        profile = make_profile(run.period, figures, surplus)
+        previous = self._find_previous_profile(run.period)
+        context = replace(
+            self._make_context(run, profile),
+            previous=previous,
+            figures=figures,
+            surplus=surplus,
+            statement=statement,
+        )
+        findings = run_checks(CHECKS, context)
+        # A preliminary run's data is still changing, so its totals would soon be out of date.
+        if figures and surplus and self._kind != "preliminary":
+            self._history.add_period(run.period, figures.resources, figures.meters)
+        profile = structs.replace(profile, daily_energy=self._history.take_unrecorded())
+        is_requested_period = run.period == self._run.period
+        return CheckedPeriod(findings, profile, previous, figures if is_requested_period else None)
+
+    def _take_figures(self, period: str, surplus: Surplus | None) -> PeriodFigures | None:
+        """Tabulate and release a period's measured days. An upstream surplus has no figures."""
+        days = self._days_by_period.pop(period, None)
+        if not days or (surplus and surplus.source == "upstream"):
+            return None
+        return PeriodFigures(self._market.registry, days.values(), self._limits_of(period).step)
+
+    def _find_previous_profile(self, period: str) -> PeriodProfile | None:
+        """Return the profile of the period before: as this run restated it, or else as it was."""
+        previous_period = shift(period, -1)
+        if self._restated and self._restated[-1].profile.period == previous_period:
+            return self._restated[-1].profile
+        return find_profile(self._market, self._books, previous_period)
+
+    def _make_context(self, run: Run, profile: PeriodProfile) -> CheckContext:
+        return CheckContext(
             facts=self._market.facts,
             books=self._books,
             kind=self._kind,
             run=run,
             today=self._today if run.period == self._run.period else None,
-            limits=self._limits(run.period),
-            figures=figures,
-            surplus=surplus,
-            statement=statement,
+            limits=self._limits_of(run.period),
+            request_receipts=self._request_receipts,
+            history=self._history,
             profile=profile,
-            previous=previous,
-            request=self._request,
         )

@@ -1,262 +1,297 @@
-"""Checks of single meters: the sign, the size, and that each is alive, there once, and in its own place."""
+"""Checks that each meter's readings have the right sign, vary, and are counted once."""
 
 from collections import defaultdict
 from collections.abc import Iterator
+from fractions import Fraction
 
 import numpy as np
 
-from ledger.checks.case import REVISE, Case, Doubt, Rows
-from ledger.checks.figures import ever, loss_percent, total
-from ledger.checks.loads import BUYERS, LASTING, PAR, Loads, flagged
-from ledger.checks.wording import megawatts, millionths, on_dates, runs_of, times
-from ledger.rules.money import Money
+from ledger.checks.context import CheckContext
+from ledger.checks.figures.loads import RATIO_ONE, RECENT_DAYS, Loads
+from ledger.checks.figures.tables import exact_sum, flagged_days_by_column, on_any_day, true_indexes
+from ledger.checks.findings import REVISE_ROWS, DraftFinding, SourceRows
+from ledger.checks.formatting import (
+    consecutive_runs,
+    format_daily_energy,
+    format_dates,
+    format_millionths,
+)
+from ledger.diagnostics import Diagnostic
+from ledger.rules.arrays import Ints
+from ledger.rules.calendar import DAYS_PER_WEEK
 
-_SIGN = f"a withdrawal is negative, and a meter's `delivered` says which way that channel goes; {REVISE}"
-_GROSS_RISE, _GROSS_FALL = 5, 50  # no load does this, even for a day
+_CHECK_THE_SIGN = (
+    "a withdrawal must be negative, and a meter's `delivered` says which way that channel goes;"
+    f" {REVISE_ROWS}"
+)
+# A day shows which way a resource goes only if one in three of its readings is not zero.
+_INTERVALS_PER_ACTIVE_ONE = 3
+# A sign is reversed once and perhaps put right, so at most two days mix both directions.
+_MAX_MIXED_DAYS = 2
+# Storage changes direction more often than this in a period. A mistake does not.
+_MAX_REVERSED_RUNS = 2
+# Reversed readings keep their size to within this factor. A plant that is out draws far less.
+_SAME_SIZE_FACTOR = 3
+# Injection goes on day and night if nine in ten readings are not zero, which rules out solar.
+_CONTINUOUS_SHARE = Fraction(9, 10)
+# A copy makes a pair of equal loads. A larger group is one load that is split evenly.
+_PAIR = 2
+# A market with more groups of equal loads than this splits loads evenly as a rule.
+_MAX_UNEXPLAINED_GROUPS = 2
+# Two loads follow one profile if their daily shapes differ only by rounding, in thousandths.
+_PROFILE_ROUNDING = 2
 
 
-def _doubt(
-    loads: Loads, columns: list[int], rows: list[int], text: str, remedy: str, pesos: Money
-) -> Doubt:
-    """The text has a place, `{}`, for the dates."""
-    dates, names = (
-        [loads.figures.dates[row] for row in rows],
-        [loads.names[column] for column in columns],
-    )
-    before, _, after = text.partition("{}")
-    resources = [
-        loads.figures.registry.resources[loads.readings.resource[column]] for column in columns
-    ]
-    return Doubt(
-        f"{' and '.join(map(loads.label, columns))} {before}{on_dates(dates)}{after}",
-        remedy,
-        list(dict.fromkeys(names + resources)),
-        dates,
-        pesos,
-        Rows(loads.readings.kind, names),
-    )
+def check_signs_are_unchanged(context: CheckContext, loads: Loads) -> Iterator[DraftFinding]:
+    """Verify that no resource that normally goes one way goes the other way at the same size.
 
-
-def signs_stay(case: Case, loads: Loads) -> Iterator[Doubt]:
-    """A reading that changes its sign and keeps its size has been turned round."""
-    readings = loads.readings
-    running = readings.whole & (3 * readings.active >= readings.reported)
-    draws, feeds = running & (readings.injection == 0), running & (readings.withdrawal == 0)
-    drew = (loads.withdrew_before > 0) & (loads.injected_before == 0)
-    fed = (loads.injected_before > 0) & (loads.withdrew_before == 0)
-    one_way = (running & ~draws & ~feeds).sum(
-        axis=0
-    ) <= 2  # but for the days on which it was turned
-    for column in np.flatnonzero(
-        one_way & (drew | draws.any(axis=0)) & (fed | feeds.any(axis=0))
-    ).tolist():
-        out, into = (np.flatnonzero(side[:, column]).tolist() for side in (draws, feeds))
-        role = loads.roles[column]
-        is_load = role in BUYERS or (role != "generator" and len(out) >= len(into))
-        if drew[column] or (is_load and not fed[column]):
-            usual = int(loads.withdrew_before[column]) if drew[column] else loads.mean(column, out)
-            rows, level, energy, words = (
-                into,
-                loads.injecting,
-                readings.injection,
-                ("injects", "withdraws"),
-            )
+    A reversed sign pays a load for its energy, or bills a plant, so twice its value is at stake.
+    """
+    energy = loads.energy
+    running = energy.comparable & (_INTERVALS_PER_ACTIVE_ONE * energy.active >= energy.reported)
+    only_withdraws = running & (energy.injection == 0)
+    only_injects = running & (energy.withdrawal == 0)
+    mixed_days = (running & ~only_withdraws & ~only_injects).sum(axis=0)
+    only_withdrew = (loads.recent_withdrawal > 0) & (loads.recent_injection == 0)
+    only_injected = (loads.recent_injection > 0) & (loads.recent_withdrawal == 0)
+    has_withdrawn = only_withdrew | on_any_day(only_withdraws)
+    has_injected = only_injected | on_any_day(only_injects)
+    for column in true_indexes(has_withdrawn & has_injected & (mixed_days <= _MAX_MIXED_DAYS)):
+        withdrawing_days = true_indexes(only_withdraws[:, column])
+        injecting_days = true_indexes(only_injects[:, column])
+        if only_withdrew[column] or only_injected[column]:
+            should_withdraw = bool(only_withdrew[column])
         else:
-            usual = (
-                int(loads.injected_before[column])
-                if fed[column]
-                else int(loads.injecting[into, column].max())
-            )
-            rows, level, energy, words = (
-                out,
-                loads.level,
-                readings.withdrawal,
-                ("withdraws", "injects"),
-            )
-        if not (drew[column] and role in BUYERS):
-            rows = [row for row in rows if usual <= 3 * int(level[row, column]) <= 9 * usual]
-        if 0 < len(runs_of(rows)) <= 2:  # storage turns more often
-            text = f"{words[0]} {millionths(total(energy[rows, column]))} MWh {{}}, and otherwise only {words[1]}"
-            yield _doubt(loads, [column], rows, text, _SIGN, loads.worth(column, rows, 2 * energy))
+            should_withdraw = _is_probably_load(loads, column, withdrawing_days, injecting_days)
+        if should_withdraw:
+            days = _select_reversed_injections(loads, column, withdrawing_days, injecting_days)
+        else:
+            days = _select_reversed_withdrawals(loads, column, withdrawing_days, injecting_days)
+        if 0 < len(consecutive_runs(days)) <= _MAX_REVERSED_RUNS:
+            yield _describe_reversal(loads, column, days, should_withdraw)
 
 
-def buyers_withdraw(case: Case, loads: Loads) -> Iterator[Doubt]:
-    """With no past to go by: a utility's or a contract buyer's resource does not inject day and night."""
-    readings, figures = loads.readings, loads.figures
-    sells, has_bought = ever(figures.sold), ever(figures.bought)
-    active, reported = readings.active.sum(axis=0), readings.reported.sum(axis=0)
-    always = (
-        ~loads.known
-        & ~readings.withdrawal.any(axis=0)
-        & (active > 0)
-        & (10 * active >= 9 * reported)
+def _is_probably_load(
+    loads: Loads, column: int, withdrawing_days: list[int], injecting_days: list[int]
+) -> bool:
+    """Judge by the owner's role, or else by the direction of most days, whether this is a load."""
+    if loads.is_owned_by_buyer[column] or loads.is_owned_by_generator[column]:
+        return bool(loads.is_owned_by_buyer[column])
+    return len(withdrawing_days) >= len(injecting_days)
+
+
+def _select_reversed_injections(
+    loads: Loads, column: int, withdrawing_days: list[int], injecting_days: list[int]
+) -> list[int]:
+    """Return the days on which a load injects about as much as it usually withdraws.
+
+    If it belongs to a buyer and has not injected lately, any amount counts.
+    """
+    if loads.recent_withdrawal[column] and not loads.recent_injection[column]:
+        if loads.is_owned_by_buyer[column]:
+            return injecting_days
+        usual = int(loads.recent_withdrawal[column])
+    else:
+        usual = loads.mean_withdrawal(column, withdrawing_days)
+    injection, _ = loads.energy.daily_kwh[:, :, column]
+    return _select_days_of_size(injection, injecting_days, usual)
+
+
+def _select_reversed_withdrawals(
+    loads: Loads, column: int, withdrawing_days: list[int], injecting_days: list[int]
+) -> list[int]:
+    """Return the days on which a plant withdraws about as much as it usually injects."""
+    injection, withdrawal = loads.energy.daily_kwh[:, :, column]
+    if loads.recent_injection[column] and not loads.recent_withdrawal[column]:
+        usual = int(loads.recent_injection[column])
+    else:
+        usual = int(injection[injecting_days].max())
+    return _select_days_of_size(withdrawal, withdrawing_days, usual)
+
+
+def _select_days_of_size(daily_kwh: Ints, days: list[int], usual_kwh: int) -> list[int]:
+    """Return those of the days whose energy is within a factor of three of the usual."""
+    lowest = Fraction(usual_kwh, _SAME_SIZE_FACTOR)
+    highest = usual_kwh * _SAME_SIZE_FACTOR
+    return [day for day in days if lowest <= int(daily_kwh[day]) <= highest]
+
+
+def _describe_reversal(
+    loads: Loads, column: int, days: list[int], should_withdraw: bool
+) -> DraftFinding:
+    if should_withdraw:
+        energy = loads.energy.injection[:, column]
+        wrong_way, usual_way = "injects", "withdraws"
+    else:
+        energy = loads.energy.withdrawal[:, column]
+        wrong_way, usual_way = "withdraws", "injects"
+    diagnostic = Diagnostic(
+        "sign_reversed",
+        f"{loads.label(column)} {wrong_way} {format_dates(loads.figures.dates_of(days))}",
+        f"It {wrong_way} {format_millionths(exact_sum(energy[days]))} MWh on those days, and"
+        f" otherwise only {usual_way}.",
+        _CHECK_THE_SIGN,
     )
-    for column in np.flatnonzero(always).tolist():
-        role, resource = loads.roles[column], readings.resource[column]
-        injected = total(readings.injection[:, column])
-        buys = role in BUYERS or (has_bought[resource] and role != "generator")
-        if (
-            buys
-            and not sells[resource]
-            and not _balances_only_as_it_is(case, loads, -injected, injected)
+    return _draft(loads, [column], days, diagnostic, mwh_at_stake=2 * energy)
+
+
+def check_new_loads_withdraw(context: CheckContext, loads: Loads) -> Iterator[DraftFinding]:
+    """Verify that a buyer's new resource does not inject day and night.
+
+    A new resource has no history that would show its sign to be reversed. It is excused if it
+    sells by contract, or if the market balances only with the sign as it is.
+    """
+    energy = loads.energy
+    sells = on_any_day(loads.figures.sold)
+    buys = on_any_day(loads.figures.bought)
+    only_injects = on_any_day(energy.injection) & ~on_any_day(energy.withdrawal)
+    for column in true_indexes(only_injects & ~loads.has_past & ~loads.is_owned_by_generator):
+        resource = energy.resource[column]
+        is_buyer = (loads.is_owned_by_buyer[column] or buys[resource]) and not sells[resource]
+        active_intervals = exact_sum(energy.active[:, column])
+        if not is_buyer or active_intervals < _CONTINUOUS_SHARE * exact_sum(
+            energy.reported[:, column]
         ):
-            rows = np.flatnonzero(readings.injection[:, column]).tolist()
-            text = f"injects {millionths(injected)} MWh {{}}, and never withdraws, though its owner is a buyer"
-            yield _doubt(
-                loads,
-                [column],
-                rows,
-                text,
-                _SIGN,
-                loads.worth(column, rows, 2 * readings.injection),
-            )
-
-
-def _balances_only_as_it_is(case: Case, loads: Loads, injection: int, withdrawal: int) -> bool:
-    """Whether the losses are plausible, and would not be after such a change."""
-    supply, demand = sum(loads.figures.injection), sum(loads.figures.withdrawal)
-    now, then = (
-        loss is not None
-        and case.limits.least_loss_percent.exact <= loss <= case.limits.most_loss_percent.exact
-        for loss in (
-            loss_percent(supply, demand),
-            loss_percent(supply + injection, demand + withdrawal),
+            continue
+        injection = energy.injection[:, column]
+        injected = exact_sum(injection)
+        balances_if_reversed = context.has_plausible_losses(-injected, injected)
+        if context.has_plausible_losses() and not balances_if_reversed:
+            continue
+        days = true_indexes(injection)
+        diagnostic = Diagnostic(
+            "new_load_injects",
+            f"{loads.label(column)} injects {format_dates(loads.figures.dates_of(days))}",
+            f"It injects {format_millionths(injected)} MWh and never withdraws, though its owner is"
+            " a buyer.",
+            _CHECK_THE_SIGN,
         )
-    )
-    return now and not then
+        yield _draft(loads, [column], days, diagnostic, mwh_at_stake=2 * injection)
 
 
-def loads_keep_their_size(case: Case, loads: Loads) -> Iterator[Doubt]:
-    """A wrong unit or multiplier makes one load step away from the rest."""
-    swapped = {column for pair, _ in loads.swaps for column in pair}
-    astray = loads.beyond(case.limits.load_change_factor.exact)
-    for side in (loads.ratio > PAR, loads.ratio < PAR):
-        for column, days in flagged(astray & side):
-            rows = [
-                row for run in runs_of(days) if _is_a_fault(loads, column, list(run)) for row in run
-            ]
-            if not rows or column in swapped or loads.moved_within_its_resource(column, rows):
-                continue
-            if not loads.are_its_working_days(column, rows):
-                level, usual = loads.mean(column, rows), max(1, loads.expected(column, rows))
-                past = (
-                    case.previous.period
-                    if case.previous and loads.was_load[column]
-                    else "its other days"
-                )
-                yield _doubt(
-                    loads,
-                    [column],
-                    rows,
-                    f"withdraws {megawatts(level)} {{}}, {times(level, usual)} the {megawatts(usual)} that {past}"
-                    " would suggest",
-                    f"check the meter's unit and multiplier, and that it is counted once; {REVISE}",
-                    loads.error_worth(column, rows),
-                )
+def check_meters_are_not_stuck(context: CheckContext, loads: Loads) -> Iterator[DraftFinding]:
+    """Verify that a load that varies on at least seven days does not repeat one figure for days.
 
-
-def _is_a_fault(loads: Loads, column: int, rows: list[int]) -> bool:
-    """A step that is gross, that lasts, or that generation did not follow."""
-    ratio, figures = loads.ratio[rows, column], loads.figures
-    if ratio.max() >= PAR * _GROSS_RISE or ratio.min() * _GROSS_FALL <= PAR:
-        return True
-    if sum(figures.dates[row].weekday() < 5 for row in rows) >= LASTING:
-        return True
-    intervals = total(loads.readings.reported[rows, column]) * loads.readings.step
-    step = (loads.mean(column, rows) - loads.expected(column, rows)) * intervals
-    supply, demand = (
-        sum(side[row] for row in rows) for side in (figures.injection, figures.withdrawal)
-    )
-    unmet = demand * (1 + figures.usual_loss / 100) - supply
-    return 100 * abs(step) > demand and 3 * abs(unmet - step) < abs(step)
-
-
-def meters_are_not_swapped(case: Case, loads: Loads) -> Iterator[Doubt]:
-    for (a, b), rows in loads.swaps:
-        if loads.readings.resource[a] == loads.readings.resource[b]:
-            continue  # it changes no amount
-        yield _doubt(
-            loads,
-            [a, b],
-            rows,
-            f"seem swapped {{}}: they withdraw {megawatts(loads.mean(a, rows))} and"
-            f" {megawatts(loads.mean(b, rows))}, and usually {megawatts(loads.expected(a, rows))} and"
-            f" {megawatts(loads.expected(b, rows))}",
-            f"check which meter belongs to which resource; revise the registration, or {REVISE}",
-            loads.error_worth(a, rows) + loads.error_worth(b, rows),
+    A meter or its link that has failed may keep sending its last reading.
+    """
+    energy = loads.energy
+    drawing = loads.daily.drawing[loads.daily.start :]
+    usually_varies = (drawing & ~energy.constant).sum(axis=0) >= DAYS_PER_WEEK
+    stuck = drawing & energy.constant & usually_varies & loads.is_load
+    for column, stuck_days in flagged_days_by_column(stuck):
+        days = [
+            day
+            for run in consecutive_runs(stuck_days)
+            if len(run) > context.limits.dead_days and not _was_stuck_before(loads, column, run)
+            for day in run
+        ]
+        if not days:
+            continue
+        diagnostic = Diagnostic(
+            "reading_stuck",
+            f"{loads.label(column)} has one unchanging reading"
+            f" {format_dates(loads.figures.dates_of(days))}",
+            f"It comes to {format_daily_energy(loads.mean_withdrawal(column, days))}. On other days"
+            " its readings vary.",
+            f"if the meter was stuck, {REVISE_ROWS}",
         )
+        yield _draft(loads, [column], days, diagnostic, energy.withdrawal[:, column])
 
 
-def meters_are_alive(case: Case, loads: Loads) -> Iterator[Doubt]:
-    """A load that draws day and night does not read zero for days."""
-    readings, dates = loads.readings, loads.figures.dates
-    others = readings.whole & ~loads.silent
-    steady = 10 * (readings.active * others).sum(axis=0) >= 9 * (readings.reported * others).sum(
-        axis=0
-    )
-    never = ~readings.active.any(axis=0)
-    new_to_a_buyer = ~loads.known & np.array([role in BUYERS for role in loads.roles], bool)
-    watched = np.where(
-        others.any(axis=0), steady & loads.is_load, never & (loads.is_load | new_to_a_buyer)
-    )
-    for column, days in flagged(loads.silent & watched):
-        closes_at_weekends = len(runs_of(days)) > 2 and all(
-            dates[row].weekday() >= 5 for row in days
+def _was_stuck_before(loads: Loads, column: int, stuck_days: range) -> bool:
+    """Return whether stuck days open the period, with the same daily total as the day before it."""
+    daily = loads.daily
+    if stuck_days.start > 0 or daily.start == 0:
+        return False
+    withdrawal = daily.withdrawal[:, column]
+    return bool(withdrawal[daily.start - 1] == withdrawal[daily.start])
+
+
+def check_meters_are_counted_once(context: CheckContext, loads: Loads) -> Iterator[DraftFinding]:
+    """Verify that no two loads have the same varying reading in every interval of a day.
+
+    Two real loads do not, so one of them is a copy. But a market may split one load evenly among
+    nodes. So loads that were equal before are not reported, and new ones only if they are rare.
+    """
+    groups = _group_equal_loads(loads)
+    for group, days in groups.items():
+        columns = list(group)
+        mwh = exact_sum(loads.energy.withdrawal[days, columns[0]])
+        if loads.recent_withdrawal[columns].any():
+            is_suspect = not _were_equal_before(loads, columns)
+        else:
+            is_rare_pair = len(columns) == _PAIR and len(groups) <= _MAX_UNEXPLAINED_GROUPS
+            is_suspect = is_rare_pair and not _may_be_parallel(context, loads, columns, mwh)
+        if not is_suspect:
+            continue
+        diagnostic = Diagnostic(
+            "readings_identical",
+            f"{' and '.join(map(loads.label, columns))} have identical readings"
+            f" {format_dates(loads.figures.dates_of(days))}",
+            f"They agree in every interval, and come to {format_millionths(mwh)} MWh each.",
+            f"if one meter is counted twice, retract the copy, or {REVISE_ROWS}",
         )
-        rows = [row for run in runs_of(days) if len(run) >= case.limits.dead_days for row in run]
-        if rows and not closes_at_weekends and not loads.moved_within_its_resource(column, rows):
-            usual = loads.expected(column, rows)
-            text = "reads zero {}" + f", and usually withdraws {megawatts(usual)}" * bool(usual)
-            remedy = f"if the meter was dead, {REVISE}; if it is out of service, give its registration an `until`"
-            yield _doubt(loads, [column], rows, text, remedy, loads.error_worth(column, rows))
+        yield _draft(loads, columns, days, diagnostic, loads.energy.withdrawal[:, columns[0]])
 
 
-def meters_are_not_stuck(case: Case, loads: Loads) -> Iterator[Doubt]:
-    readings = loads.readings
-    stuck = loads.drawing & readings.constant
-    varies = (loads.drawing & ~readings.constant).sum(axis=0) >= 7
-    for column, days in flagged(stuck & varies & loads.is_load):
-        if rows := [
-            row for run in runs_of(days) if len(run) > case.limits.dead_days for row in run
-        ]:
-            text = f"reads an unchanging {megawatts(loads.mean(column, rows))} {{}}, and varies on other days"
-            pesos = loads.worth(column, rows, readings.withdrawal)
-            yield _doubt(loads, [column], rows, text, f"if the meter was stuck, {REVISE}", pesos)
+def _group_equal_loads(loads: Loads) -> dict[tuple[int, ...], list[int]]:
+    """Return each group of columns that have identical, varying readings, with those days.
 
-
-def meters_are_counted_once(case: Case, loads: Loads) -> Iterator[Doubt]:
-    """Two loads do not vary alike to the last digit, unless the market is one that splits loads evenly."""
-    readings, twins = loads.readings, defaultdict[tuple[int, ...], list[int]](list)
-    for row, varying in enumerate(
-        loads.drawing & ~loads.silent & ~readings.constant & loads.is_load
+    A load that is idle for most of a day is left out, since its few readings may agree by chance.
+    """
+    energy = loads.energy
+    is_mostly_active = 2 * energy.active >= energy.reported
+    drawing = loads.daily.drawing[loads.daily.start :]
+    compared = drawing & is_mostly_active & ~energy.constant & loads.is_load
+    days_by_group = defaultdict(list)
+    for day, (fingerprints, is_compared) in enumerate(
+        zip(energy.fingerprint, compared, strict=True)
     ):
-        prints, counts = np.unique(readings.fingerprint[row, varying], return_counts=True)
-        for shared in prints[counts > 1]:
-            twins[
-                tuple(np.flatnonzero(varying & (readings.fingerprint[row] == shared)).tolist())
-            ].append(row)
-    before = loads.withdrew_before
-    new = {same: rows for same, rows in twins.items() if len({*before[list(same)].tolist()}) > 1}
-    unknown = {same: rows for same, rows in twins.items() if not before[list(same)].any()}
-    for same, rows in (new | (unknown if len(twins) <= 2 else {})).items():
-        energy = total(readings.withdrawal[rows, same[0]])
-        if same in new or (len(same) == 2 and not _may_be_equal(case, loads, same, energy)):
-            yield _doubt(
-                loads,
-                list(same),
-                rows,
-                f"have the same reading in every interval {{}}, {millionths(energy)} MWh each",
-                f"if one meter is counted twice, retract the copy, or {REVISE}",
-                loads.worth(same[0], rows, readings.withdrawal),
-            )
+        distinct, counts = np.unique(fingerprints[is_compared], return_counts=True)
+        for shared in distinct[counts > 1]:
+            group = tuple(true_indexes(is_compared & (fingerprints == shared)))
+            days_by_group[group].append(day)
+    return days_by_group
 
 
-def _may_be_equal(case: Case, loads: Loads, same: tuple[int, ...], energy: int) -> bool:
-    """One owner's parallel feeders may be, and so may loads that all follow one profile, if both are needed."""
-    owners = {loads.figures.owners[loads.readings.resource[column]] for column in same}
-    apart = (np.abs(loads.ratio - loads.ratio[:, [same[0]]]) * loads.compared).max(axis=0)
-    others = [
-        column for column in np.flatnonzero(ever(loads.compared)).tolist() if column not in same
-    ]
-    profiled = not others or apart[others].min() <= 2  # thousandths, which is rounding
-    return bool(len(owners) == 1 or profiled) and _balances_only_as_it_is(case, loads, 0, -energy)
+def _were_equal_before(loads: Loads, columns: list[int]) -> bool:
+    """Return whether some loads had the same daily withdrawal on any of their recent days."""
+    daily = loads.daily
+    history = daily.withdrawal[: daily.start, columns]
+    equal_days = (history == history[:, :1]).all(axis=1) & (history[:, 0] > 0)
+    return bool(equal_days[-RECENT_DAYS:].any())
+
+
+def _may_be_parallel(context: CheckContext, loads: Loads, columns: list[int], mwh: int) -> bool:
+    """Return whether two equal loads of `mwh` each may both be real.
+
+    One owner's parallel feeders may be equal, and so may loads in a market where all follow one
+    profile. Either way, the market must balance with both loads and not with only one.
+    """
+    owners = {loads.figures.owners[loads.energy.resource[column]] for column in columns}
+    if len(owners) > 1 and not _others_follow_same_profile(loads, columns):
+        return False
+    balances_without_one = context.has_plausible_losses(added_withdrawal=-mwh)
+    return context.has_plausible_losses() and not balances_without_one
+
+
+def _others_follow_same_profile(loads: Loads, columns: list[int]) -> bool:
+    """Return whether another load moves from day to day just as these do, or there is no other."""
+    start = loads.daily.start
+    drawing = loads.daily.drawing[start:] & loads.is_load
+    others = [column for column in true_indexes(on_any_day(drawing)) if column not in columns]
+    if not others:
+        return True
+    shape = loads.adjusted[start:] * RATIO_ONE // np.maximum(loads.usual, 1)
+    difference = np.where(drawing, np.abs(shape - shape[:, columns[:1]]), 0)
+    return bool(difference.max(axis=0)[others].min() <= _PROFILE_ROUNDING)
+
+
+def _draft(
+    loads: Loads, columns: list[int], days: list[int], diagnostic: Diagnostic, mwh_at_stake: Ints
+) -> DraftFinding:
+    """Draft a finding about some columns. `mwh_at_stake` has an item for each day of the period."""
+    pesos = loads.value(columns[0], {day: int(mwh_at_stake[day]) for day in days})
+    sources = SourceRows(loads.energy.kind, [loads.names[column] for column in columns])
+    dates = loads.figures.dates_of(days)
+    return DraftFinding(diagnostic, loads.subjects(*columns), dates, pesos, sources)

@@ -1,180 +1,170 @@
-"""Checks of the prices, and of the charges by which the surplus is shared."""
+"""Checks of the prices' unit, and of their loss and congestion parts."""
 
-from collections.abc import Iterable, Iterator
-from fractions import Fraction
-from statistics import median, median_low
+from collections.abc import Iterator
+from statistics import median_low
 
 import numpy as np
 
-from ledger.checks.case import REVISE, Case, Doubt, Rows
-from ledger.checks.figures import Figures, total
-from ledger.checks.wording import figure, millionths, on_dates, times
-from ledger.domain.review import DayTotals, PeriodProfile
+from ledger.checks.context import CheckContext
+from ledger.checks.figures.period import PeriodFigures
+from ledger.checks.figures.tables import exact_sum
+from ledger.checks.findings import REVISE_ROWS, DraftFinding, SourceRows
+from ledger.checks.formatting import format_dates, format_millionths, format_ratio
+from ledger.diagnostics import Diagnostic, plural
+from ledger.domain.review import DayTotals
 from ledger.messages.rows import PRICES
 from ledger.rules.arrays import Ints, Mask
 from ledger.rules.calendar import SLOTS
-from ledger.rules.money import ZERO, Money, Quantity, pesos
+from ledger.rules.metering import KWH_IN_MWH
+from ledger.rules.money import Money, pesos
 from ledger.settlement.trading.problems import format_names
 
-_UNIT = f"prices are in PHP/MWh, not in PHP/kWh or centavos; {REVISE}"
-_LEAST_SHARE = Fraction(1, 100)  # a smaller change in a share of the rebates is not worth a finding
+_CHECK_THE_UNIT = f"prices must be in PHP/MWh, not in PHP/kWh or centavos; {REVISE_ROWS}"
 
 
-def _of_nodes(figures: Figures, where: Mask, text: str, remedy: str, error: Ints) -> Doubt:
-    """`error` is what each resource's price may be off by, on each day."""
-    readings, rows = figures.resources, np.flatnonzero(where.any(axis=1)).tolist()
-    names = readings.named(where)
-    dates, energy = [figures.dates[row] for row in rows], readings.injection + readings.withdrawal
-    stake = pesos(total(energy[where].astype(object) * np.abs(error[where])))
-    return Doubt(
-        f"the prices of {format_names(names)} {on_dates(dates)} {text}",
-        remedy,
-        names,
-        dates,
-        stake,
-        Rows(PRICES, names),
-    )
-
-
-def prices_are_of_a_plausible_size(case: Case, figures: Figures) -> Iterator[Doubt]:
-    least, most = case.limits.least_price.units, case.limits.most_price.units
-    priced, size, largest = (
-        np.array([getattr(day.prices, name) for day in figures.days])
-        for name in ("priced", "mean_size", "largest")
-    )
-    low = (priced > 0) & (size < least)
-    # One node may sit at zero for an hour, or be out of use.
-    most_nodes = 2 * low.sum(axis=1, keepdims=True) > (priced > 0).sum(axis=1, keepdims=True)
-    all_day = (2 * priced * figures.step >= SLOTS) & (figures.resources.active > 0)
-    if (low := low & (most_nodes | all_day)).any():
-        mean = total(size[low]) // int(low.sum())
-        text = (
-            f"average {millionths(mean, 2)} PHP/MWh, and under {millionths(least)} is implausible"
+def check_price_sizes(context: CheckContext, figures: PeriodFigures) -> Iterator[DraftFinding]:
+    """Verify that no node's prices are as low as prices per kWh, or as high as centavos."""
+    lowest = context.limits.least_price.units
+    mean_size = np.array([day.prices.mean_size for day in figures.days])
+    too_low = _find_low_prices(figures, mean_size < lowest)
+    if too_low.any():
+        mean = exact_sum(mean_size[too_low]) // int(too_low.sum())
+        diagnostic = Diagnostic(
+            "price_too_low",
+            f"{_name_prices(figures, too_low)} are implausibly low",
+            f"They average {format_millionths(mean, 2)} PHP/MWh, and the limit is"
+            f" {format_millionths(lowest)}.",
+            _CHECK_THE_UNIT,
         )
-        yield _of_nodes(figures, low, text, _UNIT, 999 * figures.mean_price)
-    if (high := largest > most).any():
-        text = f"reach {millionths(int(largest.max()))} PHP/MWh, and over {millionths(most)} is implausible"
-        yield _of_nodes(figures, high, text, _UNIT, figures.mean_price)
+        error_if_per_kwh = (KWH_IN_MWH - 1) * figures.mean_price
+        yield _draft_for_nodes(figures, diagnostic, too_low, error_if_per_kwh)
 
-
-def prices_keep_their_level(case: Case, figures: Figures) -> Iterator[Doubt]:
-    """The median day is compared, which spikes do not move."""
-    if case.previous and (now := _median_price(figures.totals)) > 0 < (
-        before := _median_price(case.previous.days)
-    ):
-        factor = case.limits.price_change_factor.exact
-        if not before / factor <= now <= before * factor:
-            dates = [day.date for day in figures.totals if day.load_weighted_price]
-            yield Doubt(
-                f"the median day's price {on_dates(dates)} is {millionths(now, 2)} PHP/MWh, {times(now, before)}"
-                f" that of {case.previous.period}",
-                _UNIT,
-                dates=dates,
-                pesos=pesos(abs(now - before) * sum(figures.withdrawal)),
-                behind=Rows(PRICES),
-            )
-
-
-def _median_price(days: list[DayTotals]) -> int:
-    return median_low(
-        [day.load_weighted_price.units for day in days if day.load_weighted_price] or [0]
-    )
-
-
-def prices_have_parts(case: Case, figures: Figures) -> Iterator[Doubt]:
-    if dates := [day.date for day in figures.days if day.prices.lack_parts]:
-        priced = sum(bool(day.prices.priced.any()) for day in figures.days)
-        yield Doubt(
-            f"no price has a loss or congestion part {on_dates(dates)}, so those days earn no share of the rebates",
-            f"give `loss` and `congestion` with each price; {REVISE}",
-            dates=dates,
-            pesos=Money(abs(case.surplus.amount.units) * len(dates) // priced)
-            if case.surplus
-            else None,
-            behind=Rows(PRICES),
+    highest = context.limits.most_price.units
+    largest = np.array([day.prices.largest for day in figures.days])
+    too_high = largest > highest
+    if too_high.any():
+        diagnostic = Diagnostic(
+            "price_too_high",
+            f"{_name_prices(figures, too_high)} are implausibly high",
+            f"They reach {format_millionths(int(largest.max()))} PHP/MWh, and the limit is"
+            f" {format_millionths(highest)}.",
+            _CHECK_THE_UNIT,
         )
+        yield _draft_for_nodes(figures, diagnostic, too_high, figures.mean_price)
 
 
-def price_parts_fit(case: Case, figures: Figures) -> Iterator[Doubt]:
-    """Under the flag OK, price less loss and congestion is the same at all of a region's nodes."""
-    misfits = np.array([day.prices.misfits for day in figures.days])
-    if misfits.any():
-        size = np.array([day.prices.misfit_size for day in figures.days])
-        priced = np.array([day.prices.priced for day in figures.days])
-        yield _of_nodes(
-            figures,
-            misfits > 0,
-            f"are flagged OK, but in {total(misfits):,} rows the price less loss and congestion is not that of the"
-            f" region's other nodes, by up to {millionths(int(size.max()), 2)} PHP/MWh",
-            f"check the price, the parts' signs and units, the flag and the resource's region; {REVISE}",
-            size * misfits // np.maximum(priced, 1),
-        )
+def _find_low_prices(figures: PeriodFigures, is_below_limit: Mask) -> Mask:
+    """Return, by day and node, the low mean prices that are suspicious.
+
+    One node may be at zero for an hour, or be out of use. So a low price counts only if most nodes
+    have one, or if the node has energy and is priced for at least half of the day.
+    """
+    is_priced = figures.priced > 0
+    is_low = is_priced & is_below_limit
+    most_nodes_are_low = 2 * is_low.sum(axis=1) > is_priced.sum(axis=1)
+    is_priced_half_the_day = figures.priced * figures.step >= SLOTS // 2
+    is_in_use = is_priced_half_the_day & (figures.resources.active > 0)
+    suspicious: Mask = is_low & (most_nodes_are_low[:, None] | is_in_use)
+    return suspicious
 
 
-def surplus_has_recipients(case: Case) -> Iterator[Doubt]:
-    if (surplus := case.surplus) and surplus.amount > ZERO and not any(surplus.lrcc.values()):
-        yield Doubt(
-            f"{case.period} has a surplus and nobody has any LRCC, so the pool would keep it all",
-            "send the upstream surplus again with its `lrcc`, or the prices with their `loss` and `congestion`",
-            dates=case.dates,
-            pesos=surplus.amount,
-            behind=case.behind_surplus(Rows(PRICES)),
-        )
+def check_price_level(context: CheckContext, figures: PeriodFigures) -> Iterator[DraftFinding]:
+    """Verify that the price of the median day is of the same order as in the previous period.
 
-
-def rebate_shares_follow_energy(case: Case) -> Iterator[Doubt]:
-    """One participant's LRCC moves with the others', unless its energy moved or its node was congested."""
-    now, before = case.profile, case.previous
-    if not (before and any(now.lrcc.values()) and any(before.lrcc.values())):
+    This finds a wrong unit that stays within the fixed limits. Price spikes do not move a median.
+    """
+    previous = context.previous
+    if not previous:
         return
-    shares, earlier = _shares(now.lrcc), _shares(before.lrcc)
-    names = {*shares, *earlier} - {*now.congested, *before.congested}
-    if case.figures:  # a seller's or a battery's LRCC follows the prices of a few hours
-        names -= case.figures.injecting
-    steady = sorted(name for name in names if _has_steady_energy(name, now, before))
-    growth = {
-        name: shares.get(name, Fraction(0)) / earlier[name] for name in steady if name in earlier
-    }
-    factor = case.limits.share_change_factor.exact
-    regions = case.figures.regions_of if case.figures else {}
-    for name in steady:
-        share, was = shares.get(name, Fraction(0)), earlier.get(name, Fraction(0))
-        if abs(share - was) < min(_LEAST_SHARE, Fraction(1, 2 * len(earlier))):
-            continue
-        everyone = {
-            other: ratio for other, ratio in growth.items() if other != name or len(growth) > 2
-        }
-        nearby = {
-            other: everyone[other]
-            for other in everyone
-            if other != name and regions.get(other) == regions.get(name)
-        }
-        # A whole region's shares move together when it is congested.
-        groups = [everyone, nearby] if regions and nearby else [everyone]
-        if everyone and all(_departs(share, was, peers.values(), factor) for peers in groups):
-            yield Doubt(
-                f"{name}'s share of the rebates goes from {figure(100 * was)} % in {before.period} to"
-                f" {figure(100 * share)} % in {case.period}, and its energy does not follow",
-                "check its LRCC: the upstream figure, or its nodes' loss and congestion and who pays line rental",
-                [name],
-                case.dates,
-                Money.rounded(abs((share - was) * (now.surplus or ZERO).exact)),
-                case.behind_surplus(Rows(PRICES, case.resources_of(name))),
-            )
+    price = _median_daily_price(figures.totals)
+    previous_price = _median_daily_price(previous.days)
+    if price <= 0 or previous_price <= 0:
+        return
+    factor = context.limits.price_change_factor.exact
+    if previous_price / factor <= price <= previous_price * factor:
+        return
+    diagnostic = Diagnostic(
+        "price_level_changed",
+        f"prices are {format_ratio(price, previous_price)} those of {previous.period}",
+        f"The median day's load-weighted price is {format_millionths(price, 2)} PHP/MWh, and it"
+        f" was {format_millionths(previous_price, 2)}.",
+        _CHECK_THE_UNIT,
+        {"compared_with": previous.period},
+    )
+    yield DraftFinding(
+        diagnostic,
+        dates=[day.date for day in figures.totals if day.load_weighted_price],
+        pesos=pesos(abs(price - previous_price) * figures.total_balance.demand),
+        sources=SourceRows(PRICES),
+    )
 
 
-def _departs(share: Fraction, was: Fraction, growth: Iterable[Fraction], factor: Fraction) -> bool:
-    expected = was * median(growth)
-    return share != expected and not expected / factor < share < expected * factor
+def _median_daily_price(days: list[DayTotals]) -> int:
+    """Return the median of the days' load-weighted prices in millionths, or zero if none."""
+    prices = [day.load_weighted_price.units for day in days if day.load_weighted_price]
+    return median_low(prices or [0])
 
 
-def _shares(lrcc: dict[str, Money]) -> dict[str, Fraction]:
-    whole = Money.total(lrcc.values()).units
-    return {name: Fraction(amount.units, whole) for name, amount in lrcc.items() if amount}
+def check_prices_have_parts(
+    context: CheckContext, figures: PeriodFigures
+) -> Iterator[DraftFinding]:
+    """Verify that each day has loss or congestion, by which the surplus is shared (NSS 5.1)."""
+    dates = [day.date for day in figures.days if day.prices.lack_parts]
+    if not dates:
+        return
+    surplus_of_those_days = None
+    if context.surplus:
+        priced_days = int(figures.priced.any(axis=1).sum())
+        surplus_of_those_days = Money(abs(context.surplus.amount.units) * len(dates) // priced_days)
+    diagnostic = Diagnostic(
+        "price_parts_missing",
+        f"no price has a loss or congestion part {format_dates(dates)}",
+        "Purchases on those days earn no share of the rebates.",
+        f"give `loss` and `congestion` with each price; {REVISE_ROWS}",
+    )
+    yield DraftFinding(
+        diagnostic, dates=dates, pesos=surplus_of_those_days, sources=SourceRows(PRICES)
+    )
 
 
-def _has_steady_energy(name: str, now: PeriodProfile, before: PeriodProfile) -> bool:
-    if not (now.withdrawal and before.withdrawal):
-        return name in now.lrcc and name in before.lrcc
-    mwh, was = (profile.withdrawal.get(name, Quantity()).units for profile in (now, before))
-    return 2 * was <= 3 * mwh and 2 * mwh <= 3 * was
+def check_price_parts_fit(context: CheckContext, figures: PeriodFigures) -> Iterator[DraftFinding]:
+    """Verify that the price less loss and congestion is the same at all nodes of a region.
+
+    The market's pricing guarantees this for prices flagged OK, so a difference is a mistake.
+    """
+    misfits = np.array([day.prices.misfits for day in figures.days])
+    if not misfits.any():
+        return
+    largest_misfit = np.array([day.prices.largest_misfit for day in figures.days])
+    diagnostic = Diagnostic(
+        "price_parts_misfit",
+        f"{_name_prices(figures, misfits > 0)} do not fit their parts",
+        f"In {plural(exact_sum(misfits), 'row')} flagged OK, the price less loss and congestion"
+        " differs from that of the region's other nodes, by up to"
+        f" {format_millionths(int(largest_misfit.max()), 2)} PHP/MWh.",
+        "check the price, the signs and units of its parts, its flag and the resource's region;"
+        f" {REVISE_ROWS}",
+    )
+    mean_error = largest_misfit * misfits // np.maximum(figures.priced, 1)
+    yield _draft_for_nodes(figures, diagnostic, misfits > 0, mean_error)
+
+
+def _name_prices(figures: PeriodFigures, flagged: Mask) -> str:
+    """Write "the prices of NODES on DATES" for the true cells of a table by day and node."""
+    names = format_names(figures.resources.names_where(flagged))
+    return f"the prices of {names} {format_dates(figures.dates_where(flagged))}"
+
+
+def _draft_for_nodes(
+    figures: PeriodFigures, diagnostic: Diagnostic, flagged: Mask, price_error: Ints
+) -> DraftFinding:
+    """Draft a finding about the flagged days and nodes. At stake is their energy times the error.
+
+    Both tables are by day and node. `price_error` is how far the day's mean price may be off.
+    """
+    resources = figures.resources
+    names = resources.names_where(flagged)
+    energy = (resources.injection + resources.withdrawal)[flagged].astype(object)
+    at_stake = pesos(exact_sum(energy * np.abs(price_error[flagged])))
+    dates = figures.dates_where(flagged)
+    return DraftFinding(diagnostic, names, dates, at_stake, SourceRows(PRICES, names))

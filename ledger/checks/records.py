@@ -2,34 +2,54 @@
 
 from collections.abc import Iterable, Iterator
 
+from msgspec import Struct
+
 from ledger.domain.billing_period import Run
-from ledger.domain.review import Approval, RunReviewed
+from ledger.domain.review import Approval, DailyEnergy, RunReviewed
 from ledger.store.log import LATEST, Log
 
 
-def _stream(period: str) -> str:
+class _EnergyOfProfile(Struct):
+    daily_energy: list[DailyEnergy] = []
+
+
+class _EnergyOfReview(Struct):
+    """The part of a `RunReviewed` that holds daily totals. Decoding only this is much faster."""
+
+    profile: _EnergyOfProfile
+
+
+def _review_stream(period: str) -> str:
     return f"reviews/{period}"
 
 
 def record_reviews(log: Log, reviews: Iterable[RunReviewed]) -> None:
-    log.add([(_stream(review.profile.period), review) for review in reviews])
+    log.add([(_review_stream(review.profile.period), review) for review in reviews])
 
 
 def reviews_of(log: Log, period: str, position: int = LATEST) -> Iterator[RunReviewed]:
-    """Newest first. A run of release 0.1.0 has none."""
-    for version in range(log.version(_stream(period), position), 0, -1):
-        yield log.after_version(_stream(period), version - 1, 1)[0].body
+    """Yield a period's reviews up to a log position, newest first. Release 0.1.0 recorded none."""
+    stream = _review_stream(period)
+    for version in reversed(range(log.version(stream, position))):
+        (entry,) = log.after_version(stream, version, 1)
+        yield entry.body
 
 
 def review_of(log: Log, run: Run, position: int = LATEST) -> RunReviewed | None:
-    """That of a run that was posted."""
-    reviews = reviews_of(log, run.period, position)
-    return next(
-        (each for each in reviews if each.known == run.known.position and not each.held), None
-    )
+    """Return the review with which a run was posted, if one was recorded."""
+    for review in reviews_of(log, run.period, position):
+        if review.known == run.known.position and not review.held:
+            return review
+    return None
 
 
 def approvals_of(log: Log, run: Run, position: int = LATEST) -> list[Approval]:
-    """Who had approved a run's result when it was posted."""
+    """Return the approvals that a run's result had when it was posted."""
     review = review_of(log, run, position)
     return review.approvals if review else []
+
+
+def recorded_daily_energy(log: Log, period: str, position: int) -> Iterator[DailyEnergy]:
+    """Yield the daily totals that the period's runs recorded, for it and for earlier periods."""
+    for entry in log.stream(_review_stream(period), position):
+        yield from entry.part(_EnergyOfReview).profile.daily_energy

@@ -1,67 +1,89 @@
-"""Tells rows that cover 15, 30 or 60 minutes, in a five-minute market, though they do not say so."""
+"""Checks that rows in a five-minute market do not cover a longer time without saying so."""
+
+from collections import defaultdict
+from collections.abc import Iterator
 
 import numpy as np
 
-from ledger.messages.rows import CONTRACTS
+from ledger.checks.context import CheckContext
+from ledger.checks.contracts import format_pairs, names_in_pairs
+from ledger.checks.figures.day import ContractPair
+from ledger.checks.figures.period import PeriodFigures
+from ledger.checks.findings import DraftFinding, SourceRows
+from ledger.checks.formatting import format_dates
+from ledger.diagnostics import Diagnostic
+from ledger.messages.rows import CONTRACTS, PRICES, READINGS, RowKind
 from ledger.rules.arrays import Ints
-from ledger.rules.calendar import SLOTS
-from ledger.settlement.trading.trading_day import TradingDay
-
-_LENGTHS = (15, 30, 60)
-_NO_CHANCE = 4  # so many rows do not all end on the quarter by chance
-_ENDS = 5 * (np.arange(SLOTS) + 1)  # each slot's, in minutes
+from ledger.rules.money import Money
+from ledger.settlement.trading.problems import format_names
 
 
-def reading_minutes(day: TradingDay, active: Ints, priced: Ints) -> Ints:
-    """By resource, or zero. Fewer rows count if they are all that there is, and the prices are not so sparse."""
-    minutes = np.zeros(day.width, np.int64)
-    sparse = np.flatnonzero((active > 0) & (3 * active <= SLOTS))
-    if day.step == 1 and len(sparse):
-        metered = day.metered[:, sparse]
-        given = (day.mwh[:, sparse] != 0) & metered
-        count = given.sum(axis=0)
-        alone = (count > 0) & (metered.sum(axis=0) == count) & (priced[sparse] >= 3 * count)
-        for length in _LENGTHS:
-            on_its_grid = ~given[_ENDS % length != 0].any(axis=0)
-            minutes[sparse[on_its_grid & ((count >= _NO_CHANCE) | alone)]] = length
-    return minutes
+def check_reading_lengths(context: CheckContext, figures: PeriodFigures) -> Iterator[DraftFinding]:
+    """Verify that no resource has readings only every 15, 30 or 60 minutes.
+
+    The energy of a whole hour would be billed at the price of the hour's last five minutes.
+    """
+    minutes = np.array([day.reading_minutes for day in figures.days])
+    return _describe_long_resource_rows(figures, READINGS, minutes)
 
 
-def price_minutes(day: TradingDay, active: Ints, priced: Ints) -> Ints:
-    """By resource, or zero. They count where the readings are not so sparse."""
-    minutes = np.zeros(day.width, np.int64)
-    sparse = np.flatnonzero((priced > 0) & (2 * priced < active))
-    for length in _LENGTHS if day.step == 1 and len(sparse) else ():
-        minutes[sparse[~day.prices.present[_ENDS % length != 0][:, sparse].any(axis=0)]] = length
-    return minutes
+def check_price_lengths(context: CheckContext, figures: PeriodFigures) -> Iterator[DraftFinding]:
+    """Verify that no node with five-minute readings has prices only every 15, 30 or 60 minutes."""
+    minutes = np.array([day.price_minutes for day in figures.days])
+    return _describe_long_resource_rows(figures, PRICES, minutes)
 
 
-def contract_minutes(day: TradingDay) -> dict[tuple[str, str], int]:
-    """By seller and buyer. Fewer rows count if they end on the hour, and are over twice the buyer's load then."""
-    declared, found = day.contracts.declared, {}
-    if day.step > 1:
-        return {}
-    given = declared.mwh != 0
-    counts = np.bincount(
-        declared.key if given.all() else declared.key[given], minlength=len(declared.keys)
+def check_contract_lengths(context: CheckContext, figures: PeriodFigures) -> Iterator[DraftFinding]:
+    """Verify that no contract has quantities only every 15, 30 or 60 minutes.
+
+    The quantity of a whole hour would be netted against the energy of its last five minutes.
+    """
+    found_by_length: dict[int, list[tuple[int, ContractPair]]] = defaultdict(list)
+    for index, day in enumerate(figures.days):
+        for pair, minutes in day.contract_minutes.items():
+            found_by_length[minutes].append((index, pair))
+    for minutes, found in sorted(found_by_length.items()):
+        pairs = {pair for _, pair in found}
+        names = names_in_pairs(pairs)
+        dates = figures.dates_of(sorted({day for day, _ in found}))
+        value = Money.total(
+            figures.value_on_day(day, figures.days[day].contracts.get(pair, 0))
+            for day, pair in found
+        )
+        diagnostic = _describe_length(CONTRACTS, format_pairs(pairs), format_dates(dates), minutes)
+        yield DraftFinding(diagnostic, names, dates, value, SourceRows(CONTRACTS, names))
+
+
+def _describe_long_resource_rows(
+    figures: PeriodFigures, kind: RowKind, apparent_minutes: Ints
+) -> Iterator[DraftFinding]:
+    """Draft a finding for each row length, other than zero, in a table by day and resource."""
+    resources = figures.resources
+    energy = np.maximum(resources.injection, resources.withdrawal)
+    for minutes in np.unique(apparent_minutes[apparent_minutes > 0]).tolist():
+        flagged = apparent_minutes == minutes
+        names = resources.names_where(flagged)
+        dates = figures.dates_where(flagged)
+        value = figures.value_of_table(np.where(flagged, energy, 0))
+        diagnostic = _describe_length(kind, format_names(names), format_dates(dates), minutes)
+        yield DraftFinding(diagnostic, names, dates, value, SourceRows(kind, names))
+
+
+def _describe_length(kind: RowKind, whose: str, when: str, minutes: int) -> Diagnostic:
+    if kind is PRICES:
+        hint = (
+            "publish a price for every interval, or set `interval_minutes` to 60 if the market is"
+            " hourly"
+        )
+    else:
+        hint = (
+            f"if each row covers {minutes} minutes, send the rows again with `minutes` in each, or"
+            f" with `wesm-ledger import FILE --minutes {minutes} --replace ID`"
+        )
+    return Diagnostic(
+        "rows_too_far_apart",
+        f"the {kind.name} of {whose} come only every {minutes} minutes {when}",
+        "The market's intervals are five minutes long, and each row is taken to cover one.",
+        hint,
+        {"minutes": minutes},
     )
-    on_the_quarter = (counts > 0) & (3 * counts <= SLOTS)
-    if on_the_quarter.any():
-        on_the_quarter[declared.key[given & (_ENDS % _LENGTHS[0] != 0).take(declared.slot)]] = False
-    for key in np.flatnonzero(on_the_quarter).tolist():
-        ends = _ENDS[declared.slot[given & (declared.key == key)]]
-        minutes = max(length for length in _LENGTHS if not (ends % length).any())
-        regular = len(ends) >= _NO_CHANCE and np.ptp(ends) < 2 * minutes * len(ends)
-        if regular or (minutes == _LENGTHS[-1] and _exceeds_the_load(day, key)):
-            seller, buyer, participant, _ = CONTRACTS.ids_in(declared.keys[key])
-            found[seller, buyer or participant] = minutes
-    return found
-
-
-def _exceeds_the_load(day: TradingDay, key: int) -> bool:
-    bought = taken = 0
-    for part in day.parts:
-        contracts = part.stretch.contracts.only(part.stretch.contracts.key == key)
-        bought += int(contracts.mwh.sum())
-        taken += int(contracts.at(part.stretch.withdrawal, contracts.buyer).sum())
-    return 0 < 2 * taken < bought

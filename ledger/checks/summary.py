@@ -1,4 +1,4 @@
-"""What a settlement officer reads first: a period's totals, and its largest changes from the last."""
+"""What a settlement officer reads first: a period's totals, and its largest changes."""
 
 from collections.abc import Iterator
 
@@ -6,36 +6,40 @@ import numpy as np
 from msgspec import Struct
 
 from ledger.checks.checker import CheckedPeriod
-from ledger.checks.figures import Figures, loss_percent, total
+from ledger.checks.figures.day import EnergyBalance
+from ledger.checks.figures.period import PeriodFigures
+from ledger.checks.figures.tables import exact_sum
 from ledger.domain.review import DayTotals, PeriodProfile
-from ledger.rules.calendar import trading_dates
+from ledger.rules.calendar import HOURS_PER_DAY, SLOTS_PER_HOUR, trading_dates
 from ledger.rules.money import Money, Quantity, divide
 
-_MOST_CHANGES = 5
+_MAX_CHANGES_SHOWN = 5
 
 
-class Totals(Struct, frozen=True):
-    """A figure is None where the period's source does not give it."""
+class PeriodTotals(Struct, frozen=True):
+    """A period's totals. A figure is None if the source of the surplus does not give it."""
 
     period: str
-    injection_mwh: Quantity | None
-    withdrawal_mwh: Quantity | None
-    loss_mwh: Quantity | None
-    loss_percent: Quantity | None
-    load_weighted_price: Quantity | None
-    surplus: Money | None
-    lrcc: Money | None
+    injection_mwh: Quantity | None = None
+    withdrawal_mwh: Quantity | None = None
+    loss_mwh: Quantity | None = None
+    loss_percent: Quantity | None = None
+    load_weighted_price: Quantity | None = None
+    surplus: Money | None = None
+    lrcc: Money | None = None
 
 
 class RegionTotals(Struct, frozen=True):
+    """A region's energy in a period, and the plain mean of all its nodes' prices."""
+
     region: str
     injection_mwh: Quantity
     withdrawal_mwh: Quantity
-    mean_price: Quantity | None  # over its nodes and days
+    mean_price: Quantity | None
 
 
-class Change(Struct, frozen=True):
-    """A resource's or a participant's mean power, which is negative for a withdrawal."""
+class PowerChange(Struct, frozen=True):
+    """A resource's or participant's mean power in two periods. A withdrawal is negative."""
 
     name: str
     previous_mw: Quantity
@@ -44,80 +48,98 @@ class Change(Struct, frozen=True):
 
 
 class Summary(Struct, frozen=True):
-    totals: Totals
-    previous: Totals | None
+    totals: PeriodTotals
+    previous: PeriodTotals | None
     regions: list[RegionTotals]
-    changes: list[Change]
+    changes: list[PowerChange]
     days: list[DayTotals]
 
 
-def summary_of(checked: CheckedPeriod) -> Summary:
-    profile, previous = checked.profile, checked.previous
+def summarize(checked: CheckedPeriod) -> Summary:
+    """Sum up a checked period, beside the previous period if that one has a surplus."""
+    profile = checked.profile
+    previous = checked.previous
     return Summary(
-        _totals(profile),
-        _totals(previous) if previous and previous.surplus is not None else None,
-        list(_regions(checked.figures)) if checked.figures else [],
-        _changes(profile, previous) if previous else [],
-        profile.days,
+        totals=_sum_period(profile),
+        previous=_sum_period(previous) if previous and previous.surplus is not None else None,
+        regions=list(_sum_regions(checked.figures)) if checked.figures else [],
+        changes=_find_largest_changes(profile, previous) if previous else [],
+        days=profile.days,
     )
 
 
-def _totals(profile: PeriodProfile) -> Totals:
+def _sum_period(profile: PeriodProfile) -> PeriodTotals:
+    """Add up a period's days. An upstream surplus has no days, and gives only the withdrawal."""
     lrcc = None if profile.surplus is None else Money.total(profile.lrcc.values())
     if not profile.days:
         withdrawn = Quantity.total(profile.withdrawal.values()) or None
-        return Totals(profile.period, None, withdrawn, None, None, None, profile.surplus, lrcc)
+        return PeriodTotals(
+            profile.period, withdrawal_mwh=withdrawn, surplus=profile.surplus, lrcc=lrcc
+        )
     injection = Quantity.total(day.injection_mwh for day in profile.days)
     withdrawal = Quantity.total(day.withdrawal_mwh for day in profile.days)
-    losses = loss_percent(injection.units, withdrawal.units)
+    loss_percent = EnergyBalance(injection.units, withdrawal.units).loss_percent
     value = sum(
-        day.withdrawal_mwh.units * (day.load_weighted_price or Quantity()).units
+        day.withdrawal_mwh.units * day.load_weighted_price.units
         for day in profile.days
+        if day.load_weighted_price
     )
-    return Totals(
-        profile.period,
-        injection,
-        withdrawal,
-        injection - withdrawal,
-        None if losses is None else Quantity.rounded(losses),
-        Quantity(divide(value, withdrawal.units)) if withdrawal else None,
-        profile.surplus,
-        lrcc,
+    return PeriodTotals(
+        period=profile.period,
+        injection_mwh=injection,
+        withdrawal_mwh=withdrawal,
+        loss_mwh=injection - withdrawal,
+        loss_percent=None if loss_percent is None else Quantity.rounded(loss_percent),
+        load_weighted_price=Quantity(divide(value, withdrawal.units)) if withdrawal else None,
+        surplus=profile.surplus,
+        lrcc=lrcc,
     )
 
 
-def _regions(figures: Figures) -> Iterator[RegionTotals]:
-    region = np.array([day.region for day in figures.days])
-    priced = np.array([day.prices.priced for day in figures.days])
-    for number, name in enumerate(figures.registry.regions):
-        inside = region == number
-        value, count = total(figures.mean_price[inside] * priced[inside]), total(priced[inside])
+def _sum_regions(figures: PeriodFigures) -> Iterator[RegionTotals]:
+    region_by_day = np.array([day.region for day in figures.days])
+    for number, region in enumerate(figures.registry.regions):
+        inside = region_by_day == number
+        price_count = exact_sum(figures.priced[inside])
+        price_sum = exact_sum(figures.mean_price[inside] * figures.priced[inside])
         yield RegionTotals(
-            name,
-            Quantity(total(figures.resources.injection[inside])),
-            Quantity(total(figures.resources.withdrawal[inside])),
-            Quantity(divide(value, count)) if count else None,
+            region=region,
+            injection_mwh=Quantity(exact_sum(figures.resources.injection[inside])),
+            withdrawal_mwh=Quantity(exact_sum(figures.resources.withdrawal[inside])),
+            mean_price=Quantity(divide(price_sum, price_count)) if price_count else None,
         )
 
 
-def _changes(profile: PeriodProfile, previous: PeriodProfile) -> list[Change]:
-    by_resource = bool(profile.resources and previous.resources)
-    now, before = (_power(each, by_resource) for each in (profile, previous))
-    if not (now and before):
+def _find_largest_changes(profile: PeriodProfile, previous: PeriodProfile) -> list[PowerChange]:
+    """Return the few resources whose mean power changed most since the previous period.
+
+    If either period has no figures by resource, participants are compared instead.
+    """
+    by_resource = profile.resources and previous.resources
+    measure_power = _power_by_resource if by_resource else _power_by_participant
+    power = measure_power(profile)
+    previous_power = measure_power(previous)
+    if not power or not previous_power:
         return []
-    changes = [
-        Change(name, was := before.get(name, Quantity()), mw := now.get(name, Quantity()), mw - was)
-        for name in sorted({*now, *before})
-    ]
-    changes.sort(key=lambda change: -abs(change.change_mw.units))
-    return [change for change in changes[:_MOST_CHANGES] if change.change_mw]
+    changes = []
+    for name in sorted({*power, *previous_power}):
+        mw = power.get(name, Quantity())
+        previous_mw = previous_power.get(name, Quantity())
+        if mw != previous_mw:
+            changes.append(PowerChange(name, previous_mw, mw, mw - previous_mw))
+    changes.sort(key=lambda change: -abs(change.change_mw))
+    return changes[:_MAX_CHANGES_SHOWN]
 
 
-def _power(profile: PeriodProfile, by_resource: bool) -> dict[str, Quantity]:
-    if by_resource:
-        return {
-            name: Quantity(12 * (each.injection - each.withdrawal))
-            for name, each in profile.resources.items()
-        }
-    hours = 24 * len(trading_dates(profile.period))
+def _power_by_resource(profile: PeriodProfile) -> dict[str, Quantity]:
+    """Return each resource's mean power in MW, which is negative for a withdrawal."""
+    return {
+        name: Quantity(SLOTS_PER_HOUR * (level.injection - level.withdrawal))
+        for name, level in profile.resources.items()
+    }
+
+
+def _power_by_participant(profile: PeriodProfile) -> dict[str, Quantity]:
+    """Return each participant's mean withdrawal in MW, as a negative number."""
+    hours = HOURS_PER_DAY * len(trading_dates(profile.period))
     return {name: Quantity(-divide(mwh.units, hours)) for name, mwh in profile.withdrawal.items()}

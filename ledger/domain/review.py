@@ -9,6 +9,7 @@ from msgspec import Struct
 from msgspec.structs import force_setattr
 
 from ledger.diagnostics import Diagnostic
+from ledger.domain.billing_period import Cutoff
 from ledger.messages.facts import RunKind
 from ledger.rules.money import Money, Quantity
 
@@ -97,6 +98,26 @@ class Level(Struct, frozen=True, array_like=True):
     withdrawal: int
 
 
+class PackedTotals(Struct, frozen=True):
+    """Daily energy in stored form.
+
+    `kwh` is an array of little-endian 64-bit integers with the shape (2, days, names): injection,
+    then withdrawal. Its bytes are grouped by significance, and compressed with zstd.
+    """
+
+    names: list[str]
+    kwh: bytes
+
+
+class DailyEnergy(Struct, frozen=True):
+    """Each resource's and meter's daily totals in a period, from the data `known` at the time."""
+
+    period: str
+    known: Cutoff
+    resources: PackedTotals
+    meters: PackedTotals | None
+
+
 class PeriodProfile(Struct, frozen=True, kw_only=True):
     """A period in brief, so that later periods can be compared with it without reading its rows.
 
@@ -105,6 +126,8 @@ class PeriodProfile(Struct, frozen=True, kw_only=True):
         withdrawal: Each participant's withdrawal, in MWh.
         contracts: The seller, the buyer and the total MWh of each contract declared on most days.
         congested: The participants whose charges came mostly from a few days.
+        daily_energy: The daily totals that the run calculated and no earlier run had recorded.
+            They may be of earlier periods too.
     """
 
     period: str
@@ -116,6 +139,7 @@ class PeriodProfile(Struct, frozen=True, kw_only=True):
     meters: dict[str, Level] = {}
     contracts: list[tuple[str, str, Quantity]] = []
     congested: list[str] = []
+    daily_energy: list[DailyEnergy] = []
 
 
 class Approval(Struct, frozen=True):

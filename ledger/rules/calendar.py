@@ -9,7 +9,13 @@ from typing import Self
 MANILA = timezone(timedelta(hours=8))
 FIRST_YEAR, LAST_YEAR = 2000, 2099
 PERIOD = "20[0-9]{2}-(0[1-9]|1[0-2])"
-SLOTS = 288  # five-minute intervals in a trading day
+HOURS_PER_DAY = 24
+DAYS_PER_WEEK = 7
+# A slot is five minutes of a trading day, whatever the length of the market's intervals.
+SLOT_MINUTES = 5
+SLOTS_PER_HOUR = 12
+SLOTS = SLOTS_PER_HOUR * HOURS_PER_DAY
+_SATURDAY = 5
 _EPOCH = datetime(1970, 1, 1, tzinfo=MANILA)
 _STEP = timedelta(minutes=5)
 
@@ -97,6 +103,11 @@ def trading_dates(period: str) -> list[date]:
 
 def a_year_after(day: date) -> date:
     return day.replace(year=day.year + 1, day=28 if (day.month, day.day) == (2, 29) else day.day)
+
+
+def is_weekday(day: date) -> bool:
+    """Return whether a date is one of Monday to Friday."""
+    return day.weekday() < _SATURDAY
 
 
 def working_days_after(event: date, days: int, is_holiday: Callable[[date], bool]) -> date:

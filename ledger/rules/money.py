@@ -69,6 +69,9 @@ class Fixed:
     def __neg__(self) -> Self:
         return type(self)(-self.units)
 
+    def __abs__(self) -> Self:
+        return type(self)(abs(self.units))
+
     def __bool__(self) -> bool:
         return self.units != 0
 

@@ -1,8 +1,16 @@
-"""Everyday mistakes, each as a change to a clean month. Day 0 is the 26th, and L1 to L6 are loads."""
+"""Everyday mistakes, each as a change to a clean month.
+
+Day 0 is the 26th. L1, L3 and L5 are loads in Luzon, and L2, L4 and L6 are loads in the Visayas.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
-ALL, SOME_DAYS, FROM_MID_MONTH = slice(None), slice(8, 12), slice(15, None)
+ALL = slice(None)
+SOME_DAYS = slice(8, 12)
+FROM_MID_MONTH = slice(15, None)
 
 
 def scaled(name, factor, days=ALL):
@@ -97,47 +105,109 @@ def contract_every(minutes):
     return spoil
 
 
-# Each with the check that must find it, and what its finding must name.
+class Mistake(NamedTuple):
+    """A change to a clean month, the check and code that must report it, and what that must name."""
+
+    spoil: Callable
+    check: str
+    code: str
+    subjects: tuple[str, ...] = ()
+    dates: tuple[str, str] | None = None
+
+
+WHOLE_JUNE = ("2025-05-26", "2025-06-25")
+THOSE_DAYS = ("2025-06-03", "2025-06-06")
+SECOND_HALF = ("2025-06-10", "2025-06-25")
+
 WITH_NO_PAST = {
-    "wrong sign": (scaled("L3", -1), "load_injects", "L3"),
-    "wrong sign for some days": (scaled("L3", -1, SOME_DAYS), "meter_sign", "L3"),
-    "a plant's wrong sign": (scaled("P1", -1, SOME_DAYS), "meter_sign", "P1"),
-    "kWh": (scaled("L3", 1000), "balance", "L3"),
-    "doubled all month": (scaled("L3", 2), "balance", "L3"),
-    "multiplier for a day": (scaled("L3", 10, slice(4, 5)), "meter_size", "L3"),
-    "multiplier from mid-month": (scaled("L3", 2, FROM_MID_MONTH), "meter_size", "L3"),
-    "dead for days": (scaled("L3", 0, SOME_DAYS), "meter_dead", "L3"),
-    "dead all month": (scaled("L3", 0), "meter_dead", "L3"),
-    "stuck": (stuck, "meter_stuck", "L3"),
-    "counted twice": (copied("L4", "L3"), "meter_twice", "L4"),
-    "swapped from mid-month": (swapped("L3", "L4", FROM_MID_MONTH), "meters_swapped", "L4"),
-    "market in kWh": (market_scaled(1000), "market_size", "whole market"),
-    "market in MW for some days": (
-        market_scaled(12, SOME_DAYS),
-        "market_size",
-        "2025-06-03 to 2025-06-06",
+    "wrong sign": Mistake(scaled("L3", -1), "load_injects", "new_load_injects", ("L3",)),
+    "wrong sign for some days": Mistake(
+        scaled("L3", -1, SOME_DAYS), "meter_sign", "sign_reversed", ("L3",), THOSE_DAYS
     ),
-    "flow reversed": (flow_reversed, "region_balance", "with its flows"),
-    "prices per kWh": (prices_scaled(0.001), "price_size", "PHP/MWh"),
-    "one node's prices per kWh": (prices_scaled(0.001, SOME_DAYS, 2), "price_size", "L3"),
-    "prices in centavos": (prices_scaled(100, SOME_DAYS), "price_size", "2025-06-03 to 2025-06-06"),
-    "no price parts": (no_price_parts, "price_parts", "2025-05-26 to 2025-06-25"),
-    "loss with the wrong sign": (loss_sign, "price_fit", "L3"),
-    "contract too large": (contract_scaled, "contract_size", "L1"),
+    "a plant's wrong sign": Mistake(
+        scaled("P1", -1, SOME_DAYS), "meter_sign", "sign_reversed", ("P1",), THOSE_DAYS
+    ),
+    "kWh": Mistake(scaled("L3", 1000), "balance", "losses_too_low", ("L3",)),
+    "doubled all month": Mistake(scaled("L3", 2), "balance", "losses_too_low", ("L3",)),
+    "multiplier for a day": Mistake(
+        scaled("L3", 10, slice(4, 5)),
+        "meter_size",
+        "load_spiked",
+        ("L3",),
+        ("2025-05-30", "2025-05-30"),
+    ),
+    "doubled for a day": Mistake(
+        scaled("L3", 2, slice(4, 5)),
+        "meter_size",
+        "load_outside_range",
+        ("L3",),
+        ("2025-05-30", "2025-05-30"),
+    ),
+    "halved for some days": Mistake(
+        scaled("L3", 0.5, SOME_DAYS), "meter_size", "load_outside_range", ("L3",), THOSE_DAYS
+    ),
+    "multiplier from mid-month": Mistake(
+        scaled("L3", 2, FROM_MID_MONTH), "meter_size", "load_stepped", ("L3",), SECOND_HALF
+    ),
+    "halved from mid-month": Mistake(
+        scaled("L3", 0.5, FROM_MID_MONTH), "meter_size", "load_stepped", ("L3",), SECOND_HALF
+    ),
+    "dead for days": Mistake(
+        scaled("L3", 0, SOME_DAYS), "meter_dead", "load_reads_zero", ("L3",), THOSE_DAYS
+    ),
+    "dead all month": Mistake(
+        scaled("L3", 0), "meter_dead", "load_reads_zero", ("L3",), WHOLE_JUNE
+    ),
+    "stuck": Mistake(stuck, "meter_stuck", "reading_stuck", ("L3",), THOSE_DAYS),
+    "counted twice": Mistake(copied("L4", "L3"), "meter_twice", "readings_identical", ("L3", "L4")),
+    "swapped from mid-month": Mistake(
+        swapped("L3", "L5", FROM_MID_MONTH), "meters_swapped", "loads_swapped", ("L3", "L5")
+    ),
+    "market in kWh": Mistake(market_scaled(1000), "market_size", "market_size_implausible"),
+    "market in MW for some days": Mistake(
+        market_scaled(12, SOME_DAYS), "market_size", "market_size_changed", dates=THOSE_DAYS
+    ),
+    "flow reversed": Mistake(flow_reversed, "region_balance", "losses_too_high"),
+    "prices per kWh": Mistake(prices_scaled(0.001), "price_size", "price_too_low"),
+    "one node's prices per kWh": Mistake(
+        prices_scaled(0.001, SOME_DAYS, 2), "price_size", "price_too_low", ("L3",)
+    ),
+    "prices in centavos": Mistake(
+        prices_scaled(100, SOME_DAYS), "price_size", "price_too_high", dates=THOSE_DAYS
+    ),
+    "no price parts": Mistake(
+        no_price_parts, "price_parts", "price_parts_missing", dates=WHOLE_JUNE
+    ),
+    "loss with the wrong sign": Mistake(loss_sign, "price_fit", "price_parts_misfit", ("L3",)),
+    "contract too large": Mistake(
+        contract_scaled, "contract_size", "contracts_exceed_load", ("L1",)
+    ),
 }
 AGAINST_THE_LAST_PERIOD = {
-    "wrong sign all month": (scaled("L3", -1), "meter_sign", "L3"),
-    "multiplier all month": (scaled("L3", 2), "meter_size", "L3"),
-    "a tenth all month": (scaled("L3", 0.1), "meter_size", "L3"),
-    "swapped all month": (swapped("L3", "L4"), "meters_swapped", "L4"),
-    "market in MW": (market_scaled(12), "market_size", "that of 2025-05"),
-    "prices in centavos per kWh": (prices_scaled(0.1), "price_level", "that of 2025-05"),
-    "share of the rebates": (loss_inflated, "rebate_share", "DU-L3"),
-    "contract vanished": (contract_dropped, "contract_vanished", "P1 to L2"),
-    "contract cut short": (
-        contract_cut_short,
-        "contract_break",
-        "P1 to L2 from 2025-06-10 to 2025-06-25",
+    "wrong sign all month": Mistake(
+        scaled("L3", -1), "meter_sign", "sign_reversed", ("L3",), WHOLE_JUNE
+    ),
+    "multiplier all month": Mistake(
+        scaled("L3", 2), "meter_size", "load_stepped", ("L3",), WHOLE_JUNE
+    ),
+    "a tenth all month": Mistake(
+        scaled("L3", 0.1), "meter_size", "load_collapsed", ("L3",), WHOLE_JUNE
+    ),
+    "swapped all month": Mistake(
+        swapped("L3", "L5"), "meters_swapped", "loads_swapped", ("L3", "L5"), WHOLE_JUNE
+    ),
+    "market in MW": Mistake(
+        market_scaled(12), "market_size", "market_size_changed", dates=WHOLE_JUNE
+    ),
+    "prices in centavos per kWh": Mistake(prices_scaled(0.1), "price_level", "price_level_changed"),
+    "share of the rebates": Mistake(
+        loss_inflated, "rebate_share", "rebate_share_changed", ("DU-L3",)
+    ),
+    "contract vanished": Mistake(
+        contract_dropped, "contract_vanished", "contracts_not_declared", ("P1", "L2")
+    ),
+    "contract cut short": Mistake(
+        contract_cut_short, "contract_break", "contract_interrupted", ("P1", "L2"), SECOND_HALF
     ),
 }
 CLEAN = {

@@ -1,15 +1,14 @@
 """Each everyday mistake is found in a whole month, and no clean month raises an alarm."""
 
-import re
 from datetime import date
 
 import numpy as np
 import pytest
 
-from ledger.checks import previous
+from ledger.checks.coverage import measure_coverage
+from ledger.checks.figures import previous
 from ledger.checks.records import reviews_of
 from ledger.checks.report import check
-from ledger.checks.reporting import reporting
 from ledger.messages.facts import (
     MessageRetracted,
     ParticipantRegistered,
@@ -25,14 +24,18 @@ from ledger.settlement.facts.facts import Facts
 from ledger.store.log import Log
 from tests.checks import mistakes
 from tests.checks.month import JUNE, MAY, Grid, Month, findings, issue_date, send, send_rows
+from tests.support import codes
 
 
 def assert_found(log, month, mistake):
-    spoil, name, named = mistake
-    spoil(month)
+    mistake.spoil(month)
     month.send(log)
-    finding = findings(log)[name]
-    assert named in finding.message
+    found = check(log, JUNE, issue_date(JUNE)).findings
+    of_check = [finding for finding in found if finding.check == mistake.check]
+    finding = {finding.diagnostic.code: finding for finding in of_check}[mistake.code]
+    assert set(mistake.subjects) <= set(finding.subjects)
+    if mistake.dates:
+        assert (str(finding.first_date), str(finding.last_date)) == mistake.dates
     assert finding.first_date and finding.remedy
     assert finding.pesos or not month["L3"].any()  # a meter that never read has no known size
     assert finding.messages
@@ -86,19 +89,18 @@ def test_longer_rows_are_found_in_a_five_minute_market(new_log):
     month.send(new_log)
     report = check(new_log, JUNE, issue_date(JUNE))
     found = sorted(
-        (f.check, f.subjects, re.findall(r"every (\d+)", f.message)[0])
+        (f.check, f.subjects, f.diagnostic.values["minutes"])
         for f in report.findings
         if "length" in f.check
     )
     assert found == [
-        ("contract_length", ["BIG", "L1"], "60"),
-        ("price_length", ["L1"], "30"),
-        ("reading_length", ["L3"], "60"),
-        ("reading_length", ["L4"], "15"),
+        ("contract_length", ["BIG", "L1"], 60),
+        ("price_length", ["L1"], 30),
+        ("reading_length", ["L3"], 60),
+        ("reading_length", ["L4"], 15),
     ]
-    assert [f.pesos for f in report.findings if f.check == "gaps"] == [
-        None
-    ]  # the longer rows have it all
+    # The longer rows have all the energy, so nothing is at stake in the gaps between them.
+    assert [f.pesos for f in report.findings if f.check == "gaps"] == [None]
     assert [(gap.resource, gap.intervals) for gap in report.gaps] == [
         ("L3", 31 * 24 * 11),
         ("L4", 31 * 24 * 8),
@@ -159,7 +161,8 @@ def test_rows_in_another_year_are_found_until_they_are_retracted(log, june, year
     june.send(log)
     at = np.array([Interval.at(date(year, 6, 13), 11)])
     (sent,) = send_rows(log, table(CONTRACTS, ["P2\tL4"], at, mwh=np.array([10**6])))
-    assert f"P2 to L4 on {year}-06-13" in findings(log)["year"].message
+    finding = findings(log)["year"]
+    assert (finding.subjects, finding.first_date) == (["L4", "P2"], date(year, 6, 13))
     send(log, MessageRetracted(source=sent.source, id=sent.id, on_topic="metering"))
     assert findings(log) == {}
 
@@ -177,7 +180,7 @@ def test_the_last_period_is_read_again_only_if_its_run_recorded_no_profile(log, 
     mistakes.swapped("L3", "L4")(june)
     june.send(log)
     with monkeypatch.context() as patched:
-        patched.delattr(previous, "_read")
+        patched.delattr(previous, "_read_figures")
         recorded = check(log, JUNE, issue_date(JUNE))
     monkeypatch.setattr(previous, "reviews_of", lambda *_: [])
     assert check(log, JUNE, issue_date(JUNE)) == recorded
@@ -190,14 +193,16 @@ def test_a_held_period_still_shows_its_totals_gaps_and_findings(new_log, june):
     mistakes.prices_scaled(0.001)(june)
     june.send(new_log)
     report = check(new_log, JUNE, issue_date(JUNE))
-    assert "2025-05 has no final run" in report.held[0] and report.digest is None
+    assert codes(report.diagnostics)[0] == "previous_period_not_final" and report.digest is None
     assert [
         (g.resource, str(g.first_interval), str(g.last_interval), g.intervals) for g in report.gaps
     ] == [("L1", "2025-05-28T23:00:00+08:00", "2025-05-29T05:00:00+08:00", 7)]
     assert {"gaps", "price_size"} <= {finding.check for finding in report.findings}
     withdrawn = -np.minimum(june.mwh * june.reported, 0).sum()
     assert float(report.summary.totals.withdrawal_mwh.exact) == pytest.approx(withdrawn)
-    first = next(each for each in reporting(Facts(new_log), JUNE).resources if each.name == "L1")
+    first = next(
+        each for each in measure_coverage(Facts(new_log), JUNE).resources if each.name == "L1"
+    )
     assert (first.reported[1:4], first.expected[1:4]) == ([288, 264, 228], [288] * 3)
 
 

@@ -11,7 +11,7 @@ from typing import Any, Literal, TypeVar
 from msgspec import Struct
 
 from ledger.checks import report
-from ledger.checks.reporting import MeterCoverage, Reported, reporting
+from ledger.checks.coverage import MeterCoverage, Reported, measure_coverage
 from ledger.clock import manila_today
 from ledger.diagnostics import Diagnostic
 from ledger.domain.review import DayTotals
@@ -115,7 +115,9 @@ def get_metering(
                 "no_readings", f"{period} has no readings", hint="the overview lists the periods"
             )
         )
-    coverage = _calculate_once(view, ("coverage", period), lambda: reporting(view.facts, period))
+    coverage = _calculate_once(
+        view, ("coverage", period), lambda: measure_coverage(view.facts, period)
+    )
     days_due = _count_days_due(view, period, coverage)
     rows = [_build_row("meter", meter, days_due) for meter in coverage.meters]
     rows += [_build_row("resource", resource, days_due) for resource in coverage.resources]

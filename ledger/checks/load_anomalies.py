@@ -1,0 +1,361 @@
+"""The tests that compare one load's daily withdrawal with its own history.
+
+They know nothing of the ledger: each takes a series of daily kWh and returns anomalies. The limits
+were tuned on real metering, and docs/checks.md gives the rates that they reach.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from fractions import Fraction
+from functools import cached_property
+from itertools import compress
+from statistics import median_low
+from typing import Literal
+
+from ledger.checks.figures.loads import RECENT_DAYS
+from ledger.checks.formatting import consecutive_runs
+from ledger.rules.calendar import DAYS_PER_WEEK
+
+# A change must last this many weekdays to count, since a factory may close for a long weekend.
+MIN_LASTING_DAYS = 3
+# A load is outside its range only if it passes the range's end by a quarter.
+_RANGE_MARGIN = Fraction(5, 4)
+# No load is five times its usual size, or a fiftieth of it, for even one day. Such a day must also
+# be a factor of two beyond the load's range, since some loads swing that widely.
+_SPIKE_RISE = Fraction(5)
+_SPIKE_FALL = Fraction(50)
+_SPIKE_RANGE_MARGIN = Fraction(2)
+# A step must be a tenth larger than the largest one in the load's history.
+_STEP_MARGIN = Fraction(11, 10)
+# A load is running low if it is under a third of its median day. Stopping from there is no
+# surprise, and a rise from there is a restart.
+_RUNNING_LOW = Fraction(1, 3)
+# A load is shut down on a day if it withdraws under a fifth of its median day.
+_SHUTDOWN_FACTOR = 5
+# A collapse lasts six days, which is longer than any holiday.
+_COLLAPSE_DAYS = 6
+# A load that was shut down on three weeks' worth of its history's weekdays is not steady. One that
+# was shut down on nine weeks' worth is seasonal, such as irrigation or a dairy plant.
+_UNSTEADY_SHUTDOWN_DAYS = 15
+_SEASONAL_SHUTDOWN_DAYS = 45
+# A load that has stopped this many times, and only ever at weekends, closes at weekends.
+_MIN_WEEKEND_CLOSURES = 3
+# A week needs this many days with readings to have a median.
+_MIN_DAYS_IN_WEEK = 5
+
+AnomalyCode = Literal["load_collapsed", "load_stepped", "load_outside_range", "load_spiked"]
+
+
+@dataclass(frozen=True)
+class LoadSeries:
+    """One load's withdrawal on consecutive days: first its history, then the period to check.
+
+    Attributes:
+        kwh: Each day's withdrawal, or None if it is unknown. Days are indexes into this list.
+        start: The period's first day.
+        usual: The load's median day in its latest weeks, or in the period if it has no history.
+    """
+
+    kwh: Sequence[int | None]
+    is_weekday: Sequence[bool]
+    start: int
+    usual: int
+    has_history: bool
+
+    @property
+    def period_days(self) -> range:
+        return range(self.start, len(self.kwh))
+
+    def known_between(self, first: int, stop: int) -> list[int]:
+        """Return the known values from day `first` up to, but not including, day `stop`."""
+        return [kwh for kwh in self.kwh[max(first, 0) : max(stop, 0)] if kwh is not None]
+
+    def week_median(self, first: int) -> int | None:
+        """Return the median of the week that begins on a day, or None if too little is known."""
+        week = self.known_between(first, first + DAYS_PER_WEEK)
+        return median_low(week) if len(week) >= _MIN_DAYS_IN_WEEK else None
+
+    def mean_before(self, day: int) -> int:
+        """Return the mean of the week before a day, or the usual day if too little is known."""
+        week = self.known_between(day - DAYS_PER_WEEK, day)
+        return sum(week) // len(week) if len(week) >= _MIN_DAYS_IN_WEEK else self.usual
+
+    def period_days_where(self, condition: Callable[[int], bool]) -> list[int]:
+        """Return the period's days whose withdrawal is known and meets a condition."""
+        return [
+            day for day in self.period_days if (kwh := self.kwh[day]) is not None and condition(kwh)
+        ]
+
+    def ran_low(self, first: int, stop: int) -> bool:
+        """Return whether the median of some days is under a third of the load's median so far."""
+        days = self.known_between(first, stop)
+        if len(days) < _MIN_DAYS_IN_WEEK:
+            return False
+        return median_low(days) < self.median_drawn_before(stop) * _RUNNING_LOW
+
+    def has_been_running_low(self, day: int) -> bool:
+        """Return whether the load ran low from the week before the period up to a day."""
+        return self.ran_low(min(day, self.start) - DAYS_PER_WEEK, day)
+
+    def median_drawn_before(self, day: int) -> int:
+        """Return the median of the earlier days on which the load drew, or zero if it never did."""
+        return median_low([kwh for kwh in self.known_between(0, day) if kwh] or [0])
+
+    @cached_property
+    def shutdown_days(self) -> int:
+        """The number of weekdays in the history that are under a fifth of the load's median day."""
+        limit = self.median_drawn_before(self.start) // _SHUTDOWN_FACTOR
+        weekdays = compress(self.kwh[: self.start], self.is_weekday)
+        return sum(1 for kwh in weekdays if kwh is not None and kwh <= limit)
+
+    @property
+    def is_steady(self) -> bool:
+        return self.shutdown_days < _UNSTEADY_SHUTDOWN_DAYS
+
+    @property
+    def is_seasonal(self) -> bool:
+        return self.shutdown_days >= _SEASONAL_SHUTDOWN_DAYS
+
+    @cached_property
+    def usual_range(self) -> tuple[int, int]:
+        """The load's lowest and highest days in its history.
+
+        The history's last two days are left out, since a change that began there was too short to
+        report then. With no history, the range is that of the middle half of the period's days.
+        """
+        if self.has_history:
+            history = self.known_between(0, self.start - (MIN_LASTING_DAYS - 1))
+            return min(history), max(history)
+        ranked = sorted(self.known_between(self.start, len(self.kwh)))
+        quarter = len(ranked) // 4
+        return ranked[quarter], ranked[-1 - quarter]
+
+
+@dataclass(frozen=True)
+class Anomaly:
+    """Days on which a load fails a test, and the daily kWh that would be expected on them."""
+
+    code: AnomalyCode
+    days: list[int]
+    expected_kwh: int
+
+
+def find_anomalies(
+    series: LoadSeries, factor: Fraction, is_confirmed: Callable[[Anomaly], bool]
+) -> list[Anomaly]:
+    """Apply every test of size to a load, and return anomalies that share no day.
+
+    A change smaller than `factor` never counts. `is_confirmed` says whether there is other evidence
+    for an excursion that is too short to count by itself.
+    """
+    candidates = [
+        *find_collapses(series, factor),
+        *find_steps(series, factor),
+        *find_spikes(series, factor),
+        *find_excursions(series, factor, is_confirmed),
+    ]
+    candidates.sort(key=lambda anomaly: (anomaly.days[0], -len(anomaly.days)))
+    anomalies: list[Anomaly] = []
+    for anomaly in candidates:
+        # One that begins during another is the same event. One that begins just after is its end.
+        if not anomalies or anomaly.days[0] > anomalies[-1].days[-1] + 1:
+            anomalies.append(anomaly)
+    return anomalies
+
+
+def find_excursions(
+    series: LoadSeries, factor: Fraction, is_confirmed: Callable[[Anomaly], bool]
+) -> Iterator[Anomaly]:
+    """Find where a load stays outside the range of its history for three weekdays.
+
+    It must also be `factor` times its usual day, or as many times less. A shorter excursion counts
+    only if `is_confirmed` returns true for it.
+    """
+    lowest, highest = series.usual_range
+    floor = min(lowest / _RANGE_MARGIN, series.usual / factor)
+    ceiling = max(highest * _RANGE_MARGIN, series.usual * factor)
+    below = series.period_days_where(lambda kwh: kwh < floor)
+    above = series.period_days_where(lambda kwh: kwh > ceiling)
+    for days, rises in ((below, False), (above, True)):
+        for run in consecutive_runs(days):
+            excursion = Anomaly("load_outside_range", list(run), series.usual)
+            if sum(series.is_weekday[day] for day in run) >= MIN_LASTING_DAYS:
+                yield _extend(series, _trace_back(series, excursion, rises), rises)
+            elif is_confirmed(excursion):
+                yield excursion
+
+
+def find_spikes(series: LoadSeries, factor: Fraction) -> Iterator[Anomaly]:
+    """Find days that are so far from a load's usual day and its range that one is enough."""
+    lowest, highest = series.usual_range
+    floor = min(lowest / _SPIKE_RANGE_MARGIN, series.usual / max(factor, _SPIKE_FALL))
+    ceiling = max(highest * _SPIKE_RANGE_MARGIN, series.usual * max(factor, _SPIKE_RISE))
+    days = series.period_days_where(lambda kwh: 0 < kwh < floor or kwh > ceiling)
+    for run in consecutive_runs(days):
+        yield Anomaly("load_spiked", list(run), series.usual)
+
+
+def find_steps(series: LoadSeries, factor: Fraction) -> Iterator[Anomaly]:
+    """Find where a load changes overnight by more than it ever has, and stays to the period's end.
+
+    A new multiplier does this even to a load whose seasons give it a wide range. A fall counts only
+    for a steady load, since the others often close a part of their works.
+    """
+    yield from _find_steps_one_way(series, factor, rises=True)
+    falls = list(_find_steps_one_way(series, factor, rises=False))
+    if falls and series.is_steady:
+        yield from falls
+
+
+def _find_steps_one_way(series: LoadSeries, factor: Fraction, rises: bool) -> Iterator[Anomaly]:
+    """Find the rises, or the falls, that are larger than any in the history and that last."""
+    for day in series.period_days:
+        size = _measure_step(series, day, rises, factor)
+        if not size or not _is_new_level(series, day, rises, factor):
+            continue
+        step = _extend(series, Anomaly("load_stepped", [day], series.mean_before(day)), rises)
+        if not _lasts(series, step, rises, factor):
+            continue
+        history_days = range(series.start - DAYS_PER_WEEK + 1)
+        past_steps = (_measure_step(series, past, rises, factor) for past in history_days)
+        if size > max(filter(None, past_steps), default=Fraction(0)) * _STEP_MARGIN:
+            yield step
+
+
+def _lasts(series: LoadSeries, step: Anomaly, rises: bool, factor: Fraction) -> bool:
+    """Return whether a step goes on to the period's end, with a mean `factor` from the expected."""
+    stop = step.days[-1] + 1
+    days_back_to_normal = len(series.known_between(stop, len(series.kwh)))
+    mean = sum(series.known_between(step.days[0], stop)) // len(step.days)
+    is_large = _change_factor(step.expected_kwh, mean, rises) >= factor
+    return is_large and days_back_to_normal < MIN_LASTING_DAYS
+
+
+def _measure_step(series: LoadSeries, day: int, rises: bool, factor: Fraction) -> Fraction | None:
+    """Return by what factor a load rises, or falls, at the start of a day; None if under `factor`.
+
+    That is the smaller of the change from the day before, and the change from the median of the
+    week before to that of the week after. So it must be both sudden and lasting.
+    """
+    if day == 0:
+        return None
+    overnight = _change_factor(series.kwh[day - 1], series.kwh[day], rises)
+    if overnight < factor:
+        return None
+    weekly = _change_factor(series.week_median(day - DAYS_PER_WEEK), series.week_median(day), rises)
+    return min(overnight, weekly) if weekly >= factor else None
+
+
+def _change_factor(before: int | None, after: int | None, rises: bool) -> Fraction:
+    """Return `after / before` for a rise, or `before / after` for a fall.
+
+    The result is zero if either value is unknown or zero, since no factor describes that.
+    """
+    if not before or not after:
+        return Fraction(0)
+    return Fraction(after, before) if rises else Fraction(before, after)
+
+
+def _is_new_level(series: LoadSeries, day: int, rises: bool, factor: Fraction) -> bool:
+    """Return whether a step on a day leads somewhere new, and not back to the load's normal level.
+
+    It leads back if it ends within `factor` of the four weeks before the step, or of the four weeks
+    before the period. So does a restart: a rise from running low to about the median day.
+    """
+    after = series.week_median(day) or 0
+    normal_levels = [median_low(series.known_between(day - RECENT_DAYS, day))]
+    if series.has_history:
+        normal_levels.append(series.usual)
+    if rises and series.ran_low(day - DAYS_PER_WEEK, day):
+        normal_levels.append(series.median_drawn_before(day))
+    return all(_change_factor(normal, after, rises) >= factor for normal in normal_levels)
+
+
+def find_collapses(series: LoadSeries, factor: Fraction) -> Iterator[Anomaly]:
+    """Find where a load that is not seasonal falls to under a fifth for six days.
+
+    This finds a decimal point in the wrong place, even if an outage has widened the load's range.
+    """
+    depth = max(factor, Fraction(_SHUTDOWN_FACTOR))
+    for day in series.period_days:
+        if not _collapses_on(series, day, depth):
+            continue
+        if not series.is_seasonal and not series.has_been_running_low(day):
+            collapse = Anomaly("load_collapsed", [day], series.mean_before(day))
+            yield _extend(series, collapse, rises=False)
+
+
+def _collapses_on(series: LoadSeries, day: int, depth: Fraction) -> bool:
+    """Return whether a day is the first of six that are `depth` times below the week before."""
+    median_before = series.week_median(day - DAYS_PER_WEEK)
+    following = series.known_between(day, day + _COLLAPSE_DAYS)
+    if not median_before or len(following) < _COLLAPSE_DAYS:
+        return False
+    limit = median_before / depth
+    day_before = series.kwh[day - 1]
+    was_already_low = day_before is not None and day_before < limit
+    return max(following) < limit and not was_already_low
+
+
+def _is_away(kwh: int | None, expected_kwh: int, rises: bool) -> bool:
+    """Return whether a day is a quarter above the expected level, or for a fall as far below."""
+    if kwh is None:
+        return False
+    return kwh > expected_kwh * _RANGE_MARGIN if rises else kwh < expected_kwh / _RANGE_MARGIN
+
+
+def _trace_back(series: LoadSeries, anomaly: Anomaly, rises: bool) -> Anomaly:
+    """Move an anomaly's start back to the day on which the load left its expected level.
+
+    If that was before the period, only the further change is new. The anomaly then keeps its days,
+    and is measured against the week before them.
+    """
+    first = anomaly.days[0]
+    while first > 0 and _is_away(series.kwh[first - 1], anomaly.expected_kwh, rises):
+        first -= 1
+    if first <= series.start - MIN_LASTING_DAYS:
+        return Anomaly(anomaly.code, anomaly.days, series.mean_before(anomaly.days[0]))
+    days = range(max(first, series.start), anomaly.days[-1] + 1)
+    return Anomaly(anomaly.code, list(days), anomaly.expected_kwh)
+
+
+def _extend(series: LoadSeries, anomaly: Anomaly, rises: bool) -> Anomaly:
+    """Move an anomaly's end on to the last day before the load returns to its expected level.
+
+    A test may fail on only a few of a mistake's days, but all of them are at stake. The load has
+    returned once it is near the expected level for three days, which is longer than a weekend.
+    """
+    last = anomaly.days[-1]
+    for day in range(last + 1, len(series.kwh)):
+        is_away = _is_away(series.kwh[day], anomaly.expected_kwh, rises)
+        if is_away and day <= last + MIN_LASTING_DAYS:
+            last = day
+    days = [day for day in range(anomaly.days[0], last + 1) if series.kwh[day] is not None]
+    return Anomaly(anomaly.code, days, anomaly.expected_kwh)
+
+
+def find_stoppages(series: LoadSeries, zero_days: list[int], min_days: int) -> Iterator[list[int]]:
+    """Yield the period's days of each unexpected run of at least `min_days` zero days.
+
+    `zero_days` are the days, of the history and the period, on which every reading is zero. A run
+    that was already long enough to report before the period is not reported again.
+    """
+    runs = [run for run in consecutive_runs(zero_days) if len(run) >= min_days]
+    stops_on_weekdays = any(series.is_weekday[day] for run in runs for day in run)
+    if len(runs) >= _MIN_WEEKEND_CLOSURES and not stops_on_weekdays:
+        return
+    for run in runs:
+        was_reported_before = run.start + min_days <= series.start
+        if not was_reported_before and not _is_expected_stoppage(series, run):
+            yield [day for day in run if day >= series.start]
+
+
+def _is_expected_stoppage(series: LoadSeries, zero_days: range) -> bool:
+    """Return whether a load's history explains why it reads zero on some days.
+
+    A seasonal load, or one that was already running low, may stop for any time. A load that is not
+    steady may stop for less than a week.
+    """
+    if series.is_seasonal or series.has_been_running_low(zero_days.start):
+        return True
+    return not series.is_steady and len(zero_days) < DAYS_PER_WEEK
