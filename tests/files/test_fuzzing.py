@@ -21,6 +21,7 @@ from ledger.messages.origin import Origin
 from ledger.settlement.facts.intake import ingest
 from ledger.store.log import Log
 from tests.files.reading import RESULTS, published, saved, zipped
+from tests.files.workbook_writers import WRITERS, timestamp
 from tests.support import CASE_NAMES, case
 
 ROUNDS = int(os.environ.get("WESM_FUZZ", "1"))
@@ -177,6 +178,27 @@ def test_damaged_zips_and_workbooks(check, tmp_path):
         paths.append(
             zipped(tmp_path / f"x{n}.xlsx", parts | {name: with_other_bytes(parts[name], chance)})
         )
+    assert check(read_all(paths)) == {"Message", "Refusal"}
+
+
+@pytest.mark.parametrize("name", ["xlwt.xls", "constructed.ods", "constructed.xlsb"])
+def test_damaged_workbooks_of_the_other_formats(name, check, tmp_path):
+    chance = random.Random(6)
+    rows = [
+        ["resource", "interval_end", "mwh"],
+        ["A", timestamp("2025-03-13 10:05"), 1.5],
+        [None, timestamp("2025-03-13 10:10"), 1 / 3],
+    ]
+    sound = WRITERS[name](tmp_path / name, rows, [(1, 0, 2, 0)])
+    paths = [tmp_path / f"{number}-{name}" for number in range(40 * ROUNDS)]
+    for path in paths:
+        if name.endswith(".xls"):
+            saved(path, with_a_flipped_byte(sound.read_bytes(), chance))
+            continue
+        with zipfile.ZipFile(sound) as archive:
+            parts = {part: archive.read(part) for part in archive.namelist()}
+        part = chance.choice(list(parts))
+        zipped(path, parts | {part: with_a_flipped_byte(parts[part], chance)})
     assert check(read_all(paths)) == {"Message", "Refusal"}
 
 

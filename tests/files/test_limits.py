@@ -79,6 +79,12 @@ def long_parquet(path):
     ).write_parquet(path)
 
 
+def long_text_parquet(path):
+    row = ROW | {"resource": "A" * 10_000}
+    columns = {name: pl.repeat(cell, 60_000, dtype=pl.Categorical) for name, cell in row.items()}
+    pl.select(**columns).write_parquet(path)
+
+
 def text(make):
     return lambda path: saved(path, make())
 
@@ -130,6 +136,11 @@ BEYOND = {
         lambda path: write_ods_rows(path, REPEATED_ROWS),
         "workbook_too_large",
     ),
+    "shared_text.xlsx": (
+        lambda path: workbook(path, Data=[HEADER_CELLS, *[["A" * 32_000] * 3] * 3000]),
+        "workbook_too_large",
+    ),
+    "shared_text.parquet": (long_text_parquet, "damaged_parquet"),
     "looping.xls": (looping_xls, "damaged_workbook"),
 }
 

@@ -18,6 +18,8 @@ from ledger.files.formats.sources import Source, read_into_memory
 
 _MAX_ROWS_PER_FRAME = 1_000_000
 _MAX_CELLS_PER_FRAME = 8_000_000
+# A small file can have one long text in every row, since a dictionary stores it once.
+_MAX_TEXT_BYTES_PER_FRAME = 2**29
 # A file ends with its footer, the footer's length in four bytes, and the signature PAR1.
 _FOOTER_LENGTH_BYTES = 4
 _TRAILER_BYTES = 8
@@ -142,6 +144,9 @@ def _read_rows(
     frame = scan.slice(rows.start, len(rows)).select(columns).collect()
     if frame.height != len(rows):
         raise DecoderFailure("the file has fewer rows than its footer states")
+    text_bytes = sum(column.str.len_bytes().cast(pl.Int64).sum() for column in frame)
+    if text_bytes > _MAX_TEXT_BYTES_PER_FRAME:
+        raise DecoderFailure("its cells hold too much text")
     return frame.write_ipc(None, compression="lz4").getvalue()
 
 

@@ -14,6 +14,8 @@ MAX_SHEET_ROWS = 2**20
 MAX_SHEET_COLUMNS = 2**14
 # For all the sheets that are read from a workbook: the rows in use times the columns in use.
 MAX_WORKBOOK_CELLS = 25_000_000
+# A small file can put one long text in every cell, since cells may share it.
+MAX_SHEET_CHARACTERS = 2**28
 
 PASSWORD_PROTECTED = Diagnostic(
     "password_protected",
@@ -135,11 +137,8 @@ class CellGrid:
         )
 
     def finish(self, state: CalculationState) -> None:
-        """Check the merged ranges, and mark each formula without a real result as uncalculated."""
-        # Ranges that overlap could otherwise take any amount of time to fill.
-        self.check_cell_count(
-            sum(len(self.indexes_in(cells)) * len(cells.positions) for cells in self.merged_ranges)
-        )
+        """Check the sheet's size, and mark each formula without a real result as uncalculated."""
+        self._check_filled_size()
         all_doubtful = bool(self._doubtful_results) and not self._has_real_result
         uncalculated = self._missing_results
         if state == "pending" or (state == "unknown" and all_doubtful):
@@ -153,6 +152,20 @@ class CellGrid:
             self.warnings.append(_describe_uncalculated(uncalculated))
         self._missing_results = []
         self._doubtful_results = []
+
+    def _check_filled_size(self) -> None:
+        """Raise LedgerError if the sheet has too much in it once its merged cells are filled."""
+        characters = sum(sum(map(len, filter(None, cells))) for cells in self.columns.values())
+        merged_cell_count = 0
+        for merged in self.merged_ranges:
+            width = min(len(merged.positions), len(self.columns))
+            area = len(self.indexes_in(merged)) * width
+            merged_cell_count += area
+            characters += area * len(self.text_at(merged.first_line, merged.first_position) or "")
+        # Ranges that overlap could otherwise take any amount of time to fill.
+        self.check_cell_count(merged_cell_count)
+        if characters > MAX_SHEET_CHARACTERS:
+            raise self._too_large(f"A sheet may have {MAX_SHEET_CHARACTERS:,} characters of text.")
 
     def indexes_in(self, cells: CellRange) -> range:
         """Return the indexes into `lines` of the rows in use that a range covers."""

@@ -3,7 +3,7 @@
 import re
 import shlex
 from bisect import bisect_right
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 
 import polars as pl
 
@@ -118,7 +118,7 @@ def _read_top_rows(grid: CellGrid) -> list[Heading]:
         text = grid.text_at(merged.first_line, merged.first_position) or ""
         if _NUMBER.fullmatch(text) or ERROR_CELL.fullmatch(text):
             indexes = [index for index in grid.indexes_in(merged)[:TOP_ROWS] if index < TOP_ROWS]
-            for position in columns.keys() & merged.positions:
+            for position in _select_covered(columns, merged):
                 for index in indexes:
                     columns[position][index] = text
     width = max(columns, default=-1) + 1
@@ -130,6 +130,13 @@ def _read_top_rows(grid: CellGrid) -> list[Heading]:
         if any(row):
             headings.append(Heading(line, row))
     return headings
+
+
+def _select_covered(positions: Collection[int], merged: CellRange) -> list[int]:
+    """Return those of the column positions that a merged range covers."""
+    if len(merged.positions) < len(positions):
+        return [position for position in merged.positions if position in positions]
+    return [position for position in positions if position in merged.positions]
 
 
 class _WorksheetBody:
@@ -165,7 +172,9 @@ class _WorksheetBody:
             if not merged.first_line <= heading.line <= merged.last_line:
                 continue
             first_row = bisect_right(self._grid.lines, merged.last_line)
-            for position in self._grid.columns.keys() & merged.positions[1:]:
+            for position in _select_covered(self._grid.columns, merged):
+                if position == merged.first_position:
+                    continue
                 cells_below = filter(None, self._grid.columns[position][first_row:])
                 if any(map(_NUMBER.fullmatch, cells_below)):
                     raise LedgerError(_describe_merged_header(merged))
@@ -176,12 +185,13 @@ class _WorksheetBody:
         A cell that is merged across a column with no header is only drawn wider.
         """
         named_positions = {position for position, text in enumerate(heading.cells) if text.strip()}
+        wanted_positions = positions & named_positions
         repeated_figures = []
         for merged in self._grid.merged_ranges:
             text = self._grid.text_at(merged.first_line, merged.first_position)
             if merged.first_line <= heading.line or text is None:
                 continue
-            covered = positions & named_positions & set(merged.positions)
+            covered = _select_covered(wanted_positions, merged)
             filled_count = sum(self._fill_column(merged, position, text) for position in covered)
             if filled_count and _NUMBER.fullmatch(text):
                 repeated_figures.append(merged)
