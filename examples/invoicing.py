@@ -19,7 +19,7 @@ LINES = {
     "wesm.line.posted",
 }
 ACCRUALS = {"compensation", "accrual_transfer"}
-ABOUT = ("document", "period", "for_period", "claim", "date", "due_date")
+ABOUT = ("document", "corrects", "period", "for_period", "claim", "date", "due_date")
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--kafka", default="localhost:9092")
@@ -95,6 +95,8 @@ def tax_invoices(parts):
             if pair["seller"] == part["participant"]:
                 total = Decimal(pair["amount"]) + Decimal(pair["vat"]) - Decimal(pair["ewt"])
                 print(json.dumps({**about, **pair, "total": str(total)}), flush=True)
+        for transfer in part.get("tax_transfers", []):
+            print(json.dumps({**about, "move_taxes": transfer}), flush=True)
 
 
 def follow_allocations():

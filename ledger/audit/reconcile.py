@@ -143,7 +143,7 @@ def reconcile(
     lines = [figure for figure in figures or () if isinstance(figure, Figure)]
     comparisons: list[_Comparison] = []
     if pairs:
-        ours = allocations.choose(books, period, participant)
+        ours = allocations.select_documents(books, period, participant)
         comparisons += _compare_pairs(ours, pairs, result.add_note)
     elif figures is not None:
         comparisons += _compare_lines(books, period, lines, participant, result.add_note)
@@ -231,7 +231,7 @@ def _add_up(rows: Sequence[Line | Figure], by_period: bool, by_claim: bool) -> A
 
 
 def _compare_pairs(
-    ours: allocations.Chosen, theirs: list[PairFigure], notify: Notify
+    ours: allocations.DocumentSelection, theirs: list[PairFigure], notify: Notify
 ) -> list[_Comparison]:
     """Compare a file's pairs with ours, in only those documents and taxes that the file has."""
     by_period = all(figure.for_period for figure in theirs)
@@ -251,8 +251,8 @@ def _compare_pairs(
     for index, pairs in ours.documents():
         subject = subject_of(pairs.document)
         if subject in their_subjects:
-            our_pairs += [(pair, subject) for pair in ours.among(pairs)]
-        elif any(ours.among(pairs)):
+            our_pairs += [(pair, subject) for pair in ours.select_pairs(pairs)]
+        elif any(ours.select_pairs(pairs)):
             number = ours.allocation.number(index)
             message = f"the file has no pair of {number}, so that document was not compared"
             notify(Diagnostic("document_not_compared", message, values={"document": number}))

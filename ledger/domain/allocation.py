@@ -19,6 +19,8 @@ class RegisterState(Struct):
     serials: dict[str, list[int]] = {}
     # The version of the latest issue of any period.
     last: int = 0
+    # The periods whose statements have a cumulative document, so that no others need to be read.
+    cumulative_periods: list[str] = []
 
 
 class AllocationRegister(Aggregate[RegisterState]):
@@ -40,6 +42,10 @@ class AllocationRegister(Aggregate[RegisterState]):
         self.check_parties_have_tax_status(body.allocation)
         self.state.last += 1
         self.state.serials.setdefault(body.allocation.period, []).append(self.state.last)
+        period = body.allocation.period
+        is_cumulative = any(document.cumulative for document in body.allocation.documents)
+        if is_cumulative and period not in self.state.cumulative_periods:
+            self.state.cumulative_periods.append(period)
 
     def check_issue_is_next(self, allocation: Allocation) -> None:
         """Verify that the issues of a period's documents are numbered 1, 2, 3 and so on."""
@@ -51,8 +57,8 @@ class AllocationRegister(Aggregate[RegisterState]):
     def check_parties_have_tax_status(self, allocation: Allocation) -> None:
         """Verify that every seller and buyer has a status, so that their pairs can be taxed."""
         for document in allocation.documents:
-            parties = {*document.sales, *document.purchases}
-            without_status = parties - allocation.terms.statuses.keys()
+            totals = document.totals_to_date(allocation.terms)
+            without_status = {*totals.sales, *totals.purchases} - totals.terms.statuses.keys()
             if without_status:
                 party = min(without_status)
                 problem = f"{party} has no tax status in the documents of {allocation.period}"

@@ -105,7 +105,7 @@ def _statement(bill: Bill, styles: Styles) -> None:
         _lines(page, "Lines", bill.lines)
     if bill.deferred:
         _lines(page, "Deferred by order, and not in the total", bill.deferred)
-    if bill.documents or any(bill.not_shown):
+    if bill.documents or bill.moved_taxes or any(bill.not_shown):
         _documents(page, bill)
     page.gap()
     page.text(
@@ -125,7 +125,7 @@ def _capital(text: str) -> str:
 def _summary(page: Page, bill: Bill) -> None:
     page.heading("Summary")
     page.row(["Lines, before tax", bill.lines_total], spans=[5])
-    if taxed := bill.documents or any(bill.not_shown):
+    if taxed := bill.documents or bill.moved_taxes or any(bill.not_shown):
         page.row(["Value-added tax (VAT)", bill.vat], spans=[5])
         page.row(["Expanded withholding tax (EWT)", bill.ewt], spans=[5])
     direction = "owed by you" if bill.total < ZERO else "owed to you"
@@ -178,6 +178,8 @@ def _documents(page: Page, bill: Bill) -> None:
     for document in bill.documents:
         figures = map(document.total, ("net", "vat", "ewt", "total"))
         page.row([document.number, _capital(document.subject), *figures])
+    for moved in bill.moved_taxes:
+        page.row([moved.document, moved.label, ZERO, moved.vat, moved.ewt, moved.total])
     if any(bill.not_shown):
         page.row([None, "Your members' documents", *bill.not_shown])
     for label, amount in (
@@ -215,7 +217,9 @@ def _document(bill: Bill, document: BillDocument, styles: Styles) -> None:
     page.sheet.set_landscape()
     rates = f"VAT {_percent(document.vat_percent)}, EWT {_percent(document.ewt_percent)}"
     replaces = [("Replaces", document.replaces)] if document.replaces else []
-    _particulars(page, bill, document.date, [1, len(widths) - 1], ("Rates", rates), *replaces)
+    corrects = [("Corrects", document.corrects)] if document.corrects else []
+    particulars = [("Rates", rates), *replaces, *corrects]
+    _particulars(page, bill, document.date, [1, len(widths) - 1], *particulars)
 
     page.heading("Cover")
     spans = [len(names), len(FLAGS) + 1]

@@ -12,7 +12,7 @@ from ledger.rules.money import Money, Quantity
 
 
 class Pair(Struct, frozen=True, gc=False):
-    """What one seller sold to one buyer. The figures are negative in a refund."""
+    """What one seller sold to one buyer. The figures are negative in a refund or a credit note."""
 
     seller: Id
     buyer: Id
@@ -50,6 +50,18 @@ class Totals(Struct, frozen=True):
         return cls(vatable, amount - vatable, amount, vat, ewt, amount + vat - ewt)
 
 
+class TaxTransfer(Struct, frozen=True):
+    """A participant's taxes that move on or off a direct member's bill, after a restatement.
+
+    The signs are those of a bill: a positive amount is owed to the member.
+    """
+
+    participant: Id
+    member: Id
+    vat: Money
+    ewt: Money
+
+
 class AllocationIssued(Struct, frozen=True, kw_only=True, omit_defaults=True):
     """One participant's pairs and totals in one document, keyed by participant.
 
@@ -61,6 +73,7 @@ class AllocationIssued(Struct, frozen=True, kw_only=True, omit_defaults=True):
     TYPE: ClassVar[str] = "wesm.allocation.issued"
     document: str  # its number
     replaces: str | None = None
+    corrects: str | None = None  # the previous document, which remains valid
     period: Period  # of the statement
     for_period: Period
     claim: Id | None = None
@@ -81,6 +94,7 @@ class AllocationIssued(Struct, frozen=True, kw_only=True, omit_defaults=True):
     part: int  # from 1
     parts: int
     pairs: list[Pair]
+    tax_transfers: list[TaxTransfer] = []  # only in the first part
 
     @property
     def id(self) -> str:

@@ -1,227 +1,345 @@
-"""Gathers each member's bill from a statement and its documents."""
+"""Build each member's bill from a statement and its documents."""
 
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
-from functools import partial
 
+from ledger.diagnostics import Diagnostic
 from ledger.domain.billing_period import Cutoff, FinalRunRecorded, PreliminaryRunRecorded
 from ledger.domain.documents import Allocation, Energy
 from ledger.errors import Held, LedgerError
 from ledger.messages.allocation import Pair, Totals
 from ledger.messages.facts import ParticipantRegistered
-from ledger.messages.statement import Line
-from ledger.reports.bill import Bill, BillDocument, Counterparty, Cover, Metered, Side
+from ledger.messages.statement import ACCRUAL_KINDS, TRANSFER_KINDS, Line, Statement
+from ledger.reports.allocations import describe_absent_participant
+from ledger.reports.bill import (
+    Bill,
+    BillDocument,
+    Counterparty,
+    Cover,
+    MeteredEnergy,
+    MovedTaxes,
+    TradeSide,
+)
 from ledger.rules.allocation import due_date, mean_price
 from ledger.rules.calendar import trading_dates
 from ledger.rules.money import ZERO, Money, Quantity
-from ledger.settlement.allocation.issuing import issued
-from ledger.settlement.allocation.pairs import Pairs
+from ledger.settlement.allocation.history import find_issue
+from ledger.settlement.allocation.pairs import DocumentPairs, ParticipantPairs
+from ledger.settlement.allocation.tax_transfers import find_billed_member
 from ledger.settlement.books.books import Books
 from ledger.settlement.facts.facts import Facts
-from ledger.settlement.facts.registry import Members
+from ledger.settlement.facts.members import Members
 from ledger.settlement.trading.market import Market
 from ledger.settlement.trading.problems import format_names
 from ledger.settlement.trading.surplus import surplus_of
 from ledger.store.log import Log
 
+_RecordedRun = FinalRunRecorded | PreliminaryRunRecorded
+
 
 class Bills:
-    """The bills of a period's final statement or, if it has none or is asked to, of its latest preliminary one."""
+    """The bills of a period's final statement, or of its latest preliminary one.
+
+    The preliminary statement is used if it is asked for, or if the period is not final.
+
+    Attributes:
+        members: The ids of the members that get a bill, in order.
+    """
 
     def __init__(
         self, log: Log, period: str, preliminary: bool = False, position: int | None = None
     ) -> None:
         log.require_facts()
         books = Books(log, log.head().position if position is None else position)
-        state = books.period(period)
-        recorded: FinalRunRecorded | PreliminaryRunRecorded | None
-        if preliminary or (state.preview and not state.statement):
-            recorded = books.preview(period)
-            self.statement, self._allocation = recorded.statement, recorded.allocation
-        else:
-            recorded, standing = state.final, issued(books, period)
-            self.statement, self._allocation = (
-                books.statement(period),
-                standing.allocation if standing else None,
-            )
-        assert recorded
-        self._energy = recorded.energy or _energy_of_an_old_run(log, recorded)
-        self._names = _names(Facts(log, Cutoff(books.position)), period)
-        documents = self._allocation.documents if self._allocation else []
-        self._pairs = [
-            Pairs(document, self._allocation.terms) for document in documents if self._allocation
-        ]
-        self._lines, self._deferred = (
-            _by_member(self.statement.lines),
-            _by_member(self.statement.deferred),
-        )
-        self._parties = self._parties_by_member(Facts(log, recorded.run.known))
-        self.members = sorted(self._parties)
+        recorded, self.statement, self._allocation = _load_run(books, period, preliminary)
+        self._energy = recorded.energy or _recalculate_energy(log, recorded)
+        self._names = _find_names(Facts(log, Cutoff(books.position)), period)
+        self._lines = _group_by_member(self.statement.lines)
+        self._deferred = _group_by_member(self.statement.deferred)
+        self._pairs: list[DocumentPairs] = []
+        self._moved_taxes: dict[str, list[MovedTaxes]] = {}
+        if allocation := self._allocation:
+            documents = allocation.documents
+            self._pairs = [DocumentPairs(document, allocation.terms) for document in documents]
+            self._moved_taxes = _group_moved_taxes(allocation)
+        self._member_of = self._assign_parties(Facts.of_run(log, recorded.run))
+        self.members = sorted({*self._member_of.values(), *self._lines, *self._moved_taxes})
 
-    def _parties_by_member(self, facts: Facts) -> dict[str, set[str]]:
-        parties, statement = defaultdict[str, set[str]](set), self.statement
-        for line in (*statement.lines, *statement.deferred):
-            parties[line.billed_to].add(line.participant)
-        claimants = {pairs.document.claimant for pairs in self._pairs if pairs.document.claimant}
-        for claimant in claimants.difference(*parties.values()):  # it has pairs, and no line
-            parties[Members(facts).billed_to(claimant, statement.period)].add(claimant)
-        return dict(parties)
+    def _assign_parties(self, facts: Facts) -> dict[str, str]:
+        """Return the one member whose bill has each party's pairs, given the run's own facts."""
+        statement = self.statement
+        # A transfer's participant is a member, and may itself be billed through another by now.
+        member_of = {
+            line.participant: line.billed_to
+            for line in (*statement.lines, *statement.deferred)
+            if line.kind not in TRANSFER_KINDS
+        }
+        without_lines = {
+            party
+            for pairs in self._pairs
+            for party in pairs.document.participants
+            if party not in member_of and pairs.select(party).pairs
+        }
+        if without_lines:
+            members = Members(facts)
+            for party in without_lines:
+                member_of[party] = find_billed_member(members, party, statement.period, party)
+        return member_of
 
     def of(self, member: str, members_pairs: bool = True) -> Bill:
-        """Without `members_pairs`, the documents have only the member's own cover and rows."""
+        """Return a member's bill. Raise LedgerError if it has none.
+
+        Without `members_pairs`, its indirect members' taxes are in the totals, but their covers
+        and rows are left out of the documents.
+        """
+        if member not in self.members:
+            raise LedgerError(self._describe_missing_bill(member))
         statement = self.statement
         assert statement.date
-        if member not in self._parties:
-            raise self._no_bill(member)
-        parties = sorted(self._parties[member], key=lambda party: (party != member, party))
-        lines = sorted(self._lines.get(member, []), key=partial(_place, member, statement.period))
-        documents = list(self._documents(parties))
+        parties = [party for party, billed_to in self._member_of.items() if billed_to == member]
+        parties.sort(key=lambda party: (party != member, party))
+        lines = _sort_lines(self._lines.get(member, []), member, statement.period)
+        moved_taxes = self._moved_taxes.get(member, [])
+        documents = self._build_documents(parties)
+
         lines_total = Money.total(line.amount for line in lines)
-        net, vat, ewt = (
-            Money.total(each.total(name) for each in documents) for name in ("net", "vat", "ewt")
-        )
-        unallocated = Money.total(cover.unallocated for each in documents for cover in each.covers)
+        traded = _sum_figure(documents, "net")
+        vat = _sum_figure(documents, "vat") + Money.total(moved.vat for moved in moved_taxes)
+        ewt = _sum_figure(documents, "ewt") + Money.total(moved.ewt for moved in moved_taxes)
+        unallocated = Money.total(cover.unallocated for cover in _list_covers(documents))
         if not members_pairs:
-            documents = list(self._documents([party for party in parties if party == member]))
-        days, preliminary = trading_dates(statement.period), statement.run == "preliminary"
+            documents = self._build_documents([member] if member in parties else [])
+        days = trading_dates(statement.period)
+        is_preliminary = statement.run == "preliminary"
         return Bill(
             member=member,
             name=self._names.get(member),
             period=statement.period,
             first_day=days[0],
             last_day=days[-1],
-            preliminary=preliminary,
+            preliminary=is_preliminary,
             date=statement.date,
-            due_date=None if preliminary else due_date(statement.date),
+            due_date=None if is_preliminary else due_date(statement.date),
             seal=statement.seal,
-            energy=list(self._metered(parties, lines)),
+            energy=list(self._list_energy(parties, lines)),
             lines=lines,
             deferred=self._deferred.get(member, []),
             documents=documents,
+            moved_taxes=moved_taxes,
             unallocated=unallocated,
-            other_lines=lines_total - net - unallocated,
+            other_lines=lines_total - traded - unallocated,
             lines_total=lines_total,
             vat=vat,
             ewt=ewt,
             total=lines_total + vat + ewt,
-            notes=list(_notes(lines, documents)),
+            notes=list(_write_notes(lines, documents)),
         )
 
-    def _no_bill(self, name: str) -> LedgerError:
-        for member, parties in self._parties.items():
-            if name in parties:
-                return LedgerError(f"{name} is billed through {member}; ask for that member's bill")
-        period = self.statement.period
-        return LedgerError(
-            f"the statement of {period} has no line for {name}; ids are case-sensitive"
+    def _describe_missing_bill(self, participant: str) -> Diagnostic:
+        """Say why a participant has no bill: it is an indirect member, or not on the statement."""
+        member = self._member_of.get(participant)
+        if member is None:
+            return describe_absent_participant(participant, self.statement.period)
+        return Diagnostic(
+            "billed_through_member",
+            f"{participant} is billed through {member}",
+            hint=f"ask for the bill of {member}",
+            values={"participant": participant, "member": member},
         )
 
-    def _mwh(self, party: str) -> tuple[Quantity | None, Quantity | None]:
-        injection, withdrawal = self._energy.injection, self._energy.withdrawal
-        return (
-            injection.get(party, Quantity())
-            if injection
-            else None,  # an upstream surplus gives none
-            None if withdrawal is None else -withdrawal.get(party, Quantity()),
-        )
+    def _find_mwh(self, party: str) -> tuple[Quantity | None, Quantity | None]:
+        """Return a party's injection and its negative withdrawal, or None for what is unknown."""
+        injection = None
+        withdrawal = None
+        # An upstream surplus gives no injections at all.
+        if self._energy.injection:
+            injection = self._energy.injection.get(party, Quantity())
+        if self._energy.withdrawal is not None:
+            withdrawal = -self._energy.withdrawal.get(party, Quantity())
+        return injection, withdrawal
 
-    def _metered(self, parties: list[str], lines: list[Line]) -> Iterator[Metered]:
-        own = ("energy", self.statement.period)
+    def _list_energy(self, parties: list[str], lines: list[Line]) -> Iterator[MeteredEnergy]:
+        """Yield the MWh, the `energy` line and the mean price of each party that has any energy."""
         amounts = {
-            line.participant: line.amount for line in lines if (line.kind, line.for_period) == own
+            line.participant: line.amount
+            for line in lines
+            if line.kind == "energy" and line.for_period == self.statement.period
         }
         for party in parties:
-            (injection, withdrawal), amount = self._mwh(party), amounts.get(party, ZERO)
+            injection, withdrawal = self._find_mwh(party)
+            amount = amounts.get(party, ZERO)
             if injection or withdrawal or amount:
-                price = mean_price(amount, (injection or Quantity()) + (withdrawal or Quantity()))
-                yield Metered(party, self._names.get(party), injection, withdrawal, amount, price)
-
-    def _documents(self, parties: list[str]) -> Iterator[BillDocument]:
-        for index, pairs in enumerate(self._pairs):
-            assert self._allocation
-            if present := [party for party in parties if pairs.document.has(party)]:
-                yield self._document(self._allocation, index, present)
-
-    def _document(self, allocation: Allocation, index: int, parties: list[str]) -> BillDocument:
-        pairs, statuses, names = self._pairs[index], allocation.terms.statuses, self._names
-        document, covers, rows = pairs.document, [], []
-        is_own = not document.claim and document.for_period == allocation.period
-        for party in parties:
-            share, mwh = pairs.share(party), self._mwh(party) if is_own else (None, None)
-            sides = Side.sold(share.sales), Side.bought(share.purchases)
-            covers.append(
-                Cover(party, names.get(party), statuses.get(party), *sides, share.unallocated, *mwh)
-            )
-            for pair in share.pairs:
-                other = pair.buyer if pair.seller == party else pair.seller
-                rows.append(
-                    Counterparty(
-                        party, other, names.get(other), statuses.get(other), *_sides(party, pair)
-                    )
+                net_mwh = (injection or Quantity()) + (withdrawal or Quantity())
+                yield MeteredEnergy(
+                    participant=party,
+                    name=self._names.get(party),
+                    injection_mwh=injection,
+                    withdrawal_mwh=withdrawal,
+                    energy=amount,
+                    mean_price=mean_price(amount, net_mwh),
                 )
+
+    def _build_documents(self, parties: list[str]) -> list[BillDocument]:
+        """Return each document in which one of the parties has lines or pairs."""
+        documents = []
+        for index, pairs in enumerate(self._pairs):
+            selected = [pairs.select(party) for party in parties if pairs.document.has(party)]
+            # A cumulative document also names the parties that its correction leaves unchanged.
+            affected = [own for own in selected if own.net or own.pairs]
+            if affected:
+                documents.append(self._build_document(index, affected))
+        return documents
+
+    def _build_document(self, index: int, parties: list[ParticipantPairs]) -> BillDocument:
+        """Return the document at `index`, with a cover and rows for each of the parties."""
+        allocation = self._allocation
+        assert allocation
+        pairs = self._pairs[index]
+        document = pairs.document
+        is_own_period = not document.claim and document.for_period == allocation.period
         subject = document.subject
-        if not is_own and not document.claim:
+        if not document.claim and not is_own_period:
             subject = f"adjustment of {document.for_period}"
-        numbers = allocation.number(index), allocation.replaces(index)
         return BillDocument(
-            *numbers, subject, allocation.date, *allocation.terms.rates, covers, rows
+            number=allocation.number(index),
+            replaces=allocation.replaces(index),
+            corrects=document.corrects,
+            subject=subject,
+            date=allocation.date,
+            vat_percent=pairs.terms.rates.vat_percent,
+            ewt_percent=pairs.terms.rates.ewt_percent,
+            covers=[self._build_cover(pairs, own, with_mwh=is_own_period) for own in parties],
+            rows=[
+                self._build_row(pairs, own.participant, pair)
+                for own in parties
+                for pair in own.pairs
+            ],
+        )
+
+    def _build_cover(self, pairs: DocumentPairs, own: ParticipantPairs, with_mwh: bool) -> Cover:
+        """Return one party's totals in a document, with the signs of a bill."""
+        party = own.participant
+        injection, withdrawal = self._find_mwh(party) if with_mwh else (None, None)
+        return Cover(
+            participant=party,
+            name=self._names.get(party),
+            tax_status=pairs.find_status(party),
+            sales=TradeSide.sold(own.sales),
+            purchases=TradeSide.bought(own.purchases),
+            unallocated=own.unallocated,
+            sales_mwh=injection,
+            purchases_mwh=withdrawal,
+        )
+
+    def _build_row(self, pairs: DocumentPairs, party: str, pair: Pair) -> Counterparty:
+        """Return one pair as the party sees it: as a sale or a purchase, with the other's name."""
+        counterparty = pair.buyer if pair.seller == party else pair.seller
+        totals = Totals.of([pair])
+        return Counterparty(
+            participant=party,
+            counterparty=counterparty,
+            name=self._names.get(counterparty),
+            tax_status=pairs.find_status(counterparty),
+            sales=TradeSide.sold(totals) if pair.seller == party else TradeSide(),
+            purchases=TradeSide.bought(totals) if pair.buyer == party else TradeSide(),
         )
 
 
-def _place(member: str, period: str, line: Line) -> tuple[object, ...]:
-    """The member before its members, and the period's own lines before corrections and claims."""
-    who = line.participant != member, line.participant
-    return *who, line.claim or "", line.for_period != period, line.for_period, line.kind
+def _load_run(
+    books: Books, period: str, preliminary: bool
+) -> tuple[_RecordedRun, Statement, Allocation | None]:
+    """Return the record, statement and latest documents of a period's final or preliminary run."""
+    state = books.period(period)
+    if preliminary or (state.preview and not state.statement):
+        preview = books.preview(period)
+        return preview, preview.statement, preview.allocation
+    statement = books.statement(period)
+    assert state.final
+    latest = find_issue(books, period)
+    return state.final, statement, latest.allocation if latest else None
 
 
-def _sides(party: str, pair: Pair) -> tuple[Side, Side]:
-    totals = Totals.of([pair])
-    return (
-        Side.sold(totals) if pair.seller == party else Side(),
-        Side.bought(totals) if pair.buyer == party else Side(),
-    )
+def _recalculate_energy(log: Log, recorded: _RecordedRun) -> Energy:
+    """Calculate the participants' MWh for a run of release 0.1.0, which did not record them."""
+    run = recorded.run
+    source = recorded.source if isinstance(recorded, FinalRunRecorded) else "none"
+    with suppress(Held):
+        surplus = surplus_of(Market(Facts.of_run(log, run)), run.period, run.allow_gaps, source)
+        return Energy(surplus.injection, surplus.withdrawal)
+    return Energy(None, None)
 
 
-def _by_member(lines: list[Line]) -> dict[str, list[Line]]:
-    by_member = defaultdict[str, list[Line]](list)
+def _find_names(facts: Facts, period: str) -> dict[str, str]:
+    """Return the participants' names in a period, from current data so that they can be fixed."""
+    registrations = [recorded.fact for recorded in facts.current(ParticipantRegistered).values()]
+
+    def precedence(registration: ParticipantRegistered) -> tuple[bool, str]:
+        """Sort the registration in effect last, so that its name replaces the others."""
+        start = registration.from_period or ""
+        return start <= period, start
+
+    registrations.sort(key=precedence)
+    return {fact.participant: fact.name for fact in registrations if fact.name}
+
+
+def _group_by_member(lines: list[Line]) -> dict[str, list[Line]]:
+    by_member = defaultdict(list)
     for line in lines:
         by_member[line.billed_to].append(line)
     return dict(by_member)
 
 
-def _names(facts: Facts, period: str) -> dict[str, str]:
-    """As registered today for the period, so that a misspelt name can be put right."""
-    registrations = [recorded.fact for recorded in facts.current(ParticipantRegistered).values()]
-    registrations.sort(
-        key=lambda fact: ((fact.from_period or "") <= period, fact.from_period or "")
-    )
-    return {fact.participant: fact.name for fact in registrations if fact.name}
+def _group_moved_taxes(allocation: Allocation) -> dict[str, list[MovedTaxes]]:
+    """Return the taxes that a statement's documents move between bills, by member."""
+    by_member = defaultdict(list)
+    for index, document in enumerate(allocation.documents):
+        for transfer in document.tax_transfers:
+            moved = MovedTaxes(
+                document=allocation.number(index),
+                participant=transfer.participant,
+                for_period=document.for_period,
+                vat=transfer.vat,
+                ewt=transfer.ewt,
+            )
+            by_member[transfer.member].append(moved)
+    return dict(by_member)
 
 
-def _energy_of_an_old_run(log: Log, recorded: FinalRunRecorded | PreliminaryRunRecorded) -> Energy:
-    """Release 0.1 did not keep it."""
-    run, source = (
-        recorded.run,
-        recorded.source if isinstance(recorded, FinalRunRecorded) else "none",
-    )
-    with suppress(Held):
-        surplus = surplus_of(Market(Facts(log, run.known)), run.period, run.allow_gaps, source)
-        return Energy(surplus.injection, surplus.withdrawal)
-    return Energy(None, None)
+def _sort_lines(lines: list[Line], member: str, period: str) -> list[Line]:
+    """Put the member before its indirect members, and the period before corrections and claims."""
+
+    def position(line: Line) -> tuple[bool, str, str, bool, str, str]:
+        is_indirect = line.participant != member
+        is_correction = line.for_period != period
+        claim = line.claim or ""
+        return is_indirect, line.participant, claim, is_correction, line.for_period, line.kind
+
+    return sorted(lines, key=position)
 
 
-def _notes(lines: list[Line], documents: list[BillDocument]) -> Iterator[str]:
-    """The statement's own notes are left out, since they name others."""
-    if any(line.kind == "compensation" for line in lines):
+def _list_covers(documents: Iterable[BillDocument]) -> list[Cover]:
+    return [cover for document in documents for cover in document.covers]
+
+
+def _sum_figure(documents: Iterable[BillDocument], figure: str) -> Money:
+    """Return the sum of one field of `TradeSide` over all of the documents."""
+    return Money.total(document.total(figure) for document in documents)
+
+
+def _write_notes(lines: list[Line], documents: list[BillDocument]) -> Iterator[str]:
+    """Yield a bill's notes. The statement's own notes are not among them, as they name others."""
+    covers = _list_covers(documents)
+    if any(line.kind in ACCRUAL_KINDS for line in lines):
         yield "Compensation is an accrual: it is paid as the claim's customers pay."
-    if any(cover.unallocated for document in documents for cover in document.covers):
-        yield "Unallocated is your part of the retention pool's movement, and the rounding. It is not taxed."
-    undeclared = {
-        cover.participant for each in documents for cover in each.covers if cover.tax_status is None
-    }
-    undeclared |= {
-        row.counterparty for each in documents for row in each.rows if row.tax_status is None
-    }
+    if any(cover.unallocated for cover in covers):
+        yield (
+            "Unallocated is your part of the retention pool's movement, and the rounding."
+            " It is not taxed."
+        )
+    undeclared = {cover.participant for cover in covers if cover.tax_status is None}
+    for document in documents:
+        undeclared |= {row.counterparty for row in document.rows if row.tax_status is None}
     if undeclared:
-        yield f"No tax status is declared yet for {format_names(undeclared)}. Each flag was taken as N."
+        names = format_names(undeclared)
+        yield f"No tax status is declared yet for {names}. Each flag was taken as N."

@@ -17,7 +17,7 @@ from ledger.errors import Held
 from ledger.messages.facts import PoolOpened, SurplusComputed
 from ledger.messages.statement import TRANSFER_KINDS, PoolMovement
 from ledger.rules.calendar import shift
-from ledger.settlement.allocation.issuing import outdated as outdated_documents
+from ledger.settlement.allocation.issuing import find_outdated_documents
 from ledger.settlement.books.amounts import Amounts
 from ledger.settlement.books.books import Books
 from ledger.settlement.facts.facts import Facts
@@ -100,7 +100,7 @@ class _OutdatedPeriodFinder:
         self._market = Market(now)
         self._timeline = Timeline(books)
         self._first_period = min(books.periods, default="")
-        self._periods_with_outdated_documents = outdated_documents(now, books)
+        self._periods_with_outdated_documents = find_outdated_documents(now, books)
 
     def examine(self, period: str) -> Outdated | None:
         """Return what has changed for a final period, or None if nothing needs correcting."""

@@ -8,7 +8,7 @@ from ledger.diagnostics import Diagnostic
 from ledger.domain.billing_period import PeriodAdjusted
 from ledger.domain.retention_pool import StatementRedated
 from ledger.rules.money import Money
-from ledger.settlement.allocation.issuing import issued
+from ledger.settlement.allocation.history import find_issue
 from ledger.settlement.books.books import Books
 from ledger.settlement.runs.posting import Posted, Restatement
 
@@ -80,7 +80,7 @@ def describe_reissued_documents(books: Books, posted: Posted) -> Iterator[Diagno
         if not isinstance(result, PeriodAdjusted):
             continue
         period = result.run.period
-        recorded = issued(books, period)
+        recorded = find_issue(books, period)
         if recorded and recorded.run == result.run:
             issue = recorded.allocation.issue
             yield Diagnostic(

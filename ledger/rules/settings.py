@@ -12,6 +12,7 @@ SurplusSource = Literal["auto", "upstream", "intervals"]
 BusinessDays = Literal["all", "working"]
 ReviewMode = Literal["none", "findings", "always"]
 AllocationMode = Literal["off", "pro_rata"]
+CorrectionDocuments = Literal["reverse_sale", "credit_note"]
 EstimationMode = Literal["off", "auto"]
 IntervalMinutes = Literal[5, 60]
 
@@ -33,6 +34,7 @@ class Settings:
     rate_impact_limit: Quantity = Quantity.parse("0.005")  # PHP/kWh, DC 10.4.3
     review: ReviewMode = "none"
     allocation: AllocationMode = "off"
+    correction_documents: CorrectionDocuments = "reverse_sale"
     vat_percent: Quantity = Quantity.parse("12")
     ewt_percent: Quantity = Quantity.parse("2")
     estimation: EstimationMode = "off"

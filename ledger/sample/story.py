@@ -103,6 +103,7 @@ def _opening() -> list[Fact]:
             interval_minutes=60,
             review="findings",
             allocation="pro_rata",
+            correction_documents="credit_note",
         ),
         facts.SettingsChanged(from_period=_FIVE_MINUTES_FROM, interval_minutes=5),
     ]

@@ -18,7 +18,7 @@ class AllocationResult:
     A market may have a million pairs, so they are calculated only when a method asks for them.
     """
 
-    selection: allocations.Chosen
+    selection: allocations.DocumentSelection
 
     @property
     def is_preliminary(self) -> bool:
@@ -26,11 +26,11 @@ class AllocationResult:
 
     def build_view(self) -> allocations.AllocationView:
         """Return the documents with all of their pairs and totals."""
-        return allocations.view(self.selection)
+        return allocations.build_view(self.selection)
 
-    def iter_rows(self) -> Iterator[allocations.Row]:
+    def iter_rows(self) -> Iterator[allocations.PairRow]:
         """Yield one row for each pair of a seller and a buyer, without keeping them in memory."""
-        return allocations.rows(self.selection)
+        return allocations.list_rows(self.selection)
 
 
 def get_allocation(
@@ -40,7 +40,7 @@ def get_allocation(
     period = parse_period(period)
     log = store.open_for_reading()
     books = Books(log, log.head().position)
-    return AllocationResult(allocations.choose(books, period, participant, issue))
+    return AllocationResult(allocations.select_documents(books, period, participant, issue))
 
 
 def explain_pairs(

@@ -25,7 +25,7 @@ from ledger.files.options import (
     Unit,
 )
 from ledger.reports.accounts import AccountEntry, Installment, PoolPeriod
-from ledger.reports.allocations import AllocationView, Row
+from ledger.reports.allocations import AllocationView, DocumentView, PairRow
 from ledger.reports.bill import Bill
 from ledger.reports.claims import ClaimDetail, ClaimSummary
 from ledger.reports.outdated import Outdated
@@ -43,6 +43,7 @@ __all__ = [
     "DateOrder",
     "Diff",
     "Direction",
+    "DocumentView",
     "Explanation",
     "ExportFormat",
     "Gap",
@@ -53,9 +54,9 @@ __all__ = [
     "OpenRequest",
     "Outdated",
     "Overdue",
+    "PairRow",
     "PairsExplained",
     "PoolPeriod",
-    "Row",
     "RunOutcome",
     "Status",
     "Summary",

@@ -9,6 +9,7 @@ from ledger.reports.bills import Bills
 from tests.exports.markets import shared
 from tests.settlement.allocation.market import market, settled
 from tests.settlement.scenario import Scenario
+from tests.support import values_of
 
 
 def written(story, folder, *more):
@@ -54,8 +55,9 @@ def test_a_bill_has_its_particulars_its_members_lines_and_the_operators_signs(st
         "-8516.00",
     )
     assert [*map(str, own.not_shown)] == ["-3000.00", "-216.00", "0.00", "-3216.00"]
-    with pytest.raises(LedgerError, match="billed through A"):
+    with pytest.raises(LedgerError) as refused:
         written(story, tmp_path, "--participant", "B")
+    assert values_of(refused, "billed_through_member") == {"participant": "B", "member": "A"}
 
 
 def test_a_preliminary_statement_is_marked_wherever_it_is_exported(story, tmp_path):

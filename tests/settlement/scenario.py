@@ -136,9 +136,9 @@ class Scenario:
         lines = self.statement(period)["lines"]
         for line in lines:
             old = line["for_period"] != period and line["for_period"]
-            line["name"] = " ".join(
-                filter(None, [line["participant"], line["kind"], line.get("claim") or old])
-            )
+            # One claim's accrual can move for several statements at once.
+            claim = line["kind"] != "accrual_transfer" and line.get("claim")
+            line["name"] = " ".join(filter(None, [line["participant"], line["kind"], claim or old]))
         assert len({line["name"] for line in lines}) == len(lines)
         return {line["name"]: line["amount"] for line in lines}
 

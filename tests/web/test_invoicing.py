@@ -134,7 +134,7 @@ def test_with_allocation_off_a_bill_has_only_its_lines(site):
     [
         ("2025-02/pairs", 400, "participant"),
         ("2025-02/pairs?participant=gen", 404, "case-sensitive"),
-        ("2025-02/documents?issue=2", 404, "has no issue 2"),
+        ("2025-02/documents?issue=2", 404, "issue 2"),
         ("2025-02/documents?issue=0", 400, "issue"),
         ("2025-02/pair?participant=GEN&counterparty=GEN-2", 404, "has no pair with GEN-2"),
         ("2025-02/bill?participant=EC", 404, "billed through DWS-1"),

@@ -54,6 +54,8 @@ def print_bill(store: Store) -> None:
         [document.number, document.subject, *(document.total(name) for name in _BILL_FIGURES)]
         for document in bill.documents
     ]
+    for moved in bill.moved_taxes:
+        rows.append([moved.document, moved.label, ZERO, moved.vat, moved.ewt, moved.total])
     rows.append(["", "unallocated", bill.unallocated, ZERO, ZERO, bill.unallocated])
     rows.append(["", "lines that are not sales", bill.other_lines, ZERO, ZERO, bill.other_lines])
     rows.append(["total", "", bill.lines_total, bill.vat, bill.ewt, bill.total])

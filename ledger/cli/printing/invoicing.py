@@ -9,10 +9,11 @@ from ledger.diagnostics import Diagnostic
 from ledger.service.invoicing import AllocationResult
 
 if TYPE_CHECKING:
-    from ledger.service.results import AllocationView
+    from ledger.service.results import AllocationView, DocumentView
 
 _PAIR_COLUMNS = ("seller", "buyer", "amount", "tax_class", "vat", "ewt")
 _CSV_COLUMNS = ("document", "for_period", "claim", *_PAIR_COLUMNS)
+_TRANSFER_COLUMNS = ("participant", "member", "vat", "ewt")
 _TOTAL_COLUMNS = ("participant", "sales", "purchases", "unallocated", "net", "vat", "ewt")
 
 
@@ -42,9 +43,7 @@ def _print_documents(view: "AllocationView") -> None:
     for pair in view.rows:
         pairs_by_document[pair.document].append(pair)
     for document in view.documents:
-        subject = f"claim {document.claim} of" if document.claim else "trading in"
-        replaces = f", in place of {document.replaces}" if document.replaces else ""
-        title = f"Document {document.number}{replaces}: {subject} {document.for_period}"
+        title = _write_title(document)
         print_rows(pairs_by_document[document.number], _PAIR_COLUMNS, Format.table, title)
         print()
         totals = [
@@ -61,5 +60,17 @@ def _print_documents(view: "AllocationView") -> None:
         ]
         print_table(_TOTAL_COLUMNS, totals, "Totals (a positive amount is owed to the participant)")
         print()
+        if document.tax_transfers:
+            title = "Taxes moved between members (a positive amount is owed to the member)"
+            print_rows(document.tax_transfers, _TRANSFER_COLUMNS, Format.table, title)
+            print()
     due = f", due {view.due_date}" if view.issue else ""
     print(f"Dated {view.date}{due}. A buyer pays amount + vat − ewt.")
+
+
+def _write_title(document: "DocumentView") -> str:
+    """Return a document's number and subject, with any document that it replaces or corrects."""
+    subject = f"claim {document.claim} of" if document.claim else "trading in"
+    replaces = f", in place of {document.replaces}" if document.replaces else ""
+    corrects = f", correcting {document.corrects}" if document.corrects else ""
+    return f"Document {document.number}{replaces}{corrects}: {subject} {document.for_period}"

@@ -10,6 +10,7 @@ from ledger.rules.money import Quantity
 from ledger.rules.settings import (
     AllocationMode,
     BusinessDays,
+    CorrectionDocuments,
     Deficit,
     EstimationMode,
     IntervalMinutes,
@@ -37,6 +38,7 @@ class SettingsChanged(Fact, kw_only=True, frozen=True):
     rate_impact_limit: Quantity | None = None
     review: ReviewMode | None = None
     allocation: AllocationMode | None = None
+    correction_documents: CorrectionDocuments | None = None
     vat_percent: Quantity | None = None
     ewt_percent: Quantity | None = None
     dead_days: Annotated[int, Meta(ge=1, le=366)] | None = None

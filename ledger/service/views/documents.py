@@ -6,17 +6,17 @@ A market may have a million pairs, so they are calculated for one participant at
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from msgspec import Struct, structs
+from msgspec import Struct
 
 from ledger.audit.explain_pairs import PairsExplained, explain_pairs
 from ledger.domain.allocation import AllocationRegister
-from ledger.domain.documents import Allocation
 from ledger.errors import LedgerError
-from ledger.messages.allocation import Pair, Totals
+from ledger.messages.allocation import Totals
 from ledger.messages.codec import Date
-from ledger.reports.allocations import Chosen, Row, choose
+from ledger.reports.allocations import DocumentSelection, PairRow, select_documents
 from ledger.reports.bill import Bill
 from ledger.reports.bills import Bills
+from ledger.rules.allocation import TaxStatus
 from ledger.rules.money import Money, Quantity
 from ledger.service.views.paging import Page, PageRequest
 from ledger.service.views.statements import get_statement
@@ -24,8 +24,13 @@ from ledger.service.views.view import LedgerView, NotFound
 
 
 class DocumentHeading(Struct, kw_only=True):
+    """A document's identity and rates. A credit note has the rates of what it corrects."""
+
     number: str
     replaces: str | None
+    corrects: str | None
+    vat_percent: Quantity
+    ewt_percent: Quantity
     subject: str
     for_period: str
     claim: str | None
@@ -76,7 +81,7 @@ class PairsView(Struct, kw_only=True):
     participant: str
     tax_status: dict[str, bool] | None
     totals: list[DocumentTotals]
-    pairs: Page[Row]
+    pairs: Page[PairRow]
 
 
 def has_documents(view: LedgerView, period: str) -> bool:
@@ -100,17 +105,18 @@ def get_documents(
     selection = _select_issue(view, period, participant, issue)
     allocation = selection.allocation
     search = search.strip().casefold()
+    pairs_by_index = dict(selection.documents())
     matches = [
         (index, party)
-        for index, document in enumerate(allocation.documents)
-        for party in document.participants
+        for index, pairs in pairs_by_index.items()
+        for party in pairs.document.participants
         if participant in (None, party) and search in party.casefold()
     ]
     parties = [
         DocumentParty(
             document=allocation.number(index),
             participant=party,
-            tax_status=_find_tax_status(allocation, party),
+            tax_status=_list_flags(pairs_by_index[index].find_status(party)),
             net=allocation.documents[index].net(party),
         )
         for index, party in paging.select(matches)
@@ -135,7 +141,7 @@ def get_pairs(
     totals = []
     matches = []
     for index, document in selection.documents():
-        share = document.share(participant)
+        share = document.select(participant)
         totals.append(
             DocumentTotals(
                 document=allocation.number(index),
@@ -149,11 +155,11 @@ def get_pairs(
             counterparty = pair.buyer if pair.seller == participant else pair.seller
             if search in counterparty.casefold():
                 matches.append((index, pair))
-    rows = [_build_row(allocation, index, pair) for index, pair in paging.select(matches)]
+    rows = [selection.build_row(index, pair) for index, pair in paging.select(matches)]
     return PairsView(
         issue=_describe_issue(view, selection),
         participant=participant,
-        tax_status=_find_tax_status(allocation, participant),
+        tax_status=_list_flags(allocation.find_status(participant)),
         totals=totals,
         pairs=paging.build_page(rows, len(matches), view.position),
     )
@@ -208,10 +214,10 @@ def _reporting_not_found(view: LedgerView, period: str) -> Iterator[None]:
 
 def _select_issue(
     view: LedgerView, period: str, participant: str | None, issue: int | None
-) -> Chosen:
+) -> DocumentSelection:
     """Find an issue of a period's documents, by default the latest."""
     with _reporting_not_found(view, period):
-        return choose(view.books, period, participant, issue)
+        return select_documents(view.books, period, participant, issue)
 
 
 def _count_issues(view: LedgerView, period: str) -> int:
@@ -219,19 +225,21 @@ def _count_issues(view: LedgerView, period: str) -> int:
     return len(view.books.get(AllocationRegister).state.serials.get(period, []))
 
 
-def _describe_issue(view: LedgerView, selection: Chosen) -> IssueView:
+def _describe_issue(view: LedgerView, selection: DocumentSelection) -> IssueView:
     """Describe an issue, listing only the documents in which the selected participant appears."""
     allocation = selection.allocation
     headings = [
         DocumentHeading(
             number=allocation.number(index),
             replaces=allocation.replaces(index),
-            subject=document.subject,
-            for_period=document.for_period,
-            claim=document.claim,
+            corrects=pairs.document.corrects,
+            vat_percent=pairs.terms.rates.vat_percent,
+            ewt_percent=pairs.terms.rates.ewt_percent,
+            subject=pairs.document.subject,
+            for_period=pairs.document.for_period,
+            claim=pairs.document.claim,
         )
-        for index, document in enumerate(allocation.documents)
-        if selection.participant is None or document.has(selection.participant)
+        for index, pairs in selection.documents()
     ]
     vat_percent, ewt_percent = allocation.terms.rates
     return IssueView(
@@ -247,18 +255,6 @@ def _describe_issue(view: LedgerView, selection: Chosen) -> IssueView:
     )
 
 
-def _find_tax_status(allocation: Allocation, participant: str) -> dict[str, bool] | None:
+def _list_flags(status: TaxStatus | None) -> dict[str, bool] | None:
     """Return a participant's tax flags by name, or None if it has declared none."""
-    status = allocation.terms.statuses.get(participant)
     return status._asdict() if status else None
-
-
-def _build_row(allocation: Allocation, document_index: int, pair: Pair) -> Row:
-    """Return a pair together with the number, period and claim of its document."""
-    document = allocation.documents[document_index]
-    return Row(
-        document=allocation.number(document_index),
-        for_period=document.for_period,
-        claim=document.claim,
-        **structs.asdict(pair),
-    )

@@ -1,155 +1,151 @@
-"""Makes a statement's documents, and issues them again when a tax status or rate is corrected."""
+"""Issue a statement's documents, and issue them again when a tax status or rate is corrected."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Mapping
-from functools import cache, partial
+from collections.abc import Iterable
+from contextlib import suppress
 
-from msgspec import Struct
 from msgspec.structs import replace
 
-from ledger.domain.allocation import AllocationRecorded, AllocationRegister
 from ledger.domain.billing_period import Run
-from ledger.domain.documents import Allocation, Document, TaxTerms
+from ledger.domain.documents import Allocation, CumulativeBasis, Document
 from ledger.domain.obligations import StartedClaim
 from ledger.errors import Held
-from ledger.messages.statement import TRADING_KINDS, Line, Statement
+from ledger.messages.statement import Statement
 from ledger.rules.allocation import due_date
-from ledger.rules.money import ZERO, Money
-from ledger.settlement.allocation.terms import Declarations
+from ledger.rules.calendar import shift
+from ledger.settlement.allocation.credit_notes import CreditNoteIssuer
+from ledger.settlement.allocation.history import InvoicingHistory, RecordedTerms
+from ledger.settlement.allocation.lines import group_into_documents
+from ledger.settlement.allocation.terms import TaxDeclarations, uses_credit_notes
 from ledger.settlement.books.books import Books
 from ledger.settlement.facts.facts import Facts
-from ledger.store.log import LogEntry
-
-SALE_KINDS = (*TRADING_KINDS, "rebate")
-CLAIM_KINDS = ("installment", "compensation")
-
-
-def covers(document: Document, line: Line) -> bool:
-    if document.claim:
-        return line.kind in CLAIM_KINDS and line.claim == document.claim
-    return line.kind in SALE_KINDS and line.for_period == document.for_period
 
 
 def allocate(
     statement: Statement, facts: Facts, books: Books, started: Iterable[StartedClaim]
 ) -> Allocation | None:
-    """A new statement's documents; `started` are the claims that its run fixes. Only a final run is held."""
+    """Return a new statement's documents, or None if `allocation` is off.
+
+    `started` are the claims that the statement's run fixes. A party with no tax status raises Held
+    in a final run, but not in a preliminary one.
+    """
     if facts.settings(statement.period).allocation == "off":
         return None
-    claims = {each.claim: each for each in started}
-    claims |= books.started_claims(_claims_billed(statement) - claims.keys())
-    return _first_issue(statement, facts, claims)
+    documents = group_into_documents(statement, books, started)
+    issuer = CreditNoteIssuer(facts, books, statement.period, hold=statement.run == "final")
+    return _build_first_issue(statement, facts, issuer.convert(documents))
 
 
-def reissue(period: str, facts: Facts, books: Books, run: Run) -> Allocation | None:
-    """A final period's documents on today's terms, unless they stand as they are. Raises Held.
-
-    They are its first if `allocation` has been turned on for the period since its final run.
-    """
-    if facts.settings(period).allocation == "off":
-        return None
-    if not (found := issued(books, period)):
-        statement = books.statement(period)
-        assert statement.seal
-        claims = Books(books.log, statement.seal.position).started_claims(_claims_billed(statement))
-        return replace(_first_issue(statement, facts, claims), date=run.issued)
-    standing = found.allocation
-    terms = Declarations(facts).terms(period, standing.terms.statuses, hold=True)
-    if terms == standing.terms:
-        return None
-    return replace(standing, issue=standing.issue + 1, date=run.issued, terms=terms)
-
-
-def issued(books: Books, period: str, issue: int | None = None) -> AllocationRecorded | None:
-    """A period's standing documents, or those of one issue."""
-    row = _stored(books, period, issue)
-    return row.body if row else None
-
-
-class _Terms(Struct):
-    terms: TaxTerms
-
-
-class _TermsOnly(Struct):
-    allocation: _Terms
-
-
-def outdated(facts: Facts, books: Books) -> list[str]:
-    """The final periods whose documents an adjustment would issue, again or for the first time."""
-    declarations, periods = cache(partial(Declarations, facts)), []
-    for period in books.periods:
-        try:
-            if facts.settings(period).allocation == "off":
-                continue
-        except Held:  # a tie between settings undoes nothing
-            continue
-        row = _stored(books, period)
-        terms = row.part(_TermsOnly).allocation.terms if row else None
-        if not terms or terms != declarations().terms(period, terms.statuses, hold=False):
-            periods.append(period)
-    return periods
-
-
-def _stored(books: Books, period: str, issue: int | None = None) -> LogEntry | None:
-    serials = books.get(AllocationRegister).state.serials.get(period, [])
-    issue = len(serials) if issue is None else issue
-    if not 1 <= issue <= len(serials):
-        return None
-    return books.log.after_version(AllocationRegister.stream(), serials[issue - 1] - 1, 1)[0]
-
-
-def _claims_billed(statement: Statement) -> set[str]:
-    return {line.claim for line in statement.lines if line.claim and line.kind in CLAIM_KINDS}
-
-
-def _first_issue(
-    statement: Statement, facts: Facts, claims: Mapping[str, StartedClaim]
-) -> Allocation:
+def _build_first_issue(statement: Statement, facts: Facts, documents: list[Document]) -> Allocation:
+    """Add the statement's dates and tax terms to its documents."""
     assert statement.date
-    final = statement.run == "final"
-    documents = documents_of(statement.period, statement.lines, claims)
-    parties = {party for document in documents for party in (*document.sales, *document.purchases)}
-    terms = Declarations(facts).terms(statement.period, parties, hold=final)
+    is_final = statement.run == "final"
+    ordinary = [document for document in documents if not document.cumulative]
+    parties = {party for document in ordinary for party in document.participants}
     return Allocation(
-        statement.period, int(final), statement.date, due_date(statement.date), terms, documents
+        period=statement.period,
+        issue=1 if is_final else 0,
+        date=statement.date,
+        due_date=due_date(statement.date),
+        terms=TaxDeclarations(facts).find_terms(statement.period, parties, hold=is_final),
+        documents=documents,
     )
 
 
-def documents_of(
-    period: str, lines: list[Line], claims: Mapping[str, StartedClaim]
-) -> list[Document]:
-    """The period's own first, then the corrected periods', then the claims'."""
-    by_period, by_claim = defaultdict[str, list[Line]](list), defaultdict[str, list[Line]](list)
-    for line in lines:
-        if line.kind in SALE_KINDS:
-            by_period[line.for_period].append(line)
-        elif line.kind in CLAIM_KINDS and line.claim:
-            by_claim[line.claim].append(line)
-    periods = sorted(by_period, key=lambda each: (each != period, each))
-    documents = [_of_period(each, by_period[each]) for each in periods]
-    documents += [_of_claim(claims[claim], by_claim[claim]) for claim in sorted(by_claim)]
-    # One in which everyone's lines cancel out has no event, so a consumer would wait for it for ever.
-    return [document for document in documents if document.sales or document.purchases]
+def reissue(period: str, facts: Facts, books: Books, run: Run) -> Allocation | None:
+    """Return the documents that an adjustment or restatement issues for a final period, if any.
+
+    It issues them again if their tax terms have changed, and for the first time if `allocation` was
+    turned on after the final run. With credit notes it issues none. Raise Held if a party has no
+    tax status.
+    """
+    if facts.settings(period).allocation == "off" or _next_uses_credit_notes(facts, books):
+        return None
+    history = InvoicingHistory(facts, books)
+    if allocation := history.find_allocation(period):
+        return _build_next_issue(allocation, history, run)
+    if _has_cumulative_subject(history, period):
+        return None
+    first = _build_first_issue(books.statement(period), facts, history.list_documents(period))
+    return replace(first, date=run.issued)
 
 
-def _of_period(period: str, lines: list[Line]) -> Document:
-    sums = _by_participant(lines)
-    sales = {party: amount for party, amount in sums.items() if amount > ZERO}
-    purchases = {party: -amount for party, amount in sums.items() if amount < ZERO}
-    return Document(period, sales, purchases)
+def _next_uses_credit_notes(facts: Facts, books: Books) -> bool:
+    """Return whether the next final statement uses credit notes. A correction follows its mode."""
+    assert books.pool.closed
+    return uses_credit_notes(facts, shift(books.pool.closed, 1))
 
 
-def _of_claim(started: StartedClaim, lines: list[Line]) -> Document:
-    accrued = _by_participant(line for line in lines if line.kind == "compensation")
-    billed = _by_participant(line for line in lines if line.kind == "installment")
-    # Where refunds and charges cancel out, the claimant has pairs but no line.
-    sales = {started.claimant: ZERO} | accrued
-    purchases = {customer: -amount for customer, amount in billed.items()}
-    return Document(started.for_period, sales, purchases, started.claim, started.claimant)
+def _has_cumulative_subject(history: InvoicingHistory, period: str) -> bool:
+    """Return whether a final statement bills a period or claim that has had a credit note.
+
+    If the statement has no documents, that credit note counted its lines as invoiced elsewhere.
+    """
+    cumulative = history.cumulative_terms
+    return bool(cumulative) and any(
+        document.key in cumulative for document in history.list_documents(period)
+    )
 
 
-def _by_participant(lines: Iterable[Line]) -> dict[str, Money]:
-    sums: dict[str, Money] = defaultdict(Money)
-    for line in lines:
-        sums[line.participant] += line.amount
-    return {party: sums[party] for party in sorted(sums) if sums[party]}
+def _build_next_issue(
+    allocation: Allocation, history: InvoicingHistory, run: Run
+) -> Allocation | None:
+    """Return a statement's documents on the current tax terms, or None if those are unchanged.
+
+    A period or claim that has had a credit note keeps its figures, and gets another credit note.
+    """
+    documents = [
+        _keep_terms(document, allocation) if document.key in history.cumulative_terms else document
+        for document in allocation.documents
+    ]
+    ordinary = [document for document in documents if not document.cumulative]
+    if documents and not ordinary:
+        return None
+    parties = {party for document in ordinary for party in document.participants}
+    terms = history.declarations.find_terms(allocation.period, parties, hold=True)
+    if terms == allocation.terms.of_parties(parties):
+        return None
+    issue = allocation.issue + 1
+    return replace(allocation, issue=issue, date=run.issued, terms=terms, documents=documents)
+
+
+def _keep_terms(document: Document, allocation: Allocation) -> Document:
+    """Copy the statement's tax terms into a document, so that a new issue does not change them."""
+    if document.cumulative:
+        return document
+    totals = document.totals_to_date(allocation.terms).without_other_statuses()
+    return replace(document, cumulative=CumulativeBasis(allocation.period, totals, invoiced=[]))
+
+
+def find_outdated_documents(facts: Facts, books: Books) -> list[str]:
+    """Return the final periods whose adjustment would issue documents or correct their taxes."""
+    history = InvoicingHistory(facts, books)
+    cumulative_terms: dict[str, list[RecordedTerms]] = defaultdict(list)
+    for recorded in history.cumulative_terms.values():
+        cumulative_terms[recorded.tax_period].append(recorded)
+    periods = []
+    for period in books.periods:
+        # Conflicting settings do not undo what was issued.
+        with suppress(Held):
+            was_corrected = any(_was_corrected(history, used) for used in cumulative_terms[period])
+            if was_corrected or _is_statement_outdated(facts, books, history, period):
+                periods.append(period)
+    return periods
+
+
+def _is_statement_outdated(
+    facts: Facts, books: Books, history: InvoicingHistory, period: str
+) -> bool:
+    """Return whether a statement's tax terms were corrected, or it can get its first documents."""
+    if facts.settings(period).allocation == "off":
+        return False
+    if recorded := history.find_statement_terms(period):
+        return _was_corrected(history, recorded)
+    return not (_next_uses_credit_notes(facts, books) or _has_cumulative_subject(history, period))
+
+
+def _was_corrected(history: InvoicingHistory, recorded: RecordedTerms) -> bool:
+    """Return whether current data changes the terms, in a way that no run has picked up yet."""
+    parties = recorded.terms.statuses
+    current = history.declarations.find_terms(recorded.tax_period, parties, hold=False)
+    return current != history.update_terms(recorded, parties, hold=False)

@@ -1,4 +1,4 @@
-"""The register's allocations as CloudEvents for `wesm.allocations`. They are made as they are sent."""
+"""Turn each issue of documents into CloudEvents for `wesm.allocations`, as it is sent."""
 
 from collections.abc import Iterator
 from hashlib import sha256
@@ -7,88 +7,113 @@ from typing import NamedTuple
 import msgspec
 
 from ledger.domain.allocation import AllocationRegister
-from ledger.domain.documents import Allocation, Document
+from ledger.domain.documents import Allocation
 from ledger.messages import codec, outbound
 from ledger.messages.allocation import AllocationIssued
-from ledger.settlement.allocation.pairs import Pairs
+from ledger.settlement.allocation.pairs import DocumentPairs
 from ledger.store.log import Log, LogEntry
 from ledger.store.mapper import recorded_at
 
-PART_BYTES = 2**18  # of pairs in one event: well under a broker's default limit
-_PAIR_BYTES = 160  # the most that a pair takes, but for its two ids
+# The size of the pairs in one event. It is well under a broker's default limit on a record.
+PART_BYTES = 2**18
+# The most that an encoded pair takes, apart from its two ids.
+_PAIR_BYTES = 160
+_DIGEST_DIGITS = 32
 
 
-class Outgoing(NamedTuple):
+class AllocationRecord(NamedTuple):
+    """A Kafka record, with the id of the CloudEvent that is its value."""
+
     id: str
     key: bytes
     value: bytes
 
 
 def last_serial(log: Log) -> int:
-    """How many allocations have been issued. An allocation's serial is its place among them."""
+    """Return how many issues of documents there are. An issue's serial is its place among them."""
     return log.version(AllocationRegister.stream())
 
 
 def next_after(log: Log, serial: int) -> LogEntry | None:
-    """The row's `version` is its serial."""
-    rows = log.after_version(AllocationRegister.stream(), serial, 1)
-    return rows[0] if rows else None
+    """Return the issue that follows a serial, if any. The entry's `version` is its own serial."""
+    entries = log.after_version(AllocationRegister.stream(), serial, 1)
+    return entries[0] if entries else None
 
 
 def digest(allocation: Allocation) -> str:
-    return sha256(
-        msgspec.json.encode(allocation, enc_hook=codec.to_wire, order="sorted")
-    ).hexdigest()[:32]
+    """Return a hash of a whole issue, by which a consumer can tell two versions of it apart."""
+    encoded = msgspec.json.encode(allocation, enc_hook=codec.to_wire, order="sorted")
+    return sha256(encoded).hexdigest()[:_DIGEST_DIGITS]
 
 
-def cloud_events(row: LogEntry) -> Iterator[Outgoing]:
-    """The same events in the same order every time. It needs no database."""
-    head = {"specversion": "1.0", "source": outbound.SOURCE, "type": AllocationIssued.TYPE}
-    place = {
-        "time": recorded_at(row.state),
-        "position": row.position,
-        "datacontenttype": "application/json",
-    }
-    for event in events(row.body.allocation):
-        value = codec.encode({**head, "id": event.id, **place, "data": event})
-        yield Outgoing(event.id, event.participant.encode(), value)
+def cloud_events(entry: LogEntry) -> Iterator[AllocationRecord]:
+    """Yield a stored issue's records, in the same order every time. No database is needed."""
+    recorded = recorded_at(entry.state)
+    for event in build_events(entry.body.allocation):
+        envelope = {
+            "specversion": "1.0",
+            "source": outbound.SOURCE,
+            "type": AllocationIssued.TYPE,
+            "id": event.id,
+            "time": recorded,
+            "position": entry.position,
+            "datacontenttype": "application/json",
+            "data": event,
+        }
+        yield AllocationRecord(event.id, event.participant.encode(), codec.encode(envelope))
 
 
-def events(allocation: Allocation) -> Iterator[AllocationIssued]:
-    whole = digest(allocation)
-    for index, document in enumerate(allocation.documents):
-        pairs, participants = Pairs(document, allocation.terms), document.participants
-        size = _pairs_in_a_part(document)
-        for participant in participants:
-            share = pairs.share(participant)
-            starts = range(0, len(share.pairs) or 1, size)
-            for part, start in enumerate(starts, 1):
-                yield AllocationIssued(
-                    document=allocation.number(index),
-                    replaces=allocation.replaces(index),
-                    period=allocation.period,
-                    for_period=document.for_period,
-                    claim=document.claim,
-                    issue=allocation.issue,
-                    date=allocation.date,
-                    due_date=allocation.due_date,
-                    digest=whole,
-                    documents=len(allocation.documents),
-                    participants=len(participants),
-                    vat_percent=allocation.terms.rates.vat_percent,
-                    ewt_percent=allocation.terms.rates.ewt_percent,
-                    participant=participant,
-                    net=share.net,
-                    sales=share.sales,
-                    purchases=share.purchases,
-                    unallocated=share.unallocated,
-                    part=part,
-                    parts=len(starts),
-                    pairs=share.pairs[start : start + size],
-                )
+def build_events(allocation: Allocation) -> Iterator[AllocationIssued]:
+    """Yield an event for each participant of each document, or several if it has many pairs."""
+    issue_digest = digest(allocation)
+    for index in range(len(allocation.documents)):
+        yield from _build_document_events(allocation, index, issue_digest)
 
 
-def _pairs_in_a_part(document: Document) -> int:
-    """An event's id names its part, so this must give the same in every release."""
-    longest = max(len(codec.encode(participant)) for participant in document.participants)
-    return PART_BYTES // (_PAIR_BYTES + 2 * longest)
+def _build_document_events(
+    allocation: Allocation, index: int, issue_digest: str
+) -> Iterator[AllocationIssued]:
+    """Yield the events of the document at `index`. A participant with no pairs still gets one."""
+    document = allocation.documents[index]
+    pairs = DocumentPairs(document, allocation.terms)
+    participants = document.participants
+    part_size = _count_pairs_per_part(participants)
+    for participant in participants:
+        own = pairs.select(participant)
+        transfers = [moved for moved in document.tax_transfers if moved.participant == participant]
+        starts = range(0, max(len(own.pairs), 1), part_size)
+        for part, start in enumerate(starts, start=1):
+            yield AllocationIssued(
+                document=allocation.number(index),
+                replaces=allocation.replaces(index),
+                corrects=document.corrects,
+                period=allocation.period,
+                for_period=document.for_period,
+                claim=document.claim,
+                issue=allocation.issue,
+                date=allocation.date,
+                due_date=allocation.due_date,
+                digest=issue_digest,
+                documents=len(allocation.documents),
+                participants=len(participants),
+                vat_percent=pairs.terms.rates.vat_percent,
+                ewt_percent=pairs.terms.rates.ewt_percent,
+                participant=participant,
+                net=own.net,
+                sales=own.sales,
+                purchases=own.purchases,
+                unallocated=own.unallocated,
+                part=part,
+                parts=len(starts),
+                pairs=own.pairs[start : start + part_size],
+                tax_transfers=transfers if part == 1 else [],
+            )
+
+
+def _count_pairs_per_part(participants: list[str]) -> int:
+    """Return how many pairs fit in one event, given the ids that they may have.
+
+    An event's id includes its part's number, so the result must be the same in every release.
+    """
+    longest_id = max(len(codec.encode(participant)) for participant in participants)
+    return PART_BYTES // (_PAIR_BYTES + 2 * longest_id)

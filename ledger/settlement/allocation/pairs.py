@@ -1,79 +1,145 @@
-"""Works out a document's pairs, one participant at a time, so that memory does not grow with their number."""
+"""Calculate a document's pairs of sellers and buyers on demand, since there may be a million."""
 
 from collections.abc import Iterable, Iterator
 
 from msgspec import Struct
 
-from ledger.domain.documents import Document, TaxTerms
+from ledger.domain.documents import Document, TaxedTotals, TaxTerms
 from ledger.messages.allocation import Pair, Totals
 from ledger.rules import allocation as rules
-from ledger.rules.allocation import TaxStatus
+from ledger.rules.allocation import TaxClass, TaxStatus
 from ledger.rules.money import ZERO, Money
 
-_UNDECLARED = TaxStatus()  # only a preliminary run has such a party
+# Only a preliminary run has a party with no status. It is taxed as if no flag were set.
+_NO_FLAGS = TaxStatus()
 
 
-class Share(Struct, frozen=True):
-    """One participant's part of a document."""
+class ParticipantPairs(Struct, frozen=True):
+    """One participant's pairs and totals in a document.
+
+    Attributes:
+        net: The sum of the participant's statement lines that the document covers.
+        unallocated: What its pairs leave of that sum: net − sales + purchases, before tax.
+    """
 
     participant: str
-    net: Money  # the sum of its lines
+    net: Money
     sales: Totals
     purchases: Totals
-    unallocated: Money  # net − sales + purchases, before tax
+    unallocated: Money
     pairs: list[Pair]
 
 
-class Pairs:
-    def __init__(self, document: Document, terms: TaxTerms) -> None:
-        self.document, self._terms = document, terms
-        self.volume = rules.volume(document.sales.values(), document.purchases.values())
+class ProRataPairs:
+    """The pairs and taxes that follow from one set of sales and purchases."""
+
+    def __init__(self, totals: TaxedTotals) -> None:
+        self.totals = totals
+        self.volume = rules.volume(totals.sales.values(), totals.purchases.values())
+
+    def status_of(self, participant: str) -> TaxStatus:
+        return self.totals.terms.statuses.get(participant, _NO_FLAGS)
+
+    def find_pair(self, seller: str, buyer: str) -> Pair | None:
+        """Return what a seller sold to a buyer, with its taxes, or None if the amount is zero."""
+        totals = self.totals
+        if seller not in totals.sales or buyer not in totals.purchases:
+            return None
+        if totals.claimant is None:
+            amount = rules.traded(totals.sales[seller], totals.purchases[buyer], self.volume)
+        else:
+            amount = totals.purchases[buyer] if seller == totals.claimant else ZERO
+        if not amount:
+            return None
+        rates = totals.terms.rates
+        taxes = rules.taxes(amount, self.status_of(seller), self.status_of(buyer), rates)
+        return Pair(seller, buyer, amount, taxes.tax_class, taxes.vat, taxes.ewt)
+
+
+class DocumentPairs:
+    """The rows of a document: its pairs to date, minus any that were already invoiced.
+
+    An ordinary document has nothing already invoiced, and is taxed on its statement's terms.
+    """
+
+    def __init__(self, document: Document, statement_terms: TaxTerms) -> None:
+        self.document = document
+        self.to_date = ProRataPairs(document.totals_to_date(statement_terms))
+        self.invoiced = [ProRataPairs(totals) for totals in document.already_invoiced]
+        self.terms = self.to_date.totals.terms
+        all_totals = [self.to_date.totals, *document.already_invoiced]
+        self._sellers = _sorted_keys(party for totals in all_totals for party in totals.sales)
+        self._buyers = _sorted_keys(party for totals in all_totals for party in totals.purchases)
 
     def __iter__(self) -> Iterator[Pair]:
-        for seller in self.document.sales:
-            yield from self._among([seller], self.document.purchases)
+        return self._list_rows(self._sellers, self._buyers)
 
-    def status(self, participant: str) -> TaxStatus:
-        return self._terms.statuses.get(participant, _UNDECLARED)
+    def has_rows(self) -> bool:
+        if self.document.already_invoiced == [self.to_date.totals]:
+            return False
+        return next(iter(self), None) is not None
 
-    def between(self, seller: str, buyer: str) -> Pair | None:
-        if seller not in self.document.sales or buyer not in self.document.purchases:
-            return None
-        return next(self._among([seller], [buyer]), None)
+    def find_status(self, participant: str) -> TaxStatus | None:
+        """Return a party's tax status. A former party has the one that it was last taxed by."""
+        for pairs in (self.to_date, *reversed(self.invoiced)):
+            if participant in pairs.totals.terms.statuses:
+                return pairs.status_of(participant)
+        return None
 
-    def share(self, participant: str) -> Share:
-        document = self.document
-        sold = (
-            [*self._among([participant], document.purchases)]
-            if participant in document.sales
-            else []
+    def select(self, participant: str) -> ParticipantPairs:
+        """Return the rows in which a participant is the seller or the buyer, with its totals."""
+        sold = []
+        if participant in self._sellers:
+            sold = list(self._list_rows([participant], self._buyers))
+        bought = []
+        if participant in self._buyers:
+            bought = list(self._list_rows(self._sellers, [participant]))
+        sales = Totals.of(sold)
+        purchases = Totals.of(bought)
+        net = self.document.net(participant)
+        # A claimant that is its own customer has that pair on both sides. It is listed once.
+        bought_from_others = [pair for pair in bought if pair.seller != participant]
+        return ParticipantPairs(
+            participant=participant,
+            net=net,
+            sales=sales,
+            purchases=purchases,
+            unallocated=net - sales.amount + purchases.amount,
+            pairs=sold + bought_from_others,
         )
-        bought = (
-            [*self._among(document.sales, [participant])]
-            if participant in document.purchases
-            else []
-        )
-        sales, purchases, net = Totals.of(sold), Totals.of(bought), document.net(participant)
-        # A claimant that is its own customer has that pair on both sides, and it is listed once.
-        pairs = sold + [pair for pair in bought if pair.seller != participant]
-        return Share(
-            participant, net, sales, purchases, net - sales.amount + purchases.amount, pairs
-        )
 
-    def _among(self, sellers: Iterable[str], buyers: Iterable[str]) -> Iterator[Pair]:
-        rates, status = self._terms.rates, self.status
+    def _list_rows(self, sellers: Iterable[str], buyers: Iterable[str]) -> Iterator[Pair]:
+        """Yield the rows between each of the sellers and each of the buyers."""
         for seller in sellers:
             for buyer in buyers:
-                if amount := self._amount(seller, buyer):
-                    yield Pair(
-                        seller,
-                        buyer,
-                        amount,
-                        *rules.taxes(amount, status(seller), status(buyer), rates),
-                    )
+                pair = self.to_date.find_pair(seller, buyer)
+                if self.invoiced:
+                    earlier = [pairs.find_pair(seller, buyer) for pairs in self.invoiced]
+                    yield from _subtract_invoiced(pair, earlier)
+                elif pair:
+                    yield pair
 
-    def _amount(self, seller: str, buyer: str) -> Money:
-        document = self.document
-        if document.claim:
-            return document.purchases[buyer] if seller == document.claimant else ZERO
-        return rules.traded(document.sales[seller], document.purchases[buyer], self.volume)
+
+def _sorted_keys(parties: Iterable[str]) -> dict[str, None]:
+    """Return the distinct ids in order, as a dictionary so that lookups are quick too."""
+    return dict.fromkeys(sorted(set(parties)))
+
+
+def _subtract_invoiced(to_date: Pair | None, invoiced: list[Pair | None]) -> list[Pair]:
+    """Return one seller's and buyer's pair to date minus what was invoiced, by tax class.
+
+    The amount, the VAT and the EWT are subtracted separately. A row of three zeros is left out.
+    """
+    rows: dict[TaxClass, Pair] = {to_date.tax_class: to_date} if to_date else {}
+    for old in filter(None, invoiced):
+        nothing = Pair(old.seller, old.buyer, ZERO, old.tax_class, ZERO, ZERO)
+        row = rows.get(old.tax_class, nothing)
+        rows[old.tax_class] = Pair(
+            seller=old.seller,
+            buyer=old.buyer,
+            amount=row.amount - old.amount,
+            tax_class=old.tax_class,
+            vat=row.vat - old.vat,
+            ewt=row.ewt - old.ewt,
+        )
+    return [row for _, row in sorted(rows.items()) if row.amount or row.vat or row.ewt]

@@ -11,11 +11,11 @@ from ledger.settlement.allocation import issuing, outbox
 from ledger.settlement.books.books import Books
 from ledger.settlement.facts.facts import Facts
 from tests.settlement.allocation.market import AT, market, pairs, settled
-from tests.support import command
+from tests.support import codes, command, values_of
 
 
 def outdated(story):
-    return issuing.outdated(Facts(story.log), Books(story.log))
+    return issuing.find_outdated_documents(Facts(story.log), Books(story.log))
 
 
 def numbers(story, period="2025-01", *more):
@@ -61,8 +61,9 @@ def test_what_the_pool_keeps_is_unallocated(story):
 def test_with_allocation_off_no_status_is_needed_and_nothing_is_kept(story):
     settled(story, undeclared=["A"], allocation="off")
     assert outbox.last_serial(story.log) == 0 and outdated(story) == []
-    with pytest.raises(LedgerError, match="`allocation` was off"):
+    with pytest.raises(LedgerError) as refused:
         story.view("allocation", "2025-01")
+    assert codes(refused) == ["allocation_off"]
 
 
 def test_a_party_with_no_status_holds_only_the_final_run(story):
@@ -74,16 +75,17 @@ def test_a_party_with_no_status_holds_only_the_final_run(story):
         numbers(story) == [("2025-01-D01-PRELIMINARY", None)] and outbox.last_serial(story.log) == 0
     )
     story.send("tax_status.declared", participant="B", from_period="2025-02")
-    assert "no tax status in 2025-01 for B" in str(story.request("2025-01", allow_gaps=True))
+    assert values_of(story.request("2025-01", allow_gaps=True), "missing_tax_status") == {
+        "period": "2025-01",
+        "participants": ["B"],
+    }
     story.send("tax_status.declared", participant="B", zero_rated=True)
     assert pairs(story)["GEN B"] == ("1800.00", "zero_rated", "0.00", "0.00")
 
 
 def test_statuses_that_disagree_hold_the_final_run(story):
     market(story).send("tax_status.declared", participant="B", zero_rated=True)
-    assert "disagree on wesm.tax_status.declared B" in str(
-        story.request("2025-01", allow_gaps=True)
-    )
+    assert codes(story.request("2025-01", allow_gaps=True)) == ["conflicting_facts"]
 
 
 def test_a_corrected_period_and_a_claim_have_documents_on_the_terms_of_the_statements_period(story):

@@ -13,8 +13,8 @@ from ledger.messages.codec import encode
 from ledger.messages.statement import Line
 from ledger.rules.allocation import Rates, TaxStatus
 from ledger.rules.money import Money, Quantity
-from ledger.settlement.allocation.issuing import documents_of
-from ledger.settlement.allocation.outbox import events
+from ledger.settlement.allocation.lines import group_lines
+from ledger.settlement.allocation.outbox import build_events
 
 NAMES, DAY = "ABCDEF", date(2025, 3, 25)
 RATES = Rates(Quantity.parse("12"), Quantity.parse("2"))
@@ -42,14 +42,16 @@ def line(participant, kind, period, centavos):
 @given(lines, statuses)
 def test_each_participants_pairs_and_its_unallocated_add_up_to_its_lines(amounts, statuses):
     billed = [line(*key, centavos) for key, centavos in amounts.items()]
-    documents = documents_of(
+    documents = group_lines(
         "2025-02", billed, {CLAIM: StartedClaim(CLAIM, "A", "must_run", "2025-01", "", "")}
     )
     expected, found, sold, bought = Counter(), Counter(), set(), set()
     for each in billed:
         if each.claim or each.kind in SALES:
             expected[each.claim or each.for_period, each.participant] += each.amount.units
-    for event in events(Allocation("2025-02", 1, DAY, DAY, TaxTerms(RATES, statuses), documents)):
+    for event in build_events(
+        Allocation("2025-02", 1, DAY, DAY, TaxTerms(RATES, statuses), documents)
+    ):
         document, me = event.claim or event.for_period, event.participant
         sales, purchases = (
             [p for p in event.pairs if getattr(p, side) == me] for side in ("seller", "buyer")
@@ -79,7 +81,7 @@ def test_many_pairs_come_in_numbered_parts_that_a_broker_takes():
     buyers = {f"{n:04}" + "电" * 250: Money(100) for n in range(600)}
     document = Document("2025-02", {"GEN": Money(60_000)}, buyers)
     terms = TaxTerms(RATES, dict.fromkeys(document.participants, TaxStatus()))
-    every = list(events(Allocation("2025-02", 1, DAY, DAY, terms, [document])))
+    every = list(build_events(Allocation("2025-02", 1, DAY, DAY, terms, [document])))
     parts = [event for event in every if event.participant == "GEN"]
     assert len(parts) > 1 and [(e.part, e.parts) for e in parts] == [
         (n + 1, len(parts)) for n in range(len(parts))
