@@ -13,8 +13,8 @@ from ledger.messages.rows import ROW_KINDS
 from ledger.rules.calendar import trading_dates
 from ledger.settlement.facts import ranges
 from ledger.settlement.facts.facts import Facts
+from ledger.settlement.facts.row_resolution import changed_rows
 from ledger.settlement.runs.changes import ChangeDetector, PeriodChanges
-from ledger.settlement.trading.changes import changed_rows
 from ledger.store import receipts
 from ledger.store.bodies import TOPICS
 from ledger.store.log import Log

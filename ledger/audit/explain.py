@@ -209,7 +209,7 @@ class _StatementExplainer:
         self.log = log
         self.issued = issued
         self.period = issued.run.period
-        self.facts = Facts(log, issued.run.known)
+        self.facts = Facts.of_run(log, issued.run)
         self.books = Books(log, issued.run.known.position)
         self.terms = new_recorder()
         self.erratum: RecordedErratum | None = None

@@ -71,7 +71,7 @@ def _review_as_fixed(log: Log, terms: PlanScheduled) -> _FixedClaim:
     final = Books(log).period(terms.period).final
     assert final
     run = final.run
-    facts = Facts(log, run.known)
+    facts = Facts.of_run(log, run)
     register = ClaimRegister(facts, Books(log, run.known.position))
     claim = register.claims([terms.claim])[terms.claim]
     ClaimReview(Market(facts), register, run.issued, edition=run.edition).review([claim])

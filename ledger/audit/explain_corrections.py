@@ -18,7 +18,7 @@ from ledger.rules.money import ZERO, Money
 from ledger.settlement.books.amounts import Amounts
 from ledger.settlement.books.books import Books
 from ledger.settlement.facts.facts import Facts
-from ledger.settlement.facts.registry import Members
+from ledger.settlement.facts.members import Members
 from ledger.settlement.runs.corrections import misbilled, transfer_key
 from ledger.settlement.runs.pool import past_surplus
 from ledger.settlement.trading.market import Market

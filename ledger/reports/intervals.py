@@ -59,8 +59,10 @@ def intervals(
 
 
 def _sum_day(day: TradingDay) -> list[RegionInterval]:
-    """Return each region's totals in the intervals of a day that have any reading or schedule."""
+    """Return each region's totals in the intervals with a reading, schedule or estimate."""
     has_data = day.metered | day.readings.partial | day.scheduled
+    if day.estimates:
+        has_data |= (day.unmetered & ~day.gaps) | (day.mwh != 0)
     if not has_data.any():
         return []
     rows: list[RegionInterval] = []

@@ -92,7 +92,7 @@ class IntervalCalculator:
         if interval.lacks:
             return
 
-        interval.reading = Quantity(int(day.mwh[slot, column]))
+        interval.reading = Quantity(int(day.unestimated_mwh[slot, column]))
         interval.sold = Quantity(int(day.contracts.sold[slot, column]))
         if interval.sold:
             interval.receipts += day.contracts.receipts(column, [slot], "seller")

@@ -241,6 +241,8 @@ class _DayAssessor:
             for column in columns.tolist():
                 assessment.problems += readings.find_conflicts(column, slots)
         assessment.problems += readings.meter_hold_reasons()
+        if self.day.estimates:
+            assessment.problems += self.day.estimates.hold_reasons
         if not self.day.allow_gaps:
             missing = self._find_missing_readings(layout, slots, columns)
             assessment.missing_customer_readings += missing
@@ -248,8 +250,8 @@ class _DayAssessor:
     def _find_missing_readings(
         self, layout: OwnershipLayout, slots: list[int], columns: Ints
     ) -> Iterator[Diagnostic]:
-        """Report the first of the slots in which each customer's resource has no reading."""
-        is_missing = ~self.day.metered[slots][:, columns]
+        """Report the first slot in which each customer's resource has no reading or estimate."""
+        is_missing = self.day.gaps[slots][:, columns]
         for index in np.flatnonzero(is_missing.any(axis=0)).tolist():
             column = columns[index]
             if self.registry.owners[layout.owner[column]] in self.generators:

@@ -23,8 +23,7 @@ from ledger.rules.money import ZERO
 from ledger.settlement.books.books import Books
 from ledger.settlement.claims.accounts import ClaimAccounts
 from ledger.settlement.claims.collections import collect
-from ledger.settlement.facts.facts import Facts
-from ledger.settlement.facts.streams import fact_stream
+from ledger.settlement.facts.facts import Facts, fact_stream
 from ledger.settlement.passing_on.redistribution import (
     is_untried,
     post_redistribution,

@@ -25,7 +25,7 @@ from ledger.rules.calendar import shift
 from ledger.rules.money import ZERO, Money
 from ledger.settlement.books.amounts import Amounts
 from ledger.settlement.books.books import Books
-from ledger.settlement.facts.registry import Members
+from ledger.settlement.facts.members import Members
 from ledger.settlement.runs.calculation import SurplusOf, address_lines, collect_holds
 from ledger.settlement.runs.pool import (
     interest_on,

@@ -1,16 +1,21 @@
 """Meter multipliers, backup meters, and estimates for missing data."""
 
 import json
+import lzma
 from datetime import date, timedelta
+from pathlib import Path
 
 import pytest
 
+from ledger.audit.verify import verify
 from ledger.rules.estimation import EnergySource
 from ledger.settlement.facts.corrections import notices
 from ledger.settlement.facts.facts import Facts
 from ledger.settlement.trading.market import Market
 from ledger.settlement.trading.surplus import surplus_from_intervals
 from ledger.store import receipts
+from ledger.store.log import Log
+from tests.settlement.scenario import Scenario
 from tests.support import codes, values_of
 
 DAY = date(2025, 3, 3)
@@ -354,3 +359,58 @@ def test_estimates_do_not_weight_an_administered_price(auto, allow_gaps):
         last_interval=at("11:00"),
     )
     assert auto.final("2025-03", allow_gaps=allow_gaps) == {"A energy": "2400.00"}
+
+
+@pytest.fixture
+def plant(auto):
+    """GEN's plant g has the meter G with a backup, and had to run in the hour's first interval."""
+    serve(auto, "g", "GEN")
+    register(auto, "G", "g")
+    register(auto, "G2", "g", backup_for="G")
+    auto.rows("dispatch.recorded", f"{DAY}T10:05", g={"conditions": ["must_run"]})
+    return auto
+
+
+def approve_claim(story):
+    """Approve a must-run claim that pays 2,000 a MWh above the price, and settle April."""
+    terms = {"claimant": "GEN", "category": "must_run", "period": "2025-03", "resources": ["g"]}
+    story.send("claim.filed", claim="C", date="2025-04-14", **terms)
+    story.send("claim.documented", claim="C", date="2025-04-14")
+    story.send("claim.decided", claim="C", date="2025-04-15", approved=True, cost_per_mwh="3000")
+    story.final("2025-04", allow_gaps=True)
+
+
+@pytest.mark.parametrize("allow_gaps", [False, True])
+def test_a_claim_is_not_paid_for_estimated_energy(plant, allow_gaps):
+    data(plant, "M", 12000)
+    data(plant, "G2", -12000)
+    assert plant.final("2025-03", allow_gaps=allow_gaps)["GEN energy"] == "12000.00"
+    approve_claim(plant)
+    assert plant.final("2025-05", allow_gaps=True) == {}
+
+
+def test_a_customers_estimated_withdrawal_shares_a_claim(plant):
+    data(plant, "M", 12000, weeks_back=1)
+    data(plant, "G", -12000)
+    plant.final("2025-03")
+    approve_claim(plant)
+    assert plant.final("2025-05", allow_gaps=True)["A installment C"] == "-500.00"
+
+
+def test_the_interval_report_includes_estimated_energy(auto):
+    data(auto, "M", 1200, weeks_back=1)
+    rows = auto.view("intervals", "2025-03")
+    assert [row["withdrawal_mwh"] for row in rows] == ["0.100000"] * 12
+
+
+def test_a_claim_that_waited_for_a_conflict_with_an_estimate_replays_and_then_starts(sqlite):
+    """Release 0.2.0 made this store from the messages beside it, and did not bill the claim."""
+    packed = Path(__file__).parent / "old_stores" / "actual-after-estimate.db.xz"
+    Path(sqlite).write_bytes(lzma.decompress(packed.read_bytes()))
+    with Log.open(sqlite) as log:
+        story = Scenario(log, sqlite)
+        assert story.lines("2025-05") == {}
+        assert verify(log).problems == []
+        # 2 MWh × (3,000 − 1,000), in four installments
+        assert story.final("2025-06", allow_gaps=True)["GEN compensation C"] == "1000.00"
+        assert verify(log).problems == []
