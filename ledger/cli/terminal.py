@@ -8,10 +8,7 @@ from typing import Any
 
 import typer
 
-from ledger.cli.options import DEFAULT_DB as DEFAULT_DB  # transitional
-from ledger.cli.options import Db as Db  # transitional
-from ledger.cli.options import Format as Format
-from ledger.cli.options import Output as Output  # transitional
+from ledger.cli.options import Format
 from ledger.diagnostics import Diagnostic, Severity
 from ledger.service.arguments import Progress, ignore_progress
 
@@ -119,11 +116,3 @@ def print_table(columns: Sequence[str], rows: Sequence[Sequence[object]], title:
             for text, width, align_right in zip(line, widths, is_numeric, strict=True)
         ]
         print("  ".join(padded).rstrip())
-
-
-def notice(text: object) -> None:  # transitional
-    print_notice(text.render("warning") if isinstance(text, Diagnostic) else str(text))
-
-
-printable = escape_controls  # transitional
-show = print_rows  # transitional

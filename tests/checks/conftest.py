@@ -2,7 +2,8 @@ import shutil
 
 import pytest
 
-from ledger.service import commands
+from ledger.service.runs import build_request, settle
+from ledger.service.store import Store
 from ledger.store.log import Log
 from tests.checks.month import JUNE, MAY, Grid, Month, issue_date
 
@@ -13,7 +14,7 @@ def _after_may(tmp_path_factory):
     with Log.open(str(path), create=True) as log:
         grid.open(log, MAY, review="findings")
         Month(grid, MAY).send(log)
-        commands.settle(log, MAY, "final", issue_date(MAY), allow_gaps=False)
+        settle(Store.from_log(log), build_request(MAY, "final", date=issue_date(MAY)))
     return path
 
 

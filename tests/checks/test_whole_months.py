@@ -19,7 +19,8 @@ from ledger.messages.rows import CONTRACTS, READINGS
 from ledger.rules.calendar import Interval
 from ledger.rules.money import Quantity
 from ledger.sample.market import table
-from ledger.service import commands
+from ledger.service.runs import build_request, settle
+from ledger.service.store import Store
 from ledger.settlement.facts.facts import Facts
 from ledger.store.log import Log
 from tests.checks import mistakes
@@ -72,7 +73,7 @@ def test_a_factory_that_rests_at_weekends_and_ignores_a_cool_month_raises_no_ala
         month[smallest] = factory
         month.send(new_log)
         if period == MAY:
-            commands.settle(new_log, MAY, "final", issue_date(MAY), allow_gaps=False)
+            settle(Store.from_log(new_log), build_request(MAY, "final", date=issue_date(MAY)))
     assert findings(new_log) == {}
 
 
@@ -209,13 +210,8 @@ def test_a_held_period_still_shows_its_totals_gaps_and_findings(new_log, june):
 def test_a_run_reports_what_check_finds(log, june):
     mistakes.scaled("L3", 1000)(june)
     june.send(log)
-    warnings = []
-    commands.settle(log, JUNE, "preliminary", issue_date(JUNE), False, warn=warnings.append)
-    assert (
-        warnings
-        == [f"finding: {finding}" for finding in check(log, JUNE, issue_date(JUNE)).findings]
-        != []
-    )
+    result = settle(Store.from_log(log), build_request(JUNE, date=issue_date(JUNE)))
+    assert result.findings == check(log, JUNE, issue_date(JUNE)).findings != []
 
 
 def test_the_demo_has_only_the_findings_that_it_means_to_show(demo):
