@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from ledger.checks import (
     balance,
     contracts,
+    estimates,
     gaps,
     load_sizes,
     market_size,
@@ -78,6 +79,8 @@ CHECKS: dict[str, Check] = {
     "meters_swapped": on_loads(load_sizes.check_loads_are_not_swapped),
     "reading_length": on_intervals(row_lengths.check_reading_lengths),
     "gaps": on_intervals(gaps.check_data_is_complete),
+    "estimated": on_intervals(estimates.check_nothing_is_estimated),
+    "meter_backup": on_intervals(estimates.check_backups_agree),
     "price_size": on_intervals(prices.check_price_sizes),
     "price_level": on_intervals(prices.check_price_level),
     "price_length": on_intervals(row_lengths.check_price_lengths),

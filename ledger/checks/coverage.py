@@ -10,10 +10,13 @@ from ledger.checks.figures.day import EnergyBalance
 from ledger.checks.figures.period import make_day_totals
 from ledger.checks.figures.tables import exact_sum
 from ledger.domain.review import DayTotals
-from ledger.rules.arrays import Ints, sum_products
-from ledger.rules.calendar import trading_dates
+from ledger.rules.arrays import Ints, sum_products, sums_by
+from ledger.rules.calendar import SLOTS, trading_dates
+from ledger.rules.estimation import ESTIMATION_METHODS, EnergySource
+from ledger.rules.money import Quantity
 from ledger.settlement.facts.facts import Facts
 from ledger.settlement.facts.registry import NOBODY
+from ledger.settlement.trading.energy_sources import EstimatedSlots
 from ledger.settlement.trading.market import Market
 from ledger.settlement.trading.trading_day import TradingDay
 
@@ -24,12 +27,19 @@ class Reported(Struct, frozen=True):
     Attributes:
         reported: The number of five-minute slots that have a reading.
         expected: The number of five-minute slots in which it was in service.
+        unfilled: The number of those slots in which some energy has neither data nor an estimate.
+        estimated: For each source of estimates, the number of slots that have one. A sender's
+            estimates also count as reported, and a run's estimates do not.
+        estimated_mwh: For each source of estimates, the period's absolute energy.
     """
 
     name: str
     resource: str
     reported: list[int]
     expected: list[int]
+    unfilled: list[int]
+    estimated: dict[str, list[int]]
+    estimated_mwh: dict[str, Quantity]
 
 
 class MeterCoverage(Struct, frozen=True):
@@ -43,10 +53,16 @@ class MeterCoverage(Struct, frozen=True):
 
 @dataclass(frozen=True)
 class _SlotCounts:
-    """One day's reported and expected slots, with an item for each resource or each meter."""
+    """One day's slots, in arrays with an item for each resource or each meter.
+
+    Attributes:
+        estimated: For each source of estimates, a row of slots and a row of millionths of a MWh.
+    """
 
     reported: Ints
     expected: Ints
+    unfilled: Ints
+    estimated: dict[EnergySource, Ints]
 
 
 def measure_coverage(facts: Facts, period: str) -> MeterCoverage:
@@ -69,7 +85,11 @@ def measure_coverage(facts: Facts, period: str) -> MeterCoverage:
 
 def _measure_day(day: TradingDay) -> tuple[DayTotals, _SlotCounts, _SlotCounts]:
     """Return a day's totals, its resources' slot counts and its meters' slot counts."""
-    return _sum_day(day), _count_resource_slots(day), _count_meter_slots(day)
+    estimates = day.sources.estimates
+    if not day.is_estimating:
+        # Without estimation, an interval that has only a schedule is a gap.
+        estimates.pop(EnergySource.SCHEDULE, None)
+    return _sum_day(day), _count_resource_slots(day, estimates), _count_meter_slots(day, estimates)
 
 
 def _sum_day(day: TradingDay) -> DayTotals:
@@ -82,19 +102,42 @@ def _sum_day(day: TradingDay) -> DayTotals:
     return make_day_totals(day.day, EnergyBalance(injected, withdrawn), value)
 
 
-def _count_resource_slots(day: TradingDay) -> _SlotCounts:
+def _count_resource_slots(
+    day: TradingDay, estimates: dict[EnergySource, EstimatedSlots]
+) -> _SlotCounts:
+    """Count each resource's slots. A slot counts once, even if several meters are estimated."""
     reported = day.metered.sum(axis=0) * day.step
-    missing = day.gaps.sum(axis=0) * day.step
-    return _SlotCounts(reported, expected=reported + missing)
+    unreported = day.unmetered.sum(axis=0) * day.step
+    estimated = {}
+    for source, (slots, mwh) in estimates.items():
+        has_estimate = np.zeros((SLOTS, day.width), bool)
+        has_estimate[slots.slot, slots.resource] = True
+        energy = sums_by(slots.resource, np.abs(mwh), day.width)
+        estimated[source] = np.array([has_estimate.sum(axis=0), energy])
+    return _SlotCounts(reported, reported + unreported, day.gaps.sum(axis=0) * day.step, estimated)
 
 
-def _count_meter_slots(day: TradingDay) -> _SlotCounts:
+def _count_meter_slots(
+    day: TradingDay, estimates: dict[EnergySource, EstimatedSlots]
+) -> _SlotCounts:
+    """Count each meter's slots. A sender's estimates count even if the run does not use them."""
     meters = day.readings.meters
     expected = np.zeros(meters.registered, np.int64)
-    for slots, assignment in day.registry.meters.assignments(day.day):
-        expected[assignment.resource != NOBODY] += len(slots)
+    for slot_range, assignment in meters.day.ranges:
+        expected[assignment.resource != NOBODY] += len(slot_range)
     rows = meters.grid.coarse_present[:, : meters.registered].sum(axis=0)
-    return _SlotCounts(reported=rows * meters.grid.grain, expected=expected)
+    if day.readings.any_estimated:
+        from_senders = EstimatedSlots(*meters.list_sender_estimates())
+        estimates = estimates | {EnergySource.SENDER_ESTIMATE: from_senders}
+    estimated = {}
+    for source, (slots, mwh) in estimates.items():
+        has_meter = slots.meter != NOBODY
+        meter = slots.meter[has_meter]
+        energy = sums_by(meter, np.abs(mwh[has_meter]), meters.registered)
+        estimated[source] = np.array([np.bincount(meter, minlength=meters.registered), energy])
+    reported = rows * meters.grid.grain
+    filled = sum(estimated[method][0] for method in ESTIMATION_METHODS if method in estimated)
+    return _SlotCounts(reported, expected, np.maximum(expected - reported - filled, 0), estimated)
 
 
 def _list_by_name(resource_of: dict[str, str], days: tuple[_SlotCounts, ...]) -> list[Reported]:
@@ -104,8 +147,15 @@ def _list_by_name(resource_of: dict[str, str], days: tuple[_SlotCounts, ...]) ->
     """
     reported = np.array([day.reported for day in days]).T.tolist()
     expected = np.array([day.expected for day in days]).T.tolist()
-    return [
-        Reported(name, resource, reported[column], expected[column])
+    unfilled = np.array([day.unfilled for day in days]).T.tolist()
+    rows = [
+        Reported(name, resource, reported[column], expected[column], unfilled[column], {}, {})
         for column, (name, resource) in enumerate(resource_of.items())
-        if any(reported[column]) or any(expected[column])
     ]
+    none = np.zeros((2, len(rows)), np.int64)
+    for source in sorted({source for day in days for source in day.estimated}):
+        slots, energy = np.stack([day.estimated.get(source, none) for day in days], axis=1)
+        for column in np.flatnonzero(slots.any(axis=0)).tolist():
+            rows[column].estimated[source.label] = slots[:, column].tolist()
+            rows[column].estimated_mwh[source.label] = Quantity(exact_sum(energy[:, column]))
+    return [row for row in rows if any(row.reported) or any(row.expected)]

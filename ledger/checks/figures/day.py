@@ -15,6 +15,12 @@ from ledger.checks.figures.energy import (
     measure_resources,
     withdrawal_by_interval,
 )
+from ledger.checks.figures.estimates import (
+    BackupComparison,
+    MeterEstimate,
+    compare_backups,
+    measure_estimates,
+)
 from ledger.checks.figures.prices import DayPrices, measure_prices
 from ledger.checks.figures.row_lengths import (
     detect_contract_minutes,
@@ -79,6 +85,8 @@ class DayFigures:
     contracts: dict[ContractPair, int] = field(default_factory=dict)
     contract_minutes: dict[ContractPair, int] = field(default_factory=dict)
     meters: DayMeters | None = None
+    estimates: list[MeterEstimate] = field(default_factory=list)
+    backups: list[BackupComparison] = field(default_factory=list)
 
 
 def measure_day(day: TradingDay, price_tolerance: int) -> DayFigures:
@@ -107,6 +115,8 @@ def measure_day(day: TradingDay, price_tolerance: int) -> DayFigures:
         contracts=day.contracts.by_pair() if follows_pairs else {},
         contract_minutes=detect_contract_minutes(day) if follows_pairs else {},
         meters=measure_meters(day),
+        estimates=list(measure_estimates(day)),
+        backups=list(compare_backups(day)),
     )
 
 

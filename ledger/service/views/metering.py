@@ -19,6 +19,7 @@ from ledger.messages.rows import METER_DATA, READINGS, SCHEDULES
 from ledger.reports.gaps import MissingRange as MissingRange
 from ledger.reports.gaps import list_missing_ranges
 from ledger.rules.calendar import MANILA, SLOTS, Interval, period_of, shift, trading_dates
+from ledger.rules.money import Quantity
 from ledger.service.views.paging import Page, PageRequest
 from ledger.service.views.view import CALCULATION_SLOTS, LedgerView, NotFound
 from ledger.settlement.facts.registration_periods import in_force
@@ -40,7 +41,11 @@ class CoverageRow(Struct, kw_only=True):
     Attributes:
         reported: The intervals with data, for each trading date.
         expected: The intervals in which it was in service, for each trading date.
+        unfilled: The intervals with neither data nor an estimate, for each trading date.
         missing: The expected intervals without data, on the dates that are already due.
+        estimated: For each source of estimates, the intervals that have one on each trading date.
+            A sender's estimates count as reported. A run's estimates stand in for missing data.
+        estimated_mwh: For each source of estimates, the period's absolute energy.
     """
 
     kind: RowKind
@@ -48,7 +53,10 @@ class CoverageRow(Struct, kw_only=True):
     resource: str
     reported: list[int]
     expected: list[int]
+    unfilled: list[int]
     missing: int
+    estimated: dict[str, list[int]]
+    estimated_mwh: dict[str, Quantity]
 
 
 class MeteringView(Struct, kw_only=True):
@@ -58,7 +66,8 @@ class MeteringView(Struct, kw_only=True):
         through: The last date that should have been reported by now.
         days: The whole market's totals. A schedule stands in for a missing reading.
         incomplete: The number of rows that miss any interval.
-        rows: Those that miss the most intervals come first.
+        with_estimates: The number of rows that have any estimate.
+        rows: Those that miss the most intervals come first, and then those that have estimates.
     """
 
     period: str
@@ -66,6 +75,7 @@ class MeteringView(Struct, kw_only=True):
     through: date | None
     days: list[DayTotals]
     incomplete: int
+    with_estimates: int
     rows: Page[CoverageRow]
 
 
@@ -124,13 +134,22 @@ def get_metering(
     search = search.strip().casefold()
     rows = [row for row in rows if search in f"{row.name} {row.resource}".casefold()]
     rows = [row for row in rows if include(row)]
-    rows.sort(key=lambda row: (-row.missing, row.resource, row.kind == "meter", row.name))
+    rows.sort(
+        key=lambda row: (
+            -row.missing,
+            not row.estimated,
+            row.resource,
+            row.kind == "meter",
+            row.name,
+        )
+    )
     return MeteringView(
         period=period,
         dates=coverage.dates,
         through=coverage.dates[days_due - 1] if days_due else None,
         days=coverage.days,
         incomplete=sum(1 for row in rows if row.missing),
+        with_estimates=sum(1 for row in rows if row.estimated),
         rows=paging.paginate(rows, view.position),
     )
 
@@ -204,6 +223,9 @@ def _build_row(kind: RowKind, reporter: Reported, days_due: int) -> CoverageRow:
         resource=reporter.resource,
         reported=reporter.reported,
         expected=reporter.expected,
+        unfilled=reporter.unfilled,
+        estimated=reporter.estimated,
+        estimated_mwh=reporter.estimated_mwh,
         missing=sum(max(0, expected - reported) for reported, expected in daily_counts),
     )
 
