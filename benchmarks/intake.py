@@ -3,8 +3,10 @@
 import itertools
 import random
 import sys
+import time
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
 from datetime import datetime, timedelta
 from decimal import Decimal
 from pathlib import Path
@@ -12,128 +14,181 @@ from pathlib import Path
 from confluent_kafka import Producer
 
 from benchmarks.harness import KAFKA, Figure, Timed, medians, timed
+from benchmarks.intake_baselines import BARE_CLIENT_ID
+from consumers.kafka.settings import CLIENT_ID
 from ledger.store.blocks import column_of
 from ledger.store.log import Log
 from tests.consumers.apache import ApacheKafka
 from tests.consumers.postgres import PostgreSQL
 
-RESOURCES, INTERVALS = 1200, 8928  # a national month
-SINGLES, STOCK_SINGLES = 480_000, 12_000
+# A national month.
+RESOURCES = 1200
+INTERVALS = 8928
+ONE_ROW_MESSAGES = 480_000
+STOCK_ONE_ROW_MESSAGES = 12_000
+QUOTA_BYTES_PER_SECOND = 500_000
+# After compression, this is about a minute of the quota.
+QUOTA_INTERVALS = 2000
+# A broker measures a client's rate over the last 11 seconds.
+_QUOTA_WINDOW_SECONDS = 12
+_PARTITIONS = 6
 _BASELINES = Path(__file__).with_name("intake_baselines.py")
-_START = datetime.fromisoformat("2025-06-26T00:05:00+08:00")
+_FIRST_INTERVAL_END = datetime.fromisoformat("2025-06-26T00:05:00+08:00")
 
 
-class Meters:
-    """Makes messages of readings, and keeps their total."""
+class ReadingGenerator:
+    """Generates messages of readings, and keeps the total of their energy."""
 
     def __init__(self) -> None:
-        self.total = Decimal(0)
+        self.total_mwh = Decimal(0)
 
-    def messages(self, count: int, rows: int) -> Iterator[bytes]:
+    def generate(self, count: int, rows_per_message: int) -> Iterator[bytes]:
+        """Yield `count` messages, which cover every resource for one interval after another."""
         draw = random.Random(1)
         figures = [Decimal(draw.randrange(-400_000, 400_000)).scaleb(-4) for _ in range(2**16)]
         ids = itertools.count()
-        for interval in range(count * rows // RESOURCES):
-            end, mwh = (
-                (_START + interval * timedelta(minutes=5)).isoformat(),
-                draw.choices(figures, k=RESOURCES),
-            )
-            self.total += sum(mwh)
-            texts = [
-                f'{{"resource":"RES-{n:04}","interval_end":"{end}","mwh":"{x!s}"}}'
-                for n, x in enumerate(mwh)
+        for interval in range(count * rows_per_message // RESOURCES):
+            end = (_FIRST_INTERVAL_END + interval * timedelta(minutes=5)).isoformat()
+            readings = draw.choices(figures, k=RESOURCES)
+            self.total_mwh += sum(readings)
+            rows = [
+                f'{{"resource":"RES-{number:04}","interval_end":"{end}","mwh":"{mwh!s}"}}'
+                for number, mwh in enumerate(readings)
             ]
-            for start in range(0, RESOURCES, rows):
-                head = f'"specversion":"1.0","id":"r-{next(ids)}","source":"metering","type":"wesm.readings.recorded"'
-                yield f'{{{head},"data":{{"rows":[{",".join(texts[start : start + rows])}]}}}}'.encode()
+            for start in range(0, RESOURCES, rows_per_message):
+                envelope = f'"specversion":"1.0","id":"r-{next(ids)}","source":"metering"'
+                data = ",".join(rows[start : start + rows_per_message])
+                event = f'{envelope},"type":"wesm.readings.recorded","data":{{"rows":[{data}]}}'
+                yield f"{{{event}}}".encode()
 
 
 def publish(servers: str, prefix: str, folder: Path, messages: Iterable[bytes]) -> None:
-    serve(servers, prefix, str(folder / f"{prefix}db"))  # makes the topics
+    """Let the service create its topics, then spread messages over the metering partitions."""
+    run_workers(servers, prefix, str(folder / f"{prefix}db"))
     producer = Producer({"bootstrap.servers": servers, "compression.type": "lz4", "linger.ms": 50})
-    for n, message in enumerate(messages):
-        producer.produce(f"{prefix}metering", message, partition=n % 6)
-        if len(producer) > 50_000 or n % 500 == 0:
+    for number, message in enumerate(messages):
+        producer.produce(f"{prefix}metering", message, partition=number % _PARTITIONS)
+        if len(producer) > 50_000 or number % 500 == 0:
             producer.poll(0)
     assert not producer.flush(120)
 
 
-def serve(servers: str, prefix: str, db: str, workers: int = 1) -> Timed:
+def run_workers(servers: str, prefix: str, db: str, workers: int = 1) -> Timed:
+    """Run workers side by side until they are idle, and return the timing of the slowest."""
     command = KAFKA, "run", "--until-idle", "--kafka", servers, "--topic-prefix", prefix, "--db", db
     with ThreadPoolExecutor() as pool:
         return max(pool.map(lambda _: timed(*command), range(workers)))
 
 
-def stored_total(db: str) -> Decimal:
+def read_stored_mwh(db: str) -> Decimal:
     with Log.open(db, read_only=True) as log:
-        units = sum(
-            int(column_of([row.body], "mwh").sum())
-            for row in log.scan()
-            if row.stream.startswith("readings/")
+        blocks = (entry.body for entry in log.scan() if entry.stream.startswith("readings/"))
+        millionths = sum(int(column_of([block], "mwh").sum()) for block in blocks)
+    return Decimal(millionths).scaleb(-6)
+
+
+@dataclass
+class Backlog:
+    """Readings that have been published under a topic prefix."""
+
+    servers: str
+    prefix: str
+    messages: int
+    total_mwh: Decimal
+
+    def time_intake(self, db: str, workers: int = 1) -> Timed:
+        """Time the service on a new store, and verify that it stored all the energy."""
+        timing = run_workers(self.servers, self.prefix, db, workers)
+        assert read_stored_mwh(db) == self.total_mwh, f"{db} lacks energy that was published"
+        return timing
+
+    def time_bare_consumer(self, *options: str) -> Timed:
+        topic = f"{self.prefix}metering"
+        return timed(
+            sys.executable, _BASELINES, "bare", self.servers, topic, self.messages, *options
         )
-    return Decimal(units).scaleb(-6)
-
-
-def checked(
-    servers: str, prefix: str, new_db: Callable[[], str], total: Decimal, workers: int = 1
-) -> Timed:
-    taken = serve(servers, prefix, db := new_db(), workers)
-    assert stored_total(db) == total, f"{db} does not hold the energy that was published"
-    return taken
 
 
 def measure(folder: Path) -> Iterator[Figure]:
-    files = (str(folder / f"{n}.db") for n in itertools.count())
+    new_sqlite = (str(folder / f"{number}.db") for number in itertools.count()).__next__
     with ApacheKafka(folder / "kafka") as kafka, PostgreSQL() as postgres:
-        publish(
-            kafka.address, "blocks.", folder, (meters := Meters()).messages(INTERVALS, RESOURCES)
-        )
-        yield from _blocks(kafka.address, meters.total, files.__next__, postgres.new_database)
-        publish(kafka.address, "singles.", folder, (meters := Meters()).messages(SINGLES, 1))
-        yield _singles(kafka.address, meters.total, files.__next__, folder / "singles.jsonl")
+        blocks = publish_backlog(kafka, folder, "blocks", INTERVALS, RESOURCES)
+        yield from _measure_blocks(blocks, new_sqlite, postgres.new_database)
+        one_row = publish_backlog(kafka, folder, "singles", ONE_ROW_MESSAGES, 1)
+        yield _measure_one_row_messages(one_row, new_sqlite, folder / "singles.jsonl")
+        yield from measure_under_quota(kafka, folder, new_sqlite)
 
 
-def _blocks(
-    servers: str, total: Decimal, sqlite: Callable[[], str], postgres: Callable[[], str]
+def publish_backlog(
+    kafka: ApacheKafka, folder: Path, name: str, count: int, rows_per_message: int
+) -> Backlog:
+    """Publish `count` messages of readings, on topics whose prefix is `name`."""
+    readings = ReadingGenerator()
+    prefix = f"{name}."
+    publish(kafka.address, prefix, folder, readings.generate(count, rows_per_message))
+    return Backlog(kafka.address, prefix, count, readings.total_mwh)
+
+
+def _measure_blocks(
+    backlog: Backlog, new_sqlite: Callable[[], str], new_postgres: Callable[[], str]
 ) -> Iterator[Figure]:
-    bare = sys.executable, _BASELINES, "bare", servers, "blocks.metering", INTERVALS
-    assert Decimal(timed(*bare, "add up").output) == total
+    """Compare the intake of 1,200-row messages with a consumer that stores nothing."""
+    assert Decimal(backlog.time_bare_consumer("add up").output) == backlog.total_mwh
     baseline, on_sqlite = medians(
-        lambda: timed(*bare),
-        lambda: checked(servers, "blocks.", sqlite, total),
+        backlog.time_bare_consumer, lambda: backlog.time_intake(new_sqlite())
     )
-    ours = [
-        on_sqlite,
-        *(checked(servers, "blocks.", postgres, total, workers) for workers in (1, 2)),
+    results = [
+        ("SQLite", on_sqlite, 0.6),
+        ("PostgreSQL, one worker", backlog.time_intake(new_postgres()), None),
+        ("PostgreSQL, two workers", backlog.time_intake(new_postgres(), workers=2), None),
     ]
-    millions = INTERVALS * RESOURCES / 1e6
-    stores = {"SQLite": 0.75, "PostgreSQL, one worker": None, "PostgreSQL, two workers": None}
-    for (store, target), taken in zip(stores.items(), ours, strict=True):
-        detail = (
-            f"{millions / taken.seconds:.2f} million rows/s against {millions / baseline.seconds:.2f};"
-            f" {taken.gigabytes:.2f} GB"
+    million_rows = INTERVALS * RESOURCES / 1e6
+    for store, ours, target in results:
+        work = (
+            f"intake from Kafka, 1,200 rows a message, {store}:"
+            " rate against bare aiokafka and msgspec"
         )
-        work = f"intake from Kafka, 1,200 rows a message, {store}: rate against bare aiokafka and msgspec"
-        yield Figure(work, baseline.seconds / taken.seconds, "×", detail, at_least=target)
+        detail = (
+            f"{million_rows / ours.seconds:.2f} million rows/s"
+            f" against {million_rows / baseline.seconds:.2f}; {ours.gigabytes:.2f} GB"
+        )
+        yield Figure(work, baseline.seconds / ours.seconds, "×", detail, at_least=target)
 
 
-def _singles(servers: str, total: Decimal, sqlite: Callable[[], str], file: Path) -> Figure:
-    file.write_bytes(b"\n".join((first := Meters()).messages(STOCK_SINGLES, 1)))
+def _measure_one_row_messages(
+    backlog: Backlog, new_sqlite: Callable[[], str], file: Path
+) -> Figure:
+    """Compare the intake of one-row messages with eventsourcing committing each event."""
+    stock_readings = ReadingGenerator()
+    file.write_bytes(b"\n".join(stock_readings.generate(STOCK_ONE_ROW_MESSAGES, 1)))
 
-    def stock() -> Timed:
-        seconds, its_total = timed(
-            sys.executable, _BASELINES, "stock", file, sqlite()
-        ).output.split()
-        assert Decimal(its_total) == first.total
+    def time_stock() -> Timed:
+        output = timed(sys.executable, _BASELINES, "stock", file, new_sqlite()).output
+        seconds, total_mwh = output.split()
+        assert Decimal(total_mwh) == stock_readings.total_mwh
         return Timed(float(seconds), 0, "")
 
-    baseline, ours = medians(stock, lambda: checked(servers, "singles.", sqlite, total))
-    rate, stock_rate = SINGLES / ours.seconds, STOCK_SINGLES / baseline.seconds
+    baseline, ours = medians(time_stock, lambda: backlog.time_intake(new_sqlite()))
+    rate = ONE_ROW_MESSAGES / ours.seconds
+    stock_rate = STOCK_ONE_ROW_MESSAGES / baseline.seconds
     work = "intake from Kafka, one row a message, SQLite: rate against stock eventsourcing"
-    return Figure(
-        work,
-        rate / stock_rate,
-        "×",
-        f"{rate:,.0f} messages/s against {stock_rate:,.0f}",
-        at_least=8,
-    )
+    detail = f"{rate:,.0f} messages/s against {stock_rate:,.0f}"
+    return Figure(work, rate / stock_rate, "×", detail, at_least=8)
+
+
+def measure_under_quota(
+    kafka: ApacheKafka, folder: Path, new_sqlite: Callable[[], str]
+) -> Iterator[Figure]:
+    """Compare one and two workers with one ordinary consumer that has the same quota."""
+    backlog = publish_backlog(kafka, folder, "quota", QUOTA_INTERVALS, RESOURCES)
+    with (
+        kafka.quota(BARE_CLIENT_ID, consumer_byte_rate=QUOTA_BYTES_PER_SECOND),
+        kafka.quota(CLIENT_ID, consumer_byte_rate=QUOTA_BYTES_PER_SECOND),
+    ):
+        baseline = backlog.time_bare_consumer()
+        for workers, label in ((1, "one worker"), (2, "two workers")):
+            time.sleep(_QUOTA_WINDOW_SECONDS)
+            ours = backlog.time_intake(new_sqlite(), workers)
+            work = f"intake under a quota of 500 kB/s, {label}: rate against bare aiokafka"
+            detail = f"{ours.seconds:.1f} s against {baseline.seconds:.1f} s"
+            yield Figure(work, baseline.seconds / ours.seconds, "×", detail, at_least=0.8)

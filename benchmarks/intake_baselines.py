@@ -1,4 +1,4 @@
-"""What intake is measured against. Each runs as a process of its own, and imports nothing of the ledger."""
+"""The baselines for intake. Each runs in its own process, and imports nothing of the ledger."""
 
 import asyncio
 import sys
@@ -8,6 +8,8 @@ from decimal import Decimal
 from pathlib import Path
 
 import msgspec
+
+BARE_CLIENT_ID = "bare-consumer"
 
 
 class Row(msgspec.Struct, gc=False):
@@ -31,13 +33,14 @@ decode = msgspec.json.Decoder(Event).decode
 
 
 async def bare(servers: str, topic: str, messages: int, add_up: bool) -> Decimal:
-    """aiokafka and typed decoding, storing nothing. Adding up is left out of the timed passes."""
+    """Consume and decode messages, storing nothing. With `add_up`, return their total energy."""
     from aiokafka import AIOKafkaConsumer
 
     total = Decimal(0)
     async with AIOKafkaConsumer(
         topic,
         bootstrap_servers=servers,
+        client_id=BARE_CLIENT_ID,
         auto_offset_reset="earliest",
         max_partition_fetch_bytes=2**22,
     ) as consumer:
@@ -52,7 +55,7 @@ async def bare(servers: str, topic: str, messages: int, add_up: bool) -> Decimal
 
 
 def stock(messages: Path, db: str) -> tuple[float, Decimal]:
-    """eventsourcing as it comes, on SQLite, with a commit for each event. Gives its seconds and its total."""
+    """Store each reading as its own eventsourcing commit. Return the seconds and total energy."""
     from eventsourcing.application import Application
     from eventsourcing.domain import Aggregate, event
 
