@@ -4,10 +4,8 @@ import time
 
 import psycopg
 
-from ledger.api import Ledger
 from tests.consumers import sabotage
-from tests.consumers.outside import PATIENCE, eventually, topic_of
-from tests.support import write_messages
+from tests.consumers.outside import PATIENCE, eventually, import_into, topic_of
 
 
 def sabotaged(name):
@@ -104,7 +102,7 @@ def _link_fails(links_of, how):
         getattr(link, how)()
         # A hang is sometimes longer than the service waits, and then what was sent arrives late.
         time.sleep(schedule.draw.choice((0.3, 1, schedule.TIMEOUT + 0.5)) if how == "hang" else 0.3)
-        link.mend()
+        link.restore()
 
     return fault
 
@@ -151,30 +149,95 @@ def promote_with_loss(schedule, messages):
             schedule.await_idle()
 
 
-def promote_losing_an_import(schedule, messages):
-    """What the standby lacks was not on Kafka, so the service must stop until it is imported again."""
+def _losing_an_import(*, restart_brokers):
+    """The standby lacks an import, which is not on Kafka, so the service must halt.
 
-    def import_them():
-        with Ledger(schedule.db) as ledger:
-            return ledger.import_files(
-                write_messages(schedule.armed.with_suffix(".jsonl"), messages)
-            )
+    With `restart_brokers`, the workers and every Kafka node die too, as in a power cut. Only the
+    group's offsets then show the rollback, and the workers start while the brokers are loading them.
+    """
 
-    schedule.await_idle()
-    schedule.documented.add("rewound")
-    with schedule.postgres.losing():
-        before = schedule.position()
+    def fault(schedule, messages):
+        def import_them():
+            import_into(schedule.db, schedule.site.folder, *messages)
+
+        schedule.await_idle()
+        schedule.documented.add("rewound")
+        with schedule.postgres.losing():
+            before = schedule.position()
+            import_them()
+            is_lost = schedule.position() > before
+            if is_lost:
+                schedule.wait(lambda: schedule.position_told() > before, "the workers to see it")
+            if restart_brokers:
+                _kill_workers_and_kafka(schedule)
+        if restart_brokers:
+            _start_kafka(schedule)
+        # This comes first, since there is rightly no halt once the import has been repeated.
+        if is_lost:
+            schedule.await_resumed("rewound")
         import_them()
-        is_lost = schedule.position() > before
-        schedule.wait(
-            lambda: not is_lost or schedule.position_told() > before, "the workers to see it"
-        )
-    if (
-        is_lost
-    ):  # first, since there is rightly no stop if the import is repeated before a worker looks
-        schedule.await_resumed("rewound")
-    import_them()
+        schedule.publish(messages)
+
+    return fault
+
+
+def _kill_workers_and_kafka(schedule):
+    for worker in schedule.workers.values():
+        worker.end()
+    for node in schedule.kafka.nodes:
+        node.kill()
+
+
+def _start_kafka(schedule):
+    """Start every node, with the workers already trying to connect."""
+    for node in schedule.kafka.nodes:
+        node.launch()
+    schedule.supervise()
+    schedule.kafka.await_start()
+    schedule.kafka.await_in_sync(schedule.site)
+
+
+def restart_everything(schedule):
+    """The workers, the brokers, the controller and both databases die together, and start again."""
+    databases = (schedule.postgres.primary, schedule.postgres.standby)
+    _kill_workers_and_kafka(schedule)
+    for database in databases:
+        database.crash()
+    for database in databases:
+        database.start()
+    _start_kafka(schedule)
+
+
+def throttle(schedule, messages):
+    """A quota lets the workers read and write so little that a broker delays their fetches."""
+
+    def is_throttled():
+        return any(worker.said("kafka.throttled") for worker in schedule.workers.values())
+
+    schedule.kafka.await_in_sync(schedule.site)
+    with schedule.kafka.brokers[1].quota(consumer_byte_rate=1000, producer_byte_rate=20_000):
+        schedule.publish(messages)
+        schedule.wait(is_throttled, "a throttled fetch")
+        time.sleep(schedule.draw.uniform(0, 2 * schedule.TIMEOUT))
+
+
+def promote_during_imports(schedule, messages):
+    """The primary dies after one import, and during another that its standby never receives.
+
+    With a synchronous standby, the second import is not acknowledged, and the first is not lost.
+    """
+    assert schedule.postgres.is_synchronous, "this fault needs a seed with a synchronous standby"
     schedule.publish(messages)
+    first = schedule.start_import()
+    assert first.wait(PATIENCE) == 0, first.text
+    with schedule.postgres.losing(catch_up=False):
+        second = schedule.start_import()
+        schedule.wait(
+            lambda: second.poll() is not None or schedule.postgres.is_waiting_for_standby(),
+            "a commit to wait for the standby",
+        )
+        time.sleep(schedule.draw.uniform(0, 2 * schedule.TIMEOUT))
+    second.wait(PATIENCE)
 
 
 AT_A_FINAL_RUN = {
@@ -208,7 +271,9 @@ DURING_INTAKE = {
     "refuse-writes": refuse_writes,
     "unclean-election": lose_records,
     "promotion-losing-a-batch": promote_with_loss,
-    "promotion-losing-an-import": promote_losing_an_import,
+    "promotion-losing-an-import": _losing_an_import(restart_brokers=False),
+    "restart-everything-losing-an-import": _losing_an_import(restart_brokers=True),
+    "promotion-during-imports": promote_during_imports,
 }
 AT_ANY_TIME = {
     "kill": _then(kill),
@@ -216,8 +281,12 @@ AT_ANY_TIME = {
     "freeze-broker": _then(freeze_broker),
     "clean-election": _then(change_leaders),
     "restart-database": _then(restart_database),
+    "restart-everything": _then(restart_everything),
+    "quota": throttle,
     "promotion": _then(lambda schedule: schedule.postgres.switch_over()),
     **{f"{how}-broker-link": _link_fails(_to_brokers, how) for how in ("hang", "drop")},
     **{f"{how}-database-link": _link_fails(_to_primary, how) for how in ("hang", "drop")},
 }
 FAULTS = AT_A_FINAL_RUN | DURING_INTAKE | AT_ANY_TIME
+ONLY_SYNCHRONOUS = {"promotion-during-imports"}
+ONLY_ASYNCHRONOUS = {name for name in FAULTS if "-losing-" in name}

@@ -1,7 +1,7 @@
 """One seeded schedule: a market is published to two workers while faults strike them, and then all is checked.
 
 The seed fixes the messages, their order and the faults. It cannot fix how the processes interleave. At a
-documented stop the schedule does what the manual says, so every one must end with the undisturbed statements.
+documented halt the schedule does what the manual says, so every one must end with the undisturbed statements.
 """
 
 import json
@@ -22,7 +22,14 @@ from consumers.recovery.rollbacks import StoreProgress
 from ledger.errors import DatabaseFailure
 from ledger.store import receipts
 from ledger.store.log import LATEST, Log
-from tests.chaos.faults import AT_A_FINAL_RUN, AT_ANY_TIME, DURING_INTAKE, FAULTS
+from tests.chaos.faults import (
+    AT_A_FINAL_RUN,
+    AT_ANY_TIME,
+    DURING_INTAKE,
+    FAULTS,
+    ONLY_ASYNCHRONOUS,
+    ONLY_SYNCHRONOUS,
+)
 from tests.consumers import sabotage
 from tests.consumers.outside import (
     PATIENCE,
@@ -34,18 +41,27 @@ from tests.consumers.outside import (
     statements,
     topic_of,
 )
-from tests.support import case
+from tests.support import case, message, write_messages
 
 CASE = "whole-market"
 FINAL_RUNS, MOST_FAULTS = 6, 50
-# The faults that cost little come more often. A JVM's start is the dearest.
-_WEIGHTS = dict.fromkeys(("kill", "drop-broker-link", "drop-database-link", "clean-election"), 4)
-_WEIGHTS |= {name: 3 for name in DURING_INTAKE if name.startswith(("kill-", "fail-"))}
-_WEIGHTS |= dict.fromkeys(("hang-broker-link", "hang-database-link", "refuse-writes"), 2) | {
-    "restart-broker": 0.5
+# The faults that cost little come more often. Starting a JVM costs the most.
+_WEIGHTS = {
+    **dict.fromkeys(("kill", "drop-broker-link", "drop-database-link", "clean-election"), 4),
+    **{name: 3 for name in DURING_INTAKE if name.startswith(("kill-", "fail-"))},
+    **dict.fromkeys(("hang-broker-link", "hang-database-link", "refuse-writes"), 2),
+    "promotion-during-imports": 4,
+    "restart-broker": 0.5,
+    **{name: 0 for name in FAULTS if name.startswith("restart-everything")},
 }
-# What a short schedule takes first.
-_OF_CLUSTERS = [name for name in FAULTS if re.search("election|promotion|link", name)]
+# Every schedule has each of these once, as far as it has room.
+_CLUSTER_FAULTS = [
+    name for name in FAULTS if re.search("election|promotion|link|everything|quota", name)
+]
+
+
+def has_synchronous_standby(seed):
+    return seed % 3 == 0
 
 
 def _steps(draw):
@@ -62,15 +78,20 @@ def _steps(draw):
         )
 
 
-def some_faults(draw, count):
-    """Each of the cluster's faults once, if there is room, and the rest at random."""
-    faults = draw.sample(_OF_CLUSTERS, min(count, len(_OF_CLUSTERS)))
+def choose_faults(draw, count, is_synchronous):
+    """Return the names of `count` faults: each cluster fault once, and the rest at random."""
+    excluded = ONLY_ASYNCHRONOUS if is_synchronous else ONLY_SYNCHRONOUS
+
+    def allowed(names):
+        return [name for name in names if name not in excluded]
+
+    cluster_faults = allowed(_CLUSTER_FAULTS)
+    faults = draw.sample(cluster_faults, min(count, len(cluster_faults)))
     at_runs = min(FINAL_RUNS, count // 4) - sum(name in AT_A_FINAL_RUN for name in faults)
-    faults += draw.sample(list(AT_A_FINAL_RUN), max(0, min(at_runs, count - len(faults))))
-    others = [*DURING_INTAKE, *AT_ANY_TIME]
-    return faults + draw.choices(
-        others, [_WEIGHTS.get(name, 1) for name in others], k=count - len(faults)
-    )
+    faults += draw.sample(allowed(AT_A_FINAL_RUN), max(0, min(at_runs, count - len(faults))))
+    others = allowed([*DURING_INTAKE, *AT_ANY_TIME])
+    weights = [_WEIGHTS.get(name, 1) for name in others]
+    return faults + draw.choices(others, weights, k=count - len(faults))
 
 
 class Schedule:
@@ -79,6 +100,7 @@ class Schedule:
     def __init__(self, seed, folder, kafka, postgres, split_commit=False):
         self.draw, self.kafka, self.postgres = random.Random(seed), kafka, postgres
         self.site = kafka.site(folder)
+        postgres.set_synchronous(has_synchronous_standby(seed))
         self.db, linked = postgres.new_database()
         limits = f"-c%20idle_in_transaction_session_timeout%3D{self.TIMEOUT}s%20-c%20lock_timeout%3D{self.TIMEOUT}s"
         self._linked = f"{linked}?options={limits}&answer_timeout={self.TIMEOUT}&connect_timeout={self.TIMEOUT}"
@@ -93,10 +115,9 @@ class Schedule:
         self.partitions = [("metering", number) for number in range(6)]
         self.partitions += [(topic, 0) for topic in ("reference", "claims", "runs", "ledger")]
         self.workers, self.struck, self.seconds = {}, Counter(), Counter()
-        self.documented, self.resumed = (
-            set(),
-            Counter(),
-        )  # the stops that the faults so far may cause
+        self.documented = set()  # the halts that the faults so far may cause
+        self.resumed = Counter()
+        self._imports = {}  # the process that imported each extra message, by the message's id
         self._ends, self._invoiced, self._log = {}, [], None
         quick = {
             "linger.ms": 0,
@@ -106,7 +127,7 @@ class Schedule:
         self._producer = Producer(self.site.options | quick | {"request.timeout.ms": 3000})
 
     def run(self, faults):
-        """Gives what is wrong afterwards."""
+        """Publish the case under the named faults, and return what is wrong afterwards."""
         steps = list(_steps(self.draw))
         plan = self._plan(steps, faults)
         try:
@@ -175,15 +196,24 @@ class Schedule:
             )
         assert not self._producer.flush(PATIENCE) and not failures, failures
 
+    def start_import(self):
+        """Start `wesm-ledger import` on a message that changes no statement and is not on Kafka."""
+        extra = message("readings.recorded", f"extra-{len(self._imports)}", rows=[])
+        file = write_messages(self.site.folder / f"{self.site.prefix}{extra['id']}.jsonl", [extra])
+        process = self.site.start("import", file, "--db", self.db, program="wesm-ledger")
+        self._imports[extra["id"]] = process
+        return process
+
     def some_worker(self):
         return self.workers[self.draw.choice(("one", "two"))]
 
     def wait(self, look, what):
         eventually(
-            lambda: self._supervise() or look(), f"{what}; the logs are in {self.site.folder}"
+            lambda: self.supervise() or look(), f"{what}; the logs are in {self.site.folder}"
         )
 
-    def _supervise(self):
+    def supervise(self):
+        """Start each worker that is not running, after resuming from its halt if it had one."""
         for name in ("one", "two"):
             if (worker := self.workers.get(name)) and worker.poll() is None:
                 continue
@@ -208,7 +238,7 @@ class Schedule:
 
     def await_resumed(self, stop):
         before = self.resumed[stop]
-        self.wait(lambda: self.resumed[stop] > before, f"the stop `{stop}`")
+        self.wait(lambda: self.resumed[stop] > before, f"the halt `{stop}`")
 
     def _look(self, at):
         """Over one connection while that lasts, since a new one for each look would load the machine."""
@@ -256,16 +286,18 @@ class Schedule:
     def _wrong(self):
         wanted, published = expected(CASE), len(case(CASE)[0])
         batches = self._look(lambda log: list(receipts.batches_backwards(log, LATEST)))
-        if (
-            stored := sum(len(each.senders.ids) - len(each.repeats) for each in batches)
-        ) != published:
-            yield f"the store has {stored} of {published} messages"
+        imported = self._look(lambda log: receipts.find(log, "test", list(self._imports)))
+        for message_id, process in self._imports.items():
+            if process.poll() == 0 and message_id not in imported:
+                yield f"the import of {message_id} was acknowledged and then lost"
+        stored = sum(len(batch.senders.ids) - len(batch.repeats) for batch in batches)
+        if stored - len(imported) != published:
+            yield f"the store has {stored - len(imported)} of {published} messages"
         if statements(self.db) != wanted:
             yield "the statements are not those of an undisturbed run"
         self.invoice()
-        if lines_of(self._invoiced) != lines_in(
-            wanted
-        ):  # which also fails on two versions of an event
+        # `lines_of` also fails on two versions of an event.
+        if lines_of(self._invoiced) != lines_in(wanted):
             yield "invoicing does not have every line once"
         if self.site.read("rejected"):
             yield "a good record was rejected"

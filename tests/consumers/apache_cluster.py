@@ -149,7 +149,7 @@ class ApacheCluster:
             yield leader
             self.freeze(leader)
         finally:
-            self.replica_links[leader].mend()
+            self.replica_links[leader].restore()
             self.thaw(leader)
         self.await_in_sync(site)
         site.configure(

@@ -24,17 +24,17 @@ class Link:
         _close(self._listener)
 
     def hang(self):
-        """Take connections and bytes, and pass nothing on until it is mended."""
+        """Take connections and bytes, and pass nothing on until it is restored."""
         self._flowing.clear()
 
     def drop(self):
-        """End every connection, and each new one, until it is mended."""
+        """End every connection, and each new one, until it is restored."""
         self._dropped = True
         for each in list(self._sockets):
             _close(each)
         self._flowing.set()
 
-    def mend(self):
+    def restore(self):
         self._dropped = False
         self._flowing.set()
 

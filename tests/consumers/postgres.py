@@ -95,7 +95,9 @@ class PostgreSQL:
 
 
 class Replicated:
-    """A primary and an asynchronous standby. The service reaches both through `links`."""
+    """A primary and a standby, at first asynchronous. The service reaches both through `links`."""
+
+    is_synchronous = False
 
     def __enter__(self):
         self.primary = PostgreSQL(durable=False).__enter__()
@@ -117,6 +119,22 @@ class Replicated:
         hosts = (",".join(f"{HOST}:{port}" for port in some) for some in ports)
         return [f"postgresql://postgres@{each}/{name}" for each in hosts]
 
+    def set_synchronous(self, is_synchronous):
+        """Choose whether commits wait for the standby, now and after any promotion."""
+        self.is_synchronous = is_synchronous
+        names = "walreceiver" if is_synchronous else ""
+        for server in (self.primary, self.standby):
+            with psycopg.connect(server.url(), autocommit=True) as connection:
+                connection.execute(f"ALTER SYSTEM SET synchronous_standby_names = '{names}'")
+                connection.execute("SELECT pg_reload_conf()")
+        state = "sync" if is_synchronous else "async"
+        query = f"SELECT count(*) FROM pg_stat_replication WHERE sync_state = '{state}'"
+        eventually(lambda: self.primary.value(query), f"a standby in the state {state}")
+
+    def is_waiting_for_standby(self):
+        query = "SELECT count(*) FROM pg_stat_activity WHERE wait_event = 'SyncRep'"
+        return self.primary.value(query) > 0
+
     def catch_up(self):
         written = self.primary.value("SELECT pg_current_wal_flush_lsn()")
         eventually(
@@ -131,9 +149,10 @@ class Replicated:
         self._promote()
 
     @contextmanager
-    def losing(self):
+    def losing(self, catch_up=True):
         """What is committed meanwhile never reaches the standby, which is then promoted."""
-        self.catch_up()
+        if catch_up:
+            self.catch_up()
         self.standby.crash()
         try:
             yield

@@ -135,7 +135,7 @@ async def test_a_run_waits_for_a_correction_that_only_its_leader_has(cluster, si
         site.put("runs", POOL[7])
         await asyncio.sleep(1)
     finally:
-        cluster.replica_links[1].mend()
+        cluster.replica_links[1].restore()
     worker.until("run.done")
     assert statements(sqlite) == JANUARY
 
@@ -154,4 +154,4 @@ async def test_a_worker_does_not_stay_with_a_deposed_leader_that_falls_behind(
         site.put("metering", SURPLUS)
         worker.until("batch.committed", times=2)
     finally:
-        cluster.replica_links[2].mend()
+        cluster.replica_links[2].restore()

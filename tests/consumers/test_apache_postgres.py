@@ -81,7 +81,7 @@ async def test_a_link_that_hangs_is_given_up(site, servers):
         await site.send(*POOL)
         eventually(lambda: worker.said("database.failed"))
     finally:
-        link.mend()
+        link.restore()
     finished(site, db)
 
 

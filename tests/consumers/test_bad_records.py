@@ -35,32 +35,33 @@ def as_bytes(value):
 
 
 async def test_each_bad_record_is_rejected_with_its_origin_bytes_and_reason(site, db):
+    # Each has its refusal's code, and the value or limit that the reason must name.
     bad = [
-        (b"{not json", "not JSON"),
-        (b"\xff\xfe\x00", "not JSON"),
-        (b"[]", "not a CloudEvent"),
-        (None, "tombstone"),
-        (message("weather.observed"), "unknown type"),
-        (JANUARY[7], "publish it on wesm.runs"),
-        (reading(mwh="NaN"), "NaN"),
-        (reading(mwh="1e999999"), "1e999999"),
-        (reading(mwh="10000000"), "limit"),
-        (reading(interval_end="2024-06-03T10:05:00"), "offset"),
-        (reading(interval_end="2024-06-03T10:07:00+08:00"), "five-minute"),
-        (reading(interval_end="9999-06-03T10:05:00+08:00"), "2099"),
-        (reading(mhw="1"), "mhw"),
-        (reading(resource="a\0b"), "not an id"),
-        (reading("x" * 257), "256"),
-        (reading("used", mwh="2"), "already used id used"),
+        (b"{not json", "not_json", ""),
+        (b"\xff\xfe\x00", "not_json", ""),
+        (b"[]", "not_a_cloud_event", ""),
+        (None, "empty_record", ""),
+        (message("weather.observed"), "unknown_message_type", "weather.observed"),
+        (JANUARY[7], "wrong_topic", "wesm.runs"),
+        (reading(mwh="NaN"), "invalid_row", "NaN"),
+        (reading(mwh="1e999999"), "invalid_row", "1e999999"),
+        (reading(mwh="10000000"), "invalid_row", "10000000"),
+        (reading(interval_end="2024-06-03T10:05:00"), "invalid_row", "10:05:00"),
+        (reading(interval_end="2024-06-03T10:07:00+08:00"), "invalid_row", "10:07:00"),
+        (reading(interval_end="9999-06-03T10:05:00+08:00"), "invalid_row", "2099"),
+        (reading(mhw="1"), "invalid_data", "mhw"),
+        (reading(resource="a\0b"), "invalid_row", "resource"),
+        (reading("x" * 257), "not_a_cloud_event", "256"),
+        (reading("used", mwh="2"), "id_reused", "used"),
     ]
     site.create("metering")
-    site.put("metering", reading("used"), *(value for value, _ in bad))
+    site.put("metering", reading("used"), *(value for value, *_ in bad))
     site.publish(*JANUARY)
     await site.catch_up(db)
     await site.catch_up(db)
     rejected = [event["data"] for event in site.read("rejected")]
-    for offset, ((value, words), refusal) in enumerate(zip(bad, rejected, strict=True), 1):
-        assert words in refusal["reason"]
+    for offset, ((value, code, named), refusal) in enumerate(zip(bad, rejected, strict=True), 1):
+        assert refusal["diagnostic"]["code"] == code and named in refusal["reason"]
         assert (refusal["origin"]["place"], refusal["origin"]["offset"]) == (
             f"{site.prefix}metering/0",
             offset,

@@ -93,7 +93,7 @@ def test_missing_grants_are_named_and_those_that_the_doctor_gives_are_enough(pos
 def test_a_writer_leaves_a_server_that_has_become_read_only(postgres):
     with Log.open(db := postgres(), create=True) as log:
         log.db.query("SET default_transaction_read_only = on")
-        with pytest.raises(DatabaseFailure, match="is a standby, or read-only"):
+        with raising("database_read_only"):
             feed(log, *POOL[:8])
         feed(log, *POOL[:8])
     assert statements(db) == JANUARY
@@ -141,7 +141,7 @@ def test_a_schema_may_have_a_name_that_needs_quotes(postgres):
 )
 def test_the_password_of_a_mistyped_url_is_not_shown(db, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    with pytest.raises(LedgerError, match="URL") as refused:
+    with raising("invalid_store_url") as refused:
         Log.open(db, create=True)
     (advice,) = doctor.check_database(db)
     assert "sesame" not in f"{refused.value} {advice}"
@@ -151,6 +151,6 @@ def test_a_write_to_a_store_that_was_opened_for_reading_says_so(sqlite):
     fed(sqlite, POOL[:3])
     with (
         Log.open(sqlite, read_only=True) as log,
-        pytest.raises(LedgerError, match="opened for reading"),
+        raising("store_opened_read_only"),
     ):
         feed(log, *POOL[3:6])

@@ -118,7 +118,7 @@ async def test_requests_on_several_partitions_are_performed_in_their_order(site,
 def test_a_held_run_goes_ahead_when_its_input_arrives(site, sqlite):
     site.publish(*JANUARY[:4], *JANUARY[5:])
     worker = site.start("run", "--db", sqlite)
-    assert "pool" in worker.until("run.held")["message"]
+    assert worker.until("run.held")["codes"] == ["pool_not_opened"]
     site.publish(JANUARY[4])
     worker.until("events.published")
     assert list(lines_of(site.read("ledger"))) == ["2025-01"]

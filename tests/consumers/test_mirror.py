@@ -5,9 +5,9 @@ import json
 import pytest
 
 from ledger.api import Ledger
-from ledger.errors import LedgerError
 from tests.consumers.outside import (
     expected,
+    logged,
     problems,
     raising,
     statements,
@@ -81,41 +81,42 @@ def numbered(events):
 
 SECOND = month("2025-02", "10.00")
 FLAWS = {
-    "there is a gap": [*numbered(SECOND)[:1], *numbered(SECOND)[2:]],
-    "it has 2 lines, but 1 were posted": [SECOND[0], *SECOND[2:]],
-    "2025-03, but 2025-02 is next": month("2025-03", "10.00"),
-    "opens at 11.00, not at 10.00": month("2025-02", "11.00"),
-    "twice": [*SECOND[:2], SECOND[1] | {"id": "again"}],
-    "totals are not those of its lines": [
+    "events_missing": [*numbered(SECOND)[:1], *numbered(SECOND)[2:]],
+    "wrong_line_count": [SECOND[0], *SECOND[2:]],
+    "surplus_out_of_order": month("2025-03", "10.00"),
+    "wrong_opening_balance": month("2025-02", "11.00"),
+    "line_posted_twice": [*SECOND[:2], SECOND[1] | {"id": "again"}],
+    "wrong_totals": [
         SECOND[0],
         changed(SECOND[1], amount="61.00"),
         *SECOND[2:],
     ],
-    "already used id": [*SECOND[:2], changed(SECOND[1], amount="61.00")],
-    "bad data": [SECOND[0], changed(SECOND[1], amount="NaN")],
+    "event_id_reused": [*SECOND[:2], changed(SECOND[1], amount="61.00")],
+    "bad_event_data": [SECOND[0], changed(SECOND[1], amount="NaN")],
 }
 
 
-@pytest.mark.parametrize("words", FLAWS)
+@pytest.mark.parametrize("code", FLAWS)
 async def test_a_mirror_stops_at_a_gap_or_a_broken_invariant_and_keeps_what_came_before(
-    site, sqlite, words
+    site, sqlite, code
 ):
     site.create("ledger")
-    site.put("ledger", *month(), *FLAWS[words])
-    with pytest.raises(LedgerError, match=rf"ledger partition 0 offset \d+: .*{words}"):
+    site.put("ledger", *month(), *FLAWS[code])
+    with raising(code) as caught:
         await site.follow(sqlite)
+    offset = caught.value.diagnostic.values["offset"]
+    assert f"{site.prefix}ledger partition 0 offset {offset}" in str(caught.value)
     assert (list(rebates(sqlite)), problems(sqlite)) == ([JANUARY], [])
 
 
 async def test_a_restart_does_not_take_a_mirror_past_a_gap(site, sqlite):
     site.create("ledger")
-    site.put("ledger", *month(), *FLAWS["there is a gap"])
-    with pytest.raises(LedgerError):
+    site.put("ledger", *month(), *FLAWS["events_missing"])
+    with raising("events_missing", offset=5):
         await site.follow(sqlite)
-    assert (
-        "offset 5: there is a gap"
-        in site.command("follow", "--until-idle", "--db", sqlite, status=1).stderr
-    )
+    log = site.command("follow", "--until-idle", "--db", sqlite, status=1).stderr
+    (halt,) = logged(log, "stopped")
+    assert (halt["code"], halt["values"]["offset"]) == ("events_missing", 5)
 
 
 async def test_a_mirror_has_the_ledgers_pool_and_installment_plans(site, sqlite, postgres):
