@@ -1,4 +1,4 @@
-"""A national month of meter files in the operator's layout, against Polars reading the same CSVs into Parquet."""
+"""Import a national month of meter files, against Polars reading them into Parquet."""
 
 import json
 import sys
@@ -15,18 +15,25 @@ from ledger.rules.calendar import trading_dates
 from ledger.store.blocks import column_of, row_stream
 from ledger.store.log import Log
 
-PERIOD, METERS = "2025-01", 3000
+PERIOD = "2025-01"
+METERS = 3000
+
+_ESTIMATED_SHARE = 0.01
 _FIGURES = ("KW_DEL", "KWH_DEL", "KVARH_DEL", "KW_REC", "KWH_REC", "KVARH_REC")
 _BASELINE = f"""
 import sys
 import polars as pl
 types = dict.fromkeys({_FIGURES}, pl.Float64)
-pl.scan_csv(sys.argv[1] + "/*.csv", infer_schema=False, schema_overrides=types).sink_parquet(sys.argv[2])
+files = pl.scan_csv(sys.argv[1] + "/*.csv", infer_schema=False, schema_overrides=types)
+files.sink_parquet(sys.argv[2])
 """
 
 
 def write_files(folder: Path, meters: int) -> dict[str, int]:
-    """A file for each meter, every 15 minutes; one in five has both channels. Gives their sums in millionths."""
+    """Write a file of 15-minute rows for each meter, and return each channel's sum in millionths.
+
+    The files have the operator's layout. One meter in five has both channels.
+    """
     days = trading_dates(PERIOD)
     ends = [
         datetime.combine(days[0], time()) + timedelta(minutes=15 * n)
@@ -35,12 +42,21 @@ def write_files(folder: Path, meters: int) -> dict[str, int]:
     times = pl.DataFrame(
         {"BDATE": [f"{end:%Y-%m-%d}" for end in ends], "TIME": [f"{end:%H:%M}" for end in ends]}
     )
-    random, sums = np.random.default_rng(1), dict.fromkeys(METER_DATA.figures, 0)
+    random = np.random.default_rng(1)
+    sums = dict.fromkeys(METER_DATA.figures, 0)
     folder.mkdir()
     for meter in range(meters):
         delivered = random.integers(100_000, 2_000_000, len(ends))
         received = random.integers(0, 500_000, len(ends)) * (meter % 5 == 0)
-        thousandths = [each for kwh in (delivered, received) for each in (kwh * 4, kwh, kwh // 3)]
+        # Each channel has its kW, kWh and kVArh, in thousandths.
+        thousandths = [
+            delivered * 4,
+            delivered,
+            delivered // 3,
+            received * 4,
+            received,
+            received // 3,
+        ]
         frame = times.select(
             pl.lit(f"METER-{meter:04}").alias("SEIL"),
             pl.all(),
@@ -48,7 +64,7 @@ def write_files(folder: Path, meters: int) -> dict[str, int]:
                 pl.Series(name, values / 1000)
                 for name, values in zip(_FIGURES, thousandths, strict=True)
             ),
-            pl.when(pl.Series(random.random(len(ends)) < 0.01))
+            pl.when(pl.Series(random.random(len(ends)) < _ESTIMATED_SHARE))
             .then(pl.lit("E"))
             .alias("ESTIMATION_FLAG"),
         )
@@ -72,7 +88,8 @@ def _stored_sums(db: Path) -> dict[str, int]:
 
 
 def measure(folder: Path) -> Iterator[Figure]:
-    month, db = folder / "meters", folder / "ledger.db"
+    month = folder / "meters"
+    db = folder / "ledger.db"
     written = write_files(month, METERS)
 
     def imported() -> Timed:

@@ -201,6 +201,7 @@ def send(
     loads: file_options.Loads = None,
     channel: file_options.Channel = None,
     delivered: file_options.Delivered = None,
+    strict: file_options.Strict = False,
     servers: Servers = DEFAULT_SERVERS,
     prefix: Prefix = DEFAULT_PREFIX,
     output: Output = Format.table,
@@ -235,6 +236,7 @@ def send(
         loads=loads or (),
         channel=channel,
         delivered=delivered,
+        strict=strict,
     )
     kafka = _configure(servers, prefix)
     result = asyncio.run(send_messages(kafka, read(files, options, print_diagnostic)))

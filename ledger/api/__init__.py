@@ -93,6 +93,7 @@ class Ledger:
         loads: str | Sequence[str] = (),
         channel: Channel | None = None,
         delivered: Direction | None = None,
+        strict: bool = False,
     ) -> Json:
         """Import files, with the options of `import`. Refusals and held runs are in the result.
 
@@ -117,6 +118,7 @@ class Ledger:
             loads=_as_list(loads),
             channel=channel,
             delivered=delivered,
+            strict=strict,
         )
         files = [Path(path) for path in paths]
         result = imports.import_files(

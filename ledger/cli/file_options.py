@@ -118,3 +118,10 @@ Delivered = Annotated[
     Literal["withdrawal", "injection"] | None,
     typer.Option(help="Whether readings marked 'delivered' are withdrawals or injections."),
 ]
+Strict = Annotated[
+    bool,
+    typer.Option(
+        "--strict",
+        help="Refuse a table if a column with values is neither read nor skipped with --column.",
+    ),
+]

@@ -77,6 +77,7 @@ def import_files(
     loads: file_options.Loads = None,
     channel: file_options.Channel = None,
     delivered: file_options.Delivered = None,
+    strict: file_options.Strict = False,
     db: Db = DEFAULT_DB,
     output: Output = Format.table,
 ) -> None:
@@ -105,6 +106,7 @@ def import_files(
         loads=loads or (),
         channel=channel,
         delivered=delivered,
+        strict=strict,
     )
     with store_at(db) as store, show_progress("Importing") as progress:
         result = imports.import_files(

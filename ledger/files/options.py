@@ -1,13 +1,13 @@
-"""What the user says about files: their rank, and whatever the files themselves leave open."""
+"""The options of `import`: how files rank, and whatever the files themselves leave open."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import date
 from typing import Literal, get_args
 
+from ledger.diagnostics import Diagnostic
 from ledger.errors import LedgerError
 
-Notify = Callable[[str], None]
 DateOrder = Literal["month-first", "day-first", "year-day-month"]
 Mark = Literal["point", "comma"]
 TotalsRows = Literal["skip", "keep"]
@@ -15,6 +15,8 @@ Unit = Literal["mwh", "kwh", "mw", "kw"]
 Times = Literal["start", "end"]
 Channel = Literal["delivered", "received"]
 Direction = Literal["withdrawal", "injection"]
+
+MAX_REVISION = 2**62
 
 _CHOICES = {
     "dates": DateOrder,
@@ -30,7 +32,14 @@ _CHOICES = {
 
 @dataclass(frozen=True)
 class ImportOptions:
-    """Each is a flag of `import`. Raises LedgerError for a value that the flag does not take."""
+    """The flags of `import`. A value that its flag does not accept raises LedgerError.
+
+    Attributes:
+        participant: With `received`, names the lump sum that a consumption table is for.
+        columns: Each is HEADER=NAME. With no NAME, the column is skipped.
+        loads: Ids or patterns of the resources whose withdrawal is written as positive.
+        strict: Whether to refuse a table with a non-empty column that is neither read nor skipped.
+    """
 
     revision: int = 0
     dates: DateOrder | None = None
@@ -39,27 +48,37 @@ class ImportOptions:
     encoding: str | None = None
     sheet: str | None = None
     kind: str | None = None
-    participant: str | None = None  # with `received`, the lump sum that a consumption table is for
+    participant: str | None = None
     received: date | None = None
     minutes: int | None = None
-    columns: Sequence[str] = ()  # each HEADER=NAME; with no name, the column is left unread
+    columns: Sequence[str] = ()
     unit: Unit | None = None
     times: Times | None = None
-    loads: Sequence[
-        str
-    ] = ()  # ids or patterns of resources whose withdrawal is written as positive
+    loads: Sequence[str] = ()
     channel: Channel | None = None
     delivered: Direction | None = None
+    strict: bool = False
 
     def __post_init__(self) -> None:
-        if not 0 <= self.revision <= 2**62:
-            raise LedgerError(f"--revision is {self.revision}; give a whole number from 0")
+        if not 0 <= self.revision <= MAX_REVISION:
+            raise _invalid_option("revision", self.revision, "Give a whole number from 0.")
         for name, choices in _CHOICES.items():
-            if (given := getattr(self, name)) not in (None, *get_args(choices)):
-                known = ", ".join(map(str, get_args(choices)))
-                raise LedgerError(f"--{name} is {given!r:.60}; give one of {known}")
-        for each in self.columns:
-            if not each.rpartition("=")[0].strip():
-                raise LedgerError(
-                    f"--column is {each!r:.60}; give HEADER=NAME, such as 'Plant=resource'"
-                )
+            value = getattr(self, name)
+            if value not in (None, *get_args(choices)):
+                allowed = ", ".join(map(str, get_args(choices)))
+                raise _invalid_option(name, value, f"Give one of {allowed}.")
+        for renaming in self.columns:
+            if not renaming.rpartition("=")[0].strip():
+                hint = "Give HEADER=NAME, such as 'Plant=resource'"
+                raise _invalid_option("column", renaming, hint)
+
+
+def _invalid_option(name: str, value: object, hint: str) -> LedgerError:
+    message = f"--{name} cannot be {value!r:.60}"
+    return LedgerError(Diagnostic("invalid_option", message, hint=hint, values={"option": name}))
+
+
+def column_flag(header: str, name: str = "") -> str:
+    """Return the `--column` flag that reads a column as `name`, or skips it, quoted for a shell."""
+    argument = f"{' '.join(header.split())}={name}"
+    return "--column '{}'".format(argument.replace("'", "'\\''"))

@@ -144,7 +144,7 @@ class _RecordParser:
             message = self._results[batch.indexes[owner]]
             if isinstance(message, Message):
                 row = problem.row - message.start + 1
-                bad_value = Diagnostic("invalid_row", problem.cause).located(
+                bad_value = problem.diagnostic.located(
                     f"row {row}, `{problem.field}`", row=row, field=problem.field
                 )
                 self._refuse(batch.indexes[owner], bad_value)

@@ -1,15 +1,22 @@
-"""Checks columns of text and turns them into `Rows`. Messages and files share this one path."""
+"""Check the columns of interval rows, and turn them into `Rows`.
+
+A message's columns are all text, and go through `parse_rows`. A file's columns have been typed
+already, and go straight to `build_rows`, which has the rules for both.
+"""
 
 import re
 from collections.abc import Callable, Mapping
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import NamedTuple, TypeVar
 
 import msgspec
 import numpy as np
 import polars as pl
 
+from ledger.diagnostics import Diagnostic
+from ledger.errors import InvalidValue
 from ledger.messages.codec import MAX_FIGURE, MAX_ID, Id
+from ledger.messages.encoded import EncodedTexts
 from ledger.messages.rows import (
     CONDITIONS,
     CONTRACTS,
@@ -20,255 +27,364 @@ from ledger.messages.rows import (
     RowKind,
     Rows,
 )
-from ledger.rules.arrays import Ints, Mask
+from ledger.rules.arrays import MISSING, Ints, Mask
 from ledger.rules.calendar import Interval
 from ledger.rules.categories import CATEGORIES
 from ledger.rules.money import MILLION, Quantity
 
 T = TypeVar("T")
 
-# What Polars reads exactly. Any other spelling goes through `Quantity.parse`.
-_PLAIN = r"^-?[0-9]{1,7}(?:\.[0-9]{1,6})?$"
+INTERVAL_MINUTES = 5
+MISSING_VALUE = Diagnostic("missing_value", "the value is missing", hint="Fill it in.")
+
+# Polars reads these numbers exactly. Any other spelling goes through `Quantity.parse`.
+_PLAIN_NUMBER = r"^-?[0-9]{1,7}(?:\.[0-9]{1,6})?$"
+
+_SAME_PARTY = Diagnostic("same_party", "both sides are the same", hint="Name the other side.")
+_NEGATIVE_CONTRACT = Diagnostic(
+    "negative_contract", "a contract quantity cannot be negative", hint="Swap seller and buyer."
+)
+_NO_BUYER = Diagnostic(
+    "missing_value", "the value is missing", hint="Fill in `buyer` or `buyer_participant`."
+)
+_TWO_BUYERS = Diagnostic("two_buyers", "`buyer` is given too", hint="Keep only one of them.")
+_TWO_PAYERS = Diagnostic(
+    "two_payers",
+    "`payer` is given too, and both say who pays the line rental",
+    hint="Keep only one of them.",
+)
+_NEGATIVE_CHANNEL = Diagnostic(
+    "negative_channel",
+    "a meter channel cannot be negative",
+    hint="Put energy that flows the other way in the other channel.",
+)
+_NO_CHANNEL = Diagnostic(
+    "missing_value",
+    "neither `delivered_kwh` nor `received_kwh` is given",
+    hint="Give 0 if the meter measured nothing, or leave the row out.",
+)
 
 
-class Problem(NamedTuple):
-    row: int  # from zero
+class RowProblem(NamedTuple):
+    """What is wrong with one field of one row. Rows count from 0."""
+
+    row: int
     field: str
-    cause: str
+    diagnostic: Diagnostic
 
 
-def parse_rows(
-    kind: RowKind, columns: Mapping[str, pl.Series], line: Ints | None = None
-) -> tuple[Rows, list[Problem]]:
-    """Read one String column for each field; a set is its members joined by commas.
+class ParsedRows(NamedTuple):
+    """Rows and their problems, in row order. A row that has a problem holds arbitrary values."""
 
-    A figure may instead be Int64 millionths, already within the limit, and `minutes` or a boolean may be typed.
-    An optional column may be left out or hold nulls. Rows with problems hold arbitrary values.
+    rows: Rows
+    problems: list[RowProblem]
+
+
+def parse_rows(kind: RowKind, columns: Mapping[str, pl.Series]) -> ParsedRows:
+    """Parse a column of text for each field. The members of a set are joined by commas."""
+    row_count = len(columns["interval_end"])
+    given = {name: cells for name, cells in columns.items() if cells.null_count() < row_count}
+    builder = _RowBuilder(kind, row_count)
+    for name, cells in given.items():
+        if name in kind.figures:
+            builder.numbers[name] = builder.parse_figures(name, cells)
+        else:
+            builder.texts[name] = EncodedTexts.encode(cells)
+    return builder.build()
+
+
+def build_rows(
+    kind: RowKind, texts: Mapping[str, EncodedTexts], numbers: Mapping[str, Ints], max_problems: int
+) -> ParsedRows:
+    """Check typed columns, and assemble them. An optional field may be left out.
+
+    Args:
+        texts: Columns of the text that a message would carry.
+        numbers: Columns as `Rows` holds them. A figure is in millionths, or MISSING if it is empty.
+            `interval_end` must be among them.
+        max_problems: The most rows to report for each check.
     """
-    parser = _Parser(columns)
-    keys, key = parser.keys(kind)
-    interval = parser.numbered("interval_end", _interval)
-    values = {name: parser.figure(name, default) for name, default in kind.figures.items()}
-    for name, choices in kind.choices.items():
-        values[name] = parser.numbered(name, _choice(choices))
-    for name, choices in kind.sets.items():
-        values[name] = parser.numbered(name, _set(choices))
-    for name in kind.booleans:
-        values[name] = parser.numbered(name, _boolean)
-    if kind.has_minutes:
-        values["minutes"] = parser.numbered("minutes", _minutes)
-        _check_grid(parser, interval, values["minutes"])
-    if kind is CONTRACTS:
-        _check_contracts(parser, values["mwh"])
-    if kind is METER_DATA:
-        _check_channels(parser, values)
-    if kind is FLOWS:  # one key for a pair of regions, whichever way it is written
-        pairs = [KEY_SEPARATOR.join(sorted(pair.split(KEY_SEPARATOR))) for pair in keys]
-        values["mwh"] = (
-            values["mwh"]
-            * np.array([1 if a == b else -1 for a, b in zip(keys, pairs, strict=True)])[key]
-        )
-        keys = pairs
-    return Rows(kind, keys, key, interval, values, line), sorted(parser.problems)
+    builder = _RowBuilder(kind, len(numbers["interval_end"]), max_problems)
+    builder.texts.update(texts)
+    builder.numbers.update(numbers)
+    return builder.build()
 
 
-def _check_grid(parser: "_Parser", interval: Ints, minutes: Ints) -> None:
-    for length in LENGTHS[1:] if minutes.any() else ():
-        if (of_this_length := minutes == length).any():
-            parser.blame(
-                of_this_length & (interval % (length // 5) != 0),
-                "interval_end",
-                f"it is off the {length}-minute grid; give the end of the row, or correct `minutes`",
-            )
+class _RowBuilder:
+    """Builds `Rows` from the columns in `texts` and `numbers`, collecting every problem."""
+
+    def __init__(self, kind: RowKind, row_count: int, max_problems: int | None = None) -> None:
+        self.texts: dict[str, EncodedTexts] = {}
+        self.numbers: dict[str, Ints] = {}
+        self._kind = kind
+        self._row_count = row_count
+        self._max_problems = max_problems
+        self._problems: list[RowProblem] = []
+
+    def build(self) -> ParsedRows:
+        kind = self._kind
+        keys, key = self._build_keys()
+        interval = self._parse_numbers("interval_end", _parse_interval)
+        values = self._build_values()
+        if kind.has_minutes:
+            self._check_grid(interval, values["minutes"])
+        if kind is CONTRACTS:
+            self._check_contracts(values["mwh"])
+        if kind is METER_DATA:
+            self._check_channels(values)
+        rows = Rows(kind, keys, key, interval, values)
+        if kind is FLOWS:
+            rows = _orient_flows(rows)
+        return ParsedRows(rows, sorted(self._problems, key=lambda found: (found.row, found.field)))
+
+    def parse_figures(self, name: str, cells: pl.Series) -> Ints:
+        """Return a column of decimal text as millionths, with MISSING for an empty cell."""
+        is_unusual = ~cells.str.contains(_PLAIN_NUMBER).fill_null(True)
+        unusual_rows = np.flatnonzero(is_unusual.to_numpy())
+        plain = cells.set(is_unusual, "0") if len(unusual_rows) else cells
+        units = plain.cast(pl.Decimal(18, 6)).to_physical().cast(pl.Int64).fill_null(MISSING)
+        millionths: Ints = units.to_numpy(writable=bool(len(unusual_rows)))
+        if len(unusual_rows):
+            unusual = EncodedTexts.encode(cells.gather(unusual_rows))
+            parsed = self._parse_distinct(name, unusual, _parse_figure, 0, unusual_rows)
+            millionths[unusual_rows] = unusual.spread(parsed)
+        return millionths
+
+    def _reject(self, rows: Mask, name: str, diagnostic: Diagnostic) -> None:
+        for row in np.flatnonzero(rows)[: self._max_problems].tolist():
+            self._problems.append(RowProblem(row, name, diagnostic))
+
+    def _column(self, name: str) -> EncodedTexts:
+        """Return a field's column of text. All its cells are empty if the field was left out."""
+        return self.texts.get(name) or EncodedTexts.constant(None, self._row_count)
+
+    def _is_filled(self, name: str) -> Mask:
+        """Return the rows that give a value for a field."""
+        if name in self.numbers:
+            is_filled: Mask = self.numbers[name] != MISSING
+            return is_filled
+        return self._column(name).is_filled()
+
+    def _parse_distinct(
+        self,
+        name: str,
+        column: EncodedTexts,
+        parse: Callable[[str | None], T],
+        fallback: T,
+        row_numbers: Ints | None = None,
+    ) -> list[T]:
+        """Parse each distinct text of a column. An invalid one is reported, and gives `fallback`.
+
+        `row_numbers` gives each cell's row, if the column holds only some of the rows.
+        """
+        results = []
+        errors = {}
+        for code, text in enumerate(column.texts):
+            try:
+                results.append(parse(text))
+            except ValueError as error:
+                results.append(fallback)
+                errors[code] = describe_value_error(error)
+        if errors:
+            invalid_cells = np.flatnonzero(np.isin(column.index, list(errors)))
+            for cell in invalid_cells[: self._max_problems].tolist():
+                row = cell if row_numbers is None else int(row_numbers[cell])
+                self._problems.append(RowProblem(row, name, errors[column.index[cell]]))
+        return results
+
+    def _parse_numbers(self, name: str, parse: Callable[[str | None], int]) -> Ints:
+        """Return the number that `Rows` stores for a field in each row. The default is 0."""
+        if name in self.numbers:
+            return self.numbers[name]
+        if name not in self.texts and name != "interval_end":
+            return np.zeros(self._row_count, np.int64)
+        column = self._column(name)
+        return column.spread(self._parse_distinct(name, column, parse, 0))
+
+    def _build_values(self) -> dict[str, Ints]:
+        """Return the columns of `Rows.values`, in the order in which they are hashed."""
+        kind = self._kind
+        values = {name: self._fill_figure(name, default) for name, default in kind.figures.items()}
+        for name, choices in kind.choices.items():
+            values[name] = self._parse_numbers(name, partial(_parse_choice, choices))
+        for name, choices in kind.sets.items():
+            values[name] = self._parse_numbers(name, partial(_parse_set, choices))
+        for name in kind.booleans:
+            values[name] = self._parse_numbers(name, _parse_boolean)
+        if kind.has_minutes:
+            values["minutes"] = self._parse_numbers("minutes", parse_minutes)
+        return values
+
+    def _fill_figure(self, name: str, default: int | None) -> Ints:
+        """Return a figure's column with its default in empty cells, or report those if none."""
+        millionths = self.numbers.get(name)
+        if millionths is not None and millionths.min(initial=0) != MISSING:
+            return millionths
+        if default is None:
+            self._reject(~self._is_filled(name), name, MISSING_VALUE)
+        if millionths is None:
+            return np.full(self._row_count, default or 0)
+        return np.where(millionths == MISSING, default or 0, millionths)
+
+    def _build_keys(self) -> tuple[list[str], Ints]:
+        """Return the distinct keys, which join a row's ids, and each row's index into them."""
+        kind = self._kind
+        first_name, *other_names = kind.ids
+        first_column = self._column(first_name)
+        keys = self._parse_distinct(first_name, first_column, _parse_id, "")
+        key = first_column.index
+        separators = ""
+        for name in other_names:
+            separators += KEY_SEPARATOR
+            if name not in kind.required and name not in self.texts:
+                continue
+            column = self._column(name)
+            ids = self._parse_distinct(name, column, _id_parser(kind, name), "")
+            if name in kind.key:
+                code_of_key = {text: code for code, text in enumerate(keys) if text}
+                codes = column.spread([code_of_key.get(text, -1) for text in ids])
+                self._reject(codes == key, name, _SAME_PARTY)
+            pairs, key = np.unique(key * len(ids) + column.index, return_inverse=True)
+            pair_codes = (divmod(pair, len(ids)) for pair in pairs.tolist())
+            keys = [keys[head] + separators + ids[tail] for head, tail in pair_codes]
+            separators = ""
+        if kind.more_ids:
+            keys = [text.rstrip(KEY_SEPARATOR) for text in keys]
+        return keys, key
+
+    def _check_grid(self, interval: Ints, minutes: Ints) -> None:
+        """Report rows whose end is not a whole multiple of their length."""
+        if minutes.max(initial=0) <= INTERVAL_MINUTES:
+            return
+        for length in LENGTHS[1:]:
+            has_length = minutes == length
+            if has_length.any():
+                problem = Diagnostic(
+                    "off_grid",
+                    f"the time is off the {length}-minute grid",
+                    hint="Give the end of the row, or correct the row's length in minutes.",
+                    values={"minutes": length},
+                )
+                is_off_grid = interval % (length // INTERVAL_MINUTES) != 0
+                self._reject(has_length & is_off_grid, "interval_end", problem)
+
+    def _check_contracts(self, mwh: Ints) -> None:
+        to_resource = self._is_filled("buyer")
+        to_participant = self._is_filled("buyer_participant")
+        has_two_payers = self._is_filled("payer") & self._is_filled("reference")
+        self._reject(mwh < 0, "mwh", _NEGATIVE_CONTRACT)
+        self._reject(~to_resource & ~to_participant, "buyer", _NO_BUYER)
+        self._reject(to_resource & to_participant, "buyer_participant", _TWO_BUYERS)
+        self._reject(has_two_payers, "reference", _TWO_PAYERS)
+
+    def _check_channels(self, values: Mapping[str, Ints]) -> None:
+        for name in METER_DATA.figures:
+            self._reject(values[name] < 0, name, _NEGATIVE_CHANNEL)
+        has_channel = self._is_filled("delivered_kwh") | self._is_filled("received_kwh")
+        self._reject(~has_channel, "delivered_kwh", _NO_CHANNEL)
 
 
-def _check_contracts(parser: "_Parser", mwh: Ints) -> None:
-    parser.blame(mwh < 0, "mwh", "a contract quantity cannot be negative; swap seller and buyer")
-    to_resource, to_participant = parser.filled("buyer"), parser.filled("buyer_participant")
-    parser.blame(
-        ~to_resource & ~to_participant,
-        "buyer",
-        "the value is missing; fill it in, or give `buyer_participant`",
-    )
-    parser.blame(
-        to_resource & to_participant, "buyer_participant", "`buyer` is given too; keep one of them"
-    )
-    parser.blame(
-        parser.filled("payer") & parser.filled("reference"),
-        "reference",
-        "`payer` is given too, and both say who pays the line rental; keep one of them",
-    )
+def _orient_flows(rows: Rows) -> Rows:
+    """Give each pair of regions one key, in alphabetical order, negating flows the other way."""
+    keys = [KEY_SEPARATOR.join(sorted(key.split(KEY_SEPARATOR))) for key in rows.keys]
+    signs = [1 if written == key else -1 for written, key in zip(rows.keys, keys, strict=True)]
+    mwh = rows.values["mwh"] * np.array(signs, np.int64)[rows.key]
+    return Rows(FLOWS, keys, rows.key, rows.interval, {"mwh": mwh})
 
 
-def _check_channels(parser: "_Parser", values: dict[str, Ints]) -> None:
-    for name in METER_DATA.figures:
-        parser.blame(
-            values[name] < 0,
-            name,
-            "a channel cannot be negative; put energy that goes the other way in the other",
-        )
-    parser.blame(
-        ~parser.filled("delivered_kwh") & ~parser.filled("received_kwh"),
-        "delivered_kwh",
-        "neither it nor `received_kwh` is given; give 0 if the meter measured nothing, or leave the row out",
-    )
+def describe_value_error(error: ValueError) -> Diagnostic:
+    if isinstance(error, InvalidValue):
+        return error.diagnostic
+    return Diagnostic("invalid_value", str(error))
 
 
-def _given(text: str | None) -> str:
+def unknown_choice(text: str, choices: str) -> InvalidValue:
+    """Return the error for a value that is none of the choices, which are listed for the hint."""
+    message = f"{text!r:.60} is not a known value"
+    return InvalidValue(Diagnostic("unknown_choice", message, hint=f"Give one of: {choices}."))
+
+
+def invalid_id(text: str) -> InvalidValue:
+    hint = f"Give 1 to {MAX_ID} printable characters."
+    return InvalidValue(Diagnostic("invalid_id", f"{text!r:.60} is not an id", hint=hint))
+
+
+def describe_too_large(text: str, limit: int) -> Diagnostic:
+    message = f"{text:.60} is beyond the limit of {limit:,}"
+    return Diagnostic("number_too_large", message, hint="Check the unit.", values={"limit": limit})
+
+
+def _require(text: str | None) -> str:
     if text is None:
-        raise ValueError("the value is missing; fill it in")
+        raise InvalidValue(MISSING_VALUE)
     return text
 
 
+def _id_parser(kind: RowKind, name: str) -> Callable[[str | None], str]:
+    """Return the parser for an id field other than the first."""
+    if kind is CONDITIONS:
+        return _parse_condition
+    return _parse_id if name in kind.required else _parse_optional_id
+
+
 @lru_cache(2**16)
-def _id(text: str | None) -> str:
+def _parse_id(text: str | None) -> str:
+    given = _require(text)
     try:
-        return str(msgspec.convert(_given(text), Id))
+        return str(msgspec.convert(given, Id))
     except msgspec.ValidationError:
-        raise ValueError(
-            f"{text!r:.60} is not an id; give 1 to {MAX_ID} printable characters"
-        ) from None
+        raise invalid_id(given) from None
 
 
-def _optional_id(text: str | None) -> str:
-    return "" if text is None else _id(text)
+def _parse_optional_id(text: str | None) -> str:
+    return "" if text is None else _parse_id(text)
 
 
-def _minutes(text: str | None) -> int:
+def _parse_condition(text: str | None) -> str:
+    return CATEGORIES[_parse_choice(CATEGORIES, _require(text))]
+
+
+@lru_cache(2**14)
+def _parse_interval(text: str | None) -> int:
+    return Interval.parse(_require(text))
+
+
+def _parse_figure(text: str | None) -> int:
+    """Return decimal text as millionths."""
+    units = Quantity.parse(_require(text)).units
+    if abs(units) >= MAX_FIGURE * MILLION:
+        raise InvalidValue(describe_too_large(_require(text), MAX_FIGURE))
+    return units
+
+
+def parse_minutes(text: str | None) -> int:
+    """Return a row's length in minutes, or 0 if it gives none."""
     if text is None:
         return 0
     for length in LENGTHS:
         if re.fullmatch(rf"0*{length}(\.0*)?", text):
             return length
-    raise ValueError(
-        f"{text!r:.60} is not a length of row; give one of {', '.join(map(str, LENGTHS))}"
-    )
+    message = f"{text!r:.60} is not a row length"
+    raise InvalidValue(Diagnostic("invalid_row_length", message, hint="Give 5, 15, 30 or 60."))
 
 
-def _boolean(text: str | None) -> int:
+def _parse_boolean(text: str | None) -> int:
     word = "false" if text is None else text.lower()
     if word not in ("true", "false", "1", "0"):
-        raise ValueError(f"{text!r:.60} is not known; give true or false")
-    return word in ("true", "1")
+        raise unknown_choice(_require(text), "true, false")
+    return int(word in ("true", "1"))
 
 
-def _condition(text: str | None) -> str:
-    return CATEGORIES[_choice(CATEGORIES)(_given(text))]
+def _parse_choice(choices: tuple[str, ...], text: str | None) -> int:
+    """Return the index of a choice. An empty cell is the first."""
+    if text is None:
+        return 0
+    if text not in choices:
+        raise unknown_choice(text, ", ".join(choices))
+    return choices.index(text)
 
 
-@lru_cache(2**14)
-def _interval(text: str | None) -> int:
-    return Interval.parse(_given(text))
-
-
-def _figure(text: str | None) -> int:
-    units = Quantity.parse(_given(text)).units
-    if abs(units) >= MAX_FIGURE * MILLION:
-        raise ValueError(f"{text:.60} is beyond the limit of {MAX_FIGURE:,}; check the unit")
-    return units
-
-
-def _choice(choices: tuple[str, ...]) -> Callable[[str | None], int]:
-    def read(text: str | None) -> int:
-        if text is not None and text not in choices:
-            raise ValueError(f"{text!r:.60} is not known; give one of {', '.join(choices)}")
-        return choices.index(text) if text else 0
-
-    return read
-
-
-def _set(choices: tuple[str, ...]) -> Callable[[str | None], int]:
-    return lambda text: (
-        sum({1 << _choice(choices)(member) for member in text.split(",")}) if text else 0
-    )
-
-
-class _Parser:
-    def __init__(self, columns: Mapping[str, pl.Series]) -> None:
-        self.columns = columns
-        self.count = len(columns["interval_end"])
-        self.problems: list[Problem] = []
-
-    def blame(self, rows: Mask, name: str, cause: str) -> None:
-        self.problems += [Problem(row, name, cause) for row in np.flatnonzero(rows).tolist()]
-
-    def _is_empty(self, name: str) -> bool:
-        return name not in self.columns or self.columns[name].null_count() == self.count
-
-    def filled(self, name: str) -> Mask:
-        if self._is_empty(name):
-            return np.zeros(self.count, bool)
-        return self.columns[name].is_not_null().to_numpy()
-
-    def distinct(
-        self,
-        name: str,
-        column: pl.Series,
-        read: Callable[[str | None], T],
-        bad: T,
-        rows: Ints | None = None,
-    ) -> tuple[list[T], Ints]:
-        """Read each distinct text once. Gives the results, and each row's index into them."""
-        names = column.unique(maintain_order=True).drop_nulls()
-        codes = column.cast(pl.Enum(names)).to_physical().cast(pl.Int64)
-        index = (codes.fill_null(len(names)) if codes.has_nulls() else codes).to_numpy()
-        results, causes = [], {}
-        for n, text in enumerate(names.to_list() + [None] * column.has_nulls()):
-            try:
-                results.append(read(text))
-            except ValueError as error:
-                results.append(bad)
-                causes[n] = str(error)
-        if causes:
-            for row in np.flatnonzero(np.isin(index, list(causes))).tolist():
-                self.problems.append(
-                    Problem(row if rows is None else int(rows[row]), name, causes[index[row]])
-                )
-        return results, index
-
-    def numbered(self, name: str, read: Callable[[str | None], int]) -> Ints:
-        if name != "interval_end" and self._is_empty(name):
-            return np.zeros(self.count, np.int64)
-        results, index = self.distinct(name, self.columns[name].cast(pl.String), read, 0)
-        return np.array(results, np.int64)[index]
-
-    def keys(self, kind: RowKind) -> tuple[list[str], Ints]:
-        first, *others = kind.ids
-        keys, key = self.distinct(first, self.columns[first], _id, "")
-        joints = ""
-        for name in others:
-            joints += KEY_SEPARATOR
-            if name not in kind.required and self._is_empty(name):
-                continue
-            read = (
-                _condition if kind is CONDITIONS else _id if name in kind.required else _optional_id
-            )
-            ids, index = self.distinct(name, self.columns[name], read, "")
-            if name in kind.key:
-                place = {each: n for n, each in enumerate(keys) if each}
-                same = np.array([place.get(each, -1) for each in ids], np.int64)[index] == key
-                self.blame(same, name, f"it is the same as `{first}`; name the other side")
-            used, key = np.unique(key * len(ids) + index, return_inverse=True)
-            heads, tails = (each.tolist() for each in np.divmod(used, max(len(ids), 1)))
-            keys, joints = (
-                [keys[h] + joints + ids[t] for h, t in zip(heads, tails, strict=True)],
-                "",
-            )
-        return [each.rstrip(KEY_SEPARATOR) for each in keys] if kind.more_ids else keys, key
-
-    def figure(self, name: str, default: int | None) -> Ints:
-        column = self.columns.get(name)
-        if default is not None and (column is None or column.null_count() == self.count):
-            return np.full(self.count, default)
-        assert column is not None
-        if column.dtype == pl.Int64:
-            return (column.fill_null(default or 0) if column.has_nulls() else column).to_numpy()
-        plain = column.str.contains(_PLAIN).fill_null(default is not None)
-        odd = np.flatnonzero(~plain.to_numpy())
-        clean = column.set(~plain, "0") if len(odd) else column
-        units = clean.cast(pl.Decimal(18, 6)).to_physical().cast(pl.Int64).fill_null(default or 0)
-        values: Ints = units.to_numpy(writable=bool(len(odd)))
-        if len(odd):
-            results, index = self.distinct(name, column.gather(odd), _figure, 0, odd)
-            values[odd] = np.array(results, np.int64)[index]
-        return values
+def _parse_set(choices: tuple[str, ...], text: str | None) -> int:
+    """Return some choices, joined by commas, as a number with one bit set for each."""
+    members = text.split(",") if text else []
+    return sum({1 << _parse_choice(choices, member) for member in members})

@@ -95,20 +95,21 @@ def test_hourly_rows_are_spread_once_they_are_declared(market, name, amount):
 
 def test_a_channel_is_read_once_a_flag_says_which_way_it_goes():
     path = FAULTS / "readings-with-channel.csv"
-    assert "--delivered injection" in refusal(path)
+    assert "--delivered injection" in refusal(path).values["flags"]
     assert taken(path, delivered="injection") == taken(FAULTS / "readings.csv")
 
 
 def test_dates_that_a_spreadsheet_half_converted_are_refused():
     for dates in (None, "day-first"):
-        assert "swapping day and month" in refusal(
-            FAULTS / "half-converted-dates.xlsx", dates=dates
+        assert (
+            refusal(FAULTS / "half-converted-dates.xlsx", dates=dates).code
+            == "half_converted_dates"
         )
 
 
 def test_a_point_in_a_text_cell_among_decimal_commas_is_not_decimal():
     path = FAULTS / "text-points.xlsx"
-    assert "--decimal comma" in refusal(path)
+    assert refusal(path).values["flags"] == ["--decimal comma"]
     assert taken(path, decimal="comma")["surplus.computed"][0]["lrcc"] == {
         "DU-A": "750000.00",
         "DU-B": "250000.00",

@@ -4,7 +4,8 @@ from datetime import datetime
 
 import pytest
 
-from tests.files.reading import RESULTS, published, refusal, saved, taken, workbook
+from tests.files.reading import RESULTS, place, published, refusal, saved, taken, workbook
+from tests.support import values_of
 
 HOUR = published(
     RESULTS,
@@ -67,13 +68,14 @@ def test_the_older_layout_is_read_and_its_participant_is_no_registration(tmp_pat
 
 def test_a_file_cut_short_anywhere_is_refused(tmp_path):
     for size in range(len(RESULTS), len(HOUR) - len("\r\n"), 7):
-        assert "cut short" in refusal(saved(tmp_path / "a.csv", HOUR[:size]))
+        assert refusal(saved(tmp_path / "a.csv", HOUR[:size])).code == "truncated_report"
 
 
 def test_files_joined_end_to_end_must_still_end_in_eof(tmp_path):
     later = HOUR.replace("/2025", "/2026")
     assert len(taken(saved(tmp_path / "a.csv", HOUR + later))["prices.published"]) == 4
-    assert "cut short" in refusal(saved(tmp_path / "a.csv", HOUR + later.removesuffix("EOF\r\n")))
+    cut_short = saved(tmp_path / "a.csv", HOUR + later.removesuffix("EOF\r\n"))
+    assert refusal(cut_short).code == "truncated_report"
 
 
 def test_the_flag_for_peoples_dates_does_not_swap_the_operators(tmp_path):
@@ -82,9 +84,13 @@ def test_the_flag_for_peoples_dates_does_not_swap_the_operators(tmp_path):
 
 def test_dates_that_a_day_first_spreadsheet_has_rewritten_are_not_misread(tmp_path):
     swapped = HOUR.replace("3/4/", "04/03/").replace("3/5/", "05/03/")
-    assert "swapped day and month" in refusal(saved(tmp_path / "DIPCEF_202503050000.csv", swapped))
+    assert place(refusal(saved(tmp_path / "DIPCEF_202503050000.csv", swapped))) == (
+        "swapped_day_and_month",
+        3,
+        "TIME_INTERVAL",
+    )
     dotted = saved(tmp_path / "a.csv", swapped.replace("/", "."))
-    assert "--dates" in refusal(dotted)
+    assert refusal(dotted).code == "ambiguous_date"
     assert taken(dotted, dates="day-first") == MEANT
 
 
@@ -145,7 +151,7 @@ def test_an_instructions_category_tells_its_condition(tmp_path):
         ("R0", "constrain_on"),
         ("R1", "must_run"),
     ]
-    assert "'MOT LOWER'" in notices[0] and "'SOMETHING NEW'" in notices[1]
+    assert [notice.values["category"] for notice in notices] == ["MOT LOWER", "SOMETHING NEW"]
     assert taken(saved(tmp_path / "mru_a.csv", text))["conditions.reported"][-1]["resource"] == "R3"
 
 
@@ -170,7 +176,7 @@ def test_an_instructions_category_tells_its_condition(tmp_path):
 )
 def test_a_report_that_is_not_used_is_named_and_gives_nothing(tmp_path, header, row, named):
     assert taken(saved(tmp_path / "a.csv", published(header, row)), notices := []) == {}
-    assert "does not use" in notices[0] and named in notices[0]
+    assert named in values_of(notices, "unused_report")["contents"]
 
 
 def test_results_with_a_column_added_are_read_and_with_one_lost_refused(tmp_path):
@@ -178,4 +184,7 @@ def test_results_with_a_column_added_are_read_and_with_one_lost_refused(tmp_path
         taken(saved(tmp_path / "a.csv", HOUR.replace("CONGESTION,", "CONGESTION,ZONE,"))) == MEANT
     )
     lacking = published("TIME_INTERVAL,REGION_NAME,RESOURCE_NAME,LMP,MW", "3/4/2025,LUZON,A,1,1")
-    assert "lacks `LMP_LOSS`" in refusal(saved(tmp_path / "a.csv", lacking))
+    assert refusal(saved(tmp_path / "a.csv", lacking)).values["missing"] == [
+        "LMP_LOSS",
+        "LMP_CONGESTION",
+    ]

@@ -12,10 +12,11 @@ from ledger.api import Ledger
 from ledger.files.importing.importer import import_files
 from ledger.files.importing.reader import read_parts
 from ledger.files.options import ImportOptions
-from ledger.files.parsing.timing import length_of
+from ledger.files.parsing.series import infer_row_length
 from ledger.rules.calendar import MANILA
 from ledger.store.log import Log
-from tests.files.reading import refusal, saved, taken, zipped
+from tests.files.reading import place, refusal, saved, taken, zipped
+from tests.support import codes, values_of
 
 HERE = Path(__file__).parent
 HEADER = "SEIL,BDATE,TIME,KW_DEL,KWH_DEL,KVARH_DEL,KW_REC,KWH_REC,KVARH_REC,ESTIMATION_FLAG"
@@ -70,7 +71,9 @@ def test_a_length_is_told_from_the_times_even_with_some_rows_missing(seed):
     length = chance.choice([5, 15, 30, 60])
     missing = {chance.randrange(200) for _ in range(2)}
     assert (
-        length_of(np.array([1440 * 20_000 + length * n for n in range(200) if n not in missing]))
+        infer_row_length(
+            np.array([1440 * 20_000 + length * n for n in range(200) if n not in missing])
+        )
         == length
     )
 
@@ -86,13 +89,17 @@ def test_a_length_is_told_from_the_times_even_with_some_rows_missing(seed):
     ],
 )
 def test_a_length_that_the_times_leave_unclear_is_refused(meter, times):
-    assert "--minutes" in refusal(meter(*(f"2025-03-13,{time}" for time in times)))
+    assert place(refusal(meter(*(f"2025-03-13,{time}" for time in times)))) == (
+        "unclear_row_length",
+        2,
+        "TIME",
+    )
 
 
 def test_the_flag_gives_a_length_which_must_fit_the_times(meter):
     path = meter("2025-03-13,10:15")
     assert taken(path, minutes=15)["meter_data.recorded"][0]["minutes"] == 15
-    assert "off the 60-minute grid" in refusal(path, minutes=60)
+    assert place(refusal(path, minutes=60)) == ("off_grid", 2, "TIME")
 
 
 def test_each_meter_of_a_file_has_its_own_length(tmp_path):
@@ -109,7 +116,9 @@ def test_each_meter_of_a_file_has_its_own_length(tmp_path):
 @pytest.mark.parametrize("midnight", ["2025-04-10,00:00", "2025-03-10,00:00", "2025-03-10,24:00"])
 def test_dates_that_jump_a_month_at_midnight_were_written_year_day_month(meter, midnight):
     path = meter("2025-03-10,23:30", "2025-03-10,23:45", midnight, "2025-04-10,00:15")
-    assert "written year-day-month, starting with '2025-03-10'" in refusal(path)
+    problem = refusal(path)
+    assert (problem.code, problem.values["column"]) == ("dates_jump_a_month", "BDATE")
+    assert problem.values["flags"] == ["--dates year-day-month"]
     assert ends(path, dates="year-day-month") == [
         "10-03T23:30",
         "10-03T23:45",
@@ -120,7 +129,7 @@ def test_dates_that_jump_a_month_at_midnight_were_written_year_day_month(meter, 
 
 def test_daytime_rows_on_one_day_of_each_month_may_be_written_year_day_month(meter):
     path = meter(*(f"2025-{day}-10,{time}" for day in ("03", "04") for time in ("10:00", "10:15")))
-    assert "one day of each month ('2025-03-10', '2025-04-10')" in refusal(path)
+    assert place(refusal(path)) == ("one_day_a_month", 4, "BDATE")
     assert ends(path, dates="year-day-month")[::2] == ["10-03T10:00", "10-04T10:00"]
     assert ends(path, dates="month-first")[::2] == ["03-10T10:00", "04-10T10:00"]
 
@@ -132,7 +141,7 @@ def test_an_unquoted_thousand_is_refused_though_the_last_column_is_empty(tmp_pat
         rows = (f"M,2025-03-13,{at},{rest}{end}" for at in ("10:00,80,20,5", f"10:15,{kw},300,75"))
         return saved(tmp_path / "m.csv", "\n".join([HEADER, *rows]))
 
-    assert "row 3: it has more cells than the header" in refusal(file("1,200"))
+    assert place(refusal(file("1,200"))) == ("too_many_cells", 3, None)
     for kw in ('"1,200"', "1200"):
         assert [row["delivered_kwh"] for row in taken(file(kw))["meter_data.recorded"]] == [
             "20",
@@ -157,7 +166,7 @@ def test_a_buyers_node_that_is_registered_to_another_gets_a_notice(tmp_path, bil
 
 
 def test_a_month_over_twelve_is_called_year_day_month_too(meter):
-    assert "'2025-26-02' seems to be written year-day-month" in refusal(meter("2025-26-02,00:15"))
+    assert place(refusal(meter("2025-26-02,00:05"))) == ("year_day_month", 2, "BDATE")
 
 
 def test_a_row_with_no_kwh_is_a_gap_and_not_a_zero(tmp_path):
@@ -169,7 +178,7 @@ def test_a_row_with_no_kwh_is_a_gap_and_not_a_zero(tmp_path):
         "03-13T10:00",
         "03-13T10:30",
     ]
-    assert "from row 3) are left out" in notices[0]
+    assert values_of(notices, "rows_without_kwh")["row"] == 3
 
 
 @pytest.mark.parametrize("name", ["meter.xls", "meter.ods"])
@@ -211,14 +220,15 @@ def test_a_declaration_gives_its_length_above_the_header_and_a_participant_as_bu
         (None, "DU", "G", "2025-03-04T01:00:00+08:00", "10", minutes),
         ("L", None, "L", "2025-03-04T02:00:00+08:00", "20", minutes),
     ]
-    assert "read month first" in notices[0]
+    assert codes(notices) == ["assumed_month_first"]
 
 
-@pytest.mark.parametrize(("top", "cause"), [("Interval,Daily\n", "'Daily'"), ("", "--minutes")])
+@pytest.mark.parametrize(
+    ("top", "cause"), [("Interval,Daily\n", "invalid_row_length"), ("", "unclear_row_length")]
+)
 def test_a_declaration_with_no_known_length_is_refused(tmp_path, top, cause):
-    assert cause in refusal(
-        saved(tmp_path / "c.csv", f"{top}{DECLARATION}\nG,DU,G,2025-03-04 01:00,10,")
-    )
+    path = saved(tmp_path / "c.csv", f"{top}{DECLARATION}\nG,DU,G,2025-03-04 01:00,10,")
+    assert refusal(path).code == cause
 
 
 def test_the_example_month_settles_under_review_with_nothing_to_find(sqlite):

@@ -4,7 +4,8 @@ import pytest
 
 from ledger import Ledger
 from ledger.errors import LedgerError
-from tests.files.reading import refusal, saved, taken
+from tests.files.reading import place, refusal, saved, taken
+from tests.support import codes
 
 DAY = "2025-03-13"
 DECLARATION = "Interval,Hourly|Selling MTN,Billing ID,Reference MTN,Date,BCQ"
@@ -120,30 +121,48 @@ def test_words_in_another_column_do_not_overrule_a_channels_header(table):
 @pytest.mark.parametrize(
     ("text", "cause"),
     [
-        (f"resource,interval_end,mwh,source|A,{DAY} 10:05,1,import", "--column 'source=direction'"),
+        (
+            f"resource,interval_end,mwh,source|A,{DAY} 10:05,1,import",
+            ("unclear_direction_column", 2, "source"),
+        ),
         (
             f"resource,interval_end,mwh,type|G,{DAY} 10:05,1,generator|A,{DAY} 10:05,1,Load",
-            "--loads",
+            ("unsigned_loads", 3, "type"),
         ),
-        (f"resource,interval_end,mwh,flow|G,{DAY} 10:05,1,I|A,{DAY} 10:05,1,W", "--loads"),
+        (
+            f"resource,interval_end,mwh,flow|G,{DAY} 10:05,1,I|A,{DAY} 10:05,1,W",
+            ("unsigned_loads", 3, "flow"),
+        ),
         (
             f"resource,date,hour,interval,mwh|A,{DAY},1,1,5|A,{DAY},1,2,5",
-            "both `hour` and `interval`",
+            ("two_numberings", 1, "interval"),
         ),
-        (f"resource,date,unit,01:00,02:OO,03:00|A,{DAY},MWh,1,2,3", "`02:OO` is not headed like"),
+        (
+            f"resource,date,unit,01:00,02:OO,03:00|A,{DAY},MWh,1,2,3",
+            ("invalid_interval_header", 1, "02:OO"),
+        ),
         (
             f"resource,start,interval_end,minutes,mwh|A,10:55,{DAY} 11:00,60,1",
-            "does not fit the length",
+            ("conflicting_row_length", 2, "start"),
         ),
-        (f"SEIL,BDATE,TIME,KWH_DEL,KWH_RCV|M,{DAY},10:05,4,8", "another channel"),
-        (f"SEIL,BDATE,TIME,KWH_DEL|M,{DAY},2024-01-29T10:05:00,4", "give times of day alone"),
-        (f"SEIL,BDATE,TIME,KWH_DEL,Export|M,{DAY},10:05,4,8", "another channel"),
-        (f"SEIL,BDATE,TIME,KWH_DEL,CT/PT|M,{DAY},10:05,4,8", "multiply"),
-        (f"{DECLARATION},Buyer's MTN|G,DU,G,{DAY} 01:00,1,A", "HEADER=buyer"),
+        (
+            f"SEIL,BDATE,TIME,KWH_DEL,KWH_RCV|M,{DAY},10:05,4,8",
+            ("significant_column", 2, "KWH_RCV"),
+        ),
+        (
+            f"SEIL,BDATE,TIME,KWH_DEL|M,{DAY},2024-01-29T10:05:00,4",
+            ("conflicting_dates", 1, "TIME"),
+        ),
+        (f"SEIL,BDATE,TIME,KWH_DEL,Export|M,{DAY},10:05,4,8", ("significant_column", 2, "Export")),
+        (f"SEIL,BDATE,TIME,KWH_DEL,CT/PT|M,{DAY},10:05,4,8", ("significant_column", 2, "CT/PT")),
+        (
+            f"{DECLARATION},Buyer's MTN|G,DU,G,{DAY} 01:00,1,A",
+            ("significant_column", 3, "Buyer's MTN"),
+        ),
     ],
 )
 def test_what_could_be_read_two_ways_is_refused(table, text, cause):
-    assert cause in refusal(table(text))
+    assert place(refusal(table(text))) == cause
 
 
 @pytest.mark.parametrize(
@@ -151,17 +170,17 @@ def test_what_could_be_read_two_ways_is_refused(table, text, cause):
     [
         (
             f"seller,buyer,interval_end,mwh,reference|G,A,{DAY} 10:05,1,BC-7",
-            "--column 'reference='",
+            "assumed_column_meaning",
         ),
-        (f"seller,buyer,interval_end,mwh,duration|G,A,{DAY} 11:00,1,60", "--column 'duration='"),
-        (f"SEIL,BDATE,TIME,KWH_DEL|M,{DAY},00:00,1|M,{DAY},00:15,1", "--times start"),
-        (f"resource,start,interval_end,price|A,10:00,{DAY} 11:00,3000", "has no length"),
-        (f"resource,interval_end,mwh,flow|A,{DAY} 10:05,1,withdrawal", "made negative"),
+        (f"seller,buyer,interval_end,mwh,duration|G,A,{DAY} 11:00,1,60", "assumed_column_meaning"),
+        (f"SEIL,BDATE,TIME,KWH_DEL|M,{DAY},00:00,1|M,{DAY},00:15,1", "assumed_end_times"),
+        (f"resource,start,interval_end,price|A,10:00,{DAY} 11:00,3000", "row_length_ignored"),
+        (f"resource,interval_end,mwh,flow|A,{DAY} 10:05,1,withdrawal", "withdrawal_negated"),
     ],
 )
 def test_a_reading_that_the_user_may_not_expect_is_told(table, text, notice):
     taken(table(text), notices := [])
-    assert any(notice in each for each in notices)
+    assert notice in codes(notices)
 
 
 def test_a_second_correction_under_the_first_id_is_not_billed_beside_the_first(table, tmp_path):

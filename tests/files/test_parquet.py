@@ -14,8 +14,7 @@ from ledger.files.importing.reader import read
 from ledger.files.options import ImportOptions
 from ledger.messages.inbound import Message
 from ledger.messages.origin import Refusal
-from tests.files.outcomes import notices_of
-from tests.files.reading import saved, taken, zipped
+from tests.files.reading import notices_of, saved, taken, zipped
 from tests.support import values_of
 
 INT96 = Path(__file__).parent / "faults/int96.parquet"

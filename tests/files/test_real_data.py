@@ -105,7 +105,7 @@ def test_the_treasury_bill_rates_load_with_a_notice_for_the_blank_month(market_d
         len(taken(market_data / "tbill_91day_monthly.csv", notices)["tbill.published"])
         == 5 * 12 + 8 - 1
     )
-    assert len(notices) == 1 and "2017-12" in notices[0]
+    assert len(notices) == 1 and "2017-12" in str(notices[0].values)
 
 
 def test_a_raise_by_merit_order_is_constrain_on_and_reserve_capacities_are_not_used(market_data):

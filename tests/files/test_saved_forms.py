@@ -11,8 +11,7 @@ import pytest
 from ledger.errors import LedgerError
 from ledger.files.importing.reader import read
 from ledger.files.options import ImportOptions
-from tests.files.outcomes import notices_of, problem_of
-from tests.files.reading import saved, taken, workbook, zipped
+from tests.files.reading import notices_of, refusal, saved, taken, workbook, zipped
 from tests.support import codes, message
 
 CLEAN = """resource,interval_end,mwh
@@ -95,7 +94,7 @@ def test_a_guessed_code_page_is_announced_and_can_be_overruled(tmp_path):
 
 
 def test_a_stray_byte_among_utf8_is_refused_by_its_row(tmp_path):
-    problem = problem_of(saved(tmp_path / "a.csv", CLEAN.encode().replace(b"007", b"\xf1")))
+    problem = refusal(saved(tmp_path / "a.csv", CLEAN.encode().replace(b"007", b"\xf1")))
     assert (problem.code, problem.values["row"]) == ("wrong_encoding", 3)
 
 
@@ -130,7 +129,7 @@ def test_each_sheet_is_a_table_unless_one_is_named(tmp_path):
     path = workbook(tmp_path / "a.xlsx", **sheets)
     assert [*taken(path)] == ["pool.opened", "readings.recorded"]
     assert [*taken(path, sheet="meters")] == ["readings.recorded"]
-    assert problem_of(path, sheet="Other").values["sheets"] == ["Pool", "Meters"]
+    assert refusal(path, sheet="Other").values["sheets"] == ["Pool", "Meters"]
 
 
 @pytest.mark.parametrize("number", [str, float, Decimal])
@@ -175,4 +174,4 @@ def test_a_table_of_many_blocks_keeps_its_row_numbers(tmp_path):
     path = saved(
         tmp_path / "a.csv", f"resource,interval_end,mwh\r\n{rows}Z,2025-03-13 10:05,one\r\n"
     )
-    assert "row 120002, column `mwh`" in str(problem_of(path))
+    assert "row 120002, column `mwh`" in str(refusal(path))

@@ -3,7 +3,8 @@
 import polars as pl
 import pytest
 
-from tests.files.reading import refusal, saved, taken
+from tests.files.reading import place, refusal, saved, taken
+from tests.support import codes
 
 DAY, AT = "2025-03-13", "2025-03-13 10:05"
 QUARTERS = [("A", "13T00:15", "1", 15), ("A", "13T00:30", "2", 15)]
@@ -71,7 +72,7 @@ def test_a_shape_that_says_what_it_means_needs_no_flag(table, text):
     ],
 )
 def test_a_shape_that_does_not_is_refused_with_the_flag_that_reads_it(table, text, flag, options):
-    assert flag in refusal(table(text))
+    assert flag in refusal(table(text)).hint
     assert readings(table(text), **options) == QUARTERS
 
 
@@ -110,11 +111,17 @@ def test_power_becomes_energy_rounded_half_away_from_zero(table):
 def test_loads_written_as_positive_are_named_by_a_flag(table):
     path = table(f"resource,interval_end,mwh|GEN,{AT},3|LOAD-A,{AT},2|LOAD-B,{AT},1")
     assert [row[2] for row in readings(path, loads=["LOAD-*"])] == ["3", "-2", "-1"]
-    assert "negative already" in refusal(table(f"resource,interval_end,mwh|L,{AT},-3"), loads=["*"])
+    assert (
+        refusal(table(f"resource,interval_end,mwh|L,{AT},-3"), loads=["*"]).code
+        == "loads_already_negative"
+    )
 
 
 def test_a_unit_that_contradicts_the_header_is_refused(table):
-    assert "--column 'mwh=kwh'" in refusal(table(f"resource,interval_end,mwh|A,{AT},3"), unit="kwh")
+    path = table(f"resource,interval_end,mwh|A,{AT},3")
+    assert refusal(path, unit="kwh").values["flags"] == ["--column 'mwh=kwh'"]
+    for unit in ("kwh", None):
+        assert readings(path, columns=["mwh=kwh"], unit=unit)[0][2] == "0.003"
 
 
 @pytest.mark.parametrize("header", ["direction", "Type"])
@@ -129,15 +136,15 @@ def test_a_direction_gives_the_sign_and_two_are_netted(table, header, sign):
 @pytest.mark.parametrize(
     ("rows", "cause"),
     [
-        (f"A,{AT},export,-5|B,{AT},import,2", "contradicts `direction`"),
-        (f"A,{AT},north,5", "'north' is not a direction"),
-        (f"A,{AT},,5|B,{AT},import,2", "row 2, column `direction`"),
-        (f"A,{AT},import,5|A,{AT},import,2", "row 2 has the same resource and interval"),
-        (f"A,{AT},DEL,5", "--delivered"),
+        (f"A,{AT},export,-5|B,{AT},import,2", ("sign_contradicts_direction", 2, "mwh")),
+        (f"A,{AT},north,5", ("invalid_direction", 2, "direction")),
+        (f"A,{AT},,5|B,{AT},import,2", ("invalid_direction", 2, "direction")),
+        (f"A,{AT},import,5|A,{AT},import,2", ("conflicting_rows", 3, None)),
+        (f"A,{AT},DEL,5", ("unclear_delivered", 2, "direction")),
     ],
 )
 def test_a_direction_that_is_unclear_is_refused(table, rows, cause):
-    assert cause in refusal(table(f"resource,interval_end,direction,mwh|{rows}"))
+    assert place(refusal(table(f"resource,interval_end,direction,mwh|{rows}"))) == cause
 
 
 def test_a_meters_channel_comes_from_a_column_or_a_flag(table):
@@ -151,7 +158,7 @@ def test_a_meters_channel_comes_from_a_column_or_a_flag(table):
         ("5", "2")
     ]
     path = table(f"meter,interval_end,mwh|M,{AT},5")
-    assert "--channel" in refusal(path)
+    assert refusal(path).values["flags"] == ["--channel delivered", "--channel received"]
     assert channels(path, channel="received") == [("0", "5000")]
     wide = table(f"interval_end,M|{AT},12")
     assert channels(wide, kind="meter-data", unit="kw", channel="delivered") == [("1", "0")]
@@ -183,16 +190,13 @@ METER = ("meter,resource", "M,A")
         (READING, "granularity", "hourly"),
         (CONTRACT, "side", "sell"),
         (CONTRACT, "direction", "reverse"),
-        (METER, "multiplier", "80"),
+        (METER, "CT ratio", "80"),
     ],
 )
 def test_a_column_that_could_change_a_number_is_refused_unless_waived(table, kind, header, value):
     plain = taken(table("|".join(kind)))
     path = table(f"{kind[0]},{header}|{kind[1]},{value}")
-    assert (
-        f"the column `{header}` would not be read" in (reason := refusal(path))
-        and "row 2" in reason
-    )
+    assert place(refusal(path)) == ("significant_column", 2, header)
     assert taken(path, columns=[f"{header}="]) == plain
 
 
@@ -218,18 +222,21 @@ def test_a_column_that_could_change_a_number_is_refused_unless_waived(table, kin
 def test_a_harmless_column_passes_with_a_notice(table, kind, header, value):
     plain, notices = taken(table("|".join(kind))), []
     assert taken(table(f"{kind[0]},{header}|{kind[1]},{value}"), notices) == plain
-    assert notices == [f"{table('')}: columns not read: {header}"]
+    assert [(notice.code, notice.values["columns"]) for notice in notices] == [
+        ("unread_columns", [header])
+    ]
 
 
 def test_a_column_is_checked_to_its_last_row(table):
     rows = "".join(f"|OR-{n},A,1.00,{DAY},PHP" for n in range(300))
-    assert "row 302 has 'USD'" in refusal(table(f"{PAYMENT[0]},in{rows}|OR-X,A,1.00,{DAY},USD"))
+    problem = refusal(table(f"{PAYMENT[0]},in{rows}|OR-X,A,1.00,{DAY},USD"))
+    assert place(problem) == ("significant_column", 302, "in")
 
 
 def test_two_identical_payments_count_once_with_a_notice(table):
     notices = []
     assert len(taken(table("|".join([*PAYMENT, PAYMENT[1]])), notices)["payment.received"]) == 1
-    assert "row 3 repeats row 2" in notices[0] and "`payment`" in notices[0]
+    assert codes(notices) == ["repeated_rows"] and "`payment`" in notices[0].hint
 
 
 def test_the_newer_fields_of_facts_have_columns(table):

@@ -2,7 +2,8 @@
 
 import pytest
 
-from tests.files.reading import refusal, saved, taken
+from tests.files.reading import place, refusal, saved, taken
+from tests.support import codes
 
 AT = "2025-03-03 10:05"
 
@@ -12,27 +13,39 @@ AT = "2025-03-03 10:05"
     [
         (
             f"resource,interval_end,Price (PHP/kWh),loss\nA,{AT},4.3,0.3",
-            "`loss` none; give each its unit",
+            ("missing_unit", 1, "loss"),
         ),
-        (f"resource,interval_end,target (kW),instruction\nA,{AT},4,3", "`instruction` none"),
+        (
+            f"resource,interval_end,target (kW),instruction\nA,{AT},4,3",
+            ("missing_unit", 1, "instruction"),
+        ),
         (
             f"resource,interval_end,Price (USD/MWh)\nA,{AT},4",
-            "names a unit or zone that is not known",
+            ("unknown_unit", 1, "Price (USD/MWh)"),
         ),
-        (f"resource,Interval End (UTC),mwh\nA,{AT},4", "write an offset with each time"),
-        (f"seller,buyer,interval_end,mwh,payor\nA,B,{AT},4,seller", "may be `payer` misspelt"),
+        (f"resource,Interval End (UTC),mwh\nA,{AT},4", ("missing_columns", 1, None)),
+        (
+            f"seller,buyer,interval_end,mwh,payor\nA,B,{AT},4,seller",
+            ("misspelt_column", 1, "payor"),
+        ),
         (
             f"resource,interval_end,mwh,remarks\nA,{AT},-1,234.5",
-            "row 2, column `mwh`: a comma may have split it",
+            ("split_number", 2, "mwh"),
         ),
         (
-            f"resource,interval_end,mwh,by\nA,{AT},2,clerk\nB,{AT},1,234,",
-            "row 3, column `mwh`: a comma",
+            f"resource,interval_end,mwh,by\nA,{AT},2,clerk\nB,{AT},1,234",
+            ("split_number", 3, "mwh"),
         ),
     ],
 )
 def test_a_slip_is_refused(tmp_path, text, cause):
-    assert cause in refusal(saved(tmp_path / "table.csv", text))
+    assert place(refusal(saved(tmp_path / "table.csv", text))) == cause
+
+
+def test_a_split_number_before_an_empty_last_cell_is_named(tmp_path):
+    text = f"resource,interval_end,mwh,by\nA,{AT},2,clerk\nB,{AT},1,234,"
+    problem = refusal(saved(tmp_path / "table.csv", text))
+    assert problem.values["codes"] == ["too_many_cells", "split_number"]
 
 
 def test_a_price_and_its_parts_may_each_have_their_own_unit(tmp_path):
@@ -53,9 +66,9 @@ def test_a_spare_column_of_numbers_is_no_sign_of_a_split(tmp_path):
 
 def test_rates_that_look_like_fractions_get_a_notice(tmp_path):
     taken(saved(tmp_path / "table.csv", "effective,percent\n2025-01-01,0.055"), notices := [])
-    assert [notice for notice in notices if "below 0.2 %" in notice]
+    assert codes(notices) == ["rates_look_like_fractions"]
 
 
 def test_a_row_of_units_is_not_skipped_as_a_total(tmp_path):
     path = saved(tmp_path / "table.csv", f"resource,interval_end,price\n,,PHP/kWh\nA,{AT},4.3")
-    assert "'PHP/kWh' is not a number" in refusal(path, totals="skip")
+    assert "invalid_number" in refusal(path, totals="skip").values["codes"]

@@ -8,7 +8,8 @@ from ledger.files.importing.figures import read_figures
 from ledger.files.layouts import templates
 from ledger.files.layouts.catalog import FACT_KINDS, INTERVAL_KINDS, LAYOUTS
 from ledger.files.options import ImportOptions
-from tests.files.reading import refusal, saved, taken
+from tests.files.reading import place, refusal, saved, taken
+from tests.support import codes, values_of
 
 READINGS = "resource,interval_end,mwh\nA,2025-03-03 10:05,1.5\n"
 TYPES = (
@@ -55,22 +56,19 @@ def test_figures_to_reconcile_are_read_for_their_command_and_never_imported(tabl
         "line_rental",
         "-1234.50",
     )
-    assert "reconcile" in refusal(path)
+    assert refusal(path).code == "figures_not_imported"
 
 
 def test_errors_are_listed_together_by_row_and_column(table):
-    reason = refusal(table(READINGS + "B,soon,1\nC,2025-03-03 10:05,\nD,2025-03-03 10:06,1\n"))
-    places = [line.split(":")[0].strip() for line in reason.splitlines()[1:]]
-    assert places == [
-        "row 3, column `interval_end`",
-        "row 4, column `mwh`",
-        "row 5, column `interval_end`",
-    ]
+    problem = refusal(table(READINGS + "B,soon,1\nC,2025-03-03 10:05,\nD,2025-03-03 10:06,1\n"))
+    assert problem.values["rows"] == ["3", "4", "5"]
+    assert problem.values["columns"] == ["interval_end", "mwh", "interval_end"]
+    assert problem.values["codes"] == ["invalid_date", "missing_value", "off_grid"]
 
 
 def test_the_list_of_errors_stops_at_twenty(table):
-    reason = refusal(table(READINGS + "B,2025-03-03 10:05,none\n" * 5000))
-    assert reason.count("column `mwh`") == 20 and "and more" in reason
+    problem = refusal(table(READINGS + "B,2025-03-03 10:05,none\n" * 5000))
+    assert problem.values["rows"] == [str(row) for row in range(3, 23)]
 
 
 @pytest.mark.parametrize(
@@ -78,7 +76,7 @@ def test_the_list_of_errors_stops_at_twenty(table):
 )
 def test_a_totals_row_needs_the_flag(table, row):
     path = table(f"{READINGS}{row}\n")
-    assert "row 3: it looks like a totals row; give --totals skip" in refusal(path)
+    assert place(refusal(path)) == ("totals_row", 3, None)
     assert [row["resource"] for row in taken(path, totals="skip")["readings.recorded"]] == ["A"]
 
 
@@ -90,29 +88,29 @@ def test_a_resource_named_total_can_be_kept(table):
 @pytest.mark.parametrize(
     ("text", "cause"),
     [
-        (READINGS + "B,2025-03-03 10:05,1,234.50\n", "row 3: it has more cells than the header"),
-        (READINGS + "A,2025-03-03 10:05,2\n", "row 3: row 2 has the same resource and interval"),
-        (READINGS + 'B,2025-03-03 10:05,"2\n', "row 3 is not valid CSV"),
-        (READINGS.replace("mwh", "mwh,kwh"), "keep only one"),
-        (READINGS.replace("mwh", "mwh,unit").replace("1.5", "1.5,kWh"), "`unit` would not be read"),
+        (READINGS + "B,2025-03-03 10:05,1,234.50\n", "too_many_cells"),
+        (READINGS + "A,2025-03-03 10:05,2\n", "conflicting_rows"),
+        (READINGS + 'B,2025-03-03 10:05,"2\n', "malformed_csv"),
+        (READINGS.replace("mwh", "mwh,kwh"), "duplicate_column"),
+        (READINGS.replace("mwh", "mwh,unit").replace("1.5", "1.5,kWh"), "significant_column"),
         (
             READINGS.replace("mwh", "output"),
-            "lacks `mwh` (not known: `output`); if it has another name",
+            "missing_columns",
         ),
-        (READINGS.replace("mwh", "mwh,price"), "--kind readings or --kind prices"),
-        (READINGS.replace("mwh", "price,congestoin"), "may be `congestion` misspelt"),
-        ("period,balance\n2025-03,1\n2025-03,2\n", "row 2 gives a different value"),
-        ("effective,percent\n2025-03-03,550\n", "give 0 to 100"),
-        ("participant,role\nA,retailer\n", "give one of du, dws, generator, other"),
-        ("Dear all,\nthe readings follow.\n", "no header of a known table"),
-        ("", "is empty"),
-        (b"\xd0\xcf\x11\xe0 old", "workbook is damaged"),
-        (b"PK\x03\x04 half", "zip is damaged"),
-        (b"PAR1 half", "Parquet file is damaged"),
+        (READINGS.replace("mwh", "mwh,price"), "ambiguous_kind"),
+        (READINGS.replace("mwh", "price,congestoin"), "misspelt_column"),
+        ("period,balance\n2025-03,1\n2025-03,2\n", "conflicting_values"),
+        ("effective,percent\n2025-03-03,550\n", "percent_out_of_range"),
+        ("participant,role\nA,retailer\n", "unknown_choice"),
+        ("Dear all,\nthe readings follow.\n", "no_header"),
+        ("", "empty_file"),
+        (b"\xd0\xcf\x11\xe0 old", "damaged_workbook"),
+        (b"PK\x03\x04 half", "damaged_zip"),
+        (b"PAR1 half", "damaged_parquet"),
     ],
 )
 def test_a_table_that_could_be_misread_is_refused_with_the_cause(table, text, cause):
-    assert cause in refusal(table(text))
+    assert refusal(table(text)).code == cause
 
 
 def test_the_kind_can_be_named(table):
@@ -123,13 +121,15 @@ def test_the_kind_can_be_named(table):
 def test_unread_columns_and_repeated_rows_are_announced(table):
     notices = []
     taken(table(READINGS.replace("mwh", "mwh,remark") + "A,2025-03-03 10:05,1.50\n"), notices)
-    assert "columns not read: remark" in notices[0] and "row 3 repeats row 2" in notices[1]
+    assert values_of(notices, "unread_columns")["columns"] == ["remark"]
+    repeat = values_of(notices, "repeated_rows")
+    assert (repeat["row"], repeat["other_row"]) == (3, 2)
 
 
 def test_a_grid_in_another_case_is_announced_since_ids_are_case_sensitive(table):
     notices = []
     assert taken(table("resource,participant,region\nA,B,Luzon\n"), notices)
-    assert "`Luzon` is not the same region as `LUZON`" in notices[0]
+    assert codes(notices) == ["region_case_differs"]
 
 
 def test_a_month_with_no_rate_is_passed_over_with_a_notice(table):
@@ -138,28 +138,29 @@ def test_a_month_with_no_rate_is_passed_over_with_a_notice(table):
         "tbill.published"
     ]
     assert rates == [{"effective": "2024-01-01", "percent": "5.100000"}]
-    assert "row 3 has no rate for 2024-02" in notices[0]
+    assert values_of(notices, "tbill_row_skipped")["row"] == 3
 
 
 @pytest.mark.parametrize(
     ("row", "cause"),
     [
-        ("02,2025-01,-1", "row 3, column `kwh`: consumption cannot be negative"),
-        ("02,2025-01,lots", "row 3, column `kwh`: 'lots' is not a number"),
-        ("02,2025-01,", "row 3, column `kwh`: the value is missing"),
-        ("02,2025-13,5", "row 3, column `period`: '2025-13' is not a period"),
+        ("02,2025-01,-1", ("negative_consumption", 3, "kwh")),
+        ("02,2025-01,lots", ("invalid_number", 3, "kwh")),
+        ("02,2025-01,", ("missing_value", 3, "kwh")),
+        ("02,2025-13,5", ("invalid_period", 3, "period")),
+        (",2025-01,5", ("missing_value", 3, "customer")),
+        ("1.2E+11,2025-01,5", ("rounded_id", 3, "customer")),
     ],
 )
 def test_a_bad_row_of_consumption_is_named_for_import_and_for_redistribute(table, row, cause):
     path = table(f"customer,period,kwh\n01,2025-01,5\n{row}\n")
-    assert cause in refusal(path, participant="DU", received="2025-05-20")
-    with pytest.raises(LedgerError, match=cause):
+    assert place(refusal(path, participant="DU", received="2025-05-20")) == cause
+    with pytest.raises(LedgerError) as raised:
         list(read_consumption(path, ImportOptions()))
+    assert place(raised.value.diagnostic) == cause
 
 
 def test_a_customer_twice_in_a_month_is_refused(table):
     path = table("customer,period,kwh\n01,2025-01,5\n1,2025-01,5\n01,2025-01,5\n")
-    reason = refusal(path, participant="DU", received="2025-05-20")
-    assert (
-        "row 4, column `customer`: row 2 has the same customer" in reason and "row 3" not in reason
-    )
+    problem = refusal(path, participant="DU", received="2025-05-20")
+    assert (problem.values["rows"], problem.values["columns"]) == (["4"], ["customer"])

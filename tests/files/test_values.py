@@ -8,8 +8,9 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from ledger.files.parsing.numbers import Numbers
-from tests.files.reading import refusal, saved, taken
+from ledger.files.parsing.numbers import cast_millionths
+from tests.files.reading import place, refusal, saved, taken
+from tests.support import codes
 
 
 @pytest.fixture
@@ -51,6 +52,8 @@ def column(name, path, notices=None, **options):
         "-2.5e-6": "-0.000003",
         "0.0000005": "0.000001",
         "0.00000049999999": "0",
+        "0.000000499999999999999999999999999999999999": "0",
+        "-1234.5678905": "-1234.567891",
         "9999999.999999": "9999999.999999",
     }.items(),
 )
@@ -62,7 +65,9 @@ def test_a_number_is_read_exactly(table, written, meant):
     "written", ["NaN", "inf", "n/a", "1_000", "1,23,4", "$5", "(-5)", "5%", "-", "#REF!"]
 )
 def test_what_is_no_number_is_refused_by_row_and_column(table, written):
-    assert f"row 2, column `price`: {written!r} is not a number" in refusal(prices(table, written))
+    problem = refusal(prices(table, written))
+    assert place(problem) == ("error_cell" if written == "#REF!" else "invalid_number", 2, "price")
+    assert problem.values["cell"] == written
 
 
 @settings(max_examples=60)
@@ -79,15 +84,15 @@ def test_the_quick_path_takes_nothing_but_numbers():
     """It trusts Polars to refuse the rest, so a new version of Polars must pass this."""
     accepted = 0
     for text in ["NaN", "inf", "1_0", "1,5", "0x1", *map("".join, product("1.,-e ", repeat=4))]:
-        if read := Numbers(None, ",").plain({"a": pl.Series([text])}, 10**7):
-            assert abs(read["a"].item() - Decimal(text) * 10**6) < Decimal("0.5")
+        if (millionths := cast_millionths(pl.Series([text]), 0)) is not None:
+            assert abs(millionths.item() - Decimal(text) * 10**6) < Decimal("0.5")
             accepted += 1
     assert accepted
 
 
 def test_1_comma_234_alone_needs_the_flag(table):
     path = prices(table, "1,234")
-    assert "'1,234'; give --decimal point or --decimal comma" in refusal(path)
+    assert refusal(path).values["flags"] == ["--decimal point", "--decimal comma"]
     assert column("price", path, decimal="point") == ["1234"]
     assert column("price", path, decimal="comma") == ["1.234"]
 
@@ -95,13 +100,13 @@ def test_1_comma_234_alone_needs_the_flag(table):
 def test_another_number_of_the_table_shows_the_decimal_mark(table):
     assert column("price", prices(table, "1,234", "2.5")) == ["1234", "2.5"]
     assert column("price", prices(table, "1,234", "2,5")) == ["1.234", "2.5"]
-    assert "mixes decimal marks" in refusal(prices(table, "2.5", "2,5"))
+    assert refusal(prices(table, "2.5", "2,5")).code == "mixed_decimal_marks"
 
 
 def test_1_point_234_among_semicolons_is_read_with_a_notice(table):
     notices = []
     assert column("price", prices(table, "1.234", joint=";"), notices) == ["1.234"]
-    assert "--decimal comma" in notices[0]
+    assert codes(notices) == ["assumed_decimal_point"]
 
 
 @pytest.mark.parametrize("written", ["5.5%", "5.5 %", "5,5%", "5,500", "5.5"])
@@ -115,7 +120,7 @@ def test_a_price_for_a_kwh_becomes_one_for_a_mwh(table):
 
 
 def test_part_of_a_centavo_is_refused(table):
-    assert "part of a centavo" in refusal(table("period,balance", "2025-03,1.005"))
+    assert place(refusal(table("period,balance", "2025-03,1.005")))[1:] == (2, "balance")
 
 
 @pytest.mark.parametrize(
@@ -141,22 +146,22 @@ def test_a_time_is_read_as_manilas(table, written, meant):
 @pytest.mark.parametrize(
     ("written", "cause"),
     {
-        "2025-03-13 10:07": "off the five-minute grid",
-        "2025-02-30 10:05": "not a date",
-        "2025-03-13 24:05": "not a time of day",
-        "2025-03-13 13:05 PM": "not a time of day",
-        "10:05": "not a date",
-        "1999-12-31 10:05": "outside the years",
-        "9999-12-31 24:00": "outside the years",
+        "2025-03-13 10:07": "off_grid",
+        "2025-02-30 10:05": "invalid_date",
+        "2025-03-13 24:05": "invalid_time",
+        "2025-03-13 13:05 PM": "invalid_time",
+        "10:05": "invalid_date",
+        "1999-12-31 10:05": "year_out_of_range",
+        "9999-12-31 24:00": "year_out_of_range",
     }.items(),
 )
 def test_what_is_no_interval_is_refused(table, written, cause):
-    assert cause in refusal(times(table, written))
+    assert place(refusal(times(table, written))) == (cause, 2, "interval_end")
 
 
 def test_a_day_and_month_that_could_swap_need_the_flag(table):
     path = times(table, "3/4/2025 10:05")
-    assert "--dates month-first or --dates day-first" in refusal(path)
+    assert refusal(path).values["flags"] == ["--dates month-first", "--dates day-first"]
     assert column("interval_end", path, dates="month-first") == ["2025-03-04T10:05:00+08:00"]
     assert column("interval_end", path, dates="day-first") == ["2025-04-03T10:05:00+08:00"]
 
@@ -164,7 +169,7 @@ def test_a_day_and_month_that_could_swap_need_the_flag(table):
 def test_another_date_of_the_table_shows_the_order(table):
     assert column("interval_end", times(table, "3/4/2025", "3/13/2025"))[0].startswith("2025-03-04")
     assert column("interval_end", times(table, "3/4/2025", "13/3/2025"))[0].startswith("2025-04-03")
-    assert "--dates" in refusal(times(table, "3/13/2025", "13/3/2025"))
+    assert refusal(times(table, "3/13/2025", "13/3/2025")).code == "mixed_date_orders"
 
 
 @pytest.mark.parametrize(
@@ -175,4 +180,4 @@ def test_a_period_survives_what_excel_makes_of_it(table, written):
 
 
 def test_an_id_that_excel_turned_into_a_rounded_number_is_refused(table):
-    assert "lost digits" in refusal(table("resource,participant,region", "1.23457E+11,A,LUZON"))
+    assert refusal(table("resource,participant,region", "1.23457E+11,A,LUZON")).code == "rounded_id"

@@ -12,8 +12,7 @@ import pytest
 import xlsxwriter
 from python_calamine import CalamineWorkbook
 
-from tests.files.outcomes import notices_of, problem_of
-from tests.files.reading import saved, taken, zipped
+from tests.files.reading import notices_of, refusal, saved, taken, zipped
 from tests.files.workbook_writers import (
     CLOCK,
     DURATION,
@@ -112,7 +111,7 @@ def test_a_duration_of_24_hours_ends_its_day_and_a_longer_one_is_refused(write):
         return write([["resource", "date", "time", "mwh"], *rows])
 
     assert readings(write_hours(23, 24))[-1] == ("A", "2025-03-14T00:00", "1")
-    assert "25:00" in str(problem_of(write_hours(24, 25)))
+    assert "25:00" in str(refusal(write_hours(24, 25)))
 
 
 def test_the_sample_with_a_running_time_has_a_week_of_hours():
@@ -125,7 +124,7 @@ def test_the_sample_with_a_running_time_has_a_week_of_hours():
 def test_an_error_in_an_optional_column_is_not_read_as_an_empty_cell(write):
     header = ["resource", "interval_end", "price", "loss"]
     path = write([header, ["A", AT, 4000, 100], ["A", LATER, 4000, NOT_AVAILABLE]])
-    assert NOT_AVAILABLE in str(problem_of(path))
+    assert NOT_AVAILABLE in str(refusal(path))
 
 
 def test_an_error_in_a_column_that_is_not_read_does_no_harm(write):
@@ -135,7 +134,7 @@ def test_an_error_in_a_column_that_is_not_read_does_no_harm(write):
 
 def test_an_error_in_the_header_is_refused_because_a_column_would_be_lost(write):
     header = ["resource", "date", "01:00", "02:00", NOT_AVAILABLE]
-    problem = problem_of(write([header, ["A", "2025-03-13", 1, 2, 3]]), unit="mwh")
+    problem = refusal(write([header, ["A", "2025-03-13", 1, 2, 3]]), unit="mwh")
     assert (problem.code, problem.values["cell"]) == ("error_cell", "E1")
 
 
@@ -144,7 +143,7 @@ def test_a_formula_that_was_never_calculated_is_refused(name, tmp_path):
     header = ["resource", "interval_end", "price", "loss"]
     rows = [header, ["A", AT, 4000, 100], ["A", LATER, 4000, Formula("24*0.5")]]
     path = WRITERS[name](tmp_path / name, rows)
-    assert problem_of(path)
+    assert refusal(path)
     assert values_of(notices_of(path), "uncalculated_formulas")["cell"] == "D3"
 
 
@@ -154,7 +153,7 @@ def test_an_xlsb_sheet_whose_formulas_all_give_zero_gets_a_warning(tmp_path):
 
 
 def test_the_sample_with_uncalculated_formulas_is_refused():
-    assert problem_of(FAULTS / "formulas-zero.xlsx")
+    assert refusal(FAULTS / "formulas-zero.xlsx")
     warning = values_of(notices_of(FAULTS / "formulas-zero.xlsx"), "uncalculated_formulas")
     assert (warning["cell"], warning["count"]) == ("E3", 3)
 
@@ -163,7 +162,7 @@ def test_the_sample_with_uncalculated_formulas_is_refused():
 def test_namespace_prefixes_do_not_hide_an_uncalculated_formula(result, tmp_path):
     path = write_with_xlsxwriter(tmp_path / "a.xlsx", [HEADER, ["A", AT, Formula("1+1")]])
     add_namespace_prefixes(edit_part(path, SHEET, rb"</f><v>0</v>", b"</f>" + result))
-    assert problem_of(path)
+    assert refusal(path)
     assert "uncalculated_formulas" in codes(notices_of(path))
 
 
@@ -199,7 +198,7 @@ def test_formulas_that_all_give_zero_get_a_warning_or_without_proof_of_calculati
     path = with_formula_results(tmp_path / "a.xlsx", 0, 0)
     assert [mwh for *_, mwh in readings(path)] == ["0", "0"]
     assert codes(notices_of(path)) == ["formulas_all_zero"]
-    assert problem_of(edit_part(path, WORKBOOK, rb"<calcPr[^>]*>", b""))
+    assert refusal(edit_part(path, WORKBOOK, rb"<calcPr[^>]*>", b""))
 
 
 def test_every_cell_of_an_uncalculated_array_formula_is_marked(tmp_path):
@@ -208,7 +207,7 @@ def test_every_cell_of_an_uncalculated_array_formula_is_marked(tmp_path):
         sheet.write_row(0, 0, ["resource", "interval_end", "remark", "mwh"])
         sheet.write_row(1, 0, ["A", AT])
         sheet.write_array_formula("C2:D2", "{=F2:G2*2}")
-    assert problem_of(path)
+    assert refusal(path)
 
 
 def test_an_uncalculated_formula_outside_the_columns_that_are_read_only_gets_a_warning(tmp_path):
@@ -246,13 +245,13 @@ def test_a_column_that_is_merged_only_to_be_wider_is_read_once(write):
 
 
 def test_one_merged_header_over_two_columns_of_figures_is_refused(write):
-    problem = problem_of(write([[*HEADER, None], ["A", AT, 1, 2]], merges=[(0, 2, 0, 3)]))
+    problem = refusal(write([[*HEADER, None], ["A", AT, 1, 2]], merges=[(0, 2, 0, 3)]))
     assert (problem.code, problem.values["cells"]) == ("merged_header", "C1:D1")
 
 
 def test_a_merged_cell_that_hides_another_value_is_refused(tmp_path):
     rows = [HEADER, ["A", AT, 1], ["A", LATER, 2]]
-    problem = problem_of(write_ods(tmp_path / "a.ods", rows, [(1, 2, 2, 2)]))
+    problem = refusal(write_ods(tmp_path / "a.ods", rows, [(1, 2, 2, 2)]))
     assert (problem.code, problem.values["cell"]) == ("merged_cell_hides_value", "C3")
 
 
@@ -333,7 +332,7 @@ XML_SPREADSHEET = """<?xml version="1.0"?>
 def test_markup_with_the_name_of_a_workbook_is_refused_as_what_it_is(
     content, format_code, tmp_path
 ):
-    problem = problem_of(saved(tmp_path / "a.xls", content))
+    problem = refusal(saved(tmp_path / "a.xls", content))
     assert (problem.code, problem.values["format"]) == ("unsupported_format", format_code)
 
 
@@ -359,4 +358,4 @@ def encrypted_ods(path):
 
 @pytest.mark.parametrize("write_encrypted", [encrypted_xlsx, encrypted_xls, encrypted_ods])
 def test_a_workbook_with_a_password_is_refused_for_that_reason(write_encrypted, tmp_path):
-    assert problem_of(write_encrypted(tmp_path / "a.xlsx")).code == "password_protected"
+    assert refusal(write_encrypted(tmp_path / "a.xlsx")).code == "password_protected"

@@ -34,23 +34,45 @@ def read_csv_sheet(name: str, first: LineBlock, later: Iterator[LineBlock]) -> S
     if second and second.line_count == 1:
         # A last line with no line end arrives as a block of its own, and it may be `EOF`.
         first = LineBlock(first.first_line, first.line_count + 1, first.data + second.data)
-    elif second:
-        later = chain([second], later)
-    split_rows: list[int] = []
+        second = next(later, None)
 
     def read_body(heading: Heading, positions: Sequence[int]) -> Iterator[pl.DataFrame]:
-        def record_split_rows(block: LineBlock) -> LineBlock:
-            if heading.delimiter == ",":
-                split_rows.extend(_find_split_rows(block, len(heading.cells)))
-            return block
-
-        blocks = chain([first.after_line(heading.line)], later)
-        return _read_frames(map(record_split_rows, blocks), heading.delimiter, positions)
+        blocks = chain([first.after_line(heading.line)], [second] if second else [], later)
+        checked_blocks = (_record_split_rows(sheet, heading, block) for block in blocks)
+        return _read_frames(checked_blocks, heading.delimiter, positions)
 
     last_line = first.data[-_EOF_LINE_BYTES:].rstrip().rpartition(b"\n")[2]
-    ends_in_eof = last_line.strip(b',;\t"') == b"EOF"
-    headings = _split_top_rows(first)
-    return Sheet(name, headings, read_body, ends_in_eof=ends_in_eof, split_rows=split_rows)
+    sheet = Sheet(
+        name,
+        _split_top_rows(first),
+        read_body,
+        ends_in_eof=last_line.strip(b',;\t"') == b"EOF",
+        whole_text=None if second else first,
+    )
+    return sheet
+
+
+def read_bodies_together(
+    sheets: Sequence[Sheet], heading: Heading, positions: Sequence[int]
+) -> pl.DataFrame | None:
+    """Read the rows of several small CSV files, end to end, with one call of Polars.
+
+    Each sheet must have `whole_text`, and `heading` as its header. The frame is like those of
+    `Sheet.body`. The result is None, with no sheet used up, unless each line is plainly one row.
+    """
+    bodies = [sheet.whole_text.after_line(heading.line) for sheet in sheets if sheet.whole_text]
+    frame = _read_with_polars(bodies, heading.delimiter, positions)
+    if frame is not None:
+        for sheet, body in zip(sheets, bodies, strict=True):
+            _record_split_rows(sheet, heading, body)
+    return frame
+
+
+def _record_split_rows(sheet: Sheet, heading: Heading, block: LineBlock) -> LineBlock:
+    """Add a block's lines with an unquoted 1,200 to the sheet's `split_rows`. Return the block."""
+    if sheet.split_rows is not None and heading.delimiter == ",":
+        sheet.split_rows += _find_split_rows(block, len(heading.cells))
+    return block
 
 
 def _split_top_rows(block: LineBlock) -> list[Heading]:
@@ -98,7 +120,7 @@ def _read_frames(
 ) -> Iterator[pl.DataFrame]:
     """Read blocks with Polars. From the first that it cannot read, use the standard library."""
     for block in blocks:
-        frame = _read_with_polars(block, delimiter, positions)
+        frame = _read_with_polars([block], delimiter, positions)
         if frame is None:
             rows = _read_with_csv_module(block, blocks, delimiter)
             yield from _collect_frames(rows, positions)
@@ -107,28 +129,31 @@ def _read_frames(
 
 
 def _read_with_polars(
-    block: LineBlock, delimiter: str, positions: Sequence[int]
+    blocks: Sequence[LineBlock], delimiter: str, positions: Sequence[int]
 ) -> pl.DataFrame | None:
-    """Return the block's cells at the given positions, or None unless each line is one row."""
-    header = delimiter.join(map(str, range(max(positions) + 1))) + "\n"
-    has_quotes = b'"' in block.data
+    """Return the blocks' cells at the given positions, or None unless each line is one row."""
+    names = list(map(str, range(max(positions) + 1)))
+    # Without a header, Polars makes a column for every cell of the first row, however many.
+    header = f"{delimiter.join(names)}\n".encode()
+    data = b"".join([header, *(block.data for block in blocks)])
+    has_quotes = b'"' in data
     try:
-        if has_quotes and not _has_regular_quotes(block.data.decode(), delimiter):
+        if has_quotes and not _has_regular_quotes(data.decode(), delimiter):
             return None
         frame = pl.read_csv(
-            header.encode() + block.data,
+            data,
             separator=delimiter,
             quote_char='"' if has_quotes else None,
+            schema=dict.fromkeys(names, pl.String()),
             columns=list(positions),
-            infer_schema=False,
             truncate_ragged_lines=True,
         )
     except (pl.exceptions.PolarsError, UnicodeError):
         return None
-    if frame.height != block.line_count:
+    lines = np.concatenate([np.arange(block.line_count) + block.first_line for block in blocks])
+    if frame.height != len(lines):
         return None
-    lines = np.arange(block.first_line, block.first_line + block.line_count)
-    return frame.rechunk().insert_column(0, pl.Series("line", lines))
+    return frame.insert_column(0, pl.Series("line", lines))
 
 
 def _has_regular_quotes(text: str, delimiter: str) -> bool:

@@ -52,7 +52,7 @@ def read_content(
         return read_workbook_sheets(source, sheet_name, notify)
     if source.format == "parquet":
         return [read_parquet_sheet(source, notify)]
-    blocks = read_line_blocks(source.stream, encoding, notify)
+    blocks = read_line_blocks(source.stream, source.size, encoding, notify)
     first = next((block for block in blocks if not block.data.isspace()), None)
     if first is None:
         raise LedgerError(EMPTY_FILE)

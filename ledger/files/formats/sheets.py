@@ -1,7 +1,7 @@
 """The sheet: a grid of text cells, which is what every file format is read into."""
 
 import re
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -9,6 +9,8 @@ from ledger.diagnostics import Diagnostic
 
 if TYPE_CHECKING:  # The process that reads workbooks starts faster without Polars.
     import polars as pl
+
+    from ledger.files.formats.text import LineBlock
 
 MAX_COLUMNS = 1000
 # The header must be one of this many rows at the top of a sheet.
@@ -37,22 +39,11 @@ class Heading(NamedTuple):
         line: The row's number in the file, from 1. It is 0 for the column names of Parquet.
         cells: The text of each cell, from the left.
         delimiter: The character at which the row was split. It is empty except for CSV.
-        read_as: The name under which each column is read, if any column has been renamed.
     """
 
     line: int
     cells: list[str]
     delimiter: str = ""
-    read_as: tuple[str, ...] = ()
-
-    @property
-    def names(self) -> tuple[str, ...]:
-        return self.read_as or tuple(self.cells)
-
-    def renamed(self, new_names: Mapping[int, str]) -> "Heading":
-        """Return a copy in which the columns at the given positions have new names."""
-        names = (new_names.get(position, name) for position, name in enumerate(self.names))
-        return self._replace(read_as=tuple(names))
 
 
 @dataclass
@@ -72,6 +63,8 @@ class Sheet:
             for a date that is in a cell with no date format, and so arrives as a number.
         first_rows: The first rows of data, if they are not among the headings.
         split_rows: The lines in which `body` has so far found an unquoted number such as 1,200.
+            It looks for them only if the caller first sets this to an empty list.
+        whole_text: All lines of a CSV file that is small enough to be read together with others.
     """
 
     name: str
@@ -80,10 +73,10 @@ class Sheet:
     sheet: str | None = None
     rows: int = 0
     ends_in_eof: bool = False
-    hides_formats: bool = False  # transitional
     uses_1904_dates: bool = False
     first_rows: list[list[str]] = field(default_factory=list)
-    split_rows: list[int] = field(default_factory=list)
+    split_rows: list[int] | None = None
+    whole_text: "LineBlock | None" = None
 
     def sample(self, heading: Heading, position: int) -> list[str]:
         """Return the first few cells of a column below the header, leaving out blank ones."""

@@ -3,6 +3,8 @@
 import codecs
 import re
 from collections.abc import Iterator
+from functools import partial
+from itertools import chain
 from typing import IO, NamedTuple
 
 import numpy as np
@@ -15,6 +17,7 @@ MAX_LINE_BYTES = MAX_MESSAGE_BYTES
 ENCODING_HINT = "Save the file as UTF-8, or name its encoding with --encoding."
 
 _BLOCK_BYTES = 4 * 2**20
+_MIN_BLOCK_BYTES = 2**16
 # Without this limit, a block of empty lines would make millions of rows at once.
 _MAX_BLOCK_LINES = 250_000
 # UTF-16 with no byte-order mark is recognised by the zero bytes among this many at the start.
@@ -46,16 +49,19 @@ class LineBlock(NamedTuple):
 
 
 def read_line_blocks(
-    stream: IO[bytes], encoding: str | None, notify: Notify
+    stream: IO[bytes], size: int, encoding: str | None, notify: Notify
 ) -> Iterator[LineBlock]:
-    """Yield a file's lines in blocks of bounded size.
+    """Yield the lines of a file of `size` bytes, in blocks of bounded size.
 
     An encoding that the file itself shows overrides the given one. With neither, the file is read
     as UTF-8 or as Windows-1252, according to its first text that is not ASCII.
     """
-    head = stream.read(_BLOCK_BYTES)
+    # Asking for a whole block allocates it, which takes longer than reading a small file.
+    block_bytes = min(_BLOCK_BYTES, max(size + 1, _MIN_BLOCK_BYTES))
+    pieces: Iterator[bytes] = iter(partial(stream.read, block_bytes), b"")
+    head = next(pieces, b"")
     encoding = _detect_encoding(head) or encoding
-    pieces = _cut_at_line_ends(_convert_to_utf8(head, stream, encoding or "utf-8"))
+    pieces = _cut_at_line_ends(_convert_to_utf8(chain([head], pieces), encoding or "utf-8"))
     if encoding is None:
         pieces = _convert_if_windows_1252(pieces, notify)
     first_line = 1
@@ -81,8 +87,8 @@ def _detect_encoding(head: bytes) -> str | None:
     return None
 
 
-def _convert_to_utf8(head: bytes, stream: IO[bytes], encoding: str) -> Iterator[bytes]:
-    """Yield the head and then the rest of the stream as UTF-8.
+def _convert_to_utf8(pieces: Iterator[bytes], encoding: str) -> Iterator[bytes]:
+    """Yield the pieces of a file as UTF-8.
 
     UTF-8 passes unchecked, so that whoever parses an invalid byte can name its line.
     """
@@ -91,10 +97,8 @@ def _convert_to_utf8(head: bytes, stream: IO[bytes], encoding: str) -> Iterator[
         "".encode(encoding)
         codec = codecs.lookup(encoding).name
         decoder = codecs.getincrementaldecoder(codec)()
-        piece = head
-        while piece:
+        for piece in pieces:
             yield piece if codec == "utf-8" else decoder.decode(piece).encode()
-            piece = stream.read(_BLOCK_BYTES)
         decoder.decode(b"", final=True)
     except LookupError:
         problem = Diagnostic(
@@ -176,9 +180,9 @@ def _cut_at_line_ends(pieces: Iterator[bytes]) -> Iterator[bytes]:
 def _has_lone_carriage_return(piece: bytes) -> bool:
     """Return whether any CR is not followed by LF."""
     codes = np.frombuffer(piece, np.uint8)
-    return_positions = np.flatnonzero(codes == ord("\r"))
-    following_codes = codes.take(return_positions + 1, mode="clip")
-    return bool((following_codes != ord("\n")).any())
+    is_lone = codes[:-1] == ord("\r")
+    is_lone &= codes[1:] != ord("\n")
+    return bool(is_lone.any()) or piece.endswith(b"\r")
 
 
 def _limit_line_count(data: bytes) -> Iterator[tuple[int, bytes]]:

@@ -11,8 +11,8 @@ from ledger.files.importing.fact_tables import FactData, build_table_messages
 from ledger.files.importing.recognition import open_single_table
 from ledger.files.layouts.catalog import END_USERS
 from ledger.files.options import ImportOptions
+from ledger.files.parsing.problems import MAX_COLLECTED
 from ledger.files.parsing.table import Table
-from ledger.files.parsing.values import MAX_LISTED
 from ledger.messages.facts import ConsumptionRecorded
 from ledger.messages.inbound import Message
 from ledger.rules.money import Quantity
@@ -56,11 +56,11 @@ def read_consumption(
 
 def _read_valid_chunks(table: Table, row_limit: int | None = None) -> Iterator[pl.DataFrame]:
     """Yield a table's chunks until a problem is found. Negative consumption is a problem."""
-    for chunk in table.chunks(row_limit):
+    for chunk in table.read_frames(row_limit):
         negative_lines = chunk["line"].filter(chunk["kwh"] < 0)
-        for line in negative_lines.head(MAX_LISTED + 1):
-            table.blame(line, "kwh", str(_NEGATIVE_CONSUMPTION))
-        if not table.problems.causes:
+        for line in negative_lines.head(MAX_COLLECTED):
+            table.add_problem(line, "kwh", _NEGATIVE_CONSUMPTION)
+        if not table.problems:
             yield chunk
 
 
@@ -104,14 +104,14 @@ def _check_customers_unique(table: Table, frame: pl.DataFrame) -> None:
     first_line = pl.col("line").first().over(*_LUMP_SUM_COLUMNS, "customer", "period")
     lines = frame.select("line", first_line=first_line)
     repeats = lines.filter(pl.col("line") != pl.col("first_line"))
-    for line, earlier_line in repeats.head(MAX_LISTED + 1).rows():
+    for line, earlier_line in repeats.head(MAX_COLLECTED).rows():
         problem = Diagnostic(
             "repeated_customer",
             f"row {earlier_line} has the same customer and period",
             hint="Keep only one of the two rows.",
             values={"other_row": earlier_line},
         )
-        table.blame(line, "customer", str(problem))
+        table.add_problem(line, "customer", problem)
 
 
 def _to_fact_data(rows: pl.DataFrame) -> FactData:

@@ -13,7 +13,7 @@ from msgspec import inspect
 
 from ledger.diagnostics import Diagnostic
 from ledger.errors import LedgerError
-from ledger.files.importing.interval_tables import named, source_of
+from ledger.files.importing.interval_tables import message_id, message_source
 from ledger.files.layouts.catalog import FACT_KINDS, fields_of, key_column
 from ledger.files.parsing.table import Table
 from ledger.messages.facts import (
@@ -77,12 +77,12 @@ def build_fact_messages(table: Table) -> list[Message]:
     except LedgerError:
         # Go on after bad cells, so that one refusal lists every problem. That is impossible for a
         # fact with a mapping, which would seem wrong only because one of its rows is missing.
-        if not table.problems.causes or collector.has_mapping:
+        if not table.problems or collector.has_mapping:
             raise
     drafts = collector.finish()
     _warn_of_miscased_regions(table, drafts)
     _warn_of_fractional_rates(table, drafts)
-    bad_lines = {line for line, _ in table.problems.causes}
+    bad_lines = table.problems.lines
     sound = [
         (draft.first_line, draft.data) for draft in drafts if draft.first_line not in bad_lines
     ]
@@ -91,11 +91,11 @@ def build_fact_messages(table: Table) -> list[Message]:
 
 def _read_rows(table: Table, fact_type: type[Fact]) -> Iterator[FactData]:
     """Yield each row with its line and its revision. A T-bill row without a rate is skipped."""
-    for chunk in table.chunks(MAX_FACT_ROWS):
+    for chunk in table.read_frames(MAX_FACT_ROWS):
         for row in chunk.iter_rows(named=True):
             lacks_rate = fact_type is TbillPublished and row["percent"] is None
-            if lacks_rate and not table.problems.causes:
-                _notify(table, _describe_missing_rate(row["line"], row["effective"]))
+            if lacks_rate and not table.problems:
+                table.notify(_describe_missing_rate(row["line"], row["effective"]))
             else:
                 yield row | {"revision": row.get("revision") or table.options.revision}
 
@@ -153,11 +153,11 @@ class _FactCollector:
             self._set_once(draft, name, value, line=row["line"], mapping_key=key)
         elif value is not None:
             problem = _describe_missing_value(f"the cell is empty, but `{name}` has a value")
-            _add_problem(self._table, row["line"], key_name, problem)
+            self._table.add_problem(row["line"], key_name, problem)
         elif key is not None and (fact_field.is_required or name != _SPARSE_MAPPING):
             message = f"the cell is empty, but `{key_name}` has a value"
             problem = Diagnostic("missing_value", message, hint="Fill it in, with 0 for none.")
-            _add_problem(self._table, row["line"], name, problem)
+            self._table.add_problem(row["line"], name, problem)
 
     def _set_once(
         self,
@@ -181,7 +181,7 @@ class _FactCollector:
                 hint="Keep only one of the two rows.",
                 values={"other_row": earlier_line},
             )
-            _add_problem(self._table, line, name, problem)
+            self._table.add_problem(line, name, problem)
 
     def finish(self) -> list[_FactDraft]:
         """Check that each fact has its required fields, report repeated rows, and return them."""
@@ -192,9 +192,9 @@ class _FactCollector:
                     draft.data.setdefault(fact_field.name, {})
                 elif fact_field.name not in draft.data:
                     problem = _describe_missing_value("the value is missing")
-                    _add_problem(self._table, draft.first_line, fact_field.name, problem)
+                    self._table.add_problem(draft.first_line, fact_field.name, problem)
         if self._repeats:
-            _notify(self._table, _describe_repeats(self._repeats, self._fact_type))
+            self._table.notify(_describe_repeats(self._repeats, self._fact_type))
         return list(self._drafts.values())
 
 
@@ -250,20 +250,20 @@ def _warn_of_miscased_regions(table: Table, drafts: list[_FactDraft]) -> None:
                 f"If you mean that region, write {region.upper()} and import with --replace.",
                 {"region": region},
             )
-            _notify(table, warning)
+            table.notify(warning)
 
 
 def _warn_of_fractional_rates(table: Table, drafts: list[_FactDraft]) -> None:
     """Warn if a table's rates are all so low that they look like fractions, such as 0.055."""
     rates = [Fraction(draft.data["percent"]) for draft in drafts if "percent" in draft.data]
-    if rates and max(rates) < _LOWEST_LIKELY_PERCENT and not table.problems.causes:
+    if rates and max(rates) < _LOWEST_LIKELY_PERCENT and not table.problems:
         warning = Diagnostic(
             "rates_look_like_fractions",
             "every rate in the table is below 0.2 %",
             "Rates are read as percentages, so 5.5 % must be written as 5.5 and not as 0.055.",
             "If these are fractions, correct them and import the file with a higher --revision.",
         )
-        _notify(table, warning)
+        table.notify(warning)
 
 
 def build_fact_message(
@@ -274,7 +274,7 @@ def build_fact_message(
     if isinstance(result, Message):
         # The id depends on the checked fact, so the record has to be made a second time.
         subject = message_type.split(".")[1]
-        result.id = named(subject, result.digest)
+        result.id = message_id(subject, result.digest)
         result.record = record_of(message_type, result.fact, source, result.id, origin)
     return result
 
@@ -288,24 +288,14 @@ def build_table_messages(
     """
     messages = []
     for line, data in facts:
-        result = build_fact_message(message_type, data, source_of(table), Origin(table.name, line))
+        result = build_fact_message(
+            message_type, data, message_source(table), Origin(table.name, line)
+        )
         if isinstance(result, Message):
             messages.append(result)
         else:
             field_path = str(result.problem.values.get("field", ""))
             top_level_field = re.split(r"\W", field_path)[0]
-            _add_problem(table, line, top_level_field, result.problem)
-    table.problems.check()
+            table.add_problem(line, top_level_field, result.problem)
+    table.problems.raise_if_any()
     return messages
-
-
-def _add_problem(table: Table, line: int, name: str, problem: Diagnostic) -> None:  # transitional
-    table.blame(line, name, str(problem))
-
-
-def _notify(table: Table, notice: Diagnostic) -> None:  # transitional
-    table.notify(notice)  # type: ignore[arg-type]
-
-
-checked = build_fact_message  # transitional
-facts_of = build_table_messages  # transitional

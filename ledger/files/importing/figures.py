@@ -46,7 +46,8 @@ def read_figures(
 ) -> list[Figure] | list[PairFigure]:
     """Read a table of statement lines or of seller and buyer pairs, according to its header."""
     with open_single_table(path, (FIGURES, PAIRS), options, notify) as table:
-        rows = [_parse_amounts(row) for row in table.whole(MAX_FIGURES).to_dicts()]
+        frames = table.read_frames(MAX_FIGURES)
+        rows = [_parse_amounts(row) for frame in frames for row in frame.to_dicts()]
     if table.layout is PAIRS:
         return [PairFigure(**row) for row in rows]
     for row in rows:

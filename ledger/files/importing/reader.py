@@ -1,11 +1,9 @@
 """Reads files into checked messages and refusals, in order. It needs no store."""
 
-import io
 import re
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from dataclasses import replace
 from itertools import chain, islice
 from pathlib import Path
 from typing import NamedTuple
@@ -18,9 +16,9 @@ from ledger.files.formats.text import LineBlock
 from ledger.files.importing.buyers import ContractDeclaration
 from ledger.files.importing.consumption import build_consumption_messages
 from ledger.files.importing.fact_tables import build_fact_messages
-from ledger.files.importing.interval_tables import interval_messages
+from ledger.files.importing.interval_tables import build_interval_messages
+from ledger.files.importing.operator_tables import build_operator_messages
 from ledger.files.importing.recognition import recognise_tables
-from ledger.files.layouts import iemop
 from ledger.files.layouts.catalog import (
     CONSUMPTION,
     FIGURES,
@@ -30,8 +28,9 @@ from ledger.files.layouts.catalog import (
     layout_named,
 )
 from ledger.files.layouts.fields import Layout
+from ledger.files.layouts.iemop import OPERATOR_LAYOUTS
 from ledger.files.options import ImportOptions
-from ledger.files.parsing import bulk
+from ledger.files.parsing.intervals import read_interval_table
 from ledger.files.parsing.table import Table
 from ledger.messages.facts import ResourcesObserved
 from ledger.messages.inbound import Message, Record, parse
@@ -133,7 +132,7 @@ def _read_sources(
 ) -> Iterator[Part]:
     """Yield the parts of each source in order, reading groups of small files ahead in threads."""
     own_layouts = [layout_named(options.kind)] if options.kind else LAYOUTS.values()
-    layouts = (*iemop.READERS, *own_layouts)
+    layouts = (*OPERATOR_LAYOUTS, *own_layouts)
     pending: deque[Future[_GroupResult]] = deque()
 
     def collect_pending(keep: int) -> Iterator[Part]:
@@ -153,7 +152,7 @@ def _read_sources(
             if isinstance(item, Refusal):
                 yield [item]
             else:
-                yield from _read_source(item, layouts, options, notify)
+                yield from map(_to_part, _open_source(item, layouts, options, notify))
         yield from collect_pending(keep=0)
 
 
@@ -185,31 +184,25 @@ def _is_small_text_file(source: Source) -> bool:
 def _read_group(
     sources: list[Source], layouts: tuple[Layout, ...], options: ImportOptions
 ) -> _GroupResult:
-    """Read some small files completely, and collect their notices."""
-    result = _GroupResult([], [])
-    files, unreadable = [], {}  # transitional
-    for n, source in enumerate(sources):
-        try:
-            with source.stream, translate_read_errors():
-                files.append(bulk.File(source.name, source.stream.read()))
-        except LedgerError as error:
-            files.append(bulk.File(source.name, b""))
-            unreadable[n] = [Refusal.of(Origin(source.name), None, error.diagnostic)]
-    no_flags = options == ImportOptions(options.revision)
-    quickly = bulk.read_together(files, options.revision) if no_flags else [None] * len(files)
-    for n, (source, file, messages) in enumerate(zip(sources, files, quickly, strict=True)):
-        if part := unreadable.get(n) or messages:
-            result.parts.append(part)
-        else:
-            source = replace(source, stream=io.BytesIO(file.content))
-            result.parts.extend(_read_source(source, layouts, options, result.notices.append))
-    return result
+    """Read some small files completely, and collect their notices in the order of the files."""
+    notices_by_file: list[list[Diagnostic]] = [[] for _ in sources]
+    contents: list[Table | Part] = []
+    for source, notices in zip(sources, notices_by_file, strict=True):
+        for content in _open_source(source, layouts, options, notices.append):
+            is_in_memory = isinstance(content, Table) and content.shape.header.sheet.whole_text
+            contents.append(content if is_in_memory else _to_part(content))
+    Table.preload_small_files(content for content in contents if isinstance(content, Table))
+    parts = list(map(_to_part, contents))
+    return _GroupResult(parts, list(chain.from_iterable(notices_by_file)))
 
 
-def _read_source(
+def _open_source(
     source: Source, layouts: tuple[Layout, ...], options: ImportOptions, notify: Notify
-) -> Iterator[Part]:
-    """Yield the parts of one file, and close it. A problem with the whole file is a refusal."""
+) -> Iterator[Table | Part]:
+    """Yield a file's tables, still unread, or the parts of its messages. Then close the file.
+
+    A problem with the whole file is a refusal.
+    """
     notify = with_place(notify, source.name, file=source.name)
     try:
         with source.stream, translate_read_errors():
@@ -222,24 +215,27 @@ def _read_source(
                 yield from _read_message_lines(source.name, content.blocks)
             else:
                 for table in recognise_tables(content, layouts, options, notify):
-                    yield [table] if isinstance(table, Refusal) else _read_table(table)
+                    yield [table] if isinstance(table, Refusal) else table
     except LedgerError as error:
         yield [Refusal.of(Origin(source.name), None, error.diagnostic)]
 
 
-def _read_table(table: Table) -> Part:
-    """Return all the messages of a table, or a single refusal."""
+def _to_part(content: Table | Part) -> Part:
+    """Return all the messages of a table, or a single refusal. A part is returned as it is."""
+    if not isinstance(content, Table):
+        return content
     try:
-        return _build_messages(table)
+        with translate_read_errors():
+            return _build_messages(content)
     except LedgerError as error:
-        return [Refusal.of(Origin(table.name), None, error.diagnostic)]
+        return [Refusal.of(Origin(content.name), None, error.diagnostic)]
 
 
 def _build_messages(table: Table) -> list[Message]:
     """Turn a table into messages, in the way that its layout calls for."""
     layout = table.layout
-    if layout.operator:
-        return iemop.READERS[layout](table)
+    if layout.from_operator:
+        return build_operator_messages(table)
     if layout in (FIGURES, PAIRS):
         message = "the table holds figures to compare with a statement, which are not imported"
         hint = "Give the file to `wesm-ledger reconcile` instead."
@@ -248,8 +244,11 @@ def _build_messages(table: Table) -> list[Message]:
         return build_consumption_messages(table)
     if layout.kind not in INTERVAL_KINDS:
         return build_fact_messages(table)
-    messages = interval_messages(table, INTERVAL_KINDS[layout.kind])
-    return ContractDeclaration(messages, table.name, table.buyers) if table.buyers else messages
+    contents = read_interval_table(table, INTERVAL_KINDS[layout.kind])
+    messages = build_interval_messages(table, contents)
+    if contents.buyers:
+        return ContractDeclaration(messages, table.name, contents.buyers)
+    return messages
 
 
 def _read_message_lines(name: str, blocks: Iterable[LineBlock]) -> Iterator[Part]:

@@ -1,17 +1,17 @@
 """Recognises the table in each sheet of a file."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from ledger.diagnostics import Diagnostic, Notify, as_diagnostic, with_place
+from ledger.diagnostics import Diagnostic, Notify, with_place
 from ledger.errors import LedgerError
 from ledger.files.formats.opening import EMPTY_FILE, MessageLines, read_content
 from ledger.files.formats.sheets import Sheet
 from ledger.files.formats.sources import Source, list_files, open_sources, translate_read_errors
 from ledger.files.layouts.fields import Layout
-from ledger.files.layouts.headers import NoTable
-from ledger.files.layouts.other_reports import UnusedReport
+from ledger.files.layouts.iemop import UnusedReport
+from ledger.files.layouts.mismatch import NoTable
 from ledger.files.options import ImportOptions
 from ledger.files.parsing.table import Table
 from ledger.messages.origin import Origin, Refusal
@@ -38,7 +38,7 @@ def recognise_tables(
         if len(sheets) > 1:
             notify_for_sheet = with_place(notify, f"sheet {sheet.sheet}", sheet=sheet.sheet or "")
         try:
-            results.append(Table(sheet, layouts, options, _accepting_text(notify_for_sheet)))
+            results.append(Table(sheet, layouts, options, notify_for_sheet))
         except UnusedReport as error:
             notify_for_sheet(error.diagnostic)
         except NoTable as error:
@@ -53,10 +53,6 @@ def recognise_tables(
     for notify_for_sheet, _ in sheets_without_table:
         notify_for_sheet(_SHEET_SKIPPED)
     return results
-
-
-def _accepting_text(notify: Notify) -> Callable[[str], None]:  # transitional
-    return lambda notice: notify(as_diagnostic(notice))
 
 
 @contextmanager

@@ -1,13 +1,14 @@
-"""What a kind of table's columns hold, and the headers by which they are known."""
+"""A layout is a kind of table. Its fields say what its columns hold and which headers name them."""
 
 import re
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Literal
 
 from ledger.messages.codec import MAX_FIGURE
 
-# A `figure` is read as millionths. Every other form is read as the text that a message would carry.
+# How a field's cells are parsed. A `figure` becomes whole millionths. Every other form becomes the
+# text that a message would carry.
 Form = Literal[
     "id",
     "text",
@@ -15,6 +16,7 @@ Form = Literal[
     "yes/no",
     "estimate",
     "time",
+    "clock",
     "date",
     "period",
     "figure",
@@ -23,8 +25,11 @@ Form = Literal[
     "percent",
     "whole",
 ]
+AMOUNT_FORMS = ("figure", "money", "number")
+NUMERIC_FORMS = (*AMOUNT_FORMS, "percent", "whole")
 
-# The units that a header may name, each with the power of ten that turns it into the ledger's.
+# For each unit of a field: the units that a header may name instead, in normalized form, with the
+# power of ten that converts them.
 UNITS = {
     "mwh": {"mwh": 0, "kwh": -3},
     "kwh": {"kwh": 0, "mwh": 3},
@@ -42,64 +47,96 @@ UNITS = {
     "php": {"php": 0, "pesos": 0},
     "percent": {"percent": 0},
 }
+ENERGY_UNITS = ("mwh", "kwh")
+POWER_UNITS = ("mw", "kw")
 
 
-def spelling(text: str) -> str:
-    """A header or a choice, without its case, spacing and punctuation."""
+@lru_cache(2**12)
+def normalize(text: str) -> str:
+    """Return a header or a choice in lower case, without its spaces and punctuation."""
     return re.sub(r"[\W_]", "", text.casefold().replace("₱", "php").replace("%", "percent"))
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Field:
+    """One column of a layout.
+
+    Attributes:
+        required: The table must have the column.
+        filled: Every row must have a value in it.
+        aliases: Other headers for it.
+        unit: A key of `UNITS`, if its header may name a unit.
+        measures: Headers that name it only together with a unit, as `energy` in `Energy (kWh)`.
+        many: A cell may hold several values, which are read as the lines of one text.
+        limit: A figure must be smaller than this, whatever its sign.
+        name_is_header: Whether `name` is a header too, or only the aliases are.
+        mostly_distinct: Its values seldom repeat, so listing the distinct ones would save nothing.
+    """
+
     name: str
     form: Form
-    required: bool = False  # the table must have the column
-    filled: bool = False  # and every row a value in it
+    required: bool = False
+    filled: bool = False
     aliases: tuple[str, ...] = ()
     unit: str = ""
-    measures: tuple[str, ...] = ()  # headers that count only with a unit, such as `energy (kWh)`
+    measures: tuple[str, ...] = ()
     choices: tuple[str, ...] = ()
-    many: bool = False  # several to a cell, read as lines of one text
+    many: bool = False
     limit: int = MAX_FIGURE
-    own_name: bool = True  # whether its name is a header too
+    name_is_header: bool = True
+    mostly_distinct: bool = False
 
     @property
-    def names(self) -> list[str]:
-        """Its headers that add no unit."""
-        return [spelling(name) for name in [self.name] * self.own_name + [*self.aliases]]
+    def usual_header(self) -> str:
+        return self.name if self.name_is_header else self.aliases[0]
 
-    @property
-    def spellings(self) -> dict[str, int]:
-        measures = [*self.names, *map(spelling, self.measures)]
-        units = UNITS.get(self.unit, {}).items()
-        with_unit = {
-            m + joint + unit: power
-            for m in measures
+    @cached_property
+    def plain_headers(self) -> frozenset[str]:
+        """The normalized headers that name this field without adding a unit."""
+        return frozenset(map(normalize, (self.usual_header, *self.aliases)))
+
+    @cached_property
+    def headers(self) -> frozenset[str]:
+        """All normalized headers that name this field, with a unit or without."""
+        return self.plain_headers | {
+            f"{measure}{joint}{unit}"
+            for measure in (*self.plain_headers, *map(normalize, self.measures))
             for joint in ("", "in")
-            for unit, power in units
+            for unit in UNITS.get(self.unit, ())
         }
-        return with_unit | dict.fromkeys(self.names, 0)
 
 
 @dataclass(frozen=True, eq=False)
 class Layout:
-    """A kind of table."""
+    """A kind of table.
+
+    Attributes:
+        telltales: Headers that set this layout apart, where its columns are as common as `date`.
+            A table needs one of them, unless it has no unknown column.
+        one_of: Optional fields, of which the table must have at least one.
+        ignored: A pattern for the normalized headers that belong to the layout but are not needed.
+        is_fallback: Any other layout that fits the same header is preferred.
+        from_operator: IEMOP publishes it, so its dates are month-first and it ends in `EOF`.
+        end_marker: The first cell of a row after which nothing is data.
+    """
 
     kind: str
     fields: tuple[Field, ...]
-    # Columns as common as `date` prove little. Such a layout is known by one of these headers, or else by
-    # a table that has no other column.
-    marks: tuple[str, ...] = ()
-    one_of: tuple[str, ...] = ()  # optional fields, of which the table must have at least one
-    unread: str = (
-        ""  # a pattern for headers that belong to the layout, and are of no use to the ledger
-    )
-    gives_way: bool = False  # to any other layout that fits the same header
-    operator: bool = False  # one of IEMOP's: its dates are month-first, and it ends in EOF
-    tail: str | None = None  # the first cell of a row after which nothing is data
+    telltales: tuple[str, ...] = ()
+    one_of: tuple[str, ...] = ()
+    ignored: str = ""
+    is_fallback: bool = False
+    from_operator: bool = False
+    end_marker: str | None = None
 
     @cached_property
-    def spellings(self) -> dict[str, tuple[Field, int]]:
+    def fields_by_header(self) -> dict[str, Field]:
+        """The field that each normalized header names. IEMOP's headers never add a unit."""
         return {
-            text: (field, power) for field in self.fields for text, power in field.spellings.items()
+            header: field
+            for field in self.fields
+            for header in (field.plain_headers if self.from_operator else field.headers)
         }
+
+    def ignores(self, normalized_header: str) -> bool:
+        return bool(normalized_header and re.fullmatch(self.ignored, normalized_header))

@@ -1,193 +1,273 @@
-"""Finds the columns of a table of intervals that are no field of a message, by their headers and first cells."""
+"""Find the columns of an interval table by their role, where their headers are not a field's."""
 
 import re
 
-from ledger.errors import LedgerError
-from ledger.files.formats.sheets import Heading, Sheet
+from ledger.diagnostics import Diagnostic
+from ledger.files import times
+from ledger.files.formats.sheets import describe_error_cell
 from ledger.files.layouts.catalog import INTERVAL_KINDS, LAYOUTS
-from ledger.files.layouts.fields import spelling
-from ledger.files.options import ImportOptions
-from ledger.files.parsing import times
-from ledger.files.parsing.directions import DIRECTION, is_direction
-from ledger.files.parsing.wide import FIGURES
-
-# Patterns for the spelling of a header.
-_SPAN = "(interval|period|hour|time|datetime|timestamp)"
-END = rf"{_SPAN}?end(ing)?(time|datetime)?|to|he"
-START = rf"{_SPAN}?(start(ing)?|begin(ning)?)(time|datetime)?|from"
-TIME = (
-    "(reading|trading|dispatch|delivery|local)?(time|timestamp|datetime|interval|hour|hr)(no|num|number)?"
-    "|timeinterval|dateandtime|period|slot"
+from ledger.files.layouts.fields import ENERGY_UNITS, POWER_UNITS, normalize
+from ledger.files.layouts.header import (
+    DATE_HEADER,
+    END_HEADER,
+    FIGURE_NAME,
+    START_HEADER,
+    TIME_HEADER,
+    Column,
+    Header,
 )
-DATE = r"(b|billing|trading|trade|reading|read|delivery)?(date|day)"
-_NUMBERED = re.compile(
+from ledger.files.options import ImportOptions, column_flag
+
+# Patterns for normalized headers.
+UNITLESS_HEADER = f"{FIGURE_NAME}|value|reading|quantity|qty|energy|mq|meteredquantity"
+POWER_HEADER = "(?:power|demand|mq|value|reading|metered|average|avg)?(?:in)?(mw|kw)"
+DIRECTION_HEADER = "(flow|energy)?direction|dir|channel|delrec|importexport"
+UNIT_HEADER = "units?|uom"
+_SERIES_HEADER = "resource.*|meter.*|sei[nl]|seller|fromregion"
+_TOTAL_HEADER = "(grand|sub)?totals?|sum"
+_NUMBERED_INTERVAL = re.compile(
     r"(?:h|he|hr|hour|i|int|interval)?0*([0-9]{1,3}|1[0-9][0-5][05]|2[0-4][0-5][05])"
 )
-UNITLESS = rf"{FIGURES}|value|reading|quantity|qty|energy|mq|meteredquantity"
-POWER = r"(?:power|demand|mq|value|reading|metered|average|avg)?(?:in)?(mw|kw)"
-_ENERGY_UNITS = ("mwh", "kwh", "mw", "kw")
-_CLOCK_LIKE = re.compile("[0-9]{1,2}:[0-9]{2}")
+
+_INTERVAL_FIELDS = [field for kind in INTERVAL_KINDS for field in LAYOUTS[kind].fields]
+_FIELD_HEADERS = {header for field in _INTERVAL_FIELDS for header in field.headers}
 _FIGURE_HEADERS = {
-    name
-    for kind in INTERVAL_KINDS
-    for name, (field, _) in LAYOUTS[kind].spellings.items()
-    if field.form == "figure"
+    header for field in _INTERVAL_FIELDS if field.form == "figure" for header in field.headers
 }
-_KNOWN = {name for kind in INTERVAL_KINDS for name in LAYOUTS[kind].spellings}
+
+_DIRECTION_WORDS = {
+    "injection": ("injection", "injected", "inj", "generation", "export", "exported", "exp"),
+    "withdrawal": ("withdrawal", "withdrawn", "consumption", "import", "imported", "imp"),
+    "delivered": ("delivered", "del", "d"),
+    "received": ("received", "rec", "r"),
+}
+_DIRECTIONS = {word: direction for direction, words in _DIRECTION_WORDS.items() for word in words}
+# A meter's channels that are not active energy: power, reactive and apparent energy, and so on.
+_OTHER_CHANNEL = re.compile(
+    r"[km](w|varh?|vah?)(d|del|delivered|r|rec|received|imp|import|exp|export|lag|lead|q[1-4])?"
+    r"|(v|i|volts?|voltage|amps?|current)([abc]|[123])([abcn])?|volts?|voltage|amps?|current"
+    r"|pf|powerfactor|hz|freq|frequency"
+)
+
+_HOURS_PER_DAY = 24
+_MIN_WIDE_COLUMNS = 2
+# How well a column tells a row's time. A lower rank is better.
+_RANK_TIMES, _RANK_DAY_NUMBERS, _RANK_SMALL_NUMBERS = range(3)
 
 
-def named(heading: Heading, pattern: str) -> list[int]:
-    return [
-        n for n, name in enumerate(heading.names) if name and re.fullmatch(pattern, spelling(name))
-    ]
+def parse_direction(text: str) -> str | None:
+    """Return "injection", "withdrawal", "delivered" or "received", or None for any other text."""
+    return _DIRECTIONS.get(normalize(text).removeprefix("kwh").removesuffix("kwh"))
 
 
-def has_no_dates(sheet: Sheet, heading: Heading, position: int) -> bool:
-    cells = sheet.sample(heading, position)[:1]
-    return bool(cells) and (times.is_clock(cells[0]) or bool(re.fullmatch("[0-9]{1,4}", cells[0])))
+def is_other_channel(text: str) -> bool:
+    """Return whether the text names a meter channel that is not active energy, such as kVArh."""
+    return bool(_OTHER_CHANNEL.fullmatch(normalize(text)))
 
 
-def interval_columns(heading: Heading) -> dict[int, str]:
-    """The columns that are headed by a time or by an interval's number, with that."""
-    if not named(heading, "resource.*|meter.*|sei[nl]|seller|fromregion"):
+def lacks_dates(header: Header, column: Column) -> bool:
+    """Return whether a column's first valid cell is a time or an interval number, with no date."""
+    for cell in header.sample(column):
+        if times.is_time_of_day(cell) or re.fullmatch("[0-9]{1,4}", cell):
+            return True
+        if times.guess_datetime(cell):
+            return False
+    return False
+
+
+def find_interval_labels(header: Header) -> dict[int, str]:
+    """Return the time or interval number that heads each column of a wide table, by position.
+
+    The result is empty unless the table has a column for each interval.
+    """
+    if not header.find(_SERIES_HEADER):
         return {}
-    cells = {n: cell.strip() for n, cell in enumerate(heading.names) if cell.strip()}
-    if not named(heading, DATE):
-        labels = {n: cell for n, cell in cells.items() if ":" in cell and times.any_moment(cell)}
-    elif not (labels := {n: cell for n, cell in cells.items() if times.is_clock(cell)}):
+    columns = [column for column in header.columns if column.name]
+    if header.find(DATE_HEADER):
+        labels = _find_time_labels(columns) or _find_number_labels(columns)
+    else:
         labels = {
-            n: m[1] for n, cell in cells.items() if (m := _NUMBERED.fullmatch(spelling(cell)))
+            column.position: column.label
+            for column in columns
+            if ":" in column.label and times.guess_datetime(column.label)
         }
-    elif (after := max(labels) + 1) in cells and cells[
-        after
-    ] == "1":  # a workbook's 24:00, with no format
-        labels[after] = "24:00"
-    if len(labels) < 2:
+    if len(labels) < _MIN_WIDE_COLUMNS:
         return {}
-    for n, cell in cells.items():
-        if n not in labels and (
-            (min(labels) < n < max(labels) and cell[0].isdigit()) or _CLOCK_LIKE.match(cell)
-        ):
-            raise LedgerError(
-                f"the column `{cell:.60}` is not headed like the other intervals; correct it,"
-                f" or leave it unread with --column '{cell:.60}='"
-            )
+    _check_no_malformed_label(header, labels)
     return labels
 
 
-def figure_columns(heading: Heading) -> list[int]:
-    """The columns whose header would make them a table's figures."""
-    known = [n for n, name in enumerate(heading.names) if spelling(name) in _FIGURE_HEADERS]
-    return known + named(heading, f"{UNITLESS}|{POWER}")
-
-
-def time_columns(sheet: Sheet, heading: Heading) -> tuple[int, int | None] | None:
-    """The column of times, and that of their dates if they have none."""
-    days = named(heading, DATE)
-    candidates = [n for pattern in (END, START, TIME) for n in named(heading, pattern)]
-    candidates.sort(key=lambda n: _vagueness(sheet.sample(heading, n)))
-    for n in candidates:
-        if days and (has_no_dates(sheet, heading, n) or not sheet.sample(heading, n)):
-            _check_one_numbering(sheet, heading, n, candidates)
-            return n, days[0]
-        if _has_times(sheet, heading, n):
-            _check_same_day(sheet, heading, n)
-            return n, None
-    return next(((n, None) for n in days if _has_times(sheet, heading, n)), None)
-
-
-def _vagueness(cells: list[str]) -> int:
-    """A time says more than a number, and a number over 24 must count through the whole day."""
-    if not all(map(str.isdigit, cells)):
-        return 0
-    return (
-        1
-        if any(re.fullmatch("0*(2[5-9]|[3-9][0-9]|[1-9][0-9]{2,})", cell) for cell in cells)
-        else 2
-    )
-
-
-def _check_same_day(sheet: Sheet, heading: Heading, position: int) -> None:
-    """A workbook's time of day may hide the date on which it was first typed."""
-    for n in named(heading, "b?date") if position in named(heading, "time") else ():
-        for day, time in zip(
-            sheet.sample(heading, n)[:1], sheet.sample(heading, position), strict=False
-        ):
-            first, second = times.any_moment(day), times.any_moment(time)
-            if first and second and "T" in time and abs(first.date() - second.date()).days > 1:
-                raise LedgerError(
-                    f"`{heading.cells[position]}` holds {time!r:.60}, but `{heading.cells[n]}` has {day!r:.60};"
-                    f" give times of day alone, or if the times' dates are right, --column '{heading.cells[n]}='"
-                )
-
-
-def _check_one_numbering(
-    sheet: Sheet, heading: Heading, chosen: int, candidates: list[int]
-) -> None:
-    """An hour beside an interval's number within it: neither is the row's time by itself."""
-    numbers = sheet.sample(heading, chosen)
-    for n in candidates if _vagueness(numbers) == 2 else ():
-        others = sheet.sample(heading, n)
-        is_bound = re.fullmatch(f"{START}|{END}", spelling(heading.names[n]))
-        if (
-            others
-            and others != numbers
-            and not is_bound
-            and all(re.fullmatch("[0-9]{1,3}", c) for c in others)
-        ):
-            raise LedgerError(
-                f"both `{heading.cells[chosen]}` and `{heading.cells[n]}` number its rows; give each row's time"
-                " instead, or if one of them counts through the day, leave the other unread with --column 'HEADER='"
-            )
-
-
-def _has_times(sheet: Sheet, heading: Heading, position: int) -> bool:
-    moments = [*map(times.any_moment, sheet.sample(heading, position))]
-    return not moments or any(moment and (moment.hour or moment.minute) for moment in moments)
-
-
-def stated_unit(sheet: Sheet, heading: Heading) -> str | None:
-    """From a column of units. `meaning` checks that every row has the same."""
-    cells = (
-        spelling(cell) for n in named(heading, "units?|uom") for cell in sheet.sample(heading, n)
-    )
-    return next((cell for cell in cells if cell in _ENERGY_UNITS), None)
-
-
-def resource_columns(sheet: Sheet, heading: Heading, options: ImportOptions) -> dict[int, str]:
-    """The columns of numbers, if none has a header that the ledger knows."""
-    timing = named(heading, f"intervalend|{START}|units?|uom")
-    others = {
-        n: name.strip() for n, name in enumerate(heading.names) if name.strip() and n not in timing
+def _find_time_labels(columns: list[Column]) -> dict[int, str]:
+    """Return the headers that are times of day, by position."""
+    labels = {
+        column.position: column.label for column in columns if times.is_time_of_day(column.label)
     }
-    if any(
-        name in _KNOWN or re.fullmatch(f"{UNITLESS}|{POWER}", name)
-        for name in map(spelling, others.values())
-    ):
-        return {}
-    labels = {n: name for n, name in others.items() if _has_numbers(sheet.sample(heading, n))}
-    if len(labels) == 1 < len(others):  # more likely a column of resources and one of figures
-        return {}
-    totals = [
-        n for n, label in labels.items() if re.fullmatch("(grand|sub)?totals?|sum", spelling(label))
-    ]
-    if totals and options.totals is None:
-        raise LedgerError(
-            f"the column `{labels[totals[0]]}` looks like a total; give --totals skip, or --totals keep if it is not"
-        )
-    return {n: label for n, label in labels.items() if n not in totals or options.totals == "keep"}
+    for column in columns:
+        # A workbook shows 24:00 as 1 in a cell that has no format.
+        if labels and column.label == "1" and column.position == max(labels) + 1:
+            return labels | {column.position: "24:00"}
+    return labels
 
 
-def _has_numbers(cells: list[str]) -> bool:
-    return not cells or any(not re.search("[a-df-zA-DF-Z]", cell) for cell in cells)
+def _find_number_labels(columns: list[Column]) -> dict[int, str]:
+    """Return the number in each header such as `7`, `HE7` or `0700`, by position."""
+    matches = {column.position: _NUMBERED_INTERVAL.fullmatch(column.name) for column in columns}
+    return {position: match[1] for position, match in matches.items() if match}
 
 
-def direction_column(sheet: Sheet, heading: Heading) -> int | None:
-    if headed := named(heading, DIRECTION):
-        return headed[0] if sheet.sample(heading, headed[0]) else None
-    for n, name in enumerate(heading.names):
-        cells = sheet.sample(heading, n) if name and spelling(name) not in _KNOWN else []
-        # One letter proves little, unless both ways are there.
-        if cells and all(map(is_direction, cells)) and (len(cells[0]) > 1 or len({*cells}) > 1):
-            return n
+def _check_no_malformed_label(header: Header, labels: dict[int, str]) -> None:
+    """Refuse a column that seems to be one of a wide table's intervals but cannot be read."""
+    for column in header.columns:
+        if not column.name or column.position in labels:
+            continue
+        is_among_labels = min(labels) < column.position < max(labels) and column.label[0].isdigit()
+        if is_among_labels or re.match("[0-9]{1,2}:[0-9]{2}", column.label):
+            flag = column_flag(column.header)
+            message = "the header is not written like those of the other intervals"
+            hint = f"Correct it, or skip the column with {flag}"
+            problem = Diagnostic("invalid_interval_header", message, "", hint, {"flags": [flag]})
+            raise header.refuse(problem, column)
+
+
+def find_figure_columns(header: Header) -> list[Column]:
+    """Return the columns whose header would make them the figures of an interval table."""
+    known = [column for column in header.columns if column.name in _FIGURE_HEADERS]
+    return known + header.find(f"{UNITLESS_HEADER}|{POWER_HEADER}")
+
+
+def find_time_columns(header: Header) -> tuple[Column, Column | None] | None:
+    """Return the column of times, and the column of their dates if they have none themselves."""
+    dates = header.find(DATE_HEADER)
+    candidates = [*header.find(END_HEADER), *header.find(START_HEADER), *header.find(TIME_HEADER)]
+    candidates.sort(key=lambda column: _rank_time_column(header.sample(column)))
+    for column in candidates:
+        if dates and (lacks_dates(header, column) or not header.sample(column)):
+            _check_single_numbering(header, column, candidates)
+            return column, dates[0]
+        if _has_dates_with_times(header.sample(column)):
+            _check_dates_agree(header, column)
+            return column, None
+    for column in dates:
+        if _has_dates_with_times(header.sample(column)):
+            return column, None
     return None
+
+
+def _rank_time_column(cells: list[str]) -> int:
+    """Rank times first, then numbers that count through a day, and then numbers up to 24."""
+    if not all(map(str.isdigit, cells)):
+        return _RANK_TIMES
+    if any(cell.isascii() and int(cell[:9]) > _HOURS_PER_DAY for cell in cells):
+        return _RANK_DAY_NUMBERS
+    return _RANK_SMALL_NUMBERS
+
+
+def _has_dates_with_times(cells: list[str]) -> bool:
+    """Return whether any cell is a date with a time other than midnight, or there are no cells."""
+    moments = map(times.guess_datetime, cells)
+    return not cells or any(moment and (moment.hour or moment.minute) for moment in moments)
+
+
+def _check_dates_agree(header: Header, time_column: Column) -> None:
+    """Refuse a workbook's times of day that hide another date than the one beside them."""
+    date_columns = header.find("b?date")
+    if time_column.name != "time" or not date_columns:
+        return
+    date_column = date_columns[0]
+    if not (header.sample(date_column) and header.sample(time_column)):
+        return
+    date_cell = header.sample(date_column)[0]
+    time_cell = header.sample(time_column)[0]
+    day = times.guess_datetime(date_cell)
+    moment = times.guess_datetime(time_cell)
+    if day and moment and "T" in time_cell and abs(day.date() - moment.date()).days > 1:
+        flag = column_flag(date_column.header)
+        message = f"it holds {time_cell!r:.60}, but `{date_column.header}` has {date_cell!r:.60}"
+        hint = f"Write times of day with no date. If the times' own dates are right, pass {flag}"
+        problem = Diagnostic("conflicting_dates", message, "", hint, {"flags": [flag]})
+        raise header.refuse(problem, time_column)
+
+
+def _check_single_numbering(header: Header, chosen: Column, candidates: list[Column]) -> None:
+    """Refuse an hour beside an interval's number within that hour. Neither is the row's time."""
+    numbers = header.sample(chosen)
+    if _rank_time_column(numbers) != _RANK_SMALL_NUMBERS:
+        return
+    bounds = header.find(f"{START_HEADER}|{END_HEADER}")
+    for column in candidates:
+        cells = header.sample(column)
+        is_numbered = bool(cells) and all(re.fullmatch("[0-9]{1,3}", cell) for cell in cells)
+        if is_numbered and cells != numbers and column not in bounds:
+            message = f"both it and `{chosen.header}` number the rows"
+            hint = (
+                "Give each row's time instead. If one of the two columns counts through the whole"
+                " day, skip the other with --column 'HEADER='"
+            )
+            raise header.refuse(Diagnostic("two_numberings", message, hint=hint), column)
+
+
+def find_unit_column(header: Header) -> tuple[Column, str] | None:
+    """Return a column of units and the first unit of energy or power in it, if there is one."""
+    for column in header.find(UNIT_HEADER):
+        for unit in map(normalize, header.sample(column)):
+            if unit in (*ENERGY_UNITS, *POWER_UNITS):
+                return column, unit
+    return None
+
+
+def find_resource_columns(header: Header, options: ImportOptions) -> list[Column]:
+    """Return the columns of a wide table that has a column of figures for each resource.
+
+    The result is empty if any header is that of a field, since the table then has another shape.
+    """
+    not_figures = header.find(f"intervalend|{START_HEADER}|{UNIT_HEADER}")
+    others = [column for column in header.columns if column.name and column not in not_figures]
+    if any(column.name in _FIELD_HEADERS for column in others) or find_figure_columns(header):
+        return []
+    numeric = [column for column in others if _may_hold_numbers(header.sample(column))]
+    if len(numeric) == 1 and len(others) > 1:
+        # More likely these are a column of resources and a column of figures.
+        return []
+    totals = [column for column in header.find(_TOTAL_HEADER) if column in numeric]
+    if totals and options.totals is None:
+        flags = ["--totals skip", "--totals keep"]
+        hint = "Pass --totals skip, or --totals keep if it is a resource."
+        problem = Diagnostic("totals_column", "it looks like a total", "", hint, {"flags": flags})
+        raise header.refuse(problem, totals[0])
+    return [column for column in numeric if column not in totals or options.totals == "keep"]
+
+
+def find_total_columns(header: Header) -> list[Column]:
+    return header.find(_TOTAL_HEADER)
+
+
+def _may_hold_numbers(cells: list[str]) -> bool:
+    """Return whether a column is empty, or has a cell with no letter but an exponent's E.
+
+    A spreadsheet's error counts as a number, so that its column is refused and not ignored.
+    """
+    return not cells or any(
+        not re.search("[a-df-zA-DF-Z]", cell) or describe_error_cell(cell) for cell in cells
+    )
+
+
+def find_direction_column(header: Header) -> Column | None:
+    """Return the column that says which way each row's energy goes, by its header or its cells."""
+    if named := header.find(DIRECTION_HEADER):
+        return named[0] if header.sample(named[0]) else None
+    for column in header.columns:
+        if column.name and column.name not in _FIELD_HEADERS and _holds_directions(header, column):
+            return column
+    return None
+
+
+def _holds_directions(header: Header, column: Column) -> bool:
+    """Return whether a column's first cells are all directions or other channels of a meter."""
+    directions = []
+    for cell in header.sample(column):
+        if parse_direction(cell):
+            directions.append(cell)
+        elif not is_other_channel(cell):
+            return False
+    # One letter proves little, unless both directions are there.
+    return bool(directions) and (len(directions[0]) > 1 or len(set(directions)) > 1)

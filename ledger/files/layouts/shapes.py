@@ -1,267 +1,284 @@
-"""Works out the shape of a table of intervals: where its times are, and what its figures are.
+"""Detect a table's shape: its header row, its layout, and where its times and figures are.
 
-A table in any shape is matched with the same layouts, by reading some of its columns under other names.
+Tables of every shape are matched with the same layouts, by renaming some of their columns.
 """
 
 import re
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
+from ledger.diagnostics import Diagnostic
 from ledger.errors import LedgerError
-from ledger.files.formats.sheets import Heading, Sheet
-from ledger.files.layouts import roles
+from ledger.files import times
+from ledger.files.formats.sheets import Sheet
+from ledger.files.layouts import figures, roles
 from ledger.files.layouts.catalog import INTERVAL_KINDS, LAYOUTS
-from ledger.files.layouts.fields import UNITS, Field, Layout, spelling
-from ledger.files.layouts.headers import Found, Match, NoTable, recognise
+from ledger.files.layouts.fields import Field, Layout, normalize
+from ledger.files.layouts.header import (
+    DATE_HEADER,
+    END_HEADER,
+    START_HEADER,
+    TIME_HEADER,
+    Column,
+    Header,
+    find_candidate_headers,
+    locate,
+    parse_renamings,
+)
+from ledger.files.layouts.iemop import check_report_is_used
+from ledger.files.layouts.matching import LayoutMatch, MatchedColumn, match_header, resolve_column
+from ledger.files.layouts.mismatch import NoTable, explain_mismatch
 from ledger.files.options import ImportOptions, Times
-from ledger.files.parsing import times
-from ledger.files.parsing.directions import DIRECTION
-from ledger.files.parsing.wide import FIGURES, lengthened
 
-_IN_HEADER = re.compile(r"(.+?)[ _]*[(\[](mwh|kwh|mw|kw)[)\]]", re.IGNORECASE)
-_LENGTHS = {"hourly": 60, "hour": 60, "1hour": 60, "halfhourly": 30, "quarterhourly": 15}
-
-_SUMMARY = "summary"  # a name that no layout reads
+# These fields are in no message. They are turned into `interval_end`, `minutes` and a sign.
 _DAY = Field("day", "date", required=True, filled=True)
-_CLOCK = Field("clock", "text", required=True, filled=True)
-_ROW_START = Field("start", "text")
+_CLOCK = Field("clock", "clock", required=True, filled=True)
+_START = Field("start", "text")
 _DIRECTION = Field("direction", "text")
+
+_UNREAD_NAME = "summary"
+_LENGTHS_IN_WORDS = {"hourly": 60, "hour": 60, "1hour": 60, "halfhourly": 30, "quarterhourly": 15}
 
 
 @dataclass(frozen=True)
 class Shape:
-    sheet: Sheet
-    heading: Heading
-    match: Match
-    usual: bool = True  # its times and figures are the fields of a message
-    times: Times | None = "end"  # unless neither the header nor a flag says
-    minutes: int | None = None  # where the file states one length for all rows
-    in_megawatts: bool = False
-    intervals: tuple[
-        str, ...
-    ] = ()  # the times or numbers that head its columns, be they filled or empty
+    """How a sheet is read as a table.
+
+    Attributes:
+        is_standard: Its times and figures are the fields of a message, as in a template.
+        times: Whether a time starts or ends its row. None if neither the header nor a flag says.
+        minutes: The length of all rows, if a line above the header states it.
+        interval_labels: The times or interval numbers that head the columns of a wide table.
+        explained_positions: The columns that are no field, but that gave the figures' unit or are
+            totals that `--totals skip` leaves out.
+    """
+
+    header: Header
+    match: LayoutMatch
+    is_standard: bool = True
+    times: Times | None = "end"
+    minutes: int | None = None
+    interval_labels: tuple[str, ...] = ()
+    explained_positions: frozenset[int] = frozenset()
+
+    @property
+    def has_mean_power(self) -> bool:
+        return any(matched.is_mean_power for matched in self.match.matched)
 
 
-def shape_of(sheet: Sheet, layouts: tuple[Layout, ...], options: ImportOptions) -> Shape:
-    """Raises LedgerError, with the nearest miss or the flag that is needed."""
-    headings = [_renamed(heading, options) for heading in sheet.headings]
-    usual: Shape | LedgerError
+class _StandardMatch(NamedTuple):
+    """The first row whose headers name the fields of a layout."""
+
+    header: Header
+    match: LayoutMatch
+
+
+def detect_shape(sheet: Sheet, layouts: tuple[Layout, ...], options: ImportOptions) -> Shape:
+    """Find a sheet's header and layout. Raises NoTable, or LedgerError with the nearest miss."""
+    headers = find_candidate_headers(sheet, parse_renamings(options.columns))
+    if not options.kind:
+        check_report_is_used(headers, layouts)
+    standard = None
+    refusal = None
     try:
-        usual = Shape(sheet, *recognise(headings, layouts))
+        standard = _find_standard_match(headers, layouts, options)
     except LedgerError as error:
-        usual = error
-    if isinstance(usual, Shape):
-        end = usual.match.of("interval_end")
-        if (
-            end
-            and not usual.match.layout.operator
-            and not roles.has_no_dates(sheet, usual.heading, end.position)
-        ):
-            return _completed(replace(usual, times=_said(end.name, options) or "end"), options)
-        may_be_rows = usual.match.layout.gives_way and roles.named(
-            usual.heading, f"{roles.END}|{roles.TIME}"
-        )
-        if usual.match.layout.operator or not (end or may_be_rows):
-            return usual
-    timed = tuple(layout for layout in layouts if layout.kind in INTERVAL_KINDS)
-    for heading in headings if timed else ():
-        with suppress(NoTable):
-            if shape := _other_shape(sheet, heading, timed, options):
-                return _completed(shape, options)
-    if isinstance(usual, LedgerError):
-        raise usual
-    return usual
+        refusal = error
+    if standard and (shape := _accept_standard_shape(standard, options)):
+        return shape
+    if shape := _find_other_shape(headers, layouts, options):
+        return _add_row_details(shape, options)
+    if standard:
+        return Shape(standard.header, standard.match)
+    raise refusal or explain_mismatch(headers, layouts, options)
 
 
-def _renamed(heading: Heading, options: ImportOptions) -> Heading:
-    pairs = (each.rpartition("=") for each in options.columns)
-    names = {spelling(header): name.strip() for header, _, name in pairs}
-    if not names:
-        return heading
-    spelt = enumerate(map(spelling, heading.names))
-    return heading.renamed({n: names[name] for n, name in spelt if name in names})
+def _find_standard_match(
+    headers: list[Header], layouts: tuple[Layout, ...], options: ImportOptions
+) -> _StandardMatch | None:
+    for header in headers:
+        if match := match_header(header, layouts, options):
+            return _StandardMatch(header, match)
+    return None
 
 
-def _said(name: str, options: ImportOptions) -> Times | None:
-    """What a column's times are, by its header or else by the flag."""
-    return (
-        "end"
-        if re.fullmatch(roles.END, name)
-        else "start"
-        if re.fullmatch(roles.START, name)
-        else options.times
-    )
-
-
-def _other_shape(
-    sheet: Sheet, heading: Heading, layouts: tuple[Layout, ...], options: ImportOptions
-) -> Shape | None:
-    if intervals := roles.interval_columns(heading):
-        # Beside a column for each interval, one headed `MWh` or `MW` is the row's total or its peak.
-        heading = heading.renamed(dict.fromkeys(roles.figure_columns(heading), _SUMMARY))
-        sheet, heading = lengthened(sheet, heading, intervals, _title_of(heading, intervals))
-    if not (placed := roles.time_columns(sheet, heading)):
+def _accept_standard_shape(standard: _StandardMatch, options: ImportOptions) -> Shape | None:
+    """Return the table's shape, or None if its rows' times may need a column of dates."""
+    header, match = standard
+    if match.layout.from_operator:
+        return Shape(header, match)
+    end = match.by_field.get("interval_end")
+    if end is None:
+        # Meter data has the two columns of a table of meters, and times as well.
+        may_have_intervals = match.layout.is_fallback and header.find(f"{END_HEADER}|{TIME_HEADER}")
+        return None if may_have_intervals else Shape(header, match)
+    if roles.lacks_dates(header, end.column):
         return None
-    time, day = placed
-    time_name = spelling(heading.names[time])
-    other_times = roles.named(heading, f"{roles.END}|{roles.TIME}|{roles.DATE}")
-    heading = heading.renamed(dict.fromkeys(other_times, "") | {time: "interval_end"})
-    unit = roles.stated_unit(sheet, heading) or options.unit
-    if labels := roles.resource_columns(sheet, heading, options):
-        labels, in_headers = _without_unit(labels)
-        unit, day = in_headers or unit, day and day - sum(n < day for n in labels)
-        key = "meter" if layouts == (LAYOUTS["meter-data"],) else "resource"
-        sheet, heading = lengthened(sheet, heading, labels, key)
-    heading, in_megawatts = _with_figures_named(sheet, heading, layouts, unit, options)
-    match = recognise([heading], layouts)[1]
-    found = [_as_read(each, in_megawatts, has_day=day is not None) for each in match.found]
-    if day is not None:
-        found.append(Found(_DAY, day, heading.cells[day].strip()))
-    said = "end" if in_operators_layout(match) and not options.times else _said(time_name, options)
-    match = replace(match, found=found)
-    return Shape(sheet, heading, match, False, said, None, in_megawatts, (*intervals.values(),))
+    shape = Shape(header, match, times=_tell_start_or_end(end.column.name, options) or "end")
+    return _add_row_details(replace(shape, is_standard=not shape.has_mean_power), options)
 
 
-def _title_of(heading: Heading, labels: dict[int, str]) -> str:
-    """The header of the one column that the headers of intervals become."""
+def _tell_start_or_end(name: str, options: ImportOptions) -> Times | None:
+    """Return whether a column's times start or end their rows, by its name or else `--times`."""
+    if re.fullmatch(END_HEADER, name):
+        return "end"
+    if re.fullmatch(START_HEADER, name):
+        return "start"
+    return options.times
+
+
+def _find_other_shape(
+    headers: list[Header], layouts: tuple[Layout, ...], options: ImportOptions
+) -> Shape | None:
+    """Return the shape of the first header that gives an interval table once it is renamed."""
+    interval_layouts = tuple(layout for layout in layouts if layout.kind in INTERVAL_KINDS)
+    if not interval_layouts:
+        return None
+    for header in headers:
+        with suppress(NoTable):
+            if shape := _reshape(header, interval_layouts, options):
+                return shape
+    return None
+
+
+def _reshape(header: Header, layouts: tuple[Layout, ...], options: ImportOptions) -> Shape | None:
+    """Read a header as that of a wide table, or of one with its own names for times and figures.
+
+    Return None if it has no column of times.
+    """
+    interval_labels = roles.find_interval_labels(header)
+    if interval_labels:
+        header = _unpivot_intervals(header, interval_labels)
+    time_columns = roles.find_time_columns(header)
+    if time_columns is None:
+        return None
+    time_column, date_column = time_columns
+    header = header.rename(header.find(f"{END_HEADER}|{TIME_HEADER}|{DATE_HEADER}"), "")
+    header = header.rename([time_column], "intervalend")
+
+    unit_column = roles.find_unit_column(header)
+    explained = [unit_column[0]] if unit_column else []
+    unit = unit_column[1] if unit_column else options.unit
+    if resource_columns := roles.find_resource_columns(header, options):
+        labels, unit_in_headers = figures.read_resource_labels(header, resource_columns)
+        unit = unit_in_headers or unit
+        explained += roles.find_total_columns(header)
+        series_name = "meter" if layouts == (LAYOUTS["meter-data"],) else "resource"
+        header = header.unpivot(labels, series_name)
+    header = figures.name_figure_column(header, layouts, unit, options)
+
+    match = match_header(header, layouts, options)
+    if match is None:
+        raise explain_mismatch([header], layouts, options)
+    if date_column:
+        match = _split_date_and_clock(header, match, date_column, options)
+    customary_times: Times | None = "end" if match.is_operator_submission else None
+    return Shape(
+        header,
+        match,
+        is_standard=False,
+        times=_tell_start_or_end(time_column.name, options) or customary_times,
+        interval_labels=tuple(interval_labels.values()),
+        explained_positions=frozenset(column.position for column in explained),
+    )
+
+
+def _unpivot_intervals(header: Header, labels: dict[int, str]) -> Header:
+    """Replace a wide table's columns of intervals with a column of times and one of figures."""
+    # Beside a column for each interval, one headed `MWh` or `MW` is the row's total or its peak.
+    header = header.rename(roles.find_figure_columns(header), _UNREAD_NAME)
+    first_header = normalize(header.columns[min(labels)].header)
     if not all(map(str.isdigit, labels.values())):
-        return "time"
-    first = spelling(heading.cells[min(labels)])
-    return (
-        "hour ending" if first.startswith("he") else "hour" if first.startswith("h") else "interval"
-    )
-
-
-def _without_unit(labels: dict[int, str]) -> tuple[dict[int, str], str | None]:
-    """Resources' headers less their unit, and that unit, where each is like `GEN-1 (MWh)`."""
-    parts = {n: match for n, label in labels.items() if (match := _IN_HEADER.fullmatch(label))}
-    units = {match[2].lower() for match in parts.values()}
-    if not units:
-        return labels, None
-    if len(units) > 1 or len(parts) < len(labels):
-        raise LedgerError(
-            "its resources' headers do not all name the same unit; give each unit its own table"
-        )
-    return {n: match[1] for n, match in parts.items()}, units.pop()
-
-
-def _as_read(found: Found, in_megawatts: bool, has_day: bool) -> Found:
-    if in_megawatts and found.field.form == "figure":
-        return replace(found, field=replace(found.field, unit=found.field.unit.removesuffix("h")))
-    return replace(found, field=_CLOCK) if has_day and found.field.name == "interval_end" else found
-
-
-def in_operators_layout(match: Match) -> bool:
-    """Its meter files and contract declarations, in which a time ends its row."""
-    return any(
-        each.name in ("sein", "seil", "sellingmtn", "kwhdel", "kwhd") for each in match.found
-    )
-
-
-def _with_figures_named(
-    sheet: Sheet,
-    heading: Heading,
-    layouts: tuple[Layout, ...],
-    unit: str | None,
-    options: ImportOptions,
-) -> tuple[Heading, bool]:
-    """With a column of power, or one with no unit or channel, named as the field that it gives."""
-    spelt = [*map(spelling, heading.names)]
-    fields = [
-        layout.spellings[name][0]
-        for layout in layouts
-        for name in spelt
-        if name in layout.spellings
-    ]
-    of_meter = {each.name for each in fields} & {"meter", "resource"} == {"meter"}
-    energy = [
-        n
-        for n, name in enumerate(spelt)
-        if name in LAYOUTS["readings"].spellings and name.endswith("wh")
-    ]
-    if of_meter and energy and not any(each.unit == "kwh" for each in fields):
-        position, unit = energy[0], spelt[energy[0]][-3:]
-    elif any(each.form == "figure" for each in fields):
-        return heading, False
-    elif power := roles.named(heading, roles.POWER):
-        position, unit = power[0], spelt[power[0]][-2:]
-    elif unitless := roles.named(heading, roles.UNITLESS):
-        position = unitless[0]
+        label_name = "time"
+    elif first_header.startswith("he"):
+        label_name = "hour ending"
+    elif first_header.startswith("h"):
+        label_name = "hour"
     else:
-        return heading, False
-    if layouts == (LAYOUTS["prices"],):
-        return heading.renamed({position: "price"}), False
-    if unit is None:
-        where = (
-            "its figures"
-            if spelt[position] == FIGURES
-            else f"the figures under `{heading.cells[position]}`"
-        )
-        raise LedgerError(f"nothing names the unit of {where}; give --unit mwh, kwh, mw or kw")
-    if of_meter and not options.channel and roles.direction_column(sheet, heading) is None:
-        raise LedgerError(
-            "it does not say which channel its figures are; give --channel delivered or received"
-        )
-    measure = f"{options.channel or 'delivered'}_" if of_meter else ""
-    return heading.renamed({position: f"{measure}{unit[:2]}h"}), not unit.endswith("h")
+        label_name = "interval"
+    return header.unpivot(labels, label_name)
 
 
-def _completed(shape: Shape, options: ImportOptions) -> Shape:
-    """With the columns and lines that say how long the rows are, and which way their energy goes."""
-    sheet, heading, match = shape.sheet, shape.heading, shape.match
-    more = {}
-    for n in roles.named(heading, roles.START):
-        cells = sheet.sample(heading, n)[:1]
-        if n in match.extra and cells and (times.is_clock(cells[0]) or times.any_moment(cells[0])):
-            more = {n: _ROW_START}
-    if match.layout.kind in ("readings", "meter-data"):
-        direction = roles.direction_column(sheet, heading)
-        if direction in match.extra and _takes_direction(match, match.extra[direction]):
-            more[direction] = _DIRECTION
-        _check_unit(shape, options)
-    found = [*match.found, *(Found(field, n, match.extra[n]) for n, field in more.items())]
-    extra = {n: header for n, header in match.extra.items() if n not in more}
-    return replace(shape, match=Match(match.layout, found, extra), minutes=_stated_minutes(shape))
+def _split_date_and_clock(
+    header: Header, match: LayoutMatch, date_column: Column, options: ImportOptions
+) -> LayoutMatch:
+    """Read the column of times as `clock`, and the column of their dates as `day`.
+
+    A time zone in either header is the zone of both, and is kept with `clock`.
+    """
+    end = match.by_field["interval_end"]
+    day = resolve_column(header, date_column, _DAY, options)
+    offsets = {end.offset_minutes, day.offset_minutes} - {None}
+    if len(offsets) > 1:
+        message = f"it names another time zone than `{end.column.header:.60}`"
+        hint = "Give the date and the time in one time zone."
+        raise header.refuse(Diagnostic("conflicting_time_zones", message, hint=hint), date_column)
+    clock = MatchedColumn(_CLOCK, end.column, offset_minutes=next(iter(offsets), None))
+    matched = [clock if matched is end else matched for matched in match.matched]
+    return replace(match, matched=(*matched, MatchedColumn(_DAY, date_column)))
 
 
-def _takes_direction(match: Match, header: str) -> bool:
-    """A header such as `KWH_DEL` names its channel, which the words in some other column do not overrule."""
-    figures = [each for each in match.found if each.field.form == "figure"]
-    if len(figures) != 1:
-        return False
-    has_channel = (
-        match.layout.kind == "meter-data" and spelling(figures[0].header) in match.layout.spellings
+def _add_row_details(shape: Shape, options: ImportOptions) -> Shape:
+    """Add the columns and the line that give the rows' lengths and their energy's direction."""
+    header = shape.header
+    match = shape.match
+    added = []
+    if start_column := _find_start_column(header, match):
+        added.append(resolve_column(header, start_column, _START, options))
+    if direction_column := _find_direction_column(header, match):
+        added.append(MatchedColumn(_DIRECTION, direction_column))
+    figures.check_unit_flag(header, match, options)
+    if added:
+        read = [matched.column for matched in added]
+        unknown = tuple(column for column in match.unknown if column not in read)
+        match = LayoutMatch(match.layout, (*match.matched, *added), unknown)
+    return replace(shape, match=match, minutes=_read_stated_minutes(header, match))
+
+
+def _find_start_column(header: Header, match: LayoutMatch) -> Column | None:
+    """Return the last unknown column that holds the rows' start times, if there is one."""
+    for column in reversed(header.find(START_HEADER)):
+        cells = header.sample(column)
+        holds_times = cells and (times.is_time_of_day(cells[0]) or times.guess_datetime(cells[0]))
+        if column in match.unknown and holds_times:
+            return column
+    return None
+
+
+def _find_direction_column(header: Header, match: LayoutMatch) -> Column | None:
+    """Return the unknown column that gives the direction of a table's single column of energy."""
+    energy = [matched for matched in match.matched if matched.field.form == "figure"]
+    if match.layout.kind not in ("readings", "meter-data") or len(energy) != 1:
+        return None
+    column = roles.find_direction_column(header)
+    if column is None or column not in match.unknown:
+        return None
+    # A header such as `KWH_DEL` names its channel. Words in some other column do not overrule it.
+    names_channel = (
+        match.layout.kind == "meter-data"
+        and normalize(energy[0].column.header) in match.layout.fields_by_header
     )
-    return not has_channel or bool(re.fullmatch(DIRECTION, spelling(header)))
+    if names_channel and not re.fullmatch(roles.DIRECTION_HEADER, normalize(column.header)):
+        return None
+    return column
 
 
-def _check_unit(shape: Shape, options: ImportOptions) -> None:
-    for each in shape.match.found if options.unit else ():
-        if (
-            each.field.form == "figure"
-            and UNITS[each.field.unit].get(str(options.unit)) != each.power
-        ):
-            raise LedgerError(
-                f"it gives `{each.header}` another unit than --unit {options.unit}; leave the flag out, or if the"
-                f" header is wrong, give --column '{each.header}={options.unit}'"
+def _read_stated_minutes(header: Header, match: LayoutMatch) -> int | None:
+    """Return the row length that a line such as `Interval,Hourly` gives above the header."""
+    for row in header.rows_above():
+        cells = [cell for cell in row.cells if cell.strip()]
+        if [normalize(cell) for cell in cells[:-1]] != ["interval"]:
+            continue
+        length = normalize(cells[-1])
+        if number := re.fullmatch("(5|15|30|60)(?:m|mins?|minutes?)?", length):
+            return int(number[1])
+        if length in _LENGTHS_IN_WORDS:
+            return _LENGTHS_IN_WORDS[length]
+        if match.is_operator_submission:
+            message = f"{cells[-1]!r:.60} is not a row length"
+            problem = Diagnostic(
+                "invalid_row_length", message, hint="Write Hourly, 15mins or 5mins."
             )
-
-
-def _stated_minutes(shape: Shape) -> int | None:
-    """From a line such as `Interval,Hourly` above the header, as in the operator's contract declarations."""
-    heading = shape.heading
-    for row in shape.sheet.headings:
-        cells = [cell for cell in row.cells if cell.strip()] if row.line < heading.line else []
-        if (
-            len(cells) == 2
-            and spelling(cells[0]) == "interval"
-            and row.delimiter == heading.delimiter
-        ):
-            number = re.fullmatch("(5|15|30|60)(?:m|mins?|minutes?)?", spelling(cells[1]))
-            if minutes := int(number[1]) if number else _LENGTHS.get(spelling(cells[1])):
-                return minutes
-            if in_operators_layout(shape.match):
-                raise LedgerError(
-                    f"row {row.line} gives the length of a row as {cells[1]!r:.60}; write Hourly, 15mins or 5mins"
-                )
+            raise LedgerError(locate(problem, row.line))
     return None

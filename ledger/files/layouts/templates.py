@@ -1,15 +1,18 @@
-"""An example of each kind of table, to fill in. Its header is the layout's, so the two cannot drift apart."""
+"""An example of each kind of table, for a user to fill in. Its header comes from the layout."""
 
 import csv
 import io
 from decimal import Decimal
 from pathlib import Path
+from typing import IO
 
 import xlsxwriter
 
-from ledger.files.layouts.fields import Field, Layout
+from ledger.files.layouts.fields import AMOUNT_FORMS, Field, Layout
 
-_AT, _NEXT = "2025-03-03 10:05", "2025-03-03 10:10"
+_COLUMN_WIDTH = 20
+_FIRST_END = "2025-03-03 10:05"
+_SECOND_END = "2025-03-03 10:10"
 # Rows, with the layout's columns in order. Those left off the end are empty.
 _EXAMPLES = {
     "participants": [
@@ -29,21 +32,25 @@ _EXAMPLES = {
         "2025-04,12000000.00,DU-A,750000.00,90000.5",
         "2025-04,12000000.00,EC-B,250000.00,30000.25",
     ],
-    "readings": [f"GEN-1,{_AT},10.5", f"LOAD-A,{_AT},-6.25", f"LOAD-B,{_AT},-4.00"],
+    "readings": [
+        f"GEN-1,{_FIRST_END},10.5",
+        f"LOAD-A,{_FIRST_END},-6.25",
+        f"LOAD-B,{_FIRST_END},-4.00",
+    ],
     "meter-data": [
         "METER-2,2025-03-03 10:15,18750.5,0,no,15",
         "METER-2,2025-03-03 10:30,18900,12.25,yes,15",
     ],
-    "schedules": [f"GEN-1,{_NEXT},10.25"],
+    "schedules": [f"GEN-1,{_SECOND_END},10.25"],
     "prices": [
-        f"GEN-1,{_AT},4000.00,0,0,,OK",
-        f"LOAD-A,{_AT},4250.50,100.50,150.00,,OK",
-        f"LOAD-B,{_AT},4300.00,120.00,180.00,,OK",
+        f"GEN-1,{_FIRST_END},4000.00,0,0,,OK",
+        f"LOAD-A,{_FIRST_END},4250.50,100.50,150.00,,OK",
+        f"LOAD-B,{_FIRST_END},4300.00,120.00,180.00,,OK",
     ],
-    "contracts": [f"GEN-1,LOAD-A,{_AT},2.5,buyer"],
-    "flows": [f"LUZON,VISAYAS,{_AT},12.5"],
-    "dispatch": [f"GEN-1,{_AT},120.0,130.0,130.0,0,,,constrain_on"],
-    "conditions": [f"GEN-1,must_run,{_NEXT}"],
+    "contracts": [f"GEN-1,LOAD-A,{_FIRST_END},2.5,buyer"],
+    "flows": [f"LUZON,VISAYAS,{_FIRST_END},12.5"],
+    "dispatch": [f"GEN-1,{_FIRST_END},120.0,130.0,130.0,0,,,constrain_on"],
+    "conditions": [f"GEN-1,must_run,{_SECOND_END}"],
     "claims-filed": ["CLM-1,2025-04-15,GENCO,constrain_on,2025-03,GEN-1"],
     "claims-documented": ["CLM-1,2025-04-22"],
     "claims-decided": ["CLM-1,2025-05-02,yes,,6500.00,25000.00"],
@@ -87,43 +94,49 @@ _SETTINGS = {
 
 
 def example(layout: Layout) -> list[list[str]]:
-    """The header and some rows. `revision` is left out, since `--revision` gives it."""
-    header = [_header(layout, field) for field in layout.fields if field.name != "revision"]
+    """Return a header and some rows. `revision` is left out, since `--revision` gives it."""
+    header = [_header_for(layout, field) for field in layout.fields if field.name != "revision"]
     if layout.kind == "settings":
         return [header, [_SETTINGS.get(name, "") for name in header]]
     rows = [line.split(",") for line in _EXAMPLES[layout.kind]]
     return [header, *(row + [""] * (len(header) - len(row)) for row in rows)]
 
 
-def _header(layout: Layout, field: Field) -> str:
-    """The header that still tells the kind when other columns are added."""
-    return next(
-        (mark.replace(" ", "_") for mark in layout.marks[:1] if mark in field.aliases), field.name
-    )
+def _header_for(layout: Layout, field: Field) -> str:
+    """Return a field's header, preferring one that tells the kind of table among other columns."""
+    if layout.telltales and layout.telltales[0] in field.aliases:
+        return layout.telltales[0].replace(" ", "_")
+    return field.name
 
 
 def as_csv(layout: Layout) -> str:
+    """Return a layout's example as CSV text."""
     text = io.StringIO()
     csv.writer(text, lineterminator="\n").writerows(example(layout))
     return text.getvalue()
 
 
 def write(layout: Layout, path: Path) -> None:
-    """Raises FileExistsError rather than replace a file that someone may have filled in."""
+    """Write a layout's example to a new .xlsx or CSV file. Raises FileExistsError if it exists."""
     with path.open("xb") as file:
-        if path.suffix.lower() != ".xlsx":
+        if path.suffix.lower() == ".xlsx":
+            _write_workbook(layout, file)
+        else:
             file.write(as_csv(layout).encode())
-            return
-        with xlsxwriter.Workbook(file, {"in_memory": True}) as book:
-            sheet = book.add_worksheet(layout.kind)
-            text, bold = book.add_format({"num_format": "@"}), book.add_format({"bold": True})
-            header, *rows = example(layout)
-            sheet.write_row(0, 0, header, bold)
-            sheet.freeze_panes(1, 0)
-            for n, field in enumerate(layout.fields[: len(header)]):
-                figure = field.form in ("figure", "money", "number", "whole")
-                sheet.set_column(
-                    n, n, 20, None if figure else text
-                )  # as text, Excel keeps leading zeros
-                for line, row in enumerate(rows, 1):
-                    sheet.write(line, n, Decimal(row[n]) if figure and row[n] else row[n])
+
+
+def _write_workbook(layout: Layout, file: IO[bytes]) -> None:
+    """Write a layout's example as a workbook. Only numbers are not formatted as text."""
+    header, *rows = example(layout)
+    with xlsxwriter.Workbook(file, {"in_memory": True}) as book:
+        sheet = book.add_worksheet(layout.kind)
+        # Excel keeps an id's leading zeros only in a cell that is formatted as text.
+        text_format = book.add_format({"num_format": "@"})
+        sheet.write_row(0, 0, header, book.add_format({"bold": True}))
+        sheet.freeze_panes(1, 0)
+        for position, field in enumerate(layout.fields[: len(header)]):
+            is_number = field.form in (*AMOUNT_FORMS, "whole")
+            sheet.set_column(position, position, _COLUMN_WIDTH, None if is_number else text_format)
+            for line, row in enumerate(rows, start=1):
+                cell = row[position]
+                sheet.write(line, position, Decimal(cell) if is_number and cell else cell)

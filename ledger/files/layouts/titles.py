@@ -1,77 +1,93 @@
-"""Refuses a line above the header, where it could change what the table's numbers or times mean."""
+"""Refuse a line above the header, where it seems to change what the numbers or times mean."""
 
 import re
-from collections.abc import Iterator
 
+from ledger.diagnostics import Diagnostic
 from ledger.errors import LedgerError
-from ledger.files.formats.sheets import Sheet
-from ledger.files.layouts.fields import UNITS
+from ledger.files.layouts.fields import ENERGY_UNITS, POWER_UNITS
+from ledger.files.layouts.header import locate
 from ledger.files.layouts.shapes import Shape
+from ledger.files.layouts.unread import has_amounts
 
 _FACTOR = re.compile(
-    r"(?:\b(?:multipl[a-z]*(?: factor| by)?|mult|mf|scale|(?:scal[a-z]+|meter|billing) factor|meter constant"
-    r"|[cpv]t(?: ?/ ?[pv]t)? ratio)[\s:=(x×-]*|(?<![\w.])(?<![0-9] )[x×] ?)([0-9]+(?:[.,:/][0-9]+)*)"
+    r"(?:\b(?:multipl[a-z]*(?: factor| by)?|mult|mf|scale|(?:scal[a-z]+|meter|billing) factor"
+    r"|meter constant|[cpv]t(?: ?/ ?[pv]t)? ratio)[\s:=(x×-]*|(?<![\w.])(?<![0-9] )[x×] ?)"
+    r"([0-9]+(?:[.,:/][0-9]+)*)"
 )
-_SCALED = re.compile(r"\b(?:thousands|millions|centavos)\b|['\u2019]000\b")
-# `50 MW` is a plant's size, and says nothing of the figures.
+_FACTOR_OF_ONE = re.compile(r"1(?:\.0+|[:/]1)?")
+_SCALE = re.compile(r"\b(?:thousands|millions|centavos)\b|['\u2019]000\b")
+# A unit after a number, as in `50 MW`, is a plant's size and says nothing of the figures.
 _UNIT = re.compile(r"(/ ?|\bper )?(?<![a-z0-9])(?<![0-9][ -])([kmg]?wh|[km]w)(?![a-z0-9])")
 _OTHER_ZONE = re.compile(r"\b(?:utc|gmt|zulu)(?![a-z]| ?\+ ?0?8(?::?00)?(?![0-9:]))")
-_STAMP = re.compile(
+_PRINT_STAMP = re.compile(
     r"\b(?:generated|printed|exported|created|downloaded|extracted)\b.*[0-9]:[0-9]{2}"
 )
-_OFFSET = re.compile(r"(?i):[0-9.]+ ?(?:[ap]m ?)?(?:z|utc|pht|[+-][0-9:]+)$")
+_ENDS_IN_OFFSET = re.compile(r"(?i):[0-9.]+ ?(?:[ap]m ?)?(?:z|utc|pht|[+-][0-9:]+)$")
+
+# For each meaning: how it completes "it may say ...", and what to do about it.
+_MEANINGS = {
+    "multiplier": ("what to multiply the numbers by", "Multiply the numbers"),
+    "unit": ("another unit", "Name the right unit in the header, as in `Energy (kWh)`"),
+    "time_zone": ("the time zone", "Give Manila times, or write an offset with each time"),
+}
 
 
-def check_titles(sheet: Sheet, shape: Shape) -> None:
-    """Raises LedgerError, naming the line."""
-    for row in sheet.headings:
-        if row.line < shape.heading.line and row.delimiter == shape.heading.delimiter:
-            title = " ".join(" ".join(row.cells).split())
-            for says, remedy in _meanings(title.casefold(), shape):
-                raise LedgerError(
-                    f"row {row.line}, above the header, would not be read, but it may say {says}"
-                    f" ({title!r:.80}); {remedy}, and remove that row"
-                )
+def check_titles(shape: Shape) -> None:
+    """Raise LedgerError for the first line above the header that seems to change the table."""
+    for row in shape.header.rows_above():
+        title = " ".join(" ".join(row.cells).split())
+        if meaning := _find_meaning(title.casefold(), shape):
+            description, remedy = _MEANINGS[meaning]
+            problem = Diagnostic(
+                "significant_title",
+                f"the line above the header is not read, but it may say {description}",
+                f"It reads {title!r:.80}.",
+                f"{remedy}, and remove the line.",
+                {"meaning": meaning},
+            )
+            raise LedgerError(locate(problem, row.line))
 
 
-def _meanings(title: str, shape: Shape) -> Iterator[tuple[str, str]]:
-    forms = {each.field.form for each in shape.match.found}
-    has_factor = any(not re.fullmatch(r"1(?:\.0+|[:/]1)?", each) for each in _FACTOR.findall(title))
-    if forms & {"figure", "money", "number"} and (has_factor or _SCALED.search(title)):
-        yield "what to multiply the numbers by", "give the numbers multiplied"
+def _find_meaning(title: str, shape: Shape) -> str | None:
+    """Return the key of `_MEANINGS` that a lower-case title seems to have, if any."""
+    has_factor = not all(map(_FACTOR_OF_ONE.fullmatch, _FACTOR.findall(title)))
+    if has_amounts(shape.match) and (has_factor or _SCALE.search(title)):
+        return "multiplier"
     if _names_another_unit(title, shape):
-        yield (
-            "another unit",
-            "name the right unit in the header, as in `Energy (kWh)` or `Price (PHP/kWh)`",
-        )
-    if _OTHER_ZONE.search(title) and not _STAMP.search(title) and _has_bare_times(shape):
-        yield "the time zone", "give Manila's times, or write an offset with each"
+        return "unit"
+    if _OTHER_ZONE.search(title) and not _PRINT_STAMP.search(title) and _assumes_manila(shape):
+        return "time_zone"
+    return None
 
 
 def _names_another_unit(title: str, shape: Shape) -> bool:
-    """A unit after `/` or `per` is a price's. A title that also names the right unit, or another column's, passes."""
+    """Return whether a title names a unit of price or energy that the table is not read in.
+
+    A title passes if it also names the right unit, or names only those of unread columns.
+    """
     match = shape.match
-    unread = [cell for n, cell in enumerate(shape.heading.cells) if n not in match.positions]
-    of_others = {unit for _, unit in _UNIT.findall(" ".join(unread).casefold())}
-    for of_price in (True, False):
-        named = {unit for per, unit in _UNIT.findall(title) if bool(per) == of_price}
-        as_read = {
-            unit
-            for each in match.found
-            if each.field.unit in (("price",) if of_price else ("mwh", "kwh", "mw", "kw"))
-            for unit, power in UNITS[each.field.unit].items()
-            if power == each.power
-        }
-        if as_read and named - of_others and not named & as_read:
+    unread = [column for column in shape.header.columns if column.position not in match.positions]
+    unread_headers = " ".join(column.header for column in unread).casefold()
+    unread_units = {unit for _, unit in _UNIT.findall(unread_headers)}
+    price_units = {unit for per, unit in _UNIT.findall(title) if per}
+    energy_units = {unit for per, unit in _UNIT.findall(title) if not per}
+    for named, field_units in (
+        (price_units, ("price",)),
+        (energy_units, (*ENERGY_UNITS, *POWER_UNITS)),
+    ):
+        columns = [matched for matched in match.matched if matched.field.unit in field_units]
+        as_read = {unit for matched in columns for unit in matched.units_as_read}
+        if as_read and named - unread_units and named.isdisjoint(as_read):
             return True
     return False
 
 
-def _has_bare_times(shape: Shape) -> bool:
-    columns = [
-        each
-        for each in shape.match.found
-        if each.field.form == "time" or each.field.name == "clock"
-    ]
-    cells = (cell for each in columns for cell in shape.sheet.sample(shape.heading, each.position))
-    return not all(map(_OFFSET.search, cells))
+def _assumes_manila(shape: Shape) -> bool:
+    """Return whether any of the first times has no offset, in its cell or in its header."""
+    for matched in shape.match.matched:
+        holds_times = matched.field.form == "time" or matched.field.name == "clock"
+        if holds_times and matched.offset_minutes is None:
+            cells = shape.header.sample(matched.column)
+            if not all(map(_ENDS_IN_OFFSET.search, cells)):
+                return True
+    return False

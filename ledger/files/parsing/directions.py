@@ -1,145 +1,201 @@
-"""Gives energy the ledger's sign and unit, where a table tells its direction or its size in another way."""
+"""Give energy the ledger's sign or meter channel, where a table gives its direction another way."""
 
 import re
 from fnmatch import fnmatchcase
-from typing import TYPE_CHECKING
 
+import numpy as np
 import polars as pl
 
-from ledger.errors import LedgerError
-from ledger.files.layouts.fields import spelling
-from ledger.files.parsing.values import MAX_LISTED
+from ledger.diagnostics import Diagnostic
+from ledger.errors import InvalidValue
+from ledger.files.layouts import roles
+from ledger.files.layouts.fields import normalize
+from ledger.files.options import column_flag
+from ledger.files.parsing.chunks import TypedChunk
+from ledger.files.parsing.table import Table
+from ledger.files.parsing.unread_cells import describe_strict_refusal, describe_unread_columns
 from ledger.messages.rows import METER_DATA, RowKind
+from ledger.rules.arrays import MISSING, Ints, Mask
 
-if TYPE_CHECKING:
-    from ledger.files.parsing.table import Table
-
-_WORDS = {
-    "injection": ("injection", "injected", "inj", "generation", "export", "exported", "exp"),
-    "withdrawal": ("withdrawal", "withdrawn", "consumption", "import", "imported", "imp"),
-    "delivered": ("delivered", "del", "d"),
-    "received": ("received", "rec", "r"),
-}
-_MEANT = {word: meant for meant, words in _WORDS.items() for word in words}
-DIRECTION = "(flow|energy)?direction|dir|channel|delrec|importexport"  # a pattern for the spelling of a header
-_OPPOSITE = {"withdrawal": "injection", "injection": "withdrawal"}
-_CHANNELS = {"delivered": "delivered_kwh", "received": "received_kwh"}
+_DIRECTIONS = ("injection", "withdrawal", "delivered", "received")
+_INJECTION, _WITHDRAWAL, _DELIVERED, _RECEIVED = range(len(_DIRECTIONS))
+_NO_DIRECTION = -1
 
 
-def _meant(text: str) -> str | None:
-    return _MEANT.get(spelling(text).removeprefix("kwh").removesuffix("kwh"))
+def negate_loads(table: Table, rows: TypedChunk) -> TypedChunk:
+    """Change the sign of the resources that `--loads` names."""
+    resources = rows.texts["resource"]
+    loads = _match_load_patterns(table, list(filter(None, resources.texts)))
+    is_load = resources.where([resource in loads for resource in resources.texts])
+    mwh = rows.numbers["mwh"]
+    is_negative = is_load & (mwh < 0)
+    is_positive = is_load & (mwh > 0)
+    if is_negative.any() and not is_positive.any():
+        message = "the loads are negative already"
+        problem = Diagnostic("loads_already_negative", message, hint="Leave out --loads.")
+        raise table.refuse(rows, int(is_negative.argmax()), "mwh", problem)
+    only_negative = set(resources.take(is_negative).texts) - set(resources.take(is_positive).texts)
+    if names := sorted(filter(None, only_negative)):
+        message = f"--loads turns the negative readings of {', '.join(names):.200} into injection"
+        table.notify(Diagnostic("loads_become_injection", message, values={"resources": names}))
+    return rows.with_numbers(mwh=np.where(is_load, -mwh, mwh))
 
 
-def is_direction(text: str) -> bool:
-    return _meant(text) is not None
-
-
-def as_energy(table: "Table", kind: RowKind, frame: pl.DataFrame) -> pl.DataFrame:
-    """Mean power times the row's length, rounded half away from zero."""
-    table.notify("its figures are read as each row's mean power, and turned into energy")
-    figures = [pl.col(name) for name in kind.figures if name in frame]
-    return frame.with_columns(
-        (each.abs() * pl.col("minutes") + 30) // 60 * each.sign() for each in figures
-    )
-
-
-def with_loads_negative(table: "Table", frame: pl.DataFrame) -> pl.DataFrame:
-    resources, loads = frame["resource"].unique().to_list(), set()
-    for pattern in (part.strip() for given in table.options.loads for part in given.split(",")):
-        named = {each for each in resources if each == pattern or fnmatchcase(each, pattern)}
+def _match_load_patterns(table: Table, resources: list[str]) -> set[str]:
+    """Return the resources that `--loads` names. Give notice of a pattern that names none."""
+    loads = set()
+    for pattern in map(str.strip, ",".join(table.options.loads).split(",")):
+        named = {name for name in resources if name == pattern or fnmatchcase(name, pattern)}
         if not named:
-            table.notify(f"--loads {pattern} names none of its resources")
+            message = f"--loads {pattern} names none of the table's resources"
+            table.notify(Diagnostic("unmatched_loads", message, values={"pattern": pattern}))
         loads |= named
-    is_load = pl.col("resource").is_in([*loads])
-    theirs = frame.filter(is_load)["mwh"]
-    if (theirs < 0).any() and not (theirs > 0).any():
-        raise LedgerError("its loads are negative already; leave out --loads")
-    ranges = frame.filter(is_load).group_by("resource").agg(low=pl.min("mwh"), high=pl.max("mwh"))
-    if negative := sorted(ranges.filter(pl.col("low") < 0, pl.col("high") <= 0)["resource"]):
-        table.notify(
-            f"--loads turns the negative readings of {', '.join(negative):.200} into injection"
+    return loads
+
+
+def is_provenance_column(table: Table, rows: TypedChunk) -> bool:
+    """Return whether the `direction` column only says how the data came, and so is not read.
+
+    That is assumed of `import` or `export` in every row, under a header such as `source`. Raises
+    LedgerError if the word could well mean withdrawal, or if the import is strict.
+    """
+    column = table.shape.match.by_field["direction"].column
+    word, *other_words = {normalize(text or "") for text in rows.texts["direction"].texts}
+    if re.fullmatch(roles.DIRECTION_HEADER, column.name):
+        return False
+    if other_words or not re.fullmatch("(im|ex)port(ed)?", word):
+        return False
+    if word.startswith("im") and not table.options.loads and not (rows.numbers["mwh"] < 0).any():
+        flags = [column_flag(column.header, "direction"), column_flag(column.header)]
+        message = f"the column says {word!r} in every row, which may mean withdrawal"
+        hint = f"If it does, pass {flags[0]}. If it does not, pass {flags[1]}"
+        problem = Diagnostic("unclear_direction_column", message, "", hint, {"flags": flags})
+        raise table.refuse(rows, 0, "direction", problem)
+    if table.options.strict:
+        raise table.refuse(rows, 0, "direction", describe_strict_refusal([column]))
+    table.notify(describe_unread_columns([column]))
+    return True
+
+
+def merge_directions(table: Table, kind: RowKind, rows: TypedChunk) -> TypedChunk:
+    """Turn a row for each direction into one row for each interval.
+
+    Readings are netted. A meter's rows become its two channels.
+    """
+    directions = _read_directions(table, rows)
+    if kind is METER_DATA:
+        rows = _split_into_channels(table, rows, directions)
+    else:
+        rows = _apply_signs(table, rows, directions)
+    group = _group_by_interval(kind, rows, directions)
+    _, first_rows = np.unique(group, return_index=True)
+    merged = {name: _sum_by_group(rows.numbers[name], group) for name in kind.figures}
+    for name in set(kind.booleans) & rows.texts.keys():
+        column = rows.texts[name]
+        true_counts = _sum_by_group(column.spread([text == "true" for text in column.texts]), group)
+        merged[name] = np.minimum(true_counts, 1)
+    return rows.take(first_rows).with_numbers(**merged)
+
+
+def _read_directions(table: Table, rows: TypedChunk) -> Ints:
+    """Return each row's index into `_DIRECTIONS`. Raises LedgerError for any other cell."""
+    match = table.shape.match
+    flag = column_flag(match.by_field["direction"].column.header)
+    energy = next(matched for matched in match.matched if matched.field.form == "figure")
+
+    def describe_invalid(text: str) -> Diagnostic:
+        hint = (
+            "Write injection or withdrawal, or delivered or received."
+            f" If the column changes nothing, pass {flag}"
         )
-    return frame.with_columns(pl.when(is_load).then(-pl.col("mwh")).otherwise("mwh").alias("mwh"))
+        message = f"{text!r:.60} is not a direction"
+        return Diagnostic("invalid_direction", message, hint=hint, values={"flags": [flag]})
+
+    def parse(text: str) -> int:
+        direction = roles.parse_direction(text)
+        if direction is None:
+            raise InvalidValue(describe_invalid(text))
+        if "kwh" in normalize(text) and "kwh" not in energy.units_as_read:
+            message = f"{text!r:.60} says kWh, but the figures are read in {energy.unit or 'mwh'}"
+            hint = "Give the figures' unit as kWh, in their header or with --unit."
+            raise InvalidValue(Diagnostic("conflicting_units", message, hint=hint))
+        return _DIRECTIONS.index(direction)
+
+    table.reject(rows, ~rows.texts["direction"].is_filled(), "direction", describe_invalid(""))
+    directions = table.convert(rows, "direction", parse, _NO_DIRECTION)
+    table.problems.raise_if_any()
+    return directions
 
 
-def with_directions(table: "Table", kind: RowKind, frame: pl.DataFrame) -> pl.DataFrame:
-    """A row for each interval, from one for each direction."""
-    words = {text: _meant(text) for text in frame["direction"].unique().drop_nulls()}
-    frame = frame.with_columns(
-        meant=pl.col("direction").replace_strict(words, return_dtype=pl.String)
+def _is_withdrawal(table: Table, directions: Ints) -> Mask:
+    """Return the rows that are withdrawal. So is delivered energy, unless `--delivered` differs."""
+    channel = _RECEIVED if table.options.delivered == "injection" else _DELIVERED
+    return np.isin(directions, (_WITHDRAWAL, channel))
+
+
+def _split_into_channels(table: Table, rows: TypedChunk, directions: Ints) -> TypedChunk:
+    """Move each figure of a meter's single column of energy to the channel of its direction."""
+    (kwh,) = (rows.numbers[name] for name in METER_DATA.figures if name in rows.numbers)
+    is_delivered = _is_withdrawal(table, directions)
+    if table.options.delivered == "injection":
+        is_delivered = ~is_delivered
+    return rows.with_numbers(
+        delivered_kwh=np.where(is_delivered, kwh, MISSING),
+        received_kwh=np.where(is_delivered, MISSING, kwh),
     )
-    header = table.header_of("direction")
-    for line, text in (
-        frame.filter(pl.col("meant").is_null())["line", "direction"].head(MAX_LISTED + 1).rows()
-    ):
-        cause = f"{text or ''!r:.60} is not a direction; write injection or withdrawal, or delivered or received"
-        table.blame(
-            line, "direction", f"{cause}. If the column changes nothing, give --column '{header}='"
+
+
+def _apply_signs(table: Table, rows: TypedChunk, directions: Ints) -> TypedChunk:
+    """Make withdrawal negative. If the readings have signs, those must fit their directions."""
+    mwh = rows.numbers["mwh"]
+    header = table.header_of("direction") or ""
+    is_withdrawal = _is_withdrawal(table, directions)
+    has_signs = (mwh < 0).any()
+    contradicts = np.where(is_withdrawal, mwh > 0, mwh < 0)
+    is_channel = np.isin(directions, (_DELIVERED, _RECEIVED))
+    signs_confirm_channels = has_signs and not contradicts.any()
+    if is_channel.any() and not (table.options.delivered or signs_confirm_channels):
+        flags = ["--delivered injection"]
+        hint = "If delivered energy goes to the grid, pass --delivered injection"
+        if not has_signs:
+            flags.append("--delivered withdrawal")
+            hint += ". If it comes from the grid, pass --delivered withdrawal"
+        message = "the row is marked as delivered or received, but nothing says to whom"
+        problem = Diagnostic("unclear_delivered", message, "", hint, {"flags": flags})
+        raise table.refuse(rows, int(is_channel.argmax()), "direction", problem)
+    if has_signs:
+        flag = column_flag(header)
+        message = f"the sign contradicts the column `{header}`"
+        hint = (
+            f"Give no signs, or withdrawal as negative. If `{header}` changes nothing, pass {flag}"
         )
-    table.problems.check()
-    frame = _in_channels(table, frame) if kind is METER_DATA else _signed(table, frame)
-    # Two rows of one direction stay apart, so that they are seen as the repeat that they are.
-    row = [name for name in (*kind.key, "interval_end", "minutes", "revision") if name in frame]
-    sums = (pl.when(pl.col(name).count() > 0).then(pl.col(name).sum()) for name in kind.figures)
-    flags = ((pl.col(name) == "true").any() for name in kind.booleans if name in frame)
-    nth = pl.int_range(pl.len()).over(*row, "meant").alias("nth")
-    return (
-        frame.with_columns(nth)
-        .group_by(*row, "nth", maintain_order=True)
-        .agg(pl.col("line").first(), *sums, *flags)
-    )
+        problem = Diagnostic("sign_contradicts_direction", message, "", hint, {"flags": [flag]})
+        table.reject(rows, contradicts, "mwh", problem)
+        table.problems.raise_if_any()
+    elif is_withdrawal.any():
+        message = f"the rows that `{header}` marks as withdrawal are made negative"
+        table.notify(Diagnostic("withdrawal_negated", message))
+    return rows.with_numbers(mwh=np.where(is_withdrawal, -np.abs(mwh), np.abs(mwh)))
 
 
-def _in_channels(table: "Table", frame: pl.DataFrame) -> pl.DataFrame:
-    (figure,) = (pl.col(name) for name in METER_DATA.figures if name in frame)
-    delivered = (
-        table.options.delivered or "withdrawal"
-    )  # as a registration has it, unless it says otherwise
-    meant = pl.col("meant").replace({delivered: "delivered", _OPPOSITE[delivered]: "received"})
-    return frame.with_columns(
-        pl.when(meant == word).then(figure).alias(name) for word, name in _CHANNELS.items()
-    )
+def _group_by_interval(kind: RowKind, rows: TypedChunk, directions: Ints) -> Ints:
+    """Number the groups of rows that become one row, in order of first appearance.
+
+    Two rows with the same direction stay apart, so that they are later seen as a repeat.
+    """
+    names = [name for name in (*kind.key, "revision") if name in rows.texts]
+    keys = {name: rows.texts[name].index for name in names}
+    keys |= {name: rows.numbers[name] for name in ("interval_end", "minutes")}
+    frame = pl.DataFrame({**keys, "direction": directions}).with_row_index("row")
+    frame = frame.with_columns(repeat=pl.int_range(pl.len()).over(*keys, "direction"))
+    first_row = frame.select(pl.col("row").first().over(*keys, "repeat")).to_series().to_numpy()
+    return np.unique(first_row, return_inverse=True)[1]
 
 
-def without_provenance(table: "Table", frame: pl.DataFrame) -> pl.DataFrame:
-    """Under a header such as `source`, `import` in every row may only say how the data came."""
-    found = table.shape.match.of("direction")
-    if not found or re.fullmatch(DIRECTION, spelling(table.shape.heading.names[found.position])):
-        return frame
-    word, *others = {spelling(cell or "") for cell in frame["direction"].unique()}
-    if others or not re.fullmatch("(im|ex)port(ed)?", word):
-        return frame
-    if word.startswith("im") and not table.options.loads and not (frame["mwh"] < 0).any():
-        raise LedgerError(
-            f"the column `{found.header}` says {word!r} in every row, which may mean withdrawal; if so, give"
-            f" --column '{found.header}=direction', and if not, --column '{found.header}='"
-        )
-    table.notify(f"columns not read: {found.header}")
-    return frame.drop("direction")
-
-
-def _signed(table: "Table", frame: pl.DataFrame) -> pl.DataFrame:
-    header, has_signs = table.header_of("direction"), (frame["mwh"] < 0).any()
-    delivered = table.options.delivered or "withdrawal"
-    meant = frame["meant"].replace({"delivered": delivered, "received": _OPPOSITE[delivered]})
-    withdrawn = meant == "withdrawal"
-    against = (withdrawn & (frame["mwh"] > 0)) | (~withdrawn & (frame["mwh"] < 0))
-    if (
-        not table.options.delivered
-        and frame["meant"].is_in([*_CHANNELS]).any()
-        and (not has_signs or against.any())
-    ):
-        raise LedgerError(
-            f"the column `{header}` marks rows as delivered or received, and does not say to whom; give --delivered"
-            " injection if delivered energy goes to the grid, or --delivered withdrawal if it comes from it"
-        )
-    for line in frame["line"].filter(against).head(MAX_LISTED + 1) if has_signs else ():
-        cause = f"its sign contradicts `{header}`; give no signs, or withdrawal as negative"
-        table.blame(
-            line, "mwh", f"{cause}. If the column changes nothing, give --column '{header}='"
-        )
-    table.problems.check()
-    if not has_signs and withdrawn.any():
-        table.notify(f"the rows that `{header}` marks as withdrawal are made negative")
-    size = pl.col("mwh").abs()
-    return frame.with_columns(pl.when(withdrawn).then(-size).otherwise(size).alias("mwh"))
+def _sum_by_group(values: Ints, group: Ints) -> Ints:
+    """Add up the values of each group. A group whose values are all MISSING gives MISSING."""
+    is_given = values != MISSING
+    sums = np.zeros(group.max() + 1, np.int64)
+    np.add.at(sums, group[is_given], values[is_given])
+    has_value = np.bincount(group[is_given], minlength=len(sums)) > 0
+    return np.where(has_value, sums, MISSING)

@@ -1,178 +1,256 @@
-"""Numbers as people and spreadsheets write them, turned into exact text and millionths, a column at a time."""
+"""Parse numbers as people and spreadsheets write them, a column at a time and without floats."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Collection, Mapping
+from typing import NamedTuple
 
 import numpy as np
 import polars as pl
 
-from ledger.rules.money import MILLION, Quantity
+from ledger.diagnostics import Diagnostic
+from ledger.files.formats.sheets import describe_error_cell
+from ledger.messages.encoded import EncodedTexts
+from ledger.rules.arrays import MISSING, Ints, Mask
+from ledger.rules.money import Quantity
 
-# Takes a column's name, which of its rows are wrong, and the cause, in which {} stands for the cell.
-Blame = Callable[[str, pl.Series, str], None]
+_FIGURE_PLACES = 6
+_HALF = 5
+# Larger than the limit of any figure, in millionths, and small enough for 64 bits.
+_TOO_LARGE = 9 * 10**18
+_SAMPLE_ROWS = 10
 
 _EXPONENT = r"(?:[eE][+-]?[0-9]{1,2})?$"
-_SIGNS = (
+# A number as a program writes it: a point, no grouping and no decoration.
+_MACHINE_NUMBER = rf"^-?[0-9]{{1,40}}(?:\.[0-9]{{1,60}})?{_EXPONENT}"
+_WHOLE_NUMBER = r"^-?[0-9]{1,40}$"
+_UNDECORATED = r"^-?[0-9][0-9.,]*$"
+# A point that cannot be separating thousands.
+_SURELY_DECIMAL_POINT = r"\.(?:[0-9]{0,2}|[0-9]{4,})$|^-?(?:0|[0-9]{4,})\."
+# Applied in order, these leave only digits, separators and a leading minus.
+_DECORATIONS = (
     (r"[\s\u200b\ufeff]+", " "),
     (r"[−–]", "-"),
-    (
-        r"(?i)^ ?(?:₱|php|p)? ?-(?: |\?\?)+$|^ ?(?:₱|php) ?-$|^ -$",
-        "0",
-    ),  # the accounting format's padded dash
+    # The accounting format writes zero as a padded dash.
+    (r"(?i)^ ?(?:₱|php|p)? ?-(?: |\?\?)+$|^ ?(?:₱|php) ?-$|^ -$", "0"),
     (r"^ ?'? ?| $", ""),
     (r"(?i)^([-+(]?) ?(?:₱|php|p) ?|(?: ?(?:₱|php))(\)?)$", "${1}${2}"),
     (r"^\( ?([0-9.,].*?) ?\)$|^([0-9.,].*?) ?-$|^- ([0-9.,].*)$", "-${1}${2}${3}"),
     (r"^\+([0-9.,])", "${1}"),
 )
+_GROUP_SEPARATORS = {"point": "[, '\u2019]", "comma": "[. '\u2019]"}
 
 
-def _written_with(mark: str, groups: str) -> str:
-    whole = rf"(?:[0-9]{{1,40}}|[1-9][0-9]{{0,2}}(?:[{groups}][0-9]{{3}}){{1,9}})"
-    return rf"^-?(?:{whole}(?:[{mark}][0-9]{{0,60}})?|[{mark}][0-9]{{1,60}}){_EXPONENT}"
+def _number_pattern(decimal_mark: str, group_separator: str) -> str:
+    """Return a pattern for a number with this decimal mark, whose thousands may be grouped."""
+    whole = rf"(?:[0-9]{{1,40}}|[1-9][0-9]{{0,2}}(?:{group_separator}[0-9]{{3}}){{1,9}})"
+    with_whole_part = rf"{whole}(?:{decimal_mark}[0-9]{{0,60}})?"
+    return rf"^-?(?:{with_whole_part}|{decimal_mark}[0-9]{{1,60}}){_EXPONENT}"
 
 
-_WRITTEN = {"point": _written_with(".", ", '\u2019"), "comma": _written_with(",", ". '\u2019")}
-_MACHINE = rf"^-?[0-9]{{1,40}}(?:\.[0-9]{{1,60}})?{_EXPONENT}"
+_WITH_POINT = _number_pattern("[.]", _GROUP_SEPARATORS["point"])
+_WITH_COMMA = _number_pattern(",", _GROUP_SEPARATORS["comma"])
 
 
-class Numbers:
-    """Reads one table's numbers, and remembers which decimal mark they have shown."""
+class CleanNumbers(NamedTuple):
+    """A column's numbers as machine numbers. An empty or invalid cell is null."""
 
-    def __init__(self, mark: str | None, delimiter: str) -> None:
-        self.given = mark
-        self.delimiter = delimiter
-        self.typed = (
-            not delimiter
-        )  # Excel's and Parquet's own numbers have a point, whatever text cells have
-        self.shown: set[str] = set()
-        self.assumed = False  # 1.234 was read among semicolons, with nothing to show the mark
+    texts: pl.Series
+    is_invalid: Mask
+
+
+class _Readings(NamedTuple):
+    """The ways in which each cell of a column could be a number.
+
+    Attributes:
+        bare: The cell without spaces, a peso sign or brackets.
+        is_settled: It is read as it stands, whatever the table's decimal mark.
+        fits_point: It is a number if the decimal mark is a point.
+        fits_comma: It is a number if the decimal mark is a comma.
+    """
+
+    bare: pl.Series
+    is_settled: pl.Series
+    fits_point: pl.Series
+    fits_comma: pl.Series
+
+
+class NumberCleaner:
+    """Rewrites one table's numbers as machine numbers, and remembers the table's decimal mark.
+
+    Attributes:
+        assumed_point: A number such as 1.234 was read with a decimal point in a file with
+            semicolons, although nothing proved that the point is not separating thousands.
+    """
+
+    def __init__(self, decimal_flag: str | None, delimiter: str) -> None:
+        self.assumed_point = False
+        self._decimal_flag = decimal_flag
+        self._delimiter = delimiter
+        # A workbook's or Parquet file's own numbers have a point, whatever its text cells have.
+        self._has_typed_cells = not delimiter
+        self._marks_seen: set[str] = set()
 
     @property
-    def _may_have_points(self) -> bool:
-        return self.typed or "comma" not in (self.given, *self.shown)
+    def accepts_machine_numbers(self) -> bool:
+        """Whether a number such as 1.234 may be taken to have a decimal point."""
+        return self._has_typed_cells or "comma" not in (self._decimal_flag, *self._marks_seen)
 
-    def plain(self, columns: Mapping[str, pl.Series], limit: int) -> dict[str, pl.Series] | None:
-        """The millionths of columns that are all plain numbers within the limit, as in a clean file."""
-        if not self._may_have_points:
-            return None
-        read = {}
-        for name, cells in columns.items():
-            # Polars rounds in its own way, so a seventh decimal must show that ours has nothing to do.
-            tenths = cells.cast(pl.Decimal(18, 7), strict=False).to_physical().cast(pl.Int64)
-            if tenths.null_count() > cells.null_count():
-                return None
-            given = (tenths.drop_nulls() if tenths.has_nulls() else tenths).to_numpy()
-            if (given // 10 * 10 != given).any() or int(
-                np.abs(given).max(initial=0)
-            ) >= limit * 10**7:
-                return None
-            read[name] = tenths // 10 if tenths.has_nulls() else pl.Series(name, given // 10)
-        self._took_points(columns)
-        return read
+    def record_points(self, columns: Collection[pl.Series]) -> None:
+        """Note that machine numbers were read, so that a later decimal comma is a contradiction."""
+        if self._marks_seen or self._has_typed_cells or not _has_point(columns):
+            return
+        self._marks_seen.add("point")
+        if self._delimiter == ";" and not self._decimal_flag:
+            proofs = (column.str.contains(_SURELY_DECIMAL_POINT).any() for column in columns)
+            self.assumed_point = not any(proofs)
 
-    def _took_points(self, columns: Mapping[str, pl.Series]) -> None:
-        """Once a point has been read as the decimal mark, a later decimal comma is a contradiction."""
-
-        def any_has(pattern: str) -> bool:
-            parts = (part for column in columns.values() for part in (column.head(100), column))
-            return any(part.str.contains(pattern).any() for part in parts)
-
-        if not (self.shown or self.typed) and any_has(r"\."):
-            self.shown.add("point")
-            proof = r"\.(?:[0-9]{0,2}|[0-9]{4,})$|^-?(?:0|[0-9]{4,})\."
-            self.assumed = self.delimiter == ";" and not self.given and not any_has(proof)
-
-    def exact(self, columns: Mapping[str, pl.Series], blame: Blame) -> dict[str, pl.Series]:
-        """Each number as `Quantity.parse` reads it, and null where it is empty or wrong."""
-        if self._may_have_points and all(
-            column.str.contains(_MACHINE).all() for column in columns.values()
-        ):
-            self._took_points(columns)
-            return dict(columns)
-        bare = {name: _bare(column) for name, column in columns.items()}
-        fits = {
-            name: {mark: column.str.contains(pattern) for mark, pattern in _WRITTEN.items()}
-            for name, column in bare.items()
-        }
-        own = {
-            name: column.str.contains(_MACHINE)
-            if self.typed
-            else bare[name].str.contains(r"^-?[0-9]{1,40}$")
-            for name, column in columns.items()
-        }
-        for name, fit in fits.items():
-            if self.typed:
-                fit["point"], fit["comma"] = fit["point"] & ~own[name], fit["comma"] & ~own[name]
-            self.shown |= {
-                mark for mark in fit if (fit[mark] & ~(fit["point"] & fit["comma"])).any()
+    def clean(self, columns: Mapping[str, pl.Series]) -> dict[str, CleanNumbers]:
+        """Clean all numeric columns of a chunk, since any of them may prove the decimal mark."""
+        if self.accepts_machine_numbers and are_machine_numbers(columns.values()):
+            cleaned = {
+                name: CleanNumbers(cells, np.zeros(len(cells), bool))
+                for name, cells in columns.items()
             }
-        results = {
-            name: self._read(name, bare[name], own[name], fits[name], blame) for name in columns
-        }
-        self._took_points(results)
-        return results
-
-    def _read(
-        self, name: str, column: pl.Series, own: pl.Series, fit: dict[str, pl.Series], blame: Blame
-    ) -> pl.Series:
-        """`own` are the cells that need no mark to be known: whole numbers, and a workbook's own."""
-        mark = self.given or ("comma" if self.shown == {"comma"} else "point")
-        neither = ~(own | fit["point"] | fit["comma"])
-        blame(name, neither, "{} is not a number; write digits, such as -1234.50")
-        good = own | fit[mark]
-        if self.given:
-            blame(
-                name,
-                ~good & ~neither,
-                f"{{}} does not fit --decimal {mark}; correct the one or the other",
-            )
         else:
-            # 1,234 needs another number to show the mark. 1.234 is doubted only among decimal commas.
-            doubtful = "[.]" if mark == "comma" else None if self.shown == {"point"} else ","
-            if doubtful:
-                good &= own | ~column.str.contains(doubtful) | ~(fit["point"] & fit["comma"])
-            cause = (
-                "the table mixes decimal marks"
-                if len(self.shown) > 1
-                else "the decimal mark is unclear"
-            )
-            blame(
-                name, ~good & ~neither, f"{cause} at {{}}; give --decimal point or --decimal comma"
-            )
-        digits = column.str.replace_all(
-            "[, '\u2019]" if mark == "point" else "[. '\u2019]", ""
-        ).str.replace(",", ".")
-        return pl.select(pl.when(own).then(column).when(good).then(digits)).to_series()
+            readings = {name: self._find_readings(cells) for name, cells in columns.items()}
+            for column_readings in readings.values():
+                self._record_proven_marks(column_readings)
+            cleaned = {name: self._choose_reading(found) for name, found in readings.items()}
+        self.record_points([numbers.texts for numbers in cleaned.values()])
+        return cleaned
+
+    def explain(self, cell: str) -> Diagnostic:
+        """Say why `clean` found a cell invalid."""
+        readings = self._find_readings(pl.Series([cell]))
+        if not (readings.fits_point | readings.fits_comma).any():
+            message = f"{cell!r:.60} is not a number"
+            problem = Diagnostic("invalid_number", message, hint="Write digits, such as -1234.50.")
+            return describe_error_cell(cell.strip()) or problem
+        if self._decimal_flag:
+            message = f"{cell!r:.60} does not fit --decimal {self._decimal_flag}"
+            return Diagnostic("wrong_decimal_mark", message, hint="Correct the cell or the flag.")
+        if len(self._marks_seen) > 1:
+            message = f"the table mixes decimal points and commas, as in {cell!r:.60}"
+            hint = "Write every number with the same decimal mark."
+            return Diagnostic("mixed_decimal_marks", message, hint=hint)
+        marks = sorted(self._marks_seen) or ["point", "comma"]
+        flags = [f"--decimal {mark}" for mark in marks]
+        message = f"the decimal mark of {cell!r:.60} is unclear"
+        hint = f"Pass {' or '.join(flags)}"
+        return Diagnostic("ambiguous_decimal_mark", message, hint=hint, values={"flags": flags})
+
+    def _find_readings(self, cells: pl.Series) -> _Readings:
+        bare = _strip_decorations(cells)
+        fits_point = bare.str.contains(_WITH_POINT)
+        fits_comma = bare.str.contains(_WITH_COMMA)
+        if not self._has_typed_cells:
+            return _Readings(bare, bare.str.contains(_WHOLE_NUMBER), fits_point, fits_comma)
+        is_typed = cells.str.contains(_MACHINE_NUMBER)
+        return _Readings(bare, is_typed, fits_point & ~is_typed, fits_comma & ~is_typed)
+
+    def _record_proven_marks(self, readings: _Readings) -> None:
+        """Remember a decimal mark if some cell is a number with that mark alone."""
+        if (readings.fits_point & ~readings.fits_comma).any():
+            self._marks_seen.add("point")
+        if (readings.fits_comma & ~readings.fits_point).any():
+            self._marks_seen.add("comma")
+
+    def _choose_reading(self, readings: _Readings) -> CleanNumbers:
+        """Read a column with the decimal mark that the flag gives or that the table has proved."""
+        bare = readings.bare
+        mark = self._decimal_flag or ("comma" if self._marks_seen == {"comma"} else "point")
+        is_valid = readings.fits_point if mark == "point" else readings.fits_comma
+        if not self._decimal_flag and self._marks_seen != {"point"}:
+            # 1,234 needs another number to prove the mark. 1.234 is doubted only among commas.
+            doubtful_separator = "." if mark == "comma" else ","
+            fits_both = readings.fits_point & readings.fits_comma
+            is_valid &= ~(fits_both & bare.str.contains(doubtful_separator, literal=True))
+        digits = bare.str.replace_all(_GROUP_SEPARATORS[mark], "").str.replace(",", ".")
+        texts = pl.select(pl.when(readings.is_settled).then(bare).when(is_valid).then(digits))
+        is_invalid = ~(readings.is_settled | is_valid)
+        return CleanNumbers(texts.to_series(), is_invalid.fill_null(False).to_numpy())
 
 
-def _bare(column: pl.Series) -> pl.Series:
-    """Without spaces around it or a peso sign, and with a leading minus for any way of writing one."""
-    if column.str.contains(r"^-?[0-9][0-9.,]*$").all():
-        return column
-    for pattern, replacement in _SIGNS:
-        column = column.str.replace_all(pattern, replacement)
-    return column.replace("", None)
+def are_machine_numbers(columns: Collection[pl.Series]) -> bool:
+    """Return whether every cell is empty or a number with no grouping and no decoration."""
+    return all(column.str.contains(_MACHINE_NUMBER).all() for column in columns)
 
 
-def scaled(text: str, power: int) -> str:
-    """The number times a power of ten, with no rounding."""
-    digits, _, exponent = text.lower().partition("e")
-    return f"{digits}e{int(exponent or 0) + power}" if power else text
+def _has_point(columns: Collection[pl.Series]) -> bool:
+    """Return whether any cell has a point. The first cells usually tell."""
+    for column in columns:
+        if any("." in cell for cell in column.head(_SAMPLE_ROWS).to_list() if cell):
+            return True
+    return any(column.str.contains(".", literal=True).any() for column in columns)
 
 
-def millionths(name: str, column: pl.Series, power: int, limit: int, blame: Blame) -> pl.Series:
-    """Exact text times a power of ten, rounded once, half away from zero."""
-    places = 6 + power + 1  # the one further digit decides the rounding
-    cell = pl.col(column.name)
-    cut = cell.str.head(cell.str.find(".", literal=True).fill_null(20) + places + 1)
-    usual = pl.when(cell.str.contains(r"^-?[0-9]{1,20}(?:\.[0-9]+)?$")).then(cut)
-    tenths = column.to_frame().select(usual.cast(pl.Decimal(38, places)).to_physical())
-    units = tenths.select((pl.first().abs() + 5) // 10 * pl.first().sign()).to_series()
-    top = limit * MILLION
-    if len(odd := (units.is_null() & column.is_not_null()).arg_true()):
-        read = (Quantity.parse(scaled(text, power)).units for text in column.gather(odd))
-        units = units.scatter(
-            odd, pl.Series([max(-top, min(top, value)) for value in read], dtype=pl.Int128)
-        )
-    beyond = (units.abs() >= top).fill_null(False)
-    blame(name, beyond, f"{{}} is beyond the limit of {limit:,}; check the unit")
-    return pl.select(pl.when(~beyond).then(units)).to_series().cast(pl.Int64)
+def _strip_decorations(cells: pl.Series) -> pl.Series:
+    """Remove spaces and peso signs, and write every negative number with a leading minus."""
+    decorated_rows = (~cells.str.contains(_UNDECORATED)).arg_true()
+    if decorated_rows.is_empty():
+        return cells
+    stripped = cells.gather(decorated_rows)
+    for pattern, replacement in _DECORATIONS:
+        stripped = stripped.str.replace_all(pattern, replacement)
+    return cells.clone().scatter(decorated_rows, stripped.replace("", None))
+
+
+def strip_percent_signs(cells: pl.Series) -> pl.Series:
+    """Prepare percentages for `NumberCleaner`."""
+    bare = cells.str.replace(r"([0-9])\s*%\s*$", "${1}")
+    # No percentage is in the thousands, so the mark in 1,780 is decimal. A further zero proves it.
+    return bare.str.replace(r"^\s*([0-9]{1,2}[.,][0-9]{3})\s*$", "${1}0")
+
+
+def scale(number: str, power_of_ten: int) -> str:
+    """Multiply a machine number by a power of ten, with no rounding."""
+    if not power_of_ten:
+        return number
+    digits, _, exponent = number.lower().partition("e")
+    return f"{digits}e{int(exponent or 0) + power_of_ten}"
+
+
+def cast_millionths(cells: pl.Series, power_of_ten: int) -> Ints | None:
+    """Return ordinary numbers times a power of ten as millionths, with MISSING for an empty cell.
+
+    This is the quick way for a clean column. It returns None if any cell is not a plain number, or
+    would have to be rounded. Polars rounds in its own way, so the cast keeps one more digit, and
+    that digit must be zero.
+    """
+    decimals = cells.cast(pl.Decimal(18, _FIGURE_PLACES + power_of_ten + 1), strict=False)
+    if decimals.null_count() > cells.null_count():
+        return None
+    integers = decimals.to_physical().cast(pl.Int64)
+    has_empty_cells = integers.has_nulls()
+    ten_millionths = (integers.fill_null(0) if has_empty_cells else integers).to_numpy()
+    millionths: Ints = ten_millionths // 10
+    if (millionths * 10 != ten_millionths).any():
+        return None
+    if has_empty_cells:
+        millionths[integers.is_null().to_numpy()] = MISSING
+    return millionths
+
+
+def round_millionths(numbers: pl.Series, power_of_ten: int) -> Ints:
+    """Return machine numbers times a power of ten as millionths, rounded half away from zero.
+
+    An empty cell gives MISSING. A number too large for 64 bits gives one that is beyond any limit.
+    """
+    # The digit after the last kept one decides the rounding, so the others can be cut off.
+    places = _FIGURE_PLACES + power_of_ten + 1
+    truncated = numbers.str.extract(rf"^(-?[0-9]+(?:\.[0-9]{{1,{places}}})?)[0-9]*$")
+    integers = truncated.cast(pl.Decimal(18, places), strict=False).to_physical().cast(pl.Int64)
+    ten_millionths = integers.fill_null(0).to_numpy()
+    millionths: Ints = (np.abs(ten_millionths) + _HALF) // 10 * np.sign(ten_millionths)
+    # The rest are empty, have an exponent or are very large.
+    other_rows = np.flatnonzero(integers.is_null().to_numpy())
+    others = EncodedTexts.encode(numbers.gather(other_rows))
+    millionths[other_rows] = others.spread([_round(text, power_of_ten) for text in others.texts])
+    return millionths
+
+
+def _round(number: str | None, power_of_ten: int) -> int:
+    """Return one machine number times a power of ten as millionths, clamped to fit 64 bits."""
+    if number is None:
+        return MISSING
+    millionths = Quantity.parse(scale(number, power_of_ten)).units
+    return max(-_TOO_LARGE, min(_TOO_LARGE, millionths))

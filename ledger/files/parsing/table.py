@@ -1,273 +1,212 @@
-"""The one reader of tables: CSV, Excel or Parquet in, checked columns out."""
+"""A sheet that has been recognized as a table, and whose rows can be read as typed columns."""
 
-import re
-from collections.abc import Iterator
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Iterator
 
+import numpy as np
 import polars as pl
 
-from ledger.errors import LedgerError
+from ledger.diagnostics import Diagnostic, Notify
+from ledger.errors import InvalidValue, LedgerError
 from ledger.files.formats.sheets import Sheet
-from ledger.files.layouts.fields import Layout, spelling
-from ledger.files.layouts.headers import Found
-from ledger.files.layouts.meaning import check_loads, check_unread
-from ledger.files.layouts.other_reports import check_is_used
-from ledger.files.layouts.shapes import in_operators_layout, shape_of
+from ledger.files.layouts.fields import Layout
+from ledger.files.layouts.header import locate
+from ledger.files.layouts.shapes import detect_shape
 from ledger.files.layouts.titles import check_titles
-from ledger.files.options import ImportOptions, Notify
-from ledger.files.parsing.values import MAX_LISTED, Problems, ValueReader, texts_like
+from ledger.files.options import ImportOptions
+from ledger.files.parsing.cells import ChunkParser
+from ledger.files.parsing.chunks import (
+    CellChunk,
+    TypedChunk,
+    position_in_file,
+    read_cell_chunks,
+    read_small_files_together,
+)
+from ledger.files.parsing.data_rows import DataRowFilter
+from ledger.files.parsing.dates import TableDates
+from ledger.files.parsing.numbers import NumberCleaner
+from ledger.files.parsing.problems import MAX_COLLECTED, MAX_LISTED, Problems
+from ledger.files.parsing.unread_cells import SplitNumberCheck, UnreadColumns
+from ledger.rules.arrays import Ints, Mask
 
-_TOTAL = r"(?:(?:grand|sub)[ -]?)?totals?"
-_SUMMED = ("figure", "money", "number")
-_PROSE = "remark|note|comment|description"
-_TOO_WIDE = "it has more cells than the header; put quotation marks round a cell such as 1,234.50"
-_BLANK = r"^[\s\u200b\ufeff]*$"
+# The fields of a message that a table may lack, with the columns that then give their values.
+_CALCULATED_FROM = {
+    "interval_end": ("clock",),
+    "mwh": ("scheduled_mwh", "mw"),
+    "delivered_kwh": ("received_kwh",),
+    "received_kwh": ("delivered_kwh",),
+    "buyer": ("buyer_participant",),
+}
 
 
 class Table:
-    """A recognised table. Its rows can be read once."""
+    """A sheet with a known layout. Its rows can be read once.
+
+    Creating one raises `NoTable` if the sheet has no header, `UnusedReport` if it is a report of
+    IEMOP's that the ledger does not need, and LedgerError if its header could be misread.
+    """
 
     def __init__(
         self, sheet: Sheet, layouts: tuple[Layout, ...], options: ImportOptions, notify: Notify
     ) -> None:
-        self.name, self.options, self.notify = sheet.name, options, notify
-        if not options.kind:
-            check_is_used(sheet, layouts)
-        self.shape = shape_of(sheet, layouts, options)
-        self._sheet, self._heading, self._match = (
-            self.shape.sheet,
-            self.shape.heading,
-            self.shape.match,
+        self.name = sheet.name
+        self.options = options
+        self.shape = detect_shape(sheet, layouts, options)
+        self.layout = self.shape.match.layout
+        if not self.layout.from_operator:
+            check_titles(self.shape)
+        self.problems = Problems(self.shape.header)
+        self.dates = TableDates(self.shape, options)
+        self._cleaner = NumberCleaner(options.decimal, self.shape.header.row.delimiter)
+        self._notify = notify
+        self._notices: set[Diagnostic] = set()
+        self._split_numbers = SplitNumberCheck(self.shape, self.problems)
+        self._unread_columns = UnreadColumns(self.shape, options)
+        data_positions = self._positions_that_show_data() | self._split_numbers.positions
+        self._row_filter = DataRowFilter(self.shape, data_positions, options, self.problems)
+        self._positions = data_positions | self._unread_columns.positions
+        # This is a generator, so nothing is read yet.
+        self._cell_chunks: Iterable[CellChunk] = read_cell_chunks(
+            self.shape.header, self._positions
         )
-        self.layout = self._match.layout
-        if not self.layout.operator:
-            check_titles(sheet, self.shape)
-        self.problems = Problems()
-        self.buyers: set[tuple[str, str]] = (
-            set()
-        )  # resource and participant, where a contract gives both
-        self._values = ValueReader(
-            self._match.found, options, self._heading.delimiter, self._usual_order(), self.problems
-        )
-        self.written = self._values.written
-        self._noticed: set[str] = set()
-        self._ended = self._in_tail = False
-        self._worded: set[str] = set()  # unread columns that hold something other than numbers
 
-    def header_of(self, field: str) -> str:
-        found = self._match.of(field)
-        return found.header if found else ""
+    @staticmethod
+    def preload_small_files(tables: Iterable["Table"]) -> None:
+        """Read the cells of small CSV files with the same header together. No result changes.
 
-    def blame(self, line: int, field: str, cause: str) -> None:
-        header = self.header_of(field) or (
-            self.header_of("clock") if field == "interval_end" else ""
-        )
-        self.problems.add(line, header or field, cause)
+        A month may be thousands of files, and a call of Polars costs more than a small file's rows.
+        """
+        batches = defaultdict(list)
+        for table in tables:
+            header = table.shape.header
+            if header.sheet.whole_text and not header.wide_labels:
+                batches[header.row.line, header.row.delimiter, *header.row.cells].append(table)
+        for batch in batches.values():
+            headers = [table.shape.header for table in batch]
+            positions = {position for table in batch for position in table._positions}
+            chunks = read_small_files_together(headers, positions) or []
+            for table, chunk in zip(batch, chunks, strict=False):
+                table._cell_chunks = [chunk]
 
-    def notify_once(self, notice: str) -> None:
-        if notice not in self._noticed:
-            self._noticed.add(notice)
-            self.notify(notice)
+    def read_chunks(self, max_rows: int | None = None) -> Iterator[TypedChunk]:
+        """Yield the valid rows. After the last, raise LedgerError if any row had a problem."""
+        _check_row_limit(self.shape.header.sheet.rows, max_rows)
+        row_count = 0
+        for cells in self._cell_chunks:
+            data = self._row_filter.keep_data_rows(cells)
+            self._unread_columns.check(data)
+            self._split_numbers.check(data)
+            row_count += len(data)
+            _check_row_limit(row_count, max_rows)
+            typed = ChunkParser(data, self.shape, self._cleaner, self.dates, self.problems).parse()
+            if len(typed):
+                yield typed
+            if len(self.problems) > MAX_LISTED:
+                self.problems.raise_if_any()
+        self._row_filter.finish(row_count, self.notify)
+        self.dates.check_none_half_converted()
+        self.problems.raise_if_any()
+        self._unread_columns.finish(self.notify)
+        self._notify_assumptions(row_count)
 
-    def _usual_order(self) -> str | None:
-        """The operator writes 02-21-2016 in contract declarations, and 2/21/2016 in its reports."""
-        end = self._match.of("interval_end")
-        if (
-            end
-            and self.layout.kind == "contracts"
-            and in_operators_layout(self._match)
-            and not self.options.dates
-        ):
-            dates = self._sheet.sample(self._heading, end.position)
-            return "month-first" if dates and re.match(r"\d\d-\d\d-\d{4} ", dates[0]) else None
-        return "month-first" if self.layout.operator else None
+    def read_all(self, max_rows: int) -> TypedChunk | None:
+        """Return every row at once, or None if the table has none."""
+        chunks = list(self.read_chunks(max_rows))
+        return TypedChunk.concatenate(chunks) if chunks else None
 
-    def chunks(self, limit: int | None = None) -> Iterator[pl.DataFrame]:
-        """The good rows, by field, with `line`. Raises LedgerError at the end if any were not good."""
-        heading, found, operator = self._heading, self._match.found, self.layout.operator
-        if self._match.extra and not operator:
-            self.notify(f"columns not read: {', '.join(self._match.extra.values()):.300}")
-        # Cells beyond the header's last show that an unquoted comma has split one.
-        width = max(n for n, cell in enumerate(heading.cells) if cell.strip()) + 1
-        beyond = [width, width + 1] if heading.delimiter else []
-        # So does a piece of a number in the column after it, unless that column is read and so checked.
-        numbers = [
-            each
-            for each in found
-            if each.field.form in _SUMMED and heading.delimiter == "," and not operator
-        ]
-        numbers = [
-            each for each in numbers if each.position + 1 not in {*self._match.positions, width}
-        ]
-        spare = [each.position + 1 for each in numbers]
-        # `EOF` stands in the column that the operator puts first, wherever that has been moved.
-        leading = [
-            n for n, cell in enumerate(heading.cells) if operator and spelling(cell) == "runtime"
-        ]
-        count = 0
-        if limit and self._sheet.rows > limit:
-            raise _too_long(limit)
-        telling = {0, *leading, *self._match.positions, *beyond, *spare}  # whether a row is data
-        unread = () if operator else self._match.extra
-        for frame in self._sheet.body(heading, sorted({*telling, *unread})):
-            frame = self._data_rows(frame, telling)
-            if unread:
-                check_unread(self._match, frame)
-            if unread and not self.options.loads:
-                check_loads(self._match, frame)
-            if self._sheet.hides_formats:
-                self._check_formats(frame)
-            self._check_width(frame, beyond)
-            for each in numbers:
-                self._check_spill(frame, each, heading.cells[each.position + 1])
-            count += frame.height
-            if limit and count > limit:
-                raise _too_long(limit)
-            if (good := self._values.read(frame)).height:
-                yield good
-            if len(self.problems.causes) > MAX_LISTED:
-                self.problems.check()
-        if (
-            operator and heading.line and not self._ended
-        ):  # Parquet has its own proof of being whole
-            raise LedgerError(
-                "it was cut short: IEMOP's files end in a line `EOF`; get the file again"
-            )
-        self._values.check_dates()
-        self.problems.check()
-        if self._values.usual_order and not (operator or self._values.orders):
-            self.notify(
-                "its dates are read month first, as the operator writes them; if not so, give --dates"
-            )
-        if not count:
-            self.notify(f"the {self.layout.kind} table has no rows")
-        elif self._values.numbers.assumed:
-            self.notify(
-                "numbers such as 1.234 were read with a decimal point; if not so, give --decimal comma"
-            )
+    def read_frames(self, max_rows: int | None = None) -> Iterator[pl.DataFrame]:
+        """Yield what `read_chunks` does, as Polars frames with a column for each field."""
+        return (chunk.to_frame() for chunk in self.read_chunks(max_rows))
 
-    def whole(self, limit: int) -> pl.DataFrame:
-        """Every row at once."""
-        chunks = list(self.chunks(limit))
-        return pl.concat(chunks) if chunks else pl.DataFrame()
+    def header_of(self, field: str) -> str | None:
+        """Return the file's header of the column that gives a field, if there is one."""
+        return self.shape.header.header_at(self._position_of(field))
 
-    def _check_formats(self, frame: pl.DataFrame) -> None:
-        """In a workbook whose formats cannot be seen, 5.5% comes as 0.055, and 00123 as 123."""
-        for each in self._match.found:
-            cells = frame[str(each.position)]
-            if each.field.form == "percent":
-                for line in (
-                    frame["line"]
-                    .filter(cells.str.contains(r"^(?:0\.[0-9]+|1)$"))
-                    .head(MAX_LISTED + 1)
-                ):
-                    cause = "it may be a fraction shown as a percentage; save the workbook as .xlsx or CSV"
-                    self.problems.add(line, each.header, cause)
-            elif (
-                each.field.form in _SUMMED
-                and 0 < cells.null_count() < len(cells)
-                and not each.field.filled
-            ):
-                self.notify_once(
-                    f"`{each.header}` has empty cells; in this format, an error such as #N/A reads as one"
-                )
-            elif each.field.form == "id" and cells.str.contains("^[1-9][0-9]*$").any():
-                self.notify_once(
-                    f"if a format gives `{each.header}` leading zeros, they are lost; .xlsx keeps them"
-                )
+    def notify(self, notice: Diagnostic) -> None:
+        """Pass a notice on, unless this table has given the same one before."""
+        if notice not in self._notices:
+            self._notices.add(notice)
+            self._notify(notice)
 
-    def _check_width(self, frame: pl.DataFrame, beyond: list[int]) -> None:
-        for cells in (frame[str(position)] for position in beyond):
-            if cells.null_count() < len(cells):
-                for line in frame["line"].filter(~cells.str.contains(_BLANK)).head(MAX_LISTED + 1):
-                    self.problems.add(line, "", _TOO_WIDE)
-        for line in () if self.layout.operator else self._sheet.split_rows[: MAX_LISTED + 1]:
-            self.problems.add(line, "", _TOO_WIDE)
+    def add_problem(self, line: int, field: str | None, problem: Diagnostic) -> None:
+        """Record a problem with a field in a row, or with the whole row if `field` is None."""
+        position = self._position_of(field)
+        if field and position is None:
+            problem = problem.located(f"`{field}`", field=field)
+        self.problems.add(line, position, problem)
 
-    def _check_spill(self, frame: pl.DataFrame, number: Found, spare: str) -> None:
-        """`1,234.5` with no quotation marks, before a column that is not of numbers."""
-        left, right = frame[str(number.position)], frame[str(number.position + 1)]
-        if (
-            re.match(_PROSE, spelling(spare))
-            or not right.fill_null("").str.contains(r"^[0-9.-]+$").all()
-        ):
-            self._worded.add(spare)
-        if (
-            spare in self._worded
-            and (split := right.str.contains(r"^[0-9]{3}(?:\.[0-9]+)?\)?$")).any()
-        ):
-            split &= left.str.contains(r"^[^0-9]*[1-9][0-9]{0,2}$")
-            cause = f"a comma may have split it into `{spare:.40}`; quote it, or remove that column"
-            for line in frame["line"].filter(split).head(MAX_LISTED + 1):
-                self.problems.add(line, number.header, cause)
+    def reject_row(self, chunk: TypedChunk, row: int, field: str, problem: Diagnostic) -> None:
+        """Record a problem with a field in the row at an index of a chunk."""
+        position = position_in_file(chunk, row, self._position_of(field))
+        self.problems.add(chunk.line[row], position, problem)
 
-    def _data_rows(self, frame: pl.DataFrame, telling: set[int]) -> pl.DataFrame:
-        """Without empty rows, repeated headers, totals and the operator's closing lines."""
-        found = self._match.found
-        first = next((each for each in found if each.field.required), found[0])
-        words = "|".join(map(pl.escape_regex, ("EOF", first.header, self.layout.tail or "")))
-        labels = rf"(?i)^[\s\u200b\ufeff]*(?:{_TOTAL}:?|{words})\s*$"
-        suspect = frame[str(first.position)].is_null()
-        for each in found:
-            cells = frame[str(each.position)]
-            if each.field.required and cells.has_nulls():
-                suspect |= cells.is_null()
-            named = each is first or (each.field.form == "id" and not self.layout.operator)
-            if named and (texts := texts_like(cells, labels)):
-                suspect |= cells.is_in(texts).fill_null(False)
-        if not (self._in_tail or suspect.any()):
-            self._ended &= frame.is_empty()
-            return frame
-        rows = frame.select("line", *map(str, sorted(telling))).filter(suspect)
-        if rows.height > MAX_LISTED:  # there may be a million empty ones
-            rows = rows.filter(
-                ~pl.all_horizontal(pl.exclude("line").str.contains(_BLANK).fill_null(True))
-            )
-        kept, last_end, tail = [], 0, 0 if self._in_tail else None
-        for row in rows.iter_rows(named=True):
-            line = row.pop("line")
-            given = {int(n): cell.strip("\ufeff\u200b \t\xa0") for n, cell in row.items() if cell}
-            given = {n: cell for n, cell in given.items() if cell}
-            if [cell.upper() for cell in given.values()] == ["EOF"]:
-                last_end = line
-            elif tail is None and self.layout.tail and [*given.values()] == [self.layout.tail]:
-                tail, self._in_tail = line, True
-            elif tail is None and self._is_data(line, given):
-                kept.append(line)
-        good = ~suspect | frame["line"].is_in(kept) if kept else ~suspect
-        count = int(good.sum())
-        frame = (
-            frame.head(count) if good.head(count).all() else frame.filter(good)
-        )  # no copy, just for `EOF`
-        if last_end or frame.height:
-            self._ended = last_end > (frame["line"][-1] if frame.height else 0)
-        return frame if tail is None else frame.filter(pl.col("line") < tail)
+    def reject(self, chunk: TypedChunk, rows: Mask, field: str, problem: Diagnostic) -> None:
+        """Record the same problem with a field in several rows of a chunk."""
+        for row in np.flatnonzero(rows)[:MAX_COLLECTED].tolist():
+            self.reject_row(chunk, row, field, problem)
 
-    def _is_data(self, line: int, given: dict[int, str]) -> bool:
-        found = self._match.found
-        if not given or all(given.get(each.position) == each.header for each in found):
-            return False
-        sums = {each.position for each in found if each.field.form in _SUMMED}
-        partial = any(each.field.required and each.position not in given for each in found)
-        label = rf"(?i)(?:{_TOTAL}|sum)\b.*" if partial else rf"(?i){_TOTAL}:?"
-        unlabelled = given.keys().isdisjoint(self._match.positions - sums)
-        numbers = all(re.fullmatch(r"[0-9.,\s]+", cell) for cell in given.values())
-        if self.layout.kind == "meter-data" and unlabelled and numbers:
-            return False  # the operator's files have such totals, under any of their columns
-        # A row of units is no total: skipping it would leave its figures in the wrong unit.
-        bare_sums = given.keys() <= sums and any(
-            re.search("[0-9]", cell) for cell in given.values()
-        )
-        total = bare_sums or any(re.fullmatch(label, cell) for cell in given.values())
-        if not total or self.options.totals == "keep":
-            return True
-        if self.options.totals is None:
-            self.problems.add(
-                line,
-                "",
-                "it looks like a totals row; give --totals skip, or --totals keep if it is data",
-            )
-        return False
+    def refuse(self, chunk: TypedChunk, row: int, field: str, problem: Diagnostic) -> LedgerError:
+        """Return the error for a problem with the whole table, naming a cell that shows it."""
+        position = position_in_file(chunk, row, self._position_of(field))
+        header = self.shape.header.header_at(position)
+        return LedgerError(locate(problem, int(chunk.line[row]), header))
+
+    def convert(
+        self, chunk: TypedChunk, field: str, parse: Callable[[str], int], blank: int = 0
+    ) -> Ints:
+        """Turn a column of text into integers, parsing each distinct text once.
+
+        An empty cell gives `blank`. Raises LedgerError if `parse` raises InvalidValue for any cell.
+        """
+        column = chunk.texts[field]
+        numbers = []
+        errors = {}
+        for code, text in enumerate(column.texts):
+            try:
+                numbers.append(blank if text is None else parse(text))
+            except InvalidValue as error:
+                errors[code] = error.diagnostic
+        if errors:
+            for row in np.flatnonzero(np.isin(column.index, list(errors)))[:MAX_COLLECTED]:
+                self.reject_row(chunk, row, field, errors[column.index[row]])
+            self.problems.raise_if_any()
+        return column.spread(numbers)
+
+    def _position_of(self, field: str | None) -> int | None:
+        """Return the position of the column from which a field's values come, if there is one."""
+        fields = self.shape.match.by_field
+        if field in fields:
+            return fields[field].column.position
+        for source in _CALCULATED_FROM.get(field or "", ()):
+            if source in fields:
+                return fields[source].column.position
+        return None
+
+    def _positions_that_show_data(self) -> set[int]:
+        """Return the columns that are read, and those in which a total or `EOF` may stand."""
+        header = self.shape.header
+        positions = {header.columns[0].position, *self.shape.match.positions}
+        if self.layout.from_operator:
+            # `EOF` is in the column that the operator puts first, wherever that has been moved.
+            positions |= {column.position for column in header.find("runtime")}
+        return positions
+
+    def _notify_assumptions(self, row_count: int) -> None:
+        """Give notice of an empty table, and of dates or numbers that could be read another way."""
+        if self.dates.is_order_assumed and not self.layout.from_operator:
+            message = "the dates are read month first, as the operator writes them"
+            hint = "If the day comes first, pass --dates day-first"
+            self.notify(Diagnostic("assumed_month_first", message, hint=hint))
+        if not row_count:
+            self.notify(Diagnostic("empty_table", f"the {self.layout.kind} table has no rows"))
+        elif self._cleaner.assumed_point:
+            message = "numbers such as 1.234 are read with a decimal point"
+            hint = "If the point separates thousands, pass --decimal comma"
+            self.notify(Diagnostic("assumed_decimal_point", message, hint=hint))
 
 
-def _too_long(limit: int) -> LedgerError:
-    return LedgerError(f"it has over {limit:,} rows; split it into several files")
+def _check_row_limit(row_count: int, max_rows: int | None) -> None:
+    if max_rows is not None and row_count > max_rows:
+        message = f"the table has over {max_rows:,} rows"
+        hint = "Split it into several files."
+        raise LedgerError(Diagnostic("too_many_rows", message, "", hint, {"limit": max_rows}))

@@ -1,371 +1,332 @@
-"""When rows end and how long they are, from the ways in which people write that.
+"""Calculate when each row ends and how long it is, from the ways in which people write that.
 
-An instant is a count of minutes since 1970 began in Manila. A series is one meter's or resource's rows.
+An instant is a count of minutes since 1970 began in Manila. A length of 0 means "not given".
 """
 
-from collections.abc import Callable, Mapping
-from datetime import date, datetime, timedelta
+import re
+from collections.abc import Collection, Sequence
 from functools import lru_cache
 
 import numpy as np
-import polars as pl
 
-from ledger.errors import LedgerError
-from ledger.files.layouts.shapes import in_operators_layout
-from ledger.files.parsing import times
+from ledger.diagnostics import Diagnostic
+from ledger.errors import InvalidValue, LedgerError
+from ledger.files import times
+from ledger.files.layouts.fields import normalize
+from ledger.files.layouts.header import END_HEADER
+from ledger.files.options import column_flag
+from ledger.files.parsing.chunks import TypedChunk
+from ledger.files.parsing.series import infer_row_length, may_be_starts, place_midnights
 from ledger.files.parsing.table import Table
-from ledger.files.parsing.times import DAY
-from ledger.files.parsing.values import MAX_LISTED
+from ledger.files.parsing.words import check_on_grid
+from ledger.files.times import MANILA_OFFSET_MINUTES, MINUTES_PER_DAY
+from ledger.messages.row_parser import INTERVAL_MINUTES, parse_minutes
 from ledger.messages.rows import LENGTHS, METER_DATA, RowKind
 from ledger.rules.arrays import Ints
-from ledger.rules.calendar import MANILA
+from ledger.rules.calendar import SLOTS
 
-_EPOCH = datetime(1970, 1, 1, tzinfo=MANILA)
-_MINUTE = timedelta(minutes=1)
-_GIVE_MINUTES = "give --minutes 5, 15, 30 or 60"
+_NO_START = -2 * MINUTES_PER_DAY
+_HOUR = 60
+_HHMM_DIGITS = 4
+_HHMM_HOUR = 100
+_QUARTER_HOURS_PER_DAY = 96
+# The length of a row, by the number of the day's last row.
+_LENGTH_BY_ROWS_PER_DAY = {MINUTES_PER_DAY // length: length for length in LENGTHS}
 
 
-def timed(table: Table, kind: RowKind, frame: pl.DataFrame, series: Ints) -> pl.DataFrame:
-    """With `interval_end` and `minutes` as a message would give them."""
-    shape, minutes = table.shape, _stated_lengths(table, frame)
-    if "clock" not in frame:
-        instants = _each(table, frame, "interval_end", instant_of)
-        if in_operators_layout(shape.match) and shape.times == "end":
-            instants = with_midnights_placed(instants - instants % DAY, instants % DAY, series)
-    elif _is_numbered(
-        pl.Series(shape.intervals) if shape.intervals else frame["clock"], table.header_of("clock")
-    ):
-        return _with_times(frame, *_numbered(table, frame, minutes))
-    else:
-        days, clocks = _each(table, frame, "day", instant_of), _each(table, frame, "clock", _clock)
-        if "start" in frame:  # 23:00 to 00:00 is its date's last hour
-            clocks = np.where((clocks == 0) & frame["start"].is_not_null().to_numpy(), DAY, clocks)
-        instants = (
-            days + clocks if shape.times == "start" else with_midnights_placed(days, clocks, series)
+class RowTimer:
+    """Calculates `interval_end` and `minutes` for all rows of a table."""
+
+    def __init__(self, table: Table, kind: RowKind, rows: TypedChunk, series: list[Ints]) -> None:
+        """`series` has the row indexes of each meter, resource or contract."""
+        self._table = table
+        self._shape = table.shape
+        self._options = table.options
+        self._kind = kind
+        self._rows = rows
+        self._series = series
+        fields = table.shape.match.by_field
+        time_column = fields.get("clock") or fields["interval_end"]
+        self._header = time_column.column.header
+        # The offset from UTC of the file's times, and the minutes that turn them into Manila's.
+        offset = time_column.offset_minutes
+        self._offset = MANILA_OFFSET_MINUTES if offset is None else offset
+        self._to_manila = MANILA_OFFSET_MINUTES - self._offset
+
+    def add_times(self) -> TypedChunk:
+        """Return the rows with `interval_end` as an interval's number, and with `minutes`."""
+        lengths = self._read_stated_lengths()
+        if "clock" in self._rows.texts and _are_interval_numbers(self._clocks(), self._header):
+            ends, lengths = self._place_numbered_rows(lengths)
+        else:
+            ends, lengths = self._place_timed_rows(lengths)
+        self._table.problems.raise_if_any()
+        return self._rows.with_numbers(interval_end=ends // INTERVAL_MINUTES, minutes=lengths)
+
+    def _clocks(self) -> Sequence[str]:
+        """Return the distinct times of day or interval numbers, with those of empty columns."""
+        return self._shape.interval_labels or list(filter(None, self._rows.texts["clock"].texts))
+
+    def _read_stated_lengths(self) -> Ints:
+        """Return each row's length from a `minutes` column or from a line above the header."""
+        for_all_rows = self._shape.minutes or 0
+        if "minutes" in self._rows.texts:
+            return self._table.convert(self._rows, "minutes", parse_minutes, for_all_rows)
+        return np.full(len(self._rows), for_all_rows)
+
+    def _place_timed_rows(self, stated_lengths: Ints) -> tuple[Ints, Ints]:
+        """Return the ends and the lengths of rows that give a time."""
+        instants = self._read_instants()
+        lengths = stated_lengths
+        if "start" in self._rows.texts:
+            lengths = self._measure_from_starts(instants, stated_lengths)
+        self._table.problems.raise_if_any()
+        self._table.dates.check_days_are_not_months(instants, self._rows.line)
+        if not lengths.all():
+            lengths = self._fill_lengths(instants, lengths)
+        self._check_times_are_ends(instants - self._to_manila)
+        if lengths.max() > INTERVAL_MINUTES and not self._kind.has_minutes:
+            message = f"a row of {self._kind.name} applies only to the five minutes that it ends"
+            self._table.notify(Diagnostic("row_length_ignored", message))
+        ends = instants + lengths if self._shape.times == "start" else instants
+        return ends, lengths
+
+    def _read_instants(self) -> Ints:
+        """Return the instant that each row gives, whether that is its start or its end."""
+        table = self._table
+        if "clock" not in self._rows.texts:
+            instants = table.convert(self._rows, "interval_end", times.iso_to_instant)
+            if not (self._shape.match.is_operator_submission and self._shape.times == "end"):
+                return instants
+            clocks = (instants - self._to_manila) % MINUTES_PER_DAY
+            return place_midnights(instants - clocks, clocks, self._series)
+        days = table.convert(self._rows, "day", times.iso_to_instant) + self._to_manila
+        clocks = table.convert(self._rows, "clock", _parse_clock)
+        if "start" in self._rows.texts:
+            # A row from 23:00 to 00:00 is the last hour of its date.
+            has_start = self._rows.texts["start"].is_filled()
+            clocks = np.where((clocks == 0) & has_start, MINUTES_PER_DAY, clocks)
+        if self._shape.times == "start":
+            return days + clocks
+        return place_midnights(days, clocks, self._series)
+
+    def _measure_from_starts(self, ends: Ints, stated_lengths: Ints) -> Ints:
+        """Return each row's length, taking it from the start time where it is not stated."""
+        start = self._shape.match.by_field["start"]
+        offset = self._offset if start.offset_minutes is None else start.offset_minutes
+
+        def parse_start(text: str) -> int:
+            return times.parse_any_time_of_day(text, offset) // 60
+
+        starts = self._table.convert(self._rows, "start", parse_start, _NO_START)
+        has_start = starts != _NO_START
+        lengths = np.where(has_start, (ends - starts) % MINUTES_PER_DAY, 0)
+        flag = column_flag(start.column.header)
+        invalid_length = Diagnostic(
+            "invalid_start",
+            "the start is not 5, 15, 30 or 60 minutes before the end",
+            hint=f"Correct it, or skip the column with {flag}",
+            values={"flags": [flag]},
         )
-    if "start" in frame:
-        minutes = _from_starts(table, kind, frame, instants, minutes)
-    table.problems.check()
-    check_month_jumps(instants, table)
-    if not minutes.all():
-        metered = kind is METER_DATA or (in_operators_layout(shape.match) and not shape.usual)
-        needed = metered or shape.in_megawatts or shape.times == "start"
-        if table.options.minutes:
-            minutes = np.where(minutes > 0, minutes, table.options.minutes)
-        elif needed or (kind.has_minutes and not shape.usual):
-            minutes = _told_lengths(table, kind, frame, instants, series, minutes, needed)
-    if shape.times is None:
-        _check_are_ends(table, instants)
-    elif kind is METER_DATA and in_operators_layout(shape.match) and not table.options.times:
-        _notice_starts(table, instants)
-    if minutes.max() > 5 and not kind.has_minutes:
-        table.notify(
-            f"a row of {kind.name} has no length: it holds only for the one interval that it ends"
+        conflict = Diagnostic(
+            "conflicting_row_length",
+            "the start does not fit the length that is given for the row",
+            hint="Correct the start or the length.",
         )
-    return _with_times(frame, instants + minutes * (shape.times == "start"), minutes)
+        is_invalid = has_start & ~np.isin(lengths, LENGTHS)
+        is_conflict = has_start & (stated_lengths > 0) & (lengths != stated_lengths)
+        self._table.reject(self._rows, is_invalid, "start", invalid_length)
+        self._table.reject(self._rows, is_conflict, "start", conflict)
+        if self._shape.is_standard and self._kind is not METER_DATA and not self._options.minutes:
+            # A table of five-minute rows has the same id with this column as without it.
+            lengths[lengths == INTERVAL_MINUTES] = 0
+        return np.where(stated_lengths > 0, stated_lengths, lengths)
 
-
-@lru_cache(2**14)
-def instant_of(text: str) -> int:
-    """Of a date or a time in ISO form."""
-    moment = datetime.fromisoformat(text)
-    minutes, rest = divmod(moment.replace(tzinfo=moment.tzinfo or MANILA) - _EPOCH, _MINUTE)
-    if rest:
-        raise ValueError(f"{text} is off the five-minute grid; give the end of the interval")
-    return minutes
-
-
-def _moment(instant: int) -> datetime:
-    return _EPOCH + _MINUTE * int(instant)
-
-
-def _clock(text: str) -> int:
-    """Among times of day, 15 and 2345 are 00:15 and 23:45."""
-    return times.clock(
-        f"{text:0>4}"[:-2] + ":" + f"{text:0>4}"[-2:] if text.isdigit() and text != "1" else text
-    )
-
-
-def _time_of_day(text: str) -> int:
-    moment = None if times.is_clock(text) else times.any_moment(text)
-    return moment.hour * 60 + moment.minute if moment else times.clock(text)
-
-
-def _each(
-    table: Table, frame: pl.DataFrame, name: str, read: Callable[[str], int], blank: int = 0
-) -> Ints:
-    """Read each distinct text once."""
-    cells, results = frame[name].cast(pl.String), {}
-    for text in cells.unique().drop_nulls():
-        try:
-            results[text] = read(text)
-        except ValueError as error:
-            for line in frame["line"].filter(cells == text).head(MAX_LISTED + 1):
-                table.blame(line, name, str(error))
-            if len(table.problems.causes) > MAX_LISTED:
-                break
-    table.problems.check()
-    index = cells.cast(pl.Enum([*results])).to_physical().cast(pl.Int64).fill_null(len(results))
-    return np.array([*results.values(), blank], np.int64).take(index.to_numpy())
-
-
-def _with_times(frame: pl.DataFrame, ends: Ints, minutes: Ints) -> pl.DataFrame:
-    distinct, index = np.unique(ends, return_inverse=True)
-    texts = pl.Series([_moment(each).isoformat() for each in distinct]).gather(index)
-    return frame.with_columns(interval_end=texts, minutes=pl.Series(minutes).replace(0, None))
-
-
-def _stated_lengths(table: Table, frame: pl.DataFrame) -> Ints:
-    """Zero where the file does not say."""
-
-    def length(text: str) -> int:
-        if int(text) not in LENGTHS:
-            raise ValueError(f"{text} is not a length of row; give 5, 15, 30 or 60")
-        return int(text)
-
-    above = table.shape.minutes or 0
-    return (
-        _each(table, frame, "minutes", length, above)
-        if "minutes" in frame
-        else np.full(frame.height, above)
-    )
-
-
-def _from_starts(
-    table: Table, kind: RowKind, frame: pl.DataFrame, ends: Ints, stated: Ints
-) -> Ints:
-    starts = _each(table, frame, "start", _time_of_day, -1)
-    lengths: Ints = np.where(starts < 0, 0, (ends - starts) % DAY)
-    header = table.header_of("start")
-    for line in (
-        frame["line"].filter((starts >= 0) & ~np.isin(lengths, LENGTHS)).head(MAX_LISTED + 1)
-    ):
-        cause = f"it is not 5, 15, 30 or 60 minutes before the end; correct it, or give --column '{header}='"
-        table.blame(line, "start", cause)
-    for line in (
-        frame["line"]
-        .filter((lengths > 0) & (stated > 0) & (lengths != stated))
-        .head(MAX_LISTED + 1)
-    ):
-        table.blame(
-            line,
-            "start",
-            "it does not fit the length that is given for the row; correct one of them",
+    def _fill_lengths(self, instants: Ints, lengths: Ints) -> Ints:
+        """Give the rows that have no length one from `--minutes`, or else from their times."""
+        shape = self._shape
+        if self._options.minutes:
+            return np.where(lengths > 0, lengths, self._options.minutes)
+        is_metered = self._kind is METER_DATA or (
+            shape.match.is_operator_submission and not shape.is_standard
         )
-    if table.shape.usual and kind is not METER_DATA and not table.options.minutes:
-        lengths = lengths * (
-            lengths != 5
-        )  # so that the table has the same id with this column as without it
-    return np.where(stated > 0, stated, lengths)
+        is_required = is_metered or shape.has_mean_power or shape.times == "start"
+        if is_required or (self._kind.has_minutes and not shape.is_standard):
+            return self._infer_lengths(instants, lengths, is_required)
+        return lengths
 
+    def _infer_lengths(self, instants: Ints, stated_lengths: Ints, is_required: bool) -> Ints:
+        """Infer the missing lengths, series by series, from the steps between their times.
 
-def _is_numbered(cells: pl.Series, header: str) -> bool:
-    """Whole numbers count a day's intervals, unless they are times with no colon."""
-    distinct = cells.unique()
-    if not distinct.str.contains("^[0-9]{1,4}$").all():
-        return False
-    numbers = distinct.cast(pl.Int64)
-    like_times = (numbers > 288).any() or (distinct.str.len_bytes() == 4).all()
-    like_times |= header.lower() == "time" and (numbers >= 100).any() and (numbers % 100 < 60).all()
-    return not ((numbers % 5 == 0).all() and like_times)
-
-
-def _numbered(table: Table, frame: pl.DataFrame, minutes: Ints) -> tuple[Ints, Ints]:
-    numbers, header = _each(table, frame, "clock", int), table.header_of("clock")
-    counted = [*map(int, table.shape.intervals)] or [int(numbers.min()), int(numbers.max())]
-    first, last = min(counted), max(counted)
-    if first == 0 and table.shape.times != "start":
-        raise LedgerError(
-            f"`{header}` counts from 0; if 0 is a day's first interval, give --times start"
-        )
-    # Starts count from 0, even where the day's first rows are absent; but none starts at the day's end.
-    if table.shape.times == "start" and (
-        first == 0 or last not in [DAY // each for each in LENGTHS]
-    ):
-        numbers, last = numbers + 1, last + 1
-    by_count = 5 if last > DAY // 15 else DAY // last if last in (24, 48, 96) else None
-    by_header = 60 if header.lower().startswith(("hour", "hr", "he")) else None
-    length = by_header or table.options.minutes or by_count
-    if not minutes.all():
-        if length is None:
-            raise LedgerError(
-                f"`{header}` counts to {last}, which does not tell how long a row is; {_GIVE_MINUTES}"
-            )
-        minutes = np.where(minutes > 0, minutes, length)
-        if not (by_header or table.options.minutes):
-            table.notify(
-                f"`{header}` counts to {last}, so a row is read as {length} minutes; if not, give --minutes"
-            )
-    for line in frame["line"].filter(numbers * minutes > DAY).head(MAX_LISTED + 1):
-        table.blame(
-            line, "clock", "a day has fewer intervals of that length; check it, and --minutes"
-        )
-    ends = _each(table, frame, "day", instant_of) + numbers * minutes
-    check_month_jumps(ends, table)
-    return ends, minutes
-
-
-def with_midnights_placed(days: Ints, clocks: Ints, series: Ints) -> Ints:
-    """Meters date a midnight with the day before it or the day after, even within one file.
-
-    So where rows are in order, a midnight ends the evening that it follows, whether it says 00:00 or 24:00.
-    """
-    instants, midnight = days + clocks, clocks % DAY == 0
-    order = np.argsort(series, kind="stable")
-    others = order[~midnight[order]]
-    steps = np.diff(instants[others])[np.diff(series[others]) == 0]
-    forward, backward = np.count_nonzero(steps > 0), np.count_nonzero(steps < 0)
-    if min(forward, backward) * 9 > max(forward, backward):
-        return instants
-    if backward > forward:
-        order = order[::-1]
-    at = np.flatnonzero(midnight[order][1:])
-    before, row = order[at], order[at + 1]
-    evening = (series[before] == series[row]) & (clocks[before] >= DAY // 2) & ~midnight[before]
-    follows = evening & (days[row] - days[before] >= 0) & (days[row] - days[before] <= DAY)
-    instants[row[follows]] = days[before[follows]] + DAY
-    return instants
-
-
-def check_month_jumps(instants: Ints, table: Table) -> None:
-    """Raises LedgerError if days that follow each other have been read as months."""
-    if instants.max() - instants.min() < 27 * DAY:
-        return
-    _check_midnights(instants, table)
-    _check_one_day_a_month(instants, table)
-
-
-def _check_midnights(instants: Ints, table: Table) -> None:
-    first, written = int(instants.min()), table.written
-    present = np.flatnonzero(np.bincount((instants - first) // 5)) * 5 + first
-    for at in np.flatnonzero(np.diff(present) >= 27 * DAY - 60):
-        before, after = _moment(present[at] - 1), _moment(present[at + 1])
-        a_month_on = (after.year, after.month, after.day) == (
-            before.year,
-            before.month + 1,
-            before.day,
-        )
-        if (
-            a_month_on
-            and after.day <= 12
-            and before.hour >= 22
-            and (after.hour, after.minute) <= (1, 0)
+        An unclear series is refused if `is_required`, or if another series has longer rows.
+        """
+        lengths = stated_lengths.copy()
+        length_of_columns = _infer_length_of_columns(self._shape.interval_labels)
+        unclear_series = []
+        longest = 0
+        for series_rows in self._series:
+            rows = series_rows[stated_lengths[series_rows] == 0]
+            if not len(rows):
+                continue
+            length = length_of_columns or infer_row_length(instants[rows]) or 0
+            lengths[rows] = length
+            longest = max(longest, length)
+            if not length:
+                unclear_series.append(int(rows[0]))
+        if unclear_series and (is_required or longest > INTERVAL_MINUTES):
+            raise self._unclear_length(min(unclear_series), instants[stated_lengths == 0])
+        if self._kind is not METER_DATA and (
+            longest > INTERVAL_MINUTES or self._shape.has_mean_power
         ):
-            start, last, following = (
-                _as_written(day, written) for day in (_moment(first), before, after)
-            )
-            if start[:4].isdigit() and table.options.dates == "month-first":
-                return  # the user has said that the jump is real
-            order = (
-                "year-day-month"
-                if start[:4].isdigit()
-                else "with day and month the other way round"
-            )
-            flag = order if start[:4].isdigit() else "day-first or month-first, whichever is right"
-            raise LedgerError(
-                f"its dates jump a month at midnight, from {last!r} to {following!r}, so they were written {order},"
-                f" starting with {start!r}; give --dates {flag}, or correct them"
-            )
+            self._notify_length(longest, "judging by their times")
+        return lengths
 
+    def _unclear_length(self, row: int, instants: Ints) -> LedgerError:
+        """Return the error for the series that begins at a row, advising the lengths that fit."""
+        series_id = self._rows.texts[self._kind.key[0]].text_at(row) or ""
+        flags = [f"--minutes {length}" for length in LENGTHS if not (instants % length).any()]
+        problem = Diagnostic(
+            "unclear_row_length",
+            f"the times of {series_id} do not tell how long its rows are",
+            hint=f"Add a column `minutes`, or if all rows are as long, pass {' or '.join(flags)}",
+            values={"series": series_id, "flags": flags},
+        )
+        return self._table.refuse(self._rows, row, "interval_end", problem)
 
-def _check_one_day_a_month(instants: Ints, table: Table) -> None:
-    """With no rows at night, 3 and 4 October written year-day-month read as 10 March and 10 April."""
-    if table.options.dates or not in_operators_layout(table.shape.match):
-        return  # other tables may well have one day of each month
-    days = [_moment(int(day) * DAY) for day in np.flatnonzero(np.bincount((instants - 1) // DAY))]
-    first, second = (_as_written(day, table.written) for day in days[:2])
-    if (
-        len({(day.year, day.day) for day in days}) == 1
-        and days[0].day <= 12
-        and first[:4].isdigit()
-    ):
-        raise LedgerError(
-            f"it has just one day of each month ({first!r}, {second!r}), so its dates may be written"
-            " year-day-month; give --dates year-day-month, or --dates month-first if they are right"
+    def _notify_length(self, minutes: int, reason: str) -> None:
+        message = f"the rows are read as {minutes} minutes long, {reason}"
+        hint = "If they are not, give their length with --minutes."
+        self._table.notify(
+            Diagnostic("assumed_row_length", message, "", hint, {"minutes": minutes})
         )
 
+    def _check_times_are_ends(self, local_instants: Ints) -> None:
+        """Refuse, or give notice of, times that are read as ends although they may be starts."""
+        shape = self._shape
+        if shape.times is None and may_be_starts(local_instants):
+            problem = Diagnostic(
+                "unclear_start_or_end",
+                "the times begin at midnight and do not end at one, so they may be start times",
+                hint="Pass --times start or --times end",
+                values={"flags": ["--times start", "--times end"]},
+            )
+            raise self._table.refuse(
+                self._rows, int(local_instants.argmin()), "interval_end", problem
+            )
+        if shape.times is None:
+            is_doubtful = not _cover_whole_days(local_instants)
+        else:
+            is_meter_file = self._kind is METER_DATA and shape.match.is_operator_submission
+            is_by_custom = is_meter_file and shape.times == "end" and not self._options.times
+            is_doubtful = is_by_custom and may_be_starts(local_instants)
+        if is_doubtful:
+            message = f"`{self._header}` is read as the end of each row"
+            hint = "If it is the start, pass --times start"
+            self._table.notify(Diagnostic("assumed_end_times", message, hint=hint))
 
-def _as_written(moment: date, written: Mapping[str, str]) -> str:
-    day = f"{moment:%Y-%m-%d}"
-    meant = min((each for each in written if each.startswith(day)), default=None)
-    return written[meant].removesuffix("T00:00:00") if meant else day
+    def _place_numbered_rows(self, stated_lengths: Ints) -> tuple[Ints, Ints]:
+        """Return the ends and the lengths of rows that give a date and a number within that day."""
+        numbers = self._table.convert(self._rows, "clock", int)
+        first = min(map(int, self._clocks()))
+        last = max(map(int, self._clocks()))
+        if first == 0 and self._shape.times != "start":
+            raise self._counts_from_zero(int(numbers.argmin()))
+        # Starts count from 0, even if the day's first rows are absent. None is at the day's end.
+        if self._shape.times == "start" and (first == 0 or last not in _LENGTH_BY_ROWS_PER_DAY):
+            numbers = numbers + 1
+            last += 1
+        lengths = stated_lengths
+        if not lengths.all():
+            length = self._find_length_of_numbered_rows(last, int(numbers.argmax()))
+            lengths = np.where(lengths > 0, lengths, length)
+        too_high = Diagnostic(
+            "interval_number_too_high",
+            "a day has fewer intervals of that length",
+            hint="Correct the number, or the length that is given for the rows.",
+        )
+        self._table.reject(self._rows, numbers * lengths > MINUTES_PER_DAY, "clock", too_high)
+        days = self._table.convert(self._rows, "day", times.iso_to_instant) + self._to_manila
+        ends = days + numbers * lengths
+        self._table.dates.check_days_are_not_months(ends, self._rows.line)
+        return ends, lengths
+
+    def _counts_from_zero(self, row: int) -> LedgerError:
+        """Return the error for interval numbers that begin at 0 and are not known to be starts."""
+        column = self._shape.match.by_field["clock"].column
+        flags = ["--times start"]
+        if re.fullmatch(END_HEADER, normalize(column.label)):
+            # A header that says "end" overrules --times.
+            flags = [] if column.position < 0 else [column_flag(column.header, "interval start")]
+        hint = f"If 0 is a day's first interval, pass {flags[0]}" if flags else "Count from 1."
+        message = "the intervals are numbered from 0"
+        problem = Diagnostic("numbered_from_zero", message, "", hint, {"flags": flags})
+        return self._table.refuse(self._rows, row, "clock", problem)
+
+    def _find_length_of_numbered_rows(self, last: int, last_row: int) -> int:
+        """Return the minutes of rows numbered up to `last`, by the header, the flag or `last`."""
+        if self._header.lower().startswith(("hour", "hr", "he")):
+            return _HOUR
+        if self._options.minutes:
+            return self._options.minutes
+        length = _LENGTH_BY_ROWS_PER_DAY.get(last)
+        if last > _QUARTER_HOURS_PER_DAY:
+            length = INTERVAL_MINUTES
+        if length is None:
+            flags = [
+                f"--minutes {length}" for length in LENGTHS if length * last <= MINUTES_PER_DAY
+            ]
+            message = f"the intervals are numbered up to {last}, which does not tell their length"
+            hint = f"Pass {' or '.join(flags)}"
+            problem = Diagnostic("unclear_row_length", message, "", hint, {"flags": flags})
+            raise self._table.refuse(self._rows, last_row, "clock", problem)
+        self._notify_length(length, f"since `{self._header}` counts to {last}")
+        return length
 
 
-def length_of(instants: Ints) -> int | None:
-    """The length of a series' rows, where their times leave no doubt. They are in order, with none twice."""
-    grid = int(np.gcd.reduce(instants))
-    if len(instants) == 1:
-        return 5 if grid % 15 and grid % 10 else None
-    steps = np.diff(instants)
-    length = int(steps.min())
-    if length not in LENGTHS or grid % length or np.count_nonzero(steps == length) * 2 < len(steps):
+def _cover_whole_days(ends: Ints) -> bool:
+    """Return whether instants begin after a midnight and stop at one, as the ends of rows do."""
+    return bool(ends.min() % MINUTES_PER_DAY and ends.max() % MINUTES_PER_DAY == 0)
+
+
+@lru_cache(2**12)
+def _parse_clock(text: str) -> int:
+    """Return the minutes since midnight of a time of day. 15 and 2345 are 00:15 and 23:45."""
+    written = text
+    # A workbook shows midnight as 1 in a cell that has no format.
+    if text.isdigit() and text != "1":
+        digits = text.zfill(_HHMM_DIGITS)
+        text = f"{digits[:-2]}:{digits[-2:]}"
+    seconds = times.parse_time_of_day(text)
+    check_on_grid(written, seconds)
+    return seconds // 60
+
+
+def _are_interval_numbers(cells: Collection[str], header: str) -> bool:
+    """Return whether a column's distinct cells number a day's intervals.
+
+    Whole numbers do, unless they are times with no colon, such as 0015 and 2345.
+    """
+    if not all(cell.isascii() and cell.isdigit() and len(cell) <= _HHMM_DIGITS for cell in cells):
+        return False
+    numbers = list(map(int, cells))
+    if any(number % INTERVAL_MINUTES for number in numbers):
+        return True
+    if max(numbers) > SLOTS or all(len(cell) == _HHMM_DIGITS for cell in cells):
+        return False
+    could_be_hhmm = all(number % _HHMM_HOUR < _HOUR for number in numbers)
+    return not (header.lower() == "time" and max(numbers) >= _HHMM_HOUR and could_be_hhmm)
+
+
+def _infer_length_of_columns(labels: Sequence[str]) -> int | None:
+    """Return the step between the times that head a wide table's columns, if it is clear.
+
+    An empty cell there is a gap, and does not make the next row longer.
+    """
+    try:
+        clocks = [
+            _parse_clock(label) if label.isdigit() else times.parse_any_time_of_day(label) // 60
+            for label in labels
+        ]
+    except InvalidValue:
         return None
-    for longer in LENGTHS[LENGTHS.index(length) + 1 :] if steps.max() > length else ():
-        such = (steps == longer) & (instants[1:] % longer == 0)
-        if (
-            such[2:] & such[1:-1] & such[:-2]
-        ).any():  # the meter was set to another length for a while
-            return None
-    return length
-
-
-def _length_of_columns(headers: tuple[str, ...]) -> int | None:
-    """Where each interval has a column, an empty cell is a gap, and does not make the next row longer."""
-    clocks = [_clock(each) if each.isdigit() else _time_of_day(each) for each in headers]
-    return length_of(np.unique(clocks)) if clocks else None
-
-
-def _told_lengths(
-    table: Table,
-    kind: RowKind,
-    frame: pl.DataFrame,
-    instants: Ints,
-    series: Ints,
-    stated: Ints,
-    needed: bool,
-) -> Ints:
-    unsaid = np.flatnonzero(stated == 0)
-    order = unsaid[np.argsort(series[unsaid], kind="stable")]
-    lengths, unclear = stated.copy(), []
-    of_columns = _length_of_columns(table.shape.intervals)
-    for rows in np.split(order, np.flatnonzero(np.diff(series[order])) + 1):
-        lengths[rows] = length = of_columns or length_of(np.unique(instants[rows])) or 0
-        unclear += [int(rows[0])] * (not length)
-    longest = int(lengths[unsaid].max())
-    if unclear and (needed or longest > 5):
-        whose, line = frame[kind.key[0]][unclear[0]], frame["line"][unclear[0]]
-        raise LedgerError(
-            f"the times of {whose} (from row {line}) do not tell how long its rows are; {_GIVE_MINUTES},"
-            " or if their lengths differ, a column `minutes`"
-        )
-    if kind is not METER_DATA and (longest > 5 or table.shape.in_megawatts):
-        table.notify(
-            f"by their times, its rows are read as {longest} minutes long; if not, give --minutes"
-        )
-    return lengths
-
-
-def may_be_starts(instants: Ints) -> bool:
-    return bool(instants.min() % DAY == 0 and instants.max() % DAY)
-
-
-def _notice_starts(table: Table, instants: Ints) -> None:
-    if may_be_starts(instants):
-        table.notify(
-            "its times begin at midnight and do not end at one. They are read as the rows' ends, so the first row"
-            " falls on the day before; if they are starts, give --times start"
-        )
-
-
-def _check_are_ends(table: Table, instants: Ints) -> None:
-    header = table.header_of("clock") or table.header_of("interval_end")
-    first, last = int(instants.min()), int(instants.max())
-    if may_be_starts(instants):
-        raise LedgerError(
-            f"`{header}` begins at midnight and does not end at one, so its times may be the rows' starts;"
-            " give --times start or --times end"
-        )
-    if last % DAY or first % DAY == 0:
-        table.notify(
-            f"`{header}` is read as each row's end; if it is the start, give --times start"
-        )
+    return infer_row_length(np.array(clocks)) if clocks else None

@@ -22,38 +22,38 @@ def parsed(kind, *rows):
 @pytest.mark.parametrize(
     ("kind", "row", "cause"),
     [
-        ("readings.recorded", READING | {"minutes": "10"}, "give one of 5, 15, 30, 60"),
-        ("readings.recorded", READING | {"minutes": "0"}, "give one of 5, 15, 30, 60"),
+        ("readings.recorded", READING | {"minutes": "10"}, "invalid_row_length"),
+        ("readings.recorded", READING | {"minutes": "0"}, "invalid_row_length"),
         (
             "readings.recorded",
             READING | {"minutes": "60", "interval_end": AT.replace("11:00", "11:30")},
-            "60-minute grid",
+            "off_grid",
         ),
         (
             "meter_data.recorded",
             METER | {"minutes": "15", "interval_end": AT.replace("11:00", "11:05")},
-            "15-minute grid",
+            "off_grid",
         ),
-        ("meter_data.recorded", METER | {"received_kwh": "-1"}, "cannot be negative"),
-        ("meter_data.recorded", METER | {"delivered_kwh": None}, "neither it nor `received_kwh`"),
-        ("meter_data.recorded", METER | {"estimated": "perhaps"}, "true or false"),
-        ("contracts.declared", SALE, "or give `buyer_participant`"),
+        ("meter_data.recorded", METER | {"received_kwh": "-1"}, "negative_channel"),
+        ("meter_data.recorded", METER | {"delivered_kwh": None}, "missing_value"),
+        ("meter_data.recorded", METER | {"estimated": "perhaps"}, "unknown_choice"),
+        ("contracts.declared", SALE, "missing_value"),
         (
             "contracts.declared",
             SALE | {"buyer": "A", "buyer_participant": "P"},
-            "`buyer` is given too",
+            "two_buyers",
         ),
         (
             "contracts.declared",
             SALE | {"buyer": "A", "payer": "buyer", "reference": "N"},
-            "`payer` is given too",
+            "two_payers",
         ),
-        ("contracts.declared", SALE | {"buyer": "G", "reference": "N"}, "the same as `seller`"),
-        ("contracts.declared", SALE | {"buyer_participant": ""}, "is not an id"),
+        ("contracts.declared", SALE | {"buyer": "G", "reference": "N"}, "same_party"),
+        ("contracts.declared", SALE | {"buyer_participant": ""}, "invalid_id"),
     ],
 )
 def test_a_row_that_is_unclear_is_refused(kind, row, cause):
-    assert cause in parsed(kind, row).reason
+    assert parsed(kind, row).problem.code == cause
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,160 @@
+"""Decide the unit and the time zone in which a column is read as a field.
+
+The header in the file decides, whatever `--column` renames it to. Every function here raises
+`InvalidValue` instead of dropping something that the header says.
+"""
+
+import re
+
+from ledger.diagnostics import Diagnostic
+from ledger.errors import InvalidValue
+from ledger.files.layouts.fields import ENERGY_UNITS, POWER_UNITS, UNITS, Field, normalize
+from ledger.files.layouts.header import Column
+from ledger.files.layouts.qualifiers import read_qualifiers
+from ledger.files.options import column_flag
+
+_CUMULATIVE_HEADER = re.compile(
+    r"cumul|accum|running|odometer|totali[sz]|todate|lifetime|^(cum|[ym]td)|(cum|[ym]td)([km]wh)?$"
+)
+_UNIT_LABELS = {
+    "mwh": "MWh",
+    "kwh": "kWh",
+    "mw": "MW",
+    "kw": "kW",
+    "price": "PHP/MWh",
+    "php": "PHP",
+    "percent": "%",
+}
+REGISTER_HINT = "Give each interval's own energy: its reading minus the reading before it."
+
+
+def resolve_unit(column: Column, field: Field, unit_flag: str | None) -> str | None:
+    """Return the unit of a column's numbers, or None if nothing names one.
+
+    `unit_flag` is the value of `--unit`.
+    """
+    if not field.unit:
+        _check_fixed_unit(column, field)
+        return None
+    if column.new_name:
+        unit = _resolve_renamed_unit(column, field, unit_flag)
+    else:
+        unit = column.stated.unit or column.default_unit
+    if unit is not None and unit not in accepted_units(field):
+        raise _unsupported_unit(unit, field)
+    if field.unit in ENERGY_UNITS and _CUMULATIVE_HEADER.search(normalize(column.header)):
+        message = "the column is a cumulative register, not the energy of each interval"
+        raise InvalidValue(Diagnostic("cumulative_register", message, hint=REGISTER_HINT))
+    return unit
+
+
+def accepted_units(field: Field) -> list[str]:
+    """Return the units that a field can be read from. An interval's energy may be a mean power."""
+    units = list(UNITS[field.unit])
+    if field.form == "figure" and field.unit in ENERGY_UNITS and field.name != "kwh":
+        units += POWER_UNITS
+    return units
+
+
+def resolve_offset(column: Column, field: Field) -> int | None:
+    """Return the offset from UTC, in minutes, that a column of dates or times names, if any."""
+    stated = column.stated
+    if stated.offset_minutes is not None and not stated.unsupported_zone:
+        return stated.offset_minutes
+    declared = read_qualifiers(column.new_name or "").offset_minutes
+    unknown = stated.unsupported_zone
+    if field.form != "date":
+        unknown = unknown or stated.unexplained
+    if unknown and declared is None:
+        flag = column_flag(column.header, f"{column.new_name or field.name} (UTC+8)")
+        raise InvalidValue(
+            Diagnostic(
+                "unknown_time_zone",
+                f"{unknown!r:.40} in the header may be a time zone, and is not understood",
+                hint=f"Give the column's offset. For Manila time, pass {flag}",
+            )
+        )
+    return declared
+
+
+def _resolve_renamed_unit(column: Column, field: Field, unit_flag: str | None) -> str | None:
+    """Return the unit of a column that `--column HEADER=NAME` renames.
+
+    A NAME that is just the field's name, such as `mwh`, yields to the header's unit. Any other unit
+    in NAME is the user's own statement, and must agree with the header.
+    """
+    stated = column.stated
+    if stated.unsupported_unit:
+        raise _unsupported_unit(stated.unsupported_unit, field)
+    declared = read_qualifiers(column.label).unit
+    is_field_name = normalize(column.label) in (*field.plain_headers, "mwh")
+    is_deliberate = declared is not None and not is_field_name
+    # "PHP" does not say whether a price is for a kWh or a MWh.
+    if stated.unit is None or (stated.unit == "php" and field.unit == "price"):
+        has_unit_flag = unit_flag is not None and field.unit in ENERGY_UNITS
+        if stated.unexplained and not (is_deliberate or has_unit_flag):
+            raise _unexplained_unit(column, field)
+        return declared or stated.unit or column.default_unit
+    if declared is None or _is_same_unit(declared, stated.unit, field):
+        return stated.unit
+    if _corrects_header(column, field, declared == unit_flag):
+        return declared
+    if is_deliberate:
+        flag = column_flag(column.header, field.usual_header)
+        message = f"the header and its new name `{column.label:.60}` give different units"
+        hint = f"Correct the header, or if it is right, pass {flag}"
+        raise InvalidValue(
+            Diagnostic("conflicting_units", message, hint=hint, values={"flags": [flag]})
+        )
+    return stated.unit
+
+
+def _is_same_unit(first: str, second: str, field: Field) -> bool:
+    """Return whether two units mean the same for a field, as "kwh" and "phpkwh" do for a price."""
+    powers = UNITS[field.unit]
+    return powers.get(first, first) == powers.get(second, second)
+
+
+def _corrects_header(column: Column, field: Field, agrees_with_unit_flag: bool) -> bool:
+    """Return whether a renaming can only be meant to correct the header's unit.
+
+    That is so if the header needs no renaming: it is the field's own name, as in `mwh=kwh`, or it
+    is another known header and `--unit` confirms the new unit.
+    """
+    if normalize(column.header) == normalize(field.name):
+        return True
+    return agrees_with_unit_flag and is_known_header(column, field)
+
+
+def is_known_header(column: Column, field: Field) -> bool:
+    """Return whether a column's own header names the field, or is just a unit."""
+    return normalize(column.header) in (*field.headers, *ENERGY_UNITS, *POWER_UNITS)
+
+
+def _check_fixed_unit(column: Column, field: Field) -> None:
+    """Refuse a header with another unit than one that is part of the field's name."""
+    if field.form != "number" or not column.new_name:
+        return
+    fixed_unit = "phpmwh" if "price" in field.name else read_qualifiers(field.name).unit
+    stated_unit = column.stated.unsupported_unit or column.stated.unit
+    if fixed_unit and stated_unit not in (None, fixed_unit, "php"):
+        message = f"`{field.name}` cannot be read from figures in {stated_unit!r:.40}"
+        hint = "Convert the figures to the unit of that field, and correct the header."
+        raise InvalidValue(Diagnostic("unknown_unit", message, hint=hint))
+
+
+def _unsupported_unit(unit: str, field: Field) -> InvalidValue:
+    message = f"`{field.usual_header}` cannot be read from figures in {unit!r:.40}"
+    hint = f"Convert the figures to {_UNIT_LABELS[field.unit]}, and correct the header."
+    return InvalidValue(Diagnostic("unknown_unit", message, hint=hint, values={"unit": unit}))
+
+
+def _unexplained_unit(column: Column, field: Field) -> InvalidValue:
+    text = column.stated.unexplained or ""
+    label = _UNIT_LABELS[field.unit]
+    flag = column_flag(column.header, f"{field.usual_header} ({label})")
+    message = f"{text!r:.40} in the header may be a unit, and is not understood"
+    hint = (
+        f"Convert the figures and correct the header. If they are in {label} already, pass {flag}"
+    )
+    return InvalidValue(Diagnostic("unknown_unit", message, hint=hint, values={"unit": text}))
