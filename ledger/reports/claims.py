@@ -26,6 +26,7 @@ from ledger.settlement.claims.installments import MISSING_ENERGY
 from ledger.settlement.claims.register import ClaimRegister
 from ledger.settlement.claims.review import ClaimReview
 from ledger.settlement.facts.facts import Facts
+from ledger.settlement.runs.outdated_claims import find_outdated_claims
 from ledger.settlement.trading.market import Market
 from ledger.store.log import Log
 
@@ -47,7 +48,12 @@ _CONFLICT_HOLDS_RUN = Diagnostic(
 
 
 class ClaimSummary(Struct, kw_only=True):
-    """One row of the work list. `note` has the text of all `diagnostics`."""
+    """One row of the work list.
+
+    Attributes:
+        outdated: Whether the claim has started, and current data or rules give another price.
+        note: The text of all `diagnostics`.
+    """
 
     claim: str
     claimant: str | None = None
@@ -57,6 +63,7 @@ class ClaimSummary(Struct, kw_only=True):
     next_step: str | None = None
     deadline: date | None = None
     overdue: bool = False
+    outdated: bool = False
     amount: Money | None = None
     billed: Money = ZERO
     collected: Money = ZERO
@@ -123,7 +130,9 @@ def work_list(
 
 
 def _is_open(row: ClaimSummary) -> bool:
-    """Return whether anything is still to be decided, billed, refunded or collected."""
+    """Return whether anything is still to be decided, billed, refunded, collected or revised."""
+    if row.outdated:
+        return True
     is_zero = row.state == "approved" and row.amount == ZERO
     if is_zero or row.state in (*DISMISSED_STATES, "withdrawn"):
         return bool(row.billed)
@@ -233,6 +242,7 @@ class _ClaimsDesk:
         self.totals = read_recorded_totals(self.books)
         # A mirror has no running totals, and neither has a store last written by release 0.1.0.
         self.has_current_totals = self.totals.period == self.last_final
+        self.outdated = find_outdated_claims(self.facts, Books(log, position), assess_with_cache)
 
     def find_all_ids(self) -> set[str]:
         """Return the id of every claim that has a message in effect or an installment plan."""
@@ -243,7 +253,7 @@ class _ClaimsDesk:
         """Return the ids of the claims that may be open, without reading the finished ones."""
         if not self.has_current_totals:
             return self.find_all_ids()
-        return {*self.register.find_open_ids(), *self.totals.uncollected}
+        return {*self.register.find_open_ids(), *self.totals.uncollected, *self.outdated}
 
     def summarize(self, claim_ids: Collection[str], pricing: bool) -> list[ClaimSummary]:
         """Review the claims that no run has fixed, and return a row for each id that is known."""
@@ -269,6 +279,9 @@ class _ClaimsDesk:
             row.add_note(self.facts.describe_conflict(claim.conflicting_messages[0]))
         elif self.register.is_fixed(claim):
             self._set_state_from_plan(row)
+            if claim_id in self.outdated:
+                row.outdated = True
+                row.add_note(self.outdated[claim_id])
         else:
             self._set_state_from_review(row, claim)
         return row

@@ -14,14 +14,17 @@ from ledger.messages.facts import (
     PassOnReported,
     PoolOpened,
 )
+from ledger.reports.assessments import assess_with_cache
 from ledger.rules.calendar import shift
 from ledger.rules.lateness import operator_due_date
 from ledger.rules.money import Money
+from ledger.settlement.allocation.tax_in_payments import find_payments_with_tax
 from ledger.settlement.books.books import Books
 from ledger.settlement.claims.accounts import ClaimAccounts
 from ledger.settlement.claims.filing import find_dates_out_of_order
 from ledger.settlement.claims.register import ClaimRegister
 from ledger.settlement.facts.facts import Facts, RecordedFact
+from ledger.settlement.runs.outdated_claims import find_outdated_claims
 from ledger.store.bodies import TOPICS
 from ledger.store.log import LATEST
 
@@ -64,7 +67,7 @@ def describe_overdue_period(books: Books, on: date) -> Iterator[Diagnostic]:
 
 
 def describe_claim_problems(facts: Facts, books: Books) -> Iterator[Diagnostic]:
-    """Report open claims and payments whose messages conflict, or seem to be mistakes."""
+    """Report claims whose price is outdated, and conflicting or mistaken claims and payments."""
     if facts.log.is_mirror:
         return
     accounts = ClaimAccounts(facts, books)
@@ -77,7 +80,9 @@ def describe_claim_problems(facts: Facts, books: Books) -> Iterator[Diagnostic]:
             conflict = facts.describe_conflict(message)
             detail = f"{conflict.detail} Until then the claim waits, and nothing is refunded."
             yield replace(conflict, detail=detail).located(f"claim {claim.id}", claim=claim.id)
+    yield from find_outdated_claims(facts, books, assess_with_cache).values()
     yield from _describe_unbilled_payers(accounts)
+    yield from find_payments_with_tax(facts, books, accounts.customers)
 
 
 def _describe_conflicting_payments(accounts: ClaimAccounts) -> Iterator[Diagnostic]:

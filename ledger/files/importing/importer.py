@@ -13,10 +13,13 @@ from ledger.files.importing.replacing import NOTHING_REPLACED, plan_replacement
 from ledger.files.importing.report import ImportReport, MessageState
 from ledger.files.importing.years import WrongYearDetector
 from ledger.files.options import ImportOptions
-from ledger.messages.facts import ClaimFact, SettlementRequested
+from ledger.messages.facts import ClaimFact, PaymentReceived, SettlementRequested
 from ledger.messages.inbound import Message
 from ledger.messages.origin import Refusal
 from ledger.runner import process_requests
+from ledger.settlement.allocation.tax_in_payments import find_payments_with_tax
+from ledger.settlement.books.books import Books
+from ledger.settlement.claims.accounts import ClaimAccounts
 from ledger.settlement.claims.filing import describe_open_claim_dates
 from ledger.settlement.facts import corrections
 from ledger.settlement.facts.facts import Facts
@@ -95,6 +98,7 @@ class _ImportSession:
         self._year_detector = WrongYearDetector()
         self._buyers_by_file: dict[str, set[tuple[str, str]]] = {}
         self._has_claims = False
+        self._payers: set[str] = set()
         self._replacement_warnings: list[Diagnostic] = []
 
     def store(self, parts: Iterable[Part], replace: Sequence[str]) -> None:
@@ -161,6 +165,9 @@ class _ImportSession:
             self.report.add_table_message(message, known_states.get(message.id, "new"))
             known_states.setdefault(message.id, "repeat")
         self._has_claims |= any(isinstance(message.fact, ClaimFact) for message in messages)
+        for message in messages:
+            if isinstance(message.fact, PaymentReceived):
+                self._payers.add(message.fact.participant)
         last = batch[-1]
         if isinstance(last, Message) and _is_request(last):
             found = receipts.find(self._log, last.source, [last.id])
@@ -173,6 +180,8 @@ class _ImportSession:
         yield from map(_describe_still_retracted, dict.fromkeys(retracted))
         if self._has_claims:
             yield from describe_open_claim_dates(self._log)
+        if self._payers:
+            yield from _check_payments_for_tax(self._log, self._payers)
         if self._first_receipt is not None:
             yield from corrections.notices(self._log, self._first_receipt, self._last_receipt)
         yield from islice(self._year_detector.find_warnings(self._log), _MAX_WARNINGS_OF_A_KIND)
@@ -238,3 +247,12 @@ def _estimate_rows(item: Message | Refusal) -> int:
         return len(item.value or b"") // _TEXT_BYTES_PER_ROW + _ROWS_PER_MESSAGE
     text_rows = len(item.record.value or b"") // _TEXT_BYTES_PER_ROW
     return max(item.stop - item.start, text_rows) + _ROWS_PER_MESSAGE
+
+
+def _check_payments_for_tax(log: Log, payers: set[str]) -> Iterator[Diagnostic]:
+    """Warn of each of these customers whose payments seem to include tax."""
+    facts = Facts(log)
+    books = Books(log, facts.known.position)
+    customers = ClaimAccounts(facts, books).customers
+    accounts = {name: account for name, account in customers.items() if name in payers}
+    return find_payments_with_tax(facts, books, accounts)

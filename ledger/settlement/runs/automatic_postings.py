@@ -29,6 +29,7 @@ from ledger.settlement.passing_on.redistribution import (
     post_redistribution,
     redistribute,
 )
+from ledger.settlement.runs.outdated_claims import save_claims_checkpoint
 from ledger.store.log import LATEST, Log
 
 # The meta key that remembers how far the log had come when payments were last collected.
@@ -36,7 +37,7 @@ _COLLECTED_UP_TO = "memo/collected"
 
 
 def post_automatic_events(log: Log) -> None:
-    """Collect new payments, and split or cancel the lump sums whose data has changed."""
+    """Collect new payments, update changed lump sums, and check claims' prices after a run."""
     if _has_payments_to_collect(log):
         with log.transaction():
             _collect_payments(Facts(log), Books(log))
@@ -44,6 +45,7 @@ def post_automatic_events(log: Log) -> None:
     if log.version(fact_stream(LumpSumReceived)):
         with log.transaction():
             _update_redistributions(Facts(log), Books(log))
+    save_claims_checkpoint(log)
 
 
 def _has_payments_to_collect(log: Log) -> bool:

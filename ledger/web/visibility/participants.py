@@ -76,7 +76,7 @@ def _can_see_claimant(reader: Reader, whole: ClaimWithInstallments) -> bool:
 
 
 def _hide_reason_for_waiting(claim: ClaimView) -> ClaimView:
-    """Remove the note of a waiting claim, because it may quote another participant's messages."""
-    if claim.summary.state != "waiting":
+    """Remove the note of a waiting or outdated claim, which may quote another's messages."""
+    if claim.summary.state != "waiting" and not claim.summary.outdated:
         return claim
     return replace(claim, summary=replace(claim.summary, note="", diagnostics=[]))
