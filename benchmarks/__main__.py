@@ -17,6 +17,7 @@ NAMES = (
     "claims_desk",
     "contracts",
     "meters",
+    "estimates",
     "restatement",
     "allocation",
     "web",

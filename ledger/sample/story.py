@@ -1,4 +1,4 @@
-"""The demo: six final periods, an intervention, four claims, a payment and two corrections."""
+"""The demo: six final periods with an intervention, claims, corrections and an estimated meter."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -9,14 +9,19 @@ import numpy as np
 from ledger.messages import facts
 from ledger.messages.facts import Fact, RunKind
 from ledger.messages.inbound import Message
-from ledger.messages.rows import DISPATCH, Rows
+from ledger.messages.rows import DISPATCH, METER_DATA, Rows
 from ledger.rules.calendar import Interval, last_day, shift, trading_dates
+from ledger.rules.metering import KWH_IN_MWH
 from ledger.rules.money import MILLION, Money, Quantity
 from ledger.sample.market import SUPPLIER, Size, SyntheticMarket, reread, table
 from ledger.sample.messages import Publisher
 
 PERIODS = [f"2026-{month:02}" for month in range(1, 7)]
 MISTAKE_IN = PERIODS[-1]  # a day of one meter is read again, and sent in kWh
+ESTIMATED_IN = "2026-05"  # a week of one meter's data arrives only after the final run
+_METER = "METER-05"
+_METERED_LOAD = "LOAD-05"
+_LATE_DATES = [date(2026, 5, day) for day in range(11, 18)]
 LAST_DATE = date(2026, 7, 10)  # of its last final run
 _FIVE_MINUTES_FROM = "2026-06"
 _HOURLY_STEP = 12  # five-minute slots
@@ -44,7 +49,13 @@ def _period_messages(
     """Yield one period's batches: its data, its preliminary run, corrections, and its final run."""
     step = 1 if period >= _FIVE_MINUTES_FROM else _HOURLY_STEP
     days = [market.day(day, step) for day in trading_dates(period)]
-    yield [message for day in days for rows in day for message in publisher.rows(rows)]
+    tables = []
+    for day, (readings, *other_rows) in zip(trading_dates(period), days, strict=True):
+        other_readings, meter_data = _split_off_meter(readings)
+        tables += [other_readings, *other_rows]
+        if day not in _LATE_DATES:
+            tables.append(meter_data)
+    yield [message for rows in tables for message in publisher.rows(rows)]
     yield publisher.facts(
         [*_other_facts(period), _request(period, "preliminary", _PRELIMINARY_DAY)]
     )
@@ -57,9 +68,30 @@ def _period_messages(
             period="2026-03", run="adjustment", date=date(2026, 6, 5)
         )
         yield publisher.facts([adjust])
+    if period == shift(ESTIMATED_IN, 1):
+        yield from _late_meter_messages(market, publisher)
     yield publisher.facts([_request(period, "final", _FINAL_DAY)])
     if period == MISTAKE_IN:  # the run is held for review, and goes ahead when this arrives
         yield publisher.rows(corrected, revision=2)
+
+
+def _split_off_meter(readings: Rows) -> tuple[Rows, Rows]:
+    """Return a day's readings without the one metered load's, and that load's as meter data."""
+    is_metered = readings.key == readings.keys.index(_METERED_LOAD)
+    withdrawal_kwh = -KWH_IN_MWH * readings.values["mwh"][is_metered]
+    intervals = readings.interval[is_metered]
+    meter_data = table(METER_DATA, [_METER], intervals, delivered_kwh=withdrawal_kwh)
+    return readings.take(np.flatnonzero(~is_metered)), meter_data
+
+
+def _late_meter_messages(market: SyntheticMarket, publisher: Publisher) -> Iterator[list[Message]]:
+    """Yield the week of meter data that a final run had to estimate, and then its adjustment."""
+    for day in _LATE_DATES:
+        readings, *_ = market.day(day, _HOURLY_STEP)
+        _, meter_data = _split_off_meter(readings)
+        yield publisher.rows(meter_data)
+    adjust = facts.SettlementRequested(period=ESTIMATED_IN, run="adjustment", date=date(2026, 7, 3))
+    yield publisher.facts([adjust])
 
 
 def _reread_first_load(day: list[Rows]) -> Rows:
@@ -92,7 +124,7 @@ def _request(period: str, run: RunKind, day: int) -> Fact:
 
 
 def _opening() -> list[Fact]:
-    """Return the facts that open the demo: the pool, T-bill rates and the settings."""
+    """Return the facts that open the demo: the pool, T-bill rates, the settings and a meter."""
     past = {shift(PERIODS[0], -n): Money.parse(f"{24 + n % 5}000000") for n in range(1, 13)}
     return [
         facts.PoolOpened(period=PERIODS[0], balance=Money.parse("1500000"), past_surplus=past),
@@ -104,8 +136,14 @@ def _opening() -> list[Fact]:
             review="findings",
             allocation="pro_rata",
             correction_documents="credit_note",
+            estimation="auto",
         ),
-        facts.SettingsChanged(from_period=_FIVE_MINUTES_FROM, interval_minutes=5),
+        # The finding about the estimated meter would otherwise wait for an officer.
+        facts.SettingsChanged(from_period=ESTIMATED_IN, review="none"),
+        facts.SettingsChanged(
+            from_period=_FIVE_MINUTES_FROM, interval_minutes=5, review="findings"
+        ),
+        facts.MeterRegistered(meter=_METER, resource=_METERED_LOAD),
     ]
 
 

@@ -8,7 +8,7 @@ from ledger.reports.bill import Bill
 from ledger.reports.bills import Bills
 from ledger.rules.money import Money
 from ledger.sample import loading
-from ledger.sample.story import MISTAKE_IN
+from ledger.sample.story import ESTIMATED_IN, MISTAKE_IN
 from ledger.service.store import Store
 from ledger.settlement.books.books import Books
 
@@ -22,6 +22,19 @@ class DemoMistake:
     held_findings: list[Finding]
     issued_surplus: Money
     issued_findings: list[Finding]
+
+
+@dataclass(frozen=True)
+class DemoEstimate:
+    """The demo's period that was settled with an estimated meter, and adjusted afterwards.
+
+    Attributes:
+        correction: How much the adjustment changed the period's surplus.
+    """
+
+    period: str
+    finding: Finding
+    correction: Money
 
 
 def load_demo(store: Store) -> None:
@@ -42,6 +55,21 @@ def find_mistake(store: Store) -> DemoMistake | None:
         issued_surplus=Books(log).statement(MISTAKE_IN).surplus,
         issued_findings=latest_first[0].findings,
     )
+
+
+def find_estimate(store: Store) -> DemoEstimate | None:
+    """Return the demo's estimated meter. A demo that an earlier release loaded has none."""
+    log = store.open_for_reading()
+    adjustments = Books(log).period(ESTIMATED_IN).adjustments
+    findings = [
+        finding
+        for review in reviews_of(log, ESTIMATED_IN)
+        for finding in review.findings
+        if review.run == "final" and finding.check == "estimated"
+    ]
+    if not (findings and adjustments):
+        return None
+    return DemoEstimate(ESTIMATED_IN, findings[0], adjustments[0].correction)
 
 
 def get_bill(store: Store, period: str, member: str) -> Bill:

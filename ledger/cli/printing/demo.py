@@ -22,6 +22,7 @@ def print_tour(db: str, program: str = "wesm-ledger") -> None:
     """Show a held run, a bill and a replay from the demo, and suggest commands to try."""
     with Store(db) as store:
         print_mistake(store)
+        print_estimate(store)
         print_bill(store)
         print_replay(store)
     print_suggestions(db, program)
@@ -42,6 +43,22 @@ def print_mistake(store: Store) -> None:
     print(
         f"\nThe readings were sent again in MWh. The run then continued by itself,"
         f"\nwith {findings} and a surplus of PHP {mistake.issued_surplus:,}."
+    )
+
+
+def print_estimate(store: Store) -> None:
+    """Show the meter that a final run estimated, and the adjustment after its data arrived."""
+    estimate = demo.find_estimate(store)
+    if estimate is None:
+        return
+    print(
+        f"\nOne meter's data for a week of {estimate.period} was late, so the final run estimated"
+        " it:\n"
+    )
+    print_findings([estimate.finding])
+    print(
+        "\nThe data arrived later. An adjustment replaced the estimate, and changed the surplus"
+        f"\nby PHP {estimate.correction:,}."
     )
 
 

@@ -21,14 +21,7 @@ from ledger.store.records import Block, FactRecorded
 __all__ = ["notices", "periods_of", "receipts_of", "replaced_nothing"]
 
 
-class Notice(Diagnostic):  # transitional
-    text = property(lambda self: f"{self.message}; {self.hint}")
-    kind = property(lambda self: self.code)
-    periods = property(periods_of)
-    receipts = property(receipts_of)
-
-
-def notices(log: Log, first: int, last: int) -> list[Notice]:
+def notices(log: Log, first: int, last: int) -> list[Diagnostic]:
     """Return the notices about the messages with receipts from `first` to `last`."""
     if first > last:
         return []
@@ -42,14 +35,13 @@ def notices(log: Log, first: int, last: int) -> list[Notice]:
         if entry.body.receipt in new_receipts and names.is_keyed(entry.body)
     ]
     row_streams = log.streams_between(TOPICS[Block], start, end)
-    found = [
+    return [
         *FactCorrections(facts).check_new_facts(new_facts),
         *check_new_rows(facts, row_streams, new_receipts),
     ]
-    return [Notice(**vars(notice)) for notice in found]  # transitional
 
 
-def replaced_nothing(facts: Facts, period: str) -> list[Notice]:
+def replaced_nothing(facts: Facts, period: str) -> list[Diagnostic]:
     """Return a notice for each revision that a run of the period sees and that replaced nothing.
 
     A revision that belongs to no period, such as a payment's, is reported until the next final run.
@@ -73,8 +65,7 @@ def replaced_nothing(facts: Facts, period: str) -> list[Notice]:
         if names.period_of_fact(logged.fact) <= period
     ]
     row_streams = {entry.stream for entry in period_entries if entry.topic == TOPICS[Block]}
-    found = [
+    return [
         *FactCorrections(facts).find_unmatched_revisions(revised_facts),
         *check_revised_rows(facts, row_streams),
     ]
-    return [Notice(**vars(notice)) for notice in found]  # transitional

@@ -308,9 +308,6 @@ class Facts:
             },
         )
 
-    def tie(self, recorded: RecordedFact[Fact]) -> str:  # transitional
-        return str(self.describe_conflict(recorded))
-
     def require_no_conflict(self, recorded: RecordedFact[F]) -> F:
         """Return the fact, or raise Held if an equal revision conflicts with it."""
         if recorded.conflicting:

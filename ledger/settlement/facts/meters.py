@@ -272,8 +272,6 @@ class MeterRegistry:
     def on(self, day: date) -> DayAssignments:
         return DayAssignments(self.assignments(day))
 
-    wirings = assignments  # transitional
-
     def _assignment_in(self, interval: int) -> MeterAssignment:
         """Return the assignment in an interval. It is built once for each set of registrations."""
         change_count = self._changes.count_up_to(interval)

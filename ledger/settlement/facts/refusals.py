@@ -40,9 +40,6 @@ class ListedRefusal(msgspec.Struct):
     code: str
 
 
-Listed = ListedRefusal  # transitional
-
-
 class RefusedMessage(NamedTuple):
     """A refused record's source and id, and whether a later message with them was accepted."""
 
@@ -110,6 +107,3 @@ def identify_refused_message(log: Log, entry: LogEntry) -> RefusedMessage:
     accepted = receipts.find(log, envelope.source, [envelope.id]).get(envelope.id)
     was_resent = bool(accepted and accepted.number > receipts.last_receipt_at(log, entry.position))
     return RefusedMessage(envelope.source, envelope.id, was_resent)
-
-
-named_by = identify_refused_message  # transitional

@@ -22,7 +22,6 @@ from ledger.rules.arrays import Ints
 from ledger.rules.calendar import Interval
 from ledger.rules.interval_range import OUTSIDE, REGIONS
 from ledger.settlement.facts.facts import Facts, RecordedFact
-from ledger.settlement.facts.members import Members as Members  # transitional
 from ledger.settlement.facts.meters import MeterRegistry, read_meter_periods
 from ledger.settlement.facts.registration_periods import (
     EVER,
@@ -73,10 +72,6 @@ class OwnershipLayout:
     hold_reasons: list[Diagnostic]
     disputes: list[Diagnostic]
 
-    @property
-    def holds(self) -> list[str]:  # transitional
-        return [str(reason) for reason in self.hold_reasons]
-
 
 class Registry:
     """The resources, with their owners, regions, meters and interventions over time.
@@ -118,10 +113,6 @@ class Registry:
         ]
         owned_ranges = [(period.first, period.last) for period in periods]
         self._changes = ChangePoints([*owned_ranges, *_list_declared_ranges(self._interventions)])
-
-    @property
-    def holds(self) -> list[str]:  # transitional
-        return [str(reason) for reason in self.hold_reasons]
 
     def layouts(self, day: date, step: int = 1) -> list[tuple[range, OwnershipLayout]]:
         """Split a day's intervals into ranges of slots, each with the layout that applies.

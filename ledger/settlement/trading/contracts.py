@@ -208,8 +208,6 @@ class DayContracts:
                     return [self.declared.describe_conflict(item)]
         return []
 
-    ties = find_conflicts  # transitional
-
     def check(self, problems: DataProblems) -> None:
         """Record conflicts, rows off the hour, and parties that are not in service."""
         declared = self.declared

@@ -115,18 +115,12 @@ class Grid:
     def has_conflicts(self) -> bool:
         return bool(self._winners.conflicts)
 
-    conflicting = has_conflicts  # transitional
-
     @lazy
     def in_conflict(self) -> Mask:
         """A (SLOTS, keys) table of the cells in which rows of the winning revision disagree."""
         coarse = np.zeros(self.coarse_present.shape, bool)
         coarse.put(list(self._winners.conflicts), True)
         return self.repeat_for_each_slot(coarse)
-
-    @property
-    def tied(self) -> Mask:  # transitional
-        return self.in_conflict
 
     def describe_conflict(self, slot: int, column: int, count: int = 1) -> Diagnostic:
         """Describe the conflict in one cell, which is the first of `count` on this day."""

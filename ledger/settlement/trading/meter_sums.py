@@ -51,8 +51,6 @@ class MeterSums:
     def assignment_at(self, slot: int) -> MeterAssignment:
         return self.day.at(slot)
 
-    wiring_at = assignment_at  # transitional
-
     def _assigned_ranges(self) -> Iterator[_AssignedRange]:
         """Yield each range of slots that has one assignment, with its place in coarse tables."""
         grain = self.grid.grain

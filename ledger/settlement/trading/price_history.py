@@ -35,10 +35,6 @@ class PriceHistory:
         self.hold_reasons: list[Diagnostic] = []
         self._days: dict[date, PriceHistoryDay | None] = {}
 
-    @property
-    def holds(self) -> list[Diagnostic]:  # transitional
-        return self.hold_reasons
-
     def read_day(self, day: date) -> "PriceHistoryDay | None":
         """Return a past date's data, or None if it has no prices or was wholly administered."""
         if day not in self._days:

@@ -15,7 +15,6 @@ from ledger.messages.rows import KEY_SEPARATOR
 from ledger.rules.arrays import Ints, Mask
 from ledger.rules.calendar import SLOTS, Interval
 from ledger.rules.metering import SLOT_MINUTES
-from ledger.settlement.facts.facts import Facts
 from ledger.settlement.facts.registry import Registry
 from ledger.settlement.trading.grids import Grid
 
@@ -172,10 +171,6 @@ class DataProblems:
         self.reading_spacings: set[int] = set()
         self._found: dict[DataProblem, dict[str, _Occurrences]] = {}
 
-    @property
-    def holds(self) -> list[Diagnostic]:  # transitional
-        return self.hold_reasons
-
     def add_table(
         self,
         problem: DataProblem,
@@ -323,7 +318,3 @@ def format_names(
     if len(names) > most:
         text += f" and {len(names) - most:,} more"
     return text
-
-
-def describe_grid_conflict(facts: Facts, grid: Grid, cell: int) -> str:  # transitional
-    return str(grid.describe_conflict(*divmod(cell, len(grid.keys))))

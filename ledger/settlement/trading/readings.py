@@ -116,8 +116,6 @@ class Readings:
     def has_conflicts(self) -> bool:
         return self.own.has_conflicts or self.meters.grid.has_conflicts
 
-    any_tied = has_conflicts  # transitional
-
     @lazy
     def in_conflict(self) -> Mask:
         """Where a reading depends on conflicting rows."""
@@ -162,15 +160,11 @@ class Readings:
                 return [cell.grid.describe_conflict(cell.slot, cell.column)]
         return []
 
-    ties = find_conflicts  # transitional
-
     def meter_hold_reasons(self) -> list[Diagnostic]:
         """Describe the meter rows that could not be assigned, whose energy the readings lack."""
         problems = DataProblems()
         self._check_meter_rows(problems)
         return problems.decide(allow_gaps=False, registry=self._registry).hold_reasons
-
-    holds = meter_hold_reasons  # transitional
 
     def check(self, problems: DataProblems) -> None:
         """Record conflicts, rows off the hour and unregistered ids. Gaps are recorded elsewhere."""

@@ -52,13 +52,6 @@ class DayPart:
     def has_intervention(self) -> bool:
         return bool((self.layout.area != OUTSIDE).any())
 
-    @property
-    def stretch(self) -> IntervalRange:  # transitional
-        return self.intervals
-
-
-Part = DayPart  # transitional
-
 
 @dataclass(frozen=True)
 class TradingContext:
