@@ -1,1 +1,4 @@
-"""The regulations as pure functions. NSS, APDM and DC name the three texts: see docs/rules.md."""
+"""The regulations as pure functions.
+
+NSS, APDM and DC are the three regulatory texts, which docs/rules.md names in full.
+"""

@@ -1,6 +1,7 @@
 """A resource's administered price, from the same weekday and interval in past weeks (APDM 9 to 12).
 
-A cell is one resource in one interval of the day.
+A cell is one resource in one interval of the day, given as an index into a flattened table. A
+candidate is the same cell in a past week, if it had a market price then.
 """
 
 from collections.abc import Callable
@@ -13,10 +14,15 @@ import numpy as np
 from ledger.rules.arrays import Ints, Mask, weighted_means
 from ledger.rules.interval_range import OUTSIDE, IntervalRange
 
-WEEKS_BACK, CANDIDATES = 52, 4
+# The search for candidates goes back one year (APDM 4.2.1.4.1).
+WEEKS_BACK = 52
+# The price is a weighted mean of the four latest candidates (APDM 9).
+CANDIDATES = 4
 
 
 class Step(IntEnum):
+    """The step of the methodology that gave an administered price."""
+
     missing = 0
     weighted = 1
     last_generation = 2
@@ -33,67 +39,116 @@ STEP_CLAUSES = {
 
 
 class PastDay(Protocol):
+    """Gives access to the data of one trading date in a past week."""
+
     def administered(self, cells: Ints) -> Mask:
-        """Whether each cell was inside a declared intervention."""
+        """Return whether each cell was inside a declared intervention."""
 
     def readings(self, cells: Ints) -> Ints:
-        """Each cell's reading, or zero."""
+        """Return each cell's reading, or zero if it has none."""
 
     def prices(self, cells: Ints) -> tuple[Mask, Ints]:
-        """Whether each cell has a price that is not flagged AP, and that price."""
+        """Return whether each cell has a price that is not flagged AP, and that price."""
 
 
 @dataclass(frozen=True)
 class AdministeredPrices:
+    """The administered price of each cell, and how it was found.
+
+    Attributes:
+        step: A `Step` for each cell.
+        weeks: How many weeks back each candidate that was used lies. It has four rows and a
+            column for each cell, with zero for an unused place.
+    """
+
     cells: Ints
     price: Ints
     step: Ints
-    weeks: Ints  # how far back each interval that was used lies: four rows, zero where unused
+    weeks: Ints
 
 
-def prices_to_administer(stretch: IntervalRange) -> Mask:
-    """Only generators and contract sellers inside an area need one."""
-    needed = stretch.mwh > 0
-    needed[stretch.contracts.row, stretch.contracts.seller] = True
-    needed &= stretch.area != OUTSIDE
+def prices_to_administer(intervals: IntervalRange) -> Mask:
+    """Mark the cells that need an administered price: generators and sellers inside an area."""
+    needed = intervals.mwh > 0
+    needed[intervals.contracts.row, intervals.contracts.seller] = True
+    needed &= intervals.area != OUTSIDE
     return needed
 
 
 def administered_prices(
     cells: Ints, weeks_back: Callable[[int], PastDay | None]
 ) -> AdministeredPrices:
-    """Goes back a week at a time, and only while some cell still needs it."""
-    size = len(cells)
-    prices, weights, weeks = (np.zeros((CANDIDATES, size), np.int64) for _ in range(3))
-    found, generated = np.zeros(size, np.int64), np.zeros(size, bool)
-    step, pending = np.full(size, Step.weighted.value), np.arange(size)
+    """Find each cell's administered price, going back a week at a time until all are found.
+
+    `weeks_back(n)` returns the same weekday n weeks earlier, or None if that day has no data.
+    """
+    search = _CandidateSearch(cells)
     for week in range(1, WEEKS_BACK + 1):
-        if not len(pending):
+        if not len(search.pending):
             break
-        if (past := weeks_back(week)) is None:
-            continue
-        (looking,) = _kept(~past.administered(cells[pending]), pending)
-        mwh = np.maximum(past.readings(cells[looking]), 0)
-        rank = found[looking]
-        looking, mwh, rank = _kept((rank < CANDIDATES) | (mwh > 0), looking, mwh, rank)
-        candidate, price = past.prices(cells[looking])
-        looking, mwh, rank, price = _kept(candidate, looking, mwh, rank, price)
-
-        # Four candidates that all weigh zero give way to the latest one with generation.
-        beyond = looking[rank == CANDIDATES]
-        step[beyond], weeks[:, beyond] = Step.last_generation, 0
-
-        place = np.minimum(rank, CANDIDATES - 1) * size + looking
-        prices.ravel()[place], weights.ravel()[place], weeks.ravel()[place] = price, mwh, week
-        found[looking] = np.minimum(rank + 1, CANDIDATES)
-        generated[looking[mwh > 0]] = True
-        (pending,) = _kept(((found < CANDIDATES) | ~generated)[pending], pending)
-
-    idle = np.flatnonzero(~generated)
-    step[idle] = np.where(found[idle] > 0, Step.simple_average, Step.missing)
-    weights[:, idle] = weeks[:, idle] > 0
-    return AdministeredPrices(cells, weighted_means(prices, weights), step, weeks)
+        past_day = weeks_back(week)
+        if past_day is not None:
+            search.add_candidates(past_day, week)
+    return search.calculate_prices()
 
 
-def _kept(chosen: Mask, *columns: Ints) -> tuple[Ints, ...]:
-    return columns if chosen.all() else tuple(column[chosen] for column in columns)
+class _CandidateSearch:
+    """The candidates found so far for some cells.
+
+    Attributes:
+        pending: The positions in `cells` that lack four candidates, or lack one with generation.
+    """
+
+    def __init__(self, cells: Ints) -> None:
+        self._cells = cells
+        self.pending: Ints = np.arange(len(cells))
+        self._prices = np.zeros((CANDIDATES, len(cells)), np.int64)
+        self._weights = np.zeros_like(self._prices)
+        self._weeks = np.zeros_like(self._prices)
+        self._counts = np.zeros(len(cells), np.int64)
+        self._has_generation = np.zeros(len(cells), bool)
+        self._step = np.full(len(cells), Step.weighted.value)
+
+    def add_candidates(self, past_day: PastDay, week: int) -> None:
+        """Add one past day as a candidate for each pending cell that can use it.
+
+        A cell that already has four candidates, all without generation, accepts only a day with
+        generation. That day then replaces all four (APDM 4.2.1.4.1).
+        """
+        was_administered = past_day.administered(self._cells[self.pending])
+        (positions,) = _select(~was_administered, self.pending)
+        generation = np.maximum(past_day.readings(self._cells[positions]), 0)
+        counts = self._counts[positions]
+        is_useful = (counts < CANDIDATES) | (generation > 0)
+        positions, generation, counts = _select(is_useful, positions, generation, counts)
+        has_price, price = past_day.prices(self._cells[positions])
+        positions, generation, counts, price = _select(
+            has_price, positions, generation, counts, price
+        )
+
+        replacing_all = positions[counts == CANDIDATES]
+        self._step[replacing_all] = Step.last_generation
+        self._weeks[:, replacing_all] = 0
+
+        # An index into the flattened tables is faster than a row and a column.
+        places = np.minimum(counts, CANDIDATES - 1) * len(self._cells) + positions
+        self._prices.ravel()[places] = price
+        self._weights.ravel()[places] = generation
+        self._weeks.ravel()[places] = week
+        self._counts[positions] = np.minimum(counts + 1, CANDIDATES)
+        self._has_generation[positions[generation > 0]] = True
+        is_unfinished = (self._counts < CANDIDATES) | ~self._has_generation
+        (self.pending,) = _select(is_unfinished[self.pending], self.pending)
+
+    def calculate_prices(self) -> AdministeredPrices:
+        """Weight each cell's candidates by generation, or equally if none has any (4.2.1.4.2)."""
+        idle = np.flatnonzero(~self._has_generation)
+        self._step[idle] = np.where(self._counts[idle] > 0, Step.simple_average, Step.missing)
+        self._weights[:, idle] = self._weeks[:, idle] > 0
+        price = weighted_means(self._prices, self._weights)
+        return AdministeredPrices(self._cells, price, self._step, self._weeks)
+
+
+def _select(chosen: Mask, *arrays: Ints) -> tuple[Ints, ...]:
+    """Return the chosen items of each array, without a copy if all are chosen."""
+    return arrays if chosen.all() else tuple(array[chosen] for array in arrays)

@@ -5,9 +5,15 @@ from collections.abc import Callable
 from datetime import date, datetime, timedelta, timezone
 from typing import Self
 
+from ledger.diagnostics import Diagnostic
+from ledger.errors import InvalidValue
+
 # The Philippines has kept UTC+8 all year since before FIRST_YEAR, so no zone database is needed.
 MANILA = timezone(timedelta(hours=8))
-FIRST_YEAR, LAST_YEAR = 2000, 2099
+# A date outside these years is taken to be mistyped.
+FIRST_YEAR = 2000
+LAST_YEAR = 2099
+# A billing period is named by the year and month in which it ends, such as 2026-06.
 PERIOD = "20[0-9]{2}-(0[1-9]|1[0-2])"
 HOURS_PER_DAY = 24
 DAYS_PER_WEEK = 7
@@ -15,94 +21,120 @@ DAYS_PER_WEEK = 7
 SLOT_MINUTES = 5
 SLOTS_PER_HOUR = 12
 SLOTS = SLOTS_PER_HOUR * HOURS_PER_DAY
+
+# A billing period runs from the 26th of one month to the 25th of the next.
+_LAST_DAY_OF_PERIOD = 25
+_MONTHS_PER_YEAR = 12
 _SATURDAY = 5
+_LEAP_DAY = (2, 29)
 _EPOCH = datetime(1970, 1, 1, tzinfo=MANILA)
-_STEP = timedelta(minutes=5)
+_SLOT_LENGTH = timedelta(minutes=SLOT_MINUTES)
 
 
 def check_year(year: int, text: object) -> None:
+    """Raise InvalidValue if a year is implausible. `text` is the value that the year came from."""
     if not FIRST_YEAR <= year <= LAST_YEAR:
-        raise ValueError(f"{text} is outside the years {FIRST_YEAR} to {LAST_YEAR}; check the year")
+        message = f"{text} is outside the years {FIRST_YEAR} to {LAST_YEAR}"
+        raise InvalidValue(Diagnostic("year_out_of_range", message, hint="correct the year"))
 
 
 def read_instant(text: object) -> datetime:
-    """Read an ISO 8601 instant, which must carry its offset."""
+    """Read an ISO 8601 date and time that has an offset from UTC, or raise InvalidValue."""
     try:
         moment = datetime.fromisoformat(text if isinstance(text, str) else "")
     except ValueError:
-        raise ValueError(
-            f"{text!r:.60} is not a time; write it as 2025-03-03T10:05:00+08:00"
-        ) from None
+        hint = "write it like 2025-03-03T10:05:00+08:00"
+        problem = Diagnostic("invalid_time", f"{text!r:.60} is not a time", hint=hint)
+        raise InvalidValue(problem) from None
     if moment.tzinfo is None:
-        raise ValueError(f"{text} has no offset; add +08:00 for Manila time")
+        hint = "add +08:00 for Manila time"
+        raise InvalidValue(Diagnostic("missing_offset", f"{text} has no offset", hint=hint))
     check_year(moment.year, text)
     return moment
 
 
 class Interval(int):
-    """An interval, named by its end: the count of five-minute steps since 1970 began in Manila."""
+    """An interval, named by its end: the number of five-minute slots since 1970 began in Manila."""
 
     __slots__ = ()
 
     @classmethod
     def parse(cls, text: object) -> Self:
-        steps, rest = divmod(read_instant(text) - _EPOCH, _STEP)
-        if rest:
-            raise ValueError(f"{text} is off the five-minute grid; give the end of the interval")
-        return cls(steps)
+        """Read the ISO 8601 time at which an interval ends, or raise InvalidValue."""
+        slots, remainder = divmod(read_instant(text) - _EPOCH, _SLOT_LENGTH)
+        if remainder:
+            message = f"{text} is off the five-minute grid"
+            hint = "give the time at which the interval ends, such as 10:05 or 10:10"
+            raise InvalidValue(Diagnostic("time_off_grid", message, hint=hint))
+        return cls(slots)
 
     @classmethod
     def ended_by(cls, moment: datetime) -> Self:
-        """The last interval that ends at or before the moment."""
-        return cls((moment - _EPOCH) // _STEP)
+        """Return the last interval that ends at or before a moment."""
+        return cls((moment - _EPOCH) // _SLOT_LENGTH)
 
     @classmethod
     def at(cls, day: date, slot: int) -> Self:
-        """Slot 0 ends at 00:05 of the trading date, and slot 287 at the next midnight."""
+        """Return a trading date's interval. Slot 0 ends at 00:05, and slot 287 at midnight."""
         return cls((day - _EPOCH.date()).days * SLOTS + int(slot) + 1)
 
     @property
     def trading_date(self) -> date:
-        return _EPOCH.date() + timedelta((self - 1) // SLOTS)
+        """The date on which the interval begins, so one that ends at midnight is the day before."""
+        return _EPOCH.date() + timedelta(days=(self - 1) // SLOTS)
 
     @property
     def slot(self) -> int:
+        """The interval's place in its trading date, from 0 to 287."""
         return (self - 1) % SLOTS
 
     def __str__(self) -> str:
-        return (_EPOCH + _STEP * int(self)).isoformat()
+        return (_EPOCH + _SLOT_LENGTH * int(self)).isoformat()
 
     def __format__(self, spec: str) -> str:
         return format(str(self), spec)
 
 
 def read_period(text: str) -> str:
+    """Return the text if it names a billing period, or raise InvalidValue."""
     if not re.fullmatch(PERIOD, text):
-        raise ValueError(f"{text!r:.60} is not a billing period; write it as 2026-06")
+        message = f"{text!r:.60} is not a billing period"
+        raise InvalidValue(Diagnostic("invalid_period", message, hint="write it like 2026-06"))
     return text
 
 
 def shift(period: str, months: int) -> str:
-    year, month = divmod(int(period[:4]) * 12 + int(period[5:]) - 1 + months, 12)
-    return f"{year}-{month + 1:02}"
+    """Return the billing period so many months later, or earlier if `months` is negative."""
+    year, month = period.split("-")
+    months_since_year_zero = int(year) * _MONTHS_PER_YEAR + int(month) - 1 + months
+    new_year, month_index = divmod(months_since_year_zero, _MONTHS_PER_YEAR)
+    return f"{new_year}-{month_index + 1:02}"
 
 
 def period_of(day: date) -> str:
-    """A date from the 26th on belongs to the next month's period."""
-    return shift(f"{day.year}-{day.month:02}", day.day >= 26)
+    """Return the billing period of a date. From the 26th on, that is the next month's period."""
+    month = f"{day.year}-{day.month:02}"
+    return shift(month, 1) if day.day > _LAST_DAY_OF_PERIOD else month
 
 
 def last_day(period: str) -> date:
-    return date(int(period[:4]), int(period[5:]), 25)
+    """Return the 25th, on which a billing period ends."""
+    year, month = period.split("-")
+    return date(int(year), int(month), _LAST_DAY_OF_PERIOD)
 
 
 def trading_dates(period: str) -> list[date]:
-    before = last_day(shift(period, -1))
-    return [before + timedelta(n + 1) for n in range((last_day(period) - before).days)]
+    """Return a billing period's dates, from the 26th of the month before to the 25th."""
+    previous_end = last_day(shift(period, -1))
+    length = (last_day(period) - previous_end).days
+    return [previous_end + timedelta(days=offset) for offset in range(1, length + 1)]
 
 
 def a_year_after(day: date) -> date:
-    return day.replace(year=day.year + 1, day=28 if (day.month, day.day) == (2, 29) else day.day)
+    """Return the same date in the next year. For 29 February, that is 28 February."""
+    if (day.month, day.day) == _LEAP_DAY:
+        day -= timedelta(days=1)
+    return day.replace(year=day.year + 1)
 
 
 def is_weekday(day: date) -> bool:
@@ -111,9 +143,11 @@ def is_weekday(day: date) -> bool:
 
 
 def working_days_after(event: date, days: int, is_holiday: Callable[[date], bool]) -> date:
-    """The last day of a count that starts on the day after its event."""
+    """Return the last of so many working days, counted from the day after an event."""
     day = event
-    while days:
-        day += timedelta(1)
-        days -= day.weekday() < 5 and not is_holiday(day)
+    counted = 0
+    while counted < days:
+        day += timedelta(days=1)
+        if is_weekday(day) and not is_holiday(day):
+            counted += 1
     return day

@@ -2,9 +2,17 @@
 
 from typing import Literal, get_args
 
-# Highest priority first (DC 10.1.2).
+# The highest priority comes first (DC 10.1.2).
 Category = Literal[
     "intervention", "price_mitigation", "price_substitution", "must_run", "constrain_on"
 ]
 CATEGORIES: tuple[Category, ...] = get_args(Category)
-LETTER: dict[Category, str] = dict(zip(CATEGORIES, "adcbb", strict=True))
+
+# The item of DC 10.1.1 that each category falls under. Deadlines and billing queues go by item.
+LETTER: dict[Category, str] = {
+    "intervention": "a",
+    "must_run": "b",
+    "constrain_on": "b",
+    "price_substitution": "c",
+    "price_mitigation": "d",
+}

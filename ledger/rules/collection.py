@@ -1,4 +1,7 @@
-"""How a customer's payments reach claimants: oldest statement first, by the amounts due (DC 10.4.5)."""
+"""How a customer's payments reach claimants (DC 10.4.5).
+
+Payments settle the oldest statement first, and are shared among its claims by the amounts due.
+"""
 
 from collections.abc import Iterable, Mapping, Sequence
 
@@ -6,35 +9,47 @@ from ledger.rules.money import ZERO, Money, split
 
 
 def net_of_reversals(amounts: Iterable[Money]) -> list[Money]:
-    """What is left of each amount, once each negative one has cancelled the latest before it, or else the next.
+    """Return what is left of each amount once the negative ones have cancelled positive ones.
 
-    So a refund cancels a claim's latest installments, and money paid back cancels the latest payments.
+    A negative amount cancels the latest amounts before it, and any rest cancels those that follow.
+    So a refund cancels a claim's latest installments, and a repayment cancels the latest payments.
     """
-    left: list[int] = []
-    owed = 0
+    remaining: list[Money] = []
+    to_cancel = ZERO
     for amount in amounts:
-        left.append(max(amount.units, 0))
-        owed += max(-amount.units, 0)
-        for n in reversed(range(len(left))) if owed else ():
-            taken = min(owed, left[n])
-            left[n], owed = left[n] - taken, owed - taken
-    return [Money(units) for units in left]
+        if amount < ZERO:
+            to_cancel -= amount
+        remaining.append(max(amount, ZERO))
+        for index in reversed(range(len(remaining))):
+            if not to_cancel:
+                break
+            cancelled = min(to_cancel, remaining[index])
+            remaining[index] -= cancelled
+            to_cancel -= cancelled
+    return remaining
 
 
 def latest_payments(payments: Sequence[Money], total: Money) -> list[Money]:
-    """The last payments that make up a total, the earliest of them in part. With too few, all of them."""
-    parts = []
+    """Return the last payments that add up to a total, with only a part of the earliest of them.
+
+    If all the payments come to less than the total, all are returned.
+    """
+    latest_first = []
+    uncovered = total
     for payment in reversed(payments):
-        if part := min(payment, total):
-            parts.append(part)
-            total -= part
-    return parts[::-1]
+        if part := min(payment, uncovered):
+            latest_first.append(part)
+            uncovered -= part
+    return latest_first[::-1]
 
 
 def paid_in_part(due: Mapping[str, Money], payments: Iterable[Money]) -> dict[str, Money]:
-    """What each claim on one statement gets. Each payment is split by what is still due when it comes."""
-    left = dict(due)
+    """Return what each claim on one statement gets from payments that do not cover them all.
+
+    Each payment is split by the amounts that are still due when it arrives.
+    """
+    still_due = dict(due)
     for payment in payments:
-        for claim, part in split(payment, left).items():
-            left[claim] -= part
-    return {claim: amount - left[claim] for claim, amount in due.items() if amount > ZERO}
+        for claim, part in split(payment, still_due).items():
+            still_due[claim] -= part
+    return {claim: amount - still_due[claim] for claim, amount in due.items() if amount > ZERO}

@@ -1,4 +1,4 @@
-"""The last days for filing, documenting and deciding a claim, and what becomes of one that misses them (DC 10.2)."""
+"""The last days for filing, documenting and deciding a claim (DC 10.2)."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -8,14 +8,27 @@ from ledger.rules.calendar import a_year_after, last_day, trading_dates, working
 from ledger.rules.categories import LETTER, Category
 from ledger.rules.settings import Settings
 
-ESTIMATE_ERROR = (
-    2  # the days by which a holiday may be proclaimed earlier or later than was estimated
-)
+# A holiday may be proclaimed this many days earlier or later than its estimated date.
+ESTIMATE_ERROR = 2
+# DC 10.2.1 a, c and d.
+_WORKING_DAYS_TO_FILE = 14
+# DC 10.2.2.
+_BUSINESS_DAYS_TO_DOCUMENT = 60
+# DC 10.2.4.
+_WORKING_DAYS_TO_DECIDE = 14
+_BUSINESS_DAYS_TO_DECIDE_MITIGATION = 30
 
 
 @dataclass(frozen=True)
 class Deadline:
-    """`day` takes estimated holidays where they are expected. The other two allow for their falling elsewhere."""
+    """The last day for a step, which may depend on holidays whose dates are only estimated.
+
+    Attributes:
+        day: The last day if each of those holidays falls on its estimated date.
+        earliest: The last day if none of them falls within the count.
+        latest: The last day if all of them do.
+        estimates: The estimated dates of those holidays.
+    """
 
     day: date
     earliest: date
@@ -24,68 +37,90 @@ class Deadline:
 
     @classmethod
     def on(cls, day: date) -> "Deadline":
+        """Return a deadline that depends on no estimated holiday."""
         return cls(day, day, day)
 
     def is_missed(self, done: date) -> bool:
+        """Return whether a step done on this date is late, wherever the holidays fall."""
         return done > self.latest
 
     def is_in_doubt(self, done: date) -> bool:
+        """Return whether an estimated holiday decides if a step done on this date is late."""
         return self.earliest < done <= self.latest
 
 
 @dataclass(frozen=True)
 class Deadlines:
-    is_holiday: Callable[[date], bool]  # for certain
+    """Calculates a claim's deadlines from a calendar of holidays.
+
+    Attributes:
+        is_holiday: Returns whether a date is certainly a holiday.
+        estimates_near: Returns the estimated dates of the holidays that may fall on a date.
+    """
+
+    is_holiday: Callable[[date], bool]
     settings: Settings
-    estimates_near: Callable[[date], list[date]] = (
-        lambda day: []
-    )  # the estimated holidays that may fall on a day
-
-    def _working_days_after(self, event: date, days: int) -> Deadline:
-        met: list[date] = []
-
-        def may_be_holiday(day: date) -> bool:
-            """Each estimate takes the first working day on which it could fall."""
-            if self.is_holiday(day):
-                return True
-            unmet = [estimate for estimate in self.estimates_near(day) if estimate not in met]
-            met.extend(unmet[:1])
-            return bool(unmet)
-
-        earliest = working_days_after(event, days, self.is_holiday)
-        latest = working_days_after(event, days, may_be_holiday)
-        expected = working_days_after(event, days, lambda day: self.is_holiday(day) or day in met)
-        return Deadline(expected, earliest, latest, tuple(met))
-
-    def _business_days_after(self, event: date, days: int) -> Deadline:
-        if self.settings.business_days == "working":
-            return self._working_days_after(event, days)
-        return Deadline.on(event + timedelta(days))
+    estimates_near: Callable[[date], list[date]] = lambda day: []
 
     def to_file(
         self, category: Category, period: str, final_statement: date | None
     ) -> Deadline | None:
-        """DC 10.2.1. Under b it is that of the period's last interval. The others need the final statement."""
+        """Return the deadline for filing a claim for a period (DC 10.2.1).
+
+        Under item b it is a year after the period's last day. The other items count from the date
+        of the period's final statement, so the result is None until there is one.
+        """
         if LETTER[category] == "b":
             return Deadline.on(a_year_after(last_day(period)))
-        return self._working_days_after(final_statement, 14) if final_statement else None
+        if final_statement is None:
+            return None
+        return self._count_working_days(final_statement, _WORKING_DAYS_TO_FILE)
 
     def to_document(self, filed: date) -> Deadline:
-        """DC 10.2.2."""
-        return self._business_days_after(filed, 60)
+        """Return the deadline for completing a claim's documents (DC 10.2.2)."""
+        return self._count_business_days(filed, _BUSINESS_DAYS_TO_DOCUMENT)
 
     def to_decide(self, documented: date, category: Category) -> Deadline:
-        """DC 10.2.4."""
+        """Return the operator's deadline for deciding a documented claim (DC 10.2.4)."""
         if category == "price_mitigation":
-            return self._business_days_after(documented, 30)
-        return self._working_days_after(documented, 14)
+            return self._count_business_days(documented, _BUSINESS_DAYS_TO_DECIDE_MITIGATION)
+        return self._count_working_days(documented, _WORKING_DAYS_TO_DECIDE)
+
+    def _count_business_days(self, event: date, days: int) -> Deadline:
+        """Count days from an event: calendar days, or working days if the settings say so."""
+        if self.settings.business_days == "working":
+            return self._count_working_days(event, days)
+        return Deadline.on(event + timedelta(days=days))
+
+    def _count_working_days(self, event: date, days: int) -> Deadline:
+        """Count working days from an event: without, with and at worst with estimated holidays."""
+        counted_estimates: list[date] = []
+
+        def may_be_holiday(day: date) -> bool:
+            """Let each estimated holiday take the first working day on which it could fall."""
+            if self.is_holiday(day):
+                return True
+            for estimate in self.estimates_near(day):
+                if estimate not in counted_estimates:
+                    counted_estimates.append(estimate)
+                    return True
+            return False
+
+        def is_expected_holiday(day: date) -> bool:
+            """Return whether a day is a holiday, or is the estimated date of one in the count."""
+            return self.is_holiday(day) or day in counted_estimates
+
+        earliest = working_days_after(event, days, self.is_holiday)
+        latest = working_days_after(event, days, may_be_holiday)
+        expected = working_days_after(event, days, is_expected_holiday)
+        return Deadline(expected, earliest, latest, tuple(counted_estimates))
 
 
 def is_too_old(category: Category, trading_date: date, filed: date) -> bool:
-    """Under b, each interval has a year from its trading date (DC 10.2.1 b)."""
+    """Return whether a trading date is claimed too late. Item b allows a year (DC 10.2.1 b)."""
     return LETTER[category] == "b" and filed > a_year_after(trading_date)
 
 
 def is_partly_old(period: str, filed: date) -> bool:
-    """Whether any interval of the period could be too old."""
+    """Return whether a claim is filed more than a year after the first day of its period."""
     return filed > a_year_after(trading_dates(period)[0])

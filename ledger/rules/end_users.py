@@ -12,31 +12,43 @@ from ledger.rules.money import ZERO, Money, Quantity, split
 
 
 def by_month(lump_sum: Money, kwh: Mapping[str, Quantity]) -> dict[str, Money]:
-    """The first step: each month's part, by all customers' kWh in that month."""
+    """Split a lump sum among the months in which it accumulated, by all customers' kWh in each."""
     parts = split(lump_sum, kwh)
     return {month: parts.get(month, ZERO) for month in sorted(kwh)}
 
 
 def credit_periods(months: list[str], received: date) -> dict[str, str]:
-    """The n-th month of accumulation is credited in the n-th period after the one of receipt."""
-    return {month: shift(period_of(received), n) for n, month in enumerate(sorted(months), 1)}
+    """Map each month of accumulation to the billing period in which its part is credited.
+
+    The first month is credited in the period after the lump sum is received, and so on in order.
+    """
+    period_received = period_of(received)
+    return {
+        month: shift(period_received, number)
+        for number, month in enumerate(sorted(months), start=1)
+    }
 
 
 def by_customer(part: Money, kwh: Ints) -> Ints:
-    """The second step: `split` on a column, in centavos. Customers come in order of id, which settles ties."""
+    """Split one month's part among customers by their kWh, and return their credits in centavos.
+
+    This is `money.split` for millions of customers: shares are rounded down, and the centavos left
+    over go to the largest remainders. Among equal remainders, the earlier customers get them.
+    """
     if not part:
         return np.zeros_like(kwh)
+    # Polars has the 128-bit integers that the products need. NumPy does not.
     weights = pl.Series(kwh).cast(pl.Int128)
-    whole, exact = (pl.Series([n], dtype=pl.Int128) for n in (weights.sum(), part.units))
-    exact = weights * exact
-    shares = exact // whole
-    remainders = exact - shares * whole
+    total_weight = pl.Series([weights.sum()], dtype=pl.Int128)
+    products = weights * pl.Series([part.units], dtype=pl.Int128)
+    shares = products // total_weight
+    remainders = products - shares * total_weight
     credits: Ints = shares.cast(pl.Int64).to_numpy(writable=True)
-    if spare := part.units - int(credits.sum()):
-        least = remainders.top_k(spare).sort().head(1)
-        above = (remainders > least).to_numpy()
-        credits += above
-        credits[
-            np.flatnonzero((remainders == least).to_numpy())[: spare - np.count_nonzero(above)]
-        ] += 1
+    centavos_left = part.units - int(credits.sum())
+    if centavos_left:
+        smallest_winning_remainder = remainders.top_k(centavos_left).sort().head(1)
+        clear_winners = np.flatnonzero((remainders > smallest_winning_remainder).to_numpy())
+        on_the_edge = np.flatnonzero((remainders == smallest_winning_remainder).to_numpy())
+        credits[clear_winners] += 1
+        credits[on_the_edge[: centavos_left - len(clear_winners)]] += 1
     return credits

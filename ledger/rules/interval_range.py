@@ -1,4 +1,4 @@
-"""What the trading rules work on, and what they give back."""
+"""The input of the trading rules, which is a range of intervals, and their output: terms."""
 
 from dataclasses import dataclass, field
 from datetime import date
@@ -11,45 +11,57 @@ from ledger.rules.calendar import Interval
 from ledger.rules.contracts import Contracts
 from ledger.rules.lazy import lazy
 
-OUTSIDE, REGIONS = 0, 1  # areas; each island has a number above these
+# The areas of an intervention. A resource is outside any, or in the one area that all administered
+# regions form together, or in an island. Each island has its own number above these.
+OUTSIDE = 0
+REGIONS = 1
 
 
 @dataclass(frozen=True)
 class IntervalRange:
     """Intervals of one trading date over which no owner and no intervention changes.
 
-    Tables have a row for each interval and a column for each resource, in millionths.
+    `region`, `area` and `direct` have an item for each resource. The other arrays are tables with
+    a row for each interval and a column for each resource, in millionths.
+
+    Attributes:
+        slots: The five-minute slot in which each row's interval ends.
+        direct: Whether the resource's owner is a direct member.
+        mwh: The reading, which is negative for a withdrawal.
+        ex_ante: The ex-ante price, or the price where none is given. The formulas call it X.
     """
 
     day: date
     slots: range
-    region: Ints  # by resource, as are the next two
+    region: Ints
     area: Ints
-    direct: Mask  # whether its owner is a direct member
+    direct: Mask
     mwh: Ints
     price: Ints
-    ex_ante: Ints  # the price, where no ex-ante price is given
+    ex_ante: Ints
     loss_and_congestion: Ints
     contracts: Contracts
 
     @lazy
     def withdrawal(self) -> Ints:
+        """The size of each negative reading, and zero for the others."""
         withdrawal: Ints = np.minimum(self.mwh, 0)
         return np.negative(withdrawal, out=withdrawal)
 
     def interval(self, row: int) -> Interval:
+        """Return the interval that a row of the tables stands for."""
         return Interval.at(self.day, self.slots[row])
 
-    def per_resource(self, side: Ints) -> Ints:
-        """The contract quantities, summed for the resource on one side of them."""
-        cells = self.contracts.row * self.mwh.shape[1] + side
+    def sum_bought(self) -> Ints:
+        """Return a table of what each resource bought by contract in each interval."""
+        cells = self.contracts.row * self.mwh.shape[1] + self.contracts.buyer
         return sums_by(cells, self.contracts.mwh, self.mwh.size).reshape(self.mwh.shape)
 
 
 class Rule(NamedTuple):
-    """One formula, as an explanation shows it."""
+    """One formula, as an explanation shows it. `kind` is a statement line's kind, or `lrcc`."""
 
-    kind: str  # of statement line, or `lrcc`
+    kind: str
     clause: str
     formula: str
     assumption: str = ""
@@ -57,51 +69,62 @@ class Rule(NamedTuple):
 
 @dataclass(frozen=True)
 class Term:
-    """Price × MWh for some resources. Statements add terms up; explanations list them."""
+    """One rule's price × MWh for some resources. Statements add terms up; explanations list them.
+
+    Attributes:
+        resource: For each column of `price` and `mwh`, the resource whose owner gets the amount.
+        price: A table by interval and resource, or one column that applies to all resources.
+        workings: The named figures behind a calculated price, in millionths by interval.
+    """
 
     rule: Rule
-    resource: Ints  # whose owner the amount goes to, by column
+    resource: Ints
     price: BigInts
     mwh: Ints
-    workings: dict[str, BigInts] = field(
-        default_factory=dict
-    )  # behind a rate, in millionths by interval
+    workings: dict[str, BigInts] = field(default_factory=dict)
 
     def amounts(self) -> tuple[Ints, BigInts]:
-        """Resources, and the exact amount for each."""
+        """Return the resources, and each one's exact amount in millionths of millionths."""
         return self.resource, sum_products(self.price, self.mwh)
 
 
 @dataclass(frozen=True)
 class ContractTerm:
-    """Price × MWh for some contracts. Each array has an item for each of them."""
+    """One rule's price × MWh for some contracts. Each array has an item for each contract item.
+
+    Attributes:
+        resource: The resource whose owner gets the item's amount.
+        opposite_of: A term with the same amounts but the other sign, whose sums can be reused.
+    """
 
     rule: Rule
-    resource: Ints  # whose owner the amount goes to
+    resource: Ints
     price: Ints
     mwh: Ints
     contracts: Contracts
-    opposite_of: "ContractTerm | None" = None  # one with the same products and the other sign
+    opposite_of: "ContractTerm | None" = None
 
     def amounts(self) -> tuple[Ints, BigInts]:
-        """Resources, and the exact amount for each."""
-        sums = -self.opposite_of._sums if self.opposite_of else self._sums
+        """Return the resources, and each one's exact amount in millionths of millionths."""
+        sums = -self.opposite_of._sums_by_resource if self.opposite_of else self._sums_by_resource
         resources = np.flatnonzero(sums)
         return resources, sums[resources]
 
     @lazy
-    def _sums(self) -> BigInts:
-        return sum_products_by(
-            self.resource, self.price, self.mwh, int(self.resource.max(initial=-1)) + 1
-        )
+    def _sums_by_resource(self) -> BigInts:
+        resource_count = int(self.resource.max(initial=-1)) + 1
+        return sum_products_by(self.resource, self.price, self.mwh, resource_count)
 
-    def and_opposite(self, rule: Rule) -> tuple["ContractTerm", "ContractTerm"]:
-        """Itself, and what it costs its payer as a positive amount."""
-        return self, ContractTerm(rule, self.resource, self.price, -self.mwh, self.contracts, self)
+    def negate(self, rule: Rule) -> "ContractTerm":
+        """Return a term with the opposite amounts under another rule, as a charge becomes LRCC."""
+        return ContractTerm(
+            rule, self.resource, self.price, -self.mwh, self.contracts, opposite_of=self
+        )
 
 
 AnyTerm = Term | ContractTerm
 
 
 def columns_of(table: BigInts, chosen: Mask) -> BigInts:
+    """Return the chosen columns of a table, without a copy if all are chosen."""
     return table if chosen.all() else np.compress(chosen, table, axis=1)

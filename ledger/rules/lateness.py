@@ -1,5 +1,6 @@
-"""When held-back rebates go out, and for which days an amount earns late interest (NSS 4.2, 7)."""
+"""When deferred rebates are paid, and for which days an amount earns late interest (NSS 4.2, 7)."""
 
+from collections import deque
 from collections.abc import Iterable, Iterator, Mapping
 from datetime import date
 from typing import NamedTuple
@@ -9,7 +10,7 @@ from ledger.rules.money import ZERO, Money
 
 
 class Tranche(NamedTuple):
-    """A part of an amount with one due date, and when it was passed on, if it has been."""
+    """A part of an amount, with its due date and the date on which it was passed on, if it was."""
 
     due: date
     amount: Money
@@ -17,48 +18,68 @@ class Tranche(NamedTuple):
 
 
 def operator_due_date(period: str) -> date:
-    """The 25th of the month after the period."""
+    """Return the date by which a period's rebates are due: the 25th of the month after it."""
     return last_day(shift(period, 1))
 
 
 def is_released(release: date | None, issued: date) -> bool:
-    """Deferred rebates are deducted on the first statement dated on or after their release (NSS 4.2)."""
+    """Return whether a statement issued on a date deducts rebates that were deferred (NSS 4.2).
+
+    `release` is the date on which the deferral ends, or None while it has no end.
+    """
     return release is not None and release <= issued
 
 
 def end_of_deferral(release: date | None, requested: date, issued: date) -> date:
-    """Interest ends on the release's date, and never past the statement that deducted the rebates (NSS 7.1)."""
-    return release if release and is_released(release, issued) else requested
+    """Return the date on which late interest on deferred rebates stops (NSS 7.1).
+
+    `requested` and `issued` are the dates of the statement that deducted the rebates. Interest
+    stops on the release's date. If the release was later withdrawn or moved past that statement,
+    interest stops on the statement's requested date.
+    """
+    if release and is_released(release, issued):
+        return release
+    return requested
 
 
 def returned_in_parts(due: date, totals: Iterable[tuple[date, Money]]) -> list[Tranche]:
-    """Each part earns interest for its own days. `totals` is what had been returned in all, by statement.
+    """Divide a late amount into the parts that statements returned, which each earn interest.
 
-    What a later statement takes back comes off the latest parts.
+    `totals` has each statement's date and the total returned up to it, in order. If a statement
+    takes an amount back, that comes off the latest parts.
     """
     parts: list[Tranche] = []
-    for issued, total in totals:
-        change = total - Money.total(part.amount for part in parts)
-        while change < ZERO:
-            _, amount, passed = parts.pop()
-            change += amount
-            issued = passed or issued
-        if change:
-            parts.append(Tranche(due, change, issued))
+    for statement_date, total in totals:
+        new_amount = total - Money.total(part.amount for part in parts)
+        new_date = statement_date
+        while new_amount < ZERO:
+            # What remains of a part that is taken back keeps that part's date.
+            taken_back = parts.pop()
+            new_amount += taken_back.amount
+            new_date = taken_back.passed or new_date
+        if new_amount:
+            parts.append(Tranche(due, new_amount, new_date))
     return parts
 
 
 def passed_on_in_parts(
     credits: Mapping[str, Money], reports: Iterable[tuple[date, Money]]
 ) -> Iterator[Tranche]:
-    """Reports pay off the oldest credit first. Each is due on the 25th that ends its period (NSS 7.2)."""
-    unused = sorted(reports)
-    for period, left in sorted(credits.items()):
-        while left and unused:
-            passed, reported = unused.pop(0)
-            yield Tranche(last_day(period), min(left, reported), passed)
-            if reported > left:
-                unused.insert(0, (passed, reported - left))
-            left -= min(left, reported)
-        if left:
-            yield Tranche(last_day(period), left, None)
+    """Match the amounts reported as passed on with the credits owed, oldest first (NSS 7.2).
+
+    `credits` are by the period in which they are owed, and are due on its last day. Each report
+    is a date and an amount. What no report covers is yielded as a tranche that is not passed on.
+    """
+    unmatched_reports = deque(sorted(reports))
+    for period, credit in sorted(credits.items()):
+        due = last_day(period)
+        owed = credit
+        while owed and unmatched_reports:
+            passed, reported = unmatched_reports.popleft()
+            matched = min(owed, reported)
+            yield Tranche(due, matched, passed)
+            owed -= matched
+            if reported > matched:
+                unmatched_reports.appendleft((passed, reported - matched))
+        if owed:
+            yield Tranche(due, owed, None)

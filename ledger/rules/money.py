@@ -6,14 +6,20 @@ from decimal import Decimal
 from fractions import Fraction
 from typing import ClassVar, Self
 
+from ledger.diagnostics import Diagnostic
+from ledger.errors import InvalidValue
+
 MILLION = 10**6
+# A price times a quantity, both in millionths, is in units of 10**-12 pesos.
+PRODUCT_UNITS_PER_CENTAVO = 10**10
+# The limits on the digits keep a malformed value from becoming an enormous integer.
 _NUMBER = re.compile(
     r"[+-]?(?:[0-9]{1,40}(?:\.[0-9]{0,60})?|\.[0-9]{1,60})(?:[eE][+-]?[0-9]{1,3})?"
 )
 
 
 def divide(numerator: int, denominator: int) -> int:
-    """The quotient by a positive denominator, rounded half away from zero."""
+    """Divide by a positive denominator, rounding half away from zero."""
     size = (2 * abs(numerator) + denominator) // (2 * denominator)
     return size if numerator >= 0 else -size
 
@@ -29,23 +35,25 @@ class Fixed:
 
     @classmethod
     def parse(cls, value: object) -> Self:
-        """Read decimal text or a whole number. Raises ValueError for anything else, floats included."""
+        """Read decimal text or a whole number. Anything else, even a float, is an InvalidValue."""
         text = str(value) if type(value) in (str, int, Decimal) else ""
         if not _NUMBER.fullmatch(text):
-            raise ValueError(
-                f"{value!r:.60} is not a number; write digits with a point, such as -4.25"
-            )
+            message = f"{value!r:.60} is not a number"
+            hint = "write digits with a decimal point, such as -4.25"
+            raise InvalidValue(Diagnostic("invalid_number", message, hint=hint))
         whole, _, decimals = text.partition(".")
         if len(decimals) == cls.PLACES and decimals.isdigit():
             return cls(int(whole + decimals))
-        return cls._entered(Fraction(text), text)
+        return cls._from_input(Fraction(text), text)
 
     @classmethod
-    def _entered(cls, value: Fraction, text: str) -> Self:
+    def _from_input(cls, value: Fraction, text: str) -> Self:
+        """Convert the exact value of a user's text, rounding any extra decimals."""
         return cls.rounded(value)
 
     @classmethod
     def rounded(cls, value: Fraction) -> Self:
+        """Round an exact value to this type's decimals, half away from zero."""
         return cls(divide(value.numerator * 10**cls.PLACES, value.denominator))
 
     @classmethod
@@ -89,7 +97,8 @@ class Fixed:
 
     def __str__(self) -> str:
         digits = str(abs(self.units)).zfill(self.PLACES + 1)
-        return f"{'-' if self.units < 0 else ''}{digits[: -self.PLACES]}.{digits[-self.PLACES :]}"
+        sign = "-" if self.units < 0 else ""
+        return f"{sign}{digits[: -self.PLACES]}.{digits[-self.PLACES :]}"
 
     def __format__(self, spec: str) -> str:
         return format(self.decimal, spec) if spec else str(self)
@@ -105,10 +114,14 @@ class Money(Fixed):
     PLACES = 2
 
     @classmethod
-    def _entered(cls, value: Fraction, text: str) -> Self:
-        if (value * 100).denominator != 1:
-            raise ValueError(f"{text} has part of a centavo; give pesos with at most 2 decimals")
-        return cls.rounded(value)
+    def _from_input(cls, value: Fraction, text: str) -> Self:
+        """Convert the exact value of a user's text. Raise InvalidValue instead of rounding it."""
+        amount = cls.rounded(value)
+        if amount.exact != value:
+            message = f"{text} has part of a centavo"
+            hint = "give pesos with at most 2 decimals"
+            raise InvalidValue(Diagnostic("part_of_centavo", message, hint=hint))
+        return amount
 
 
 class Quantity(Fixed):
@@ -123,20 +136,29 @@ ZERO = Money()
 
 def pesos(product: int) -> Money:
     """Round a sum of price × MWh, both in millionths, to centavos."""
-    return Money(divide(product, 10**10))
+    return Money(divide(product, PRODUCT_UNITS_PER_CENTAVO))
 
 
 def split(total: Money, weights: Mapping[str, Fixed]) -> dict[str, Money]:
-    """Share a total by weight: exact shares rounded down, then a centavo each to the largest remainders.
+    """Share a total among parties by weight, so that the shares add up to it exactly.
 
-    Ties go to the smaller id. Parties with no weight are left out; at least one must have some.
+    Shares are rounded toward zero. The centavos left over go to the largest remainders, and among
+    equal remainders to the smaller id. A party with no weight is left out, and at least one party
+    must have a weight.
     """
     parties = sorted(party for party, weight in weights.items() if weight.units > 0)
     if not parties:
-        raise ValueError("there is nobody to share the amount")
-    whole, size = sum(weights[party].units for party in parties), abs(total.units)
-    shares = {party: divmod(size * weights[party].units, whole) for party in parties}
-    spare = size - sum(share for share, _ in shares.values())
-    favoured = set(sorted(parties, key=lambda party: -shares[party][1])[:spare])
+        message = "there is nobody to share the amount"
+        hint = "give at least one party a weight above zero"
+        raise InvalidValue(Diagnostic("no_weights", message, hint=hint))
+    total_weight = sum(weights[party].units for party in parties)
+    size = abs(total.units)
+    centavos = {}
+    remainders = {}
+    for party in parties:
+        centavos[party], remainders[party] = divmod(size * weights[party].units, total_weight)
+    left_over = size - sum(centavos.values())
+    for party in sorted(parties, key=lambda party: -remainders[party])[:left_over]:
+        centavos[party] += 1
     sign = -1 if total.units < 0 else 1
-    return {party: Money(sign * (shares[party][0] + (party in favoured))) for party in parties}
+    return {party: Money(sign * share) for party, share in centavos.items()}

@@ -31,18 +31,19 @@ def test_an_interval_is_written_in_manila_time():
 
 
 @pytest.mark.parametrize(
-    ("end", "cause"),
+    ("end", "code"),
     [
-        ("2025-03-03T10:05:00", "no offset"),
-        ("2025-03-03T10:06:00+08:00", "off the five-minute grid"),
-        ("2025-03-03T10:05:01+08:00", "off the five-minute grid"),
-        ("1999-03-03T10:05:00+08:00", "outside the years"),
-        ("3 March", "not a time"),
+        ("2025-03-03T10:05:00", "missing_offset"),
+        ("2025-03-03T10:06:00+08:00", "time_off_grid"),
+        ("2025-03-03T10:05:01+08:00", "time_off_grid"),
+        ("1999-03-03T10:05:00+08:00", "year_out_of_range"),
+        ("3 March", "invalid_time"),
     ],
 )
-def test_a_time_that_names_no_interval_is_refused_with_its_cause(end, cause):
-    with pytest.raises(ValueError, match=cause):
+def test_a_time_that_names_no_interval_is_refused_with_its_cause(end, code):
+    with pytest.raises(ValueError) as raised:
         Interval.parse(end)
+    assert raised.value.code == code
 
 
 @pytest.mark.parametrize(

@@ -32,16 +32,18 @@ def test_money_is_read_exactly(given_as, read):
 
 @pytest.mark.parametrize("text", ["0.001", "1e-3", "10.995"])
 def test_part_of_a_centavo_is_refused(text):
-    with pytest.raises(ValueError, match="part of a centavo"):
+    with pytest.raises(ValueError) as raised:
         Money.parse(text)
+    assert raised.value.code == "part_of_centavo"
 
 
 @pytest.mark.parametrize(
     "value", [0.5, True, None, "", "NaN", "Infinity", "1_000", "1,000", " 1", "1\n", "٣", "1e9999"]
 )
 def test_a_float_or_anything_else_that_is_not_decimal_text_is_refused(value):
-    with pytest.raises(ValueError, match="is not a number"):
+    with pytest.raises(ValueError) as raised:
         Quantity.parse(value)
+    assert raised.value.code == "invalid_number"
 
 
 @pytest.mark.parametrize(
@@ -72,8 +74,9 @@ def test_equal_remainders_favour_the_smaller_id_by_code_point():
 
 
 def test_a_split_needs_someone_with_a_weight():
-    with pytest.raises(ValueError, match="nobody to share"):
+    with pytest.raises(ValueError) as raised:
         shares("1.00", A="0")
+    assert raised.value.code == "no_weights"
 
 
 @given(
