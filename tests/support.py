@@ -23,7 +23,7 @@ _ids = itertools.count(1)
 
 
 def message(kind, /, id=None, **data):
-    """A CloudEvent of type `wesm.<kind>`."""
+    """Return a CloudEvent of type `wesm.<kind>`."""
     return {
         "specversion": "1.0",
         "id": id or f"t{next(_ids)}",
@@ -34,7 +34,7 @@ def message(kind, /, id=None, **data):
 
 
 def case(name):
-    """A case's messages, and its expected final statements by period."""
+    """Return a case's messages, and its expected final statements by period."""
     messages = [
         json.loads(line) for line in (CASES / f"{name}.jsonl").read_text("utf-8").splitlines()
     ]
@@ -42,16 +42,16 @@ def case(name):
 
 
 def write_messages(path, messages):
-    path.write_text("".join(json.dumps(each) + "\n" for each in messages), "utf-8")
+    path.write_text("".join(json.dumps(sent) + "\n" for sent in messages), "utf-8")
     return path
 
 
 def feed(log, *messages, today=None):
-    """Take messages in order, running each request as it comes. Gives the refusals and the outcomes."""
+    """Ingest messages in order, performing each request, and return the refusals and outcomes."""
     refusals, outcomes, batch = [], [], []
-    for line, each in enumerate(messages, 1):
-        batch.append(Record(json.dumps(each).encode(), Origin("test.jsonl", line)))
-        if each["type"] == "wesm.settlement.requested" or line == len(messages):
+    for line, sent in enumerate(messages, 1):
+        batch.append(Record(json.dumps(sent).encode(), Origin("test.jsonl", line)))
+        if sent["type"] == "wesm.settlement.requested" or line == len(messages):
             refusals += ingest(log, parse(batch)).refusals
             outcomes += process_requests(log, today=today)
             batch = []
@@ -90,14 +90,14 @@ def values_of(subject, code):
 
 
 def figures(statement):
-    """The part of a statement that the cases fix, with its lines in a set order."""
+    """Return the part of a statement that the cases fix, with its lines in a set order."""
     statement = to_builtins(statement)
     lines = sorted(statement["lines"], key=lambda line: sorted(line.items()))
     return {**{name: statement[name] for name in ("period", "surplus", "pool")}, "lines": lines}
 
 
 def command(*arguments, status=0, program="wesm-ledger", **options):
-    """Run a command in a process of its own, and check its exit status and that it printed no traceback."""
+    """Run a command in its own process, and assert its exit status and that it has no traceback."""
     words = [*map(str, arguments)]
     if options.keys() <= {"cwd"}:
         with tempfile.TemporaryDirectory() as folder:

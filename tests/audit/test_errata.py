@@ -21,8 +21,8 @@ YEAR = months("2025-01", "2025-12")
 def with_rental_times(monkeypatch, factor):
     """A release whose LRCC counts the line rental that was paid some other way."""
 
-    def terms(stretch):
-        for term in trading.trading_terms(stretch):
+    def terms(intervals):
+        for term in trading.trading_terms(intervals):
             wrong = term.rule is trading.RENTAL_PAID
             yield replace(term, price=term.price * factor, opposite_of=None) if wrong else term
 
@@ -30,7 +30,10 @@ def with_rental_times(monkeypatch, factor):
 
 
 def settle(story, period):
-    """Each load pays 100 over the generator's price on 10 MWh: A as 400 of line rental and 600 of losses."""
+    """Settle a period in which each load pays 100 over the generator's price on 10 MWh.
+
+    A pays that as 400 of line rental and 600 of losses.
+    """
     at = f"{period}-10T10:00"
     dear = {"price": "2100", "loss": "100"}
     story.rows("prices.published", at, g={"price": "2000"}, a=dear, b=dear)
@@ -48,11 +51,9 @@ def test_a_wrong_sign_is_seen_restated_and_listed_as_an_erratum(sqlite, tmp_path
             # A's LRCC is 200 in place of 1,000, and every total still adds up.
             assert [settle(story, period)["A rebate"] for period in YEAR] == ["333.33"] * 12
 
-        problems = ledger.verify()["problems"]
-        assert (
-            "2025-01 does not replay: A's rebate for 2025-01 was 333.33 and is now 1000.00"
-            in problems
-        )
+        difference = ledger.verify()["diagnostics"][0]
+        expected = {"participant": "A", "kind": "rebate", "posted": "333.33", "replayed": "1000.00"}
+        assert difference["values"].items() >= expected.items()
         with pytest.raises(LedgerError, match="does not replay"):
             ledger.explain("2025-03", "A")
         assert ledger.diff("2025-01", against="restatement")["gains"] == {
@@ -78,8 +79,11 @@ def test_a_wrong_sign_is_seen_restated_and_listed_as_an_erratum(sqlite, tmp_path
         assert verified["errata"][0].endswith(": the sign of line rental")
         (line,) = ledger.explain("2025-03", "A", kind="rebate")["lines"]
         assert line["correction"] == {
-            "issued": "333.33", "should_have_been": "1000.00", "difference": "666.67", "billed_in": "2026-01"
-        }  # fmt: skip
+            "issued": "333.33",
+            "should_have_been": "1000.00",
+            "difference": "666.67",
+            "billed_in": "2026-01",
+        }
         assert "the error of version" in json.dumps(line["tree"])
         for period, errata in (("2025-03", 1), ("2026-01", 0)):
             ledger.export(period, bundle := tmp_path / f"{period}.bundle")
@@ -93,12 +97,13 @@ def test_a_wrong_sign_is_seen_restated_and_listed_as_an_erratum(sqlite, tmp_path
 def test_a_store_of_the_first_release_that_met_a_fault_is_told_so_and_a_restatement_clears_it(
     sqlite,
 ):
-    """Version 0.1.0 wrote it from `prior-surplus-raised.jsonl`, and billed 7,500.00 where 29,727.75 was due."""
+    """Version 0.1.0 billed 7,500.00 for `prior-surplus-raised.jsonl`, where 29,727.75 was due."""
     packed = Path(__file__).parent / "old_stores" / "prior-surplus-raised.db.xz"
     Path(sqlite).write_bytes(lzma.decompress(packed.read_bytes()))
     with Log.open(sqlite) as log, Ledger(sqlite) as ledger:
-        *_, remedy = ledger.verify()["problems"]
-        assert "0.1.0" in remedy and "settle 2026-04 --run restatement" in remedy
+        *_, remedy = ledger.verify()["diagnostics"]
+        assert (remedy["code"], remedy["values"]["version"]) == ("run_needs_restatement", "0.1.0")
+        assert "settle 2026-04 --run restatement" in remedy["hint"]
         ledger.settle("2026-04", run="restatement", reason="interest on a raised amount")
         assert Scenario(log, sqlite).close("2026-05", lrcc={}) == {
             "A late_interest 2025-12": "22227.75"

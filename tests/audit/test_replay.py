@@ -6,9 +6,11 @@ from typer.testing import CliRunner
 from ledger import Held, Ledger, LedgerError
 from ledger.cli.main import app
 from ledger.rules.money import Money
-from ledger.settlement.runs import calculation
+from ledger.settlement.runs import calculation, requests
 from ledger.store.log import Log
-from tests.support import CASE_NAMES, case, feed, figures, message
+from ledger.version import VERSION
+from tests.settlement.scenario import Scenario
+from tests.support import CASE_NAMES, case, codes, feed, figures, message
 
 
 def surplus(amount, revision, lrcc=None):
@@ -29,7 +31,10 @@ def request(run):
 
 @pytest.fixture
 def revised(db):
-    """A surplus of 500 at the preliminary run, 900 at the final one, and 1,300 since. The target is 100."""
+    """The surplus is 500 at the preliminary run, 900 at the final one, and then 1,300.
+
+    The pool's target is 100.
+    """
     marks = {}
     with Log.open(db, create=True) as log:
         feed(
@@ -98,28 +103,29 @@ def test_another_setting_can_be_tried_and_nothing_is_posted(revised):
 
 
 @pytest.mark.parametrize(
-    ("settings", "said"),
-    [({"retain": "5"}, "no setting 'retain'"), ({"deficit": "x"}, "bad setting")],
+    ("settings", "code"),
+    [({"retain": "5"}, "unknown_setting"), ({"deficit": "x"}, "bad_setting")],
 )
-def test_a_setting_that_cannot_be_tried_is_named(revised, settings, said):
-    with pytest.raises(LedgerError, match=said):
+def test_a_setting_that_cannot_be_tried_is_named(revised, settings, code):
+    with pytest.raises(LedgerError) as error:
         revised[0].replay("2025-01", settings=settings)
+    assert codes(error) == [code]
 
 
 @pytest.mark.parametrize(("against", "cause"), [("preliminary", "s1"), ("today", "s2")])
 def test_a_diff_shows_who_gains_and_names_only_the_message_that_caused_it(revised, against, cause):
     found = revised[0].diff("2025-01", against=against)
     assert (found["surplus_change"], found["gains"]) == ("400.00", {"A": "300.00", "B": "100.00"})
-    assert [each["id"] for each in found["causes"]] == [cause]
+    assert [found_cause["id"] for found_cause in found["causes"]] == [cause]
 
 
 def test_a_time_when_the_facts_were_incomplete_gives_what_they_lacked(revised):
-    with pytest.raises(
-        Held, match=r"(?s)position 1 would hold a run of 2025-01.*has not been opened"
-    ):
+    with pytest.raises(Held) as error:
         revised[0].replay("2025-01", as_of=1)
-    with pytest.raises(LedgerError, match="nothing had been recorded by then"):
+    assert codes(error)[0] == "pool_not_opened"
+    with pytest.raises(LedgerError) as error:
         revised[0].replay("2025-01", as_of="2020-01-01")
+    assert codes(error) == ["before_first_event"]
 
 
 def test_a_diff_names_the_message_that_revised_a_reading(loaded):
@@ -130,7 +136,7 @@ def test_a_diff_names_the_message_that_revised_a_reading(loaded):
     assert [cause["id"] for cause in found["causes"]] == [
         "late"
     ]  # it outranks the case's own revision
-    # DU-B pays for 39 MWh less at 3,200. That wipes out the surplus of 20,000, which was shared 17 to 4.
+    # DU-B pays for 39 MWh less at 3,200. That wipes out the surplus of 20,000, shared 17 to 4.
     assert found["gains"] == {"DU-B": "120990.48", "DU-A": "-16190.48"}
 
 
@@ -147,10 +153,23 @@ def test_a_formula_error_that_keeps_every_total_is_seen_by_replay_and_by_verify(
         )
         feed(log, *case("pool")[0])
     with Ledger(sqlite) as ledger:
-        problems = ledger.verify()["problems"]
-    assert (
-        "2025-01 does not replay: DU-A's rebate for 2025-01 was 3266666.67 and is now 5880000.00"
-        in problems
-    )
-    with pytest.raises(LedgerError, match="differs from the issued statement"):
+        problems = ledger.verify()["diagnostics"]
+    expected = {"participant": "DU-A", "posted": "3266666.67", "replayed": "5880000.00"}
+    assert any(problem["values"].items() >= expected.items() for problem in problems)
+    with pytest.raises(LedgerError) as error:
         CliRunner().invoke(app, ["replay", "2025-01", "--db", sqlite], catch_exceptions=False)
+    assert codes(error) == ["replay_differs"]
+
+
+@pytest.mark.parametrize(("version", "replays"), [("0.0.1", True), (VERSION, False)])
+def test_reworded_notes_matter_only_for_a_run_of_this_release(
+    sqlite, monkeypatch, version, replays
+):
+    with monkeypatch.context() as patched, Log.open(sqlite, create=True) as log:
+        patched.setattr(requests, "VERSION", version)
+        patched.setattr(calculation, "_rebate_notes", lambda *arguments: ["the old wording"])
+        Scenario(log, sqlite).open().close("2025-01", "1000.00")
+    with Ledger(sqlite) as ledger:
+        assert (ledger.verify()["problems"] == []) == replays
+        assert (ledger.replay("2025-01") == ledger.statement("2025-01")) == replays
+        assert ledger.statement("2025-01")["notes"] == ["the old wording"]

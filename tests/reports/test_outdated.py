@@ -1,4 +1,4 @@
-"""`status` says when a final period has data that no run has billed, and when the next run is overdue."""
+"""`status` names a final period whose data has changed, and a final run that is overdue."""
 
 import json
 

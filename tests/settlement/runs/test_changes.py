@@ -160,7 +160,8 @@ def test_the_trading_basis_has_been_checked_against_every_field_that_it_stands_f
         kinds.MeterRegistered: "meter resource delivered since until multiplier backup_for",
         kinds.GeneratorsListed: "date generators",
         kinds.ResourcesObserved: "regions",
-        kinds.InterventionDeclared: "first_interval last_interval regions resources reference_nodes",
+        kinds.InterventionDeclared: "first_interval last_interval regions resources"
+        " reference_nodes",
         kinds.AdministeredPriceSupplied: "first_interval last_interval resource price",
     }
     for kind, scope in inputs.FACT_SCOPES.items():

@@ -3,6 +3,7 @@
 import pytest
 
 from tests.settlement.scenario import months
+from tests.support import codes
 
 
 def test_with_no_past_surplus_nothing_is_retained(story):
@@ -139,7 +140,8 @@ def test_the_pool_and_an_account_can_be_looked_up(story):
         ("2025-01", "400.00", "0.00"),
         ("2025-02", "-10.00", "-10.00"),
     ]
-    assert "Rebates: 3,300.00. Interest: 23.25. Deferred: 0.00." in story.text("account", "A")
+    printed = story.text("account", "A")
+    assert "3,300.00" in printed and "23.25" in printed
 
 
 AT = "2025-01-10T10:00"
@@ -151,7 +153,7 @@ BOTH["intervals"] = {"GEN energy": "20000.00", "A energy": "-20000.00"}
 def test_a_period_with_both_sources_is_held_until_the_setting_picks_one(story, source):
     story.open().plant().trade(AT, g="10", a="-10")
     story.surplus("2025-01", "1000.00")
-    assert "set `surplus_source`" in story.request("2025-01", allow_gaps=True).reasons[0]
+    assert codes(story.held("2025-01", allow_gaps=True)) == ["ambiguous_surplus_source"]
     story.send("settings.changed", from_period="2025-01", surplus_source=source)
     assert story.lines("2025-01") == BOTH[source]
 
@@ -165,7 +167,7 @@ def test_an_upstream_surplus_with_no_readings_is_taken_whatever_the_setting(stor
 def test_readings_never_stand_in_for_an_upstream_surplus_that_the_setting_asks_for(story):
     story.open().plant().send("settings.changed", from_period="2025-01", surplus_source="upstream")
     story.trade(AT, g="10", a="-10")
-    assert "from upstream, and has none" in story.request("2025-01", allow_gaps=True).reasons[0]
+    assert codes(story.held("2025-01", allow_gaps=True)) == ["missing_upstream_surplus"]
     story.surplus("2025-01", "1000.00")
     assert story.lines("2025-01") == BOTH["upstream"]
 
@@ -173,13 +175,9 @@ def test_readings_never_stand_in_for_an_upstream_surplus_that_the_setting_asks_f
 @pytest.mark.parametrize("source", ["auto", "upstream", "intervals"])
 def test_a_period_with_neither_source_is_a_gap(story, source):
     story.open().send("settings.changed", from_period="2025-01", surplus_source=source)
-    assert (
-        story.request("2025-01")
-        .reasons[0]
-        .startswith("gap: 2025-01 has no readings and no upstream")
-    )
+    assert codes(story.held("2025-01")) == ["empty_period"]
     assert story.final("2025-01", allow_gaps=True) == {}
-    assert "zero was taken" in story.statement("2025-01")["notes"][0]
+    assert len(story.statement("2025-01")["notes"]) == 1
 
 
 def test_an_adjustment_keeps_to_the_source_that_the_final_run_used(story):

@@ -1,4 +1,4 @@
-"""Random markets of upstream totals, with revisions, retractions, claims, payments and deferrals."""
+"""Random markets of upstream totals, with corrections, claims, payments and deferrals."""
 
 import tempfile
 from collections import Counter
@@ -22,7 +22,7 @@ PERIODS = months("2025-01", "2025-06")
 
 
 def random_market(chance):
-    """For each period, its facts and then its requests."""
+    """Yield each period's facts and its requests."""
 
     def pesos(low=0):
         return str(Decimal(chance.randint(low, 2 * 10**6)) / 100)
@@ -46,17 +46,26 @@ def random_market(chance):
         lump = {"participant": "DWS", "received": "2025-01-10", "amount": pesos()}
         totals = {"amount": pesos(-(10**6)), "lrcc": chance.choice([{}, weights()])}
         payment = {"payment": chance.choice("pq"), "participant": "A", "amount": pesos()}
-        kind, data = chance.choice([
-            *[("compensation.approved", {"date": chance.choice(["2024-12-10", day]), **claim})] * 4,
-            *[("surplus.computed", {"period": old, **totals})] * 2,
-            *[("payment.received", {"date": day, **payment})] * 2,
-            ("settings.changed", {"from_period": old, "deficit": chance.choice(["carry", "charge"])}),
-            ("distribution.deferred", {"period": period}),
-            ("distribution.released", {"period": old, "date": day}),
-            ("prior_surplus.declared", {"period": "2024-12", "due": day, "amount": pesos(), "lrcc": weights()}),
-            ("lump_sum.received", {"lrcc": weights(), **lump}),
-            ("pass_on.reported", {"date": day, **lump}),
-        ])  # fmt: skip
+        kind, data = chance.choice(
+            [
+                *[("compensation.approved", {"date": chance.choice(["2024-12-10", day]), **claim})]
+                * 4,
+                *[("surplus.computed", {"period": old, **totals})] * 2,
+                *[("payment.received", {"date": day, **payment})] * 2,
+                (
+                    "settings.changed",
+                    {"from_period": old, "deficit": chance.choice(["carry", "charge"])},
+                ),
+                ("distribution.deferred", {"period": period}),
+                ("distribution.released", {"period": old, "date": day}),
+                (
+                    "prior_surplus.declared",
+                    {"period": "2024-12", "due": day, "amount": pesos(), "lrcc": weights()},
+                ),
+                ("lump_sum.received", {"lrcc": weights(), **lump}),
+                ("pass_on.reported", {"date": day, **lump}),
+            ]
+        )
         return message(kind, revision=len(sent) + 1, **data)
 
     sent = []
@@ -91,7 +100,7 @@ def settle(messages):
     ):
         story = Scenario(log, f"{folder}/ledger.db").open(balance="500.00", retain=True)
         refusals, outcomes = feed(log, *messages, today=date(2020, 1, 1))
-        assert (refusals, [str(each) for each in outcomes if each.state != "done"]) == ([], [])
+        assert (refusals, [str(run) for run in outcomes if run.state != "done"]) == ([], [])
         assert verify(log).problems == []
         accounts = [story.view("account", name)["deferred"] for name in "ABC"]
         assert sum(map(Decimal, accounts)) == sum(map(Decimal, story.status()["deferred"].values()))
@@ -149,7 +158,7 @@ def test_a_mirror_of_the_published_events_has_the_same_statements_accounts_and_i
         Log.open(f"{folder}/mirror.db", create=True) as copy,
     ):
         story = Scenario(log, f"{folder}/ledger.db").open(balance="500.00", retain=True)
-        feed(log, *(each for facts, requests in random_market(chance) for each in facts + requests))
+        feed(log, *(sent for facts, requests in random_market(chance) for sent in facts + requests))
         mirror.become_mirror(copy)
         sent = [
             Record(ledger_event(n, row), Origin("topic", n)) for n, row in log.published(0, 10**6)
@@ -167,9 +176,9 @@ def test_a_mirror_of_the_published_events_has_the_same_statements_accounts_and_i
         billed = [
             {
                 row["claim"]: row["billed"]
-                for row in each.view("claims", "--on", "2030-01-01")
+                for row in ledger.view("claims", "--on", "2030-01-01")
                 if row["billed"] != "0.00"
             }
-            for each in (mirrored, story)
+            for ledger in (mirrored, story)
         ]
         assert billed[0] == billed[1]

@@ -1,4 +1,7 @@
-"""Corrections on top of corrections. The pool gives everything back, and 4,000.00 earns 1.00 a day late."""
+"""Corrections on top of corrections.
+
+The pool distributes everything, and 4,000.00 earns 1.00 for each day that it is late.
+"""
 
 from tests.settlement.runs.test_restatement import AT, outdated
 
@@ -83,8 +86,11 @@ def test_explain_gives_the_whole_difference_though_an_adjustment_billed_some(sto
     story.restate("2025-01")
     (line,) = story.view("explain", "2025-01", "A")["lines"]
     assert line["correction"] == {
-        "issued": "3000.00", "should_have_been": "4000.00", "difference": "1000.00", "billed_in": "2025-03"
-    }  # fmt: skip
+        "issued": "3000.00",
+        "should_have_been": "4000.00",
+        "difference": "1000.00",
+        "billed_in": "2025-03",
+    }
     assert "which was billed in 2025-02" in story.explained("2025-01", "A")
 
 

@@ -1,4 +1,7 @@
-"""A restatement undoes a mistake. Unless a test retains, the pool gives everything back, 3 to 1 to A and B."""
+"""A restatement undoes a mistake.
+
+Unless a test sets `retain`, the pool distributes everything, 3 to 1 to A and B.
+"""
 
 import pytest
 
@@ -9,7 +12,7 @@ AT = "2025-01-10T10:00"
 
 
 def outdated(story):
-    return {each["period"]: (each["run"], *each["changes"]) for each in story.status()["outdated"]}
+    return {item["period"]: (item["run"], *item["changes"]) for item in story.status()["outdated"]}
 
 
 def test_interest_at_a_rate_of_60_for_6_is_taken_back(story):
@@ -34,8 +37,11 @@ def test_interest_at_a_rate_of_60_for_6_is_taken_back(story):
     assert "4000.00 × (6.000000 + 3.000000) % × 31 / 360" in story.explained("2025-02", "A")
     (line,) = story.view("explain", "2025-01", "A")["lines"]
     assert line["correction"] == {
-        "issued": "162.75", "should_have_been": "23.25", "difference": "-139.50", "billed_in": "2025-02"
-    }  # fmt: skip
+        "issued": "162.75",
+        "should_have_been": "23.25",
+        "difference": "-139.50",
+        "billed_in": "2025-02",
+    }
 
 
 def test_a_month_closed_empty_gives_its_rebates_to_its_own_recipients(story):
@@ -68,10 +74,8 @@ def test_a_period_takes_its_source_afresh(story):
     story.trade(AT, g="10", a="-10")
     story.retract(mislabelled)
     assert outdated(story) == {"2025-01": ("restatement", "upstream surplus", "source")}
-    assert (
-        "in 2025-01: gap"
-        in story.request("2025-01", "restatement", reason="mislabelled").reasons[0]
-    )
+    (reason,) = story.held("2025-01", "restatement", reason="mislabelled")
+    assert (reason.code, reason.values["period"]) == ("missing_reading", "2025-01")
     assert not any("has changed" in notice for notice in story.status()["notices"])
     story.restate("2025-01", allow_gaps=True)
     assert story.close("2025-02") == {
@@ -201,7 +205,7 @@ def test_a_corrected_date_takes_late_interest_back_and_leaves_the_statement(stor
     )
 
 
-def test_interest_on_prior_surplus_and_on_a_deferral_follows_the_date_of_the_statement_that_returned_them(
+def test_late_interest_follows_the_corrected_date_of_the_statement_that_returned_the_money(
     story,
 ):
     order = story.open().send("distribution.deferred", period="2025-01")

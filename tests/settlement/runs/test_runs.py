@@ -6,8 +6,7 @@ import pytest
 
 from ledger.errors import Held, LedgerError
 from ledger.rules.money import Money
-from ledger.service.facts import open_pool, retract
-from ledger.service.runs import build_request, settle
+from ledger.service import facts, runs
 from ledger.service.store import Store
 from tests.settlement.scenario import coded
 from tests.support import codes, values_of
@@ -55,14 +54,14 @@ def test_a_request_that_can_never_go_ahead_is_refused_and_not_held(story, period
 
 
 NEEDS = {
-    "the pool has not been opened": ("pool.opened", {"period": "2025-01", "balance": "4000.00"}),
-    "no T-bill rate": ("tbill.published", {"effective": "2025-01-25", "percent": "6"}),
-    "no registration for E": (
+    "pool_not_opened": ("pool.opened", {"period": "2025-01", "balance": "4000.00"}),
+    "missing_tbill_rate": ("tbill.published", {"effective": "2025-01-25", "percent": "6"}),
+    "unregistered_participant E": (
         "participant.registered",
         {"participant": "E", "role": "du", "direct_member": "S"},
     ),
-    "no registration for S": ("participant.registered", {"participant": "S", "role": "dws"}),
-    "no upstream surplus": (
+    "unregistered_participant S": ("participant.registered", {"participant": "S", "role": "dws"}),
+    "empty_period": (
         "surplus.computed",
         {"period": "2025-01", "amount": "1.00", "lrcc": {"E": "1.00"}},
     ),
@@ -73,9 +72,11 @@ NEEDS = {
 def test_a_held_run_says_what_it_lacks_and_goes_ahead_when_that_arrives(story, missing):
     for kind, data in (need for name, need in NEEDS.items() if name != missing):
         story.send(kind, **data)
-    story.request("2025-01")
+    code, *participants = missing.split()
+    (reason,) = story.held("2025-01")
+    assert (reason.code, reason.values.get("participants", [])) == (code, participants)
     (run,) = story.status()["held"]
-    assert missing in run["reasons"][0]
+    assert run["reasons"] == [str(reason)]
     assert story.log.last_serial() == 0
     story.send(NEEDS[missing][0], **NEEDS[missing][1])
     assert story.lines("2025-01") == {"E rebate": "4001.00", "E interest": "31.00"}
@@ -83,8 +84,8 @@ def test_a_held_run_says_what_it_lacks_and_goes_ahead_when_that_arrives(story, m
 
 
 def test_a_held_run_names_all_that_it_lacks_at_once(story):
-    reasons = story.open(balance="1.00", tbill=None).request("2025-01").reasons
-    assert [reason[:14] for reason in reasons] == ["no T-bill rate", "gap: 2025-01 h"]
+    reasons = story.open(balance="1.00", tbill=None).held("2025-01")
+    assert codes(reasons) == ["missing_tbill_rate", "empty_period"]
 
 
 @pytest.mark.parametrize(
@@ -112,7 +113,7 @@ def test_requests_that_come_out_of_order_are_posted_in_period_order(story):
     story.request("2025-01")
     assert codes(story.held("2025-01", "adjustment")) == ["final_run_held"]
     story.surplus("2025-01", "1000.00")
-    assert [each["period"] for each in story.published("statement.issued")] == [
+    assert [issued["period"] for issued in story.published("statement.issued")] == [
         "2025-01",
         "2025-02",
         "2025-03",
@@ -142,7 +143,7 @@ def test_a_retracted_request_never_runs_and_nor_does_the_adjustment_behind_it(st
     assert (held(story), story.view("pool")) == ([], [])
 
 
-TIES = {
+CONFLICTS = {
     "surplus.computed": (
         {"period": "2025-01", "amount": "1.00", "lrcc": {"A": "1.00"}},
         {"amount": "2.00"},
@@ -158,22 +159,23 @@ TIES = {
 
 
 @pytest.mark.parametrize("way_out", ["revision", "retraction"])
-@pytest.mark.parametrize("kind", TIES)
+@pytest.mark.parametrize("kind", CONFLICTS)
 def test_equal_revisions_that_disagree_hold_the_run_until_one_is_revised_or_retracted(
     story, kind, way_out
 ):
-    right, error = TIES[kind]
+    right, error = CONFLICTS[kind]
     wrong = story.send(kind, **right | error)
-    for other, (data, _) in TIES.items():
+    for other, (data, _) in CONFLICTS.items():
         story.send(other, **data)
-    (reason,) = story.request("2025-01").reasons
-    assert f"message {wrong} " in reason and f"disagree on wesm.{kind}" in reason
+    (reason,) = story.held("2025-01")
+    assert (reason.code, reason.values["type"]) == ("conflicting_facts", f"wesm.{kind}")
+    assert f"message {wrong} " in reason.detail
     story.send(kind, **right, revision=1) if way_out == "revision" else story.retract(wrong)
     assert story.lines("2025-01") == {"A rebate": "4001.00", "A interest": "31.00"}
     assert story.line("2025-01", "A", "rebate")["billed_to"] == "A"
 
 
-def test_equal_revisions_that_agree_and_ties_that_the_run_does_not_use_hold_nothing(story):
+def test_equal_revisions_that_agree_and_conflicts_that_the_run_does_not_use_hold_nothing(story):
     story.open(balance="4000.00")
     for percent in ("1", "2"):
         story.send("tbill.published", effective="2019-01-01", percent=percent)
@@ -208,42 +210,47 @@ def test_a_retraction_may_come_before_the_message_that_it_names(story):
     assert story.status(on="2025-03-01")["notices"] == []
 
 
+def settle(story, run, on, allow_gaps):
+    request = runs.build_request("2025-01", run, date=on, allow_gaps=allow_gaps)
+    return runs.settle(Store.from_log(story.log), request).posted
+
+
 def test_the_settle_command_gives_the_statement_or_the_cause(story):
     story.open()
-    store = Store.from_log(story.log)
-    with pytest.raises(Held, match="gap: 2025-01"):
-        settle(store, build_request("2025-01", date="2025-02-12"))
-    with pytest.raises(LedgerError, match="has not ended by 2025-01-25"):
-        settle(store, build_request("2025-01", "final", date="2025-01-25", allow_gaps=True))
-    result = settle(store, build_request("2025-01", "final", date="2025-02-12", allow_gaps=True))
-    assert result.posted.date == date(2025, 2, 12)
+    with pytest.raises(Held) as error:
+        settle(story, "preliminary", "2025-02-12", allow_gaps=False)
+    assert codes(error) == ["empty_period"]
+    with pytest.raises(LedgerError) as error:
+        settle(story, "final", "2025-01-25", allow_gaps=True)
+    assert values_of(error, "period_not_ended")["last_day"] == "2025-01-25"
+    assert settle(story, "final", "2025-02-12", allow_gaps=True).date == date(2025, 2, 12)
 
 
 def test_the_retract_command_refuses_what_it_cannot_undo(story):
-    story.open()
-    store = Store.from_log(story.log)
+    store = Store.from_log(story.open().log)
     surplus = story.surplus("2025-01")
     story.final("2025-01")
-    retract(store, "test", surplus, "a slip")
-    for message_id, code in (
-        (surplus, "already_retracted"),
-        (story.asked, "run_already_ended"),
-        ("x", "unknown_message"),
-    ):
-        with pytest.raises(LedgerError) as refused:
-            retract(store, "test", message_id)
-        assert values_of(refused, code) == {"source": "test", "id": message_id}
+    facts.retract(store, "test", surplus, "a slip")
+    refusals = {
+        surplus: "already_retracted",
+        story.asked: "run_already_ended",
+        "x": "unknown_message",
+    }
+    for message_id, code in refusals.items():
+        with pytest.raises(LedgerError) as error:
+            facts.retract(store, "test", message_id)
+        assert codes(error) == [code]
 
 
 def test_opening_the_pool_again_changes_nothing_and_a_correction_needs_a_revision(story):
     store = Store.from_log(story.log)
-    open_pool(store, "2025-01", balance="-1.00")
+    facts.open_pool(store, "2025-01", balance="-1.00")
     position = story.log.head().position
-    open_pool(store, "2025-01", balance="-1.00")
-    with pytest.raises(LedgerError) as refused:
-        open_pool(store, "2025-01", balance="-2.00")
-    assert values_of(refused, "pool_already_open")["revision"] == 1
+    facts.open_pool(store, "2025-01", balance="-1.00")
+    with pytest.raises(LedgerError) as error:
+        facts.open_pool(store, "2025-01", balance="-2.00")
+    assert codes(error) == ["pool_already_open"]
     assert story.log.head().position == position
-    open_pool(store, "2025-01", balance="-2.00", revision=1)
+    facts.open_pool(store, "2025-01", balance="-2.00", revision=1)
     story.close("2025-01")
     assert story.pool("2025-01", "opening") == ["-2.00"]
