@@ -4,12 +4,10 @@ from dataclasses import dataclass, field
 from datetime import date
 from typing import Literal, NamedTuple
 
-from ledger.checks.checker import Checker
 from ledger.checks.records import record_reviews
-from ledger.checks.review import HeldForReview, ReviewVerdict, verdict_on, verdict_on_date
+from ledger.checks.review import HeldForReview, Reviewer, ReviewVerdict
 from ledger.clock import manila_today
 from ledger.diagnostics import Diagnostic
-from ledger.domain.retention_pool import RetentionPool
 from ledger.domain.review import Finding
 from ledger.domain.run_queue import RunQueue, RunRequested
 from ledger.errors import BrokenInvariant, Held
@@ -22,7 +20,7 @@ from ledger.settlement.facts.refusals import record_refusals
 from ledger.settlement.replay.errata import find_new_errata
 from ledger.settlement.runs.automatic_postings import post_automatic_events
 from ledger.settlement.runs.posting import Posted, post
-from ledger.settlement.runs.requests import find_refusal, run_for_request
+from ledger.settlement.runs.requests import find_refusal
 from ledger.settlement.trading.market import Market, Progress
 from ledger.store import receipts
 from ledger.store.log import Log
@@ -40,6 +38,7 @@ class RunOutcome:
         diagnostics: Why the run is held or was refused.
         result: What the run posted, if it is done.
         findings: What the checks found, if the run is done or is held for review.
+        issue_date: The date as of which the run was issued, if it is done.
     """
 
     receipt: int
@@ -48,6 +47,7 @@ class RunOutcome:
     diagnostics: list[Diagnostic] = field(default_factory=list)
     result: Posted | None = None
     findings: list[Finding] = field(default_factory=list)
+    issue_date: date | None = None
 
     @property
     def reasons(self) -> list[str]:
@@ -177,58 +177,51 @@ class _Runner:
             queue.cancel(receipt, "refused")
             return RunOutcome(receipt, request, "refused", [refusal])
 
+        earlier_hold = queue.review_hold_of(requested)
         queue.cancel_runs_superseded_by(requested)
-        posted, findings = self._perform_run(books, facts, requested, is_retry)
+        reviewer = Reviewer(Market(facts, self._progress), books, request, earlier_hold)
+        verdict = reviewer.release(receipt, self._today, was_held=is_retry)
+        posted = self._post(books, facts, verdict, receipt)
         # A preliminary run posts nothing, so later runs need not see all that it saw.
         last_seen = 0 if request.run == "preliminary" else self._log.version(receipts.STREAM)
         queue.complete(receipt, last_seen, facts.known.hidden)
-        return RunOutcome(receipt, request, "done", result=posted, findings=findings)
+        return RunOutcome(
+            receipt,
+            request,
+            "done",
+            result=posted,
+            findings=verdict.findings,
+            issue_date=verdict.result.run.issued,
+        )
 
-    def _perform_run(
-        self, books: Books, facts: Facts, requested: RunRequested, is_retry: bool
-    ) -> tuple[Posted, list[Finding]]:
-        """Calculate, review and post a run. Return what it posted and what its checks found."""
-        request = requested.request
-        issued = max(request.date, self._today) if is_retry else request.date
-        run = run_for_request(request, books, facts, issued)
-        market = Market(facts, self._progress)
-        checker = Checker(market, books, run, request.run, self._today, requested.receipt)
-        if request.run == "final" and request.period in books.periods:
-            verdict = verdict_on_date(facts, books, run, checker.check_the_date())
-            self._pass_review(verdict, requested)
-            pool = books.get(RetentionPool)
-            pool.redate_statement(request.period, request.date, request.revision)
-            return pool.state.redated[request.period], verdict.findings
-        result, checked = checker.calculate(request.reason)
-        verdict = verdict_on(market, books, result, checked)
-        self._pass_review(verdict, requested)
+    def _post(self, books: Books, facts: Facts, verdict: ReviewVerdict, receipt: int) -> Posted:
+        """Record a review and the holidays that its run used, and post the reviewed result."""
+        result = verdict.result
+        record_reviews(self._log, verdict.records(receipt))
         self._log.add([(holiday_stream(fixed.year), fixed) for fixed in facts.new_holidays])
-        errata = find_new_errata(books, result) if request.run == "restatement" else []
-        return post(books, result, errata), verdict.findings
-
-    def _pass_review(self, verdict: ReviewVerdict, requested: RunRequested) -> None:
-        """Record a run's review. Raises HeldForReview instead if the run needs an approval."""
-        if verdict.holds:
-            raise HeldForReview(verdict)
-        record_reviews(self._log, verdict.records(requested.receipt))
+        errata = find_new_errata(books, result) if result.kind == "restatement" else []
+        return post(books, result, errata)
 
     def _record_hold(self, requested: RunRequested, held: Held, is_retry: bool) -> None:
         """Record why a run is held, and add its outcome, unless the reasons are as they were."""
         receipt = requested.receipt
-        verdict = held.verdict if isinstance(held, HeldForReview) else None
+        findings: list[Finding] = []
         with self._log.transaction():
             books = Books(self._log)
             queue = books.get(RunQueue)
             open_run = queue.state.open.get(receipt)
             if open_run is None or open_run.reasons == held.reasons:
                 return
+            earlier_hold = queue.review_hold_of(requested)
             if not is_retry:
                 queue.cancel_runs_superseded_by(requested)
-            if verdict:
-                record_reviews(self._log, verdict.records(receipt))
-            queue.hold(receipt, held.diagnostics, verdict.digest if verdict else None)
+            if isinstance(held, HeldForReview):
+                findings = held.verdict.findings
+                record_reviews(self._log, held.verdict.records(receipt))
+                queue.hold(receipt, held.diagnostics, held.verdict.digest, held.hold)
+            else:
+                queue.hold(receipt, held.diagnostics, None, earlier_hold)
             books.save()
-        findings = verdict.findings if verdict else []
         self.outcomes.append(
             RunOutcome(receipt, requested.request, "held", held.diagnostics, findings=findings)
         )

@@ -180,9 +180,15 @@ class Ledger:
         date: DateArgument | None = None,
         allow_gaps: bool = False,
         run: RunKind | None = None,
+        keep_date: bool = False,
     ) -> Json:
-        """Return a period's totals, gaps and findings, and its digest. Nothing is posted."""
-        report = review.check(self._store, period, date=date, allow_gaps=allow_gaps, run=run)
+        """Return a period's totals, gaps and findings, and its digest. Nothing is posted.
+
+        With `keep_date`, a held run is calculated as of its requested date instead of today.
+        """
+        report = review.check(
+            self._store, period, date=date, allow_gaps=allow_gaps, run=run, keep_date=keep_date
+        )
         return _to_json(report)
 
     def settle(
@@ -211,10 +217,21 @@ class Ledger:
         return _to_json(result.summary())
 
     def approve(
-        self, period: str, by: str, *, reason: str | None = None, digest: str | None = None
+        self,
+        period: str,
+        by: str,
+        *,
+        reason: str | None = None,
+        digest: str | None = None,
+        keep_date: bool = False,
     ) -> list[Json]:
-        """Approve a result, by default the held one. Return the outcomes of the affected runs."""
-        result = review.approve(self._store, period, by, reason=reason, digest=digest)
+        """Approve a result, by default the held one. Return the outcomes of the affected runs.
+
+        A held run is issued today or, with `keep_date`, on its requested date.
+        """
+        result = review.approve(
+            self._store, period, by, reason=reason, digest=digest, keep_date=keep_date
+        )
         return _outcomes_to_json(result.runs)
 
     def statement(self, period: str, *, preliminary: bool = False) -> Json:
@@ -477,6 +494,7 @@ def _outcomes_to_json(outcomes: Iterable[RunOutcome]) -> list[Json]:
             "run": outcome.request.run,
             "state": outcome.state,
             "reasons": outcome.reasons,
+            "issue_date": _to_json(outcome.issue_date),
             "diagnostics": _to_json_list(outcome.diagnostics),
         }
         for outcome in outcomes

@@ -3,21 +3,24 @@
 from datetime import date
 
 from msgspec import Struct
+from msgspec.structs import replace
 
-from ledger.checks.checker import Checker
+from ledger.checks.checker import CheckedPeriod, Checker
 from ledger.checks.gaps import Gap, list_gaps
-from ledger.checks.review import review_for, verdict_on, verdict_on_date
+from ledger.checks.review import Reviewer, ReviewVerdict
+from ledger.checks.review_mode import review_for
 from ledger.checks.summary import Summary, summarize
 from ledger.clock import manila_today
 from ledger.diagnostics import Diagnostic
-from ledger.domain.billing_period import Cutoff
+from ledger.domain.billing_period import Cutoff, Run
 from ledger.domain.review import Approval, Finding
-from ledger.errors import Held
+from ledger.domain.run_queue import OpenRun, RunQueue
 from ledger.messages.codec import Date
 from ledger.messages.facts import RunKind, SettlementRequested
 from ledger.rules.settings import ReviewMode
 from ledger.settlement.books.books import Books
 from ledger.settlement.facts.facts import Facts
+from ledger.settlement.runs.calculation import collect_holds
 from ledger.settlement.runs.requests import find_open_run, find_refusal, run_for_request
 from ledger.settlement.trading.market import Market, Progress
 from ledger.store.log import Log
@@ -27,6 +30,9 @@ class CheckReport(Struct, frozen=True, kw_only=True):
     """What a run of a period would find.
 
     Attributes:
+        date: The requested date.
+        issue_date: The date of issue for which the result was calculated.
+        keep_date: Whether the digest is for an approval that keeps the requested date.
         notes: The notes that the statement would carry.
         held: Why the run would be held or refused, apart from review.
         diagnostics: The same reasons as `held`, with their codes and values.
@@ -36,6 +42,8 @@ class CheckReport(Struct, frozen=True, kw_only=True):
     period: str
     run: RunKind
     date: Date
+    issue_date: Date
+    keep_date: bool = False
     allow_gaps: bool
     summary: Summary
     gaps: list[Gap]
@@ -60,6 +68,7 @@ def check(
     allow_gaps: bool = False,
     run: RunKind | None = None,
     *,
+    keep_date: bool = False,
     today: date | None = None,
     progress: Progress | None = None,
     position: int | None = None,
@@ -68,78 +77,98 @@ def check(
 
     By default this is the period's held run. With none, it is the final run, or an adjustment if
     the period is final. If neither `issued` nor a held run gives a date, the run is dated today
-    and its date is not checked.
+    and its date is not checked. A held run is calculated as of its release today or, with
+    `keep_date`, as of its requested date.
     """
     log.require_facts()
     facts = Facts(log, None if position is None else Cutoff(position))
     books = Books(log, facts.known.position)
     today = today or manila_today()
-    held = _find_held_request(books, period, run)
-    default_kind: RunKind = "adjustment" if period in books.periods else "final"
-    kind = held.run if held else run or default_kind
-    request = SettlementRequested(
-        period=period,
-        run=kind,
-        date=issued or (held.date if held else today),
-        allow_gaps=allow_gaps or bool(held and held.allow_gaps),
-        reason="to be given" if kind == "restatement" else None,
-        revision=held.revision if held else 0,
+    open_run = _find_run_to_check(books, period, run)
+    request = open_run.asked.request if open_run else _new_request(books, period, run, today)
+    request = replace(
+        request, date=issued or request.date, allow_gaps=allow_gaps or request.allow_gaps
     )
-    checks_date = bool(issued or held)
-    return _make_report(Market(facts, progress), books, request, today if checks_date else None)
+
+    earlier_hold = books.get(RunQueue).review_hold_of(open_run.asked) if open_run else None
+    market = Market(facts, progress)
+    reviewer = Reviewer(market, books, request, earlier_hold)
+    default_date = reviewer.release_date(today) if _is_held(open_run, request) else request.date
+    checked_run = run_for_request(
+        request, books, facts, request.date if keep_date else default_date
+    )
+    checks_date = bool(issued or open_run)
+    checker = Checker(market, books, checked_run, request.run, today if checks_date else None, None)
+
+    refusal = find_refusal(books, facts, request)
+    obstacles = [refusal] if refusal else []
+    verdict = None
+    # A final period cannot be settled again, so there is no result to review.
+    if not (refusal and period in books.periods):
+        with collect_holds(obstacles):
+            verdict = reviewer.review(checker, checked_run, default_date)
+    checked = verdict.checked if verdict else checker.check_what_there_is()
+    review = review_for(facts, books, period, earlier_hold)
+    report = _report_checks(request.run, checked_run, checked, obstacles, review)
+    return _add_verdict(replace(report, keep_date=keep_date), verdict)
 
 
-def _find_held_request(
-    books: Books, period: str, kind: RunKind | None
-) -> SettlementRequested | None:
-    """Return the period's latest open request of a kind.
+def _find_run_to_check(books: Books, period: str, kind: RunKind | None) -> OpenRun | None:
+    """Return the period's latest open run of a kind.
 
-    With no kind, that is a request for a final run, or for a correction if the period is final.
+    With no kind, that is a final run, or also a correction if the period is final.
     """
     kinds: list[RunKind] = [kind or "final"]
     if kind is None and period in books.periods:
         kinds += ["adjustment", "restatement"]
-    open_run = find_open_run(books, period, kinds)
-    return open_run.asked.request if open_run else None
+    return find_open_run(books, period, kinds)
 
 
-def _make_report(
-    market: Market, books: Books, request: SettlementRequested, today: date | None
+def _is_held(open_run: OpenRun | None, request: SettlementRequested) -> bool:
+    """Return whether a request is that of a held run. With another date, it is a new request."""
+    return bool(open_run and open_run.is_held and open_run.asked.request.date == request.date)
+
+
+def _new_request(books: Books, period: str, kind: RunKind | None, on: date) -> SettlementRequested:
+    """Return a request of a kind: by default a final run, or an adjustment of a final period."""
+    kind = kind or ("adjustment" if period in books.periods else "final")
+    reason = "to be given" if kind == "restatement" else None
+    return SettlementRequested(period=period, run=kind, date=on, reason=reason)
+
+
+def _report_checks(
+    kind: RunKind,
+    run: Run,
+    checked: list[CheckedPeriod],
+    obstacles: list[Diagnostic],
+    review: ReviewMode,
 ) -> CheckReport:
-    """Check the requested run. If an input is missing, report that and check what there is."""
-    facts = market.facts
-    run = run_for_request(request, books, facts, request.date)
-    checker = Checker(market, books, run, request.run, today, None)
-    refusal = find_refusal(books, facts, request)
-    obstacles = [refusal] if refusal else []
-    only_corrects_date = request.run == "final" and run.period in books.periods and not refusal
-    statement = None
-    verdict = None
-    try:
-        if only_corrects_date:
-            checked = [checker.check_the_date()]
-            verdict = verdict_on_date(facts, books, run, checked[0])
-        else:
-            result, checked = checker.calculate(request.reason)
-            statement = result.statement
-            verdict = verdict_on(market, books, result, checked)
-    except Held as held:
-        obstacles += held.diagnostics
-        checked = checker.check_what_there_is()
+    """Report a run's totals, gaps and findings, and what would hold or refuse it."""
     figures = checked[0].figures
     return CheckReport(
         period=run.period,
-        run=request.run,
+        run=kind,
         date=run.requested,
+        issue_date=run.issued,
         allow_gaps=run.allow_gaps,
         summary=summarize(checked[0]),
         gaps=list_gaps(figures) if figures else [],
-        notes=statement.notes if statement else [],
         findings=[finding for period in checked for finding in period.findings],
         held=[str(obstacle) for obstacle in obstacles],
         diagnostics=obstacles,
-        digest=verdict.digest if verdict else None,
-        review=review_for(facts, books, run.period),
-        approvals=verdict.approvals if verdict else [],
-        awaits_approval=bool(verdict and verdict.holds),
+        review=review,
+    )
+
+
+def _add_verdict(report: CheckReport, verdict: ReviewVerdict | None) -> CheckReport:
+    """Add the result's notes, digest and approvals to a report, if the run has a result."""
+    if verdict is None:
+        return report
+    statement = verdict.result.statement
+    return replace(
+        report,
+        notes=statement.notes if statement else [],
+        digest=verdict.digest,
+        approvals=verdict.approvals,
+        awaits_approval=verdict.holds,
     )

@@ -1,45 +1,39 @@
-"""Whether a run's result may be posted, and the digest by which an approval names that result."""
+"""Decides whether a run's result may be posted, and as of which date."""
 
-from contextlib import suppress
 from dataclasses import dataclass
 from datetime import date
-from hashlib import sha256
 
-import msgspec
 from msgspec.structs import replace
 
-from ledger.checks.checker import CheckedPeriod
-from ledger.diagnostics import Diagnostic, plural
+from ledger.checks.approvals import find_unused_approvals
+from ledger.checks.checker import CheckedPeriod, Checker
+from ledger.checks.digest import digest_of
+from ledger.checks.review_mode import determine_review_mode
+from ledger.diagnostics import Diagnostic, Value, plural
 from ledger.domain.billing_period import Run
 from ledger.domain.review import Approval, Finding, RunReviewed
+from ledger.domain.run_queue import ReviewHold
 from ledger.errors import Held
-from ledger.messages import codec
-from ledger.messages.facts import RunKind, SettlementApproved
-from ledger.messages.statement import Line
-from ledger.rules.calendar import shift
+from ledger.messages.facts import SettlementRequested
 from ledger.rules.settings import ReviewMode
 from ledger.settlement.books.books import Books
-from ledger.settlement.facts.facts import Facts
-from ledger.settlement.runs.calculation import Calculation, calculate
-from ledger.settlement.runs.results import RunResult
+from ledger.settlement.runs.requests import run_for_request
+from ledger.settlement.runs.results import RunResult, calculate_run
 from ledger.settlement.trading.market import Market
+from ledger.store import receipts
 
-_DIGEST_HEX_DIGITS = 32
-DIGEST = f"[0-9a-f]{{{_DIGEST_HEX_DIGITS}}}"
-_MODES_BY_STRICTNESS: tuple[ReviewMode, ...] = ("none", "findings", "always")
 # A held run repeats this many findings among its reasons. `check` lists all of them.
 _MAX_FINDINGS_IN_REASONS = 20
 
 
 @dataclass(frozen=True)
 class ReviewVerdict:
-    """A calculated run with its findings, the review mode that applies and its approvals."""
+    """A run's result for one date of issue, with its findings and the approvals that cover it."""
 
-    kind: RunKind
-    run: Run
+    result: RunResult
     digest: str
     checked: list[CheckedPeriod]
-    review: ReviewMode
+    mode: ReviewMode
     approvals: list[Approval]
 
     @property
@@ -49,33 +43,11 @@ class ReviewVerdict:
     @property
     def holds(self) -> bool:
         """Whether the run must wait for an approval. A preliminary run never waits."""
-        if self.kind == "preliminary" or self.approvals:
+        if self.result.kind == "preliminary" or self.approvals:
             return False
-        if self.review == "findings":
+        if self.mode == "findings":
             return bool(self.findings)
-        return self.review == "always"
-
-    @property
-    def diagnostics(self) -> list[Diagnostic]:
-        """Return the reasons for holding the run: how to approve it, then its first findings."""
-        findings = self.findings[:_MAX_FINDINGS_IN_REASONS]
-        return [self._approval_needed(), *(finding.as_diagnostic() for finding in findings)]
-
-    def _approval_needed(self) -> Diagnostic:
-        period = self.run.period
-        count = len(self.findings)
-        hint = (
-            f"review the result with `wesm-ledger check {period}`, and approve it with"
-            f" `wesm-ledger approve {period} --by NAME --digest {self.digest}`"
-        )
-        if count:
-            message = f"for review: the result has {plural(count, 'finding')}"
-            detail = "The run goes ahead once the data is corrected or the result is approved."
-        else:
-            message = "for review: the result needs approval"
-            detail = "The setting `review` is `always`."
-        values = {"period": period, "digest": self.digest}
-        return Diagnostic("approval_needed", message, detail, hint, {**values, "findings": count})
+        return self.mode == "always"
 
     def records(self, request: int) -> list[RunReviewed]:
         """Return the events that record this review, one for each period that was checked.
@@ -85,8 +57,8 @@ class ReviewVerdict:
         return [
             RunReviewed(
                 request=request,
-                run=self.kind,
-                known=self.run.known.position,
+                run=self.result.kind,
+                known=self.result.run.known.position,
                 digest=self.digest,
                 held=self.holds,
                 findings=period.findings,
@@ -98,128 +70,157 @@ class ReviewVerdict:
 
 
 class HeldForReview(Held):
-    """A run lacks only an approval."""
+    """A run lacks only an approval. `verdict` has the result that would be released today."""
 
-    def __init__(self, verdict: ReviewVerdict) -> None:
-        super().__init__(verdict.diagnostics)
+    def __init__(self, verdict: ReviewVerdict, hold: ReviewHold) -> None:
+        findings = verdict.findings[:_MAX_FINDINGS_IN_REASONS]
+        reasons = [finding.as_diagnostic() for finding in findings]
+        super().__init__([_describe_needed_approval(verdict, hold), *reasons])
         self.verdict = verdict
+        self.hold = hold
 
 
-def verdict_on(
-    market: Market, books: Books, result: RunResult, checked: list[CheckedPeriod]
-) -> ReviewVerdict:
-    """Review a calculated run: find its digest, its review mode and the approvals that cover it."""
-    digest = digest_of(market, books, result)
-    return ReviewVerdict(
-        kind=result.kind,
-        run=result.run,
-        digest=digest,
-        checked=checked,
-        review=review_for(market.facts, books, result.run.period),
-        approvals=_find_approvals(market.facts, result.run.period, digest),
-    )
+class Reviewer:
+    """Calculates, checks and reviews the run of one request.
 
-
-def verdict_on_date(facts: Facts, books: Books, run: Run, checked: CheckedPeriod) -> ReviewVerdict:
-    """Review a request that only corrects the date of a final run.
-
-    The date moves late interest and the deadlines of claims, so it needs review as amounts do.
+    `earlier_hold` is given if the run, or one that it replaces, has been held for review before.
     """
-    digest = _hash_figures("date", run.period, run.requested, run.revision)
-    return ReviewVerdict(
-        kind="final",
-        run=run,
-        digest=digest,
-        checked=[checked],
-        review=review_for(facts, books, run.period),
-        approvals=_find_approvals(facts, run.period, digest),
+
+    def __init__(
+        self,
+        market: Market,
+        books: Books,
+        request: SettlementRequested,
+        earlier_hold: ReviewHold | None,
+    ) -> None:
+        self._market = market
+        self._facts = market.facts
+        self._books = books
+        self._request = request
+        self._earlier_hold = earlier_hold
+        self._approvals = find_unused_approvals(market.facts, request.period)
+        self._results_by_date: dict[date, RunResult] = {}
+
+    @property
+    def _only_corrects_date(self) -> bool:
+        return self._request.run == "final" and self._request.period in self._books.periods
+
+    def release_date(self, today: date) -> date:
+        """Return the run's date of issue if it was held and is released today."""
+        if self._only_corrects_date:
+            return self._request.date
+        return max(self._request.date, today)
+
+    def release(self, receipt: int, today: date, was_held: bool) -> ReviewVerdict:
+        """Return the verdict with the result to post. Raises Held if the run cannot be posted.
+
+        A run that was never held is issued on its requested date. A held run is issued on the day
+        of its release, unless an approval with `keep_date` releases it. The amounts can depend on
+        that date, so each approval is compared with the result for the date that it implies.
+        """
+        requested_date = self._request.date
+        release_date = self.release_date(today)
+        default_date = release_date if was_held else requested_date
+        may_keep_date = any(approval.fact.keep_date for approval in self._approvals)
+        first_date = requested_date if may_keep_date else default_date
+
+        run = run_for_request(self._request, self._books, self._facts, first_date)
+        checker = Checker(self._market, self._books, run, self._request.run, today, receipt)
+        verdict = self.review(checker, run, default_date)
+        if not verdict.approvals:
+            verdict = self._review_for_date(verdict, default_date)
+        if verdict.holds:
+            verdict = self._review_for_date(verdict, release_date)
+        if verdict.holds:
+            raise HeldForReview(verdict, self._make_hold(verdict))
+        return verdict
+
+    def review(self, checker: Checker, run: Run, default_date: date) -> ReviewVerdict:
+        """Calculate and check the run for its date of issue. Raises Held if an input is missing.
+
+        `default_date` is the date of issue that an approval without `keep_date` implies.
+        """
+        request = self._request
+        mode: ReviewMode = "none"
+        if request.run != "preliminary":
+            mode = determine_review_mode(self._facts, self._books, run.period, self._earlier_hold)
+        if self._only_corrects_date:
+            # The date moves late interest and deadlines, so it needs review as amounts do.
+            result = RunResult("final", run)
+            checked = [checker.check_the_date()]
+        else:
+            result, checked = checker.calculate(request.reason)
+        self._results_by_date[run.issued] = result
+        digest = digest_of(result)
+        approvals = self._approvals_of(digest, run, default_date)
+        return ReviewVerdict(result, digest, checked, mode, approvals)
+
+    def _review_for_date(self, verdict: ReviewVerdict, issued: date) -> ReviewVerdict:
+        """Return the verdict for another date of issue. Findings do not depend on that date."""
+        result = self._result_for_date(verdict.result, issued)
+        digest = digest_of(result)
+        approvals = self._approvals_of(digest, result.run, issued)
+        return ReviewVerdict(result, digest, verdict.checked, verdict.mode, approvals)
+
+    def _result_for_date(self, result: RunResult, issued: date) -> RunResult:
+        """Calculate a result again for another date of issue, reusing its trading amounts."""
+        if issued not in self._results_by_date:
+            run = replace(result.run, issued=issued)
+            self._results_by_date[issued] = calculate_run(
+                self._market,
+                self._books,
+                run,
+                result.kind,
+                self._request.reason,
+                surplus_of=lambda market, period, *options: result.surpluses[period],
+            )
+        return self._results_by_date[issued]
+
+    def _approvals_of(self, digest: str, run: Run, default_date: date) -> list[Approval]:
+        """Return each officer's approval of this digest that implies the run's date of issue."""
+        by_officer: dict[str, Approval] = {}
+        for recorded in self._approvals:
+            approved = recorded.fact
+            implied_date = run.requested if approved.keep_date else default_date
+            if approved.digest.lower() == digest and implied_date == run.issued:
+                message = str(self._facts.senders[recorded.receipt])
+                by_officer.setdefault(approved.by, Approval(approved.by, approved.reason, message))
+        return [by_officer[officer] for officer in sorted(by_officer)]
+
+    def _make_hold(self, verdict: ReviewVerdict) -> ReviewHold:
+        """Return what the queue must remember about a run that is held for review."""
+        try:
+            keep_date_digest = digest_of(self._result_for_date(verdict.result, self._request.date))
+        except Held:
+            keep_date_digest = None
+        known = self._facts.known
+        last_receipt = receipts.last_receipt_at(self._facts.log, known.position)
+        return ReviewHold(verdict.mode, last_receipt, known.hidden, keep_date_digest)
+
+
+def _describe_needed_approval(verdict: ReviewVerdict, hold: ReviewHold) -> Diagnostic:
+    """Say why a run is held for review, how to approve it, and when it would be issued."""
+    run = verdict.result.run
+    finding_count = len(verdict.findings)
+    if verdict.mode == "findings":
+        message = f"for review: the result has {plural(finding_count, 'finding')}"
+        detail = "The run goes ahead once the data is corrected or the result is approved."
+    else:
+        message = "for review: the result needs approval"
+        detail = "The run was held under `review: always`."
+    hint = (
+        f"review the result with `wesm-ledger check {run.period}`, and approve it with"
+        f" `wesm-ledger approve {run.period} --by NAME --digest {verdict.digest}`"
     )
-
-
-def _find_approvals(facts: Facts, period: str, digest: str) -> list[Approval]:
-    """Return the period's approvals that name this digest, in order of the approver's name."""
-    approvals = []
-    for recorded in facts.current(SettlementApproved, period).values():
-        approved = recorded.fact
-        if approved.digest.lower() == digest:
-            message = str(facts.senders[recorded.receipt])
-            approvals.append(Approval(approved.by, approved.reason, message))
-    return sorted(approvals, key=lambda approval: approval.by)
-
-
-def review_for(facts: Facts, books: Books, period: str) -> ReviewMode:
-    """Return the review mode for a run of the period.
-
-    A correction of a final period is billed on the next statement, so the stricter of the two
-    periods' settings applies.
-    """
-    billing_period = period
-    if books.pool.closed:
-        billing_period = max(period, shift(books.pool.closed, 1))
-    modes: list[ReviewMode] = ["none"]
-    for settings_period in (period, billing_period):
-        # Conflicting settings already hold the runs of their own period.
-        with suppress(Held):
-            modes.append(facts.settings(settings_period).review)
-    return max(modes, key=_MODES_BY_STRICTNESS.index)
-
-
-def digest_of(market: Market, books: Books, result: RunResult) -> str:
-    """Return the hash by which an approval names a run's result.
-
-    It covers the amounts and the requested date. It does not cover log positions, notes, findings
-    or the day on which a held run is released.
-    """
-    run = result.run
-    calculation = result.calculation
-    if calculation is None:
-        return _digest_of_correction(result)
-    if run.issued != run.requested:
-        surplus = calculation.surplus
-        as_requested = replace(run, issued=run.requested)
-        calculation = calculate(market, books, as_requested, "final", lambda *_: surplus)
-    return _digest_of_statement(run, calculation)
-
-
-def _digest_of_correction(result: RunResult) -> str:
-    """Hash what an adjustment or a restatement changes, and the documents that it issues again."""
-    periods = [
-        (
-            adjustment.run.period,
-            adjustment.surplus,
-            adjustment.lrcc,
-            adjustment.correction,
-            _sort_lines(adjustment.differences),
-            adjustment.restated,
-        )
-        for adjustment in result.adjustments
-    ]
-    reissued = [item.documents.terms for item in result.corrections if item.documents]
-    return _hash_figures(result.kind, result.run.period, result.run.requested, periods, reissued)
-
-
-def _digest_of_statement(run: Run, calculation: Calculation) -> str:
-    """Hash a statement's amounts, its installment plans and its terms of invoicing."""
-    statement = calculation.statement
-    amounts = (
-        statement.surplus,
-        statement.pool,
-        _sort_lines(statement.lines),
-        _sort_lines(statement.deferred),
-    )
-    # The run fixes a claim's later installments too, which its lines do not show.
-    plans = sorted(calculation.billing.plans, key=lambda plan: plan.claim)
-    invoicing_terms = calculation.allocation.terms if calculation.allocation else None
-    return _hash_figures("final", run.period, run.requested, amounts, plans, invoicing_terms)
-
-
-def _sort_lines(lines: list[Line]) -> list[Line]:
-    return sorted(lines, key=lambda line: line.key)
-
-
-def _hash_figures(kind: str, period: str, requested: date, *figures: object) -> str:
-    """Return the start of the SHA-256 of the arguments, written as JSON with sorted keys."""
-    content = msgspec.json.encode(
-        [kind, period, requested, *figures], enc_hook=codec.to_wire, order="sorted"
-    )
-    return sha256(content).hexdigest()[:_DIGEST_HEX_DIGITS]
+    values: dict[str, Value] = {
+        "period": run.period,
+        "digest": verdict.digest,
+        "findings": finding_count,
+    }
+    if run.issued != run.requested and hold.keep_date_digest:
+        detail += f" It will be issued on the day of its release, not on {run.requested}."
+        hint += f"; to keep {run.requested}, add --keep-date to both commands"
+        if hold.keep_date_digest != verdict.digest:
+            hint += f", and give --digest {hold.keep_date_digest}"
+        values["keep_date_digest"] = hold.keep_date_digest
+    return Diagnostic("approval_needed", message, detail, hint, values)

@@ -106,6 +106,13 @@ def check(
             " or adjustment if the period is already final]"
         ),
     ] = None,
+    keep_date: Annotated[
+        bool,
+        typer.Option(
+            "--keep-date",
+            help="Check a held run as of its requested date, instead of its release today.",
+        ),
+    ] = False,
     db: Db = DEFAULT_DB,
     output: Output = Format.table,
 ) -> None:
@@ -118,7 +125,13 @@ def check(
 
     with store_at(db) as store, show_progress(f"Checking {period}") as progress:
         report = review.check(
-            store, period, date=issue_date, allow_gaps=allow_gaps, run=run, progress=progress
+            store,
+            period,
+            date=issue_date,
+            allow_gaps=allow_gaps,
+            run=run,
+            keep_date=keep_date,
+            progress=progress,
         )
     print_check(report, output)
     if not report.is_clean:
@@ -228,22 +241,34 @@ def approve(
             help="The digest of the result, as `check` prints it. [default: the held result]",
         ),
     ] = None,
+    keep_date: Annotated[
+        bool,
+        typer.Option(
+            "--keep-date",
+            help="Issue the run on its requested date, instead of the day of its release."
+            " Use this when you load past periods.",
+        ),
+    ] = False,
     db: Db = DEFAULT_DB,
 ) -> None:
     """Approve a result that is held for review.
 
-    The approval no longer applies if the result changes.
+    The approval releases one run, and no longer applies if an amount changes. A held run is issued
+    on the day of its release, unless you give --keep-date.
     """
     from ledger.cli.printing.runs import print_outcome
     from ledger.service import review
 
     with store_at(db) as store, show_progress(f"Settling {period}") as progress:
-        result = review.approve(store, period, by, reason=reason, digest=digest, progress=progress)
+        result = review.approve(
+            store, period, by, reason=reason, digest=digest, keep_date=keep_date, progress=progress
+        )
     print_text(f"{result.approval.by} approved the result {result.approval.digest} of {period}.")
     for outcome in result.runs:
         print_outcome(outcome)
     if result.still_held:
         raise LedgerError(result.still_held)
+    print_text(result.issue_notice.render("note"))
 
 
 @app.command(rich_help_panel=SECTION, epilog=example("statement 2026-06 --format json"))

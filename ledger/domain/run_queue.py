@@ -8,6 +8,7 @@ from ledger.diagnostics import Diagnostic, as_diagnostic
 from ledger.domain.base import Aggregate
 from ledger.messages.facts import SettlementRequested
 from ledger.messages.origin import Origin
+from ledger.rules.settings import ReviewMode
 
 Ending = Literal["done", "refused", "retracted", "superseded"]
 
@@ -28,18 +29,39 @@ class RunRequested(Struct, frozen=True):
     cut: dict[str, int] | None = None
 
 
+class ReviewHold(Struct, frozen=True):
+    """The circumstances in which a run was last held for review.
+
+    Attributes:
+        mode: The review mode that applied. It goes on applying if its setting is retracted.
+        seen: The last receipt that the run could see.
+        hidden: The ranges of receipts up to `seen` that the run could not see.
+        keep_date_digest: The digest of the result as of the requested date, if there was one.
+    """
+
+    mode: ReviewMode
+    seen: int
+    hidden: list[tuple[int, int]] = []
+    keep_date_digest: str | None = None
+
+    def could_see(self, receipt: int) -> bool:
+        return _is_visible(receipt, self.seen, self.hidden)
+
+
 class RunHeld(Struct, frozen=True):
     """A run could not go ahead, or its reasons for that changed.
 
     Attributes:
-        digest: The digest of the run's result, if the run lacks only an approval.
+        digest: The digest of the result as of that day, if the run lacks only an approval.
         diagnostics: The reasons with their codes. Releases up to 0.2.0 stored only `reasons`.
+        review: The run's latest hold for review, even if it is now held for another reason.
     """
 
     receipt: int
     reasons: list[str]
     digest: str | None = None
     diagnostics: list[Diagnostic] = []
+    review: ReviewHold | None = None
 
 
 class RunEnded(Struct, frozen=True):
@@ -55,6 +77,14 @@ class RunEnded(Struct, frozen=True):
     seen: int = 0
     hidden: list[tuple[int, int]] = []
 
+    def could_see(self, receipt: int) -> bool:
+        return _is_visible(receipt, self.seen, self.hidden)
+
+
+def _is_visible(receipt: int, last_seen: int, hidden: list[tuple[int, int]]) -> bool:
+    """Return whether a receipt is at most `last_seen`, and is in none of the hidden ranges."""
+    return receipt <= last_seen and not any(first <= receipt <= last for first, last in hidden)
+
 
 class OpenRun(Struct):
     """A request in the queue. The other fields are those of its latest `RunHeld` event."""
@@ -63,6 +93,19 @@ class OpenRun(Struct):
     reasons: list[str] = []
     digest: str | None = None
     diagnostics: list[Diagnostic] = []
+    review: ReviewHold | None = None
+
+    @property
+    def review_hold(self) -> ReviewHold | None:
+        """Return the run's latest hold for review, even if an earlier release recorded it.
+
+        Those releases stored no mode. They listed any findings after the first reason, and their
+        digest was always as of the requested date.
+        """
+        if self.review or not self.digest:
+            return self.review
+        mode: ReviewMode = "findings" if len(self.reasons) > 1 else "always"
+        return ReviewHold(mode, self.asked.receipt, keep_date_digest=self.digest)
 
     @property
     def is_held(self) -> bool:
@@ -96,9 +139,11 @@ class RunQueue(Aggregate[QueueState]):
     def enqueue(self, requested: RunRequested) -> None:
         self.record(requested)
 
-    def hold(self, receipt: int, reasons: list[Diagnostic], digest: str | None) -> None:
-        """Record why a run cannot go ahead. Give `digest` if it lacks only an approval."""
-        self.record(RunHeld(receipt, [str(reason) for reason in reasons], digest, reasons))
+    def hold(
+        self, receipt: int, reasons: list[Diagnostic], digest: str | None, review: ReviewHold | None
+    ) -> None:
+        """Record why a run cannot go ahead. See `RunHeld` for `digest` and `review`."""
+        self.record(RunHeld(receipt, [str(reason) for reason in reasons], digest, reasons, review))
 
     def complete(self, receipt: int, seen: int, hidden: list[tuple[int, int]]) -> None:
         """Remove a request whose run is done. See `RunEnded` for `seen` and `hidden`."""
@@ -125,6 +170,14 @@ class RunQueue(Aggregate[QueueState]):
             and run.asked.request.run in kinds
         ]
 
+    def review_hold_of(self, requested: RunRequested) -> ReviewHold | None:
+        """Return the latest hold for review of an open request, or of a run that it replaces.
+
+        The hold passes to the new request, so that asking again is no way around review.
+        """
+        runs = [self.state.open[requested.receipt], *reversed(self.runs_superseded_by(requested))]
+        return next((run.review_hold for run in runs if run.review_hold), None)
+
     def cancel_runs_superseded_by(self, requested: RunRequested) -> None:
         for run in self.runs_superseded_by(requested):
             self.cancel(run.asked.receipt, "superseded")
@@ -141,6 +194,7 @@ class RunQueue(Aggregate[QueueState]):
                 run.reasons = body.reasons
                 run.digest = body.digest
                 run.diagnostics = body.diagnostics
+                run.review = body.review
             case RunEnded():
                 self.check_request_is_open(body.receipt)
                 del queue.open[body.receipt]

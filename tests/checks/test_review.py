@@ -209,7 +209,6 @@ def test_the_digest_depends_neither_on_the_log_nor_on_the_day_of_release(story, 
         digest = check(log, JANUARY, ON).digest
     surplus(opened(story, review="always"))
     story.send("distribution.deferred", period=JANUARY)
-    story.send("distribution.released", period=JANUARY, date="2025-06-02")
     story.request(JANUARY)
     story.send("settlement.approved", period=JANUARY, digest=digest, by="Ana")
     assert story.statement(JANUARY)["date"] == "2025-12-01"

@@ -31,16 +31,14 @@ def coded(report):
 
 class Scenario:
     def __init__(self, log, path):
-        self.log, self.path, self.today, self.outcomes, self._topics = (
-            log,
-            path,
-            "2020-01-01",
-            [],
-            {},
-        )
+        self.log = log
+        self.path = path
+        self.today = "2020-01-01"
+        self.outcomes = []
+        self._topics = {}
 
     def send(self, kind, /, **data):
-        """Gives the message's id. What it released or held is in `outcomes`."""
+        """Send a message and return its id. The runs that it affected are in `self.outcomes`."""
         sent = message(kind, **data)
         refusals, self.outcomes = feed(self.log, sent, today=date.fromisoformat(self.today))
         assert [refusal.reason for refusal in refusals] == []
@@ -87,7 +85,10 @@ class Scenario:
         return self
 
     def open(self, period="2025-01", balance="0.00", retain=False, tbill="6", **more):
-        """Unless it is to `retain`, the pool gives everything back. At 6 % + 3, 4,000.00 earns 1.00 a day."""
+        """Register the participants and open the pool, which keeps nothing unless `retain`.
+
+        At the default rate of 6 % plus the spread of 3, a balance of 4,000.00 earns 1.00 a day.
+        """
         self.register().send("pool.opened", period=period, balance=balance, **more)
         if tbill:
             self.send("tbill.published", effective="2020-01-01", percent=tbill)
@@ -96,7 +97,10 @@ class Scenario:
         return self
 
     def surplus(self, period, amount="0.00", lrcc=None, **more):
-        """A and B share 3 to 1, and each withdraws 1,000 MWh: a share of 5,000.00 is at the rate-impact limit."""
+        """Send an upstream surplus. By default, A and B share it 3 to 1.
+
+        Each of them withdraws 1,000 MWh, so a share of 5,000.00 is at the rate-impact limit.
+        """
         more.setdefault("energy_mwh", {"A": "1000", "B": "1000"})
         lrcc = {"A": "3.00", "B": "1.00"} if lrcc is None else lrcc
         return self.send("surplus.computed", period=period, amount=amount, lrcc=lrcc, **more)
@@ -132,7 +136,10 @@ class Scenario:
         return [self.statement(period)["pool"][name] for name in names]
 
     def lines(self, period):
-        """Amounts by "participant kind", then the claim or else any other period that the line is for."""
+        """Return a statement's amounts by name, such as "A rebate".
+
+        The name ends with the claim, or with `for_period` if that is an earlier period.
+        """
         lines = self.statement(period)["lines"]
         for line in lines:
             old = line["for_period"] != period and line["for_period"]
@@ -151,7 +158,7 @@ class Scenario:
         return line
 
     def explained(self, period, participant):
-        """The explanation as text. Building it checks that each line's parts add up to it."""
+        """Return the explanation as JSON. Building it checks that each line's parts add up."""
         return json.dumps(to_builtins(explain(self.log, period, participant)), ensure_ascii=False)
 
     def published(self, kind):
@@ -165,7 +172,7 @@ class Scenario:
         return to_builtins(status(self.log, date.fromisoformat(on), self.log.head().position))
 
     def text(self, *arguments):
-        """What a command prints."""
+        """Run a command that must succeed, and return what it prints."""
         done = CliRunner().invoke(app, [*arguments, "--db", self.path], catch_exceptions=False)
         assert done.exit_code == 0, done.output
         return done.stdout
@@ -174,12 +181,12 @@ class Scenario:
         return json.loads(self.text(*arguments, "--format", "json"))
 
     def claim(self, name, on="2030-01-01"):
-        """Its row in the work list."""
+        """Return a claim's row in the list of claims."""
         (row,) = (row for row in self.view("claims", "--on", on) if row["claim"] == name)
         return row
 
     def approve(self, claim, amount, shares=None, **more):
-        """A claim decided upstream, which can start in 2025-01."""
+        """Send a claim that was decided upstream, which can start in 2025-01."""
         data = {
             "claimant": "GEN",
             "category": "must_run",
@@ -198,14 +205,14 @@ class Scenario:
         return self.send(kind, rows=rows, revision=revision)
 
     def trade(self, at, price="2000", revision=0, **mwh):
-        """Readings, and one price for all of them."""
+        """Send readings for one interval, with one price for all of them."""
         self.rows("prices.published", at, revision, **{name: {"price": price} for name in mwh})
         return self.rows(
             "readings.recorded", at, revision, **{name: {"mwh": n} for name, n in mwh.items()}
         )
 
     def plant(self):
-        """Resources g and h generate, a and b withdraw in Luzon, and c in Visayas."""
+        """Register generators g and h, loads a and b in Luzon, and load c in Visayas."""
         owners = {"g": "GEN", "h": "GEN", "a": "A", "b": "B", "c": "C"}
         regions = dict.fromkeys(owners, "LUZON") | {"c": "VISAYAS"}
         feed(

@@ -78,6 +78,8 @@ def _summarize_problems(report: "CheckReport") -> str:
 def print_check_report(report: "CheckReport") -> None:
     """Print a whole check report for a person to read."""
     title = f"Check of {report.period}: {report.run} run, dated {report.date}"
+    if report.issue_date != report.date:
+        title += f", to be issued on {report.issue_date}"
     _print_totals(report.summary, title)
     _print_regions_and_changes(report.summary)
     if report.gaps:
@@ -117,6 +119,8 @@ def _print_review_state(report: "CheckReport") -> None:
         print_text(f"Approved by {approval.by}{reason}")
     if report.awaits_approval and report.digest:
         command = f"wesm-ledger approve {report.period} --by NAME --digest {report.digest}"
+        if report.keep_date:
+            command += " --keep-date"
         print(f"To approve this result: {command}")
     elif report.review == "none" and report.findings:
         print(

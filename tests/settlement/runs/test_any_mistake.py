@@ -1,4 +1,8 @@
-"""Whatever was done wrong, restating the first period gives the totals of a ledger that never saw it."""
+"""Random histories of mistakes and corrections.
+
+Restating the first period gives the totals of a ledger that never saw the mistakes. Half of the
+histories are under review, and post nothing that differs from what was approved.
+"""
 
 import random
 from collections import Counter
@@ -14,6 +18,7 @@ from ledger.settlement.books import mirror
 from ledger.settlement.books.books import Books
 from ledger.settlement.books.outbox import ledger_event
 from ledger.store.log import Log
+from tests.settlement.runs.officer import Officer
 from tests.settlement.scenario import Scenario, months, twelfth_after
 from tests.support import feed, message
 
@@ -31,6 +36,20 @@ class Market:
         self.send("tbill.published", effective="2020-01-01", percent="6")
         self.send("settings.changed", from_period="2020-01", surplus_source="intervals")
         self.lasting = set(self.sent)
+        self.officer = Officer(self.story, self.chance) if seed % 2 else None
+
+    def request(self, period, run, on=None, **more):
+        """Request a run, have it approved if review is on, and return whether it was posted."""
+        self.story.request(period, run, on, **more)
+        request = self.story.asked
+        if self.officer:
+            self.officer.review_until_posted(self.change_something)
+        if is_held := bool(Books(self.story.log).open_runs):
+            self.story.retract(request)
+        return not is_held
+
+    def change_something(self):
+        self.chance.choice([self.upstream, self.trade, self.reference, self.passing_on])()
 
     def send(self, kind, **data):
         data["revision"] = len(self.sent) + 1
@@ -108,9 +127,8 @@ class Market:
         if len(self.final) < len(PERIODS) - 1:
             period = PERIODS[len(self.final)]
             late = twelfth_after(twelfth_after(period)[:7])
-            self.story.final(
-                period, self.chance.choice([twelfth_after(period), late]), allow_gaps=True
-            )
+            on = self.chance.choice([twelfth_after(period), late])
+            assert self.request(period, "final", on, allow_gaps=True)
             self.final.append(period)
 
     def correct(self):
@@ -119,11 +137,8 @@ class Market:
                 self.chance.choice(self.final),
                 self.chance.choice(["adjustment", "restatement", "final"]),
             )
-            outcome = self.story.request(
-                period, run, reason="a mistake", revision=len(self.sent) + 1
-            )
-            if outcome.state == "held":  # an adjustment of an upstream surplus that was retracted
-                self.story.retract(self.story.asked)
+            # An adjustment stays held if its upstream surplus was retracted.
+            self.request(period, run, reason="a mistake", revision=len(self.sent) + 1)
 
     def live(self):
         steps = [
@@ -170,6 +185,9 @@ def test_a_restatement_gives_the_totals_of_a_ledger_that_never_saw_the_mistakes(
         market = Market(log, paths[0], seed)
         market.live()
         story, periods = market.story, PERIODS[: len(market.final) + 1]
+        if market.officer:
+            assert market.officer.approved_runs >= len(market.final)
+            market.officer.revise_settings(review="none")
         story.restate(PERIODS[0])
         assert story.status()["outdated"] == []
         story.final(periods[-1], allow_gaps=True)
