@@ -29,7 +29,8 @@ from ledger.sample.messages import Publisher
 from ledger.service.runs import build_request
 from ledger.settlement.books.books import Books
 from ledger.settlement.facts.facts import Facts
-from ledger.settlement.runs.results import calculate_run, run_for_request
+from ledger.settlement.runs.requests import run_for_request
+from ledger.settlement.runs.results import calculate_run
 from ledger.settlement.trading.market import Market
 from ledger.store.log import Log
 

@@ -72,7 +72,7 @@ def process_requests(
     while True:
         # The offsets are read first, so that the queue has every request up to them.
         offsets = log.tracked(cuts.OFFSETS)
-        waiting = [run.asked for run in Books(log).open_runs if not run.is_held]
+        waiting = [run.submission for run in Books(log).open_runs if not run.is_held]
         ready = cuts.ready(waiting, offsets)
         if not ready:
             break
@@ -110,7 +110,7 @@ class _Runner:
     def retry_held_runs(self, cut: Cut) -> None:
         """Try the held runs again until none ends, because one release may allow another."""
         while True:
-            held = [run.asked for run in Books(self._log).open_runs if run.is_held]
+            held = [run.submission for run in Books(self._log).open_runs if run.is_held]
             has_ended = [self.attempt(requested, cut, is_retry=True) for requested in held]
             if not any(has_ended):
                 return

@@ -171,7 +171,7 @@ class LossDetector:
         cuts = []
         if not log.is_mirror:
             open_runs = Aggregates(log).get(RunQueue).state.open.values()
-            cuts = [run.asked.cut or {} for run in open_runs if not run.is_held]
+            cuts = [run.submission.cut or {} for run in open_runs if not run.is_held]
         expectations = []
         for partition, place, next_offset in self._list_next_offsets(log):
             last_record = LastRecord.load(log, place)

@@ -115,7 +115,7 @@ def fence_all_workers(log: Log) -> None:
 def retire_topic(log: Log, topic: str) -> None:
     """Give a recreated topic new places, and stop queued runs from waiting for its old offsets."""
     for run in Aggregates(log).get(RunQueue).state.open.values():
-        for place, offset in (run.asked.cut or {}).items():
+        for place, offset in (run.submission.cut or {}).items():
             topic_and_generation = place.rpartition("/")[0]
             if topic_and_generation.partition("~")[0] == topic:
                 advance_offset(log, place, offset)

@@ -110,9 +110,9 @@ def _next_run(
     requested: date = today
     issued: date = today
     if waiting := find_open_run(books, period, [kind]):
-        requested = waiting.asked.request.date
+        requested = waiting.request.date
         issued = max(requested, today)
-        allow_gaps = allow_gaps or waiting.asked.request.allow_gaps
+        allow_gaps = allow_gaps or waiting.request.allow_gaps
     elif preliminary:
         requested = issued = preliminary.requested
         allow_gaps = allow_gaps or preliminary.allow_gaps
@@ -224,7 +224,7 @@ def _late_interest(
         return Amounts(), Amounts()
     name = LATE_RETURN + period
     release = timeline.release_of(period)
-    billed = books.obligations.dues.get(name)
+    billed = books.obligations.charges.get(name)
     try:
         after = calculate_late_rebate_interest(facts, books, period, release, [adjustment])
         if billed and not timeline.corrected_since(name, period):

@@ -74,5 +74,5 @@ class PostingReplays:
         self, position: int, event: LumpSumRedistributed
     ) -> Iterator[Diagnostic]:
         """Yield a problem unless the log before a position gives this redistribution."""
-        if not automatic_postings.is_repeated(self.log, position - 1, event):
+        if not automatic_postings.redistribution_replays(self.log, position - 1, event):
             yield _DIFFERENT

@@ -85,12 +85,12 @@ def check(
     books = Books(log, facts.known.position)
     today = today or manila_today()
     open_run = _find_run_to_check(books, period, run)
-    request = open_run.asked.request if open_run else _new_request(books, period, run, today)
+    request = open_run.request if open_run else _new_request(books, period, run, today)
     request = replace(
         request, date=issued or request.date, allow_gaps=allow_gaps or request.allow_gaps
     )
 
-    earlier_hold = books.get(RunQueue).review_hold_of(open_run.asked) if open_run else None
+    earlier_hold = books.get(RunQueue).review_hold_of(open_run.submission) if open_run else None
     market = Market(facts, progress)
     reviewer = Reviewer(market, books, request, earlier_hold)
     default_date = reviewer.release_date(today) if _is_held(open_run, request) else request.date
@@ -126,7 +126,7 @@ def _find_run_to_check(books: Books, period: str, kind: RunKind | None) -> OpenR
 
 def _is_held(open_run: OpenRun | None, request: SettlementRequested) -> bool:
     """Return whether a request is that of a held run. With another date, it is a new request."""
-    return bool(open_run and open_run.is_held and open_run.asked.request.date == request.date)
+    return bool(open_run and open_run.is_held and open_run.request.date == request.date)
 
 
 def _new_request(books: Books, period: str, kind: RunKind | None, on: date) -> SettlementRequested:

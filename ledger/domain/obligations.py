@@ -56,11 +56,11 @@ class ChargeBilled(Struct, frozen=True):
     """A statement billed a cumulative charge.
 
     Attributes:
-        matter: The charge's name, which identifies it from one statement to the next.
+        name: Identifies the charge from one statement to the next.
         lines: The total billed for the charge so far. A revision bills the difference from it.
     """
 
-    matter: str
+    name: str = field(name="matter")
     first_billed: date
     lines: list[Line]
 
@@ -78,7 +78,7 @@ class ObligationsState(Struct):
     # How many times an open claim has been fixed again.
     revisions: int = 0
     # The latest billing of each cumulative charge, by name.
-    dues: dict[str, ChargeBilled] = {}
+    charges: dict[str, ChargeBilled] = field(default_factory=dict, name="dues")
     # The lines that are deferred now, by period.
     deferred: dict[str, list[Line]] = {}
     # The periods whose deferred lines have been released.
@@ -123,7 +123,7 @@ class Obligations(Aggregate[ObligationsState]):
                 state.claims = {claim: state.claims[claim] for claim in still_open}
                 state.reviewed = body
             case ChargeBilled():
-                state.dues[body.matter] = body
+                state.charges[body.name] = body
             case Deferral(lines=[]):
                 self.check_is_deferred(body.period)
                 del state.deferred[body.period]

@@ -2,7 +2,7 @@
 
 from typing import Literal
 
-from msgspec import Struct
+from msgspec import Struct, field
 
 from ledger.diagnostics import Diagnostic, as_diagnostic
 from ledger.domain.base import Aggregate
@@ -87,13 +87,17 @@ def _is_visible(receipt: int, last_seen: int, hidden: list[tuple[int, int]]) -> 
 
 
 class OpenRun(Struct):
-    """A request in the queue. The other fields are those of its latest `RunHeld` event."""
+    """A request in the queue. The fields after `submission` are from its latest `RunHeld` event."""
 
-    asked: RunRequested
+    submission: RunRequested = field(name="asked")
     reasons: list[str] = []
     digest: str | None = None
     diagnostics: list[Diagnostic] = []
     review: ReviewHold | None = None
+
+    @property
+    def request(self) -> SettlementRequested:
+        return self.submission.request
 
     @property
     def review_hold(self) -> ReviewHold | None:
@@ -105,7 +109,7 @@ class OpenRun(Struct):
         if self.review or not self.digest:
             return self.review
         mode: ReviewMode = "findings" if len(self.reasons) > 1 else "always"
-        return ReviewHold(mode, self.asked.receipt, keep_date_digest=self.digest)
+        return ReviewHold(mode, self.submission.receipt, keep_date_digest=self.digest)
 
     @property
     def is_held(self) -> bool:
@@ -166,8 +170,8 @@ class RunQueue(Aggregate[QueueState]):
             for receipt, run in self.state.open.items()
             if receipt < requested.receipt
             and run.is_held
-            and run.asked.request.period == request.period
-            and run.asked.request.run in kinds
+            and run.request.period == request.period
+            and run.request.run in kinds
         ]
 
     def review_hold_of(self, requested: RunRequested) -> ReviewHold | None:
@@ -180,7 +184,7 @@ class RunQueue(Aggregate[QueueState]):
 
     def cancel_runs_superseded_by(self, requested: RunRequested) -> None:
         for run in self.runs_superseded_by(requested):
-            self.cancel(run.asked.receipt, "superseded")
+            self.cancel(run.submission.receipt, "superseded")
 
     def apply(self, body: RunRequested | RunHeld | RunEnded) -> None:
         queue = self.state

@@ -200,7 +200,7 @@ class _OutdatedPeriodFinder:
         """Name the late interest on the period's rebates, if current data gives another amount."""
         name = LATE_RETURN + period
         obligations = self._books.obligations
-        billed = obligations.dues.get(name)
+        billed = obligations.charges.get(name)
         if billed is None:
             return
         # A later statement billed the interest, so changes count from that statement's final run.

@@ -147,11 +147,11 @@ def open_requests(books: Books) -> list[OpenRequest]:
     for waiting in books.get(RunQueue).state.open.values():
         diagnostics = waiting.hold_reasons or [_AWAITS_RECORDS]
         request = OpenRequest(
-            period=waiting.asked.request.period,
-            run=waiting.asked.request.run,
+            period=waiting.request.period,
+            run=waiting.request.run,
             state="held" if waiting.is_held else "queued",
-            source=waiting.asked.source,
-            id=waiting.asked.id,
+            source=waiting.submission.source,
+            id=waiting.submission.id,
             reasons=[str(diagnostic) for diagnostic in diagnostics],
             diagnostics=diagnostics,
         )

@@ -159,7 +159,7 @@ def _describe_future_issue_date(keep_date: bool) -> Diagnostic:
 def list_held_for_review(log: Log, period: str) -> list[OpenRun]:
     """Return the period's runs that lack only an approval."""
     open_runs = Books(log).open_runs
-    return [run for run in open_runs if run.digest and run.asked.request.period == period]
+    return [run for run in open_runs if run.digest and run.request.period == period]
 
 
 def _digest_to_approve(run: OpenRun, keep_date: bool) -> str:
@@ -173,9 +173,7 @@ def _digest_to_approve(run: OpenRun, keep_date: bool) -> str:
 def _find_held_digest(log: Log, period: str, keep_date: bool) -> str:
     """Return the digest of the period's result that awaits approval. There must be only one."""
     held_runs = list_held_for_review(log, period)
-    kind_by_digest = {
-        _digest_to_approve(run, keep_date): run.asked.request.run for run in held_runs
-    }
+    kind_by_digest = {_digest_to_approve(run, keep_date): run.request.run for run in held_runs}
     if not kind_by_digest:
         raise LedgerError(
             Diagnostic(

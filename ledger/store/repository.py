@@ -97,9 +97,6 @@ class Aggregates:
         else:
             self.log.snapshot_table.report_damage(snapshot)
 
-    def record(self, aggregate: Aggregate[Any], body: Struct) -> None:  # transitional
-        aggregate.record(body)
-
     def save(self) -> None:
         """Append the aggregates' new events in the order of recording, in the open transaction."""
         assert self.position == LATEST

@@ -252,7 +252,7 @@ def test_a_hold_that_an_earlier_release_recorded_is_not_released_by_a_retraction
     with story.log.transaction():
         books = Books(story.log)
         (run,) = books.open_runs
-        books.get(RunQueue).record(RunHeld(run.asked.receipt, ["for review"], run.digest))
+        books.get(RunQueue).record(RunHeld(run.submission.receipt, ["for review"], run.digest))
         books.save()
     story.retract(setting)
     assert held(story) == [(JANUARY, "final")]

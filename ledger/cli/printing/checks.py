@@ -59,8 +59,8 @@ def print_check(report: "CheckReport", output: Format) -> None:
         return
     print_notice(_summarize_problems(report))
     if output is not Format.table:
-        for reason in report.held:
-            print_diagnostic(as_diagnostic(reason), "held")
+        for reason in report.diagnostics:
+            print_diagnostic(reason, "held")
 
 
 def _summarize_problems(report: "CheckReport") -> str:
@@ -90,8 +90,8 @@ def print_check_report(report: "CheckReport") -> None:
             print_text(as_diagnostic(note).render("note"))
     if report.held:
         print_heading("\nThe run would be held")
-        for reason in report.held:
-            print_text(as_diagnostic(reason).render("held"))
+        for reason in report.diagnostics:
+            print_text(reason.render("held"))
     print_heading("\nFindings" if report.findings else "\nNo findings.")
     print_findings(report.findings)
     _print_review_state(report)

@@ -35,7 +35,7 @@ class ReviewView(Struct, kw_only=True):
 
 def list_awaiting_approval(view: LedgerView) -> list[RunAwaitingApproval]:
     return [
-        RunAwaitingApproval(run.asked.request.period, run.asked.request.run, run.digest)
+        RunAwaitingApproval(run.request.period, run.request.run, run.digest)
         for run in _find_held_for_review(view).values()
     ]
 

@@ -59,7 +59,7 @@ def pass_on(facts: Facts, books: Books, run: Run, deferrals: list[Deferral]) -> 
         except Held as held:
             result.notes.append(f"the {name} waits: {held.diagnostics[0]}")
         else:
-            _bill_difference(result, charge, books.obligations.dues.get(name), run)
+            _bill_difference(result, charge, books.obligations.charges.get(name), run)
     return result
 
 
@@ -86,7 +86,7 @@ def _list_retracted_charges(books: Books) -> ChargeCalculations:
     """
     return {
         name: partial(CumulativeCharge, name, "a retraction")
-        for name, billed in books.obligations.dues.items()
+        for name, billed in books.obligations.charges.items()
         if billed.lines and not name.startswith(LATE_RETURN)
     }
 
@@ -147,7 +147,7 @@ def _list_late_rebate_charges(
 def _is_late_interest_due(facts: Facts, books: Books, timeline: Timeline, period: str) -> bool:
     """Return whether late interest on a final period's rebates is unbilled or out of date."""
     charge_name = LATE_RETURN + period
-    if charge_name in books.obligations.dues:
+    if charge_name in books.obligations.charges:
         return timeline.corrected_since(charge_name, period)
     was_issued_late = books.pool.issued[period] > operator_due_date(period)
     if was_issued_late or period in books.obligations.released:

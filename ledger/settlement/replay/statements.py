@@ -69,7 +69,7 @@ def _latest_run_of(books: Books, period: str) -> Run:
     """
     waiting = find_open_run(books, period, ["final", "preliminary"])
     if waiting and not books.period(period).final:
-        request = waiting.asked.request
+        request = waiting.request
         facts = Facts(books.log, Cutoff(books.position))
         return run_for_request(request, books, facts, request.date)
     return recorded_run(books.log, period).run

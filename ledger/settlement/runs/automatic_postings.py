@@ -118,6 +118,3 @@ def redistribution_replays(log: Log, position: int, event: LumpSumRedistributed)
     if recorded and recorded.fact.consumption_rows:
         return redistribute(facts, books, recorded) == event
     return event in _cancellations(facts, books)
-
-
-is_repeated = redistribution_replays  # transitional

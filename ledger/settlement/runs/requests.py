@@ -36,8 +36,7 @@ def run_for_request(request: SettlementRequested, books: Books, facts: Facts, is
 def find_open_run(books: Books, period: str, kinds: Collection[RunKind]) -> OpenRun | None:
     """Return the latest queued or held run of a period that is of one of these kinds."""
     for run in reversed(books.open_runs):
-        request = run.asked.request
-        if request.period == period and request.run in kinds:
+        if run.request.period == period and run.request.run in kinds:
             return run
     return None
 
@@ -51,10 +50,6 @@ def find_refusal(books: Books, facts: Facts, request: SettlementRequested) -> Di
         or _check_period_has_ended(request)
         or _check_pool_was_open(books, facts, request.period)
     )
-
-
-def refusal_reason(books: Books, facts: Facts, request: SettlementRequested) -> str:  # transitional
-    return str(find_refusal(books, facts, request) or "")
 
 
 def _check_period_can_be_corrected(books: Books, request: SettlementRequested) -> Diagnostic | None:

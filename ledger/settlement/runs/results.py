@@ -13,7 +13,6 @@ from ledger.settlement.allocation.issuing import reissue
 from ledger.settlement.books.books import Books
 from ledger.settlement.runs.calculation import Calculation, SurplusOf, calculate
 from ledger.settlement.runs.corrections import adjust, restate
-from ledger.settlement.runs.requests import run_for_request as run_for_request  # transitional
 from ledger.settlement.trading.market import Market
 from ledger.settlement.trading.surplus import Surplus, surplus_of
 

@@ -60,7 +60,7 @@ class Officer:
         events = [change_the_data, change_the_data, self.let_time_pass, self.try_to_lift_review]
         overtaking = self.chance.choices(events, k=self.chance.randint(0, 2))
         while held := self.held_for_review():
-            approval, amounts = self.look_at(held.asked.request)
+            approval, amounts = self.look_at(held.request)
             if overtaking:
                 overtaking.pop()()
                 self.check_postings()
