@@ -21,6 +21,7 @@ DEFAULT_SERVERS = "localhost:9092"
 DEFAULT_PREFIX = "wesm."
 _DEFAULT_MONITOR_HOST = "127.0.0.1"
 _HIGHEST_PORT = 65535
+_MAX_IDS_LISTED = 100
 
 app = typer.Typer(
     help="Run the settlement ledger on Kafka.",
@@ -186,6 +187,7 @@ def follow(
 def send(
     files: file_options.Files,
     revision: file_options.Revision = 0,
+    replace: file_options.Replace = None,
     dates: file_options.Dates = None,
     decimal: file_options.DecimalMark = None,
     totals: file_options.Totals = None,
@@ -205,16 +207,19 @@ def send(
     servers: Servers = DEFAULT_SERVERS,
     prefix: Prefix = DEFAULT_PREFIX,
     output: Output = Format.table,
-    # This is accepted and ignored, so that a script can pass the same flags to every command.
-    db: Annotated[str | None, typer.Option(hidden=True)] = None,
+    db: Db = DEFAULT_DB,
 ) -> None:
     """Publish files to the inbound topics.
 
     This reads the same files as `wesm-ledger import`. If part of the input is refused, the rest
     is still published, and the exit status is 1.
+
+    With --replace, nothing is published if any input is refused. The earlier table is looked for
+    on its topic, and then in the store. The store is not used for anything else.
     """
     import asyncio
 
+    from consumers.replacing import send_replacement
     from consumers.send import send as send_messages
     from ledger.files.importing.reader import read
     from ledger.files.options import ImportOptions
@@ -239,7 +244,14 @@ def send(
         strict=strict,
     )
     kafka = _configure(servers, prefix)
-    result = asyncio.run(send_messages(kafka, read(files, options, print_diagnostic)))
+    inputs = read(files, options, print_diagnostic)
+    if replace:
+        sending = send_replacement(kafka, inputs, replace, db, print_diagnostic)
+        result, retracted_ids = asyncio.run(sending)
+        if retracted_ids:
+            print_notice(f"Retracted: {', '.join(retracted_ids[:_MAX_IDS_LISTED])}")
+    else:
+        result = asyncio.run(send_messages(kafka, inputs))
     for refusal in result.refusals:
         print_diagnostic(refusal.problem.located(str(refusal.origin)), "refused")
     counts = {"sent": result.messages, "refused": len(result.refusals)}

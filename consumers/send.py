@@ -2,8 +2,10 @@
 
 import asyncio
 from collections import defaultdict
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
+from hashlib import blake2b
+from itertools import groupby
 from typing import NamedTuple
 from zlib import crc32
 
@@ -22,8 +24,13 @@ from ledger.messages.facts import SettlementRequested
 from ledger.messages.inbound import Message, record_of
 from ledger.messages.origin import Refusal
 from ledger.messages.rendering import rows_json
+from ledger.store.receipts import TABLE_SOURCES
 
 ROWS_PER_MESSAGE = 2000
+# The records that come from one table have the same value in this header. `send --replace` finds
+# a table's other messages by it.
+TABLE_HEADER = "wesm_table"
+_TABLE_TAG_BYTES = 8
 _GROUP_BYTES = 4 * 2**20
 # The id of a table's part ends with `#` and its number, for which this much room is kept.
 _PART_SUFFIX_LENGTH = 12
@@ -33,12 +40,14 @@ class EncodedMessage(NamedTuple):
     """A message that is ready to publish.
 
     `id_hash` chooses the partition, so that a repeat goes to the same partition as the original.
+    `table_tag` is the value of TABLE_HEADER, and is empty unless the message came from a table.
     """
 
     topic: Topic
     id_hash: int
     value: bytes
     is_request: bool
+    table_tag: str = ""
 
 
 @dataclass
@@ -75,20 +84,40 @@ def _encode_inputs(
     inputs: Iterable[Message | Refusal], refusals: list[Refusal]
 ) -> Iterator[EncodedMessage]:
     """Encode the messages among `inputs`, and append the others to `refusals`."""
-    for item in inputs:
-        if isinstance(item, Refusal):
-            refusals.append(item)
-        else:
-            yield from encode_message(item)
+    for table_name, items in groupby(inputs, _name_table_of):
+        if table_name:
+            messages = [item for item in items if isinstance(item, Message)]
+            tag = tag_table(messages)
+            for message in messages:
+                yield from encode_message(message, tag)
+            continue
+        for item in items:
+            if isinstance(item, Refusal):
+                refusals.append(item)
+            else:
+                yield from encode_message(item)
 
 
-def encode_message(message: Message) -> Iterator[EncodedMessage]:
+def _name_table_of(item: Message | Refusal) -> str:
+    """Return the file or sheet of a message that was made from a table, or else empty text."""
+    if isinstance(item, Message) and item.source in TABLE_SOURCES:
+        return item.record.origin.place
+    return ""
+
+
+def tag_table(messages: Sequence[Message]) -> str:
+    """Return a short text that identifies a table by the ids of all its messages."""
+    ids = "\n".join(sorted({message.id for message in messages}))
+    return blake2b(ids.encode(), digest_size=_TABLE_TAG_BYTES).hexdigest()
+
+
+def encode_message(message: Message, table_tag: str = "") -> Iterator[EncodedMessage]:
     """Encode a message as a CloudEvent, or as several if it is a large table from a file."""
     is_request = isinstance(message.fact, SettlementRequested)
     for message_id, value in _split_into_events(message):
         assert value is not None
         id_hash = crc32(f"{message.source} {message_id}".encode())
-        yield EncodedMessage(message.topic, id_hash, value, is_request)
+        yield EncodedMessage(message.topic, id_hash, value, is_request, table_tag)
 
 
 def _split_into_events(message: Message) -> Iterator[tuple[str, bytes | None]]:
@@ -129,15 +158,18 @@ def _group_for_publishing(messages: Iterable[EncodedMessage]) -> Iterator[list[E
 async def publish_group(cluster: Cluster, group: list[EncodedMessage]) -> None:
     """Publish facts, or a single request with a header that says which records came before it."""
     partitions_by_topic = {topic: cluster.partitions(topic) for topic in TOPICS}
-    records_by_partition: dict[TopicPartition, list[OutgoingRecord]] = defaultdict(list)
+    messages_by_partition: dict[TopicPartition, list[EncodedMessage]] = defaultdict(list)
     for message in group:
         partitions = partitions_by_topic[message.topic]
         # Requests and approvals all use one partition, which keeps them in order.
         index = 0 if message.topic == "runs" else message.id_hash % len(partitions)
-        records_by_partition[partitions[index]].append(OutgoingRecord(None, message.value))
-    headers = None
+        messages_by_partition[partitions[index]].append(message)
+    headers = {}
     if group[0].is_request:
         ends = await cluster.acknowledged_end_offsets(cluster.partitions(*TOPICS))
         headers = encode_cut_header(ends)
-    for partition, records in records_by_partition.items():
-        await cluster.publish(partition, records, headers)
+    for partition, messages in messages_by_partition.items():
+        for table_tag, same_table in groupby(messages, lambda message: message.table_tag):
+            records = [OutgoingRecord(None, message.value) for message in same_table]
+            table_header = {TABLE_HEADER: table_tag} if table_tag else {}
+            await cluster.publish(partition, records, headers | table_header)

@@ -37,6 +37,14 @@ Revision = Annotated[
         " lower revision. Other rows stay.",
     ),
 ]
+Replace = Annotated[
+    list[str] | None,
+    typer.Option(
+        metavar="ID",
+        help="Retract the whole table that has this id, and put these files in its place."
+        " To correct only some rows, use --revision.",
+    ),
+]
 Dates = Annotated[
     Literal["month-first", "day-first", "year-day-month"] | None,
     typer.Option(help="How to read an ambiguous date such as 03/04/2025."),

@@ -51,14 +51,7 @@ app = typer.Typer()
 def import_files(
     files: file_options.Files,
     revision: file_options.Revision = 0,
-    replace: Annotated[
-        list[str] | None,
-        typer.Option(
-            metavar="ID",
-            help="Retract the whole table that has this id, and import these files in its place."
-            " To correct only some rows, use --revision.",
-        ),
-    ] = None,
+    replace: file_options.Replace = None,
     dry_run: Annotated[
         bool, typer.Option("--dry-run", help="Report what would be imported, but store nothing.")
     ] = False,
@@ -179,7 +172,10 @@ def retract(
     with store_at(db) as store:
         result = facts.retract(store, source, message_id, reason)
     retraction = result.retraction
-    print(f"Retracted. To undo it: wesm-ledger retract {retraction.source} {retraction.id}")
+    if result.count == 1:
+        print(f"Retracted. To undo it: wesm-ledger retract {retraction.source} {retraction.id}")
+    else:
+        print(f"Undid the replacement. {result.count:,} messages apply again.")
     for outcome in result.runs:
         print_outcome(outcome)
 

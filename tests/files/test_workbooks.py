@@ -12,7 +12,7 @@ import pytest
 import xlsxwriter
 from python_calamine import CalamineWorkbook
 
-from tests.files.reading import notices_of, refusal, saved, taken, zipped
+from tests.files.reading import notices_of, place, refusal, saved, taken, zipped
 from tests.files.workbook_writers import (
     CLOCK,
     DURATION,
@@ -82,6 +82,13 @@ def test_dates_padded_ids_and_numbers_mean_what_is_shown(write, uses_1904):
     ]
 
 
+@pytest.mark.parametrize("uses_1904", [False, True])
+def test_a_date_in_a_cell_with_no_format_counts_from_the_workbooks_own_epoch(write, uses_1904):
+    days = timestamp("2025-03-13 12:00", uses_1904).value
+    path = write([HEADER, ["A", days, 1]], uses_1904=uses_1904)
+    assert readings(path) == [("A", "2025-03-13T12:00", "1")]
+
+
 def test_a_percentage_is_not_read_as_its_hundredth(write):
     path = write([["effective", "percent"], ["2025-03-03", Formatted(0.055, "0.0%")]])
     assert taken(path)["tbill.published"][0]["percent"] == "5.500000"
@@ -111,7 +118,7 @@ def test_a_duration_of_24_hours_ends_its_day_and_a_longer_one_is_refused(write):
         return write([["resource", "date", "time", "mwh"], *rows])
 
     assert readings(write_hours(23, 24))[-1] == ("A", "2025-03-14T00:00", "1")
-    assert "25:00" in str(refusal(write_hours(24, 25)))
+    assert place(refusal(write_hours(24, 25)))[1:] == (3, "time")
 
 
 def test_the_sample_with_a_running_time_has_a_week_of_hours():
@@ -124,7 +131,17 @@ def test_the_sample_with_a_running_time_has_a_week_of_hours():
 def test_an_error_in_an_optional_column_is_not_read_as_an_empty_cell(write):
     header = ["resource", "interval_end", "price", "loss"]
     path = write([header, ["A", AT, 4000, 100], ["A", LATER, 4000, NOT_AVAILABLE]])
-    assert NOT_AVAILABLE in str(refusal(path))
+    assert place(refusal(path)) == ("error_cell", 3, "loss")
+
+
+def test_an_error_is_not_read_as_a_name(write):
+    path = write([["participant", "role", "name"], ["A", "du", NOT_AVAILABLE]])
+    assert place(refusal(path)) == ("error_cell", 2, "name")
+
+
+def test_a_resource_whose_whole_column_is_errors_is_not_dropped(write):
+    rows = [["date", "time", "A", "B", "C"], ["2025-03-13", "10:05", 1, 2, NOT_AVAILABLE]]
+    assert place(refusal(write(rows), unit="mwh", minutes=5)) == ("error_cell", 2, "C")
 
 
 def test_an_error_in_a_column_that_is_not_read_does_no_harm(write):
@@ -143,7 +160,7 @@ def test_a_formula_that_was_never_calculated_is_refused(name, tmp_path):
     header = ["resource", "interval_end", "price", "loss"]
     rows = [header, ["A", AT, 4000, 100], ["A", LATER, 4000, Formula("24*0.5")]]
     path = WRITERS[name](tmp_path / name, rows)
-    assert refusal(path)
+    assert refusal(path).code == "uncalculated_formula"
     assert values_of(notices_of(path), "uncalculated_formulas")["cell"] == "D3"
 
 
@@ -153,7 +170,7 @@ def test_an_xlsb_sheet_whose_formulas_all_give_zero_gets_a_warning(tmp_path):
 
 
 def test_the_sample_with_uncalculated_formulas_is_refused():
-    assert refusal(FAULTS / "formulas-zero.xlsx")
+    assert refusal(FAULTS / "formulas-zero.xlsx").code == "uncalculated_formula"
     warning = values_of(notices_of(FAULTS / "formulas-zero.xlsx"), "uncalculated_formulas")
     assert (warning["cell"], warning["count"]) == ("E3", 3)
 
@@ -162,7 +179,7 @@ def test_the_sample_with_uncalculated_formulas_is_refused():
 def test_namespace_prefixes_do_not_hide_an_uncalculated_formula(result, tmp_path):
     path = write_with_xlsxwriter(tmp_path / "a.xlsx", [HEADER, ["A", AT, Formula("1+1")]])
     add_namespace_prefixes(edit_part(path, SHEET, rb"</f><v>0</v>", b"</f>" + result))
-    assert refusal(path)
+    assert refusal(path).code == "uncalculated_formula"
     assert "uncalculated_formulas" in codes(notices_of(path))
 
 
@@ -198,7 +215,7 @@ def test_formulas_that_all_give_zero_get_a_warning_or_without_proof_of_calculati
     path = with_formula_results(tmp_path / "a.xlsx", 0, 0)
     assert [mwh for *_, mwh in readings(path)] == ["0", "0"]
     assert codes(notices_of(path)) == ["formulas_all_zero"]
-    assert refusal(edit_part(path, WORKBOOK, rb"<calcPr[^>]*>", b""))
+    assert refusal(edit_part(path, WORKBOOK, rb"<calcPr[^>]*>", b"")).code == "uncalculated_formula"
 
 
 def test_every_cell_of_an_uncalculated_array_formula_is_marked(tmp_path):
@@ -207,7 +224,7 @@ def test_every_cell_of_an_uncalculated_array_formula_is_marked(tmp_path):
         sheet.write_row(0, 0, ["resource", "interval_end", "remark", "mwh"])
         sheet.write_row(1, 0, ["A", AT])
         sheet.write_array_formula("C2:D2", "{=F2:G2*2}")
-    assert refusal(path)
+    assert refusal(path).code == "uncalculated_formula"
 
 
 def test_an_uncalculated_formula_outside_the_columns_that_are_read_only_gets_a_warning(tmp_path):

@@ -39,7 +39,7 @@ _NOTHING_TO_RETRACT = Diagnostic(
 )
 
 
-class EarlierTable(NamedTuple):
+class _EarlierTable(NamedTuple):
     """A table that is to be replaced, with the ids of all its messages.
 
     `id` is that of the message by which the user named it, or of that message's first part.
@@ -79,7 +79,7 @@ def plan_replacement(
     already_withdrawn = set(retracted)
     for index, table_id in enumerate(table_ids):
         table = _find_table(log, table_id, new_tables)
-        check_same_kind(table, new_tables)
+        _check_same_kind(table, new_tables)
         _check_not_replaced_already(log, table, new_tables, retracted)
         withdrawn = _select_withdrawn(log, table, new_tables, already_withdrawn)
         if not withdrawn:
@@ -87,7 +87,7 @@ def plan_replacement(
         # Each table has its own serial, so that its replacement can be undone separately.
         table_serial = f"{serial}.{index}" if index else serial
         retractions = [
-            build_retraction(table.source, message_id, receipt.topic, new_tables[-1], table_serial)
+            _build_retraction(table.source, message_id, receipt.topic, new_tables[-1], table_serial)
             for message_id, receipt in withdrawn.items()
         ]
         undo_id = retractions[0].id if len(retractions) == 1 else _RETRACTION_PREFIX + table_serial
@@ -99,6 +99,28 @@ def plan_replacement(
         plan.warnings.append(_NOTHING_TO_RETRACT)
     plan.retractions.sort(key=lambda retraction: retraction.id)
     return plan
+
+
+def plan_unchecked_replacement(table_id: str, new: Sequence[Message], serial: str) -> Replacement:
+    """Plan the retraction of a table that cannot be looked up, and warn that it is unchecked.
+
+    Only the message with this id is retracted. The earlier table is taken to have the same source
+    and topic as the new table of its kind.
+    """
+    new_tables = select_new_tables(new)
+    _check_same_kind(_EarlierTable(table_id, "", [table_id]), new_tables)
+    if table_id.partition("#")[0] in {message.id.partition("#")[0] for message in new_tables}:
+        return Replacement(warnings=[_NOTHING_TO_RETRACT])
+    similar = next(message for message in new_tables if _kind_of(message.id) == _kind_of(table_id))
+    retraction = _build_retraction(similar.source, table_id, similar.topic, similar, serial)
+    warning = Diagnostic(
+        "replacement_unchecked",
+        f"{table_id} could not be looked up, so only a message with exactly that id is retracted",
+        "If the id is wrong, or the table has other messages, the earlier data still applies.",
+        "To have this checked, run the command again with --db naming the ledger's store.",
+        {"id": table_id},
+    )
+    return Replacement([retraction], [warning])
 
 
 def list_replacement_retractions(log: Log, source: str, undo_id: str) -> list[str]:
@@ -145,7 +167,7 @@ def select_new_tables(messages: Sequence[Message]) -> list[Message]:
 
 
 def _select_withdrawn(
-    log: Log, table: EarlierTable, new_tables: list[Message], already_withdrawn: set[int]
+    log: Log, table: _EarlierTable, new_tables: list[Message], already_withdrawn: set[int]
 ) -> dict[str, Receipt]:
     """Return the receipt of each message of a replaced table that must be retracted, by its id.
 
@@ -162,7 +184,7 @@ def _select_withdrawn(
     }
 
 
-def build_retraction(
+def _build_retraction(
     source: str, message_id: str, topic: Topic, replaced_by: Message, serial: str
 ) -> Message:
     """Make the retraction of a replaced message. `serial` is unique to this replacement."""
@@ -175,7 +197,7 @@ def build_retraction(
     return message
 
 
-def check_same_kind(table: EarlierTable, new_tables: list[Message]) -> None:
+def _check_same_kind(table: _EarlierTable, new_tables: list[Message]) -> None:
     """Raise LedgerError unless one of the new tables is of the same kind as the earlier table."""
     new_kinds = {_kind_of(message.id) for message in new_tables}
     if new_kinds.isdisjoint(map(_kind_of, table.message_ids)):
@@ -194,7 +216,7 @@ def _kind_of(message_id: str) -> str:
     return "readings" if kind in _ENERGY_KINDS else kind
 
 
-def _find_table(log: Log, table_id: str, new_tables: list[Message]) -> EarlierTable:
+def _find_table(log: Log, table_id: str, new_tables: list[Message]) -> _EarlierTable:
     """Find the latest stored table that has a message with this id, other than the new table."""
     new_names = {(message.source, message.id) for message in new_tables}
     for source in TABLE_SOURCES:
@@ -204,11 +226,11 @@ def _find_table(log: Log, table_id: str, new_tables: list[Message]) -> EarlierTa
             continue
         stored_id = table_id if table_id in found else part_ids[0]
         imported_ids = _find_imported_table(log, source, found[stored_id].number, new_names)
-        return EarlierTable(stored_id, source, imported_ids or part_ids or [table_id])
-    raise LedgerError(describe_unknown_table(table_id))
+        return _EarlierTable(stored_id, source, imported_ids or part_ids or [table_id])
+    raise LedgerError(_describe_unknown_table(table_id))
 
 
-def describe_unknown_table(table_id: str) -> Diagnostic:
+def _describe_unknown_table(table_id: str) -> Diagnostic:
     return Diagnostic(
         "table_not_found",
         f"there is no table with the id {table_id!r:.80}",
@@ -261,7 +283,7 @@ def _check_new_tables_not_retracted(
 
 
 def _check_not_replaced_already(
-    log: Log, table: EarlierTable, new_tables: list[Message], retracted: dict[int, int]
+    log: Log, table: _EarlierTable, new_tables: list[Message], retracted: dict[int, int]
 ) -> None:
     """Refuse a second correction under the first table's id, since both would be billed.
 
@@ -284,7 +306,7 @@ def _check_not_replaced_already(
 
 
 def _warn_of_lost_data(
-    log: Log, table: EarlierTable, withdrawn: set[int], new_tables: list[Message], undo_id: str
+    log: Log, table: _EarlierTable, withdrawn: set[int], new_tables: list[Message], undo_id: str
 ) -> list[Diagnostic]:
     """Warn if the withdrawn messages share no key with the new tables, or have many more rows.
 
