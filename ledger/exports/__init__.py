@@ -1,1 +1,1 @@
-"""Files for others: statements, bills and the journal."""
+"""Writes statements, bills and the journal as files for other people."""

@@ -10,7 +10,7 @@ from msgspec import Struct
 
 from ledger.errors import LedgerError
 from ledger.exports.bill_workbook import write_bill
-from ledger.exports.export import replace_file
+from ledger.exports.output_files import replace_file
 from ledger.reports.bills import Bills
 from ledger.rules.money import Money
 from ledger.settlement.trading.market import Progress

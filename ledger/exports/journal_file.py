@@ -1,8 +1,11 @@
-"""The double-entry journal in Beancount's format, as the market's books: what it owes is negative."""
+"""Writes the double-entry journal in Beancount's format.
+
+These are the market's books, so what the market owes is negative.
+"""
 
 import re
-from collections.abc import Iterator, Sequence
-from datetime import timedelta
+from collections.abc import Iterable, Iterator, Sequence
+from datetime import date, timedelta
 from functools import cache
 from hashlib import sha256
 
@@ -13,8 +16,9 @@ from ledger.messages.statement import Statement
 from ledger.rules.calendar import last_day, trading_dates
 from ledger.rules.money import Money
 
+_OPTIONS = ('option "title" "WESM settlement journal"', 'option "operating_currency" "PHP"')
 _OPENING = JournalAccount("opening")
-_BOOKS = {
+_PARENT_ACCOUNTS = {
     "pool": "Liabilities:RetentionPool",
     "clearing": "Assets:Clearing",
     "operator": "Equity:Operator",
@@ -24,72 +28,113 @@ _BOOKS = {
     "claim": "Liabilities:Claims",
     "pass_on": "Liabilities:PassOn",
 }
+# The account that pays for each kind of line whose total a restatement can change.
+_FUNDING_ACCOUNTS = {"rebate": CLEARING, "interest": OPERATOR}
+# Two hyphens in a row are not matched, because they mark the names that have a hash.
+_PLAIN_ACCOUNT_NAME = re.compile("[A-Z0-9][A-Za-z0-9]*(-[A-Za-z0-9]+)*")
+_HASH_DIGITS = 12
+
+
+def format_journal(statements: Sequence[Statement], adjustments: Sequence[PeriodAdjusted]) -> str:
+    """Return the journal of the final statements of consecutive periods.
+
+    Each period ends with an assertion of the pool's closing balance, which Beancount checks.
+    """
+    first = statements[0]
+    entries_by_period = {
+        statement.period: [*journal.entries(statement), *_fund_restatements(statement, adjustments)]
+        for statement in statements
+    }
+    opening_entry = JournalEntry("opening balance", _OPENING, POOL, first.pool.opening)
+    entries_by_period[first.period].insert(0, opening_entry)
+    all_entries = [entry for entries in entries_by_period.values() for entry in entries]
+
+    lines = [*_OPTIONS, ""]
+    lines += _format_account_openings(all_entries, trading_dates(first.period)[0])
+    for statement in statements:
+        for entry in entries_by_period[statement.period]:
+            lines += _format_transaction(statement, entry)
+        lines += _format_balance_assertion(statement)
+    return "\n".join(lines) + "\n"
+
+
+def _fund_restatements(
+    statement: Statement, adjustments: Sequence[PeriodAdjusted]
+) -> Iterator[JournalEntry]:
+    """Yield the entries that fund the restated rebates and interest that a statement bills.
+
+    A plain adjustment needs none, because it only shares the same totals again.
+    """
+    for adjustment in adjustments:
+        if not adjustment.restated or adjustment.bill_in != statement.period:
+            continue
+        period = adjustment.run.period
+        for kind, funding_account in _FUNDING_ACCOUNTS.items():
+            change = Money.total(
+                line.amount for line in adjustment.differences if line.kind == kind
+            )
+            if change:
+                deferred = JournalAccount("deferred", period)
+                description = f"restated {kind} of {period},"
+                yield JournalEntry(description, funding_account, deferred, change)
+
+
+def _format_account_openings(entries: Iterable[JournalEntry], day: date) -> Iterator[str]:
+    """Yield an `open` directive for each account that the entries use, with its original id."""
+    accounts = {account for entry in entries for account in (entry.debit, entry.credit)}
+    for account in sorted(accounts):
+        yield f"{day} open {_format_account(account)} PHP"
+        if account.name:
+            yield f"  id: {_quote(account.name)}"
+
+
+def _format_transaction(statement: Statement, entry: JournalEntry) -> Iterator[str]:
+    """Yield the lines of one transaction.
+
+    It is dated on the period's last day, since dates of issue need not follow the periods' order.
+    """
+    line = entry.line
+    payee = f"{_quote(line.participant)} " if line else ""
+    narration = _quote(f"{entry.kind} for {line.for_period if line else statement.period}")
+    yield ""
+    yield f"{last_day(statement.period)} * {payee}{narration} ^statement-{statement.period}"
+    if statement.date:
+        yield f"  issued: {_quote(statement.date)}"
+    if line:
+        yield f"  billed_to: {_quote(line.billed_to)}"
+        if line.claim:
+            yield f"  claim: {_quote(line.claim)}"
+    for account, amount in ((entry.debit, entry.amount), (entry.credit, -entry.amount)):
+        yield f"  {_format_account(account):<48} {amount!s:>18} PHP"
+
+
+def _format_balance_assertion(statement: Statement) -> Iterator[str]:
+    """Yield the directive that asserts the pool's closing balance, with the statement's seal."""
+    # Beancount checks a balance at the start of its day.
+    next_day = last_day(statement.period) + timedelta(days=1)
+    yield ""
+    yield f"{next_day} balance {_format_account(POOL)} {-statement.pool.closing} ~ 0.00 PHP"
+    if statement.seal:
+        yield f"  seal: {_quote(statement.seal)}"
 
 
 @cache
-def _name(account: JournalAccount) -> str:
-    """An id that Beancount cannot spell gets a hash after `--`, so that no two ids share an account."""
-    book, name = _BOOKS[account.book], account.name
-    if not name:
-        return book
-    if not re.fullmatch("[A-Z0-9][A-Za-z0-9]*(-[A-Za-z0-9]+)*", name):
-        stem = "-".join(re.findall("[A-Z0-9]+", name.upper())) or "X"
-        name = f"{stem}--{sha256(name.encode()).hexdigest()[:12]}"
-    return f"{book}:{name}"
+def _format_account(account: JournalAccount) -> str:
+    """Return an account's name in Beancount.
+
+    An id that Beancount does not allow is simplified and gets a hash, so that it stays distinct.
+    """
+    parent = _PARENT_ACCOUNTS[account.book]
+    if not account.name:
+        return parent
+    if _PLAIN_ACCOUNT_NAME.fullmatch(account.name):
+        return f"{parent}:{account.name}"
+    simplified = "-".join(re.findall("[A-Z0-9]+", account.name.upper())) or "X"
+    digest = sha256(account.name.encode()).hexdigest()[:_HASH_DIGITS]
+    return f"{parent}:{simplified}--{digest}"
 
 
-def _quoted(text: object) -> str:
-    return '"' + str(text).replace("\\", "\\\\").replace('"', '\\"') + '"'
-
-
-def _transaction(statement: Statement, entry: JournalEntry) -> Iterator[str]:
-    """It is dated on the period's last day, since dates of issue need not follow the order of periods."""
-    line = entry.line
-    payee = f"{_quoted(line.participant)} " if line else ""
-    narration = f"{entry.kind} for {line.for_period if line else statement.period}"
-    yield f"\n{last_day(statement.period)} * {payee}{_quoted(narration)} ^statement-{statement.period}"
-    details = {
-        "issued": statement.date,
-        "billed_to": line and line.billed_to,
-        "claim": line and line.claim,
-    }
-    yield from (f"  {name}: {_quoted(value)}" for name, value in details.items() if value)
-    for account, amount in ((entry.debit, entry.amount), (entry.credit, -entry.amount)):
-        yield f"  {_name(account):<48} {amount!s:>18} PHP"
-
-
-def _restated(
-    statement: Statement, adjustments: Sequence[PeriodAdjusted]
-) -> Iterator[JournalEntry]:
-    """An adjustment only shares the same rebates and interest again. A restatement changes their totals."""
-    for adjusted in adjustments:
-        if adjusted.restated and adjusted.bill_in == statement.period:
-            period = adjusted.run.period
-            for kind, funder in (("rebate", CLEARING), ("interest", OPERATOR)):
-                if change := Money.total(
-                    line.amount for line in adjusted.differences if line.kind == kind
-                ):
-                    yield JournalEntry(
-                        f"restated {kind} of {period},",
-                        funder,
-                        JournalAccount("deferred", period),
-                        change,
-                    )
-
-
-def beancount(statements: Sequence[Statement], adjustments: Sequence[PeriodAdjusted] = ()) -> str:
-    """Of consecutive periods. Each ends by asserting the pool's closing balance, which Beancount checks."""
-    first = statements[0]
-    entries = [[*journal.entries(each), *_restated(each, adjustments)] for each in statements]
-    entries[0].insert(0, JournalEntry("opening balance", _OPENING, POOL, first.pool.opening))
-    text = ['option "title" "WESM settlement journal"', 'option "operating_currency" "PHP"', ""]
-    start = trading_dates(first.period)[0]
-    for account in sorted({side for some in entries for e in some for side in (e.debit, e.credit)}):
-        text.append(f"{start} open {_name(account)} PHP")
-        text += [f"  id: {_quoted(account.name)}"] if account.name else []
-    for statement, some in zip(statements, entries, strict=True):
-        text += [row for entry in some for row in _transaction(statement, entry)]
-        after = last_day(statement.period) + timedelta(1)
-        text.append(f"\n{after} balance {_name(POOL)} {-statement.pool.closing} ~ 0.00 PHP")
-        text += [f"  seal: {_quoted(statement.seal)}"] if statement.seal else []
-    return "\n".join(text) + "\n"
+def _quote(value: object) -> str:
+    """Return a value as a Beancount string, with its backslashes and quotation marks escaped."""
+    escaped = str(value).replace("\\", "\\\\").replace('"', '\\"')
+    return f'"{escaped}"'

@@ -4,7 +4,9 @@ from pathlib import Path
 from typing import IO
 
 from ledger.diagnostics import Diagnostic
-from ledger.exports import bill_files, export
+from ledger.exports import bill_files
+from ledger.exports.export import EXPORT_FORMATS, STATEMENT_WRITERS, ExportRequest, write_export
+from ledger.exports.output_files import replace_file, require_not_the_store
 from ledger.service.arguments import Progress, UsageError, parse_period
 from ledger.service.store import Store
 
@@ -40,10 +42,17 @@ def export_file(
 
     The default format is the file's extension. Only the journal can be written without a period.
     """
-    file_format = choose_format(output, file_format, period, participant, preliminary)
+    request = ExportRequest(
+        file_format=file_format or output.suffix.lower().removeprefix("."),
+        period=period,
+        participant=participant,
+        preliminary=preliminary,
+    )
+    check_export_request(request)
     log = store.open_for_reading()
-    export.export(log, output, file_format, period, participant, progress, preliminary)
-    return file_format
+    require_not_the_store(output, log)
+    replace_file(output, lambda file: write_export(log, request, file, progress))
+    return request.file_format
 
 
 def export_text(
@@ -56,30 +65,43 @@ def export_text(
     preliminary: bool = False,
 ) -> None:
     """Write a statement as CSV, or the journal, to a stream that may be a terminal."""
-    file_format = choose_format(None, file_format, period, participant, preliminary)
-    if file_format not in _TEXT_FORMATS:
+    request = ExportRequest(
+        file_format=file_format or "csv",
+        period=period,
+        participant=participant,
+        preliminary=preliminary,
+    )
+    check_export_request(request)
+    if request.file_format not in _TEXT_FORMATS:
         raise UsageError(
             Diagnostic(
                 "missing_output",
-                f"{file_format} is not text, so it cannot be printed",
+                f"{request.file_format} is not text, so it cannot be printed",
                 hint="name a file with --output",
             )
         )
-    log = store.open_for_reading()
-    export.write(log, stream, file_format, period, participant, None, preliminary)
+    write_export(store.open_for_reading(), request, stream)
 
 
-def choose_format(
-    output: Path | None,
-    file_format: str | None,
-    period: str | None,
-    participant: str | None,
-    preliminary: bool = False,
-) -> str:
-    """Return the format of an export. Raise UsageError if the arguments do not go together."""
-    if period is not None:
-        parse_period(period)
-    try:
-        return export.choose_format(output, file_format, period, participant, preliminary)
-    except export.ExportUsageError as error:
-        raise UsageError(error.diagnostic) from None
+def check_export_request(request: ExportRequest) -> None:
+    """Raise UsageError if an export's options are invalid or do not go together."""
+    if request.period is not None:
+        parse_period(request.period)
+    if request.file_format not in EXPORT_FORMATS:
+        extensions = ", ".join(f".{name}" for name in EXPORT_FORMATS)
+        message = "the format of the export is not known"
+        hint = f"give a file name that ends in one of {extensions}, or give the format"
+        raise UsageError(Diagnostic("unknown_export_format", message, hint=hint))
+    if request.period is None and request.file_format != "beancount":
+        message = "only the journal (beancount) can cover all periods"
+        raise UsageError(Diagnostic("missing_period", message, hint="give a period"))
+    if request.file_format in STATEMENT_WRITERS:
+        return
+    if request.participant is not None:
+        message = "the journal and a bundle cover the whole market"
+        hint = "leave out the participant"
+        raise UsageError(Diagnostic("export_covers_market", message, hint=hint))
+    if request.preliminary:
+        message = "the journal and a bundle contain only final statements"
+        hint = "export a preliminary statement as csv, parquet or xlsx"
+        raise UsageError(Diagnostic("export_is_final_only", message, hint=hint))

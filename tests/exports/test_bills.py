@@ -70,7 +70,7 @@ def test_a_preliminary_statement_is_marked_wherever_it_is_exported(story, tmp_pa
     assert "No tax status is declared yet for B" in str(
         sheets
     ) and "datetime.datetime(2025, 2, 25" not in str(sheets)
-    with pytest.raises(LedgerError, match="give --preliminary"):
+    with pytest.raises(LedgerError, match="--preliminary"):
         story.text("export", "2025-01")
     assert (
         story.text("export", "2025-01", "--preliminary")

@@ -117,12 +117,13 @@ def test_choices_that_do_not_go_together_are_wrong_usage(tmp_path, monkeypatch, 
 def test_a_failed_export_leaves_the_old_file_and_the_ledger_alone(sqlite, tmp_path):
     shared(sqlite, "5", {"A": "1"})
     (old := tmp_path / "s.csv").write_text("old")
-    for path, options, says in [
-        (old, {"period": "2025-02"}, "no final statement"),
-        (old, {"participant": "a"}, "case-sensitive"),
-        (tmp_path / "none" / "s.csv", {}, "a folder that exists"),
-        (Path(sqlite), {"format": "csv"}, "the ledger itself"),
+    for path, options, code in [
+        (old, {"period": "2025-02"}, "no_final_statement"),
+        (old, {"participant": "a"}, "participant_has_no_lines"),
+        (tmp_path / "none" / "s.csv", {}, "unwritable_output"),
+        (Path(sqlite), {"format": "csv"}, "output_is_store"),
     ]:
-        with pytest.raises(LedgerError, match=says):
+        with pytest.raises(LedgerError) as refused:
             exported(sqlite, path, **options)
+        assert refused.value.code == code
     assert old.read_text() == "old" and not list(tmp_path.glob(".export*"))

@@ -11,7 +11,7 @@ from ledger.diagnostics import Diagnostic
 from ledger.exports import export
 from ledger.messages.statement import TRANSFER_KINDS, Line, Statement
 from ledger.rules.money import Money
-from ledger.service.exports import choose_format
+from ledger.service.exports import check_export_request
 from ledger.service.views.view import CALCULATION_SLOTS, LedgerView, NotFound
 from ledger.settlement.books.books import Books
 
@@ -112,7 +112,7 @@ def _require_latest_run(view: LedgerView, period: str) -> None:
 
 def is_table_format(file_format: str) -> bool:
     """Return whether an export format has only one statement, and not the whole market's data."""
-    return file_format in export.TABLES
+    return file_format in export.STATEMENT_WRITERS
 
 
 def write_export(
@@ -132,10 +132,13 @@ def write_export(
             )
         )
     if is_table_format(file_format):
-        export.TABLES[file_format](statement, file)
+        export.STATEMENT_WRITERS[file_format](statement, file)
         return
     if file_format == "bundle":
         view.require_facts()
-    file_format = choose_format(None, file_format, statement.period, participant)
+    request = export.ExportRequest(
+        file_format=file_format, period=statement.period, participant=participant
+    )
+    check_export_request(request)
     with CALCULATION_SLOTS:
-        export.write(view.log, file, file_format, statement.period)
+        export.write_export(view.log, request, file)
