@@ -48,7 +48,7 @@ class Market:
         assert result.exit_code == 0, result.output
 
     def payments(self):
-        return sorted(each.fact.payment for each in Facts(self.log).standing(PaymentReceived))
+        return sorted(each.fact.payment for each in Facts(self.log).unretracted(PaymentReceived))
 
     def amounts(self, kind="energy"):
         with Ledger(self.db) as ledger:

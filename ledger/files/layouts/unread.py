@@ -132,7 +132,7 @@ _MEANINGS = (
     _Meaning(
         "multiplier",
         "what to multiply the numbers by",
-        "Multiply the numbers, and remove the column.",
+        "Multiply the numbers, or register each meter's `multiplier`; then remove the column.",
         _affects_amounts,
         header=r".*multipl.*|mult|mf|(mult|k|scale|scaling|meter|billing|conversion)?factor"
         r"|scale|scaling|scalar|(ct|pt|vt|ctpt|transformer)?ratio|ctpt|(meter|pulse)?constant"

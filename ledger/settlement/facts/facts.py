@@ -225,8 +225,6 @@ class Facts:
         visible = self._read_visible(kind, stream)
         return [recorded for recorded in visible if recorded.receipt not in self.retracted]
 
-    standing = unretracted  # transitional
-
     def withdrawn(self, kind: type[F]) -> list[RecordedFact[F]]:
         """Return, for each key, the last fact to arrive that was retracted or replaced."""
         current = self.current(kind)

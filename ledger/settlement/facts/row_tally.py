@@ -14,7 +14,8 @@ from ledger.rules.calendar import SLOTS, period_of
 from ledger.rules.metering import SLOT_MINUTES
 from ledger.settlement.facts import ranges
 from ledger.settlement.facts.facts import Facts
-from ledger.settlement.facts.row_resolution import RowPieces, choose_winners, find_interval_step
+from ledger.settlement.facts.row_pieces import RowPieces, find_interval_step
+from ledger.settlement.facts.row_resolution import choose_winners
 from ledger.settlement.facts.stored_rows import StoredRows, parse_row_stream
 from ledger.store.block_tables import whole_day
 from ledger.store.blocks import is_constant, keys_of

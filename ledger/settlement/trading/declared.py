@@ -12,8 +12,8 @@ from ledger.rules.calendar import SLOTS
 from ledger.rules.lazy import lazy
 from ledger.settlement.facts.registration_periods import NOBODY
 from ledger.settlement.facts.registry import Registry
+from ledger.settlement.facts.row_pieces import RowPieces
 from ledger.settlement.facts.row_resolution import (
-    RowPieces,
     describe_row_conflict,
     resolve_to_list,
 )

@@ -14,9 +14,9 @@ from ledger.rules.lazy import lazy
 from ledger.rules.metering import spread
 from ledger.settlement.facts.facts import Facts
 from ledger.settlement.facts.meters import MeterAssignment
+from ledger.settlement.facts.row_pieces import RowPieces
 from ledger.settlement.facts.row_resolution import (
     NO_PIECE,
-    RowPieces,
     describe_row_conflict,
     resolve_to_table,
 )

@@ -109,6 +109,16 @@ def test_a_backup_is_never_added_and_its_missing_rows_are_no_gap(hour):
     assert hour.final("2025-03") == {"A energy": "-1200.00"}
 
 
+def test_tables_can_give_the_multiplier_the_backup_and_the_setting(hour, tmp_path):
+    meters = tmp_path / "meters.csv"
+    meters.write_text("meter,resource,multiplier,backup_for\nB,a,1400,M\n")
+    settings = tmp_path / "settings.csv"
+    settings.write_text("from_period,estimation\n2025-03,auto\n")
+    hour.text("import", str(meters), str(settings))
+    data(hour, "B", "0.5")
+    assert hour.final("2025-03") == {"A energy": "-700.00"}
+
+
 def test_with_estimation_off_a_backup_is_not_used(hour):
     register(hour, "B", backup_for="M")
     data(hour, "B", 1200)
