@@ -27,7 +27,7 @@ INTERVALS = 8928
 ONE_ROW_MESSAGES = 480_000
 STOCK_ONE_ROW_MESSAGES = 12_000
 QUOTA_BYTES_PER_SECOND = 500_000
-# After compression, this is about a minute of the quota.
+# After compression, this is about two minutes of the quota.
 QUOTA_INTERVALS = 2000
 # A broker measures a client's rate over the last 11 seconds.
 _QUOTA_WINDOW_SECONDS = 12

@@ -32,6 +32,11 @@ _POLL_SECONDS = 0.02
 class LeaderChanged(StaleConnection):
     """A partition has a new leader epoch or topic id, so its log may have been truncated."""
 
+    def __init__(self, partition: TopicPartition) -> None:
+        super().__init__(
+            f"topic {partition.topic} partition {partition.partition} has a new leader"
+        )
+
 
 class Cluster:
     """A connection that lasts for one leader epoch of each partition that it uses.
@@ -114,7 +119,7 @@ class Cluster:
         for partition, state in metadata.partitions.items():
             earlier = known[partition]
             if state.leader_epoch != earlier.leader_epoch or state.topic_id != earlier.topic_id:
-                raise LeaderChanged
+                raise LeaderChanged(partition)
         self.layout |= metadata.partitions
 
     async def _retry(self, request: Callable[[], Awaitable[T]], *, refresh: bool = False) -> T:

@@ -9,6 +9,7 @@ from typing import TypeVar
 from aiokafka import errors
 from faststream.kafka import KafkaBroker
 
+from consumers import logs
 from consumers.kafka import internals
 from consumers.kafka.authentication import TokenUnavailable
 from consumers.kafka.cluster import PUBLISH_BATCH_BYTES, Cluster
@@ -161,6 +162,7 @@ async def run_with_reconnects(
             for abandoned_task in asyncio.all_tasks() - tasks_before:
                 abandoned_task.cancel()
         if isinstance(error, StaleConnection):
+            logs.info("kafka.reconnecting", f"reconnecting, because {error}")
             await asyncio.sleep(_STALE_PAUSE_SECONDS)
         elif isinstance(error, UnicodeDecodeError) and internals.switch_to_lenient_reader():
             await backoff.pause_after_failure(_SLOW_READER_NOTICE)

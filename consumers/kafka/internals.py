@@ -46,19 +46,20 @@ def leave_group_on_stop(consumer: AIOKafkaConsumer) -> None:
 
 def intercept_fetches(
     consumer: AIOKafkaConsumer,
-    get_wait_ms: Callable[[], int],
+    get_wait_ms: Callable[[int], int],
     inspect_reply: Callable[[FetchReply], Awaitable[None]],
 ) -> None:
     """Set the maximum wait of each of a consumer's fetches, and inspect each response first.
 
-    If `inspect_reply` raises a KafkaError, the consumer discards the response.
+    `get_wait_ms` receives the broker's id. If `inspect_reply` raises a KafkaError, the consumer
+    discards the response.
     """
     send = consumer._client.send
 
     async def send_and_inspect(broker: int, request: Any, **options: Any) -> Any:
         if not isinstance(request, FetchRequest):
             return await send(broker, request, **options)
-        request._max_wait_ms = get_wait_ms()
+        request._max_wait_ms = get_wait_ms(broker)
         response = await send(broker, request, **options)
         await inspect_reply(read_fetch_reply(broker, request, response))
         return response

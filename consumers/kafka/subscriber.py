@@ -18,7 +18,7 @@ from faststream.kafka import KafkaMessage
 from consumers.kafka import internals
 from consumers.kafka.cluster import Cluster, LeaderChanged
 from consumers.kafka.protocol import FetchReply, Offsets, PartitionData
-from consumers.kafka.records import split_batches
+from consumers.kafka.records import RecordBatch, split_batches
 
 # A batch for the store is closed when it reaches either of these sizes.
 _MAX_BATCH_RECORDS = 20_000
@@ -70,7 +70,6 @@ class _FetchInspector:
     """Reads what aiokafka ignores in fetch responses: throttling, gaps and leader epochs.
 
     Attributes:
-        wait_ms: The maximum wait for the next fetch.
         last_gap_ends: For each partition, the end of the latest batch in or before which some
             offset was missing.
     """
@@ -78,8 +77,12 @@ class _FetchInspector:
     def __init__(self, subscriber: "Subscriber") -> None:
         self._subscriber = subscriber
         self._cluster = subscriber.cluster
-        self.wait_ms = _FETCH_WAIT_MS
+        self._wait_ms_by_broker: dict[int, int] = {}
         self.last_gap_ends: Offsets = {}
+
+    def get_wait_ms(self, broker: int) -> int:
+        """Return the maximum wait for the next fetch from a broker."""
+        return self._wait_ms_by_broker.get(broker, _FETCH_WAIT_MS)
 
     async def inspect(self, reply: FetchReply) -> None:
         """Examine a response before the consumer sees it. Pause if it has no records."""
@@ -88,42 +91,48 @@ class _FetchInspector:
             return
         served = [fetched for fetched in reply.partitions if not fetched.error_code]
         for fetched in served:
-            self._require_known_leader(reply.broker, fetched)
-            self._record_gaps(fetched)
+            batches = list(split_batches(fetched.data))
+            self._require_known_leader(reply.broker, fetched.partition, batches)
+            self._record_gaps(fetched, batches)
+        self._adjust_wait(reply.broker, served)
         if not any(fetched.data for fetched in served):
-            self._adjust_wait(served)
             await asyncio.sleep(_EMPTY_FETCH_PAUSE_SECONDS)
 
-    def _require_known_leader(self, broker: int, fetched: PartitionData) -> None:
+    def _require_known_leader(
+        self, broker: int, partition: TopicPartition, batches: list[RecordBatch]
+    ) -> None:
         """End the connection if data is from another broker or a later epoch than we know of.
 
         aiokafka would go on reading from a deposed leader, and does not notice a truncated log.
         """
-        state = self._cluster.layout.get(fetched.partition)
+        state = self._cluster.layout.get(partition)
         if state is None or state.leader_epoch is None:
             return
-        epochs = (batch.leader_epoch for batch in split_batches(fetched.data))
-        if broker != state.leader or max(epochs, default=0) > state.leader_epoch:
-            self._subscriber.fail(LeaderChanged())
+        has_later_epoch = bool(batches) and batches[-1].leader_epoch > state.leader_epoch
+        if broker != state.leader or has_later_epoch:
+            self._subscriber.fail(LeaderChanged(partition))
             raise NotLeaderForPartitionError
 
-    def _record_gaps(self, fetched: PartitionData) -> None:
+    def _record_gaps(self, fetched: PartitionData, batches: list[RecordBatch]) -> None:
         """Update `last_gap_ends` if any offset is missing between or inside the fetched batches."""
         expected_offset = fetched.fetch_offset
-        for batch in split_batches(fetched.data):
+        for batch in batches:
             if batch.start > expected_offset or batch.is_compacted:
                 self.last_gap_ends[fetched.partition] = batch.end
             expected_offset = batch.end
 
-    def _adjust_wait(self, empty_partitions: Sequence[PartitionData]) -> None:
-        """Double the wait if the broker has records but sent none. Reset it once caught up.
+    def _adjust_wait(self, broker: int, served: Sequence[PartitionData]) -> None:
+        """Double a broker's wait if it has records but did not send them. Reset it once caught up.
 
         Before Kafka 3.8, a read from tiered storage is abandoned when the fetch's wait runs out.
         """
-        if any(fetched.stable_end > fetched.fetch_offset for fetched in empty_partitions):
-            self.wait_ms = min(2 * self.wait_ms, self._cluster.kafka.longest_fetch_wait_ms)
-        else:
-            self.wait_ms = _FETCH_WAIT_MS
+        lagging = [fetched for fetched in served if fetched.stable_end > fetched.fetch_offset]
+        if not lagging:
+            self._wait_ms_by_broker.pop(broker, None)
+        # Only the first counts. A later partition may be empty because the response was full.
+        elif not lagging[0].data:
+            longest_ms = self._cluster.kafka.longest_fetch_wait_ms
+            self._wait_ms_by_broker[broker] = min(2 * self.get_wait_ms(broker), longest_ms)
 
 
 class _RangeConsumer(AIOKafkaConsumer):  # type: ignore[misc]
@@ -137,7 +146,7 @@ class _RangeConsumer(AIOKafkaConsumer):  # type: ignore[misc]
         super().__init__(**options)
         self._subscriber = subscriber
         self._inspector = _FetchInspector(subscriber)
-        internals.intercept_fetches(self, lambda: self._inspector.wait_ms, self._inspector.inspect)
+        internals.intercept_fetches(self, self._inspector.get_wait_ms, self._inspector.inspect)
 
     async def getmany(self, **_: object) -> dict[None, list[FetchedRange]]:
         """Wait for the next ranges. FastStream expects a dictionary, and ignores its keys."""

@@ -68,7 +68,7 @@ class AsyncStore:
         if previous and current is not previous and not previous.is_in(log):
             rollbacks.record_rollback(log, previous)
             self.progress = None
-            raise StoreRolledBack
+            raise StoreRolledBack("the store has lost commits")
         self.progress = current
 
     def _disconnect(self) -> None:

@@ -71,7 +71,7 @@ async def test_the_consumers_private_names_still_do_their_jobs(site):
             "auto_offset_reset": "earliest",
         }
         async with config.builder(**options) as consumer:
-            internals.intercept_fetches(consumer, lambda: 50, remember)
+            internals.intercept_fetches(consumer, lambda broker: 50, remember)
             consumer.subscribe([f"{site.prefix}claims"])
             assert (await asyncio.wait_for(consumer.getone(), 60)).value == b"one"
             (rest,) = (await internals.take_buffered_records(consumer, 5)).values()
