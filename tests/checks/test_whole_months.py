@@ -217,8 +217,13 @@ def test_a_run_reports_what_check_finds(log, june):
 def test_the_demo_has_only_the_findings_that_it_means_to_show(demo):
     with Log.open(str(demo)) as log:
         reviews = [review for month in range(1, 7) for review in reviews_of(log, f"2026-0{month}")]
-        (held,) = (review for review in reviews if review.findings)
-        assert held.held and "LOAD-01" in held.findings[0].subjects and len(reviews) == 14
+        *estimated, held = (review for review in reviews if review.findings)
+        assert sorted(
+            (review.run, finding.period, finding.check)
+            for review in estimated
+            for finding in review.findings
+        ) == [("final", "2026-05", "estimated"), ("preliminary", "2026-05", "estimated")]
+        assert held.held and "LOAD-01" in held.findings[0].subjects and len(reviews) == 15
         assert check(log, "2026-05").is_clean
 
 
