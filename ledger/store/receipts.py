@@ -22,6 +22,7 @@ STREAM = "receipts"
 COMMAND_SOURCE = "command"  # the source of the messages that commands create
 TABLE_SOURCES = ("table", "iemop")  # of the messages that are made from tables
 _NEARBY_EVENTS = 100
+_NEXT_BATCHES = 16
 _CACHED_BATCHES = 32  # one explanation can cite many batches
 # Selects the batch that has a receipt number.
 _BATCH_WITH_RECEIPT = (
@@ -142,6 +143,41 @@ def _search_last_receipt(log: Log, position: int) -> int:
         else:
             high = middle - 1
     return low
+
+
+class LastReceiptFinder:
+    """Answers `last_receipt_at` for many positions, and is quicker if they come in rising order."""
+
+    def __init__(self, log: Log) -> None:
+        self._log = log
+        self._previous_position = 0
+        self._previous_receipt = 0
+
+    def at(self, position: int) -> int:
+        """Return the number of the last message that was accepted by a position, or 0."""
+        receipt = self._find_in_next_batches(position)
+        if receipt is None:
+            receipt = last_receipt_at(self._log, position)
+        self._previous_position = position
+        self._previous_receipt = receipt
+        return receipt
+
+    def _find_in_next_batches(self, position: int) -> int | None:
+        """Return the answer if it is among the few batches after the previous answer, else None."""
+        if position < self._previous_position:
+            return None
+        receipt = self._previous_receipt
+        sql = (
+            "SELECT originator_version, notification_id FROM stored_events"
+            " WHERE originator_id = ? AND originator_version > ?"
+            " ORDER BY originator_version LIMIT ?"
+        )
+        next_batches = self._log.db.query(sql, STREAM, receipt, _NEXT_BATCHES)
+        for last_in_batch, batch_position in next_batches:
+            if batch_position > position:
+                return receipt
+            receipt = last_in_batch
+        return None
 
 
 def batches_backwards(log: Log, position: int) -> Iterator[MessagesReceived]:

@@ -19,3 +19,6 @@ def test_the_last_receipt_at_a_position_is_found_however_many_events_lie_between
                 log.add([("operator", OperatorActed("note", ""))] * others)
             ends[log.head().position] = max(ends.values()) + count
         assert {position: receipts.last_receipt_at(log, position) for position in ends} == ends
+        finder = receipts.LastReceiptFinder(log)
+        for position in [*ends, *reversed(ends), *ends]:
+            assert finder.at(position) == ends[position]

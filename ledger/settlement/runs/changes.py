@@ -49,6 +49,7 @@ class ChangeDetector:
     def __init__(self, now: Facts) -> None:
         self.now = now
         self._log = now.log
+        self.last_receipts = receipts.LastReceiptFinder(now.log)
         # Facts are read only from the earliest receipt that was asked about.
         self._indexed_from_receipt = LATEST
         self._indexes: dict[type[Fact], _FactIndex] = {}
@@ -104,7 +105,7 @@ class ChangeDetector:
         )
 
     @cached_property
-    def _row_kinds_in_log(self) -> set[RowKind]:
+    def row_kinds_in_log(self) -> set[RowKind]:
         """Return the kinds of row of which the log has any."""
         found = set()
         for kind in ROW_KINDS.values():
@@ -116,7 +117,7 @@ class ChangeDetector:
 
     def row_stream_ends(self, kinds: Iterable[RowKind], days: Collection[date]) -> dict[str, int]:
         """Return the position of the latest block in each of these row streams that has one."""
-        kinds_in_log = [kind for kind in kinds if kind in self._row_kinds_in_log]
+        kinds_in_log = [kind for kind in kinds if kind in self.row_kinds_in_log]
         streams = [row_stream(kind, day) for kind in kinds_in_log for day in days]
         if unread := [stream for stream in streams if stream not in self._stream_ends]:
             self._stream_ends |= dict.fromkeys(unread, 0)
@@ -151,7 +152,7 @@ class PeriodChanges:
     @cached_property
     def changed_receipts(self) -> ranges.Ranges:
         """Return the receipts of all the messages that count either then or now, but not both."""
-        last_seen = receipts.last_receipt_at(self.now.log, self.then.known.position)
+        last_seen = self._detector.last_receipts.at(self.then.known.position)
         later = (last_seen + 1, self._detector.last_receipt)
         excluded_then = ranges.joined([*self.then.excluded, later])
         added = ranges.without(excluded_then, self.now.excluded)
@@ -195,6 +196,8 @@ class PeriodChanges:
         """
         if self.changed_fact_kinds:
             return True
+        if not self._detector.row_kinds_in_log:
+            return False
         if self.rows_changed(ROW_KINDS.values(), trading_dates(self.period)):
             return True
         return bool(self._changed_lookbacks)
