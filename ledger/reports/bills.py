@@ -79,7 +79,7 @@ class Bills:
             party
             for pairs in self._pairs
             for party in pairs.document.participants
-            if party not in member_of and pairs.select(party).pairs
+            if party not in member_of and pairs.has_rows_for(party)
         }
         if without_lines:
             members = Members(facts)

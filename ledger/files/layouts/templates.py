@@ -58,7 +58,8 @@ _EXAMPLES = {
         "CLM-2,2025-04-10,GENCO,must_run,2025-02,80000.00,DU-A,3",
         "CLM-2,2025-04-10,GENCO,must_run,2025-02,80000.00,EC-B,1",
     ],
-    "payments": ["OR-0001,DU-A,60000.00,2025-06-20"],
+    # A CSV file cannot have comments, so the example's id carries the warning.
+    "payments": ["OR-0001 (the amount is before tax),DU-A,60000.00,2025-06-20"],
     "deferrals": ["2025-04,By order of the regulator"],
     "releases": ["2025-04,2025-08-01"],
     "prior-surplus": [
@@ -90,6 +91,7 @@ _SETTINGS = {
     "tolerance_mwh": "1",
     "rate_impact_limit": "0.005",
     "review": "findings",
+    "correction_documents": "credit_note",
 }
 
 

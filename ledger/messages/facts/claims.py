@@ -111,7 +111,7 @@ class ClaimDecided(ClaimFact, kw_only=True, frozen=True):
 
 
 class PaymentReceived(Fact, kw_only=True, frozen=True):
-    """What a customer, or its member, paid toward its installments. A repayment is negative."""
+    """What a customer, or its member, paid for installments, before tax. A refund is negative."""
 
     TYPE = "wesm.payment.received"
     TOPIC = "claims"

@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Iterator
 
 from msgspec import Struct
+from msgspec.structs import replace
 
 from ledger.domain.documents import Document, TaxedTotals, TaxTerms
 from ledger.messages.allocation import Pair, Totals
@@ -75,9 +76,25 @@ class DocumentPairs:
         return self._list_rows(self._sellers, self._buyers)
 
     def has_rows(self) -> bool:
-        if self.document.already_invoiced == [self.to_date.totals]:
-            return False
-        return next(iter(self), None) is not None
+        """Return whether the document has any row, examining as few pairs as possible."""
+        if len(self.invoiced) != 1:
+            return any(self)
+        now = self.to_date.totals
+        before = self.invoiced[0].totals
+        if replace(before, terms=now.terms) != now or before.terms.rates != now.terms.rates:
+            return any(self)
+        # Only statuses can differ, so only the pairs of parties with a new status can change.
+        statuses = now.terms.statuses.items()
+        changed = [
+            party for party, status in statuses if before.terms.statuses.get(party) != status
+        ]
+        return any(self.has_rows_for(party) for party in changed)
+
+    def has_rows_for(self, participant: str) -> bool:
+        """Return whether a participant is the seller or the buyer in any row."""
+        if participant in self._sellers and any(self._list_rows([participant], self._buyers)):
+            return True
+        return participant in self._buyers and any(self._list_rows(self._sellers, [participant]))
 
     def find_status(self, participant: str) -> TaxStatus | None:
         """Return a party's tax status. A former party has the one that it was last taxed by."""

@@ -95,9 +95,8 @@ class TaxedMarket(Market):
         self.run_correction(period, self.chance.choice(["adjustment", "restatement"]))
 
     def run_correction(self, period, run):
-        if self.story.request(period, run, reason="a mistake").state == "held":
-            # The period's upstream surplus was retracted, so only a restatement can correct it.
-            self.story.retract(self.story.asked)
+        # An adjustment stays held if its upstream surplus was retracted.
+        if not self.request(period, run, reason="a mistake"):
             return
         for other in self.final:
             if other == period or (run == "restatement" and other > period):
@@ -263,17 +262,21 @@ def test_documents_add_up_to_the_pairs_to_date_and_a_restatement_undoes_every_mi
 ):
     paths = [str(tmp_path / name) for name in ("erring.db", "right.db")]
     with Log.open(paths[0], create=True) as log, Log.open(paths[1], create=True) as right_log:
-        # Half of the histories begin with reverse sales, and change to credit notes later.
-        market = TaxedMarket(log, paths[0], seed, credit_notes_from=3 if seed % 2 else 0)
+        # Half of the histories begin with reverse sales, and change to credit notes later. `Market`
+        # puts those with an odd seed under review.
+        market = TaxedMarket(log, paths[0], seed, credit_notes_from=3 if seed // 2 % 2 else 0)
         market.live()
         market.use_credit_notes()
+        if market.officer:
+            # The last two runs must not be overtaken by another mistake.
+            market.change_something = market.officer.let_time_pass
         # Deferred rebates are on no bill, so release them all.
-        for period in market.final:
+        for period in PERIODS:
             market.send("distribution.released", period=period, date="2025-01-01")
         market.run_correction(PERIODS[0], "restatement")
         assert market.story.status()["outdated"] == []
         last = PERIODS[len(market.final)]
-        market.story.final(last, allow_gaps=True)
+        assert market.request(last, "final", allow_gaps=True)
         market.tax_facts[last] = market.in_effect()
         check_documents_add_up(market)
 

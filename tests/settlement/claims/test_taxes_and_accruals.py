@@ -1,8 +1,11 @@
 """Payments that include tax, and compensation that moves between direct members."""
 
+import csv
+
 import pytest
 
 from ledger.audit.verify import verify
+from ledger.service.templates import format_template
 from tests.settlement.allocation.market import market
 from tests.settlement.known_faults import FAULTS, import_fault, open_old_store
 from tests.settlement.scenario import coded
@@ -62,3 +65,9 @@ def test_the_tax_is_the_vat_with_or_without_the_withholding(story, paid, is_warn
     story.final("2025-01", allow_gaps=True)
     story.send("payment.received", payment="1", participant="A", date="2025-02-20", amount=paid)
     assert ("payment_includes_tax" in coded(story.status())) == is_warned
+
+
+def test_the_templates_say_that_payments_are_before_tax_and_choose_credit_notes():
+    assert "before tax" in format_template("payments")
+    (settings,) = csv.DictReader(format_template("settings").splitlines())
+    assert settings["correction_documents"] == "credit_note"
