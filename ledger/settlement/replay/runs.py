@@ -82,7 +82,7 @@ class PostedRun:
 
 
 @dataclass(frozen=True)
-class ReplayResult:
+class ReplayedRun:
     """How a replay differs from the posted run, and a hash of the amounts that the replay gave."""
 
     differences: list[Diagnostic]
@@ -164,7 +164,7 @@ def replay_run(
     posted: PostedRun,
     progress: Progress | None = None,
     surplus_of: SurplusOf = surplus_of,
-) -> ReplayResult:
+) -> ReplayedRun:
     """Calculate a posted run again, and compare the events that it would post with the log's."""
     run = _restatement_run(log, posted) if posted.kind == "restatement" else posted.run
     market = Market(Facts.of_run(log, run), progress)
@@ -181,12 +181,12 @@ def replay_run(
             "\n".join(str(reason) for reason in reasons),
             values={"reasons": [reason.code for reason in reasons]},
         )
-        return ReplayResult([difference], digest_of_final_run(None))
+        return ReplayedRun([difference], digest_of_final_run(None))
     if result.calculation:
         differences = _compare_final_run(log, posted, result.calculation)
-        return ReplayResult(differences, digest_of_final_run(result.calculation))
+        return ReplayedRun(differences, digest_of_final_run(result.calculation))
     differences = _compare_correcting_run(log, posted, result)
-    return ReplayResult(differences, digest_of_corrections(result.adjustments))
+    return ReplayedRun(differences, digest_of_corrections(result.adjustments))
 
 
 def _restatement_run(log: Log, posted: PostedRun) -> Run:
