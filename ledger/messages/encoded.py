@@ -89,7 +89,8 @@ class EncodedTexts:
     def take(self, rows: Ints | Mask | slice) -> "EncodedTexts":
         """Return some rows. Texts that none of them has are dropped."""
         index = self.index[rows]
-        is_used = np.bincount(index, minlength=len(self.texts)) > 0
+        is_used = np.zeros(len(self.texts), bool)
+        is_used[index] = True
         if is_used.all():
             return EncodedTexts(self.texts, index)
         texts = [self.texts[code] for code in np.flatnonzero(is_used).tolist()]

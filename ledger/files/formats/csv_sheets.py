@@ -12,7 +12,7 @@ import polars as pl
 
 from ledger.diagnostics import Diagnostic
 from ledger.errors import LedgerError
-from ledger.files.formats.sheets import MAX_COLUMNS, TOP_ROWS, Heading, Sheet
+from ledger.files.formats.sheets import MAX_COLUMNS, TOP_ROWS, Heading, Sheet, SplitRows
 from ledger.files.formats.text import ENCODING_HINT, LineBlock
 
 _DELIMITERS = ",;\t|"
@@ -35,21 +35,22 @@ def read_csv_sheet(name: str, first: LineBlock, later: Iterator[LineBlock]) -> S
         # A last line with no line end arrives as a block of its own, and it may be `EOF`.
         first = LineBlock(first.first_line, first.line_count + 1, first.data + second.data)
         second = next(later, None)
+    split_rows = SplitRows()
 
     def read_body(heading: Heading, positions: Sequence[int]) -> Iterator[pl.DataFrame]:
         blocks = chain([first.after_line(heading.line)], [second] if second else [], later)
-        checked_blocks = (_record_split_rows(sheet, heading, block) for block in blocks)
+        checked_blocks = (_record_split_rows(split_rows, heading, block) for block in blocks)
         return _read_frames(checked_blocks, heading.delimiter, positions)
 
     last_line = first.data[-_EOF_LINE_BYTES:].rstrip().rpartition(b"\n")[2]
-    sheet = Sheet(
+    return Sheet(
         name,
         _split_top_rows(first),
         read_body,
         ends_in_eof=last_line.strip(b',;\t"') == b"EOF",
+        split_rows=split_rows,
         whole_text=None if second else first,
     )
-    return sheet
 
 
 def read_bodies_together(
@@ -64,14 +65,14 @@ def read_bodies_together(
     frame = _read_with_polars(bodies, heading.delimiter, positions)
     if frame is not None:
         for sheet, body in zip(sheets, bodies, strict=True):
-            _record_split_rows(sheet, heading, body)
+            _record_split_rows(sheet.split_rows, heading, body)
     return frame
 
 
-def _record_split_rows(sheet: Sheet, heading: Heading, block: LineBlock) -> LineBlock:
-    """Add a block's lines with an unquoted 1,200 to the sheet's `split_rows`. Return the block."""
-    if sheet.split_rows is not None and heading.delimiter == ",":
-        sheet.split_rows += _find_split_rows(block, len(heading.cells))
+def _record_split_rows(split_rows: SplitRows, heading: Heading, block: LineBlock) -> LineBlock:
+    """Add a block's lines with an unquoted 1,200 to `split_rows`, if wanted. Return the block."""
+    if split_rows.is_wanted and heading.delimiter == ",":
+        split_rows.lines += _find_split_rows(block, len(heading.cells))
     return block
 
 

@@ -47,6 +47,18 @@ class Heading(NamedTuple):
 
 
 @dataclass
+class SplitRows:
+    """The lines of a CSV file in which an unquoted comma has split a number.
+
+    Attributes:
+        is_wanted: Whether to look for them, which takes another pass over the text.
+    """
+
+    is_wanted: bool = False
+    lines: list[int] = field(default_factory=list)
+
+
+@dataclass
 class Sheet:
     """A CSV file, a Parquet file or a worksheet, before anything is known about its columns.
 
@@ -63,7 +75,6 @@ class Sheet:
             for a date that is in a cell with no date format, and so arrives as a number.
         first_rows: The first rows of data, if they are not among the headings.
         split_rows: The lines in which `body` has so far found an unquoted number such as 1,200.
-            It looks for them only if the caller first sets this to an empty list.
         whole_text: All lines of a CSV file that is small enough to be read together with others.
     """
 
@@ -75,7 +86,7 @@ class Sheet:
     ends_in_eof: bool = False
     uses_1904_dates: bool = False
     first_rows: list[list[str]] = field(default_factory=list)
-    split_rows: list[int] | None = None
+    split_rows: SplitRows = field(default_factory=SplitRows)
     whole_text: "LineBlock | None" = None
 
     def sample(self, heading: Heading, position: int) -> list[str]:

@@ -58,10 +58,11 @@ def _read_results(table: Table) -> list[Message]:
     energy = power_to_energy(chunk.numbers["mw"], INTERVAL_MINUTES)
     schedules = replace(prices, kind=SCHEDULES, values={"mwh": energy})
     messages = _build_rows_messages(table, prices, schedules)
-    last_rows = np.zeros(len(prices.keys), np.int64)
-    last_rows[prices.key] = np.arange(len(prices))
     regions = chunk.texts["region"]
-    region_names = tuple(regions.texts[code] or "" for code in regions.index[last_rows].tolist())
+    # Each resource gets the region of its last row.
+    region_codes = np.zeros(len(prices.keys), np.int64)
+    region_codes[prices.key] = regions.index
+    region_names = tuple(np.array(regions.texts, object)[region_codes].tolist())
     observed = _build_observed_message(tuple(prices.keys), region_names, table.options.revision)
     record = Record(observed.record.value, Origin(table.name))
     return [structs.replace(observed, record=record), *messages]

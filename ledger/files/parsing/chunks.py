@@ -1,6 +1,7 @@
 """A table is read in chunks of rows: first as the file's text cells, and then as typed columns."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -66,7 +67,18 @@ class CellChunk:
         return self._millionths[key]
 
     def slice(self, start: int, row_count: int) -> "CellChunk":
-        return CellChunk(self.frame.slice(start, row_count), self, start)
+        """Return consecutive rows, which share the conversions of the chunk that was read."""
+        parent = self if self._parent is None else self._parent
+        start_in_parent = self._rows_in_parent.start + start
+        return CellChunk(self.frame.slice(start, row_count), parent, start_in_parent)
+
+    def has_empty_cell(self, positions: Iterable[int]) -> Mask:
+        """Return the rows in which any of some columns is empty."""
+        names = [str(position) for position in positions if self.cells(position).has_nulls()]
+        if not names:
+            return np.zeros(len(self), bool)
+        is_empty = self.frame.select(pl.any_horizontal(pl.col(names).is_null()))
+        return is_empty.to_series().to_numpy()
 
     def filter(self, keep: Mask) -> "CellChunk":
         """Return the rows where a mask is true."""
@@ -80,8 +92,19 @@ class CellChunk:
 def read_cell_chunks(header: Header, positions: set[int]) -> Iterator[CellChunk]:
     """Read the cells at some positions below a header. A wide table gives a row for each figure."""
     in_file = {position for position in positions if position >= 0} | header.wide_labels.keys()
-    for frame in header.sheet.body(header.row, sorted(in_file)):
+    frames = header.sheet.body(header.row, sorted(in_file))
+    is_large_csv = header.row.delimiter and header.sheet.whole_text is None
+    for frame in _read_ahead(frames) if is_large_csv else frames:
         yield CellChunk(_unpivot(frame, header.wide_labels) if header.wide_labels else frame)
+
+
+def _read_ahead(frames: Iterator[pl.DataFrame]) -> Iterator[pl.DataFrame]:
+    """Yield the frames, reading each next one in a thread while the caller parses the last."""
+    with ThreadPoolExecutor(1) as reader:
+        upcoming = reader.submit(next, frames, None)
+        while (frame := upcoming.result()) is not None:
+            upcoming = reader.submit(next, frames, None)
+            yield frame
 
 
 def read_small_files_together(

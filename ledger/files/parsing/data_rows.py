@@ -98,15 +98,12 @@ class DataRowFilter:
 
     def _find_suspect_rows(self, chunk: CellChunk) -> Mask:
         """Return the rows that lack a required value, or have a label where an id belongs."""
-        is_suspect = np.zeros(len(chunk), bool)
-        for matched in self._required or [self._first]:
-            cells = chunk.cells(matched.column.position)
-            if cells.has_nulls():
-                is_suspect |= cells.is_null().to_numpy()
+        required = self._required or [self._first]
+        is_suspect = chunk.has_empty_cell(matched.column.position for matched in required)
         for matched in self._match.matched:
             is_id = matched.field.form == "id" and not self._match.layout.from_operator
             if is_id or matched is self._first:
-                is_suspect |= self._find_labels(chunk, matched)
+                is_suspect = is_suspect | self._find_labels(chunk, matched)
         return is_suspect
 
     def _find_labels(self, chunk: CellChunk, matched: MatchedColumn) -> Mask:

@@ -78,7 +78,9 @@ def power_to_energy(power: Ints, minutes: Ints | int) -> Ints:
     Both are in millionths, and MISSING stays MISSING.
     """
     size = (np.abs(power) * minutes + _MINUTES_PER_HOUR // 2) // _MINUTES_PER_HOUR
-    return np.where(power == MISSING, MISSING, size * np.sign(power))
+    energy: Ints = size * np.sign(power)
+    energy[power == MISSING] = MISSING
+    return energy
 
 
 def _iso_to_interval(text: str) -> int:

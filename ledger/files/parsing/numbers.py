@@ -219,7 +219,8 @@ def cast_millionths(cells: pl.Series, power_of_ten: int) -> Ints | None:
     decimals = cells.cast(pl.Decimal(18, _FIGURE_PLACES + power_of_ten + 1), strict=False)
     if decimals.null_count() > cells.null_count():
         return None
-    integers = decimals.to_physical().cast(pl.Int64)
+    # Eighteen digits fit in 64 bits, so the check for overflow can be skipped.
+    integers = decimals.to_physical().cast(pl.Int64, wrap_numerical=True)
     has_empty_cells = integers.has_nulls()
     ten_millionths = (integers.fill_null(0) if has_empty_cells else integers).to_numpy()
     millionths: Ints = ten_millionths // 10

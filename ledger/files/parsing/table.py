@@ -65,10 +65,7 @@ class Table:
         data_positions = self._positions_that_show_data() | self._split_numbers.positions
         self._row_filter = DataRowFilter(self.shape, data_positions, options, self.problems)
         self._positions = data_positions | self._unread_columns.positions
-        # This is a generator, so nothing is read yet.
-        self._cell_chunks: Iterable[CellChunk] = read_cell_chunks(
-            self.shape.header, self._positions
-        )
+        self._preloaded: list[CellChunk] = []
 
     @staticmethod
     def preload_small_files(tables: Iterable["Table"]) -> None:
@@ -86,13 +83,13 @@ class Table:
             positions = {position for table in batch for position in table._positions}
             chunks = read_small_files_together(headers, positions) or []
             for table, chunk in zip(batch, chunks, strict=False):
-                table._cell_chunks = [chunk]
+                table._preloaded = [chunk]
 
     def read_chunks(self, max_rows: int | None = None) -> Iterator[TypedChunk]:
         """Yield the valid rows. After the last, raise LedgerError if any row had a problem."""
         _check_row_limit(self.shape.header.sheet.rows, max_rows)
         row_count = 0
-        for cells in self._cell_chunks:
+        for cells in self._preloaded or read_cell_chunks(self.shape.header, self._positions):
             data = self._row_filter.keep_data_rows(cells)
             self._unread_columns.check(data)
             self._split_numbers.check(data)

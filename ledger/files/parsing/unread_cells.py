@@ -46,7 +46,7 @@ class SplitNumberCheck:
         # The positions of the amounts that are followed by an unread column.
         self._amounts = []
         if row.delimiter == "," and not shape.match.layout.from_operator:
-            shape.header.sheet.split_rows = []
+            shape.header.sheet.split_rows.is_wanted = True
             unread = {column.position for column in shape.header.columns if _is_free(column, shape)}
             self._amounts = [
                 matched.column.position
@@ -61,8 +61,10 @@ class SplitNumberCheck:
             cells = chunk.cells(position)
             if cells.null_count() < len(cells):
                 self._add(chunk, ~cells.str.contains(BLANK_CELL), None, _TOO_MANY_CELLS)
-        for line in (self._header.sheet.split_rows or [])[:MAX_COLLECTED]:
-            self._problems.add(line, None, _TOO_MANY_CELLS)
+        for line in self._header.sheet.split_rows.lines[:MAX_COLLECTED]:
+            # The sheet may have been read beyond this chunk already.
+            if len(chunk) and line <= chunk.line[-1]:
+                self._problems.add(line, None, _TOO_MANY_CELLS)
         for position in self._amounts:
             self._check_next_column(chunk, position)
 
