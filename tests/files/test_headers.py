@@ -146,11 +146,29 @@ def test_a_renamed_column_is_read_in_the_zone_of_its_header(table, headers, cell
     assert ends == ["2025-03-13T01:05:00+08:00"]
 
 
+@pytest.mark.parametrize(
+    ("headers", "cells"),
+    [
+        ("date,Time (UTC)", "2025-03-12,17:05"),
+        ("Date (UTC),time", "2025-03-12,17:05"),
+        ("Interval Start (UTC)", "2025-03-12 17:00"),
+        ("Begins (UTC),Ended (UTC)", "2025-03-12 17:00,2025-03-12 17:05"),
+        ("Date (UTC),Start (UTC),End (UTC)", "2025-03-12,17:00,17:05"),
+    ],
+)
+def test_the_advice_gives_each_column_of_dates_or_times_its_role(table, headers, cells):
+    path = table(f"resource,{headers},mwh|A,{cells},1")
+    (flags,) = refusal(path, minutes=5).values["flags"]
+    ends = column("interval_end", path, **with_flags({"minutes": 5}, flags))
+    assert ends == ["2025-03-13T01:05:00+08:00"]
+
+
 @pytest.mark.parametrize("header", ["Stamp (CET)", "Stamp EST", "Stamp Asia/Tokyo", "Stamp (Oslo)"])
 def test_a_zone_that_is_not_understood_is_refused(table, header):
     path = table(f"resource,{header},mwh|A,{AT},1")
     problem = refusal(path, columns=[f"{header}=interval_end"])
     assert place(problem) == ("unknown_time_zone", 1, header)
+    assert refusal(path).code == "unknown_time_zone"
 
 
 @pytest.mark.parametrize("seed", range(10))

@@ -52,6 +52,10 @@ def test_the_rows_of_other_channels_are_skipped_with_a_notice():
     assert values_of(notices, "other_channels")["channels"] == ["KVARH D", "VAN"]
 
 
+def test_a_kwh_channel_leaves_only_one_unit_to_advise():
+    assert refusal(FAULTS / "channel-rows.csv").values["flags"] == ["--unit kwh"]
+
+
 def test_other_channels_are_recognized_under_any_header_and_may_hold_anything(table):
     rows = [("kWh Del", 5), ("kWh Rec", 2), ("kVArh Rec", -3), ("PF", "n/a"), ("KW D", 60)]
     text = "".join(f"|M,{DAY} 10:05,{channel},{value}" for channel, value in rows)

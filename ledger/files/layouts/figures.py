@@ -6,7 +6,7 @@ from itertools import product
 from ledger.diagnostics import Diagnostic
 from ledger.files.layouts import roles
 from ledger.files.layouts.catalog import LAYOUTS
-from ledger.files.layouts.fields import ENERGY_UNITS, POWER_UNITS, Field, Layout
+from ledger.files.layouts.fields import ENERGY_UNITS, POWER_UNITS, Field, Layout, normalize
 from ledger.files.layouts.header import Column, Header
 from ledger.files.layouts.matching import LayoutMatch, MatchedColumn
 from ledger.files.layouts.qualifiers import Qualifiers, read_qualifiers
@@ -82,7 +82,8 @@ def name_figure_column(
     has_unit = bool(unit or column.stated.unit or read_qualifiers(column.label).unit)
     has_channel = not is_meter_data or bool(options.channel or roles.find_direction_column(header))
     if not (has_unit and has_channel):
-        raise header.refuse(_describe_unclear_figures(has_unit, has_channel), column)
+        units = () if has_unit else _find_possible_units(header)
+        raise header.refuse(_describe_unclear_figures(units, has_channel), column)
     name = f"{options.channel or 'delivered'}kwh" if is_meter_data else "mwh"
     return header.rename([column], name, unit)
 
@@ -101,19 +102,29 @@ def _find_unnamed_figures(
     return candidates[0] if candidates else None
 
 
-def _describe_unclear_figures(has_unit: bool, has_channel: bool) -> Diagnostic:
-    """Describe figures whose unit or meter channel is not known, with the flags that give them."""
+def _find_possible_units(header: Header) -> tuple[str, ...]:
+    """Return the units that unitless figures may have. A channel such as `KWH D` leaves one."""
+    column = roles.find_direction_column(header)
+    channels = header.sample(column) if column else []
+    return ("kwh",) if any("kwh" in normalize(channel) for channel in channels) else _UNITS
+
+
+def _describe_unclear_figures(units: tuple[str, ...], has_channel: bool) -> Diagnostic:
+    """Describe figures whose unit or meter channel is not known, with the flags that give them.
+
+    `units` are the possible units, and empty if the unit is known.
+    """
     unknown = []
     choices = []
-    if not has_unit:
+    if units:
         unknown.append("unit")
-        choices.append([f"--unit {unit}" for unit in _UNITS])
+        choices.append([f"--unit {unit}" for unit in units])
     if not has_channel:
         unknown.append("channel")
         choices.append(["--channel delivered", "--channel received"])
     return Diagnostic(
         f"missing_{unknown[0]}",
-        f"nothing gives the {' or the '.join(unknown)} of the figures",
+        f"the header does not give the {' or the '.join(unknown)} of the figures",
         hint="Pass " + "; and ".join(" or ".join(flags) for flags in choices),
         values={"flags": [" ".join(flags) for flags in product(*choices)]},
     )

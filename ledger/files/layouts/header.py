@@ -29,7 +29,7 @@ TIME_HEADER = (
     "(no|num|number)?|timeinterval|dateandtime|period|slot"
 )
 DATE_HEADER = "(b|billing|trading|trade|reading|read|delivery)?(date|day)"
-_ANY_TIME_HEADER = f"{END_HEADER}|{START_HEADER}|{TIME_HEADER}|{DATE_HEADER}"
+ANY_TIME_HEADER = f"{END_HEADER}|{START_HEADER}|{TIME_HEADER}|{DATE_HEADER}"
 # IEMOP's reports that have no column of intervals, or that the ledger does not use, have these.
 _OPERATOR_TIME_HEADERS = ("tradingdayid", "runtime")
 
@@ -180,7 +180,7 @@ def find_candidate_headers(sheet: Sheet, renamings: Renamings) -> list[Header]:
 def _is_known_name(cell: str) -> bool:
     """Return whether a cell is the header of a field, or of a date or time."""
     name = normalize(cell)
-    is_time_header = name in _OPERATOR_TIME_HEADERS or bool(re.fullmatch(_ANY_TIME_HEADER, name))
+    is_time_header = name in _OPERATOR_TIME_HEADERS or bool(re.fullmatch(ANY_TIME_HEADER, name))
     return is_time_header or name in KNOWN_HEADERS
 
 

@@ -8,11 +8,12 @@ from ledger.errors import LedgerError
 from ledger.files import times
 from ledger.files.formats.sheets import TOP_ROWS
 from ledger.files.layouts.fields import NUMERIC_FORMS, UNITS, Field, Layout, normalize
-from ledger.files.layouts.header import Column, Header
+from ledger.files.layouts.header import ANY_TIME_HEADER, Column, Header
 from ledger.files.layouts.matching import LayoutMatch, list_headers, match_layouts, resolve_column
 from ledger.files.options import ImportOptions, column_flag
 
 _NUMBER = re.compile(r"(?i)\W*(?:php|p)?\W*[0-9][0-9.,e+ -]*\W*")
+_START_WORD = re.compile("start|begin|^from")
 _MAX_ADVISED_FLAGS = 4
 
 
@@ -97,6 +98,8 @@ def _suggest_renamings(header: Header, match: LayoutMatch, options: ImportOption
     if len(match.missing) > 1:
         return []
     fields = match.missing
+    if fields[0].name == "interval_end":
+        return _suggest_time_renamings(header, match, options)
     if fields[0].name in match.layout.one_of:
         fields = [field for field in match.absent if field.name in match.layout.one_of]
     flags = []
@@ -112,6 +115,37 @@ def _suggest_renamings(header: Header, match: LayoutMatch, options: ImportOption
     if refusals and not flags:
         raise refusals[0]
     return flags if len(flags) <= _MAX_ADVISED_FLAGS else []
+
+
+def _suggest_time_renamings(
+    header: Header, match: LayoutMatch, options: ImportOptions
+) -> list[str]:
+    """Return the `--column` flags, as one alternative, that name the columns of dates and times.
+
+    The result is empty unless each such column has a role of its own. Raises LedgerError if one
+    of their headers names a time zone that is not understood.
+    """
+    samples = {column: cells for column in match.unknown if (cells := header.sample(column))}
+    clocks = [column for column, cells in samples.items() if times.is_time_of_day(cells[0])]
+    dated = [column for column, cells in samples.items() if times.guess_datetime(cells[0])]
+    roles = {column: _name_time_column(column, "start time", "time") for column in clocks}
+    for column in dated:
+        roles[column] = (
+            "date" if clocks else _name_time_column(column, "interval_start", "interval_end")
+        )
+    if not dated or len(set(roles.values())) < len(roles):
+        return []
+    flags = []
+    for column, role in roles.items():
+        resolve_column(header, column, match.missing[0], options)
+        if not re.fullmatch(ANY_TIME_HEADER, column.name):
+            flags.append(column_flag(column.header, role))
+    return [" ".join(flags)] if flags else []
+
+
+def _name_time_column(column: Column, start_name: str, end_name: str) -> str:
+    """Return `start_name` if a header suggests that its times start their rows, else `end_name`."""
+    return start_name if _START_WORD.search(normalize(column.header)) else end_name
 
 
 def _find_plausible_columns(header: Header, match: LayoutMatch, field: Field) -> list[Column]:

@@ -77,8 +77,11 @@ def power_to_energy(power: Ints, minutes: Ints | int) -> Ints:
 
     Both are in millionths, and MISSING stays MISSING.
     """
-    size = (np.abs(power) * minutes + _MINUTES_PER_HOUR // 2) // _MINUTES_PER_HOUR
-    energy: Ints = size * np.sign(power)
+    energy: Ints = np.abs(power)
+    energy *= minutes
+    energy += _MINUTES_PER_HOUR // 2
+    energy //= _MINUTES_PER_HOUR
+    energy *= np.sign(power)
     energy[power == MISSING] = MISSING
     return energy
 

@@ -117,7 +117,7 @@ def check_on_grid(text: str, seconds: int, microseconds: int = 0) -> None:
     """Raise InvalidValue unless a cell's time of day, in seconds, is on the five-minute grid."""
     if seconds % (INTERVAL_MINUTES * 60) == 0 and not microseconds:
         return
-    hint = "Write the time at which the interval ends, such as 10:05."
+    hint = "Write the time at which the interval ends, such as 01:00 instead of 00:59."
     if seconds in _LAST_MINUTE_OF_DAY:
         hint = "If it means the end of the day, write 24:00."
     message = f"{text!r:.60} is off the five-minute grid"
