@@ -9,6 +9,7 @@ from pathlib import Path
 
 NAMES = (
     "national",
+    "year_behind",
     "false_alarms",
     "scaling",
     "feed",

@@ -40,6 +40,8 @@ _UNSTEADY_SHUTDOWN_DAYS = 15
 _SEASONAL_SHUTDOWN_DAYS = 45
 # A load that has stopped this many times, and only ever at weekends, closes at weekends.
 _MIN_WEEKEND_CLOSURES = 3
+# A load rests at weekends if it then withdraws under four fifths of what it does on weekdays.
+_RESTING_SHARE = Fraction(4, 5)
 # A week needs this many days with readings to have a median.
 _MIN_DAYS_IN_WEEK = 5
 
@@ -74,6 +76,25 @@ class LoadSeries:
         """Return the median of the week that begins on a day, or None if too little is known."""
         week = self.known_between(first, first + DAYS_PER_WEEK)
         return median_low(week) if len(week) >= _MIN_DAYS_IN_WEEK else None
+
+    def like_day_before(self, day: int) -> int | None:
+        """Return the withdrawal on the day before, or None if that is unknown.
+
+        For a load that rests at weekends, it is the last day of the same kind, weekday or weekend.
+        Otherwise every Monday would look like a step, and would hide a real one.
+        """
+        for earlier in reversed(range(day)):
+            if not self.rests_at_weekends or self.is_weekday[earlier] == self.is_weekday[day]:
+                return self.kwh[earlier]
+        return None
+
+    @cached_property
+    def rests_at_weekends(self) -> bool:
+        """Whether the load's median weekend day is well below its median weekday."""
+        known = [(kwh, self.is_weekday[day]) for day, kwh in enumerate(self.kwh) if kwh is not None]
+        weekday = median_low([kwh for kwh, is_weekday in known if is_weekday] or [0])
+        weekend = median_low([kwh for kwh, is_weekday in known if not is_weekday] or [0])
+        return weekend < weekday * _RESTING_SHARE
 
     def mean_before(self, day: int) -> int:
         """Return the mean of the week before a day, or the usual day if too little is known."""
@@ -235,11 +256,9 @@ def _measure_step(series: LoadSeries, day: int, rises: bool, factor: Fraction) -
     """Return by what factor a load rises, or falls, at the start of a day; None if under `factor`.
 
     That is the smaller of the change from the day before, and the change from the median of the
-    week before to that of the week after. So it must be both sudden and lasting.
+    week before to that of the week after. So a step is both sudden and lasting.
     """
-    if day == 0:
-        return None
-    overnight = _change_factor(series.kwh[day - 1], series.kwh[day], rises)
+    overnight = _change_factor(series.like_day_before(day), series.kwh[day], rises)
     if overnight < factor:
         return None
     weekly = _change_factor(series.week_median(day - DAYS_PER_WEEK), series.week_median(day), rises)
@@ -292,7 +311,7 @@ def _collapses_on(series: LoadSeries, day: int, depth: Fraction) -> bool:
     if not median_before or len(following) < _COLLAPSE_DAYS:
         return False
     limit = median_before / depth
-    day_before = series.kwh[day - 1]
+    day_before = series.like_day_before(day)
     was_already_low = day_before is not None and day_before < limit
     return max(following) < limit and not was_already_low
 

@@ -157,8 +157,8 @@ def _describe_tax_rate(
         " settings again with a higher revision (wesm.settings.changed)",
         {"setting": setting, "percent": str(percent)},
     )
-    totals = _sum_by_participant(context.statement) if context.statement else Counter()
-    sales = Money(sum(amount for amount in totals.values() if amount > 0))
+    trading_amounts = context.surplus.lines.values() if context.surplus else []
+    sales = Money.total(amount for amount in trading_amounts if amount > ZERO)
     at_stake = Money.rounded(sales.exact * abs(percent - default).exact / 100)
     receipts = [
         recorded.receipt

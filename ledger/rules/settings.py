@@ -1,10 +1,14 @@
-"""The figures that a regulator may change. Each holds from a period on, so old periods keep their rules."""
+"""The figures that a regulator or the operator may change.
+
+Each change applies from a period on, so earlier periods keep the rules that they were settled by.
+"""
 
 # ruff: noqa: RUF009 (a Quantity is never changed, so a default can be shared)
 
 from dataclasses import dataclass
 from typing import Literal
 
+from ledger.rules.calendar import SLOT_MINUTES
 from ledger.rules.money import Quantity
 
 Deficit = Literal["carry", "charge"]
@@ -23,6 +27,8 @@ INHERITED_SETTINGS = ("review", "allocation", "correction_documents", "estimatio
 
 @dataclass(frozen=True)
 class Settings:
+    """The settings of one period. docs/rules.md and docs/checks.md describe each of them."""
+
     interval_minutes: IntervalMinutes = 5
     business_days: BusinessDays = "all"
     surplus_source: SurplusSource = "auto"
@@ -65,5 +71,5 @@ class Settings:
 
     @property
     def step(self) -> int:
-        """Five-minute slots in one interval."""
-        return self.interval_minutes // 5
+        """The number of five-minute slots in one of the market's intervals."""
+        return self.interval_minutes // SLOT_MINUTES

@@ -18,6 +18,8 @@ from ledger.rules.calendar import SLOTS, Interval, last_day, shift, trading_date
 from ledger.rules.money import Money, Quantity
 from ledger.sample.market import table
 from ledger.sample.messages import Publisher
+from ledger.service.runs import build_request, settle
+from ledger.service.store import Store
 from ledger.settlement.facts.intake import ingest
 
 MAY, JUNE = "2025-05", "2025-06"
@@ -39,10 +41,17 @@ def send_rows(log, *every, revision=0):
     return messages
 
 
+def all_findings(log, period=JUNE, **options):
+    return check(log, period, options.pop("issued", issue_date(period)), **options).findings
+
+
 def findings(log, period=JUNE, **options):
-    """By the name of their check; of several, the first."""
-    report = check(log, period, options.pop("issued", issue_date(period)), **options)
-    return {finding.check: finding for finding in reversed(report.findings)}
+    """Return the findings by the name of their check. Of several, the first is kept."""
+    return {finding.check: finding for finding in reversed(all_findings(log, period, **options))}
+
+
+def settle_final(log, period):
+    return settle(Store.from_log(log), build_request(period, "final", date=issue_date(period)))
 
 
 class Grid:

@@ -30,3 +30,11 @@ def test_a_wrong_table_gives_findings_beside_the_gaps(sqlite, table, names):
         ledger.import_files(TABLES / "base", *(TABLES / f"{name}.csv" for name in files.values()))
     with Log.open(sqlite) as log:
         assert set(findings(log, "2025-03", allow_gaps=True)) == {"gaps", *names}
+
+
+def test_tax_rates_given_as_fractions_are_found(sqlite):
+    names = ("base", "prices.csv", "readings.csv", "vat-fraction.csv")
+    with Ledger(sqlite, create=True) as ledger:
+        ledger.import_files(*(TABLES / name for name in names))
+    with Log.open(sqlite) as log:
+        assert set(findings(log, "2025-03", allow_gaps=True)) == {"gaps", "tax_rates"}
