@@ -9,7 +9,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from threading import RLock, Timer
-from typing import Any, NamedTuple
+from typing import Any
 
 from eventsourcing.persistence import AggregateRecorder, PersistenceError, ProcessRecorder
 
@@ -25,15 +25,6 @@ TABLES = {
     "outbox": "(serial BIGINT PRIMARY KEY, position BIGINT NOT NULL UNIQUE){compact}",
     "lookup": "(name BIGINT, position BIGINT, PRIMARY KEY (name, position)){compact}",
 }
-
-
-class Advice(NamedTuple):  # transitional
-    subject: str
-    problem: str
-    remedy: str
-
-    def __str__(self) -> str:
-        return f"{self.problem}; {self.remedy}"
 
 
 class Database(ABC):
@@ -179,9 +170,6 @@ class Database(ABC):
         """Report what is wrong with the server's setup. `values["check"]` names each topic."""
         return []
 
-    def advice(self) -> list[Advice]:  # transitional
-        return [Advice(str(x.values["check"]), x.message, x.hint) for x in self.check_setup()]
-
     @property
     def holds_any_text(self) -> bool:
         """Return whether the database's encoding can store every character."""
@@ -190,9 +178,6 @@ class Database(ABC):
     def check_storable(self, text: str) -> Diagnostic | None:
         """Return why a text cannot be stored, or None if it can. Call it outside a transaction."""
         return None
-
-    def refusal_of(self, text: str) -> str:  # transitional
-        return str(self.check_storable(text) or "")
 
     def continue_from(self, position: int) -> None:  # noqa: B027 (SQLite does this by itself)
         """Make the next event take the position after this one."""

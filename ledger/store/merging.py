@@ -71,9 +71,6 @@ def merge_if_due(log: Log, event: Event) -> None:
     log.add_snapshot(replace(event, body=MergedBlocks(first_version, _merge(blocks))))
 
 
-note = merge_if_due  # transitional
-
-
 def snapshot_matches_events(
     log: Log, stream: str, version: int, merged: object, latest: Sequence[Block] = ()
 ) -> bool:
