@@ -1,4 +1,7 @@
-"""Damaged input gives messages or refusals, and never any other error. WESM_FUZZ multiplies the rounds."""
+"""Damaged input gives messages or refusals, and never any other error.
+
+WESM_FUZZ multiplies the number of rounds.
+"""
 
 import json
 import os

@@ -56,7 +56,8 @@ def test_a_first_settlement_needs_no_json(tmp_path):
     command("import", ".", cwd=tmp_path)
     final = ("--run", "final", "--date", "2025-04-05", "--allow-gaps", "--format", "json")
     statement = json.loads(command("settle", "2025-03", *final, cwd=tmp_path).stdout)
-    # Loads pay 6.25 × 4,250.50 + 4 × 4,300 and the generator gets 10.5 × 4,000. The contract nets to nothing.
+    # Loads pay 6.25 × 4,250.50 + 4 × 4,300 and the generator gets 10.5 × 4,000.
+    # The contract nets to nothing.
     assert statement["surplus"] == "1765.63"
 
 
@@ -116,7 +117,8 @@ def test_a_republished_file_holds_the_run_until_it_is_ranked(market, tmp_path):
 def test_a_retracted_table_stays_out_and_says_how_to_take_it_again(market, sqlite, tmp_path):
     (entry,) = market.import_files(saved(tmp_path / "r.csv", READING))["tables"]
     command("retract", entry["source"], entry["id"], "--db", sqlite)
-    assert "--revision" in market.import_files(tmp_path / "r.csv")["notices"][0]
+    (warning,) = market.import_files(tmp_path / "r.csv")["diagnostics"]
+    assert warning["code"] == "still_retracted"
     assert energy(market)["01SUN_G01"] == "40000.00"
     market.import_files(tmp_path / "r.csv", revision=1)
     assert energy(market)["01SUN_G01"] == "36000.00"

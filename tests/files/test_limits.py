@@ -90,32 +90,32 @@ def text(make):
 
 
 BEYOND = {
-    "message.jsonl": (text(lambda: readings(ROW | {"resource": "A" * 33 * MIB})), "32 MiB"),
-    "rows.jsonl": (text(lambda: readings(*[ROW] * 200_001)), "200000"),
+    "message.jsonl": (text(lambda: readings(ROW | {"resource": "A" * 33 * MIB})), "line_too_long"),
+    "rows.jsonl": (text(lambda: readings(*[ROW] * 200_001)), "invalid_data"),
     "nesting.jsonl": (
         text(lambda: readings(ROW).replace('"1"', "[" * 10**5 + "]" * 10**5)),
-        "nested",
+        "nested_too_deeply",
     ),
-    "id.jsonl": (text(lambda: readings(ROW | {"resource": "A" * 257})), "1 to 256"),
-    "magnitude.jsonl": (text(lambda: readings(ROW | {"mwh": "1e999"})), "beyond the limit"),
-    "exponent.jsonl": (text(lambda: readings(ROW).replace('"1"', "1e999999999")), "not a number"),
-    "date.jsonl": (text(lambda: readings(ROW).replace("2025", "9999")), "outside the years"),
+    "id.jsonl": (text(lambda: readings(ROW | {"resource": "A" * 257})), "invalid_id"),
+    "magnitude.jsonl": (text(lambda: readings(ROW | {"mwh": "1e999"})), "number_too_large"),
+    "exponent.jsonl": (text(lambda: readings(ROW).replace('"1"', "1e999999999")), "invalid_number"),
+    "date.jsonl": (text(lambda: readings(ROW).replace("2025", "9999")), "year_out_of_range"),
     "refusals.jsonl": (text(lambda: "x\n" * 5 * MIB), "too_many_refusals"),
     "line.csv": (text(lambda: HEADER + "A" * 40 * MIB), "line_too_long"),
     "cells.csv": (
         text(lambda: HEADER + "A,2025-03-03,1" + ",1" * 10 * MIB),
-        "more cells than the header",
+        "too_many_cells",
     ),
-    "columns.csv": (text(lambda: HEADER.strip() + ",x" * 1000), "over 1,000 columns"),
-    "errors.csv": (text(lambda: HEADER + "x\n" * 10 * MIB), "the first 20"),
-    "facts.csv": (text(lambda: "participant,role\n" + "A,du\n" * 200_001), "over 200,000 rows"),
-    "id.csv": (text(lambda: f"{HEADER}{'A' * 257},2025-03-03,1"), "1 to 256"),
+    "columns.csv": (text(lambda: HEADER.strip() + ",x" * 1000), "too_many_columns"),
+    "errors.csv": (text(lambda: HEADER + "x\n" * 10 * MIB), "missing_value"),
+    "facts.csv": (text(lambda: "participant,role\n" + "A,du\n" * 200_001), "too_many_rows"),
+    "id.csv": (text(lambda: f"{HEADER}{'A' * 257},2025-03-03,1"), "invalid_id"),
     "magnitude.csv": (
         text(lambda: f"{HEADER}A,2025-03-03,10000000"),
-        "beyond the limit of 10,000,000",
+        "number_too_large",
     ),
-    "amount.csv": (text(lambda: "period,balance\n2025-03,1e99"), "beyond the limit"),
-    "rows.parquet": (long_parquet, "over 20,000,000 rows"),
+    "amount.csv": (text(lambda: "period,balance\n2025-03,1e99"), "number_too_large"),
+    "rows.parquet": (long_parquet, "too_many_rows"),
     "unzipped.zip": (lambda path: padded_zip(path, 64), "zip_too_large"),
     "nested.zip": (nested_zip, "zip_too_deep"),
     "understated.zip": (understated_zip, "damaged_zip"),
@@ -151,29 +151,36 @@ def refusals(tmp_path_factory):
     folder = tmp_path_factory.mktemp("beyond")
     for name, (write, _) in BEYOND.items():
         write(folder / name)
+    saved(folder / "sound.csv", HEADER + "A,2025-03-03 10:05,1")
 
     def cap():
         resource.setrlimit(resource.RLIMIT_AS, (CAP, CAP))
 
-    env = os.environ | {
-        "POLARS_MAX_THREADS": "2",
-        "MALLOC_ARENA_MAX": "2",
-    }  # or each core reserves more
+    # Without these, each core reserves more address space.
+    env = os.environ | {"POLARS_MAX_THREADS": "2", "MALLOC_ARENA_MAX": "2"}
     done = command(
-        "import", *BEYOND, "--format", "json", cwd=folder, status=1, preexec_fn=cap, env=env
+        "import",
+        *BEYOND,
+        "sound.csv",
+        "--format",
+        "json",
+        cwd=folder,
+        status=1,
+        preexec_fn=cap,
+        env=env,
     )
     report = json.loads(done.stdout)
     for name in BEYOND:
         (folder / name).unlink()
-    assert report["messages"] == 0
+    assert [table["file"] for table in report["tables"]] == ["sound.csv"]
+    assert report["messages"] == 1
     return report["refused"]
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux enforces the cap on memory")
 @pytest.mark.parametrize("name", BEYOND)
-def test_a_file_beyond_a_limit_is_refused_with_the_limit(refusals, name):
-    """The expected text is the refusal's code, or where it has no code of its own, the limit."""
+def test_a_file_beyond_a_limit_is_refused_for_that_reason(refusals, name):
     refusal = [refusal for refusal in refusals if refusal["origin"].startswith(name)][-1]
-    _, expected = BEYOND[name]
-    assert expected == refusal["code"] or expected in refusal["reason"]
+    _, code = BEYOND[name]
+    assert refusal["code"] == code
     assert len(refusal["reason"]) < 5000

@@ -9,7 +9,7 @@ from pathlib import Path
 import polars as pl
 import pytest
 
-from ledger.files.formats import isolation
+from ledger.files.formats import isolation, parquet
 from ledger.files.importing.reader import read
 from ledger.files.options import ImportOptions
 from ledger.messages.inbound import Message
@@ -22,7 +22,7 @@ INT96 = Path(__file__).parent / "faults/int96.parquet"
 
 def write_readings(path, row_count):
     end = pl.lit(datetime.fromisoformat("2025-03-25 16:05")).cast(pl.Datetime("ns"))
-    resources = pl.DataFrame({"resource": [f"R{number}" for number in range(row_count)]})
+    resources = pl.select(resource=pl.format("R{}", pl.int_range(row_count)))
     resources.with_columns(interval_end=end, mwh=1.5).write_parquet(path, compression="snappy")
     return path
 
@@ -38,6 +38,13 @@ def test_other_timestamps_without_a_zone_are_manila_time(tmp_path):
     path = write_readings(tmp_path / "a.parquet", 1)
     assert taken(path)["readings.recorded"][0]["interval_end"] == "2025-03-25T16:05:00+08:00"
     assert notices_of(path) == []
+
+
+@pytest.mark.parametrize("row_count", [0, 3, 4, 10])
+def test_every_row_is_read_once_however_the_rows_fall_into_frames(row_count, tmp_path, monkeypatch):
+    monkeypatch.setattr(parquet, "_MAX_ROWS_PER_FRAME", 3)
+    rows = taken(write_readings(tmp_path / "a.parquet", row_count)).get("readings.recorded", [])
+    assert [row["resource"] for row in rows] == [f"R{number}" for number in range(row_count)]
 
 
 def test_damaged_files_are_refused_and_the_file_after_them_is_read(tmp_path):

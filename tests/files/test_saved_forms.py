@@ -11,7 +11,7 @@ import pytest
 from ledger.errors import LedgerError
 from ledger.files.importing.reader import read
 from ledger.files.options import ImportOptions
-from tests.files.reading import notices_of, refusal, saved, taken, workbook, zipped
+from tests.files.reading import notices_of, place, refusal, saved, taken, workbook, zipped
 from tests.support import codes, message
 
 CLEAN = """resource,interval_end,mwh
@@ -174,4 +174,4 @@ def test_a_table_of_many_blocks_keeps_its_row_numbers(tmp_path):
     path = saved(
         tmp_path / "a.csv", f"resource,interval_end,mwh\r\n{rows}Z,2025-03-13 10:05,one\r\n"
     )
-    assert "row 120002, column `mwh`" in str(refusal(path))
+    assert place(refusal(path)) == ("invalid_number", 120_002, "mwh")

@@ -6,6 +6,7 @@ the helper, that costs only the one file. The helper starts on first use and ser
 
 import atexit
 import faulthandler
+import gc
 import os
 import pickle
 import subprocess
@@ -21,6 +22,8 @@ MAX_MEMORY_BYTES = 2 * 2**30
 MAX_SECONDS_PER_CALL = 600
 # Each thread of Polars reserves memory, which counts towards the limit.
 _MAX_POLARS_THREADS = 4
+# Decoders make millions of objects but few cycles, so frequent collection only wastes time.
+_ALLOCATIONS_PER_COLLECTION = 100_000
 _MAX_CAUSE_LENGTH = 200
 _OUT_OF_RESOURCES = "it crashed, or needed too much memory or time"
 
@@ -136,6 +139,7 @@ def _run_request(function: Callable[..., object], args: Any, kwargs: Any) -> tup
 def _serve_requests() -> None:
     """Answer the pickled requests on standard input until the parent closes it."""
     _limit_resources()
+    gc.set_threshold(_ALLOCATIONS_PER_COLLECTION)
     replies = sys.stdout.buffer
     # What a library prints must not be mixed into the replies.
     sys.stdout = sys.stderr

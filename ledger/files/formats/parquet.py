@@ -3,6 +3,7 @@
 import io
 import re
 from collections.abc import Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from pathlib import Path
 from typing import NamedTuple
@@ -47,18 +48,36 @@ def read_parquet_sheet(source: Source, notify: Notify) -> Sheet:
         notify(_describe_int96(name))
 
     def read_body(heading: Heading, positions: Sequence[int]) -> Iterator[pl.DataFrame]:
-        frame_rows = min(_MAX_ROWS_PER_FRAME, _MAX_CELLS_PER_FRAME // len(positions))
-        for start in range(0, outline.row_count, frame_rows):
-            rows = range(start, min(start + frame_rows, outline.row_count))
-            with _refusing_damage():
-                encoded = call_isolated(_read_rows, file, rows, positions, outline.int96_columns)
-            frame = pl.read_ipc(encoded)
-            yield frame.insert_column(0, pl.Series("line", np.arange(rows.start, rows.stop) + 1))
+        return _read_frames(file, outline, positions)
 
     headings = [Heading(0, outline.column_names)]
     return Sheet(
         source.name, headings, read_body, rows=outline.row_count, first_rows=outline.first_rows
     )
+
+
+def _read_frames(
+    file: Path | bytes, outline: _ParquetOutline, positions: Sequence[int]
+) -> Iterator[pl.DataFrame]:
+    """Yield the rows as `Sheet.body` does. Each frame is decoded while the one before is in use."""
+    frame_rows = min(_MAX_ROWS_PER_FRAME, _MAX_CELLS_PER_FRAME // len(positions))
+
+    def read_frame(start: int) -> pl.DataFrame:
+        rows = range(start, min(start + frame_rows, outline.row_count))
+        with _refusing_damage():
+            encoded = call_isolated(_read_rows, file, rows, positions, outline.int96_columns)
+        lines = pl.Series("line", np.arange(rows.start, rows.stop) + 1)
+        return pl.read_ipc(encoded).insert_column(0, lines)
+
+    if not outline.row_count:
+        return
+    frame = read_frame(0)
+    with ThreadPoolExecutor(max_workers=1) as pool:
+        for start in range(frame_rows, outline.row_count, frame_rows):
+            next_frame = pool.submit(read_frame, start)
+            yield frame
+            frame = next_frame.result()
+    yield frame
 
 
 @contextmanager
