@@ -7,5 +7,7 @@ VERSION = "0.2.0"
 #   2: What a raised claim still owes is billed in installments, not in one line.
 #   3: The notes of statements were reworded.
 #      A revision of the settings keeps the `INHERITED_SETTINGS` that it omits.
+#      The events of `wesm.allocations` carry the totals of the bills.
 EDITION = 3
 EDITION_OF_INHERITED_SETTINGS = 3
+EDITION_OF_PUBLISHED_BILLS = 3

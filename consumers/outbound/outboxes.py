@@ -243,8 +243,9 @@ class AllocationOutbox(TopicOutbox):
         if self._is_withheld(log, entry):
             return OutboxPage(entry.version, iter(()))
         sent_ids = on_topic.event_ids if on_topic else set()
-        events = (event for event in allocations.cloud_events(entry) if event.id not in sent_ids)
-        records = (OutgoingRecord(event.key, event.value) for event in events)
+        events = allocations.cloud_events(log, entry)
+        unsent = (event for event in events if event.id not in sent_ids)
+        records = (OutgoingRecord(event.key, event.value) for event in unsent)
         return OutboxPage(entry.version, records)
 
     def _is_withheld(self, log: Log, entry: LogEntry) -> bool:

@@ -119,6 +119,6 @@ def _write_plain_column(
 ) -> None:
     """Write values that need no special care. Formatting the range afterwards halves the time."""
     if values:
-        sheet.write_column(first_row, column, values)
+        sheet.write_column(first_row, column, list(values))
         last_row = first_row + len(values) - 1
         sheet.set_range_format(first_row, column, last_row, column, build_format(style))

@@ -62,6 +62,21 @@ class TaxTransfer(Struct, frozen=True):
     ewt: Money
 
 
+class BillTotal(Struct, frozen=True, kw_only=True):
+    """The totals of a direct member's bill, which covers the whole statement and its documents.
+
+    A positive amount is owed to the member, and a negative amount is due from it. `total` is the
+    amount after tax: `lines_total` + `vat` + `ewt`.
+    """
+
+    member: Id
+    number: str
+    lines_total: Money
+    vat: Money
+    ewt: Money
+    total: Money
+
+
 class AllocationIssued(Struct, frozen=True, kw_only=True, omit_defaults=True):
     """One participant's pairs and totals in one document, keyed by participant.
 
@@ -95,6 +110,7 @@ class AllocationIssued(Struct, frozen=True, kw_only=True, omit_defaults=True):
     parts: int
     pairs: list[Pair]
     tax_transfers: list[TaxTransfer] = []  # only in the first part
+    bills: list[BillTotal] = []  # each member's bill is in exactly one event of an issue
 
     @property
     def id(self) -> str:

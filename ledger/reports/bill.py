@@ -8,14 +8,14 @@ from typing import Self
 
 from msgspec import Struct, structs
 
-from ledger.messages.allocation import Totals
+from ledger.messages.allocation import Pair, Totals
 from ledger.messages.codec import Date
 from ledger.messages.statement import Line, Seal
 from ledger.rules.allocation import TaxStatus
 from ledger.rules.money import ZERO, Money, Quantity
 
 
-class TradeSide(Struct, frozen=True):
+class TradeSide(Struct, frozen=True, gc=False):
     """Sales or purchases. `net` is `vatable` + `zero_rated`. `total` is `net` + `vat` + `ewt`."""
 
     vatable: Money = ZERO
@@ -42,6 +42,17 @@ class TradeSide(Struct, frozen=True):
         """Give the totals of some pairs the signs that they have on their buyer's bill."""
         return cls(*(-figure for figure in structs.astuple(cls.sold(totals))))
 
+    @classmethod
+    def of_pair(cls, pair: Pair, *, as_seller: bool) -> Self:
+        """Give one pair's figures the signs that they have on its seller's or its buyer's bill."""
+        net = pair.amount if as_seller else Money(-pair.amount.units)
+        vat = pair.vat if as_seller else Money(-pair.vat.units)
+        ewt = Money(-pair.ewt.units) if as_seller else pair.ewt
+        total = Money(net.units + vat.units + ewt.units)
+        if pair.tax_class == "vatable":
+            return cls(vatable=net, net=net, vat=vat, ewt=ewt, total=total)
+        return cls(zero_rated=net, net=net, vat=vat, ewt=ewt, total=total)
+
 
 class Cover(Struct, frozen=True):
     """The totals in one document of the member itself, or of one of its indirect members.
@@ -51,6 +62,7 @@ class Cover(Struct, frozen=True):
 
     participant: str
     name: str | None
+    tin: str | None
     tax_status: TaxStatus | None
     sales: TradeSide
     purchases: TradeSide
@@ -59,29 +71,37 @@ class Cover(Struct, frozen=True):
     purchases_mwh: Quantity | None
 
 
-class Counterparty(Struct, frozen=True):
-    """What `participant` sold to or bought from `counterparty`, whose name and status it gives."""
+class Counterparty(Struct, frozen=True, gc=False):
+    """What `participant` sold to or bought from `counterparty`, whose details it gives."""
 
     participant: str
     counterparty: str
     name: str | None
+    tin: str | None
     tax_status: TaxStatus | None
     sales: TradeSide
     purchases: TradeSide
 
     @property
-    def figures(self) -> list[Money]:
+    def centavos(self) -> tuple[int, ...]:
         """Return the amounts in the order of the operator's columns, with the total last."""
-        return [
-            self.sales.vatable,
-            self.sales.zero_rated,
-            self.sales.vat,
-            self.purchases.vatable,
-            self.purchases.zero_rated,
-            self.purchases.vat,
-            self.sales.ewt + self.purchases.ewt,
-            self.sales.total + self.purchases.total,
-        ]
+        sales = self.sales
+        purchases = self.purchases
+        return (
+            sales.vatable.units,
+            sales.zero_rated.units,
+            sales.vat.units,
+            purchases.vatable.units,
+            purchases.zero_rated.units,
+            purchases.vat.units,
+            sales.ewt.units + purchases.ewt.units,
+            sales.total.units + purchases.total.units,
+        )
+
+    @property
+    def figures(self) -> list[Money]:
+        """Return the same amounts as `centavos`, as money."""
+        return [Money(units) for units in self.centavos]
 
 
 class BillDocument(Struct, frozen=True):
@@ -128,6 +148,8 @@ class MeteredEnergy(Struct, frozen=True):
     """A participant's energy in the period. A figure is None if the period's source lacks it.
 
     `withdrawal_mwh` is negative. `energy` is the participant's `energy` line, after contracts.
+    `mean_price` divides it by the net MWh. That is not a market price, so no page shows it. It
+    remains for the programs that read a bill's JSON.
     """
 
     participant: str
@@ -138,10 +160,56 @@ class MeteredEnergy(Struct, frozen=True):
     mean_price: Quantity | None
 
 
+class ResourceEnergy(Struct, frozen=True, kw_only=True):
+    """A resource's net energy while one participant owned it. Injections and sales are positive.
+
+    Attributes:
+        metered_mwh: The energy from actual readings.
+        settled_mwh: Metered plus estimated energy.
+        contracted_mwh: What the resource sold by contract, less what it bought.
+        spot_mwh: The settled energy less the contracted energy.
+        estimates: The estimated energy by method, which is the label of an `EnergySource`.
+        missing_intervals: The intervals in which some energy is missing and counts as zero.
+    """
+
+    participant: str
+    resource: str
+    metered_mwh: Quantity
+    estimated_mwh: Quantity
+    settled_mwh: Quantity
+    contracted_mwh: Quantity
+    spot_mwh: Quantity
+    estimates: dict[str, Quantity]
+    missing_intervals: int
+
+    @property
+    def figures(self) -> list[Quantity]:
+        """Return the MWh in the order of a bill's columns."""
+        return [
+            self.metered_mwh,
+            self.estimated_mwh,
+            self.settled_mwh,
+            self.contracted_mwh,
+            self.spot_mwh,
+        ]
+
+
+class PartyDetails(Struct, frozen=True, kw_only=True):
+    """What a bill says about a participant or its issuer. Only an issuer has the last two."""
+
+    name: str | None = None
+    tin: str | None = None
+    address: str | None = None
+    contact: str | None = None
+    payment_instructions: str | None = None
+
+
 class Bill(Struct, frozen=True, kw_only=True):
     """What one member owes or is owed on one statement, with its indirect members' amounts.
 
     Attributes:
+        replaces: The number of the member's earlier bill, if the documents were issued again.
+        resources: Empty if the period was settled without interval data.
         due_date: None on a preliminary statement, on which nothing is due.
         other_lines: The total of the lines that are not sales, and so are in no document.
         lines_total: The total of all lines: the documents' net, `unallocated` and `other_lines`.
@@ -149,8 +217,13 @@ class Bill(Struct, frozen=True, kw_only=True):
         total: The lines and both taxes.
     """
 
+    number: str
+    replaces: str | None
+    issuer: PartyDetails | None
     member: str
     name: str | None
+    tin: str | None
+    address: str | None
     period: str
     first_day: Date
     last_day: Date
@@ -159,6 +232,7 @@ class Bill(Struct, frozen=True, kw_only=True):
     due_date: Date | None
     seal: Seal | None
     energy: list[MeteredEnergy]
+    resources: list[ResourceEnergy]
     lines: list[Line]
     deferred: list[Line]
     documents: list[BillDocument]
@@ -170,6 +244,15 @@ class Bill(Struct, frozen=True, kw_only=True):
     ewt: Money
     total: Money
     notes: list[str]
+
+    @property
+    def member_details(self) -> PartyDetails:
+        return PartyDetails(name=self.name, tin=self.tin, address=self.address)
+
+    @property
+    def has_taxes(self) -> bool:
+        """Return whether any document, shown or not, taxes this bill's lines."""
+        return bool(self.documents or self.moved_taxes or self.unallocated or any(self.not_shown))
 
     @property
     def not_shown(self) -> list[Money]:

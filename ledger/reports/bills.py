@@ -1,16 +1,16 @@
 """Build each member's bill from a statement and its documents."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 
 from ledger.diagnostics import Diagnostic
-from ledger.domain.billing_period import Cutoff, FinalRunRecorded, PreliminaryRunRecorded
+from ledger.domain.billing_period import Cutoff, FinalRunRecorded, PreliminaryRunRecorded, Run
 from ledger.domain.documents import Allocation, Energy
 from ledger.errors import Held, LedgerError
-from ledger.messages.allocation import Pair, Totals
-from ledger.messages.facts import ParticipantRegistered
-from ledger.messages.statement import ACCRUAL_KINDS, TRANSFER_KINDS, Line, Statement
+from ledger.messages.allocation import Pair
+from ledger.messages.facts import IssuerDeclared, ParticipantRegistered
+from ledger.messages.statement import ACCRUAL_KINDS, TRADING_KINDS, Line, Statement
 from ledger.reports.allocations import describe_absent_participant
 from ledger.reports.bill import (
     Bill,
@@ -19,73 +19,69 @@ from ledger.reports.bill import (
     Cover,
     MeteredEnergy,
     MovedTaxes,
+    PartyDetails,
+    ResourceEnergy,
     TradeSide,
 )
+from ledger.reports.resource_energy import measure_resources
 from ledger.rules.allocation import due_date, mean_price
 from ledger.rules.calendar import trading_dates
 from ledger.rules.money import ZERO, Money, Quantity
 from ledger.settlement.allocation.history import find_issue
 from ledger.settlement.allocation.pairs import DocumentPairs, ParticipantPairs
-from ledger.settlement.allocation.tax_transfers import find_billed_member
+from ledger.settlement.allocation.statement_bills import StatementBills
 from ledger.settlement.books.books import Books
 from ledger.settlement.facts.facts import Facts
-from ledger.settlement.facts.members import Members
 from ledger.settlement.trading.market import Market
 from ledger.settlement.trading.problems import format_names
 from ledger.settlement.trading.surplus import surplus_of
 from ledger.store.log import Log
 
 _RecordedRun = FinalRunRecorded | PreliminaryRunRecorded
+ResourceMeasurer = Callable[[Log, Run], list[ResourceEnergy]]
+
+_NO_DETAILS = PartyDetails()
+_NO_TRADE = TradeSide()
 
 
 class Bills:
     """The bills of a period's final statement, or of its latest preliminary one.
 
-    The preliminary statement is used if it is asked for, or if the period is not final.
+    The preliminary statement is used if it is asked for, or if the period is not final. The store
+    is read only at the start, so the object can be sent to another process.
 
     Attributes:
         members: The ids of the members that get a bill, in order.
     """
 
     def __init__(
-        self, log: Log, period: str, preliminary: bool = False, position: int | None = None
+        self,
+        log: Log,
+        period: str,
+        preliminary: bool = False,
+        position: int | None = None,
+        *,
+        measure: ResourceMeasurer | None = measure_resources,
     ) -> None:
+        """`measure` reads the period's interval data. With None, the bills list no resources."""
         log.require_facts()
         books = Books(log, log.head().position if position is None else position)
         recorded, self.statement, self._allocation = _load_run(books, period, preliminary)
+        run_facts = Facts.of_run(log, recorded.run)
+        self._division = StatementBills(self.statement, self._allocation, run_facts)
+        self.members = self._division.members
         self._energy = recorded.energy or _recalculate_energy(log, recorded)
-        self._names = _find_names(Facts(log, Cutoff(books.position)), period)
+        self._resources: dict[str, list[ResourceEnergy]] = defaultdict(list)
+        if measure and _used_interval_data(recorded):
+            for resource in measure(log, recorded.run):
+                self._resources[resource.participant].append(resource)
+        # These come from current data, so that a wrong name or address can be corrected.
+        current_facts = Facts(log, Cutoff(books.position))
+        self._details = _find_participant_details(current_facts, period)
+        self._issuer = _find_issuer(current_facts, period)
         self._lines = _group_by_member(self.statement.lines)
         self._deferred = _group_by_member(self.statement.deferred)
-        self._pairs: list[DocumentPairs] = []
-        self._moved_taxes: dict[str, list[MovedTaxes]] = {}
-        if allocation := self._allocation:
-            documents = allocation.documents
-            self._pairs = [DocumentPairs(document, allocation.terms) for document in documents]
-            self._moved_taxes = _group_moved_taxes(allocation)
-        self._member_of = self._assign_parties(Facts.of_run(log, recorded.run))
-        self.members = sorted({*self._member_of.values(), *self._lines, *self._moved_taxes})
-
-    def _assign_parties(self, facts: Facts) -> dict[str, str]:
-        """Return the one member whose bill has each party's pairs, given the run's own facts."""
-        statement = self.statement
-        # A transfer's participant is a member, and may itself be billed through another by now.
-        member_of = {
-            line.participant: line.billed_to
-            for line in (*statement.lines, *statement.deferred)
-            if line.kind not in TRANSFER_KINDS
-        }
-        without_lines = {
-            party
-            for pairs in self._pairs
-            for party in pairs.document.participants
-            if party not in member_of and pairs.has_rows_for(party)
-        }
-        if without_lines:
-            members = Members(facts)
-            for party in without_lines:
-                member_of[party] = find_billed_member(members, party, statement.period, party)
-        return member_of
+        self._moved_taxes = _group_moved_taxes(self._allocation) if self._allocation else {}
 
     def of(self, member: str, members_pairs: bool = True) -> Bill:
         """Return a member's bill. Raise LedgerError if it has none.
@@ -93,12 +89,10 @@ class Bills:
         Without `members_pairs`, its indirect members' taxes are in the totals, but their covers
         and rows are left out of the documents.
         """
-        if member not in self.members:
-            raise LedgerError(self._describe_missing_bill(member))
+        self.require_bill(member)
         statement = self.statement
         assert statement.date
-        parties = [party for party, billed_to in self._member_of.items() if billed_to == member]
-        parties.sort(key=lambda party: (party != member, party))
+        parties = self._division.list_parties(member)
         lines = _sort_lines(self._lines.get(member, []), member, statement.period)
         moved_taxes = self._moved_taxes.get(member, [])
         documents = self._build_documents(parties)
@@ -112,9 +106,15 @@ class Bills:
             documents = self._build_documents([member] if member in parties else [])
         days = trading_dates(statement.period)
         is_preliminary = statement.run == "preliminary"
+        details = self._details.get(member, _NO_DETAILS)
         return Bill(
+            number=self._division.format_number(member),
+            replaces=self._division.find_replaced_number(member),
+            issuer=self._issuer,
             member=member,
-            name=self._names.get(member),
+            name=details.name,
+            tin=details.tin,
+            address=details.address,
             period=statement.period,
             first_day=days[0],
             last_day=days[-1],
@@ -123,6 +123,7 @@ class Bills:
             due_date=None if is_preliminary else due_date(statement.date),
             seal=statement.seal,
             energy=list(self._list_energy(parties, lines)),
+            resources=[energy for party in parties for energy in self._resources.get(party, [])],
             lines=lines,
             deferred=self._deferred.get(member, []),
             documents=documents,
@@ -136,16 +137,20 @@ class Bills:
             notes=list(_write_notes(lines, documents)),
         )
 
-    def _describe_missing_bill(self, participant: str) -> Diagnostic:
-        """Say why a participant has no bill: it is an indirect member, or not on the statement."""
-        member = self._member_of.get(participant)
+    def require_bill(self, participant: str) -> None:
+        """Raise LedgerError if a participant is an indirect member, or is not on the statement."""
+        if participant in self.members:
+            return
+        member = self._division.member_of.get(participant)
         if member is None:
-            return describe_absent_participant(participant, self.statement.period)
-        return Diagnostic(
-            "billed_through_member",
-            f"{participant} is billed through {member}",
-            hint=f"ask for the bill of {member}",
-            values={"participant": participant, "member": member},
+            raise LedgerError(describe_absent_participant(participant, self.statement.period))
+        raise LedgerError(
+            Diagnostic(
+                "billed_through_member",
+                f"{participant} is billed through {member}",
+                hint=f"ask for the bill of {member}",
+                values={"participant": participant, "member": member},
+            )
         )
 
     def _find_mwh(self, party: str) -> tuple[Quantity | None, Quantity | None]:
@@ -173,7 +178,7 @@ class Bills:
                 net_mwh = (injection or Quantity()) + (withdrawal or Quantity())
                 yield MeteredEnergy(
                     participant=party,
-                    name=self._names.get(party),
+                    name=self._details.get(party, _NO_DETAILS).name,
                     injection_mwh=injection,
                     withdrawal_mwh=withdrawal,
                     energy=amount,
@@ -183,7 +188,7 @@ class Bills:
     def _build_documents(self, parties: list[str]) -> list[BillDocument]:
         """Return each document in which one of the parties has lines or pairs."""
         documents = []
-        for index, pairs in enumerate(self._pairs):
+        for index, pairs in enumerate(self._division.pairs):
             selected = [pairs.select(party) for party in parties if pairs.document.has(party)]
             # A cumulative document also names the parties that its correction leaves unchanged.
             affected = [own for own in selected if own.net or own.pairs]
@@ -195,7 +200,7 @@ class Bills:
         """Return the document at `index`, with a cover and rows for each of the parties."""
         allocation = self._allocation
         assert allocation
-        pairs = self._pairs[index]
+        pairs = self._division.pairs[index]
         document = pairs.document
         is_own_period = not document.claim and document.for_period == allocation.period
         subject = document.subject
@@ -221,9 +226,11 @@ class Bills:
         """Return one party's totals in a document, with the signs of a bill."""
         party = own.participant
         injection, withdrawal = self._find_mwh(party) if with_mwh else (None, None)
+        details = self._details.get(party, _NO_DETAILS)
         return Cover(
             participant=party,
-            name=self._names.get(party),
+            name=details.name,
+            tin=details.tin,
             tax_status=pairs.find_status(party),
             sales=TradeSide.sold(own.sales),
             purchases=TradeSide.bought(own.purchases),
@@ -234,15 +241,19 @@ class Bills:
 
     def _build_row(self, pairs: DocumentPairs, party: str, pair: Pair) -> Counterparty:
         """Return one pair as the party sees it: as a sale or a purchase, with the other's name."""
-        counterparty = pair.buyer if pair.seller == party else pair.seller
-        totals = Totals.of([pair])
+        is_seller = pair.seller == party
+        # A claimant that is its own customer is on both sides.
+        is_buyer = pair.buyer == party
+        counterparty = pair.buyer if is_seller else pair.seller
+        details = self._details.get(counterparty, _NO_DETAILS)
         return Counterparty(
             participant=party,
             counterparty=counterparty,
-            name=self._names.get(counterparty),
+            name=details.name,
+            tin=details.tin,
             tax_status=pairs.find_status(counterparty),
-            sales=TradeSide.sold(totals) if pair.seller == party else TradeSide(),
-            purchases=TradeSide.bought(totals) if pair.buyer == party else TradeSide(),
+            sales=TradeSide.of_pair(pair, as_seller=True) if is_seller else _NO_TRADE,
+            purchases=TradeSide.of_pair(pair, as_seller=False) if is_buyer else _NO_TRADE,
         )
 
 
@@ -270,17 +281,55 @@ def _recalculate_energy(log: Log, recorded: _RecordedRun) -> Energy:
     return Energy(None, None)
 
 
-def _find_names(facts: Facts, period: str) -> dict[str, str]:
-    """Return the participants' names in a period, from current data so that they can be fixed."""
+def _used_interval_data(recorded: _RecordedRun) -> bool:
+    """Return whether a run calculated its surplus from intervals, instead of an upstream figure."""
+    if isinstance(recorded, FinalRunRecorded):
+        return recorded.source == "intervals"
+    # A preliminary run does not record its source. Only interval data gives it trading lines.
+    statement = recorded.statement
+    return any(
+        line.kind in TRADING_KINDS and line.for_period == statement.period
+        for line in statement.lines
+    )
+
+
+def _find_participant_details(facts: Facts, period: str) -> dict[str, PartyDetails]:
+    """Return each participant's details in a period.
+
+    A detail that the registration in effect leaves out is taken from another of its registrations.
+    """
     registrations = [recorded.fact for recorded in facts.current(ParticipantRegistered).values()]
 
     def precedence(registration: ParticipantRegistered) -> tuple[bool, str]:
-        """Sort the registration in effect last, so that its name replaces the others."""
+        """Sort the registration in effect last, so that its details replace the others."""
         start = registration.from_period or ""
         return start <= period, start
 
-    registrations.sort(key=precedence)
-    return {fact.participant: fact.name for fact in registrations if fact.name}
+    details: dict[str, PartyDetails] = {}
+    for registration in sorted(registrations, key=precedence):
+        known = details.get(registration.participant, _NO_DETAILS)
+        details[registration.participant] = PartyDetails(
+            name=registration.name or known.name,
+            tin=registration.tin or known.tin,
+            address=registration.address or known.address,
+        )
+    return details
+
+
+def _find_issuer(facts: Facts, period: str) -> PartyDetails | None:
+    """Return the details of who sends a period's bills, or None if nobody is declared for it."""
+    declarations = [recorded.fact for recorded in facts.current(IssuerDeclared).values()]
+    started = [issuer for issuer in declarations if (issuer.from_period or "") <= period]
+    if not started:
+        return None
+    issuer = max(started, key=lambda issuer: issuer.from_period or "")
+    return PartyDetails(
+        name=issuer.name,
+        tin=issuer.tin,
+        address=issuer.address,
+        contact=issuer.contact,
+        payment_instructions=issuer.payment_instructions,
+    )
 
 
 def _group_by_member(lines: list[Line]) -> dict[str, list[Line]]:

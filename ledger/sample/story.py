@@ -5,6 +5,7 @@ from dataclasses import replace
 from datetime import date
 
 import numpy as np
+from msgspec import structs
 
 from ledger.messages import facts
 from ledger.messages.facts import Fact, RunKind
@@ -30,13 +31,20 @@ _PRELIMINARY_DAY = 2  # of the month after a period
 _FINAL_DAY = 10
 # The hours that end from 13:00 to 21:00.
 _BLACKOUT = Interval.at(date(2026, 2, 10), 0) + _HOURLY_STEP * np.arange(13, 22) - 1
+_ISSUER = facts.IssuerDeclared(
+    name="Sample Market Operator (fictional)",
+    tin="000-000-000-00000",
+    address="1 Example Avenue, Sample City",
+    contact="billing@operator.example",
+    payment_instructions="Pay to Example Bank, account 0000-0000-00, and quote the bill's number.",
+)
 
 
 def story() -> Iterator[list[Message]]:
     """Yield the demo's batches of messages, in the order in which they would arrive."""
     market = SyntheticMarket(_SIZE)
     publisher = Publisher()
-    yield publisher.facts([*market.registrations(), *_opening(), *_tax_statuses(market)])
+    yield publisher.facts([*_registrations(market), *_opening(), *_tax_statuses(market), _ISSUER])
     targets = np.full((len(_BLACKOUT), 1), 40 * MILLION)
     yield publisher.rows(table(DISPATCH, ["PLANT-02"], _BLACKOUT, target=targets))
     for period in PERIODS:
@@ -102,6 +110,16 @@ def _reread_first_load(day: list[Rows]) -> Rows:
 def _in_kwh(readings: Rows) -> Rows:
     """Make the demo's mistake: write readings in kWh where MWh are expected."""
     return replace(readings, values={**readings.values, "mwh": 1000 * readings.values["mwh"]})
+
+
+def _registrations(market: SyntheticMarket) -> Iterator[Fact]:
+    """Yield the market's registrations, with a made-up TIN and address for each participant."""
+    for number, fact in enumerate(market.registrations(), start=1):
+        if isinstance(fact, facts.ParticipantRegistered):
+            address = f"{number} Example Street, Sample City"
+            yield structs.replace(fact, tin=f"000-000-{number:03}-00000", address=address)
+        else:
+            yield fact
 
 
 def _tax_statuses(market: SyntheticMarket) -> Iterator[Fact]:

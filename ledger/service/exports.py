@@ -7,6 +7,7 @@ from ledger.diagnostics import Diagnostic
 from ledger.exports import bill_files
 from ledger.exports.export import EXPORT_FORMATS, STATEMENT_WRITERS, ExportRequest, write_export
 from ledger.exports.output_files import replace_file, require_not_the_store
+from ledger.reports.bills import Bills
 from ledger.service.arguments import Progress, UsageError, parse_period
 from ledger.service.store import Store
 
@@ -24,8 +25,8 @@ def write_bills(
 ) -> list[bill_files.WrittenBill]:
     """Write an Excel workbook into a folder for each member, or for one participant."""
     period = parse_period(period)
-    log = store.open_for_reading()
-    return bill_files.write_bills(log, period, folder, participant, preliminary, progress)
+    bills = Bills(store.open_for_reading(), period, preliminary)
+    return bill_files.write_bills(bills, folder, participant, progress)
 
 
 def export_file(

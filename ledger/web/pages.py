@@ -50,7 +50,8 @@ def show_overview(request: AnyRequest, reader: ReaderDependency, offset: Offset 
     latest_first = overview.periods[::-1]
     page = PageRequest(offset, PERIODS_PER_PAGE).paginate(latest_first, overview.position)
     charted = overview.periods[-CHARTED_PERIODS:]
-    return render(request, "overview", market=overview, page=page, charted=charted)
+    bills = statements.list_own_bills(reader, overview.preliminary)
+    return render(request, "overview", market=overview, page=page, charted=charted, bills=bills)
 
 
 @get("/periods/{period:str}", sync_to_thread=True)
@@ -190,9 +191,7 @@ def show_bill(
         "bill",
         bill=statements.get_bill(reader, period, participant),
         max_rows=MAX_BILL_ROWS,
-        COVER=bill_layout.COVER,
-        FIGURES=bill_layout.FIGURES,
-        FLAGS=bill_layout.FLAGS,
+        sections=bill_layout.bill_sections,
         PRELIMINARY=bill_layout.PRELIMINARY,
     )
 

@@ -37,9 +37,10 @@ def test_a_bill_has_its_particulars_its_members_lines_and_the_operators_signs(st
         ["Billing period", "2025-01: 26 December 2024 to 25 January 2025"],
         ["Date", datetime.fromisoformat("2025-02-12")],
         ["Due date", datetime.fromisoformat("2025-02-25")],
-        ["Alpha Power (A)", 0, -5, -5000, 1000],
+        ["A", -5, 0, -5, 0, -5],
+        ["B (B)", -3, 0, -3, 0, -3],
         ["B", "Energy", "2025-01", -3000],
-        ["Total, owed by you", -8516],  # 8,000 with VAT of 360 + 216, less 60 withheld
+        ["Amount due (PHP)", 8516],  # 8,000 with VAT of 360 + 216, less 60 withheld
     ):
         assert row in bill
     assert ["Purchases", -3000, -2000, -5000, -360, 60, -5300, -5] in [row[1:] for row in document]
@@ -70,8 +71,9 @@ def test_a_preliminary_statement_is_marked_wherever_it_is_exported(story, tmp_pa
     assert "No tax status is declared yet for B" in str(
         sheets
     ) and "datetime.datetime(2025, 2, 25" not in str(sheets)
-    with pytest.raises(LedgerError, match="--preliminary"):
+    with pytest.raises(LedgerError) as refused:
         story.text("export", "2025-01")
+    assert refused.value.code == "no_final_statement"
     assert (
         story.text("export", "2025-01", "--preliminary")
         .splitlines()[1]
@@ -84,7 +86,7 @@ def test_a_preliminary_statement_is_marked_wherever_it_is_exported(story, tmp_pa
 def test_with_allocation_off_a_bill_has_no_tax_and_says_so(story, tmp_path):
     (sheets,) = written(settled(story, allocation="off"), tmp_path, "--participant", "GEN").values()
     assert (
-        list(sheets) == ["Bill"] and ["Total, owed to you, before any tax", 6000] in sheets["Bill"]
+        list(sheets) == ["Bill"] and ["Amount receivable, before any tax", 6000] in sheets["Bill"]
     )
 
 
@@ -94,7 +96,7 @@ def test_any_id_gets_a_file_of_its_own_in_the_folder_and_stays_text(sqlite, tmp_
     rows = story.view("bills", "2025-01", "--output", str(folder := tmp_path / "bills"))
     assert len({path.name.casefold() for path in folder.iterdir()}) == len(names)
     for row in rows:
-        cell = load_workbook(row["file"])["Bill"]["A3"]
+        cell = load_workbook(row["file"])["Bill"]["A7"]
         assert (Path(row["file"]).parent, cell.value, cell.data_type) == (
             folder,
             row["member"],

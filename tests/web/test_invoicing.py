@@ -80,10 +80,11 @@ def test_a_bill_as_of_an_earlier_position_has_the_documents_that_stood_then(invo
 def test_a_bill_has_the_name_the_dates_the_energy_and_the_operators_columns(invoiced_site):
     text = words(invoiced_site.get(f"{FEBRUARY}/bill?participant=DU-A"))
     for expected in (
-        "Final statement Abra Light & Power (DU-A)",
-        "Date 2025-03-10 Due date 2025-03-25",
-        "Total, owed by you",
-        "0.000000 -17.000000 -35,700.00 2,100.00",
+        "Bill 2025-02-B0002-1 Billing period 2025-02",
+        "Date 2025-03-10 Amount due PHP ",
+        "Due date 2025-03-25 Member Abra Light & Power (DU-A)",
+        "LOAD-A -17.000 0.000 -17.000 0.000 -17.000",
+        "Energy -35,700.00",
         "GEN Bataan Generation N N N N 0.00 0.00 0.00 -19,054.95 0.00 -2,286.59 381.10 -20,960.44",
         "GEN-2 N N Y N 0.00 0.00 0.00 0.00 -14,945.05 0.00 298.90 -14,646.15",
         "Total -19,054.95 -14,945.05 -34,000.00 -2,286.59 680.00 -35,606.59",
@@ -124,7 +125,8 @@ def test_a_supplier_gets_its_members_lines_and_total_but_not_their_pairs(invoice
 
 def test_with_allocation_off_a_bill_has_only_its_lines(site):
     text = words(site.get("/periods/2025-01/bill?participant=DU-A"))
-    assert "Total, owed to you, before any tax 99,999.10" in text and "Counterparties" not in text
+    assert "Amount receivable, before any tax PHP 99,999.10" in text
+    assert "Counterparties" not in text
     assert "/documents" not in site.get("/periods/2025-01").text
     assert "`allocation` was off" in site.get("/api/periods/2025-01/documents").json()["detail"]
 

@@ -30,6 +30,7 @@ FACT_KINDS: dict[str, type[Fact]] = {
     "resources": facts.ResourceRegistered,
     "meters": facts.MeterRegistered,
     "tax-status": facts.TaxStatusDeclared,
+    "issuer": facts.IssuerDeclared,
     "pool": facts.PoolOpened,
     "tbill": facts.TbillPublished,
     "settings": facts.SettingsChanged,
@@ -91,6 +92,7 @@ _ALIASES = {
     # The headings of these two flags on the ledger's own bills.
     "withholding_agent": ("wht agent",),
     "income_tax_holiday": ("ith",),
+    "issuer.name": ("issuer", "issuer name"),
     "pool.balance": ("opening balance",),
     "tbill.effective": ("month", "date", "effective date"),
     "tbill.percent": ("rate", "rate percent per annum", "tbill rate"),
@@ -108,6 +110,7 @@ _ALIASES = {
 }
 _TAX_FLAGS = ("withholding_agent", "income_tax_holiday", "non_vatable", "zero_rated")
 _TELLTALES = {
+    "issuer": ("issuer", "issuer name", "payment_instructions"),
     "tbill": ("percent", "rate (%)", "rate percent per annum", "tbill rate"),
     "settings": facts.SettingsChanged.__struct_fields__[1:],
     "holidays": ("holiday date", "working"),
@@ -123,7 +126,7 @@ _ONE_OF = {
     "meter-data": tuple(METER_DATA.figures),
 }
 # The columns of these kinds are often found beside those of resources and participants.
-_FALLBACK_KINDS = ("meters", "tax-status")
+_FALLBACK_KINDS = ("meters", "tax-status", "issuer")
 # A fact's mapping takes a row for each entry. Its keys are in `participant`, or in these columns.
 _KEY_COLUMNS = {
     "past_surplus": "past_period",

@@ -6,7 +6,7 @@ from decimal import Decimal
 from pathlib import Path
 from typing import IO
 
-import xlsxwriter
+from rvgsrust_xlsxwriter import Format, Workbook
 
 from ledger.files.layouts.fields import AMOUNT_FORMS, Field, Layout
 
@@ -16,13 +16,17 @@ _SECOND_END = "2025-03-03 10:10"
 # Rows, with the layout's columns in order. Those left off the end are empty.
 _EXAMPLES = {
     "participants": [
-        "GENCO,generator,Sample Generation",
+        "GENCO,generator,Sample Generation,,,000-000-001-00000,1 Example Street",
         "DU-A,du,Sample Utility",
         "EC-B,du,Sample Co-op,DU-A",
     ],
     "resources": ["GEN-1,GENCO,LUZON", "LOAD-A,DU-A,LUZON", "LOAD-B,EC-B,LUZON,2025-02-26 00:00"],
     "meters": ["METER-1,GEN-1,withdrawal", "METER-2,LOAD-A,withdrawal,2025-02-26 00:00"],
     "tax-status": ["GENCO,,yes,no,no,no", "DU-A,,yes,no,no,no", "EC-B,2025-03,no,no,yes,no"],
+    "issuer": [
+        "Sample Market Operator,,000-000-000-00000,1 Example Avenue,billing@operator.example,"
+        "Pay to Example Bank and quote the bill's number"
+    ],
     "pool": ["2025-03,1000000.00,2025-01,9500000.00", "2025-03,1000000.00,2025-02,10500000.00"],
     "tbill": ["2025-02-03,5.5%", "2025-03-03,5.25%"],
     "holidays": ["2025-05-12,Election day,no"],
@@ -130,15 +134,18 @@ def write(layout: Layout, path: Path) -> None:
 def _write_workbook(layout: Layout, file: IO[bytes]) -> None:
     """Write a layout's example as a workbook. Only numbers are not formatted as text."""
     header, *rows = example(layout)
-    with xlsxwriter.Workbook(file, {"in_memory": True}) as book:
-        sheet = book.add_worksheet(layout.kind)
-        # Excel keeps an id's leading zeros only in a cell that is formatted as text.
-        text_format = book.add_format({"num_format": "@"})
-        sheet.write_row(0, 0, header, book.add_format({"bold": True}))
-        sheet.freeze_panes(1, 0)
-        for position, field in enumerate(layout.fields[: len(header)]):
-            is_number = field.form in (*AMOUNT_FORMS, "whole")
-            sheet.set_column(position, position, _COLUMN_WIDTH, None if is_number else text_format)
-            for line, row in enumerate(rows, start=1):
-                cell = row[position]
-                sheet.write(line, position, Decimal(cell) if is_number and cell else cell)
+    workbook = Workbook()
+    sheet = workbook.add_worksheet(layout.kind)
+    # Excel keeps an id's leading zeros only in a cell that is formatted as text.
+    text_format = Format().set_num_format("@")
+    sheet.write_row(0, 0, header, Format().set_bold())
+    sheet.freeze_panes(1, 0)
+    for position, field in enumerate(layout.fields[: len(header)]):
+        is_number = field.form in (*AMOUNT_FORMS, "whole")
+        sheet.set_column_width(position, _COLUMN_WIDTH)
+        if not is_number:
+            sheet.set_column_format(position, text_format)
+        for line, row in enumerate(rows, start=1):
+            if cell := row[position]:
+                sheet.write(line, position, Decimal(cell) if is_number else cell)
+    file.write(workbook.save_to_buffer())

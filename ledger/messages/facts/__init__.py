@@ -30,6 +30,7 @@ from ledger.messages.facts.passing_on import (
 )
 from ledger.messages.facts.registrations import (
     GeneratorsListed,
+    IssuerDeclared,
     ListedGenerator,
     MeterRegistered,
     ParticipantRegistered,
@@ -61,6 +62,7 @@ __all__ = [
     "GeneratorsListed",
     "HolidayDeclared",
     "InterventionDeclared",
+    "IssuerDeclared",
     "ListedGenerator",
     "LumpSumReceived",
     "MessageRetracted",

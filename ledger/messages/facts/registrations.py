@@ -25,6 +25,23 @@ class ParticipantRegistered(Fact, kw_only=True, frozen=True):
     name: Text | None = None
     direct_member: Id | None = None
     from_period: Period | None = None
+    tin: Text | None = None
+    address: Text | None = None
+
+
+class IssuerDeclared(Fact, kw_only=True, frozen=True):
+    """Who sends the bills, from `from_period` or from the start. It changes no amount."""
+
+    TYPE = "wesm.issuer.declared"
+    TOPIC = "reference"
+    KEY = ("from_period",)
+
+    name: Text
+    from_period: Period | None = None
+    tin: Text | None = None
+    address: Text | None = None
+    contact: Text | None = None
+    payment_instructions: Text | None = None
 
 
 class ResourceRegistered(Fact, kw_only=True, frozen=True):

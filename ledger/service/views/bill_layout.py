@@ -1,6 +1,7 @@
-"""The workbook writer and the headings that a bill's page shares with its workbook."""
+"""The workbook writer, and the sections that a bill's page shares with its workbook."""
 
-from ledger.exports.bill_workbook import COVER, FIGURES, FLAGS, write_bill
+from ledger.exports import bill_sections
+from ledger.exports.bill_workbook import write_bill
 from ledger.exports.statement_files import PRELIMINARY
 
-__all__ = ["COVER", "FIGURES", "FLAGS", "PRELIMINARY", "write_bill"]
+__all__ = ["PRELIMINARY", "bill_sections", "write_bill"]

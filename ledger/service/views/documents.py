@@ -1,4 +1,4 @@
-"""Queries for a statement's invoicing documents, their pairs, and members' bills.
+"""Queries for a statement's invoicing documents and their pairs.
 
 A market may have a million pairs, so they are calculated for one participant at a time.
 """
@@ -14,8 +14,6 @@ from ledger.errors import LedgerError
 from ledger.messages.allocation import Totals
 from ledger.messages.codec import Date
 from ledger.reports.allocations import DocumentSelection, PairRow, select_documents
-from ledger.reports.bill import Bill
-from ledger.reports.bills import Bills
 from ledger.rules.allocation import TaxStatus
 from ledger.rules.money import Money, Quantity
 from ledger.service.views.paging import Page, PageRequest
@@ -175,7 +173,7 @@ def explain_pair(
     for_auditor: bool,
 ) -> PairsExplained:
     """Explain what two participants invoice each other in each document of a period."""
-    with _reporting_not_found(view, period):
+    with reporting_not_found(view, period):
         return explain_pairs(
             view.log,
             period,
@@ -187,15 +185,8 @@ def explain_pair(
         )
 
 
-def get_bill(view: LedgerView, period: str, member: str, *, members_pairs: bool) -> Bill:
-    """Return a member's bill. Without `members_pairs`, its members' taxes are only totalled."""
-    with _reporting_not_found(view, period):
-        bills = Bills(view.log, period, position=view.position)
-        return bills.of(member, members_pairs=members_pairs)
-
-
 @contextmanager
-def _reporting_not_found(view: LedgerView, period: str) -> Iterator[None]:
+def reporting_not_found(view: LedgerView, period: str) -> Iterator[None]:
     """Require a statement with its data, and turn a plain LedgerError in the block into NotFound.
 
     The reports on documents raise a plain LedgerError only for something that does not exist, and
@@ -216,7 +207,7 @@ def _select_issue(
     view: LedgerView, period: str, participant: str | None, issue: int | None
 ) -> DocumentSelection:
     """Find an issue of a period's documents, by default the latest."""
-    with _reporting_not_found(view, period):
+    with reporting_not_found(view, period):
         return select_documents(view.books, period, participant, issue)
 
 

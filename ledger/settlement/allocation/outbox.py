@@ -1,18 +1,24 @@
 """Turn each issue of documents into CloudEvents for `wesm.allocations`, as it is sent."""
 
+from collections import defaultdict
 from collections.abc import Iterator
 from hashlib import sha256
 from typing import NamedTuple
 
 import msgspec
+from msgspec.structs import replace
 
-from ledger.domain.allocation import AllocationRegister
+from ledger.domain.allocation import AllocationRecorded, AllocationRegister
 from ledger.domain.documents import Allocation
 from ledger.messages import codec, outbound
-from ledger.messages.allocation import AllocationIssued
+from ledger.messages.allocation import AllocationIssued, BillTotal
 from ledger.settlement.allocation.pairs import DocumentPairs
+from ledger.settlement.allocation.statement_bills import StatementBills
+from ledger.settlement.books.books import Books
+from ledger.settlement.facts.facts import Facts
 from ledger.store.log import Log, LogEntry
 from ledger.store.mapper import recorded_at
+from ledger.version import EDITION_OF_PUBLISHED_BILLS
 
 # The size of the pairs in one event. It is well under a broker's default limit on a record.
 PART_BYTES = 2**18
@@ -46,10 +52,34 @@ def digest(allocation: Allocation) -> str:
     return sha256(encoded).hexdigest()[:_DIGEST_DIGITS]
 
 
-def cloud_events(entry: LogEntry) -> Iterator[AllocationRecord]:
-    """Yield a stored issue's records, in the same order every time. No database is needed."""
+def cloud_events(log: Log, entry: LogEntry) -> Iterator[AllocationRecord]:
+    """Return a stored issue's records, in the same order every time.
+
+    The store is read at once, so the result can be consumed without it.
+    """
+    return _encode_events(entry, _load_bills(log, entry.body))
+
+
+def _load_bills(log: Log, issue: AllocationRecorded) -> StatementBills | None:
+    """Return the bills that an issue's events carry.
+
+    An earlier release's issue has none, so that its events stay as they were first published.
+    """
+    if issue.run.edition < EDITION_OF_PUBLISHED_BILLS:
+        return None
+    books = Books(log, log.head().position)
+    period = issue.allocation.period
+    facts = Facts.of_run(log, books.final_run(period))
+    return StatementBills(books.statement(period), issue.allocation, facts)
+
+
+def _encode_events(entry: LogEntry, bills: StatementBills | None) -> Iterator[AllocationRecord]:
+    """Yield a stored issue's events as Kafka records, with the totals of any bills."""
     recorded = recorded_at(entry.state)
-    for event in build_events(entry.body.allocation):
+    events = build_events(entry.body.allocation)
+    if bills:
+        events = _attach_bills(events, bills)
+    for event in events:
         envelope = {
             "specversion": "1.0",
             "source": outbound.SOURCE,
@@ -61,6 +91,26 @@ def cloud_events(entry: LogEntry) -> Iterator[AllocationRecord]:
             "data": event,
         }
         yield AllocationRecord(event.id, event.participant.encode(), codec.encode(envelope))
+
+
+def _attach_bills(
+    events: Iterator[AllocationIssued], bills: StatementBills
+) -> Iterator[AllocationIssued]:
+    """Add each bill's totals to the first event of its member.
+
+    If the member is in no document, the first of its indirect members that is in one takes its
+    place. If there is no such member either, the bill goes in the first event of the issue.
+    """
+    parties = [party for pairs in bills.pairs for party in pairs.document.participants]
+    if not parties:
+        return
+    carrier_of = {bills.member_of.get(party): party for party in reversed(parties)}
+    carrier_of |= {party: party for party in set(parties).intersection(bills.members)}
+    unsent: dict[str, list[BillTotal]] = defaultdict(list)
+    for bill in bills.calculate_totals():
+        unsent[carrier_of.get(bill.member, parties[0])].append(bill)
+    for event in events:
+        yield replace(event, bills=unsent.pop(event.participant, []))
 
 
 def build_events(allocation: Allocation) -> Iterator[AllocationIssued]:

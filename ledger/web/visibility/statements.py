@@ -13,7 +13,8 @@ from msgspec import structs
 from ledger.diagnostics import Diagnostic
 from ledger.messages.statement import Statement, filter_statement
 from ledger.service.results import Bill, Explanation, PairsExplained
-from ledger.service.views import documents, statements
+from ledger.service.views import bills, documents, statements
+from ledger.service.views.bills import BillListing
 from ledger.service.views.documents import DocumentsView, PairsView
 from ledger.service.views.paging import PageRequest
 from ledger.service.views.statements import LineQuery
@@ -96,7 +97,15 @@ def explain_pair(
 def get_bill(reader: Reader, period: str, member: str) -> Bill:
     """Return a member's bill. Only an auditor sees the pairs of the members billed through it."""
     _require_own(reader, member)
-    return documents.get_bill(reader.view, period, member, members_pairs=reader.viewer.is_auditor)
+    return bills.get_bill(reader.view, period, member, members_pairs=reader.viewer.is_auditor)
+
+
+def list_own_bills(reader: Reader, preliminary_periods: list[str]) -> list[BillListing] | None:
+    """Return the viewer's latest bills, or None for an auditor or on a mirror, which have none."""
+    participant = reader.viewer.participant
+    if participant is None or reader.view.is_mirror:
+        return None
+    return bills.list_latest_bills(reader.view, participant, preliminary_periods)
 
 
 def find_billed_member(reader: Reader, period: str, participant: str) -> str | None:

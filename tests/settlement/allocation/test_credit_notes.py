@@ -58,7 +58,7 @@ def bill_totals(story, member):
 
 def published(story, serial):
     entry = outbox.next_after(story.log, serial - 1)
-    return [json.loads(record.value)["data"] for record in outbox.cloud_events(entry)]
+    return [json.loads(record.value)["data"] for record in outbox.cloud_events(story.log, entry)]
 
 
 def test_the_refund_of_an_untaxed_sale_is_a_credit_note_with_no_vat(story):

@@ -28,7 +28,7 @@ def numbers(story, period="2025-01", *more):
 def published(story, serial):
     return [
         json.loads(each.value)
-        for each in outbox.cloud_events(outbox.next_after(story.log, serial - 1))
+        for each in outbox.cloud_events(story.log, outbox.next_after(story.log, serial - 1))
     ]
 
 
@@ -166,7 +166,13 @@ def test_an_adjustment_gives_its_first_documents_to_a_period_for_which_allocatio
 
 def test_the_events_are_keyed_by_participant_and_say_when_a_document_is_whole(story):
     row = outbox.next_after(settled(story).log, 0)
-    assert [each.key for each in outbox.cloud_events(row)] == [b"A", b"B", b"C", b"GEN", b"GEN2"]
+    assert [each.key for each in outbox.cloud_events(story.log, row)] == [
+        b"A",
+        b"B",
+        b"C",
+        b"GEN",
+        b"GEN2",
+    ]
     first = published(story, 1)[0]
     assert first["id"] == "allocation.issued/2025-01-D01-1/A/1"
     assert [first["data"][name] for name in ("documents", "participants", "part", "parts")] == [

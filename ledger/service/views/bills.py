@@ -1,0 +1,154 @@
+"""Queries for a member's bill, and for the list of its latest bills."""
+
+from collections import defaultdict
+from dataclasses import dataclass
+from datetime import date
+from functools import partial
+from threading import Lock
+
+from ledger.domain.billing_period import Run
+from ledger.messages.statement import Statement
+from ledger.reports.bill import Bill, ResourceEnergy
+from ledger.reports.bills import Bills
+from ledger.reports.resource_energy import measure_resources
+from ledger.rules.money import ZERO, Money
+from ledger.service.views.documents import reporting_not_found
+from ledger.service.views.view import CALCULATION_SLOTS, LedgerView
+from ledger.store.log import Log
+
+_LISTED_FINAL_PERIODS = 3
+_MAX_REMEMBERED_RUNS = 8
+
+# Measuring reads a whole period's intervals, and the result serves every member's bill.
+_measured_runs: dict[tuple[str, str], list[ResourceEnergy]] = {}
+_measured_runs_lock = Lock()
+
+
+@dataclass(frozen=True, kw_only=True)
+class BillChange:
+    """One item of a bill, on the latest preliminary statement and on the final one."""
+
+    label: str
+    preliminary: Money
+    final: Money
+
+    @property
+    def difference(self) -> Money:
+        return self.final - self.preliminary
+
+
+@dataclass(frozen=True, kw_only=True)
+class BillListing:
+    """A participant's bill for one period. A positive `total` is owed to the participant.
+
+    Attributes:
+        billed_through: An indirect member's direct member. The participant then has no bill of its
+            own, so `number` and `due_date` are None and `total` is that of its lines, before tax.
+        changes: What differs from the preliminary bill, with the total last. It is empty if
+            nothing does, and None if there is no preliminary bill to compare with.
+    """
+
+    period: str
+    preliminary: bool
+    total: Money
+    number: str | None = None
+    due_date: date | None = None
+    billed_through: str | None = None
+    changes: list[BillChange] | None = None
+
+
+def get_bill(view: LedgerView, period: str, member: str, *, members_pairs: bool) -> Bill:
+    """Return a member's bill. Without `members_pairs`, its members' taxes are only totalled."""
+    with reporting_not_found(view, period):
+        measure = partial(_measure_once, view.find_statement(period))
+        bills = Bills(view.log, period, position=view.position, measure=measure)
+        return bills.of(member, members_pairs=members_pairs)
+
+
+def _measure_once(statement: Statement | None, log: Log, run: Run) -> list[ResourceEnergy]:
+    """Return the energy of a run's resources, from memory if it was measured recently."""
+    # The statement tells the run from one in another store that had the same name.
+    key = (log.db.name, repr((run, statement)))
+    with _measured_runs_lock:
+        if key in _measured_runs:
+            return _measured_runs[key]
+    with CALCULATION_SLOTS:
+        resources = measure_resources(log, run)
+    with _measured_runs_lock:
+        _measured_runs[key] = resources
+        if len(_measured_runs) > _MAX_REMEMBERED_RUNS:
+            oldest = next(iter(_measured_runs))
+            del _measured_runs[oldest]
+    return resources
+
+
+def list_latest_bills(
+    view: LedgerView, participant: str, preliminary_periods: list[str]
+) -> list[BillListing]:
+    """Return a participant's bills of some open periods and the latest final ones, newest first."""
+    periods = sorted({*view.final_periods[-_LISTED_FINAL_PERIODS:], *preliminary_periods})
+    listings = [_describe_bill(view, period, participant) for period in reversed(periods)]
+    return [listing for listing in listings if listing]
+
+
+def _describe_bill(view: LedgerView, period: str, participant: str) -> BillListing | None:
+    """Describe a participant's bill or its part of a member's, or return None if it has neither."""
+    bill = _find_bill(view, period, participant, preliminary=False)
+    if bill is None:
+        return _describe_indirect_lines(view, period, participant)
+    changes = None
+    if not bill.preliminary and view.books.period(period).preview:
+        preliminary_bill = _find_bill(view, period, participant, preliminary=True)
+        changes = _compare_bills(preliminary_bill, bill) if preliminary_bill else None
+    return BillListing(
+        period=period,
+        preliminary=bill.preliminary,
+        total=bill.total,
+        number=bill.number,
+        due_date=bill.due_date,
+        changes=changes,
+    )
+
+
+def _find_bill(view: LedgerView, period: str, member: str, *, preliminary: bool) -> Bill | None:
+    """Return a member's bill without its resources, or None if it has no bill."""
+    bills = Bills(view.log, period, preliminary, view.position, measure=None)
+    return bills.of(member) if member in bills.members else None
+
+
+def _describe_indirect_lines(view: LedgerView, period: str, participant: str) -> BillListing | None:
+    """Describe the lines of a participant that has no bill, or return None if it has no lines."""
+    statement = view.find_statement(period, participant)
+    if statement is None or not statement.lines:
+        return None
+    return BillListing(
+        period=period,
+        preliminary=statement.run == "preliminary",
+        total=Money.total(line.amount for line in statement.lines),
+        billed_through=statement.lines[0].billed_to,
+    )
+
+
+def _compare_bills(preliminary: Bill, final: Bill) -> list[BillChange]:
+    """Return the items whose amounts differ between two bills, followed by the totals if any do."""
+    before = _add_up_items(preliminary)
+    after = _add_up_items(final)
+    items = [
+        BillChange(label=label, preliminary=before.get(label, ZERO), final=after.get(label, ZERO))
+        for label in after | before
+    ]
+    changed = [item for item in items if item.difference]
+    if not changed:
+        return []
+    return [*changed, BillChange(label="Total", preliminary=preliminary.total, final=final.total)]
+
+
+def _add_up_items(bill: Bill) -> dict[str, Money]:
+    """Return a bill's amount for each kind of line and each tax. Earlier periods are kept apart."""
+    amounts: dict[str, Money] = defaultdict(Money)
+    for line in bill.lines:
+        label = line.kind.replace("_", " ").capitalize()
+        if line.for_period != bill.period:
+            label += f" of {line.for_period}"
+        amounts[label] += line.amount
+    return {**amounts, "VAT": bill.vat, "EWT": bill.ewt}
