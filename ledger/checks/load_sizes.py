@@ -24,14 +24,8 @@ from ledger.checks.formatting import (
     format_dates,
     format_ratio,
 )
-from ledger.checks.load_anomalies import (
-    MIN_LASTING_DAYS,
-    Anomaly,
-    AnomalyCode,
-    LoadSeries,
-    find_anomalies,
-    find_stoppages,
-)
+from ledger.checks.load_anomalies import Anomaly, AnomalyCode, find_anomalies, find_stoppages
+from ledger.checks.load_series import MIN_LASTING_DAYS, LoadSeries
 from ledger.diagnostics import Diagnostic
 from ledger.rules.arrays import Mask
 from ledger.rules.calendar import is_weekday

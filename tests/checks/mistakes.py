@@ -106,7 +106,7 @@ def contract_every(minutes):
 
 
 class Mistake(NamedTuple):
-    """A change to a clean month, the check and code that must report it, and what that must name."""
+    """A change to a clean month, with the check, code, subjects and dates of its finding."""
 
     spoil: Callable
     check: str

@@ -1,4 +1,4 @@
-"""A made-up market for whole months, unlike the sample: its tables can be spoilt before they are sent."""
+"""A made-up market for whole months, whose tables can be changed before they are sent."""
 
 from datetime import timedelta
 
@@ -102,7 +102,7 @@ class Grid:
 
 
 class Month:
-    """`mwh`, `price`, `loss` and `congestion` are by day, interval and resource, in ordinary units."""
+    """`mwh`, `price`, `loss` and `congestion` are by day, interval and resource, in MWh and PHP."""
 
     def __init__(self, grid, period, weather=1.0, outage=False, extremes=False):
         self.grid, self.dates = grid, trading_dates(period)

@@ -5,7 +5,8 @@ from fractions import Fraction
 
 import pytest
 
-from ledger.checks.load_anomalies import LoadSeries, find_anomalies, find_stoppages
+from ledger.checks.load_anomalies import find_anomalies, find_stoppages
+from ledger.checks.load_series import LoadSeries
 
 YEAR = 364
 MONTH = 30
