@@ -1,4 +1,4 @@
-"""The pool's history, a rebate account and installment plans, as of a position in the log."""
+"""Report the pool's history, rebate accounts, installments, and balances on claims."""
 
 from collections import defaultdict
 from collections.abc import Iterator
@@ -8,6 +8,7 @@ from msgspec import Struct, field
 from msgspec.structs import asdict
 
 from ledger.diagnostics import Diagnostic
+from ledger.domain.billing_period import Cutoff
 from ledger.domain.installment_plan import InstallmentPlan
 from ledger.domain.rebate_account import RebateAccount
 from ledger.domain.retention_pool import RetentionPool
@@ -19,6 +20,7 @@ from ledger.rules.calendar import shift
 from ledger.rules.compensation import INSTALLMENTS
 from ledger.rules.money import ZERO, Money
 from ledger.settlement.books.books import Books
+from ledger.settlement.claims.accounts import ClaimAccounts
 from ledger.settlement.facts.facts import Facts
 from ledger.settlement.facts.members import Members
 from ledger.store.log import Log
@@ -184,3 +186,49 @@ def _list_billed_installments(plan: InstallmentPlan) -> Iterator[Installment]:
             else:
                 state = "billed"
             yield Installment(plan.key, period, customer, amount, state, collected)
+
+
+class Balance(Struct):
+    """A participant's totals as a customer (`billed`, `paid`, `owes`), and then as a claimant.
+
+    `owes` is negative for an excess, which goes toward the next installments.
+    """
+
+    participant: str
+    billed: Money = ZERO
+    paid: Money = ZERO
+    owes: Money = ZERO
+    accrued: Money = ZERO
+    collected: Money = ZERO
+    awaits: Money = ZERO
+
+
+def balances(log: Log, position: int) -> list[Balance]:
+    """Return what each customer owes, and what each claimant awaits (DC 10.4.5)."""
+    books = Books(log, position)
+    accounts = ClaimAccounts(Facts(log, Cutoff(position)), books)
+    rows: dict[str, Balance] = {}
+    for name, customer in accounts.customers.items():
+        if customer.paid_through or customer.payments:
+            rows[name] = Balance(name, billed=customer.billed, paid=customer.paid)
+    for name, claimant in accounts.claimants.items():
+        row = rows.setdefault(name, Balance(name))
+        row.accrued = claimant.accrued
+        row.collected = claimant.collected
+    if log.is_mirror:
+        # A mirror receives no payments, only the collections that they led to.
+        for name, amount in _sum_collections_by_customer(books).items():
+            rows.setdefault(name, Balance(name)).paid += amount
+    for row in rows.values():
+        row.owes = row.billed - row.paid
+        row.awaits = row.accrued - row.collected
+    return [rows[name] for name in sorted(rows)]
+
+
+def _sum_collections_by_customer(books: Books) -> dict[str, Money]:
+    totals: dict[str, Money] = defaultdict(Money)
+    for claim_id in books.log.streams(InstallmentPlan.stream(), books.position):
+        for by_customer in books.get(InstallmentPlan, claim_id).state.collected.values():
+            for customer, amount in by_customer.items():
+                totals[customer] += amount
+    return totals

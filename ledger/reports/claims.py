@@ -1,4 +1,4 @@
-"""Report on claims: the work list, one claim in full, and each participant's balance."""
+"""Report on claims: the work list, and one claim in full."""
 
 from collections import defaultdict
 from collections.abc import Collection
@@ -19,7 +19,7 @@ from ledger.rules.categories import Category
 from ledger.rules.claims import DISMISSED_STATES, first_period, queue_of
 from ledger.rules.money import ZERO, Money, split
 from ledger.settlement.books.books import Books
-from ledger.settlement.claims.accounts import ClaimAccounts, read_recorded_totals
+from ledger.settlement.claims.accounts import read_recorded_totals
 from ledger.settlement.claims.claim import QUEUED, Claim
 from ledger.settlement.claims.figures import ClaimInterval
 from ledger.settlement.claims.installments import MISSING_ENERGY
@@ -86,21 +86,6 @@ class ClaimDetail(Struct):
     intervals: list[ClaimInterval]
     shares: dict[str, Money]
     installments: list[Installment]
-
-
-class Balance(Struct):
-    """A participant's totals as a customer (`billed`, `paid`, `owes`), and then as a claimant.
-
-    `owes` is negative for an excess, which goes toward the next installments.
-    """
-
-    participant: str
-    billed: Money = ZERO
-    paid: Money = ZERO
-    owes: Money = ZERO
-    accrued: Money = ZERO
-    collected: Money = ZERO
-    awaits: Money = ZERO
 
 
 def work_list(
@@ -177,37 +162,6 @@ def _find_shares(claim: Claim, installments: list[Installment]) -> dict[str, Mon
     for installment in installments:
         totals[installment.customer] += installment.amount
     return dict(totals)
-
-
-def balances(log: Log, position: int) -> list[Balance]:
-    """Return what each customer owes, and what each claimant awaits (DC 10.4.5)."""
-    books = Books(log, position)
-    accounts = ClaimAccounts(Facts(log, Cutoff(position)), books)
-    rows: dict[str, Balance] = {}
-    for name, customer in accounts.customers.items():
-        if customer.paid_through or customer.payments:
-            rows[name] = Balance(name, billed=customer.billed, paid=customer.paid)
-    for name, claimant in accounts.claimants.items():
-        row = rows.setdefault(name, Balance(name))
-        row.accrued = claimant.accrued
-        row.collected = claimant.collected
-    if log.is_mirror:
-        # A mirror receives no payments, only the collections that they led to.
-        for name, amount in _sum_collections_by_customer(books).items():
-            rows.setdefault(name, Balance(name)).paid += amount
-    for row in rows.values():
-        row.owes = row.billed - row.paid
-        row.awaits = row.accrued - row.collected
-    return [rows[name] for name in sorted(rows)]
-
-
-def _sum_collections_by_customer(books: Books) -> dict[str, Money]:
-    totals: dict[str, Money] = defaultdict(Money)
-    for claim_id in books.log.streams(InstallmentPlan.stream(), books.position):
-        for by_customer in books.get(InstallmentPlan, claim_id).state.collected.values():
-            for customer, amount in by_customer.items():
-                totals[customer] += amount
-    return totals
 
 
 class _PlanHeading(Struct):

@@ -80,10 +80,10 @@ def get_claim(store: Store, claim: str, on: DateArgument | None = None) -> claim
     return claims.claim_detail(log, claim, day, position_of(log))
 
 
-def list_balances(store: Store, as_of: AsOfArgument = None) -> list[claims.Balance]:
+def list_balances(store: Store, as_of: AsOfArgument = None) -> list[accounts.Balance]:
     """Return what each participant owes on claims, and what it has yet to receive."""
     log = store.open_for_reading()
-    return claims.balances(log, position_of(log, as_of))
+    return accounts.balances(log, position_of(log, as_of))
 
 
 def list_holidays(store: Store, year: int | None = None) -> list[Holiday]:

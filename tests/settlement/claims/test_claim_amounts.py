@@ -1,4 +1,7 @@
-"""A filed claim, interval by interval (DC 10.1.2, 10.3). The cost is 100 above the price of 2,000."""
+"""A filed claim, interval by interval (DC 10.1.2, 10.3).
+
+The cost is 100 above the price of 2,000.
+"""
 
 import pytest
 
@@ -43,8 +46,8 @@ def shown(story, name="K"):
 
 
 def intervene(story, first, last):
-    spell = {"first_interval": f"{first}:00+08:00", "last_interval": f"{last}:00+08:00"}
-    return story.send("intervention.declared", resources=["g", "a"], **spell)
+    span = {"first_interval": f"{first}:00+08:00", "last_interval": f"{last}:00+08:00"}
+    return story.send("intervention.declared", resources=["g", "a"], **span)
 
 
 @pytest.mark.parametrize(

@@ -1,4 +1,7 @@
-"""A filed claim's papers and deadlines (DC 10.2). The final statement of 2025-01 is dated Wednesday 12 February."""
+"""A filed claim's filing and deadlines (DC 10.2).
+
+The final statement of 2025-01 is dated Wednesday 12 February.
+"""
 
 import holidays.countries.philippines
 import pytest
@@ -174,7 +177,8 @@ def test_an_approved_claim_waits_for_its_documents_and_then_lapses(desk):
     [("all", "2025-04-14", "2025-03-16"), ("working", "2025-05-16", "2025-03-28")],
 )
 def test_business_days_are_every_day_or_working_days_as_set(desk, days, to_document, to_decide):
-    # Working days from 14 February: 11 in February, 21 in March, 18 in April, and 10 by 16 May (less 1 and 12).
+    # Working days from 14 February: 11 in February, 21 in March, 18 in April,
+    # and 10 by 16 May (less 1 and 12).
     desk.send("settings.changed", from_period="2025-01", business_days=days)
     file(desk, "2025-02-13", category="price_mitigation")
     document(desk, "2025-02-14")

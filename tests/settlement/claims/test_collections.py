@@ -10,7 +10,10 @@ from tests.support import feed, message
 
 @pytest.fixture
 def owing(story):
-    """For 2025-01, A owes 2,000.00 on GEN's claim K, which has three more to come, and 1,000.00 on GEN2's L."""
+    """For 2025-01, A owes 2,000.00 on GEN's claim K and 1,000.00 on GEN2's claim L.
+
+    K has three more installments to come.
+    """
     story.open().approve("K", "8000.00")
     story.approve("L", "1000.00", claimant="GEN2")
     story.close("2025-01")

@@ -17,7 +17,10 @@ def centavos(amount):
 
 
 def collected_from(billed, payments):
-    """One customer's payments, by claim. `billed` is by period and then claim, with refunds negative."""
+    """Split one customer's payments by claim.
+
+    `billed` is by period and then by claim, and its refunds are negative.
+    """
     due, refunds = {period: dict(billed[period]) for period in sorted(billed)}, Counter()
     for amounts in reversed(due.values()):
         for claim, amount in amounts.items():

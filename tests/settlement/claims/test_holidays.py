@@ -1,4 +1,6 @@
-"""Estimated holidays. The statement is dated Monday 1 March 2027, so 14 working days end on the 19th.
+"""Estimated holidays.
+
+The statement is dated Monday 1 March 2027, so 14 working days end on the 19th.
 
 Eid al-Fitr is estimated for Tuesday the 9th, which would make it the 22nd.
 """

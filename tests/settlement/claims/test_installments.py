@@ -1,4 +1,4 @@
-"""Billing approved claims: installments, the queue, duplicates, revisions and retractions (DC 10.4)."""
+"""Billing approved claims: installments, queues, duplicates and revisions (DC 10.4)."""
 
 import pytest
 

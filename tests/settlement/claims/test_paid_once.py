@@ -1,4 +1,7 @@
-"""A resource's interval is paid for once, whoever claims it and whatever is revised. Each is worth 1,000.00."""
+"""A resource's interval is paid for once, whoever claims it and whatever is revised.
+
+Each interval is worth 1,000.00.
+"""
 
 import pytest
 

@@ -1,4 +1,7 @@
-"""Deferrals, prior surplus, lump sums and late interest (NSS 4.3, 4.4, 7). 4,000.00 earns 1.00 a day."""
+"""Deferrals, prior surplus, lump sums and late interest (NSS 4.3, 4.4, 7).
+
+At 9 % a year, 4,000.00 earns 1.00 a day.
+"""
 
 import pytest
 

@@ -17,7 +17,13 @@ from ledger.rules.money import Money
 from ledger.store.log import Log
 from tests.support import command, values_of
 
-KWH = "customer,period,kwh\n007,2025-02,100\n0042,2025-01,100\n007,2025-01,100\n9,2025-01,100\n9,2025-02,0\n"
+KWH = """customer,period,kwh
+007,2025-02,100
+0042,2025-01,100
+007,2025-01,100
+9,2025-01,100
+9,2025-02,0
+"""
 # January has 300 of the 400 kWh. Its 75.01 leaves one odd centavo, which goes to the smallest id.
 CREDITS = [
     ["0042", "2025-01", "2025-05", "25.01"],
