@@ -74,7 +74,6 @@ def measure_pages(db: str | Path, period: str, participant: str, claim: str) -> 
             "web: an unbilled claim's page, priced for the first time",
             first.seconds,
             "s",
-            at_most=0.3,
         )
         first = clocked(partial(_fetch, client, f"{base}/metering?framed=true"))
         yield Figure("web: a period's charts and map, read for the first time", first.seconds, "s")

@@ -29,7 +29,9 @@ from ledger.settlement.trading.surplus import surplus_of
 from ledger.settlement.trading.trading_day import TradingDay
 from ledger.store import receipts
 from ledger.store.blocks import column_of, row_stream
+from ledger.store.bodies import TOPICS
 from ledger.store.log import LATEST
+from ledger.store.records import Block
 
 # These bound the dates in the names of row streams.
 _EARLIEST_DATE = date(1000, 1, 1)
@@ -59,6 +61,29 @@ class ChangeDetector:
     def since(self, cutoff: Cutoff, period: str) -> "PeriodChanges":
         """Return what has changed for a period since a run that had this cutoff."""
         return PeriodChanges(self, self.now.at(cutoff), period)
+
+    def skip_unchanged_periods(self, cutoff: Cutoff, periods: Collection[str]) -> list[str]:
+        """Leave out the periods that end before every row and fact changed since a cutoff.
+
+        A calculation never reads later periods' inputs. The time that this takes depends on the
+        changes, and not on the number of periods. An upstream surplus does not count as a change.
+        """
+        changed = self.since(cutoff, "").changed_receipts if periods else []
+        if not changed:
+            return []
+        first_changed, _ = changed[0]
+        affected = []
+        for index in self.fact_indexes(first_changed).values():
+            affected += index.first_periods[ranges.within(changed, index.receipts)].tolist()
+        for first, last in changed:
+            start, stop = receipts.positions_of(self._log, first, last)
+            for stream in self._log.streams_between(TOPICS[Block], start, stop):
+                day = date.fromisoformat(stream.rpartition("/")[2])
+                affected.append(_period_number(period_of(day)))
+        if not affected:
+            return []
+        earliest = min(affected)
+        return [period for period in periods if _period_number(period) >= earliest]
 
     def fact_indexes(self, first_receipt: int) -> dict[type[Fact], _FactIndex]:
         """Index the messages from a receipt on, for each kind that can affect several periods."""

@@ -159,13 +159,17 @@ class _OutdatedClaimFinder:
         revised = books_then.started_claims(self._register.find_changed_since(facts_then))
         revised_periods = {started.for_period for started in revised.values()}
         last_holiday_period = self._find_last_changed_holiday(facts_then)
-        return {
+        with_new_data = {
+            period
+            for period in self._detector.skip_unchanged_periods(cutoff, periods)
+            if self._has_changed_data(self._detector.since(cutoff, period))
+        }
+        return with_new_data | {
             period
             for period in periods
             if period in revised_periods
             or period <= last_holiday_period
             or books_then.pool.issued.get(period) != self._books.pool.issued.get(period)
-            or self._has_changed_data(self._detector.since(cutoff, period))
         }
 
     def _find_last_changed_holiday(self, facts_then: Facts) -> str:
@@ -180,8 +184,6 @@ class _OutdatedClaimFinder:
 
     def _has_changed_data(self, changes: PeriodChanges) -> bool:
         """Return whether a period's rows, registrations, interventions or settings have changed."""
-        if not changes.changed_receipts:
-            return False
         period = changes.period
         days = trading_dates(period)
         # The schedule of the period's first interval uses the dispatch of the day before.
