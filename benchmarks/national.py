@@ -21,6 +21,7 @@ from ledger.checks.digest import digest_of
 from ledger.messages.facts import ClaimDecided, ClaimDocumented, ClaimFiled, InterventionDeclared
 from ledger.messages.inbound import Message
 from ledger.messages.rows import CONDITIONS, KEY_SEPARATOR, Rows
+from ledger.messages.statement import TRADING_KINDS
 from ledger.rules.calendar import SLOTS, Interval
 from ledger.rules.money import Quantity
 from ledger.sample.loading import PERIOD, days_before, load, metering
@@ -76,6 +77,8 @@ def measure(folder: Path) -> Iterator[Figure]:
         "store size", size / rows, "bytes a row", f"{size / 1e6:.0f} MB for {rows:,} rows", 10
     )
 
+    yield from measure_detail(normal, ours)
+
     explain = partial(timed, LEDGER, "explain", PERIOD, "DU-01", "--day", DAYS[9], "--db")
     explained, suspension_explained, helped = medians(
         partial(explain, settled(normal)),
@@ -89,6 +92,26 @@ def measure(folder: Path) -> Iterator[Figure]:
         load(log, (must_run_claim(publisher, f"{n:02}") for n in range(1, 6)))
     yield from measure_pages(settled(normal), PERIOD, "DU-01", "C-01")
     yield Figure("`wesm-ledger --help`", helped.seconds, "s", "", 0.3)
+
+
+def measure_detail(store: Path, run: Timed) -> Iterator[Figure]:
+    """Time `detail` against a store's final run, and check the whole market's sums against it."""
+    detail = partial(timed, LEDGER, "detail", PERIOD, "--db", settled(store), "--output")
+    market_file = store.with_name("detail.parquet")
+    as_csv, as_workbook, whole_market = medians(
+        partial(detail, store.with_name("member.csv"), "--participant", "DU-01"),
+        partial(detail, store.with_name("member.xlsx"), "--participant", "DU-01"),
+        partial(detail, market_file),
+    )
+    sums = pl.scan_parquet(market_file).group_by("participant", "kind").agg(pl.sum("amount"))
+    exact_sums = sums.with_columns(pl.col("amount").to_physical()).collect().rows()
+    recomputed = {(participant, kind): in_pesos(exact) for participant, kind, exact in exact_sums}
+    lines = {key: amount for key, amount in amounts(run).items() if key[1] in TRADING_KINDS}
+    assert {key: amount for key, amount in recomputed.items() if Decimal(amount)} == lines
+    yield ratio("`detail` for one participant as CSV, against the final run", as_csv, run, 2)
+    yield ratio("the same as an Excel workbook", as_workbook, run, 2)
+    yield ratio("`detail` for the whole market as Parquet", whole_market, run, 15)
+    yield Figure("its peak memory", whole_market.gigabytes, "GB", "", 2)
 
 
 def cost_of_the_checks(store: Path, whole: Timed) -> Figure:

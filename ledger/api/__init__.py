@@ -394,6 +394,31 @@ class Ledger:
         """Explain a participant's lines. Long lines show intervals for `days`, or all if None."""
         return _to_json(audit.explain(self._store, period, participant, kind=kind, days=days))
 
+    def detail(
+        self,
+        period: str,
+        output: PathArgument,
+        *,
+        participant: str | None = None,
+        meters: bool = False,
+        preliminary: bool = False,
+    ) -> Json:
+        """Write every interval term of the trading lines to a .csv, .parquet or .xlsx file.
+
+        With `meters`, write the meter rows that the statement used instead.
+        """
+        from ledger.service.detail import write_detail
+
+        written = write_detail(
+            self._store,
+            period,
+            Path(output),
+            participant=participant,
+            meters=meters,
+            preliminary=preliminary,
+        )
+        return _to_json(written)
+
     def diff(self, period: str, *, against: Comparison = "today", allow_gaps: bool = False) -> Json:
         """Compare two versions of a period, and name the messages that caused the differences."""
         return _to_json(audit.diff(self._store, period, against=against, allow_gaps=allow_gaps))
@@ -418,6 +443,7 @@ class Ledger:
         file: PathArgument | None = None,
         *,
         participant: str | None = None,
+        dates: DateOrder | None = None,
         decimal: Mark | None = None,
         totals: TotalsRows | None = None,
         encoding: str | None = None,
@@ -428,6 +454,7 @@ class Ledger:
         from ledger.service import reconciliation
 
         options = ImportOptions(
+            dates=dates,
             decimal=decimal,
             totals=totals,
             encoding=encoding,

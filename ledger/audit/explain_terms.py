@@ -18,9 +18,9 @@ from ledger.audit.explain_rows import RowFinder
 from ledger.audit.explanation import Citation, Node, cite, format_product
 from ledger.rules import intervention, trading
 from ledger.rules.administered_price import STEP_CLAUSES, Step
-from ledger.rules.arrays import BigInts, Ints, Mask, sum_products
+from ledger.rules.arrays import BigInts, Ints, Mask
 from ledger.rules.calendar import Interval
-from ledger.rules.interval_range import AnyTerm, ContractTerm, Rule, Term
+from ledger.rules.interval_range import AnyTerm, Rule, Term
 from ledger.rules.money import Quantity
 from ledger.settlement.trading.trading_day import DayPart, TradingDay
 
@@ -86,53 +86,35 @@ class _TermShare:
         return self.contract[0] if self.contract else self.resource
 
 
-def _resource_shares(part: DayPart, term: Term, is_wanted: Mask) -> Iterator[_TermShare]:
-    """Yield the share of each wanted resource that has energy in a term's table of intervals."""
+def _split_into_shares(part: DayPart, term: AnyTerm, is_wanted: Mask) -> Iterator[_TermShare]:
+    """Group a term's items for the wanted resources by contract and resource, and yield each."""
+    items = term.list_items(is_wanted)
+    contracts = items.contracts
     slots = np.array(part.intervals.slots)
-    prices = np.broadcast_to(term.price, term.mwh.shape)
-    for column in np.flatnonzero(is_wanted).tolist():
-        rows = np.flatnonzero(term.mwh[:, column])
-        if not len(rows):
-            continue
-        price = prices[rows, column]
-        mwh = term.mwh[rows, column]
-        yield _TermShare(
+    workings = term.workings if isinstance(term, Term) else {}
+    sides = [contracts.seller, contracts.buyer] if contracts else []
+    parties = np.array([*sides, items.resource])
+    # This sorts by seller, buyer, resource and then time, since lexsort's last key comes first.
+    order = np.lexsort((items.row, *parties[::-1]))
+    group_starts = np.flatnonzero(np.diff(parties[:, order], prepend=-1).any(axis=0)).tolist()
+    for start, stop in pairwise([*group_starts, len(order)]):
+        group = order[start:stop]
+        rows = items.row[group]
+        price = items.price[group]
+        mwh = items.mwh[group]
+        share = _TermShare(
             day=part.intervals.day,
             slots=slots[rows],
-            resource=int(term.resource[column]),
-            price=price,
-            mwh=mwh,
-            amount=sum_products(price[:, None], mwh[:, None])[0],
-            workings={name: values[rows] for name, values in term.workings.items()},
-        )
-
-
-def _contract_shares(part: DayPart, term: ContractTerm, is_wanted: Mask) -> Iterator[_TermShare]:
-    """Group a term's wanted quantities by seller, buyer and charged resource, and yield each."""
-    contracts = term.contracts
-    slots = np.array(part.intervals.slots)
-    items = np.flatnonzero(is_wanted)
-    parties = np.array([contracts.seller[items], contracts.buyer[items], term.resource[items]])
-    # This sorts by seller, buyer, resource and then time, since lexsort's last key comes first.
-    order = np.lexsort((contracts.row[items], *parties[::-1]))
-    items = items[order]
-    parties = parties[:, order]
-    group_starts = np.flatnonzero(np.diff(parties, prepend=-1).any(axis=0)).tolist()
-    for start, stop in pairwise([*group_starts, len(items)]):
-        group = items[start:stop]
-        seller, buyer, resource = parties[:, start].tolist()
-        price = term.price[group]
-        mwh = term.mwh[group]
-        yield _TermShare(
-            day=part.intervals.day,
-            slots=slots[contracts.row[group]],
-            resource=resource,
+            resource=int(items.resource[group[0]]),
             price=price,
             mwh=mwh,
             amount=sum(map(mul, price.tolist(), mwh.tolist())),
-            contract=(seller, buyer),
-            keys=contracts.key[group],
+            workings={name: values[rows] for name, values in workings.items()},
         )
+        if contracts:
+            share.contract = (int(contracts.seller[group[0]]), int(contracts.buyer[group[0]]))
+            share.keys = contracts.key[group]
+        yield share
 
 
 def _administered_price_bases(
@@ -179,12 +161,8 @@ class TermRecorder:
         if self.participant not in day.registry.owners:
             return
         is_owned = part.layout.owner == day.registry.owners.index(self.participant)
-        if isinstance(term, Term):
-            shares = _resource_shares(part, term, is_owned[term.resource])
-        else:
-            shares = _contract_shares(part, term, is_owned[term.resource])
         names = day.registry.resources
-        for share in shares:
+        for share in _split_into_shares(part, term, is_owned):
             if term.rule in _RULES_AT_ADMINISTERED_PRICE:
                 share.administered = _administered_price_bases(day, share.seller, share.slots)
             if term.rule.clause.startswith("APDM 1") or share.administered:

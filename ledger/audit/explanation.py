@@ -1,6 +1,7 @@
 """The tree in which an amount is explained."""
 
 from collections.abc import Iterable, Iterator
+from decimal import Decimal
 from fractions import Fraction
 
 from msgspec import Struct
@@ -73,6 +74,7 @@ def flattened(node: Node, depth: int = 0, role: str = "line") -> Iterator[dict[s
     for name in Node.__struct_fields__:
         if name not in ("parts", "inputs"):
             row[name] = getattr(node, name)
+    row["exact"] = None if node.exact is None else Decimal(node.exact)
     row["sources"] = [f"{cited.source} {cited.id} ({cited.origin})" for cited in node.sources]
     yield row
     for part in node.parts:

@@ -24,8 +24,6 @@ from ledger.settlement.trading.market import Market, Progress
 from ledger.settlement.trading.surplus import has_readings, surplus_from_intervals
 from ledger.store.log import Log
 
-PAIR_COLUMNS = ("seller", "buyer", "kind", "for_period", "claim", "ours", "theirs", "difference")
-
 
 class Difference(Struct, frozen=True):
     """One amount on which the two sides disagree."""
@@ -76,7 +74,7 @@ class Reconciliation(Struct):
 
 
 @dataclass(frozen=True)
-class _Comparison:
+class AmountComparison:
     """Both sides' amounts of one kind. For pairs, a key's participant joins seller and buyer."""
 
     against: str
@@ -141,7 +139,7 @@ def reconcile(
     result = Reconciliation(period)
     pairs = [figure for figure in figures or () if isinstance(figure, PairFigure)]
     lines = [figure for figure in figures or () if isinstance(figure, Figure)]
-    comparisons: list[_Comparison] = []
+    comparisons: list[AmountComparison] = []
     if pairs:
         ours = allocations.select_documents(books, period, participant)
         comparisons += _compare_pairs(ours, pairs, result.add_note)
@@ -177,28 +175,28 @@ def _nothing_to_compare(period: str, notes: list[str]) -> LedgerError:
 
 def _compare_lines(
     books: Books, period: str, figures: Sequence[Figure], participant: str | None, notify: Notify
-) -> Iterator[_Comparison]:
+) -> Iterator[AmountComparison]:
     """Yield a comparison for each kind of line in a file, with the period's latest statement."""
     if not figures:
         hint = "give a row for each participant, kind and amount"
         raise LedgerError(Diagnostic("no_figures", "the file has no figures", hint=hint))
     state = books.period(period)
-    if state.preview and not state.statement:
-        statement = state.preview.statement
-        notify(_compared_with_preliminary(period))
-    else:
-        statement = books.statement(period)
+    is_preliminary = state.preview and not state.statement
+    statement = books.preview(period).statement if is_preliminary else books.statement(period)
     if participant is not None:
         statement = filter_statement(statement, participant)
     kinds = sorted({figure.kind for figure in figures})
-    _note_uncompared_lines(statement, kinds, notify)
+    note_what_is_compared(statement, statement.lines, kinds, notify)
+    if statement.deferred:
+        message = "deferred rebates and interest are not statement lines, and were not compared"
+        notify(Diagnostic("deferred_not_compared", message))
     for kind in kinds:
         theirs = [figure for figure in figures if figure.kind == kind]
         ours = [line for line in statement.lines if line.kind == kind]
         # Both sides are added up to the level of detail that all of their rows have.
         by_period = all(figure.for_period for figure in theirs)
         by_claim = all(figure.claim for figure in theirs)
-        yield _Comparison(
+        yield AmountComparison(
             "file", kind, _add_up(ours, by_period, by_claim), _add_up(theirs, by_period, by_claim)
         )
 
@@ -210,14 +208,15 @@ def _compared_with_preliminary(period: str) -> Diagnostic:
     )
 
 
-def _note_uncompared_lines(statement: Statement, kinds: list[str], notify: Notify) -> None:
-    """Report the statement's other kinds of line, and its deferred amounts, as not compared."""
-    if other_kinds := sorted({line.kind for line in statement.lines} - set(kinds)):
+def note_what_is_compared(
+    statement: Statement, lines: list[Line], kinds: list[str], notify: Notify
+) -> None:
+    """Report if the statement is preliminary, and if some of its `lines` are not of these kinds."""
+    if statement.run == "preliminary":
+        notify(_compared_with_preliminary(statement.period))
+    if other_kinds := sorted({line.kind for line in lines} - set(kinds)):
         message = f"the file has no figures for {', '.join(other_kinds)}, so they were not compared"
         notify(Diagnostic("kinds_not_compared", message, values={"kinds": other_kinds}))
-    if statement.deferred:
-        message = "deferred rebates and interest are not statement lines, and were not compared"
-        notify(Diagnostic("deferred_not_compared", message))
 
 
 def _add_up(rows: Sequence[Line | Figure], by_period: bool, by_claim: bool) -> Amounts:
@@ -232,7 +231,7 @@ def _add_up(rows: Sequence[Line | Figure], by_period: bool, by_claim: bool) -> A
 
 def _compare_pairs(
     ours: allocations.DocumentSelection, theirs: list[PairFigure], notify: Notify
-) -> list[_Comparison]:
+) -> list[AmountComparison]:
     """Compare a file's pairs with ours, in only those documents and taxes that the file has."""
     by_period = all(figure.for_period for figure in theirs)
     by_claim = any(figure.claim for figure in theirs)
@@ -244,7 +243,9 @@ def _compare_pairs(
         return period or "", claim or ""
 
     kinds, absent_columns = _comparable_kinds(theirs)
-    comparisons = [_Comparison("file", kind, Amounts(), Amounts(), of_pairs=True) for kind in kinds]
+    comparisons = [
+        AmountComparison("file", kind, Amounts(), Amounts(), of_pairs=True) for kind in kinds
+    ]
     their_pairs = [(figure, subject_of(figure)) for figure in theirs]
     their_subjects = {subject for _, subject in their_pairs}
     our_pairs = []
@@ -298,7 +299,7 @@ def _add_pairs(
         amounts.add(LineKey(pair.seller + KEY_SEPARATOR + pair.buyer, kind, period, claim), amount)
 
 
-def _compare_upstream(market: Market, period: str, notify: Notify) -> list[_Comparison]:
+def _compare_upstream(market: Market, period: str, notify: Notify) -> list[AmountComparison]:
     """Compare a period's upstream surplus and LRCC with those from its interval data.
 
     Both sides use current data, since either may have arrived after the final run.
@@ -311,8 +312,8 @@ def _compare_upstream(market: Market, period: str, notify: Notify) -> list[_Comp
     for note in ours.notes:
         notify(Diagnostic("interval_data_note", f"in the interval data, {note}"))
 
-    def compare(kind: str, own: dict[str, Money], theirs: dict[str, Money]) -> _Comparison:
-        return _Comparison("upstream", kind, _as_amounts(own, kind), _as_amounts(theirs, kind))
+    def compare(kind: str, own: dict[str, Money], theirs: dict[str, Money]) -> AmountComparison:
+        return AmountComparison("upstream", kind, _as_amounts(own, kind), _as_amounts(theirs, kind))
 
     return [
         compare("surplus", {"": ours.amount}, {"": upstream.amount}),

@@ -20,12 +20,19 @@ from ledger.cli.options import (
     parse_date_option,
     store_at,
 )
-from ledger.cli.terminal import print_diagnostic, print_notice, show_progress
+from ledger.cli.terminal import (
+    print_diagnostic,
+    print_json,
+    print_notice,
+    print_rows,
+    show_progress,
+)
 from ledger.diagnostics import Diagnostic
 from ledger.errors import LedgerError
 from ledger.service.arguments import Comparison
 
 SECTION = "Audit"
+_DETAIL_COLUMNS = ("period", "run", "participant", "rows", "file")
 _UNANCHORED_BUNDLE = Diagnostic(
     "bundle_not_anchored",
     "the bundle was checked only against itself",
@@ -71,6 +78,59 @@ def explain(
             store, period, participant, kind=kind, days=shown_days, progress=progress
         )
     print_explanation(explanation, output)
+
+
+@app.command(
+    rich_help_panel=SECTION, epilog=example("detail 2026-06 --participant DU-A --output du-a.xlsx")
+)
+def detail(
+    period: Period,
+    file: Annotated[
+        Path,
+        typer.Option(
+            "--output", "-o", metavar="FILE", help="The .csv, .parquet or .xlsx file to write."
+        ),
+    ],
+    participant: Annotated[
+        str | None,
+        typer.Option(
+            metavar="ID", help="Write only this participant's rows and the rows billed to it."
+        ),
+    ] = None,
+    meters: Annotated[
+        bool, typer.Option("--meters", help="Write the meter rows that the statement used instead.")
+    ] = False,
+    preliminary: Annotated[
+        bool,
+        typer.Option(
+            "--preliminary", help="Use the latest preliminary run, even if the period is final."
+        ),
+    ] = False,
+    db: Db = DEFAULT_DB,
+    output: Output = Format.table,
+) -> None:
+    """Write the MWh, price and amount of every interval behind a statement's trading lines.
+
+    Until the period is final, the rows come from its latest preliminary run.
+    """
+    from ledger.service.detail import write_detail
+
+    with store_at(db) as store, show_progress(f"Listing the intervals of {period}") as progress:
+        written = write_detail(
+            store,
+            period,
+            file,
+            participant=participant,
+            meters=meters,
+            preliminary=preliminary,
+            progress=progress,
+        )
+    if output is Format.json:
+        print_json(written)
+    else:
+        print_rows([written], _DETAIL_COLUMNS, output)
+    for notice in written.diagnostics:
+        print_diagnostic(notice, "note")
 
 
 @app.command(rich_help_panel=SECTION, epilog=example("diff 2026-06 --against preliminary"))
@@ -150,8 +210,9 @@ def reconcile(
             metavar="[FILE]",
             # The reader gives a better message than Click for a path that cannot be read.
             readable=False,
-            help="A CSV, Excel or Parquet table of lines (participant, kind, amount) or of pairs"
-            " (seller, buyer, amount, vat, ewt). Omit it to compare only the upstream surplus.",
+            help="A CSV, Excel or Parquet table of lines (participant, kind, amount), of pairs"
+            " (seller, buyer, amount, vat, ewt) or of interval rows as `detail` writes them."
+            " Omit it to compare only the upstream surplus.",
         ),
     ] = None,
     participant: Annotated[
@@ -160,6 +221,7 @@ def reconcile(
             metavar="ID", help="Compare only this participant's lines and the lines billed to it."
         ),
     ] = None,
+    dates: file_options.Dates = None,
     decimal: file_options.DecimalMark = None,
     totals: file_options.Totals = None,
     encoding: file_options.Encoding = None,
@@ -176,7 +238,12 @@ def reconcile(
     from ledger.service import reconciliation
 
     options = reconciliation.ImportOptions(
-        decimal=decimal, totals=totals, encoding=encoding, sheet=sheet, columns=columns or ()
+        dates=dates,
+        decimal=decimal,
+        totals=totals,
+        encoding=encoding,
+        sheet=sheet,
+        columns=columns or (),
     )
     with store_at(db) as store, show_progress(f"Reconciling {period}") as progress:
         result = reconciliation.reconcile(

@@ -67,6 +67,22 @@ class Rule(NamedTuple):
     assumption: str = ""
 
 
+class TermItems(NamedTuple):
+    """A term's single products of price × MWh, as parallel arrays in millionths.
+
+    Attributes:
+        row: The item's interval, as a row of the tables of its `IntervalRange`.
+        resource: The resource whose owner gets the item's amount.
+        contracts: Each item's contract, or None if the term is for resources' readings.
+    """
+
+    row: Ints
+    resource: Ints
+    price: BigInts
+    mwh: Ints
+    contracts: Contracts | None = None
+
+
 @dataclass(frozen=True)
 class Term:
     """One rule's price × MWh for some resources. Statements add terms up; explanations list them.
@@ -86,6 +102,16 @@ class Term:
     def amounts(self) -> tuple[Ints, BigInts]:
         """Return the resources, and each one's exact amount in millionths of millionths."""
         return self.resource, sum_products(self.price, self.mwh)
+
+    def list_items(self, is_wanted: Mask) -> TermItems:
+        """List the cells that have energy, for the resources that a mask of all resources marks."""
+        wanted_columns = np.flatnonzero(is_wanted[self.resource])
+        rows, positions = np.nonzero(self.mwh[:, wanted_columns])
+        columns = wanted_columns[positions]
+        prices = np.broadcast_to(self.price, self.mwh.shape)
+        return TermItems(
+            rows, self.resource[columns], prices[rows, columns], self.mwh[rows, columns]
+        )
 
 
 @dataclass(frozen=True)
@@ -109,6 +135,14 @@ class ContractTerm:
         sums = -self.opposite_of._sums_by_resource if self.opposite_of else self._sums_by_resource
         resources = np.flatnonzero(sums)
         return resources, sums[resources]
+
+    def list_items(self, is_wanted: Mask) -> TermItems:
+        """List the items that fall on the resources that a mask of all resources marks."""
+        items = np.flatnonzero(is_wanted[self.resource])
+        contracts = self.contracts.take(items)
+        return TermItems(
+            contracts.row, self.resource[items], self.price[items], self.mwh[items], contracts
+        )
 
     @lazy
     def _sums_by_resource(self) -> BigInts:

@@ -2,11 +2,16 @@
 
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Literal
+
+import polars as pl
 
 from ledger.audit import reconcile as reconciling
+from ledger.audit.reconcile_detail import IntervalDifference, reconcile_detail
 from ledger.diagnostics import Diagnostic
 from ledger.files.importing.figures import PairFigure, read_figures
 from ledger.files.options import ImportOptions
+from ledger.rules.calendar import period_of
 from ledger.service.arguments import Progress, parse_period
 from ledger.service.store import Store
 
@@ -21,12 +26,12 @@ class ReconcileResult:
 
     Attributes:
         comparison: The totals and the differences.
-        compares_pairs: Whether the file had pairs of sellers and buyers, and not statement lines.
+        subject: What the file had: statement lines, pairs of sellers and buyers, or interval rows.
         notices: The warnings that reading the file gave.
     """
 
     comparison: reconciling.Reconciliation
-    compares_pairs: bool
+    subject: Literal["lines", "pairs", "intervals"]
     notices: list[Diagnostic]
 
     def describe_mismatch(self) -> Diagnostic | None:
@@ -36,7 +41,14 @@ class ReconcileResult:
         period = self.comparison.period
         differing = [total for total in self.comparison.totals if total.verdict != "agrees"]
         lines = [f"- {total.kind} ({total.against}): {total.verdict}" for total in differing]
-        if self.compares_pairs:
+        first = self.comparison.differences[0]
+        if isinstance(first, IntervalDifference):
+            lines.append(f"- the first interval that differs ends at {first.interval_end}")
+            day = first.interval_end.trading_date
+            command = f"wesm-ledger explain {period} PARTICIPANT"
+            if period_of(day) == period:
+                command += f" --day {day}"
+        elif self.subject == "pairs":
             command = f"wesm-ledger allocation {period} --participant ID --explain"
         else:
             command = f"wesm-ledger explain {period} PARTICIPANT"
@@ -58,13 +70,19 @@ def reconcile(
     participant: str | None = None,
     progress: Progress | None = None,
 ) -> ReconcileResult:
-    """Compare a file of lines or pairs with a period, or only the upstream surplus if no file."""
+    """Compare a file of lines, pairs or interval rows with a period.
+
+    With no file, only the period's upstream surplus is compared with its interval data.
+    """
     period = parse_period(period)
     notices: list[Diagnostic] = []
     figures = None
     if file is not None:
         figures = read_figures(file, options, notices.append)
     log = store.open_for_reading()
+    if isinstance(figures, pl.DataFrame):
+        comparison = reconcile_detail(log, period, figures, participant, progress)
+        return ReconcileResult(comparison, "intervals", notices)
     comparison = reconciling.reconcile(log, period, figures, participant, progress)
-    compares_pairs = any(isinstance(figure, PairFigure) for figure in figures or ())
-    return ReconcileResult(comparison, compares_pairs, notices)
+    has_pairs = any(isinstance(figure, PairFigure) for figure in figures or ())
+    return ReconcileResult(comparison, "pairs" if has_pairs else "lines", notices)

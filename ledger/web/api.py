@@ -26,6 +26,7 @@ from ledger.service.views import events
 from ledger.service.views.accounts import AccountView, ParticipantView
 from ledger.service.views.bill_layout import write_bill
 from ledger.service.views.claims import ClaimView
+from ledger.service.views.detail import DetailFormat, DetailQuery
 from ledger.service.views.documents import DocumentsView, PairsView
 from ledger.service.views.metering import MeteringView, MissingRange, check_period
 from ledger.service.views.paging import Page
@@ -44,7 +45,8 @@ from ledger.web.parameters import (
     Search,
     TradingDate,
 )
-from ledger.web.visibility import participants, periods, statements
+from ledger.web.reader import Reader
+from ledger.web.visibility import detail, participants, periods, statements
 
 _OVERVIEW_PERIODS = 36
 
@@ -132,6 +134,49 @@ def download_export(
         statements.write_export, reader, period=period, file_format=format, participant=participant
     )
     return build_download(write, f"wesm-{period}", format)
+
+
+@get(
+    "/periods/{period:str}/detail",
+    summary="The MWh, price and amount of every interval behind the trading lines, as a file",
+    media_type="application/octet-stream",
+    sync_to_thread=True,
+)
+def download_detail(
+    reader: ReaderDependency,
+    period: Period,
+    format: FromQuery[DetailFormat] = "csv",
+    participant: OptionalId = None,
+) -> Stream:
+    query = DetailQuery(period=period, participant=participant, file_format=format)
+    return _build_detail_download(reader, query)
+
+
+@get(
+    "/periods/{period:str}/detail/meters",
+    summary="The meter rows that the statement used, as a file",
+    media_type="application/octet-stream",
+    sync_to_thread=True,
+)
+def download_meter_rows(
+    reader: ReaderDependency,
+    period: Period,
+    format: FromQuery[DetailFormat] = "csv",
+    participant: OptionalId = None,
+) -> Stream:
+    query = DetailQuery(period=period, participant=participant, file_format=format, meters=True)
+    return _build_detail_download(reader, query)
+
+
+def _build_detail_download(reader: Reader, query: DetailQuery) -> Stream:
+    """Send a detail table, under a name that says whose it is and whether it is preliminary."""
+    name = f"wesm-{query.period}"
+    if query.period not in reader.view.final_periods:
+        name += "-PRELIMINARY"
+    if participant := query.participant or reader.viewer.participant:
+        name += f"-{make_header_safe(participant)}"
+    name += "-meters" if query.meters else "-detail"
+    return build_download(partial(detail.write_detail, reader, query), name, query.file_format)
 
 
 @get(
@@ -306,6 +351,8 @@ ROUTER = Router(
         list_lines,
         explain_lines,
         download_export,
+        download_detail,
+        download_meter_rows,
         get_metering,
         list_gaps,
         get_check,

@@ -136,6 +136,8 @@ ON_A_SMALL_LEDGER = [
     pair("bills 2025-01 --output bills", "bills", "2025-01", "bills"),
     pair("export 2025-01 --output january.csv --participant A", "export", "2025-01",
          "january.csv", participant="A", compare=returned_nothing),
+    pair("detail 2025-01 --output detail.csv --participant A", "detail", "2025-01", "detail.csv",
+         participant="A"),
     pair("verify", "verify"),
     pair("verify january.bundle", "verify_bundle", "january.bundle"),
     pair("rebuild", "rebuild", compare=printed_the_number),

@@ -22,7 +22,16 @@ _TOTAL_COLUMNS = (
     "misallocated",
     "verdict",
 )
-_DIFFERENCE_COLUMNS = ("kind", "for_period", "claim", "ours", "theirs", "difference")
+_AMOUNT_COLUMNS = ("ours", "theirs", "difference")
+# The columns of `reconcile`'s differences, for each subject of comparison.
+_DIFFERENCE_COLUMNS = {
+    "lines": ("against", "participant", "kind", "for_period", "claim", *_AMOUNT_COLUMNS),
+    "pairs": ("seller", "buyer", "kind", "for_period", "claim", *_AMOUNT_COLUMNS),
+    "intervals": (
+        *("interval_end", "participant", "resource", "kind", "term", "seller", "buyer"),
+        *("our_mwh", "their_mwh", "our_price", "their_price", *_AMOUNT_COLUMNS),
+    ),
+}
 _VERIFICATION_COLUMNS = ("events", "periods", "runs_repeated", "seals", "signed_by", "errata")
 _CURRENT_DATA_NOTE = """
 These figures settle the period again with current data.
@@ -61,9 +70,8 @@ def print_reconciliation(result: "ReconcileResult", output: Format) -> None:
     if output is Format.json:
         print_json(comparison)
     else:
-        parties = ("seller", "buyer") if result.compares_pairs else ("against", "participant")
         title = "Differences (theirs minus ours)"
-        print_rows(comparison.differences, (*parties, *_DIFFERENCE_COLUMNS), output, title)
+        print_rows(comparison.differences, _DIFFERENCE_COLUMNS[result.subject], output, title)
     for note in comparison.diagnostics:
         print_diagnostic(note, "note")
 

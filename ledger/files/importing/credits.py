@@ -9,11 +9,12 @@ import polars as pl
 
 from ledger.diagnostics import Diagnostic
 from ledger.errors import LedgerError
+from ledger.messages.display import FORMULA_START
 from ledger.settlement.passing_on.redistribution import Credits
 
 _PESOS = pl.Decimal(18, 2)
 # An apostrophe stops a spreadsheet from running a customer id such as =1+1 as a formula.
-_CUSTOMER_AS_TEXT = pl.col("customer").str.replace(r"^\s*[=+@-]", "'$0")
+_CUSTOMER_AS_TEXT = pl.col("customer").str.replace(FORMULA_START, "'$0")
 
 
 @contextmanager

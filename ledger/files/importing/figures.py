@@ -4,15 +4,22 @@ import re
 from pathlib import Path
 from typing import Any
 
+import polars as pl
 from msgspec import Struct
 
-from ledger.diagnostics import Notify
+from ledger.diagnostics import Diagnostic, Notify
+from ledger.errors import LedgerError
 from ledger.files.importing.recognition import open_single_table
 from ledger.files.layouts.catalog import FIGURES, PAIRS
+from ledger.files.layouts.detail import DETAIL
 from ledger.files.options import ImportOptions
+from ledger.files.parsing.table import Table
+from ledger.files.times import iso_to_instant
+from ledger.rules.calendar import SLOT_MINUTES
 from ledger.rules.money import Money
 
 MAX_FIGURES = 1_000_000
+MAX_DETAIL_ROWS = 4_000_000
 _MONEY_COLUMNS = ("amount", "vat", "ewt")
 
 
@@ -43,16 +50,41 @@ class PairFigure(Struct, frozen=True):
 
 def read_figures(
     path: Path, options: ImportOptions, notify: Notify = lambda notice: None
-) -> list[Figure] | list[PairFigure]:
-    """Read a table of statement lines or of seller and buyer pairs, according to its header."""
-    with open_single_table(path, (FIGURES, PAIRS), options, notify) as table:
+) -> list[Figure] | list[PairFigure] | pl.DataFrame:
+    """Read a table of statement lines, of pairs or of interval detail, according to its header.
+
+    Interval detail comes as a frame. See `_read_detail`.
+    """
+    with open_single_table(path, (FIGURES, PAIRS, DETAIL), options, notify) as table:
+        if table.layout is DETAIL:
+            return _read_detail(table)
         frames = table.read_frames(MAX_FIGURES)
         rows = [_parse_amounts(row) for frame in frames for row in frame.to_dicts()]
     if table.layout is PAIRS:
         return [PairFigure(**row) for row in rows]
     for row in rows:
-        row["kind"] = re.sub(r"[ _-]+", "_", row["kind"].lower())
+        row["kind"] = _to_snake_case(row["kind"])
     return [Figure(**row) for row in rows]
+
+
+def _read_detail(table: Table) -> pl.DataFrame:
+    """Return a table's interval rows, with figures in millionths and each `interval` as a number.
+
+    Raises LedgerError if the table has no rows.
+    """
+    rows = table.read_all(MAX_DETAIL_ROWS)
+    if rows is None:
+        hint = "Give the rows to compare, as `wesm-ledger detail` writes them."
+        raise LedgerError(Diagnostic("no_figures", "the file has no figures", hint=hint))
+    end_minutes = table.convert(rows, "interval_end", iso_to_instant)
+    frame = rows.with_numbers(interval=end_minutes // SLOT_MINUTES).to_frame().drop("interval_end")
+    kinds = {kind: _to_snake_case(kind) for kind in frame["kind"].unique()}
+    return frame.with_columns(pl.col("kind").replace(kinds))
+
+
+def _to_snake_case(kind: str) -> str:
+    """Write a kind of line as statements do, so that `Line rental` becomes `line_rental`."""
+    return re.sub(r"[ _-]+", "_", kind.lower())
 
 
 def _parse_amounts(row: dict[str, Any]) -> dict[str, Any]:

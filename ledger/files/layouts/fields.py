@@ -116,6 +116,8 @@ class Layout:
         one_of: Optional fields, of which the table must have at least one.
         ignored: A pattern for the normalized headers that belong to the layout but are not needed.
         is_fallback: Any other layout that fits the same header is preferred.
+        only_if_complete: A header that lacks a required field is not matched with it at all. Its
+            fields may then be extra columns of another layout's table.
         from_operator: IEMOP publishes it, so its dates are month-first and it ends in `EOF`.
         end_marker: The first cell of a row after which nothing is data.
     """
@@ -126,6 +128,7 @@ class Layout:
     one_of: tuple[str, ...] = ()
     ignored: str = ""
     is_fallback: bool = False
+    only_if_complete: bool = False
     from_operator: bool = False
     end_marker: str | None = None
 

@@ -128,7 +128,7 @@ def match_layouts(columns: tuple[Column, ...], layouts: tuple[Layout, ...]) -> l
             others = [column for column in named if column.name not in fields]
             unknown = [column for column in others if not layout.ignores(column.name)]
             matches.append(LayoutMatch(layout, tuple(matched), tuple(unknown)))
-    return matches
+    return [match for match in matches if not (match.layout.only_if_complete and match.missing)]
 
 
 def match_header(

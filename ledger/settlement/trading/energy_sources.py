@@ -135,6 +135,14 @@ class DaySources:
         return day.gaps & ~day.scheduled if day.uses_schedules_for_gaps else day.gaps
 
     @lazy
+    def is_estimated(self) -> Mask:
+        """Where a reading includes an estimate of any kind, even one of zero energy."""
+        table = np.zeros((SLOTS, self._day.width), bool)
+        for slots, _ in self.estimates.values():
+            table.put(self._interval_cells(slots), True)
+        return table
+
+    @lazy
     def least_reliable(self) -> BigInts:
         """The least reliable `EnergySource` within each reading, even if it gave zero energy."""
         table = np.full((SLOTS, self._day.width), EnergySource.ACTUAL, np.uint8)
