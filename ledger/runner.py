@@ -1,20 +1,25 @@
-"""Performs the queued requests in order, and retries held ones. Each run is one transaction."""
+"""Acts on queued requests and acceptances in order, and retries held runs.
+
+Each run is one transaction.
+"""
 
 from dataclasses import dataclass, field
 from datetime import date
 from typing import Literal, NamedTuple
 
-from ledger.checks.records import record_reviews
+from ledger.checks.accepting import CurrentFindings, decide_acceptances
+from ledger.checks.records import record_reviews, reviews_of
 from ledger.checks.review import HeldForReview, Reviewer, ReviewVerdict
 from ledger.clock import manila_today
 from ledger.diagnostics import Diagnostic
+from ledger.domain.acceptances import AcceptanceQueued
 from ledger.domain.review import Finding
 from ledger.domain.run_queue import RunQueue, RunRequested
 from ledger.errors import BrokenInvariant, Held
 from ledger.messages.facts import SettlementRequested
 from ledger.messages.inbound import record_of, refusal_of
 from ledger.settlement.books.books import Books
-from ledger.settlement.facts import cuts
+from ledger.settlement.facts import acceptance_queue, cuts
 from ledger.settlement.facts.facts import Facts, holiday_stream
 from ledger.settlement.facts.refusals import record_refusals
 from ledger.settlement.replay.errata import find_new_errata
@@ -72,14 +77,17 @@ def process_requests(
     while True:
         # The offsets are read first, so that the queue has every request up to them.
         offsets = log.tracked(cuts.OFFSETS)
-        waiting = [run.submission for run in Books(log).open_runs if not run.is_held]
+        waiting = _list_waiting(log)
         ready = cuts.ready(waiting, offsets)
         if not ready:
             break
         # Earlier messages take effect first, as they would if each had come in a batch of its own.
         post_automatic_events(log)
         runner.retry_held_runs(ready[0].cut)
-        runner.attempt(ready[0], ready[0].cut, is_retry=False)
+        if isinstance(ready[0], AcceptanceQueued):
+            runner.apply_acceptances(ready[0])
+        else:
+            runner.attempt(ready[0], ready[0].cut, is_retry=False)
     if retry and not waiting:
         post_automatic_events(log)
         runner.retry_held_runs(None)
@@ -88,10 +96,35 @@ def process_requests(
     return runner.outcomes
 
 
+def _list_waiting(log: Log) -> list[cuts.QueuedMessage]:
+    """Return the requests and acceptances that have not had their turn, in order of arrival."""
+    position = log.head().position
+    requests = [run.submission for run in Books(log, position).open_runs if not run.is_held]
+    waiting: list[cuts.QueuedMessage] = [*requests, *acceptance_queue.list_waiting(log, position)]
+    return sorted(waiting, key=lambda queued: queued.receipt)
+
+
+def _find_series(
+    first: AcceptanceQueued, waiting: list[AcceptanceQueued]
+) -> list[AcceptanceQueued]:
+    """Return an acceptance and those of its period that directly follow it.
+
+    They all refer to the same findings, so one calculation is enough to decide on them.
+    """
+    series = [first]
+    for queued in waiting[waiting.index(first) + 1 :]:
+        has_same_period = queued.acceptance.period == first.acceptance.period
+        if not (has_same_period and cuts.are_adjacent(series[-1], queued)):
+            break
+        series.append(queued)
+    return series
+
+
 class _AttemptInputs(NamedTuple):
     """A summary of all that an attempt depends on. With the same inputs, it would be held again."""
 
     last_receipt: int
+    decided_acceptances: int
     hidden_receipts: list[tuple[int, int]]
     latest_final_period: str | None
     open_run_count: int
@@ -114,6 +147,21 @@ class _Runner:
             has_ended = [self.attempt(requested, cut, is_retry=True) for requested in held]
             if not any(has_ended):
                 return
+
+    def apply_acceptances(self, first: AcceptanceQueued) -> None:
+        """Decide on the series of acceptances that begins with `first`, and retry the held runs."""
+        with self._log.transaction():
+            waiting = acceptance_queue.list_waiting(self._log)
+            # Another worker may have decided on it in the meantime.
+            if first not in waiting:
+                return
+            series = _find_series(first, waiting)
+            cut = series[-1].cut
+            queue = Books(self._log).get(RunQueue).state
+            facts = Facts(self._log, cuts.cutoff_of(self._log, cut, queue))
+            findings = CurrentFindings(facts, first.acceptance.period, self._today, self._progress)
+            decide_acceptances(self._log, series, findings)
+        self.retry_held_runs(cut)
 
     def attempt(self, requested: RunRequested, cut: Cut, *, is_retry: bool) -> bool:
         """Try to perform a request, and return whether it has left the queue.
@@ -148,6 +196,7 @@ class _Runner:
         """Remember an attempt's inputs, and return whether they differ from the last attempt's."""
         inputs = _AttemptInputs(
             last_receipt=self._log.version(receipts.STREAM),
+            decided_acceptances=acceptance_queue.count_decisions(self._log),
             hidden_receipts=facts.known.hidden,
             latest_final_period=books.pool.closed,
             open_run_count=len(books.open_runs),
@@ -203,14 +252,16 @@ class _Runner:
         return post(books, result, errata)
 
     def _record_hold(self, requested: RunRequested, held: Held, is_retry: bool) -> None:
-        """Record why a run is held, and add its outcome, unless the reasons are as they were."""
+        """Record why a run is held, and add its outcome, unless nothing has changed."""
         receipt = requested.receipt
         findings: list[Finding] = []
         with self._log.transaction():
             books = Books(self._log)
             queue = books.get(RunQueue)
             open_run = queue.state.open.get(receipt)
-            if open_run is None or open_run.reasons == held.reasons:
+            if open_run is None:
+                return
+            if open_run.reasons == held.reasons and not self._have_findings_changed(held, receipt):
                 return
             earlier_hold = queue.review_hold_of(requested)
             if not is_retry:
@@ -225,6 +276,20 @@ class _Runner:
         self.outcomes.append(
             RunOutcome(receipt, requested.request, "held", held.diagnostics, findings=findings)
         )
+
+    def _have_findings_changed(self, held: Held, receipt: int) -> bool:
+        """Return whether a held run's findings differ from those recorded for its request.
+
+        A hold's reasons do not show this, because they repeat only the first findings.
+        """
+        if not isinstance(held, HeldForReview):
+            return False
+        for checked in held.verdict.checked:
+            reviews = reviews_of(self._log, checked.profile.period)
+            recorded = next((review for review in reviews if review.request == receipt), None)
+            if recorded is None or recorded.findings != checked.findings:
+                return True
+        return False
 
 
 def _describe_broken_invariant(error: BrokenInvariant) -> Diagnostic:

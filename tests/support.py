@@ -51,7 +51,8 @@ def feed(log, *messages, today=None):
     refusals, outcomes, batch = [], [], []
     for line, sent in enumerate(messages, 1):
         batch.append(Record(json.dumps(sent).encode(), Origin("test.jsonl", line)))
-        if sent["type"] == "wesm.settlement.requested" or line == len(messages):
+        is_sequenced = sent["type"] in ("wesm.settlement.requested", "wesm.finding.accepted")
+        if is_sequenced or line == len(messages):
             refusals += ingest(log, parse(batch)).refusals
             outcomes += process_requests(log, today=today)
             batch = []

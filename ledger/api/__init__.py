@@ -13,6 +13,7 @@ from ledger.diagnostics import Diagnostic
 from ledger.messages.codec import to_builtins
 from ledger.messages.facts import RunKind
 from ledger.service import (
+    acceptances,
     administration,
     audit,
     exports,
@@ -215,6 +216,27 @@ class Ledger:
             # Released programs rely on the fields of the adjustment's event as well.
             return _to_json(result.summary()) | _to_json(result.adjustment)
         return _to_json(result.summary())
+
+    def accept(
+        self,
+        period: str,
+        findings: str | Iterable[str],
+        by: str,
+        reason: str,
+        *,
+        until: str | None = None,
+        keep_date: bool = False,
+    ) -> list[Json]:
+        """Accept one or more findings by id. Return the outcomes of the affected runs.
+
+        The acceptance also covers later periods up to `until`. A run that it releases is issued
+        today or, with `keep_date`, on its requested date.
+        """
+        finding_ids = [findings] if isinstance(findings, str) else list(findings)
+        messages = acceptances.build_acceptances(
+            period, finding_ids, by=by, reason=reason, until=until, keep_date=keep_date
+        )
+        return _outcomes_to_json(acceptances.accept(self._store, messages).runs)
 
     def approve(
         self,

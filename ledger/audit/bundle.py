@@ -16,7 +16,7 @@ import msgspec
 from eventsourcing.domain import OriginatorVersionError
 from msgspec import Struct
 
-from ledger.audit.approvals import describe_approvals
+from ledger.audit.approvals import describe_acceptances, describe_approvals
 from ledger.audit.chain import checked_events
 from ledger.audit.verify import (
     SEAL_TO_STATEMENT,
@@ -285,7 +285,7 @@ def _other_seal(statement: Statement, published: str) -> Diagnostic:
 
 
 def _replay_runs(log: Log, period: str, progress: Progress | None, result: Verification) -> None:
-    """Replay the runs behind the bundle's statement, and list their errata and approvals."""
+    """Replay the runs behind the bundle's statement, and list their errata and reviews."""
     runs = _runs_behind_statement(log, period)
     replays = RunRepeats(log)
     for posted in runs:
@@ -293,3 +293,4 @@ def _replay_runs(log: Log, period: str, progress: Progress | None, result: Verif
         result.runs_repeated += 1
     result.errata = replays.errata
     result.approvals = describe_approvals(log, [posted.run for posted in runs])
+    result.acceptances = describe_acceptances(log, [posted.run for posted in runs])

@@ -7,7 +7,7 @@ from functools import partial
 from msgspec import Struct
 from msgspec.structs import replace
 
-from ledger.audit.approvals import describe_approvals
+from ledger.audit.approvals import describe_acceptances, describe_approvals
 from ledger.audit.explain_claims import explain_claim_line
 from ledger.audit.explain_corrections import CorrectionExplainer, describe_correction
 from ledger.audit.explain_pool import PoolExplainer, share_node, trading_node
@@ -68,6 +68,7 @@ class Explanation(Struct, frozen=True, omit_defaults=True):
     lines: list[ExplainedLine]
     erratum: str | None = None
     approvals: list[str] = []  # of the statement's run, and of the corrections that it bills
+    acceptances: list[str] = []  # of the findings of the same runs
 
 
 def explain(
@@ -110,6 +111,7 @@ def explain(
         lines=explained,
         erratum=erratum,
         approvals=describe_approvals(log, runs, with_reasons=for_auditor),
+        acceptances=describe_acceptances(log, runs, with_details=for_auditor),
     )
 
 

@@ -42,6 +42,7 @@ class Verification(Struct):
         errata: Runs that the current rules do not reproduce, and that a restatement has recorded.
         problems: Each of `diagnostics` as one line of text.
         approvals: For an audit bundle, who approved its runs.
+        acceptances: For an audit bundle, who accepted the findings of its runs, and why.
         trusted: What was not checked, if the verification began at a seal.
     """
 
@@ -53,6 +54,7 @@ class Verification(Struct):
     errata: list[str] = []
     problems: list[str] = []
     approvals: list[str] = []
+    acceptances: list[str] = []
     trusted: str | None = None
     diagnostics: list[Diagnostic] = []
 

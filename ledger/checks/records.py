@@ -49,6 +49,14 @@ def approvals_of(log: Log, run: Run, position: int = LATEST) -> list[Approval]:
     return review.approvals if review else []
 
 
+def latest_posted_position(log: Log, period: str, position: int) -> int:
+    """Return the last log position that the period's latest posted run could see, or 0."""
+    for review in reviews_of(log, period, position):
+        if not review.held and review.run != "preliminary":
+            return review.known
+    return 0
+
+
 def recorded_daily_energy(log: Log, period: str, position: int) -> Iterator[DailyEnergy]:
     """Yield the daily totals that the period's runs recorded, for it and for earlier periods."""
     for entry in log.stream(_review_stream(period), position):

@@ -34,6 +34,8 @@ class CheckReport(Struct, frozen=True, kw_only=True):
         issue_date: The date of issue for which the result was calculated.
         keep_date: Whether the digest is for an approval that keeps the requested date.
         notes: The notes that the statement would carry.
+        new_findings: The number of findings that no acceptance covers.
+        accepted_findings: The number of the other findings.
         held: Why the run would be held or refused, apart from review.
         diagnostics: The same reasons as `held`, with their codes and values.
         digest: Identifies the result for an approval. It is None while an input is missing.
@@ -49,6 +51,8 @@ class CheckReport(Struct, frozen=True, kw_only=True):
     gaps: list[Gap]
     notes: list[str] = []
     findings: list[Finding]
+    new_findings: int
+    accepted_findings: int
     held: list[str]
     diagnostics: list[Diagnostic] = []
     digest: str | None = None
@@ -58,7 +62,7 @@ class CheckReport(Struct, frozen=True, kw_only=True):
 
     @property
     def is_clean(self) -> bool:
-        return not (self.findings or self.held or self.awaits_approval)
+        return not (self.new_findings or self.held or self.awaits_approval)
 
 
 def check(
@@ -85,11 +89,34 @@ def check(
     books = Books(log, facts.known.position)
     today = today or manila_today()
     open_run = _find_run_to_check(books, period, run)
-    request = open_run.request if open_run else _new_request(books, period, run, today)
+    request = open_run.request if open_run else new_request(books, period, run, today)
     request = replace(
         request, date=issued or request.date, allow_gaps=allow_gaps or request.allow_gaps
     )
+    return check_request(
+        facts,
+        request,
+        open_run,
+        today=today,
+        checks_date=bool(issued or open_run),
+        keep_date=keep_date,
+        progress=progress,
+    )
 
+
+def check_request(
+    facts: Facts,
+    request: SettlementRequested,
+    open_run: OpenRun | None,
+    *,
+    today: date,
+    checks_date: bool,
+    keep_date: bool = False,
+    progress: Progress | None = None,
+) -> CheckReport:
+    """Calculate and check a request's run. `open_run` is its entry in the queue, if it has one."""
+    period = request.period
+    books = Books(facts.log, facts.known.position)
     earlier_hold = books.get(RunQueue).review_hold_of(open_run.submission) if open_run else None
     market = Market(facts, progress)
     reviewer = Reviewer(market, books, request, earlier_hold)
@@ -97,7 +124,6 @@ def check(
     checked_run = run_for_request(
         request, books, facts, request.date if keep_date else default_date
     )
-    checks_date = bool(issued or open_run)
     checker = Checker(market, books, checked_run, request.run, today if checks_date else None, None)
 
     refusal = find_refusal(books, facts, request)
@@ -107,7 +133,10 @@ def check(
     if not (refusal and period in books.periods):
         with collect_holds(obstacles):
             verdict = reviewer.review(checker, checked_run, default_date)
-    checked = verdict.checked if verdict else checker.check_what_there_is()
+    if verdict:
+        checked = verdict.checked
+    else:
+        checked = reviewer.accepted_findings.mark(checker.check_what_there_is())
     review = review_for(facts, books, period, earlier_hold)
     report = _report_checks(request.run, checked_run, checked, obstacles, review)
     return _add_verdict(replace(report, keep_date=keep_date), verdict)
@@ -129,7 +158,7 @@ def _is_held(open_run: OpenRun | None, request: SettlementRequested) -> bool:
     return bool(open_run and open_run.is_held and open_run.request.date == request.date)
 
 
-def _new_request(books: Books, period: str, kind: RunKind | None, on: date) -> SettlementRequested:
+def new_request(books: Books, period: str, kind: RunKind | None, on: date) -> SettlementRequested:
     """Return a request of a kind: by default a final run, or an adjustment of a final period."""
     kind = kind or ("adjustment" if period in books.periods else "final")
     reason = "to be given" if kind == "restatement" else None
@@ -145,6 +174,8 @@ def _report_checks(
 ) -> CheckReport:
     """Report a run's totals, gaps and findings, and what would hold or refuse it."""
     figures = checked[0].figures
+    findings = [finding for period in checked for finding in period.findings]
+    accepted_count = sum(finding.accepted for finding in findings)
     return CheckReport(
         period=run.period,
         run=kind,
@@ -153,7 +184,9 @@ def _report_checks(
         allow_gaps=run.allow_gaps,
         summary=summarize(checked[0]),
         gaps=list_gaps(figures) if figures else [],
-        findings=[finding for period in checked for finding in period.findings],
+        findings=findings,
+        new_findings=len(findings) - accepted_count,
+        accepted_findings=accepted_count,
         held=[str(obstacle) for obstacle in obstacles],
         diagnostics=obstacles,
         review=review,

@@ -5,6 +5,7 @@ from datetime import date
 
 from msgspec.structs import replace
 
+from ledger.checks.acceptances import AcceptedFindings
 from ledger.checks.approvals import find_unused_approvals
 from ledger.checks.checker import CheckedPeriod, Checker
 from ledger.checks.digest import digest_of
@@ -41,12 +42,17 @@ class ReviewVerdict:
         return [finding for period in self.checked for finding in period.findings]
 
     @property
+    def new_findings(self) -> list[Finding]:
+        """The findings that no acceptance covers."""
+        return [finding for finding in self.findings if not finding.accepted]
+
+    @property
     def holds(self) -> bool:
-        """Whether the run must wait for an approval. A preliminary run never waits."""
+        """Whether the run must wait for an officer. A preliminary run never waits."""
         if self.result.kind == "preliminary" or self.approvals:
             return False
         if self.mode == "findings":
-            return bool(self.findings)
+            return bool(self.new_findings)
         return self.mode == "always"
 
     def records(self, request: int) -> list[RunReviewed]:
@@ -73,7 +79,7 @@ class HeldForReview(Held):
     """A run lacks only an approval. `verdict` has the result that would be released today."""
 
     def __init__(self, verdict: ReviewVerdict, hold: ReviewHold) -> None:
-        findings = verdict.findings[:_MAX_FINDINGS_IN_REASONS]
+        findings = verdict.new_findings[:_MAX_FINDINGS_IN_REASONS]
         reasons = [finding.as_diagnostic() for finding in findings]
         super().__init__([_describe_needed_approval(verdict, hold), *reasons])
         self.verdict = verdict
@@ -99,6 +105,7 @@ class Reviewer:
         self._request = request
         self._earlier_hold = earlier_hold
         self._approvals = find_unused_approvals(market.facts, request.period)
+        self.accepted_findings = AcceptedFindings(market.facts, request.period)
         self._results_by_date: dict[date, RunResult] = {}
 
     @property
@@ -115,19 +122,21 @@ class Reviewer:
         """Return the verdict with the result to post. Raises Held if the run cannot be posted.
 
         A run that was never held is issued on its requested date. A held run is issued on the day
-        of its release, unless an approval with `keep_date` releases it. The amounts can depend on
-        that date, so each approval is compared with the result for the date that it implies.
+        of its release, unless an approval or an acceptance with `keep_date` releases it. The
+        amounts can depend on that date, so each approval is compared with the result for the date
+        that it implies.
         """
         requested_date = self._request.date
         release_date = self.release_date(today)
         default_date = release_date if was_held else requested_date
-        may_keep_date = any(approval.fact.keep_date for approval in self._approvals)
+        approval_keeps_date = any(approval.fact.keep_date for approval in self._approvals)
+        may_keep_date = approval_keeps_date or self.accepted_findings.any_keeps_date(receipt)
         first_date = requested_date if may_keep_date else default_date
 
         run = run_for_request(self._request, self._books, self._facts, first_date)
         checker = Checker(self._market, self._books, run, self._request.run, today, receipt)
         verdict = self.review(checker, run, default_date)
-        if not verdict.approvals:
+        if not (verdict.approvals or self._acceptance_keeps_date(verdict, receipt)):
             verdict = self._review_for_date(verdict, default_date)
         if verdict.holds:
             verdict = self._review_for_date(verdict, release_date)
@@ -150,10 +159,23 @@ class Reviewer:
             checked = [checker.check_the_date()]
         else:
             result, checked = checker.calculate(request.reason)
+        checked = self.accepted_findings.mark(checked)
         self._results_by_date[run.issued] = result
         digest = digest_of(result)
         approvals = self._approvals_of(digest, run, default_date)
         return ReviewVerdict(result, digest, checked, mode, approvals)
+
+    def _acceptance_keeps_date(self, verdict: ReviewVerdict, request_receipt: int) -> bool:
+        """Return whether an acceptance with `keep_date` is what releases the run.
+
+        It is not if the run was requested after it, or was still held for review after it.
+        """
+        acceptance = self.accepted_findings.find_last_needed(verdict.findings)
+        if verdict.mode != "findings" or acceptance is None:
+            return False
+        if self._earlier_hold and self._earlier_hold.position >= acceptance.position:
+            return False
+        return acceptance.keeps_date_of(request_receipt)
 
     def _review_for_date(self, verdict: ReviewVerdict, issued: date) -> ReviewVerdict:
         """Return the verdict for another date of issue. Findings do not depend on that date."""
@@ -195,23 +217,28 @@ class Reviewer:
             keep_date_digest = None
         known = self._facts.known
         last_receipt = receipts.last_receipt_at(self._facts.log, known.position)
-        return ReviewHold(verdict.mode, last_receipt, known.hidden, keep_date_digest)
+        return ReviewHold(
+            verdict.mode, last_receipt, known.hidden, keep_date_digest, known.position
+        )
 
 
 def _describe_needed_approval(verdict: ReviewVerdict, hold: ReviewHold) -> Diagnostic:
     """Say why a run is held for review, how to approve it, and when it would be issued."""
     run = verdict.result.run
-    finding_count = len(verdict.findings)
-    if verdict.mode == "findings":
-        message = f"for review: the result has {plural(finding_count, 'finding')}"
-        detail = "The run goes ahead once the data is corrected or the result is approved."
-    else:
-        message = "for review: the result needs approval"
-        detail = "The run was held under `review: always`."
+    finding_count = len(verdict.new_findings)
     hint = (
         f"review the result with `wesm-ledger check {run.period}`, and approve it with"
         f" `wesm-ledger approve {run.period} --by NAME --digest {verdict.digest}`"
     )
+    if verdict.mode == "findings":
+        message = f"for review: the result has {plural(finding_count, 'new finding')}"
+        detail = (
+            "The run goes ahead once the data is corrected, the result is approved, or each finding"
+            f" is accepted with `wesm-ledger accept {run.period} ID --by NAME --reason TEXT`."
+        )
+    else:
+        message = "for review: the result needs approval"
+        detail = "The run was held under `review: always`."
     values: dict[str, Value] = {
         "period": run.period,
         "digest": verdict.digest,

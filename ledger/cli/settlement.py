@@ -35,6 +35,15 @@ SECTION = "Settlement"
 _ACCOUNT_COLUMNS = ("period", "kind", "for_period", "billed_to", "state", "amount")
 _PRICE_COLUMNS = ("interval_end", "resource", "price", "step", "clause", "past_intervals")
 
+KeepDate = Annotated[
+    bool,
+    typer.Option(
+        "--keep-date",
+        help="Issue the run on its requested date, instead of the day of its release."
+        " Use this when you load past periods.",
+    ),
+]
+
 app = typer.Typer()
 
 
@@ -118,7 +127,7 @@ def check(
 ) -> None:
     """Show a period's totals, gaps and findings, without posting anything.
 
-    The exit status is 1 if there is a finding, or if the run would be held.
+    The exit status is 1 if a finding is not accepted, or if the run would be held.
     """
     from ledger.cli.printing.checks import print_check
     from ledger.service import review
@@ -223,6 +232,43 @@ def _confirm_request(store: "Store", request: "SettlementRequested") -> None:
 
 @app.command(
     rich_help_panel=SECTION,
+    epilog=example("accept 2026-06 meter_dead-0123456789ab --by NAME --reason 'shut for repairs'"),
+)
+def accept(
+    period: Period,
+    findings: Annotated[
+        list[str],
+        typer.Argument(metavar="FINDING...", help="The findings' ids, as `check` lists them."),
+    ],
+    by: Annotated[
+        str, typer.Option(metavar="NAME", help="Who accepts the findings. It is kept in the log.")
+    ],
+    reason: Annotated[str, typer.Option(metavar="TEXT", help="Why the findings are not mistakes.")],
+    until: Annotated[
+        str | None,
+        typer.Option(metavar="PERIOD", help="Also accept them in later periods, up to this one."),
+    ] = None,
+    keep_date: KeepDate = False,
+    db: Db = DEFAULT_DB,
+) -> None:
+    """Accept findings that are not mistakes, so that they no longer hold a run.
+
+    An acceptance does not cover a run in which the amount at stake is more than 1.5 times as large.
+    A held run is issued when its last finding is accepted.
+    """
+    from ledger.cli.printing.runs import print_acceptances
+    from ledger.service import acceptances
+
+    messages = acceptances.build_acceptances(
+        period, findings, by=by, reason=reason, until=until, keep_date=keep_date
+    )
+    with store_at(db) as store, show_progress(f"Checking {period}") as progress:
+        result = acceptances.accept(store, messages, progress=progress)
+    print_acceptances(result)
+
+
+@app.command(
+    rich_help_panel=SECTION,
     epilog=example("approve 2026-06 --by NAME --reason 'an outage explains the losses'"),
 )
 def approve(
@@ -241,14 +287,7 @@ def approve(
             help="The digest of the result, as `check` prints it. [default: the held result]",
         ),
     ] = None,
-    keep_date: Annotated[
-        bool,
-        typer.Option(
-            "--keep-date",
-            help="Issue the run on its requested date, instead of the day of its release."
-            " Use this when you load past periods.",
-        ),
-    ] = False,
+    keep_date: KeepDate = False,
     db: Db = DEFAULT_DB,
 ) -> None:
     """Approve a result that is held for review.

@@ -28,6 +28,24 @@ def finding_id(check: str, subjects: Iterable[str]) -> str:
     return f"{check}-{sha256(content.encode()).hexdigest()[:_ID_HEX_DIGITS]}"
 
 
+class Acceptance(Struct, frozen=True, kw_only=True):
+    """An officer's acceptance, as it applies to one finding.
+
+    Attributes:
+        period: The period for which the finding was accepted.
+        until_period: The last period that the acceptance covers, if it names one.
+        pesos: The amount that was at stake when the finding was accepted.
+        message: Names the message that carried the acceptance.
+    """
+
+    by: str
+    reason: str
+    period: str
+    until_period: str | None = None
+    pesos: Money | None = None
+    message: str
+
+
 class Finding(Struct, frozen=True, kw_only=True):
     """Something that a person should look at before a run is posted.
 
@@ -40,6 +58,8 @@ class Finding(Struct, frozen=True, kw_only=True):
         pesos: An estimate of the amount at stake.
         messages: Some of the inbound messages that carried the data in question.
         diagnostic: The texts in parts, with a code and values. Release 0.2.0 stored none.
+        accepted: Whether an acceptance covers the finding, so that it does not hold the run.
+        acceptance: That acceptance.
     """
 
     id: str = ""
@@ -53,6 +73,8 @@ class Finding(Struct, frozen=True, kw_only=True):
     pesos: Money | None = None
     messages: list[str] = []
     diagnostic: Diagnostic | None = None
+    accepted: bool = False
+    acceptance: Acceptance | None = None
 
     def __post_init__(self) -> None:
         if not self.id:
@@ -61,7 +83,7 @@ class Finding(Struct, frozen=True, kw_only=True):
     def as_diagnostic(self) -> Diagnostic:
         """Return the whole finding as a diagnostic, for the reasons and warnings of a run.
 
-        The code is the check's name, and the values include the finding's id and subjects.
+        The code is the check's name. The message begins with the id, which begins with that name.
         """
         texts = self.diagnostic or Diagnostic(self.check, self.message, hint=self.remedy)
         details = [texts.detail] if texts.detail else []
@@ -69,11 +91,13 @@ class Finding(Struct, frozen=True, kw_only=True):
             details.append(f"About PHP {self.pesos:,} is at stake.")
         if self.messages:
             details.append(f"See {' and '.join(self.messages[:_SOURCES_IN_TEXT])}.")
+        if self.acceptance:
+            details.append(f"Accepted by {self.acceptance.by}: {self.acceptance.reason}")
         return Diagnostic(
             self.check,
-            f"{self.check}: {texts.message}",
+            f"{self.id}: {texts.message}",
             "\n".join(details),
-            texts.hint,
+            "" if self.accepted else texts.hint,
             texts.values | {"finding": self.id, "subjects": self.subjects},
         )
 

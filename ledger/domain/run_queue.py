@@ -37,12 +37,14 @@ class ReviewHold(Struct, frozen=True):
         seen: The last receipt that the run could see.
         hidden: The ranges of receipts up to `seen` that the run could not see.
         keep_date_digest: The digest of the result as of the requested date, if there was one.
+        position: The last log position that the run could see.
     """
 
     mode: ReviewMode
     seen: int
     hidden: list[tuple[int, int]] = []
     keep_date_digest: str | None = None
+    position: int = 0
 
     def could_see(self, receipt: int) -> bool:
         return _is_visible(receipt, self.seen, self.hidden)

@@ -7,6 +7,7 @@ from datetime import date
 import numpy as np
 from msgspec import structs
 
+from ledger.domain.review import finding_id
 from ledger.messages import facts
 from ledger.messages.facts import Fact, RunKind
 from ledger.messages.inbound import Message
@@ -78,6 +79,8 @@ def _period_messages(
         yield publisher.facts([adjust])
     if period == shift(ESTIMATED_IN, 1):
         yield from _late_meter_messages(market, publisher)
+    if period == ESTIMATED_IN:
+        yield publisher.facts([_accept_estimate()])
     yield publisher.facts([_request(period, "final", _FINAL_DAY)])
     if period == MISTAKE_IN:  # the run is held for review, and goes ahead when this arrives
         yield publisher.rows(corrected, revision=2)
@@ -90,6 +93,16 @@ def _split_off_meter(readings: Rows) -> tuple[Rows, Rows]:
     intervals = readings.interval[is_metered]
     meter_data = table(METER_DATA, [_METER], intervals, delivered_kwh=withdrawal_kwh)
     return readings.take(np.flatnonzero(~is_metered)), meter_data
+
+
+def _accept_estimate() -> Fact:
+    """Accept the finding about the meter that lacks a week, so that the final run goes ahead."""
+    return facts.FindingAccepted(
+        period=ESTIMATED_IN,
+        finding=finding_id("estimated", [_METER, _METERED_LOAD]),
+        by="Demo officer",
+        reason="The meter's modem failed. Its data will be collected on site.",
+    )
 
 
 def _late_meter_messages(market: SyntheticMarket, publisher: Publisher) -> Iterator[list[Message]]:
@@ -156,11 +169,7 @@ def _opening() -> list[Fact]:
             correction_documents="credit_note",
             estimation="auto",
         ),
-        # The finding about the estimated meter would otherwise wait for an officer.
-        facts.SettingsChanged(from_period=ESTIMATED_IN, review="none"),
-        facts.SettingsChanged(
-            from_period=_FIVE_MINUTES_FROM, interval_minutes=5, review="findings"
-        ),
+        facts.SettingsChanged(from_period=_FIVE_MINUTES_FROM, interval_minutes=5),
         facts.MeterRegistered(meter=_METER, resource=_METERED_LOAD),
     ]
 

@@ -4,13 +4,13 @@ from collections.abc import Callable
 
 from ledger.diagnostics import Diagnostic
 from ledger.errors import LedgerError
-from ledger.messages.facts import SettlementRequested
+from ledger.messages.facts import SequencedFact
 from ledger.messages.framing import unframed
 from ledger.messages.inbound import Message, parse
 from ledger.messages.origin import Origin, Record, Refusal
 from ledger.runner import RunOutcome, process_requests
 from ledger.service.store import Store
-from ledger.settlement.facts import refusals
+from ledger.settlement.facts import acceptance_queue, refusals
 from ledger.settlement.facts.intake import ingest
 from ledger.store.log import LATEST, Log
 from ledger.store.records import OperatorActed
@@ -32,6 +32,7 @@ def retry_refusal(store: Store, number: int, on_run: Callable[[RunOutcome], None
     log = store.open()
     parsed = _parse_again(_find_refusal(log, number), number)
     with log.transaction():
+        decision_count = acceptance_queue.count_decisions(log)
         ingested = ingest(log, [parsed])
         if ingested.refusals:
             raise LedgerError(ingested.refusals[0].problem)
@@ -49,6 +50,10 @@ def retry_refusal(store: Store, number: int, on_run: Callable[[RunOutcome], None
             refused_run = "the run is refused again, and is listed as a new refusal"
             raise LedgerError(outcome.diagnostics[0].located(refused_run))
         on_run(outcome)
+    refused_acceptances = acceptance_queue.find_refusals_after(log, decision_count)
+    if refusal := refused_acceptances.get(ingested.last_receipt):
+        refused_again = "the acceptance is refused again, and is listed as a new refusal"
+        raise LedgerError(refusal.problem.located(refused_again))
 
 
 def _find_refusal(log: Log, number: int) -> Refusal:
@@ -80,8 +85,8 @@ def _parse_again(refusal: Refusal, number: int) -> Message | Refusal:
     (parsed,) = parse([Record(refusal.value, refusal.origin, refusal.attributes)])
     if isinstance(parsed, Message):
         parsed.record.origin = Origin(f"refusal {number}")
-        if isinstance(parsed.fact, SettlementRequested):
-            # A request is stored before its run is refused, so its own id is already used.
+        if isinstance(parsed.fact, SequencedFact):
+            # Such a message is stored before it is refused, so its own id is already used.
             parsed.source = _RETRY_SOURCE
             parsed.id = str(number)
     return parsed

@@ -127,19 +127,19 @@ def approve(
     outcomes = process_requests(log, progress=progress)
     posted = [run for run in outcomes if run.state == "done" and run.request.period == period]
     if posted:
-        return ApproveResult(approval, outcomes, None, _describe_issue_date(posted[0]))
+        return ApproveResult(approval, outcomes, None, describe_issue_date(posted[0]))
     still_held = _describe_remaining_hold(log, period, keep_date)
     return ApproveResult(approval, outcomes, still_held, _describe_future_issue_date(keep_date))
 
 
-def _describe_issue_date(outcome: RunOutcome) -> Diagnostic:
-    """State the date of issue of a run that an approval has released."""
+def describe_issue_date(outcome: RunOutcome) -> Diagnostic:
+    """State the date of issue of a run that an officer has released."""
     request = outcome.request
     detail = ""
     if outcome.issue_date != request.date:
         detail = (
             f"It was requested for {request.date}. A held run is issued on the day of its release,"
-            " unless it is approved with --keep-date."
+            " unless it is released with --keep-date."
         )
     return Diagnostic(
         "issue_date",

@@ -2,6 +2,7 @@
 
 from msgspec import Struct
 
+from ledger.domain.acceptances import AcceptanceDecided, AcceptanceQueued
 from ledger.domain.allocation import AllocationRecorded, RegisterState
 from ledger.domain.billing_period import (
     FinalRunRecorded,
@@ -50,6 +51,8 @@ BODIES: dict[str, type[Struct]] = {
     "run.held": RunHeld,
     "run.ended": RunEnded,
     "run.reviewed": RunReviewed,
+    "acceptance.queued": AcceptanceQueued,
+    "acceptance.decided": AcceptanceDecided,
     "period.previewed": PreliminaryRunRecorded,
     "period.finalised": FinalRunRecorded,
     "period.issued": StatementRecorded,

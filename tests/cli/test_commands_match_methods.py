@@ -14,6 +14,7 @@ from typer.testing import CliRunner
 
 from ledger import Ledger
 from ledger.cli.main import app
+from ledger.domain.review import finding_id
 from tests.support import message, write_messages
 
 COMMANDS = get_command(app).commands
@@ -31,6 +32,7 @@ RENAMED_OPTIONS = {
     "--retry": "number",
     "--explain": "counterparty",
 }
+LATE = finding_id("date_late", [])
 TERMINAL_OPTIONS = {"--db", "--format", "--yes"}
 
 
@@ -122,6 +124,8 @@ ON_A_SMALL_LEDGER = [
     pair("settle 2025-02 --date 2025-03-02", "settle", "2025-02", date="2025-03-02"),
     pair("settle 2025-01 --run adjustment --date 2025-03-02", "settle", "2025-01",
          run="adjustment", date="2025-03-02", compare=returned_the_event_too),
+    pair(f"accept 2025-02 {LATE} --by Ana --reason checked --keep-date", "accept", "2025-02", LATE,
+         "Ana", "checked", keep_date=True, compare=released_the_run),
     pair("approve 2025-02 --by Ana --reason checked", "approve", "2025-02", "Ana",
          reason="checked", compare=released_the_run),
     pair("redistribute A kwh.txt --amount 100 --received 2025-03-10 --output credits.csv"

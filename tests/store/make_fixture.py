@@ -120,6 +120,8 @@ def meter_review_and_allocate(story):
     }
     story.send("contracts.declared", rows=[{"interval_end": end, **contract}])
     assert story.request("2025-05", allow_gaps=True).state == "held"
+    finding = story.outcomes[-1].findings[0]
+    story.text("accept", "2025-05", finding.id, "--by", "An Officer", "--reason", "it is known")
     story.text("approve", "2025-05", "--by", "An Officer", "--reason", "the gaps are known")
     story.send("settings.changed", from_period="2025-06", review="none", allocation="off")
 

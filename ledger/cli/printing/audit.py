@@ -77,12 +77,12 @@ def print_reconciliation(result: "ReconcileResult", output: Format) -> None:
 
 
 def print_verification(verification: "Verification", output: Format) -> None:
-    """Print what was verified, and list any errata and approvals on standard error."""
+    """Print what was verified, and list any errata and reviews on standard error."""
     if output is Format.json:
         print_json(verification)
     else:
         print_rows([verification], _VERIFICATION_COLUMNS, output)
     for erratum in verification.errata:
         print_diagnostic(as_diagnostic(erratum).located("erratum"), "note")
-    for approval in verification.approvals:
-        print_notice(approval)
+    for sentence in (*verification.approvals, *verification.acceptances):
+        print_notice(sentence)

@@ -32,6 +32,7 @@ _FINDING_COLUMNS = (
     "remedy",
     "messages",
     "id",
+    "accepted",
 )
 _TOTAL_LABELS = {
     "injection_mwh": "injected (MWh)",
@@ -48,31 +49,29 @@ _MAX_RESOURCES_PER_GAP = 3
 
 
 def print_check(report: "CheckReport", output: Format) -> None:
-    """Print a check report, and say on standard error if the run has any problem."""
+    """Print a check report, and end with the counts of new and accepted findings."""
     if output is Format.json:
         print_json(report)
     elif output is Format.csv:
         print_rows(report.findings, _FINDING_COLUMNS, output)
     else:
         print_check_report(report)
-    if report.is_clean:
-        return
-    print_notice(_summarize_problems(report))
     if output is not Format.table:
         for reason in report.diagnostics:
             print_diagnostic(reason, "held")
-
-
-def _summarize_problems(report: "CheckReport") -> str:
-    """Return one sentence that counts a run's findings and says whether it would be held."""
-    problems = []
-    if report.findings:
-        problems.append(f"has {plural(len(report.findings), 'finding')}")
     if report.held:
-        problems.append("would be held")
+        print_notice(f"The {report.run} run of {report.period} would be held.")
     elif report.awaits_approval:
-        problems.append("would wait for approval")
-    return f"The {report.run} run of {report.period} {', and '.join(problems)}."
+        print_notice(f"The {report.run} run of {report.period} would wait for approval.")
+    if output is Format.table:
+        print(_count_findings(report))
+    elif report.findings:
+        print_notice(_count_findings(report))
+
+
+def _count_findings(report: "CheckReport") -> str:
+    """Return a line such as "2 new findings, 1 accepted."."""
+    return f"{plural(report.new_findings, 'new finding')}, {report.accepted_findings:,} accepted."
 
 
 def print_check_report(report: "CheckReport") -> None:
@@ -93,8 +92,14 @@ def print_check_report(report: "CheckReport") -> None:
         for reason in report.diagnostics:
             print_text(reason.render("held"))
     print_heading("\nFindings" if report.findings else "\nNo findings.")
-    print_findings(report.findings)
+    for finding in sorted(report.findings, key=lambda finding: finding.accepted):
+        print_text(_render_finding(finding))
     _print_review_state(report)
+
+
+def _render_finding(finding: Finding) -> str:
+    """Return a finding's text for a terminal. An accepted finding is shown as a note."""
+    return finding.as_diagnostic().render("note" if finding.accepted else "finding")
 
 
 def print_findings(findings: Sequence[Finding], write: Callable[[str], None] = print_text) -> None:
@@ -103,26 +108,28 @@ def print_findings(findings: Sequence[Finding], write: Callable[[str], None] = p
     for finding in findings:
         counts[finding.check] += 1
         if counts[finding.check] <= _MAX_FINDINGS_PER_CHECK:
-            write(finding.as_diagnostic().render("finding"))
+            write(_render_finding(finding))
     for check, count in counts.items():
         if count > _MAX_FINDINGS_PER_CHECK:
             omitted = plural(count - _MAX_FINDINGS_PER_CHECK, "more finding")
-            write(f"{omitted} of {check}: `wesm-ledger check PERIOD --format csv` lists them all.")
+            write(f"{omitted} of {check}: `wesm-ledger check PERIOD` lists them all.")
 
 
 def _print_review_state(report: "CheckReport") -> None:
-    """Print the result's digest, who has approved it, and how to approve it."""
+    """Print the result's digest, who has approved it, and how to release the run."""
     if report.digest:
         print(f"\nDigest: {report.digest}")
     for approval in report.approvals:
         reason = f": {approval.reason}" if approval.reason else ""
         print_text(f"Approved by {approval.by}{reason}")
+    flags = " --keep-date" if report.keep_date else ""
+    if report.new_findings and report.review == "findings":
+        command = f"wesm-ledger accept {report.period} ID --by NAME --reason TEXT"
+        print(f"To accept a finding: {command}{flags}")
     if report.awaits_approval and report.digest:
         command = f"wesm-ledger approve {report.period} --by NAME --digest {report.digest}"
-        if report.keep_date:
-            command += " --keep-date"
-        print(f"To approve this result: {command}")
-    elif report.review == "none" and report.findings:
+        print(f"To approve this result: {command}{flags}")
+    elif report.review == "none" and report.new_findings:
         print(
             "Review is off, so these findings would not hold the run."
             " The setting `review` turns it on."

@@ -24,8 +24,8 @@ def print_explanation(explanation: "Explanation", output: Format) -> None:
     else:
         _print_trees(trees)
         print(f"Total: {explanation.total:,}. {_LEGEND}")
-        for approval in explanation.approvals:
-            print_text(approval)
+        for sentence in (*explanation.approvals, *explanation.acceptances):
+            print_text(sentence)
     if explanation.erratum:
         print_diagnostic(as_diagnostic(explanation.erratum).located("erratum"), "note")
     collapsed_days = (row["day"] for tree in trees for row in flattened(tree) if row["day"])

@@ -5,13 +5,14 @@ from typing import TYPE_CHECKING
 from ledger.cli.options import Format
 from ledger.cli.printing.checks import print_findings
 from ledger.cli.printing.statements import print_lines, print_statement
-from ledger.cli.terminal import print_diagnostic, print_json, print_notice, print_rows
+from ledger.cli.terminal import print_diagnostic, print_json, print_notice, print_rows, print_text
 from ledger.diagnostics import Diagnostic
 from ledger.domain.billing_period import PeriodAdjusted
 from ledger.messages.statement import Statement
 from ledger.service.runs import Restatement, SettleResult, restated_periods
 
 if TYPE_CHECKING:
+    from ledger.service.acceptances import AcceptResult
     from ledger.service.results import RunOutcome
 
 _RESTATED_POOL_COLUMNS = (
@@ -36,6 +37,21 @@ def print_outcome(outcome: "RunOutcome") -> None:
         # The reasons for a hold already include the findings.
         for reason in outcome.diagnostics:
             print_diagnostic(reason, outcome.state)
+
+
+def print_acceptances(result: "AcceptResult") -> None:
+    """Print each acceptance with the command that withdraws it, and the runs that it affected."""
+    for accepted in result.accepted:
+        acceptance = accepted.acceptance
+        message = accepted.message
+        for period, pesos in accepted.pesos_by_period.items():
+            at_stake = f", with PHP {pesos:,} at stake" if pesos else ", for one run"
+            print_text(f"{acceptance.by} accepted {acceptance.finding} of {period}{at_stake}.")
+        print_text(f"  To withdraw this: wesm-ledger retract {message.source} {message.id}")
+    for outcome in result.runs:
+        print_outcome(outcome)
+    for notice in result.issue_notices:
+        print_text(notice.render("note"))
 
 
 def print_settlement(result: SettleResult, output: Format) -> None:

@@ -13,7 +13,7 @@ from ledger.files.importing.replacing import NOTHING_REPLACED, plan_replacement
 from ledger.files.importing.report import ImportReport, MessageState
 from ledger.files.importing.years import WrongYearDetector
 from ledger.files.options import ImportOptions
-from ledger.messages.facts import ClaimFact, PaymentReceived, SettlementRequested
+from ledger.messages.facts import ClaimFact, FindingAccepted, PaymentReceived, SettlementRequested
 from ledger.messages.inbound import Message
 from ledger.messages.origin import Refusal
 from ledger.runner import process_requests
@@ -21,7 +21,7 @@ from ledger.settlement.allocation.tax_in_payments import find_payments_with_tax
 from ledger.settlement.books.books import Books
 from ledger.settlement.claims.accounts import ClaimAccounts
 from ledger.settlement.claims.filing import describe_open_claim_dates
-from ledger.settlement.facts import corrections
+from ledger.settlement.facts import acceptance_queue, corrections
 from ledger.settlement.facts.facts import Facts
 from ledger.settlement.facts.intake import IngestResult, ingest
 from ledger.store import receipts
@@ -64,6 +64,7 @@ def import_parts(
     session = _ImportSession(log, runs_requests=True)
     session.store(parts, replace)
     session.run_requests()
+    session.report_refused_acceptances()
     for warning in session.find_warnings():
         notify(warning)
     return session.report
@@ -95,6 +96,7 @@ class _ImportSession:
         self._runs_requests = runs_requests
         self._first_receipt: int | None = None
         self._last_receipt = 0
+        self._earlier_decision_count = acceptance_queue.count_decisions(log)
         self._year_detector = WrongYearDetector()
         self._buyers_by_file: dict[str, set[tuple[str, str]]] = {}
         self._has_claims = False
@@ -109,13 +111,21 @@ class _ImportSession:
             return
         for batch in _split_into_batches(parts):
             self._store_batch(batch)
-            if self._runs_requests and _is_request(batch[-1]):
+            if self._runs_requests and (_is_request(batch[-1]) or _is_acceptance(batch[-1])):
                 self.run_requests()
 
     def run_requests(self) -> None:
         """Try every queued run, and keep the latest outcome of each in the report."""
         for outcome in process_requests(self._log):
             self.report.outcomes[outcome.receipt] = outcome
+
+    def report_refused_acceptances(self) -> None:
+        """Add this import's refused acceptances to the report, whichever worker refused them."""
+        refusals = acceptance_queue.find_refusals_after(self._log, self._earlier_decision_count)
+        own_receipts = range(self._first_receipt or 0, self._last_receipt + 1)
+        for receipt, refusal in refusals.items():
+            if receipt in own_receipts:
+                self.report.refusals.append(refusal)
 
     def _record_buyers(self, part: Part) -> Part:
         """Keep a contract declaration's buyers for a later check, and return the part unchanged."""
@@ -218,15 +228,24 @@ def _is_request(item: Message | Refusal) -> bool:
     return isinstance(item, Message) and isinstance(item.fact, SettlementRequested)
 
 
+def _is_acceptance(item: Message | Refusal) -> bool:
+    return isinstance(item, Message) and isinstance(item.fact, FindingAccepted)
+
+
 def _split_into_batches(parts: Iterable[Part]) -> Iterator[Part]:
     """Regroup parts into batches of bounded size, without splitting a table.
 
-    A request for a run always ends its batch, so that the run sees no later line.
+    A request for a run always ends its batch, so that the run sees no later line. So does the last
+    of a series of acceptances.
     """
     batch: list[Message | Refusal] = []
     batch_rows = 0
     for part in parts:
         for item in part:
+            if batch and _is_acceptance(batch[-1]) and not _is_acceptance(item):
+                yield batch
+                batch = []
+                batch_rows = 0
             batch.append(item)
             batch_rows += _estimate_rows(item)
             if _is_request(item):

@@ -48,6 +48,7 @@ FACT_KINDS: dict[str, type[Fact]] = {
     "prior-surplus": facts.PriorSurplusDeclared,
     "lump-sums": facts.LumpSumReceived,
     "pass-ons": facts.PassOnReported,
+    "acceptances": facts.FindingAccepted,
     "approvals": facts.SettlementApproved,
     "retractions": facts.MessageRetracted,
 }

@@ -77,6 +77,7 @@ _EXAMPLES = {
         "0001234,2025-02,198,DU-A,2025-05-20",
         "0005678,2025-02,75,DU-A,2025-05-20",
     ],
+    "acceptances": ["2025-03,meter_dead-0123456789ab,A. Reviewer,The plant was shut for repairs"],
     "approvals": ["2025-03,0123456789abcdef,A. Reviewer,The outage explains the losses"],
     "retractions": ["table,readings-0123456789abcdef,metering,The wrong month's file"],
     "pairs": ["GENCO,DU-A,1000.00,vatable,120.00,20.00,2025-03"],

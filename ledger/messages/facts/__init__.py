@@ -39,8 +39,10 @@ from ledger.messages.facts.registrations import (
     TaxStatusDeclared,
 )
 from ledger.messages.facts.requests import (
+    FindingAccepted,
     MessageRetracted,
     RunKind,
+    SequencedFact,
     SettlementApproved,
     SettlementRequested,
 )
@@ -59,6 +61,7 @@ __all__ = [
     "DistributionDeferred",
     "DistributionReleased",
     "Fact",
+    "FindingAccepted",
     "GeneratorsListed",
     "HolidayDeclared",
     "InterventionDeclared",
@@ -75,6 +78,7 @@ __all__ = [
     "ResourceRegistered",
     "ResourcesObserved",
     "RunKind",
+    "SequencedFact",
     "SettingsChanged",
     "SettlementApproved",
     "SettlementRequested",

@@ -1,4 +1,4 @@
-"""Messages that ask the ledger to act: to run a period, approve a result or retract a message."""
+"""Messages that ask the ledger to act: to run a period, release a held run or retract a message."""
 
 from typing import Literal
 
@@ -55,6 +55,50 @@ class SettlementApproved(Fact, kw_only=True, frozen=True):
             raise invalid_field(
                 "missing_name", "by", "`by` is blank", hint="give the name of who approves"
             )
+
+
+class FindingAccepted(Fact, kw_only=True, frozen=True):
+    """Accepts a finding by its id, so that the finding no longer holds a run.
+
+    It covers the runs of `period`, and of later periods up to `until_period`, while the amount at
+    stake is at most 1.5 times what it was. If this acceptance releases a held run, `keep_date`
+    issues that run as of its requested date.
+    """
+
+    TYPE = "wesm.finding.accepted"
+    TOPIC = "runs"
+    KEY = ("period", "finding", "by")
+
+    period: Period
+    finding: Id
+    by: Id
+    reason: Text
+    until_period: Period | None = None
+    keep_date: bool = False
+
+    def check(self) -> None:
+        if not self.by.strip():
+            raise invalid_field(
+                "missing_name", "by", "`by` is blank", hint="give the name of who accepts"
+            )
+        if not self.reason.strip():
+            raise invalid_field(
+                "missing_reason",
+                "reason",
+                "`reason` is blank",
+                hint="say why the finding is not a mistake",
+            )
+        if self.until_period and self.until_period < self.period:
+            raise invalid_field(
+                "periods_out_of_order",
+                "until_period",
+                f"`until_period` is {self.until_period}, which is before {self.period}",
+                hint="give the last period that the acceptance covers, or leave it out",
+            )
+
+
+# These act on the messages before them and on no later one, so each needs a cut on Kafka.
+SequencedFact = SettlementRequested | FindingAccepted
 
 
 class MessageRetracted(Fact, kw_only=True, frozen=True):

@@ -3,6 +3,7 @@
 A request's cut is the offset of each inbound partition when the request was published. Partitions
 are read at different speeds, so the log may already hold later messages when the run starts. Those
 are hidden from the run, so that its statement does not depend on the speed of reading.
+An acceptance waits its turn among the requests, and has a cut in the same way.
 """
 
 from bisect import bisect_left
@@ -11,6 +12,7 @@ from datetime import date
 
 import numpy as np
 
+from ledger.domain.acceptances import AcceptanceQueued
 from ledger.domain.billing_period import Cutoff
 from ledger.domain.run_queue import QueueState, RunRequested
 from ledger.settlement.facts import ranges
@@ -21,8 +23,10 @@ from ledger.store.records import MessagesReceived
 # The tracking table stores each partition's next offset under this prefix.
 OFFSETS = "kafka:"
 
+QueuedMessage = RunRequested | AcceptanceQueued
 
-def ready(waiting: Sequence[RunRequested], offsets: Mapping[str, int]) -> list[RunRequested]:
+
+def ready(waiting: Sequence[QueuedMessage], offsets: Mapping[str, int]) -> list[QueuedMessage]:
     """Return the waiting requests that can start, given each partition's next offset.
 
     A request from a file can always start. A request from Kafka can start when it is the earliest
@@ -40,31 +44,42 @@ def _has_reached(offsets: Mapping[str, int], cut: Mapping[str, int]) -> bool:
     return all(offsets.get(partition, 0) >= offset for partition, offset in cut.items())
 
 
-def _find_earliest_from_kafka(waiting: Sequence[RunRequested]) -> RunRequested | None:
+def _find_earliest_from_kafka(waiting: Sequence[QueuedMessage]) -> QueuedMessage | None:
     """Return the Kafka request that was published first, or None if there is no Kafka request.
 
-    Where the cuts do not show the order of two partitions' requests, their dates decide.
+    Where the cuts do not show the order of two partitions' requests, their dates decide, and an
+    acceptance comes before a request for a run.
     """
-    first_by_partition: dict[str, RunRequested] = {}
+    first_by_partition: dict[str, QueuedMessage] = {}
     for request in waiting:
         if request.cut is not None:
             first_by_partition.setdefault(request.origin.place, request)
     candidates = list(first_by_partition.values())
 
-    def publication_order(request: RunRequested) -> tuple[int, date, str, int]:
+    def publication_order(request: QueuedMessage) -> tuple[int, date, str, int]:
         earlier_count = sum(
             _is_within_cut(other, request) and not _is_within_cut(request, other)
             for other in candidates
         )
+        if isinstance(request, AcceptanceQueued):
+            return earlier_count, date.min, request.acceptance.period, request.receipt
         return earlier_count, request.request.date, request.request.period, request.receipt
 
     return min(candidates, key=publication_order, default=None)
 
 
-def _is_within_cut(request: RunRequested, later_request: RunRequested) -> bool:
+def _is_within_cut(request: QueuedMessage, later_request: QueuedMessage) -> bool:
     """Return whether `request` was already on its partition when the later cut was taken."""
     cut = later_request.cut or {}
     return request.origin.offset < cut.get(request.origin.place, 0)
+
+
+def are_adjacent(earlier: QueuedMessage, later: QueuedMessage) -> bool:
+    """Return whether `later` came directly after `earlier`, with no other message between them."""
+    if earlier.cut is None or later.cut is None:
+        return earlier.cut == later.cut and later.receipt == earlier.receipt + 1
+    own_partition = earlier.origin.place
+    return later.cut == earlier.cut | {own_partition: earlier.cut[own_partition] + 1}
 
 
 def cutoff_of(log: Log, cut: Mapping[str, int] | None, queue: QueueState) -> Cutoff:

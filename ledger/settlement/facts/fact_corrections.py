@@ -7,7 +7,13 @@ import numpy as np
 
 from ledger.diagnostics import Diagnostic, plural
 from ledger.messages import codec
-from ledger.messages.facts import Fact, HolidayDeclared, SettingsChanged, SettlementApproved
+from ledger.messages.facts import (
+    Fact,
+    FindingAccepted,
+    HolidayDeclared,
+    SettingsChanged,
+    SettlementApproved,
+)
 from ledger.rules.settings import INHERITED_SETTINGS
 from ledger.settlement.facts import notices, ranges
 from ledger.settlement.facts.facts import Facts, describe_fact, retract_command
@@ -324,11 +330,11 @@ def _disagree(first: Fact, second: Fact) -> bool:
     """Return whether two facts with the same key and revision contradict each other.
 
     Settings conflict only where both give the same setting, and holidays only on whether the day is
-    a working day. Approvals never conflict.
+    a working day. Approvals and acceptances never conflict.
     """
     if isinstance(first, SettingsChanged) and isinstance(second, SettingsChanged):
         given_by_both = first.changes.keys() & second.changes.keys()
         return any(first.changes[name] != second.changes[name] for name in given_by_both)
     if isinstance(first, HolidayDeclared) and isinstance(second, HolidayDeclared):
         return first.working != second.working
-    return first != second and not isinstance(first, SettlementApproved)
+    return first != second and not isinstance(first, SettlementApproved | FindingAccepted)

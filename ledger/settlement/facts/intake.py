@@ -9,14 +9,16 @@ import numpy as np
 from msgspec import Struct
 
 from ledger.diagnostics import Diagnostic
+from ledger.domain.acceptances import AcceptanceQueued
 from ledger.domain.run_queue import RunQueue, RunRequested
 from ledger.errors import LedgerError
 from ledger.messages import codec
-from ledger.messages.facts import Fact, MessageRetracted, SettlementRequested
+from ledger.messages.facts import Fact, FindingAccepted, MessageRetracted, SettlementRequested
 from ledger.messages.inbound import Message, parse, record_of, refusal_of
 from ledger.messages.origin import Origin, Refusal
 from ledger.messages.rows import RowKind, Rows
 from ledger.rules.arrays import Ints
+from ledger.settlement.facts import acceptance_queue
 from ledger.settlement.facts.facts import fact_stream
 from ledger.settlement.facts.refusals import record_refusals
 from ledger.store import merging, receipts
@@ -48,7 +50,7 @@ class IngestResult:
 def ingest(log: Log, batch: Sequence[Message | Refusal]) -> IngestResult:
     """Store a batch's new messages and refusals in one transaction, which joins the caller's.
 
-    Settlement requests are queued, and are not run here.
+    Settlement requests and acceptances are queued, and are not acted on here.
     """
     with log.transaction():
         _require_not_a_mirror(log)
@@ -60,6 +62,7 @@ def ingest(log: Log, batch: Sequence[Message | Refusal]) -> IngestResult:
             for event in log.add([*_fact_events(new_messages), *_block_events(new_messages)]):
                 merging.merge_if_due(log, event)
             _queue_requests(log, new_messages)
+            _queue_acceptances(log, new_messages)
         record_refusals(log, sorted_batch.refusals)
     return IngestResult(
         messages=len(new_messages),
@@ -214,6 +217,20 @@ def _queue_requests(log: Log, messages: Sequence[_NumberedMessage]) -> None:
             )
             aggregates.get(RunQueue).enqueue(requested)
     aggregates.save()
+
+
+def _queue_acceptances(log: Log, messages: Sequence[_NumberedMessage]) -> None:
+    """Add each acceptance among the messages to those that wait for a decision."""
+    acceptances = []
+    for number, message in messages:
+        if isinstance(message.fact, FindingAccepted):
+            origin = message.record.origin
+            acceptances.append(
+                AcceptanceQueued(
+                    number, message.fact, message.source, message.id, origin, message.cut
+                )
+            )
+    acceptance_queue.enqueue(log, acceptances)
 
 
 class _MessageRows(NamedTuple):

@@ -111,6 +111,7 @@ FACT_SCOPES: dict[type[Fact], InputScope] = {
     kinds.DistributionDeferred: _NO_EFFECT,
     kinds.SettlementRequested: _NO_EFFECT,
     kinds.SettlementApproved: _NO_EFFECT,
+    kinds.FindingAccepted: _NO_EFFECT,
     # It is only printed on the bills.
     kinds.IssuerDeclared: _NO_EFFECT,
     # A retraction counts as a change of the message that it names.

@@ -1,5 +1,6 @@
 """A reviewing officer for random histories, who notices any posting that was not approved."""
 
+from dataclasses import dataclass
 from datetime import date
 
 from msgspec.structs import replace
@@ -8,12 +9,13 @@ from ledger.checks.report import check
 from ledger.domain.allocation import AllocationRecorded
 from ledger.domain.billing_period import PeriodAdjusted, StatementRecorded
 from ledger.domain.retention_pool import StatementRedated
+from ledger.domain.review import RunReviewed
 from ledger.settlement.books.books import Books
 from ledger.settlement.facts.facts import Facts
 from ledger.settlement.runs.requests import run_for_request
 from ledger.settlement.runs.results import calculate_run
 from ledger.settlement.trading.market import Market
-from tests.settlement.scenario import twelfth_after
+from tests.settlement.scenario import months, twelfth_after
 
 SETTINGS_FROM = "2019-01"
 
@@ -33,6 +35,8 @@ class Officer:
     The officer remembers the amounts that were shown for each approval, and never compares digests.
     """
 
+    MODE = "always"
+
     def __init__(self, story, chance):
         self.story = story
         self.chance = chance
@@ -43,7 +47,7 @@ class Officer:
         self.turn_review_on()
 
     def turn_review_on(self):
-        self.setting = self.revise_settings(review="always")
+        self.setting = self.revise_settings(review=self.MODE)
 
     def revise_settings(self, **settings):
         self.revision += 1
@@ -119,4 +123,103 @@ class Officer:
         if posted:
             assert posted in self.unused_approvals
             self.unused_approvals = [item for item in self.unused_approvals if item != posted]
+            self.approved_runs += 1
+
+
+@dataclass
+class Granted:
+    """What an officer noted when accepting a finding. `centavos` is by period."""
+
+    message: str
+    finding: str
+    period: str
+    until: str
+    centavos: dict
+    is_used: bool = False
+
+    def covers(self, finding, run_period):
+        shown = self.centavos.get(finding.period, self.centavos[min(self.centavos)])
+        now = finding.pesos.units if finding.pesos else 0
+        if finding.id != self.finding or 2 * now > 3 * shown:
+            return False
+        was_shown = finding.period == self.period or (
+            run_period == self.period and finding.period in self.centavos
+        )
+        if not (now and finding.subjects):
+            return was_shown and not self.is_used
+        return was_shown or self.period <= finding.period <= self.until
+
+
+class AcceptingOfficer(Officer):
+    """Never approves, but accepts one finding at a time, and sometimes retracts an acceptance.
+
+    The officer notices any run that is posted with a finding that no acceptance should cover.
+    """
+
+    MODE = "findings"
+
+    def __init__(self, story, chance):
+        self.granted = []
+        super().__init__(story, chance)
+
+    def review_until_posted(self, change_the_data):
+        self.check_postings()
+        events = [change_the_data, change_the_data, self.let_time_pass, self.try_to_lift_review]
+        overtaking = self.chance.choices([*events, self.retract_one], k=self.chance.randint(0, 3))
+        while held := self.held_for_review():
+            if overtaking and self.chance.random() < 0.5:
+                overtaking.pop()()
+            else:
+                self.accept_one(held.request)
+            self.check_postings()
+
+    def try_to_lift_review(self):
+        """Retract the setting, and put it back before a run that was never held can pass."""
+        self.story.retract(self.setting)
+        self.check_postings()
+        self.turn_review_on()
+
+    def let_time_pass(self):
+        """Also send a message, so that a run is retried whose date no longer lies ahead."""
+        super().let_time_pass()
+        self.revise_settings(dead_days=3)
+
+    def retract_one(self):
+        if self.granted:
+            self.story.retract(self.granted.pop(self.chance.randrange(len(self.granted))).message)
+
+    def accept_one(self, request):
+        today = date.fromisoformat(self.story.today)
+        findings = check(self.story.log, request.period, run=request.run, today=today).findings
+        chosen = self.chance.choice([finding for finding in findings if not finding.accepted])
+        until = self.chance.choice(months(request.period, "2025-06"))
+        message = self.story.send(
+            "finding.accepted",
+            period=request.period,
+            finding=chosen.id,
+            by="Ana",
+            reason="known",
+            until_period=until,
+            keep_date=self.chance.random() < 0.3,
+        )
+        centavos = {
+            finding.period: finding.pesos.units if finding.pesos else 0
+            for finding in findings
+            if finding.id == chosen.id
+        }
+        self.granted.append(Granted(message, chosen.id, request.period, until, centavos))
+
+    def check_postings(self):
+        """Assert that an acceptance covered each finding of each run posted since the last call."""
+        reviews_by_request = {}
+        for entry in self.story.log.scan(self.position):
+            self.position = entry.position
+            if isinstance(entry.body, RunReviewed) and not entry.body.held:
+                reviews_by_request.setdefault(entry.body.request, []).append(entry.body)
+        for reviews in reviews_by_request.values():
+            periods = [review.profile.period for review in reviews]
+            for finding in (finding for review in reviews for finding in review.findings):
+                assert any(granted.covers(finding, periods[0]) for granted in self.granted)
+            for granted in self.granted:
+                granted.is_used |= granted.period in periods
             self.approved_runs += 1

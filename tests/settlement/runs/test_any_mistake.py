@@ -1,7 +1,8 @@
 """Random histories of mistakes and corrections.
 
-Restating the first period gives the totals of a ledger that never saw the mistakes. Half of the
-histories are under review, and post nothing that differs from what was approved.
+Restating the first period gives the totals of a ledger that never saw the mistakes. Most of the
+histories are under review. They post nothing that differs from what was approved, and no finding
+that was not accepted.
 """
 
 import random
@@ -18,7 +19,7 @@ from ledger.settlement.books import mirror
 from ledger.settlement.books.books import Books
 from ledger.settlement.books.outbox import ledger_event
 from ledger.store.log import Log
-from tests.settlement.runs.officer import Officer
+from tests.settlement.runs.officer import AcceptingOfficer, Officer
 from tests.settlement.scenario import Scenario, months, twelfth_after
 from tests.support import feed, message
 
@@ -36,7 +37,8 @@ class Market:
         self.send("tbill.published", effective="2020-01-01", percent="6")
         self.send("settings.changed", from_period="2020-01", surplus_source="intervals")
         self.lasting = set(self.sent)
-        self.officer = Officer(self.story, self.chance) if seed % 2 else None
+        officer = [None, Officer, AcceptingOfficer, Officer][seed % 4]
+        self.officer = officer(self.story, self.chance) if officer else None
 
     def request(self, period, run, on=None, **more):
         """Request a run, have it approved if review is on, and return whether it was posted."""
