@@ -3,6 +3,7 @@ WORKDIR /src
 COPY pyproject.toml constraints.txt README.md ./
 COPY ledger ledger
 COPY consumers consumers
+COPY schemas schemas
 RUN python -m venv /opt/wesm && /opt/wesm/bin/pip install --no-cache-dir --constraint constraints.txt .
 
 FROM python:3.11-slim

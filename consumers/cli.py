@@ -1,7 +1,9 @@
 """The `wesm-kafka` command. Each command imports what it needs when it runs, to start quickly."""
 
 import re
+from collections import Counter
 from enum import StrEnum
+from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
@@ -10,18 +12,23 @@ from ledger.cli import file_options
 from ledger.cli.main import run as run_program
 from ledger.cli.options import DEFAULT_DB, Db, Format, Output
 from ledger.cli.terminal import print_diagnostic, print_notice, print_rows, print_text
+from ledger.diagnostics import Diagnostic, Severity
 from ledger.errors import LedgerError
 from ledger.version import VERSION
 
 if TYPE_CHECKING:
     from consumers.app import KafkaService
     from consumers.kafka.settings import KafkaSettings
+    from consumers.send import SendResult
+    from ledger.files.options import ImportOptions
 
 DEFAULT_SERVERS = "localhost:9092"
 DEFAULT_PREFIX = "wesm."
 _DEFAULT_MONITOR_HOST = "127.0.0.1"
 _HIGHEST_PORT = 65535
 _MAX_IDS_LISTED = 100
+_DEFAULT_WAIT_SECONDS = 60
+_LONGEST_WAIT_SECONDS = 24 * 3600
 
 app = typer.Typer(
     help="Run the settlement ledger on Kafka.",
@@ -110,6 +117,21 @@ MonitorAddress = Annotated[
     ),
 ]
 
+Wait = Annotated[
+    bool,
+    typer.Option("--wait", help="Wait until the service has accepted or refused each message."),
+]
+WaitTimeout = Annotated[
+    int | None,
+    typer.Option(
+        min=1,
+        max=_LONGEST_WAIT_SECONDS,
+        metavar="SECONDS",
+        help="How long to wait after the last message is published. This implies --wait."
+        f" The default is {_DEFAULT_WAIT_SECONDS}.",
+    ),
+]
+
 
 class HaltKind(StrEnum):
     expired = "expired"
@@ -184,26 +206,13 @@ def follow(
 
 
 @app.command(epilog="Example: wesm-kafka send june.jsonl prices.csv --kafka localhost:9092")
+@file_options.with_import_options
 def send(
     files: file_options.Files,
-    revision: file_options.Revision = 0,
+    options: "ImportOptions",
     replace: file_options.Replace = None,
-    dates: file_options.Dates = None,
-    decimal: file_options.DecimalMark = None,
-    totals: file_options.Totals = None,
-    encoding: file_options.Encoding = None,
-    sheet: file_options.Sheet = None,
-    kind: file_options.Kind = None,
-    participant: file_options.Participant = None,
-    received: file_options.Received = None,
-    minutes: file_options.Minutes = None,
-    columns: file_options.Columns = None,
-    unit: file_options.Unit = None,
-    times: file_options.Times = None,
-    loads: file_options.Loads = None,
-    channel: file_options.Channel = None,
-    delivered: file_options.Delivered = None,
-    strict: file_options.Strict = False,
+    wait: Wait = False,
+    timeout: WaitTimeout = None,
     servers: Servers = DEFAULT_SERVERS,
     prefix: Prefix = DEFAULT_PREFIX,
     output: Output = Format.table,
@@ -214,6 +223,9 @@ def send(
     This reads the same files as `wesm-ledger import`. If part of the input is refused, the rest
     is still published, and the exit status is 1.
 
+    With --wait, the exit status is 0 only if the service reports that it accepted every message.
+    A request for a run counts as accepted once the run is done.
+
     With --replace, nothing is published if any input is refused. The earlier table is looked for
     on its topic, and then in the store. The store is not used for anything else.
     """
@@ -222,42 +234,66 @@ def send(
     from consumers.replacing import send_replacement
     from consumers.send import send as send_messages
     from ledger.files.importing.reader import read
-    from ledger.files.options import ImportOptions
 
-    options = ImportOptions(
-        revision=revision,
-        dates=dates,
-        decimal=decimal,
-        totals=totals,
-        encoding=encoding,
-        sheet=sheet,
-        kind=kind,
-        participant=participant,
-        received=received,
-        minutes=minutes,
-        columns=columns or (),
-        unit=unit,
-        times=times,
-        loads=loads or (),
-        channel=channel,
-        delivered=delivered,
-        strict=strict,
-    )
     kafka = _configure(servers, prefix)
     inputs = read(files, options, print_diagnostic)
+    wait_seconds = timeout or (_DEFAULT_WAIT_SECONDS if wait else None)
     if replace:
-        sending = send_replacement(kafka, inputs, replace, db, print_diagnostic)
+        sending = send_replacement(
+            kafka, inputs, replace, db, print_diagnostic, wait_seconds=wait_seconds
+        )
         result, retracted_ids = asyncio.run(sending)
         if retracted_ids:
             print_notice(f"Retracted: {', '.join(retracted_ids[:_MAX_IDS_LISTED])}")
     else:
-        result = asyncio.run(send_messages(kafka, inputs))
+        result = asyncio.run(send_messages(kafka, inputs, wait_seconds))
+    _print_send_result(result, output, has_waited=wait_seconds is not None)
+    if result.refusals or not all(outcome.is_accepted for outcome in result.outcomes):
+        raise typer.Exit(1)
+
+
+def _print_send_result(result: "SendResult", output: Format, *, has_waited: bool) -> None:
+    """Print why each message was not accepted, and then the number of messages in each state."""
     for refusal in result.refusals:
         print_diagnostic(refusal.problem.located(str(refusal.origin)), "refused")
-    counts = {"sent": result.messages, "refused": len(result.refusals)}
+    for outcome in result.outcomes:
+        if outcome.state != "unknown":
+            severity: Severity = "held" if outcome.state == "held" else "refused"
+            for diagnostic in outcome.diagnostics:
+                print_diagnostic(diagnostic.located(f"{outcome.source} {outcome.id}"), severity)
+    # All of the unknown outcomes have the same cause.
+    if unknown := [outcome for outcome in result.outcomes if outcome.state == "unknown"]:
+        print_diagnostic(unknown[0].diagnostics[0], "error")
+
+    states = Counter(outcome.state for outcome in result.outcomes)
+    counts = {"sent": result.messages, "refused": len(result.refusals) + states["refused"]}
+    if has_waited:
+        counts["accepted"] = states["accepted"]
+        counts["held"] = states["held"]
+        counts["cancelled"] = states["cancelled"]
+        counts["unknown"] = states["unknown"]
     print_rows([counts], list(counts), output)
-    if result.refusals:
-        raise typer.Exit(1)
+
+
+@app.command(epilog="Example: wesm-kafka schemas schemas/")
+def schemas(
+    folder: Annotated[Path, typer.Argument(help="The folder, which is created if it is missing.")],
+) -> None:
+    """Write each message's JSON Schema, and the AsyncAPI document."""
+    from ledger.messages.schemas import write
+
+    try:
+        write(folder)
+    except OSError as error:
+        problem = Diagnostic(
+            "schemas_not_written",
+            f"cannot write the schemas to {folder}",
+            f"The system says: {error.strerror}.",
+            hint="Give a folder that you can write to.",
+            values={"folder": str(folder)},
+        )
+        raise LedgerError(problem) from None
+    print_notice(f"Wrote the schemas to {folder}")
 
 
 @app.command(epilog="Example: wesm-kafka resume expired")

@@ -16,12 +16,13 @@ from typing import NamedTuple
 import msgspec
 from aiokafka import errors
 
+from consumers.client.delivery import TABLE_HEADER, encode_message
 from consumers.kafka.cluster import Cluster
 from consumers.kafka.connection import connect, run_with_reconnects
 from consumers.kafka.settings import KafkaSettings
 from consumers.retry import Backoff
-from consumers.send import TABLE_HEADER, SendResult, encode_message, send, tag_table
-from ledger.diagnostics import Notify
+from consumers.send import SendResult, send, tag_table
+from ledger.diagnostics import Diagnostic, Notify
 from ledger.files.importing.replacing import (
     NOTHING_REPLACED,
     Replacement,
@@ -35,6 +36,13 @@ from ledger.messages.origin import Origin, Record, Refusal
 from ledger.settlement.facts.intake import ingest
 from ledger.store.log import Log
 from ledger.store.receipts import TABLE_SOURCES
+
+_NOTHING_RETRACTED = Diagnostic(
+    "nothing_retracted",
+    "the earlier table was not retracted",
+    "The ledger did not report that it accepted every message of the new table.",
+    hint="Deal with the messages that were not accepted, then run this command again.",
+)
 
 
 class _EventName(msgspec.Struct):
@@ -76,11 +84,14 @@ async def send_replacement(
     table_ids: Sequence[str],
     db: str,
     notify: Notify,
+    *,
+    wait_seconds: float | None = None,
 ) -> tuple[SendResult, list[str]]:
     """Publish new tables and retract the earlier ones. Return the counts and the retracted ids.
 
     Nothing is published if any input is refused, or if this raises LedgerError. `db` names a store
-    in which to look for tables that are not on the topics. It does not have to exist.
+    in which to look for tables that are not on the topics. It does not have to exist. With
+    `wait_seconds`, nothing is retracted unless the ledger reports that it accepted the new tables.
     """
     items = list(inputs)
     if refusals := [item for item in items if isinstance(item, Refusal)]:
@@ -98,8 +109,13 @@ async def send_replacement(
 
     sent = await run_with_reconnects(kafka, Backoff("kafka", retry_forever=False), search_topics)
     plan = _plan(table_ids, new_tables, sent, db)
-    result = await send(kafka, messages)
-    result.messages += (await send(kafka, plan.retractions)).messages
+    result = await send(kafka, messages, wait_seconds)
+    if not all(outcome.is_accepted for outcome in result.outcomes):
+        notify(_NOTHING_RETRACTED)
+        return result, []
+    retracted = await send(kafka, plan.retractions, wait_seconds)
+    result.messages += retracted.messages
+    result.outcomes += retracted.outcomes
     for warning in plan.warnings:
         notify(warning)
     return result, plan.retracted_ids

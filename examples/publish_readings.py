@@ -1,50 +1,47 @@
-"""A metering publisher: sends a CSV file of `resource,interval_end,mwh`, one message for each interval."""
+"""A metering publisher: sends a CSV file of `resource,interval_end,mwh` to the ledger."""
 
 import argparse
+import asyncio
 import csv
 import sys
-from collections import defaultdict
+from datetime import datetime
 from pathlib import Path
 
-from cloudevents.core.bindings.kafka import to_binary_event
-from cloudevents.core.v1.event import CloudEvent
-from confluent_kafka import Producer
+from consumers.publisher import LedgerPublisher, Reading, ReadingsRecorded
+from ledger import LedgerError
 
-parser = argparse.ArgumentParser(description=__doc__)
-parser.add_argument("file", type=Path, help="Its times need an offset: 2025-03-03T10:05:00+08:00.")
-parser.add_argument("--source", default="metering/luzon", help="Names this feed.")
-parser.add_argument("--revision", type=int, default=0, help="Higher for a correction.")
-parser.add_argument("--kafka", default="localhost:9092")
-arguments = parser.parse_args()
 
-intervals = defaultdict(list)
-with arguments.file.open(encoding="utf-8-sig", newline="") as file:
-    for row in csv.DictReader(file):
-        intervals[row["interval_end"]].append(row)  # `mwh` stays text, so no float can round it
+def read_readings(path):
+    with path.open(encoding="utf-8-sig", newline="") as file:
+        # `mwh` stays text, so that no float can round it.
+        return [
+            Reading(row["resource"], datetime.fromisoformat(row["interval_end"]), row["mwh"])
+            for row in csv.DictReader(file)
+        ]
 
-failures = []
-# With acks=1, a change of leader can lose a record that was acknowledged.
-producer = Producer(
-    {"bootstrap.servers": arguments.kafka, "acks": "all", "message.timeout.ms": 30_000}
-)
-for interval, rows in intervals.items():
-    attributes = {
-        "type": "wesm.readings.recorded",
-        "source": arguments.source,
-        "id": f"{interval}/{arguments.revision}",  # the same on a retry, so the ledger drops the repeat
-        "datacontenttype": "application/json",
-    }
-    record = to_binary_event(CloudEvent(attributes, {"revision": arguments.revision, "rows": rows}))
-    producer.produce(
-        "wesm.metering",
-        record.value,
-        headers=record.headers,
-        on_delivery=lambda error, _: error and failures.append(error),
-    )
-    producer.poll(0)
 
-# Request a run only after this: it is sure to see just what was acknowledged by then, or is in its transaction.
-producer.flush()
-if failures:
-    sys.exit(f"{len(failures)} messages were not delivered ({failures[0].str()}); run this again")
-print(f"Published {len(intervals)} messages.")
+async def main(arguments):
+    """Publish the file, and return the exit status. Running this twice changes nothing."""
+    readings = ReadingsRecorded(read_readings(arguments.file), arguments.revision)
+    async with LedgerPublisher(arguments.source, arguments.kafka) as publisher:
+        if not arguments.wait:
+            for message_id in await publisher.publish(readings):
+                print(message_id, "published")
+            return 0
+        outcomes = await publisher.publish_and_wait(readings, timeout=60)
+    for outcome in outcomes:
+        print(outcome.id, outcome.state, outcome.reason)
+    return 0 if all(outcome.is_accepted for outcome in outcomes) else 1
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("file", type=Path, help="Times need an offset: 2025-03-03T10:05:00+08:00.")
+    parser.add_argument("--source", default="metering/luzon", help="Names this feed.")
+    parser.add_argument("--revision", type=int, default=0, help="Higher for a correction.")
+    parser.add_argument("--wait", action="store_true", help="Wait for the ledger's answer.")
+    parser.add_argument("--kafka", default="localhost:9092")
+    try:
+        sys.exit(asyncio.run(main(parser.parse_args())))
+    except LedgerError as error:
+        sys.exit(error.diagnostic.render("error"))

@@ -6,6 +6,7 @@ from typing import Any, cast
 
 from consumers import logs
 from consumers.intake.cuts import find_cut
+from consumers.intake.outcomes import OutcomeReporter
 from consumers.intake.pipeline import Pipeline, has_reached, log_refusals
 from consumers.kafka.protocol import Offsets
 from consumers.kafka.records import to_ledger_records
@@ -45,6 +46,7 @@ class Worker(Pipeline[Message | Refusal]):
     def __init__(self, *arguments: Any, **options: Any) -> None:
         super().__init__(*arguments, **options)
         self._relay = Relay(self.cluster, self.store, self.losses)
+        self._outcomes = OutcomeReporter(self.cluster, self.store)
         # Held runs are retried when intake reaches these offsets, since a live feed has no end.
         self._retry_at_offsets: Offsets | None = None
         self._next_retry_time = 0.0
@@ -101,9 +103,13 @@ class Worker(Pipeline[Message | Refusal]):
         """Ingest the records of a batch that are not stored yet, together with its offsets."""
         with self.offsets.committing(log, ranges) as stored:
             new: _Results = []
+            new_records = []
             for fetched, results in _split_by_range(ranges, parsed):
-                new += results[_count_records_before(fetched, stored[fetched.partition]) :]
+                stored_count = _count_records_before(fetched, stored[fetched.partition])
+                new += results[stored_count:]
+                new_records += fetched.records[stored_count:]
             ingested = intake.ingest(log, new)
+        self._outcomes.add_committed(new_records, new, ingested.refusals)
         log_refusals(ingested.refusals)
         if ingested.messages:
             new_receipts = (ingested.first_receipt, ingested.last_receipt)
@@ -141,6 +147,8 @@ class Worker(Pipeline[Message | Refusal]):
             self._retry_at_offsets = None
         if is_leader:
             await self._relay.publish_unsent()
+        # A later message may release a held run, so the leader reports a hold only after a retry.
+        await self._outcomes.publish_decided(include_held=should_retry or not is_leader)
 
     def _log_correction_notices(self, log: Log) -> None:
         """Warn of each newly stored correction that may not do what its sender meant."""

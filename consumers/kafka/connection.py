@@ -146,11 +146,17 @@ async def _find_responsive_address(kafka: KafkaSettings) -> str:
 
 
 async def run_with_reconnects(
-    kafka: KafkaSettings, backoff: Backoff, attempt: Callable[[], Awaitable[T]]
+    kafka: KafkaSettings,
+    backoff: Backoff,
+    attempt: Callable[[], Awaitable[T]],
+    *,
+    owns_event_loop: bool = True,
 ) -> T:
     """Call `attempt` until it finishes without a connection failure, and return its result.
 
     Each attempt must make its own connection, so that no client's state outlives a failure.
+    With `owns_event_loop`, any task that began during an attempt is cancelled after it. A library
+    must turn that off, since such a task may belong to its caller.
     """
     while True:
         tasks_before = asyncio.all_tasks()
@@ -159,8 +165,9 @@ async def run_with_reconnects(
         except Exception as caught:
             error = _pick_main_error(caught)
         finally:
-            for abandoned_task in asyncio.all_tasks() - tasks_before:
-                abandoned_task.cancel()
+            if owns_event_loop:
+                for abandoned_task in asyncio.all_tasks() - tasks_before:
+                    abandoned_task.cancel()
         if isinstance(error, StaleConnection):
             logs.info("kafka.reconnecting", f"reconnecting, because {error}")
             await asyncio.sleep(_STALE_PAUSE_SECONDS)

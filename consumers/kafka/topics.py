@@ -52,6 +52,7 @@ _DESIGNS = {
     "ledger": TopicDesign(1, _UNLIMITED_RETENTION, size_limit=100_000_000),
     "allocations": TopicDesign(1, _UNLIMITED_RETENTION),
     "rejected": TopicDesign(1, {}),
+    "outcomes": TopicDesign(1, {}),
 }
 
 

@@ -206,7 +206,7 @@ class AllocationOutbox(TopicOutbox):
         return allocations.last_serial(log)
 
     def add_topic_records(self, records: Sequence[Any], after: int) -> None:
-        """Remember all our events among the records. They have no serial to compare `after` to."""
+        """Remember all our events among the records. Their serials do not count issues."""
         for record in records:
             try:
                 event = msgspec.json.decode(record.value or b"", type=_AllocationEnvelope)

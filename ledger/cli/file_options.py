@@ -1,8 +1,11 @@
 """The options of every command that reads a table. Each sets a field of `ImportOptions`."""
 
+import inspect
+from collections.abc import Callable
 from datetime import date
+from functools import wraps
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
 import typer
 
@@ -133,3 +136,53 @@ Strict = Annotated[
         help="Refuse a table if a column with values is neither read nor skipped with --column.",
     ),
 ]
+
+# Each field of `ImportOptions`, with its option and that option's default.
+_IMPORT_OPTIONS: dict[str, tuple[object, object]] = {
+    "revision": (Revision, 0),
+    "dates": (Dates, None),
+    "decimal": (DecimalMark, None),
+    "totals": (Totals, None),
+    "encoding": (Encoding, None),
+    "sheet": (Sheet, None),
+    "kind": (Kind, None),
+    "participant": (Participant, None),
+    "received": (Received, None),
+    "minutes": (Minutes, None),
+    "columns": (Columns, None),
+    "unit": (Unit, None),
+    "times": (Times, None),
+    "loads": (Loads, None),
+    "channel": (Channel, None),
+    "delivered": (Delivered, None),
+    "strict": (Strict, False),
+}
+
+
+def with_import_options(command: Callable[..., None]) -> Callable[..., None]:
+    """Give a command all of the options for reading tables, in place of its `options` parameter.
+
+    The command receives their values in that parameter, as one `ImportOptions`.
+    """
+
+    @wraps(command)
+    def call_with_options(**arguments: Any) -> None:
+        from ledger.service.imports import ImportOptions
+
+        values = {name: arguments.pop(name) for name in _IMPORT_OPTIONS}
+        given = {name: value for name, value in values.items() if value is not None}
+        command(options=ImportOptions(**given), **arguments)
+
+    parameters = []
+    for parameter in inspect.signature(command).parameters.values():
+        if parameter.name != "options":
+            parameters.append(parameter)
+            continue
+        for name, (option, default) in _IMPORT_OPTIONS.items():
+            parameters.append(parameter.replace(name=name, annotation=option, default=default))
+    # Typer builds the command line from the signature and the annotations.
+    vars(call_with_options)["__signature__"] = inspect.Signature(parameters)
+    call_with_options.__annotations__ = {
+        parameter.name: parameter.annotation for parameter in parameters
+    }
+    return call_with_options

@@ -2,7 +2,7 @@
 
 from datetime import date
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
@@ -21,6 +21,9 @@ from ledger.cli.options import (
 )
 from ledger.cli.terminal import print_diagnostic, print_rows, print_table, show_progress
 from ledger.errors import LedgerError
+
+if TYPE_CHECKING:
+    from ledger.service.imports import ImportOptions
 
 SECTION = "Metering and reference data"
 _REFUSAL_COLUMNS = ("number", "origin", "source", "id", "state", "reason")
@@ -48,29 +51,14 @@ app = typer.Typer()
 @app.command(
     "import", rich_help_panel=SECTION, epilog=example("import pool.csv readings.xlsx dipc/")
 )
+@file_options.with_import_options
 def import_files(
     files: file_options.Files,
-    revision: file_options.Revision = 0,
+    options: "ImportOptions",
     replace: file_options.Replace = None,
     dry_run: Annotated[
         bool, typer.Option("--dry-run", help="Report what would be imported, but store nothing.")
     ] = False,
-    dates: file_options.Dates = None,
-    decimal: file_options.DecimalMark = None,
-    totals: file_options.Totals = None,
-    encoding: file_options.Encoding = None,
-    sheet: file_options.Sheet = None,
-    kind: file_options.Kind = None,
-    participant: file_options.Participant = None,
-    received: file_options.Received = None,
-    minutes: file_options.Minutes = None,
-    columns: file_options.Columns = None,
-    unit: file_options.Unit = None,
-    times: file_options.Times = None,
-    loads: file_options.Loads = None,
-    channel: file_options.Channel = None,
-    delivered: file_options.Delivered = None,
-    strict: file_options.Strict = False,
     db: Db = DEFAULT_DB,
     output: Output = Format.table,
 ) -> None:
@@ -82,25 +70,6 @@ def import_files(
     from ledger.cli.printing.imports import print_import
     from ledger.service import imports
 
-    options = imports.ImportOptions(
-        revision=revision,
-        dates=dates,
-        decimal=decimal,
-        totals=totals,
-        encoding=encoding,
-        sheet=sheet,
-        kind=kind,
-        participant=participant,
-        received=received,
-        minutes=minutes,
-        columns=columns or (),
-        unit=unit,
-        times=times,
-        loads=loads or (),
-        channel=channel,
-        delivered=delivered,
-        strict=strict,
-    )
     with store_at(db) as store, show_progress("Importing") as progress:
         result = imports.import_files(
             store,

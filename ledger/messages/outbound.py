@@ -10,7 +10,7 @@ from msgspec import Struct, structs
 
 from ledger.messages.codec import ComputedPeriod, Date, Id, Period
 from ledger.messages.facts import SurplusComputed
-from ledger.messages.statement import Line, PoolMovement, Seal
+from ledger.messages.statement import LINE_KINDS, REBATE_KINDS, Line, PoolMovement, Seal
 from ledger.rules.categories import Category
 from ledger.rules.money import Money
 
@@ -161,6 +161,13 @@ def line_event(
 ) -> RebateDeducted | InterestAccrued | InstallmentBilled | LinePosted:
     """Return the event that publishes a line of the final statement of `period`."""
     return _LINE_EVENTS.get(line.kind, LinePosted)(period=period, **structs.asdict(line))
+
+
+def kinds_published_as(event_type: type[LineEvent]) -> list[str]:
+    """Return the values of `kind` that one type of line event can have."""
+    if event_type is RebateDeferred:
+        return list(REBATE_KINDS)
+    return [kind for kind in LINE_KINDS if _LINE_EVENTS.get(kind, LinePosted) is event_type]
 
 
 def event_id(event: Published) -> str:

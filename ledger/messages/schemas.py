@@ -5,7 +5,9 @@ Usage: python -m ledger.messages.schemas FOLDER
 
 import json
 import sys
-from functools import partial
+import tomllib
+from functools import cache, partial
+from importlib import resources
 from pathlib import Path
 from typing import Any
 
@@ -15,8 +17,8 @@ from ledger.messages.allocation import AllocationIssued
 from ledger.messages.codec import MAX_AMOUNT, MAX_FIGURE, MAX_ROWS, TOPICS, Id, Revision
 from ledger.messages.decoding import WHOLE_NUMBERS
 from ledger.messages.facts import FACTS
-from ledger.messages.origin import Refusal
-from ledger.messages.outbound import PUBLISHED
+from ledger.messages.outbound import PUBLISHED, LineEvent, kinds_published_as
+from ledger.messages.outcomes import OutcomeReported, RecordRejected
 from ledger.messages.rows import CONDITIONS, LENGTHS, ROW_KINDS, RowKind
 from ledger.rules.calendar import Interval
 from ledger.rules.categories import CATEGORIES
@@ -25,10 +27,13 @@ from ledger.version import VERSION
 
 Schema = dict[str, Any]
 
-_INTERVAL_SCHEMA = {
-    "description": "The end of an interval, with its offset, on the five-minute grid.",
-    "type": "string",
-    "format": "date-time",
+_INTERVAL_SCHEMA = {"type": "string", "format": "date-time"}
+_ATTRIBUTE_DESCRIPTIONS = {
+    "specversion": "The version of CloudEvents.",
+    "source": "Names the sender. Together with `id`, it identifies the message.",
+    "type": "The type of the message.",
+    "id": "Unique for the source. A message that is sent again has the same id.",
+    "data": "The content of the message.",
 }
 _OUTBOUND_ATTRIBUTES = {
     "time": {
@@ -38,7 +43,7 @@ _OUTBOUND_ATTRIBUTES = {
     },
     "position": {"description": "Its place in the ledger's whole log.", "type": "integer"},
     "serial": {"description": "Its number on this topic, from 1.", "type": "integer"},
-    "datacontenttype": {"const": "application/json"},
+    "datacontenttype": {"description": "The format of `data`.", "const": "application/json"},
 }
 _API_DESCRIPTION = (
     "Every message is a CloudEvents 1.0 event. An inbound one may also come in binary mode: its"
@@ -117,8 +122,7 @@ def _row_field_schemas(kind: RowKind) -> dict[str, Schema]:
     for name in kind.booleans:
         fields[name] = {"enum": [True, False, "true", "false"], "default": False}
     if kind.has_minutes:
-        description = "How long the row is: one interval, by default. It must end on that grid."
-        fields["minutes"] = {"description": description, "enum": [*LENGTHS, *map(str, LENGTHS)]}
+        fields["minutes"] = {"enum": [*LENGTHS, *map(str, LENGTHS)]}
     return fields
 
 
@@ -127,7 +131,8 @@ def _rows_schema(kind: RowKind) -> Schema:
     fields = _row_field_schemas(kind)
     for name in fields.keys() - kind.required:
         fields[name] = {"anyOf": [fields[name], _NULL_SCHEMA]}
-    rows = {"type": "array", "maxItems": MAX_ROWS, "items": _object_schema(fields, kind.required)}
+    row = {"title": kind.name, **_object_schema(fields, kind.required)}
+    rows = {"type": "array", "maxItems": MAX_ROWS, "items": row}
     revision = _type_schema(Revision) | {"default": 0}
     data = _object_schema({"revision": revision, "rows": rows}, required=("rows",))
     return {"description": kind.about, **data}
@@ -145,6 +150,39 @@ def _allow_lenient_forms(data: Schema) -> Schema:
     return data
 
 
+@cache
+def load_descriptions() -> dict[str, dict[str, str]]:
+    """Return the fields' descriptions, by the title of a field's object and then by its name."""
+    file = resources.files("ledger.messages") / "descriptions.toml"
+    return tomllib.loads(file.read_text("utf-8"))
+
+
+def _describe_fields(node: Any) -> Any:
+    """Return a copy of a schema in which each field, at any depth, has its description."""
+    if isinstance(node, list):
+        return [_describe_fields(item) for item in node]
+    if not isinstance(node, dict):
+        return node
+    schema = {name: _describe_fields(value) for name, value in node.items()}
+    tables = load_descriptions()
+    descriptions = tables["common"] | tables.get(schema.get("title", ""), {})
+    for name, field in schema.get("properties", {}).items():
+        if name in descriptions:
+            # A number's own description says how it is written and rounded.
+            number_format = field.get("description", "") if "pattern" in field else ""
+            field["description"] = f"{descriptions[name]} {number_format}".strip()
+    return schema
+
+
+def _outbound_schema(struct: type) -> Schema:
+    """Return the schema of an outbound event's `data`, with a line's possible kinds."""
+    schema = _type_schema(struct, inbound=False)
+    if issubclass(struct, LineEvent):
+        schema["title"] = LineEvent.__name__
+        schema["properties"]["kind"] = {"enum": kinds_published_as(struct)}
+    return schema
+
+
 def _event_schema(message_type: str, data: Schema) -> Schema:
     """Return the schema of a whole CloudEvent, given the schema of its `data`."""
     is_inbound = message_type in FACTS or message_type in ROW_KINDS
@@ -156,12 +194,16 @@ def _event_schema(message_type: str, data: Schema) -> Schema:
         "id": _type_schema(Id if is_inbound else str),
     }
     optional_attributes = {} if is_inbound else _OUTBOUND_ATTRIBUTES
+    description = data.pop("description")
+    properties = {**required_attributes, **optional_attributes, "data": _describe_fields(data)}
+    for name, text in _ATTRIBUTE_DESCRIPTIONS.items():
+        properties[name] = {"description": text, **properties[name]}
     return {
         "$schema": "http://json-schema.org/draft-07/schema#",
         "title": message_type,
-        "description": data.pop("description"),
+        "description": description,
         "type": "object",
-        "properties": {**required_attributes, **optional_attributes, "data": data},
+        "properties": properties,
         "required": [*required_attributes, "data"],
     }
 
@@ -176,7 +218,8 @@ def _types_by_topic() -> dict[str, list[str]]:
             types[topic].append(name)
     types["ledger"] = list(PUBLISHED)
     types["allocations"] = [AllocationIssued.TYPE]
-    types["rejected"] = [Refusal.TYPE]
+    types["rejected"] = [RecordRejected.TYPE]
+    types["outcomes"] = [OutcomeReported.TYPE]
     return types
 
 
@@ -217,8 +260,13 @@ def _asyncapi_document(events: dict[str, Schema]) -> Schema:
 
 def documents() -> dict[str, str]:
     """Return the name and text of every schema file."""
-    outbound = {**PUBLISHED, AllocationIssued.TYPE: AllocationIssued, Refusal.TYPE: Refusal}
-    data = {name: _type_schema(struct, inbound=False) for name, struct in outbound.items()}
+    outbound: dict[str, type] = {
+        **PUBLISHED,
+        AllocationIssued.TYPE: AllocationIssued,
+        RecordRejected.TYPE: RecordRejected,
+        OutcomeReported.TYPE: OutcomeReported,
+    }
+    data = {name: _outbound_schema(struct) for name, struct in outbound.items()}
     # `surplus.computed` goes both ways, and its inbound schema accepts the outbound form too.
     for name, fact in FACTS.items():
         data[name] = _allow_lenient_forms(_type_schema(fact))
@@ -231,7 +279,7 @@ def documents() -> dict[str, str]:
 
 def write(folder: Path) -> None:
     """Replace the schema files in a folder."""
-    folder.mkdir(exist_ok=True)
+    folder.mkdir(parents=True, exist_ok=True)
     for old in folder.glob("wesm.*.json"):
         old.unlink()
     for name, text in documents().items():

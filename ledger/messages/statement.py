@@ -19,6 +19,15 @@ MEMBER_TRANSFER = "member_transfer"
 ACCRUAL_TRANSFER = "accrual_transfer"
 TRANSFER_KINDS = (MEMBER_TRANSFER, ACCRUAL_TRANSFER)
 ACCRUAL_KINDS = ("compensation", ACCRUAL_TRANSFER)
+PASSING_ON_KINDS = ("prior_surplus", "pass_on", "late_interest", "end_user_interest")
+LINE_KINDS = (
+    *TRADING_KINDS,
+    *REBATE_KINDS,
+    "installment",
+    "compensation",
+    *PASSING_ON_KINDS,
+    *TRANSFER_KINDS,
+)
 COLUMNS = ("participant", "billed_to", "kind", "for_period", "claim", "original_member", "amount")
 
 

@@ -30,6 +30,7 @@ async def test_each_share_goes_out_once_under_its_participants_key_even_after_a_
         await site.catch_up(db)
         assert [record.key().decode() for record in site.records("allocations")] == list(NAMES)
     assert [event["data"]["participant"] for event in site.read("allocations")] == list(NAMES)
+    assert [event["serial"] for event in site.read("allocations")] == [1, 2, 3]
 
 
 async def test_other_taxes_on_the_same_statement_are_a_conflict(site, sqlite, tmp_path):

@@ -9,6 +9,7 @@ from typer.testing import CliRunner
 
 from consumers import cli
 from consumers import send as sending
+from consumers.client import delivery
 from consumers.replacing import send_replacement
 from ledger.api import Ledger
 from ledger.cli.main import app
@@ -106,7 +107,7 @@ WITH_B_AS_BUYER = {"GENCO": "95000.00", "DU-A": "-50000.00", "DU-B": "-45000.00"
 async def test_every_part_of_a_long_table_is_retracted_and_one_command_restores_them(
     site, sender, sqlite, monkeypatch
 ):
-    monkeypatch.setattr(sending, "ROWS_PER_MESSAGE", 2)
+    monkeypatch.setattr(delivery, "ROWS_PER_MESSAGE", 2)
     import_market(sqlite, site.folder)
     first = await sender.send(contracts("A"))
     assert await sender.replace(first, contracts("B")) == [f"{first}#{part}" for part in (1, 2, 3)]

@@ -1,19 +1,24 @@
-"""The examples' README, run as it stands."""
+"""The examples' README, run as it stands, from a wheel."""
 
 import json
+import os
 import re
 import shutil
+import subprocess
+import sys
+import sysconfig
 from pathlib import Path
 
+import pytest
 from confluent_kafka import Consumer, Producer, TopicPartition
 
 from consumers import embedded
 from tests.consumers.apache import ApacheKafka
 from tests.consumers.conftest import ON_APACHE
-from tests.consumers.forking import finished
 from tests.support import message, write_messages
 
-EXAMPLES = Path(__file__).parents[2] / "examples"
+ROOT = Path(__file__).parents[2]
+EXAMPLES = ROOT / "examples"
 CLAIM = {
     "claim": "K",
     "claimant": "GENCO",
@@ -31,6 +36,36 @@ APRIL = [
 ]
 
 
+@pytest.fixture(scope="module")
+def installed_wheel(tmp_path_factory):
+    """Build the wheel, and install it without its dependencies into a folder of its own."""
+    folder = tmp_path_factory.mktemp("wheel")
+    build = [sys.executable, "-m", "hatchling", "build", "-t", "wheel", "-d", folder]
+    subprocess.run(build, cwd=ROOT, check=True, capture_output=True)
+    (wheel,) = folder.glob("*.whl")
+    install = [sys.executable, "-m", "pip", "install", "--no-deps", "--no-index", wheel]
+    subprocess.run([*install, "--target", folder / "site"], check=True, capture_output=True)
+    return folder / "site"
+
+
+def run_from_wheel(site, line, folder, environment):
+    """Run a command on the installed wheel and its dependencies, and return its output."""
+    program, *arguments = line.split()
+    script = [] if program == "python" else [site / "bin" / program]
+    # With -S, Python reads no .pth file, so the checkout's editable install is out of reach.
+    path = os.pathsep.join([str(site), sysconfig.get_path("purelib")])
+    done = subprocess.run(
+        [sys.executable, "-S", *script, *arguments],
+        cwd=folder,
+        env=environment | {"PYTHONPATH": path},
+        capture_output=True,
+        text=True,
+        timeout=120,
+    )
+    assert done.returncode == 0, done.stderr
+    return done.stdout
+
+
 def publish_everything_again(address):
     consumer = Consumer({"bootstrap.servers": address, "group.id": "test"})
     consumer.assign([partition := TopicPartition("wesm.ledger", 0, 0)])
@@ -42,27 +77,30 @@ def publish_everything_again(address):
     consumer.close()
 
 
-def test_readings_become_invoices_once_however_often_they_are_sent(tmp_path, environment):
+def test_readings_become_invoices_once_however_often_they_are_sent(
+    installed_wheel, tmp_path, environment
+):
     folder = shutil.copytree(EXAMPLES, tmp_path / "examples")
     market, publish, *settle, invoice = re.findall(
         r"^\$ (.*)", (folder / "README.md").read_text(), re.MULTILINE
     )
 
     def run(line):
-        words = line.replace("localhost:9092", address).split()
-        done = finished(words, folder, environment)
-        assert done.returncode == 0, done.stderr
-        return done.stdout
+        line = line.replace("localhost:9092", address)
+        return run_from_wheel(installed_wheel, line, folder, environment)
 
     with (ApacheKafka if ON_APACHE else embedded.broker)(tmp_path / "broker") as broker:
         address = broker.address if ON_APACHE else broker
-        for line in (market, publish, publish, *settle):
+        plain = "python plain_client.py --kafka localhost:9092"
+        for line in (market, publish, publish, plain, *settle):
             run(line)
         publish_everything_again(address)
         write_messages(folder / "april.jsonl", APRIL)
         for line in (market.replace("market.jsonl", "april.jsonl"), settle[-1]):
             run(line)
+        invoice += " --state invoiced.txt"
         *invoices, april, payout = [json.loads(line) for line in run(invoice).splitlines()]
+        assert run(invoice) == ""
     # The claimant gets no invoice for its accrual of 500.00, and is paid what was collected.
     assert (april["billed_to"], april["total"]) == ("DU-A", "-500.00")
     assert payout == {"pay": "GENCO", "claim": "K", "amount": "200.00"}
@@ -81,10 +119,17 @@ def test_readings_become_invoices_once_however_often_they_are_sent(tmp_path, env
     }
 
 
-def test_the_example_clients_import_none_of_the_ledgers_code():
-    imported = {
-        name
-        for path in (EXAMPLES / "publish_readings.py", EXAMPLES / "invoicing.py")
-        for name in re.findall(r"^(?:from|import) (\w+)", path.read_text(), re.M)
-    }
-    assert {"cloudevents", "confluent_kafka"} <= imported and not {"ledger", "consumers"} & imported
+def test_the_plain_client_imports_none_of_the_ledgers_code():
+    text = (EXAMPLES / "plain_client.py").read_text()
+    imported = set(re.findall(r"^(?:from|import) (\w+)", text, re.M))
+    assert "confluent_kafka" in imported and not {"ledger", "consumers"} & imported
+
+
+def test_the_wheel_has_the_schemas_and_can_write_them(installed_wheel, tmp_path, environment):
+    def read_folder(folder):
+        return {path.name: path.read_bytes() for path in folder.glob("*.json")}
+
+    expected = read_folder(ROOT / "schemas")
+    assert read_folder(installed_wheel / "ledger" / "schemas") == expected != {}
+    run_from_wheel(installed_wheel, "wesm-kafka schemas out", tmp_path, environment)
+    assert read_folder(tmp_path / "out") == expected

@@ -126,6 +126,43 @@ def fields_in(schema):
         yield from fields_in(part)
 
 
+def objects_in(schema):
+    """Yield every object's schema, at any depth."""
+    if isinstance(schema, dict) and "properties" in schema:
+        yield schema
+    if isinstance(schema, dict | list):
+        for part in schema.values() if isinstance(schema, dict) else schema:
+            yield from objects_in(part)
+
+
+def test_every_field_has_a_description_and_no_description_is_left_over():
+    tables = schemas.load_descriptions()
+    unused = {(title, name) for title, table in tables.items() for name in table}
+    missing = set()
+    for event in EVENTS.values():
+        assert all(field["description"] for field in event["properties"].values())
+        for schema in objects_in(event["properties"]["data"]):
+            title = schema.get("title")
+            for name, field in schema["properties"].items():
+                table = title if name in tables.get(title, ()) else "common"
+                unused.discard((table, name))
+                if name in tables[table]:
+                    assert field["description"].startswith(tables[table][name])
+                else:
+                    missing.add((title, name))
+    assert (missing, unused) == (set(), set()), "edit ledger/messages/descriptions.toml"
+
+
+def test_the_schemas_list_the_kinds_of_line_that_the_manual_gives():
+    def kinds(name):
+        return set(EVENTS[name]["properties"]["data"]["properties"]["kind"]["enum"])
+
+    (row,) = re.findall(r"^\| `wesm.line.posted` (.*)", MANUAL, re.MULTILINE)
+    assert kinds("wesm.line.posted") == set(re.findall(r"`(\w+)`", row))
+    assert kinds("wesm.installment.billed") == {"installment"}
+    assert kinds("wesm.rebate.deferred") == {"rebate", "interest"}
+
+
 def test_the_manual_gives_every_setting():
     pages = "".join(
         (ROOT / "docs" / f"{page}.md").read_text("utf-8") for page in ("rules", "checks")

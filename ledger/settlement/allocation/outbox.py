@@ -25,6 +25,10 @@ PART_BYTES = 2**18
 # The most that an encoded pair takes, apart from its two ids.
 _PAIR_BYTES = 160
 _DIGEST_DIGITS = 32
+# A participant can sell to and buy from each party, and can do either in two tax classes.
+_MOST_PAIRS_PER_PARTY = 4
+# With an issue's serial, this is the meta key under which its number of events is cached.
+_EVENT_COUNT_KEY = "allocation-events:"
 
 
 class AllocationRecord(NamedTuple):
@@ -52,12 +56,40 @@ def digest(allocation: Allocation) -> str:
     return sha256(encoded).hexdigest()[:_DIGEST_DIGITS]
 
 
+def _count_earlier_events(log: Log, serial: int) -> int:
+    """Return how many events the issues before a serial have, and cache the counts."""
+    total = 0
+    for earlier_serial in range(1, serial):
+        key = f"{_EVENT_COUNT_KEY}{earlier_serial}"
+        count = log.meta(key)
+        if not count:
+            (entry,) = log.after_version(AllocationRegister.stream(), earlier_serial - 1, 1)
+            count = str(_count_events(entry.body.allocation))
+            with log.transaction():
+                log.set_meta(key, count)
+        total += int(count)
+    return total
+
+
+def _count_events(allocation: Allocation) -> int:
+    """Return an issue's number of events. Pairs are calculated only if they may fill a part."""
+    count = 0
+    for index, document in enumerate(allocation.documents):
+        parties = document.participants
+        if parties and _MOST_PAIRS_PER_PARTY * len(parties) > _count_pairs_per_part(parties):
+            count += sum(1 for _ in _build_document_events(allocation, index, issue_digest=""))
+        else:
+            count += len(parties)
+    return count
+
+
 def cloud_events(log: Log, entry: LogEntry) -> Iterator[AllocationRecord]:
     """Return a stored issue's records, in the same order every time.
 
     The store is read at once, so the result can be consumed without it.
     """
-    return _encode_events(entry, _load_bills(log, entry.body))
+    first_serial = _count_earlier_events(log, entry.version) + 1
+    return _encode_events(entry, _load_bills(log, entry.body), first_serial)
 
 
 def _load_bills(log: Log, issue: AllocationRecorded) -> StatementBills | None:
@@ -73,13 +105,15 @@ def _load_bills(log: Log, issue: AllocationRecorded) -> StatementBills | None:
     return StatementBills(books.statement(period), issue.allocation, facts)
 
 
-def _encode_events(entry: LogEntry, bills: StatementBills | None) -> Iterator[AllocationRecord]:
+def _encode_events(
+    entry: LogEntry, bills: StatementBills | None, first_serial: int
+) -> Iterator[AllocationRecord]:
     """Yield a stored issue's events as Kafka records, with the totals of any bills."""
     recorded = recorded_at(entry.state)
     events = build_events(entry.body.allocation)
     if bills:
         events = _attach_bills(events, bills)
-    for event in events:
+    for event_serial, event in enumerate(events, start=first_serial):
         envelope = {
             "specversion": "1.0",
             "source": outbound.SOURCE,
@@ -87,6 +121,7 @@ def _encode_events(entry: LogEntry, bills: StatementBills | None) -> Iterator[Al
             "id": event.id,
             "time": recorded,
             "position": entry.position,
+            "serial": event_serial,
             "datacontenttype": "application/json",
             "data": event,
         }

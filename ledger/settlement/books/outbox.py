@@ -9,6 +9,7 @@ from msgspec import structs
 from ledger.messages import codec, outbound
 from ledger.messages.origin import Refusal
 from ledger.messages.outbound import LineEvent, Published, StatementIssued
+from ledger.messages.outcomes import RecordRejected
 from ledger.settlement.facts import refusals
 from ledger.store.log import Log, LogEntry
 from ledger.store.mapper import recorded_at
@@ -59,9 +60,11 @@ def rejected_event(entry: LogEntry) -> bytes:
     """Encode a stored refusal as a CloudEvent for `wesm.rejected`, shortening a large record."""
     refusal: Refusal = entry.body
     event_id = "record.rejected/" + refusals.fingerprint(refusal)
+    source, message_id = refusals.read_source_and_id(refusal)
     if refusal.value and len(refusal.value) > MAX_REJECTED_BYTES:
         refusal = structs.replace(refusal, value=refusal.value[:MAX_REJECTED_BYTES], truncated=True)
-    return _encode_cloud_event(event_id, refusal, entry.version, entry)
+    rejected = RecordRejected(**structs.asdict(refusal), source=source, id=message_id)
+    return _encode_cloud_event(event_id, rejected, entry.version, entry)
 
 
 def digest(event: Published) -> int:

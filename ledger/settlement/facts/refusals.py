@@ -6,7 +6,9 @@ from typing import Literal, NamedTuple
 
 import msgspec
 
+from ledger.messages.codec import Id
 from ledger.messages.decoding import decode_envelope
+from ledger.messages.framing import unframed, unquoted
 from ledger.messages.origin import Record, Refusal
 from ledger.store import names, receipts
 from ledger.store.log import LATEST, Log, LogEntry
@@ -46,6 +48,26 @@ class RefusedMessage(NamedTuple):
     source: str | None
     id: str | None
     was_resent: bool
+
+
+class _MessageName(msgspec.Struct):
+    source: Id | None = None
+    id: Id | None = None
+
+
+def read_source_and_id(refusal: Refusal) -> tuple[str | None, str | None]:
+    """Return a refused record's source and id, even if the rest of its envelope is invalid.
+
+    Either is None if it is absent. Both are None if the record cannot be read that far.
+    """
+    try:
+        if refusal.attributes is None:
+            name = msgspec.json.decode(unframed(refusal.value or b""), type=_MessageName)
+        else:
+            name = msgspec.convert(unquoted(refusal.attributes), _MessageName)
+    except (ValueError, RecursionError):
+        return None, None
+    return name.source, name.id
 
 
 def fingerprint(refusal: Refusal) -> str:

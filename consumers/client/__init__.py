@@ -1,0 +1,1 @@
+"""What the publisher and the reader are built from."""
