@@ -60,7 +60,7 @@ def measure(folder: Path) -> Iterator[Figure]:
     )
     energy = {name: amount for (name, kind), amount in amounts(ours).items() if kind == "energy"}
     assert energy == {name: in_pesos(exact) for name, exact in json.loads(query.output).items()}
-    yield ratio("final run of a national month, against DuckDB", ours, query, 0.5)
+    yield ratio("final run of a national month, against DuckDB", ours, query, 0.6)
     yield cost_of_the_checks(normal, ours)
     yield ratio("the same, against a query that leaves out the contracts", ours, spot)
     yield Figure("its peak memory", ours.gigabytes, "GB", f"DuckDB: {query.gigabytes:.2f} GB", 3)

@@ -52,9 +52,10 @@ def test_an_indirect_member_does_not_get_its_direct_members_other_rows(guarded, 
     assert {row["participant"] for row in rows_of(response)} == {"EC"}
 
 
-def test_a_members_statement_links_to_its_detail_and_its_meter_rows(invoiced_guarded, tokens):
+@pytest.mark.parametrize("path", ["statement", "bill?participant=DU-A"])
+def test_a_members_page_links_to_its_detail_and_its_meter_rows(invoiced_guarded, tokens, path):
     headers = bearer(tokens[1]["DU-A"])
-    page = invoiced_guarded.get("/periods/2025-01/statement", headers=headers)
+    page = invoiced_guarded.get(f"/periods/2025-01/{path}", headers=headers)
     links = re.findall(r'href="([^"]*/detail[^"]*format=csv[^"]*)"', page.text)
     terms, meters = (invoiced_guarded.get(html.unescape(link), headers=headers) for link in links)
     assert "wesm-2025-01-DU-A-detail.csv" in terms.headers["content-disposition"]
