@@ -208,7 +208,7 @@ def _listen(host: str, port: int) -> socket.socket:
                 "monitor_address_unavailable",
                 f"cannot listen on {host}:{port}",
                 f"The system says: {error.strerror}.",
-                hint="Give --monitor another port or host.",
+                hint="give --monitor another port or host",
                 values={"host": host, "port": port},
             )
         ) from None
@@ -242,7 +242,7 @@ def reserve_worker_name(group: str) -> Iterator[str]:
         Diagnostic(
             "no_worker_name",
             f"no worker name could be reserved in {tempfile.gettempdir()}",
-            hint="Give this worker a name with --worker.",
+            hint="give this worker a name with --worker",
         )
     )
 

@@ -51,7 +51,7 @@ def check_database(url: str) -> list[Diagnostic]:
         problem = Diagnostic(
             "store_not_writable",
             f"a ledger cannot be created at {url}",
-            hint="Give --db a path in a folder that exists and that you can write to.",
+            hint="give --db a path in a folder that exists and that you can write to",
         )
         return [_from_check("database", problem)]
     try:
@@ -124,7 +124,7 @@ async def _check_group_access(cluster: Cluster) -> list[Diagnostic]:
         problem = Diagnostic(
             "group_acl_missing",
             f"this user may not join the groups {prefix}*",
-            hint=f"Add an ACL that allows Read on groups with the prefix {prefix}",
+            hint=f"add an ACL that allows Read on groups with the prefix {prefix}",
             values={"prefix": prefix},
         )
         return [_from_check("access", problem)]
@@ -175,7 +175,7 @@ def _describe_missing_acls(topic: str, operations: list[str]) -> Diagnostic:
         "topic_acl_missing",
         f"this user lacks {names} on topic {topic}",
         "The topic's settings were not checked." if "DescribeConfigs" in operations else "",
-        hint=f"Add ACLs that allow {names} on that topic.",
+        hint=f"add ACLs that allow {names} on that topic",
         values={"check": "access", "topic": topic, "operations": operations},
     )
 
@@ -186,7 +186,7 @@ def _check_brokers(cluster: Cluster, known_brokers: set[int]) -> Iterator[Diagno
         yield Diagnostic(
             "broker_down",
             f"broker {broker_id} holds replicas and is down",
-            hint="Start that broker.",
+            hint="start that broker",
             values={"check": "brokers", "broker": broker_id},
         )
     authentication = cluster.kafka.authentication
@@ -194,6 +194,6 @@ def _check_brokers(cluster: Cluster, known_brokers: set[int]) -> Iterator[Diagno
         yield Diagnostic(
             "secret_unencrypted",
             f"{authentication.sasl_mechanism} without TLS sends its secret unencrypted",
-            hint="Set WESM_KAFKA_CA to turn on TLS.",
+            hint="set WESM_KAFKA_CA to turn on TLS",
             values={"check": "access"},
         )

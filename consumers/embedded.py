@@ -31,7 +31,7 @@ def free_port() -> int:
         Diagnostic(
             "no_free_port",
             f"no free port was found on {HOST}",
-            hint="Stop some local servers, then try again.",
+            hint="stop some local servers, then try again",
         )
     )
 
@@ -47,7 +47,7 @@ def await_port(process: "subprocess.Popen[bytes]", port: int, output: Path) -> N
         Diagnostic(
             "server_not_started",
             f"the server on port {port} did not start",
-            hint=f"Read {output} for the cause.",
+            hint=f"read {output} for the cause",
         )
     )
 

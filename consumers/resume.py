@@ -45,7 +45,7 @@ async def resume(db: str, kafka: KafkaSettings, halt_kind: str) -> str:
             Diagnostic(
                 "no_such_halt",
                 f"the service has no halt of the kind `{halt_kind}`, so nothing was changed",
-                hint="Start the service. If it halts, its last log line names the right command.",
+                hint="start the service; if it halts, its last log line names the right command",
                 values={"resume": halt_kind},
             )
         )

@@ -46,7 +46,7 @@ def _describe_missing_records(
         f"topic {topic} partition {number} lacks records that were published before a request",
         f"The request at offset {request.offset} of {request.topic} followed offset"
         f" {missing.stop - 1}, but the partition now ends at offset {missing.start - 1}.",
-        hint="Publish the lost records again, then request another run.",
+        hint="publish the lost records again, then request another run",
         values={"topic": topic, "partition": number, "missing": len(missing)},
     )
 

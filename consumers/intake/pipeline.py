@@ -271,7 +271,7 @@ _GROUP_COMMIT_FAILED = Diagnostic(
     "group_commit_failed",
     "the store's progress could not be committed to the consumer group",
     "Everything is stored and sent, but a later rollback of the store might go unnoticed.",
-    hint="Check the brokers with `wesm-kafka doctor`, then run the service again.",
+    hint="check the brokers with `wesm-kafka doctor`, then run the service again",
 )
 
 
@@ -280,8 +280,8 @@ def _describe_stall(seconds: int, lag: int) -> Diagnostic:
         "intake_stalled",
         f"no record has arrived for {seconds} s, with a lag of {plural(lag, 'offset')}",
         "Runs that need those records are waiting.",
-        hint="If the log has `kafka.throttled`, raise this client's quota. Otherwise look for a"
-        " publisher with an open transaction, or for slow tiered storage.",
+        hint="if the log has `kafka.throttled`, raise this client's quota; otherwise look for a"
+        " publisher with an open transaction, or for slow tiered storage",
         values={"seconds": seconds, "lag": lag},
     )
 
@@ -302,7 +302,7 @@ def log_refusals(refusals: Sequence[Refusal]) -> None:
         summary = Diagnostic(
             "more_records_refused",
             f"refused {plural(unlogged, 'more record')} in the same batch",
-            hint="Run `wesm-ledger refusals` to list them.",
+            hint="run `wesm-ledger refusals` to list them",
             values={"count": unlogged},
         )
         logs.warning("record.refused", summary)

@@ -55,7 +55,7 @@ class TokenUnavailable(OSError):
         self.diagnostic = Diagnostic(
             "token_unavailable",
             f"no token from {variable}: {cause}",
-            hint=f"Check {variable} and the credentials that go with it.",
+            hint=f"check {variable} and the credentials that go with it",
             values={"setting": variable, "cause": cause},
         )
         super().__init__(self.diagnostic.message)
@@ -71,7 +71,7 @@ class OAuthTokenProvider(AbstractTokenProvider):  # type: ignore[misc]
             raise invalid_setting(
                 "MECHANISM",
                 "is OAUTHBEARER, which needs exactly one source of tokens",
-                "Set either WESM_KAFKA_TOKEN_FILE or WESM_KAFKA_TOKEN_URL.",
+                "set either WESM_KAFKA_TOKEN_FILE or WESM_KAFKA_TOKEN_URL",
             )
         if self._url:
             self._client_credentials = ":".join(map(quote_plus, _read_user_and_password()))
@@ -123,7 +123,7 @@ def _check_token_url(text: str) -> None:
     is_local = url.scheme == "http" and url.hostname in _LOOPBACK_HOSTS
     if url.username or not (url.scheme == "https" or is_local):
         raise invalid_setting(
-            "TOKEN_URL", "is not a safe URL", "Give an https:// URL with no user or password in it."
+            "TOKEN_URL", "is not a safe URL", "give an https:// URL with no user or password in it"
         )
 
 
@@ -134,7 +134,7 @@ def _read_sasl_extensions() -> dict[str, str]:
         name, _, value = pair.strip().partition("=")
         if not name.isalpha() or not value:
             raise invalid_setting(
-                "EXTENSIONS", "cannot be read", "Write name=value pairs, separated by commas."
+                "EXTENSIONS", "cannot be read", "write name=value pairs, separated by commas"
             )
         extensions[name] = value
     return extensions
@@ -184,7 +184,7 @@ def read_authentication() -> KafkaAuthentication:
     mechanism = mechanism or _DEFAULT_MECHANISM
     if mechanism not in _PASSWORD_MECHANISMS:
         choices = ", ".join(_PASSWORD_MECHANISMS)
-        raise invalid_setting("MECHANISM", "is not supported", f"Choose {choices} or OAUTHBEARER.")
+        raise invalid_setting("MECHANISM", "is not supported", f"choose {choices} or OAUTHBEARER")
     security = _PASSWORD_MECHANISMS[mechanism](user, password, tls, use_ssl=use_tls)
     return KafkaAuthentication(security, sasl_mechanism=mechanism)
 
@@ -193,7 +193,7 @@ def _read_user_and_password() -> tuple[str, str]:
     for name in ("USER", "PASSWORD"):
         if not read_setting(name):
             raise invalid_setting(
-                name, "is not set", "Set both WESM_KAFKA_USER and WESM_KAFKA_PASSWORD."
+                name, "is not set", "set both WESM_KAFKA_USER and WESM_KAFKA_PASSWORD"
             )
     return read_setting("USER"), read_setting("PASSWORD")
 
@@ -203,7 +203,7 @@ def _create_tls_context() -> ssl.SSLContext | None:
     ca_file = read_setting("CA")
     certificate_file = read_setting("CERT")
     if read_setting("KEY") and not certificate_file:
-        raise invalid_setting("KEY", "is set without a certificate", "Set WESM_KAFKA_CERT too.")
+        raise invalid_setting("KEY", "is set without a certificate", "set WESM_KAFKA_CERT too")
     if not ca_file and not certificate_file:
         return None
     try:
@@ -212,7 +212,7 @@ def _create_tls_context() -> ssl.SSLContext | None:
         raise invalid_setting(
             "CA",
             f"names {ca_file}, which cannot be loaded ({error.strerror})",
-            "Give a PEM file of CA certificates, or `system`.",
+            "give a PEM file of CA certificates, or `system`",
         ) from None
     if certificate_file:
         _load_client_certificate(context, certificate_file)
@@ -228,6 +228,6 @@ def _load_client_certificate(context: ssl.SSLContext, certificate_file: str) -> 
         raise invalid_setting(
             "CERT",
             f"cannot be loaded ({error.strerror})",
-            "Give a PEM file. Put its key in the same file or name it in WESM_KAFKA_KEY,"
-            " and put the key's password in WESM_KAFKA_KEY_PASSWORD.",
+            "give a PEM file; put its key in the same file or name it in WESM_KAFKA_KEY,"
+            " and put the key's password in WESM_KAFKA_KEY_PASSWORD",
         ) from None

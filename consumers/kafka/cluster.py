@@ -104,8 +104,8 @@ class Cluster:
             Diagnostic(
                 "kafka_unreachable",
                 f"no broker of the cluster at {self.kafka.servers} accepts a connection",
-                hint="Check that the brokers are running, and that their advertised addresses"
-                " can be reached from here.",
+                hint="check that the brokers are running, and that their advertised addresses"
+                " can be reached from here",
                 values={"servers": self.kafka.servers},
             )
         )
@@ -322,7 +322,7 @@ def _describe_lagging_replicas(topic: str) -> Diagnostic:
     return Diagnostic(
         "replicas_out_of_sync",
         f"topic {topic} has records that its replicas have not copied",
-        hint="Start the brokers that are down.",
+        hint="start the brokers that are down",
         values={"topic": topic},
     )
 
@@ -332,7 +332,7 @@ def _describe_oversized_batch(topic: str, batch: list[OutgoingRecord]) -> Diagno
     return Diagnostic(
         "batch_too_large",
         f"topic {topic} refuses a batch of {size:,} bytes",
-        hint="Raise the topic's max.message.bytes.",
+        hint="raise the topic's max.message.bytes",
         values={"topic": topic, "bytes": size},
     )
 
@@ -341,7 +341,7 @@ def _describe_refused_batch(topic: str) -> Diagnostic:
     return Diagnostic(
         "batch_refused",
         f"topic {topic} refuses the records",
-        hint="If the topic is compacted, set cleanup.policy=delete. If the cluster limits"
-        " compression, set WESM_KAFKA_COMPRESSION to gzip or none.",
+        hint="if the topic is compacted, set cleanup.policy=delete; if the cluster limits"
+        " compression, set WESM_KAFKA_COMPRESSION to gzip or none",
         values={"topic": topic},
     )

@@ -74,7 +74,7 @@ def read_kafka_settings(servers: str, prefix: str) -> KafkaSettings:
             Diagnostic(
                 "invalid_kafka_setting",
                 "--kafka or WESM_KAFKA is not a list of broker addresses",
-                hint="Write host:port, and separate several addresses with commas.",
+                hint="write host:port, and separate several addresses with commas",
                 values={"setting": "WESM_KAFKA"},
             )
         )
@@ -83,7 +83,7 @@ def read_kafka_settings(servers: str, prefix: str) -> KafkaSettings:
             Diagnostic(
                 "invalid_kafka_setting",
                 "the topic prefix is not valid in a topic's name",
-                hint="Use up to 200 letters, digits, dots, hyphens or underscores.",
+                hint="use up to 200 letters, digits, dots, hyphens or underscores",
                 values={"setting": "WESM_TOPIC_PREFIX"},
             )
         )
@@ -103,7 +103,7 @@ def _read_seconds(name: str, default: int) -> int:
     """Read `WESM_KAFKA_<name>` as a whole number of seconds."""
     text = read_setting(name) or str(default)
     if not re.fullmatch("[1-9][0-9]{0,3}", text):
-        raise invalid_setting(name, "is not a duration", "Give whole seconds, from 1 to 9999.")
+        raise invalid_setting(name, "is not a duration", "give whole seconds, from 1 to 9999")
     return int(text)
 
 
@@ -116,4 +116,4 @@ def _read_compression() -> Compression | None:
     for codec in codecs:
         if codec == text:
             return codec
-    raise invalid_setting("COMPRESSION", "is not a codec", f"Choose one of {', '.join(codecs)}.")
+    raise invalid_setting("COMPRESSION", "is not a codec", f"choose one of {', '.join(codecs)}")

@@ -31,7 +31,7 @@ class Throttling:
                 "kafka_throttled",
                 f"broker {broker} is throttling this client's reads",
                 f"The client is over its quota, and must wait {throttle_ms:,} ms. Nothing is lost.",
-                hint="If the lag keeps growing, raise consumer_byte_rate for this user or client.",
+                hint="if the lag keeps growing, raise consumer_byte_rate for this user or client",
                 values={"broker": broker, "throttle_ms": throttle_ms},
             )
             logs.warning("kafka.throttled", problem)

@@ -89,7 +89,7 @@ class Relay:
                     f"the store lacks events that topic {partition.topic} has",
                     f"The topic has event {received.serial}, and the store ends at event"
                     f" {store_serial}. This is expected after a restore or a failover.",
-                    hint="Repeat any import or command that the store has lost.",
+                    hint="repeat any import or command that the store has lost",
                     values={"topic_serial": received.serial, "store_serial": store_serial},
                 )
                 logs.warning("database.behind", problem)
@@ -213,8 +213,8 @@ def _describe_conflict(topic: str, conflicts: dict[int, str]) -> Diagnostic:
         f"topic {topic} already holds a different {event_id}",
         "The store's version was not sent. The store has other inputs than when that event was"
         " published, as can happen after a restore or a failover.",
-        hint="Restore the backup again, and import what is missing before you start the service."
-        " To keep the published version instead, run `wesm-kafka resume conflict`.",
+        hint="restore the backup again, and import what is missing before you start the service;"
+        " to keep the published version instead, run `wesm-kafka resume conflict`",
         values={"topic": topic, "event": event_id, "resume": "conflict"},
     )
 

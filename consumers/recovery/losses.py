@@ -63,17 +63,17 @@ class DataLoss(NamedTuple):
         if self.cause == "expired":
             message = f"{where}: Kafka has expired {offsets}"
             detail = "The store never read them."
-            hint = f"If they are needed, {recovery}"
+            hint = f"if they are needed, {recovery}"
         elif self.cause == "compacted":
             message = f"{where}: compaction has removed records among {offsets}"
             detail = "The store never read them."
-            hint = f"Set cleanup.policy=delete, {recovery}"
+            hint = f"set cleanup.policy=delete, {recovery}"
         else:
             message = f"{where} was recreated or cut short"
             detail = f"It no longer has the records seen up to offset {self.expected_offset - 1}."
             hint = (
-                "Check that --kafka names the right cluster. If it does, run"
-                " `wesm-kafka resume recreated` to start the topic again from its beginning."
+                "check that --kafka names the right cluster; if it does, run"
+                " `wesm-kafka resume recreated` to start the topic again from its beginning"
             )
         values: dict[str, Value] = {
             "topic": topic,
@@ -330,7 +330,7 @@ class LossDetector:
             "offset_gap",
             f"topic {topic} partition {number} has no record at offset {offset}",
             "The topic is not compacted, so reading continues. Such gaps are normal on Redpanda.",
-            hint="If the topic was compacted earlier, publish or import its records again.",
+            hint="if the topic was compacted earlier, publish or import its records again",
             values={"topic": topic, "partition": number, "offset": offset},
         )
         logs.warning("offsets.skipped", gap)

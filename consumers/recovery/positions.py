@@ -191,7 +191,7 @@ class StoredOffsets:
                 Diagnostic(
                     "partition_taken",
                     f"another worker has taken {place}",
-                    hint="If this keeps happening, give each worker its own --worker name.",
+                    hint="if this keeps happening, give each worker its own --worker name",
                     values={"place": place},
                 )
             )

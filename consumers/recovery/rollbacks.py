@@ -181,7 +181,7 @@ def record_rollback(log: Log, seen: StoreProgress) -> None:
         "store_rolled_back",
         message,
         f"{detail} The messages that came from Kafka are being read again.",
-        hint="Replicate the database synchronously, so that a failover loses no commits.",
+        hint="replicate the database synchronously, so that a failover loses no commits",
     )
     logs.warning("database.rewound", rollback, position=seen.position)
 
@@ -209,7 +209,7 @@ def halt_if_imports_were_lost(log: Log) -> None:
                 "imports_lost",
                 "a rollback of the store has lost messages that are not on Kafka",
                 detail=cause,
-                hint="Repeat the lost imports and commands, then run `wesm-kafka resume rewound`.",
+                hint="repeat the lost imports and commands, then run `wesm-kafka resume rewound`",
                 values={"resume": "rewound"},
             )
         )

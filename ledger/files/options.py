@@ -61,15 +61,15 @@ class ImportOptions:
 
     def __post_init__(self) -> None:
         if not 0 <= self.revision <= MAX_REVISION:
-            raise _invalid_option("revision", self.revision, "Give a whole number from 0.")
+            raise _invalid_option("revision", self.revision, "give a whole number from 0")
         for name, choices in _CHOICES.items():
             value = getattr(self, name)
             if value not in (None, *get_args(choices)):
                 allowed = ", ".join(map(str, get_args(choices)))
-                raise _invalid_option(name, value, f"Give one of {allowed}.")
+                raise _invalid_option(name, value, f"give one of {allowed}")
         for renaming in self.columns:
             if not renaming.rpartition("=")[0].strip():
-                hint = "Give HEADER=NAME, such as 'Plant=resource'"
+                hint = "give HEADER=NAME, such as 'Plant=resource'"
                 raise _invalid_option("column", renaming, hint)
 
 

@@ -144,7 +144,7 @@ def parse_time_of_day(text: str) -> int:
     match = _TIME_OF_DAY.fullmatch(plain)
     seconds = _count_seconds(match) if match else None
     if seconds is None:
-        raise _invalid("invalid_time", text, "is not a time of day", "Write it as 10:05.")
+        raise _invalid("invalid_time", text, "is not a time of day", "write it as 10:05")
     return seconds
 
 
@@ -203,7 +203,7 @@ def parse_period(text: str, counts_from_1904: bool = False) -> str:
             moment = parse_datetime(text, DateStyle(order, counts_from_1904=counts_from_1904))
             if (moment.day, moment.hour, moment.minute) == (1, 0, 0):
                 return f"{moment:%Y-%m}"
-    raise _invalid("invalid_period", text, "is not a billing period", "Write it as 2025-03.")
+    raise _invalid("invalid_period", text, "is not a billing period", "write it as 2025-03")
 
 
 def find_date_orders(texts: Iterable[str]) -> set[str]:
@@ -258,7 +258,7 @@ def _invalid(code: str, text: str, problem: str, hint: str, *flags: str) -> Inva
 def _check_year(year: int, text: str) -> None:
     if not FIRST_YEAR <= year <= LAST_YEAR:
         problem = f"is outside the years {FIRST_YEAR} to {LAST_YEAR}"
-        raise _invalid("year_out_of_range", text, problem, "Check the year.")
+        raise _invalid("year_out_of_range", text, problem, "check the year")
 
 
 def _full_year(digits: str) -> int:
@@ -291,7 +291,7 @@ def _parse_date(plain: str, text: str, order: str | None) -> date:
 
 
 def _invalid_date(text: str) -> InvalidValue:
-    return _invalid("invalid_date", text, "is not a date or time", "Write it as 2025-03-03 10:05.")
+    return _invalid("invalid_date", text, "is not a date or time", "write it as 2025-03-03 10:05")
 
 
 def _order_month_and_day(first: int, second: int, text: str, order: str | None) -> tuple[int, int]:
@@ -301,7 +301,7 @@ def _order_month_and_day(first: int, second: int, text: str, order: str | None) 
             raise _invalid_date(text)
         flags = ("--dates month-first", "--dates day-first")
         problem = "may have the month or the day first"
-        raise _invalid("ambiguous_date", text, problem, f"Pass {' or '.join(flags)}", *flags)
+        raise _invalid("ambiguous_date", text, problem, f"pass {' or '.join(flags)}", *flags)
     return (first, second) if order == "month-first" else (second, first)
 
 
@@ -318,7 +318,7 @@ def _split_unambiguous_date(plain: str, text: str, order: str | None) -> tuple[i
     if MONTHS_PER_YEAR < month <= _LONGEST_MONTH_DAYS and 1 <= day <= MONTHS_PER_YEAR:
         flag = "--dates year-day-month"
         problem = "seems to be written year-day-month"
-        raise _invalid("year_day_month", text, problem, f"If it is, pass {flag}", flag)
+        raise _invalid("year_day_month", text, problem, f"if it is, pass {flag}", flag)
     return year, month, day
 
 
@@ -353,6 +353,4 @@ def _add_time_of_day(day: date, clock: re.Match[str], zone: timezone, text: str)
         midnight = datetime.fromisoformat(f"{day}T00:00:00.{clock['fraction'] or 0}{offset}")
         if seconds is not None:
             return midnight.replace(tzinfo=midnight.tzinfo or zone) + timedelta(seconds=seconds)
-    raise _invalid(
-        "invalid_time", text, "has no valid time of day", "Write it as 2025-03-03 10:05."
-    )
+    raise _invalid("invalid_time", text, "has no valid time of day", "write it as 2025-03-03 10:05")

@@ -35,33 +35,33 @@ from ledger.rules.money import MILLION, Quantity
 T = TypeVar("T")
 
 INTERVAL_MINUTES = 5
-MISSING_VALUE = Diagnostic("missing_value", "the value is missing", hint="Fill it in.")
+MISSING_VALUE = Diagnostic("missing_value", "the value is missing", hint="fill it in")
 
 # Polars reads these numbers exactly. Any other spelling goes through `Quantity.parse`.
 _PLAIN_NUMBER = r"^-?[0-9]{1,7}(?:\.[0-9]{1,6})?$"
 
-_SAME_PARTY = Diagnostic("same_party", "both sides are the same", hint="Name the other side.")
+_SAME_PARTY = Diagnostic("same_party", "both sides are the same", hint="name the other side")
 _NEGATIVE_CONTRACT = Diagnostic(
-    "negative_contract", "a contract quantity cannot be negative", hint="Swap seller and buyer."
+    "negative_contract", "a contract quantity cannot be negative", hint="swap seller and buyer"
 )
 _NO_BUYER = Diagnostic(
-    "missing_value", "the value is missing", hint="Fill in `buyer` or `buyer_participant`."
+    "missing_value", "the value is missing", hint="fill in `buyer` or `buyer_participant`"
 )
-_TWO_BUYERS = Diagnostic("two_buyers", "`buyer` is given too", hint="Keep only one of them.")
+_TWO_BUYERS = Diagnostic("two_buyers", "`buyer` is given too", hint="keep only one of them")
 _TWO_PAYERS = Diagnostic(
     "two_payers",
     "`payer` is given too, and both say who pays the line rental",
-    hint="Keep only one of them.",
+    hint="keep only one of them",
 )
 _NEGATIVE_CHANNEL = Diagnostic(
     "negative_channel",
     "a meter channel cannot be negative",
-    hint="Put energy that flows the other way in the other channel.",
+    hint="put energy that flows the other way in the other channel",
 )
 _NO_CHANNEL = Diagnostic(
     "missing_value",
     "neither `delivered_kwh` nor `received_kwh` is given",
-    hint="Give 0 if the meter measured nothing, or leave the row out.",
+    hint="give 0 if the meter measured nothing, or leave the row out",
 )
 
 
@@ -262,7 +262,7 @@ class _RowBuilder:
                 problem = Diagnostic(
                     "off_grid",
                     f"the time is off the {length}-minute grid",
-                    hint="Give the end of the row, or correct the row's length in minutes.",
+                    hint="give the end of the row, or correct the row's length in minutes",
                     values={"minutes": length},
                 )
                 is_off_grid = interval % (length // INTERVAL_MINUTES) != 0
@@ -301,17 +301,17 @@ def describe_value_error(error: ValueError) -> Diagnostic:
 def unknown_choice(text: str, choices: str) -> InvalidValue:
     """Return the error for a value that is none of the choices, which are listed for the hint."""
     message = f"{text!r:.60} is not a known value"
-    return InvalidValue(Diagnostic("unknown_choice", message, hint=f"Give one of: {choices}."))
+    return InvalidValue(Diagnostic("unknown_choice", message, hint=f"give one of: {choices}"))
 
 
 def invalid_id(text: str) -> InvalidValue:
-    hint = f"Give 1 to {MAX_ID} printable characters."
+    hint = f"give 1 to {MAX_ID} printable characters"
     return InvalidValue(Diagnostic("invalid_id", f"{text!r:.60} is not an id", hint=hint))
 
 
 def describe_too_large(text: str, limit: int) -> Diagnostic:
     message = f"{text:.60} is beyond the limit of {limit:,}"
-    return Diagnostic("number_too_large", message, hint="Check the unit.", values={"limit": limit})
+    return Diagnostic("number_too_large", message, hint="check the unit", values={"limit": limit})
 
 
 def _require(text: str | None) -> str:
@@ -365,7 +365,7 @@ def parse_minutes(text: str | None) -> int:
         if re.fullmatch(rf"0*{length}(\.0*)?", text):
             return length
     message = f"{text!r:.60} is not a row length"
-    raise InvalidValue(Diagnostic("invalid_row_length", message, hint="Give 5, 15, 30 or 60."))
+    raise InvalidValue(Diagnostic("invalid_row_length", message, hint="give 5, 15, 30 or 60"))
 
 
 def _parse_boolean(text: str | None) -> int:

@@ -187,7 +187,7 @@ def _describe_retractions_of_finished_runs(facts: Facts) -> Iterator[Diagnostic]
                 retraction,
                 "retracted_run_is_done",
                 f"The run that message {retraction.fact.id} requested is already done.",
-                "retract this retraction. Then restate the period or, to correct a final run's"
+                "retract this retraction; then restate the period or, to correct a final run's"
                 " date, request the run again with a higher revision",
                 id=retraction.fact.id,
             )

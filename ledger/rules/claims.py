@@ -91,7 +91,7 @@ def find_uncertain_deadline(dates: FilingDates) -> ClaimVerdict | None:
                 "deadline_depends_on_estimated_holiday",
                 f"an estimated holiday decides whether the claim was {step} in time",
                 f"The holiday is estimated for {' and '.join(estimates)}.",
-                "send wesm.holiday.declared for that date. If the holiday was proclaimed for"
+                "send wesm.holiday.declared for that date; if the holiday was proclaimed for"
                 " another day, mark the estimated date `working` and declare the other day too",
                 {"step": step, "estimates": estimates},
             )

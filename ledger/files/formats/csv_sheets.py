@@ -181,7 +181,7 @@ def _read_with_csv_module(
             "malformed_csv",
             f"row {line} is not valid CSV",
             f"The CSV reader reported: {error}.",
-            "Check that each quotation mark in that row has its pair.",
+            "check that each quotation mark in that row has its pair",
             {"row": line},
         )
         raise LedgerError(problem) from None

@@ -17,13 +17,13 @@ from ledger.files.formats.workbooks.worksheets import read_workbook_sheets
 EMPTY_FILE = Diagnostic(
     "empty_file",
     "the file is empty",
-    hint="Check that it is the right file, and that it was saved.",
+    hint="check that it is the right file, and that it was saved",
 )
 
 _JSON_OBJECT_START = re.compile(rb'\s*\{\s*"')
 _MARKUP_START = re.compile(rb"\s*(?:<|MIME-Version:)", re.IGNORECASE)
 _MARKUP_SAMPLE_BYTES = 4096
-_SAVE_AS_HINT = "Open the file in Excel or LibreOffice, and use Save As to make an .xlsx file."
+_SAVE_AS_HINT = "open the file in Excel or LibreOffice, and use Save As to make an .xlsx file"
 # Many systems export these formats under the extension .xls. Each has a code, a description and
 # a pattern that its first lines match. The first that matches applies.
 _MARKUP_FORMATS = (

@@ -90,7 +90,7 @@ def _refusing_damage() -> Iterator[None]:
             "damaged_parquet",
             "the Parquet file is damaged or cannot be decoded",
             f"The decoder failed: {failure}.",
-            "Copy the file again, or export it again from the system that wrote it.",
+            "copy the file again, or export it again from the system that wrote it",
         )
         raise LedgerError(problem) from None
 
@@ -100,7 +100,7 @@ def _describe_int96(column: str) -> Diagnostic:
         "int96_read_as_utc",
         f"the times in `{column}` were read as UTC",
         "The column has the INT96 type, which states no time zone. Spark and Hive write UTC in it.",
-        "If the times are Manila time, write the file again with ordinary timestamps.",
+        "if the times are Manila time, write the file again with ordinary timestamps",
         {"column": column},
     )
 

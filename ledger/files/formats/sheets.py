@@ -27,8 +27,8 @@ ERROR_CELL = re.compile(
     r"|(?:REF|VALUE|DIV/0|NUM|NULL|SPILL|CALC|FIELD|BLOCKED|UNCALCULATED)!)"
 )
 RECALCULATE_HINT = (
-    "Open the workbook in Excel or LibreOffice, recalculate every formula "
-    "(Ctrl+Alt+F9 in Excel, Ctrl+Shift+F9 in LibreOffice), and save it as .xlsx."
+    "open the workbook in Excel or LibreOffice, recalculate every formula "
+    "(Ctrl+Alt+F9 in Excel, Ctrl+Shift+F9 in LibreOffice), and save it as .xlsx"
 )
 
 
@@ -114,7 +114,7 @@ def describe_error_cell(text: str) -> Diagnostic | None:
         return Diagnostic(
             "error_cell",
             f"the cell holds the spreadsheet error {text}",
-            hint="Correct the cell in the spreadsheet, and save it again.",
+            hint="correct the cell in the spreadsheet, and save it again",
             values={"error": text},
         )
     return None

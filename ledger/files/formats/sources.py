@@ -41,18 +41,18 @@ _BINARY_SIGNATURES: dict[bytes, SourceFormat] = {
 # A zip that has one of these members is an Excel or OpenDocument file.
 _WORKBOOK_MEMBERS = {"[Content_Types].xml", "mimetype"}
 _ZIP_ENCRYPTED_FLAG = 1
-_UNZIP_HINT = "If you trust the file, unzip it and import the folder."
+_UNZIP_HINT = "if you trust the file, unzip it and import the folder"
 _UNSUPPORTED_SIGNATURES = {
     b"\x1f\x8b": Diagnostic(
         "unsupported_format",
         "the file is compressed with gzip, which is not supported",
-        hint="Unpack the file, or compress it as a zip.",
+        hint="unpack the file, or compress it as a zip",
         values={"format": "gzip"},
     ),
     b"%PDF": Diagnostic(
         "unsupported_format",
         "the file is a PDF document, which is not supported",
-        hint="Ask the sender for the table as CSV, .xlsx or Parquet.",
+        hint="ask the sender for the table as CSV, .xlsx or Parquet",
         values={"format": "pdf"},
     ),
 }
@@ -86,7 +86,7 @@ def translate_read_errors() -> Iterator[None]:
             "damaged_zip",
             "the zip is damaged or incomplete",
             f"The zip reader reported: {error}.",
-            "Download or copy the file again.",
+            "download or copy the file again",
         )
         raise LedgerError(problem) from None
     except OSError as error:
@@ -98,7 +98,7 @@ def _describe_unreadable(subject: str, cause: str) -> Diagnostic:
         "unreadable_file",
         f"{subject} cannot be read",
         f"The system reported: {cause}.",
-        "Check its permissions and that no other program has locked it, then try again.",
+        "check its permissions and that no other program has locked it, then try again",
     )
 
 
@@ -110,7 +110,7 @@ def list_files(path: Path, notify: Notify) -> list[Path]:
         problem = Diagnostic(
             "file_not_found",
             f"there is no file {path}",
-            hint="Check the name, and the folder that you are in.",
+            hint="check the name, and the folder that you are in",
             values={"path": str(path)},
         )
         raise LedgerError(problem)
@@ -144,7 +144,7 @@ def _list_folder(folder: Path, notify: Notify) -> list[Path]:
             "no_files",
             f"the folder {folder} has no file to read",
             f"These kinds of file are read: {', '.join(_KNOWN_SUFFIXES)}.",
-            "Check that it is the right folder.",
+            "check that it is the right folder",
             {"path": str(folder)},
         )
         raise LedgerError(problem)
@@ -164,7 +164,7 @@ def _should_read(container: str, name: str, notify: Notify) -> bool:
     notice = Diagnostic(
         "file_skipped",
         "skipped, because its extension is not that of a table or a message file",
-        hint="If it is a table, rename it with the extension of its format, such as .csv.",
+        hint="if it is a table, rename it with the extension of its format, such as .csv",
     )
     notify(notice.located(f"{container}/{name}", file=f"{container}/{name}"))
     return False
@@ -178,7 +178,7 @@ def read_into_memory(stream: IO[bytes]) -> bytes:
             "file_too_large",
             f"the file is larger than {MAX_IN_MEMORY_BYTES // 2**20} MiB",
             "This limit applies to workbooks, pipes, and zips or Parquet files inside a zip.",
-            "Save a workbook as CSV. Import any other file directly from the disk.",
+            "save a workbook as CSV; import any other file directly from the disk",
             {"limit": MAX_IN_MEMORY_BYTES},
         )
         raise LedgerError(problem)
@@ -285,7 +285,7 @@ class _Unpacker:
         ]
         if not members:
             message = "the zip holds no table and no message file"
-            hint = "Check that it is the right file."
+            hint = "check that it is the right file"
             raise LedgerError(Diagnostic("no_files", message, hint=hint))
         self._on_zip_opened(len(members))
         return members

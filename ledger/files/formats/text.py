@@ -14,7 +14,7 @@ from ledger.errors import LedgerError
 from ledger.messages.codec import MAX_MESSAGE_BYTES
 
 MAX_LINE_BYTES = MAX_MESSAGE_BYTES
-ENCODING_HINT = "Save the file as UTF-8, or name its encoding with --encoding."
+ENCODING_HINT = "save the file as UTF-8, or name its encoding with --encoding"
 
 _BLOCK_BYTES = 4 * 2**20
 _MIN_BLOCK_BYTES = 2**16
@@ -104,7 +104,7 @@ def _convert_to_utf8(pieces: Iterator[bytes], encoding: str) -> Iterator[bytes]:
         problem = Diagnostic(
             "unknown_encoding",
             f"there is no text encoding named {encoding}",
-            hint="Give --encoding a name such as cp1252, cp850 or utf-16.",
+            hint="give --encoding a name such as cp1252, cp850 or utf-16",
             values={"encoding": encoding},
         )
         raise LedgerError(problem) from None
@@ -144,7 +144,7 @@ def _describe_guessed_encoding(text: str) -> Diagnostic:
     return Diagnostic(
         "encoding_guessed",
         "the file is not UTF-8, so it was read as Windows-1252",
-        hint=f"If {word!r} is misspelt, name the file's encoding with --encoding.",
+        hint=f"if {word!r} is misspelt, name the file's encoding with --encoding",
         values={"encoding": "cp1252"},
     )
 
@@ -169,7 +169,7 @@ def _cut_at_line_ends(pieces: Iterator[bytes]) -> Iterator[bytes]:
             problem = Diagnostic(
                 "line_too_long",
                 f"a line is longer than {MAX_LINE_BYTES // 2**20} MiB",
-                hint="Put each row or message on a line of its own.",
+                hint="put each row or message on a line of its own",
                 values={"limit": MAX_LINE_BYTES},
             )
             raise LedgerError(problem)

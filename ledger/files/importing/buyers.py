@@ -39,7 +39,7 @@ def find_owner_mismatches(
                     "buyer_has_other_owner",
                     f"the buyer {resource} is not registered to {participant}",
                     f"It is registered to {', '.join(owners)}, for whom the contract will count.",
-                    "If that is wrong, correct the registration, or correct the file and import "
-                    "it with --replace and this table's id.",
+                    "if that is wrong, correct the registration, or correct the file and import "
+                    "it with --replace and this table's id",
                     {"resource": resource, "participant": participant, "owners": owners},
                 ).located(file, file=file)

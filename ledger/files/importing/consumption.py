@@ -26,7 +26,7 @@ _MIN_ROWS_PER_FRAME = 900_000
 _LUMP_SUM_COLUMNS = ("participant", "received", "revision")
 
 _NEGATIVE_CONSUMPTION = Diagnostic(
-    "negative_consumption", "consumption cannot be negative", hint="Give zero or more kWh."
+    "negative_consumption", "consumption cannot be negative", hint="give zero or more kWh"
 )
 
 
@@ -48,7 +48,7 @@ def read_consumption(
                 yield pl.concat(pending)
                 pending = []
         if not has_rows:
-            hint = "Check that it is the right file."
+            hint = "check that it is the right file"
             raise LedgerError(Diagnostic("empty_table", "the table has no rows", hint=hint))
         if pending:
             yield pl.concat(pending)
@@ -92,7 +92,7 @@ def _fill_lump_sum_columns(frame: pl.DataFrame, options: ImportOptions) -> pl.Da
                 "lump_sum_not_named",
                 f"the table does not give `{name}` for every row",
                 "Consumption belongs to the lump sum that a utility received on a date.",
-                f"Fill in a column named `{name}`, or give --{name}.",
+                f"fill in a column named `{name}`, or give --{name}",
                 {"field": name},
             )
             raise LedgerError(problem)
@@ -108,7 +108,7 @@ def _check_customers_unique(table: Table, frame: pl.DataFrame) -> None:
         problem = Diagnostic(
             "repeated_customer",
             f"row {earlier_line} has the same customer and period",
-            hint="Keep only one of the two rows.",
+            hint="keep only one of the two rows",
             values={"other_row": earlier_line},
         )
         table.add_problem(line, "customer", problem)

@@ -156,7 +156,7 @@ class _FactCollector:
             self._table.add_problem(row["line"], key_name, problem)
         elif key is not None and (fact_field.is_required or name != _SPARSE_MAPPING):
             message = f"the cell is empty, but `{key_name}` has a value"
-            problem = Diagnostic("missing_value", message, hint="Fill it in, with 0 for none.")
+            problem = Diagnostic("missing_value", message, hint="fill it in, with 0 for none")
             self._table.add_problem(row["line"], name, problem)
 
     def _set_once(
@@ -178,7 +178,7 @@ class _FactCollector:
             problem = Diagnostic(
                 "conflicting_values",
                 f"row {earlier_line} gives a different value for the same fact",
-                hint="Keep only one of the two rows.",
+                hint="keep only one of the two rows",
                 values={"other_row": earlier_line},
             )
             self._table.add_problem(line, name, problem)
@@ -209,14 +209,14 @@ def _convert_cell(text: Any, field_type: inspect.Type) -> object:
 
 
 def _describe_missing_value(message: str) -> Diagnostic:
-    return Diagnostic("missing_value", message, hint="Fill it in.")
+    return Diagnostic("missing_value", message, hint="fill it in")
 
 
 def _describe_missing_rate(line: int, effective: str) -> Diagnostic:
     return Diagnostic(
         "tbill_row_skipped",
         f"row {line} has no rate for {effective}, so the previous rate remains in effect",
-        hint="If there was an auction, fill in its rate and import the table again.",
+        hint="if there was an auction, fill in its rate and import the table again",
         values={"row": line, "effective": effective},
     )
 
@@ -224,9 +224,9 @@ def _describe_missing_rate(line: int, effective: str) -> Diagnostic:
 def _describe_repeats(repeats: list[tuple[int, int]], fact_type: type[Fact]) -> Diagnostic:
     """Describe the rows that are identical to earlier ones, given as pairs of the two lines."""
     line, earlier_line = repeats[0]
-    hint = "If they should differ, correct the file and import it with --replace."
+    hint = "if they should differ, correct the file and import it with --replace"
     if fact_type is PaymentReceived:
-        hint = "If they are separate payments, give each its own id in a `payment` column."
+        hint = "if they are separate payments, give each its own id in a `payment` column"
     return Diagnostic(
         "repeated_rows",
         f"row {line} repeats row {earlier_line}",
@@ -247,7 +247,7 @@ def _warn_of_miscased_regions(table: Table, drafts: list[_FactDraft]) -> None:
                 "region_case_differs",
                 f"`{region}` is not the same region as `{region.upper()}`, which IEMOP's files use",
                 "Ids are case-sensitive.",
-                f"If you mean that region, write {region.upper()} and import with --replace.",
+                f"if you mean that region, write {region.upper()} and import with --replace",
                 {"region": region},
             )
             table.notify(warning)
@@ -261,7 +261,7 @@ def _warn_of_fractional_rates(table: Table, drafts: list[_FactDraft]) -> None:
             "rates_look_like_fractions",
             "every rate in the table is below 0.2 %",
             "Rates are read as percentages, so 5.5 % must be written as 5.5 and not as 0.055.",
-            "If these are fractions, correct them and import the file with a higher --revision.",
+            "if these are fractions, correct them and import the file with a higher --revision",
         )
         table.notify(warning)
 

@@ -65,7 +65,7 @@ def _check_repeats(table: Table, rows: Rows) -> None:
         problem = Diagnostic(
             "conflicting_rows",
             f"row {earlier_lines[pair]} has {same}, with other values",
-            hint="Keep only one of the two rows.",
+            hint="keep only one of the two rows",
             values={"other_row": int(earlier_lines[pair])},
         )
         table.add_problem(int(later_lines[pair]), None, problem)

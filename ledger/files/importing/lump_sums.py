@@ -29,7 +29,7 @@ _CREDITS_UNCHANGED = Diagnostic(
 _CREDITS_REPLACED = Diagnostic(
     "credits_replaced",
     "these credits replace the earlier ones for this lump sum",
-    hint="Give the billing system this file instead of the earlier one.",
+    hint="give the billing system this file instead of the earlier one",
 )
 
 
@@ -90,7 +90,7 @@ def _warn_unless_utility(log: Log, participant: str, notify: Notify) -> None:
         warning = Diagnostic(
             "not_a_utility",
             f"{participant} is not registered as a utility",
-            hint="Check the participant's id.",
+            hint="check the participant's id",
             values={"participant": participant},
         )
         notify(warning)
@@ -100,6 +100,6 @@ def _describe_late_consumption(month: str, received: date) -> Diagnostic:
     return Diagnostic(
         "consumption_after_lump_sum",
         f"the consumption period {month} is after the lump sum was received on {received}",
-        hint="If that is a mistake, correct the file and run again with a higher --revision.",
+        hint="if that is a mistake, correct the file and run again with a higher --revision",
         values={"period": month, "received": str(received)},
     )

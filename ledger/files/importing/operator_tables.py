@@ -115,7 +115,7 @@ def _check_date_in_file_name(table: Table, rows: Rows) -> None:
             "swapped_day_and_month",
             f"the file's name says {named}, but its rows say {swapped}",
             "A spreadsheet has swapped day and month.",
-            "Import the file as IEMOP published it.",
+            "import the file as IEMOP published it",
         )
         assert rows.line is not None
         line = int(rows.line[is_swapped.argmax()])
@@ -132,7 +132,7 @@ def _read_generators(table: Table) -> list[Message]:
             owners = owners_by_day.setdefault(row["date"], {})
             if owners.setdefault(resource, owner) != owner:
                 message = f"an earlier row gives {resource} another owner"
-                problem = Diagnostic("conflicting_rows", message, hint="Keep only one of the rows.")
+                problem = Diagnostic("conflicting_rows", message, hint="keep only one of the rows")
                 table.add_problem(row["line"], "resource", problem)
     revision = table.options.revision
     drafts = [
@@ -207,7 +207,7 @@ def _build_conditions(table: Table, chunk: TypedChunk, conditions: EncodedTexts)
 
 def _skip_averages(table: Table) -> list[Message]:
     message = "ignored: IEMOP's load-weighted prices are a result, and not an input"
-    hint = "To compare them with the ledger's own, run `wesm-ledger intervals PERIOD`."
+    hint = "to compare them with the ledger's own, run `wesm-ledger intervals PERIOD`"
     table.notify(Diagnostic("unused_report", message, hint=hint))
     return []
 

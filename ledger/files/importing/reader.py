@@ -54,7 +54,7 @@ _JSON_DOCUMENT_START = re.compile(rb"\s*(\[|\{\s*\n)")
 _REVISION_IGNORED = Diagnostic(
     "revision_ignored",
     "--revision applies only to tables, so these messages keep their own revisions",
-    hint="To rank a message higher, set `revision` in its data.",
+    hint="to rank a message higher, set `revision` in its data",
 )
 
 
@@ -238,7 +238,7 @@ def _build_messages(table: Table) -> list[Message]:
         return build_operator_messages(table)
     if layout in (FIGURES, PAIRS):
         message = "the table holds figures to compare with a statement, which are not imported"
-        hint = "Give the file to `wesm-ledger reconcile` instead."
+        hint = "give the file to `wesm-ledger reconcile` instead"
         raise LedgerError(Diagnostic("figures_not_imported", message, hint=hint))
     if layout is CONSUMPTION:
         return build_consumption_messages(table)
@@ -258,7 +258,7 @@ def _read_message_lines(name: str, blocks: Iterable[LineBlock]) -> Iterator[Part
         is_start_of_json_file = block.first_line == 1 and name.endswith(".json")
         if is_start_of_json_file and _JSON_DOCUMENT_START.match(block.data):
             message = "the file is one JSON document, but messages must be JSON Lines"
-            hint = "Write each whole message on one line, with no array around them."
+            hint = "write each whole message on one line, with no array around them"
             raise LedgerError(Diagnostic("not_json_lines", message, hint=hint))
         lines = enumerate(block.data.splitlines(), block.first_line)
         records = (Record(line, Origin(name, number)) for number, line in lines if line.strip())
@@ -275,6 +275,6 @@ def _describe_abandoned_file(refused_count: int, last_line: int) -> Diagnostic:
         "too_many_refusals",
         f"the lines after line {last_line} were not read",
         f"Reading stopped because {refused_count:,} lines had been refused.",
-        "Correct those lines, and import the file again.",
+        "correct those lines, and import the file again",
         {"line": last_line, "count": refused_count},
     )

@@ -19,7 +19,7 @@ from ledger.messages.origin import Origin, Refusal
 _SHEET_SKIPPED = Diagnostic(
     "sheet_skipped",
     "skipped, because it has no header of a known table",
-    hint="If it is a table, import it alone with --sheet to see what its header lacks.",
+    hint="if it is a table, import it alone with --sheet to see what its header lacks",
 )
 
 
@@ -72,7 +72,7 @@ def open_single_table(
         with source.stream, translate_read_errors():
             if other_files or next(sources, None) is not None:
                 message = f"it is one of several files in {path}"
-                hint = "Name the one file that holds the table."
+                hint = "name the one file that holds the table"
                 raise LedgerError(Diagnostic("several_files", message, hint=hint))
             notify_for_file = with_place(notify, source.name, file=source.name)
             yield _recognise_single_table(source, layouts, options, notify_for_file)
@@ -89,16 +89,16 @@ def _recognise_single_table(
     )
     if isinstance(content, MessageLines):
         message = "the file holds messages, but this command needs a table"
-        hint = f"`wesm-ledger template {layouts[0].kind}` prints an example of the table."
+        hint = f"`wesm-ledger template {layouts[0].kind}` prints an example of the table"
         raise LedgerError(Diagnostic("table_expected", message, hint=hint))
     tables = recognise_tables(content, layouts, options, notify)
     if not tables:
         message = "the file is one of IEMOP's reports, and not the table that this command needs"
-        hint = f"`wesm-ledger template {layouts[0].kind}` prints an example of the table."
+        hint = f"`wesm-ledger template {layouts[0].kind}` prints an example of the table"
         raise LedgerError(Diagnostic("table_expected", message, hint=hint))
     if len(tables) > 1:
         message = "several sheets of the workbook look like the table"
-        raise LedgerError(Diagnostic("several_tables", message, hint="Name one with --sheet."))
+        raise LedgerError(Diagnostic("several_tables", message, hint="name one with --sheet"))
     if isinstance(tables[0], Refusal):
         raise LedgerError(tables[0].problem)
     return tables[0]

@@ -24,18 +24,18 @@ _ENERGY_KINDS = ("readings", "meter_data", "schedules")
 _MAX_SHRINK_FACTOR = 2
 _RESOURCE_LIST_KIND = "resources"
 _RETRACTION_PREFIX = "replace-"
-_FIND_ID_HINT = "`wesm-ledger import FILE --dry-run` prints the id of the table in a file."
+_FIND_ID_HINT = "`wesm-ledger import FILE --dry-run` prints the id of the table in a file"
 
 NOTHING_REPLACED = Diagnostic(
     "nothing_replaced",
     "nothing was accepted or replaced, because part of the input was refused",
-    hint="Correct what was refused, and run the command again.",
+    hint="correct what was refused, and run the command again",
 )
 _NOTHING_TO_RETRACT = Diagnostic(
     "nothing_to_retract",
     "--replace retracted nothing",
     "Either that table is retracted already, or the new table has all of its rows.",
-    "If you meant another table, run the command again with that table's id.",
+    "if you meant another table, run the command again with that table's id",
 )
 
 
@@ -117,7 +117,7 @@ def plan_unchecked_replacement(table_id: str, new: Sequence[Message], serial: st
         "replacement_unchecked",
         f"{table_id} could not be looked up, so only a message with exactly that id is retracted",
         "If the id is wrong, or the table has other messages, the earlier data still applies.",
-        "To have this checked, run the command again with --db naming the ledger's store.",
+        "to have this checked, run the command again with --db naming the ledger's store",
         {"id": table_id},
     )
     return Replacement([retraction], [warning])
@@ -152,7 +152,7 @@ def select_new_tables(messages: Sequence[Message]) -> list[Message]:
         problem = Diagnostic(
             "request_in_replacement",
             "--replace cannot be used with a file that requests a run",
-            hint="Replace the table first, and request the run afterwards.",
+            hint="replace the table first, and request the run afterwards",
         )
         raise LedgerError(problem)
     tables = [message for message in messages if message.source in TABLE_SOURCES]
@@ -160,7 +160,7 @@ def select_new_tables(messages: Sequence[Message]) -> list[Message]:
         problem = Diagnostic(
             "no_replacement_table",
             "--replace needs a new table that has rows",
-            hint="To withdraw a table without replacing it, use `wesm-ledger retract`.",
+            hint="to withdraw a table without replacing it, use `wesm-ledger retract`",
         )
         raise LedgerError(problem)
     return tables
@@ -204,7 +204,7 @@ def _check_same_kind(table: _EarlierTable, new_tables: list[Message]) -> None:
         problem = Diagnostic(
             "different_kind_of_table",
             f"{table.id} is not the same kind of table as the new one",
-            hint=f"Check the id after --replace. {_FIND_ID_HINT}",
+            hint=f"check the id after --replace; {_FIND_ID_HINT}",
             values={"id": table.id},
         )
         raise LedgerError(problem)
@@ -234,7 +234,7 @@ def _describe_unknown_table(table_id: str) -> Diagnostic:
     return Diagnostic(
         "table_not_found",
         f"there is no table with the id {table_id!r:.80}",
-        hint=f"Give --replace the id of the earlier table. {_FIND_ID_HINT}",
+        hint=f"give --replace the id of the earlier table; {_FIND_ID_HINT}",
         values={"id": table_id},
     )
 
@@ -276,7 +276,7 @@ def _check_new_tables_not_retracted(
                 problem = Diagnostic(
                     "replacement_is_retracted",
                     "this data was retracted earlier, so it cannot replace a table",
-                    hint="Run the command again with a higher --revision.",
+                    hint="run the command again with a higher --revision",
                     values={"id": message.id},
                 )
                 raise LedgerError(problem.located(str(message.record.origin)))
@@ -299,7 +299,7 @@ def _check_not_replaced_already(
         problem = Diagnostic(
             "already_replaced",
             f"{table.id} has been replaced already, so nothing was accepted",
-            hint=f"Give --replace the id of the table that took its place. {_FIND_ID_HINT}",
+            hint=f"give --replace the id of the table that took its place; {_FIND_ID_HINT}",
             values={"id": table.id},
         )
         raise LedgerError(problem)
@@ -321,7 +321,7 @@ def _warn_of_lost_data(
             "replaced_table_shares_no_key",
             f"the new table shares no key with {table.id}, which it replaces",
             "All of that table is withdrawn. That is right if it had the wrong ids or dates.",
-            f"If you named the wrong table, restore it with `{command}`. The new table stays.",
+            f"if you named the wrong table, restore it with `{command}`; the new table stays",
             {"id": table.id, "command": command},
         )
         return [warning]
@@ -331,7 +331,7 @@ def _warn_of_lost_data(
             f"--replace withdraws all {comparison.stored_rows:,} rows of {table.id}, "
             f"and puts only {comparison.new_rows:,} in their place",
             "To correct some rows and keep the others, use --revision without --replace.",
-            f"To restore the withdrawn rows, run `{command}`.",
+            f"to restore the withdrawn rows, run `{command}`",
             {
                 "id": table.id,
                 "withdrawn_rows": comparison.stored_rows,

@@ -113,7 +113,7 @@ def _describe_unlikely_periods(code: str, periods: set[str], detail: str) -> Dia
         code,
         f"check the year of the rows in {', '.join(sorted(periods)[:_MAX_PERIODS_NAMED])}",
         detail,
-        "If the year is wrong, correct the file and import it with --replace and this table's id.",
+        "if the year is wrong, correct the file and import it with --replace and this table's id",
         {"periods": sorted(periods)},
     )
 

@@ -32,7 +32,7 @@ def read_resource_labels(
         units.append(unit)
         if unit != units[0]:
             message = f"it does not name the same unit as `{columns[0].header:.60}`"
-            hint = "Put each unit in a table of its own."
+            hint = "put each unit in a table of its own"
             raise header.refuse(Diagnostic("conflicting_units", message, hint=hint), column)
     return labels, units[0]
 
@@ -54,7 +54,7 @@ def _split_resource_header(header: Header, column: Column) -> tuple[str, str | N
         message = (
             f"energy cannot be read from figures in {stated.unsupported_unit or stated.unit!r}"
         )
-        hint = "Convert the figures to MWh or kWh, and correct the header."
+        hint = "convert the figures to MWh or kWh, and correct the header"
         raise header.refuse(Diagnostic("unknown_unit", message, hint=hint), column)
     return label, stated.unit or unit
 
@@ -125,7 +125,7 @@ def _describe_unclear_figures(units: tuple[str, ...], has_channel: bool) -> Diag
     return Diagnostic(
         f"missing_{unknown[0]}",
         f"the header does not give the {' or the '.join(unknown)} of the figures",
-        hint="Pass " + "; and ".join(" or ".join(flags) for flags in choices),
+        hint="pass " + "; and ".join(" or ".join(flags) for flags in choices),
         values={"flags": [" ".join(flags) for flags in product(*choices)]},
     )
 
@@ -152,8 +152,8 @@ def _describe_unit_conflict(matched: MatchedColumn, unit_flag: str) -> Diagnosti
     column = matched.column
     message = f"it is read in {matched.unit or matched.field.unit}, not in --unit {unit_flag}"
     if column.position < 0 or (column.stated.unit and not is_known_header(column, matched.field)):
-        return Diagnostic("conflicting_units", message, hint="Leave out --unit")
+        return Diagnostic("conflicting_units", message, hint="leave out --unit")
     name = unit_flag if matched.field.name == "mwh" else f"{matched.field.name} ({unit_flag})"
     flag = column_flag(column.header, name)
-    hint = f"Leave out --unit, or if the figures are in {unit_flag}, also pass {flag}"
+    hint = f"leave out --unit, or if the figures are in {unit_flag}, also pass {flag}"
     return Diagnostic("conflicting_units", message, hint=hint, values={"flags": [flag]})

@@ -148,7 +148,7 @@ def _describe_unused_contents(header: Header, layouts: tuple[Layout, ...]) -> st
         kind = nearest.layout.kind
         missing = [field.usual_header for field in nearest.missing]
         message = f"the header is nearest to `{kind}`, but lacks {list_headers(missing)}"
-        hint = "Download the file again."
+        hint = "download the file again"
         raise header.refuse(
             Diagnostic("missing_columns", message, "", hint, {"kind": kind, "missing": missing})
         )

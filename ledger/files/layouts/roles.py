@@ -124,7 +124,7 @@ def _check_no_malformed_label(header: Header, labels: dict[int, str]) -> None:
         if is_among_labels or re.match("[0-9]{1,2}:[0-9]{2}", column.label):
             flag = column_flag(column.header)
             message = "the header is not written like those of the other intervals"
-            hint = f"Correct it, or skip the column with {flag}"
+            hint = f"correct it, or skip the column with {flag}"
             problem = Diagnostic("invalid_interval_header", message, "", hint, {"flags": [flag]})
             raise header.refuse(problem, column)
 
@@ -183,7 +183,7 @@ def _check_dates_agree(header: Header, time_column: Column) -> None:
     if day and moment and "T" in time_cell and abs(day.date() - moment.date()).days > 1:
         flag = column_flag(date_column.header)
         message = f"it holds {time_cell!r:.60}, but `{date_column.header}` has {date_cell!r:.60}"
-        hint = f"Write times of day with no date. If the times' own dates are right, pass {flag}"
+        hint = f"write times of day with no date; if the times' own dates are right, pass {flag}"
         problem = Diagnostic("conflicting_dates", message, "", hint, {"flags": [flag]})
         raise header.refuse(problem, time_column)
 
@@ -200,7 +200,7 @@ def _check_single_numbering(header: Header, chosen: Column, candidates: list[Col
         if is_numbered and cells != numbers and column not in bounds:
             message = f"both it and `{chosen.header}` number the rows"
             hint = (
-                "Give each row's time instead. If one of the two columns counts through the whole"
+                "give each row's time instead; if one of the two columns counts through the whole"
                 " day, skip the other with --column 'HEADER='"
             )
             raise header.refuse(Diagnostic("two_numberings", message, hint=hint), column)
@@ -231,7 +231,7 @@ def find_resource_columns(header: Header, options: ImportOptions) -> list[Column
     totals = [column for column in header.find(_TOTAL_HEADER) if column in numeric]
     if totals and options.totals is None:
         flags = ["--totals skip", "--totals keep"]
-        hint = "Pass --totals skip, or --totals keep if it is a resource."
+        hint = "pass --totals skip, or --totals keep if it is a resource"
         problem = Diagnostic("totals_column", "it looks like a total", "", hint, {"flags": flags})
         raise header.refuse(problem, totals[0])
     return [column for column in numeric if column not in totals or options.totals == "keep"]

@@ -212,7 +212,7 @@ def _split_date_and_clock(
     offsets = {end.offset_minutes, day.offset_minutes} - {None}
     if len(offsets) > 1:
         message = f"it names another time zone than `{end.column.header:.60}`"
-        hint = "Give the date and the time in one time zone."
+        hint = "give the date and the time in one time zone"
         raise header.refuse(Diagnostic("conflicting_time_zones", message, hint=hint), date_column)
     clock = MatchedColumn(_CLOCK, end.column, offset_minutes=next(iter(offsets), None))
     matched = [clock if matched is end else matched for matched in match.matched]
@@ -278,7 +278,7 @@ def _read_stated_minutes(header: Header, match: LayoutMatch) -> int | None:
         if match.is_operator_submission:
             message = f"{cells[-1]!r:.60} is not a row length"
             problem = Diagnostic(
-                "invalid_row_length", message, hint="Write Hourly, 15mins or 5mins."
+                "invalid_row_length", message, hint="write Hourly, 15mins or 5mins"
             )
             raise LedgerError(locate(problem, row.line))
     return None

@@ -42,7 +42,7 @@ def check_titles(shape: Shape) -> None:
                 "significant_title",
                 f"the line above the header is not read, but it may say {description}",
                 f"It reads {title!r:.80}.",
-                f"{remedy}, and remove the line.",
+                f"{remedy}, and remove the line",
                 {"meaning": meaning},
             )
             raise LedgerError(locate(problem, row.line))

@@ -230,8 +230,8 @@ def check_no_unsigned_loads(match: LayoutMatch, cells: pl.DataFrame) -> None:
             problem = Diagnostic(
                 "unsigned_loads",
                 f"{texts[rows[0]]!r:.60} suggests a load, but no reading is negative",
-                hint="If loads are written as positive, name them with --loads."
-                f" If they did inject, pass {flag}",
+                hint="if loads are written as positive, name them with --loads;"
+                f" if they did inject, pass {flag}",
                 values={"flags": [flag]},
             )
             raise LedgerError(locate(problem, cells["line"][rows[0]], column.header))

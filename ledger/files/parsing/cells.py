@@ -184,7 +184,7 @@ class ChunkParser:
             return self._dates.explain_ambiguity(problem)
         if problem.code == "off_grid" and self._inclusive_row_length:
             flags = f"{column_flag(matched.column.header)} --minutes {self._inclusive_row_length}"
-            hint = f"To place the rows by their start times instead, pass {flags}"
+            hint = f"to place the rows by their start times instead, pass {flags}"
             return replace(problem, hint=hint, values={"flags": [flags]})
         return problem
 

@@ -83,7 +83,7 @@ class DataRowFilter:
         expects_eof = self._match.layout.from_operator and self._header.row.line > 0
         if expects_eof and self._last_eof_line <= self._last_data_line:
             message = "the file was cut short: it does not end in the line `EOF`, as IEMOP's do"
-            raise LedgerError(Diagnostic("truncated_report", message, hint="Download it again."))
+            raise LedgerError(Diagnostic("truncated_report", message, hint="download it again"))
         self._report_stray_rows(notify)
         if not self._other_channels:
             return
@@ -91,7 +91,7 @@ class DataRowFilter:
         column = self._match.by_field["direction"].column
         if not data_row_count and not self._problems:
             message = f"no row is of a kWh channel, only of {', '.join(channels):.200}"
-            hint = "Export the meter's delivered and received kWh."
+            hint = "export the meter's delivered and received kWh"
             raise self._header.refuse(Diagnostic("no_energy_channel", message, hint=hint), column)
         message = f"skipped the rows of channels that are not energy: {', '.join(channels):.200}"
         notify(Diagnostic("other_channels", message, values={"channels": channels}))
@@ -144,10 +144,10 @@ class DataRowFilter:
             return True
         if self._totals_flag is None:
             flags = ["--totals skip"]
-            hint = "To leave out totals, pass --totals skip"
+            hint = "to leave out totals, pass --totals skip"
             if not self._lacks_required_value(cells):
                 flags.append("--totals keep")
-                hint = "Pass --totals skip to leave it out, or if it is data, --totals keep"
+                hint = "pass --totals skip to leave it out, or if it is data, --totals keep"
             problem = Diagnostic("totals_row", "it looks like a total", "", hint, {"flags": flags})
             self._problems.add(line, None, problem)
         return False
@@ -202,7 +202,7 @@ class DataRowFilter:
             position, cell = next(iter(cells.items()))
             if line < self._last_data_line:
                 message = f"the row has only {cell!r}"
-                hint = "Complete the row, or remove it."
+                hint = "complete the row, or remove it"
                 self._problems.add(line, position, Diagnostic("incomplete_row", message, hint=hint))
             else:
                 lines_below.append(line)

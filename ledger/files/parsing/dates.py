@@ -70,7 +70,7 @@ class TableDates:
         """Replace the advice for an ambiguous date if the table has dates in both orders."""
         if len(self._proven_orders) <= 1:
             return problem
-        hint = "The table has dates in both orders. Write them all in one, such as 2025-03-04."
+        hint = "the table has dates in both orders; write them all in one, such as 2025-03-04"
         return replace(problem, code="mixed_date_orders", hint=hint, values={})
 
     def check_none_half_converted(self) -> None:
@@ -86,7 +86,7 @@ class TableDates:
                     "a spreadsheet has swapped day and month in some of the dates",
                     f"The column has text such as {unconverted!r:.60} beside dates such as"
                     f" {converted[:10]}. Only those that fitted its own order were converted.",
-                    "Import the file that the workbook was made from, or type those dates again.",
+                    "import the file that the workbook was made from, or type those dates again",
                 )
                 raise header.refuse(problem, matched.column)
 
@@ -139,7 +139,7 @@ class TableDates:
             "dates_jump_a_month",
             "the dates jump a month at midnight, so day and month seem to be swapped",
             f"They are read as {before:%Y-%m-%d} and then {after:%Y-%m-%d}.",
-            f"Correct the dates, or pass {flags[0]}" if flags else "Correct the dates.",
+            f"correct the dates, or pass {flags[0]}" if flags else "correct the dates",
             {"flags": flags},
         )
 
@@ -164,7 +164,7 @@ class TableDates:
             "one_day_a_month",
             "the table has just one day of each month, so its dates may be year-day-month",
             f"They are read as {first:%Y-%m-%d}, {others[0]:%Y-%m-%d} and so on.",
-            "Pass --dates year-day-month, or if the dates are read correctly, --dates month-first",
+            "pass --dates year-day-month, or if the dates are read correctly, --dates month-first",
             {"flags": ["--dates year-day-month", "--dates month-first"]},
         )
 

@@ -32,7 +32,7 @@ def negate_loads(table: Table, rows: TypedChunk) -> TypedChunk:
     is_positive = is_load & (mwh > 0)
     if is_negative.any() and not is_positive.any():
         message = "the loads are negative already"
-        problem = Diagnostic("loads_already_negative", message, hint="Leave out --loads.")
+        problem = Diagnostic("loads_already_negative", message, hint="leave out --loads")
         raise table.refuse(rows, int(is_negative.argmax()), "mwh", problem)
     only_negative = set(resources.take(is_negative).texts) - set(resources.take(is_positive).texts)
     if names := sorted(filter(None, only_negative)):
@@ -68,7 +68,7 @@ def is_provenance_column(table: Table, rows: TypedChunk) -> bool:
     if word.startswith("im") and not table.options.loads and not (rows.numbers["mwh"] < 0).any():
         flags = [column_flag(column.header, "direction"), column_flag(column.header)]
         message = f"the column says {word!r} in every row, which may mean withdrawal"
-        hint = f"If it does, pass {flags[0]}. If it does not, pass {flags[1]}"
+        hint = f"if it does, pass {flags[0]}; if it does not, pass {flags[1]}"
         problem = Diagnostic("unclear_direction_column", message, "", hint, {"flags": flags})
         raise table.refuse(rows, 0, "direction", problem)
     if table.options.strict:
@@ -105,8 +105,8 @@ def _read_directions(table: Table, rows: TypedChunk) -> Ints:
 
     def describe_invalid(text: str) -> Diagnostic:
         hint = (
-            "Write injection or withdrawal, or delivered or received."
-            f" If the column changes nothing, pass {flag}"
+            "write injection or withdrawal, or delivered or received;"
+            f" if the column changes nothing, pass {flag}"
         )
         message = f"{text!r:.60} is not a direction"
         return Diagnostic("invalid_direction", message, hint=hint, values={"flags": [flag]})
@@ -117,7 +117,7 @@ def _read_directions(table: Table, rows: TypedChunk) -> Ints:
             raise InvalidValue(describe_invalid(text))
         if "kwh" in normalize(text) and "kwh" not in energy.units_as_read:
             message = f"{text!r:.60} says kWh, but the figures are read in {energy.unit or 'mwh'}"
-            hint = "Give the figures' unit as kWh, in their header or with --unit."
+            hint = "give the figures' unit as kWh, in their header or with --unit"
             raise InvalidValue(Diagnostic("conflicting_units", message, hint=hint))
         return _DIRECTIONS.index(direction)
 
@@ -156,10 +156,10 @@ def _apply_signs(table: Table, rows: TypedChunk, directions: Ints) -> TypedChunk
     signs_confirm_channels = has_signs and not contradicts.any()
     if is_channel.any() and not (table.options.delivered or signs_confirm_channels):
         flags = ["--delivered injection"]
-        hint = "If delivered energy goes to the grid, pass --delivered injection"
+        hint = "if delivered energy goes to the grid, pass --delivered injection"
         if not has_signs:
             flags.append("--delivered withdrawal")
-            hint += ". If it comes from the grid, pass --delivered withdrawal"
+            hint += "; if it comes from the grid, pass --delivered withdrawal"
         message = "the row is marked as delivered or received, but nothing says to whom"
         problem = Diagnostic("unclear_delivered", message, "", hint, {"flags": flags})
         raise table.refuse(rows, int(is_channel.argmax()), "direction", problem)
@@ -167,7 +167,7 @@ def _apply_signs(table: Table, rows: TypedChunk, directions: Ints) -> TypedChunk
         flag = column_flag(header)
         message = f"the sign contradicts the column `{header}`"
         hint = (
-            f"Give no signs, or withdrawal as negative. If `{header}` changes nothing, pass {flag}"
+            f"give no signs, or withdrawal as negative; if `{header}` changes nothing, pass {flag}"
         )
         problem = Diagnostic("sign_contradicts_direction", message, "", hint, {"flags": [flag]})
         table.reject(rows, contradicts, "mwh", problem)

@@ -199,7 +199,7 @@ def _notify_loosely_named_columns(table: Table, chunk: TypedChunk) -> None:
         if not set(filter(None, chunk.texts["reference"].texts)) <= parties:
             meanings[reference_header] = "the reference node, which needs a price"
     for header, meaning in meanings.items():
-        hint = f"If it is something else, pass {column_flag(header)}"
+        hint = f"if it is something else, pass {column_flag(header)}"
         message = f"`{header}` is read as {meaning}"
         table.notify(Diagnostic("assumed_column_meaning", message, "", hint, {"column": header}))
 

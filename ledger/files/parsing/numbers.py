@@ -123,19 +123,19 @@ class NumberCleaner:
         readings = self._find_readings(pl.Series([cell]))
         if not (readings.fits_point | readings.fits_comma).any():
             message = f"{cell!r:.60} is not a number"
-            problem = Diagnostic("invalid_number", message, hint="Write digits, such as -1234.50.")
+            problem = Diagnostic("invalid_number", message, hint="write digits, such as -1234.50")
             return describe_error_cell(cell.strip()) or problem
         if self._decimal_flag:
             message = f"{cell!r:.60} does not fit --decimal {self._decimal_flag}"
-            return Diagnostic("wrong_decimal_mark", message, hint="Correct the cell or the flag.")
+            return Diagnostic("wrong_decimal_mark", message, hint="correct the cell or the flag")
         if len(self._marks_seen) > 1:
             message = f"the table mixes decimal points and commas, as in {cell!r:.60}"
-            hint = "Write every number with the same decimal mark."
+            hint = "write every number with the same decimal mark"
             return Diagnostic("mixed_decimal_marks", message, hint=hint)
         marks = sorted(self._marks_seen) or ["point", "comma"]
         flags = [f"--decimal {mark}" for mark in marks]
         message = f"the decimal mark of {cell!r:.60} is unclear"
-        hint = f"Pass {' or '.join(flags)}"
+        hint = f"pass {' or '.join(flags)}"
         return Diagnostic("ambiguous_decimal_mark", message, hint=hint, values={"flags": flags})
 
     def _find_readings(self, cells: pl.Series) -> _Readings:

@@ -192,18 +192,18 @@ class Table:
         """Give notice of an empty table, and of dates or numbers that could be read another way."""
         if self.dates.is_order_assumed and not self.layout.from_operator:
             message = "the dates are read month first, as the operator writes them"
-            hint = "If the day comes first, pass --dates day-first"
+            hint = "if the day comes first, pass --dates day-first"
             self.notify(Diagnostic("assumed_month_first", message, hint=hint))
         if not row_count:
             self.notify(Diagnostic("empty_table", f"the {self.layout.kind} table has no rows"))
         elif self._cleaner.assumed_point:
             message = "numbers such as 1.234 are read with a decimal point"
-            hint = "If the point separates thousands, pass --decimal comma"
+            hint = "if the point separates thousands, pass --decimal comma"
             self.notify(Diagnostic("assumed_decimal_point", message, hint=hint))
 
 
 def _check_row_limit(row_count: int, max_rows: int | None) -> None:
     if max_rows is not None and row_count > max_rows:
         message = f"the table has over {max_rows:,} rows"
-        hint = "Split it into several files."
+        hint = "split it into several files"
         raise LedgerError(Diagnostic("too_many_rows", message, "", hint, {"limit": max_rows}))

@@ -125,13 +125,13 @@ class RowTimer:
         invalid_length = Diagnostic(
             "invalid_start",
             "the start is not 5, 15, 30 or 60 minutes before the end",
-            hint=f"Correct it, or skip the column with {flag}",
+            hint=f"correct it, or skip the column with {flag}",
             values={"flags": [flag]},
         )
         conflict = Diagnostic(
             "conflicting_row_length",
             "the start does not fit the length that is given for the row",
-            hint="Correct the start or the length.",
+            hint="correct the start or the length",
         )
         is_invalid = has_start & ~np.isin(lengths, LENGTHS)
         is_conflict = has_start & (stated_lengths > 0) & (lengths != stated_lengths)
@@ -188,14 +188,14 @@ class RowTimer:
         problem = Diagnostic(
             "unclear_row_length",
             f"the times of {series_id} do not tell how long its rows are",
-            hint=f"Add a column `minutes`, or if all rows are as long, pass {' or '.join(flags)}",
+            hint=f"add a column `minutes`, or if all rows are as long, pass {' or '.join(flags)}",
             values={"series": series_id, "flags": flags},
         )
         return self._table.refuse(self._rows, row, "interval_end", problem)
 
     def _notify_length(self, minutes: int, reason: str) -> None:
         message = f"the rows are read as {minutes} minutes long, {reason}"
-        hint = "If they are not, give their length with --minutes."
+        hint = "if they are not, give their length with --minutes"
         self._table.notify(
             Diagnostic("assumed_row_length", message, "", hint, {"minutes": minutes})
         )
@@ -207,7 +207,7 @@ class RowTimer:
             problem = Diagnostic(
                 "unclear_start_or_end",
                 "the times begin at midnight and do not end at one, so they may be start times",
-                hint="Pass --times start or --times end",
+                hint="pass --times start or --times end",
                 values={"flags": ["--times start", "--times end"]},
             )
             raise self._table.refuse(
@@ -221,7 +221,7 @@ class RowTimer:
             is_doubtful = is_by_custom and may_be_starts(local_instants)
         if is_doubtful:
             message = f"`{self._header}` is read as the end of each row"
-            hint = "If it is the start, pass --times start"
+            hint = "if it is the start, pass --times start"
             self._table.notify(Diagnostic("assumed_end_times", message, hint=hint))
 
     def _place_numbered_rows(self, stated_lengths: Ints) -> tuple[Ints, Ints]:
@@ -242,7 +242,7 @@ class RowTimer:
         too_high = Diagnostic(
             "interval_number_too_high",
             "a day has fewer intervals of that length",
-            hint="Correct the number, or the length that is given for the rows.",
+            hint="correct the number, or the length that is given for the rows",
         )
         self._table.reject(self._rows, numbers * lengths > MINUTES_PER_DAY, "clock", too_high)
         days = self._table.convert(self._rows, "day", times.iso_to_instant) + self._to_manila
@@ -257,7 +257,7 @@ class RowTimer:
         if re.fullmatch(END_HEADER, normalize(column.label)):
             # A header that says "end" overrules --times.
             flags = [] if column.position < 0 else [column_flag(column.header, "interval start")]
-        hint = f"If 0 is a day's first interval, pass {flags[0]}" if flags else "Count from 1."
+        hint = f"if 0 is a day's first interval, pass {flags[0]}" if flags else "count from 1"
         message = "the intervals are numbered from 0"
         problem = Diagnostic("numbered_from_zero", message, "", hint, {"flags": flags})
         return self._table.refuse(self._rows, row, "clock", problem)
@@ -276,7 +276,7 @@ class RowTimer:
                 f"--minutes {length}" for length in LENGTHS if length * last <= MINUTES_PER_DAY
             ]
             message = f"the intervals are numbered up to {last}, which does not tell their length"
-            hint = f"Pass {' or '.join(flags)}"
+            hint = f"pass {' or '.join(flags)}"
             problem = Diagnostic("unclear_row_length", message, "", hint, {"flags": flags})
             raise self._table.refuse(self._rows, last_row, "clock", problem)
         self._notify_length(length, f"since `{self._header}` counts to {last}")

@@ -23,7 +23,7 @@ _LAST_THREE_DIGITS = r"^[0-9]{3}(?:\.[0-9]+)?\)?$"
 _TOO_MANY_CELLS = Diagnostic(
     "too_many_cells",
     "the row has more cells than the header",
-    hint="Put quotation marks around any cell that has a comma, such as 1,234.50.",
+    hint="put quotation marks around any cell that has a comma, such as 1,234.50",
 )
 
 
@@ -80,7 +80,7 @@ class SplitNumberCheck:
         if is_split.any():
             is_split &= chunk.cells(position).str.contains(_THOUSANDS)
             message = f"a comma may have split the number into the column `{next_header:.40}`"
-            hint = "Put quotation marks around the number, or remove that column."
+            hint = "put quotation marks around the number, or remove that column"
             self._add(chunk, is_split, position, Diagnostic("split_number", message, hint=hint))
 
     def _add(
@@ -166,7 +166,7 @@ def describe_strict_refusal(columns: list[Column]) -> Diagnostic:
         "unknown_columns",
         "strict import refuses a column that is neither read nor skipped",
         f"These columns have values and are not read: {list_headers(headers)}.",
-        "To read one as a field, pass --column 'HEADER=FIELD'."
-        f" If they change nothing, pass {flags}",
+        "to read one as a field, pass --column 'HEADER=FIELD';"
+        f" if they change nothing, pass {flags}",
         {"columns": headers, "flags": [flags]},
     )

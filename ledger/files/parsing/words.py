@@ -117,9 +117,9 @@ def check_on_grid(text: str, seconds: int, microseconds: int = 0) -> None:
     """Raise InvalidValue unless a cell's time of day, in seconds, is on the five-minute grid."""
     if seconds % (INTERVAL_MINUTES * 60) == 0 and not microseconds:
         return
-    hint = "Write the time at which the interval ends, such as 01:00 instead of 00:59."
+    hint = "write the time at which the interval ends, such as 01:00 instead of 00:59"
     if seconds in _LAST_MINUTE_OF_DAY:
-        hint = "If it means the end of the day, write 24:00."
+        hint = "if it means the end of the day, write 24:00"
     message = f"{text!r:.60} is off the five-minute grid"
     raise InvalidValue(Diagnostic("off_grid", message, hint=hint))
 
@@ -143,7 +143,7 @@ def _parse_id(text: str) -> str:
         text = kept_as_text[1] or kept_as_text[2] or ""
     if _SCIENTIFIC_NOTATION.fullmatch(text):
         message = f"the id {text:.60} has lost digits by being turned into a number"
-        hint = "Format the column as text, and enter the ids again."
+        hint = "format the column as text, and enter the ids again"
         raise InvalidValue(Diagnostic("rounded_id", message, hint=hint))
     text = text.replace("\xa0", " ")
     if len(text) > MAX_ID or not text.isprintable():
@@ -165,5 +165,5 @@ def parse_number(field: Field, number: str | None, power_of_ten: int) -> ParsedC
     value = Fraction(number)
     if value.denominator != 1 or not 0 <= value <= MAX_REVISION:
         message = f"{number:.60} is not a whole number"
-        return Diagnostic("not_whole_number", message, hint="Give a number such as 1.")
+        return Diagnostic("not_whole_number", message, hint="give a number such as 1")
     return str(value)

@@ -165,7 +165,7 @@ def _describe_missing_statement(period: str) -> Diagnostic:
     return Diagnostic(
         "claim_needs_final_statement",
         f"{period} has no final statement to count the filing deadline from",
-        hint=f"settle {period}. If this ledger will never settle it, send wesm.claim.filed again"
+        hint=f"settle {period}; if this ledger will never settle it, send wesm.claim.filed again"
         " with `statement_date` and a higher revision",
         values={"period": period},
     )

@@ -38,7 +38,7 @@ class WorkbookArchive:
             problem = Diagnostic(
                 "workbook_too_large",
                 f"a sheet unzips to more than {MAX_IN_MEMORY_BYTES // 2**20} MiB",
-                hint="Save the table as CSV, and import that file.",
+                hint="save the table as CSV, and import that file",
             )
             raise LedgerError(problem)
         return self._zip.open(member)

@@ -13,7 +13,7 @@ _USUAL_WORKBOOK_PATH = "xl/workbook.xml"
 _NOT_A_WORKBOOK = Diagnostic(
     "unsupported_format",
     "the file is an office document, but it has no worksheets",
-    hint="Copy the table into a spreadsheet, and save it as .xlsx or CSV.",
+    hint="copy the table into a spreadsheet, and save it as .xlsx or CSV",
     values={"format": "document"},
 )
 

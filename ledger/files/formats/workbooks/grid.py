@@ -20,7 +20,7 @@ MAX_SHEET_CHARACTERS = 2**28
 PASSWORD_PROTECTED = Diagnostic(
     "password_protected",
     "the workbook is protected by a password",
-    hint="Open it with the password, and save a copy that has none.",
+    hint="open it with the password, and save a copy that has none",
 )
 
 # What a file says about its formulas: that a spreadsheet calculated them, that they are still to
@@ -131,7 +131,7 @@ class CellGrid:
 
     def _too_large(self, limit: str) -> LedgerError:
         message = f"the sheet {self.title} is too large"
-        hint = "Save the table as CSV, and import that file."
+        hint = "save the table as CSV, and import that file"
         return LedgerError(
             Diagnostic("workbook_too_large", message, limit, hint, {"sheet": self.title})
         )
@@ -196,7 +196,7 @@ def _describe_zero_results(cells: list[tuple[int, int]]) -> Diagnostic:
         "formulas_all_zero",
         "every formula in the sheet gives zero or nothing, so they may not have been calculated",
         f"The first of {len(cells):,} is in {first}. The saved results were used.",
-        f"If those results are wrong: {RECALCULATE_HINT}",
+        f"if those results are wrong: {RECALCULATE_HINT}",
         {"cell": first, "count": len(cells)},
     )
 

@@ -63,7 +63,7 @@ def _decode_isolated(content: bytes, wanted_title: str | None) -> WorkbookCells:
             "damaged_workbook",
             "the workbook is damaged or cannot be decoded",
             f"The decoder failed: {failure}.",
-            "Open the file in Excel or LibreOffice, and save it again as .xlsx or CSV.",
+            "open the file in Excel or LibreOffice, and save it again as .xlsx or CSV",
         )
         raise LedgerError(problem) from None
 
@@ -73,7 +73,7 @@ def _describe_missing_sheet(wanted_title: str, titles: list[str]) -> Diagnostic:
         "sheet_not_found",
         f"the workbook has no sheet named {wanted_title}",
         f"Its sheets are: {', '.join(titles)}.",
-        "Give --sheet one of those names.",
+        "give --sheet one of those names",
         {"sheet": wanted_title, "sheets": titles},
     )
 
@@ -82,7 +82,7 @@ def _describe_hidden_sheet(title: str) -> Diagnostic:
     return Diagnostic(
         "hidden_sheet_skipped",
         f"the hidden sheet {title} was skipped",
-        hint=f"To read it, import the file again with --sheet {shlex.quote(title)}.",
+        hint=f"to read it, import the file again with --sheet {shlex.quote(title)}",
         values={"sheet": title},
     )
 
@@ -97,7 +97,7 @@ def _find_distant_columns(grid: CellGrid) -> list[Diagnostic]:
         "distant_cells_skipped",
         f"the cells from column {column} onwards were skipped",
         f"Only the first {MAX_COLUMNS:,} columns of a sheet are read.",
-        "If those cells are data, move them to a sheet of their own.",
+        "if those cells are data, move them to a sheet of their own",
         {"column": column},
     )
     return [warning]
@@ -218,7 +218,7 @@ def _describe_merged_header(merged: CellRange) -> Diagnostic:
     return Diagnostic(
         "merged_header",
         f"the merged header {merged} covers several columns that have their own figures",
-        hint="Unmerge the cells, and give each column its own header.",
+        hint="unmerge the cells, and give each column its own header",
         values={"row": merged.first_line, "cells": str(merged)},
     )
 
@@ -228,7 +228,7 @@ def _describe_hidden_value(merged: CellRange, line: int, position: int) -> Diagn
     return Diagnostic(
         "merged_cell_hides_value",
         f"the merged cell {merged} hides a different value in {cell}",
-        hint="Unmerge the cells, and put the right value in each.",
+        hint="unmerge the cells, and put the right value in each",
         values={"row": line, "cell": cell, "cells": str(merged)},
     )
 
@@ -238,6 +238,6 @@ def _describe_merged_figures(ranges: list[CellRange]) -> Diagnostic:
         "merged_figure_repeated",
         "a figure in a merged cell counts in full for each row and column that it covers",
         f"The first of {len(ranges):,} is in {min(ranges)}.",
-        "If such a figure is a total, unmerge the cells and put each one's share in it.",
+        "if such a figure is a total, unmerge the cells and put each one's share in it",
         {"cells": str(min(ranges)), "count": len(ranges)},
     )

@@ -89,7 +89,7 @@ def _check_area(grid: CellGrid) -> None:
         problem = Diagnostic(
             "distant_cell",
             f"the cells of the sheet {grid.title} reach as far as {corner}",
-            hint="Delete the stray cells outside the table, or save the table as CSV.",
+            hint="delete the stray cells outside the table, or save the table as CSV",
             values={"sheet": grid.title, "cell": corner},
         )
         raise LedgerError(problem)
