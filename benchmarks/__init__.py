@@ -1,1 +1,4 @@
-"""What `make bench` runs. Each module's `measure(folder)` yields figures, each beside its baseline."""
+"""What `make bench` runs.
+
+Each module's `measure(folder)` yields figures, each beside its baseline.
+"""

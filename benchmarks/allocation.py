@@ -1,4 +1,6 @@
-"""What allocation adds to a run and to the store, and a retail market's million pairs on Apache Kafka."""
+"""What allocation adds to a run and to the store, and a retail market's million pairs on Apache
+Kafka.
+"""
 
 import random
 import shutil
@@ -22,7 +24,9 @@ WHEN, PRICE, CENTAVO = "2026-06-10T10:05:00+08:00", 4321, Decimal("0.01")
 
 
 class Market:
-    """One interval at one price, since allocation's work depends only on the number of participants."""
+    """One interval at one price, since allocation's work depends only on the number of
+    participants.
+    """
 
     def __init__(self, sellers: int, buyers: int) -> None:
         draw = random.Random(13)

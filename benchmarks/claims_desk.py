@@ -1,4 +1,6 @@
-"""A busy claims desk: 40 claims a period, each shared by 100 of 300 customers, who all pay monthly."""
+"""A busy claims desk: 40 claims a period, each shared by 100 of 300 customers, who all
+pay monthly.
+"""
 
 import json
 import os
@@ -33,7 +35,10 @@ VERIFY_AT_FIRST_RELEASE = 192  # seconds for 36 periods, on the machine of docs/
 
 
 class Desk:
-    """Grows a ledger, and keeps its own count of centavos. A customer's weight is its share in centavos."""
+    """Grows a ledger, and keeps its own count of centavos.
+
+    A customer's weight is its share in centavos.
+    """
 
     def __init__(self, path: Path) -> None:
         self.path, self.periods, self.publisher, self.random = path, 0, Publisher(), Random(15)

@@ -1,4 +1,6 @@
-"""A national day of 400 contracts an interval: with pairs that keep changing, against fixed pairs."""
+"""A national day of 400 contracts an interval: with pairs that keep changing, against
+fixed pairs.
+"""
 
 from collections import Counter
 from collections.abc import Iterator

@@ -1,4 +1,7 @@
-"""The baseline for a final run: one DuckDB query over Parquet files in a folder. Run it as a script."""
+"""The baseline for a final run: one DuckDB query over Parquet files in a folder.
+
+Run it as a script.
+"""
 
 import json
 import os
@@ -6,7 +9,8 @@ import sys
 
 import duckdb
 
-# Figures are whole millionths. The synthetic market's products fit 64 bits, which is DuckDB's fastest case.
+# Figures are whole millionths. The synthetic market's products fit 64 bits, which is DuckDB's
+# fastest case.
 SPOT = """
 SELECT resource, sum(price * mwh) AS amount
 FROM 'readings.parquet' JOIN 'prices.parquet' USING (resource, interval_end) GROUP BY ALL
@@ -20,7 +24,8 @@ WITH spot AS ({SPOT}), contracted AS (
     GROUP BY ALL
 )
 SELECT participant, sum(amount) FROM (
-    FROM spot UNION ALL SELECT seller, -sold FROM contracted UNION ALL SELECT buyer, bought FROM contracted
+    FROM spot UNION ALL SELECT seller, -sold FROM contracted
+    UNION ALL SELECT buyer, bought FROM contracted
 ) JOIN 'owners.parquet' USING (resource) GROUP BY ALL
 """
 

@@ -1,4 +1,6 @@
-"""A feed of one-row messages with ten commits an interval: its room in the store, its run and `verify`."""
+"""A feed of one-row messages with ten commits an interval: its room in the store, its run and
+`verify`.
+"""
 
 from collections.abc import Iterator
 from functools import partial

@@ -39,7 +39,8 @@ class Timed(NamedTuple):
     output: str
 
 
-# A child starts with its parent's peak of memory, so a small process stands between the benchmark and it.
+# A child starts with its parent's peak of memory, so a small process stands between the benchmark
+# and it.
 _STOPWATCH = """
 import os, sys, time
 start = time.perf_counter()
@@ -78,7 +79,10 @@ def clocked(work: Callable[[], object]) -> Timed:
 
 
 def medians(*works: Callable[[], Timed], rounds: int = 3) -> list[Timed]:
-    """Each work's median round. They take turns, so that a slow spell of the machine falls on all."""
+    """Return each task's median time.
+
+    The tasks take turns, so that a slow moment of the machine affects them all.
+    """
     taken = [[work() for work in works] for _ in range(rounds)]
     return [sorted(each)[rounds // 2] for each in zip(*taken, strict=True)]
 

@@ -13,7 +13,8 @@ from ledger.sample.market import Size, SyntheticMarket
 from ledger.sample.messages import Publisher
 from ledger.store.log import Log
 
-# Every participant of the nation, with one resource each: the less a period holds, the more history would show.
+# Every participant of the nation, with one resource each: the less a period holds, the more history
+# would show.
 SIZE = Size(300, 300, 30)
 
 

@@ -1,4 +1,6 @@
-"""Durable intake from Apache Kafka, timed from the start of `wesm-kafka run --until-idle` to its exit."""
+"""Durable intake from Apache Kafka, timed from the start of `wesm-kafka run --until-idle` to its
+exit.
+"""
 
 import itertools
 import random

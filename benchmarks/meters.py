@@ -1,4 +1,6 @@
-"""A national month from 3,000 meters at 15 minutes, against the same month from five-minute readings."""
+"""A national month from 3,000 meters at 15 minutes, against the same month from five-minute
+readings.
+"""
 
 from collections.abc import Iterable, Iterator
 from datetime import date
@@ -73,7 +75,9 @@ def month(
 
 
 def by_meter(readings: Rows) -> Ints:
-    """Each meter's net by quarter of an hour, in millionths of a MWh: an uneven part of its resource's."""
+    """Each meter's net by quarter of an hour, in millionths of a MWh: an uneven part of its
+    resource's.
+    """
     quarters = readings.values["mwh"].reshape(QUARTERS, 3, -1).sum(axis=1)
     weight = 1 + np.arange(len(METERS)) % 7
     whole = np.zeros(NATIONAL.resources, np.int64)

@@ -1,4 +1,6 @@
-"""Whether `verify --since` takes the time of what is new, however long the history before the seal."""
+"""Whether `verify --since` takes the time of what is new, however long the history before
+the seal.
+"""
 
 import json
 from collections.abc import Iterator

@@ -40,7 +40,9 @@ def _client(db: str) -> Iterator[httpx.Client]:
 
 
 def measure_pages(db: str | Path, period: str, participant: str, claim: str) -> Iterator[Figure]:
-    """The slowest page and the slowest explanation for an auditor, each the median of three requests."""
+    """The slowest page and the slowest explanation for an auditor, each the median of three
+    requests.
+    """
     whose, base = str(httpx.QueryParams(participant=participant)), f"/periods/{period}"
     why = f"{base}/explanation?{whose}"
     pages = {

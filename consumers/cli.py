@@ -289,7 +289,7 @@ def schemas(
             "schemas_not_written",
             f"cannot write the schemas to {folder}",
             f"The system says: {error.strerror}.",
-            hint="Give a folder that you can write to.",
+            hint="give a folder that you can write to",
             values={"folder": str(folder)},
         )
         raise LedgerError(problem) from None

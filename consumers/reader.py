@@ -116,8 +116,8 @@ def _assemble_record(
             "unreadable_event",
             f"topic {topic} offset {record.offset}: cannot read event {event.id}",
             f"{error}.",
-            hint="Upgrade this package to the service's version. If it has that version, check"
-            " that only the service may write to the topic.",
+            hint="upgrade this package to the service's version; if it has that version, check"
+            " that only the service may write to the topic",
             values={"topic": topic, "offset": record.offset, "id": event.id},
         )
         raise LedgerError(problem) from None

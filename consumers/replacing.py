@@ -41,7 +41,7 @@ _NOTHING_RETRACTED = Diagnostic(
     "nothing_retracted",
     "the earlier table was not retracted",
     "The ledger did not report that it accepted every message of the new table.",
-    hint="Deal with the messages that were not accepted, then run this command again.",
+    hint="deal with the messages that were not accepted, then run this command again",
 )
 
 

@@ -1,4 +1,4 @@
-"""The only clock. It supplies default dates and the day on which a held run is released, never a rule."""
+"""The only clock. It gives default dates and the day of a release, and no rule reads it."""
 
 from datetime import date, datetime
 

@@ -19,7 +19,8 @@ class Diagnostic:
         code: Names the kind of problem in snake_case, such as `missing_tbill_rate`.
         message: States the problem in one short line, in lower case and with no full stop.
         detail: Gives the specifics in complete sentences.
-        hint: Says what to do next. A command that it names must work in that situation.
+        hint: Says what to do next, as a lower-case imperative phrase or a bare command, with no
+            full stop. A command that it names must work in that situation.
         values: The ids and figures that the texts mention. Amounts and dates are strings.
     """
 

@@ -74,7 +74,9 @@ def sqlite(tmp_path):
 
 @pytest.fixture(scope="session")
 def market_data():
-    """The folder of real market files, which belong to their publishers and are not in this repository."""
+    """The folder of real market files, which belong to their publishers and are not in this
+    repository.
+    """
     folder = Path(os.environ.get("WESM_MARKET_DATA", Path(__file__).parents[2] / "shared" / "data"))
     if not (folder / "iemop").is_dir():
         pytest.skip("the real market files are absent; set WESM_MARKET_DATA to their folder")
@@ -121,7 +123,10 @@ def loaded(db):
 
 @pytest.fixture(scope="session")
 def whole_market(tmp_path_factory):
-    """The case with everything in it, settled on SQLite, and its expected statements. No test may change it."""
+    """The case with everything in it, settled on SQLite, and its expected statements.
+
+    No test may change it.
+    """
     db, (messages, expected) = (
         str(tmp_path_factory.mktemp("whole") / "ledger.db"),
         case("whole-market"),

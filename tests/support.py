@@ -11,8 +11,8 @@ import pytest
 
 from ledger.diagnostics import Diagnostic
 from ledger.messages.codec import to_builtins
-from ledger.messages.inbound import Record, parse
-from ledger.messages.origin import Origin, Refusal
+from ledger.messages.inbound import parse
+from ledger.messages.origin import Origin, Record, Refusal
 from ledger.runner import process_requests
 from ledger.settlement.facts.intake import ingest
 from tests.consumers.forking import Forked

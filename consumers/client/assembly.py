@@ -241,8 +241,8 @@ def _incomplete_item(item_id: str, detail: str) -> LedgerError:
             "incomplete_on_topic",
             f"the topic does not hold all of {item_id}",
             detail,
-            hint="Do not invoice it from the topic. Ask the ledger's operator for its figures, and"
-            f" add {item_id} to `processed` to read on.",
+            hint="do not invoice it from the topic; ask the ledger's operator for its figures, and"
+            f" add {item_id} to `processed` to read on",
             values={"id": item_id},
         )
     )

@@ -59,7 +59,7 @@ def _convert_to_json_values(data: object) -> dict[str, Any]:
     try:
         values: dict[str, Any] = codec.to_builtins(data)
     except TypeError as error:
-        hint = "Use str, int, Decimal, and the standard library's date and datetime."
+        hint = "use str, int, Decimal, and the standard library's date and datetime"
         raise InvalidValue(Diagnostic("unsupported_type", str(error), hint=hint)) from None
     _require_no_floats(values, "data")
     return values
@@ -72,7 +72,7 @@ def _require_no_floats(value: object, field: str) -> None:
             Diagnostic(
                 "inexact_number",
                 f"`{field}` is the float {value}",
-                hint="Give a Decimal, an int or a string.",
+                hint="give a Decimal, an int or a string",
                 values={"field": field},
             )
         )

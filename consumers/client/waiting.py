@@ -116,7 +116,7 @@ def describe_unknown_outcomes(count: int, cause: str) -> Diagnostic:
         "outcome_unknown",
         f"cannot tell whether the ledger accepted {plural(count, 'message')}",
         f"Everything was published, and may yet be accepted or refused. {cause}",
-        hint="Check that the service is running, and the ACLs of the outcomes topic. Then send the"
-        " same messages again and wait: a repeat changes nothing.",
+        hint="check that the service is running, and the ACLs of the outcomes topic; then send the"
+        " same messages again and wait: a repeat changes nothing",
         values={"count": count},
     )

@@ -157,7 +157,7 @@ def _describe_ending(log: Log, entry: LogEntry) -> _RunState:
     problem = Diagnostic(
         "request_cancelled",
         f"the request was {ending} before its run was done",
-        hint="If the run is still needed, request it again with a higher revision.",
+        hint="if the run is still needed, request it again with a higher revision",
         values={"ending": ending},
     )
     return _RunState("cancelled", [problem])
@@ -182,6 +182,6 @@ def _describe_dropped_reports(topic: str, count: int, error: Exception) -> Diagn
         "outcomes_not_published",
         f"could not publish {plural(count, 'outcome')} on topic {topic}",
         f"The records are stored, but their publishers cannot tell. The cause is: {error}",
-        hint=f"Create {topic}, and allow the service's user to write to it.",
+        hint=f"create {topic}, and allow the service's user to write to it",
         values={"topic": topic, "count": count},
     )

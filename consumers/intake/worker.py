@@ -61,7 +61,7 @@ class Worker(Pipeline[Message | Refusal]):
                 Diagnostic(
                     "store_is_mirror",
                     f"{log.db.name} is a mirror, and cannot perform runs",
-                    hint="Use `wesm-kafka follow` for this store, or give `run` another --db.",
+                    hint="use `wesm-kafka follow` for this store, or give `run` another --db",
                 )
             )
 

@@ -73,7 +73,7 @@ _SLOW_READER_NOTICE = Diagnostic(
     "header_name_not_utf8",
     "a record has a header whose name is not UTF-8",
     "The service can read the record, but reads more slowly until it is restarted.",
-    hint="Correct the publisher's header names.",
+    hint="correct the publisher's header names",
 )
 
 
@@ -196,8 +196,8 @@ def describe_failure(servers: str, error: BaseException) -> Diagnostic:
             "ca_lacks_key_usage",
             f"the CA certificate for Kafka at {servers} has no key usage extension",
             "Python 3.13 and later refuse such a certificate.",
-            hint="Reissue the CA certificate with keyUsage=critical,keyCertSign,cRLSign, and name"
-            " the new file in WESM_KAFKA_CA. The CA can keep its key.",
+            hint="reissue the CA certificate with keyUsage=critical,keyCertSign,cRLSign, and name"
+            " the new file in WESM_KAFKA_CA; the CA can keep its key",
             values={"servers": servers},
         )
     if isinstance(error, TimeoutError):
@@ -208,5 +208,5 @@ def describe_failure(servers: str, error: BaseException) -> Diagnostic:
     for exceptions, code, hint in _FAILURE_KINDS:
         if isinstance(error, exceptions):
             return Diagnostic(code, message, hint=hint, values={"servers": servers})
-    hint = "Check that the brokers are running, and that --kafka names them."
+    hint = "check that the brokers are running, and that --kafka names them"
     return Diagnostic("kafka_unreachable", message, hint=hint, values={"servers": servers})

@@ -110,8 +110,8 @@ def _describe_refused_topic(
         "topic_not_created",
         f"topic {topic} is missing and cannot be created",
         detail,
-        hint=f"Ask the cluster's administrator to create it with"
-        f" {plural(design.partitions, 'partition')} and, where allowed, {settings_text}.",
+        hint=f"ask the cluster's administrator to create it with"
+        f" {plural(design.partitions, 'partition')} and, where allowed, {settings_text}",
         values={"topic": topic, "reason": reason},
     )
 
@@ -179,7 +179,7 @@ def _check_inbound_settings(existing: ExistingTopic) -> Iterator[Diagnostic]:
         yield Diagnostic(
             "topic_compacted",
             "compaction is on, and removes messages that share a key",
-            hint=f"Set {_CLEANUP_POLICY}=delete.",
+            hint=f"set {_CLEANUP_POLICY}=delete",
         )
     timestamp_type = existing.settings.get(_TIMESTAMP_TYPE, "LogAppendTime")
     if timestamp_type != "LogAppendTime":
@@ -188,7 +188,7 @@ def _check_inbound_settings(existing: ExistingTopic) -> Iterator[Diagnostic]:
             f"{_TIMESTAMP_TYPE} is {timestamp_type}",
             "Without the broker's timestamps, a run may include records that were published"
             " after its request.",
-            hint=f"Set {_TIMESTAMP_TYPE}=LogAppendTime.",
+            hint=f"set {_TIMESTAMP_TYPE}=LogAppendTime",
         )
 
 
@@ -203,7 +203,7 @@ def _check_permanence(existing: ExistingTopic) -> Iterator[Diagnostic]:
                 "topic_not_permanent",
                 f"{setting} is {actual}, not {required}",
                 "Invoicing and mirrors read this topic from its start, so it must keep everything.",
-                hint=f"Set {setting}={required}.",
+                hint=f"set {setting}={required}",
                 values={"setting": setting, "actual": actual},
             )
     if existing.name == "ledger" and len(existing.partitions) > 1:
@@ -211,8 +211,8 @@ def _check_permanence(existing: ExistingTopic) -> Iterator[Diagnostic]:
             "topic_has_several_partitions",
             f"it has {len(existing.partitions)} partitions, not 1",
             "Mirrors need its events in order, and Kafka keeps order only within a partition.",
-            hint="Recreate the topic with one partition, then run `wesm-kafka resume recreated`"
-            " if the service asks for it.",
+            hint="recreate the topic with one partition, then run `wesm-kafka resume recreated`"
+            " if the service asks for it",
             values={"partitions": len(existing.partitions)},
         )
 
@@ -228,8 +228,8 @@ def _check_size_limit(existing: ExistingTopic) -> Iterator[Diagnostic]:
             "topic_size_limit",
             f"{_SIZE_LIMIT} is {actual}, less than {wanted}",
             "The broker refuses a message that is larger than this after compression.",
-            hint=f"Set {_SIZE_LIMIT}={wanted}. If the cluster does not allow that, keep"
-            f" messages under {actual} bytes.",
+            hint=f"set {_SIZE_LIMIT}={wanted}; if the cluster does not allow that, keep"
+            f" messages under {actual} bytes",
             values={"actual": actual, "wanted": wanted},
         )
 
@@ -242,7 +242,7 @@ def _check_replicas(existing: ExistingTopic, broker_count: int) -> Iterator[Diag
         yield Diagnostic(
             "topic_has_few_replicas",
             f"it has {plural(replicas, 'replica')} in a cluster of {broker_count} brokers",
-            hint=f"Raise the number of replicas to {wanted} with kafka-reassign-partitions.",
+            hint=f"raise the number of replicas to {wanted} with kafka-reassign-partitions",
             values={"replicas": replicas, "wanted": wanted},
         )
     in_sync = min(len(partition.in_sync) for partition in existing.partitions)
@@ -250,7 +250,7 @@ def _check_replicas(existing: ExistingTopic, broker_count: int) -> Iterator[Diag
         yield Diagnostic(
             "replicas_out_of_sync",
             f"it refuses writes, with only {in_sync} of its {replicas} replicas in sync",
-            hint="Start the brokers that are down.",
+            hint="start the brokers that are down",
             values={"in_sync": in_sync, "replicas": replicas},
         )
 
@@ -262,11 +262,11 @@ def _check_failover_settings(existing: ExistingTopic) -> Iterator[Diagnostic]:
         yield Diagnostic(
             "topic_min_in_sync",
             f"{_MIN_IN_SYNC} is 1, so one broker's failure can lose acknowledged records",
-            hint=f"Set {_MIN_IN_SYNC}=2.",
+            hint=f"set {_MIN_IN_SYNC}=2",
         )
     if replicas > 1 and existing.settings.get(_UNCLEAN_ELECTION) == "true":
         yield Diagnostic(
             "topic_unclean_election",
             f"{_UNCLEAN_ELECTION} is true, so an election can lose acknowledged records",
-            hint=f"Set {_UNCLEAN_ELECTION}=false.",
+            hint=f"set {_UNCLEAN_ELECTION}=false",
         )

@@ -59,7 +59,7 @@ class DataLoss(NamedTuple):
         topic, number = self.partition
         where = f"topic {topic} partition {number}"
         offsets = f"offsets {self.expected_offset} to {self.resume_offset - 1}"
-        recovery = "publish or import those records again, then run `wesm-kafka resume expired`."
+        recovery = "publish or import those records again, then run `wesm-kafka resume expired`"
         if self.cause == "expired":
             message = f"{where}: Kafka has expired {offsets}"
             detail = "The store never read them."

@@ -137,7 +137,9 @@ def _share_by_lrcc(total: Money, surplus: Surplus, key: LineKey) -> Money:
 
 
 def _transfer_node(facts: Facts, books: Books, key: LineKey) -> Node:
-    """Explain a transfer between members by the lines that were billed to the wrong direct member."""
+    """Explain a transfer between members by the lines that were billed to the wrong
+    direct member.
+    """
     parts = []
     for line, right_member in misbilled(Members(facts), books.statement(key.for_period)):
         if key.participant not in (line.billed_to, right_member):

@@ -63,7 +63,9 @@ class PostingReplays:
         yield from self._compare(position, collections)
 
     def _compare(self, position: int, expected: Sequence[Struct]) -> Iterator[Diagnostic]:
-        """Yield a problem unless the log has these events at a position, and no other collection."""
+        """Yield a problem unless the log has these events at a position, and no
+        other collection.
+        """
         rows = self.log.starting_at(position, len(expected) + 1)
         if len(rows) > len(expected) and rows[-1].topic != InstallmentCollected.TYPE:
             rows.pop()

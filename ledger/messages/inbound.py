@@ -14,7 +14,6 @@ from ledger.diagnostics import Diagnostic
 from ledger.errors import InvalidValue
 from ledger.messages import codec
 from ledger.messages.codec import Topic
-from ledger.messages.decoding import decode_envelope as envelope_of
 from ledger.messages.decoding import decode_record
 from ledger.messages.facts import Fact
 from ledger.messages.framing import (
@@ -29,9 +28,6 @@ if TYPE_CHECKING:  # Polars is slow to import, and a command that sends no rows 
     from polars import Series
 
     from ledger.messages.row_batch import RowBatch
-
-# transitional: import Record from origin, and decode_envelope from decoding
-__all__ = ["Message", "Record", "envelope_of", "message_of", "parse", "record_of", "refusal_of"]
 
 # A message with no more rows than this is quicker to decode again than to count commas in.
 _SMALL_MESSAGE_ROWS = 20
@@ -75,7 +71,7 @@ def message_of(rows: Rows, source: str, id: str, origin: Origin, revision: int =
     )
 
 
-def refusal_of(record: Record, problem: Diagnostic | str) -> Refusal:
+def refusal_of(record: Record, problem: Diagnostic) -> Refusal:
     """Refuse a record, keeping its origin, bytes and headers."""
     return Refusal.of(record.origin, record.value, problem, record.attributes)
 

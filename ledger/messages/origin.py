@@ -49,12 +49,12 @@ class Refusal(Struct, frozen=True, omit_defaults=True):
         cls,
         origin: Origin,
         value: bytes | None,
-        problem: Diagnostic | str,
+        problem: Diagnostic,
         attributes: dict[str, str] | None = None,
     ) -> Self:
         """Refuse a record, keeping at most `MAX_KEPT_BYTES` of it. A table has no `value`."""
         kept = value and value[:MAX_KEPT_BYTES]
-        return cls(origin, str(problem), kept, attributes, kept != value, as_diagnostic(problem))
+        return cls(origin, str(problem), kept, attributes, kept != value, problem)
 
     @property
     def problem(self) -> Diagnostic:

@@ -93,7 +93,8 @@ def accept(
     """Record acceptances of one period, and release its run if no new finding is left.
 
     Nothing is recorded if any of the findings does not exist. `shown_pesos` has, by id, the amounts
-    at stake that the officer saw. If it is given, a finding whose amount has changed is refused too.
+    at stake that the officer saw. If it is given, a finding whose amount has changed is refused
+    too.
     """
     log = store.open()
     log.require_facts()

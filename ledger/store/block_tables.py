@@ -13,7 +13,7 @@ import numpy as np
 from ledger.rules.arrays import Ints
 from ledger.rules.calendar import SLOTS
 from ledger.store.blocks import column_of, keys_in, keys_of
-from ledger.store.records import Block, Column
+from ledger.store.records import Block, PackedColumn
 
 _MAX_PACKED_BYTES = 2**14  # the keys and slots of a regular table repeat, so they pack smaller
 
@@ -92,7 +92,7 @@ def _shape_of(block: Block) -> _TableShape | None:
 
 
 @lru_cache(2 * SLOTS)  # one day's blocks mostly have the same shapes as another's
-def _unpack_shape(row_count: int, key: Column, slot: Column) -> _TableShape | None:
+def _unpack_shape(row_count: int, key: PackedColumn, slot: PackedColumn) -> _TableShape | None:
     """Unpack a block's keys and slots, and return their shape if every slot has the same keys."""
     block = Block(row_count, b"", {"key": key, "slot": slot})
     keys = column_of([block], "key")

@@ -19,12 +19,12 @@ from ledger.rules.arrays import MISSING, BigInts, Ints
 from ledger.rules.calendar import SLOTS, Interval
 from ledger.store import compression
 from ledger.store.mapper import damaged_data
-from ledger.store.records import Block, Column
+from ledger.store.records import Block, PackedColumn
 
 _SCALES = (10**6, 10**4, 10**3, 10**2)  # most figures have fewer than 6 decimals
 _SCALE_SAMPLE_ROWS = 64  # enough to rule out most scales without dividing the whole column
 _MAX_BLOCKS_TO_LOOP_OVER = 4
-_ABSENT_COLUMN = Column(base=0, scale=1, gaps=False, planes=())
+_ABSENT_COLUMN = PackedColumn(base=0, scale=1, gaps=False, planes=())
 # The narrowest type that holds 1, 2, 3, 4 or more planes. Joining planes is most of the work.
 _TYPE_FOR_PLANES = {1: np.uint8, 2: np.uint16, 3: np.uint32, 4: np.uint32}
 
@@ -80,12 +80,12 @@ def pack_block(keys: Iterable[str], columns: Mapping[str, Ints]) -> Block:
     )
 
 
-def _pack_column(values: Ints) -> Column:
+def _pack_column(values: Ints) -> PackedColumn:
     """Store whole numbers as `base + scale × step`, with the steps in as few byte planes as fit."""
     base = int(values.min())
     highest = int(values.max())
     if base == highest:
-        return Column(base, scale=1, gaps=False, planes=())
+        return PackedColumn(base, scale=1, gaps=False, planes=())
     has_gaps = base == MISSING
     if has_gaps:
         is_given = values != MISSING
@@ -99,7 +99,7 @@ def _pack_column(values: Ints) -> Column:
     plane_count = (highest_step.bit_length() + 7) // 8
     step_bytes = steps.astype("<i8", copy=False).view(np.uint8).reshape(-1, 8)
     planes = [compression.compress(step_bytes[:, byte].tobytes()) for byte in range(plane_count)]
-    return Column(base, scale, has_gaps, tuple(planes))
+    return PackedColumn(base, scale, has_gaps, tuple(planes))
 
 
 def _divide_by_largest_scale(offsets: Ints, largest: int) -> tuple[Ints, int]:
@@ -140,7 +140,7 @@ def column_of(blocks: Sequence[Block], name: str) -> Ints:
     return values
 
 
-def _unpack_steps(columns: Sequence[Column], counts: Sequence[int]) -> BigInts:
+def _unpack_steps(columns: Sequence[PackedColumn], counts: Sequence[int]) -> BigInts:
     """Join the byte planes of some blocks' columns into one number for each row."""
     plane_count = max(len(column.planes) for column in columns)
     highest_byte = _unpack_plane(columns, counts, plane_count - 1)
@@ -151,7 +151,7 @@ def _unpack_steps(columns: Sequence[Column], counts: Sequence[int]) -> BigInts:
     return steps
 
 
-def _unpack_plane(columns: Sequence[Column], counts: Sequence[int], plane: int) -> BigInts:
+def _unpack_plane(columns: Sequence[PackedColumn], counts: Sequence[int], plane: int) -> BigInts:
     """Decompress one byte of every row, in one call for all blocks. `counts` are their rows."""
     frames = [
         column.planes[plane] if plane < len(column.planes) else _compressed_zeros(count)

@@ -107,7 +107,7 @@ class Server:
         )
 
     def _connect_to_best_host(self) -> Connection:
-        """Of several hosts, connect to the primary. A reader accepts a standby if there is none."""
+        """Connect to the primary among the hosts. A reader accepts a standby if there is none."""
         hosts = self._options.get("host", "") + self._options.get("hostaddr", "")
         if "," in hosts:
             primary = {"target_session_attrs": "read-write", **self._options}

@@ -46,7 +46,7 @@ class MessagesReceived(Struct, frozen=True):
         return unpack(self.packed)
 
 
-class Column(Struct, frozen=True, array_like=True, gc=False):
+class PackedColumn(Struct, frozen=True, array_like=True, gc=False):
     """Whole numbers as `base + scale × n`. With `gaps`, n is one higher, and 0 means missing."""
 
     base: int
@@ -60,7 +60,7 @@ class Block(Struct, frozen=True, gc=False):
 
     count: int
     keys: bytes
-    columns: dict[str, Column]
+    columns: dict[str, PackedColumn]
 
 
 class MergedBlocks(Struct, frozen=True):

@@ -7,12 +7,11 @@ from dataclasses import replace
 from decimal import Decimal
 from pathlib import Path
 
-import pytest
-
-from ledger import Ledger, LedgerError
+from ledger import Ledger
 from ledger.rules import trading
 from ledger.settlement.trading import trading_day
 from ledger.store.log import Log
+from tests.raising import raising
 from tests.settlement.scenario import Scenario, months
 
 YEAR = months("2025-01", "2025-12")
@@ -54,7 +53,7 @@ def test_a_wrong_sign_is_seen_restated_and_listed_as_an_erratum(sqlite, tmp_path
         difference = ledger.verify()["diagnostics"][0]
         expected = {"participant": "A", "kind": "rebate", "posted": "333.33", "replayed": "1000.00"}
         assert difference["values"].items() >= expected.items()
-        with pytest.raises(LedgerError, match="does not replay"):
+        with raising("replay_differs", period="2025-03"):
             ledger.explain("2025-03", "A")
         assert ledger.diff("2025-01", against="restatement")["gains"] == {
             "A": "8000.04",
@@ -94,7 +93,7 @@ def test_a_wrong_sign_is_seen_restated_and_listed_as_an_erratum(sqlite, tmp_path
         assert Ledger.verify_bundle(tmp_path / "2025-03.bundle")["problems"]
 
 
-def test_a_store_of_the_first_release_that_met_a_fault_is_told_so_and_a_restatement_clears_it(
+def test_a_store_of_the_first_release_that_met_a_fault_is_reported_and_a_restatement_clears_it(
     sqlite,
 ):
     """Version 0.1.0 billed 7,500.00 for `prior-surplus-raised.jsonl`, where 29,727.75 was due."""

@@ -5,6 +5,7 @@ import pytest
 
 from ledger import Ledger, LedgerError
 from tests.exports.markets import final, intervals, opening, shared, store, upstream
+from tests.raising import raising
 from tests.support import command, message
 
 LRCC = {"A": "1", "B": "3"}  # of 4,000.00, that is 1,000.00 and 3,000.00
@@ -45,7 +46,8 @@ def test_the_right_total_with_the_wrong_shares_fails_and_names_the_parties(db, t
 
 
 def test_a_file_as_excel_saves_it_agrees_once_its_flags_are_given(sqlite, tmp_path):
-    rows = "Rebates\n\nAmount;Participant;Kind\n1.000,00;A;Rebate\n3.000,00;B;REBATE\n4.000,00;Total;\n"
+    rows = "Rebates\n\nAmount;Participant;Kind\n"
+    rows += "1.000,00;A;Rebate\n3.000,00;B;REBATE\n4.000,00;Total;\n"
     (path := tmp_path / "theirs.csv").write_text(rows, "utf-16")
     arguments = ["reconcile", "2025-01", path, "--db", shared(sqlite, "4000", LRCC)]
     assert "--totals" in command(*arguments, status=1).stderr
@@ -123,7 +125,7 @@ def test_our_own_export_agrees_even_for_a_name_like_a_formula(sqlite, tmp_path, 
 
 def test_a_preliminary_statement_serves_until_the_final_one(sqlite, reconcile):
     with Ledger(store(sqlite, *opening(LRCC), upstream("4000", LRCC))) as ledger:
-        with pytest.raises(LedgerError, match="no final statement"):
+        with raising("no_final_statement"):
             reconcile(sqlite, "A,rebate,1000")
         ledger.settle("2025-01", date=date(2025, 2, 2))
     result = reconcile(sqlite, "A,rebate,1000", "B,rebate,3000")
@@ -147,7 +149,7 @@ def test_the_two_sources_are_compared_with_no_file_while_they_hold_the_run(sqlit
     assert done.stdout.splitlines()[1:] == ["upstream,,surplus,,,1000.00,1200.00,200.00"]
 
 
-def test_interval_data_that_cannot_be_settled_is_said_not_to_be_compared(sqlite, reconcile):
+def test_interval_data_that_cannot_be_settled_is_reported_as_not_compared(sqlite, reconcile):
     store(sqlite, *opening("AG"), upstream("1000", {"A": "1"}), final(), *intervals()[:-1])
     assert reconcile(sqlite, "A,rebate,1000")["diagnostics"][0]["code"] == "missing_price"
 
@@ -158,7 +160,7 @@ def test_having_nothing_to_compare_is_no_agreement(sqlite, reconcile):
         pytest.raises(LedgerError, check=lambda error: error.code == "nothing_to_compare"),
     ):
         ledger.reconcile("2025-01")
-    with pytest.raises(LedgerError, match=r"no (figures|rows)"):
+    with raising("no_figures"):
         reconcile(sqlite)
 
 

@@ -59,7 +59,8 @@ def main(wanted, first_seed):
             standby = "synchronous" if has_synchronous_standby(seed) else "asynchronous"
             print(
                 f"seed {seed}, {standby} standby: survived {len(faults)} faults and"
-                f" {schedule.resumed.total()} documented halts ({time.monotonic() - started:.0f} s)",
+                f" {schedule.resumed.total()} documented halts"
+                f" ({time.monotonic() - started:.0f} s)",
                 flush=True,
             )
             struck += schedule.struck

@@ -153,7 +153,8 @@ def _losing_an_import(*, restart_brokers):
     """The standby lacks an import, which is not on Kafka, so the service must halt.
 
     With `restart_brokers`, the workers and every Kafka node die too, as in a power cut. Only the
-    group's offsets then show the rollback, and the workers start while the brokers are loading them.
+    group's offsets then show the rollback, and the workers start while the brokers are loading
+    them.
     """
 
     def fault(schedule, messages):

@@ -1,7 +1,9 @@
-"""One seeded schedule: a market is published to two workers while faults strike them, and then all is checked.
+"""One seeded schedule: a market is published to two workers while faults strike them, and then all
+is checked.
 
-The seed fixes the messages, their order and the faults. It cannot fix how the processes interleave. At a
-documented halt the schedule does what the manual says, so every one must end with the undisturbed statements.
+The seed fixes the messages, their order and the faults. It cannot fix how the processes interleave.
+At a documented halt the schedule does what the manual says, so every one must end with the
+undisturbed statements.
 """
 
 import json
@@ -102,8 +104,10 @@ class Schedule:
         self.site = kafka.site(folder)
         postgres.set_synchronous(has_synchronous_standby(seed))
         self.db, linked = postgres.new_database()
-        limits = f"-c%20idle_in_transaction_session_timeout%3D{self.TIMEOUT}s%20-c%20lock_timeout%3D{self.TIMEOUT}s"
-        self._linked = f"{linked}?options={limits}&answer_timeout={self.TIMEOUT}&connect_timeout={self.TIMEOUT}"
+        limits = f"-c%20idle_in_transaction_session_timeout%3D{self.TIMEOUT}s"
+        limits += f"%20-c%20lock_timeout%3D{self.TIMEOUT}s"
+        timeouts = f"answer_timeout={self.TIMEOUT}&connect_timeout={self.TIMEOUT}"
+        self._linked = f"{linked}?options={limits}&{timeouts}"
         self.db += "?target_session_attrs=read-write"
         self.armed = folder / f"{self.site.prefix}armed"
         self.env = {
@@ -171,7 +175,9 @@ class Schedule:
         return plan
 
     def publish(self, messages, partition=None):
-        """As a careful publisher does: with acks=all, and each request saying what came before it."""
+        """As a careful publisher does: with acks=all, and each request saying what came
+        before it.
+        """
         failures = []
 
         def delivered(error, record):
@@ -241,7 +247,9 @@ class Schedule:
         self.wait(lambda: self.resumed[stop] > before, f"the halt `{stop}`")
 
     def _look(self, at):
-        """Over one connection while that lasts, since a new one for each look would load the machine."""
+        """Over one connection while that lasts, since a new one for each look would load the
+        machine.
+        """
         if self._log:
             with suppress(DatabaseFailure):
                 return at(self._log)

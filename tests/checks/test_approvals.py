@@ -12,8 +12,8 @@ from ledger.checks.report import check
 from ledger.cli.main import app
 from ledger.clock import manila_today
 from ledger.domain.run_queue import RunHeld, RunQueue
-from ledger.messages.inbound import Record, parse
-from ledger.messages.origin import Origin
+from ledger.messages.inbound import parse
+from ledger.messages.origin import Origin, Record
 from ledger.runner import process_requests
 from ledger.settlement.books.books import Books
 from ledger.settlement.facts.intake import ingest

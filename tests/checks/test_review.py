@@ -9,12 +9,12 @@ from ledger.checks.records import approvals_of, reviews_of
 from ledger.checks.report import check
 from ledger.cli import settlement as cli
 from ledger.cli.main import app
-from ledger.errors import LedgerError
 from ledger.messages.codec import to_builtins
 from ledger.service.review import approve as approve_result
 from ledger.service.store import Store
 from ledger.settlement.books.books import Books
 from ledger.store.log import Log
+from tests.raising import raising
 from tests.settlement.scenario import Scenario
 
 PAST = {"2024-11": "900000.00", "2024-12": "1100000.00"}
@@ -134,7 +134,7 @@ def test_with_review_off_a_run_records_its_findings_and_goes_ahead(story):
     assert (review.held, review.findings[0].check) == (False, "tbill")
 
 
-def test_a_held_run_goes_ahead_once_the_facts_are_mended(story):
+def test_a_held_run_goes_ahead_once_the_facts_are_corrected(story):
     surplus(opened(story), "1000000000.00")
     assert story.request(JANUARY, "preliminary").state == "done"
     assert story.request(JANUARY).state == "held"
@@ -154,7 +154,7 @@ def test_an_approval_covers_only_the_result_that_was_reviewed(story):
     refused = CliRunner().invoke(
         app, ["approve", JANUARY, "--by", "Ana", "--digest", first, "--db", story.path]
     )
-    assert "still held" in str(refused.exception)
+    assert refused.exception.code == "other_result_held"
     assert run(story, "approve", JANUARY, "--by", "Ben", "--reason", "Seen").exit_code == 0
     approvals = approvals_of(story.log, Books(story.log).final_run(JANUARY))
     assert [(each.by, each.reason) for each in approvals] == [("Ben", "Seen")]
@@ -171,7 +171,8 @@ def test_an_approval_lapses_if_a_claim_grows_behind_the_same_first_installment(s
         "date": "2024-12-10",
     }
     digests = set()
-    # A's limit is 5,000 MWh × 5 = 25,000, so it pays 20,000 now either way: all, or the first of four.
+    # A's limit is 5,000 MWh × 5 = 25,000, so it pays 20,000 now either way: all, or the first of
+    # four.
     for revision, amount in enumerate(["20000.00", "80000.00"]):
         story.send(
             "compensation.approved", **claim, amount=amount, shares={"A": "1"}, revision=revision
@@ -233,10 +234,10 @@ def test_a_correction_is_reviewed_though_its_period_was_not(story, kind):
 
 
 @pytest.mark.parametrize(
-    ("digest", "cause"), [(None, "no run of 2025-01 is held"), ("abc", "is not a digest")]
+    ("digest", "code"), [(None, "nothing_to_approve"), ("abc", "invalid_digest")]
 )
-def test_an_approval_needs_a_result(story, digest, cause):
-    with pytest.raises(LedgerError, match=cause):
+def test_an_approval_needs_a_result(story, digest, code):
+    with raising(code):
         approve_result(Store.from_log(opened(story).log), JANUARY, "Ana", digest=digest)
 
 

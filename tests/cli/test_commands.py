@@ -11,11 +11,13 @@ from typer.testing import CliRunner
 
 from ledger import Held, Ledger, LedgerError
 from ledger.cli.main import app
+from tests.raising import raising
 from tests.support import case, codes, command, figures, message, write_messages
 
 READING = [
-    "status", "statement 2026-02", "pool", "account DU-01", "installments C-01", "claims", "claim C-02", "balances",
-    "intervals 2026-02", "administered-prices 2026-02", "replay 2026-02", "explain 2026-02 DU-02", "diff 2026-03",
+    "status", "statement 2026-02", "pool", "account DU-01", "installments C-01", "claims",
+    "claim C-02", "balances", "intervals 2026-02", "administered-prices 2026-02",
+    "replay 2026-02", "explain 2026-02 DU-02", "diff 2026-03",
     "verify", "refusals",
 ]  # fmt: skip
 
@@ -85,7 +87,7 @@ def test_wrong_usage_exits_with_2_before_any_store_is_opened(line, tmp_path, mon
 )
 def test_a_mistyped_store_is_an_error_and_no_new_ledger(line, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    with pytest.raises(LedgerError, match=r"there is no ledger at legder\.db"):
+    with raising("missing_store", path="legder.db"):
         invoke(line, "--db", "legder.db")
     assert list(tmp_path.iterdir()) == []
 
@@ -131,7 +133,7 @@ def test_a_file_that_is_no_ledger_is_left_as_it_is(tmp_path):
 
 def test_the_demo_stays_out_of_a_real_ledger(sqlite):
     invoke("open-pool 2025-01 --db", sqlite)
-    with pytest.raises(LedgerError, match="not the demo"):
+    with raising("store_not_empty"):
         invoke("demo --db", sqlite)
 
 

@@ -1,4 +1,6 @@
-"""Runs each command and its `Ledger` method on equal ledgers, and compares what they give and do."""
+"""Runs each command and its `Ledger` method on equal ledgers, and compares what they give
+and do.
+"""
 
 import inspect
 import json

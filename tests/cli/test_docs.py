@@ -1,4 +1,6 @@
-"""Each page's `sh` and `python` blocks run in order, beside the examples and the demo as `ledger.db`."""
+"""Each page's `sh` and `python` blocks run in order, beside the examples and the demo as
+`ledger.db`.
+"""
 
 import os
 import re

@@ -18,8 +18,8 @@ from tests.consumers.outside import PATIENCE, Site, eventually
 class ApacheCluster:
     """Three brokers and a controller, quick to notice a failure.
 
-    The tests reach the brokers at `address`. The service reaches them at `linked`, through `links`, and their
-    replicas fetch through `replica_links`.
+    The tests reach the brokers at `address`. The service reaches them at `linked`, through `links`,
+    and their replicas fetch through `replica_links`.
     """
 
     def __init__(self, folder):
@@ -136,7 +136,9 @@ class ApacheCluster:
 
     @contextmanager
     def losing(self, site, topic, partition=0, spare=None):
-        """What the partition takes meanwhile is acknowledged by its leader alone, and lost in an unclean election."""
+        """What the partition takes meanwhile is acknowledged by its leader alone, and lost in an
+        unclean election.
+        """
         site.configure(
             topic, {"min.insync.replicas": "1", "unclean.leader.election.enable": "true"}
         )

@@ -1,4 +1,7 @@
-"""Runs a command as a process of its own, forked from one that has done the imports. That saves a second."""
+"""Runs a command as a process of its own, forked from one that has done the imports.
+
+That saves a second.
+"""
 
 import multiprocessing
 import os

@@ -153,7 +153,9 @@ def actions(db):
 
 
 def lines_of(events):
-    """What invoicing has once it drops repeated ids: the lines of each issued statement, as `figures` sorts them."""
+    """What invoicing has once it drops repeated ids: the lines of each issued statement, as
+    `figures` sorts them.
+    """
     first = {}
     for event in events:
         assert first.setdefault(event["id"], event)["data"] == event["data"], (

@@ -1,4 +1,6 @@
-"""PostgreSQL on a loopback port, which a test may crash and start again; a standby for it; and PgBouncer."""
+"""PostgreSQL on a loopback port, which a test may crash and start again; a standby for it; and
+PgBouncer.
+"""
 
 import itertools
 import os
@@ -21,7 +23,9 @@ _names = itertools.count()
 
 class PostgreSQL:
     def __init__(self, port=None, primary=None, durable=True):
-        """Without `durable` it outlasts its own crash, though not the machine's, and is quicker to copy."""
+        """Without `durable` it outlasts its own crash, though not the machine's, and is quicker to
+        copy.
+        """
         self.port, self._primary, self._durable = port or free_port(), primary, durable
 
     def __enter__(self):
@@ -112,7 +116,10 @@ class Replicated:
             each.__exit__()
 
     def new_database(self):
-        """Its URL for the tests, and for the service. Each names both servers, at first with the standby first."""
+        """Its URL for the tests, and for the service.
+
+        Each names both servers, at first with the standby first.
+        """
         name = self.primary.new_database().rpartition("/")[2]
         self.catch_up()
         ports = self.links, [link.port for link in self.links.values()]
@@ -172,7 +179,10 @@ class Replicated:
 
 @contextmanager
 def pgbouncer(server, users=("postgres",)):
-    """In transaction mode, with each transaction on the next of its connections. Yields its port."""
+    """In transaction mode, with each transaction on the next of its connections.
+
+    Yields its port.
+    """
     program = shutil.which("pgbouncer", path=f"{os.environ['PATH']}:/usr/sbin")
     assert program, "install pgbouncer"
     with tempfile.TemporaryDirectory() as name:

@@ -1,7 +1,8 @@
 """Builds a fault into `wesm-kafka`: site.start("run", prepare=sabotage.install).
 
-A fault is armed by writing its name to the file that SABOTAGE names. It strikes once, and removes the file.
-Names are ACTION-MOMENT-WORK, as in `kill-before-intake`. With SABOTAGE_SPLIT, offsets commit ahead of events.
+A fault is armed by writing its name to the file that SABOTAGE names. It strikes once, and removes
+the file. Names are ACTION-MOMENT-WORK, as in `kill-before-intake`. With SABOTAGE_SPLIT, offsets
+commit ahead of events.
 """
 
 import os

@@ -17,11 +17,11 @@ from tests.consumers.outside import (
     lines_of,
     logged,
     problems,
-    raising,
     sharing,
     statements,
     status,
 )
+from tests.raising import raising
 from tests.support import case, message, write_messages
 
 POOL, _ = case("pool")
@@ -134,7 +134,8 @@ async def test_a_run_sees_what_was_sent_before_it_in_its_own_transaction_and_not
     producer = Producer(site.options | {"transactional.id": site.prefix})
     producer.init_transactions(60)
     producer.begin_transaction()
-    # A client sends each partition's records when it likes, so the request may reach the broker first.
+    # A client sends each partition's records when it likes, so the request may reach the broker
+    # first.
     for topic, each in (
         ("runs", POOL[7]),
         ("metering", message("surplus.computed", **POOL[6]["data"], revision=1)),

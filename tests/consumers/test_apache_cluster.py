@@ -15,9 +15,9 @@ from tests.consumers.outside import (
     lines_of,
     logged,
     problems,
-    raising,
     statements,
 )
+from tests.raising import raising
 from tests.support import case, message
 
 POOL, _ = case("pool")
@@ -88,7 +88,8 @@ async def test_clean_elections_are_no_stop(cluster, site, sqlite):
 async def test_a_correction_in_place_of_a_lost_record_is_not_skipped(cluster, site, sqlite, more):
     await site.send(*POOL[:6])
     site.put("metering", MISTAKE)
-    # It is stopped while the partition is short, and its session outlasts that, so no offset is out of range.
+    # It is stopped while the partition is short, and its session outlasts that, so no offset is out
+    # of range.
     worker = site.start("run", "--db", sqlite, env={"WESM_KAFKA_SESSION_TIMEOUT": "60"})
     eventually(lambda: site.committed(sqlite).get("metering/0") == 1)
     with cluster.losing(site, "metering"):

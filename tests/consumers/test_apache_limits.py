@@ -23,9 +23,9 @@ from tests.consumers.outside import (
     fetch,
     logged,
     lose_an_import,
-    raising,
     statements,
 )
+from tests.raising import raising
 from tests.support import case, message
 
 POOL, _ = case("pool")

@@ -1,4 +1,7 @@
-"""PostgreSQL with a standby, and behind PgBouncer. These are slow, so they run with the tests on Apache Kafka."""
+"""PostgreSQL with a standby, and behind PgBouncer.
+
+These are slow, so they run with the tests on Apache Kafka.
+"""
 
 import psycopg
 import pytest
@@ -15,11 +18,11 @@ from tests.consumers.outside import (
     lines_in,
     lines_of,
     problems,
-    raising,
     statements,
     status,
 )
 from tests.consumers.postgres import Replicated, pgbouncer
+from tests.raising import raising
 from tests.support import case, feed
 
 POOL, _ = case("pool")
@@ -109,7 +112,8 @@ def test_a_schema_that_pgbouncer_drops_from_the_url_is_not_taken_for_public(serv
         pgbouncer(servers.primary, ["postgres", "t"]) as port,
     ):
         connection.execute(
-            "CREATE USER t; CREATE SCHEMA trial AUTHORIZATION t; ALTER ROLE t SET search_path = trial"
+            "CREATE USER t; CREATE SCHEMA trial AUTHORIZATION t;"
+            " ALTER ROLE t SET search_path = trial"
         )
         db = direct.replace(str(servers.primary.port), str(port))
         with raising("pooler_ignores_schema"):

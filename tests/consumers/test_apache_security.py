@@ -68,7 +68,9 @@ def oauth():
 
 @pytest.fixture(scope="module")
 def secured(tmp_path_factory):
-    """A site for the tests' own clients, the broker's addresses for SASL and for certificates, and the files."""
+    """A site for the tests' own clients, the broker's addresses for SASL and for certificates, and
+    the files.
+    """
     folder = tmp_path_factory.mktemp("secured")
     address, mutual = (f"{HOST}:{free_port()}" for _ in range(2))
     authority, keystore, *_ = issue_certificate(folder, "broker")
@@ -78,11 +80,15 @@ def secured(tmp_path_factory):
     bearer = f"{modules}.oauthbearer.OAuthBearerLoginModule required;"
     settings = {
         "listeners": f"{{}},SASL_SSL://{address},SSL://{mutual}",
-        "listener.security.protocol.map": "PLAINTEXT:PLAINTEXT,CONTROLLER:PLAINTEXT,SASL_SSL:SASL_SSL,SSL:SSL",
+        "listener.security.protocol.map": (
+            "PLAINTEXT:PLAINTEXT,CONTROLLER:PLAINTEXT,SASL_SSL:SASL_SSL,SSL:SSL"
+        ),
         "ssl.keystore.type": "PEM",
         "ssl.keystore.location": keystore,
         "sasl.enabled.mechanisms": "SCRAM-SHA-512,SCRAM-SHA-256,PLAIN,OAUTHBEARER",
-        "listener.name.sasl_ssl.plain.sasl.jaas.config": f"{modules}.plain.PlainLoginModule required {passwords};",
+        "listener.name.sasl_ssl.plain.sasl.jaas.config": (
+            f"{modules}.plain.PlainLoginModule required {passwords};"
+        ),
         "listener.name.sasl_ssl.oauthbearer.sasl.jaas.config": bearer,
         "listener.name.ssl.ssl.client.auth": "required",
         "ssl.truststore.type": "PEM",

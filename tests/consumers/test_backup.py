@@ -9,7 +9,8 @@ from typer.testing import CliRunner
 from ledger.cli.main import app
 from ledger.store.backup import back_up, restore
 from ledger.store.log import Log
-from tests.consumers.outside import expected, problems, raising, statements
+from tests.consumers.outside import expected, problems, statements
+from tests.raising import raising
 from tests.support import case, feed
 
 TRADING, _ = case("trading")

@@ -9,7 +9,8 @@ import pytest
 from consumers import doctor
 from ledger.errors import DatabaseFailure, LedgerError
 from ledger.store.log import Log
-from tests.consumers.outside import codes_in, expected, logged, problems, raising, statements
+from tests.consumers.outside import codes_in, expected, logged, problems, statements
+from tests.raising import raising
 from tests.support import case, feed, message
 
 POOL, _ = case("pool")

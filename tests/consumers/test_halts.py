@@ -14,9 +14,9 @@ from tests.consumers.outside import (
     lines_in,
     lines_of,
     problems,
-    raising,
     statements,
 )
+from tests.raising import raising
 from tests.support import case, message, write_messages
 
 POOL, _ = case("pool")

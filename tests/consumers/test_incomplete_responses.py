@@ -7,7 +7,8 @@ import pytest
 from aiokafka.client import AIOKafkaClient
 
 from consumers.kafka.connection import connect
-from tests.consumers.outside import lose_an_import, raising
+from tests.consumers.outside import lose_an_import
+from tests.raising import raising
 
 FETCH, LIST_OFFSETS, METADATA, OFFSET_FETCH, DESCRIBE_CONFIGS = 1, 2, 3, 9, 32
 LEADER_NOT_AVAILABLE, COORDINATOR_LOADING, NOT_COORDINATOR, OFFSET_NOT_AVAILABLE = 5, 14, 16, 78

@@ -1,4 +1,7 @@
-"""What an upgrade of aiokafka or FastStream could move. A name that is gone fails here, and not in an outage."""
+"""What an upgrade of aiokafka or FastStream could move.
+
+A name that is gone fails here, and not in an outage.
+"""
 
 import ast
 import asyncio

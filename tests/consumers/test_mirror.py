@@ -5,14 +5,8 @@ import json
 import pytest
 
 from ledger.api import Ledger
-from tests.consumers.outside import (
-    expected,
-    logged,
-    problems,
-    raising,
-    statements,
-    status,
-)
+from tests.consumers.outside import expected, logged, problems, statements, status
+from tests.raising import raising
 from tests.support import case, message
 
 JANUARY = "2025-01"

@@ -24,17 +24,9 @@ from ledger.messages.origin import Origin, Record
 from ledger.settlement.facts.intake import ingest
 from ledger.store.log import Log
 from tests.consumers import sabotage
-from tests.consumers.outside import (
-    PATIENCE,
-    Site,
-    eventually,
-    expected,
-    fetch,
-    logged,
-    raising,
-    statements,
-)
+from tests.consumers.outside import PATIENCE, Site, eventually, expected, fetch, logged, statements
 from tests.consumers.sabotage import impatient
+from tests.raising import raising
 from tests.support import CASES, case, feed, message
 
 POOL, _ = case("pool")

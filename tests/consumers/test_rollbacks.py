@@ -1,4 +1,7 @@
-"""A store that goes back in time is always noticed. Here a file is rolled back; Apache's tests promote a standby."""
+"""A store that goes back in time is always noticed.
+
+Here a file is rolled back; Apache's tests promote a standby.
+"""
 
 from contextlib import nullcontext
 from uuid import uuid4
@@ -15,9 +18,9 @@ from tests.consumers.outside import (
     import_into,
     overwrite_store,
     problems,
-    raising,
     statements,
 )
+from tests.raising import raising
 from tests.support import case, message
 
 POOL, _ = case("pool")

@@ -1,4 +1,7 @@
-"""No test starts a container. These check the files, and run what they say as plain processes on loopback."""
+"""No test starts a container.
+
+These check the files, and run what they say as plain processes on loopback.
+"""
 
 import json
 import re
@@ -69,7 +72,9 @@ def test_the_image_is_not_root_and_is_built_from_just_what_it_copies():
 
 
 class Stack:
-    """The services, with loopback for every host, a free port for every port, and a folder for the volumes."""
+    """The services, with loopback for every host, a free port for every port, and a folder for the
+    volumes.
+    """
 
     def __init__(self, folder, environment, closing):
         self.folder, self.environment, self.closing = folder, environment, closing

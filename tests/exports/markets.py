@@ -21,7 +21,9 @@ def upstream(amount, lrcc, period="2025-01"):
 
 
 def intervals():
-    """A pays 10 MWh × 3,100 and G gets 10 × 3,000: a surplus of 1,000, and an LRCC of 10 × 100 for A."""
+    """A pays 10 MWh × 3,100 and G gets 10 × 3,000: a surplus of 1,000, and an LRCC of 10 × 100 for
+    A.
+    """
     return [
         *(
             message("resource.registered", resource=name, participant=name, region="LUZON")

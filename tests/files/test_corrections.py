@@ -71,7 +71,7 @@ def market(sqlite, tmp_path):
         ("intervention", ["administered-price.csv"], "24000.00", "51000.00"),
     ],
 )
-def test_a_correction_says_what_still_stands_and_replace_removes_it(
+def test_a_correction_says_what_remains_in_effect_and_replace_removes_it(
     market, kind, more, both, replaced
 ):
     first = market.take(f"{kind}-first.csv", "readings.csv", *more).tables[0].id

@@ -19,8 +19,8 @@ from ledger.files.importing.reader import read
 from ledger.files.layouts import templates
 from ledger.files.layouts.catalog import LAYOUTS
 from ledger.files.options import ImportOptions
-from ledger.messages.inbound import Message, Record, parse
-from ledger.messages.origin import Origin
+from ledger.messages.inbound import Message, parse
+from ledger.messages.origin import Origin, Record
 from ledger.settlement.facts.intake import ingest
 from ledger.store.log import Log
 from tests.files.reading import RESULTS, published, saved, zipped

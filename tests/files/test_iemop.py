@@ -53,7 +53,8 @@ def test_results_saved_as_a_workbook_read_the_same(tmp_path):
 def test_the_older_layout_is_read_and_its_participant_is_no_registration(tmp_path):
     text = (
         "TIME_INTERVAL,RUN_TIME,RESOURCE_NAME,REGION_NAME,PARTICIPANT_ID,MW,LMP,LMP_LOSS,LMP_CONGESTION\n"
-        "2020-10-05 14:05,2020-10-05 14:00,05A,CVIS,.WESM,-12,3000.12345650001,-4.5E-13,1.5E+2\n,EOF"
+        "2020-10-05 14:05,2020-10-05 14:00,05A,CVIS,.WESM,"
+        "-12,3000.12345650001,-4.5E-13,1.5E+2\n,EOF"
     )
     result = taken(saved(tmp_path / "a.csv", text))
     row = {"resource": "05A", "interval_end": "2020-10-05T14:05:00+08:00"}
@@ -138,7 +139,7 @@ def test_the_reports_give_conditions(tmp_path, header, condition):
     }
 
 
-def test_an_instructions_category_tells_its_condition(tmp_path):
+def test_an_instructions_category_gives_its_condition(tmp_path):
     categories = ("MOT RAISE", "THERMAL LIMITS", "MOT LOWER", "SOMETHING NEW")
     lines = (
         f"03/04/2025 23:55,CLUZ,R{n},6.2,{each},SO INSTRUCTION" for n, each in enumerate(categories)

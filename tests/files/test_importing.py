@@ -108,13 +108,14 @@ def test_a_schedule_serves_only_with_gaps_allowed_and_ranks_below_any_reading(ma
 def test_a_republished_file_holds_the_run_until_it_is_ranked(market, tmp_path):
     again = saved(tmp_path / "again.csv", HOUR.replace("OK,4000", "OK,3000"))
     market.import_files(again)
-    with pytest.raises(Held, match="revision"):
+    with pytest.raises(Held) as held:
         energy(market)
+    assert {reason.code for reason in held.value.diagnostics} == {"conflicting_rows"}
     market.import_files(again, revision=1)
     assert energy(market)["01SUN_G01"] == "30000.00"
 
 
-def test_a_retracted_table_stays_out_and_says_how_to_take_it_again(market, sqlite, tmp_path):
+def test_a_retracted_table_stays_out_and_says_how_to_import_it_again(market, sqlite, tmp_path):
     (entry,) = market.import_files(saved(tmp_path / "r.csv", READING))["tables"]
     command("retract", entry["source"], entry["id"], "--db", sqlite)
     (warning,) = market.import_files(tmp_path / "r.csv")["diagnostics"]

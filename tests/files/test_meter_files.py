@@ -66,7 +66,7 @@ def test_a_midnight_before_a_morning_starts_its_date(meter):
 
 
 @pytest.mark.parametrize("seed", range(20))
-def test_a_length_is_told_from_the_times_even_with_some_rows_missing(seed):
+def test_a_length_is_inferred_from_the_times_even_with_some_rows_missing(seed):
     chance = random.Random(seed)
     length = chance.choice([5, 15, 30, 60])
     missing = {chance.randrange(200) for _ in range(2)}
@@ -183,7 +183,9 @@ def test_a_row_with_no_kwh_is_a_gap_and_not_a_zero(tmp_path):
 
 @pytest.mark.parametrize("name", ["meter.xls", "meter.ods"])
 def test_no_binary_tail_of_a_workbook_reaches_a_figure(name):
-    """The cells hold 0.1 + 0.2, 385.00000000000006, 1234567.891 and 2.0000005, with a total below."""
+    """The cells hold 0.1 + 0.2, 385.00000000000006, 1234567.891 and 2.0000005, with a
+    total below.
+    """
     rows = taken(HERE / "workbooks" / name)["meter_data.recorded"]
     assert [(row["interval_end"][8:16], row["delivered_kwh"]) for row in rows] == [
         ("13T23:30", "0.3"),
@@ -255,7 +257,10 @@ def test_the_example_month_settles_under_review_with_nothing_to_find(sqlite):
 def test_the_operators_own_files_are_billed_to_their_kwh(
     market_data, sqlite, tmp_path, name, period, delivered, received
 ):
-    """At PHP 1,000 a kWh, each watt-hour is a peso. The three whole months settle with no gap allowed."""
+    """At PHP 1,000 a kWh, each watt-hour is a peso.
+
+    The three whole months settle with no gap allowed.
+    """
     start = datetime(2016, *{"2016-09": (8, 26), "2016-10": (10, 3)}[period], tzinfo=MANILA)
     steps = range(1, 288 * (31 if period == "2016-09" else 1) + 1)
     tables = {

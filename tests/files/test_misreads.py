@@ -1,10 +1,12 @@
-"""Tables whose plainest reading would put energy at the wrong time, in the wrong size or the wrong way."""
+"""Tables whose plainest reading would put energy at the wrong time, in the wrong size or the wrong
+way.
+"""
 
 import pytest
 
 from ledger import Ledger
-from ledger.errors import LedgerError
 from tests.files.reading import place, refusal, saved, taken
+from tests.raising import raising
 from tests.support import codes
 
 DAY = "2025-03-13"
@@ -178,7 +180,7 @@ def test_what_could_be_read_two_ways_is_refused(table, text, cause):
         (f"resource,interval_end,mwh,flow|A,{DAY} 10:05,1,withdrawal", "withdrawal_negated"),
     ],
 )
-def test_a_reading_that_the_user_may_not_expect_is_told(table, text, notice):
+def test_a_reading_that_the_user_may_not_expect_gets_a_notice(table, text, notice):
     taken(table(text), notices := [])
     assert notice in codes(notices)
 
@@ -191,6 +193,6 @@ def test_a_second_correction_under_the_first_id_is_not_billed_beside_the_first(t
         first = ledger.import_files(contract("A"))["tables"][0]["id"]
         second = ledger.import_files(contract("B"), replace=first)["tables"][0]["id"]
         assert ledger.import_files(contract("B"), replace=first)["replaced"] == []
-        with pytest.raises(LedgerError, match="replaced already"):
+        with raising("already_replaced"):
             ledger.import_files(contract("C"), replace=first)
         assert ledger.import_files(contract("C"), replace=second)["replaced"] == [second]

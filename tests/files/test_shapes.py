@@ -1,4 +1,6 @@
-"""The other shapes in which people keep meter data, and the columns that change a number's meaning."""
+"""The other shapes in which people keep meter data, and the columns that change a
+number's meaning.
+"""
 
 import polars as pl
 import pytest
@@ -31,7 +33,8 @@ def readings(path, **options):
         f"resource,date,interval,time,mwh|A,{DAY},1,00:15,1|A,{DAY},2,00:30,2",
         f"resource,timestamp,MQ (MWh)|A,{DAY} 00:15,1|A,{DAY} 00:30,2",
         f"resource,interval_start,mwh|A,{DAY} 00:00,1|A,{DAY} 00:15,2",
-        f"resource,interval_start,interval_end,mwh|A,{DAY} 00:00,{DAY} 00:15,1|A,{DAY} 00:15,{DAY} 00:30,2",
+        f"resource,interval_start,interval_end,mwh|A,{DAY} 00:00,{DAY} 00:15,1"
+        f"|A,{DAY} 00:15,{DAY} 00:30,2",
         f"resource,date,from,to,mwh|A,{DAY},00:00,00:15,1|A,{DAY},00:15,00:30,2",
         f"resource,interval_end,MW|A,{DAY} 00:15,4|A,{DAY} 00:30,8",
         f"resource,interval_end,value,uom|A,{DAY} 00:15,4000,kW|A,{DAY} 00:30,8000,kW",
@@ -246,7 +249,8 @@ def test_the_newer_fields_of_facts_have_columns(table):
         ]
         == "-100.00"
     )
-    claim = f"claim,date,claimant,category,period,resources,supplements|C2,{DAY},G,must_run,2025-02,A,C1"
+    claim = "claim,date,claimant,category,period,resources,supplements"
+    claim += f"|C2,{DAY},G,must_run,2025-02,A,C1"
     assert taken(table(claim))["claim.filed"][0]["supplements"] == "C1"
     assert taken(table("from_period,most_loss_percent,review|2025-03,7%,always"))[
         "settings.changed"

@@ -49,7 +49,8 @@ def test_a_split_number_before_an_empty_last_cell_is_named(tmp_path):
 
 
 def test_a_price_and_its_parts_may_each_have_their_own_unit(tmp_path):
-    text = f"resource,interval_end,Price (PHP/kWh),Loss (PHP/kWh),Congestion (PHP/MWh)\nA,{AT},4.3,0.3,20"
+    text = "resource,interval_end,Price (PHP/kWh),Loss (PHP/kWh),Congestion (PHP/MWh)"
+    text += f"\nA,{AT},4.3,0.3,20"
     (row,) = taken(saved(tmp_path / "table.csv", text))["prices.published"]
     assert (row["price"], row["loss"], row["congestion"]) == ("4300", "300", "20")
 

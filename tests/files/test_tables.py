@@ -132,7 +132,7 @@ def test_a_grid_in_another_case_is_announced_since_ids_are_case_sensitive(table)
     assert codes(notices) == ["region_case_differs"]
 
 
-def test_a_month_with_no_rate_is_passed_over_with_a_notice(table):
+def test_a_month_with_no_rate_is_skipped_with_a_notice(table):
     notices = []
     rates = taken(table("month,rate_percent_per_annum\n2024-01,5.1\n2024-02,\n"), notices)[
         "tbill.published"

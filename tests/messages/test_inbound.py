@@ -7,16 +7,17 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from ledger.messages.facts import FACTS
-from ledger.messages.inbound import Message, Record, parse
+from ledger.messages.inbound import Message, parse
 from ledger.messages.lookalikes import lookalike_note
-from ledger.messages.origin import Origin, Refusal
+from ledger.messages.origin import Origin, Record, Refusal
 
 ROW = '{"resource": "g", "interval_end": "2025-03-03T10:05:00+08:00", "price": "1"%s}'
 TBILL = '{"effective": "2025-01-01", "percent": "6"}'
 
 
 def event(kind, data, more=""):
-    return f'{{"specversion": "1.0", "id": "1", "source": "s", "type": "wesm.{kind}", "data": {data}{more}}}'
+    attributes = f'"specversion": "1.0", "id": "1", "source": "s", "type": "wesm.{kind}"'
+    return f'{{{attributes}, "data": {data}{more}}}'
 
 
 def parsed(text, attributes=None):
@@ -182,7 +183,8 @@ def test_a_refusal_has_the_code_of_the_check_that_failed_and_names_the_field(
     [
         (
             "PEN\u0303A",
-            '"PEN<U+0303>A", and "PE<U+00D1>A" is registered: they differ in how an accent is encoded',
+            '"PEN<U+0303>A", and "PE<U+00D1>A" is registered:'
+            " they differ in how an accent is encoded",
         ),
         ("A ", '"A ", and "A" is registered: they differ in spaces'),
         ("a", "they differ in case)"),

@@ -10,8 +10,8 @@ from jsonschema import Draft7Validator
 from ledger.files.layouts import templates
 from ledger.files.layouts.catalog import LAYOUTS
 from ledger.messages import schemas
-from ledger.messages.inbound import Message, Record, parse
-from ledger.messages.origin import Origin
+from ledger.messages.inbound import Message, parse
+from ledger.messages.origin import Origin, Record
 from ledger.settlement.books import outbox
 from ledger.settlement.facts import refusals
 from ledger.store.log import Log

@@ -4,8 +4,8 @@ import json
 
 import pytest
 
-from ledger.messages.inbound import Record, parse
-from ledger.messages.origin import Origin
+from ledger.messages.inbound import parse
+from ledger.messages.origin import Origin, Record
 from ledger.runner import process_requests
 from ledger.settlement.facts.intake import ingest
 from ledger.store.log import Log

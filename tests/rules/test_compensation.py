@@ -29,7 +29,7 @@ def test_scheduled_generation_is_rounded_before_and_after_the_snapshots():
         ("10", "1", "-2", "0"),
     ],
 )
-def test_a_reading_stands_up_to_the_greater_of_the_two_tolerances(
+def test_a_reading_is_used_up_to_the_greater_of_the_two_tolerances(
     scheduled, tolerance, reading, eligible
 ):
     settings = Settings(tolerance_mwh=q(tolerance))

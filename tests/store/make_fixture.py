@@ -1,6 +1,8 @@
-"""Writes a small store of today's format, with every kind of event: `python -m tests.store.make_fixture`.
+"""Writes a small store of today's format, with every kind of event: `python -m
+tests.store.make_fixture`.
 
-Run it when the format changes, and with `--again` until that is released. The fixtures of earlier formats stay.
+Run it when the format changes, and with `--again` until that is released. The fixtures of earlier
+formats stay.
 """
 
 import json

@@ -27,7 +27,10 @@ def at(n):
 
 @pytest.fixture
 def story(db):
-    """40 intervals, each in commits of its own. At 2,000, g sells 3 MWh in each, and a and b buy 2 and 1."""
+    """40 intervals, each in commits of its own.
+
+    At 2,000, g sells 3 MWh in each, and a and b buy 2 and 1.
+    """
     with Log.open(db, create=True) as log:
         story = Scenario(log, db).open().plant()
         story.sent = [story.trade(at(n), g="3", a="-2", b="-1") for n in range(40)]

@@ -1,16 +1,19 @@
-"""No accepted input leaves a store unreadable or stuck. The `story` fixture verifies each store afterwards."""
+"""No accepted input leaves a store unreadable or stuck.
+
+The `story` fixture verifies each store afterwards.
+"""
 
 import pytest
 
 from ledger.audit.read_models import rebuild
-from ledger.messages.inbound import Record
-from ledger.messages.origin import Origin
+from ledger.messages.origin import Origin, Record
 from ledger.messages.outbound import InstallmentCollected
 from ledger.rules.money import Money
 from ledger.settlement.books import mirror, outbox
 from ledger.store.log import Log
 from ledger.store.mapper import Unstorable
 from ledger.store.records import FactRecorded, OperatorActed
+from tests.raising import raising
 
 MOST = "999999999999999.99"
 LONGEST = "\U0001f50c" * 256
@@ -41,7 +44,7 @@ def test_the_log_refuses_an_event_that_it_could_not_read_back(story, flaw):
         "collection": 1,
         "amount": Money(1),
     }
-    with story.log.transaction(), pytest.raises(Unstorable, match="could not be read back"):
+    with story.log.transaction(), raising("unstorable_event", Unstorable):
         story.log.add(
             [
                 ("operator", OperatorActed("a", "b")),
@@ -71,9 +74,9 @@ def test_a_lump_sum_that_is_credited_after_2099_is_harmless(story, tmp_path):
 @pytest.mark.parametrize("end", ["2099-12-31T23:55:00-12:00", "2000-01-01T00:00:00+14:00"])
 def test_an_instant_that_is_outside_the_years_only_in_manila_is_harmless(story, end):
     story.open().plant()
-    spell = {"first_interval": end, "last_interval": end}
-    story.send("intervention.declared", regions=["LUZON"], **spell, revision=1)
-    story.send("administered_price.supplied", resource="g", price="1", **spell)
+    intervals = {"first_interval": end, "last_interval": end}
+    story.send("intervention.declared", regions=["LUZON"], **intervals, revision=1)
+    story.send("administered_price.supplied", resource="g", price="1", **intervals)
     story.send("resource.registered", resource="x", participant="A", region="LUZON", until=end)
     story.send(
         "readings.recorded",

@@ -23,7 +23,7 @@ MWH = {
 }
 OWNERS = dict(zip(MWH, ("GEN", "GEN-2", "DU-A", "EC", "RIVAL", ODD), strict=True))
 RESTATED_BECAUSE = "RIVAL was overpaid <b>by far</b>"
-APPROVED_BECAUSE = "RIVAL's meter is <b>mended</b>"
+APPROVED_BECAUSE = "RIVAL's meter is <b>repaired</b>"
 
 
 def at(day):
@@ -31,7 +31,10 @@ def at(day):
 
 
 def trading(day, mwh=MWH):
-    """LOAD-A is read by its meter. RIVAL has a contract, whose line rental the wrong release leaves out."""
+    """LOAD-A is read by its meter.
+
+    RIVAL has a contract, whose line rental the wrong release leaves out.
+    """
     row = {"interval_end": at(day)}
     prices = {"PLANT": {"price": "2000"}, "WIND": {"price": "2000"}}
     readings = [{**row, "resource": name, "mwh": n} for name, n in mwh.items() if name != "LOAD-A"]
@@ -82,9 +85,9 @@ def opening():
     )
 
 
-def without_line_rental(stretch):
+def without_line_rental(intervals):
     """RIVAL's LRCC is then 4,000 in place of 4,900, and the market's 9,100 in place of 10,000."""
-    return (term for term in trading_terms(stretch) if term.rule is not RENTAL_PAID)
+    return (term for term in trading_terms(intervals) if term.rule is not RENTAL_PAID)
 
 
 def fill(log):

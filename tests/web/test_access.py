@@ -1,4 +1,7 @@
-"""Who sees what. The routes are taken from the application, so a new one is tested without being listed."""
+"""Who sees what.
+
+The routes are taken from the application, so a new one is tested without being listed.
+"""
 
 import io
 import json
@@ -149,7 +152,7 @@ def test_nor_does_it_find_anothers_pairs_findings_or_reasons(
             each for period in PERIODS[:2] for each in figures_of(ledger, period)
         ):
             (own if who in seen_by else others).update(numbers(text))
-        secrets = ["overpaid", "mended", "at stake", "WIND", ledger.check("2025-03")["digest"]]
+        secrets = ["overpaid", "repaired", "at stake", "WIND", ledger.check("2025-03")["digest"]]
     if who == "GEN":
         own.add("1700.")  # its mean price, which happens to be DU-A's rebate
     else:

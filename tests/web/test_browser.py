@@ -39,7 +39,9 @@ def address(browser, market, tokens):
 
 @pytest.fixture
 def page(browser, address):
-    """A page that fails its test on a dialog, a breach of the content policy or a request elsewhere."""
+    """A page that fails its test on a dialog, a breach of the content policy or a request
+    elsewhere.
+    """
     problems = []
     with browser.new_context(base_url=address) as context:
         page = context.new_page()

@@ -20,6 +20,7 @@ from ledger.cli.main import app
 from ledger.errors import LedgerError
 from ledger.web import server
 from ledger.web.tokens import add_token, read_tokens
+from tests.raising import raising
 from tests.support import codes, values_of
 from tests.web.visiting import bearer, serving
 
@@ -105,7 +106,7 @@ def test_any_address_but_loopback_is_refused_without_tokens(market, tmp_path, mo
 
 
 def test_a_missing_store_and_a_busy_port_are_explained(market, tmp_path):
-    with pytest.raises(LedgerError, match="there is no ledger"):
+    with raising("missing_store"):
         command("serve", "--db", tmp_path / "none.db")
     with (
         socket.create_server(("127.0.0.1", 0)) as taken,

@@ -1,4 +1,7 @@
-"""Restatements, errata and corrected dates. The wrong release gave DU-A 10,000 × 1,700 / 9,100 in January."""
+"""Restatements, errata and corrected dates.
+
+The wrong release gave DU-A 10,000 × 1,700 / 9,100 in January.
+"""
 
 import pytest
 
@@ -25,7 +28,7 @@ def test_a_restated_period_lists_its_erratum_and_where_the_differences_went(invo
     )
 
 
-def test_a_period_gives_its_corrected_date_and_the_run_that_would_mend_it(invoiced_site):
+def test_a_period_gives_its_corrected_date_and_the_run_that_would_correct_it(invoiced_site):
     text, view = (
         words(invoiced_site.get("/periods/2025-02")),
         invoiced_site.get("/api/periods/2025-02").json(),

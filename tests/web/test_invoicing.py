@@ -144,7 +144,7 @@ def test_with_allocation_off_a_bill_has_only_its_lines(site):
         ("2031-01/metering", 404, "has no readings"),
     ],
 )
-def test_what_is_not_there_is_told_with_its_cause(invoiced_guarded, tokens, url, status, says):
+def test_what_is_not_there_is_reported_with_its_cause(invoiced_guarded, tokens, url, status, says):
     for prefix in ("/api", ""):
         response = invoiced_guarded.get(f"{prefix}/periods/{url}", headers=bearer(tokens[1][None]))
         assert (response.status_code, says in response.text) == (status, True), response.text[-600:]

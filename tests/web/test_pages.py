@@ -10,8 +10,7 @@ import jsonschema
 import pytest
 
 from ledger import Ledger
-from ledger.messages.inbound import Record
-from ledger.messages.origin import Origin
+from ledger.messages.origin import Origin, Record
 from ledger.settlement.books import mirror, outbox
 from ledger.store.log import Log
 from tests.support import feed, message
@@ -167,7 +166,7 @@ def follows_its_document(site):
         ("/nowhere", 404, "unknown_page", "overview"),
     ],
 )
-def test_a_bad_request_is_told_its_cause(site, url, status, code, names):
+def test_a_bad_request_gets_its_cause(site, url, status, code, names):
     problem = site.get(f"/api{url}")
     assert (problem.status_code, problem.json()["code"]) == (status, code)
     assert problem.json()["status"] == status and names in problem.json()["detail"]

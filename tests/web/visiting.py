@@ -19,7 +19,9 @@ _idle = []
 
 @contextmanager
 def _app(db, tokens):
-    """Building the routes takes longer than most tests, so an idle application is given another store."""
+    """Building the routes takes longer than most tests, so an idle application is given another
+    store.
+    """
     app = _idle.pop() if _idle else create_app(db, tokens)
     app.state.db, app.state.tokens = db, tokens
     yield app

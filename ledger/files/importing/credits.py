@@ -27,7 +27,7 @@ def credits_file(path: Path) -> Iterator[Credits]:
         problem = Diagnostic(
             "cannot_write_file",
             f"{path} cannot be written",
-            hint="Name a file in a folder that exists.",
+            hint="name a file in a folder that exists",
             values={"path": str(path)},
         )
         raise LedgerError(problem)

@@ -7,14 +7,14 @@ import re
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from fractions import Fraction
-from typing import Any, NamedTuple
+from typing import Any
 
 from msgspec import inspect
 
 from ledger.diagnostics import Diagnostic
 from ledger.errors import LedgerError
 from ledger.files.importing.interval_tables import message_id, message_source
-from ledger.files.layouts.catalog import FACT_KINDS, fields_of, key_column
+from ledger.files.layouts.catalog import FACT_KINDS, FactField, fields_of, key_column
 from ledger.files.parsing.table import Table
 from ledger.messages.facts import (
     Fact,
@@ -41,18 +41,6 @@ _SPARSE_MAPPING = "energy_mwh"
 
 # Values by the field names that messages use.
 FactData = dict[str, Any]
-
-
-class _FactField(NamedTuple):
-    """A field of a fact: its name in messages, whether it is required, and its type."""
-
-    name: str
-    is_required: bool
-    type: inspect.Type
-
-    @property
-    def is_mapping(self) -> bool:
-        return isinstance(self.type, inspect.DictType)
 
 
 @dataclass
@@ -106,7 +94,7 @@ class _FactCollector:
     def __init__(self, table: Table, fact_type: type[Fact]) -> None:
         self._table = table
         self._fact_type = fact_type
-        self._fields = [_FactField(*description) for description in fields_of(fact_type)]
+        self._fields = list(fields_of(fact_type))
         self.has_mapping = any(fact_field.is_mapping for fact_field in self._fields)
         message_names = dict(
             zip(fact_type.__struct_fields__, fact_type.__struct_encode_fields__, strict=True)
@@ -133,7 +121,7 @@ class _FactCollector:
             elif row.get(fact_field.name) is not None:
                 self._add_value(draft, fact_field, row)
 
-    def _add_value(self, draft: _FactDraft, fact_field: _FactField, row: FactData) -> None:
+    def _add_value(self, draft: _FactDraft, fact_field: FactField, row: FactData) -> None:
         """Add a cell to a draft. The items of a list are joined with those of earlier rows."""
         name = fact_field.name
         if isinstance(fact_field.type, inspect.ListType):
@@ -143,7 +131,7 @@ class _FactCollector:
             value = _convert_cell(row[name], fact_field.type)
             self._set_once(draft, name, value, line=row["line"])
 
-    def _add_mapping_entry(self, draft: _FactDraft, fact_field: _FactField, row: FactData) -> None:
+    def _add_mapping_entry(self, draft: _FactDraft, fact_field: FactField, row: FactData) -> None:
         """Add the entry that a row gives a mapping, such as one participant's amount."""
         name = fact_field.name
         key_name = key_column(self._table.layout.kind, name)
@@ -154,7 +142,7 @@ class _FactCollector:
         elif value is not None:
             problem = _describe_missing_value(f"the cell is empty, but `{name}` has a value")
             self._table.add_problem(row["line"], key_name, problem)
-        elif key is not None and (fact_field.is_required or name != _SPARSE_MAPPING):
+        elif key is not None and (fact_field.required or name != _SPARSE_MAPPING):
             message = f"the cell is empty, but `{key_name}` has a value"
             problem = Diagnostic("missing_value", message, hint="fill it in, with 0 for none")
             self._table.add_problem(row["line"], name, problem)
@@ -185,7 +173,7 @@ class _FactCollector:
 
     def finish(self) -> list[_FactDraft]:
         """Check that each fact has its required fields, report repeated rows, and return them."""
-        required_fields = [fact_field for fact_field in self._fields if fact_field.is_required]
+        required_fields = [fact_field for fact_field in self._fields if fact_field.required]
         for draft in self._drafts.values():
             for fact_field in required_fields:
                 if fact_field.is_mapping:

@@ -74,7 +74,7 @@ def _read_detail(table: Table) -> pl.DataFrame:
     """
     rows = table.read_all(MAX_DETAIL_ROWS)
     if rows is None:
-        hint = "Give the rows to compare, as `wesm-ledger detail` writes them."
+        hint = "give the rows to compare, as `wesm-ledger detail` writes them"
         raise LedgerError(Diagnostic("no_figures", "the file has no figures", hint=hint))
     end_minutes = table.convert(rows, "interval_end", iso_to_instant)
     frame = rows.with_numbers(interval=end_minutes // SLOT_MINUTES).to_frame().drop("interval_end")

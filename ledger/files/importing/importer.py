@@ -220,7 +220,7 @@ def _describe_still_retracted(file: str) -> Diagnostic:
     return Diagnostic(
         "still_retracted",
         "this data was retracted earlier, and importing it again does not restore it",
-        hint="To restore it, import the file again with a higher --revision.",
+        hint="to restore it, import the file again with a higher --revision",
     ).located(file, file=file)
 
 

@@ -26,8 +26,8 @@ from ledger.files.parsing.intervals import MAX_INTERVAL_ROWS, check_rows, power_
 from ledger.files.parsing.table import Table
 from ledger.messages.encoded import EncodedTexts
 from ledger.messages.facts import GeneratorsListed, ResourcesObserved
-from ledger.messages.inbound import Message, Record
-from ledger.messages.origin import Origin, Refusal
+from ledger.messages.inbound import Message
+from ledger.messages.origin import Origin, Record, Refusal
 from ledger.messages.row_parser import INTERVAL_MINUTES
 from ledger.messages.rows import CONDITIONS, FLOWS, PRICES, SCHEDULES, Rows
 from ledger.rules.calendar import SLOTS, Interval

@@ -33,8 +33,8 @@ from ledger.files.options import ImportOptions
 from ledger.files.parsing.intervals import read_interval_table
 from ledger.files.parsing.table import Table
 from ledger.messages.facts import ResourcesObserved
-from ledger.messages.inbound import Message, Record, parse
-from ledger.messages.origin import Origin, Refusal
+from ledger.messages.inbound import Message, parse
+from ledger.messages.origin import Origin, Record, Refusal
 
 # Is called with the number of files that have been read, and the number that are known so far.
 Progress = Callable[[int, int], None]

@@ -150,6 +150,10 @@ class FactField(NamedTuple):
     required: bool
     type: inspect.Type
 
+    @property
+    def is_mapping(self) -> bool:
+        return isinstance(self.type, inspect.DictType)
+
 
 def fields_of(fact: type[Fact]) -> Iterator[FactField]:
     """Yield a fact's fields, with those of its key first and `revision` last."""
@@ -355,6 +359,6 @@ def layout_named(name: str) -> Layout:
     kind = _OTHER_KIND_NAMES.get(name.lower(), name.lower().replace("_", "-"))
     if kind not in LAYOUTS:
         message = f"{name!r:.60} is not a kind of table"
-        hint = f"Give one of: {', '.join(LAYOUTS)}."
+        hint = f"give one of: {', '.join(LAYOUTS)}"
         raise LedgerError(Diagnostic("unknown_table_kind", message, "", hint, {"kind": name}))
     return LAYOUTS[kind]

@@ -145,11 +145,11 @@ def match_header(
         readable = [match for match in fitting if _has_required_values(header, match)]
         flags = [f"--kind {match.layout.kind}" for match in readable or fitting]
         message = "the columns fit more than one kind of table"
-        hint = f"Pass {' or '.join(flags)}"
+        hint = f"pass {' or '.join(flags)}"
         raise header.refuse(Diagnostic("ambiguous_kind", message, "", hint, {"flags": flags}))
     if any(header.row.cells[MAX_COLUMNS:]):
         message = f"the table has over {MAX_COLUMNS:,} columns"
-        hint = "Remove the columns that are not needed."
+        hint = "remove the columns that are not needed"
         raise header.refuse(Diagnostic("too_many_columns", message, hint=hint))
     match = fitting[0]
     _check_no_field_twice(header, match)
@@ -225,7 +225,7 @@ def _check_no_field_twice(header: Header, match: LayoutMatch) -> None:
             names = [f"column {candidate.position + 1}" for candidate in skippable]
         flags = [column_flag(name) for name in names]
         message = f"it gives `{field.name}`, and so does the column `{first.header:.60}`"
-        hint = f"Skip one of them with {' or '.join(flags)}"
+        hint = f"skip one of them with {' or '.join(flags)}"
         problem = Diagnostic("duplicate_column", message, "", hint, {"flags": flags})
         raise header.refuse(problem, column)
 
@@ -241,7 +241,7 @@ def _check_units_are_named_alike(header: Header, match: LayoutMatch) -> None:
         other = converted.get(matched.field.unit)
         if other and matched.unit is None:
             message = f"it names no unit, but `{other.column.header:.60}` does"
-            hint = "Name the unit in both headers."
+            hint = "name the unit in both headers"
             raise header.refuse(Diagnostic("missing_unit", message, hint=hint), matched.column)
 
 
@@ -257,6 +257,6 @@ def _check_no_misspelling(header: Header, match: LayoutMatch) -> None:
             field_name = absent[similar[0]]
             flags = [column_flag(column.header, field_name), column_flag(column.header)]
             message = f"the header may be `{field_name}` misspelt"
-            hint = f"If it is, pass {flags[0]}. If it is not, skip it with {flags[1]}"
+            hint = f"if it is, pass {flags[0]}; if it is not, skip it with {flags[1]}"
             problem = Diagnostic("misspelt_column", message, "", hint, {"flags": flags})
             raise header.refuse(problem, column)

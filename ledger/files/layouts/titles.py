@@ -26,9 +26,9 @@ _ENDS_IN_OFFSET = re.compile(r"(?i):[0-9.]+ ?(?:[ap]m ?)?(?:z|utc|pht|[+-][0-9:]
 
 # For each meaning: how it completes "it may say ...", and what to do about it.
 _MEANINGS = {
-    "multiplier": ("what to multiply the numbers by", "Multiply the numbers"),
-    "unit": ("another unit", "Name the right unit in the header, as in `Energy (kWh)`"),
-    "time_zone": ("the time zone", "Give Manila times, or write an offset with each time"),
+    "multiplier": ("what to multiply the numbers by", "multiply the numbers"),
+    "unit": ("another unit", "name the right unit in the header, as in `Energy (kWh)`"),
+    "time_zone": ("the time zone", "give Manila times, or write an offset with each time"),
 }
 
 

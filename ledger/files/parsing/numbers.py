@@ -57,7 +57,7 @@ class CleanNumbers(NamedTuple):
     is_invalid: Mask
 
 
-class _Readings(NamedTuple):
+class _Interpretations(NamedTuple):
     """The ways in which each cell of a column could be a number.
 
     Attributes:
@@ -111,17 +111,19 @@ class NumberCleaner:
                 for name, cells in columns.items()
             }
         else:
-            readings = {name: self._find_readings(cells) for name, cells in columns.items()}
-            for column_readings in readings.values():
+            interpretations = {
+                name: self._find_interpretations(cells) for name, cells in columns.items()
+            }
+            for column_readings in interpretations.values():
                 self._record_proven_marks(column_readings)
-            cleaned = {name: self._choose_reading(found) for name, found in readings.items()}
+            cleaned = {name: self._choose_reading(found) for name, found in interpretations.items()}
         self.record_points([numbers.texts for numbers in cleaned.values()])
         return cleaned
 
     def explain(self, cell: str) -> Diagnostic:
         """Say why `clean` found a cell invalid."""
-        readings = self._find_readings(pl.Series([cell]))
-        if not (readings.fits_point | readings.fits_comma).any():
+        interpretations = self._find_interpretations(pl.Series([cell]))
+        if not (interpretations.fits_point | interpretations.fits_comma).any():
             message = f"{cell!r:.60} is not a number"
             problem = Diagnostic("invalid_number", message, hint="write digits, such as -1234.50")
             return describe_error_cell(cell.strip()) or problem
@@ -138,35 +140,37 @@ class NumberCleaner:
         hint = f"pass {' or '.join(flags)}"
         return Diagnostic("ambiguous_decimal_mark", message, hint=hint, values={"flags": flags})
 
-    def _find_readings(self, cells: pl.Series) -> _Readings:
+    def _find_interpretations(self, cells: pl.Series) -> _Interpretations:
         bare = _strip_decorations(cells)
         fits_point = bare.str.contains(_WITH_POINT)
         fits_comma = bare.str.contains(_WITH_COMMA)
         if not self._has_typed_cells:
-            return _Readings(bare, bare.str.contains(_WHOLE_NUMBER), fits_point, fits_comma)
+            return _Interpretations(bare, bare.str.contains(_WHOLE_NUMBER), fits_point, fits_comma)
         is_typed = cells.str.contains(_MACHINE_NUMBER)
-        return _Readings(bare, is_typed, fits_point & ~is_typed, fits_comma & ~is_typed)
+        return _Interpretations(bare, is_typed, fits_point & ~is_typed, fits_comma & ~is_typed)
 
-    def _record_proven_marks(self, readings: _Readings) -> None:
+    def _record_proven_marks(self, interpretations: _Interpretations) -> None:
         """Remember a decimal mark if some cell is a number with that mark alone."""
-        if (readings.fits_point & ~readings.fits_comma).any():
+        if (interpretations.fits_point & ~interpretations.fits_comma).any():
             self._marks_seen.add("point")
-        if (readings.fits_comma & ~readings.fits_point).any():
+        if (interpretations.fits_comma & ~interpretations.fits_point).any():
             self._marks_seen.add("comma")
 
-    def _choose_reading(self, readings: _Readings) -> CleanNumbers:
+    def _choose_reading(self, interpretations: _Interpretations) -> CleanNumbers:
         """Read a column with the decimal mark that the flag gives or that the table has proved."""
-        bare = readings.bare
+        bare = interpretations.bare
         mark = self._decimal_flag or ("comma" if self._marks_seen == {"comma"} else "point")
-        is_valid = readings.fits_point if mark == "point" else readings.fits_comma
+        is_valid = interpretations.fits_point if mark == "point" else interpretations.fits_comma
         if not self._decimal_flag and self._marks_seen != {"point"}:
             # 1,234 needs another number to prove the mark. 1.234 is doubted only among commas.
             doubtful_separator = "." if mark == "comma" else ","
-            fits_both = readings.fits_point & readings.fits_comma
+            fits_both = interpretations.fits_point & interpretations.fits_comma
             is_valid &= ~(fits_both & bare.str.contains(doubtful_separator, literal=True))
         digits = bare.str.replace_all(_GROUP_SEPARATORS[mark], "").str.replace(",", ".")
-        texts = pl.select(pl.when(readings.is_settled).then(bare).when(is_valid).then(digits))
-        is_invalid = ~(readings.is_settled | is_valid)
+        texts = pl.select(
+            pl.when(interpretations.is_settled).then(bare).when(is_valid).then(digits)
+        )
+        is_invalid = ~(interpretations.is_settled | is_valid)
         return CleanNumbers(texts.to_series(), is_invalid.fill_null(False).to_numpy())
 
 

@@ -63,7 +63,7 @@ class Problems:
             message = f"the table has many errors, and these are the first {MAX_LISTED}"
         detail = "\n".join(f"{problem.message}. {problem.detail}".strip() for problem in listed)
         hints = list(dict.fromkeys(problem.hint for problem in listed if problem.hint))
-        hint = ". ".join(hint.removesuffix(".") for hint in hints[:_MAX_HINTS])
+        hint = "; ".join(hints[:_MAX_HINTS])
         raise LedgerError(Diagnostic(listed[0].code, message, detail, hint, values))
 
 

@@ -75,7 +75,7 @@ def _report_register(table: Table, rows: TypedChunk, row: int, matched: MatchedC
         "cumulative_register",
         "the figures never fall, so they seem to be a cumulative register",
         "The ledger needs the energy of each interval.",
-        f"{REGISTER_HINT} If the figures are that already, head the column with just its field"
+        f"{REGISTER_HINT}; if the figures are that already, head the column with just its field"
         f" and unit, such as `{matched.field.name}`",
     )
     error = table.refuse(rows, row, matched.field.name, problem)

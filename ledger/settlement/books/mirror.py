@@ -18,8 +18,8 @@ from ledger.errors import BrokenInvariant, LedgerError
 from ledger.messages import codec, outbound
 from ledger.messages.codec import Id, Topic
 from ledger.messages.framing import refuse_repeated_names, unframed, unquoted
-from ledger.messages.inbound import Record, refusal_of
-from ledger.messages.origin import Origin, Refusal
+from ledger.messages.inbound import refusal_of
+from ledger.messages.origin import Origin, Record, Refusal
 from ledger.messages.outbound import PUBLISHED, Published
 from ledger.settlement.books import outbox
 from ledger.settlement.books.books import Books

@@ -28,7 +28,10 @@ class PriceHistory:
     """
 
     def __init__(self, facts: Facts, registry: Registry, use_schedules: bool) -> None:
-        """With `use_schedules`, a past schedule replaces a missing reading as a weight."""
+        """Start an empty cache.
+
+        With `use_schedules`, a past schedule replaces a missing reading as a weight.
+        """
         self.facts = facts
         self.registry = registry
         self.use_schedules = use_schedules

@@ -34,12 +34,14 @@ class _Wording(NamedTuple):
     Attributes:
         hint: What would release the run.
         consequence: What the run did instead, for the statement's notes.
+        suggests_allow_gaps: Whether a hold for this gap offers `--allow-gaps` as a way out.
     """
 
     code: str
     summary: str
     hint: str = ""
     consequence: str = ""
+    suggests_allow_gaps: bool = True
 
 
 class DataProblem(Enum):
@@ -48,19 +50,19 @@ class DataProblem(Enum):
     NO_READING = _Wording(
         "missing_reading",
         "gap: no reading",
-        hint=f"send the readings, {ALLOW_GAPS_HINT}",
+        hint="send the readings",
         consequence="zero was taken",
     )
     ONLY_SCHEDULE = _Wording(
         "only_schedule",
         "gap: only a schedule",
-        hint=f"send the readings, {ALLOW_GAPS_HINT}",
+        hint="send the readings",
         consequence="the schedule was taken",
     )
     PARTIAL_HOUR = _Wording(
         "partial_hour",
         "gap: a reading for only part of the hour",
-        hint=f"send the other rows, {ALLOW_GAPS_HINT}",
+        hint="send the other rows",
         consequence="zero was taken for the rest",
     )
     NO_METER_DATA = _Wording(
@@ -69,17 +71,18 @@ class DataProblem(Enum):
         hint="send the data (wesm.meter_data.recorded); if the meter was removed, revise its "
         "registration with `until` (wesm.meter.registered)",
         consequence="its resource had no reading then, whatever its other meters sent",
+        suggests_allow_gaps=False,
     )
     NO_ESTIMATE = _Wording(
         "missing_meter_data",
         "gap: a meter in service has no data and no estimate",
-        hint=f"send the data (wesm.meter_data.recorded), {ALLOW_GAPS_HINT}",
+        hint="send the data (wesm.meter_data.recorded)",
         consequence="that meter counted as zero",
     )
     NO_FLOW = _Wording(
         "missing_flow",
         "gap: no flow",
-        hint=f"send the flows (wesm.flows.recorded), {ALLOW_GAPS_HINT}",
+        hint="send the flows (wesm.flows.recorded)",
         consequence="zero was taken",
     )
     NO_PRICE = _Wording("missing_price", "no price", hint="send the prices (wesm.prices.published)")
@@ -242,13 +245,15 @@ class DataProblems:
                 continue
             wording = problem.value
             diagnostic = self._describe(problem, registry)
-            if wording.hint and not (wording.consequence and allow_gaps):
+            is_gap = bool(wording.hint and wording.consequence)
+            if wording.hint and not (is_gap and allow_gaps):
+                if is_gap and wording.suggests_allow_gaps:
+                    diagnostic = replace(diagnostic, hint=f"{wording.hint}, {ALLOW_GAPS_HINT}")
                 verdict.hold_reasons.append(diagnostic)
                 continue
             verdict.notes.append(f"{diagnostic.message}; {wording.consequence}")
-            if wording.hint:
-                hint = wording.hint.removesuffix(f", {ALLOW_GAPS_HINT}")
-                verdict.allowed_gaps.append(replace(diagnostic, detail="", hint=hint))
+            if is_gap:
+                verdict.allowed_gaps.append(replace(diagnostic, detail=""))
         return verdict
 
     def _describe(self, problem: DataProblem, registry: Registry) -> Diagnostic:

@@ -117,7 +117,7 @@ def _choose_source(market: Market, period: str, allow_gaps: bool) -> SurplusOrig
     return setting
 
 
-class _DayTotals(NamedTuple):
+class _DaySums(NamedTuple):
     """One day's sums. Arrays by owner have an extra last item, for resources with no owner.
 
     Attributes:
@@ -179,7 +179,7 @@ def surplus_from_intervals(
     )
 
 
-def _add_up_day(market: Market, day: TradingDay, watcher: Watcher | None) -> _DayTotals:
+def _add_up_day(market: Market, day: TradingDay, watcher: Watcher | None) -> _DaySums:
     """Add up one day's amounts and energy by owner, and show the day to the market's observers."""
 
     def zeros_by_owner() -> BigInts:
@@ -202,7 +202,7 @@ def _add_up_day(market: Market, day: TradingDay, watcher: Watcher | None) -> _Da
     for observe in market.observers:
         observe(day)
     sources = day.sources
-    return _DayTotals(
+    return _DaySums(
         amounts=dict(amounts),
         withdrawal=withdrawal,
         injection=injection,
@@ -213,7 +213,7 @@ def _add_up_day(market: Market, day: TradingDay, watcher: Watcher | None) -> _Da
     )
 
 
-def _round_amounts(owners: list[str], days: list[_DayTotals]) -> dict[str, dict[str, Money]]:
+def _round_amounts(owners: list[str], days: list[_DaySums]) -> dict[str, dict[str, Money]]:
     """Return the period's non-zero amounts by kind and owner, each rounded once to centavos."""
     exact: dict[str, BigInts] = {}
     for day in days:
@@ -233,7 +233,7 @@ def _total_energy(owners: list[str], daily_energy: Iterable[BigInts]) -> dict[st
 
 
 def _check_period(
-    registry: Registry, period: str, allow_gaps: bool, days: list[_DayTotals]
+    registry: Registry, period: str, allow_gaps: bool, days: list[_DaySums]
 ) -> DataVerdict:
     """Combine the days' problems into the period's hold reasons and notes."""
     problems = DataProblems()

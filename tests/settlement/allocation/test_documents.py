@@ -186,11 +186,12 @@ def test_the_events_are_keyed_by_participant_and_say_when_a_document_is_whole(st
     assert not any("allocation" in row.topic for _, row in story.log.published(0, 1000))
 
 
-def test_verify_notices_documents_that_todays_rules_do_not_give(story, monkeypatch):
+def test_verify_notices_documents_that_the_current_rules_do_not_give(story, monkeypatch):
     settled(story)
     with monkeypatch.context() as patched:
         patched.setattr(issuing, "due_date", lambda day: rules.due_date(day).replace(day=24))
-        assert "2025-01 does not replay" in verify(story.log).problems[0]
+        difference, advice = verify(story.log).diagnostics[:2]
+        assert (difference.code, advice.values["period"]) == ("events_differ", "2025-01")
 
 
 def test_a_pair_is_explained_by_parts_that_add_up_and_a_participant_sees_no_line_of_another(story):

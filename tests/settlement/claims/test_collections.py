@@ -91,7 +91,7 @@ def test_a_payment_counts_once_and_can_be_revised_or_retracted(owing):
     assert collected(owing) == {"GEN": "0.00", "GEN2": "0.00"}
 
 
-def test_a_collected_payment_that_is_sent_again_with_another_amount_stands_until_the_tie_is_broken(
+def test_a_collected_payment_remains_in_effect_until_a_conflicting_resend_is_resolved(
     owing,
 ):
     first = pay(owing, "300.00")

@@ -52,9 +52,11 @@ def test_a_claim_that_it_billed_on_an_estimated_holiday_replays(sqlite, monkeypa
         assert "200000.00" in str(story.view("explain", "2027-04", "A"))
 
 
-def test_an_interval_that_it_paid_twice_is_told_and_mended_by_a_revision(sqlite):
+def test_an_interval_that_it_paid_twice_is_reported_and_corrected_by_a_revision(sqlite):
     with opened("paid-twice", sqlite) as story:
-        assert "2026-05 does not replay: A's installment" in verify(story.log).problems[0]
+        difference = verify(story.log).diagnostics[0]
+        assert (difference.values["participant"], difference.values["kind"]) == ("A", "installment")
+        assert "2026-05" in difference.message
         story.request("2026-05", "restatement", reason="one interval was paid twice")
         story.send(
             "claim.decided",

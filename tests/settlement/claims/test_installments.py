@@ -297,7 +297,7 @@ def test_a_claim_approved_before_its_period_began_waits(story):
     assert story.close("2025-02")["A installment K"] == "-400.00"
 
 
-def test_a_started_claim_that_is_sent_again_with_another_amount_stands_and_warns(story):
+def test_a_started_claim_that_is_sent_again_with_another_amount_remains_in_effect_and_warns(story):
     story.open().approve("K", "100.00")
     story.close("2025-01")
     story.approve("K", "101.00")

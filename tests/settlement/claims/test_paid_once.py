@@ -93,6 +93,5 @@ def test_a_claim_cannot_supplement_itself(story):
         "resources": ["g"],
         "date": "2025-02-13",
     }
-    assert "names this claim itself" in story.refusal(
-        "claim.filed", claim="K", supplements="K", **data
-    )
+    refusal = story.refused("claim.filed", claim="K", supplements="K", **data)
+    assert refusal.code == "claim_supplements_itself"

@@ -73,7 +73,7 @@ def test_that_supplement_is_priced_in_full_if_the_upstream_claim_is_retracted(st
     assert story.claim("B")["amount"] == "200000.00"
 
 
-def test_an_old_store_that_barred_a_claim_is_told_and_the_next_run_bills_it(sqlite):
+def test_an_old_store_that_barred_a_claim_is_reported_and_the_next_run_bills_it(sqlite):
     with open_old_store("supplement-bars-refiled-claim", sqlite) as story:
         assert verify(story.log).problems
         story.restate("2025-03")
@@ -87,7 +87,7 @@ def test_an_old_store_that_barred_a_claim_before_it_was_due_verifies_and_bills_i
         assert close_june(story)["A installment A2"] == "-900000.00"
 
 
-def test_an_old_store_that_paid_a_supplement_in_full_is_told_until_it_is_revised(sqlite):
+def test_an_old_store_that_paid_a_supplement_in_full_is_reported_until_it_is_revised(sqlite):
     with open_old_store("supplement-repays-upstream-claim", sqlite) as story:
         assert verify(story.log).problems
         story.restate("2025-01")

@@ -34,7 +34,7 @@ def test_uncollected_compensation_moves_apart_from_what_is_payable(story):
     assert story.claim("C")["billed"] == "700000.00"
 
 
-def test_an_old_store_that_made_the_accrual_payable_is_told_and_restated(sqlite):
+def test_an_old_store_that_made_the_accrual_payable_is_reported_and_restated(sqlite):
     with open_old_store("accrual-becomes-payable", sqlite) as story:
         assert verify(story.log).problems
         story.restate("2025-01")

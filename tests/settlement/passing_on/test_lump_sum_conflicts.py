@@ -6,7 +6,7 @@ from tests.support import feed, message
 LUMP = {"participant": "A", "received": "2025-03-26", "amount": "100.00"}
 
 
-def test_a_redistribution_stands_while_its_revisions_disagree(story):
+def test_a_redistribution_remains_in_effect_while_its_revisions_disagree(story):
     story.open().send("lump_sum.received", consumption_rows=1, **LUMP)
     rows = [{"customer": "1", "period": "2025-01", "kwh": "5"}]
     story.send("consumption.recorded", participant="A", received="2025-03-26", rows=rows)

@@ -15,6 +15,7 @@ from ledger.errors import LedgerError
 from ledger.rules.end_users import by_customer
 from ledger.rules.money import Money
 from ledger.store.log import Log
+from tests.raising import raising
 from tests.support import command, values_of
 
 KWH = """customer,period,kwh
@@ -134,15 +135,19 @@ def test_other_figures_for_the_same_lump_sum_need_a_revision(sqlite, tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("row", "cause"),
+    ("row", "code", "values"),
     [
-        ("5,2025-01,-1", r"(line|row) 7.*cannot be negative"),
-        ("5,2025-01,lots", r"(line|row) 7.*lots"),
-        ("007,2025-01,1", r"007.*2025-01.*line 4.*line 7"),
+        ("5,2025-01,-1", "negative_consumption", {"row": 7}),
+        ("5,2025-01,lots", "invalid_number", {"row": 7}),
+        (
+            "007,2025-01,1",
+            "repeated_customer",
+            {"customer": "007", "period": "2025-01", "lines": ["4", "7"]},
+        ),
     ],
 )
-def test_a_bad_row_is_named_and_nobody_is_credited(sqlite, tmp_path, row, cause):
-    with pytest.raises(LedgerError, match=f"(?s){cause}"):
+def test_a_bad_row_is_named_and_nobody_is_credited(sqlite, tmp_path, row, code, values):
+    with raising(code, **values):
         redistribute(tmp_path, sqlite, f"{KWH}{row}\n")
     assert not (tmp_path / "out.csv").exists()
     assert redistributions(sqlite) == []

@@ -69,7 +69,7 @@ def test_an_order_that_comes_after_the_rebates_were_billed_gives_no_interest(sto
     assert late_interest(story) == 0
 
 
-def test_an_old_store_that_missed_the_interest_is_told_and_restated(sqlite):
+def test_an_old_store_that_missed_the_interest_is_reported_and_restated(sqlite):
     with open_old_store(FAULT, sqlite) as story:
         assert verify(story.log).problems
         story.restate("2025-04")

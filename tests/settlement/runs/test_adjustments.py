@@ -73,7 +73,7 @@ def test_a_difference_is_billed_to_the_member_of_the_statement_that_carries_it(s
     assert story.line("2025-02", "A", "rebate")["billed_to"] == "DWS"
 
 
-def test_an_adjustment_inherits_the_leave_for_gaps_and_bills_a_revised_reading(story):
+def test_an_adjustment_inherits_allow_gaps_and_bills_a_revised_reading(story):
     story.open().plant().trade(AT, g="10", a="-10")
     story.final("2025-01", allow_gaps=True)
     story.rows("readings.recorded", AT, 1, a={"mwh": "-11"})

@@ -13,8 +13,7 @@ from decimal import Decimal
 import pytest
 
 from ledger.audit.verify import verify
-from ledger.messages.inbound import Record
-from ledger.messages.origin import Origin
+from ledger.messages.origin import Origin, Record
 from ledger.settlement.books import mirror
 from ledger.settlement.books.books import Books
 from ledger.settlement.books.outbox import ledger_event

@@ -10,8 +10,7 @@ from hypothesis import strategies as st
 
 from ledger.audit.verify import verify
 from ledger.messages.facts import FACTS
-from ledger.messages.inbound import Record
-from ledger.messages.origin import Origin
+from ledger.messages.origin import Origin, Record
 from ledger.settlement.books import mirror
 from ledger.settlement.books.outbox import ledger_event
 from ledger.store.log import Log

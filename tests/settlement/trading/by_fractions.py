@@ -1,4 +1,7 @@
-"""The trading rules again, an interval at a time in plain fractions. It shares no code with the ledger."""
+"""The trading rules again, an interval at a time in plain fractions.
+
+It shares no code with the ledger.
+"""
 
 import math
 from collections import Counter
@@ -169,7 +172,9 @@ class Row:
 
 
 def by_five_minutes(rows):
-    """By key and five-minute interval: its part of the row with the highest revision, and that row's terms."""
+    """By key and five-minute interval: its part of the row with the highest revision, and that
+    row's terms.
+    """
     held = {}
     for row in sorted(rows, key=lambda row: row.revision):
         count = row.minutes // 5
@@ -183,13 +188,16 @@ def by_five_minutes(rows):
     return held
 
 
-def reading(resource, end, own, metered, spells):
-    """For five minutes: the MWh, and how much of it is estimated. Spells are meter, resource, sign, from, until."""
+def reading(resource, end, own, metered, registrations):
+    """For five minutes: the MWh, and how much of it is estimated.
+
+    Registrations are meter, resource, sign, from, until.
+    """
     if (resource, end) in own:
         return own[resource, end][0], 0
     meters = [
         (meter, sign)
-        for meter, at, sign, since, until in spells
+        for meter, at, sign, since, until in registrations
         if at == resource and since < end <= until
     ]
     if any((meter, end) not in metered for meter, _ in meters):

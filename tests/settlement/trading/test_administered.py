@@ -26,7 +26,9 @@ def flow(market, mwh):
 
 @pytest.fixture
 def market(story):
-    """In the one interval of 2025-03 that has data, g makes 10 MWh, a takes 8, and c in the Visayas takes 2."""
+    """In the one interval of 2025-03 that has data, g makes 10 MWh, a takes 8, and c in the Visayas
+    takes 2.
+    """
     story.open("2025-03").plant().trade(AT, price="5000", g="10", a="-8", c="-2")
     return story
 

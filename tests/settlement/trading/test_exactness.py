@@ -92,16 +92,16 @@ def messages_of(market, minutes):
         )
         yield rows("contracts.declared", end, ("seller", "buyer", "mwh", "payer"), at.contracts)
         yield rows("flows.recorded", end, ("from_region", "to_region", "mwh"), at.flows)
-        spell = {"first_interval": end, "last_interval": end}
+        intervals = {"first_interval": end, "last_interval": end}
         if at.regions:
             yield message(
                 "intervention.declared",
                 regions=sorted(at.regions),
                 reference_nodes=market.nodes,
-                **spell,
+                **intervals,
             )
         if at.island:
-            yield message("intervention.declared", resources=sorted(at.island), **spell)
+            yield message("intervention.declared", resources=sorted(at.island), **intervals)
 
 
 @pytest.mark.parametrize("minutes", [5, 60])

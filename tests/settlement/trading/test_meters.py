@@ -211,7 +211,7 @@ def test_a_hold_shows_how_a_meter_differs_from_one_that_looks_the_same(hour):
     assert '"M" is registered: they differ in spaces' in str(hour.request("2025-03"))
 
 
-def test_a_day_tells_the_lengths_and_the_messages_behind_its_readings(hour):
+def test_a_day_gives_the_lengths_and_the_messages_behind_its_readings(hour):
     data(hour, "M", delivered_kwh="1200")
     read(hour, "-1", "10:15", 15)
     market = Market(Facts(hour.log))

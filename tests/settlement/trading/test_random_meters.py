@@ -1,4 +1,6 @@
-"""Random meters, rows of mixed lengths, revisions and declared contracts, against plain fractions."""
+"""Random meters, rows of mixed lengths, revisions and declared contracts, against
+plain fractions.
+"""
 
 import random
 from collections import Counter
@@ -53,7 +55,7 @@ class RandomMarket:
                 participant=owner,
                 region=REGIONS[resource],
             )
-        self.registration_periods = [spell for n in range(12) for spell in self.register(f"M{n}")]
+        self.registration_periods = [period for n in range(12) for period in self.register(f"M{n}")]
         self.metered = by_fractions.by_five_minutes(
             self.rows(sorted({s[0] for s in self.registration_periods}), 0.97, self.meter_row)
         )
@@ -171,8 +173,8 @@ class RandomMarket:
         self.send("prices.published", rows=rows)
         if end > FIRST and (end == HOURS[-1] or self.chance.random() < 0.3):
             at.island = set(self.chance.sample(RESOURCES, 3))
-            spell = {"first_interval": end.isoformat(), "last_interval": end.isoformat()}
-            self.send("intervention.declared", resources=sorted(at.island), **spell)
+            interval_range = {"first_interval": end.isoformat(), "last_interval": end.isoformat()}
+            self.send("intervention.declared", resources=sorted(at.island), **interval_range)
         return at
 
 

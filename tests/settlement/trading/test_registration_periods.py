@@ -70,7 +70,7 @@ def test_equal_revisions_that_disagree_on_an_interventions_end_hold_whichever_ca
 
 
 MARCH, APRIL = "2025-03-10T00:00:00+08:00", "2025-03-26T00:00:00+08:00"
-SPELL = {"first_interval": MARCH, "last_interval": APRIL}
+INTERVAL_RANGE = {"first_interval": MARCH, "last_interval": APRIL}
 
 
 @pytest.mark.parametrize(
@@ -87,10 +87,14 @@ SPELL = {"first_interval": MARCH, "last_interval": APRIL}
             [[], []],
         ),
         ("meter.registered", {"meter": "M", "resource": "a", "until": MARCH}, [["meters"], []]),
-        ("intervention.declared", {"regions": ["LUZON"], **SPELL}, [["interventions"], []]),
+        (
+            "intervention.declared",
+            {"regions": ["LUZON"], **INTERVAL_RANGE},
+            [["interventions"], []],
+        ),
         (
             "administered_price.supplied",
-            {"resource": "g", "price": 1, **SPELL},
+            {"resource": "g", "price": 1, **INTERVAL_RANGE},
             [["supplied prices"], []],
         ),
         (

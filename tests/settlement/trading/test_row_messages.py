@@ -4,8 +4,8 @@ import json
 
 import pytest
 
-from ledger.messages.inbound import Record, parse
-from ledger.messages.origin import Origin
+from ledger.messages.inbound import parse
+from ledger.messages.origin import Origin, Record
 from ledger.messages.rendering import rows_json
 from tests.support import message
 

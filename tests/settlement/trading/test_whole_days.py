@@ -1,4 +1,6 @@
-"""A day that comes as a table is read by a shortcut, which must give what any other order of rows gives."""
+"""A day that comes as a table is read by a shortcut, which must give what any other order of rows
+gives.
+"""
 
 from datetime import date
 

@@ -196,7 +196,7 @@ def _describe_zero_results(cells: list[tuple[int, int]]) -> Diagnostic:
         "formulas_all_zero",
         "every formula in the sheet gives zero or nothing, so they may not have been calculated",
         f"The first of {len(cells):,} is in {first}. The saved results were used.",
-        f"if those results are wrong: {RECALCULATE_HINT}",
+        f"if those results are wrong, {RECALCULATE_HINT}",
         {"cell": first, "count": len(cells)},
     )
 
