@@ -3,7 +3,7 @@ BIN := .venv/bin
 FAULTS ?= 200
 SEED ?= 1
 
-.PHONY: install demo test test-kafka chaos lint bench schemas clean
+.PHONY: install demo test test-lowest test-kafka chaos lint bench schemas clean
 
 # Compiled here, since under PYTHONDONTWRITEBYTECODE each command would compile the source again.
 install: .venv/.dev
@@ -24,6 +24,16 @@ demo: .venv/.demo
 test: install
 	$(BIN)/pytest -q -n 3 --dist loadfile
 
+# A quick subset, on the lowest version of each dependency that pyproject.toml allows.
+LOWEST := .venv-lowest
+test-lowest:
+	test -x $(LOWEST)/bin/python || $(PYTHON) -m venv $(LOWEST)
+	$(LOWEST)/bin/python tests/lowest_versions.py > $(LOWEST)/constraints.txt
+	$(LOWEST)/bin/python -m pip install --quiet --constraint $(LOWEST)/constraints.txt --editable '.[dev]'
+	$(LOWEST)/bin/pytest -q -n 2 --dist loadfile tests/messages tests/settlement/runs/test_cases.py \
+		tests/store/test_formats.py tests/files/test_tables.py tests/exports/test_statement_files.py \
+		tests/web/test_access.py tests/consumers/test_databases.py tests/consumers/test_mirror.py
+
 test-kafka: install
 	$(BIN)/python -c 'from tests.consumers.apache import jars; jars()'
 	WESM_TEST_BROKER=apache $(BIN)/pytest -q -n 2 --dist loadfile tests/consumers tests/deploy
@@ -35,6 +45,7 @@ lint: install
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/mypy --platform win32 --cache-dir .mypy_cache/windows
 	$(BIN)/lint-imports
 
 bench: install
@@ -44,4 +55,4 @@ schemas: install
 	$(BIN)/python -m ledger.messages.schemas schemas
 
 clean:
-	rm -rf .demo .bench .kafka build dist
+	rm -rf .demo .bench .kafka .venv-lowest build dist
