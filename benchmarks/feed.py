@@ -11,7 +11,7 @@ from benchmarks.months import DAYS, amounts, by_interval, final_run, settled
 from benchmarks.scaling import TENTH, month
 from ledger.messages.inbound import Message
 from ledger.messages.rows import fingerprints
-from ledger.sample.loading import load, metering, opening
+from ledger.sample.loading import load, metering_batches, opening_messages
 from ledger.sample.market import SyntheticMarket
 from ledger.sample.messages import Publisher
 from ledger.store import receipts
@@ -35,8 +35,8 @@ def fed(path: Path) -> int:
     """Gives the number of messages."""
     market, publisher = SyntheticMarket(TENTH), Publisher()
     with Log.open(str(path), create=True) as log:
-        load(log, [opening(market, publisher)])
-        for day in metering(market, publisher, DAYS, rows_each=1):
+        load(log, [opening_messages(market, publisher)])
+        for day in metering_batches(market, publisher, DAYS, rows_each=1):
             with (
                 log.transaction()
             ):  # the same events, without waiting for the disk a hundred thousand times

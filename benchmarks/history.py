@@ -8,7 +8,7 @@ from benchmarks.harness import KAFKA, LEDGER, Figure, Timed, medians, ratio, tim
 from consumers.embedded import broker
 from ledger.messages.facts import SettlementRequested
 from ledger.rules.calendar import last_day, shift, trading_dates
-from ledger.sample.loading import PERIOD, load, metering, opening
+from ledger.sample.loading import PERIOD, load, metering_batches, opening_messages
 from ledger.sample.market import Size, SyntheticMarket
 from ledger.sample.messages import Publisher
 from ledger.store.log import Log
@@ -22,9 +22,9 @@ def ledger_of(path: Path, count: int) -> tuple[Path, str, str]:
     market, publisher = SyntheticMarket(SIZE), Publisher()
     periods = [shift(PERIOD, n - count + 1) for n in range(count)]
     with Log.open(str(path), create=True) as log:
-        load(log, [opening(market, publisher, periods[0])])
+        load(log, [opening_messages(market, publisher, periods[0])])
         for period in periods:
-            load(log, metering(market, publisher, trading_dates(period)))
+            load(log, metering_batches(market, publisher, trading_dates(period)))
             request = SettlementRequested(
                 period=period, run="final", date=last_day(shift(period, 1))
             )

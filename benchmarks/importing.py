@@ -15,7 +15,7 @@ import polars as pl
 from benchmarks.harness import LEDGER, Figure, Timed, medians, ratio, timed
 from ledger.messages.rows import PRICES, SCHEDULES, RowKind
 from ledger.rules.calendar import MANILA, trading_dates
-from ledger.store.blocks import column_of, row_stream
+from ledger.store.blocks import row_stream, unpack_column
 from ledger.store.log import Log
 
 PERIOD = "2025-01"
@@ -115,7 +115,7 @@ def _sum_stored(db: Path, kind: RowKind, name: str) -> int:
         total = 0
         for day in trading_dates(PERIOD):
             blocks = [row.body for row in log.stream(row_stream(kind, day))]
-            total += int(column_of(blocks, name).sum())
+            total += int(unpack_column(blocks, name).sum())
     return total
 
 

@@ -18,7 +18,7 @@ from confluent_kafka import Producer
 from benchmarks.harness import KAFKA, Figure, Timed, medians, timed
 from benchmarks.intake_baselines import BARE_CLIENT_ID
 from consumers.kafka.settings import CLIENT_ID
-from ledger.store.blocks import column_of
+from ledger.store.blocks import unpack_column
 from ledger.store.log import Log
 from tests.consumers.apache import ApacheKafka
 from tests.consumers.postgres import PostgreSQL
@@ -85,7 +85,7 @@ def run_workers(servers: str, prefix: str, db: str, workers: int = 1) -> Timed:
 def read_stored_mwh(db: str) -> Decimal:
     with Log.open(db, read_only=True) as log:
         blocks = (entry.body for entry in log.scan() if entry.stream.startswith("readings/"))
-        millionths = sum(int(column_of([block], "mwh").sum()) for block in blocks)
+        millionths = sum(int(unpack_column([block], "mwh").sum()) for block in blocks)
     return Decimal(millionths).scaleb(-6)
 
 

@@ -12,7 +12,7 @@ import polars as pl
 from benchmarks.harness import LEDGER, Figure, Timed, medians, ratio, timed
 from ledger.messages.rows import METER_DATA
 from ledger.rules.calendar import trading_dates
-from ledger.store.blocks import column_of, row_stream
+from ledger.store.blocks import row_stream, unpack_column
 from ledger.store.log import Log
 
 PERIOD = "2025-01"
@@ -82,7 +82,7 @@ def _stored_sums(db: Path) -> dict[str, int]:
             for day in trading_dates(PERIOD)
         ]
     return {
-        name: sum(int(column_of(blocks, name).sum()) for blocks in days)
+        name: sum(int(unpack_column(blocks, name).sum()) for blocks in days)
         for name in METER_DATA.figures
     }
 

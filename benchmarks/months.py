@@ -11,7 +11,7 @@ import msgspec
 from benchmarks.harness import LEDGER, Timed, timed
 from ledger.messages.inbound import Message
 from ledger.rules.calendar import trading_dates
-from ledger.sample.loading import PERIOD, load, opening
+from ledger.sample.loading import PERIOD, load, opening_messages
 from ledger.sample.market import SyntheticMarket
 from ledger.sample.messages import Publisher
 from ledger.store.log import Log
@@ -24,7 +24,7 @@ def stored(
     path: Path, market: SyntheticMarket, publisher: Publisher, batches: Iterable[list[Message]]
 ) -> Path:
     with Log.open(str(path), create=True) as log:
-        load(log, [opening(market, publisher)])
+        load(log, [opening_messages(market, publisher)])
         load(log, batches)
     return path
 

@@ -1,4 +1,6 @@
-"""A national month: its final run, the same month administered, the auditor's tools, and its size."""
+"""A national month: its final run, the same month administered, the auditor's tools, and
+its size.
+"""
 
 import json
 import shutil
@@ -24,7 +26,7 @@ from ledger.messages.rows import CONDITIONS, KEY_SEPARATOR, Rows
 from ledger.messages.statement import TRADING_KINDS
 from ledger.rules.calendar import SLOTS, Interval
 from ledger.rules.money import Quantity
-from ledger.sample.loading import PERIOD, days_before, load, metering
+from ledger.sample.loading import PERIOD, days_before, load, metering_batches
 from ledger.sample.market import NATIONAL, REGIONS, SyntheticMarket, reread, table
 from ledger.sample.messages import Publisher
 from ledger.service.runs import build_request
@@ -38,11 +40,13 @@ from ledger.store.log import Log
 
 def measure(folder: Path) -> Iterator[Figure]:
     market, publisher = SyntheticMarket(NATIONAL), Publisher()
-    normal = stored(folder / "normal.db", market, publisher, metering(market, publisher, DAYS))
+    normal = stored(
+        folder / "normal.db", market, publisher, metering_batches(market, publisher, DAYS)
+    )
     rows, size = write_parquet(market, folder), normal.stat().st_size
     administered = shutil.copy(normal, folder / "administered.db")
     with Log.open(str(administered)) as log:
-        load(log, metering(market, publisher, days_before(DAYS[0], 28)))
+        load(log, metering_batches(market, publisher, days_before(DAYS[0], 28)))
         first, last = Interval.at(DAYS[0], 0), Interval.at(DAYS[-1], SLOTS - 1)
         suspension = InterventionDeclared(
             regions=list(REGIONS), first_interval=first, last_interval=last
@@ -115,7 +119,9 @@ def measure_detail(store: Path, run: Timed) -> Iterator[Figure]:
 
 
 def cost_of_the_checks(store: Path, whole: Timed) -> Figure:
-    """No flag turns them off, so the calculation is timed with and without them, in this process."""
+    """No flag turns them off, so the calculation is timed with and without them, in
+    this process.
+    """
     with Log.open(str(store), read_only=True) as log:
         request = build_request(PERIOD, "final", date=ISSUED)
         run = run_for_request(request, Books(log), Facts(log), ISSUED)
@@ -148,13 +154,13 @@ def must_run_claim(publisher: Publisher, number: str) -> list[Message]:
         "period": PERIOD,
         "resources": [plant],
     }
-    papers = [
+    filings = [
         ClaimFiled(claim=claim, date=day, **terms),
         ClaimDocumented(claim=claim, date=day),
         ClaimDecided(claim=claim, date=day, approved=True, cost_per_mwh=Quantity.parse("9500")),
     ]
     conditions = table(CONDITIONS, [f"{plant}{KEY_SEPARATOR}must_run"], evenings)
-    return [*publisher.rows(conditions), *publisher.facts(papers)]
+    return [*publisher.rows(conditions), *publisher.facts(filings)]
 
 
 def in_pesos(exact: int) -> str:
@@ -162,7 +168,10 @@ def in_pesos(exact: int) -> str:
 
 
 def write_parquet(market: SyntheticMarket, folder: Path) -> int:
-    """The month at its easiest for the baseline: revisions applied, and numbers for names. Gives the rows."""
+    """The month at its easiest for the baseline: revisions applied, and numbers for names.
+
+    Gives the rows.
+    """
     frames: dict[str, list[pl.DataFrame]] = {"readings": [], "prices": [], "contracts": []}
     numbers = {resource: n for n, resource in enumerate(market.resources)}
     for day in DAYS:

@@ -13,7 +13,7 @@ from ledger.messages.facts import TbillPublished
 from ledger.messages.inbound import Message
 from ledger.rules.calendar import last_day, shift, trading_dates
 from ledger.rules.money import Quantity
-from ledger.sample.loading import PERIOD, load, metering, opening
+from ledger.sample.loading import PERIOD, load, metering_batches, opening_messages
 from ledger.sample.market import NATIONAL, SyntheticMarket, reread
 from ledger.sample.messages import Publisher
 from ledger.store.log import Log
@@ -39,9 +39,9 @@ def restated(db: Path, corrections: list[list[Message]]) -> Timed:
 def measure(folder: Path) -> Iterator[Figure]:
     db, market, publisher = folder / "year.db", SyntheticMarket(NATIONAL), Publisher()
     with Log.open(str(db), create=True) as log:
-        load(log, [opening(market, publisher, PERIODS[0])])
+        load(log, [opening_messages(market, publisher, PERIODS[0])])
         for period in PERIODS:
-            load(log, metering(market, publisher, trading_dates(period)))
+            load(log, metering_batches(market, publisher, trading_dates(period)))
     os.sync()
     runs = [settle(db, period, "--run", "final") for period in PERIODS]
     finals = Timed(sum(run.seconds for run in runs), max(run.gigabytes for run in runs), "")

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from benchmarks.harness import LEDGER, Figure, medians, ratio, timed
 from benchmarks.months import DAYS, amounts, by_interval, final_run, settled, stored
-from ledger.sample.loading import metering
+from ledger.sample.loading import metering_batches
 from ledger.sample.market import NATIONAL, Size, SyntheticMarket
 from ledger.sample.messages import Publisher
 
@@ -15,7 +15,7 @@ TENTH, TENFOLD = Size(*(n // 10 for n in NATIONAL)), Size(*(n * 10 for n in NATI
 
 def month(path: Path, size: Size, rows_each: int | None = None, commits: int = 0) -> Path:
     market, publisher = SyntheticMarket(size), Publisher()
-    batches = metering(market, publisher, DAYS, rows_each)
+    batches = metering_batches(market, publisher, DAYS, rows_each)
     return stored(path, market, publisher, by_interval(batches, commits) if commits else batches)
 
 

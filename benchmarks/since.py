@@ -11,7 +11,7 @@ from benchmarks.harness import LEDGER, Figure, Timed, medians, ratio, timed
 from ledger import Ledger
 from ledger.messages.facts import SettlementRequested
 from ledger.rules.calendar import last_day, shift, trading_dates
-from ledger.sample.loading import PERIOD, load, metering, opening
+from ledger.sample.loading import PERIOD, load, metering_batches, opening_messages
 from ledger.sample.market import Size, SyntheticMarket
 from ledger.sample.messages import Publisher
 from ledger.store.log import Log
@@ -24,9 +24,9 @@ def ledger_of(path: Path, count: int) -> Path:
     market, publisher = SyntheticMarket(SIZE), Publisher()
     periods = [shift(PERIOD, n - count + 1) for n in range(count)]
     with Log.open(str(path), create=True) as log:
-        load(log, [opening(market, publisher, periods[0])])
+        load(log, [opening_messages(market, publisher, periods[0])])
         for period in periods:
-            load(log, metering(market, publisher, trading_dates(period)[:DAYS_WITH_ROWS]))
+            load(log, metering_batches(market, publisher, trading_dates(period)[:DAYS_WITH_ROWS]))
             issued = last_day(shift(period, 1))
             request = SettlementRequested(period=period, run="final", date=issued, allow_gaps=True)
             load(log, [publisher.facts([request])])

@@ -17,7 +17,7 @@ from ledger.checks.records import recorded_daily_energy
 from ledger.messages.facts import SettingsChanged, SettlementRequested
 from ledger.rules.calendar import SLOTS_PER_HOUR, last_day, shift, trading_dates
 from ledger.rules.retention import preceding_periods
-from ledger.sample.loading import PERIOD, load, metering, opening
+from ledger.sample.loading import PERIOD, load, metering_batches, opening_messages
 from ledger.sample.market import NATIONAL, SyntheticMarket
 from ledger.sample.messages import Publisher
 from ledger.store.log import LATEST, Log
@@ -51,11 +51,11 @@ def load_year_and_month(log: Log, market: SyntheticMarket) -> None:
         SettingsChanged(from_period=past_periods[0], interval_minutes=60),
         SettingsChanged(from_period=PERIOD, interval_minutes=5),
     ]
-    load(log, [opening(market, publisher, past_periods[0]), publisher.facts(settings)])
+    load(log, [opening_messages(market, publisher, past_periods[0]), publisher.facts(settings)])
     for period in past_periods:
         for day in trading_dates(period):
             tables = market.day(day, step=SLOTS_PER_HOUR)
             load(log, [[message for rows in tables for message in publisher.rows(rows)]])
         request = SettlementRequested(period=period, run="final", date=last_day(shift(period, 1)))
         load(log, [publisher.facts([request])])
-    load(log, metering(market, publisher, DAYS))
+    load(log, metering_batches(market, publisher, DAYS))

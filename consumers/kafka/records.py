@@ -9,7 +9,7 @@ from aiokafka import ConsumerRecord
 
 from consumers.kafka import internals
 from ledger.messages.codec import Topic
-from ledger.messages.framing import unframed
+from ledger.messages.framing import strip_framing
 from ledger.messages.origin import Origin, Record
 
 # A batch header's base offset, length, leader epoch, attributes, last offset delta, latest
@@ -161,6 +161,6 @@ def _is_structured_event(value: bytes) -> bool:
     if b'"specversion"' not in value:
         return False
     try:
-        return bool(msgspec.json.decode(unframed(value), type=_VersionedEvent).specversion)
+        return bool(msgspec.json.decode(strip_framing(value), type=_VersionedEvent).specversion)
     except (ValueError, RecursionError):
         return False

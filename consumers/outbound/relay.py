@@ -139,7 +139,7 @@ class Relay:
             records = [record for record in batch.records() if record.offset >= checkpoint.offset]
             round_.outbox.add_topic_records(records, checkpoint.serial)
             if records:
-                round_.last_record = LastRecord.of(records[-1].offset, records[-1].value)
+                round_.last_record = LastRecord.from_record(records[-1].offset, records[-1].value)
         if round_.outbox.topic_is_ahead:
             await self._store.run(
                 round_.outbox.discard_acknowledged, checkpoint.serial, round_.sent_serial
@@ -161,7 +161,7 @@ class Relay:
             if actual_end > expected_end:
                 round_.is_only_writer = False
             round_.topic_end = actual_end
-            round_.last_record = LastRecord.of(actual_end - 1, chunk[-1].value)
+            round_.last_record = LastRecord.from_record(actual_end - 1, chunk[-1].value)
             event_count += len(chunk)
         await self._store.run(_record_as_sent, round_, page.last_serial)
         round_.sent_serial = page.last_serial

@@ -47,7 +47,7 @@ class LastRecord(NamedTuple):
     timestamp: int | None = None
 
     @classmethod
-    def of(cls, offset: int, value: bytes | None, timestamp: int | None = None) -> Self:
+    def from_record(cls, offset: int, value: bytes | None, timestamp: int | None = None) -> Self:
         return cls(offset, crc32(value or b""), timestamp)
 
     @staticmethod
@@ -73,7 +73,7 @@ def last_record_in(fetched: FetchedRange) -> LastRecord | None:
     if not fetched.records:
         return None
     record = fetched.records[-1]
-    return LastRecord.of(record.offset, record.value, record.timestamp)
+    return LastRecord.from_record(record.offset, record.value, record.timestamp)
 
 
 class RelayCheckpoint(NamedTuple):

@@ -25,7 +25,7 @@ from ledger.audit.verify import (
     replay_problems,
     seal_problems,
 )
-from ledger.audit.verify_runs import RunRepeats
+from ledger.audit.verify_runs import RunReplayer
 from ledger.diagnostics import Diagnostic
 from ledger.domain import journal
 from ledger.domain.billing_period import BillingPeriod, StatementRecorded
@@ -72,6 +72,7 @@ class _TableWithoutMergedRows(SnapshotTable):
     """Hides the snapshots of rows. A bundle has none, so it needs the events behind them."""
 
     def between(self, stream: str, first: int, last: int) -> list[StoredSnapshot]:
+        """Report no snapshots, so that the reader falls back on the events themselves."""
         return []
 
 
@@ -100,6 +101,7 @@ def _runs_behind_statement(log: Log, period: str) -> list[PostedRun]:
 
 
 def _statement_position(log: Log, period: str) -> int:
+    """Return the position in the log of the event that records a period's final statement."""
     (entry,) = log.latest(BillingPeriod.stream(period), [TOPICS[StatementRecorded]])
     return entry.position
 
@@ -107,7 +109,7 @@ def _statement_position(log: Log, period: str) -> int:
 def write_bundle(log: Log, period: str, file: IO[bytes], progress: Progress | None = None) -> None:
     """Write a final period's bundle. One that does not replay is written too, as the evidence."""
     recording_log = _ReadRecordingLog(log)
-    replays = RunRepeats(recording_log)
+    replays = RunReplayer(recording_log)
     for posted in _runs_behind_statement(log, period):
         list(replays.problems(posted, progress))  # only to learn which events the run reads
     errata_positions = [erratum.position for erratum in replays.excused]
@@ -117,7 +119,9 @@ def write_bundle(log: Log, period: str, file: IO[bytes], progress: Progress | No
     _write_frame(file, _HeaderFrame(period, last_position))
     for position, stream, version, topic, state in checked_events(log, last_position):
         if topic in _BULKY_TOPICS and position not in recording_log.positions_read:
-            frame = _EventFrame(stream, version, topic, state[:HASH_BYTES], mapper.digest_of(state))
+            frame = _EventFrame(
+                stream, version, topic, state[:HASH_BYTES], mapper.hash_content(state)
+            )
         else:
             frame = _EventFrame(stream, version, topic, state, digest=None)
         _write_frame(file, frame)
@@ -188,6 +192,7 @@ def _untrusted_bundle(path: Path, error: Exception) -> Diagnostic:
 
 
 def _bundle_error(code: str, message: str) -> LedgerError:
+    """Return an error with no hint, which `_untrusted_bundle` adds when it reports it."""
     return LedgerError(Diagnostic(code, message))
 
 
@@ -234,7 +239,9 @@ class _BundleLoader:
         frame = self._read_frame(_EventFrame, f"event {position}")
         entry = LogEntry(position, frame.stream, frame.version, frame.topic, frame.state)
         is_left_out = frame.digest is not None
-        self._chain = entry.chained_to(self._chain, frame.digest or mapper.digest_of(entry.state))
+        self._chain = entry.chained_to(
+            self._chain, frame.digest or mapper.hash_content(entry.state)
+        )
         # An event that is left out may have nothing but its hash: the chain would not cover more.
         claimed_hash = entry.state if is_left_out else entry.state[:HASH_BYTES]
         if claimed_hash != self._chain:
@@ -270,10 +277,10 @@ def _check_statement(
         accepted_forms = (str(seal), seal.hash)
     for given in published:
         if given.lower() not in accepted_forms:
-            result.report([_other_seal(statement, given)])
+            result.report([_describe_seal_mismatch(statement, given)])
 
 
-def _other_seal(statement: Statement, published: str) -> Diagnostic:
+def _describe_seal_mismatch(statement: Statement, published: str) -> Diagnostic:
     return Diagnostic(
         "unknown_seal",
         f"the statement of {statement.period} does not have the published seal {published}",
@@ -287,7 +294,7 @@ def _other_seal(statement: Statement, published: str) -> Diagnostic:
 def _replay_runs(log: Log, period: str, progress: Progress | None, result: Verification) -> None:
     """Replay the runs behind the bundle's statement, and list their errata and reviews."""
     runs = _runs_behind_statement(log, period)
-    replays = RunRepeats(log)
+    replays = RunReplayer(log)
     for posted in runs:
         result.report(replay_problems(str(posted), replays.problems(posted, progress)))
         result.runs_repeated += 1

@@ -43,7 +43,7 @@ def _follows(previous_hash: bytes, entry: LogEntry) -> bool:
     # SQLite lets any column hold any type.
     if (type(entry.state), type(entry.stream), type(entry.topic)) != (bytes, str, str):
         return False
-    return entry.state.startswith(entry.chained_to(previous_hash, mapper.digest_of(entry.state)))
+    return entry.state.startswith(entry.chained_to(previous_hash, mapper.hash_content(entry.state)))
 
 
 def _diagnose_break(log: Log, previous_hash: bytes, entry: LogEntry, expected: int) -> BrokenChain:

@@ -122,7 +122,7 @@ def _require_issued_lines(
     for key, amount in surplus.lines.items():
         if includes(key.participant, market.members.billed_to(key.participant, period)):
             calculated.add(key, amount)
-    differences = calculated.minus(Amounts.of(select_trading_lines(statement, includes)))
+    differences = calculated.minus(Amounts.from_lines(select_trading_lines(statement, includes)))
     if differences:
         first = min(differences)
         raise LedgerError(

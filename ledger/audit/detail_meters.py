@@ -40,7 +40,7 @@ def tabulate_meter_rows(labels: MarketLabels, day: TradingDay) -> pl.DataFrame |
         return None
     meters = day.readings.meters
     slot, meter = np.nonzero(meters.grid.present[:, : meters.registered])
-    cells = MeterSlots(slot, meters.day.registered_resource(slot, meter), meter)
+    cells = MeterSlots(slot, meters.assignments.registered_resource(slot, meter), meter)
     cells = cells.take(cells.resource != NOBODY)
     owner = _build_owner_table(day)[cells.slot, cells.resource]
     is_wanted = labels.is_wanted[owner]
@@ -75,7 +75,7 @@ def _read_parts(day: TradingDay, cells: MeterSlots) -> pl.DataFrame:
 
     minutes = read("minutes").astype(np.int64)
     multiplier = read("multiplier") if meters.grid.has_multipliers else MILLION
-    is_backup = meters.day.resource(cells.slot, cells.meter) == NOBODY
+    is_backup = meters.assignments.resource(cells.slot, cells.meter) == NOBODY
     is_settled = day.settled_from_meters[cells.slot, cells.resource]
     use = pl.when(pl.Series(is_backup)).then(pl.lit("backup"))
     columns = {
@@ -86,7 +86,7 @@ def _read_parts(day: TradingDay, cells: MeterSlots) -> pl.DataFrame:
         "delivered_kwh": read("delivered_kwh"),
         "received_kwh": read("received_kwh"),
         "multiplier": np.broadcast_to(multiplier, len(minutes)),
-        "mwh": read("mwh") * meters.day.sign(cells.slot, cells.meter),
+        "mwh": read("mwh") * meters.assignments.sign(cells.slot, cells.meter),
         "estimated": read("estimated") != 0,
     }
     return pl.DataFrame(columns).with_columns(

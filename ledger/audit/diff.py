@@ -135,7 +135,9 @@ def _compare_runs(log: Log, old: RecordedRun, new: RecordedRun, known: Cutoff, n
     if (old.statement.lines, old.statement.pool) != (new.statement.lines, new.statement.pool):
         causes += find_causes(log, period, old.run.known, known, amounts_at)
         causes += _corrections_between(log, old.run, new.run)
-    changes = _list_changes(Amounts.of(old.statement.lines), Amounts.of(new.statement.lines))
+    changes = _list_changes(
+        Amounts.from_lines(old.statement.lines), Amounts.from_lines(new.statement.lines)
+    )
     return Diff(
         period=period,
         before=old.statement.run,
@@ -170,10 +172,10 @@ def _preview_correction(
     surplus_change = ZERO
     for adjustment in adjustments:
         corrected_period = adjustment.run.period
-        lines = Amounts.of(books.period(corrected_period).billed())
+        lines = Amounts.from_lines(books.period(corrected_period).billed())
         interest_before, interest_after = _late_interest(facts, books, timeline, adjustment)
         billed = billed.plus(lines, interest_before)
-        owed = owed.plus(lines, Amounts.of(adjustment.differences), interest_after)
+        owed = owed.plus(lines, Amounts.from_lines(adjustment.differences), interest_after)
         surplus_change += adjustment.surplus - books.pool.surplus[corrected_period]
     changes = _list_changes(billed, owed)
 
@@ -206,7 +208,7 @@ def _messages_behind_adjustment(books: Books, run: Run) -> Iterator[Cause]:
         """Calculate the adjustment's lines and pool correction from the data at a cutoff."""
         market = Market(Facts(books.log, cutoff))
         (adjustment,) = calculate_run(market, books, run, "adjustment").adjustments
-        return Amounts.of(adjustment.differences), adjustment.correction
+        return Amounts.from_lines(adjustment.differences), adjustment.correction
 
     last_known = books.period(run.period).latest_run.run.known
     return find_causes(books.log, run.period, last_known, run.known, amounts_at)
@@ -228,7 +230,7 @@ def _late_interest(
     try:
         after = calculate_late_rebate_interest(facts, books, period, release, [adjustment])
         if billed and not timeline.corrected_since(name, period):
-            return Amounts.of(billed.lines), after.amounts
+            return Amounts.from_lines(billed.lines), after.amounts
         before = calculate_late_rebate_interest(facts, books, period, release)
     except Held:
         return Amounts(), Amounts()

@@ -63,7 +63,7 @@ def find_causes(
     if unnamed > 0:
         yield Cause(f"{unnamed:,} more messages changed the period's rows")
 
-    row_receipts = ranges.of(receipt for receipt, _ in row_counts)
+    row_receipts = ranges.from_numbers(receipt for receipt, _ in row_counts)
     if candidates := ranges.without(new_receipts, row_receipts):
         yield from _bisect_messages(facts, candidates, calculate)
 
@@ -131,6 +131,7 @@ def _bisect_messages(
 
 
 def _message_cause(facts: Facts, receipt: int, what: str) -> Cause:
+    """Return a cause that names the message with this receipt number. `what` is its effect."""
     sender = facts.senders[receipt]
     return Cause(what, sender.source, sender.id, str(sender.origin))
 

@@ -182,10 +182,10 @@ def _add_restatements(
     state = books.period(line.for_period)
     restatement = None
     for count, adjusted in enumerate(_up_to_last_restatement(state.adjustments), 1):
-        difference = Amounts.of(adjusted.differences).get(line.key)
+        difference = Amounts.from_lines(adjusted.differences).get(line.key)
         if not difference or adjusted.run.known.position <= issued.run.known.position:
             continue
-        owed = Amounts.of(state.billed(count)).get(line.key, ZERO)
+        owed = Amounts.from_lines(state.billed(count)).get(line.key, ZERO)
         tense = "was" if adjusted.bill_in in books.periods else "will be"
         billed = Node(
             label=f"the difference, which {tense} billed in {adjusted.bill_in}", amount=difference
@@ -208,6 +208,7 @@ class _StatementExplainer:
         new_recorder: Callable[[], TermRecorder],
         progress: Progress | None,
     ) -> None:
+        """Calculate the issued statement again, while recording the participant's trading terms."""
         self.log = log
         self.issued = issued
         self.period = issued.run.period
@@ -257,7 +258,7 @@ class _StatementExplainer:
             return Node(label=label, amount=line.amount)
         replayed = self.calculation.statement
         replayed_lines = replayed.deferred if is_deferred else replayed.lines
-        amount = Amounts.of(replayed_lines).get(line.key, ZERO)
+        amount = Amounts.from_lines(replayed_lines).get(line.key, ZERO)
         parts = list(self._parts(self.calculation, replace(line, amount=amount))) if amount else []
         assert total_of(parts) == amount
         if amount != line.amount:
@@ -282,7 +283,7 @@ class _StatementExplainer:
         elif line.for_period == self.period and line.kind in REBATE_KINDS:
             yield self._pool_explainer(calculation).share(line.kind, self.terms, line.amount)
         for adjusted in calculation.adjustments:
-            if difference := Amounts.of(adjusted.differences).get(line.key):
+            if difference := Amounts.from_lines(adjusted.differences).get(line.key):
                 yield self.corrections.explain(adjusted, line.key, difference, for_auditor)
         # A deferred line of a released period only clears its account.
         if line not in calculation.statement.deferred:
@@ -317,7 +318,7 @@ class _StatementExplainer:
         released = {deferral.period for deferral in calculation.deferrals if not deferral.lines}
         if key.for_period not in released:
             return
-        if amount := Amounts.of(self.books.obligations.deferred[key.for_period]).get(key):
+        if amount := Amounts.from_lines(self.books.obligations.deferred[key.for_period]).get(key):
             release = self.facts.one(DistributionReleased, key.for_period)
             yield Node(
                 label=f"fixed by the runs of {key.for_period}, deferred by order, and now released",

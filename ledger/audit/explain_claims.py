@@ -9,7 +9,7 @@ from ledger.messages.facts import ClaimDecided
 from ledger.messages.outbound import PlanScheduled
 from ledger.messages.statement import Line
 from ledger.rules.calendar import shift
-from ledger.rules.money import ZERO, Money, Quantity, split
+from ledger.rules.money import PRODUCT_UNITS_PER_CENTAVO, ZERO, Money, Quantity, split
 from ledger.settlement.books.books import Books
 from ledger.settlement.claims.claim import Claim
 from ledger.settlement.claims.figures import ClaimInterval
@@ -22,7 +22,6 @@ from ledger.settlement.trading.market import Market
 from ledger.store.log import Log
 
 _INTERVAL_QUANTITIES = ("reading", "scheduled", "sold", "ancillary")
-_PRODUCT_UNITS_PER_CENTAVO = 10**10  # a price × MWh has 12 decimals
 
 
 class _FixedClaim(NamedTuple):
@@ -67,7 +66,10 @@ def explain_claim_line(
 
 
 def _review_as_fixed(log: Log, terms: PlanScheduled) -> _FixedClaim:
-    """Review a claim as the earlier run that scheduled it did, without repeating that whole run."""
+    """Assess a claim again from the data of the earlier run that scheduled its installments.
+
+    This gives the claim's amount and weights without repeating that whole run.
+    """
     final = Books(log).period(terms.period).final
     assert final
     run = final.run
@@ -163,7 +165,7 @@ def _add_costs(
 ) -> None:
     """Give a claim's node its unrounded total, and a part for each cost that went into it."""
     cost_per_mwh = decision.cost_per_mwh or Quantity()
-    total = (decision.start_stop_cost or ZERO).units * _PRODUCT_UNITS_PER_CENTAVO
+    total = (decision.start_stop_cost or ZERO).units * PRODUCT_UNITS_PER_CENTAVO
     if total:
         node.parts.append(Node(label="start and stop cost", exact=format_product(total)))
     for interval in intervals:

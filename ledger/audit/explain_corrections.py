@@ -54,7 +54,7 @@ class CorrectionExplainer:
         run = adjusted.run
         facts = self._facts.at(run.known)
         books = Books(facts.log, run.known.position)
-        billed = Amounts.of(books.period(run.period).billed())
+        billed = Amounts.from_lines(books.period(run.period).billed())
         billed_before = billed.get(key, ZERO)
         try:
             if key.kind in TRANSFER_KINDS:

@@ -83,6 +83,7 @@ class _DocumentExplainer:
         facts: Facts,
         for_auditor: bool,
     ) -> None:
+        """Keep the document at `index`, and group the statement lines that it covers by party."""
         self.allocation = selection.allocation
         self.participant = selection.participant
         self.pairs = pairs
@@ -121,7 +122,9 @@ class _DocumentExplainer:
     def _invoiced_node(self, row: Pair) -> Node:
         """Show, as a deduction, what was invoiced for a row's seller, buyer and tax class."""
         earlier = [pairs.find_pair(row.seller, row.buyer) for pairs in self.pairs.invoiced]
-        invoiced = Totals.of([pair for pair in earlier if pair and pair.tax_class == row.tax_class])
+        invoiced = Totals.from_pairs(
+            [pair for pair in earlier if pair and pair.tax_class == row.tax_class]
+        )
         corrects = self.document.corrects
         where = f"up to {corrects}" if corrects else "elsewhere, while `allocation` was off"
         return Node(

@@ -44,14 +44,21 @@ class RowFinder:
     def __init__(
         self, facts: Facts, registry: Registry, allow_gaps: bool, *, with_estimates: bool = True
     ) -> None:
-        """Without `with_estimates`, it shows the readings that weight an administered price."""
+        """Prepare to read days on demand.
+
+        Without `with_estimates`, the run's estimates are left out, as they are from the readings
+        that weight an administered price.
+        """
         self._with_estimates = with_estimates
         self.facts = facts
         self.grids = lru_cache(_CACHED_DAYS)(lambda day: DayGrids(facts, registry, day, allow_gaps))
         self._cite_row = lru_cache(_CACHED_CITATIONS)(self._build_citation)
 
     def _build_citation(self, receipt: int, line: int) -> Citation:
-        """Cite a row's message. A row from a table is cited by its own line, and others have 0."""
+        """Cite the message that brought a row.
+
+        `line` is the row's line in its file, or 0 if it came from no table.
+        """
         sender = self.facts.senders[receipt]
         origin = replace(sender.origin, offset=line) if line else sender.origin
         return Citation(sender.source, sender.id, str(origin))
@@ -110,7 +117,11 @@ class RowFinder:
         return [self._cite_row(cell.field("receipt"), cell.field("line")) for cell in cells]
 
     def reading_nodes(self, day: date, slot: int, column: int) -> Iterator[Node]:
-        """Yield a node for each row and estimate in a reading, unless one row simply gave it."""
+        """Explain each row and estimate that adds to a resource's reading in an interval.
+
+        A reading that is just one row of the interval's own length needs no explanation, and gets
+        no node.
+        """
         if self.is_scheduled(day, slot, column):
             return
         cells, estimates = self._find_reading_parts(day, slot, column)
@@ -164,10 +175,14 @@ class RowFinder:
         return Node(label=label, formula=formula, assumption=assumption, sources=sources)
 
     def _cite_declarations(self, day: date, items: Ints) -> list[Citation]:
-        """Cite the rows behind some of a day's declared contract quantities, given by index."""
+        """Cite the message and the line of the file that declared each of some contract quantities.
+
+        `items` are indexes into the day's list of declared quantities.
+        """
         declared = self.grids(day).contracts.declared
-        receipts = declared.receipt[items].tolist()
-        return list(map(self._cite_row, receipts, declared["line"][items].tolist()))
+        message_receipts = declared["receipt"][items].tolist()
+        lines = declared["line"][items].tolist()
+        return list(map(self._cite_row, message_receipts, lines))
 
     def _declared_items(self, day: date, slot: int, key: int) -> Ints:
         """Return the indexes of one contract's declared quantities in an interval."""
@@ -184,12 +199,17 @@ class RowFinder:
         return self._cite_declarations(day, self.grids(day).contracts.items(column, slot, "buyer"))
 
     def contract_nodes(self, day: date, slot: int, key: int) -> Iterator[Node]:
-        """Yield a node for each row behind a contract's quantity, unless one row simply gave it."""
+        """Explain each declared row behind a contract's quantity in an interval.
+
+        `key` is the contract's index among the day's contracts. A row that was used as it was
+        declared needs no explanation, and gets no node.
+        """
         declared = self.grids(day).contracts.declared
-        item_of_row = {
-            (declared["slot"][item], declared.receipt[item]): item
-            for item in self._declared_items(day, slot, key).tolist()
-        }
+        # A long row has an item for each of its five-minute parts. Any one of them identifies it.
+        item_of_row = {}
+        for item in self._declared_items(day, slot, key).tolist():
+            row = (declared["slot"][item], declared["receipt"][item])
+            item_of_row[row] = item
         for item in item_of_row.values():
             if node := self._contract_node(day, key, item):
                 yield node

@@ -136,6 +136,7 @@ def _administered_price_bases(
 
 
 def _format_total(shares: list[_TermShare]) -> str:
+    """Format the unrounded sum of the shares' amounts as pesos."""
     return format_product(sum(share.amount for share in shares))
 
 
@@ -175,6 +176,7 @@ class TermRecorder:
 
     @cached_property
     def _rows(self) -> RowFinder:
+        """Return a finder of the rows that the watched calculation used."""
         return RowFinder(*self._row_finder_arguments)
 
     @cached_property
@@ -228,7 +230,12 @@ class TermRecorder:
         return node
 
     def _interval_node(self, rule: Rule, share: _TermShare, index: int) -> Node:
-        """Explain the price × MWh of the share's interval at `index`, and the rows behind it."""
+        """Explain the price × MWh of the share's interval at `index`, and the rows behind it.
+
+        The share is one resource's or one contract's part of a trading formula on one day. The
+        node's inputs show the formula's intermediate figures, any administered price, and the
+        contract rows or readings that gave the MWh.
+        """
         slot = int(share.slots[index])
         price = int(share.price[index])
         mwh = int(share.mwh[index])
@@ -239,12 +246,13 @@ class TermRecorder:
             sources=list(dict.fromkeys(self._citations(rule, share, index))),
         )
         for name, values in share.workings.items():
+            # An amount that no withdrawal bears falls on the surplus, and not on this share.
             if name != intervention.UNBORNE:
                 label = f"{name} = {Quantity(int(values[index]))}"
                 node.inputs.append(Node(label=label, formula=_WORKING_FORMULAS.get(name)))
         if slot in share.administered:
             node.inputs.append(self._administered_price_node(share, slot))
-        if share.keys is not None:
+        if share.keys is not None:  # only a contract's share has contract keys
             node.inputs += self._rows.contract_nodes(share.day, slot, share.keys[index])
         elif self._rows.is_scheduled(share.day, slot, share.resource):
             node.assumption = "there is no reading, so the schedule stands in for it"

@@ -68,7 +68,7 @@ def cite(facts: Facts, receipts: Iterable[int | None]) -> list[Citation]:
     return [Citation(sender.source, sender.id, str(sender.origin)) for sender in senders]
 
 
-def flattened(node: Node, depth: int = 0, role: str = "line") -> Iterator[dict[str, object]]:
+def flatten_tree(node: Node, depth: int = 0, role: str = "line") -> Iterator[dict[str, object]]:
     """Yield a tree as the rows of a table, depth first, each with its depth and its role."""
     row: dict[str, object] = {"depth": depth, "role": role}
     for name in Node.__struct_fields__:
@@ -78,6 +78,6 @@ def flattened(node: Node, depth: int = 0, role: str = "line") -> Iterator[dict[s
     row["sources"] = [f"{cited.source} {cited.id} ({cited.origin})" for cited in node.sources]
     yield row
     for part in node.parts:
-        yield from flattened(part, depth + 1, "part")
+        yield from flatten_tree(part, depth + 1, "part")
     for used in node.inputs:
-        yield from flattened(used, depth + 1, "input")
+        yield from flatten_tree(used, depth + 1, "input")

@@ -70,8 +70,12 @@ class _PendingSnapshots:
         """Keep a block, and drop the oldest ones beyond what a snapshot can hold."""
         self.blocks.append(block)
         self.row_count += block.count
-        while self.row_count > merging.MOST_ROWS:
+        while self.row_count > merging.MAX_MERGED_ROWS:
             self.row_count -= self.blocks.popleft().count
+
+    def forget_blocks(self) -> None:
+        self.blocks.clear()
+        self.row_count = 0
 
 
 class ReadModelCheck:
@@ -90,7 +94,11 @@ class ReadModelCheck:
         self._first_mismatch: dict[str, str] = {}  # a description, by the name of the table
 
     def check(self, row: LogEntry, body: Struct, aggregate: Aggregate[Any] | None) -> None:
-        """Check an event's lookup entries, and its snapshot if it has one."""
+        """Check an event's lookup entries, and its snapshot if it has one.
+
+        An aggregate's snapshot must equal the replayed `aggregate`. A snapshot of interval rows
+        must equal the blocks of rows that it merges, so those blocks are kept until it is reached.
+        """
         self._expected_entries += entries_of(row.position, row.stream, body)
         if len(self._expected_entries) > _ENTRIES_PER_QUERY:
             self._check_lookup_entries()
@@ -104,7 +112,7 @@ class ReadModelCheck:
             if not self._snapshot_is_right(row, aggregate, list(pending.blocks)):
                 self._note_mismatch("snapshots", f"snapshot {row.version} of {row.stream}")
             pending.versions.remove(row.version)
-            self._pending_snapshots[row.stream] = _PendingSnapshots(pending.versions)
+            pending.forget_blocks()
 
     def _snapshot_is_right(
         self, row: LogEntry, aggregate: Aggregate[Any] | None, latest_blocks: list[Block]
@@ -142,6 +150,7 @@ class ReadModelCheck:
             self._note_mismatch("lookup", f"the lookup table's entry for event {position}")
 
     def _note_mismatch(self, table: str, description: str) -> None:
+        """Remember what is wrong in a table, unless an earlier mismatch was found in it."""
         self._first_mismatch.setdefault(table, description)
 
     def finish(self, projection: Projection) -> list[Diagnostic]:

@@ -11,8 +11,8 @@ from msgspec import Struct
 
 from ledger.audit.chain import BrokenChain, broken_chain, checked_events
 from ledger.audit.read_models import Projection, ReadModelCheck
-from ledger.audit.verify_postings import PostingReplays
-from ledger.audit.verify_runs import Repeat, RunRepeats
+from ledger.audit.verify_postings import PostingReplayer
+from ledger.audit.verify_runs import PendingReplay, RunReplayer
 from ledger.diagnostics import Diagnostic
 from ledger.domain import journal
 from ledger.domain.billing_period import FinalRunRecorded, StatementRecorded
@@ -215,9 +215,9 @@ class _Verifier:
         self.result = Verification()
         self.seals: set[str] = set()  # both as POSITION:HASH and as HASH alone
         self._final_run = _FinalRunEvents()
-        self._replays: list[Repeat] = []
-        self._runs = RunRepeats(log)
-        self._postings = PostingReplays(log)
+        self._replays: list[PendingReplay] = []
+        self._runs = RunReplayer(log)
+        self._postings = PostingReplayer(log)
 
     def start_at_seal(self, seal: str) -> int:
         """Check the statement that has a seal, and return its position. The rest is trusted."""
@@ -268,8 +268,8 @@ class _Verifier:
     def _collect_replays(self, row: LogEntry, body: Struct) -> None:
         """Remember the run or posting that an event begins. A mirror has no facts to replay."""
         if not self.is_mirror:
-            self._replays += self._runs.note(row, body)
-            self._replays += self._postings.note(row, body)
+            self._replays += self._runs.find_replays(row, body)
+            self._replays += self._postings.find_replays(row, body)
 
     def _follow_final_run(self, row: LogEntry, body: Struct) -> None:
         """Collect a final run's events, and check its statement when that comes."""

@@ -5,7 +5,7 @@ from functools import partial
 
 from msgspec import Struct
 
-from ledger.audit.verify_runs import Repeat
+from ledger.audit.verify_runs import PendingReplay
 from ledger.diagnostics import Diagnostic
 from ledger.domain.billing_period import Cutoff
 from ledger.domain.receivables import PaymentsApplied, Receivables
@@ -24,7 +24,7 @@ _DIFFERENT = Diagnostic(
 )
 
 
-class PostingReplays:
+class PostingReplayer:
     """Finds each automatic posting among the log's events, which it must be shown in order."""
 
     def __init__(self, log: Log) -> None:
@@ -33,7 +33,7 @@ class PostingReplays:
         # Release 0.1.0 stored no running totals, so those for its collections are kept here.
         self._unstored_totals = Receivables.restore("")
 
-    def note(self, row: LogEntry, body: Struct) -> Iterator[Repeat]:
+    def find_replays(self, row: LogEntry, body: Struct) -> Iterator[PendingReplay]:
         """If an event begins a posting, yield its name and a function that replays it."""
         name = f"event {row.position} ({row.topic})"
         if isinstance(body, InstallmentCollected):
@@ -47,6 +47,7 @@ class PostingReplays:
             yield name, partial(self._replay_redistribution, row.position, body)
 
     def _state_before(self, position: int) -> tuple[Facts, Books]:
+        """Return the facts and the books as they were just before the event at a position."""
         return Facts(self.log, Cutoff(position - 1)), Books(self.log, position - 1)
 
     def _replay_collections(self, position: int) -> Iterator[Diagnostic]:
@@ -63,13 +64,16 @@ class PostingReplays:
         yield from self._compare(position, collections)
 
     def _compare(self, position: int, expected: Sequence[Struct]) -> Iterator[Diagnostic]:
-        """Yield a problem unless the log has these events at a position, and no
-        other collection.
+        """Yield a problem unless the log has exactly the expected events from a position on.
+
+        It is also a problem if one more `InstallmentCollected` event follows them, because the
+        stored posting then collected more than its replay.
         """
-        rows = self.log.starting_at(position, len(expected) + 1)
-        if len(rows) > len(expected) and rows[-1].topic != InstallmentCollected.TYPE:
-            rows.pop()
-        if not events_match(rows, expected):
+        entries = self.log.starting_at(position, len(expected) + 1)
+        stored = entries[: len(expected)]
+        following = entries[len(expected) :]
+        has_extra = any(entry.topic == InstallmentCollected.TYPE for entry in following)
+        if has_extra or not events_match(stored, expected):
             yield _DIFFERENT
 
     def _replay_redistribution(

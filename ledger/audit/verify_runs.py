@@ -13,11 +13,11 @@ from ledger.settlement.trading.market import Progress
 from ledger.store.log import Log, LogEntry
 
 # The name of something to replay, and a function that replays it and yields its problems.
-Repeat = tuple[str, Callable[[], Iterator[Diagnostic]]]
+PendingReplay = tuple[str, Callable[[], Iterator[Diagnostic]]]
 _MAX_DIFFERENCES_PER_RUN = 4
 
 
-class RunRepeats:
+class RunReplayer:
     """Finds the posted runs among the log's events, and replays them.
 
     Attributes:
@@ -38,7 +38,7 @@ class RunRepeats:
     def _recorded_errata(self) -> list[RecordedErratum]:
         return recorded_errata(self.log)
 
-    def note(self, entry: LogEntry, event: Struct) -> Iterator[Repeat]:
+    def find_replays(self, entry: LogEntry, event: Struct) -> Iterator[PendingReplay]:
         """Yield a replay if this event begins a run. Call it with the log's events in order."""
         if not isinstance(event, FinalRunRecorded | PeriodAdjusted):
             return

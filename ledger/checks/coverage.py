@@ -123,7 +123,7 @@ def _count_meter_slots(
     """Count each meter's slots. A sender's estimates count even if the run does not use them."""
     meters = day.readings.meters
     expected = np.zeros(meters.registered, np.int64)
-    for slot_range, assignment in meters.day.ranges:
+    for slot_range, assignment in meters.assignments.ranges:
         expected[assignment.resource != NOBODY] += len(slot_range)
     rows = meters.grid.coarse_present[:, : meters.registered].sum(axis=0)
     if day.readings.any_estimated:

@@ -163,7 +163,9 @@ def _find_late_dates(context: CheckContext, kind: RowKind, position: int) -> Ite
         adjustments = context.books.period(period).adjustments
         last_used = max([position, *(adjustment.run.known.position for adjustment in adjustments)])
         date_of = {row_stream(kind, day): day for day in trading_dates(period)}
-        for stream, last_position in facts.log.ends(list(date_of), facts.known.position).items():
+        for stream, last_position in facts.log.last_positions(
+            list(date_of), facts.known.position
+        ).items():
             if last_position > last_used:
                 yield date_of[stream]
 

@@ -76,7 +76,7 @@ class DocumentSubject(NamedTuple):
     claim: str = ""
 
     @classmethod
-    def of(cls, for_period: str, claim: str | None) -> "DocumentSubject":
+    def identify(cls, for_period: str, claim: str | None) -> "DocumentSubject":
         """Identify a claim by its id alone, because a revision may change its period."""
         return cls(claim=claim) if claim else cls(period=for_period)
 
@@ -98,7 +98,7 @@ class Document(Struct, frozen=True):
 
     @property
     def key(self) -> DocumentSubject:
-        return DocumentSubject.of(self.for_period, self.claim)
+        return DocumentSubject.identify(self.for_period, self.claim)
 
     @property
     def subject(self) -> str:

@@ -41,7 +41,7 @@ class Totals(Struct, frozen=True):
     total: Money
 
     @classmethod
-    def of(cls, pairs: Sequence[Pair]) -> Self:
+    def from_pairs(cls, pairs: Sequence[Pair]) -> Self:
         """Add up the pairs' amounts and taxes."""
         amount = Money.total(pair.amount for pair in pairs)
         vatable = Money.total(pair.amount for pair in pairs if pair.tax_class == "vatable")

@@ -18,8 +18,8 @@ from ledger.messages.framing import (
     NESTED_TOO_DEEPLY,
     not_json,
     refuse_repeated_names,
-    unframed,
-    unquoted,
+    strip_framing,
+    unquote_headers,
 )
 from ledger.messages.origin import Record
 from ledger.messages.rows import ROW_KINDS, RowKind
@@ -101,7 +101,7 @@ def decode_record(record: Record) -> tuple[Envelope, Any, bytes]:
     Raises:
         InvalidValue: The record is not a valid message.
     """
-    text = unframed(record.value or b"")
+    text = strip_framing(record.value or b"")
     if record.attributes is None and len(text) <= MAX_MESSAGE_BYTES:
         try:
             event = _ROW_EVENT_DECODER.decode(text)
@@ -121,7 +121,7 @@ def decode_record(record: Record) -> tuple[Envelope, Any, bytes]:
         )
     if _has_value(envelope.data_base64) and not _has_value(envelope.data):
         refuse_repeated_names(text)
-        text = unframed(_decode_base64(envelope.data_base64))
+        text = strip_framing(_decode_base64(envelope.data_base64))
         envelope.data = Raw(text)
     return envelope, _decode_data(envelope), text
 
@@ -131,9 +131,9 @@ def decode_envelope(record: Record) -> Envelope:
     value = _require_value_within_limit(record)
     try:
         if record.attributes is None:
-            return _ENVELOPE_DECODER.decode(unframed(value))
-        data = {"data": Raw(unframed(value)), "data_base64": Raw()}
-        return msgspec.convert({**unquoted(record.attributes), **data}, Envelope)
+            return _ENVELOPE_DECODER.decode(strip_framing(value))
+        data = {"data": Raw(strip_framing(value)), "data_base64": Raw()}
+        return msgspec.convert({**unquote_headers(record.attributes), **data}, Envelope)
     except msgspec.ValidationError as error:
         hint = "give specversion 1.0, id, source, type and data"
         if record.origin.topic:

@@ -33,6 +33,7 @@ class EncodedTexts:
 
     @classmethod
     def _encode_each(cls, cells: pl.Series) -> "EncodedTexts":
+        """Encode a column cell by cell, without looking for runs of equal cells."""
         if len(cells) <= _FEW_TEXTS:
             return cls.from_list(cells.to_list())
         distinct = cells.unique(maintain_order=True)
@@ -47,6 +48,7 @@ class EncodedTexts:
 
     @classmethod
     def from_list(cls, cells: Sequence[str | None]) -> "EncodedTexts":
+        """Encode a list of cells, numbering the distinct texts in order of first appearance."""
         codes: dict[str | None, int] = {}
         index = [codes.setdefault(cell, len(codes)) for cell in cells]
         return cls(list(codes), np.array(index, np.int64))

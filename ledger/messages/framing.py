@@ -34,7 +34,7 @@ def not_json(error: Exception) -> Diagnostic:
     return Diagnostic("not_json", "the record is not JSON", f"{error}.", hint)
 
 
-def unframed(value: bytes) -> bytes:
+def strip_framing(value: bytes) -> bytes:
     """Return a record's JSON, without Schema Registry's prefix or a byte-order mark."""
     if value[:1] == b"{":
         return value
@@ -43,7 +43,7 @@ def unframed(value: bytes) -> bytes:
     return value.removeprefix(_BYTE_ORDER_MARK)
 
 
-def unquoted(attributes: dict[str, str]) -> dict[str, str]:
+def unquote_headers(attributes: dict[str, str]) -> dict[str, str]:
     """Return `ce_` headers as plain text. Some libraries write each one as a JSON string."""
     return {name: _unquote(text) for name, text in attributes.items()}
 

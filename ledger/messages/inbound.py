@@ -121,6 +121,7 @@ class _RecordParser:
         return self._results
 
     def _batch_for(self, message_type: str) -> "RowBatch":
+        """Return the batch that collects the rows of a message type, creating it if necessary."""
         if message_type not in self._batches:
             from ledger.messages.row_batch import RowBatch
 

@@ -38,6 +38,7 @@ def _quote_code_points(id: str) -> str:
 
 
 def _describe_difference(id: str, other: str) -> str:
+    """Name what two ids that look the same differ in, such as case or spaces."""
     if unicodedata.normalize("NFC", id) == unicodedata.normalize("NFC", other):
         return "how an accent is encoded"
     if id.casefold() == other.casefold():

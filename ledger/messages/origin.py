@@ -58,6 +58,7 @@ class Refusal(Struct, frozen=True, omit_defaults=True):
 
     @property
     def problem(self) -> Diagnostic:
+        """Return why the record was refused. An old refusal has only a text, which is wrapped."""
         return self.diagnostic or as_diagnostic(self.reason)
 
     def __str__(self) -> str:

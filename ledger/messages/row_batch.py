@@ -40,6 +40,7 @@ class RowBatch:
         return {name: pl.concat(chunks, rechunk=True) for name, chunks in self._chunks.items()}
 
     def _convert_pending_rows(self) -> None:
+        """Turn the row objects collected so far into one more chunk of each text column."""
         for name, chunks in self._chunks.items():
             chunks.append(_text_column(self.kind, name, self._pending_rows))
         self._pending_rows = []

@@ -122,6 +122,7 @@ class _RowBuilder:
         self._problems: list[RowProblem] = []
 
     def build(self) -> ParsedRows:
+        """Check every column, and return the rows with their problems in order of row."""
         kind = self._kind
         keys, key = self._build_keys()
         interval = self._parse_numbers("interval_end", _parse_interval)
@@ -151,6 +152,7 @@ class _RowBuilder:
         return millionths
 
     def _reject(self, rows: Mask, name: str, diagnostic: Diagnostic) -> None:
+        """Record a problem with a field for each marked row, up to the limit for one check."""
         for row in np.flatnonzero(rows)[: self._max_problems].tolist():
             self._problems.append(RowProblem(row, name, diagnostic))
 
@@ -269,6 +271,7 @@ class _RowBuilder:
                 self._reject(has_length & is_off_grid, "interval_end", problem)
 
     def _check_contracts(self, mwh: Ints) -> None:
+        """Report contracts that are negative, or that do not name exactly one buyer and payer."""
         to_resource = self._is_filled("buyer")
         to_participant = self._is_filled("buyer_participant")
         has_two_payers = self._is_filled("payer") & self._is_filled("reference")
@@ -278,6 +281,7 @@ class _RowBuilder:
         self._reject(has_two_payers, "reference", _TWO_PAYERS)
 
     def _check_channels(self, values: Mapping[str, Ints]) -> None:
+        """Report meter rows that have a negative channel, or that give neither channel."""
         for name in METER_DATA.figures:
             self._reject(values[name] < 0, name, _NEGATIVE_CHANNEL)
         has_channel = self._is_filled("delivered_kwh") | self._is_filled("received_kwh")
@@ -293,6 +297,7 @@ def _orient_flows(rows: Rows) -> Rows:
 
 
 def describe_value_error(error: ValueError) -> Diagnostic:
+    """Return the diagnostic of one of our own errors, or wrap the text of a library's."""
     if isinstance(error, InvalidValue):
         return error.diagnostic
     return Diagnostic("invalid_value", str(error))

@@ -65,6 +65,7 @@ class RowKind:
 
     @property
     def _length_fields(self) -> tuple[str, ...]:
+        """Return the name of the field for a row's length, if this kind of row has one."""
         return ("minutes",) if self.has_minutes else ()
 
     @property
@@ -241,4 +242,5 @@ def _mix_into(hashes: NDArray[np.uint64], column: Ints) -> None:
 
 @lru_cache(2**16)
 def _key_hash(key: str) -> int:
+    """Hash a row's key to 64 bits. The hash is part of stored digests and must not change."""
     return int.from_bytes(blake2b(key.encode(), digest_size=8).digest())

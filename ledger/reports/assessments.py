@@ -72,5 +72,5 @@ def _hash_inputs(facts: Facts, period: str, requests: Sequence[AssessmentRequest
     for kind in FACTS.values():
         if kind is MessageRetracted or kind.TOPIC in ("reference", "metering"):
             streams.append(fact_stream(kind))
-    last_positions = log.ends(streams, facts.known.position).values()
+    last_positions = log.last_positions(streams, facts.known.position).values()
     return log.head(max(last_positions, default=0)).hash

@@ -188,7 +188,7 @@ class _OutdatedPeriodFinder:
 
     def _member_changes(self, period: str) -> Iterator[str]:
         """Name the direct members, if a line was billed to the wrong one and has not been moved."""
-        billed = Amounts.of(self._books.period(period).billed()).of_kinds(*TRANSFER_KINDS)
+        billed = Amounts.from_lines(self._books.period(period).billed()).of_kinds(*TRANSFER_KINDS)
         try:
             owed = member_transfers(self._market.members, self._books.statement(period))
         except Held:
@@ -215,7 +215,7 @@ class _OutdatedPeriodFinder:
             charge = calculate_late_rebate_interest(self._now, self._books, period, release)
         except Held:
             return
-        if charge.amounts != Amounts.of(billed.lines):
+        if charge.amounts != Amounts.from_lines(billed.lines):
             yield "late interest"
 
 

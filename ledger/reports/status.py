@@ -208,7 +208,7 @@ def _find_overdue_deferrals(facts: Facts, books: Books, on: date) -> Iterator[Ov
         release = facts.one(DistributionReleased, period)
         part = Tranche(
             due=operator_due_date(period),
-            amount=sum_returned(Amounts.of(lines), period),
+            amount=sum_returned(Amounts.from_lines(lines), period),
             passed=release.fact.date if release else None,
         )
         if _is_overdue(part, on):

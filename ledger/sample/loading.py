@@ -57,6 +57,7 @@ def load_demo(log: Log) -> None:
 
 
 def _raise_first_problem(log: Log, problems: list[str]) -> None:
+    """Raise LedgerError with the first problem that loading the sample met, if there is one."""
     if problems:
         raise LedgerError(
             Diagnostic(
@@ -68,7 +69,9 @@ def _raise_first_problem(log: Log, problems: list[str]) -> None:
         )
 
 
-def opening(market: SyntheticMarket, publisher: Publisher, period: str = PERIOD) -> list[Message]:
+def opening_messages(
+    market: SyntheticMarket, publisher: Publisher, period: str = PERIOD
+) -> list[Message]:
     """Return the messages that open a market: its registrations, the pool and a T-bill rate."""
     return publisher.facts([
         *market.registrations(),
@@ -77,7 +80,7 @@ def opening(market: SyntheticMarket, publisher: Publisher, period: str = PERIOD)
     ])  # fmt: skip
 
 
-def metering(
+def metering_batches(
     market: SyntheticMarket,
     publisher: Publisher,
     days: Iterable[date],

@@ -25,6 +25,7 @@ _VISAYAS = REGIONS.index("VISAYAS")
 _PEAKING_DEMAND_PERCENT = 90  # above this, the peaking plants run
 _CONGESTED_DEMAND_PERCENT = 96  # above this, the Visayas are congested
 _GENERATION_PERCENT = 102  # of the load; the rest is lost in transmission
+_CORRECTED_PERCENT = 102  # of the reading that a correction replaces
 _BASIS_POINTS = 10**4
 _INDIRECT_EVERY = 3  # utilities
 
@@ -46,6 +47,7 @@ class SyntheticMarket:
     """
 
     def __init__(self, size: Size) -> None:
+        """Make up the resources with their owners, regions, sizes, losses and contract partners."""
         random = np.random.default_rng(list(size))
         index = np.arange(size.resources)
         pair = index // 2  # each plant is followed by a load
@@ -162,7 +164,7 @@ def table(kind: RowKind, keys: list[str], intervals: Ints, **given: Ints) -> Row
 
 
 def reread(readings: Rows, every: int) -> Rows:
-    """Return one reading in `every`, 2 % higher, as a meter's correction would be."""
+    """Make up corrected readings: take one row in each `every` rows, and raise it by 2 %."""
     corrected = readings.take(np.arange(1, len(readings), every))
-    corrected.values["mwh"] = corrected.values["mwh"] * 102 // 100
+    corrected.values["mwh"] = corrected.values["mwh"] * _CORRECTED_PERCENT // 100
     return corrected

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from ledger.audit import diff as diffs
 from ledger.audit import explain as explanations
-from ledger.audit.explanation import flattened
+from ledger.audit.explanation import flatten_tree
 from ledger.diagnostics import Diagnostic
 from ledger.messages.statement import Statement
 from ledger.reports.as_of import position_of
@@ -23,7 +23,7 @@ from ledger.settlement.replay import statements as replays
 from ledger.settlement.replay.runs import recorded_run
 from ledger.store.log import Log
 
-__all__ = ["ReplayResult", "diff", "explain", "flattened", "replay"]
+__all__ = ["ReplayResult", "diff", "explain", "flatten_tree", "replay"]
 
 _MAX_LISTED_DIFFERENCES = 20
 

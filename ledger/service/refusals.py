@@ -5,7 +5,7 @@ from collections.abc import Callable
 from ledger.diagnostics import Diagnostic
 from ledger.errors import LedgerError
 from ledger.messages.facts import SequencedFact
-from ledger.messages.framing import unframed
+from ledger.messages.framing import strip_framing
 from ledger.messages.inbound import Message, parse
 from ledger.messages.origin import Origin, Record, Refusal
 from ledger.runner import RunOutcome, process_requests
@@ -73,7 +73,7 @@ def _find_refusal(log: Log, number: int) -> Refusal:
 
 def _parse_again(refusal: Refusal, number: int) -> Message | Refusal:
     """Parse the bytes that were kept with a refusal, as a message that arrives now."""
-    if refusal.truncated or not unframed(refusal.value or b"").lstrip().startswith(b"{"):
+    if refusal.truncated or not strip_framing(refusal.value or b"").lstrip().startswith(b"{"):
         raise LedgerError(
             Diagnostic(
                 "refusal_not_retryable",

@@ -141,7 +141,7 @@ def _copy_events(source: Log, target: Log, progress: Progress) -> int:
     pending: list[LogEntry] = []
     pending_bytes = 0
     for entry in source.scan():
-        chain = entry.chained_to(chain, mapper.digest_of(entry.state))
+        chain = entry.chained_to(chain, mapper.hash_content(entry.state))
         if chain != entry.state[:HASH_BYTES]:
             raise _damaged_source(source, entry.position)
         pending.append(entry)
@@ -172,6 +172,7 @@ def _read_pages(db: Database, table: _SideTable) -> Iterator[list[Any]]:
 
 
 def _damaged_source(log: Log, position: int) -> LedgerError:
+    """Return the error for a store whose hash chain breaks at a position while it is copied."""
     return LedgerError(
         Diagnostic(
             "damaged_store",

@@ -12,7 +12,7 @@ import numpy as np
 
 from ledger.rules.arrays import Ints
 from ledger.rules.calendar import SLOTS
-from ledger.store.blocks import column_of, keys_in, keys_of
+from ledger.store.blocks import number_keys, unpack_column, unpack_keys
 from ledger.store.records import Block, PackedColumn
 
 _MAX_PACKED_BYTES = 2**14  # the keys and slots of a regular table repeat, so they pack smaller
@@ -41,8 +41,13 @@ class _TableShape(NamedTuple):
     key_order: bytes
 
 
-def whole_day(blocks: Sequence[Block], axis: Mapping[str, int], grain: int) -> WholeDay | None:
+def recognise_whole_day(
+    blocks: Sequence[Block], axis: Mapping[str, int], grain: int
+) -> WholeDay | None:
     """Describe the table that the first blocks form, or return None if they do not fill a day.
+
+    This is a fast path: a day of regular blocks can be placed in its grid without decompressing the
+    key and slot of every row.
 
     Args:
         blocks: One trading date's blocks of one kind, in order of arrival.
@@ -53,14 +58,19 @@ def whole_day(blocks: Sequence[Block], axis: Mapping[str, int], grain: int) -> W
     slots = [slot for shape in shapes for slot in shape.slots]
     if slots != list(range(grain - 1, SLOTS, grain)):
         return None
-    numbers = dict(axis)
-    key_numbers = [numbers.setdefault(key, len(numbers)) for key in keys_of(blocks[0])]
-    columns = np.array(key_numbers, np.int64)[np.frombuffer(shapes[0].key_order, np.int64)]
-    if np.bincount(columns).max() > 1:  # a key has two rows in each interval
+    number_of_key = dict(axis)
+    listed_key_numbers = [
+        number_of_key.setdefault(key, len(number_of_key)) for key in unpack_keys(blocks[0])
+    ]
+    key_order = np.frombuffer(shapes[0].key_order, np.int64)
+    key_of_column = np.array(listed_key_numbers, np.int64)[key_order]
+    if np.bincount(key_of_column).max() > 1:  # a key has two rows in each interval
         return None
     later_blocks = blocks[len(shapes) :]
-    numbers, later_key = keys_in(later_blocks, numbers)
-    return WholeDay(list(numbers), columns, later_key, column_of(later_blocks, "slot"))
+    number_of_key, later_key = number_keys(later_blocks, number_of_key)
+    return WholeDay(
+        list(number_of_key), key_of_column, later_key, unpack_column(later_blocks, "slot")
+    )
 
 
 def _leading_shapes(blocks: Sequence[Block], rows_per_key: int) -> list[_TableShape]:
@@ -95,8 +105,8 @@ def _shape_of(block: Block) -> _TableShape | None:
 def _unpack_shape(row_count: int, key: PackedColumn, slot: PackedColumn) -> _TableShape | None:
     """Unpack a block's keys and slots, and return their shape if every slot has the same keys."""
     block = Block(row_count, b"", {"key": key, "slot": slot})
-    keys = column_of([block], "key")
-    slots = column_of([block], "slot")
+    keys = unpack_column([block], "key")
+    slots = unpack_column([block], "slot")
     keys_per_slot = np.count_nonzero(slots == slots[:1])
     if not keys_per_slot or row_count % keys_per_slot:
         return None

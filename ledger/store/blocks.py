@@ -34,7 +34,7 @@ def row_stream(kind: RowKind, day: date) -> str:
     return f"{kind.name}/{day}"
 
 
-def blocks_of(rows: Rows, receipt: Ints, revision: Ints) -> Iterator[tuple[str, Block]]:
+def pack_rows(rows: Rows, receipt: Ints, revision: Ints) -> Iterator[tuple[str, Block]]:
     """Pack rows into one block for each trading date, and yield each with its stream's name.
 
     `receipt` and `revision` give, for each row, those of the message that brought it.
@@ -122,7 +122,7 @@ def _reporting_damage() -> Iterator[None]:
 
 
 @_reporting_damage()
-def column_of(blocks: Sequence[Block], name: str) -> Ints:
+def unpack_column(blocks: Sequence[Block], name: str) -> Ints:
     """Unpack one column of many blocks, end to end. A block that lacks the column gives zeros."""
     columns = [block.columns.get(name, _ABSENT_COLUMN) for block in blocks]
     counts = [block.count for block in blocks]
@@ -166,6 +166,7 @@ def _unpack_plane(columns: Sequence[PackedColumn], counts: Sequence[int], plane:
 
 @lru_cache(256)
 def _compressed_zeros(count: int) -> bytes:
+    """Return a zstd frame of zero bytes, which fills in for a plane that a block lacks."""
     return zstandard.compress(bytes(count))
 
 
@@ -194,13 +195,13 @@ def is_constant(blocks: Sequence[Block], name: str, value: int) -> bool:
 
 
 @_reporting_damage()
-def keys_of(block: Block) -> list[str]:
+def unpack_keys(block: Block) -> list[str]:
     """Unpack the list of keys into which a block's `key` column points."""
     return zstandard.decompress(block.keys).decode().split("\n")
 
 
 @_reporting_damage()
-def keys_in(blocks: Sequence[Block], axis: Mapping[str, int]) -> tuple[dict[str, int], Ints]:
+def number_keys(blocks: Sequence[Block], axis: Mapping[str, int]) -> tuple[dict[str, int], Ints]:
     """Number the keys of some blocks, and return those numbers and the number of each row's key.
 
     Keys keep the numbers that `axis` gives them. Other keys are numbered after those.
@@ -212,8 +213,8 @@ def keys_in(blocks: Sequence[Block], axis: Mapping[str, int]) -> tuple[dict[str,
     for block in blocks:
         if block.keys not in list_start:
             list_start[block.keys] = len(listed_numbers)
-            listed_numbers += [numbers.setdefault(key, len(numbers)) for key in keys_of(block)]
-    indexes = column_of(blocks, "key")
+            listed_numbers += [numbers.setdefault(key, len(numbers)) for key in unpack_keys(block)]
+    indexes = unpack_column(blocks, "key")
     starts = [list_start[block.keys] for block in blocks]
     _apply_per_block(np.add, indexes, starts, [block.count for block in blocks])
     return numbers, np.array(listed_numbers, np.int64).take(indexes)

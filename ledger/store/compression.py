@@ -27,6 +27,7 @@ _DICTIONARY = b"".join([
 
 class _Contexts(threading.local):
     def __init__(self) -> None:
+        """Create one thread's zstd contexts: a general pair, and a pair for small events."""
         dictionary = zstandard.ZstdCompressionDict(_DICTIONARY, zstandard.DICT_TYPE_RAWCONTENT)
         self.compressor = zstandard.ZstdCompressor(level=1)
         self.decompressor = zstandard.ZstdDecompressor()

@@ -49,16 +49,16 @@ class LogEntry(NamedTuple):
     @property
     def body(self) -> Any:
         """Decode the entry's body. Each access decodes it again."""
-        return mapper.body_of(self.stream, self.version, self.topic, self.state)
+        return mapper.decode_body(self.stream, self.version, self.topic, self.state)
 
     def part(self, fields: type[S]) -> S:
         """Decode only the fields that a smaller struct names, which is quicker for a large body."""
-        found: S = mapper.body_of(self.stream, self.version, self.topic, self.state, fields)
+        found: S = mapper.decode_body(self.stream, self.version, self.topic, self.state, fields)
         return found
 
     def chained_to(self, previous_hash: bytes, digest: bytes) -> bytes:
         """Return the hash that this entry should have, given the digest of its content."""
-        return mapper.link(
+        return mapper.chain_hash(
             previous_hash, self.position, self.stream, self.version, self.topic, digest
         )
 
@@ -85,6 +85,7 @@ class Log:
     """An open store. Events are only added, so a reader at a fixed position needs no lock."""
 
     def __init__(self, db: Database) -> None:
+        """Wrap an open connection. Use `Log.open` to connect and to check the store's format."""
         self.db = db
         self.mapper = mapper.StructMapper()
         self.lookup = Lookup(db)
@@ -150,6 +151,7 @@ class Log:
         return value
 
     def set_meta(self, name: str, value: str) -> None:
+        """Store a value in the table of settings and bookmarks, replacing any earlier one."""
         sql = "INSERT INTO meta VALUES (?, ?) ON CONFLICT (name) DO UPDATE SET value = ?"
         self.db.query(sql, name, value, value)
 
@@ -258,7 +260,7 @@ class Log:
         )
         return version or 0
 
-    def ends(self, streams: Sequence[str], position: int) -> dict[str, int]:
+    def last_positions(self, streams: Sequence[str], position: int) -> dict[str, int]:
         """Return the position of each stream's latest event. Empty streams are left out."""
         placeholders = ", ".join(["(?)"] * len(streams))
         rows = self.db.query(
@@ -311,7 +313,7 @@ class Log:
         """Return up to `count` events of any stream, from a position on."""
         return self.select("notification_id >= ? ORDER BY notification_id LIMIT ?", position, count)
 
-    def named(
+    def look_up(
         self, names: Collection[int], after: int = 0, position: int = LATEST
     ) -> list[LogEntry]:
         """Return the events that the lookup table files under any of these names, in order.
@@ -431,14 +433,14 @@ def _require_ledger_tables(db: Database, creating: bool) -> None:
 def _chain_events(head: Head, events: Sequence[Event]) -> list[StoredEvent]:
     """Encode events to follow the log's head. Each state begins with the hash chain's new value."""
     # The log's time never runs backwards, even if the machine's clock does.
-    time = mapper.time_bytes(max(head.recorded, datetime.now(UTC)))
+    time = mapper.encode_time(max(head.recorded, datetime.now(UTC)))
     chain = head.hash
     stored = []
     for position, event in enumerate(events, head.position + 1):
         stream = event.originator_id
         version = event.originator_version
         topic = TOPICS[type(event.body)]
-        content = mapper.content_of(event.body, time)
-        chain = mapper.link(chain, position, stream, version, topic, sha256(content).digest())
+        content = mapper.encode_content(event.body, time)
+        chain = mapper.chain_hash(chain, position, stream, version, topic, sha256(content).digest())
         stored.append(StoredEvent(stream, version, topic, chain + content))
     return stored

@@ -60,6 +60,7 @@ class Lookup:
         ]
 
     def add(self, entries: Sequence[Entry]) -> None:
+        """Insert entries. They are sorted first, so that each page of the index is written once."""
         self._db.insert("lookup", sorted(entries))
 
     def fill(self) -> None:
@@ -86,7 +87,7 @@ class Lookup:
             entries = []
             for position, stream, version, topic, state in page:
                 with suppress(*mapper.DAMAGE):  # `verify` reports a damaged event
-                    body = mapper.body_of(stream, version, topic, state)
+                    body = mapper.decode_body(stream, version, topic, state)
                     entries += entries_of(position, stream, body)
             after = page[-1][0]
             yield after, entries

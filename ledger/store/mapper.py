@@ -69,12 +69,12 @@ def damaged_data(subject: str) -> Undecodable:
     return Undecodable(Diagnostic("damaged_store", f"{subject} is damaged", hint=hint))
 
 
-def digest_of(state: bytes) -> bytes:
+def hash_content(state: bytes) -> bytes:
     """Hash an event's own content. An audit bundle has this for each event that it leaves out."""
     return sha256(state[HASH_BYTES:]).digest()
 
 
-def link(
+def chain_hash(
     previous: bytes, position: int, stream: str, version: int, topic: str, digest: bytes
 ) -> bytes:
     """Return the chain's hash at an event, given the previous hash and the event's digest."""
@@ -86,7 +86,7 @@ def recorded_at(state: bytes) -> datetime:
     return _EPOCH + _MICROSECOND * int.from_bytes(state[HASH_BYTES : HEADER_BYTES - 1])
 
 
-def time_bytes(moment: datetime) -> bytes:
+def encode_time(moment: datetime) -> bytes:
     """Encode a time of recording for a stored event's header."""
     return ((moment - _EPOCH) // _MICROSECOND).to_bytes(8)
 
@@ -96,7 +96,9 @@ def _decoder(kind: type) -> msgspec.msgpack.Decoder[Any]:
     return msgspec.msgpack.Decoder(kind, dec_hook=codec.from_store)
 
 
-def body_of(stream: str, version: int, topic: str, state: bytes, part: type | None = None) -> Any:
+def decode_body(
+    stream: str, version: int, topic: str, state: bytes, part: type | None = None
+) -> Any:
     """Decode a stored event's body as its topic's struct, or as `part` if that is given."""
     try:
         compression = state[HEADER_BYTES - 1 : HEADER_BYTES]
@@ -117,14 +119,14 @@ def has_same_bytes(topic: str, state: bytes, body: Struct) -> bool:
 
 def decode(stream: str, version: int, topic: str, state: bytes) -> Event:
     """Decode a stored event, with its time of recording."""
-    body = body_of(stream, version, topic, state)
+    body = decode_body(stream, version, topic, state)
     try:
         return Event(stream, version, recorded_at(state), body)
     except OverflowError:
         raise damaged_data(f"event {version} of {stream}") from None
 
 
-def content_of(body: Struct, time: bytes) -> bytes:
+def encode_content(body: Struct, time: bytes) -> bytes:
     """Encode the part of an event's state that follows the hash: time, compression and body."""
     payload = _pack_and_read_back(body)
     if len(payload) <= SMALL_EVENT_BYTES and isinstance(body, Block | MessagesReceived):

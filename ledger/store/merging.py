@@ -7,17 +7,17 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from ledger.domain.base import Event
-from ledger.store.blocks import column_of, decompressed_contents, keys_in, pack_block
+from ledger.store.blocks import decompressed_contents, number_keys, pack_block, unpack_column
 from ledger.store.log import LATEST, Log
 from ledger.store.records import Block, MergedBlocks
 
-EVERY = 16  # blocks
+BLOCKS_PER_MERGE = 16
 # The limit on a snapshot's rows is below 16 blocks of one national interval each. Such blocks are
 # quick to read already, and a merged copy would only take room.
-MOST_ROWS = 2**14
+MAX_MERGED_ROWS = 2**14
 
 
-def blocks_in(log: Log, stream: str, position: int) -> list[Block]:
+def read_stream_blocks(log: Log, stream: str, position: int) -> list[Block]:
     """Return a stream's blocks up to a position, in order, using merged snapshots where it can."""
     snapshots = _trusted_snapshots(log, stream, 1, LATEST)
     if not snapshots:
@@ -49,17 +49,18 @@ def _trusted_snapshots(
 
 
 def merge_if_due(log: Log, event: Event) -> None:
-    """After every `EVERY` blocks of a stream, merge them into a snapshot if they are small.
+    """Merge a stream's latest blocks into a snapshot, at every `BLOCKS_PER_MERGE`th block.
 
-    The stream's previous snapshot is merged in too, if the result stays within `MOST_ROWS`.
+    Large blocks are left alone. The stream's previous snapshot is merged in too, if the result
+    stays within `MAX_MERGED_ROWS`.
     """
     stream = event.originator_id
     version = event.originator_version
-    if version % EVERY or not isinstance(event.body, Block):
+    if version % BLOCKS_PER_MERGE or not isinstance(event.body, Block):
         return
-    first_version = version - EVERY + 1
+    first_version = version - BLOCKS_PER_MERGE + 1
     blocks = _read_blocks(log, stream, first_version, version)
-    spare_rows = MOST_ROWS - sum(block.count for block in blocks)
+    spare_rows = MAX_MERGED_ROWS - sum(block.count for block in blocks)
     if spare_rows < 0:
         return
     previous_version = first_version - 1
@@ -100,10 +101,10 @@ def _read_blocks(log: Log, stream: str, first: int, last: int) -> list[Block]:
 
 def _merge(blocks: Sequence[Block]) -> Block:
     """Pack the rows of several blocks, in order, as one block."""
-    keys, key_column = keys_in(blocks, {})
+    keys, key_column = number_keys(blocks, {})
     columns = {"key": key_column}
     for block in blocks:
         for name in block.columns:
             if name not in columns:
-                columns[name] = column_of(blocks, name)
+                columns[name] = unpack_column(blocks, name)
     return pack_block(keys, columns)

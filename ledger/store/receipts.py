@@ -95,7 +95,7 @@ def find_all(log: Log, ids: Mapping[str, Sequence[str]]) -> dict[str, dict[str, 
 
 def _batches_that_may_hold(log: Log, source: str, ids: Iterable[str]) -> Iterator[MessagesReceived]:
     """Yield the batches that the lookup table names for any of these ids of a source."""
-    for row in log.named(names.of_messages(source, ids)):
+    for row in log.look_up(names.of_messages(source, ids)):
         body = row.body
         if isinstance(body, MessagesReceived):
             yield body
@@ -195,7 +195,7 @@ def positions_of(log: Log, first: int, last: int) -> tuple[int, int]:
     return batch_event(log, first).position, following.position if following else LATEST
 
 
-def around(log: Log, number: int) -> tuple[int, int]:
+def find_nearby_receipts(log: Log, number: int) -> tuple[int, int]:
     """Return the first and last receipt of three batches: a message's own and its neighbours."""
     own = batch_event(log, number)
     previous = batch_event(log, max(own.body.first - 1, 1))
@@ -209,14 +209,16 @@ def batch_event(log: Log, number: int) -> LogEntry:
 
 
 def _next_batch(log: Log, batch: LogEntry) -> LogEntry | None:
+    """Return the batch of messages that was recorded after this one, or None at the end."""
     following = log.select(_BATCH_WITH_RECEIPT, STREAM, batch.version + 1)
     return following[0] if following else None
 
 
-class Directory:
-    """Finds the message that has a receipt number: `directory[number]` is its `Sender`."""
+class SenderLookup:
+    """Finds the message that has a receipt number: `senders[number]` is its `Sender`."""
 
     def __init__(self, log: Log) -> None:
+        """Start with an empty cache of batches, each with its unpacked sources and ids."""
         self._log = log
         self._recent_batches: list[tuple[MessagesReceived, Senders]] = []
 
@@ -237,7 +239,7 @@ class Directory:
         return [batch.repeats.get(other, other) for other in range(*self.span_of(number))]
 
     def span_of(self, number: int) -> tuple[int, int]:
-        """Return the range [start, stop) of the receipts that arrived with one from its place."""
+        """Return the receipts [start, stop) that share a message's commit and file or partition."""
         batch, _ = self._load_batch(number)
         start, span = _find_span(batch, number)
         return start, start + span.count
@@ -262,7 +264,10 @@ class Directory:
 
 
 def _find_span(batch: MessagesReceived, number: int) -> tuple[int, OriginSpan]:
-    """Return the span of a batch that has a receipt number, after that span's first number."""
+    """Find the run of messages from one file or partition that includes a receipt number.
+
+    Return the first receipt number of that run, and the run.
+    """
     start = batch.first
     for span in batch.spans:
         if number < start + span.count:

@@ -28,6 +28,7 @@ class Aggregates:
     """
 
     def __init__(self, log: Log, position: int = LATEST) -> None:
+        """Start with no aggregate loaded. Events after `position` are ignored."""
         self.log = log
         self.position = position
         self._event_store: EventStore[str] = EventStore(log.mapper, log.db.events)

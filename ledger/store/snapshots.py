@@ -32,20 +32,21 @@ class StoredSnapshot(NamedTuple):
 
     @property
     def has_checksum(self) -> bool:
+        """Return whether the snapshot has a checksum. Releases up to 0.2.0 wrote none."""
         return self.state[:HASH_BYTES] != GENESIS
 
     @property
     def expected_checksum(self) -> bytes:
         """Calculate the checksum of the snapshot as it is now."""
-        digest = mapper.digest_of(self.state)
-        return mapper.link(GENESIS, 0, self.stream, self.version, self.topic, digest)
+        digest = mapper.hash_content(self.state)
+        return mapper.chain_hash(GENESIS, 0, self.stream, self.version, self.topic, digest)
 
     @property
     def body(self) -> Any:
         """Decode the snapshot. Raises Undecodable if that fails, or if its checksum is wrong."""
         if self.has_checksum and self.state[:HASH_BYTES] != self.expected_checksum:
             raise mapper.damaged_data(f"snapshot {self.version} of {self.stream}")
-        return mapper.body_of(self.stream, self.version, self.topic, self.state)
+        return mapper.decode_body(self.stream, self.version, self.topic, self.state)
 
 
 class SnapshotTable:
@@ -63,7 +64,7 @@ class SnapshotTable:
         for snapshot in snapshots:
             stream = snapshot.originator_id
             version = snapshot.originator_version
-            content = mapper.content_of(snapshot.body, mapper.time_bytes(snapshot.timestamp))
+            content = mapper.encode_content(snapshot.body, mapper.encode_time(snapshot.timestamp))
             blank = StoredSnapshot(stream, version, TOPICS[type(snapshot.body)], GENESIS + content)
             rows.append(
                 StoredEvent(stream, version, blank.topic, blank.expected_checksum + content)

@@ -85,6 +85,7 @@ class _StoreFile:
         return self._connect("immutable=1")
 
     def _connect(self, options: str) -> sqlite3.Connection:
+        """Open the file with SQLite's URI `options`, and make every commit durable."""
         connection = sqlite3.connect(
             f"{file_uri(self._file)}?{options}",
             timeout=LOCK_SECONDS,
@@ -157,6 +158,7 @@ class SQLite(Database):
     COMPACT = " WITHOUT ROWID"
 
     def __init__(self, path: str, create: bool, read_only: bool) -> None:
+        """Open the file, and give eventsourcing's recorders this same connection."""
         super().__init__()
         self.name = path
         file = _resolve_store_path(path, must_exist=not create)

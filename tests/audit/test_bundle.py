@@ -69,8 +69,8 @@ def put_together(first, header, events):
 def chained_again(events):
     chain = mapper.GENESIS
     for position, (stream, version, topic, state, digest) in enumerate(events, 1):
-        chain = mapper.link(
-            chain, position, stream, version, topic, digest or mapper.digest_of(state)
+        chain = mapper.chain_hash(
+            chain, position, stream, version, topic, digest or mapper.hash_content(state)
         )
         yield [stream, version, topic, chain + state[32:], digest]
 
@@ -138,14 +138,14 @@ def test_a_bundle_cut_short_or_added_to_fails(original, problems, tmp_path):
 def test_rows_that_the_period_uses_cannot_be_passed_off_as_left_out(original, problems):
     first, header, events = taken_apart(original[0])
     used = next(event for event in events if event[0] == "readings/2025-01-06")
-    used[3:] = used[3][:32], mapper.digest_of(used[3])
+    used[3:] = used[3][:32], mapper.hash_content(used[3])
     assert "damaged_store" in problems(put_together(first, header, events))
 
 
 def test_content_cannot_be_slipped_in_beside_a_digest(original, problems):
     first, header, events = taken_apart(original[0])
     used, other = [event for event in events if event[0].endswith("/2025-01-06")]
-    used[3:] = used[3][:32] + other[3][32:], mapper.digest_of(used[3])
+    used[3:] = used[3][:32] + other[3][32:], mapper.hash_content(used[3])
     assert "event_changed" in problems(put_together(first, header, events))
 
 

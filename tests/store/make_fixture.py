@@ -20,7 +20,7 @@ from ledger.settlement.passing_on.lump_sum_file import LumpSumWithRows, store_an
 from ledger.store.bodies import BODIES
 from ledger.store.formats import FORMAT
 from ledger.store.log import Log
-from ledger.store.merging import EVERY
+from ledger.store.merging import BLOCKS_PER_MERGE
 from ledger.store.records import OperatorActed
 from tests.settlement.scenario import Scenario
 
@@ -54,7 +54,7 @@ def tell(story):
     )
     story.rows("dispatch.recorded", "2025-02-20T13:55", g={"target": "120"})
     story.rows("dispatch.recorded", end[:16], g={"target": "120"})
-    for n in range(EVERY):  # enough commits for their blocks to be merged
+    for n in range(BLOCKS_PER_MERGE):  # enough commits for their blocks to be merged
         story.trade(f"2025-02-21T{10 + n // 12}:{n % 12 * 5:02}", g="1", b="-1")
     story.request("2025-02", "preliminary", allow_gaps=True)
     story.final("2025-02", allow_gaps=True)

@@ -8,7 +8,7 @@ from ledger.messages.rows import DISPATCH
 from ledger.rules.arrays import MISSING
 from ledger.rules.calendar import Interval
 from ledger.sample.market import table
-from ledger.store.blocks import blocks_of, column_of
+from ledger.store.blocks import pack_rows, unpack_column
 
 LARGEST = 10**13 - 1
 FIGURES = (
@@ -26,7 +26,7 @@ def test_blocks_give_back_the_figures_that_they_were_given(columns):
         rows = table(
             DISPATCH, ["g"], Interval.at(date(2025, 3, 3), 0) + count, target=np.array(figures)
         )
-        blocks += [block for _, block in blocks_of(rows, count, count * 0)]
-    assert column_of(blocks, "target").tolist() == [
+        blocks += [block for _, block in pack_rows(rows, count, count * 0)]
+    assert unpack_column(blocks, "target").tolist() == [
         figure for figures in columns for figure in figures
     ]

@@ -289,7 +289,7 @@ def test_a_table_that_grew_is_known_whole(story, table):
     (first,) = table("march.csv", PAYMENTS + "OR-1,A,2025-03-20,1\n")
     both = table("april.csv", PAYMENTS + "OR-1,A,2025-03-20,1\nOR-2,B,2025-04-20,2\n")
     number = receipts.find(story.log, "table", [first])[first].number
-    directory = receipts.Directory(story.log)
+    directory = receipts.SenderLookup(story.log)
     assert [
         directory[each].id for each in directory.came_with(directory.copies(number)[-1])
     ] == both

@@ -14,7 +14,7 @@ from ledger.audit.verify import verify
 from ledger.domain.base import Event
 from ledger.settlement.replay.runs import recalculate, recorded_run
 from ledger.store import merging
-from ledger.store.blocks import column_of, keys_in
+from ledger.store.blocks import number_keys, unpack_column
 from ledger.store.log import Log
 from tests.settlement.scenario import Scenario
 
@@ -39,7 +39,8 @@ def story(db):
 
 def sizes(log, position=None):
     return [
-        block.count for block in merging.blocks_in(log, STREAM, position or log.head().position)
+        block.count
+        for block in merging.read_stream_blocks(log, STREAM, position or log.head().position)
     ]
 
 
@@ -107,12 +108,12 @@ def test_at_every_position_the_rows_are_those_of_the_events_and_no_snapshot_is_o
     sqlite, monkeypatch, seed
 ):
     def rows(blocks):
-        keys, key = keys_in(blocks, {})
+        keys, key = number_keys(blocks, {})
         names = ("slot", "price", "ex_ante", "receipt", "revision", "line")
-        return list(keys), key.tolist(), [column_of(blocks, name).tolist() for name in names]
+        return list(keys), key.tolist(), [unpack_column(blocks, name).tolist() for name in names]
 
-    monkeypatch.setattr(merging, "EVERY", 3)
-    monkeypatch.setattr(merging, "MOST_ROWS", 20)
+    monkeypatch.setattr(merging, "BLOCKS_PER_MERGE", 3)
+    monkeypatch.setattr(merging, "MAX_MERGED_ROWS", 20)
     draw, stream = random.Random(seed), "prices/2025-01-10"
     with Log.open(sqlite, create=True) as log:
         story = Scenario(log, sqlite)
@@ -126,5 +127,5 @@ def test_at_every_position_the_rows_are_those_of_the_events_and_no_snapshot_is_o
         assert 0 < max(merged.block.count for _, merged in log.snapshots(stream)) <= 20
         for position in range(2, log.head().position + 1):
             events = [row.body for row in log.stream(stream, position)]
-            assert rows(merging.blocks_in(log, stream, position)) == rows(events)
+            assert rows(merging.read_stream_blocks(log, stream, position)) == rows(events)
         assert verify(log).problems == []

@@ -118,7 +118,7 @@ def test_damaged_merged_rows_are_not_settled(sqlite, has_checksum):
         merged = snapshot.body
         price = merged.block.columns["price"]
         merged.block.columns["price"] = type(price)(price.base * 9, 1, False, ())
-        content = mapper.content_of(merged, bytes(8))
+        content = mapper.encode_content(merged, bytes(8))
         overwrite(log, snapshot, snapshot.state[:HASH_BYTES] + content)
         # 16 intervals of 1 MWh at 2,000.
         assert story.final("2025-01", allow_gaps=True)["GEN energy"] == "32000.00"

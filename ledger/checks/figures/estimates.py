@@ -75,7 +75,7 @@ def compare_backups(day: TradingDay) -> Iterator[BackupComparison]:
     Totals are compared by the hour, because the two meters' rows may have different lengths.
     """
     meters = day.readings.meters
-    for slots, assignment in meters.day.ranges:
+    for slots, assignment in meters.assignments.ranges:
         mains = assignment.meters[assignment.backup[assignment.meters] != NOBODY]
         if not len(mains):
             continue

@@ -140,7 +140,7 @@ def dates_with_energy(facts: Facts, period: str, allow_gaps: bool) -> list[date]
     if allow_gaps:
         kinds.append(SCHEDULES)
     date_of = {row_stream(kind, day): day for kind in kinds for day in trading_dates(period)}
-    written_streams = facts.log.ends(list(date_of), facts.known.position)
+    written_streams = facts.log.last_positions(list(date_of), facts.known.position)
     return sorted({date_of[stream] for stream in written_streams})
 
 

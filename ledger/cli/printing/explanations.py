@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 from ledger.cli.options import Format
 from ledger.cli.terminal import print_diagnostic, print_heading, print_json, print_rows, print_text
 from ledger.diagnostics import Diagnostic, as_diagnostic
-from ledger.service.audit import flattened
+from ledger.service.audit import flatten_tree
 
 if TYPE_CHECKING:
     from ledger.service.results import Explanation, Node, PairsExplained
@@ -28,7 +28,7 @@ def print_explanation(explanation: "Explanation", output: Format) -> None:
             print_text(sentence)
     if explanation.erratum:
         print_diagnostic(as_diagnostic(explanation.erratum).located("erratum"), "note")
-    collapsed_days = (row["day"] for tree in trees for row in flattened(tree) if row["day"])
+    collapsed_days = (row["day"] for tree in trees for row in flatten_tree(tree) if row["day"])
     if first_day := next(collapsed_days, None):
         notice = Diagnostic(
             "intervals_not_shown",
@@ -51,9 +51,9 @@ def print_pair_explanation(explanation: "PairsExplained", output: Format) -> Non
 
 def _print_trees_as_csv(trees: "Sequence[Node]", root_role: str) -> None:
     """Print a CSV row for each node. `root_role` fills the `role` column of each tree's root."""
-    first_row = next(flattened(trees[0]))
+    first_row = next(flatten_tree(trees[0]))
     columns = [column for column in first_row if column != "day"]
-    rows = (row for tree in trees for row in flattened(tree, role=root_role))
+    rows = (row for tree in trees for row in flatten_tree(tree, role=root_role))
     print_rows(rows, columns, Format.csv)
 
 

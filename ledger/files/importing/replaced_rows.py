@@ -12,7 +12,7 @@ from ledger.messages.rows import ROW_KINDS, RowKind
 from ledger.rules.arrays import Ints
 from ledger.rules.calendar import Interval
 from ledger.store import receipts
-from ledger.store.blocks import column_of, keys_in
+from ledger.store.blocks import number_keys, unpack_column
 from ledger.store.bodies import TOPICS
 from ledger.store.log import Log
 from ledger.store.records import Block, FactRecorded
@@ -92,13 +92,13 @@ def _read_stored_rows(log: Log, receipt_numbers: set[int]) -> Iterator[_StoredBl
     wanted = np.array(sorted(receipt_numbers))
     for entry in log.scan_topic(TOPICS[Block], start, end):
         blocks = [entry.body]
-        is_wanted = np.isin(column_of(blocks, "receipt"), wanted)
+        is_wanted = np.isin(unpack_column(blocks, "receipt"), wanted)
         if not is_wanted.any():
             continue
         kind_name, _, day = entry.stream.partition("/")
-        keys, key_indexes = keys_in(blocks, {})
+        keys, key_indexes = number_keys(blocks, {})
         first_interval = int(Interval.at(date.fromisoformat(day), 0))
-        intervals = column_of(blocks, "slot")[is_wanted].astype(np.int64) + first_interval
+        intervals = unpack_column(blocks, "slot")[is_wanted].astype(np.int64) + first_interval
         yield _StoredBlockRows(
             _KINDS_BY_NAME[kind_name], list(keys), key_indexes[is_wanted], intervals
         )

@@ -246,7 +246,7 @@ def _find_imported_table(
 
     A fact may have come in several files. The one that equals the new table does not count.
     """
-    directory = receipts.Directory(log)
+    directory = receipts.SenderLookup(log)
     for copy in reversed(directory.copies(receipt_number)):
         if directory[copy].origin.topic is not None:
             continue
@@ -292,7 +292,7 @@ def _check_not_replaced_already(
     receipt = receipts.find(log, table.source, [table.id]).get(table.id)
     if receipt is None or receipt.number not in retracted:
         return
-    retraction = receipts.Directory(log)[retracted[receipt.number]]
+    retraction = receipts.SenderLookup(log)[retracted[receipt.number]]
     was_replaced = retraction.id.startswith(_name_retraction(table.id, serial=""))
     is_rerun = all(receipts.find(log, message.source, [message.id]) for message in new_tables)
     if was_replaced and not is_rerun:

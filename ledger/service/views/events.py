@@ -13,7 +13,7 @@ from ledger.service.views.paging import Page, PageRequest
 from ledger.service.views.view import LedgerView, NotFound
 from ledger.settlement.facts import refusals
 from ledger.store import listing, mapper
-from ledger.store.blocks import keys_of
+from ledger.store.blocks import unpack_keys
 from ledger.store.bodies import BODIES
 from ledger.store.records import Block, ConsumptionBlock, FactRecorded, MessagesReceived
 
@@ -97,7 +97,7 @@ def _summarize_body(view: LedgerView, body: Struct) -> object:
         case FactRecorded():
             return {"type": body.type, "from": str(senders[body.receipt]), "data": Raw(body.data)}
         case Block():
-            keys = keys_of(body)
+            keys = unpack_keys(body)
             return {"rows": body.count, "keys": len(keys), "first_keys": keys[:_MAX_LISTED]}
         case ConsumptionBlock():
             return {"from": str(senders[body.receipt]), "bytes": len(body.parquet)}

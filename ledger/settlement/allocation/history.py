@@ -167,7 +167,7 @@ class InvoicingHistory:
             assert entry
             for document in entry.part(_IssueTerms).allocation.documents:
                 if basis := document.cumulative:
-                    subject = DocumentSubject.of(document.for_period, document.claim)
+                    subject = DocumentSubject.identify(document.for_period, document.claim)
                     latest[subject] = RecordedTerms(basis.tax_period, period, basis.to_date.terms)
         return latest
 

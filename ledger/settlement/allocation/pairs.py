@@ -111,8 +111,8 @@ class DocumentPairs:
         bought = []
         if participant in self._buyers:
             bought = list(self._list_rows(self._sellers, [participant]))
-        sales = Totals.of(sold)
-        purchases = Totals.of(bought)
+        sales = Totals.from_pairs(sold)
+        purchases = Totals.from_pairs(bought)
         net = self.document.net(participant)
         # A claimant that is its own customer has that pair on both sides. It is listed once.
         bought_from_others = [pair for pair in bought if pair.seller != participant]

@@ -10,7 +10,7 @@ class Amounts(dict[LineKey, Money]):
     """An amount for each participant, kind, period and claim. A sum of zero is left out."""
 
     @classmethod
-    def of(cls, lines: Iterable[Line]) -> "Amounts":
+    def from_lines(cls, lines: Iterable[Line]) -> "Amounts":
         """Add up the lines that have the same key."""
         amounts = cls()
         for line in lines:

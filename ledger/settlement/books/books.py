@@ -131,7 +131,7 @@ class Books(Aggregates):
         """Return each event that fixed one of the claims, with its position, oldest first."""
         names = [lookup_name("started", claim) for claim in claims]
         history = []
-        for entry in self.log.named(names, position=self.position):
+        for entry in self.log.look_up(names, position=self.position):
             event = entry.body
             if isinstance(event, StartedClaim) and event.claim in claims:
                 history.append((entry.position, event))

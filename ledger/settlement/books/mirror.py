@@ -17,7 +17,7 @@ from ledger.domain.retention_pool import RetentionPool
 from ledger.errors import BrokenInvariant, LedgerError
 from ledger.messages import codec, outbound
 from ledger.messages.codec import Id, Topic
-from ledger.messages.framing import refuse_repeated_names, unframed, unquoted
+from ledger.messages.framing import refuse_repeated_names, strip_framing, unquote_headers
 from ledger.messages.inbound import refusal_of
 from ledger.messages.origin import Origin, Record, Refusal
 from ledger.messages.outbound import PUBLISHED, Published
@@ -97,7 +97,7 @@ def become_mirror(log: Log) -> None:
 def decode_event(record: Record) -> ReceivedEvent | Refusal:
     """Decode a record of `wesm.ledger`, or refuse it if it is not a CloudEvent."""
     try:
-        text = unframed(record.value or b"")
+        text = strip_framing(record.value or b"")
         envelope = _decode_envelope(text, record.attributes)
     except (ValueError, RecursionError) as error:
         return _refuse_record(record, codec.describe_error(error))
@@ -121,7 +121,7 @@ def _decode_envelope(text: bytes, attributes: dict[str, str] | None) -> _Publish
     """Decode a CloudEvent in structured mode or, if it has header attributes, in binary mode."""
     if attributes is None:
         return msgspec.json.decode(text, type=_PublishedEnvelope)
-    fields = {**unquoted(attributes), "data": msgspec.Raw(text or b"null")}
+    fields = {**unquote_headers(attributes), "data": msgspec.Raw(text or b"null")}
     return msgspec.convert(fields, _PublishedEnvelope)
 
 

@@ -72,6 +72,11 @@ class ClaimAccounts:
         state: ReceivablesState | None = None,
         count_conflicts: bool = True,
     ) -> None:
+        """Start from the recorded totals, and add the later statements and payments.
+
+        `state` replaces the recorded totals. Without `count_conflicts`, a payment whose messages
+        conflict is ignored, as release 0.1.0 did.
+        """
         self.facts = facts
         self.books = books
         self.payments = Payments(facts, count_conflicts)

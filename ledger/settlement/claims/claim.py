@@ -166,4 +166,5 @@ class Claim:
 
 
 def _subject_of(terms: UpstreamApproval | ClaimFiled) -> tuple[str, ...]:
+    """Return the claimant, category and period. Two claims that share them are duplicates."""
     return terms.claimant, terms.category, terms.period

@@ -63,6 +63,8 @@ def _sum_centavos(installments: InstallmentsByPeriod, last_period: str) -> int:
 
 
 class _PaymentCollector:
+    """Applies changed payments to customers' installments, oldest statement first."""
+
     def __init__(self, accounts: ClaimAccounts) -> None:
         self.accounts = accounts
         self.books = accounts.books
@@ -125,10 +127,10 @@ class _PaymentCollector:
             self._affected[plan.key][customer] = net
         return customers
 
-    def _open_statement(self, customer: str, period: str) -> dict[str, Money]:
-        """Return what a statement billed a customer for each claim, less later refunds.
+    def _revisit_statement(self, customer: str, period: str) -> dict[str, Money]:
+        """Mark a statement's claims for recalculation, and return what a customer owes on each.
 
-        Those claims are marked as affected, so that their collections are calculated again.
+        The amounts are that statement's installments, by claim id, less any later refunds.
         """
         if period not in self._billed_claims:
             self._billed_claims[period] = defaultdict(list)
@@ -152,14 +154,14 @@ class _PaymentCollector:
         before = self.before.customers.get(customer, CustomerAccount())
         if before.settled < min(before.paid, before.billed):
             # That statement was paid in part, and the part may have changed.
-            self._open_statement(customer, shift(before.paid_through, 1))
+            self._revisit_statement(customer, shift(before.paid_through, 1))
         while account.settled > paid:
-            due = self._open_statement(customer, account.paid_through)
+            due = self._revisit_statement(customer, account.paid_through)
             account.settled -= Money.total(due.values())
             account.paid_through = shift(account.paid_through, -1)
         while account.settled < min(paid, account.billed):
             period = shift(account.paid_through, 1)
-            due = self._open_statement(customer, period)
+            due = self._revisit_statement(customer, period)
             settled = account.settled + Money.total(due.values())
             if settled > paid:
                 payments = self._find_latest_payments(customer, paid - account.settled)

@@ -68,9 +68,12 @@ def bill_claims(
 
 
 class _ClaimBiller:
+    """Decides one statement's installments: for running, revised and newly approved claims."""
+
     def __init__(
         self, market: Market, books: Books, run: Run, read_withdrawal: ReadWithdrawal
     ) -> None:
+        """Load the open claims, and the records of those that earlier runs began to bill."""
         self.market = market
         self.books = books
         self.run = run
@@ -132,7 +135,10 @@ class _ClaimBiller:
         return self.books.get(InstallmentPlan, claim_id)
 
     def _build_record(self, claim: Claim, last_period: str) -> StartedClaim:
-        """Return the record that fixes a claim. `last_period` is empty if it has no installment."""
+        """Return the record that a claim's amount is now fixed, and when its billing ends.
+
+        `last_period` is the period of its last installment, or empty if it has none.
+        """
         assert claim.terms
         return StartedClaim(
             claim=claim.id,
@@ -359,4 +365,5 @@ def _as_single_installments(amounts: Mapping[str, Money]) -> Schedule:
 
 
 def _queue_of(started: StartedClaim) -> tuple[str, str]:
+    """Return the queue in which a claim is billed. Each queue bills one claim at a time."""
     return rules.queue_of(started.claimant, started.category)

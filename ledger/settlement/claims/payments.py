@@ -55,7 +55,8 @@ class Payments:
 
         def by_date(key: PaymentKey) -> tuple[date, PaymentKey]:
             """Sort retracted payments first, and then the others by date."""
-            return current[key].fact.date if key in current else date.min, key
+            paid_on = current[key].fact.date if key in current else date.min
+            return paid_on, key
 
         for key in sorted(keys, key=by_date):
             customer, payment_id = key
@@ -64,14 +65,16 @@ class Payments:
             now = current.get(key)
             is_conflicting = bool(now and now.conflicting)
             if is_conflicting and not self._count_conflicts:
+                # Release 0.1.0 counted neither of two conflicting messages.
                 now = None
             elif is_conflicting and before and before.receipt not in self._facts.retracted:
+                # A conflict never undoes a payment that has been counted.
                 now = before
             yield PaymentChange(customer, payment_id, before, now, is_conflicting)
 
     def list_for(self, customer: str) -> list[Payment]:
         """Return the highest revision of each of a customer's payments."""
-        entries = self._facts.named(PaymentReceived, [lookup_name("payer", customer)])
+        entries = self._facts.look_up(PaymentReceived, [lookup_name("payer", customer)])
         payments = self._facts.current_among(PaymentReceived, entries).values()
         return [payment for payment in payments if payment.fact.participant == customer]
 
@@ -95,4 +98,4 @@ class Payments:
     def _read_revisions(self, keys: Iterable[PaymentKey]) -> list[LogEntry]:
         """Return every stored message about the given payments."""
         names = [lookup_name(PaymentReceived.TYPE, *key) for key in keys]
-        return self._facts.named(PaymentReceived, names)
+        return self._facts.look_up(PaymentReceived, names)

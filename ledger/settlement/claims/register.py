@@ -95,7 +95,7 @@ class ClaimRegister:
         return self.claims(self._claims)
 
     def started(self, claim_ids: Iterable[str]) -> dict[str, StartedClaim]:
-        """Return the latest record of each of these claims that a final run has started."""
+        """Return the latest record of each of these claims whose amount a final run has fixed."""
         wanted = sorted(set(claim_ids))
         unread = [claim_id for claim_id in wanted if claim_id not in self._started]
         self._started |= dict.fromkeys(unread)
@@ -113,28 +113,34 @@ class ClaimRegister:
         started = self.find_started(claim.id)
         return started is not None and started.basis == claim.basis
 
-    def add_same_subject(self, claim_ids: Iterable[str]) -> set[str]:
-        """Return these ids, and those of claims that ever had the same subject as one of them."""
+    def expand_to_possible_duplicates(self, claim_ids: Iterable[str]) -> set[str]:
+        """Return these claim ids, and the ids of all claims that could duplicate one of them.
+
+        Those are the claims to which any revision gave the same claimant, category and period.
+        """
         found = set(claim_ids)
-        self.claims(found)
+        self.claims(found)  # loading the claims also indexes their subjects
         subjects = {subject for claim_id in found for subject in self._subjects_by_claim[claim_id]}
         if self._has_read_all:
             return found.union(*(self._claims_by_subject[subject] for subject in subjects))
         for kind in (CompensationApproved, ClaimFiled):
-            found |= {_decode_heading(entry).claim for entry in self.facts.named(kind, subjects)}
+            found |= {_decode_heading(entry).claim for entry in self.facts.look_up(kind, subjects)}
         return found
 
     def find_ever_with_subject(
         self, claim_ids: Iterable[str], subject: tuple[str, ...]
     ) -> set[str]:
-        """Return those of the ids that any message, even a retracted one, gave this subject."""
+        """Return the ids that any message, even a retracted one, gave this subject.
+
+        A subject is a claimant, a category and a period.
+        """
         wanted = set(claim_ids)
-        self.claims(wanted)
+        self.claims(wanted)  # loading the claims also indexes their subjects
         return wanted & self._claims_by_subject[lookup_name("subject", *subject)]
 
     def find_filed_for(self, period: str) -> set[str]:
         """Return the ids of the claims that any revision has filed for the period."""
-        entries = self.facts.named(ClaimFiled, [lookup_name("filed", period)])
+        entries = self.facts.look_up(ClaimFiled, [lookup_name("filed", period)])
         return {_decode_heading(entry).claim for entry in entries}
 
     def allowed_gaps(self, period: str) -> bool:
@@ -158,7 +164,7 @@ class ClaimRegister:
             claim_ids |= self.all_claims().keys()
         elif self._deadlines_may_have_moved(reviewed, earlier):
             claim_ids |= {_decode_heading(entry).claim for entry in self._read_stream(ClaimFiled)}
-        return self.add_same_subject(claim_ids)
+        return self.expand_to_possible_duplicates(claim_ids)
 
     def find_changed_since(self, earlier: Facts) -> set[str]:
         """Return the ids of the claims with a message received or retracted since `earlier`."""
@@ -182,7 +188,7 @@ class ClaimRegister:
         """Return the stored messages of one type that are about the given claims."""
         names = [lookup_name(kind.TYPE, claim_id) for claim_id in claim_ids]
         # A lookup name is a short hash, so it can also lead to another claim's message.
-        candidates = self.facts.named(kind, names)
+        candidates = self.facts.look_up(kind, names)
         return [entry for entry in candidates if _decode_heading(entry).claim in claim_ids]
 
     def _load(self, entries_by_type: Mapping[type[ClaimFact], list[LogEntry]]) -> None:

@@ -107,7 +107,7 @@ class ClaimReview:
 
     def _load_same_subject(self, claims: Collection[Claim]) -> None:
         """Read every claim that has the claimant, category and period of one of these claims."""
-        claim_ids = self._register.add_same_subject(claim.id for claim in claims)
+        claim_ids = self._register.expand_to_possible_duplicates(claim.id for claim in claims)
         # Reading their records together takes one query.
         self._register.started(claim_ids)
         self._claims_by_subject = {claim.subject: [] for claim in claims}
@@ -116,13 +116,20 @@ class ClaimReview:
                 self._claims_by_subject[claim.subject].append(claim)
 
     def _rank_valid_claims(self, subject: tuple[str, ...]) -> dict[str, Claim]:
-        """Return the claims for a subject that are not dismissed, by id, in order of precedence."""
+        """Return the undismissed claims of one claimant, category and period, by id.
+
+        They are in order of precedence, so that the first one bars its duplicates.
+        """
         group = self._claims_by_subject.get(subject, [])
         valid = [claim for claim in group if claim.state not in DISMISSED_STATES]
         return {claim.id: claim for claim in sorted(valid, key=self._precedence)}
 
     def _precedence(self, claim: Claim) -> tuple[bool, bool, date, str]:
-        """Return a sort key: fixed claims, then started and revised ones, then the earliest."""
+        """Return the key that decides which of several duplicate claims is the valid one.
+
+        First come claims that are billed and unchanged, then those billed and since revised, and
+        then the others in order of submission.
+        """
         submitted = claim.terms.date if claim.terms else date.max
         return not self._register.is_fixed(claim), not self._has_started(claim), submitted, claim.id
 

@@ -51,8 +51,8 @@ def replaced_nothing(facts: Facts, period: str) -> list[Diagnostic]:
     previous_stream = BillingPeriod.stream(shift(period, -1))
     previous_issue = log.latest(previous_stream, ["period.issued"], 1, position)
     since = previous_issue[0].position if previous_issue else 0
-    period_entries = log.named([names.of_revisions(period)], 0, position)
-    recent_entries = log.named([names.of_revisions()], since, position)
+    period_entries = log.look_up([names.of_revisions(period)], 0, position)
+    recent_entries = log.look_up([names.of_revisions()], since, position)
 
     fact_entries = {
         entry.position: entry

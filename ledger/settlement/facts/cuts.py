@@ -41,6 +41,7 @@ def ready(waiting: Sequence[QueuedMessage], offsets: Mapping[str, int]) -> list[
 
 
 def _has_reached(offsets: Mapping[str, int], cut: Mapping[str, int]) -> bool:
+    """Return whether every partition has been read up to its offset in a request's cut."""
     return all(offsets.get(partition, 0) >= offset for partition, offset in cut.items())
 
 
@@ -57,6 +58,7 @@ def _find_earliest_from_kafka(waiting: Sequence[QueuedMessage]) -> QueuedMessage
     candidates = list(first_by_partition.values())
 
     def publication_order(request: QueuedMessage) -> tuple[int, date, str, int]:
+        """Sort by the number of requests that were certainly published earlier, then by date."""
         earlier_count = sum(
             _is_within_cut(other, request) and not _is_within_cut(request, other)
             for other in candidates
@@ -98,7 +100,7 @@ def cutoff_of(log: Log, cut: Mapping[str, int] | None, queue: QueueState) -> Cut
     # A message stays visible if any copy of it was published before the cut.
     copies = np.array(list(originals), np.int64)
     visible_copies = copies[~ranges.within(hidden, copies)].tolist()
-    visible_originals = ranges.of(originals[copy] for copy in visible_copies)
+    visible_originals = ranges.from_numbers(originals[copy] for copy in visible_copies)
     return Cutoff(position, ranges.without(hidden, visible_originals))
 
 

@@ -68,7 +68,7 @@ class FactCorrections:
         }
         self._revisions_by_key |= {key: [] for key in unread}
         lookup_names = {names.of_key(fact) for fact in unread.values()}
-        for entry in self._facts.log.named(lookup_names, 0, self._facts.known.position):
+        for entry in self._facts.log.look_up(lookup_names, 0, self._facts.known.position):
             if entry.topic == TOPICS[FactRecorded]:
                 logged = LoggedFact.from_entry(entry)
                 if _full_key(logged.fact) in unread and self._is_visible(logged):
@@ -108,6 +108,7 @@ class FactCorrections:
         return None
 
     def _describe_conflict(self, new: LoggedFact, earlier: LoggedFact) -> Diagnostic:
+        """Warn that a new fact disagrees with an earlier one of the same key and revision."""
         revision = new.fact.revision
         earlier_sender = self._senders[earlier.receipt]
         return Diagnostic(
@@ -221,9 +222,10 @@ class FactCorrections:
         )
 
     def _check_corrected_tables(self, corrections: Sequence[LoggedFact]) -> Iterator[Diagnostic]:
-        """Yield a notice for each table of facts that a new table replaces only in part.
+        """Warn of each imported table of facts that a corrected table replaces only in part.
 
-        Each row of such a table is a message, and the table is the messages that came together.
+        A table of facts is stored as one message for each row. It is identified here by the receipt
+        number of its first message.
         """
         correction_by_table: dict[int, LoggedFact] = {}
         for new in corrections:
@@ -269,6 +271,7 @@ class FactCorrections:
                     yield LoggedFact.from_entry(entry)
 
     def _describe_remaining_rows(self, new: LoggedFact, remaining: list[LoggedFact]) -> Diagnostic:
+        """Warn that a corrected table leaves these facts of the earlier table in effect."""
         sender = self._senders[new.receipt]
         earlier = self._senders[remaining[0].receipt]
         named = ", ".join(describe_fact(logged.fact) for logged in remaining[:_MAX_FACTS_NAMED])
@@ -288,6 +291,7 @@ class FactCorrections:
 
 
 def _full_key(fact: Fact) -> tuple[str, Hashable]:
+    """Return what identifies a fact among facts of all types: its type and its natural key."""
     return fact.TYPE, fact.key
 
 

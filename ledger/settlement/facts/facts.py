@@ -132,11 +132,14 @@ class Facts:
         what_if: Mapping[str, Any] | None = None,
         edition: int = EDITION,
     ) -> None:
-        """`what_if` gives settings that override the recorded ones in every period."""
+        """Start a view of the log at a cutoff. Facts are read when they are first asked for.
+
+        `what_if` gives settings that override the recorded ones in every period.
+        """
         self.log = log
         self.known = known or Cutoff(log.head().position)
         self.edition = edition
-        self.senders = receipts.Directory(log)
+        self.senders = receipts.SenderLookup(log)
         self.new_holidays: list[HolidaysFixed] = []
         self._what_if = what_if or {}
         self._cache = _ReadCache(self.known.position)
@@ -218,7 +221,7 @@ class Facts:
     @cached_property
     def excluded(self) -> ranges.Ranges:
         """The receipts of the messages that are hidden or retracted."""
-        return ranges.joined([*self.known.hidden, *ranges.of(self.retracted)])
+        return ranges.joined([*self.known.hidden, *ranges.from_numbers(self.retracted)])
 
     def unretracted(self, kind: type[F], stream: str = "") -> list[RecordedFact[F]]:
         """Return every revision that has not been retracted, in order of arrival."""
@@ -260,13 +263,13 @@ class Facts:
         stream = str(key[0]) if kind.STREAM_BY else ""
         return self.current(kind, stream).get(key)
 
-    def named(self, kind: type[Fact], names: Collection[int]) -> list[LogEntry]:
+    def look_up(self, kind: type[Fact], names: Collection[int]) -> list[LogEntry]:
         """Return this type's log entries that the lookup table files under any of the names.
 
         Names are short hashes, so the caller must compare each entry with what it is looking for.
         """
         stream = fact_stream(kind)
-        entries = self.log.named(names, position=self.known.position)
+        entries = self.log.look_up(names, position=self.known.position)
         return [entry for entry in entries if entry.stream == stream]
 
     def changes(self, kind: type[Fact], other: "Facts") -> list[LogEntry]:
@@ -354,7 +357,7 @@ class Facts:
         return sources
 
     def _agreed_value(self, name: str, messages: list[RecordedFact[SettingsChanged]]) -> object:
-        """Return the value that messages of one revision give a setting, or raise Held if two."""
+        """Return a setting's value in messages of one revision. Raise Held if they disagree."""
         first = messages[0]
         value = getattr(first.fact, name)
         for other in messages[1:]:

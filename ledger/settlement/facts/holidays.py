@@ -41,6 +41,7 @@ class _PackageYear:
     """One year's public holidays according to the installed `holidays` package."""
 
     def __init__(self, year: int) -> None:
+        """Read a year's holidays from the package, and note the dates of Eid and the estimates."""
         from holidays.countries.philippines import Philippines
 
         # Without `language`, the package would take the names' language from the locale.

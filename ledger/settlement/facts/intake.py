@@ -22,7 +22,7 @@ from ledger.settlement.facts import acceptance_queue
 from ledger.settlement.facts.facts import fact_stream
 from ledger.settlement.facts.refusals import record_refusals
 from ledger.store import merging, receipts
-from ledger.store.blocks import blocks_of
+from ledger.store.blocks import pack_rows
 from ledger.store.log import Log
 from ledger.store.receipts import TABLE_SOURCES, Receipt
 from ledger.store.records import FactRecorded
@@ -107,6 +107,7 @@ class _SortedBatch:
     """
 
     def __init__(self, log: Log, batch: Sequence[Message | Refusal], first_receipt: int) -> None:
+        """Look up which of a batch's ids the ledger already has, and classify each message."""
         self.arrivals: list[receipts.Arrival] = []
         self.originals: dict[int, int] = {}
         self.new_messages: list[_NumberedMessage] = []
@@ -254,7 +255,7 @@ def _block_events(messages: Sequence[_NumberedMessage]) -> Iterator[tuple[str, S
     for tables in tables_by_kind.values():
         selected = [_select_rows(table, slices) for table, slices in tables.items()]
         rows, receipt, revision = zip(*selected, strict=True)
-        yield from blocks_of(Rows.joined(rows), np.concatenate(receipt), np.concatenate(revision))
+        yield from pack_rows(Rows.joined(rows), np.concatenate(receipt), np.concatenate(revision))
 
 
 def _select_rows(table: Rows, slices: list[_MessageRows]) -> tuple[Rows, Ints, Ints]:

@@ -22,6 +22,8 @@ from ledger.settlement.facts.registration_periods import (
     start_order,
 )
 
+_MULTIPLIER_OF_ONE = MILLION  # multipliers are in millionths
+
 
 class MeterPeriod(NamedTuple):
     """One registration period of a meter.
@@ -54,7 +56,7 @@ def read_meter_periods(facts: Facts) -> dict[str, list[MeterPeriod]]:
             last=last,
             resource=fact.resource,
             sign=1 if fact.delivered == "withdrawal" else -1,
-            multiplier=MILLION if fact.multiplier is None else fact.multiplier.units,
+            multiplier=_MULTIPLIER_OF_ONE if fact.multiplier is None else fact.multiplier.units,
             backup_for=fact.backup_for,
             receipt=recorded.receipt,
         )
@@ -66,12 +68,14 @@ class MeterMultipliers:
     """The multipliers of the meters that ever have one other than 1."""
 
     def __init__(self, facts: Facts) -> None:
+        """Keep the registration periods of each meter that ever has a multiplier other than 1."""
         self._periods = {
             meter: periods
             for meter, periods in read_meter_periods(facts).items()
-            if any(period.multiplier != MILLION for period in periods)
+            if any(period.multiplier != _MULTIPLIER_OF_ONE for period in periods)
         }
         self._changes = _find_change_points(self._periods)
+        # The multipliers between two changes, by the number of changes that came before.
         self._by_change_count: dict[int, dict[str, int]] = {}
 
     def on(self, day: date) -> list[tuple[range, dict[str, int]]]:
@@ -87,6 +91,10 @@ class MeterMultipliers:
         ]
 
     def _multipliers_in(self, interval: int) -> dict[str, int]:
+        """Return each meter's multiplier in an interval, in millionths.
+
+        The result is cached until the next change of any registration.
+        """
         change_count = self._changes.count_up_to(interval)
         if change_count not in self._by_change_count:
             self._by_change_count[change_count] = {
@@ -97,6 +105,7 @@ class MeterMultipliers:
 
 
 def _find_change_points(periods: Mapping[str, list[MeterPeriod]]) -> ChangePoints:
+    """Return the intervals at which any meter's registration starts or stops applying."""
     return ChangePoints(
         (period.first, period.last) for of_meter in periods.values() for period in of_meter
     )
@@ -121,7 +130,10 @@ class MeterAssignment:
     def __init__(
         self, periods: Mapping[str, MeterPeriod], interval: int, resource_columns: Mapping[str, int]
     ) -> None:
-        """`periods` has each meter's latest registration as of `interval`, in column order."""
+        """Assign the meters that are in service in an interval to their resources.
+
+        `periods` has each meter's latest registration as of `interval`, in column order.
+        """
         self.registered_resource: Ints = np.full(len(periods), NOBODY, np.int64)
         for column, period in enumerate(periods.values()):
             if period.first <= interval <= period.last:
@@ -212,6 +224,7 @@ class DayAssignments:
         self._range_of_slot = index_ranges([slots for slots, _ in ranges])
 
     def at(self, slot: int) -> MeterAssignment:
+        """Return which resource each meter is registered to in a five-minute slot."""
         return self._assignments[int(self._range_of_slot[slot])]
 
     def _look_up(self, by_range: list[Ints], slot: Ints, meter: Ints) -> Ints:
@@ -270,6 +283,7 @@ class MeterRegistry:
         ]
 
     def on(self, day: date) -> DayAssignments:
+        """Return the assignments of meters to resources throughout a trading date."""
         return DayAssignments(self.assignments(day))
 
     def _assignment_in(self, interval: int) -> MeterAssignment:

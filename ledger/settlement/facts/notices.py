@@ -93,7 +93,7 @@ def came_with_a_retraction(facts: Facts, receipt: int) -> bool:
     """
     if not facts.retracted:
         return False
-    first, last = receipts.around(facts.log, receipt)
+    first, last = receipts.find_nearby_receipts(facts.log, receipt)
     return any(
         target < receipt and first <= retraction <= last
         for target, retraction in facts.retracted.items()

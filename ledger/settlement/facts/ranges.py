@@ -24,7 +24,7 @@ def joined(ranges: Iterable[tuple[int, int]]) -> Ranges:
     return merged
 
 
-def of(numbers: Iterable[int]) -> Ranges:
+def from_numbers(numbers: Iterable[int]) -> Ranges:
     """Return the ranges that contain exactly these numbers."""
     return joined((number, number) for number in numbers)
 

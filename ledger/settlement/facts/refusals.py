@@ -8,7 +8,7 @@ import msgspec
 
 from ledger.messages.codec import Id
 from ledger.messages.decoding import decode_envelope
-from ledger.messages.framing import unframed, unquoted
+from ledger.messages.framing import strip_framing, unquote_headers
 from ledger.messages.origin import Record, Refusal
 from ledger.store import names, receipts
 from ledger.store.log import LATEST, Log, LogEntry
@@ -62,9 +62,9 @@ def read_source_and_id(refusal: Refusal) -> tuple[str | None, str | None]:
     """
     try:
         if refusal.attributes is None:
-            name = msgspec.json.decode(unframed(refusal.value or b""), type=_MessageName)
+            name = msgspec.json.decode(strip_framing(refusal.value or b""), type=_MessageName)
         else:
-            name = msgspec.convert(unquoted(refusal.attributes), _MessageName)
+            name = msgspec.convert(unquote_headers(refusal.attributes), _MessageName)
     except (ValueError, RecursionError):
         return None, None
     return name.source, name.id
@@ -80,7 +80,7 @@ def record_refusals(log: Log, refusals: Sequence[Refusal]) -> None:
     if not refusals:
         return
     new = {fingerprint(refusal): refusal for refusal in refusals}
-    for entry in log.named({names.of_refusal(refusal) for refusal in new.values()}):
+    for entry in log.look_up({names.of_refusal(refusal) for refusal in new.values()}):
         if entry.stream == STREAM:
             new.pop(fingerprint(entry.body), None)
     log.add([(STREAM, refusal) for refusal in new.values()])

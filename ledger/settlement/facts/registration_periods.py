@@ -52,9 +52,10 @@ def latest_started(periods: Sequence[S], interval: int) -> S:
 
 
 def in_force(periods: Sequence[S], first: int, last: int) -> Iterator[tuple[int, int, S]]:
-    """Yield each of the sorted periods that applies between two intervals, inclusive.
+    """Yield the registration periods that apply between two intervals, both included.
 
-    Each comes after the first and last of those intervals in which it applies.
+    Each item is the first and the last of those intervals in which a period applies, and then the
+    period. `periods` must be sorted by their start.
     """
     for index, period in enumerate(periods):
         start = max(period.first, first)
@@ -69,7 +70,7 @@ class ChangePoints:
     """The intervals at which a registration or an intervention starts or stops applying."""
 
     def __init__(self, interval_ranges: Iterable[tuple[int, int]]) -> None:
-        """Each range gives its first and last interval."""
+        """Collect the boundaries of some ranges, each given as its first and last interval."""
         self._intervals = sorted(
             {point for first, last in interval_ranges for point in (first, last + 1)}
         )

@@ -87,6 +87,7 @@ class Registry:
     """
 
     def __init__(self, facts: Facts) -> None:
+        """Read the registrations and interventions, number the resources, and note conflicts."""
         self._facts = facts
         self._interventions = list(facts.current(InterventionDeclared).values())
         self._layouts: dict[int, OwnershipLayout] = {}

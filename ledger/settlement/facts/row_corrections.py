@@ -117,10 +117,12 @@ class _RowNotices:
         self._tally = tally
 
     def _replace_command(self, new: int, earlier: int) -> str:
+        """Return the command that removes the earlier message. Both are given by receipt number."""
         revision = self._tally.revision[new]
         return replace_command(self._senders[new], revision, self._senders[earlier])
 
     def _are_tables(self, *message_receipts: int) -> bool:
+        """Return whether all of these messages were made from tables in files."""
         return all(is_table(self._senders[receipt]) for receipt in message_receipts)
 
     def list_conflicts(self) -> list[Diagnostic]:
@@ -175,7 +177,10 @@ class _RowNotices:
         return earlier if overlaps[earlier] > 0 or self._are_tables(new, earlier) else None
 
     def _describe_unmatched(self, new: int, intended: int | None) -> Diagnostic:
-        """Describe a revision whose rows replaced nothing, naming its likely target if known."""
+        """Describe a revision whose rows replaced nothing, naming its likely target if known.
+
+        `new` and `intended` are the receipt numbers of the revision's message and of that target.
+        """
         rows = self._tally.unmatched[new]
         is_wholly_unmatched = _is_wholly_unmatched(self._tally, new)
         subject = str(self._senders[new])
@@ -228,6 +233,10 @@ class _RowNotices:
         return signs.count(True) >= _MIN_SIGNS_OF_REPLACEMENT
 
     def _describe_remaining_rows(self, new: int, earlier: int) -> Diagnostic:
+        """Warn that a new message replaces only part of an earlier one.
+
+        Both are given by receipt.
+        """
         rows = self._tally.remaining[earlier]
         is_revision = self._tally.revision[new] > self._tally.revision[earlier]
         action = "revises" if is_revision else "repeats much of"

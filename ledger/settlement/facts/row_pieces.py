@@ -146,7 +146,11 @@ class RowPieces:
 
     @lazy
     def cell(self) -> Ints:
-        """For each piece, its series number × SLOTS + its time. Pieces in one cell compete."""
+        """For each piece of a row, a number that identifies its key and its time of day.
+
+        Pieces with the same number give values for the same thing, so only one of them can win.
+        Contract keys that differ only in their reference node count as one key.
+        """
         cell: Ints = (self.rows.series_of_key * SLOTS).take(self.key) + self.times()
         return cell
 

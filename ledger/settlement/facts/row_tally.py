@@ -17,8 +17,8 @@ from ledger.settlement.facts.facts import Facts
 from ledger.settlement.facts.row_pieces import RowPieces, find_interval_step
 from ledger.settlement.facts.row_resolution import choose_winners
 from ledger.settlement.facts.stored_rows import StoredRows, parse_row_stream
-from ledger.store.block_tables import whole_day
-from ledger.store.blocks import is_constant, keys_of
+from ledger.store.block_tables import recognise_whole_day
+from ledger.store.blocks import is_constant, unpack_keys
 
 # On each day, the message that a revision was meant to correct is sought for this many revisions.
 _MAX_REVISIONS_MATCHED = 20
@@ -92,12 +92,12 @@ class RowHistory:
         for minutes in LENGTHS:
             if is_constant(original, "minutes", minutes):
                 grain = minutes // SLOT_MINUTES
-        table = whole_day(original, {}, grain)
+        table = recognise_whole_day(original, {}, grain)
         if not table or len(table.later_key) or _has_reference_nodes(self.rows.kind, table.keys):
             return False
         keys = {table.keys[column] for column in table.columns.tolist()}
         later_blocks = blocks[len(original) :]
-        return all(keys.issuperset(keys_of(block)) for block in later_blocks)
+        return all(keys.issuperset(unpack_keys(block)) for block in later_blocks)
 
     def select_whole_rows(self, pieces: Ints) -> Ints:
         """Return those of the given pieces whose rows have all their pieces among them."""
@@ -150,6 +150,7 @@ class RowCount:
     periods: set[str] = field(default_factory=set)
 
     def add(self, history: RowHistory, count: int, example_piece: int) -> None:
+        """Add some rows of one day. The first piece that is ever given becomes the example."""
         self.count += count
         self.example = self.example or history.describe(example_piece)
         self.periods.add(period_of(history.rows.day))

@@ -13,9 +13,9 @@ from ledger.rules.lazy import lazy
 from ledger.rules.metering import net_received
 from ledger.settlement.facts import ranges
 from ledger.settlement.facts.facts import Facts
-from ledger.store.block_tables import WholeDay, whole_day
-from ledger.store.blocks import column_of, is_constant, keys_in, row_stream
-from ledger.store.merging import blocks_in
+from ledger.store.block_tables import WholeDay, recognise_whole_day
+from ledger.store.blocks import is_constant, number_keys, row_stream, unpack_column
+from ledger.store.merging import read_stream_blocks
 
 _KINDS_BY_NAME = {kind.name: kind for kind in ROW_KINDS.values()}
 # A contract's key has a seller, a buyer and a buying participant, and then its reference node.
@@ -46,11 +46,14 @@ class StoredRows:
         *,
         include_retracted: bool = False,
     ) -> None:
-        """`axis` fixes the numbers of some keys. Other keys get the numbers that follow."""
+        """Load a day's compressed blocks, and find which of their rows count at the cutoff.
+
+        `axis` fixes the numbers of some keys. Other keys get the numbers that follow.
+        """
         self.facts = facts
         self.kind = kind
         self.day = day
-        self.blocks = blocks_in(facts.log, row_stream(kind, day), facts.known.position)
+        self.blocks = read_stream_blocks(facts.log, row_stream(kind, day), facts.known.position)
         self._axis = axis or {}
         self._count = sum(block.count for block in self.blocks)
         self._visible: Ints | slice = slice(None)
@@ -71,7 +74,7 @@ class StoredRows:
         """
         if name == "mwh" and self.kind is METER_DATA:
             return net_received(self["delivered_kwh"], self["received_kwh"])
-        return column_of(self.blocks, name)[self._visible]
+        return unpack_column(self.blocks, name)[self._visible]
 
     def all_are(self, name: str, value: int) -> bool:
         """Return True if the blocks' headers show that a field has this value in every row.
@@ -85,7 +88,7 @@ class StoredRows:
     @lazy
     def _numbered_keys(self) -> tuple[list[str], Ints]:
         """The distinct keys in order of their numbers, and each row's key number."""
-        numbers, key = keys_in(self.blocks, self._axis)
+        numbers, key = number_keys(self.blocks, self._axis)
         return list(numbers), key[self._visible]
 
     @property
@@ -118,13 +121,16 @@ class StoredRows:
         return np.arange(len(self.keys))
 
     def whole_day(self, grain: int) -> WholeDay | None:
-        """Recognise rows that begin with a full table: every key, every `grain` slots, in order.
+        """Recognise rows that begin with a full table: every key in every interval, in order.
 
-        Return None for rows in any other order, or if some rows are hidden or retracted.
+        Such rows can be placed in a grid without decompressing their keys and slots. `grain` is the
+        number of five-minute slots in each row. Return None for rows in any other order, or if some
+        rows are hidden or retracted.
         """
-        if not isinstance(self._visible, slice):
+        all_are_visible = isinstance(self._visible, slice)
+        if not all_are_visible:
             return None
-        return whole_day(self.blocks, self._axis, grain)
+        return recognise_whole_day(self.blocks, self._axis, grain)
 
     @property
     def give_lengths(self) -> bool:

@@ -62,7 +62,7 @@ def defer(facts: Facts, books: Books, run: Run, amounts: Amounts) -> DeferralRes
         period for period in books.pool.corrections if _has_billed_no_rebates(books, period)
     ]
     for period in sorted({*deferred, *without_rebates, run.period}):
-        deferred_before = Amounts.of(deferred.get(period, ()))
+        deferred_before = Amounts.from_lines(deferred.get(period, ()))
         if is_deferred(facts, period, run.issued):
             result.hold_back(period, deferred_before)
         elif period in deferred:

@@ -69,7 +69,7 @@ def _bill_difference(
     """Add to the result what a charge comes to beyond the total that was billed `before`."""
     first_billed = run.requested
     if before and before.lines:
-        charge.billed = Amounts.of(before.lines)
+        charge.billed = Amounts.from_lines(before.lines)
         first_billed = before.first_billed
     # Late interest on rebates is recorded even if unchanged, so that later runs can skip it.
     if charge.amounts == charge.billed and not charge.name.startswith(LATE_RETURN):
@@ -168,4 +168,4 @@ def _was_restated_after_late_release(facts: Facts, books: Books, period: str) ->
         return True
     if paid is None or paid <= operator_due_date(period):
         return False
-    return bool(late_returns.sum_returned(Amounts.of(state.billed()), period))
+    return bool(late_returns.sum_returned(Amounts.from_lines(state.billed()), period))

@@ -54,7 +54,7 @@ def calculate_prior_surplus_interest(
     charge = CumulativeCharge(name_prior_surplus_interest(declaration), "NSS 7.1")
     charge.receipts.append(declaration.receipt)
     totals_by_date = [
-        (earlier_run.requested, Amounts.of(billed.lines).total)
+        (earlier_run.requested, Amounts.from_lines(billed.lines).total)
         for earlier_run, billed in timeline.list_billings(name_prior_surplus(declaration))
     ]
     totals_by_date.append((run.requested, prior.amount))
@@ -100,7 +100,7 @@ def calculate_late_rebate_interest(
         paid = books.final_run(period).requested
     elif release := facts.one(DistributionReleased, period):
         charge.receipts.append(release.receipt)
-    rebates = sum_returned(Amounts.of(state.billed()), period)
+    rebates = sum_returned(Amounts.from_lines(state.billed()), period)
     interest = charge.calculate_interest(facts, rebates, operator_due_date(period), paid)
     charge.workings.append("split by the period's LRCC, as corrected so far")
     charge.split_by_lrcc(interest, _find_latest_lrcc(state), LATE_INTEREST, period)

@@ -66,8 +66,8 @@ def _describe_figure(name: str, posted: Money, replayed: Money) -> Diagnostic:
 
 def _compare_lines(posted: Iterable[Line], replayed: Iterable[Line]) -> list[Diagnostic]:
     """Return a diagnostic for each line whose amount differs. A missing line counts as zero."""
-    posted_amounts = Amounts.of(posted)
-    replayed_amounts = Amounts.of(replayed)
+    posted_amounts = Amounts.from_lines(posted)
+    replayed_amounts = Amounts.from_lines(replayed)
     differences = []
     for key in sorted(replayed_amounts.minus(posted_amounts)):
         before = posted_amounts.get(key, ZERO)

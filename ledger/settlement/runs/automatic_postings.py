@@ -54,7 +54,7 @@ def _has_payments_to_collect(log: Log) -> bool:
     The service asks after every batch, so this takes no lock and decodes no event.
     """
     streams = [fact_stream(kind) for kind in (PaymentReceived, CompensationApproved, ClaimDecided)]
-    if not log.ends(streams, LATEST):
+    if not log.last_positions(streams, LATEST):
         return False
     return log.meta(_COLLECTED_UP_TO) != _collection_marker(log)
 
@@ -62,7 +62,7 @@ def _has_payments_to_collect(log: Log) -> bool:
 def _collection_marker(log: Log) -> str:
     """Return a text that changes whenever a payment, a retraction or a statement is recorded."""
     streams = [fact_stream(PaymentReceived), fact_stream(MessageRetracted), RetentionPool.stream()]
-    last_position = max(log.ends(streams, LATEST).values(), default=0)
+    last_position = max(log.last_positions(streams, LATEST).values(), default=0)
     return f"up to {last_position}"
 
 

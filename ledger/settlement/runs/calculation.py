@@ -129,7 +129,9 @@ def calculate(
         past=past,
     )
     adjustments = unbilled_adjustments(books)
-    corrections = Amounts.of(line for adjustment in adjustments for line in adjustment.differences)
+    corrections = Amounts.from_lines(
+        line for adjustment in adjustments for line in adjustment.differences
+    )
     shares = rebates(pool.distributed, pool.interest, surplus.lrcc, period)
     deferring = defer(facts, books, run, Amounts(surplus.lines).plus(shares, corrections))
     find_withdrawal = cache(partial(_withdrawal_for_rate_impact, market, run, surplus))

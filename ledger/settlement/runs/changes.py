@@ -28,7 +28,7 @@ from ledger.settlement.trading.market import Market
 from ledger.settlement.trading.surplus import surplus_of
 from ledger.settlement.trading.trading_day import TradingDay
 from ledger.store import receipts
-from ledger.store.blocks import column_of, row_stream
+from ledger.store.blocks import row_stream, unpack_column
 from ledger.store.bodies import TOPICS
 from ledger.store.log import LATEST
 from ledger.store.records import Block
@@ -146,7 +146,7 @@ class ChangeDetector:
         streams = [row_stream(kind, day) for kind in kinds_in_log for day in days]
         if unread := [stream for stream in streams if stream not in self._stream_ends]:
             self._stream_ends |= dict.fromkeys(unread, 0)
-            self._stream_ends |= self._log.ends(unread, self.now.known.position)
+            self._stream_ends |= self._log.last_positions(unread, self.now.known.position)
         return {stream: end for stream in streams if (end := self._stream_ends[stream])}
 
     def basis_of(self, facts: Facts, changed: ranges.Ranges) -> TradingBasis:
@@ -283,8 +283,8 @@ class PeriodChanges:
         """Name what differs in the trading basis of this period, or of an earlier one."""
         if not self._changed_kinds_with(Effect.TRADING_BASIS):
             return []
-        then = self._detector.basis_of(self.then, self.changed_receipts).of(period)
-        now = self._detector.basis_of(self.now, []).of(period)
+        then = self._detector.basis_of(self.then, self.changed_receipts).summarize(period)
+        now = self._detector.basis_of(self.now, []).summarize(period)
         return [name for name in now if then[name] != now[name]]
 
     def _undeclared_changes(self) -> list[str]:
@@ -347,7 +347,7 @@ class PeriodChanges:
         blocks = [entry.body for entry in self.now.log.between(stream, start, stop)]
         if not blocks:
             return False
-        return bool(ranges.within(self.changed_receipts, column_of(blocks, "receipt")).any())
+        return bool(ranges.within(self.changed_receipts, unpack_column(blocks, "receipt")).any())
 
     def _surplus_differs(self, source: SurplusOrigin, allow_gaps: bool) -> bool:
         """Calculate the period's surplus from both sets of data, and compare the amounts."""

@@ -55,7 +55,7 @@ def adjust(
     fixed_source = state.latest_run.source
     surplus = surplus_of(market, period, run.allow_gaps, fixed_source)
 
-    shares = Amounts.of(state.billed()).of_kinds(*REBATE_KINDS)
+    shares = Amounts.from_lines(state.billed()).of_kinds(*REBATE_KINDS)
     if any(surplus.lrcc.values()):
         distributed = shares.of_kinds("rebate").total
         interest = shares.of_kinds("interest").total
@@ -212,7 +212,7 @@ def _owed_less_billed(
     billed = books.period(period).billed()
     earlier_lines = [*billed, *books.statement(period).lines]
     billed_before = {name for line in earlier_lines for name in (line.participant, line.billed_to)}
-    differences = owed.minus(Amounts.of(billed).of_kinds(*kinds))
+    differences = owed.minus(Amounts.from_lines(billed).of_kinds(*kinds))
     return address_lines(market, _billing_period(books), differences, billed_before)
 
 

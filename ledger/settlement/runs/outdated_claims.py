@@ -61,7 +61,7 @@ def find_outdated_claims(
 
 def save_claims_checkpoint(log: Log) -> None:
     """Save the outdated claims as a new checkpoint, if a run was posted since the last one."""
-    ends = log.ends([Obligations.stream(), RetentionPool.stream()], LATEST)
+    ends = log.last_positions([Obligations.stream(), RetentionPool.stream()], LATEST)
     if Obligations.stream() not in ends or log.is_mirror:
         return
     latest_run = f"{_CURRENT_RULES} at {max(ends.values())}"

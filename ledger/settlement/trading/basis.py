@@ -37,6 +37,7 @@ class _RegistrationHistory:
     """The registration periods of all resources, or of all meters, by name."""
 
     def __init__(self, registrations: Mapping[str, Sequence[Any]]) -> None:
+        """Separate the registrations that apply at all times from those that start or end."""
         # Most registrations never change, so they are summarized once for all periods.
         permanent = set()
         self._changing: dict[str, Sequence[Any]] = {}
@@ -48,7 +49,12 @@ class _RegistrationHistory:
         self._permanent: Summary = frozenset(permanent)
 
     def summarize(self, first: int, last: int) -> Summary:
-        """Summarize which terms apply to each name, and when, from one interval to another."""
+        """Summarize the registrations in effect from interval `first` to interval `last`.
+
+        The summary is only compared with another, to see whether a registration has changed since a
+        run. It has an entry for each resource or meter with its registered values, and with their
+        first and last interval if they do not apply throughout.
+        """
         entries: list[tuple[object, ...]] = []
         for name, periods in self._changing.items():
             for start, end, terms in _merge_equal_terms(periods, first, last):
@@ -89,7 +95,7 @@ class TradingBasis:
         self._resources = _RegistrationHistory(self._registry.registration_periods)
         self._meters = _RegistrationHistory(self._registry.meters.registration_periods)
 
-    def of(self, period: str) -> dict[str, object]:
+    def summarize(self, period: str) -> dict[str, object]:
         """Return comparable summaries for a period, each under the name of what it summarizes."""
         first = Interval.at(last_day(shift(period, -1)), SLOTS)
         last = Interval.at(last_day(period), SLOTS - 1)

@@ -95,6 +95,7 @@ class BorderFlows:
         return prices["price"][self._rows, column]
 
     def _record(self, problem: DataProblem, by_interval: Mask, name: str) -> None:
+        """Count a problem for a region or a node, in the marked intervals of this range."""
         self._problems.add_table(
             problem, by_interval[:, None], [name], self._grids.day, self._slots
         )

@@ -45,7 +45,10 @@ class DayContracts:
     def __init__(
         self, facts: Facts, registry: Registry, day: date, step: int, readings: Ints
     ) -> None:
-        """`readings` is a (SLOTS, resources) table, by which a participant's purchase is shared."""
+        """Read the day's winning contract rows, and number the parties that they name.
+
+        `readings` is a (SLOTS, resources) table, by which a participant's purchase is shared.
+        """
         self._registry = registry
         self._day = day
         self._step = step
@@ -72,6 +75,7 @@ class DayContracts:
         return quantities.select(is_counted)
 
     def _quantities_during(self, slots: range) -> _IntervalQuantities:
+        """Return the contract quantities that fall in a range of the day's intervals."""
         quantities = self._quantities
         is_whole_day = len(slots) * slots.step == SLOTS
         if is_whole_day:
@@ -124,14 +128,23 @@ class DayContracts:
     def _share_among_resources(
         self, contracts: Contracts, slots: range, layout: OwnershipLayout
     ) -> Contracts:
-        """Replace each contract to a participant with one to each of its withdrawing resources."""
+        """Replace each contract to a participant with one to each of its withdrawing resources.
+
+        In each interval, the quantity is split in proportion to what those resources withdrew.
+        Contracts that already name a buying resource are kept as they are.
+        """
+        # Such a contract names no buying resource.
         is_to_participant = contracts.buyer == NOBODY
         if not is_to_participant.any():
             return contracts
         unshared = contracts.only(is_to_participant)
         withdrawal = -np.minimum(self._readings[slots.start : slots.stop : slots.step], 0)
         shares = shared_by_withdrawal(
-            unshared.row, self._buying_owner[unshared.key], unshared.mwh, layout.owner, withdrawal
+            row=unshared.row,
+            participant=self._buying_owner[unshared.key],
+            mwh=unshared.mwh,
+            owner=layout.owner,
+            withdrawal=withdrawal,
         )
         shared = [
             replace(unshared.take(items), buyer=buyer, mwh=mwh) for items, buyer, mwh in shares

@@ -41,7 +41,10 @@ class DayGrids:
         is_empty: bool = False,
         meter_history: MeterHistory | None = None,
     ) -> None:
-        """Days that are given the same `meter_history` share the past weeks that it has read."""
+        """Prepare to read a day's rows. Nothing is read yet.
+
+        Days that are given the same `meter_history` share the past weeks that it has read.
+        """
         settings = facts.settings(period_of(day))
         self.facts = facts
         self.registry = registry
@@ -147,18 +150,21 @@ class DayGrids:
 
     @property
     def uses_schedules_for_gaps(self) -> bool:
+        """Whether gaps are allowed, and a schedule replaces at least one missing reading."""
         return self.allow_gaps and bool(self.scheduled.any())
 
     @lazy
     def settled_from_meters(self) -> Mask:
-        """The five-minute slots in which a resource's meter rows are part of its settled energy."""
-        from_meters = self.readings.from_meters
+        """Mark where meter rows count in the settled energy, in a (SLOTS, resources) table."""
+        has_all_meters = self.readings.from_meters
         if self.estimates:
-            return from_meters | self.incomplete_slots
+            # An estimate fills in for the missing meter, so the resource's other meters count too.
+            return has_all_meters | self.incomplete_slots
         if self.uses_schedules_for_gaps:
-            by_interval = self.scheduled[self.step - 1 :: self.step]
-            return from_meters & ~np.repeat(by_interval, self.step, axis=0)
-        return from_meters
+            # A schedule replaces the whole interval, including the slots that have meter rows.
+            is_scheduled = np.repeat(self.scheduled[self.step - 1 :: self.step], self.step, axis=0)
+            return has_all_meters & ~is_scheduled
+        return has_all_meters
 
     @lazy
     def with_data(self) -> Mask:

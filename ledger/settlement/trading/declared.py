@@ -69,6 +69,7 @@ class DeclaredContracts:
     """
 
     def __init__(self, rows: StoredRows, step: int) -> None:
+        """Choose the winning row for each contract and slot, and note the rows that conflict."""
         self._pieces = RowPieces(rows, step)
         self._winners, self.conflicts = resolve_to_list(self._pieces)
         self._fields: dict[str, Ints] = {}

@@ -144,8 +144,12 @@ class DaySources:
 
     @lazy
     def least_reliable(self) -> BigInts:
-        """The least reliable `EnergySource` within each reading, even if it gave zero energy."""
+        """A (SLOTS, resources) table of the least reliable `EnergySource` behind each reading.
+
+        A reading may combine several meters and slots. A source counts even if it gave zero energy.
+        """
         table = np.full((SLOTS, self._day.width), EnergySource.ACTUAL, np.uint8)
+        # Sources sort from the most reliable to the least, so the least reliable is written last.
         for source in sorted(self.estimates):
             table.put(self._interval_cells(self.estimates[source].slots), source)
         table[self.is_missing] = EnergySource.MISSING

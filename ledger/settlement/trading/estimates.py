@@ -32,7 +32,7 @@ def list_missing_slots(readings: Readings, is_incomplete: Mask) -> MeterSlots:
     unmetered_slot, unmetered_resource = np.nonzero(is_incomplete & ~meters.has_meters)
     return MeterSlots(
         slot=np.append(meter_slot, unmetered_slot),
-        resource=np.append(meters.day.resource(meter_slot, meter), unmetered_resource),
+        resource=np.append(meters.assignments.resource(meter_slot, meter), unmetered_resource),
         meter=np.append(meter, np.full(len(unmetered_slot), NOBODY)),
     )
 
@@ -65,7 +65,10 @@ class DayEstimates:
     """
 
     def __init__(self, readings: Readings, is_incomplete: Mask, history: MeterHistory) -> None:
-        """`is_incomplete` is a (SLOTS, resources) table of the five-minute slots to complete."""
+        """Estimate the missing data from backup meters, then schedules, then past weeks.
+
+        `is_incomplete` is a (SLOTS, resources) table of the five-minute slots to complete.
+        """
         self._readings = readings
         self._is_incomplete = is_incomplete
         self._history = history
@@ -93,43 +96,49 @@ class DayEstimates:
         actual = self._history.remember(meters.grid)
         items = np.flatnonzero(self.missing.meter != NOBODY)
         slot = self.missing.slot[items]
-        backup = meters.day.backup(slot, self.missing.meter[items])
+        backup = meters.assignments.backup(slot, self.missing.meter[items])
         is_usable = (backup != NOBODY) & actual.is_present(slot, backup)
         items = items[is_usable]
         slot = slot[is_usable]
         backup = backup[is_usable]
         self.source[items] = EnergySource.BACKUP
-        self.mwh[items] = actual.mwh(slot, backup) * meters.day.sign(slot, backup)
+        self.mwh[items] = actual.mwh(slot, backup) * meters.assignments.sign(slot, backup)
         self._report_conflicts(meters.grid, slot, backup)
 
     def _use_schedules(self) -> None:
         """Estimate from the schedule in each interval in which a resource has no data at all.
 
-        A reading for part of the interval counts as data, and so does a backup meter's row.
+        The scheduled energy is shared equally among the interval's missing meter slots.
         """
-        items = self._unresolved()
-        if not len(items):
+        unresolved = self._unresolved()
+        if not len(unresolved):
             return
-        readings = self._readings
-        schedules = self._history.read_grid(SCHEDULES, readings.day)
+        schedules = self._history.read_grid(SCHEDULES, self._readings.day)
         if not schedules:
             return
         self.schedules = schedules
+        can_use_schedule = schedules.present[:, : self._resource_count] & ~self._mark_any_data()
+        items = unresolved[can_use_schedule[self._locate(unresolved)]]
+        last_slot, resource = self._locate(items)
+        sharing_group = last_slot * self._resource_count + resource
+        self.source[items] = EnergySource.SCHEDULE
+        self.mwh[items] = share_equally(schedules["mwh"][last_slot, resource], sharing_group)
+        self._report_conflicts(schedules, last_slot, resource)
+
+    def _mark_any_data(self) -> Mask:
+        """Mark the intervals in which a resource has any data, in a (SLOTS, resources) table.
+
+        A reading for part of the interval counts as data, and so does a backup meter's row.
+        """
+        readings = self._readings
         has_data = readings.own.present[:, : self._resource_count] | readings.meters.any_data
         from_backup = self.missing.take(self.source == EnergySource.BACKUP)
         has_data[from_backup.slot, from_backup.resource] = True
-        last_slot = self._last_slot_of_interval(self.missing.slot[items])
-        resource = self.missing.resource[items]
-        interval_has_data = readings.any_by_interval(has_data)[last_slot, resource]
-        is_usable = schedules.present[last_slot, resource] & ~interval_has_data
+        return readings.any_by_interval(has_data)
 
-        items = items[is_usable]
-        last_slot = last_slot[is_usable]
-        resource = resource[is_usable]
-        intervals = last_slot * self._resource_count + resource
-        self.source[items] = EnergySource.SCHEDULE
-        self.mwh[items] = share_equally(schedules["mwh"][last_slot, resource], intervals)
-        self._report_conflicts(schedules, last_slot, resource)
+    def _locate(self, items: Ints) -> tuple[Ints, Ints]:
+        """Return the last slot of the interval, and the resource, of some missing meter slots."""
+        return self._last_slot_of_interval(self.missing.slot[items]), self.missing.resource[items]
 
     def _use_history(self) -> None:
         """Estimate from the mean of past weeks, unless that mean is an injection."""
@@ -151,6 +160,7 @@ class DayEstimates:
             self.hold_reasons += grid.summarize_conflicts(used)
 
     def _last_slot_of_interval(self, slot: Ints) -> Ints:
+        """Return, for each five-minute slot, the last slot of the market interval that has it."""
         step = self._readings.step
         return slot // step * step + step - 1
 

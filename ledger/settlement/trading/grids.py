@@ -45,7 +45,11 @@ class Grid:
         step: int = 1,
         always_spread: bool = False,
     ) -> None:
-        """`axis` fixes the columns of some keys. See `RowPieces` for the last two arguments."""
+        """Read a day's rows of one kind, and choose the winning row of each slot and key.
+
+        `axis` fixes the columns of some keys. `step` is the number of slots in a market interval.
+        With `always_spread`, hourly rows are cut into slots even if they give no length.
+        """
         self.kind = kind
         self.day = day
         self._rows = StoredRows(facts, kind, day, axis)

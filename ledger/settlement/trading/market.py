@@ -58,7 +58,9 @@ class Market:
         day_of_stream = {row_stream(kind, day): day for kind in kinds for day in days}
         if not day_of_stream:
             return set()
-        written_streams = self.facts.log.ends(list(day_of_stream), self.facts.known.position)
+        written_streams = self.facts.log.last_positions(
+            list(day_of_stream), self.facts.known.position
+        )
         return {day_of_stream[stream] for stream in written_streams}
 
     def has_rows(self, kind: RowKind, period: str) -> bool:

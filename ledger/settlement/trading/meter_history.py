@@ -21,6 +21,7 @@ class ActualEnergy:
     """The energy in a day's grid that is not marked `estimated`, without the grid's other data."""
 
     def __init__(self, grid: Grid) -> None:
+        """Keep only a grid's energy, its actual cells and its conflicts, to save memory."""
         self._grain = grid.grain
         self._mwh = grid.coarse("mwh")
         self._is_actual = grid.coarse_present
@@ -114,6 +115,7 @@ class MeterHistory:
         return actual
 
     def _actual_energy(self, kind: RowKind, day: date) -> ActualEnergy:
+        """Return a past day's energy that is not marked `estimated`, reading it only once."""
         if (kind, day) not in self._days:
             self._days[kind, day] = ActualEnergy(self.read_grid(kind, day))
         return self._days[kind, day]

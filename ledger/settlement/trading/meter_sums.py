@@ -39,22 +39,23 @@ class MeterSums:
     Attributes:
         grid: The meters' rows, with a column for each meter.
         registered: The number of registered meters. Further columns are unregistered meters.
-        day: The day's assignments of meters to resources.
+        assignments: The day's assignments of meters to resources.
     """
 
     def __init__(self, facts: Facts, registry: Registry, day: date, step: int) -> None:
         self.grid = Grid(facts, METER_DATA, day, registry.meters.column, step)
         self.registered = len(registry.meters.column)
-        self.day = registry.meters.on(day)
+        self.assignments = registry.meters.on(day)
         self._shape = (SLOTS, len(registry.resources))
 
     def assignment_at(self, slot: int) -> MeterAssignment:
-        return self.day.at(slot)
+        """Return which resource each meter is registered to in a five-minute slot."""
+        return self.assignments.at(slot)
 
     def _assigned_ranges(self) -> Iterator[_AssignedRange]:
         """Yield each range of slots that has one assignment, with its place in coarse tables."""
         grain = self.grid.grain
-        for slots, assignment in self.day.ranges:
+        for slots, assignment in self.assignments.ranges:
             first_row, slots_skipped = divmod(slots.start, grain)
             last_row = (slots.stop - 1) // grain
             yield _AssignedRange(
@@ -84,7 +85,7 @@ class MeterSums:
     def has_meters(self) -> Mask:
         """Where a resource has meters in service."""
         has_meters = np.empty(self._shape, bool)
-        for slots, assignment in self.day.ranges:
+        for slots, assignment in self.assignments.ranges:
             has_meters[slots.start : slots.stop] = assignment.has_meters
         return has_meters
 
@@ -128,8 +129,8 @@ class MeterSums:
         part = np.tile(np.arange(grain), len(coarse_cells))
         slot = coarse_row * grain + part
         received = spread(self.grid.coarse("mwh")[coarse_row, meter], grain, part)
-        injection = received * self.day.sign(slot, meter)
-        slots = MeterSlots(slot, self.day.resource(slot, meter), meter)
+        injection = received * self.assignments.sign(slot, meter)
+        slots = MeterSlots(slot, self.assignments.resource(slot, meter), meter)
         is_in_service = slots.resource != NOBODY
         return slots.take(is_in_service), injection[is_in_service]
 
@@ -145,7 +146,7 @@ class MeterSums:
     def mark_meters_of(self, marked_resources: Mask) -> Mask:
         """Return a (SLOTS, meters) table of the meters in service at the marked resources."""
         marked = np.zeros((SLOTS, len(self.grid.keys)), bool)
-        for slots, assignment in self.day.ranges:
+        for slots, assignment in self.assignments.ranges:
             rows = slice(slots.start, slots.stop)
             their_resources = assignment.resource[assignment.meters]
             marked[rows, assignment.meters] = marked_resources[rows].take(their_resources, axis=1)
@@ -159,7 +160,7 @@ class MeterSums:
         """
         marked = np.zeros((SLOTS, len(self.grid.keys)), bool)
         marked[:, self.registered :] = self.grid.present[:, self.registered :]
-        for slots, assignment in self.day.ranges:
+        for slots, assignment in self.assignments.ranges:
             rows = slice(slots.start, slots.stop)
             out_of_service = np.flatnonzero(assignment.registered_resource == NOBODY)
             if self.grid.present[rows, out_of_service].any():

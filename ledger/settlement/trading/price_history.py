@@ -61,6 +61,7 @@ class PriceHistoryDay:
         self._conflicts: dict[RowKind, Mask] = {}
 
     def _read_grids(self) -> DayGrids:
+        """Open the day's rows again. They are not kept, because a year of days may be cached."""
         history = self._history
         return DayGrids(history.facts, history.registry, self._day, history.use_schedules)
 

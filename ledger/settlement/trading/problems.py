@@ -216,7 +216,7 @@ class DataProblems:
             self.add_table(DataProblem.OFF_THE_HOUR, grid.off_the_hour(step), grid.keys, grid.day)
 
     def _record(self, problem: DataProblem, name: str, new: _Occurrences) -> None:
-        """Add occurrences of a problem to those already counted for this name."""
+        """Add occurrences of a problem to those already counted for a resource or meter."""
         by_name = self._found.setdefault(problem, {})
         earlier = by_name.get(name, _Occurrences(new.first_interval, 0))
         by_name[name] = _Occurrences(

@@ -31,6 +31,7 @@ class Readings:
     """
 
     def __init__(self, facts: Facts, registry: Registry, day: date) -> None:
+        """Read a day's meter data, and the readings that were sent for the resources themselves."""
         settings = facts.settings(period_of(day))
         step = settings.step
         self._registry = registry
@@ -192,7 +193,7 @@ class Readings:
                 is_too_large = np.abs(grid.coarse("mwh")) >= MAX_FIGURE * MILLION
                 by_interval = self.any_by_interval(grid.repeat_for_each_slot(is_too_large))
                 problems.add_table(DataProblem.ENERGY_TOO_LARGE, by_interval, grid.keys, self.day)
-        for _, assignment in self.meters.day.ranges:
+        for _, assignment in self.meters.assignments.ranges:
             problems.hold_reasons += assignment.hold_reasons
 
     def mark_missing_meters(self, gaps: Mask) -> Mask:

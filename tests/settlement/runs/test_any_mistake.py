@@ -91,14 +91,35 @@ class Market:
 
     def reference(self):
         choice, period = self.chance.choice, self.period()
-        kind, data = choice([
-            ("tbill.published", {"effective": f"{period}-01", "percent": choice(["5", "60"])}),
-            ("pool.opened", {"period": PERIODS[0], "balance": self.pesos(), "past_surplus": {"2024-12": self.pesos()}}),
-            ("settings.changed", {"from_period": period, "retention_percent": choice(["0", "10", "50"])}),
-            ("settings.changed", {"from_period": period, "deficit": choice(["carry", "charge"])}),
-            ("participant.registered", {"participant": "A", "role": "du", "direct_member": choice(["DWS", "C", None])}),
-            ("resource.registered", {"resource": "b", "participant": choice("BC"), "region": "LUZON"}),
-        ])  # fmt: skip
+        kind, data = choice(
+            [
+                ("tbill.published", {"effective": f"{period}-01", "percent": choice(["5", "60"])}),
+                (
+                    "pool.opened",
+                    {
+                        "period": PERIODS[0],
+                        "balance": self.pesos(),
+                        "past_surplus": {"2024-12": self.pesos()},
+                    },
+                ),
+                (
+                    "settings.changed",
+                    {"from_period": period, "retention_percent": choice(["0", "10", "50"])},
+                ),
+                (
+                    "settings.changed",
+                    {"from_period": period, "deficit": choice(["carry", "charge"])},
+                ),
+                (
+                    "participant.registered",
+                    {"participant": "A", "role": "du", "direct_member": choice(["DWS", "C", None])},
+                ),
+                (
+                    "resource.registered",
+                    {"resource": "b", "participant": choice("BC"), "region": "LUZON"},
+                ),
+            ]
+        )
         self.send(kind, **data)
 
     def passing_on(self):
@@ -109,12 +130,20 @@ class Market:
             "period": "2024-10",
             "shares": {"A": "1"},
         }
-        kind, data = self.chance.choice([
-            *[("distribution.deferred", {"period": PERIODS[len(self.final)]})] * 2,
-            *[("distribution.released", {"period": period, "date": day})] * 2,
-            ("compensation.approved", {"claim": "K", "date": "2024-12-10", "amount": self.pesos(), **claim}),
-            ("payment.received", {"payment": "p", "participant": "A", "date": day, "amount": self.pesos()}),
-        ])  # fmt: skip
+        kind, data = self.chance.choice(
+            [
+                *[("distribution.deferred", {"period": PERIODS[len(self.final)]})] * 2,
+                *[("distribution.released", {"period": period, "date": day})] * 2,
+                (
+                    "compensation.approved",
+                    {"claim": "K", "date": "2024-12-10", "amount": self.pesos(), **claim},
+                ),
+                (
+                    "payment.received",
+                    {"payment": "p", "participant": "A", "date": day, "amount": self.pesos()},
+                ),
+            ]
+        )
         self.send(kind, **data)
 
     def retract(self):

@@ -113,5 +113,8 @@ def test_a_fact_changes_the_basis_of_only_the_periods_that_it_touches(story, kin
     before = Facts(story.open("2025-03").plant().log)
     story.send(kind, **data)
     for period, names in zip(("2025-03", "2025-04"), changed, strict=True):
-        then, now = TradingBasis(before).of(period), TradingBasis(Facts(story.log)).of(period)
+        then, now = (
+            TradingBasis(before).summarize(period),
+            TradingBasis(Facts(story.log)).summarize(period),
+        )
         assert [name for name in now if now[name] != then[name]] == names
