@@ -57,7 +57,7 @@ TABLES = {
         "MTR-COOP-1,COOP",
     ],
     "pool": ["period,balance", "2025-03,0"],
-    "settings": ["from_period,review", "2025-03,findings"],
+    "settings": ["from_period,review,strict_import", "2025-03,findings,yes"],
 }
 
 

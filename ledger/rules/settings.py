@@ -44,6 +44,7 @@ class Settings:
     vat_percent: Quantity = Quantity.parse("12")
     ewt_percent: Quantity = Quantity.parse("2")
     estimation: EstimationMode = "off"
+    strict_import: bool = False
 
     # The limits of the checks. They change no amount.
     dead_days: int = 2

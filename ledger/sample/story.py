@@ -168,6 +168,7 @@ def _opening() -> list[Fact]:
             allocation="pro_rata",
             correction_documents="credit_note",
             estimation="auto",
+            strict_import=True,
         ),
         facts.SettingsChanged(from_period=_FIVE_MINUTES_FROM, interval_minutes=5),
         facts.MeterRegistered(meter=_METER, resource=_METERED_LOAD),

@@ -1,5 +1,6 @@
 """The use case that brings files into the ledger."""
 
+import dataclasses
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
@@ -8,17 +9,22 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 
 from ledger.diagnostics import Diagnostic, Notify
-from ledger.errors import DatabaseFailure, LedgerError
+from ledger.errors import DatabaseFailure, Held, LedgerError
 from ledger.files.importing import importer
 from ledger.files.importing.reader import Part, read_parts
 from ledger.files.importing.report import ImportReport
 from ledger.files.options import ImportOptions
 from ledger.messages.origin import Refusal
+from ledger.rules.calendar import LAST_YEAR
 from ledger.service.arguments import Progress, ignore_progress
 from ledger.service.store import Store
+from ledger.settlement.facts.facts import Facts
 from ledger.store.log import Log
 
 __all__ = ["ImportOptions", "ImportResult", "import_files"]
+
+
+_LAST_PERIOD = f"{LAST_YEAR}-12"
 
 
 @dataclass(frozen=True)
@@ -53,7 +59,7 @@ def import_files(
 
     Refusals and held runs are in the result. A missing ledger is created only if the import has
     something to store. `replace` has the ids of tables to retract. `notify` receives each warning
-    as soon as it arises.
+    as soon as it arises. The import is strict if the options or the ledger's settings say so.
     """
     notices: list[Diagnostic] = []
 
@@ -62,6 +68,8 @@ def import_files(
         if notify:
             notify(notice)
 
+    if not options.strict and _has_strict_setting(store, upgrade=not dry_run):
+        options = dataclasses.replace(options, strict=True)
     parts = read_parts(paths, options, keep_notice, progress)
     first_parts = _read_until_readable(parts)
     may_create = any(map(_has_records, first_parts)) and not dry_run and not replace
@@ -74,6 +82,21 @@ def import_files(
         ingest_parts = importer.rehearse if dry_run else importer.import_parts
         report = ingest_parts(log, chain(first_parts, parts), keep_notice, replace)
     return ImportResult(report, dry_run, notices)
+
+
+def _has_strict_setting(store: Store, *, upgrade: bool) -> bool:
+    """Return whether the ledger's latest `strict_import` setting is on. A conflict counts as on."""
+    try:
+        log = store.open(upgrade=upgrade)
+    except DatabaseFailure:
+        raise
+    except LedgerError:
+        # There is no ledger yet, or the import reports what is wrong with it when it opens it.
+        return False
+    try:
+        return bool(Facts(log).setting(_LAST_PERIOD, "strict_import"))
+    except Held:
+        return True
 
 
 def _read_until_readable(parts: Iterator[Part]) -> list[Part]:

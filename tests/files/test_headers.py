@@ -126,6 +126,9 @@ def test_a_wide_tables_renamed_resource_keeps_its_unit(table):
     ("headers", "cells", "renamings"),
     [
         ("Stamp (UTC)", "2025-03-12 17:05", ["Stamp (UTC)=interval_end"]),
+        ("EndUTCTime", "2025-03-12 17:05", ["EndUTCTime=interval_end"]),
+        ("Outcome mgmt time", "2025-03-13 01:05", ["Outcome mgmt time=interval_end"]),
+        ("date,Interval (No.)", "2025-03-13,13", []),
         ("stamp_gmt", "2025-03-12 17:05", ["stamp_gmt=interval_end"]),
         ("Stamp (UTC+9)", "2025-03-13 02:05", ["Stamp (UTC+9)=interval_end"]),
         ("Stamp (-05:00)", "2025-03-12 12:05", ["Stamp (-05:00)=interval_end"]),
@@ -163,7 +166,10 @@ def test_the_advice_gives_each_column_of_dates_or_times_its_role(table, headers,
     assert ends == ["2025-03-13T01:05:00+08:00"]
 
 
-@pytest.mark.parametrize("header", ["Stamp (CET)", "Stamp EST", "Stamp Asia/Tokyo", "Stamp (Oslo)"])
+@pytest.mark.parametrize(
+    "header",
+    ["Stamp (CET)", "Stamp EST", "Stamp Asia/Tokyo", "Stamp (Oslo)", "Stamp GMT8", "Stamp UTC+5.5"],
+)
 def test_a_zone_that_is_not_understood_is_refused(table, header):
     path = table(f"resource,{header},mwh|A,{AT},1")
     problem = refusal(path, columns=[f"{header}=interval_end"])

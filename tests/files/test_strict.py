@@ -1,10 +1,13 @@
 """Under strict import, every column that has a value is either read or skipped by name."""
 
 import json
+from pathlib import Path
 
 import pytest
 
 from ledger import Ledger
+from ledger.files.layouts import templates
+from ledger.files.layouts.catalog import LAYOUTS
 from tests.files.reading import (
     FAULTS,
     RESULTS,
@@ -86,6 +89,33 @@ def test_the_python_api_has_the_option(tmp_path):
     with Ledger(tmp_path / "a.db", create=True) as ledger:
         assert import_unknown_column(ledger)
         assert not import_unknown_column(ledger, strict=True)
+
+
+def test_the_latest_setting_in_the_store_applies(tmp_path, table):
+    with Ledger(tmp_path / "a.db", create=True) as ledger:
+        ledger.import_files(table("from_period,strict_import|2025-03,yes|2025-01,no"))
+        assert not import_unknown_column(ledger)
+        ledger.import_files(table("from_period,vat_percent|2025-03,10|2025-06,11"), revision=1)
+        assert not import_unknown_column(ledger)
+        ledger.import_files(table("from_period,strict_import|2025-07,no"))
+        assert import_unknown_column(ledger)
+
+
+@pytest.mark.parametrize("source", ["template", "example"])
+def test_the_template_and_the_example_turn_it_on(tmp_path, source):
+    settings = Path(__file__).parents[2] / "examples" / "meters"
+    if source == "template":
+        settings = saved(tmp_path / "settings.csv", templates.as_csv(LAYOUTS["settings"]))
+    with Ledger(tmp_path / "a.db", create=True) as ledger:
+        assert not ledger.import_files(settings, strict=True)["refused"]
+        assert not import_unknown_column(ledger)
+
+
+def test_settings_that_conflict_leave_the_import_strict(tmp_path, table):
+    with Ledger(tmp_path / "a.db", create=True) as ledger:
+        for value in ("no", "yes"):
+            ledger.import_files(table(f"from_period,strict_import|2025-03,{value}"))
+        assert not import_unknown_column(ledger)
 
 
 def test_the_command_has_the_flag(tmp_path):

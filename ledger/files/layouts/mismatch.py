@@ -137,8 +137,8 @@ def _suggest_time_renamings(
         return []
     flags = []
     for column, role in roles.items():
-        resolve_column(header, column, match.missing[0], options)
         if not re.fullmatch(ANY_TIME_HEADER, column.name):
+            resolve_column(header, column._replace(new_name=role), match.missing[0], options)
             flags.append(column_flag(column.header, role))
     return [" ".join(flags)] if flags else []
 

@@ -42,14 +42,16 @@ _UNSUPPORTED_UNIT = re.compile(
     + r"|(?<![a-z])[x×*/] ?10+(?![0-9])(?! ?min)|(?<![0-9])1?0,?00s?(?![0-9])|10\^|php ?[kmb]n?\b"
 )
 _OFFSET = re.compile(
-    r"(?:utc|gmt|zulu|\(z\)|(?<=[(\[])(?=[+-]\d))"
+    r"(?:(?<![a-z])(?:utc|gmt|zulu)|(?<!m)(?:utc|gmt)(?![a-z])|\(z\)|(?<=[(\[])(?=[+-]\d))"
     r"(?: ?(?P<sign>[+−–-]) ?(?P<hours>\d\d?)(?::?(?P<minutes>[0-5]\d))?(?![\d.]))?"
 )
 _MANILA = re.compile(_word(r"(?:asia/)?manila|pht|phst|ph|philippines?"))
 # PST is left out of Manila's names because it is also Pacific Standard Time.
 _UNSUPPORTED_ZONE = re.compile(
     _word(r"(?:[ecmp]|a[ecw]|nz)[sd]t|[ijkb]st|[cew]es?t|sgt|hkt|myt|ict|wib|eastern|pacific")
-    + r"|(?:asia|europe|america|australia|africa|etc|us)/\w+|(?:utc|gmt) ?[+−–-] ?\d+\.\d+"
+    + r"|(?:asia|europe|america|australia|africa|etc|us)/\w+"
+    # An offset with no sign, with a fraction, or of over 14 hours.
+    + r"|(?:utc|gmt) ?(?:\d+|[+−–-] ?(?:\d+\.\d+|1[5-9]|[2-9]\d))"
 )
 _BRACKETED = re.compile(r"[(\[{]([^)\]}]*)[)\]}]|(?<=[ _])in[ _]([^ _]+)$")
 _HARMLESS_REMARK = re.compile(
@@ -80,7 +82,9 @@ class Qualifiers(NamedTuple):
 @lru_cache(2**12)
 def read_qualifiers(header: str) -> Qualifiers:
     """Return the unit and the time zone that a header names."""
-    text = " ".join(header.casefold().split())
+    # A zone may be joined to the words around it, as in `EndUTCTime`.
+    spaced = re.sub("UTC|GMT", r" \g<0>", header) if not header.isupper() else header
+    text = " ".join(spaced.casefold().split())
     for pattern, spelling in _UNIT_SPELLINGS:
         text = re.sub(pattern, spelling, text)
     remarks = [bracketed or after_in for bracketed, after_in in _BRACKETED.findall(text)]

@@ -97,6 +97,7 @@ _SETTINGS = {
     "rate_impact_limit": "0.005",
     "review": "findings",
     "correction_documents": "credit_note",
+    "strict_import": "yes",
 }
 
 

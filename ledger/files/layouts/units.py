@@ -63,7 +63,7 @@ def resolve_offset(column: Column, field: Field) -> int | None:
         return stated.offset_minutes
     declared = read_qualifiers(column.new_name or "").offset_minutes
     unknown = stated.unsupported_zone
-    if field.form != "date":
+    if column.new_name and field.form != "date":
         unknown = unknown or stated.unexplained
     if unknown and declared is None:
         flag = column_flag(column.header, f"{column.new_name or field.name} (UTC+8)")

@@ -64,6 +64,7 @@ class SettingsChanged(Fact, kw_only=True, frozen=True):
     preliminary_change_percent: Quantity | None = None
     estimation: EstimationMode | None = None
     backup_difference_percent: Quantity | None = None
+    strict_import: bool | None = None
 
     def check(self) -> None:
         for name, value in self.changes.items():
