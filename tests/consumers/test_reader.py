@@ -1,12 +1,13 @@
 """The reader for invoicing, on what the service publishes."""
 
+import asyncio
 import json
 
 import pytest
 
 from consumers.reader import InvoicingReader
 from ledger.settlement.allocation import outbox
-from tests.consumers.outside import raising
+from tests.consumers.outside import PATIENCE, raising
 from tests.settlement.allocation.market import settled
 
 FIRST_ISSUE = "2025-01-D01-1"
@@ -82,3 +83,15 @@ async def test_an_item_that_lacks_an_event_is_never_yielded(site, published):
 async def test_a_missing_topic_is_empty_and_is_not_created(site):
     assert await read(site, "documents") == []
     assert site.partitions("allocations") == 0
+
+
+async def test_a_live_reader_waits_for_the_topic_and_for_the_last_part(site, published):
+    events = site.read("allocations")
+    async with InvoicingReader(site.address, topic_prefix=f"{site.prefix}live.") as reader:
+        reading = asyncio.ensure_future(anext(reader.documents()))
+        await asyncio.sleep(0.3)
+        copy_to(site, "live.allocations", events[:2])
+        await asyncio.sleep(0.3)
+        assert not reading.done()
+        site.put("live.allocations", *events[2:])
+        assert (await asyncio.wait_for(reading, PATIENCE)).id == FIRST_ISSUE

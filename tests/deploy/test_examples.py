@@ -15,6 +15,7 @@ from confluent_kafka import Consumer, Producer, TopicPartition
 from consumers import embedded
 from tests.consumers.apache import ApacheKafka
 from tests.consumers.conftest import ON_APACHE
+from tests.consumers.forking import finished
 from tests.support import message, write_messages
 
 ROOT = Path(__file__).parents[2]
@@ -87,7 +88,12 @@ def test_readings_become_invoices_once_however_often_they_are_sent(
 
     def run(line):
         line = line.replace("localhost:9092", address)
-        return run_from_wheel(installed_wheel, line, folder, environment)
+        if ON_APACHE or line.startswith("python"):
+            return run_from_wheel(installed_wheel, line, folder, environment)
+        # In the quick suite, the commands are forked from the checkout to save their start-up.
+        done = finished(line.split(), folder, environment)
+        assert done.returncode == 0, done.stderr
+        return done.stdout
 
     with (ApacheKafka if ON_APACHE else embedded.broker)(tmp_path / "broker") as broker:
         address = broker.address if ON_APACHE else broker
