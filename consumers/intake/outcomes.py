@@ -20,11 +20,11 @@ from consumers.retry import Interrupted
 from ledger.diagnostics import Diagnostic, plural
 from ledger.domain.run_queue import RunEnded, RunQueue
 from ledger.messages import codec, outbound
-from ledger.messages.facts import SettlementRequested
+from ledger.messages.facts.requests import SequencedFact
 from ledger.messages.inbound import Message
 from ledger.messages.origin import Refusal
 from ledger.messages.outcomes import CORRELATION_HEADER, OutcomeReported, ReportedState, hash_record
-from ledger.settlement.facts import refusals
+from ledger.settlement.facts import acceptance_queue, refusals
 from ledger.store import receipts
 from ledger.store.log import Log, LogEntry
 from ledger.store.repository import Aggregates
@@ -33,7 +33,7 @@ _MAX_CORRELATION_ID_BYTES = 256
 _MAX_HOLD_REASONS = 20
 
 
-class _RunState(NamedTuple):
+class _Decision(NamedTuple):
     state: ReportedState
     diagnostics: list[Diagnostic]
 
@@ -48,8 +48,8 @@ class OutcomeReporter:
         self._cluster = cluster
         self._store = store
         self._decided: list[OutcomeReported] = []
-        # The reports of stored requests, whose state depends on runs that have yet to end.
-        self._awaiting_runs: list[OutcomeReported] = []
+        # Requests and acceptances are stored first, and can still be refused when their turn comes.
+        self._queued: list[OutcomeReported] = []
 
     def add_committed(
         self,
@@ -76,16 +76,16 @@ class OutcomeReporter:
                 result = refusals_by_origin.get(result.record.origin, result)
             if isinstance(result, Refusal):
                 self._decided.append(_report_refusal(report, result))
-            elif isinstance(result.fact, SettlementRequested):
-                self._awaiting_runs.append(replace(report, source=result.source, id=result.id))
+            elif isinstance(result.fact, SequencedFact):
+                self._queued.append(replace(report, source=result.source, id=result.id))
             else:
                 self._decided.append(replace(report, source=result.source, id=result.id))
 
     async def publish_decided(self, *, include_held: bool) -> None:
         """Publish the reports that are ready. If the topic refuses them, log that and drop them."""
-        if not self._decided and not self._awaiting_runs:
+        if not self._decided and not self._queued:
             return
-        await self._store.run(self._decide_requests, include_held)
+        await self._store.run(self._decide_queued, include_held)
         reports = await self._store.run(self._take_decided)
         if not reports:
             return
@@ -99,24 +99,24 @@ class OutcomeReporter:
             topic = self._cluster.kafka.topic("outcomes")
             logs.warning("outcomes.dropped", _describe_dropped_reports(topic, len(reports), error))
 
-    def _decide_requests(self, log: Log, include_held: bool) -> None:
-        """Complete the report of each request whose run has ended or, if asked, is held."""
-        if not self._awaiting_runs:
+    def _decide_queued(self, log: Log, include_held: bool) -> None:
+        """Complete the report of each queued message that is decided or, if asked, is held."""
+        if not self._queued:
             return
-        run_states = _read_run_states(log)
+        decisions = _read_run_decisions(log) | _read_acceptance_decisions(log)
         decided = []
-        still_awaiting = []
-        for report in self._awaiting_runs:
+        still_queued = []
+        for report in self._queued:
             assert report.source and report.id
-            # For a repeat, this is the receipt of the original, whose run is the one that counts.
+            # For a repeat, this is the receipt of the original, whose decision counts.
             receipt = receipts.find(log, report.source, [report.id]).get(report.id)
-            run = run_states.get(receipt.number) if receipt else None
-            if run and (include_held or run.state != "held"):
-                decided.append(replace(report, state=run.state, diagnostics=run.diagnostics))
+            decision = decisions.get(receipt.number) if receipt else None
+            if decision and (include_held or decision.state != "held"):
+                decided.append(replace(report, **decision._asdict()))
             else:
-                still_awaiting.append(report)
+                still_queued.append(report)
         self._decided += decided
-        self._awaiting_runs = still_awaiting
+        self._queued = still_queued
 
     def _take_decided(self, log: Log) -> list[OutcomeReported]:
         reports = self._decided
@@ -131,10 +131,10 @@ def _report_refusal(report: OutcomeReported, refusal: Refusal) -> OutcomeReporte
     )
 
 
-def _read_run_states(log: Log) -> dict[int, _RunState]:
+def _read_run_decisions(log: Log) -> dict[int, _Decision]:
     """Return the state of every request that is held or has ended, by its receipt."""
     states = {
-        receipt: _RunState("held", run.hold_reasons[:_MAX_HOLD_REASONS])
+        receipt: _Decision("held", run.hold_reasons[:_MAX_HOLD_REASONS])
         for receipt, run in Aggregates(log).get(RunQueue).state.open.items()
         if run.is_held
     }
@@ -144,23 +144,34 @@ def _read_run_states(log: Log) -> dict[int, _RunState]:
     return states
 
 
-def _describe_ending(log: Log, entry: LogEntry) -> _RunState:
+def _read_acceptance_decisions(log: Log) -> dict[int, _Decision]:
+    """Return the decision on each acceptance of a finding that has had its turn, by its receipt."""
+    decisions = {}
+    for entry in log.stream(acceptance_queue.DECIDED_STREAM):
+        if entry.body.refusal:
+            decisions[entry.body.receipt] = _Decision("refused", [entry.body.refusal])
+        else:
+            decisions[entry.body.receipt] = _Decision("accepted", [])
+    return decisions
+
+
+def _describe_ending(log: Log, entry: LogEntry) -> _Decision:
     """Return the state that a `RunEnded` event gives its request, with the reason."""
     ending = entry.body.ending
     if ending == "done":
-        return _RunState("accepted", [])
+        return _Decision("accepted", [])
     if ending == "refused":
         # The refusal is stored in the same transaction, just before the ending.
         number = log.version(refusals.STREAM, entry.position)
         (refusal,) = refusals.refusals_after(log, number - 1, 1)
-        return _RunState("refused", [refusal.body.problem])
+        return _Decision("refused", [refusal.body.problem])
     problem = Diagnostic(
         "request_cancelled",
         f"the request was {ending} before its run was done",
         hint="if the run is still needed, request it again with a higher revision",
         values={"ending": ending},
     )
-    return _RunState("cancelled", [problem])
+    return _Decision("cancelled", [problem])
 
 
 def _encode_report(report: OutcomeReported) -> OutgoingRecord:

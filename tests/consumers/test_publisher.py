@@ -3,13 +3,16 @@
 import asyncio
 import json
 import random
+import re
 from contextlib import asynccontextmanager
 from datetime import UTC, date, datetime, timedelta
 from decimal import Decimal
+from pathlib import Path
 
 import pytest
 from faststream.kafka import KafkaBroker, TestKafkaBroker
 
+import ledger
 from consumers.intake import outcomes
 from consumers.publisher import (
     LedgerPublisher,
@@ -160,6 +163,30 @@ async def test_a_request_is_accepted_only_once_its_run_is_done(site, sqlite):
         assert summarize(await ask(misdirected)) == [("refused", "retraction_on_wrong_topic")]
     rejected = [event["data"] for event in site.read("rejected")]
     assert (rejected[0]["source"], rejected[0]["id"]) == ("feed", first.id)
+
+
+async def test_an_acceptance_of_a_finding_is_reported_only_after_its_turn(site, sqlite):
+    def accept(finding):
+        data = {"period": "2025-03", "finding": finding, "by": "Officer", "reason": "Checked."}
+        return UntypedMessage("wesm.finding.accepted", data)
+
+    await site.send(*FACTS)
+    await site.catch_up(sqlite)
+    checked = site.clerk(
+        "check", "2025-03", "--allow-gaps", "--format", "json", "--db", sqlite, status=1
+    )
+    known = re.search(r'"id": ?"([^"]+)"', checked.stdout)[1]
+    async with publishing_to_service(site, sqlite) as publisher:
+        acceptances = [accept("gaps-000000000000"), accept(known)]
+        results = await publisher.publish_and_wait(*acceptances, timeout=PATIENCE)
+    assert summarize(results) == [("refused", "unknown_finding"), ("accepted",)]
+
+
+def test_the_reports_cover_every_module_that_refuses_a_record():
+    """A message that a new module can refuse after intake must not be reported before then."""
+    files = Path(ledger.__file__).parent.rglob("*.py")
+    refusing = {file.stem for file in files if "    record_refusals(" in file.read_text("utf-8")}
+    assert refusing == {"intake", "runner", "acceptance_queue", "mirror"}
 
 
 async def test_a_request_that_another_replaced_is_cancelled(site, sqlite):
