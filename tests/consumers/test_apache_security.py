@@ -4,6 +4,7 @@ import base64
 import json
 import threading
 import time
+from datetime import datetime
 from http.server import BaseHTTPRequestHandler, HTTPServer
 from pathlib import Path
 
@@ -11,6 +12,8 @@ import pytest
 from confluent_kafka.admin import AclBinding
 
 from consumers.embedded import HOST, free_port
+from consumers.publisher import LedgerPublisher, Reading, ReadingsRecorded
+from consumers.reader import InvoicingReader
 from tests.consumers.apache import ApacheKafka
 from tests.consumers.certificates import issue_certificate
 from tests.consumers.outside import PATIENCE, Site, expected, lines_in, lines_of, statements
@@ -26,6 +29,8 @@ GRANTS = {
         "DESCRIBE_CONFIGS": (*INBOUND, "ledger", "rejected"),
     },
     "sender": {"WRITE": ("reference", "metering", "runs"), "DESCRIBE": ("claims",)},
+    "metering": {"WRITE": ("metering",), "READ": ("outcomes",)},
+    "invoicing": {"READ": ("ledger", "allocations")},
     "mirror": {"READ": ("ledger",), "DESCRIBE_CONFIGS": ("ledger",)},
 }
 
@@ -238,3 +243,34 @@ def test_the_doctor_names_the_rights_that_a_worker_would_lack(site, credentials,
     assert missing["wesm.ledger"] == ["Read", "Write", "DescribeConfigs"]
     assert missing["wesm.claims"] == ["Read", "DescribeConfigs"]
     assert found[-1]["code"] == "group_acl_missing"
+
+
+async def test_the_clients_work_with_the_least_rights(
+    secured, site, credentials, sqlite, monkeypatch
+):
+    def authenticate_as(user):
+        for name, value in credentials(user).items():
+            monkeypatch.setenv(name, value)
+
+    worker = site.start("run", "--db", sqlite, env=credentials("ledger"))
+    worker.until("batch.committed")
+    end = datetime.fromisoformat("2030-03-03T10:05:00+08:00")
+    readings = ReadingsRecorded([Reading("A", end, 1)])
+    authenticate_as("metering")
+    async with LedgerPublisher("feed", site.address) as publisher:
+        # The service may not write the reports yet. It says so, and goes on.
+        (outcome,) = await publisher.publish_and_wait(readings, timeout=2)
+        assert outcome.state == "unknown"
+        assert worker.until("outcomes.dropped")["code"] == "outcomes_not_published"
+
+        rule = ("TOPIC", "wesm.outcomes", "LITERAL", "User:ledger", "*")
+        grants = [AclBinding(*rule, operation, "ALLOW") for operation in ("CREATE", "WRITE")]
+        for done in secured[0].admin.create_acls(grants).values():
+            done.result(PATIENCE)
+        (outcome,) = await publisher.publish_and_wait(readings, timeout=PATIENCE)
+        assert outcome.state == "accepted"
+
+    authenticate_as("invoicing")
+    async with InvoicingReader(site.address) as reader:
+        statement = await anext(reader.statements())
+    assert statement.period == min(expected("pool"))
