@@ -6,7 +6,7 @@ from msgspec import Struct
 
 from ledger.domain.billing_period import Run
 from ledger.domain.review import Approval, DailyEnergy, RunReviewed
-from ledger.store.log import LATEST, Log
+from ledger.store.log import LATEST, Log, LogEntry
 
 
 class _EnergyOfProfile(Struct):
@@ -29,10 +29,15 @@ def record_reviews(log: Log, reviews: Iterable[RunReviewed]) -> None:
 
 def reviews_of(log: Log, period: str, position: int = LATEST) -> Iterator[RunReviewed]:
     """Yield a period's reviews up to a log position, newest first. Release 0.1.0 recorded none."""
+    return (entry.body for entry in review_entries_of(log, period, position))
+
+
+def review_entries_of(log: Log, period: str, position: int = LATEST) -> Iterator[LogEntry]:
+    """Yield the log entries of a period's reviews up to a position, newest first."""
     stream = _review_stream(period)
     for version in reversed(range(log.version(stream, position))):
         (entry,) = log.after_version(stream, version, 1)
-        yield entry.body
+        yield entry
 
 
 def review_of(log: Log, run: Run, position: int = LATEST) -> RunReviewed | None:

@@ -64,7 +64,10 @@ def serve(
     tokens: Annotated[Path | None, _TOKENS_OPTION] = None,
     db: Db = DEFAULT_DB,
 ) -> None:
-    """Serve the read-only pages and the JSON API until interrupted."""
+    """Serve the pages and the JSON API until interrupted.
+
+    Only an officer's token can change anything.
+    """
     from ledger.web import server
 
     server.serve(db, host, port, tokens, print_notice)
@@ -83,6 +86,14 @@ def add_token(
             help="Make a token that can see only this participant's and its members' figures.",
         ),
     ] = None,
+    officer: Annotated[
+        str | None,
+        typer.Option(
+            metavar="NAME",
+            help="Make a token that can see everything, and can accept findings, approve results"
+            " and request runs under this name.",
+        ),
+    ] = None,
     name: Annotated[
         str, typer.Option(metavar="TEXT", help="The holder's name, which `token list` shows.")
     ] = "",
@@ -93,9 +104,14 @@ def add_token(
     """
     from ledger.web import tokens
 
-    if auditor == (participant is not None):
-        raise typer.BadParameter("give either --auditor or --participant ID")
-    secret, token = tokens.add_token(tokens_file, participant, name)
+    if [auditor, participant is not None, officer is not None].count(True) != 1:
+        raise typer.BadParameter("give one of --auditor, --officer NAME and --participant ID")
+    if officer is None:
+        secret, token = tokens.add_token(tokens_file, participant, name)
+    elif name:
+        raise typer.BadParameter("--officer already gives the name, so leave out --name")
+    else:
+        secret, token = tokens.add_token(tokens_file, None, officer.strip(), is_officer=True)
     print(secret)
     print_notice(
         f"Token {token.id} was added to {tokens_file}. Copy it now: it cannot be shown again."

@@ -19,8 +19,12 @@ class RecordedCommand(NamedTuple):
     receipt: int
 
 
-def record_command(log: Log, fact: Fact, command: str) -> RecordedCommand:
-    """Store a fact under a new random id that begins with the command's name."""
+def record_command(log: Log, fact: Fact, command: str, by: str | None = None) -> RecordedCommand:
+    """Store a fact under a new random id that begins with the command's name.
+
+    `by` names the person in the message's origin, for a fact that has no field for a name.
+    """
     message_id = f"{command}-{uuid4().hex[:_RANDOM_ID_DIGITS]}"
-    receipt = ingest_fact(log, fact, COMMAND_SOURCE, message_id, f"wesm-ledger {command}")
+    place = f"wesm-ledger {command} by {by}" if by else f"wesm-ledger {command}"
+    receipt = ingest_fact(log, fact, COMMAND_SOURCE, message_id, place)
     return RecordedCommand(COMMAND_SOURCE, message_id, receipt)

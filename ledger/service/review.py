@@ -162,7 +162,7 @@ def list_held_for_review(log: Log, period: str) -> list[OpenRun]:
     return [run for run in open_runs if run.digest and run.request.period == period]
 
 
-def _digest_to_approve(run: OpenRun, keep_date: bool) -> str:
+def digest_to_approve(run: OpenRun, keep_date: bool) -> str:
     """Return the digest of a run that is held for review, as of its release or its own date."""
     hold = run.review_hold
     if keep_date and hold and hold.keep_date_digest:
@@ -173,7 +173,7 @@ def _digest_to_approve(run: OpenRun, keep_date: bool) -> str:
 def _find_held_digest(log: Log, period: str, keep_date: bool) -> str:
     """Return the digest of the period's result that awaits approval. There must be only one."""
     held_runs = list_held_for_review(log, period)
-    kind_by_digest = {_digest_to_approve(run, keep_date): run.request.run for run in held_runs}
+    kind_by_digest = {digest_to_approve(run, keep_date): run.request.run for run in held_runs}
     if not kind_by_digest:
         raise LedgerError(
             Diagnostic(
@@ -237,7 +237,7 @@ def _describe_remaining_hold(log: Log, period: str, keep_date: bool) -> Diagnost
     held_runs = list_held_for_review(log, period)
     if not held_runs:
         return None
-    digest = _digest_to_approve(held_runs[0], keep_date)
+    digest = digest_to_approve(held_runs[0], keep_date)
     check_command = f"wesm-ledger check {period}" + (" --keep-date" if keep_date else "")
     return Diagnostic(
         "other_result_held",

@@ -110,6 +110,7 @@ def settle(
     store: Store,
     request: SettlementRequested,
     *,
+    requested_by: str | None = None,
     progress: Progress | None = None,
     on_other_run: Callable[[RunOutcome], None] = ignore_outcome,
 ) -> SettleResult:
@@ -118,7 +119,7 @@ def settle(
     The request may release held runs. `on_other_run` receives the outcome of each of those.
     """
     log = store.open()
-    receipt = record_command(log, request, "settle").receipt
+    receipt = record_command(log, request, "settle", requested_by).receipt
     own_outcome = None
     for outcome in process_requests(log, progress=progress):
         if outcome.receipt == receipt:

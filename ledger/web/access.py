@@ -1,6 +1,7 @@
 """Identifies who is asking. Every route needs a viewer, unless it is marked PUBLIC."""
 
-from dataclasses import dataclass
+import hmac
+from dataclasses import dataclass, field
 from ipaddress import ip_address
 from pathlib import Path
 from typing import Any, TypeAlias
@@ -23,17 +24,26 @@ class NotSignedIn(LedgerError):
 
 
 class Forbidden(LedgerError):
-    """The viewer may not see what was asked for."""
+    """The viewer may not see or do what was asked for."""
 
 
 @dataclass(frozen=True)
 class Viewer:
-    """The participant whose token made the request. For an auditor, `participant` is None."""
+    """The holder of the token that made the request.
+
+    Attributes:
+        participant: The participant whose figures the token shows, or None if it shows them all.
+        officer: The name under which the holder acts, or None if the token is read-only.
+        csrf_token: The value that an officer's forms must carry. Other sites cannot know it.
+    """
 
     participant: str | None
+    officer: str | None = None
+    csrf_token: str = field(default="", repr=False)
 
     @property
     def is_auditor(self) -> bool:
+        """Whether the viewer sees every participant's data, as an officer also does."""
         return self.participant is None
 
     def require_auditor(self) -> None:
@@ -60,6 +70,8 @@ def find_viewer(secret: str, tokens_file: Path) -> Viewer:
     """Return the holder of a token. The file is read each time, so a revocation applies at once."""
     secret_hash = hash_secret(secret.strip())
     for token in read_tokens(tokens_file):
+        if token.sha256 == secret_hash and token.role == "officer":
+            return Viewer(None, token.name, _derive_csrf_token(secret.strip()))
         if token.sha256 == secret_hash:
             return Viewer(token.participant)
     if secret:
@@ -77,6 +89,11 @@ def find_viewer(secret: str, tokens_file: Path) -> Viewer:
     )
 
 
+def _derive_csrf_token(secret: str) -> str:
+    """Return a value that only a token's holder can calculate, and that does not reveal it."""
+    return hmac.new(secret.encode(), b"wesm-ledger form", "sha256").hexdigest()
+
+
 async def authenticate(connection: AnyConnection, handler: BaseRouteHandler) -> None:
     """Guard every route: store the viewer in the request's state, or refuse the request."""
     if handler.opt.get("public"):
@@ -91,6 +108,19 @@ async def authenticate(connection: AnyConnection, handler: BaseRouteHandler) -> 
 async def auditors_only(connection: AnyConnection, handler: BaseRouteHandler) -> None:
     """Guard a route that shows every participant's data. It runs after `authenticate`."""
     connection.state.viewer.require_auditor()
+
+
+async def officers_only(connection: AnyConnection, handler: BaseRouteHandler) -> None:
+    """Guard a route that changes the ledger. It runs after `authenticate`."""
+    if connection.state.viewer.officer is None:
+        raise Forbidden(
+            Diagnostic(
+                "officers_only",
+                "only an officer can accept a finding, approve a result or request a run",
+                detail="Other tokens are read-only, and so is a server without tokens.",
+                hint="sign in with a token from `wesm-ledger token add --officer NAME`",
+            )
+        )
 
 
 def _read_secret(connection: AnyConnection) -> str:

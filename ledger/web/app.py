@@ -18,7 +18,7 @@ from ledger.rules.calendar import Interval
 from ledger.rules.money import Fixed, Money, Quantity
 from ledger.service.administration import check_readable
 from ledger.version import VERSION
-from ledger.web import api, pages, sign_in
+from ledger.web import api, pages, review_pages, sign_in
 from ledger.web.access import PUBLIC, authenticate
 from ledger.web.errors import handle_error
 from ledger.web.parameters import provide_paging, provide_reader
@@ -96,7 +96,15 @@ def create_app(db: str, tokens: Path | None = None) -> Litestar:
         security=[{"token": []}],
     )
     return Litestar(
-        [pages.ROUTER, api.ROUTER, sign_in.ROUTER, get_health, probe_health, get_stylesheet],
+        [
+            pages.ROUTER,
+            review_pages.ROUTER,
+            api.ROUTER,
+            sign_in.ROUTER,
+            get_health,
+            probe_health,
+            get_stylesheet,
+        ],
         state=State({"db": db, "tokens": tokens}),
         guards=[authenticate],
         dependencies={"reader": Provide(provide_reader), "paging": Provide(provide_paging)},

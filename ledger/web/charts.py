@@ -1,10 +1,12 @@
-"""Calculates the coordinates of a bar chart. The templates draw it as SVG."""
+"""Calculates the coordinates of the charts. The templates draw them as SVG."""
 
 from collections.abc import Sequence
+from datetime import date
 from decimal import Decimal
 from itertools import count
 
-from ledger.rules.money import Fixed
+from ledger.rules.money import Fixed, Quantity
+from ledger.service.views.findings import LoadHistory
 
 # Figures are placed by their value in whole hundredths, so that no floats are needed.
 _ONE = 100
@@ -12,6 +14,7 @@ _AXIS_SUFFIXES = {10**12: "T", 10**9: "B", 10**6: "M", 10**3: "k", 1: ""}
 _MAX_GRID_STEPS = 5
 _MAX_COLUMN_LABELS = 8
 _MAX_BAR_WIDTH = 44
+_MAX_DATE_LABELS = 5
 
 
 def _to_hundredths(figure: Fixed | None) -> int:
@@ -76,3 +79,66 @@ class ChartLayout:
             label = f"{Decimal(value) / (unit * _ONE):,}{_AXIS_SUFFIXES[unit]}" if value else "0"
             lines.append((self._scale_to_y(value), label))
         return lines
+
+
+class HistoryChart:
+    """Draws a load's net daily energy as a line, through its history and then through the period.
+
+    Attributes:
+        direction: "withdrawn", or "injected" for a resource that injects on balance.
+    """
+
+    def __init__(self, load: LoadHistory) -> None:
+        days = [*load.history, *load.days]
+        net_mwh: list[Quantity | None] = [
+            None
+            if day.withdrawal_mwh is None or day.injection_mwh is None
+            else day.withdrawal_mwh - day.injection_mwh
+            for day in days
+        ]
+        self.direction = "withdrawn"
+        if sum(mwh.units for mwh in net_mwh if mwh) < 0:
+            self.direction = "injected"
+            net_mwh = [None if mwh is None else -mwh for mwh in net_mwh]
+        self.layout = ChartLayout(len(days), net_mwh)
+        self._net_mwh = net_mwh
+        self._dates = [day.date for day in days]
+        self._period_start = len(load.history)
+
+    @property
+    def history_path(self) -> str:
+        """The SVG path of the history. It runs into the period's first day, to show any step."""
+        return self._draw_path(range(self._period_start + 1))
+
+    @property
+    def period_path(self) -> str:
+        return self._draw_path(range(self._period_start, len(self._dates)))
+
+    def _draw_path(self, columns: range) -> str:
+        """Return an SVG path through some days. A day without data breaks the line."""
+        commands = []
+        is_drawing = False
+        for column in columns:
+            mwh = self._net_mwh[column]
+            if mwh is not None:
+                point = f"{self.layout.x(column)} {self.layout.y(mwh)}"
+                # `h0` draws a dot, so that a single day between two gaps is visible.
+                commands.append(f"L{point}" if is_drawing else f"M{point}h0")
+            is_drawing = mwh is not None
+        return "".join(commands)
+
+    def find_band(self, first: date | None, last: date | None) -> tuple[int, int] | None:
+        """Return the left and right edges of a range of dates, or None if the chart lacks them."""
+        if first is None or last is None:
+            return None
+        columns = [column for column, day in enumerate(self._dates) if first <= day <= last]
+        if not columns:
+            return None
+        half_column = max(1, (self.layout.x(1) - self.layout.x(0)) // 2)
+        return self.layout.x(columns[0]) - half_column, self.layout.x(columns[-1]) + half_column
+
+    def list_date_labels(self) -> list[tuple[int, date]]:
+        """Return the horizontal coordinate and the date of a few evenly spaced days."""
+        step = len(self._dates) // _MAX_DATE_LABELS
+        columns = range(step // 2, step * _MAX_DATE_LABELS, step)
+        return [(self.layout.x(column), self._dates[column]) for column in columns]

@@ -3,6 +3,7 @@
 import logging
 from http import HTTPStatus
 from typing import Any
+from urllib.parse import quote
 
 from litestar import Response
 from litestar.exceptions import HTTPException, ValidationException
@@ -30,7 +31,9 @@ _ROUTING_PROBLEMS = {
         "unknown_page", "there is no such page", hint="start from the overview"
     ),
     HTTPStatus.METHOD_NOT_ALLOWED: Diagnostic(
-        "method_not_allowed", "this server is read-only", hint="use GET"
+        "method_not_allowed",
+        "this address does not take that method",
+        hint="use the links and forms of the pages",
     ),
 }
 _HIDDEN_FAILURE = Diagnostic(
@@ -50,16 +53,21 @@ def handle_error(request: AnyRequest, error: Exception) -> Response[Any]:
     """Answer a failed request with JSON, the sign-in form or an error page."""
     status, problem = _describe_error(request, error)
     response: Response[Any]
+    # After a form fails, the visitor needs the period's page and not the form's own address.
+    period = request.scope.get("path_params", {}).get("period")
+    period_url = f"/periods/{quote(period)}" if period and request.method == "POST" else None
     if request.scope["path"].startswith(_JSON_PATHS):
         body = {"status": status.value, "detail": str(problem), "code": problem.code}
         response = Response(body, status_code=status)
     elif status is HTTPStatus.UNAUTHORIZED and request.method == "POST":
-        next_url = request.query_params.get("next")
+        next_url = request.query_params.get("next") or period_url
         response = render(request, "sign_in", status, problem=problem, next_url=next_url)
     elif status is HTTPStatus.UNAUTHORIZED:
         response = render(request, "sign_in", status, problem=None, next_url=None)
     else:
-        response = render(request, "problem", status, title=status.phrase, problem=problem)
+        response = render(
+            request, "problem", status, title=status.phrase, problem=problem, period_url=period_url
+        )
     if status is HTTPStatus.UNAUTHORIZED:
         response.set_header("www-authenticate", "Bearer")
     return response

@@ -66,12 +66,17 @@ def show_period(
     current = None
     if has_current_data and metering.count_resources_and_meters(view) <= MAX_INLINE_MARKET_SIZE:
         first_rows = PageRequest(limit=COVERAGE_ROWS_ON_PERIOD_PAGE)
-        current = periods.get_current_data(reader, period, first_rows, with_checks=with_checks)
+        current = periods.get_current_data(
+            reader, period, first_rows, with_checks=with_checks, with_charts=True
+        )
     member_totals = list(details.by_billed_to.items())
     return render(
         request,
         "period",
         view=details,
+        listed_reviews=[
+            (review, periods.list_first_findings(reader, review)) for review in details.reviews
+        ],
         current=current,
         has_current_data=has_current_data,
         with_checks=with_checks,

@@ -9,11 +9,12 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 from litestar import MediaType, Response
 from markupsafe import Markup
 
+from ledger.clock import manila_today
 from ledger.diagnostics import plural
 from ledger.messages.statement import totals
-from ledger.rules.calendar import trading_dates
+from ledger.rules.calendar import shift, trading_dates
 from ledger.rules.money import Fixed, Money, Quantity
-from ledger.web.charts import ChartLayout
+from ledger.web.charts import ChartLayout, HistoryChart
 from ledger.web.parameters import AnyRequest
 
 
@@ -85,7 +86,10 @@ _TEMPLATES.globals |= {
     "trading_dates": trading_dates,
     "totals": totals,
     "total": Money.total,
+    "shift": shift,
+    "today": manila_today,
     "ChartLayout": ChartLayout,
+    "HistoryChart": HistoryChart,
 }
 
 
@@ -101,13 +105,15 @@ def render(
     """Return a page. Its template also gets the viewer and two functions that make links.
 
     `url(path)` links to another page at the same `as_of`. `here(name=value)` links to the same
-    page with part of its query changed.
+    page with part of its query changed. `can_act` says whether to show an officer's forms.
     """
     query = dict(request.query_params.items())
     # An error page drops `as_of`, because that may be what was wrong.
     as_of = query.get("as_of") if status == HTTPStatus.OK else None
+    viewer = request.state.get("viewer")
     page = _TEMPLATES.get_template(f"{template}.html").render(
-        viewer=request.state.get("viewer"),
+        viewer=viewer,
+        can_act=bool(viewer and viewer.officer and not as_of),
         has_tokens=bool(request.app.state.tokens),
         as_of=as_of,
         url=partial(_build_url, {"as_of": as_of}),

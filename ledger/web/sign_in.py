@@ -1,18 +1,12 @@
 """Signs a browser in and out. The token stays in a cookie, so the server keeps no session."""
 
-import re
-
 from litestar import Router, get, post
 from litestar.response import Redirect
 from litestar.status_codes import HTTP_303_SEE_OTHER
 
-from ledger.diagnostics import Diagnostic
-from ledger.web.access import PUBLIC, TOKEN_COOKIE, Forbidden, find_viewer
+from ledger.web.access import PUBLIC, TOKEN_COOKIE, find_viewer
+from ledger.web.forms import MAX_FORM_BYTES, find_next_url, require_same_origin
 from ledger.web.parameters import AnyRequest
-
-_MAX_FORM_BYTES = 2**14
-# A path on this site. The letter excludes `//host` and `/\host`, which lead to other sites.
-_LOCAL_PATH = re.compile(r"/[a-z][!-~]*")
 
 
 @get("/sign-in", status_code=HTTP_303_SEE_OTHER)
@@ -21,16 +15,13 @@ async def redirect_to_overview() -> Redirect:
     return Redirect("/", status_code=HTTP_303_SEE_OTHER)
 
 
-@post("/sign-in", status_code=HTTP_303_SEE_OTHER, request_max_body_size=_MAX_FORM_BYTES)
+@post("/sign-in", status_code=HTTP_303_SEE_OTHER, request_max_body_size=MAX_FORM_BYTES)
 async def sign_in(request: AnyRequest) -> Redirect:
     """Check the submitted token, store it in a cookie, and go to the page that was asked for."""
     require_same_origin(request)
     form = await request.form()
     secret = str(form.get("token", "")).strip()
-    next_url = request.query_params.get("next", "")
-    if not _LOCAL_PATH.fullmatch(next_url):
-        next_url = "/"
-    response = Redirect(next_url, status_code=HTTP_303_SEE_OTHER)
+    response = Redirect(find_next_url(request, "/"), status_code=HTTP_303_SEE_OTHER)
     if tokens_file := request.app.state.tokens:
         # This raises NotSignedIn for an unknown token.
         find_viewer(secret, tokens_file)
@@ -45,18 +36,6 @@ async def sign_out(request: AnyRequest) -> Redirect:
     response = Redirect("/", status_code=HTTP_303_SEE_OTHER)
     response.delete_cookie(TOKEN_COOKIE)
     return response
-
-
-def require_same_origin(request: AnyRequest) -> None:
-    """Raise Forbidden if the browser reports that another site submitted the form."""
-    if request.headers.get("sec-fetch-site", "same-origin") not in ("same-origin", "none"):
-        raise Forbidden(
-            Diagnostic(
-                "cross_site_request",
-                "another site sent this form",
-                hint="use the form on this site",
-            )
-        )
 
 
 def _browser_uses_https(request: AnyRequest) -> bool:

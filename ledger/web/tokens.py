@@ -11,7 +11,7 @@ from msgspec import Meta, Struct
 
 from ledger.diagnostics import Diagnostic
 from ledger.errors import InvalidValue, LedgerError
-from ledger.messages.codec import Id, Text, describe_error
+from ledger.messages.codec import MAX_ID, Id, Text, describe_error
 
 _SECRET_BYTES = 32
 _ID_DIGITS = 8
@@ -19,22 +19,26 @@ _OWNER_ONLY = 0o600
 
 
 class Token(Struct, frozen=True, forbid_unknown_fields=True, omit_defaults=True):
-    """The stored form of a token. `name` says who holds it."""
+    """The stored form of a token. `name` says who holds it, and an officer acts under it."""
 
     sha256: Annotated[str, Meta(pattern="^[0-9a-f]{64}$")]
-    role: Literal["auditor", "participant"]
+    role: Literal["auditor", "officer", "participant"]
     participant: Id | None = None
     name: Text = ""
 
     def __post_init__(self) -> None:
         # Otherwise, deleting the participant from a line by mistake would make an auditor's token.
-        if (self.role == "auditor") != (self.participant is None):
+        if (self.role == "participant") == (self.participant is None):
             raise InvalidValue(
                 Diagnostic(
                     "invalid_token",
-                    "a participant's token must name its participant, and an auditor's must not",
+                    "a participant's token must name its participant, and no other token may",
                 )
             )
+        is_usable_name = self.name.strip() and self.name.isprintable() and len(self.name) <= MAX_ID
+        if self.role == "officer" and not is_usable_name:
+            message = f"an officer's name must be one line of 1 to {MAX_ID} characters"
+            raise InvalidValue(Diagnostic("invalid_token", message))
 
     @property
     def id(self) -> str:
@@ -82,8 +86,10 @@ def _parse_token(line: bytes, path: Path, line_number: int) -> Token:
         ) from None
 
 
-def add_token(path: Path, participant: str | None, name: str = "") -> tuple[str, Token]:
-    """Add a token for a participant, or for an auditor if that is None.
+def add_token(
+    path: Path, participant: str | None, name: str = "", *, is_officer: bool = False
+) -> tuple[str, Token]:
+    """Add a token for a participant or, if that is None, for an auditor or the named officer.
 
     Return the secret, which is stored nowhere, and the stored form of the token.
     """
@@ -92,6 +98,8 @@ def add_token(path: Path, participant: str | None, name: str = "") -> tuple[str,
         read_tokens(path)
     secret = f"wesm_{secrets.token_urlsafe(_SECRET_BYTES)}"
     role = "auditor" if participant is None else "participant"
+    if is_officer:
+        role = "officer"
     fields = {"sha256": hash_secret(secret), "role": role, "participant": participant, "name": name}
     try:
         token = msgspec.convert(fields, Token)
@@ -102,7 +110,7 @@ def add_token(path: Path, participant: str | None, name: str = "") -> tuple[str,
                 "invalid_token",
                 "no token was made, because an option is not valid",
                 detail=str(describe_error(error)),
-                hint="check --participant and --name",
+                hint="check --participant, --officer and --name",
             )
         ) from None
     _append_line(path, line)

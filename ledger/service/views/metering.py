@@ -3,10 +3,9 @@
 Each of them reads the whole period, so the latest results are cached until the log grows.
 """
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from datetime import date
-from threading import Lock
-from typing import Any, Literal, TypeVar
+from typing import Literal
 
 from msgspec import Struct
 
@@ -20,19 +19,16 @@ from ledger.reports.gaps import MissingRange as MissingRange
 from ledger.reports.gaps import list_missing_ranges
 from ledger.rules.calendar import MANILA, SLOTS, Interval, period_of, shift, trading_dates
 from ledger.rules.money import Quantity
+from ledger.service.views.cache import calculate_once
 from ledger.service.views.paging import Page, PageRequest
-from ledger.service.views.view import CALCULATION_SLOTS, LedgerView, NotFound
+from ledger.service.views.view import LedgerView, NotFound
 from ledger.settlement.facts.registration_periods import in_force
 from ledger.settlement.trading.market import Market
 from ledger.store.blocks import row_stream
 
-T = TypeVar("T")
 RowKind = Literal["meter", "resource"]
 
 _ENERGY_KINDS = (READINGS, METER_DATA, SCHEDULES)
-_MAX_CACHED_RESULTS = 16
-_cache: dict[Hashable, Any] = {}
-_cache_lock = Lock()
 
 
 class CoverageRow(Struct, kw_only=True):
@@ -125,8 +121,8 @@ def get_metering(
                 "no_readings", f"{period} has no readings", hint="the overview lists the periods"
             )
         )
-    coverage = _calculate_once(
-        view, ("coverage", period), lambda: measure_coverage(view.facts, period)
+    coverage = calculate_once(
+        view.log, view.position, ("coverage", period), lambda: measure_coverage(view.facts, period)
     )
     days_due = _count_days_due(view, period, coverage)
     rows = [_build_row("meter", meter, days_due) for meter in coverage.meters]
@@ -161,7 +157,7 @@ def list_gaps(view: LedgerView, period: str, through: date | None) -> list[Missi
     def find_ranges() -> list[MissingRange]:
         return list_missing_ranges(Market(view.facts), period, through)
 
-    return _calculate_once(view, ("gaps", period, through), find_ranges)
+    return calculate_once(view.log, view.position, ("gaps", period, through), find_ranges)
 
 
 def check_period(view: LedgerView, period: str, *, allow_gaps: bool = False) -> report.CheckReport:
@@ -174,25 +170,7 @@ def check_period(view: LedgerView, period: str, *, allow_gaps: bool = False) -> 
             view.log, period, allow_gaps=allow_gaps, today=today, position=view.position
         )
 
-    return _calculate_once(view, ("check", period, allow_gaps, today), run_checks)
-
-
-def _calculate_once(view: LedgerView, query: Hashable, calculate: Callable[[], T]) -> T:
-    """Return the cached result of a query at the view's position, or calculate and cache it."""
-    # The key has the hash and not the position, which a restored backup could reach again.
-    key = (view.log.head(view.position).hash, query)
-    result: T | None = _cache.get(key)
-    if result is not None:
-        return result
-    with CALCULATION_SLOTS:
-        # Another request may have calculated it while this one waited.
-        result = _cache.get(key) or calculate()
-    with _cache_lock:
-        _cache[key] = result
-        if len(_cache) > _MAX_CACHED_RESULTS:
-            oldest_key = next(iter(_cache))
-            del _cache[oldest_key]
-    return result
+    return calculate_once(view.log, view.position, ("check", period, allow_gaps, today), run_checks)
 
 
 def _count_days_due(view: LedgerView, period: str, coverage: MeterCoverage) -> int:

@@ -5,11 +5,12 @@ from typing import Literal
 
 from msgspec import Struct
 
-from ledger.checks.records import reviews_of
+from ledger.checks.records import review_entries_of
+from ledger.diagnostics import Diagnostic
 from ledger.domain.review import Approval, Finding, RunReviewed
 from ledger.domain.run_queue import OpenRun, RunQueue
 from ledger.rules.calendar import MANILA
-from ledger.service.views.view import LedgerView
+from ledger.service.views.view import LedgerView, NotFound
 
 ReviewState = Literal["posted", "awaits_approval", "not_posted"]
 
@@ -23,7 +24,13 @@ class RunAwaitingApproval(Struct):
 
 
 class ReviewView(Struct, kw_only=True):
-    """The checks of one run. `known` is the time of the last event that the run could see."""
+    """The checks of one run.
+
+    Attributes:
+        known: The time of the last event that the run could see.
+        receipt: The receipt of the run's request.
+        position: The log position at which the checks were recorded.
+    """
 
     run: str
     state: ReviewState
@@ -31,6 +38,8 @@ class ReviewView(Struct, kw_only=True):
     digest: str | None
     findings: list[Finding] | None
     approvals: list[Approval]
+    receipt: int | None = None
+    position: int | None = None
 
 
 def list_awaiting_approval(view: LedgerView) -> list[RunAwaitingApproval]:
@@ -46,14 +55,24 @@ def list_reviews(view: LedgerView, period: str) -> list[ReviewView]:
     A result that was held and then posted appears once. Only the last preliminary run appears.
     """
     awaiting = {(receipt, run.digest) for receipt, run in _find_held_for_review(view).items()}
-    latest_reviews: dict[object, RunReviewed] = {}
-    for review in reviews_of(view.log, period, view.position):
+    latest_reviews: dict[object, ReviewView] = {}
+    for entry in review_entries_of(view.log, period, view.position):
+        review: RunReviewed = entry.body
         key = "preliminary" if review.run == "preliminary" else (review.request, review.digest)
-        latest_reviews.setdefault(key, review)
-    return [
-        _describe_review(view, review, awaits_approval=(review.request, review.digest) in awaiting)
-        for review in latest_reviews.values()
-    ]
+        if key not in latest_reviews:
+            latest_reviews[key] = _describe_review(
+                view, review, entry.position, awaits_approval=key in awaiting
+            )
+    return list(latest_reviews.values())
+
+
+def get_review(view: LedgerView, period: str, receipt: int, digest: str = "") -> ReviewView:
+    """Return the latest review of the request with a receipt, or that of one of its results."""
+    for review in list_reviews(view, period):
+        if review.receipt == receipt and digest in ("", review.digest):
+            return review
+    hint = "the period's page lists its runs"
+    raise NotFound(Diagnostic("unknown_run", f"{period} has no such run", hint=hint))
 
 
 def _find_held_for_review(view: LedgerView) -> dict[int, OpenRun]:
@@ -62,7 +81,9 @@ def _find_held_for_review(view: LedgerView) -> dict[int, OpenRun]:
     return {receipt: run for receipt, run in open_runs.items() if run.digest}
 
 
-def _describe_review(view: LedgerView, review: RunReviewed, *, awaits_approval: bool) -> ReviewView:
+def _describe_review(
+    view: LedgerView, review: RunReviewed, position: int, *, awaits_approval: bool
+) -> ReviewView:
     """Describe a recorded review. A held result that no longer awaits approval was not posted."""
     state: ReviewState = "posted"
     if review.held:
@@ -74,4 +95,6 @@ def _describe_review(view: LedgerView, review: RunReviewed, *, awaits_approval: 
         digest=review.digest,
         findings=review.findings,
         approvals=review.approvals,
+        receipt=review.request,
+        position=position,
     )

@@ -12,8 +12,9 @@ from msgspec.structs import replace
 from ledger.domain.review import Approval
 from ledger.errors import Held
 from ledger.service.results import CheckReport, OpenRequest
-from ledger.service.views import metering, periods, reviews
+from ledger.service.views import findings, metering, periods, reviews
 from ledger.service.views.corrections import RestatementView
+from ledger.service.views.findings import FindingList
 from ledger.service.views.metering import CoverageRow, MeteringView, MissingRange
 from ledger.service.views.paging import Page, PageRequest
 from ledger.service.views.periods import Overview, PeriodView
@@ -21,6 +22,8 @@ from ledger.service.views.reviews import ReviewView, RunAwaitingApproval
 from ledger.web.reader import Reader
 
 _HIDDEN_CONFLICT = "Some data conflicts. The ledger's operator needs to correct it."
+# A period's page shows this many findings of each run. The page of findings has the rest.
+_FIRST_FINDINGS = PageRequest(limit=10)
 
 
 @dataclass
@@ -28,12 +31,14 @@ class CurrentData:
     """What a page shows of a period's current data.
 
     Attributes:
+        findings: The first of the report's findings.
         problems: Why the data cannot be read, if it cannot.
         awaits_approval: Whether the checked result is the one that is held for review.
     """
 
     metering: MeteringView | None = None
     report: CheckReport | None = None
+    findings: FindingList | None = None
     problems: list[str] = field(default_factory=list)
     awaits_approval: bool = False
 
@@ -101,6 +106,20 @@ def _hide_findings(review: ReviewView) -> ReviewView:
     )
 
 
+def list_first_findings(reader: Reader, review: ReviewView) -> FindingList | None:
+    """Return a review's first findings, unless it has none that the viewer may see.
+
+    Only a run that is posted or awaits approval gets charts, because the others start collapsed.
+    """
+    if not review.findings:
+        return None
+    is_expanded = review.state != "not_posted" and review.run != "preliminary"
+    charted_at = review.position if is_expanded else None
+    return findings.list_findings(
+        reader.view, review.findings, _FIRST_FINDINGS, charted_at=charted_at
+    )
+
+
 def get_metering(reader: Reader, period: str, paging: PageRequest, search: str) -> MeteringView:
     """Return meter coverage. A participant sees its own rows, and not the market's daily totals."""
     coverage = metering.get_metering(
@@ -137,9 +156,18 @@ def should_run_checks(reader: Reader, period: str) -> bool:
 
 
 def get_current_data(
-    reader: Reader, period: str, paging: PageRequest, *, search: str = "", with_checks: bool
+    reader: Reader,
+    period: str,
+    paging: PageRequest,
+    *,
+    search: str = "",
+    with_checks: bool,
+    with_charts: bool = False,
 ) -> CurrentData:
-    """Return a period's coverage and checks. Conflicting data is reported and not raised."""
+    """Return a period's coverage and checks. Conflicting data is reported and not raised.
+
+    `with_charts` also reads the history of the loads that the first findings are about.
+    """
     current = CurrentData()
     try:
         if metering.has_readings(reader.view, period):
@@ -149,6 +177,13 @@ def get_current_data(
             current.report = metering.check_period(reader.view, period)
             held_digests = {run.digest for run in reviews.list_awaiting_approval(reader.view)}
             current.awaits_approval = current.report.digest in held_digests
+            is_charted = with_charts and not current.awaits_approval
+            current.findings = findings.list_findings(
+                reader.view,
+                current.report.findings,
+                _FIRST_FINDINGS,
+                charted_at=reader.view.position if is_charted else None,
+            )
     except Held as held:
         current.problems = held.reasons if reader.viewer.is_auditor else [_HIDDEN_CONFLICT]
     return current
