@@ -14,7 +14,7 @@ from consumers.intake.cuts import encode_cut_header
 from consumers.kafka.cluster import Cluster
 from consumers.kafka.records import OutgoingRecord
 from ledger.messages.codec import MAX_ID, TOPICS, Topic
-from ledger.messages.facts import SettlementRequested
+from ledger.messages.facts import SequencedFact
 from ledger.messages.inbound import Message, record_of
 from ledger.messages.rendering import rows_json
 
@@ -37,16 +37,16 @@ class EncodedMessage(NamedTuple):
     source: str
     id: str
     value: bytes
-    is_request: bool
+    needs_cut: bool
     table_tag: str = ""
 
 
 def encode_message(message: Message, table_tag: str = "") -> Iterator[EncodedMessage]:
     """Encode a message as a CloudEvent, or as several if it is a large table from a file."""
-    is_request = isinstance(message.fact, SettlementRequested)
+    needs_cut = isinstance(message.fact, SequencedFact)
     for event_id, value in _split_into_events(message):
         assert value is not None
-        yield EncodedMessage(message.topic, message.source, event_id, value, is_request, table_tag)
+        yield EncodedMessage(message.topic, message.source, event_id, value, needs_cut, table_tag)
 
 
 def _split_into_events(message: Message) -> Iterator[tuple[str, bytes | None]]:
@@ -74,7 +74,7 @@ def group_for_publishing(messages: Iterable[EncodedMessage]) -> Iterator[list[En
     group: list[EncodedMessage] = []
     group_bytes = 0
     for message in messages:
-        if group and (message.is_request or group[0].is_request or group_bytes > _GROUP_BYTES):
+        if group and (message.needs_cut or group[0].needs_cut or group_bytes > _GROUP_BYTES):
             yield group
             group = []
             group_bytes = 0
@@ -89,10 +89,10 @@ async def publish_group(
 ) -> None:
     """Publish facts, or a single request with a header that says which records came before it."""
     # Only a request needs access to the topics that it is not sent on.
-    topics = TOPICS if group[0].is_request else sorted({message.topic for message in group})
+    topics = TOPICS if group[0].needs_cut else sorted({message.topic for message in group})
     if unopened := [topic for topic in topics if not cluster.partitions(topic)]:
         await cluster.open_topics(unopened)
-    if group[0].is_request:
+    if group[0].needs_cut:
         ends = await cluster.acknowledged_end_offsets(cluster.partitions(*TOPICS))
         headers = headers | encode_cut_header(ends)
     for partition, messages in _assign_partitions(cluster, group).items():

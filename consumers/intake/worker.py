@@ -19,10 +19,10 @@ from ledger.diagnostics import Diagnostic, plural
 from ledger.errors import LedgerError
 from ledger.messages import codec, inbound
 from ledger.messages.codec import TOPICS, Topic
-from ledger.messages.facts import SettlementRequested
+from ledger.messages.facts import SequencedFact
 from ledger.messages.inbound import Message
 from ledger.messages.origin import Refusal
-from ledger.settlement.facts import corrections, intake
+from ledger.settlement.facts import acceptance_queue, corrections, intake
 from ledger.settlement.facts import ranges as receipt_ranges
 from ledger.store import receipts
 from ledger.store.log import Log
@@ -86,7 +86,7 @@ class Worker(Pipeline[Message | Refusal]):
                 await self._attach_cuts(fetched, results)
 
     async def _attach_cuts(self, fetched: FetchedRange, results: _Results) -> None:
-        """Record on each request for a run the offsets up to which the run must wait for input."""
+        """Record on each request and acceptance the offsets up to which it must wait for input."""
         places = self.offsets.places
         ends = await self.cluster.acknowledged_end_offsets(list(places))
         # A partition that receives no records may have been truncated without anyone noticing.
@@ -94,7 +94,7 @@ class Worker(Pipeline[Message | Refusal]):
         # Everything on a retired partition came before any new request.
         retired = await self.store.run(self.offsets.read_retired)
         for record, message in zip(fetched.records, results, strict=True):
-            if isinstance(message, Message) and isinstance(message.fact, SettlementRequested):
+            if isinstance(message, Message) and isinstance(message.fact, SequencedFact):
                 cut = await find_cut(self.cluster, record, ends)
                 by_place = {places[partition]: end for partition, end in cut.items() if end}
                 message.cut = retired | by_place
@@ -165,7 +165,10 @@ class Worker(Pipeline[Message | Refusal]):
     def _perform_runs(self, log: Log, *, retry_held: bool = False) -> None:
         """Perform every queued run whose inputs have arrived, and log the outcomes and findings."""
         rollbacks.halt_if_imports_were_lost(log)
-        for outcome in runner.process_requests(log, retry=retry_held):
+        decision_count = acceptance_queue.count_decisions(log)
+        outcomes = runner.process_requests(log, retry=retry_held)
+        log_refusals(list(acceptance_queue.find_refusals_after(log, decision_count).values()))
+        for outcome in outcomes:
             log_event = logs.info if outcome.state == "done" else logs.warning
             log_event(
                 f"run.{outcome.state}",
@@ -176,7 +179,14 @@ class Worker(Pipeline[Message | Refusal]):
             )
             for finding in outcome.findings:
                 check = finding.check
-                logs.warning("run.finding", str(finding), period=finding.period, check=check)
+                logs.warning(
+                    "run.finding",
+                    str(finding),
+                    period=finding.period,
+                    check=check,
+                    finding=finding.id,
+                    accepted=finding.accepted,
+                )
                 self.metrics.findings.labels(check).inc()
 
     def _retry_held_runs(self, log: Log) -> None:

@@ -3,8 +3,8 @@
 from functools import partial
 from typing import Annotated
 
-from anyio.to_thread import run_sync
 from litestar import Response, Router, get, post
+from litestar.concurrency import sync_to_thread
 from litestar.params import QueryParameter
 from litestar.response import Redirect
 from litestar.status_codes import HTTP_303_SEE_OTHER
@@ -101,7 +101,7 @@ async def accept_finding(request: AnyRequest, period: Period) -> Redirect:
     )
     shown_pesos = parse_amount(form.pesos, "pesos") if form.pesos else None
     db = request.app.state.db
-    was_issued = await run_sync(officer.accept_as_shown, db, acceptance, shown_pesos)
+    was_issued = await sync_to_thread(officer.accept_as_shown, db, acceptance, shown_pesos)
     period_url = f"/periods/{period}"
     next_url = period_url if was_issued else find_next_url(request, period_url)
     return Redirect(next_url, status_code=HTTP_303_SEE_OTHER)
@@ -116,7 +116,7 @@ async def approve_result(request: AnyRequest, period: Period) -> Redirect:
         reason=form.reason,
         keep_date=form.keep_date,
     )
-    await run_sync(approve, request.app.state.db, period, form.digest)
+    await sync_to_thread(approve, request.app.state.db, period, form.digest)
     return Redirect(f"/periods/{period}", status_code=HTTP_303_SEE_OTHER)
 
 
@@ -127,7 +127,7 @@ async def request_run(request: AnyRequest, period: Period) -> Redirect:
         period, form.run, date=form.date, allow_gaps=form.allow_gaps, reason=form.reason
     )
     officer_name = request.state.viewer.officer
-    await run_sync(officer.request_run, request.app.state.db, run_request, officer_name)
+    await sync_to_thread(officer.request_run, request.app.state.db, run_request, officer_name)
     return Redirect(f"/periods/{period}", status_code=HTTP_303_SEE_OTHER)
 
 
