@@ -8,6 +8,7 @@ from importlib import import_module
 from pathlib import Path
 
 NAMES = (
+    "close",
     "national",
     "year_behind",
     "false_alarms",

@@ -1,8 +1,10 @@
 """Writes a folder with a bill for each member, using every core in a large market."""
 
 import re
+import signal
 from collections import Counter
 from collections.abc import Iterator
+from concurrent.futures import BrokenExecutor
 from functools import partial
 from hashlib import sha256
 from pathlib import Path
@@ -24,6 +26,12 @@ _MAX_PROCESSES = 16
 _BILLS_PER_TASK = 8
 _MAX_ID_IN_FILE_NAME = 64
 _HASH_DIGITS = 12
+_WORKER_DIED = Diagnostic(
+    "bill_worker_died",
+    "a process that was writing bills ended unexpectedly",
+    detail="Some bills were not written. The machine may be short of memory.",
+    hint="run the command again; set LOKY_MAX_CPU_COUNT=1 to use a single process",
+)
 
 # In a worker process, the bills that its tasks refer to. They are sent only once, at its start.
 _worker_bills: Bills | None = None
@@ -70,11 +78,15 @@ def _write_workbooks(bills: Bills, paths: dict[str, Path]) -> Iterator[WrittenBi
             yield _write_workbook(bills, member, path)
         return
     with ProcessPoolExecutor(process_count, initializer=_start_worker, initargs=(bills,)) as pool:
-        yield from pool.map(_write_in_worker, paths, paths.values(), chunksize=_BILLS_PER_TASK)
+        try:
+            yield from pool.map(_write_in_worker, paths, paths.values(), chunksize=_BILLS_PER_TASK)
+        except BrokenExecutor:
+            raise LedgerError(_WORKER_DIED) from None
 
 
 def _start_worker(bills: Bills) -> None:
-    """Keep the bills for the tasks of this worker process."""
+    """Keep the bills for this worker process's tasks, and leave Ctrl+C to the main process."""
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
     global _worker_bills
     _worker_bills = bills
 
