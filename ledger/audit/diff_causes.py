@@ -146,4 +146,4 @@ def _describe_message(facts: Facts, receipt: int) -> str:
         recorded: FactRecorded = entry.body
         if recorded.receipt == receipt:
             return recorded.type
-    return "rows of another period, which an administered price or a claim uses"
+    return "rows of another period, which an estimate, an administered price or a claim uses"

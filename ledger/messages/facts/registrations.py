@@ -3,7 +3,7 @@
 from datetime import datetime
 from typing import Annotated, Literal
 
-from msgspec import Meta, Struct, field
+from msgspec import Meta, Struct, field, structs
 
 from ledger.messages.codec import MAX_FIGURE, Date, Id, Period, Text
 from ledger.messages.facts.base import Fact, invalid_field, require_below_limit
@@ -79,6 +79,12 @@ class MeterRegistered(Fact, kw_only=True, frozen=True):
     until: Instant | None = None
     multiplier: Quantity | None = None
     backup_for: Id | None = None
+
+    def __post_init__(self) -> None:
+        # A registration that states the default must not conflict with one that omits it.
+        if self.multiplier is not None and self.multiplier.exact == 1:
+            structs.force_setattr(self, "multiplier", None)
+        super().__post_init__()
 
     def check(self) -> None:
         _require_end_after_start(self.since, self.until)

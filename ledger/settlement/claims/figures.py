@@ -87,7 +87,10 @@ class IntervalCalculator:
         if day.metered[slot, column]:
             interval.receipts += day.readings.receipts(column, [slot])
         elif not day.allow_gaps:
-            interval.report_missing("missing_reading", "reading", "send wesm.readings.recorded")
+            hint = "send wesm.readings.recorded"
+            if day.is_estimating:
+                hint = "send the actual reading or meter data; an estimate does not count here"
+            interval.report_missing("missing_reading", "reading", hint)
         interval.add_problems(*day.contracts.find_conflicts(column, [slot]))
         if interval.lacks:
             return

@@ -159,12 +159,15 @@ class Lookback:
         name: What a change in those rows is reported as.
         reading_days: The trading dates that may read the rows, or None if any of them may.
         days: The trading dates of the rows.
+        estimating_periods: The periods of those dates that have `estimation` on, if that changes
+            how the rows are read.
     """
 
     name: str
     reading_days: frozenset[date] | None
     row_kinds: tuple[RowKind, ...]
     days: frozenset[date]
+    estimating_periods: frozenset[str] = frozenset()
 
 
 def unlimited_lookback(period: str) -> Lookback:
@@ -192,7 +195,18 @@ def _administered_price_lookbacks(facts: Facts, period: str) -> list[Lookback]:
         for weeks in range(1, WEEKS_BACK + 1)
     )
     row_kinds = (READINGS, METER_DATA, SCHEDULES, PRICES)
-    return [Lookback("administered prices", administered_days, row_kinds, earlier_days)]
+    # A past schedule can weight a price only if its own period has `estimation` off.
+    earlier_periods = {period_of(day) for day in earlier_days}
+    estimating = frozenset(earlier for earlier in earlier_periods if _is_estimating(facts, earlier))
+    return [Lookback("administered prices", administered_days, row_kinds, earlier_days, estimating)]
+
+
+def _is_estimating(facts: Facts, period: str) -> bool:
+    """Return whether a period's `estimation` is `auto`, or False if its settings conflict."""
+    try:
+        return facts.settings(period).estimation == "auto"
+    except Held:
+        return False
 
 
 def _estimation_lookbacks(facts: Facts, period: str) -> list[Lookback]:
@@ -200,11 +214,7 @@ def _estimation_lookbacks(facts: Facts, period: str) -> list[Lookback]:
 
     These are the period's schedules, and the readings and meter data of the weeks before it.
     """
-    try:
-        is_estimating = facts.settings(period).estimation == "auto"
-    except Held:
-        is_estimating = False
-    if not is_estimating:
+    if not _is_estimating(facts, period):
         return []
     own_days = trading_dates(period)
     day_count = timedelta(weeks=WEEKS_SEARCHED).days

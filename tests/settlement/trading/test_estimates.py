@@ -57,6 +57,13 @@ def test_revising_a_multiplier_corrects_all_of_that_registrations_rows(hour):
     assert hour.final("2025-04", allow_gaps=True)["A energy 2025-03"] == "600.00"
 
 
+def test_a_multiplier_of_one_agrees_with_a_registration_that_gives_none(hour):
+    register(hour, "M", multiplier="1.0")
+    data(hour, "M", 1200)
+    assert notices(hour.log, 1, receipts.next_number(hour.log) - 1) == []
+    assert hour.final("2025-03") == {"A energy": "-1200.00"}
+
+
 def test_rows_that_differ_only_after_the_multiplier_conflict_for_import_and_for_the_run(hour):
     register(hour, "M", multiplier="100000", revision=1)
     data(hour, "M", "0.0121")
@@ -330,6 +337,27 @@ def test_estimates_do_not_weight_an_administered_price(auto, allow_gaps):
         last_interval=at("11:00"),
     )
     assert auto.final("2025-03", allow_gaps=allow_gaps) == {"A energy": "2400.00"}
+
+
+def test_status_names_a_period_whose_administered_price_loses_an_earlier_schedule(hour):
+    hour.send("settings.changed", from_period="2025-03", estimation="off")
+    price(hour, "a", 9000, weeks_back=1)
+    ends = [at(time, weeks_back=1) for time in FIVES]
+    rows = [{"resource": "a", "interval_end": end, "mwh": "0.1"} for end in ends]
+    hour.send("schedules.published", rows=rows)
+    price(hour, "a", 2000, weeks_back=2)
+    data(hour, "M", -1200, weeks_back=2)
+    data(hour, "M", -1200)
+    intervals = {"first_interval": at("10:05"), "last_interval": at("11:00")}
+    hour.send("intervention.declared", regions=["LUZON"], **intervals)
+    # 1.2 MWh at the mean of 9,000 and 2,000
+    assert hour.final("2025-03", allow_gaps=True) == {"A energy": "6600.00"}
+
+    hour.send("settings.changed", from_period="2025-02", estimation="auto")
+    assert outdated(hour) == {"2025-03": ["administered prices"]}
+    hour.adjust("2025-03")
+    # The schedule is now an estimate, so the price is 2,000.
+    assert hour.final("2025-04", allow_gaps=True)["A energy 2025-03"] == "-4200.00"
 
 
 @pytest.fixture
