@@ -42,7 +42,18 @@ METER_HEADER = "SEIL,BDATE,TIME,KW_DEL,KWH_DEL,KVARH_DEL,KW_REC,KWH_REC,KVARH_RE
 # Each load's meter: its peak in kW, and the minutes of a row.
 LOADS = {"MTR-CITY-1": (18_000, 15), "MTR-CITY-2": (12_000, 60), "MTR-COOP-1": (9_000, 60)}
 TABLES = {
-    "participants": ["participant,role", "GENCO,generator", "CITY-POWER,du", "HILL-COOP,du"],
+    "participants": [
+        "participant,role,name,tin,address",
+        'GENCO,generator,Sample Generation,000-000-001-00000,"1 Example Street, Sample City"',
+        'CITY-POWER,du,Sample City Power,000-000-002-00000,"2 Example Street, Sample City"',
+        'HILL-COOP,du,Sample Hill Cooperative,000-000-003-00000,"3 Example Street, Sample City"',
+    ],
+    "issuer": [
+        "issuer,tin,address,contact,payment_instructions",
+        'Sample Market Operator (fictional),000-000-000-00000,"1 Example Avenue, Sample City",'
+        "billing@operator.example,"
+        '"Pay to Example Bank, account 0000-0000-00, and quote the bill\'s number."',
+    ],
     "resources": [
         "resource,participant,region",
         "PLANT,GENCO,LUZON",

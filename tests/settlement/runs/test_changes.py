@@ -155,7 +155,7 @@ def test_every_released_input_is_declared_so_that_status_stays_quick():
 def test_the_trading_basis_has_been_checked_against_every_field_that_it_stands_for():
     """If this fails, make `TradingBasis` show the new field if it changes trading, then list it."""
     checked_fields = {
-        kinds.ParticipantRegistered: "participant role name direct_member from_period",
+        kinds.ParticipantRegistered: "participant role name direct_member from_period tin address",
         kinds.ResourceRegistered: "resource participant region since until",
         kinds.MeterRegistered: "meter resource delivered since until multiplier backup_for",
         kinds.GeneratorsListed: "date generators",
