@@ -16,7 +16,7 @@ from ledger.messages.inbound import Message
 from ledger.messages.rows import METER_DATA, READINGS, Rows
 from ledger.rules.arrays import Ints
 from ledger.rules.calendar import SLOTS, Interval
-from ledger.sample.market import NATIONAL, SyntheticMarket, table
+from ledger.sample.market import NATIONAL, SyntheticMarket, rows_from_tables
 from ledger.sample.messages import Publisher
 
 METERS = [f"METER-{n:04}" for n in range(3000)]
@@ -88,7 +88,7 @@ def by_meter(readings: Rows) -> Ints:
 
 def meter_data(day: date, net: Ints) -> Rows:
     estimated = (np.arange(net.size) + day.toordinal()) % 199 == 0
-    return table(
+    return rows_from_tables(
         METER_DATA,
         METERS,
         Interval.at(day, 2) + 3 * np.arange(QUARTERS),
@@ -105,4 +105,4 @@ def added_up(day: date, net: Ints, resources: list[str]) -> Rows:
     mwh = np.zeros((SLOTS, len(resources)), np.int64)
     for part in range(3):
         np.add.at(mwh[part::3].T, RESOURCE, (np.sign(net) * (third + (part < odd))).T)
-    return table(READINGS, resources, Interval.at(day, 0) + np.arange(SLOTS), mwh=mwh)
+    return rows_from_tables(READINGS, resources, Interval.at(day, 0) + np.arange(SLOTS), mwh=mwh)

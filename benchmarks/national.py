@@ -27,7 +27,13 @@ from ledger.messages.statement import TRADING_KINDS
 from ledger.rules.calendar import SLOTS, Interval
 from ledger.rules.money import Quantity
 from ledger.sample.loading import PERIOD, days_before, load, metering_batches
-from ledger.sample.market import NATIONAL, REGIONS, SyntheticMarket, reread, table
+from ledger.sample.market import (
+    NATIONAL,
+    REGIONS,
+    SyntheticMarket,
+    rows_from_tables,
+    simulate_corrections,
+)
 from ledger.sample.messages import Publisher
 from ledger.service.runs import build_request
 from ledger.settlement.books.books import Books
@@ -159,7 +165,7 @@ def must_run_claim(publisher: Publisher, number: str) -> list[Message]:
         ClaimDocumented(claim=claim, date=day),
         ClaimDecided(claim=claim, date=day, approved=True, cost_per_mwh=Quantity.parse("9500")),
     ]
-    conditions = table(CONDITIONS, [f"{plant}{KEY_SEPARATOR}must_run"], evenings)
+    conditions = rows_from_tables(CONDITIONS, [f"{plant}{KEY_SEPARATOR}must_run"], evenings)
     return [*publisher.rows(conditions), *publisher.facts(filings)]
 
 
@@ -176,7 +182,7 @@ def write_parquet(market: SyntheticMarket, folder: Path) -> int:
     numbers = {resource: n for n, resource in enumerate(market.resources)}
     for day in DAYS:
         readings, prices, contracts, _ = market.day(day)
-        revised = reread(readings, 101)
+        revised = simulate_corrections(readings, 101)
         cells = (revised.interval - readings.interval[0]) * len(readings.keys) + revised.key
         readings.values["mwh"][cells] = revised.values["mwh"]
         for rows in (readings, prices, contracts):

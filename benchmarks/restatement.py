@@ -14,7 +14,7 @@ from ledger.messages.inbound import Message
 from ledger.rules.calendar import last_day, shift, trading_dates
 from ledger.rules.money import Quantity
 from ledger.sample.loading import PERIOD, load, metering_batches, opening_messages
-from ledger.sample.market import NATIONAL, SyntheticMarket, reread
+from ledger.sample.market import NATIONAL, SyntheticMarket, simulate_corrections
 from ledger.sample.messages import Publisher
 from ledger.store.log import Log
 
@@ -59,7 +59,11 @@ def measure(folder: Path) -> Iterator[Figure]:
 
     days = (trading_dates(period)[10] for period in PERIODS)
     run = restated(
-        db, [publisher.rows(reread(market.day(day)[0], 7), 100_000, revision=2) for day in days]
+        db,
+        [
+            publisher.rows(simulate_corrections(market.day(day)[0], 7), 100_000, revision=2)
+            for day in days
+        ],
     )
     result = json.loads(run.output)
     for again, final in zip(result["periods"], runs, strict=True):

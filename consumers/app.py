@@ -53,6 +53,7 @@ class KafkaService:
         until_idle: bool = False,
         worker_name: str | None = None,
     ) -> None:
+        """Build the FastStream application. Kafka and the store are connected only when it runs."""
         self._pipeline_type = pipeline_type
         self._kafka = kafka
         self._until_idle = until_idle

@@ -43,6 +43,7 @@ class EventFormatter(logging.Formatter):
         self._default_event = default_event
 
     def format(self, record: logging.LogRecord) -> str:
+        """Format a log record as a plain line on a terminal, and as a line of JSON elsewhere."""
         time = datetime.fromtimestamp(record.created, UTC).isoformat(timespec="milliseconds")
         level = record.levelname.lower()
         message = record.getMessage()

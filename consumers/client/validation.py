@@ -85,6 +85,7 @@ def _require_no_floats(value: object, field: str) -> None:
 
 
 def _parse_data(message_type: str, data: object, source: str, message_id: str) -> Message:
+    """Check a message's data with the ledger's own parser. Raise InvalidValue if it fails."""
     (result,) = parse([record_of(message_type, data, source, message_id, _ORIGIN)])
     if isinstance(result, Refusal):
         raise InvalidValue(result.problem)

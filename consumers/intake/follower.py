@@ -25,6 +25,7 @@ class Follower(Pipeline[ReceivedEvent | Refusal]):
         mirror.become_mirror(log)
 
     def parse(self, ranges: Sequence[FetchedRange]) -> list[ReceivedEvent | Refusal]:
+        """Decode the fetched records as another ledger's published events, or refuse them."""
         events: list[ReceivedEvent | Refusal] = []
         for fetched in ranges:
             place = self.offsets.places[fetched.partition]

@@ -54,6 +54,7 @@ class Pipeline(ABC, Generic[Parsed]):
         *,
         until_idle: bool,
     ) -> None:
+        """Prepare to read, parse and commit records over one connection to Kafka."""
         self.cluster = cluster
         self.store = store
         self.offsets = offsets
@@ -114,8 +115,12 @@ class Pipeline(ABC, Generic[Parsed]):
             await close_promptly(self.subscriber.leave_group)
 
     async def _check_for_losses(self, group: str) -> None:
-        """Halt if the store or Kafka has lost data that cannot be read again."""
-        commit_metadata = await self.cluster.fetch_commit_metadata(group, list(self.offsets.places))
+        """Halt if the store or Kafka has lost data that cannot be read again.
+
+        This also records what a later check needs: the imports' checksum and the compacted topics.
+        """
+        partitions = list(self.offsets.places)
+        commit_metadata = await self.cluster.fetch_commit_metadata(group, partitions)
         await self.store.run(rollbacks.compare_with_group, commit_metadata)
         await self.store.run(rollbacks.halt_if_imports_were_lost)
         await self.store.run(rollbacks.save_import_checksum)

@@ -44,6 +44,7 @@ class Worker(Pipeline[Message | Refusal]):
     DEFAULT_COMPRESSION = "gzip"
 
     def __init__(self, *arguments: Any, **options: Any) -> None:
+        """Add the relay of published events, and the timers for retries and notices."""
         super().__init__(*arguments, **options)
         self._relay = Relay(self.cluster, self.store, self.losses)
         self._outcomes = OutcomeReporter(self.cluster, self.store)
@@ -69,6 +70,7 @@ class Worker(Pipeline[Message | Refusal]):
         await self._relay.warn_if_store_is_behind()
 
     def parse(self, ranges: Sequence[FetchedRange]) -> _Results:
+        """Check the fetched records, and return a message or a refusal for each."""
         records = []
         for fetched in ranges:
             place = self.offsets.places[fetched.partition]

@@ -65,6 +65,7 @@ class OAuthTokenProvider(AbstractTokenProvider):  # type: ignore[misc]
     """Supplies OAUTHBEARER tokens from a file, or from a server by the client credentials grant."""
 
     def __init__(self) -> None:
+        """Read from the environment where tokens come from: either a file or an OAuth endpoint."""
         self._file = read_setting("TOKEN_FILE")
         self._url = read_setting("TOKEN_URL")
         if bool(self._file) == bool(self._url):

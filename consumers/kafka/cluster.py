@@ -52,6 +52,7 @@ class Cluster:
     def __init__(
         self, kafka: KafkaSettings, broker: KafkaBroker, address: str, throttling: Throttling
     ) -> None:
+        """Wrap a connected broker. The broker at `address` is listed first, to be asked first."""
         self.kafka = kafka
         self.broker = broker
         self.throttling = throttling

@@ -75,6 +75,7 @@ class _FetchInspector:
     """
 
     def __init__(self, subscriber: "Subscriber") -> None:
+        """Start to inspect a subscriber's fetch responses, with no gap in offsets seen yet."""
         self._subscriber = subscriber
         self._cluster = subscriber.cluster
         self._wait_ms_by_broker: dict[int, int] = {}
@@ -143,6 +144,7 @@ class _RangeConsumer(AIOKafkaConsumer):  # type: ignore[misc]
     """
 
     def __init__(self, subscriber: "Subscriber", **options: Any) -> None:
+        """Create aiokafka's consumer, and have every fetch response inspected before it is read."""
         super().__init__(**options)
         self._subscriber = subscriber
         self._inspector = _FetchInspector(subscriber)

@@ -77,7 +77,11 @@ class TopicOutbox(ABC):
 
     @abstractmethod
     def find_conflicts(self, log: Log, after: int, last: int) -> dict[int, str]:
-        """Return the serial and id of each entry in a range that the topic contradicts."""
+        """Find the unsent events for which the Kafka topic already has a different version.
+
+        Only outbox serials above `after` and up to `last` are compared. Return each such event's
+        id, by its serial.
+        """
 
     @abstractmethod
     def next_page(self, log: Log, after: int, last: int) -> OutboxPage:

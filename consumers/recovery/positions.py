@@ -70,6 +70,7 @@ class LastRecord(NamedTuple):
 
 
 def last_record_in(fetched: FetchedRange) -> LastRecord | None:
+    """Return what identifies the last record of a fetched range, or None if it has none."""
     if not fetched.records:
         return None
     record = fetched.records[-1]
@@ -140,6 +141,7 @@ class StoredOffsets:
     """
 
     def __init__(self, log: Log, partitions: Iterable[TopicPartition]) -> None:
+        """Name each partition as the store knows it. A recreated topic has a generation suffix."""
         self.places: dict[TopicPartition, str] = {}
         for partition in partitions:
             generation = log.meta(_GENERATION_KEY + partition.topic)

@@ -24,6 +24,7 @@ from ledger.service import (
     reports,
     review,
     runs,
+    statements,
 )
 from ledger.service.arguments import (
     AmountArgument,
@@ -258,7 +259,7 @@ class Ledger:
 
     def statement(self, period: str, *, preliminary: bool = False) -> Json:
         """Return a period's final statement as issued, or its latest preliminary statement."""
-        return _to_json(reports.get_statement(self._store, period, preliminary=preliminary))
+        return _to_json(statements.get_statement(self._store, period, preliminary=preliminary))
 
     def pool(self, *, as_of: AsOfArgument = None) -> list[Json]:
         """Return the movement of the retention pool in each final period."""
@@ -413,7 +414,11 @@ class Ledger:
         kind: str | None = None,
         days: Collection[DateArgument] | None = (),
     ) -> Json:
-        """Explain a participant's lines. Long lines show intervals for `days`, or all if None."""
+        """Explain how each of a participant's statement lines was calculated.
+
+        A line with many intervals shows only daily totals. Give `days` to see the intervals of
+        those trading dates, or None to see every interval.
+        """
         return _to_json(audit.explain(self._store, period, participant, kind=kind, days=days))
 
     def detail(

@@ -288,7 +288,7 @@ class _StatementExplainer:
         # A deferred line of a released period only clears its account.
         if line not in calculation.statement.deferred:
             yield from self._released_amount(calculation, line.key)
-        for charge in calculation.passing.charges:
+        for charge in calculation.charge_billing.charges:
             if charge.amounts.get(line.key) != charge.billed.get(line.key):
                 yield self._charge_node(charge, line.key)
 

@@ -14,8 +14,7 @@ from ledger.checks.formatting import format_dates, format_millionths, format_num
 from ledger.diagnostics import Diagnostic, Value
 from ledger.messages.rows import FLOWS
 from ledger.rules.calendar import SLOTS
-from ledger.rules.metering import KWH_IN_MWH
-from ledger.rules.money import Money
+from ledger.rules.money import KWH_IN_MWH, Money
 
 # Rounded readings can move the losses by this many percentage points.
 _ROUNDING_POINTS = Fraction(1, 10)

@@ -55,6 +55,10 @@ class Checker:
         today: date | None,
         request: int | None,
     ) -> None:
+        """Start to watch a market, so that each day is measured while the run calculates it.
+
+        `request` is the receipt number of the message that requested the run, if there is one.
+        """
         self._market = market
         self._books = books
         self._run = run
@@ -169,6 +173,7 @@ class Checker:
         return find_profile(self._market, self._books, previous_period)
 
     def _make_context(self, run: Run, profile: PeriodProfile) -> CheckContext:
+        """Gather what the checks need for one of the periods that the run calculates."""
         return CheckContext(
             facts=self._market.facts,
             books=self._books,

@@ -93,6 +93,7 @@ def _measure_day(day: TradingDay) -> tuple[DayTotals, _SlotCounts, _SlotCounts]:
 
 
 def _sum_day(day: TradingDay) -> DayTotals:
+    """Total a day's injection and withdrawal, and value the withdrawal at its nodal prices."""
     withdrawal = -np.minimum(day.mwh, 0)
     withdrawn = exact_sum(withdrawal.sum(axis=0))
     injected = exact_sum(day.mwh.sum(axis=0)) + withdrawn

@@ -6,8 +6,7 @@ from fractions import Fraction
 
 from ledger.diagnostics import plural
 from ledger.rules.calendar import SLOTS_PER_HOUR
-from ledger.rules.metering import KWH_IN_MWH
-from ledger.rules.money import MILLION, Quantity, divide
+from ledger.rules.money import KWH_IN_MWH, MILLION, Quantity, divide
 
 # A finding names this many ranges of dates, and counts the remaining days.
 _MAX_DATE_RANGES = 3

@@ -88,6 +88,7 @@ def _find_changed_loads(loads: Loads, factor: Fraction) -> list[int]:
 
 
 def _make_series(loads: Loads, column: int) -> LoadSeries:
+    """Extract one load's daily withdrawal, for its history and the period, as plain lists."""
     return LoadSeries(
         kwh=[None if kwh == UNKNOWN else kwh for kwh in loads.adjusted[:, column].tolist()],
         is_weekday=[is_weekday(day) for day in loads.daily.dates],

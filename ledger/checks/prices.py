@@ -15,8 +15,7 @@ from ledger.domain.review import DayTotals
 from ledger.messages.rows import PRICES
 from ledger.rules.arrays import Ints, Mask
 from ledger.rules.calendar import SLOTS
-from ledger.rules.metering import KWH_IN_MWH
-from ledger.rules.money import Money, pesos
+from ledger.rules.money import KWH_IN_MWH, Money, pesos
 from ledger.settlement.trading.problems import format_names
 
 _CHECK_THE_UNIT = f"prices must be in PHP/MWh, not in PHP/kWh or centavos; {REVISE_ROWS}"

@@ -97,6 +97,7 @@ def _sum_period(profile: PeriodProfile) -> PeriodTotals:
 
 
 def _sum_regions(figures: PeriodFigures) -> Iterator[RegionTotals]:
+    """Yield each region's energy in the period, with the simple mean of its nodal prices."""
     region_by_day = np.array([day.region for day in figures.days])
     for number, region in enumerate(figures.registry.regions):
         inside = region_by_day == number

@@ -152,9 +152,10 @@ def _month_of(period: str) -> int:
 
 
 def _find_late_dates(context: CheckContext, kind: RowKind, position: int) -> Iterator[date]:
-    """Yield the dates in this month of earlier, final years that got rows after a log position.
+    """Yield the dates that may have received this period's rows under the wrong year.
 
-    Rows that an adjustment of their own period has already used are no mistake, and are left out.
+    They are in the same month of an earlier year that is already final, and got rows after a log
+    position. Rows that an adjustment of their own period has used are no mistake, and are left out.
     """
     facts = context.facts
     for period in context.books.periods:
@@ -163,9 +164,8 @@ def _find_late_dates(context: CheckContext, kind: RowKind, position: int) -> Ite
         adjustments = context.books.period(period).adjustments
         last_used = max([position, *(adjustment.run.known.position for adjustment in adjustments)])
         date_of = {row_stream(kind, day): day for day in trading_dates(period)}
-        for stream, last_position in facts.log.last_positions(
-            list(date_of), facts.known.position
-        ).items():
+        last_positions = facts.log.last_positions(list(date_of), facts.known.position)
+        for stream, last_position in last_positions.items():
             if last_position > last_used:
                 yield date_of[stream]
 

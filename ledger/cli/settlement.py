@@ -321,10 +321,10 @@ def statement(
 ) -> None:
     """Show a period's final statement as it was issued."""
     from ledger.cli.printing.statements import print_statement
-    from ledger.service import reports
+    from ledger.service.statements import get_statement
 
     with store_at(db) as store:
-        print_statement(reports.get_statement(store, period, preliminary=preliminary), output)
+        print_statement(get_statement(store, period, preliminary=preliminary), output)
 
 
 @app.command(rich_help_panel=SECTION, epilog=example("pool --as-of 2026-08-01"))

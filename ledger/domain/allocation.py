@@ -38,6 +38,7 @@ class AllocationRegister(Aggregate[RegisterState]):
         self.record(AllocationRecorded(run, allocation))
 
     def apply(self, body: AllocationRecorded) -> None:
+        """Check a new issue of a statement's documents, and give it the next serial number."""
         self.check_issue_is_next(body.allocation)
         self.check_parties_have_tax_status(body.allocation)
         self.state.last += 1

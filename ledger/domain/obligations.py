@@ -96,7 +96,10 @@ class Obligations(Aggregate[ObligationsState]):
         return ObligationsState()
 
     def start_claim(self, claim: StartedClaim) -> None:
-        """Record that a claim has started, or was fixed again after a revision."""
+        """Record that a final run has set a claim's amount and shares, for billing.
+
+        This is recorded again whenever the claim is revised.
+        """
         self.record(claim)
 
     def close_finished_claims(self, review: ClaimsReviewed) -> None:
@@ -112,6 +115,10 @@ class Obligations(Aggregate[ObligationsState]):
         self.record(deferral)
 
     def apply(self, body: StartedClaim | ClaimsReviewed | ChargeBilled | Deferral) -> None:
+        """Apply an event to the claims being billed, the cumulative charges or the deferrals.
+
+        A `Deferral` with no lines is a release.
+        """
         state = self.state
         match body:
             case StartedClaim():

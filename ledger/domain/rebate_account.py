@@ -51,6 +51,10 @@ class RebateAccount(Aggregate[AccountState]):
         self.record(RebateDeferred(period=period, **asdict(line)))
 
     def apply(self, body: AccountEvent) -> None:
+        """Check a rebate, interest or deferral line, and add it to the account's totals.
+
+        Billing a line also clears any amount that was deferred for it.
+        """
         self.check_kind_matches_event(body)
         self.check_line_is_not_for_a_later_period(body)
         self.check_statements_are_in_order(body)

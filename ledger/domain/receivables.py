@@ -79,6 +79,7 @@ class Receivables(Aggregate[ReceivablesState]):
         self.record(applied)
 
     def apply(self, body: PaymentsApplied) -> None:
+        """Merge in the running totals that changed, and drop the fully collected claims."""
         self.check_position_advances(body)
         state = self.state
         state.position = body.position

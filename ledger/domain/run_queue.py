@@ -148,11 +148,26 @@ class RunQueue(Aggregate[QueueState]):
     def hold(
         self, receipt: int, reasons: list[Diagnostic], digest: str | None, review: ReviewHold | None
     ) -> None:
-        """Record why a run cannot go ahead. See `RunHeld` for `digest` and `review`."""
-        self.record(RunHeld(receipt, [str(reason) for reason in reasons], digest, reasons, review))
+        """Record why a requested run cannot go ahead.
+
+        Args:
+            receipt: The number of the message that requested the run.
+            digest: The digest of the run's result, if all that it lacks is an approval.
+            review: The run's latest hold for review, if it has had one.
+        """
+        texts = [str(reason) for reason in reasons]
+        self.record(
+            RunHeld(receipt, reasons=texts, digest=digest, diagnostics=reasons, review=review)
+        )
 
     def complete(self, receipt: int, seen: int, hidden: list[tuple[int, int]]) -> None:
-        """Remove a request whose run is done. See `RunEnded` for `seen` and `hidden`."""
+        """Remove a request whose run is done, and record which messages that run could see.
+
+        Args:
+            receipt: The number of the message that requested the run.
+            seen: The number of the last message that the run could see, or 0 if it posted nothing.
+            hidden: The ranges of earlier numbers whose messages the run could not see.
+        """
         self.record(RunEnded(receipt, "done", seen, hidden))
 
     def cancel(self, receipt: int, ending: Ending) -> None:

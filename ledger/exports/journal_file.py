@@ -74,9 +74,13 @@ def _fund_restatements(
                 line.amount for line in adjustment.differences if line.kind == kind
             )
             if change:
-                deferred = JournalAccount("deferred", period)
-                description = f"restated {kind} of {period},"
-                yield JournalEntry(description, funding_account, deferred, change)
+                # The narration continues with "for" and the period of the statement.
+                yield JournalEntry(
+                    kind=f"restated {kind} of {period},",
+                    debit=funding_account,
+                    credit=JournalAccount("deferred", period),
+                    amount=change,
+                )
 
 
 def _format_account_openings(entries: Iterable[JournalEntry], day: date) -> Iterator[str]:

@@ -89,6 +89,7 @@ def write_text_column(
     sheet: Worksheet, first_row: int, column: int, texts: Sequence[str], style: CellStyle
 ) -> None:
     """Write short texts downward from a cell. This is much faster than a call for each cell."""
+    # The library would copy such a text into the file as XML. Only `write_cell` escapes it.
     if _RICH_TEXT_TAG in "".join(texts):
         for row, text in enumerate(texts, start=first_row):
             write_cell(sheet, row, column, text, style)

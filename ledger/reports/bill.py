@@ -256,7 +256,11 @@ class Bill(Struct, frozen=True, kw_only=True):
 
     @property
     def not_shown(self) -> list[Money]:
-        """Return the net, VAT, EWT and total of any indirect members' pairs that are left out."""
+        """Return the net, VAT, EWT and total of the pairs that this bill covers but does not list.
+
+        Those are its indirect members' pairs, when the reader may not see them. They are found as
+        the bill's totals less everything that it does list.
+        """
 
         def shown(figure: str) -> Money:
             return Money.total(document.total(figure) for document in self.documents)

@@ -186,6 +186,7 @@ class _ClaimsDesk:
     """Builds the rows of the work list, as of the date `on`."""
 
     def __init__(self, log: Log, on: date, position: int) -> None:
+        """Load the claims, the books and the running totals as they were on the date `on`."""
         self.on = on
         self.facts = Facts(log, Cutoff(position))
         self.books = _open_books_as_of(log, on, position)

@@ -156,15 +156,17 @@ def _list_prices(
     # A cell numbers the day's slots and resources row by row.
     slots, columns = np.divmod(prices.cells, len(resources))
     wanted = slice(None) if only is None else columns == resources.index(only)
-    arrays = (first_interval + slots, columns, prices.price, prices.step, prices.weeks.T)
+    weeks_back_by_cell = prices.weeks.T
+    arrays = (first_interval + slots, columns, prices.price, prices.step, weeks_back_by_cell)
     rows = zip(*(array[wanted].tolist() for array in arrays), strict=True)
-    for interval, column, price, step, weeks_back in rows:
-        past = [interval - weeks * _SLOTS_IN_A_WEEK for weeks in weeks_back if weeks]
+    for interval, column, price, pricing_step, weeks_back in rows:
+        # A price that used fewer than four past weeks has zeros in the unused places.
+        past = [interval - weeks * _SLOTS_IN_A_WEEK for weeks in weeks_back if weeks != 0]
         yield AdministeredPrice(
             interval_end=format_interval(interval),
             resource=resources[column],
-            price=None if step == Step.missing else Quantity(price),
-            step=Step(step).name,
-            clause=STEP_CLAUSES.get(step, "no candidate; a run would be held"),
+            price=None if pricing_step == Step.missing else Quantity(price),
+            step=Step(pricing_step).name,
+            clause=STEP_CLAUSES.get(pricing_step, "no candidate; a run would be held"),
             past_intervals=[format_interval(past_interval) for past_interval in past],
         )

@@ -100,6 +100,7 @@ class _CandidateSearch:
     """
 
     def __init__(self, cells: Ints) -> None:
+        """Start with no past price for any cell. A cell is one resource in one interval."""
         self._cells = cells
         self.pending: Ints = np.arange(len(cells))
         self._prices = np.zeros((CANDIDATES, len(cells)), np.int64)
@@ -141,10 +142,15 @@ class _CandidateSearch:
         (self.pending,) = _select(is_unfinished[self.pending], self.pending)
 
     def calculate_prices(self) -> AdministeredPrices:
-        """Weight each cell's candidates by generation, or equally if none has any (4.2.1.4.2)."""
+        """Return each resource's administered price in each interval: the mean of its past prices.
+
+        The past prices are weighted by generation, or equally if none of those weeks had any (APDM
+        4.2.1.4.2). With no past price at all, the result is marked as missing.
+        """
         idle = np.flatnonzero(~self._has_generation)
         self._step[idle] = np.where(self._counts[idle] > 0, Step.simple_average, Step.missing)
-        self._weights[:, idle] = self._weeks[:, idle] > 0
+        is_candidate = self._weeks[:, idle] > 0  # an unused place has zero weeks
+        self._weights[:, idle] = is_candidate
         price = weighted_means(self._prices, self._weights)
         return AdministeredPrices(self._cells, price, self._step, self._weeks)
 

@@ -4,8 +4,7 @@ from collections.abc import Iterable
 from fractions import Fraction
 
 from ledger.rules.categories import Category
-from ledger.rules.metering import KWH_IN_MWH
-from ledger.rules.money import MILLION, PRODUCT_UNITS_PER_CENTAVO, ZERO, Money, Quantity
+from ledger.rules.money import KWH_IN_MWH, MILLION, PRODUCT_UNITS_PER_CENTAVO, ZERO, Money, Quantity
 from ledger.rules.settings import Settings
 
 # The two dispatch figures whose mean is the scheduled generation (DC 10.3.3). A must-run unit has

@@ -117,7 +117,11 @@ class Deadlines:
 
 
 def is_too_old(category: Category, trading_date: date, filed: date) -> bool:
-    """Return whether a trading date is claimed too late. Item b allows a year (DC 10.2.1 b)."""
+    """Return whether a trading date is claimed too late.
+
+    Only must-run and constrain-on claims, which are item b, have this limit. It is one year (DC
+    10.2.1 b).
+    """
     return LETTER[category] == "b" and filed > a_year_after(trading_date)
 
 

@@ -6,9 +6,8 @@ Energy is in millionths of a kWh or of a MWh, as the names say.
 import numpy as np
 
 from ledger.rules.arrays import BigInts, Ints, quotients
-from ledger.rules.money import MILLION
+from ledger.rules.money import KWH_IN_MWH, MILLION
 
-KWH_IN_MWH = 1000
 SLOT_MINUTES = 5
 _SIGN_SHIFT = 63
 _MAX_SAFE_PRODUCT = 2**62

@@ -10,6 +10,7 @@ from ledger.diagnostics import Diagnostic
 from ledger.errors import InvalidValue
 
 MILLION = 10**6
+KWH_IN_MWH = 1000
 # A price times a quantity, both in millionths, is in units of 10**-12 pesos.
 PRODUCT_UNITS_PER_CENTAVO = 10**10
 # The limits on the digits keep a malformed value from becoming an enormous integer.

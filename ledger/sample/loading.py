@@ -10,7 +10,7 @@ from ledger.messages.inbound import Message
 from ledger.rules.calendar import SLOTS
 from ledger.rules.money import Money, Quantity
 from ledger.runner import process_requests
-from ledger.sample.market import SyntheticMarket, reread
+from ledger.sample.market import SyntheticMarket, simulate_corrections
 from ledger.sample.messages import SOURCE, Publisher
 from ledger.sample.story import LAST_DATE, PERIODS, story
 from ledger.settlement.books.books import Books
@@ -96,7 +96,7 @@ def metering_batches(
         for rows in tables:
             batch += publisher.rows(rows, rows_each or len(rows) // SLOTS)
         yield batch
-        revised = reread(tables[0], _REVISED_ONE_IN)
+        revised = simulate_corrections(tables[0], _REVISED_ONE_IN)
         yield publisher.rows(revised, rows_each or len(market.resources), revision=1)
 
 

@@ -102,10 +102,10 @@ class SyntheticMarket:
         links = [f"{region}{KEY_SEPARATOR}VISAYAS" for region in ("LUZON", "MINDANAO")]
         readings = np.where(self.is_plant, energy, -energy)
         return [
-            table(READINGS, self.resources, intervals, mwh=readings),
-            table(PRICES, self.resources, intervals, **prices),
-            table(CONTRACTS, pairs, intervals, mwh=contracted),
-            table(FLOWS, links, intervals, mwh=flows),
+            rows_from_tables(READINGS, self.resources, intervals, mwh=readings),
+            rows_from_tables(PRICES, self.resources, intervals, **prices),
+            rows_from_tables(CONTRACTS, pairs, intervals, mwh=contracted),
+            rows_from_tables(FLOWS, links, intervals, mwh=flows),
         ]
 
     def _energy_and_flows(
@@ -147,7 +147,7 @@ class SyntheticMarket:
         return {name: 100 * values for name, values in prices.items()}
 
 
-def table(kind: RowKind, keys: list[str], intervals: Ints, **given: Ints) -> Rows:
+def rows_from_tables(kind: RowKind, keys: list[str], intervals: Ints, **given: Ints) -> Rows:
     """Build rows from tables that have a row for each interval and a column for each key.
 
     A field that is not given gets its default.
@@ -163,7 +163,7 @@ def table(kind: RowKind, keys: list[str], intervals: Ints, **given: Ints) -> Row
     return Rows(kind, keys, key, np.repeat(intervals, len(keys)), values)
 
 
-def reread(readings: Rows, every: int) -> Rows:
+def simulate_corrections(readings: Rows, every: int) -> Rows:
     """Make up corrected readings: take one row in each `every` rows, and raise it by 2 %."""
     corrected = readings.take(np.arange(1, len(readings), every))
     corrected.values["mwh"] = corrected.values["mwh"] * _CORRECTED_PERCENT // 100

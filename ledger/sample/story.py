@@ -13,9 +13,14 @@ from ledger.messages.facts import Fact, RunKind
 from ledger.messages.inbound import Message
 from ledger.messages.rows import DISPATCH, METER_DATA, Rows
 from ledger.rules.calendar import Interval, last_day, shift, trading_dates
-from ledger.rules.metering import KWH_IN_MWH
-from ledger.rules.money import MILLION, Money, Quantity
-from ledger.sample.market import SUPPLIER, Size, SyntheticMarket, reread, table
+from ledger.rules.money import KWH_IN_MWH, MILLION, Money, Quantity
+from ledger.sample.market import (
+    SUPPLIER,
+    Size,
+    SyntheticMarket,
+    rows_from_tables,
+    simulate_corrections,
+)
 from ledger.sample.messages import Publisher
 
 PERIODS = [f"2026-{month:02}" for month in range(1, 7)]
@@ -45,9 +50,11 @@ def story() -> Iterator[list[Message]]:
     """Yield the demo's batches of messages, in the order in which they would arrive."""
     market = SyntheticMarket(_SIZE)
     publisher = Publisher()
-    yield publisher.facts([*_registrations(market), *_opening(), *_tax_statuses(market), _ISSUER])
+    yield publisher.facts(
+        [*_registrations(market), *_opening_facts(), *_tax_statuses(market), _ISSUER]
+    )
     targets = np.full((len(_BLACKOUT), 1), 40 * MILLION)
-    yield publisher.rows(table(DISPATCH, ["PLANT-02"], _BLACKOUT, target=targets))
+    yield publisher.rows(rows_from_tables(DISPATCH, ["PLANT-02"], _BLACKOUT, target=targets))
     for period in PERIODS:
         yield from _period_messages(market, publisher, period)
 
@@ -66,13 +73,13 @@ def _period_messages(
             tables.append(meter_data)
     yield [message for rows in tables for message in publisher.rows(rows)]
     yield publisher.facts(
-        [*_other_facts(period), _request(period, "preliminary", _PRELIMINARY_DAY)]
+        [*_other_facts(period), _build_request(period, "preliminary", _PRELIMINARY_DAY)]
     )
-    corrected = _reread_first_load(days[9])
+    corrected = _correct_first_load(days[9])
     yield publisher.rows(_in_kwh(corrected) if period == MISTAKE_IN else corrected, revision=1)
     if period == "2026-05":  # a meter of DU-01 is found to have read low on a day in March
         march_day = market.day(date(2026, 3, 17), _HOURLY_STEP)
-        yield publisher.rows(_reread_first_load(march_day), revision=1)
+        yield publisher.rows(_correct_first_load(march_day), revision=1)
         adjust = facts.SettlementRequested(
             period="2026-03", run="adjustment", date=date(2026, 6, 5)
         )
@@ -81,7 +88,7 @@ def _period_messages(
         yield from _late_meter_messages(market, publisher)
     if period == ESTIMATED_IN:
         yield publisher.facts([_accept_estimate()])
-    yield publisher.facts([_request(period, "final", _FINAL_DAY)])
+    yield publisher.facts([_build_request(period, "final", _FINAL_DAY)])
     if period == MISTAKE_IN:  # the run is held for review, and goes ahead when this arrives
         yield publisher.rows(corrected, revision=2)
 
@@ -91,7 +98,7 @@ def _split_off_meter(readings: Rows) -> tuple[Rows, Rows]:
     is_metered = readings.key == readings.keys.index(_METERED_LOAD)
     withdrawal_kwh = -KWH_IN_MWH * readings.values["mwh"][is_metered]
     intervals = readings.interval[is_metered]
-    meter_data = table(METER_DATA, [_METER], intervals, delivered_kwh=withdrawal_kwh)
+    meter_data = rows_from_tables(METER_DATA, [_METER], intervals, delivered_kwh=withdrawal_kwh)
     return readings.take(np.flatnonzero(~is_metered)), meter_data
 
 
@@ -115,9 +122,9 @@ def _late_meter_messages(market: SyntheticMarket, publisher: Publisher) -> Itera
     yield publisher.facts([adjust])
 
 
-def _reread_first_load(day: list[Rows]) -> Rows:
+def _correct_first_load(day: list[Rows]) -> Rows:
     """Return a day's readings of LOAD-01, corrected upward. Readings are a day's first table."""
-    return reread(day[0], every=_SIZE.resources)
+    return simulate_corrections(day[0], every=_SIZE.resources)
 
 
 def _in_kwh(readings: Rows) -> Rows:
@@ -147,14 +154,14 @@ def _tax_statuses(market: SyntheticMarket) -> Iterator[Fact]:
         )
 
 
-def _request(period: str, run: RunKind, day: int) -> Fact:
+def _build_request(period: str, run: RunKind, day: int) -> Fact:
     """Request a period's run, dated on a day of the following month."""
     return facts.SettlementRequested(
         period=period, run=run, date=last_day(shift(period, 1)).replace(day=day)
     )
 
 
-def _opening() -> list[Fact]:
+def _opening_facts() -> list[Fact]:
     """Return the facts that open the demo: the pool, T-bill rates, the settings and a meter."""
     past = {shift(PERIODS[0], -n): Money.parse(f"{24 + n % 5}000000") for n in range(1, 13)}
     return [
@@ -187,7 +194,7 @@ def _other_facts(period: str) -> list[Fact]:
                 last_interval=last,
                 reference_nodes={"LUZON": "LOAD-01", "MINDANAO": "LOAD-03"},
             ),
-            _must_run("C-01", "2026-01", date(2026, 2, 20), "2400000"),
+            _approved_must_run_claim("C-01", "2026-01", date(2026, 2, 20), "2400000"),
         ],
         "2026-03": [
             facts.ClaimFiled(
@@ -207,7 +214,7 @@ def _other_facts(period: str) -> list[Fact]:
             ),
         ],
         "2026-04": [
-            _must_run("C-03", "2026-03", date(2026, 4, 21), "900000"),
+            _approved_must_run_claim("C-03", "2026-03", date(2026, 4, 21), "900000"),
             facts.PaymentReceived(
                 payment="P-01",
                 participant="DU-01",
@@ -229,7 +236,7 @@ def _other_facts(period: str) -> list[Fact]:
     return facts_by_period.get(period, [])
 
 
-def _must_run(claim: str, period: str, approved: date, amount: str) -> Fact:
+def _approved_must_run_claim(claim: str, period: str, approved: date, amount: str) -> Fact:
     """Return a must-run claim of GEN-01 that was approved upstream, shared by three utilities."""
     return facts.CompensationApproved(
         claim=claim,

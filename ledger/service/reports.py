@@ -6,7 +6,6 @@ from ledger.clock import manila_today
 from ledger.diagnostics import Diagnostic
 from ledger.domain.billing_period import Cutoff
 from ledger.errors import LedgerError
-from ledger.messages.statement import Statement
 from ledger.reports import accounts, claims, gaps, intervals, status
 from ledger.reports.as_of import position_of
 from ledger.reports.holidays import holidays_in_use
@@ -19,7 +18,6 @@ from ledger.service.arguments import (
     parse_period,
 )
 from ledger.service.store import Store
-from ledger.settlement.books.books import Books
 from ledger.settlement.facts.facts import Facts
 from ledger.settlement.facts.holidays import Holiday
 from ledger.settlement.trading.market import Market
@@ -30,16 +28,6 @@ def get_status(store: Store, on: DateArgument | None = None) -> status.Status:
     day = parse_date_or_today(on)
     log = store.open_for_reading()
     return status.status(log, day, position_of(log))
-
-
-def get_statement(store: Store, period: str, *, preliminary: bool = False) -> Statement:
-    """Return a period's final statement as issued, or its latest preliminary statement."""
-    period = parse_period(period)
-    log = store.open_for_reading()
-    books = Books(log, position_of(log))
-    if preliminary:
-        return books.preview(period).statement
-    return books.statement(period)
 
 
 def list_pool_periods(store: Store, as_of: AsOfArgument = None) -> list[accounts.PoolPeriod]:

@@ -43,6 +43,7 @@ class ChartLayout:
     BOTTOM = 194
 
     def __init__(self, column_count: int, figures: Sequence[Fixed | None]) -> None:
+        """Choose a vertical scale that includes zero and all figures, and the width of the bars."""
         values = [_to_hundredths(figure) for figure in figures]
         lowest = min([0, *values])
         highest = max([_ONE, *values])

@@ -16,7 +16,7 @@ from ledger.messages.facts import (
 from ledger.messages.rows import CONTRACTS, FLOWS, METER_DATA, PRICES, READINGS
 from ledger.rules.calendar import SLOTS, Interval, last_day, shift, trading_dates
 from ledger.rules.money import Money, Quantity
-from ledger.sample.market import table
+from ledger.sample.market import rows_from_tables
 from ledger.sample.messages import Publisher
 from ledger.service.runs import build_request, settle
 from ledger.service.store import Store
@@ -173,7 +173,7 @@ class Month:
     def rows(self, kind, keys, **figures):
         intervals = np.concatenate([Interval.at(day, 0) + self.slots for day in self.dates])
         exact = {name: np.rint(values * 10**6).astype(np.int64) for name, values in figures.items()}
-        return table(kind, keys, intervals, **exact)
+        return rows_from_tables(kind, keys, intervals, **exact)
 
     def readings(self):
         grid = self.grid

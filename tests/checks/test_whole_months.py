@@ -18,7 +18,7 @@ from ledger.messages.facts import (
 from ledger.messages.rows import CONTRACTS, READINGS
 from ledger.rules.calendar import Interval
 from ledger.rules.money import Quantity
-from ledger.sample.market import table
+from ledger.sample.market import rows_from_tables
 from ledger.service.runs import build_request, settle
 from ledger.service.store import Store
 from ledger.settlement.facts.facts import Facts
@@ -161,7 +161,7 @@ def test_the_pesos_at_stake_are_about_what_the_mistake_would_bill(log, june):
 def test_rows_in_another_year_are_found_until_they_are_retracted(log, june, year):
     june.send(log)
     at = np.array([Interval.at(date(year, 6, 13), 11)])
-    (sent,) = send_rows(log, table(CONTRACTS, ["P2\tL4"], at, mwh=np.array([10**6])))
+    (sent,) = send_rows(log, rows_from_tables(CONTRACTS, ["P2\tL4"], at, mwh=np.array([10**6])))
     finding = findings(log)["year"]
     assert (finding.subjects, finding.first_date) == (["L4", "P2"], date(year, 6, 13))
     send(log, MessageRetracted(source=sent.source, id=sent.id, on_topic="metering"))

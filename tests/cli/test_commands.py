@@ -51,6 +51,13 @@ def test_help_loads_nothing_that_is_slow_to_import():
     assert {"numpy", "polars", "msgspec", "eventsourcing", "rich", "litestar"}.isdisjoint(loaded)
 
 
+def test_showing_a_statement_loads_no_array_library():
+    modules = "ledger.cli.main, ledger.cli.printing.statements, ledger.service.statements"
+    script = f"import sys, {modules}; print(*sys.modules)"
+    loaded = subprocess.check_output([sys.executable, "-c", script], text=True).split()
+    assert {"numpy", "polars"}.isdisjoint(loaded)
+
+
 @pytest.mark.parametrize(
     "line",
     [

@@ -3,14 +3,13 @@
 import json
 import sqlite3
 import time
-from contextlib import closing, contextmanager, suppress
+from contextlib import closing, suppress
 from functools import cached_property
 from types import SimpleNamespace
 from urllib.error import HTTPError
 from urllib.request import ProxyHandler, Request, build_opener
 from uuid import uuid4
 
-import pytest
 from confluent_kafka import (
     Consumer,
     ConsumerGroupTopicPartitions,
@@ -63,16 +62,6 @@ def eventually(look, what="the condition", pause=0.03):
         assert time.monotonic() < deadline, f"gave up waiting for {what}"
         time.sleep(pause)
     return found
-
-
-@contextmanager
-def raising(code, **values):
-    """Expect a LedgerError with this code and at least these values."""
-    with pytest.raises(LedgerError) as caught:
-        yield caught
-    diagnostic = caught.value.diagnostic
-    assert diagnostic.code == code, diagnostic
-    assert {name: diagnostic.values.get(name) for name in values} == values, diagnostic
 
 
 def logged(text, event):

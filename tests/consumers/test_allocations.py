@@ -1,7 +1,8 @@
 """`wesm.allocations` has the guarantees of the ledger's own topic."""
 
 from ledger.api import Ledger
-from tests.consumers.outside import copied, eventually, raising
+from tests.consumers.outside import copied, eventually
+from tests.raising import raising
 from tests.support import case, message, write_messages
 
 TRADING, _ = case("trading")

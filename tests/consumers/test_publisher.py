@@ -28,7 +28,8 @@ from consumers.publisher import (
 )
 from ledger.messages.origin import Origin, Refusal
 from ledger.settlement.facts.refusals import read_source_and_id
-from tests.consumers.outside import PATIENCE, copied, raising
+from tests.consumers.outside import PATIENCE, copied
+from tests.raising import raising
 from tests.support import case, message, write_messages
 
 END = datetime.fromisoformat("2025-03-03T10:05:00+08:00")

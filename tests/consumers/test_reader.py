@@ -7,7 +7,8 @@ import pytest
 
 from consumers.reader import InvoicingReader
 from ledger.settlement.allocation import outbox
-from tests.consumers.outside import PATIENCE, raising
+from tests.consumers.outside import PATIENCE
+from tests.raising import raising
 from tests.settlement.allocation.market import settled
 
 FIRST_ISSUE = "2025-01-D01-1"

@@ -18,8 +18,8 @@ from ledger.files.options import ImportOptions
 from ledger.messages.facts import PaymentReceived
 from ledger.settlement.facts.facts import Facts
 from ledger.store.log import Log
-from tests.consumers.outside import raising
 from tests.files.reading import saved
+from tests.raising import raising
 from tests.support import codes, values_of
 
 MARKET = {

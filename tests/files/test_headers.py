@@ -221,7 +221,9 @@ def hourly(header, figures):
         ("Zaehlerstand", range(500_000, 524_000, 1000)),
     ],
 )
-def test_a_register_is_told_by_its_figures_where_the_header_does_not_say(table, header, figures):
+def test_a_register_is_recognised_by_its_figures_where_the_header_does_not_say(
+    table, header, figures
+):
     problem = refusal(table(hourly(header, figures)), columns=[f"{header}=delivered_kwh"])
     assert place(problem) == ("cumulative_register", 2, header)
 

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from ledger.messages.rows import DISPATCH
 from ledger.rules.arrays import MISSING
 from ledger.rules.calendar import Interval
-from ledger.sample.market import table
+from ledger.sample.market import rows_from_tables
 from ledger.store.blocks import pack_rows, unpack_column
 
 LARGEST = 10**13 - 1
@@ -23,7 +23,7 @@ def test_blocks_give_back_the_figures_that_they_were_given(columns):
     blocks = []
     for figures in columns:
         count = np.arange(len(figures))
-        rows = table(
+        rows = rows_from_tables(
             DISPATCH, ["g"], Interval.at(date(2025, 3, 3), 0) + count, target=np.array(figures)
         )
         blocks += [block for _, block in pack_rows(rows, count, count * 0)]

@@ -12,8 +12,7 @@ from ledger.domain.review import Level
 from ledger.messages.rows import METER_DATA, READINGS, RowKind
 from ledger.rules.arrays import BigInts, Ints, Mask
 from ledger.rules.calendar import SLOTS
-from ledger.rules.metering import KWH_IN_MWH
-from ledger.rules.money import MILLION
+from ledger.rules.money import KWH_IN_MWH, MILLION
 from ledger.settlement.facts.registry import NOBODY, Registry
 from ledger.settlement.trading.trading_day import TradingDay
 
@@ -133,6 +132,10 @@ class PeriodEnergy:
         days: Sequence[DayEnergy],
         step: int,
     ) -> None:
+        """Stack each day's figures into (days, columns) tables.
+
+        A day is comparable for a column if at least half of it has readings.
+        """
         self.kind = kind
         self.names = names
         self.resource = resource

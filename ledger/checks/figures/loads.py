@@ -100,6 +100,7 @@ class Loads:
         owner_roles: Mapping[str, str],
         market_ratio: Ints,
     ) -> None:
+        """Look up each column's owner role, and average its last four weeks before the period."""
         self.figures = figures
         self.energy = energy
         self.names = energy.names
@@ -142,7 +143,11 @@ class Loads:
 
     @cached_property
     def usual(self) -> Ints:
-        """Each column's median of `adjusted` in its latest four weeks, or else in the period."""
+        """Each load's usual daily withdrawal in kWh, without the swings of the whole market.
+
+        It is the median of the last four weeks on which the load drew energy before the period. For
+        a load with no history, it is the median within the period.
+        """
         return column_medians(self.adjusted, self.daily.reference_days(RECENT_DAYS))
 
     def with_market_swings(self, adjusted_kwh: int, day: int) -> int:
@@ -174,7 +179,7 @@ class Loads:
         return self.figures.registry.resources[self.energy.resource[column]]
 
     def subjects(self, *columns: int) -> list[str]:
-        """Return the names of some columns, followed by their resources if they are meters."""
+        """Return the ids that a finding about some columns names: theirs, then their resources'."""
         names = [self.names[column] for column in columns]
         resources = [self.resource_name(column) for column in columns]
         return list(dict.fromkeys(names + resources))
@@ -183,7 +188,8 @@ class Loads:
         """Name a column for a message, such as "LOAD-A (DU-1)" or "meter M1 of LOAD-A (DU-1)"."""
         resource = self.resource_name(column)
         label = resource
-        if self.energy is not self.figures.resources:
+        columns_are_meters = self.energy is not self.figures.resources
+        if columns_are_meters:
             label = f"meter {self.names[column]} of {resource}"
         owner = self.figures.owner_by_resource[resource]
         return f"{label} ({owner})" if owner and owner != resource else label

@@ -31,6 +31,7 @@ class PeriodFigures:
     """
 
     def __init__(self, registry: Registry, days: Iterable[DayFigures], step: int) -> None:
+        """Put the measured days in date order, and stack their figures into tables by day."""
         self.registry = registry
         self.step = step
         self.days = sorted(days, key=lambda day: day.date)

@@ -210,6 +210,7 @@ class _Unpacker:
     """Unpacks one file, and limits the total that it and any zips inside it expand to."""
 
     def __init__(self, size: int, notify: Notify, on_zip_opened: Callable[[int], None]) -> None:
+        """Set the limits on what a file of `size` bytes may unzip to, to stop a zip bomb."""
         self._notify = notify
         self._on_zip_opened = on_zip_opened
         allowed_bytes = max(_BYTES_ALLOWED_AT_ANY_RATIO, size * MAX_ZIP_RATIO)

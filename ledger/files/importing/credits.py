@@ -10,7 +10,7 @@ import polars as pl
 from ledger.diagnostics import Diagnostic
 from ledger.errors import LedgerError
 from ledger.messages.display import FORMULA_START
-from ledger.settlement.passing_on.redistribution import Credits
+from ledger.settlement.passing_on.redistribution import CreditWriter
 
 _PESOS = pl.Decimal(18, 2)
 # An apostrophe stops a spreadsheet from running a customer id such as =1+1 as a formula.
@@ -18,7 +18,7 @@ _CUSTOMER_AS_TEXT = pl.col("customer").str.replace(FORMULA_START, "'$0")
 
 
 @contextmanager
-def credits_file(path: Path) -> Iterator[Credits]:
+def credits_file(path: Path) -> Iterator[CreditWriter]:
     """Yield a function that adds a month's credits to a file: CSV if so named, or else Parquet.
 
     The file appears at its path only when the block has ended without an error.

@@ -92,6 +92,7 @@ class _FactCollector:
     """Groups a table's rows into facts, and records the problems of rows in the table."""
 
     def __init__(self, table: Table, fact_type: type[Fact]) -> None:
+        """Find the fields of a type of fact, and those by which its rows are grouped into facts."""
         self._table = table
         self._fact_type = fact_type
         self._fields = list(fields_of(fact_type))

@@ -16,10 +16,10 @@ from ledger.rules.money import Money
 from ledger.settlement.facts.facts import Facts
 from ledger.settlement.passing_on.lump_sum_file import (
     LumpSumWithRows,
-    credits_again,
+    recalculate_credits,
     store_and_redistribute,
 )
-from ledger.settlement.passing_on.redistribution import Credits
+from ledger.settlement.passing_on.redistribution import CreditWriter
 from ledger.store.log import Log
 
 _CREDITS_UNCHANGED = Diagnostic(
@@ -46,7 +46,7 @@ def write_credits(
     participant: str,
     received: date,
     lump_sum: LumpSumFile | None,
-    write_month: Credits,
+    write_month: CreditWriter,
     notify: Notify,
 ) -> LumpSumRedistributed:
     """Calculate the end-users' credits, pass each month's to `write_month`, and record the result.
@@ -61,7 +61,7 @@ def write_credits(
         write_month(credits, month, credit_period)
 
     if lump_sum is None:
-        event = credits_again(log, participant, received, check_and_write)
+        event = recalculate_credits(log, participant, received, check_and_write)
         is_new = False
     else:
         path, amount, options = lump_sum

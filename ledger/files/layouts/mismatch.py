@@ -36,8 +36,8 @@ def explain_mismatch(
             Diagnostic(
                 "no_header",
                 f"none of the first {TOP_ROWS} rows is the header of a known table",
-                hint="`wesm-ledger template` lists the kinds of table and their columns."
-                " To read a column under another name, pass --column 'HEADER=NAME'",
+                hint="`wesm-ledger template` lists the kinds of table and their columns;"
+                " to read a column under another name, pass --column 'HEADER=NAME'",
             )
         )
     header, match = max(near_misses, key=lambda near_miss: _rank_nearness(near_miss[1]))
@@ -72,10 +72,10 @@ def _explain_missing_columns(
     kind = match.layout.kind
     missing = [field.usual_header for field in match.missing]
     values: dict[str, Value] = {"kind": kind, "missing": missing}
-    hint = f"`wesm-ledger template {kind}` prints the usual columns."
+    hint = f"`wesm-ledger template {kind}` prints the usual columns"
     detail = ""
     if match.layout.from_operator:
-        hint = "Download the file again."
+        hint = "download the file again"
     elif match.unknown:
         detail = f"Unknown columns: {list_headers(column.header for column in match.unknown)}."
         try:
@@ -85,7 +85,7 @@ def _explain_missing_columns(
         if flags:
             values["flags"] = flags
         advice = " or ".join(flags) or column_flag("HEADER", missing[0])
-        hint = f"If it has another name, pass {advice}. {hint}"
+        hint = f"if it has another name, pass {advice}; {hint}"
     message = f"the header is nearest to a `{kind}` table, but lacks {list_headers(missing)}"
     return header.refuse(Diagnostic("missing_columns", message, detail, hint, values))
 
@@ -159,6 +159,7 @@ def _find_plausible_columns(header: Header, match: LayoutMatch, field: Field) ->
 
 
 def _could_be_value(cell: str, field: Field) -> bool:
+    """Return whether a cell could be a value of the field, judging by its form alone."""
     if field.form in ("time", "date"):
         return times.guess_datetime(cell) is not None
     if field.form in NUMERIC_FORMS:

@@ -97,6 +97,7 @@ def detect_shape(sheet: Sheet, layouts: tuple[Layout, ...], options: ImportOptio
 def _find_standard_match(
     headers: list[Header], layouts: tuple[Layout, ...], options: ImportOptions
 ) -> _StandardMatch | None:
+    """Return the first candidate header row that matches one of the layouts, with its match."""
     for header in headers:
         if match := match_header(header, layouts, options):
             return _StandardMatch(header, match)
@@ -254,7 +255,8 @@ def _find_direction_column(header: Header, match: LayoutMatch) -> Column | None:
     column = roles.find_direction_column(header)
     if column is None or column not in match.unknown:
         return None
-    # A header such as `KWH_DEL` names its channel. Words in some other column do not overrule it.
+    # A header such as `KWH_DEL` names its channel. Another column overrules it only if that
+    # column's own header says that it gives the direction.
     names_channel = (
         match.layout.kind == "meter-data"
         and normalize(energy[0].column.header) in match.layout.fields_by_header

@@ -25,7 +25,7 @@ _UNIT_LABELS = {
     "php": "PHP",
     "percent": "%",
 }
-REGISTER_HINT = "Give each interval's own energy: its reading minus the reading before it."
+REGISTER_HINT = "give each interval's own energy: its reading minus the reading before it"
 
 
 def resolve_unit(column: Column, field: Field, unit_flag: str | None) -> str | None:
@@ -57,24 +57,28 @@ def accepted_units(field: Field) -> list[str]:
 
 
 def resolve_offset(column: Column, field: Field) -> int | None:
-    """Return the offset from UTC, in minutes, that a column of dates or times names, if any."""
-    stated = column.stated
-    if stated.offset_minutes is not None and not stated.unsupported_zone:
-        return stated.offset_minutes
-    declared = read_qualifiers(column.new_name or "").offset_minutes
-    unknown = stated.unsupported_zone
+    """Return the offset from UTC, in minutes, that a column of dates or times names, if any.
+
+    The header's own offset applies, or else the one in the name that the user gave with `--column`.
+    Raise InvalidValue if there is neither, and the header has words that may be a time zone.
+    """
+    in_header = column.stated
+    if in_header.offset_minutes is not None and not in_header.unsupported_zone:
+        return in_header.offset_minutes
+    user_offset = read_qualifiers(column.new_name or "").offset_minutes
+    possible_zone = in_header.unsupported_zone
     if column.new_name and field.form != "date":
-        unknown = unknown or stated.unexplained
-    if unknown and declared is None:
+        possible_zone = possible_zone or in_header.unexplained
+    if possible_zone and user_offset is None:
         flag = column_flag(column.header, f"{column.new_name or field.name} (UTC+8)")
         raise InvalidValue(
             Diagnostic(
                 "unknown_time_zone",
-                f"{unknown!r:.40} in the header may be a time zone, and is not understood",
-                hint=f"Give the column's offset. For Manila time, pass {flag}",
+                f"{possible_zone!r:.40} in the header may be a time zone, and is not understood",
+                hint=f"give the column's offset; for Manila time, pass {flag}",
             )
         )
-    return declared
+    return user_offset
 
 
 def _resolve_renamed_unit(column: Column, field: Field, unit_flag: str | None) -> str | None:
@@ -102,7 +106,7 @@ def _resolve_renamed_unit(column: Column, field: Field, unit_flag: str | None) -
     if is_deliberate:
         flag = column_flag(column.header, field.usual_header)
         message = f"the header and its new name `{column.label:.60}` give different units"
-        hint = f"Correct the header, or if it is right, pass {flag}"
+        hint = f"correct the header, or if it is right, pass {flag}"
         raise InvalidValue(
             Diagnostic("conflicting_units", message, hint=hint, values={"flags": [flag]})
         )
@@ -139,13 +143,13 @@ def _check_fixed_unit(column: Column, field: Field) -> None:
     stated_unit = column.stated.unsupported_unit or column.stated.unit
     if fixed_unit and stated_unit not in (None, fixed_unit, "php"):
         message = f"`{field.name}` cannot be read from figures in {stated_unit!r:.40}"
-        hint = "Convert the figures to the unit of that field, and correct the header."
+        hint = "convert the figures to the unit of that field, and correct the header"
         raise InvalidValue(Diagnostic("unknown_unit", message, hint=hint))
 
 
 def _unsupported_unit(unit: str, field: Field) -> InvalidValue:
     message = f"`{field.usual_header}` cannot be read from figures in {unit!r:.40}"
-    hint = f"Convert the figures to {_UNIT_LABELS[field.unit]}, and correct the header."
+    hint = f"convert the figures to {_UNIT_LABELS[field.unit]}, and correct the header"
     return InvalidValue(Diagnostic("unknown_unit", message, hint=hint, values={"unit": unit}))
 
 
@@ -155,6 +159,6 @@ def _unexplained_unit(column: Column, field: Field) -> InvalidValue:
     flag = column_flag(column.header, f"{field.usual_header} ({label})")
     message = f"{text!r:.40} in the header may be a unit, and is not understood"
     hint = (
-        f"Convert the figures and correct the header. If they are in {label} already, pass {flag}"
+        f"convert the figures and correct the header; if they are in {label} already, pass {flag}"
     )
     return InvalidValue(Diagnostic("unknown_unit", message, hint=hint, values={"unit": text}))

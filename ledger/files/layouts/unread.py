@@ -66,8 +66,8 @@ class _Meaning(NamedTuple):
         description: Completes the sentence "it may say ...".
         applies_to: Tells whether the meaning matters for a table.
         header: A pattern for the column's normalized header.
-        all_values: A pattern that gives the column away if every cell matches.
-        any_value: A pattern that gives the column away if any cell matches.
+        every_cell_pattern: A pattern that gives the column away if every cell matches.
+        any_cell_pattern: A pattern that gives the column away if any cell matches.
         harmless: A pattern for cells that change nothing, such as a multiplier of 1.
     """
 
@@ -76,8 +76,8 @@ class _Meaning(NamedTuple):
     remedy: str
     applies_to: Callable[[LayoutMatch], bool] = lambda match: True
     header: str = ""
-    all_values: str = ""
-    any_value: str = ""
+    every_cell_pattern: str = ""
+    any_cell_pattern: str = ""
     harmless: str = ""
 
 
@@ -89,7 +89,7 @@ _MEANINGS = (
         _affects_amounts,
         header=r".*direction|dir|sign|side|dc|drcr|crdr|buysell|inout|importexport|delrec"
         r"|(debit|credit)(or)?(debit|credit|amount|indicator)?",
-        all_values=r"dr|cr|debit|credit|buy|sell|in|out|inflow|outflow|\+|plus|minus"
+        every_cell_pattern=r"dr|cr|debit|credit|buy|sell|in|out|inflow|outflow|\+|plus|minus"
         r"|positive|negative",
         harmless=_ZERO,
     ),
@@ -100,7 +100,7 @@ _MEANINGS = (
         _affects_energy,
         header=r"channel(id|no|name)?|register|quadrant"
         r"|[km]wh(del|rec|import|export).*|(del|rec|import|export).*[km]wh",
-        all_values=r"(?:kwh[ _]?)?(?:del(?:ivered)?|rec(?:eived)?)|(?:im|ex)p(?:ort)?"
+        every_cell_pattern=r"(?:kwh[ _]?)?(?:del(?:ivered)?|rec(?:eived)?)|(?:im|ex)p(?:ort)?"
         r"|injection|withdrawal",
         harmless=_ZERO,
     ),
@@ -126,7 +126,7 @@ _MEANINGS = (
         "Give every amount in pesos.",
         _has_pesos,
         header=r".*currency(code)?|ccy|curr?",
-        all_values=rf"{_PESO}|usd|us\$|\$|eur|€|jpy|sgd|gbp|cny|aud|hkd",
+        every_cell_pattern=rf"{_PESO}|usd|us\$|\$|eur|€|jpy|sgd|gbp|cny|aud|hkd",
         harmless=_PESO,
     ),
     _Meaning(
@@ -137,7 +137,7 @@ _MEANINGS = (
         header=r".*multipl.*|mult|mf|(mult|k|scale|scaling|meter|billing|conversion)?factor"
         r"|scale|scaling|scalar|(ct|pt|vt|ctpt|transformer)?ratio|ctpt|(meter|pulse)?constant"
         r"|pulse(weight|value)|(exchange|fx|forex)rate|fx",
-        all_values=r"[x×] ?[0-9][0-9,.]*",
+        every_cell_pattern=r"[x×] ?[0-9][0-9,.]*",
         harmless=r"[x×]? ?1(?:\.0{1,2}|\.0{4,})?",
     ),
     _Meaning(
@@ -146,7 +146,7 @@ _MEANINGS = (
         "Remove such rows, or give a refund as a negative payment.",
         _affects_amounts,
         header=r"(is)?(revers|void|cancel|deleted|refund|bounced).*",
-        any_value=r"revers(?:al|ed?)|void(?:ed)?|cancell?(?:ed|ation)|refund(?:ed)?|bounced"
+        any_cell_pattern=r"revers(?:al|ed?)|void(?:ed)?|cancell?(?:ed|ation)|refund(?:ed)?|bounced"
         r"|dishonou?red|deleted",
         harmless=rf"no|n|false|f|{_ZERO}",
     ),
@@ -155,7 +155,7 @@ _MEANINGS = (
         "that the figures are running totals",
         "Give each interval's own energy.",
         _affects_energy,
-        any_value="cumulative",
+        any_cell_pattern="cumulative",
     ),
     _Meaning(
         "row_length",
@@ -164,7 +164,7 @@ _MEANINGS = (
         _affects_energy,
         header=r"(interval)?(minutes|mins|duration|length|resolution|granularity)"
         r"(mins?|minutes|hours)?",
-        all_values=r"hourly|(?:half|quarter)[ -]?hourly|daily|[0-9]{1,2} ?min(?:ute)?s?"
+        every_cell_pattern=r"hourly|(?:half|quarter)[ -]?hourly|daily|[0-9]{1,2} ?min(?:ute)?s?"
         r"|pt[0-9]{1,2}[mh]",
         harmless=r"5|5 ?min(?:ute)?s?|pt5m",
     ),
@@ -181,7 +181,7 @@ _UNIT_MEANING = _Meaning(
     "the unit",
     "Name the unit in the figures' header, as in `Energy (kWh)`, and remove the column.",
     header=r"units?|uom|unitofmeasure(ment)?",
-    all_values=r"[kmg]?wh?|[km]varh?|(?:php|₱|usd) ?(?:/|per) ?[km]wh"
+    every_cell_pattern=r"[kmg]?wh?|[km]varh?|(?:php|₱|usd) ?(?:/|per) ?[km]wh"
     r"|thousands?|millions?|centavos",
 )
 
@@ -238,12 +238,16 @@ def check_no_unsigned_loads(match: LayoutMatch, cells: pl.DataFrame) -> None:
 
 
 def _find_row_with_meaning(meaning: _Meaning, column: Column, texts: pl.Series) -> int | None:
-    """Return the index of the first cell that has the meaning and is not harmless, if any."""
+    """Return the index of the first cell of an unread column that may change its row's figures.
+
+    `meaning` has the patterns for one such kind of column, such as a multiplier. A blank cell does
+    not count, nor one that changes nothing, such as a multiplier of 1.
+    """
     has_telltale_header = meaning.header and re.fullmatch(meaning.header, normalize(column.header))
-    if has_telltale_header or _all_match(texts, meaning.all_values):
+    if has_telltale_header or _all_match(texts, meaning.every_cell_pattern):
         suspect = texts.is_not_null()
-    elif meaning.any_value:
-        suspect = _matches(texts, meaning.any_value)
+    elif meaning.any_cell_pattern:
+        suspect = _matches(texts, meaning.any_cell_pattern)
     else:
         return None
     rows = (suspect & ~_matches(texts, f"{meaning.harmless}|{_BLANK}")).arg_true()

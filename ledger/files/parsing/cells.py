@@ -179,7 +179,11 @@ class ChunkParser:
         self._typed.texts[matched.field.name] = encoded.replace_texts(texts)
 
     def _add_advice(self, matched: MatchedColumn, problem: Diagnostic) -> Diagnostic:
-        """Adjust the advice for a cell to what the rest of the table shows."""
+        """Improve a bad cell's hint with what the rest of the table shows.
+
+        If rows are written like 00:00 to 00:59, their end times are off the grid. The hint then
+        advises skipping that column, and placing each row by its start and its length.
+        """
         if problem.code == "ambiguous_date":
             return self._dates.explain_ambiguity(problem)
         if problem.code == "off_grid" and self._inclusive_row_length:

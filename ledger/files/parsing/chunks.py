@@ -32,6 +32,10 @@ class CellChunk:
     def __init__(
         self, frame: pl.DataFrame, parent: "CellChunk | None" = None, start: int = 0
     ) -> None:
+        """Wrap a frame of text cells.
+
+        A chunk that is a slice of `parent`, from row `start`, reuses what the parent has parsed.
+        """
         self.frame = frame
         self.line: Ints = frame.get_column("line").to_numpy()
         self.source: Ints | None = frame[_SOURCE].to_numpy() if _SOURCE in frame else None

@@ -170,7 +170,11 @@ class TableDates:
 
 
 def _is_next_day_swapped(before: datetime, after: datetime) -> bool:
-    """Return whether a late evening is followed by the early morning of that day a month later."""
+    """Return whether two consecutive times suggest that day and month were read the wrong way.
+
+    For example, 3/4 23:55 and 4/4 00:00 are five minutes apart if the day comes first. Read with
+    the month first, they jump from 4 March to 4 April.
+    """
     has_same_year_and_day = (after.year, after.day) == (before.year, before.day)
     is_a_month_later = has_same_year_and_day and after.month == before.month + 1
     is_across_midnight = before.hour >= _LATE_EVENING_HOUR and (after.hour, after.minute) <= (1, 0)

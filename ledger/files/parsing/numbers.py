@@ -82,6 +82,7 @@ class NumberCleaner:
     """
 
     def __init__(self, decimal_flag: str | None, delimiter: str) -> None:
+        """Start with no decimal mark seen. `delimiter` is empty unless the table is a text file."""
         self.assumed_point = False
         self._decimal_flag = decimal_flag
         self._delimiter = delimiter
@@ -141,6 +142,7 @@ class NumberCleaner:
         return Diagnostic("ambiguous_decimal_mark", message, hint=hint, values={"flags": flags})
 
     def _find_interpretations(self, cells: pl.Series) -> _Interpretations:
+        """Test each cell as a number with a decimal point, and as one with a decimal comma."""
         bare = _strip_decorations(cells)
         fits_point = bare.str.contains(_WITH_POINT)
         fits_comma = bare.str.contains(_WITH_COMMA)

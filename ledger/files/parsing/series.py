@@ -94,5 +94,10 @@ def _has_run_of_longer_rows(instants: Ints, length: int) -> bool:
 
 
 def may_be_starts(instants: Ints) -> bool:
-    """Return whether the instants begin at a midnight and do not end at one."""
-    return bool(instants.min() % MINUTES_PER_DAY == 0 and instants.max() % MINUTES_PER_DAY)
+    """Return whether times, in minutes, look like the starts of intervals rather than their ends.
+
+    A day of starts begins at midnight and stops before the next. A day of ends does the opposite.
+    """
+    begins_at_midnight = instants.min() % MINUTES_PER_DAY == 0
+    ends_at_midnight = instants.max() % MINUTES_PER_DAY == 0
+    return bool(begins_at_midnight and not ends_at_midnight)

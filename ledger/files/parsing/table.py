@@ -49,6 +49,7 @@ class Table:
     def __init__(
         self, sheet: Sheet, layouts: tuple[Layout, ...], options: ImportOptions, notify: Notify
     ) -> None:
+        """Recognise a sheet's layout from its header, and set up the checks of its rows."""
         self.name = sheet.name
         self.options = options
         self.shape = detect_shape(sheet, layouts, options)

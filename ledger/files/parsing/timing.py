@@ -292,7 +292,7 @@ def _cover_whole_days(ends: Ints) -> bool:
 def _parse_clock(text: str) -> int:
     """Return the minutes since midnight of a time of day. 15 and 2345 are 00:15 and 23:45."""
     written = text
-    # A workbook shows midnight as 1 in a cell that has no format.
+    # A workbook shows midnight as 1, a whole day, in a cell with no format. It is read as 00:00.
     if text.isdigit() and text != "1":
         digits = text.zfill(_HHMM_DIGITS)
         text = f"{digits[:-2]}:{digits[-2:]}"

@@ -38,6 +38,7 @@ class SplitNumberCheck:
     """
 
     def __init__(self, shape: Shape, problems: Problems) -> None:
+        """Find the columns into which an unquoted comma, as in 1,234.50, could push digits."""
         self._header = shape.header
         self._problems = problems
         row = shape.header.row
@@ -57,6 +58,7 @@ class SplitNumberCheck:
         self.positions = {*self._beyond_header, *(position + 1 for position in self._amounts)}
 
     def check(self, chunk: CellChunk) -> None:
+        """Report the rows of a chunk that have too many cells, or a number split at a comma."""
         for position in self._beyond_header:
             cells = chunk.cells(position)
             if cells.null_count() < len(cells):
@@ -108,6 +110,7 @@ class UnreadColumns:
     """
 
     def __init__(self, shape: Shape, options: ImportOptions) -> None:
+        """List the columns that no field reads, so that their cells can be watched for values."""
         self._match = shape.match
         self._options = options
         self._columns = [column for column in shape.header.columns if _is_unread(column, shape)]

@@ -40,6 +40,10 @@ class CreditNoteIssuer:
     """
 
     def __init__(self, facts: Facts, books: Books, period: str, hold: bool) -> None:
+        """Prepare the documents of a period's new statement.
+
+        With `hold`, as in a final run, a party that has no tax status holds the run.
+        """
         self._facts = facts
         self._books = books
         self._period = period

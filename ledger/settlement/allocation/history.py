@@ -111,7 +111,11 @@ class SubjectHistory:
     tax_transfers: list[TaxTransfer] = field(default_factory=list)
 
     def add_lines(self, document: Document) -> None:
-        """Add the statement lines that a document covers to the totals to date."""
+        """Add a document's statement lines to the totals to date of its period or claim.
+
+        A claim's total is kept by customer, as installments. A period's is each participant's net
+        amount. No participant is counted twice, because it has either net sales or net purchases.
+        """
         self.latest = document
         if document.claim:
             for customer, installment in document.purchases.items():
@@ -121,7 +125,10 @@ class SubjectHistory:
                 self.amounts[party] += document.net(party)
 
     def add_unissued(self, document: Document) -> None:
-        """Add lines billed with `allocation` off. All lines so far then count as invoiced."""
+        """Add the lines of a statement that issued no documents, as its `allocation` was off.
+
+        Some other system invoiced that statement, so all lines up to it count as invoiced there.
+        """
         self.add_lines(document)
         self.invoiced_elsewhere = BilledTotals(dict(self.amounts), document.claimant)
         self.invoiced = []

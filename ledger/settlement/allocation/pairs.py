@@ -64,6 +64,7 @@ class DocumentPairs:
     """
 
     def __init__(self, document: Document, statement_terms: TaxTerms) -> None:
+        """Prepare a document's pairs to date, and those already invoiced, which it subtracts."""
         self.document = document
         self.to_date = ProRataPairs(document.totals_to_date(statement_terms))
         self.invoiced = [ProRataPairs(totals) for totals in document.already_invoiced]

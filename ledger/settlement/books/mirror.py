@@ -191,6 +191,7 @@ class _MirrorBatch:
     """Applies one batch of events, and gives each a receipt so that a repeat is recognized."""
 
     def __init__(self, log: Log, events: list[ReceivedEvent]) -> None:
+        """Look up which of the events the mirror already has, and how many each source has sent."""
         ids_by_source = defaultdict(list)
         for received in events:
             ids_by_source[received.source].append(received.id)
@@ -237,6 +238,10 @@ class _MirrorBatch:
             )
 
     def _add_receipt(self, received: ReceivedEvent, digest: int) -> None:
+        """Give an applied event the next receipt number, so that a repeat of it is recognized.
+
+        The event is also counted for its source, and queued to be stored with the batch's receipts.
+        """
         number = self._first_receipt + len(self._arrivals)
         origin = Origin(received.origin.place, received.origin.offset, TOPIC)
         self._receipts[received.source][received.id] = Receipt(number, digest, TOPIC)

@@ -81,6 +81,7 @@ class Consumption:
     """The consumption for one lump sum. Only the messages of the highest revision count."""
 
     def __init__(self, facts: Facts, participant: str, received: date) -> None:
+        """Find the highest revision of consumption for a utility's lump sum, and count its rows."""
         self._facts = facts
         self._stream_prefix = consumption_stream(participant, received)
         messages = [

@@ -23,7 +23,7 @@ ChargeCalculations = dict[str, Callable[[], CumulativeCharge]]
 
 
 @dataclass
-class PassOnResult:
+class ChargeBilling:
     """What one statement bills for cumulative charges.
 
     Attributes:
@@ -39,20 +39,23 @@ class PassOnResult:
     notes: list[str] = field(default_factory=list)
 
 
-def pass_on(facts: Facts, books: Books, run: Run, deferrals: list[Deferral]) -> PassOnResult:
+def bill_cumulative_charges(
+    facts: Facts, books: Books, run: Run, deferrals: list[Deferral]
+) -> ChargeBilling:
     """Bill each cumulative charge's total minus what earlier statements billed for it.
 
     `deferrals` are the deferrals and releases that this same run makes. A charge that lacks an
     input gets a note, and does not hold the run.
     """
     timeline = Timeline(books)
+    # Every charge that was billed starts at zero. The later lists override those still in effect.
     calculations = (
         _list_retracted_charges(books)
         | _list_prior_surplus_charges(facts, timeline, run)
         | _list_lump_sum_charges(facts, books, run)
         | _list_late_rebate_charges(facts, books, timeline, run, deferrals)
     )
-    result = PassOnResult()
+    result = ChargeBilling()
     for name in sorted(calculations):
         try:
             charge = calculations[name]()
@@ -64,7 +67,7 @@ def pass_on(facts: Facts, books: Books, run: Run, deferrals: list[Deferral]) -> 
 
 
 def _bill_difference(
-    result: PassOnResult, charge: CumulativeCharge, before: ChargeBilled | None, run: Run
+    result: ChargeBilling, charge: CumulativeCharge, before: ChargeBilled | None, run: Run
 ) -> None:
     """Add to the result what a charge comes to beyond the total that was billed `before`."""
     first_billed = run.requested
@@ -80,9 +83,10 @@ def _bill_difference(
 
 
 def _list_retracted_charges(books: Books) -> ChargeCalculations:
-    """Give each billed charge a total of zero. That applies if its message was retracted.
+    """Give each charge that was ever billed a total of zero, which reverses it.
 
-    Late interest on rebates is left out, because it comes from a statement and not from a message.
+    The caller overrides this for every charge whose message is still in effect. Late interest on
+    rebates is left out, because it comes from a statement and not from a message.
     """
     return {
         name: partial(CumulativeCharge, name, "a retraction")

@@ -17,7 +17,7 @@ from ledger.settlement.facts.facts import Facts
 from ledger.settlement.facts.intake import ingest_fact
 from ledger.settlement.passing_on.consumption import store_rows
 from ledger.settlement.passing_on.redistribution import (
-    Credits,
+    CreditWriter,
     find_posted_redistribution,
     post_redistribution,
     redistribute,
@@ -48,7 +48,7 @@ class LumpSumWithRows:
 
 
 def store_and_redistribute(
-    log: Log, lump_sum: LumpSumWithRows, write: Credits
+    log: Log, lump_sum: LumpSumWithRows, write: CreditWriter
 ) -> tuple[LumpSumRedistributed, bool]:
     """Store a lump sum with its consumption, split it, and pass the credits to `write`.
 
@@ -74,12 +74,17 @@ def store_and_redistribute(
         return event, False
 
 
-def _store_and_post(log: Log, lump_sum: LumpSumWithRows, write: Credits) -> LumpSumRedistributed:
-    """Add the rows, a consumption message and a lump sum message to the log, and post the split."""
+def _store_and_post(
+    log: Log, lump_sum: LumpSumWithRows, write: CreditWriter
+) -> LumpSumRedistributed:
+    """Add the rows, a consumption message and a lump sum message to the log, and post the split.
+
+    `write` is called with each month's credits to end-users.
+    """
     participant = lump_sum.participant
     received = lump_sum.received
     # The rows belong to the consumption message, which is the next message to be ingested.
-    receipt = log.version(receipts.STREAM) + 1
+    receipt = receipts.next_number(log)
     row_count = 0
     for chunk in lump_sum.rows:
         store_rows(log, participant, received, receipt, chunk)
@@ -119,8 +124,8 @@ def _describe_other_figures(lump_sum: LumpSumWithRows) -> Diagnostic:
     )
 
 
-def credits_again(
-    log: Log, participant: str, received: date, write: Credits
+def recalculate_credits(
+    log: Log, participant: str, received: date, write: CreditWriter
 ) -> LumpSumRedistributed:
     """Calculate a stored lump sum's credits again, and pass them to `write`. Nothing is posted."""
     facts = Facts(log)

@@ -26,7 +26,7 @@ if TYPE_CHECKING:
     from ledger.settlement.passing_on.consumption import Consumption
 
 # Receives one month's `customer` and `centavos` columns, the month, and its period of crediting.
-Credits = Callable[["pl.DataFrame", str, str], None]
+CreditWriter = Callable[["pl.DataFrame", str, str], None]
 
 _IDS_HASHED_AT_ONCE = 1_000_000
 _NO_CONSUMPTION = Diagnostic(
@@ -44,15 +44,15 @@ def find_posted_redistribution(
     return books.get(Redistribution, key).state.latest
 
 
-def is_untried(facts: Facts, recorded: RecordedFact[LumpSumReceived]) -> bool:
+def has_new_inputs(facts: Facts, recorded: RecordedFact[LumpSumReceived]) -> bool:
     """Return whether a lump sum's inputs have changed since the last attempt to split it."""
-    memo = facts.log.meta(_name_memo(recorded.fact)) or ""
-    return not memo.startswith(_summarize_inputs(facts, recorded))
+    memo = facts.log.meta(_name_last_attempt_key(recorded.fact)) or ""
+    return not memo.startswith(_fingerprint_inputs(facts, recorded))
 
 
 def find_last_failure(facts: Facts, lump_sum: LumpSumReceived) -> Diagnostic | None:
     """Return the reason why the last attempt to split a lump sum failed, if it did."""
-    memo = facts.log.meta(_name_memo(lump_sum)) or ""
+    memo = facts.log.meta(_name_last_attempt_key(lump_sum)) or ""
     _, _, reason = memo.partition(":")
     if not reason:
         return None
@@ -63,13 +63,16 @@ def find_last_failure(facts: Facts, lump_sum: LumpSumReceived) -> Diagnostic | N
         return as_diagnostic(reason)
 
 
-def _name_memo(lump_sum: LumpSumReceived) -> str:
+def _name_last_attempt_key(lump_sum: LumpSumReceived) -> str:
     """Return the key under which the store's meta table records the last attempt at a split."""
     return f"memo/{Redistribution.key_of(lump_sum.participant, lump_sum.received)}"
 
 
-def _summarize_inputs(facts: Facts, recorded: RecordedFact[LumpSumReceived]) -> str:
-    """Return the start of a memo. It changes with any new message that could affect the split."""
+def _fingerprint_inputs(facts: Facts, recorded: RecordedFact[LumpSumReceived]) -> str:
+    """Return a text that changes with any new message that could affect a lump sum's split.
+
+    It is stored with the outcome of each attempt, so that a slow split is not repeated in vain.
+    """
     consumption = facts.log.version(fact_stream(ConsumptionRecorded, recorded.fact.participant))
     retractions = facts.log.version(fact_stream(MessageRetracted))
     inputs = (recorded.receipt, len(recorded.conflicting), consumption, retractions)
@@ -80,11 +83,11 @@ def post_redistribution(
     facts: Facts,
     books: Books,
     recorded: RecordedFact[LumpSumReceived],
-    write: Credits | None = None,
+    write: CreditWriter | None = None,
 ) -> LumpSumRedistributed:
     """Split a lump sum, record the attempt, and post the result if it is new. May raise Held."""
-    memo_name = _name_memo(recorded.fact)
-    inputs = _summarize_inputs(facts, recorded)
+    memo_name = _name_last_attempt_key(recorded.fact)
+    inputs = _fingerprint_inputs(facts, recorded)
     try:
         event = redistribute(facts, books, recorded, write)
     except Held as held:
@@ -102,7 +105,7 @@ def redistribute(
     facts: Facts,
     books: Books,
     recorded: RecordedFact[LumpSumReceived],
-    write: Credits | None = None,
+    write: CreditWriter | None = None,
 ) -> LumpSumRedistributed:
     """Split a lump sum by month and then by customer, and pass each month's credits to `write`.
 
@@ -153,7 +156,7 @@ def _credit_customers(
     consumption: "Consumption",
     amounts: dict[str, Money],
     credit_periods: dict[str, str],
-    write: Credits | None,
+    write: CreditWriter | None,
 ) -> str:
     """Split each month's amount among its customers by kWh, and return a digest of all credits."""
     from ledger.rules import end_users

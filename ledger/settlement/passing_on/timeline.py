@@ -70,6 +70,7 @@ class Timeline:
 
     @cached_property
     def _statement_positions(self) -> list[int]:
+        """The position in the log of each final statement, oldest first."""
         entries = self._read_events(RetentionPool.stream(), StatementIssued)
         return [entry.position for entry in entries]
 
@@ -82,6 +83,7 @@ class Timeline:
 
     @cached_property
     def _last_deferral_positions(self) -> dict[str, int]:
+        """For each period, the position of the last event that deferred or released its rebates."""
         return self._find_last_positions(Obligations.stream(), Deferral)
 
     @cached_property

@@ -68,6 +68,7 @@ class PostedRun:
     def from_first_event(
         cls, position: int, event: FinalRunRecorded | PeriodAdjusted
     ) -> "PostedRun":
+        """Identify a final run, an adjustment or a restatement by the first event that it wrote."""
         if isinstance(event, FinalRunRecorded):
             return cls("final", event.run, position)
         kind: RunKind = "restatement" if event.restated else "adjustment"
@@ -205,8 +206,9 @@ def _compare_final_run(log: Log, posted: PostedRun, replayed: Calculation) -> li
     """Compare a replayed final run with the statement and the other events in the log."""
     following = log.scan(posted.position)
     stored = list(takewhile(lambda entry: entry.topic != StatementIssued.TYPE, following))
-    # The event that announces the statement comes next, and then the statement itself.
-    _, statement_entry = log.starting_at(posted.position + len(stored) + 1, 2)
+    # `posted.position` is that of the run's first event, which `stored` does not include.
+    announcement_position = posted.position + len(stored) + 1
+    (statement_entry,) = log.starting_at(announcement_position + 1)
     recorded: StatementRecorded = statement_entry.body
     if differences := compare_statements(posted.run, recorded.statement, replayed.statement):
         return differences

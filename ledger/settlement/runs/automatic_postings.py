@@ -25,7 +25,7 @@ from ledger.settlement.claims.accounts import ClaimAccounts
 from ledger.settlement.claims.collections import collect
 from ledger.settlement.facts.facts import Facts, fact_stream
 from ledger.settlement.passing_on.redistribution import (
-    is_untried,
+    has_new_inputs,
     post_redistribution,
     redistribute,
 )
@@ -82,7 +82,7 @@ def _collect_payments(facts: Facts, books: Books) -> None:
 def _update_redistributions(facts: Facts, books: Books) -> None:
     """Split each lump sum whose inputs have changed, and cancel the splits of retracted ones."""
     for recorded in facts.current(LumpSumReceived).values():
-        if recorded.fact.consumption_rows and is_untried(facts, recorded):
+        if recorded.fact.consumption_rows and has_new_inputs(facts, recorded):
             # A lump sum that lacks data waits, and `status` shows why.
             with suppress(Held):
                 post_redistribution(facts, books, recorded)

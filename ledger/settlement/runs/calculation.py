@@ -25,7 +25,7 @@ from ledger.settlement.books.books import Books
 from ledger.settlement.claims.installments import ClaimBilling, bill_claims
 from ledger.settlement.facts.facts import Facts
 from ledger.settlement.passing_on.deferral import DeferralResult, defer
-from ledger.settlement.passing_on.dues import PassOnResult, pass_on
+from ledger.settlement.passing_on.dues import ChargeBilling, bill_cumulative_charges
 from ledger.settlement.passing_on.late_returns import sum_returned
 from ledger.settlement.runs.pool import (
     interest_on,
@@ -60,7 +60,7 @@ class Calculation:
         adjustments: The corrections of earlier periods that the statement bills.
         deferrals: The periods whose rebates the statement defers or releases.
         billing: The claims that the statement starts and bills.
-        passing: The prior surplus, lump sums and late interest that the statement bills.
+        charge_billing: The prior surplus, lump sums and late interest that the statement bills.
         allocation: The documents for invoicing, or None if `allocation` is off.
     """
 
@@ -72,7 +72,7 @@ class Calculation:
     adjustments: list[PeriodAdjusted]
     deferrals: list[Deferral]
     billing: ClaimBilling
-    passing: PassOnResult
+    charge_billing: ChargeBilling
     allocation: Allocation | None
 
 
@@ -136,10 +136,10 @@ def calculate(
     deferring = defer(facts, books, run, Amounts(surplus.lines).plus(shares, corrections))
     find_withdrawal = cache(partial(_withdrawal_for_rate_impact, market, run, surplus))
     billing = bill_claims(market, books, run, find_withdrawal)
-    passing = pass_on(facts, books, run, deferring.changes)
+    charge_billing = bill_cumulative_charges(facts, books, run, deferring.changes)
 
-    billed_before = _participants_billed_before(adjustments, passing)
-    amounts = deferring.billed.plus(billing.amounts, passing.amounts)
+    billed_before = _participants_billed_before(adjustments, charge_billing)
+    amounts = deferring.billed.plus(billing.amounts, charge_billing.amounts)
     statement = Statement(
         period=period,
         run=kind,
@@ -151,7 +151,7 @@ def calculate(
         notes=[
             *surplus.notes,
             *billing.notes,
-            *passing.notes,
+            *charge_billing.notes,
             *_rebate_notes(run, deferring),
             *_restatement_notes(adjustments),
         ],
@@ -165,7 +165,7 @@ def calculate(
         adjustments=adjustments,
         deferrals=deferring.changes,
         billing=billing,
-        passing=passing,
+        charge_billing=charge_billing,
         allocation=allocate(statement, facts, books, billing.started),
     )
 
@@ -215,11 +215,14 @@ def _withdrawal_for_rate_impact(
 
 
 def _participants_billed_before(
-    adjustments: list[PeriodAdjusted], passing: PassOnResult
+    adjustments: list[PeriodAdjusted], charge_billing: ChargeBilling
 ) -> set[str]:
-    """Return the participants whose earlier lines the statement may correct."""
+    """Return the participants that had lines on earlier statements which this one may correct.
+
+    They are those in an adjustment's differences, and those already billed for a cumulative charge.
+    """
     corrected = {line.participant for adjustment in adjustments for line in adjustment.differences}
-    charged = {key.participant for charge in passing.charges for key in charge.billed}
+    charged = {key.participant for charge in charge_billing.charges for key in charge.billed}
     return corrected | charged
 
 

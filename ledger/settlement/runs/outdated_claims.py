@@ -53,10 +53,15 @@ class _ClaimsCheckpoint(Struct):
 def find_outdated_claims(
     facts: Facts, books: Books, assessor: Assessor = assess
 ) -> dict[str, Diagnostic]:
-    """Return a diagnostic for each started, unrevised claim whose price has changed, by id."""
+    """Report, by id, each billed claim whose amount or shares current data would change.
+
+    A claim that was revised is left out, because the next final run deals with it. The search
+    resumes from the saved checkpoint, and does not save a new one.
+    """
     if facts.log.is_mirror:
         return {}
-    return _OutdatedClaimFinder(facts, books).advance(_load_checkpoint(facts), assessor).outdated
+    checkpoint = _OutdatedClaimFinder(facts, books).advance(_load_checkpoint(facts), assessor)
+    return checkpoint.outdated
 
 
 def save_claims_checkpoint(log: Log) -> None:

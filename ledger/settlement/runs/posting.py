@@ -118,7 +118,7 @@ def _post_obligations(obligations: Obligations, calculation: Calculation) -> Non
         obligations.start_claim(claim)
     if calculation.billing.reviewed:
         obligations.close_finished_claims(calculation.billing.reviewed)
-    for charge in calculation.passing.dues:
+    for charge in calculation.charge_billing.dues:
         obligations.bill_charge(charge)
     for deferral in calculation.deferrals:
         obligations.change_deferral(deferral)

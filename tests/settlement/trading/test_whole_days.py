@@ -10,7 +10,7 @@ import pytest
 from ledger.messages.rows import READINGS
 from ledger.rules.calendar import SLOTS, Interval
 from ledger.sample.loading import load
-from ledger.sample.market import table
+from ledger.sample.market import rows_from_tables
 from ledger.sample.messages import Publisher
 from ledger.settlement.facts.facts import Facts
 from ledger.settlement.facts.stored_rows import StoredRows
@@ -25,7 +25,7 @@ def test_a_table_of_the_whole_day_takes_its_corrections_and_conflicts(story, gra
     publisher, ends = Publisher(), Interval.at(DAY, 0) + np.arange(grain - 1, SLOTS, grain)
 
     def rows(keys, ends, mwh):
-        return table(
+        return rows_from_tables(
             READINGS,
             keys,
             ends,
