@@ -1,4 +1,6 @@
-"""Writes examples/meters: a made-up month, 2025-03, with meter files in the market operator's layout."""
+"""Writes examples/meters: a made-up month, 2025-03, with meter files in the market operator's
+layout.
+"""
 
 import random
 import zipfile

@@ -39,34 +39,34 @@ _FAILURE_KINDS: list[tuple[tuple[type[BaseException], ...], str, str]] = [
             errors.ClusterAuthorizationFailedError,
         ),
         "kafka_not_authorized",
-        "Run `wesm-kafka doctor` to list the ACLs that this user lacks.",
+        "run `wesm-kafka doctor` to list the ACLs that this user lacks",
     ),
     (
         (errors.AuthenticationFailedError, errors.SaslAuthenticationFailed),
         "kafka_authentication_failed",
-        "Check WESM_KAFKA_USER and WESM_KAFKA_PASSWORD, or the token.",
+        "check WESM_KAFKA_USER and WESM_KAFKA_PASSWORD, or the token",
     ),
     (
         (errors.UnsupportedSaslMechanismError,),
         "kafka_mechanism_refused",
-        "Set WESM_KAFKA_MECHANISM to a mechanism that the brokers offer.",
+        "set WESM_KAFKA_MECHANISM to a mechanism that the brokers offer",
     ),
-    ((ssl.SSLError,), "kafka_tls_failed", "Check WESM_KAFKA_CA and WESM_KAFKA_CERT."),
+    ((ssl.SSLError,), "kafka_tls_failed", "check WESM_KAFKA_CA and WESM_KAFKA_CERT"),
     (
         (errors.KafkaConnectionError, ConnectionResetError),
         "kafka_connection_closed",
-        "Check that the broker is running, and whether it requires TLS (WESM_KAFKA_CA), a client"
-        " certificate (WESM_KAFKA_CERT) or a password (WESM_KAFKA_USER).",
+        "check that the broker is running, and whether it requires TLS (WESM_KAFKA_CA), a client"
+        " certificate (WESM_KAFKA_CERT) or a password (WESM_KAFKA_USER)",
     ),
     (
         (errors.NotEnoughReplicasError, errors.NotEnoughReplicasAfterAppendError),
         "replicas_out_of_sync",
-        "Start the brokers that are down.",
+        "start the brokers that are down",
     ),
     (
         (errors.InvalidSessionTimeoutError,),
         "kafka_session_timeout_refused",
-        "Set WESM_KAFKA_SESSION_TIMEOUT to a value that the brokers allow.",
+        "set WESM_KAFKA_SESSION_TIMEOUT to a value that the brokers allow",
     ),
 ]
 _SLOW_READER_NOTICE = Diagnostic(

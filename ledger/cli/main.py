@@ -12,7 +12,7 @@ from typing import Annotated, Any
 import typer
 from typer.core import TyperGroup
 
-from ledger.cli import administration, audit, claims, invoicing, metering, settlement
+from ledger.cli import administration, audit, claims, invoicing, metering, settlement, statements
 from ledger.cli.terminal import print_diagnostic, print_notice
 from ledger.diagnostics import Diagnostic
 from ledger.errors import Held, LedgerError
@@ -72,6 +72,7 @@ app = typer.Typer(
 )
 app.add_typer(metering.app)
 app.add_typer(settlement.app)
+app.add_typer(statements.app)
 app.add_typer(claims.app)
 app.add_typer(invoicing.app)
 app.add_typer(audit.app)

@@ -4,21 +4,28 @@ A message's columns are all text, and go through `parse_rows`. A file's columns 
 already, and go straight to `build_rows`, which has the rules for both.
 """
 
-import re
 from collections.abc import Callable, Mapping
-from functools import lru_cache, partial
+from functools import partial
 from typing import NamedTuple, TypeVar
 
-import msgspec
 import numpy as np
 import polars as pl
 
 from ledger.diagnostics import Diagnostic
-from ledger.errors import InvalidValue
-from ledger.messages.codec import MAX_FIGURE, MAX_ID, Id
 from ledger.messages.encoded import EncodedTexts
+from ledger.messages.row_fields import (
+    MISSING_VALUE,
+    choose_id_parser,
+    describe_value_error,
+    parse_boolean,
+    parse_choice,
+    parse_figure,
+    parse_id,
+    parse_interval,
+    parse_minutes,
+    parse_set,
+)
 from ledger.messages.rows import (
-    CONDITIONS,
     CONTRACTS,
     FLOWS,
     KEY_SEPARATOR,
@@ -28,14 +35,10 @@ from ledger.messages.rows import (
     Rows,
 )
 from ledger.rules.arrays import MISSING, Ints, Mask
-from ledger.rules.calendar import Interval
-from ledger.rules.categories import CATEGORIES
-from ledger.rules.money import MILLION, Quantity
+from ledger.rules.calendar import SLOT_MINUTES
 
 T = TypeVar("T")
 
-INTERVAL_MINUTES = 5
-MISSING_VALUE = Diagnostic("missing_value", "the value is missing", hint="fill it in")
 
 # Polars reads these numbers exactly. Any other spelling goes through `Quantity.parse`.
 _PLAIN_NUMBER = r"^-?[0-9]{1,7}(?:\.[0-9]{1,6})?$"
@@ -125,7 +128,7 @@ class _RowBuilder:
         """Check every column, and return the rows with their problems in order of row."""
         kind = self._kind
         keys, key = self._build_keys()
-        interval = self._parse_numbers("interval_end", _parse_interval)
+        interval = self._parse_numbers("interval_end", parse_interval)
         values = self._build_values()
         if kind.has_minutes:
             self._check_grid(interval, values["minutes"])
@@ -147,7 +150,7 @@ class _RowBuilder:
         millionths: Ints = units.to_numpy(writable=bool(len(unusual_rows)))
         if len(unusual_rows):
             unusual = EncodedTexts.encode(cells.gather(unusual_rows))
-            parsed = self._parse_distinct(name, unusual, _parse_figure, 0, unusual_rows)
+            parsed = self._parse_distinct(name, unusual, parse_figure, 0, unusual_rows)
             millionths[unusual_rows] = unusual.spread(parsed)
         return millionths
 
@@ -208,11 +211,11 @@ class _RowBuilder:
         kind = self._kind
         values = {name: self._fill_figure(name, default) for name, default in kind.figures.items()}
         for name, choices in kind.choices.items():
-            values[name] = self._parse_numbers(name, partial(_parse_choice, choices))
+            values[name] = self._parse_numbers(name, partial(parse_choice, choices))
         for name, choices in kind.sets.items():
-            values[name] = self._parse_numbers(name, partial(_parse_set, choices))
+            values[name] = self._parse_numbers(name, partial(parse_set, choices))
         for name in kind.booleans:
-            values[name] = self._parse_numbers(name, _parse_boolean)
+            values[name] = self._parse_numbers(name, parse_boolean)
         if kind.has_minutes:
             values["minutes"] = self._parse_numbers("minutes", parse_minutes)
         return values
@@ -233,7 +236,7 @@ class _RowBuilder:
         kind = self._kind
         first_name, *other_names = kind.ids
         first_column = self._column(first_name)
-        keys = self._parse_distinct(first_name, first_column, _parse_id, "")
+        keys = self._parse_distinct(first_name, first_column, parse_id, "")
         key = first_column.index
         separators = ""
         for name in other_names:
@@ -241,7 +244,7 @@ class _RowBuilder:
             if name not in kind.required and name not in self.texts:
                 continue
             column = self._column(name)
-            ids = self._parse_distinct(name, column, _id_parser(kind, name), "")
+            ids = self._parse_distinct(name, column, choose_id_parser(kind, name), "")
             if name in kind.key:
                 code_of_key = {text: code for code, text in enumerate(keys) if text}
                 codes = column.spread([code_of_key.get(text, -1) for text in ids])
@@ -256,7 +259,7 @@ class _RowBuilder:
 
     def _check_grid(self, interval: Ints, minutes: Ints) -> None:
         """Report rows whose end is not a whole multiple of their length."""
-        if minutes.max(initial=0) <= INTERVAL_MINUTES:
+        if minutes.max(initial=0) <= SLOT_MINUTES:
             return
         for length in LENGTHS[1:]:
             has_length = minutes == length
@@ -267,7 +270,7 @@ class _RowBuilder:
                     hint="give the end of the row, or correct the row's length in minutes",
                     values={"minutes": length},
                 )
-                is_off_grid = interval % (length // INTERVAL_MINUTES) != 0
+                is_off_grid = interval % (length // SLOT_MINUTES) != 0
                 self._reject(has_length & is_off_grid, "interval_end", problem)
 
     def _check_contracts(self, mwh: Ints) -> None:
@@ -294,102 +297,3 @@ def _orient_flows(rows: Rows) -> Rows:
     signs = [1 if written == key else -1 for written, key in zip(rows.keys, keys, strict=True)]
     mwh = rows.values["mwh"] * np.array(signs, np.int64)[rows.key]
     return Rows(FLOWS, keys, rows.key, rows.interval, {"mwh": mwh})
-
-
-def describe_value_error(error: ValueError) -> Diagnostic:
-    """Return the diagnostic of one of our own errors, or wrap the text of a library's."""
-    if isinstance(error, InvalidValue):
-        return error.diagnostic
-    return Diagnostic("invalid_value", str(error))
-
-
-def unknown_choice(text: str, choices: str) -> InvalidValue:
-    """Return the error for a value that is none of the choices, which are listed for the hint."""
-    message = f"{text!r:.60} is not a known value"
-    return InvalidValue(Diagnostic("unknown_choice", message, hint=f"give one of: {choices}"))
-
-
-def invalid_id(text: str) -> InvalidValue:
-    hint = f"give 1 to {MAX_ID} printable characters"
-    return InvalidValue(Diagnostic("invalid_id", f"{text!r:.60} is not an id", hint=hint))
-
-
-def describe_too_large(text: str, limit: int) -> Diagnostic:
-    message = f"{text:.60} is beyond the limit of {limit:,}"
-    return Diagnostic("number_too_large", message, hint="check the unit", values={"limit": limit})
-
-
-def _require(text: str | None) -> str:
-    if text is None:
-        raise InvalidValue(MISSING_VALUE)
-    return text
-
-
-def _id_parser(kind: RowKind, name: str) -> Callable[[str | None], str]:
-    """Return the parser for an id field other than the first."""
-    if kind is CONDITIONS:
-        return _parse_condition
-    return _parse_id if name in kind.required else _parse_optional_id
-
-
-@lru_cache(2**16)
-def _parse_id(text: str | None) -> str:
-    given = _require(text)
-    try:
-        return str(msgspec.convert(given, Id))
-    except msgspec.ValidationError:
-        raise invalid_id(given) from None
-
-
-def _parse_optional_id(text: str | None) -> str:
-    return "" if text is None else _parse_id(text)
-
-
-def _parse_condition(text: str | None) -> str:
-    return CATEGORIES[_parse_choice(CATEGORIES, _require(text))]
-
-
-@lru_cache(2**14)
-def _parse_interval(text: str | None) -> int:
-    return Interval.parse(_require(text))
-
-
-def _parse_figure(text: str | None) -> int:
-    """Return decimal text as millionths."""
-    units = Quantity.parse(_require(text)).units
-    if abs(units) >= MAX_FIGURE * MILLION:
-        raise InvalidValue(describe_too_large(_require(text), MAX_FIGURE))
-    return units
-
-
-def parse_minutes(text: str | None) -> int:
-    """Return a row's length in minutes, or 0 if it gives none."""
-    if text is None:
-        return 0
-    for length in LENGTHS:
-        if re.fullmatch(rf"0*{length}(\.0*)?", text):
-            return length
-    message = f"{text!r:.60} is not a row length"
-    raise InvalidValue(Diagnostic("invalid_row_length", message, hint="give 5, 15, 30 or 60"))
-
-
-def _parse_boolean(text: str | None) -> int:
-    word = "false" if text is None else text.lower()
-    if word not in ("true", "false", "1", "0"):
-        raise unknown_choice(_require(text), "true, false")
-    return int(word in ("true", "1"))
-
-
-def _parse_choice(choices: tuple[str, ...], text: str | None) -> int:
-    """Return the index of a choice. An empty cell is the first."""
-    if text is None:
-        return 0
-    if text not in choices:
-        raise unknown_choice(text, ", ".join(choices))
-    return choices.index(text)
-
-
-def _parse_set(choices: tuple[str, ...], text: str | None) -> int:
-    """Return some choices, joined by commas, as a number with one bit set for each."""
-    members = text.split(",") if text else []
-    return sum({1 << _parse_choice(choices, member) for member in members})

@@ -9,9 +9,9 @@ from ledger.files.parsing.problems import MAX_COLLECTED
 from ledger.files.parsing.table import Table
 from ledger.messages.inbound import Message, message_of
 from ledger.messages.origin import Origin
-from ledger.messages.row_parser import INTERVAL_MINUTES
 from ledger.messages.rows import Rows
 from ledger.rules.arrays import Ints
+from ledger.rules.calendar import SLOT_MINUTES
 
 
 def build_interval_messages(table: Table, contents: IntervalTable) -> list[Message]:
@@ -24,7 +24,7 @@ def build_interval_messages(table: Table, contents: IntervalTable) -> list[Messa
     if table.shape.is_standard:
         for rows in contents.rows_by_revision.values():
             assert rows.line is not None
-            table.dates.check_days_are_not_months(rows.interval * INTERVAL_MINUTES, rows.line)
+            table.dates.check_days_are_not_months(rows.interval * SLOT_MINUTES, rows.line)
     return messages
 
 

@@ -28,9 +28,8 @@ from ledger.messages.encoded import EncodedTexts
 from ledger.messages.facts import GeneratorsListed, ResourcesObserved
 from ledger.messages.inbound import Message
 from ledger.messages.origin import Origin, Record, Refusal
-from ledger.messages.row_parser import INTERVAL_MINUTES
 from ledger.messages.rows import CONDITIONS, FLOWS, PRICES, SCHEDULES, Rows
-from ledger.rules.calendar import SLOTS, Interval
+from ledger.rules.calendar import SLOT_MINUTES, SLOTS, Interval
 
 # A resource's name begins with the two digits of its zone.
 _REGION_BY_ZONE = {
@@ -55,7 +54,7 @@ def _read_results(table: Table) -> list[Message]:
     if chunk is None:
         return []
     prices = check_rows(table, PRICES, chunk)
-    energy = power_to_energy(chunk.numbers["mw"], INTERVAL_MINUTES)
+    energy = power_to_energy(chunk.numbers["mw"], SLOT_MINUTES)
     schedules = replace(prices, kind=SCHEDULES, values={"mwh": energy})
     messages = _build_rows_messages(table, prices, schedules)
     regions = chunk.texts["region"]
@@ -153,7 +152,7 @@ def _read_link_flows(table: Table) -> list[Message]:
         from_region=links.replace_texts([from_region for from_region, _ in ends]),
         to_region=links.replace_texts([to_region for _, to_region in ends]),
     )
-    chunk = chunk.with_numbers(mwh=power_to_energy(chunk.numbers["mw"], INTERVAL_MINUTES))
+    chunk = chunk.with_numbers(mwh=power_to_energy(chunk.numbers["mw"], SLOT_MINUTES))
     return _build_rows_messages(table, check_rows(table, FLOWS, chunk))
 
 

@@ -85,7 +85,7 @@ _MEANINGS = (
     _Meaning(
         "sign",
         "which way each amount goes",
-        "Give each number its own sign, and remove the column.",
+        "give each number its own sign, and remove the column",
         _affects_amounts,
         header=r".*direction|dir|sign|side|dc|drcr|crdr|buysell|inout|importexport|delrec"
         r"|(debit|credit)(or)?(debit|credit|amount|indicator)?",
@@ -96,7 +96,7 @@ _MEANINGS = (
     _Meaning(
         "direction",
         "which way the energy goes",
-        "Give each number its own sign, and remove the column.",
+        "give each number its own sign, and remove the column",
         _affects_energy,
         header=r"channel(id|no|name)?|register|quadrant"
         r"|[km]wh(del|rec|import|export).*|(del|rec|import|export).*[km]wh",
@@ -123,7 +123,7 @@ _MEANINGS = (
     _Meaning(
         "currency",
         "the currency",
-        "Give every amount in pesos.",
+        "give every amount in pesos",
         _has_pesos,
         header=r".*currency(code)?|ccy|curr?",
         every_cell_pattern=rf"{_PESO}|usd|us\$|\$|eur|€|jpy|sgd|gbp|cny|aud|hkd",
@@ -132,7 +132,7 @@ _MEANINGS = (
     _Meaning(
         "multiplier",
         "what to multiply the numbers by",
-        "Multiply the numbers, or register each meter's `multiplier`; then remove the column.",
+        "multiply the numbers, or register each meter's `multiplier`; then remove the column",
         _affects_amounts,
         header=r".*multipl.*|mult|mf|(mult|k|scale|scaling|meter|billing|conversion)?factor"
         r"|scale|scaling|scalar|(ct|pt|vt|ctpt|transformer)?ratio|ctpt|(meter|pulse)?constant"
@@ -143,7 +143,7 @@ _MEANINGS = (
     _Meaning(
         "reversal",
         "that a row is reversed",
-        "Remove such rows, or give a refund as a negative payment.",
+        "remove such rows, or give a refund as a negative payment",
         _affects_amounts,
         header=r"(is)?(revers|void|cancel|deleted|refund|bounced).*",
         any_cell_pattern=r"revers(?:al|ed?)|void(?:ed)?|cancell?(?:ed|ation)|refund(?:ed)?|bounced"
@@ -153,14 +153,14 @@ _MEANINGS = (
     _Meaning(
         "cumulative",
         "that the figures are running totals",
-        "Give each interval's own energy.",
+        "give each interval's own energy",
         _affects_energy,
         any_cell_pattern="cumulative",
     ),
     _Meaning(
         "row_length",
         "how long each row is",
-        "Give five-minute rows, or in readings and contracts, call the column `minutes`.",
+        "give five-minute rows, or in readings and contracts, call the column `minutes`",
         _affects_energy,
         header=r"(interval)?(minutes|mins|duration|length|resolution|granularity)"
         r"(mins?|minutes|hours)?",
@@ -171,7 +171,7 @@ _MEANINGS = (
     _Meaning(
         "time_zone",
         "the time zone",
-        "Write an offset with each time, and remove the column.",
+        "write an offset with each time, and remove the column",
         header=r"timezone|tz|utcoffset",
         harmless=r"asia/manila|manila|pht|(?:utc|gmt)? ?\+0?8(?::?00)?",
     ),
@@ -179,7 +179,7 @@ _MEANINGS = (
 _UNIT_MEANING = _Meaning(
     "unit",
     "the unit",
-    "Name the unit in the figures' header, as in `Energy (kWh)`, and remove the column.",
+    "name the unit in the figures' header, as in `Energy (kWh)`, and remove the column",
     header=r"units?|uom|unitofmeasure(ment)?",
     every_cell_pattern=r"[kmg]?wh?|[km]varh?|(?:php|₱|usd) ?(?:/|per) ?[km]wh"
     r"|thousands?|millions?|centavos",
@@ -204,7 +204,7 @@ def check_unknown_columns(match: LayoutMatch, cells: pl.DataFrame) -> None:
                 problem = Diagnostic(
                     "significant_column",
                     f"the column is not read, but {texts[row]!r:.60} may say {meaning.description}",
-                    hint=f"{meaning.remedy} If the column changes nothing, pass {flag}",
+                    hint=f"{meaning.remedy}; if the column changes nothing, pass {flag}",
                     values={"meaning": meaning.name, "cell": texts[row], "flags": [flag]},
                 )
                 raise LedgerError(locate(problem, cells["line"][row], column.header))

@@ -26,7 +26,7 @@ from ledger.files.parsing.problems import MAX_COLLECTED, Problems
 from ledger.files.parsing.words import ParsedCell
 from ledger.messages.codec import MAX_ID
 from ledger.messages.encoded import EncodedTexts
-from ledger.messages.row_parser import MISSING_VALUE, describe_too_large
+from ledger.messages.row_fields import MISSING_VALUE, describe_too_large
 from ledger.messages.rows import LENGTHS
 from ledger.rules.arrays import MISSING, Ints, Mask
 from ledger.rules.money import MILLION

@@ -15,8 +15,8 @@ from ledger.files.layouts.matching import MatchedColumn
 from ledger.files.layouts.shapes import Shape
 from ledger.files.options import ImportOptions
 from ledger.files.times import MINUTES_PER_DAY, MONTHS_PER_YEAR, DateStyle
-from ledger.messages.row_parser import INTERVAL_MINUTES
 from ledger.rules.arrays import Ints
+from ledger.rules.calendar import SLOT_MINUTES
 
 # When days are read as months, the step from one day to the next is at least this long.
 _MIN_JUMP_MINUTES = 27 * MINUTES_PER_DAY - 60
@@ -98,8 +98,8 @@ class TableDates:
         first = int(instants.min())
         if instants.max() - first < _MIN_JUMP_MINUTES:
             return
-        is_present = np.bincount((instants - first) // INTERVAL_MINUTES) > 0
-        distinct = np.flatnonzero(is_present) * INTERVAL_MINUTES + first
+        is_present = np.bincount((instants - first) // SLOT_MINUTES) > 0
+        distinct = np.flatnonzero(is_present) * SLOT_MINUTES + first
         if finding := self._find_month_jump(distinct) or self._find_one_day_a_month(distinct):
             instant, problem = finding
             header = self._shape.header.header_at(self._date_column.column.position)

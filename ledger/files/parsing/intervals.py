@@ -19,9 +19,10 @@ from ledger.files.parsing.series import group_into_series
 from ledger.files.parsing.table import Table
 from ledger.files.parsing.timing import RowTimer
 from ledger.messages.encoded import EncodedTexts
-from ledger.messages.row_parser import INTERVAL_MINUTES, build_rows
+from ledger.messages.row_parser import build_rows
 from ledger.messages.rows import METER_DATA, READINGS, SCHEDULES, RowKind, Rows
 from ledger.rules.arrays import MISSING, Ints, Mask
+from ledger.rules.calendar import SLOT_MINUTES
 
 # A table is held in memory whole. A national month has 11 million rows.
 MAX_INTERVAL_ROWS = 20_000_000
@@ -87,7 +88,7 @@ def power_to_energy(power: Ints, minutes: Ints | int) -> Ints:
 
 
 def _iso_to_interval(text: str) -> int:
-    return times.iso_to_instant(text) // INTERVAL_MINUTES
+    return times.iso_to_instant(text) // SLOT_MINUTES
 
 
 def _read_as_message_rows(table: Table, kind: RowKind) -> Iterator[TypedChunk]:

@@ -10,9 +10,9 @@ import numpy as np
 
 from ledger.files.times import MINUTES_PER_DAY
 from ledger.messages.encoded import EncodedTexts
-from ledger.messages.row_parser import INTERVAL_MINUTES
 from ledger.messages.rows import LENGTHS
 from ledger.rules.arrays import Ints
+from ledger.rules.calendar import SLOT_MINUTES
 
 _NOON = MINUTES_PER_DAY // 2
 # Rows count as being in order if steps in one direction outnumber the others by this factor.
@@ -69,7 +69,7 @@ def infer_row_length(instants: Ints) -> int | None:
         steps = np.diff(instants)
     if len(instants) == 1:
         # A time such as 10:05 can end only a five-minute row.
-        return INTERVAL_MINUTES if instants[0] % 15 and instants[0] % 10 else None
+        return SLOT_MINUTES if instants[0] % 15 and instants[0] % 10 else None
     length = int(steps.min())
     if length not in LENGTHS or (instants % length).any():
         return None

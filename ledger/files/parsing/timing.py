@@ -20,10 +20,10 @@ from ledger.files.parsing.series import infer_row_length, may_be_starts, place_m
 from ledger.files.parsing.table import Table
 from ledger.files.parsing.words import check_on_grid
 from ledger.files.times import MANILA_OFFSET_MINUTES, MINUTES_PER_DAY
-from ledger.messages.row_parser import INTERVAL_MINUTES, parse_minutes
+from ledger.messages.row_fields import parse_minutes
 from ledger.messages.rows import LENGTHS, METER_DATA, RowKind
 from ledger.rules.arrays import Ints
-from ledger.rules.calendar import SLOTS
+from ledger.rules.calendar import SLOT_MINUTES, SLOTS
 
 _NO_START = -2 * MINUTES_PER_DAY
 _HOUR = 60
@@ -61,7 +61,7 @@ class RowTimer:
         else:
             ends, lengths = self._place_timed_rows(lengths)
         self._table.problems.raise_if_any()
-        return self._rows.with_numbers(interval_end=ends // INTERVAL_MINUTES, minutes=lengths)
+        return self._rows.with_numbers(interval_end=ends // SLOT_MINUTES, minutes=lengths)
 
     def _clocks(self) -> Sequence[str]:
         """Return the distinct times of day or interval numbers, with those of empty columns."""
@@ -85,7 +85,7 @@ class RowTimer:
         if not lengths.all():
             lengths = self._fill_lengths(instants, lengths)
         self._check_times_are_ends(instants - self._to_manila)
-        if lengths.max() > INTERVAL_MINUTES and not self._kind.has_minutes:
+        if lengths.max() > SLOT_MINUTES and not self._kind.has_minutes:
             message = f"a row of {self._kind.name} applies only to the five minutes that it ends"
             self._table.notify(Diagnostic("row_length_ignored", message))
         ends = instants + lengths if self._shape.times == "start" else instants
@@ -139,7 +139,7 @@ class RowTimer:
         self._table.reject(self._rows, is_conflict, "start", conflict)
         if self._shape.is_standard and self._kind is not METER_DATA and not self._options.minutes:
             # A table of five-minute rows has the same id with this column as without it.
-            lengths[lengths == INTERVAL_MINUTES] = 0
+            lengths[lengths == SLOT_MINUTES] = 0
         return np.where(stated_lengths > 0, stated_lengths, lengths)
 
     def _fill_lengths(self, instants: Ints, lengths: Ints) -> Ints:
@@ -173,11 +173,9 @@ class RowTimer:
             longest = max(longest, length)
             if not length:
                 unclear_series.append(int(rows[0]))
-        if unclear_series and (is_required or longest > INTERVAL_MINUTES):
+        if unclear_series and (is_required or longest > SLOT_MINUTES):
             raise self._unclear_length(min(unclear_series), instants[stated_lengths == 0])
-        if self._kind is not METER_DATA and (
-            longest > INTERVAL_MINUTES or self._shape.has_mean_power
-        ):
+        if self._kind is not METER_DATA and (longest > SLOT_MINUTES or self._shape.has_mean_power):
             self._notify_length(longest, "judging by their times")
         return lengths
 
@@ -270,7 +268,7 @@ class RowTimer:
             return self._options.minutes
         length = _LENGTH_BY_ROWS_PER_DAY.get(last)
         if last > _QUARTER_HOURS_PER_DAY:
-            length = INTERVAL_MINUTES
+            length = SLOT_MINUTES
         if length is None:
             flags = [
                 f"--minutes {length}" for length in LENGTHS if length * last <= MINUTES_PER_DAY
@@ -309,7 +307,7 @@ def _are_interval_numbers(cells: Collection[str], header: str) -> bool:
     if not all(cell.isascii() and cell.isdigit() and len(cell) <= _HHMM_DIGITS for cell in cells):
         return False
     numbers = list(map(int, cells))
-    if any(number % INTERVAL_MINUTES for number in numbers):
+    if any(number % SLOT_MINUTES for number in numbers):
         return True
     if max(numbers) > SLOTS or all(len(cell) == _HHMM_DIGITS for cell in cells):
         return False

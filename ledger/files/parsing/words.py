@@ -15,12 +15,8 @@ from ledger.files.options import MAX_REVISION
 from ledger.files.parsing.numbers import scale
 from ledger.files.times import DateStyle
 from ledger.messages.codec import MAX_ID, from_wire
-from ledger.messages.row_parser import (
-    INTERVAL_MINUTES,
-    describe_value_error,
-    invalid_id,
-    unknown_choice,
-)
+from ledger.messages.row_fields import describe_value_error, invalid_id, unknown_choice
+from ledger.rules.calendar import SLOT_MINUTES
 from ledger.rules.money import Money
 
 # A cell's text as a message would carry it, None if the cell is blank, or what is wrong with it.
@@ -115,7 +111,7 @@ def _check_clock(text: str) -> str:
 
 def check_on_grid(text: str, seconds: int, microseconds: int = 0) -> None:
     """Raise InvalidValue unless a cell's time of day, in seconds, is on the five-minute grid."""
-    if seconds % (INTERVAL_MINUTES * 60) == 0 and not microseconds:
+    if seconds % (SLOT_MINUTES * 60) == 0 and not microseconds:
         return
     hint = "write the time at which the interval ends, such as 01:00 instead of 00:59"
     if seconds in _LAST_MINUTE_OF_DAY:
