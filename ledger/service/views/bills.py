@@ -4,24 +4,18 @@ from collections import defaultdict
 from dataclasses import dataclass
 from datetime import date
 from functools import partial
-from threading import Lock
 
 from ledger.domain.billing_period import Run
-from ledger.messages.statement import Statement
 from ledger.reports.bill import Bill, ResourceEnergy
 from ledger.reports.bills import Bills
 from ledger.reports.resource_energy import measure_resources
 from ledger.rules.money import ZERO, Money
+from ledger.service.views.cache import calculate_once
 from ledger.service.views.documents import reporting_not_found
-from ledger.service.views.view import CALCULATION_SLOTS, LedgerView
+from ledger.service.views.view import LedgerView
 from ledger.store.log import Log
 
 _LISTED_FINAL_PERIODS = 3
-_MAX_REMEMBERED_RUNS = 8
-
-# Measuring reads a whole period's intervals, and the result serves every member's bill.
-_measured_runs: dict[tuple[str, str], list[ResourceEnergy]] = {}
-_measured_runs_lock = Lock()
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -60,26 +54,14 @@ class BillListing:
 def get_bill(view: LedgerView, period: str, member: str, *, members_pairs: bool) -> Bill:
     """Return a member's bill. Without `members_pairs`, its members' taxes are only totalled."""
     with reporting_not_found(view, period):
-        measure = partial(_measure_once, view.find_statement(period))
-        bills = Bills(view.log, period, position=view.position, measure=measure)
+        bills = Bills(view.log, period, position=view.position, measure=_measure_once)
         return bills.of(member, members_pairs=members_pairs)
 
 
-def _measure_once(statement: Statement | None, log: Log, run: Run) -> list[ResourceEnergy]:
-    """Return the energy of a run's resources, from memory if it was measured recently."""
-    # The statement tells the run from one in another store that had the same name.
-    key = (log.db.name, repr((run, statement)))
-    with _measured_runs_lock:
-        if key in _measured_runs:
-            return _measured_runs[key]
-    with CALCULATION_SLOTS:
-        resources = measure_resources(log, run)
-    with _measured_runs_lock:
-        _measured_runs[key] = resources
-        if len(_measured_runs) > _MAX_REMEMBERED_RUNS:
-            oldest = next(iter(_measured_runs))
-            del _measured_runs[oldest]
-    return resources
+def _measure_once(log: Log, run: Run) -> list[ResourceEnergy]:
+    """Return the energy of a run's resources. One cached result serves every member's bill."""
+    query = ("resource energy", repr(run))
+    return calculate_once(log, run.known.position, query, partial(measure_resources, log, run))
 
 
 def list_latest_bills(

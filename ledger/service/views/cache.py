@@ -1,4 +1,4 @@
-"""Keeps the latest results of the calculations that read a whole period's intervals."""
+"""Keeps the latest results of the queries that read a whole period."""
 
 from collections.abc import Callable, Hashable
 from threading import Lock
@@ -9,13 +9,13 @@ from ledger.store.log import Log
 
 T = TypeVar("T")
 
-_MAX_CACHED_RESULTS = 16
+_MAX_CACHED_RESULTS = 32
 _cache: dict[Hashable, Any] = {}
 _cache_lock = Lock()
 
 
 def calculate_once(log: Log, position: int, query: Hashable, calculate: Callable[[], T]) -> T:
-    """Return the cached result of a query on the log up to a position, or calculate and keep it."""
+    """Return the cached result of a query at a log position, or calculate and cache it."""
     # The key has the hash and not the position, which a restored backup could reach again.
     key = (log.head(position).hash, query)
     result: T | None = _cache.get(key)
