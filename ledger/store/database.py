@@ -38,6 +38,7 @@ class Database(ABC):
         AMONG: SQL that tests a column against the parameter that `among` returns.
         SNAPSHOT: SQL that begins a read-only transaction.
         TEXT: A column type that compares text by code point.
+        BYTES: A column type that holds bytes.
         COMPACT: SQL that ends the definition of a table that is read by its primary key.
     """
 
@@ -48,6 +49,7 @@ class Database(ABC):
     AMONG: str
     SNAPSHOT: str
     TEXT: str
+    BYTES: str
     COMPACT: str
 
     def __init__(self) -> None:

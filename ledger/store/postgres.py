@@ -95,6 +95,7 @@ class Postgres(Database):
     ERROR = psycopg.Error
     AMONG = "= ANY(?)"
     TEXT = 'TEXT COLLATE "C"'
+    BYTES = "BYTEA"
     COMPACT = ""
     SNAPSHOT = "BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY"
 

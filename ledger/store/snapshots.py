@@ -16,8 +16,9 @@ from ledger.store.bodies import TOPICS
 from ledger.store.database import NOTICES, Database
 from ledger.store.mapper import GENESIS, HASH_BYTES
 
+# SQLite lets a damaged `state` be text or null. It is read as bytes, so that it fails its checksum.
 _SELECT = (
-    "SELECT originator_version, topic, state FROM snapshots"
+    "SELECT originator_version, topic, CAST(COALESCE(state, '') AS {bytes}) FROM snapshots"
     " WHERE originator_id = ? AND originator_version BETWEEN ? AND ? ORDER BY originator_version"
 )
 
@@ -54,6 +55,7 @@ class SnapshotTable:
 
     def __init__(self, db: Database) -> None:
         self._db = db
+        self._select = _SELECT.format(bytes=db.BYTES)
         # The expected checksums of snapshots that have none, but were found to match the log.
         self._confirmed: set[bytes] = set()
         self._reported: set[tuple[str, int]] = set()
@@ -80,12 +82,13 @@ class SnapshotTable:
     def between(self, stream: str, first: int, last: int) -> list[StoredSnapshot]:
         """Return a stream's snapshots from one version to another, both included, oldest first."""
         return [
-            StoredSnapshot(stream, *row) for row in self._db.query(_SELECT, stream, first, last)
+            StoredSnapshot(stream, *row)
+            for row in self._db.query(self._select, stream, first, last)
         ]
 
     def newest_first(self, stream: str, last: int) -> Iterator[StoredSnapshot]:
         """Yield a stream's snapshots from version `last` backwards, reading one at a time."""
-        while rows := self._db.query(f"{_SELECT} DESC LIMIT 1", stream, 1, last):
+        while rows := self._db.query(f"{self._select} DESC LIMIT 1", stream, 1, last):
             snapshot = StoredSnapshot(stream, *rows[0])
             yield snapshot
             last = snapshot.version - 1

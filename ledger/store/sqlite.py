@@ -155,6 +155,7 @@ class SQLite(Database):
     AMONG = "IN (SELECT value FROM json_each(?))"
     SNAPSHOT = "BEGIN"
     TEXT = "TEXT"
+    BYTES = "BLOB"
     COMPACT = " WITHOUT ROWID"
 
     def __init__(self, path: str, create: bool, read_only: bool) -> None:

@@ -71,6 +71,20 @@ def test_a_damaged_pool_snapshot_is_ignored_and_reported(db, caplog, has_checksu
         assert verify(log).problems == []
 
 
+@pytest.mark.parametrize("state", ["replace(state, '100000.00', '900000.00')", "'text'", "NULL"])
+def test_a_snapshot_that_is_no_longer_stored_as_bytes_is_ignored(sqlite, caplog, state):
+    with Log.open(sqlite, create=True) as log:
+        settle_january_and_february(log)
+        with log.transaction():
+            log.db.query(f"UPDATE snapshots SET state = {state} WHERE originator_id = 'pool/'")
+        feed(log, message("settlement.requested", **MARCH))
+        assert Scenario(log, sqlite).pool("2025-03", "opening") == ["100000.00"]
+        assert {report["stream"] for report in damage_reports(caplog)} == {"pool/"}
+        assert verify(log).problems
+        rebuild(log)
+        assert verify(log).problems == []
+
+
 def test_a_command_warns_of_a_damaged_snapshot(sqlite):
     with Log.open(sqlite, create=True) as log:
         settle_january_and_february(log)
