@@ -46,9 +46,9 @@ def _statement_figures(calculation: Calculation) -> list[object]:
 
 
 def _correction_figures(corrections: list[PeriodCorrection]) -> list[object]:
-    """Return what an adjustment or a restatement changes, and the documents that it issues."""
+    """Return what an adjustment or a restatement changes, and what determines its taxes."""
     periods = []
-    documents = []
+    invoicing: list[object] = []
     for correction in corrections:
         adjustment = correction.adjustment
         figures = (
@@ -61,8 +61,10 @@ def _correction_figures(corrections: list[PeriodCorrection]) -> list[object]:
         )
         periods.append(figures)
         if correction.documents:
-            documents.append(_invoicing_figures(correction.documents))
-    return [periods, documents]
+            invoicing.append(_invoicing_figures(correction.documents))
+        if correction.corrected_terms:
+            invoicing.append((adjustment.run.period, correction.corrected_terms))
+    return [periods, invoicing]
 
 
 def _invoicing_figures(allocation: Allocation) -> object:

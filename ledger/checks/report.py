@@ -137,7 +137,7 @@ def check_request(
         checked = verdict.checked
     else:
         checked = reviewer.accepted_findings.mark(checker.check_what_there_is())
-    review = review_for(facts, books, period, earlier_hold)
+    review = review_for(facts, books, period, earlier_hold, kind=request.run)
     report = _report_checks(request.run, checked_run, checked, obstacles, review)
     return _add_verdict(replace(report, keep_date=keep_date), verdict)
 

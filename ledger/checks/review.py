@@ -152,7 +152,9 @@ class Reviewer:
         request = self._request
         mode: ReviewMode = "none"
         if request.run != "preliminary":
-            mode = determine_review_mode(self._facts, self._books, run.period, self._earlier_hold)
+            mode = determine_review_mode(
+                self._facts, self._books, run.period, request.run, self._earlier_hold
+            )
         if self._only_corrects_date:
             # The date moves late interest and deadlines, so it needs review as amounts do.
             result = RunResult("final", run)

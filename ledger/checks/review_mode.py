@@ -4,7 +4,7 @@ from dataclasses import replace
 
 from ledger.domain.run_queue import ReviewHold
 from ledger.errors import Held
-from ledger.messages.facts import SettingsChanged
+from ledger.messages.facts import RunKind, SettingsChanged
 from ledger.rules.settings import ReviewMode
 from ledger.settlement.books.books import Books
 from ledger.settlement.facts.facts import Facts
@@ -13,16 +13,19 @@ _MODES_BY_STRICTNESS: tuple[ReviewMode, ...] = ("none", "findings", "always")
 
 
 def determine_review_mode(
-    facts: Facts, books: Books, period: str, earlier_hold: ReviewHold | None = None
+    facts: Facts, books: Books, period: str, kind: RunKind, earlier_hold: ReviewHold | None
 ) -> ReviewMode:
     """Return the review mode for a run of a period. Raises Held if the setting is in conflict.
 
-    A correction of a final period is billed on the next statement, so the stricter of the two
-    periods' settings applies. A run that was held for review keeps at least the mode of that hold,
+    The strictest setting applies, among the periods that the run settles and the period whose
+    statement bills it. A run that was held for review keeps at least the mode of that hold,
     unless review has been turned off explicitly since. A retraction therefore cannot release it.
     """
     billing_period = max(period, books.next_period or period)
-    mode = _strictest(_review_setting(facts, period), _review_setting(facts, billing_period))
+    affected_periods = {period, billing_period}
+    if kind == "restatement":
+        affected_periods.update(later for later in books.periods if later > period)
+    mode = _strictest(*(_review_setting(facts, affected) for affected in sorted(affected_periods)))
     if earlier_hold is None:
         return mode
     if mode == "none" and _was_turned_off_since(facts, earlier_hold, billing_period):
@@ -31,11 +34,16 @@ def determine_review_mode(
 
 
 def review_for(
-    facts: Facts, books: Books, period: str, earlier_hold: ReviewHold | None = None
+    facts: Facts,
+    books: Books,
+    period: str,
+    earlier_hold: ReviewHold | None = None,
+    *,
+    kind: RunKind = "final",
 ) -> ReviewMode:
     """Return the review mode to show for a run of a period: "always" if it is undetermined."""
     try:
-        return determine_review_mode(facts, books, period, earlier_hold)
+        return determine_review_mode(facts, books, period, kind, earlier_hold)
     except Held:
         return "always"
 

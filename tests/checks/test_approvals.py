@@ -8,6 +8,7 @@ import pytest
 from typer.testing import CliRunner
 
 from ledger import Ledger
+from ledger.checks.records import reviews_of
 from ledger.checks.report import check
 from ledger.cli.main import app
 from ledger.clock import manila_today
@@ -158,6 +159,59 @@ def test_a_later_run_with_the_same_digest_needs_a_new_approval(story):
     assert check(story.log, JANUARY).approvals == []
     approve(story, JANUARY, by="Settlement desk")
     assert len(Books(story.log).period(JANUARY).adjustments) == 3
+
+
+def test_an_imported_approval_takes_effect_before_the_lines_that_follow_it(story, tmp_path):
+    load_fault(story, "approval-reused")
+    approved = reviews_of(story.log, JANUARY)
+    digests = [review.digest for review in reversed(list(approved)) if review.approvals]
+    sent = list(map(json.loads, (FAULTS / "approval-reused.jsonl").read_text().splitlines()))
+    approvals = [item for item in sent if item["type"] == "wesm.settlement.approved"]
+    for approval, digest in zip(approvals, digests, strict=True):
+        approval["data"]["digest"] = digest
+    file = tmp_path / "all.jsonl"
+    file.write_text("\n".join(map(json.dumps, sent)))
+    with Ledger(str(tmp_path / "imported.db"), create=True) as ledger:
+        runs = ledger.import_files(file)["runs"]
+        assert [run["state"] for run in runs] == ["done", "done", "done", "held"]
+        # The first two adjustments cancel, so all 8,000 MWh at 5,500.00 are still unbilled.
+        assert ledger.diff(JANUARY, against="adjustment")["surplus_change"] == "44000000.00"
+
+
+@pytest.mark.parametrize("run", ["adjustment", "restatement"])
+@pytest.mark.parametrize(
+    ("kind", "correction"),
+    [
+        ("tax_status.declared", {"participant": "A", "zero_rated": True}),
+        ("settings.changed", {"from_period": JANUARY, "vat_percent": "11"}),
+    ],
+)
+def test_the_digest_of_a_correction_covers_the_tax_terms_that_it_picks_up(
+    story, run, kind, correction
+):
+    load_fault(story, "rate-revision-lifts-review")
+    approve(story, JANUARY)
+    story.send("settings.changed", from_period=FEBRUARY, correction_documents="credit_note")
+    story.held(JANUARY, run, reason="a test")
+    before = digest_now(story, JANUARY)
+    story.send("tax_status.declared", participant="no party", zero_rated=True)
+    assert digest_now(story, JANUARY) == before
+    story.send(kind, revision=2, **correction)
+    approve(story, JANUARY, before)
+    assert held(story) == [(JANUARY, run)]
+    approve(story, JANUARY)
+    assert held(story) == []
+
+
+def test_a_restatement_is_reviewed_if_any_period_that_it_settles_again_is(story):
+    story.open().close(JANUARY, "1000.00")
+    story.close(FEBRUARY, "1000.00")
+    story.send("settings.changed", from_period=FEBRUARY, review="always")
+    story.send("settings.changed", from_period="2025-03", review="none")
+    story.surplus(FEBRUARY, "9000.00", revision=1)
+    story.adjust(JANUARY)
+    assert codes(story.held(JANUARY, "restatement", reason="a test"))[0] == "approval_needed"
+    assert check(story.log, JANUARY).review == "always"
 
 
 def test_one_run_uses_every_approval_that_it_could_see(story):

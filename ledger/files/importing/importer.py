@@ -13,7 +13,13 @@ from ledger.files.importing.replacing import NOTHING_REPLACED, plan_replacement
 from ledger.files.importing.report import ImportReport, MessageState
 from ledger.files.importing.years import WrongYearDetector
 from ledger.files.options import ImportOptions
-from ledger.messages.facts import ClaimFact, FindingAccepted, PaymentReceived, SettlementRequested
+from ledger.messages.facts import (
+    ClaimFact,
+    FindingAccepted,
+    PaymentReceived,
+    SettlementApproved,
+    SettlementRequested,
+)
 from ledger.messages.inbound import Message
 from ledger.messages.origin import Refusal
 from ledger.runner import process_requests
@@ -111,7 +117,7 @@ class _ImportSession:
             return
         for batch in _split_into_batches(parts):
             self._store_batch(batch)
-            if self._runs_requests and (_is_request(batch[-1]) or _is_acceptance(batch[-1])):
+            if self._runs_requests and (_is_request(batch[-1]) or _is_review_decision(batch[-1])):
                 self.run_requests()
 
     def run_requests(self) -> None:
@@ -228,21 +234,22 @@ def _is_request(item: Message | Refusal) -> bool:
     return isinstance(item, Message) and isinstance(item.fact, SettlementRequested)
 
 
-def _is_acceptance(item: Message | Refusal) -> bool:
-    return isinstance(item, Message) and isinstance(item.fact, FindingAccepted)
+def _is_review_decision(item: Message | Refusal) -> bool:
+    """Return whether an item approves a result or accepts a finding, and so may release a run."""
+    return isinstance(item, Message) and isinstance(item.fact, SettlementApproved | FindingAccepted)
 
 
 def _split_into_batches(parts: Iterable[Part]) -> Iterator[Part]:
     """Regroup parts into batches of bounded size, without splitting a table.
 
     A request for a run always ends its batch, so that the run sees no later line. So does the last
-    of a series of acceptances.
+    of a series of approvals and acceptances, which may release a held run.
     """
     batch: list[Message | Refusal] = []
     batch_rows = 0
     for part in parts:
         for item in part:
-            if batch and _is_acceptance(batch[-1]) and not _is_acceptance(item):
+            if batch and _is_review_decision(batch[-1]) and not _is_review_decision(item):
                 yield batch
                 batch = []
                 batch_rows = 0

@@ -7,7 +7,7 @@ from contextlib import suppress
 from msgspec.structs import replace
 
 from ledger.domain.billing_period import Run
-from ledger.domain.documents import Allocation, CumulativeBasis, Document
+from ledger.domain.documents import Allocation, CumulativeBasis, Document, TaxTerms
 from ledger.domain.obligations import StartedClaim
 from ledger.errors import Held
 from ledger.messages.statement import Statement
@@ -68,6 +68,23 @@ def reissue(period: str, facts: Facts, books: Books, run: Run) -> Allocation | N
         return None
     first = _build_first_issue(books.statement(period), facts, history.list_documents(period))
     return replace(first, date=run.issued)
+
+
+def find_corrected_terms(period: str, facts: Facts, books: Books) -> list[TaxTerms]:
+    """Return the corrected tax terms that an adjustment or restatement of a period picks up.
+
+    The run issues no document on them, but the next final statement issues credit notes.
+    """
+    history = InvoicingHistory(facts, books)
+    terms_in_use = [used for used in history.cumulative_terms.values() if used.tax_period == period]
+    statement_terms = history.find_statement_terms(period)
+    if statement_terms and _next_uses_credit_notes(facts, books):
+        terms_in_use.append(statement_terms)
+    return [
+        history.declarations.find_terms(period, used.terms.statuses, hold=False)
+        for used in terms_in_use
+        if _was_corrected(history, used)
+    ]
 
 
 def _next_uses_credit_notes(facts: Facts, books: Books) -> bool:

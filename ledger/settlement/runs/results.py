@@ -5,11 +5,11 @@ from dataclasses import dataclass, field
 
 from ledger.diagnostics import Diagnostic
 from ledger.domain.billing_period import PeriodAdjusted, Run, SurplusOrigin
-from ledger.domain.documents import Allocation
+from ledger.domain.documents import Allocation, TaxTerms
 from ledger.errors import Held
 from ledger.messages.facts import RunKind
 from ledger.messages.statement import Statement
-from ledger.settlement.allocation.issuing import reissue
+from ledger.settlement.allocation.issuing import find_corrected_terms, reissue
 from ledger.settlement.books.books import Books
 from ledger.settlement.runs.calculation import Calculation, SurplusOf, calculate
 from ledger.settlement.runs.corrections import adjust, restate
@@ -24,11 +24,13 @@ class PeriodCorrection:
     Attributes:
         number: 1 for the period's first correction.
         documents: The period's documents for invoicing, if the correction issues them again.
+        corrected_terms: The corrected tax terms on which the next statement issues credit notes.
     """
 
     adjustment: PeriodAdjusted
     number: int
     documents: Allocation | None
+    corrected_terms: list[TaxTerms]
 
 
 @dataclass
@@ -101,7 +103,8 @@ def calculate_run(
         period = adjustment.run.period
         number = len(books.period(period).adjustments) + 1
         documents = reissue(period, market.facts, books, adjustment.run)
-        result.corrections.append(PeriodCorrection(adjustment, number, documents))
+        corrected_terms = find_corrected_terms(period, market.facts, books)
+        result.corrections.append(PeriodCorrection(adjustment, number, documents, corrected_terms))
     return result
 
 
