@@ -26,6 +26,12 @@ def test_a_stray_cell_below_the_totals_is_skipped_with_a_notice():
     assert (notice["row"], notice["column"]) == (7, "TIME")
 
 
+def test_figures_with_no_meter_or_time_among_the_data_are_skipped_with_a_notice(table):
+    notices = []
+    assert delivered(table(f"{METER}|,,,55,|M1,{DAY},00:45,120,"), notices) == [100, 110, 120]
+    assert values_of(notices, "unlabelled_totals")["row"] == 4
+
+
 @pytest.mark.parametrize("stray", [",1,,,", "0,,,,", ",,`,,", ",x,,,", ",0,0,,", ",,0,210,"])
 def test_other_stray_cells_below_the_data_are_skipped_too(table, stray):
     notices = []

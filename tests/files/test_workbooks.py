@@ -31,6 +31,7 @@ from tests.support import codes, values_of
 FAULTS = Path(__file__).parent / "faults"
 SAVED_BY_LIBREOFFICE = Path(__file__).parent / "workbooks"
 HEADER = ["resource", "interval_end", "mwh"]
+METER_HEADER = ["meter", "interval_end", "delivered_kwh", "received_kwh"]
 AT = "2025-03-13 10:05"
 LATER = "2025-03-13 10:10"
 SHEET = "xl/worksheets/sheet1.xml"
@@ -216,6 +217,47 @@ def test_formulas_that_all_give_zero_get_a_warning_or_without_proof_of_calculati
     assert [mwh for *_, mwh in readings(path)] == ["0", "0"]
     assert codes(notices_of(path)) == ["formulas_all_zero"]
     assert refusal(edit_part(path, WORKBOOK, rb"<calcPr[^>]*>", b"")).code == "uncalculated_formula"
+
+
+@pytest.mark.parametrize(
+    "cell",
+    [
+        b'<c r="D2" t="str"><f>3/2</f><v></v></c>',
+        b'<c r="D2" t="inlineStr"><f>3/2</f><is><t/></is></c>',
+        b'<c r="D2"><f>3/2</f><v>0.00</v></c>',
+    ],
+)
+def test_empty_text_and_any_form_of_zero_may_stand_for_a_missing_result(cell, tmp_path):
+    rows = [METER_HEADER, ["M", AT, 1, Formula("3/2")], ["M", LATER, 1, 2]]
+    path = edit_part(
+        write_with_xlsxwriter(tmp_path / "a.xlsx", rows), SHEET, rb'<c r="D2".*?</c>', cell
+    )
+    assert place(refusal(path)) == ("uncalculated_formula", 2, "received_kwh")
+
+
+def test_an_unlabelled_total_need_not_have_been_calculated(write):
+    path = write([HEADER, ["A", AT, 1], [None, None, Formula("SUM(C2:C2)")]])
+    assert refusal(path).values["flags"] == ["--totals skip"]
+    assert readings(path, totals="skip") == [("A", "2025-03-13T10:05", "1")]
+
+
+def test_a_meter_files_total_need_not_have_been_calculated(write):
+    total = [None, None, Formula("SUM(C2:C3)")]
+    path = write([METER_HEADER, ["M", AT, 1, 0], ["M", LATER, 2, 0], total])
+    assert [row["delivered_kwh"] for row in taken(path)["meter_data.recorded"]] == ["1", "2"]
+
+
+@pytest.mark.parametrize("label", ["Total", "Total for March"])
+def test_the_merged_label_of_a_total_is_not_read_as_a_time(write, label):
+    path = write([HEADER, ["A", AT, 1], [label, None, 1]], merges=[(2, 0, 2, 1)])
+    assert refusal(path).values["flags"] == ["--totals skip"]
+    assert readings(path, totals="skip") == [("A", "2025-03-13T10:05", "1")]
+
+
+def test_an_empty_merged_cell_that_hides_a_value_is_refused(tmp_path):
+    rows = [METER_HEADER, ["M", AT, 1, None], ["M", LATER, 1, 2]]
+    problem = refusal(write_ods(tmp_path / "a.ods", rows, [(1, 3, 2, 3)]))
+    assert (problem.code, problem.values["cell"]) == ("merged_cell_hides_value", "D3")
 
 
 def test_every_cell_of_an_uncalculated_array_formula_is_marked(tmp_path):

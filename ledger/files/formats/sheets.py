@@ -20,6 +20,10 @@ TOP_ROWS = 50
 # appends a space to such text, so that the parser can tell it from the number 250.
 AMBIGUOUS_POINT = r"^-?[1-9][0-9]{0,2}\.[0-9]{3}$"
 
+# The label of a row of totals, and a longer text that begins with one, such as "Total for March".
+TOTAL_WORDS = r"(?:(?:grand|sub)[ -]?)?totals?"
+TOTAL_PHRASE = re.compile(rf"(?i)(?:{TOTAL_WORDS}|sum)\b.*")
+
 # The text of a workbook cell whose formula has no real result.
 UNCALCULATED = "#UNCALCULATED!"
 ERROR_CELL = re.compile(

@@ -159,9 +159,9 @@ def locate(problem: Diagnostic, line: int, header: str | None = None) -> Diagnos
 
 
 def parse_renamings(flags: Sequence[str]) -> Renamings:
-    """Split each HEADER=NAME of `--column` into the normalized header and the name."""
+    """Split each HEADER=NAME of `--column` into the header, on one line, and the name."""
     parts = (flag.rpartition("=") for flag in flags)
-    return tuple((normalize(header), name.strip()) for header, _, name in parts)
+    return tuple((" ".join(header.split()), name.strip()) for header, _, name in parts)
 
 
 def find_candidate_headers(sheet: Sheet, renamings: Renamings) -> list[Header]:
@@ -196,15 +196,31 @@ def _display_header(cell: str, position: int) -> str:
 
 @lru_cache(256)
 def _read_columns(cells: tuple[str, ...], renamings: Renamings) -> tuple[Column, ...]:
-    """Return a column for each cell of a header row. `--column` may name one by its number."""
-    new_names = dict(renamings)
+    """Return a column for each cell of a header row, with the name that `--column` gives it."""
+    headers = [_display_header(cell, position) for position, cell in enumerate(cells)]
+    new_names = _assign_new_names(headers, renamings)
     columns = []
     for position, cell in enumerate(cells):
-        header = _display_header(cell, position)
-        new_name = new_names.get(normalize(header), new_names.get(f"column{position + 1}"))
+        header = headers[position]
+        new_name = new_names[position]
         name = normalize(cell) if new_name is None else _normalize_new_name(new_name)
         columns.append(Column(position, header, name, read_qualifiers(cell), new_name))
     return tuple(columns)
+
+
+def _assign_new_names(headers: list[str], renamings: Renamings) -> list[str | None]:
+    """Return the NAME that `--column HEADER=NAME` gives each column, or None if it gives none.
+
+    HEADER may be a column's number, and its case and punctuation are ignored. But if a column has
+    exactly that header, no similar column is affected: skipping `kWh-` does not skip `kWh+`.
+    """
+    exact = dict(renamings)
+    loose = {normalize(header): name for header, name in renamings if header not in headers}
+    new_names = []
+    for position, header in enumerate(headers):
+        by_number = loose.get(f"column{position + 1}")
+        new_names.append(exact.get(header, loose.get(normalize(header), by_number)))
+    return new_names
 
 
 def _normalize_new_name(new_name: str) -> str:

@@ -24,7 +24,7 @@ _UNIT_SPELLINGS = (
     (r"kilo[ -]?watts?", "kw"),
     (r"mega[ -]?watts?", "mw"),
     (r"giga[ -]?watts?", "gw"),
-    (_word("watts?"), "w"),
+    (r"(?<![a-z])watts?(?=[ -]?h)", "w"),
     (r"(?:(?<=[kmg])|(?<![a-z]))w[ .·*-]?h(?:ours?|rs?)?(?![a-z])", "wh"),
     (rf"₱|{_word('pesos?')}|{_word('p')}(?= ?/ ?[km]wh)", "php"),
     (rf"%|{_word('pct|per cent')}", "percent"),
@@ -33,16 +33,24 @@ _UNIT = re.compile(rf"[km]wh|{_word('[km]w|percent')}|php")
 _UNSUPPORTED_UNIT = re.compile(
     _word(r"[gt]?wh|gw|[kmg]?va(?:rh?|h)?|[kmg]j|joules?|(?:mm)?btu|therms?|[kmg]?cal")
     + r"|gwh|[km]varh?|[km]vah|wh ?/ ?(?:h|hr|hour|d|day)\b"
+    # Other kinds of power. After a number, as in "50 MWp", they only give a plant's size.
+    + r"|(?<![0-9])(?<![0-9] )"
+    + _word(r"watts?|[km]w(?:e|p|s|ac|dc|th)")
     + "|"
-    + _word(r"usd|eur|jpy|sgd|gbp|cny|aud|hkd|dollars?|cents?|centavos?|bps?|[km]php")
-    + r"|[$€£¥¢]|(?<![a-z])c ?/ ?kwh"
+    + _word(r"eur|jpy|sgd|gbp|cny|aud|hkd|nzd|cad|myr|thb|idr|inr|krw|vnd|chf")
+    + "|"
+    + _word(r"cents?|centavos?|ctvs?|bps?|[kmb]n? ?php")
+    + r"|usd(?![a-z])|dollar|[$€£¥¢]|(?<![a-z])c ?/ ?kwh"
     # A scale, as in "kWh x1000" or "PHP '000".
     + "|"
-    + _word(r"hundreds?|thousands?|millions?|billions?")
+    + _word(r"hundreds?|thousands?|millions?|billions?|[mb]n")
     + r"|(?<![a-z])[x×*/] ?10+(?![0-9])(?! ?min)|(?<![0-9])1?0,?00s?(?![0-9])|10\^|php ?[kmb]n?\b"
 )
+# In brackets, any word that is not about pesos may be the currency of a price, as in "sen/kWh".
+_FOREIGN_PRICE = re.compile(r"(?<![a-z])(?!php|price|rate|cost)[a-z]+ ?/ ?[km]wh")
 _OFFSET = re.compile(
-    r"(?:(?<![a-z])(?:utc|gmt|zulu)|(?<!m)(?:utc|gmt)(?![a-z])|\(z\)|(?<=[(\[])(?=[+-]\d))"
+    r"(?:(?<![a-z])(?:utc|gmt|zulu)|(?<!m)(?:utc|gmt)(?![a-z])|u\.t\.c\.?"
+    r"|\(z\)|[ _]z$|(?<=[(\[])(?=[+-]\d)|(?<=[a-z][ _])(?=[+-]\d\d:?[0-5]\d$))"
     r"(?: ?(?P<sign>[+−–-]) ?(?P<hours>\d\d?)(?::?(?P<minutes>[0-5]\d))?(?![\d.]))?"
 )
 _MANILA = re.compile(_word(r"(?:asia/)?manila|pht|phst|ph|philippines?"))
@@ -92,7 +100,8 @@ def read_qualifiers(header: str) -> Qualifiers:
     if units == ["php"]:
         # In "Cost per kWh (PHP)" the brackets hold only half of the unit.
         units = _find_units(text)
-    unsupported_unit = _first_match(_UNSUPPORTED_UNIT, text)
+    foreign_price = _first_match(_FOREIGN_PRICE, " ".join(remarks))
+    unsupported_unit = _first_match(_UNSUPPORTED_UNIT, text) or foreign_price
     if len(units) > 1:
         unsupported_unit = " and ".join(units)
     unexplained = (remark for remark in remarks if not _is_explained(remark))

@@ -9,6 +9,7 @@ import polars as pl
 
 from ledger.diagnostics import Diagnostic, Notify, plural
 from ledger.errors import LedgerError
+from ledger.files.formats.sheets import TOTAL_PHRASE, TOTAL_WORDS, UNCALCULATED
 from ledger.files.layouts import roles
 from ledger.files.layouts.fields import AMOUNT_FORMS
 from ledger.files.layouts.header import locate
@@ -22,9 +23,9 @@ from ledger.rules.arrays import Ints, Mask
 
 BLANK_CELL = r"^[\s\u200b\ufeff]*$"
 
-_TOTAL = r"(?:(?:grand|sub)[ -]?)?totals?"
-_TOTAL_LABEL = re.compile(rf"(?i){_TOTAL}:?")
-_TOTAL_PHRASE = re.compile(rf"(?i)(?:{_TOTAL}|sum)\b.*")
+_TOTAL_LABEL = re.compile(rf"(?i){TOTAL_WORDS}:?")
+# The figure of a total is often a formula. It is not used, so it need not have been calculated.
+_TOTAL_FIGURE = re.compile(rf"[0-9.,\s]+|{UNCALCULATED}")
 # What a slip of the hand leaves in a cell: a number, a mark or a single letter.
 _STRAY_TEXT = re.compile(r"[0-9.,]{1,7}|\W{1,3}|\w")
 
@@ -57,6 +58,7 @@ class DataRowFilter:
         self._last_eof_line = 0
         self._is_past_end_marker = False
         self._stray_rows: dict[int, RowCells] = {}
+        self._unlabelled_total_lines: list[int] = []
         self._other_channels: set[str] = set()
 
     def keep_data_rows(self, chunk: CellChunk) -> CellChunk:
@@ -85,6 +87,7 @@ class DataRowFilter:
             message = "the file was cut short: it does not end in the line `EOF`, as IEMOP's do"
             raise LedgerError(Diagnostic("truncated_report", message, hint="download it again"))
         self._report_stray_rows(notify)
+        self._report_totals_among_data(notify)
         if not self._other_channels:
             return
         channels = sorted(self._other_channels)
@@ -113,7 +116,7 @@ class DataRowFilter:
         position = matched.column.position
         if matched.field.mostly_distinct:
             words = "|".join(pl.escape_regex(label or "") for label in labels)
-            pattern = rf"(?i)^[\s\u200b\ufeff]*(?:{_TOTAL}:?|{words})\s*$"
+            pattern = rf"(?i)^[\s\u200b\ufeff]*(?:{TOTAL_WORDS}:?|{words})\s*$"
             return chunk.cells(position).str.contains(pattern).fill_null(False).to_numpy()
         column = chunk.encoded(position)
         if labels.isdisjoint(map(_as_label, column.texts)):
@@ -135,7 +138,10 @@ class DataRowFilter:
 
     def _is_data(self, line: int, cells: RowCells) -> bool:
         """Decide whether a suspect row is data. Report it if only `--totals` can tell."""
-        if self._repeats_header(cells) or self._is_unlabelled_meter_total(cells):
+        if self._repeats_header(cells):
+            return False
+        if self._is_unlabelled_meter_total(cells):
+            self._unlabelled_total_lines.append(line)
             return False
         if self._is_stray(cells):
             self._stray_rows[line] = cells
@@ -169,7 +175,7 @@ class DataRowFilter:
         if self._match.layout.kind != "meter-data":
             return False
         has_no_label = cells.keys().isdisjoint(self._match.positions - self._amount_positions)
-        return has_no_label and all(re.fullmatch(r"[0-9.,\s]+", cell) for cell in cells.values())
+        return has_no_label and all(map(_TOTAL_FIGURE.fullmatch, cells.values()))
 
     def _is_stray(self, cells: RowCells) -> bool:
         """Return whether an incomplete row of meter data has only a few numbers or marks.
@@ -189,10 +195,10 @@ class DataRowFilter:
     def _looks_like_total(self, cells: RowCells) -> bool:
         """Return whether a row has the label of a total, or has amounts and nothing else."""
         # A row of units is no total. Skipping it would leave the figures in the wrong unit.
-        has_digits = any(re.search("[0-9]", cell) for cell in cells.values())
-        if has_digits and cells.keys() <= self._amount_positions:
+        has_figure = any(re.search(f"[0-9]|{UNCALCULATED}", cell) for cell in cells.values())
+        if has_figure and cells.keys() <= self._amount_positions:
             return True
-        label = _TOTAL_PHRASE if self._lacks_required_value(cells) else _TOTAL_LABEL
+        label = TOTAL_PHRASE if self._lacks_required_value(cells) else _TOTAL_LABEL
         return any(map(label.fullmatch, cells.values()))
 
     def _report_stray_rows(self, notify: Notify) -> None:
@@ -211,6 +217,18 @@ class DataRowFilter:
             message = f"skipped {plural(len(lines_below), 'row')} of stray cells below the data"
             notice = Diagnostic("stray_cells", message, values={"count": len(lines_below)})
             notify(locate(notice, lines_below[0], self._header.header_at(position)))
+
+    def _report_totals_among_data(self, notify: Notify) -> None:
+        """Give notice of unlabelled totals above the last row of data, as they may be readings."""
+        lines = [line for line in self._unlabelled_total_lines if line < self._last_data_line]
+        if lines:
+            notice = Diagnostic(
+                "unlabelled_totals",
+                f"skipped {plural(len(lines), 'row')} of figures with no meter, date or time",
+                hint="if such a row is a reading and not a total, complete it",
+                values={"count": len(lines)},
+            )
+            notify(locate(notice, lines[0]))
 
     def _drop_other_channels(self, chunk: CellChunk) -> CellChunk:
         """Drop a meter's rows of power, reactive energy and other channels that are not kWh."""

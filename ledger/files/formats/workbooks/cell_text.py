@@ -146,6 +146,14 @@ def parse_iso_serial(text: str, uses_1904_dates: bool) -> float | None:
     return None if timestamp.tzinfo else (timestamp - epoch) / timedelta(days=1)
 
 
+def is_stored_zero(stored: str | None) -> bool:
+    """Return whether a number that is stored as XML text is zero, as 0, 0.00 and 0E0 are."""
+    try:
+        return float(stored or "") == 0
+    except ValueError:
+        return False
+
+
 def format_text(text: str) -> str:
     """Return a text cell's value, with a space after text that could be misread as a number."""
     return f"{text} " if _AMBIGUOUS_POINT.match(text) else text

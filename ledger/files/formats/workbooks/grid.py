@@ -80,17 +80,15 @@ class CellGrid:
         if text:
             self._store(line, position, text)
 
-    def add_formula(
-        self, line: int, position: int, result: str | None, may_be_placeholder: bool
-    ) -> None:
+    def add_formula(self, line: int, position: int, result: str | None, is_zero: bool) -> None:
         """Store the result that was saved with a formula, which is None if there was none.
 
-        A library that writes workbooks cannot calculate, and saves a placeholder such as zero.
-        `finish` decides whether the results that may be placeholders are real.
+        A library that writes workbooks cannot calculate, and saves zero or empty text instead.
+        `finish` decides whether such results are real.
         """
         if result is None:
             self._missing_results.append((line, position))
-        elif may_be_placeholder:
+        elif is_zero or not result:
             self._doubtful_results.append((line, position))
         else:
             self._has_real_result = True

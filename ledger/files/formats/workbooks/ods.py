@@ -29,7 +29,7 @@ _HOURS_PER_DAY = 24
 
 
 class _OdsCell(NamedTuple):
-    """A cell that has a value or a formula. `text` is None for a formula without a result."""
+    """A cell that has a value or a formula, or is merged. `text` is None if it has no value."""
 
     position: int
     text: str | None
@@ -109,16 +109,17 @@ class _OdsContentReader:
             next_position += int(element.get(_TABLE + "number-columns-repeated", 1))
             text = _format_cell(element, self._cells.uses_1904_dates)
             is_formula = _TABLE + "formula" in element.attrib
-            if not (text or is_formula):
+            extra_rows = int(element.get(_TABLE + "number-rows-spanned", 1)) - 1
+            extra_columns = int(element.get(_TABLE + "number-columns-spanned", 1)) - 1
+            is_merged = extra_rows > 0 or extra_columns > 0
+            if not (text or is_formula or is_merged):
                 continue
             grid.check_position(next_position - 1)
             is_error = ERROR_CELL.fullmatch(text or "")
-            is_zero = element.get(_OFFICE + "value") in ("0", "0.0") and not is_error
-            extra_rows = int(element.get(_TABLE + "number-rows-spanned", 1)) - 1
-            extra_columns = int(element.get(_TABLE + "number-columns-spanned", 1)) - 1
+            is_zero = cell_text.is_stored_zero(element.get(_OFFICE + "value")) and not is_error
             for position in range(first_position, next_position):
                 cells.append(_OdsCell(position, text, is_formula, is_zero))
-                if extra_rows or extra_columns:
+                if is_merged:
                     spans.append(CellRange(0, extra_rows, position, position + extra_columns))
         return cells, spans
 

@@ -14,6 +14,7 @@ from ledger.files.formats.sheets import (
     ERROR_CELL,
     MAX_COLUMNS,
     TOP_ROWS,
+    TOTAL_PHRASE,
     Heading,
     Sheet,
     describe_error_cell,
@@ -182,23 +183,26 @@ class _WorksheetBody:
     def _fill_merged_cells(self, heading: Heading, positions: set[int]) -> None:
         """Copy the value of each merged cell below the header into the cells that it covers.
 
-        A cell that is merged across a column with no header is only drawn wider.
+        A cell that is merged across a column with no header is only drawn wider. So is the label
+        of a row of totals.
         """
         named_positions = {position for position, text in enumerate(heading.cells) if text.strip()}
         wanted_positions = positions & named_positions
         repeated_figures = []
         for merged in self._grid.merged_ranges:
             text = self._grid.text_at(merged.first_line, merged.first_position)
-            if merged.first_line <= heading.line or text is None:
+            is_one_row = merged.first_line == merged.last_line
+            is_total_label = is_one_row and TOTAL_PHRASE.fullmatch((text or "").strip())
+            if merged.first_line <= heading.line or is_total_label:
                 continue
             covered = _select_covered(wanted_positions, merged)
             filled_count = sum(self._fill_column(merged, position, text) for position in covered)
-            if filled_count and _NUMBER.fullmatch(text):
+            if filled_count and _NUMBER.fullmatch(text or ""):
                 repeated_figures.append(merged)
         if repeated_figures:
             self._notify(_describe_merged_figures(repeated_figures))
 
-    def _fill_column(self, merged: CellRange, position: int, text: str) -> int:
+    def _fill_column(self, merged: CellRange, position: int, text: str | None) -> int:
         """Put the text in a merged range's cells of one column, and count those that were empty.
 
         Raises LedgerError if one of them hides a different value.

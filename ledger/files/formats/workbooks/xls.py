@@ -96,8 +96,7 @@ def _read_sheet(
         for position, cell in enumerate(sheet.row(row)):
             text = _format_cell(cell, number_formats, uses_1904_dates)
             if (row, position) in formulas:
-                # Libraries save either zero or empty text in place of a result.
-                grid.add_formula(row + 1, position, text, may_be_placeholder=cell.value in (0, ""))
+                grid.add_formula(row + 1, position, text, is_zero=cell.value == 0)
             else:
                 grid.add_cell(row + 1, position, text)
     for top, row_after, left, column_after in sheet.merged_cells:

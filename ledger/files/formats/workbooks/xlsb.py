@@ -212,7 +212,7 @@ class _XlsbSheetReader:
             number_format = self._number_formats.get(style, cell_text.GENERAL_FORMAT)
             text = cell_text.format_number(value, number_format, self._uses_1904_dates)
         if record_type in _FORMULA_RECORDS:
-            grid.add_formula(line, position, text, may_be_placeholder=value == 0)
+            grid.add_formula(line, position, text, is_zero=value == 0)
         else:
             grid.add_cell(line, position, text)
 

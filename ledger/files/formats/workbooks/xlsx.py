@@ -165,8 +165,8 @@ class _XlsxSheetReader:
             stored = cell.findtext(namespace + "v")
             text = self._format_value(cell, stored)
             if self._holds_formula(cell.find(namespace + "f"), line, position):
-                is_zero = cell.get("t") != "s" and stored in ("0", "0.0")
-                grid.add_formula(line, position, text, may_be_placeholder=is_zero)
+                is_zero = cell.get("t") != "s" and cell_text.is_stored_zero(stored)
+                grid.add_formula(line, position, text, is_zero=is_zero)
             elif text:
                 grid.add_cell(line, position, text)
 
