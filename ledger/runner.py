@@ -68,11 +68,15 @@ def process_requests(
 ) -> list[RunOutcome]:
     """Perform every request that can start, and return each outcome that is new.
 
+    A request from Kafka can start once every partition has been read up to its cut, which is where
+    that partition ended when the request was published. Automatic postings are the collections of
+    payments and the splits of lump sums, which need no request.
+
     With `retry`, the facts that came after the last request also release held runs and lead to
     automatic postings. Any number of workers may call this at once: the first to take the store's
     lock performs the run.
     """
-    assert not log.db.writing, "a held run must be able to roll back alone"
+    assert not log.db.writing, "each run needs its own transaction, which a hold rolls back"
     runner = _Runner(log, today or manila_today(), progress)
     while True:
         # The offsets are read first, so that the queue has every request up to them.
@@ -178,7 +182,7 @@ class _Runner:
                 if queue.open[requested.receipt].is_held and not is_retry:
                     return False
                 facts = Facts(self._log, cuts.cutoff_of(self._log, cut, queue))
-                if not self._note_attempt(books, facts, requested.receipt):
+                if not self._register_attempt(books, facts, requested.receipt):
                     return False
                 outcome = self._end_request(books, facts, requested, is_retry)
                 books.save()
@@ -192,7 +196,7 @@ class _Runner:
             self.outcomes.append(outcome)
         return True
 
-    def _note_attempt(self, books: Books, facts: Facts, receipt: int) -> bool:
+    def _register_attempt(self, books: Books, facts: Facts, receipt: int) -> bool:
         """Remember an attempt's inputs, and return whether they differ from the last attempt's."""
         inputs = _AttemptInputs(
             last_receipt=self._log.version(receipts.STREAM),

@@ -308,7 +308,7 @@ class _StatementExplainer:
             pool=calculation.statement.pool,
             surplus=calculation.surplus,
             past_surplus=calculation.past_surplus,
-            interest_balance=calculation.earning,
+            interest_balance=calculation.interest_balance,
             corrections=corrections,
             is_first_period=not self.books.pool.closed,
         )

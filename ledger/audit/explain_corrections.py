@@ -19,7 +19,7 @@ from ledger.settlement.books.amounts import Amounts
 from ledger.settlement.books.books import Books
 from ledger.settlement.facts.facts import Facts
 from ledger.settlement.facts.members import Members
-from ledger.settlement.runs.corrections import misbilled, transfer_key
+from ledger.settlement.runs.corrections import find_misbilled_lines, transfer_key
 from ledger.settlement.runs.pool import past_surplus
 from ledger.settlement.trading.market import Market
 from ledger.settlement.trading.surplus import Surplus, surplus_of
@@ -141,7 +141,7 @@ def _transfer_node(facts: Facts, books: Books, key: LineKey) -> Node:
     direct member.
     """
     parts = []
-    for line, right_member in misbilled(Members(facts), books.statement(key.for_period)):
+    for line, right_member in find_misbilled_lines(Members(facts), books.statement(key.for_period)):
         if key.participant not in (line.billed_to, right_member):
             continue
         if transfer_key(line, key.participant, key.for_period) != key:

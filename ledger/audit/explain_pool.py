@@ -10,7 +10,7 @@ from ledger.messages.statement import PoolMovement
 from ledger.rules.calendar import trading_dates
 from ledger.rules.money import ZERO, Money
 from ledger.settlement.facts.facts import Facts
-from ledger.settlement.runs.pool import rate_for
+from ledger.settlement.runs.pool import find_interest_rate
 from ledger.settlement.trading.surplus import Surplus
 
 SHARE_CLAUSES = {"rebate": "NSS 5.1", "interest": "NSS 6.3"}
@@ -147,7 +147,7 @@ class PoolExplainer:
     def _interest_node(self) -> Node:
         """Explain the interest on the pool. A balance that is not positive earns none."""
         node = Node(label="interest on the pool", amount=self.pool.interest, clause="NSS 6.5")
-        rate = rate_for(self.facts, self.period, self.interest_balance)
+        rate = find_interest_rate(self.facts, self.period, self.interest_balance)
         if rate is None:
             return node
         settings = self.facts.settings(self.period)

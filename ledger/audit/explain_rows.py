@@ -14,9 +14,8 @@ from msgspec.structs import replace
 from ledger.audit.explanation import Citation, Node, cite
 from ledger.messages.rows import CONTRACTS, FLOWS, METER_DATA, PRICES, SCHEDULES, RowKind
 from ledger.rules.arrays import Ints
-from ledger.rules.calendar import Interval, period_of
+from ledger.rules.calendar import SLOT_MINUTES, Interval, period_of
 from ledger.rules.estimation import EnergySource
-from ledger.rules.metering import SLOT_MINUTES
 from ledger.rules.money import MILLION, Quantity
 from ledger.settlement.facts.facts import Facts
 from ledger.settlement.facts.registry import NOBODY, Registry

@@ -79,6 +79,7 @@ class HeldForReview(Held):
     """A run lacks only an approval. `verdict` has the result that would be released today."""
 
     def __init__(self, verdict: ReviewVerdict, hold: ReviewHold) -> None:
+        """Give as reasons the approval that the run needs, and then its first few new findings."""
         findings = verdict.new_findings[:_MAX_FINDINGS_IN_REASONS]
         reasons = [finding.as_diagnostic() for finding in findings]
         super().__init__([_describe_needed_approval(verdict, hold), *reasons])

@@ -70,6 +70,7 @@ def _describe_long_resource_rows(
 
 
 def _describe_length(kind: RowKind, whose: str, when: str, minutes: int) -> Diagnostic:
+    """Describe rows that come only every so many minutes. `whose` and `when` are phrases."""
     if kind is PRICES:
         hint = (
             "publish a price for every interval, or set `interval_minutes` to 60 if the market is"

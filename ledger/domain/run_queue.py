@@ -47,6 +47,7 @@ class ReviewHold(Struct, frozen=True):
     position: int = 0
 
     def could_see(self, receipt: int) -> bool:
+        """Return whether the held run could see the message with this receipt number."""
         return _is_visible(receipt, self.seen, self.hidden)
 
 
@@ -80,6 +81,7 @@ class RunEnded(Struct, frozen=True):
     hidden: list[tuple[int, int]] = []
 
     def could_see(self, receipt: int) -> bool:
+        """Return whether the run could see the message with this receipt number."""
         return _is_visible(receipt, self.seen, self.hidden)
 
 

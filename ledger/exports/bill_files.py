@@ -98,7 +98,7 @@ def _write_in_worker(member: str, path: Path) -> WrittenBill:
 
 
 def _write_workbook(bills: Bills, member: str, path: Path) -> WrittenBill:
-    bill = bills.of(member)
+    bill = bills.build_bill(member)
     replace_file(path, partial(write_bill, bill))
     return WrittenBill(
         member=member,

@@ -83,7 +83,7 @@ class Bills:
         self._deferred = _group_by_member(self.statement.deferred)
         self._moved_taxes = _group_moved_taxes(self._allocation) if self._allocation else {}
 
-    def of(self, member: str, members_pairs: bool = True) -> Bill:
+    def build_bill(self, member: str, members_pairs: bool = True) -> Bill:
         """Return a member's bill. Raise LedgerError if it has none.
 
         Without `members_pairs`, its indirect members' taxes are in the totals, but their covers

@@ -16,7 +16,7 @@ from ledger.reports.accounts import Installment, list_installments
 from ledger.reports.assessments import assess_with_cache
 from ledger.rules.calendar import shift
 from ledger.rules.categories import Category
-from ledger.rules.claims import DISMISSED_STATES, first_period, queue_of
+from ledger.rules.claims import DISMISSED_STATES, first_billing_period, queue_of
 from ledger.rules.money import ZERO, Money, split
 from ledger.settlement.books.books import Books
 from ledger.settlement.claims.accounts import read_recorded_totals
@@ -313,7 +313,7 @@ class _ClaimsDesk:
         """Say when billing of an approved and priced claim can start, and what it waits for."""
         assert claim.terms and claim.approval_date
         queue = queue_of(claim.terms.claimant, claim.terms.category)
-        earliest = first_period(claim.approval_date)
+        earliest = first_billing_period(claim.approval_date)
         start = max(earliest, self.next_period)
         ahead = [
             other

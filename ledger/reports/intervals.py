@@ -12,7 +12,7 @@ from ledger.errors import LedgerError
 from ledger.rules.administered_price import STEP_CLAUSES, AdministeredPrices, Step
 from ledger.rules.arrays import Mask, quotients, sum_products
 from ledger.rules.calendar import SLOTS, Interval
-from ledger.rules.interval_range import OUTSIDE, IntervalRange, columns_of
+from ledger.rules.interval_range import OUTSIDE, IntervalRange, select_columns
 from ledger.rules.money import Quantity
 from ledger.settlement.books.books import Books
 from ledger.settlement.facts.facts import Facts
@@ -82,14 +82,14 @@ def _sum_region(
     `in_region` has an item for each resource. `has_data` and `has_price` have a row for each
     interval and a column for each resource.
     """
-    loads = columns_of(data.withdrawal, in_region)
+    loads = select_columns(data.withdrawal, in_region)
     withdrawal = loads.sum(axis=1)
-    injection = np.maximum(columns_of(data.mwh, in_region), 0).sum(axis=1)
-    cost = sum_products(columns_of(data.price, in_region), loads, axis=1)
+    injection = np.maximum(select_columns(data.mwh, in_region), 0).sum(axis=1)
+    cost = sum_products(select_columns(data.price, in_region), loads, axis=1)
     mean_prices = quotients(cost, withdrawal)
-    has_unpriced_load = (~columns_of(has_price, in_region) & (loads > 0)).any(axis=1)
+    has_unpriced_load = (~select_columns(has_price, in_region) & (loads > 0)).any(axis=1)
     has_mean_price = (withdrawal > 0) & ~has_unpriced_load
-    for row in np.flatnonzero(columns_of(has_data, in_region).any(axis=1)).tolist():
+    for row in np.flatnonzero(select_columns(has_data, in_region).any(axis=1)).tolist():
         yield RegionInterval(
             interval_end=data.interval(row),
             region=region,

@@ -24,8 +24,8 @@ from ledger.settlement.facts.facts import Facts
 from ledger.settlement.passing_on.late_returns import LATE_RETURN, calculate_late_rebate_interest
 from ledger.settlement.passing_on.timeline import Timeline
 from ledger.settlement.runs.changes import ChangeDetector, PeriodChanges
-from ledger.settlement.runs.corrections import member_transfers
-from ledger.settlement.runs.pool import interest_on, past_surplus, pool_movement
+from ledger.settlement.runs.corrections import calculate_member_transfers
+from ledger.settlement.runs.pool import calculate_pool_interest, past_surplus, pool_movement
 from ledger.settlement.trading.market import Market
 from ledger.settlement.trading.surplus import Surplus, has_readings
 from ledger.store.bodies import TOPICS
@@ -180,7 +180,7 @@ class _OutdatedPeriodFinder:
                 Surplus(latest.source, books.pool.surplus[period], latest.lrcc, None),
                 opening=state.pool.opening,
                 corrections=state.pool.corrections,
-                interest=interest_on(facts, period, earning),
+                interest=calculate_pool_interest(facts, period, earning),
                 past=past_surplus(facts, period, books.pool.surplus),
             )
         except Held:
@@ -190,7 +190,7 @@ class _OutdatedPeriodFinder:
         """Name the direct members, if a line was billed to the wrong one and has not been moved."""
         billed = Amounts.from_lines(self._books.period(period).billed()).of_kinds(*TRANSFER_KINDS)
         try:
-            owed = member_transfers(self._market.members, self._books.statement(period))
+            owed = calculate_member_transfers(self._market.members, self._books.statement(period))
         except Held:
             owed = None
         if owed != billed:

@@ -35,7 +35,7 @@ class Taxes(NamedTuple):
     ewt: Money
 
 
-def traded(sales: Money, purchases: Money, volume: Money) -> Money:
+def calculate_pair_amount(sales: Money, purchases: Money, volume: Money) -> Money:
     """Return what one seller sold to one buyer: its sales times the buyer's share of the volume.
 
     Each pair is rounded by itself, so the pairs need not add up to either side's total.

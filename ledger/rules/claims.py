@@ -85,7 +85,7 @@ def find_uncertain_deadline(dates: FilingDates) -> ClaimVerdict | None:
         ("documented", dates.documented or dates.today, dates.document_by),
     )
     for step, day, deadline in steps:
-        if deadline and deadline.is_in_doubt(day):
+        if deadline and deadline.is_uncertain(day):
             estimates = [str(estimate) for estimate in deadline.estimates]
             reason = Diagnostic(
                 "deadline_depends_on_estimated_holiday",
@@ -149,7 +149,7 @@ def find_duplicates(
     return {claim: original for claim, chain in chains.items() if linked.isdisjoint(chain)}
 
 
-def first_period(approved: date) -> str:
+def first_billing_period(approved: date) -> str:
     """Return the first period that can bill a claim: the one after its approval (DC 10.4.3)."""
     return shift(period_of(approved), 1)
 

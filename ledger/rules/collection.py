@@ -43,7 +43,7 @@ def latest_payments(payments: Sequence[Money], total: Money) -> list[Money]:
     return latest_first[::-1]
 
 
-def paid_in_part(due: Mapping[str, Money], payments: Iterable[Money]) -> dict[str, Money]:
+def split_partial_payments(due: Mapping[str, Money], payments: Iterable[Money]) -> dict[str, Money]:
     """Return what each claim on one statement gets from payments that do not cover them all.
 
     Each payment is split by the amounts that are still due when it arrives.

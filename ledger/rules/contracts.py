@@ -97,7 +97,7 @@ def choose_differential_payer(contracts: Contracts, direct: Mask) -> Ints:
     return choose_payer(contracts, direct, contracts.seller_pays | delivers_at_buyer)
 
 
-def shared_by_withdrawal(
+def share_by_withdrawal(
     row: Ints, participant: Ints, mwh: Ints, owner: Ints, withdrawal: Ints
 ) -> Iterator[tuple[Ints, Ints, Ints]]:
     """Split what participants bought among their resources, by those resources' withdrawal.

@@ -44,7 +44,7 @@ class Deadline:
         """Return whether a step done on this date is late, wherever the holidays fall."""
         return done > self.latest
 
-    def is_in_doubt(self, done: date) -> bool:
+    def is_uncertain(self, done: date) -> bool:
         """Return whether an estimated holiday decides if a step done on this date is late."""
         return self.earliest < done <= self.latest
 
@@ -93,7 +93,11 @@ class Deadlines:
         return Deadline.on(event + timedelta(days=days))
 
     def _count_working_days(self, event: date, days: int) -> Deadline:
-        """Count working days from an event: without, with and at worst with estimated holidays."""
+        """Return the deadline that falls so many working days after an event.
+
+        The days are counted three times: with no estimated holiday, with each on its estimated
+        date, and with each on the first day on which it could fall.
+        """
         counted_estimates: list[date] = []
 
         def may_be_holiday(day: date) -> bool:

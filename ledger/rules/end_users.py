@@ -11,7 +11,7 @@ from ledger.rules.calendar import period_of, shift
 from ledger.rules.money import ZERO, Money, Quantity, split
 
 
-def by_month(lump_sum: Money, kwh: Mapping[str, Quantity]) -> dict[str, Money]:
+def split_by_month(lump_sum: Money, kwh: Mapping[str, Quantity]) -> dict[str, Money]:
     """Split a lump sum among the months in which it accumulated, by all customers' kWh in each."""
     parts = split(lump_sum, kwh)
     return {month: parts.get(month, ZERO) for month in sorted(kwh)}
@@ -29,7 +29,7 @@ def credit_periods(months: list[str], received: date) -> dict[str, str]:
     }
 
 
-def by_customer(part: Money, kwh: Ints) -> Ints:
+def split_by_customer(part: Money, kwh: Ints) -> Ints:
     """Split one month's part among customers by their kWh, and return their credits in centavos.
 
     This is `money.split` for millions of customers: shares are rounded down, and the centavos left

@@ -146,6 +146,7 @@ class ContractTerm:
 
     @lazy
     def _sums_by_resource(self) -> BigInts:
+        """The exact sum of price × MWh for each resource, indexed by the resource's column."""
         resource_count = int(self.resource.max(initial=-1)) + 1
         return sum_products_by(self.resource, self.price, self.mwh, resource_count)
 
@@ -159,6 +160,6 @@ class ContractTerm:
 AnyTerm = Term | ContractTerm
 
 
-def columns_of(table: BigInts, chosen: Mask) -> BigInts:
+def select_columns(table: BigInts, chosen: Mask) -> BigInts:
     """Return the chosen columns of a table, without a copy if all are chosen."""
     return table if chosen.all() else np.compress(chosen, table, axis=1)

@@ -18,7 +18,7 @@ from ledger.rules.interval_range import (
     IntervalRange,
     Rule,
     Term,
-    columns_of,
+    select_columns,
 )
 from ledger.rules.money import MILLION
 
@@ -98,8 +98,8 @@ def _terms_of_one_area(
     exports, plus the cost of imports (APDM 15, 17).
     """
     generators = inside & (intervals.mwh.max(axis=0) > 0)
-    price = columns_of(administered_price, generators)
-    generation = np.maximum(columns_of(intervals.mwh, generators), 0)
+    price = select_columns(administered_price, generators)
+    generation = np.maximum(select_columns(intervals.mwh, generators), 0)
     yield Term(GENERATED, np.flatnonzero(generators), price, generation)
 
     cost = sum_products(price, generation, axis=1)
@@ -144,7 +144,7 @@ def _share_among_loads(
     `sign` is 1 to credit the amount to the loads, and -1 to charge it.
     """
     loads = among & (intervals.mwh.min(axis=0) < 0)
-    withdrawal = columns_of(intervals.withdrawal, loads)
+    withdrawal = select_columns(intervals.withdrawal, loads)
     total_withdrawal = withdrawal.sum(axis=1)
     rate = quotients(shared.amount, total_withdrawal)
     workings = {

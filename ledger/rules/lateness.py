@@ -42,7 +42,7 @@ def end_of_deferral(release: date | None, requested: date, issued: date) -> date
     return requested
 
 
-def returned_in_parts(due: date, totals: Iterable[tuple[date, Money]]) -> list[Tranche]:
+def split_returns_into_tranches(due: date, totals: Iterable[tuple[date, Money]]) -> list[Tranche]:
     """Divide a late amount into the parts that statements returned, which each earn interest.
 
     `totals` has each statement's date and the total returned up to it, in order. If a statement
@@ -62,7 +62,7 @@ def returned_in_parts(due: date, totals: Iterable[tuple[date, Money]]) -> list[T
     return parts
 
 
-def passed_on_in_parts(
+def match_reports_with_credits(
     credits: Mapping[str, Money], reports: Iterable[tuple[date, Money]]
 ) -> Iterator[Tranche]:
     """Match the amounts reported as passed on with the credits owed, oldest first (NSS 7.2).

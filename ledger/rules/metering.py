@@ -8,7 +8,6 @@ import numpy as np
 from ledger.rules.arrays import BigInts, Ints, quotients
 from ledger.rules.money import KWH_IN_MWH, MILLION
 
-SLOT_MINUTES = 5
 _SIGN_SHIFT = 63
 _MAX_SAFE_PRODUCT = 2**62
 
@@ -72,7 +71,7 @@ def spread(mwh: Ints, parts: Ints | int, part: Ints | int) -> Ints:
     return share
 
 
-def added_up(table: BigInts, step: int) -> Ints:
+def sum_into_last_slots(table: BigInts, step: int) -> Ints:
     """Add up every `step` rows of a (slots, columns) table into the last of those rows.
 
     The result has the same shape, with zero in the other rows.

@@ -16,7 +16,7 @@ from ledger.rules.interval_range import (
     IntervalRange,
     Rule,
     Term,
-    columns_of,
+    select_columns,
 )
 
 _EX_ANTE = "X is the ex-ante price where one is given, else the price"
@@ -89,11 +89,11 @@ def trading_terms(intervals: IntervalRange) -> Iterator[AnyTerm]:
     if not outside.any():
         return
     resources = np.flatnonzero(outside)
-    price = columns_of(intervals.price, outside)
-    yield Term(ENERGY, resources, price, columns_of(intervals.mwh, outside))
+    price = select_columns(intervals.price, outside)
+    yield Term(ENERGY, resources, price, select_columns(intervals.mwh, outside))
 
-    charges = columns_of(intervals.loss_and_congestion, outside)
-    spot_purchases = columns_of(_calculate_spot_purchases(intervals), outside)
+    charges = select_columns(intervals.loss_and_congestion, outside)
+    spot_purchases = select_columns(_calculate_spot_purchases(intervals), outside)
     yield Term(SPOT_CHARGES, resources, charges, spot_purchases)
 
     contracts = _select_market_contracts(intervals)

@@ -73,4 +73,4 @@ def find_estimate(store: Store) -> DemoEstimate | None:
 
 
 def get_bill(store: Store, period: str, member: str) -> Bill:
-    return Bills(store.open_for_reading(), period).of(member)
+    return Bills(store.open_for_reading(), period).build_bill(member)

@@ -268,6 +268,6 @@ def test_rows_that_would_not_give_the_issued_line_are_refused(hour, detail, monk
     data(hour, "M", 1200)
     hour.final("2025-03")
     with monkeypatch.context() as changed_rules, pytest.raises(LedgerError) as error:
-        changed_rules.setattr(trading, "columns_of", lambda table, chosen: table * 2)
+        changed_rules.setattr(trading, "select_columns", lambda table, chosen: table * 2)
         detail()
     assert codes(error) == ["replay_differs"]

@@ -19,7 +19,7 @@ EXAMPLE = Path(__file__).parents[2] / "examples" / "meters"
 
 def energy_of(story, member, period="2025-01"):
     """Return each resource's metered, estimated, total, contracted and spot MWh."""
-    resources = Bills(story.log, period).of(member).resources
+    resources = Bills(story.log, period).build_bill(member).resources
     return {energy.resource: [mwh.decimal for mwh in energy.figures] for energy in resources}
 
 
@@ -52,13 +52,13 @@ def test_the_examples_tables_give_the_issuer_and_the_members_details(sqlite, tmp
 
 def test_each_bill_has_a_number_and_a_new_one_when_its_taxes_are_corrected(story):
     bills = Bills(settled(story).log, "2025-01")
-    assert [bills.of(member).number for member in ("A", "GEN2")] == [
+    assert [bills.build_bill(member).number for member in ("A", "GEN2")] == [
         "2025-01-B0001-1",
         "2025-01-B0005-1",
     ]
     story.send("tax_status.declared", participant="A", revision=1)
     story.adjust("2025-01")
-    bill = Bills(story.log, "2025-01").of("A")
+    bill = Bills(story.log, "2025-01").build_bill("A")
     assert (bill.number, bill.replaces) == ("2025-01-B0001-2", "2025-01-B0001-1")
 
 
@@ -95,7 +95,7 @@ def test_estimates_are_listed_by_method_with_the_missing_intervals(story, tmp_pa
     assert ["a", -3, -2.1, -5.1, 0, -5.1] in rows
     assert ["a", "From the backup meter", -1.5] in rows
     assert ["a", "By the metering provider", -0.6] in rows
-    (energy,) = to_builtins(Bills(story.log, "2025-03").of("A").resources)
+    (energy,) = to_builtins(Bills(story.log, "2025-03").build_bill("A").resources)
     assert energy["missing_intervals"] == 3
 
 

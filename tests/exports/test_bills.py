@@ -50,7 +50,7 @@ def test_a_bill_has_its_particulars_its_members_lines_and_the_operators_signs(st
     ]
     assert "PRELIMINARY" not in str(bills)
 
-    own = Bills(story.log, "2025-01").of("A", members_pairs=False)
+    own = Bills(story.log, "2025-01").build_bill("A", members_pairs=False)
     assert ({row.participant for row in own.documents[0].rows}, str(own.total)) == (
         {"A"},
         "-8516.00",

@@ -4,7 +4,7 @@ from fractions import Fraction
 
 import pytest
 
-from ledger.rules.allocation import Rates, TaxStatus, due_date, tax, taxes, traded
+from ledger.rules.allocation import Rates, TaxStatus, calculate_pair_amount, due_date, tax, taxes
 from ledger.rules.money import Money, Quantity
 
 RATES = Rates(Quantity.parse("12"), Quantity.parse("2"))
@@ -39,7 +39,7 @@ def test_a_tax_is_rounded_half_to_even_in_a_sale_and_in_a_refund(amount, ewt):
 
 
 def test_a_pair_is_rounded_half_away_from_zero():
-    assert traded(Money(5), Money(10), Money(20)) == Money(3)
+    assert calculate_pair_amount(Money(5), Money(10), Money(20)) == Money(3)
 
 
 @pytest.mark.parametrize(

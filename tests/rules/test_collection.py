@@ -2,7 +2,7 @@
 
 import pytest
 
-from ledger.rules.collection import latest_payments, net_of_reversals, paid_in_part
+from ledger.rules.collection import latest_payments, net_of_reversals, split_partial_payments
 from ledger.rules.money import Money
 
 
@@ -29,5 +29,5 @@ def test_the_latest_payments_make_up_what_goes_beyond_the_statements_paid_in_ful
 
 def test_each_payment_is_split_by_what_is_still_due():
     due = {"K": Money(2), "L": Money(2)}
-    assert paid_in_part(due, monies(1)) == {"K": Money(1), "L": Money(0)}
-    assert paid_in_part(due, monies(1, 1)) == {"K": Money(1), "L": Money(1)}
+    assert split_partial_payments(due, monies(1)) == {"K": Money(1), "L": Money(0)}
+    assert split_partial_payments(due, monies(1, 1)) == {"K": Money(1), "L": Money(1)}

@@ -52,7 +52,7 @@ def test_a_member_that_is_in_no_document_is_not_left_out(story):
     lump = {"period": "2024-11", "amount": "50.00", "lrcc": {"LUMP": "1.00"}, "due": "2025-02-25"}
     story.send("prior_surplus.declared", **lump)
     story.final("2025-01", allow_gaps=True)
-    total = Bills(story.log, "2025-01").of("LUMP").total
+    total = Bills(story.log, "2025-01").build_bill("LUMP").total
     assert total
     assert ("A", "LUMP", str(total)) in list_bills(story, 1)
 
@@ -62,7 +62,7 @@ def test_the_published_totals_are_those_of_the_bills(story, fault):
     import_fault(story, fault, correction_documents="credit_note")
     for serial in range(1, outbox.last_serial(story.log) + 1):
         bills = Bills(story.log, list_events(story, serial)[0]["period"])
-        expected = [(member, str(bills.of(member).total)) for member in bills.members]
+        expected = [(member, str(bills.build_bill(member).total)) for member in bills.members]
         assert sorted(bill[1:] for bill in list_bills(story, serial)) == expected
 
 

@@ -91,7 +91,7 @@ class DayFigures:
 
 def measure_day(day: TradingDay, price_tolerance: int) -> DayFigures:
     """Reduce a trading date's intervals to the figures that the checks read."""
-    figures = _describe_without_rows(day)
+    figures = _measure_without_rows(day)
     if day.is_empty:
         return figures
     rows = interval_rows(day)
@@ -120,7 +120,7 @@ def measure_day(day: TradingDay, price_tolerance: int) -> DayFigures:
     )
 
 
-def _describe_without_rows(day: TradingDay) -> DayFigures:
+def _measure_without_rows(day: TradingDay) -> DayFigures:
     """Return a day's owners, regions and gaps, with zero for all energy and prices."""
     rows = interval_rows(day)
     layouts = [layout for _, layout in day.registry.layouts(day.day, day.step)]

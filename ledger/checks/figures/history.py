@@ -90,6 +90,7 @@ class EnergyHistory:
         return unrecorded
 
     def _totals_of(self, period: str) -> DailyEnergy | None:
+        """Return a period's daily totals: as recorded if still valid, or else from its readings."""
         if period not in self._current:
             self._current[period] = self._find_valid_record(period) or self._read_intervals(period)
         return self._current[period]

@@ -89,6 +89,7 @@ class PeriodFigures:
 
     @cached_property
     def totals(self) -> list[DayTotals]:
+        """Each day's injection, withdrawal, losses and load-weighted price."""
         return [
             make_day_totals(day.date, balance, day.withdrawn_value)
             for day, balance in zip(self.days, self.balances, strict=True)

@@ -50,7 +50,11 @@ class DayPrices:
 
 
 def measure_prices(day: TradingDay, tolerance: int) -> DayPrices:
-    """Sum up a day's prices. A price is a misfit if it is off by more than `tolerance`."""
+    """Sum up each resource's prices on a day.
+
+    A price less its loss and congestion should be the same throughout a region. It counts as a
+    misfit if it differs from the region's median by more than `tolerance`.
+    """
     rows = interval_rows(day)
     price = day.prices["price"][rows, : day.width]
     priced = count_by_column(day.prices.present[rows, : day.width])

@@ -55,7 +55,7 @@ def get_bill(view: LedgerView, period: str, member: str, *, members_pairs: bool)
     """Return a member's bill. Without `members_pairs`, its members' taxes are only totalled."""
     with reporting_not_found(view, period):
         bills = Bills(view.log, period, position=view.position, measure=_measure_once)
-        return bills.of(member, members_pairs=members_pairs)
+        return bills.build_bill(member, members_pairs=members_pairs)
 
 
 def _measure_once(log: Log, run: Run) -> list[ResourceEnergy]:
@@ -95,7 +95,7 @@ def _describe_bill(view: LedgerView, period: str, participant: str) -> BillListi
 def _find_bill(view: LedgerView, period: str, member: str, *, preliminary: bool) -> Bill | None:
     """Return a member's bill without its resources, or None if it has no bill."""
     bills = Bills(view.log, period, preliminary, view.position, measure=None)
-    return bills.of(member) if member in bills.members else None
+    return bills.build_bill(member) if member in bills.members else None
 
 
 def _describe_indirect_lines(view: LedgerView, period: str, participant: str) -> BillListing | None:

@@ -127,7 +127,11 @@ def _build_next_issue(
 
 
 def _keep_terms(document: Document, allocation: Allocation) -> Document:
-    """Copy the statement's tax terms into a document, so that a new issue does not change them."""
+    """Return a document that carries its own tax terms, so that a new issue cannot change them.
+
+    An ordinary document is taxed on its statement's terms. It is given a cumulative basis that has
+    those terms for its own parties, with nothing yet invoiced to subtract.
+    """
     if document.cumulative:
         return document
     totals = document.totals_to_date(allocation.terms).without_other_statuses()

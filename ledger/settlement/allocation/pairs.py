@@ -47,7 +47,9 @@ class ProRataPairs:
         if seller not in totals.sales or buyer not in totals.purchases:
             return None
         if totals.claimant is None:
-            amount = rules.traded(totals.sales[seller], totals.purchases[buyer], self.volume)
+            amount = rules.calculate_pair_amount(
+                totals.sales[seller], totals.purchases[buyer], self.volume
+            )
         else:
             amount = totals.purchases[buyer] if seller == totals.claimant else ZERO
         if not amount:

@@ -122,7 +122,10 @@ class Claim:
 
     def can_start(self, period: str) -> bool:
         """Return whether the claim was approved early enough to be billed in the period."""
-        return self.approval_date is not None and rules.first_period(self.approval_date) <= period
+        return (
+            self.approval_date is not None
+            and rules.first_billing_period(self.approval_date) <= period
+        )
 
     @property
     def place_in_queue(self) -> tuple[str, date, str]:

@@ -13,7 +13,7 @@ from ledger.domain.obligations import Obligations, StartedClaim
 from ledger.domain.receivables import CustomerAccount, PaymentsApplied
 from ledger.messages.outbound import InstallmentCollected, PlanScheduled
 from ledger.rules.calendar import shift
-from ledger.rules.collection import latest_payments, net_of_reversals, paid_in_part
+from ledger.rules.collection import latest_payments, net_of_reversals, split_partial_payments
 from ledger.rules.money import ZERO, Money
 from ledger.settlement.claims.accounts import ClaimAccounts
 from ledger.store.bodies import TOPICS
@@ -165,7 +165,7 @@ class _PaymentCollector:
             settled = account.settled + Money.total(due.values())
             if settled > paid:
                 payments = self._find_latest_payments(customer, paid - account.settled)
-                return paid_in_part(due, payments)
+                return split_partial_payments(due, payments)
             account.settled = settled
             account.paid_through = period
         account.recent = []

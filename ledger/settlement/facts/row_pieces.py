@@ -11,9 +11,9 @@ import numpy as np
 from ledger.errors import Held
 from ledger.messages.rows import CONTRACTS, LENGTHS, METER_DATA, RowKind
 from ledger.rules.arrays import Ints, Mask
-from ledger.rules.calendar import SLOTS, period_of
+from ledger.rules.calendar import SLOT_MINUTES, SLOTS, period_of
 from ledger.rules.lazy import lazy
-from ledger.rules.metering import SLOT_MINUTES, multiplied_net_received, spread
+from ledger.rules.metering import multiplied_net_received, spread
 from ledger.rules.money import MILLION
 from ledger.settlement.facts.facts import Facts
 from ledger.settlement.facts.meters import MeterMultipliers, index_ranges

@@ -10,8 +10,7 @@ import numpy as np
 
 from ledger.messages.rows import CONDITIONS, CONTRACTS, LENGTHS, RowKind
 from ledger.rules.arrays import Ints, Mask
-from ledger.rules.calendar import SLOTS, period_of
-from ledger.rules.metering import SLOT_MINUTES
+from ledger.rules.calendar import SLOT_MINUTES, SLOTS, period_of
 from ledger.settlement.facts import ranges
 from ledger.settlement.facts.facts import Facts
 from ledger.settlement.facts.row_pieces import RowPieces, find_interval_step

@@ -8,7 +8,7 @@ from msgspec.structs import replace
 from ledger.domain.billing_period import PeriodAdjusted, PeriodState, Run
 from ledger.messages.facts import DistributionReleased, PriorSurplusDeclared
 from ledger.messages.statement import REBATE_KINDS
-from ledger.rules.lateness import end_of_deferral, operator_due_date, returned_in_parts
+from ledger.rules.lateness import end_of_deferral, operator_due_date, split_returns_into_tranches
 from ledger.rules.money import ZERO, Money
 from ledger.settlement.books.amounts import Amounts
 from ledger.settlement.books.books import Books
@@ -59,7 +59,7 @@ def calculate_prior_surplus_interest(
     ]
     totals_by_date.append((run.requested, prior.amount))
     interest = ZERO
-    for part in returned_in_parts(prior.due, totals_by_date):
+    for part in split_returns_into_tranches(prior.due, totals_by_date):
         if part.passed:
             interest += charge.calculate_interest(facts, part.amount, part.due, part.passed)
     charge.split_by_lrcc(interest, prior.lrcc, LATE_INTEREST, prior.period)

@@ -9,7 +9,7 @@ from ledger.errors import Held
 from ledger.messages.facts import ConsumptionRecorded, LumpSumReceived, PassOnReported
 from ledger.messages.statement import LineKey
 from ledger.rules.calendar import period_of, shift
-from ledger.rules.lateness import Tranche, passed_on_in_parts
+from ledger.rules.lateness import Tranche, match_reports_with_credits
 from ledger.rules.money import ZERO, Money
 from ledger.settlement.books.books import Books
 from ledger.settlement.facts.facts import Facts, RecordedFact
@@ -49,7 +49,7 @@ def split_into_tranches(facts: Facts, books: Books, recorded: LumpSum) -> Iterat
     """Divide a lump sum into parts that each have one due date and one date of passing on."""
     credits = _find_credits_by_period(facts, books, recorded)
     reports = [facts.require_no_conflict(report) for report in list_reports(facts, recorded.fact)]
-    return passed_on_in_parts(credits, [(report.date, report.amount) for report in reports])
+    return match_reports_with_credits(credits, [(report.date, report.amount) for report in reports])
 
 
 def _find_credits_by_period(facts: Facts, books: Books, recorded: LumpSum) -> Mapping[str, Money]:

@@ -123,7 +123,7 @@ def redistribute(
     kwh_by_month = _sum_kwh_by_month(consumption)
     if not any(kwh_by_month.values()):
         raise Held([_NO_CONSUMPTION])
-    amounts = end_users.by_month(lump_sum.amount, kwh_by_month)
+    amounts = end_users.split_by_month(lump_sum.amount, kwh_by_month)
     credit_periods = end_users.credit_periods(list(kwh_by_month), lump_sum.received)
     digest = _credit_customers(consumption, amounts, credit_periods, write)
 
@@ -164,7 +164,7 @@ def _credit_customers(
     digest = sha256()
     for month, rows in consumption.read_months(["customer", "kwh"]):
         rows = consumption.sort_and_check(month, rows)
-        centavos = end_users.by_customer(amounts[month], rows["kwh"].to_numpy())
+        centavos = end_users.split_by_customer(amounts[month], rows["kwh"].to_numpy())
         digest.update(f"{month} {credit_periods[month]} {len(rows)}\n".encode())
         digest.update(centavos.astype("<i8").tobytes())
         for batch in rows.iter_slices(_IDS_HASHED_AT_ONCE):

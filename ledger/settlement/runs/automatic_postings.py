@@ -86,7 +86,7 @@ def _update_redistributions(facts: Facts, books: Books) -> None:
             # A lump sum that lacks data waits, and `status` shows why.
             with suppress(Held):
                 post_redistribution(facts, books, recorded)
-    for cancellation in list(_cancellations(facts, books)):
+    for cancellation in list(_list_cancelled_splits(facts, books)):
         participant = cancellation.participant
         current = facts.one(LumpSumReceived, participant, cancellation.received)
         # Conflicting data never undoes what was published.
@@ -96,7 +96,7 @@ def _update_redistributions(facts: Facts, books: Books) -> None:
     books.save()
 
 
-def _cancellations(facts: Facts, books: Books) -> Iterator[LumpSumRedistributed]:
+def _list_cancelled_splits(facts: Facts, books: Books) -> Iterator[LumpSumRedistributed]:
     """Yield a split of zero for each lump sum that was split, but no longer goes to end-users."""
     for recorded in facts.withdrawn(LumpSumReceived):
         lump_sum = recorded.fact
@@ -117,4 +117,4 @@ def redistribution_replays(log: Log, position: int, event: LumpSumRedistributed)
     recorded = facts.one(LumpSumReceived, event.participant, event.received)
     if recorded and recorded.fact.consumption_rows:
         return redistribute(facts, books, recorded) == event
-    return event in _cancellations(facts, books)
+    return event in _list_cancelled_splits(facts, books)

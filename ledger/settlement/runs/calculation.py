@@ -28,15 +28,16 @@ from ledger.settlement.passing_on.deferral import DeferralResult, defer
 from ledger.settlement.passing_on.dues import ChargeBilling, bill_cumulative_charges
 from ledger.settlement.passing_on.late_returns import sum_returned
 from ledger.settlement.runs.pool import (
-    interest_on,
-    opening_of,
+    calculate_pool_interest,
+    find_pool_opening,
     past_surplus,
     pool_movement,
-    rebates,
+    split_rebates,
 )
 from ledger.settlement.trading.market import Market
 from ledger.settlement.trading.problems import format_names
 from ledger.settlement.trading.surplus import (
+    CHOOSE_SOURCE,
     Surplus,
     has_readings,
     surplus_from_intervals,
@@ -44,7 +45,6 @@ from ledger.settlement.trading.surplus import (
 )
 
 # Returns a period's surplus, given the market, the period, `allow_gaps` and the source to use.
-# The source "none" means that the period's data and settings choose it.
 SurplusOf = Callable[[Market, str, bool, SurplusOrigin], Surplus]
 # Looking for a similar registered name is slow, so a hold does it for this many names at most.
 _MAX_NAMES_WITH_SUGGESTIONS = 5
@@ -56,7 +56,7 @@ class Calculation:
 
     Attributes:
         past_surplus: The surplus of the preceding periods, from which the target was calculated.
-        earning: The balance on which the pool's interest was calculated.
+        interest_balance: The balance on which the pool's interest was calculated.
         adjustments: The corrections of earlier periods that the statement bills.
         deferrals: The periods whose rebates the statement defers or releases.
         billing: The claims that the statement starts and bills.
@@ -68,7 +68,7 @@ class Calculation:
     statement: Statement
     surplus: Surplus
     past_surplus: dict[str, Money]
-    earning: Money
+    interest_balance: Money
     adjustments: list[PeriodAdjusted]
     deferrals: list[Deferral]
     billing: ClaimBilling
@@ -107,14 +107,14 @@ def calculate(
     reasons: list[Diagnostic] = []
     opening = books.pool.balance or ZERO
     with collect_holds(reasons):
-        first_opening = opening_of(facts).balance
+        first_opening = find_pool_opening(facts).balance
         if not books.pool.closed:
             opening = first_opening
-    earning = opening if books.pool.restated is None else books.pool.restated
+    interest_balance = opening if books.pool.restated is None else books.pool.restated
     with collect_holds(reasons):
-        interest = interest_on(facts, period, earning)
+        interest = calculate_pool_interest(facts, period, interest_balance)
     with collect_holds(reasons):
-        surplus = surplus_of(market, period, run.allow_gaps, "none")
+        surplus = surplus_of(market, period, run.allow_gaps, CHOOSE_SOURCE)
     if reasons:
         raise Held(reasons)
 
@@ -132,7 +132,7 @@ def calculate(
     corrections = Amounts.from_lines(
         line for adjustment in adjustments for line in adjustment.differences
     )
-    shares = rebates(pool.distributed, pool.interest, surplus.lrcc, period)
+    shares = split_rebates(pool.distributed, pool.interest, surplus.lrcc, period)
     deferring = defer(facts, books, run, Amounts(surplus.lines).plus(shares, corrections))
     find_withdrawal = cache(partial(_withdrawal_for_rate_impact, market, run, surplus))
     billing = bill_claims(market, books, run, find_withdrawal)
@@ -161,7 +161,7 @@ def calculate(
         statement=statement,
         surplus=surplus,
         past_surplus=past,
-        earning=earning,
+        interest_balance=interest_balance,
         adjustments=adjustments,
         deferrals=deferring.changes,
         billing=billing,

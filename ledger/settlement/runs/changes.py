@@ -49,6 +49,7 @@ class ChangeDetector:
     """Compares current data with what earlier runs could see, sharing its reads among periods."""
 
     def __init__(self, now: Facts) -> None:
+        """Start with empty caches. `now` is the current data, which runs are compared with."""
         self.now = now
         self._log = now.log
         self.last_receipts = receipts.LastReceiptFinder(now.log)
@@ -150,9 +151,10 @@ class ChangeDetector:
         return {stream: end for stream in streams if (end := self._stream_ends[stream])}
 
     def basis_of(self, facts: Facts, changed: ranges.Ranges) -> TradingBasis:
-        """Return the trading basis of facts that differ from current data by these receipts.
+        """Return the registrations and interventions of some facts, ready to be compared.
 
-        A basis is slow to build, so it is shared by the runs that knew the same registrations.
+        `changed` has the receipts by which those facts differ from current data. The result is slow
+        to build, so it is shared by the runs that knew the same registrations.
         """
         differing = [
             index.receipts[ranges.within(changed, index.receipts)]
@@ -211,6 +213,7 @@ class PeriodChanges:
         return bool(ranges.within(self.changed_receipts, numbers).any())
 
     def _changed_kinds_with(self, effect: Effect) -> list[type[Fact]]:
+        """Return the kinds of fact that have changed and that can have this effect."""
         return [kind for kind in self.changed_fact_kinds if inputs.scope_of(kind).effect is effect]
 
     def may_have_changed(self) -> bool:
@@ -280,7 +283,10 @@ class PeriodChanges:
         return changes + self._basis_changes(self.period)
 
     def _basis_changes(self, period: str) -> list[str]:
-        """Name what differs in the trading basis of this period, or of an earlier one."""
+        """Name what has changed in a period's registrations, interventions or interval length.
+
+        The period is this object's own, or an earlier one whose rows it reads.
+        """
         if not self._changed_kinds_with(Effect.TRADING_BASIS):
             return []
         then = self._detector.basis_of(self.then, self.changed_receipts).summarize(period)
@@ -298,7 +304,10 @@ class PeriodChanges:
 
     @cached_property
     def _changed_lookbacks(self) -> list[Lookback]:
-        """Return the lookbacks that were added or removed, or whose inputs have changed."""
+        """Return the sets of earlier rows that the period reads and that have changed.
+
+        A set also counts if the period read it only then, or reads it only now.
+        """
         if not self.changed_receipts:
             return []
         now = self._lookbacks(self.now)
@@ -312,7 +321,10 @@ class PeriodChanges:
         return changed
 
     def _has_changed_input(self, lookback: Lookback) -> bool:
-        """Return whether a lookback's rows, or the registrations on their dates, have changed."""
+        """Return whether some earlier rows that the period reads have changed.
+
+        A change in the registrations on those rows' dates counts too.
+        """
         if self.rows_changed(lookback.row_kinds, lookback.days):
             return True
         periods = {period_of(day) for day in lookback.days}

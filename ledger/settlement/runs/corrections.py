@@ -28,14 +28,14 @@ from ledger.settlement.books.books import Books
 from ledger.settlement.facts.members import Members
 from ledger.settlement.runs.calculation import SurplusOf, address_lines, collect_holds
 from ledger.settlement.runs.pool import (
-    interest_on,
-    opening_of,
+    calculate_pool_interest,
+    find_pool_opening,
     past_surplus,
     pool_movement,
-    rebates,
+    split_rebates,
 )
 from ledger.settlement.trading.market import Market
-from ledger.settlement.trading.surplus import Surplus, surplus_of
+from ledger.settlement.trading.surplus import CHOOSE_SOURCE, Surplus, surplus_of
 
 # The kinds of line that each kind of run corrects.
 _ADJUSTED_KINDS = (*TRADING_KINDS, *REBATE_KINDS)
@@ -59,17 +59,17 @@ def adjust(
     if any(surplus.lrcc.values()):
         distributed = shares.of_kinds("rebate").total
         interest = shares.of_kinds("interest").total
-        shares = rebates(distributed, interest, surplus.lrcc, period)
+        shares = split_rebates(distributed, interest, surplus.lrcc, period)
     owed = shares.plus(surplus.lines)
     differences = _owed_less_billed(market, books, period, owed, _ADJUSTED_KINDS)
 
     # Only the first period's opening is an input. Any other is the closing of the period before.
     is_first_period = period == books.periods[0]
-    opening = opening_of(market.facts).balance if is_first_period else state.booked_opening
+    opening = find_pool_opening(market.facts).balance if is_first_period else state.booked_opening
     surplus_change = surplus.amount - books.pool.surplus[period]
     return PeriodAdjusted(
         run=run,
-        source=surplus.source if fixed_source == "none" else fixed_source,
+        source=surplus.source if fixed_source == CHOOSE_SOURCE else fixed_source,
         surplus=surplus.amount,
         lrcc=surplus.lrcc,
         opening=opening,
@@ -93,7 +93,7 @@ def restate(
         if period >= run.period
     ]
     if run.period == books.periods[0]:
-        balance = opening_of(facts).balance
+        balance = find_pool_opening(facts).balance
     else:
         balance = books.period(shift(run.period, -1)).pool.closing
     surpluses = _find_surpluses(market, period_runs, surplus_of)
@@ -111,11 +111,11 @@ def restate(
             surplus,
             opening=balance,
             corrections=earlier_corrections[period],
-            interest=interest_on(facts, period, balance),
+            interest=calculate_pool_interest(facts, period, balance),
             past=past_surplus(facts, period, surplus_history),
         )
-        shares = rebates(pool.distributed, pool.interest, surplus.lrcc, period)
-        transfers = member_transfers(market.members, books.statement(period))
+        shares = split_rebates(pool.distributed, pool.interest, surplus.lrcc, period)
+        transfers = calculate_member_transfers(market.members, books.statement(period))
         owed = shares.plus(surplus.lines, transfers)
         adjustment = PeriodAdjusted(
             run=period_run,
@@ -143,7 +143,7 @@ def _find_surpluses(market: Market, runs: list[Run], surplus_of: SurplusOf) -> d
     reasons: list[Diagnostic] = []
     for run in runs:
         with collect_holds(reasons, run.period):
-            surpluses[run.period] = surplus_of(market, run.period, run.allow_gaps, "none")
+            surpluses[run.period] = surplus_of(market, run.period, run.allow_gaps, CHOOSE_SOURCE)
     if reasons:
         raise Held(reasons)
     return surpluses
@@ -178,10 +178,10 @@ def _restated_correction(books: Books, period: str, restated_closing: Money) -> 
     return correction
 
 
-def member_transfers(members: Members, statement: Statement) -> Amounts:
+def calculate_member_transfers(members: Members, statement: Statement) -> Amounts:
     """Return the amounts that move a statement's misbilled lines to the right direct members."""
     transfers = Amounts()
-    for line, member in misbilled(members, statement):
+    for line, member in find_misbilled_lines(members, statement):
         transfers.add(transfer_key(line, line.billed_to, statement.period), -line.amount)
         transfers.add(transfer_key(line, member, statement.period), line.amount)
     return transfers
@@ -197,7 +197,7 @@ def transfer_key(line: Line, member: str, period: str) -> LineKey:
     return LineKey(member, MEMBER_TRANSFER, period)
 
 
-def misbilled(members: Members, statement: Statement) -> Iterator[tuple[Line, str]]:
+def find_misbilled_lines(members: Members, statement: Statement) -> Iterator[tuple[Line, str]]:
     """Yield each line that was billed to the wrong direct member, with the right member."""
     for line in statement.lines:
         member = members.billed_to(line.participant, statement.period)

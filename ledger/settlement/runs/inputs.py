@@ -37,6 +37,7 @@ class Effect(Enum):
 
 
 def _from_the_start(fact: Fact) -> str:
+    """Return the empty period, which sorts before all others: the fact can affect any period."""
     return ""
 
 
@@ -53,6 +54,7 @@ class InputScope:
 
 
 def _from_its_period(fact: kinds.ParticipantRegistered | kinds.TaxStatusDeclared) -> str:
+    """Return the first period that a fact applies to, or the empty text if it applies to all."""
     return fact.from_period or ""
 
 
@@ -66,6 +68,7 @@ def _from_its_start(fact: kinds.ResourceRegistered | kinds.MeterRegistered) -> s
 def _from_its_first_interval(
     fact: kinds.InterventionDeclared | kinds.AdministeredPriceSupplied,
 ) -> str:
+    """Return the billing period in which a fact's range of intervals begins."""
     return period_of(fact.first_interval.trading_date)
 
 
@@ -139,6 +142,7 @@ MAX_LOOKBACK = timedelta(weeks=WEEKS_BACK)
 
 
 def scope_of(kind: type[Fact]) -> InputScope:
+    """Return what a kind of fact can change. A kind that is not declared can change anything."""
     return FACT_SCOPES.get(kind, InputScope())
 
 

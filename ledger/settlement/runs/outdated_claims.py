@@ -91,6 +91,8 @@ def _load_checkpoint(facts: Facts) -> _ClaimsCheckpoint:
 
 
 class _OutdatedClaimFinder:
+    """Finds the billed claims whose period's data has changed, and prices them again."""
+
     def __init__(self, facts: Facts, books: Books) -> None:
         self._facts = facts
         self._books = books

@@ -14,7 +14,7 @@ from ledger.settlement.facts.facts import Facts, RecordedFact
 from ledger.settlement.trading.surplus import Surplus
 
 
-def opening_of(facts: Facts) -> PoolOpened:
+def find_pool_opening(facts: Facts) -> PoolOpened:
     """Return the fact that opened the pool. Raises Held if it is missing or in conflict."""
     if recorded := facts.one(PoolOpened):
         return facts.require_no_conflict(recorded)
@@ -27,7 +27,9 @@ def opening_of(facts: Facts) -> PoolOpened:
     raise Held([reason])
 
 
-def rate_for(facts: Facts, period: str, balance: Money) -> RecordedFact[TbillPublished] | None:
+def find_interest_rate(
+    facts: Facts, period: str, balance: Money
+) -> RecordedFact[TbillPublished] | None:
     """Return the T-bill rate for a period's interest, or None if the balance earns nothing.
 
     Only a positive balance earns interest (NSS 6.5). Raises Held if the rate is missing.
@@ -35,9 +37,9 @@ def rate_for(facts: Facts, period: str, balance: Money) -> RecordedFact[TbillPub
     return facts.tbill(last_day(period)) if balance > ZERO else None
 
 
-def interest_on(facts: Facts, period: str, balance: Money) -> Money:
+def calculate_pool_interest(facts: Facts, period: str, balance: Money) -> Money:
     """Calculate the interest that the pool's opening balance earns in a period."""
-    rate = rate_for(facts, period, balance)
+    rate = find_interest_rate(facts, period, balance)
     if rate is None:
         return ZERO
     days = len(trading_dates(period))
@@ -49,7 +51,7 @@ def past_surplus(facts: Facts, period: str, settled: Mapping[str, Money]) -> dic
 
     `settled` has this ledger's own periods. They override the figures given at the pool's opening.
     """
-    known = {**(opening_of(facts).past_surplus or {}), **settled}
+    known = {**(find_pool_opening(facts).past_surplus or {}), **settled}
     preceding = retention.preceding_periods(period)
     return {earlier: known[earlier] for earlier in preceding if earlier in known}
 
@@ -76,7 +78,9 @@ def pool_movement(
     return PoolMovement(opening, corrections, target, distributed, interest, closing)
 
 
-def rebates(distributed: Money, interest: Money, lrcc: Mapping[str, Money], period: str) -> Amounts:
+def split_rebates(
+    distributed: Money, interest: Money, lrcc: Mapping[str, Money], period: str
+) -> Amounts:
     """Split the distributed amount and the interest among the recipients by LRCC (NSS 5.1, 6.3)."""
     if not any(lrcc.values()):
         return Amounts()

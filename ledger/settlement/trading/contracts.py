@@ -11,7 +11,7 @@ from ledger.diagnostics import Diagnostic
 from ledger.messages.rows import CONTRACTS, PAYERS
 from ledger.rules.arrays import Ints, Mask, sums_by
 from ledger.rules.calendar import SLOTS
-from ledger.rules.contracts import NO_REFERENCE, Contracts, shared_by_withdrawal
+from ledger.rules.contracts import NO_REFERENCE, Contracts, share_by_withdrawal
 from ledger.rules.lazy import lazy
 from ledger.settlement.facts.facts import Facts
 from ledger.settlement.facts.registration_periods import NOBODY
@@ -139,7 +139,7 @@ class DayContracts:
             return contracts
         unshared = contracts.only(is_to_participant)
         withdrawal = -np.minimum(self._readings[slots.start : slots.stop : slots.step], 0)
-        shares = shared_by_withdrawal(
+        shares = share_by_withdrawal(
             row=unshared.row,
             participant=self._buying_owner[unshared.key],
             mwh=unshared.mwh,

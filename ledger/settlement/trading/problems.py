@@ -13,8 +13,7 @@ from ledger.messages.codec import MAX_FIGURE
 from ledger.messages.lookalikes import lookalike_note
 from ledger.messages.rows import KEY_SEPARATOR
 from ledger.rules.arrays import Ints, Mask
-from ledger.rules.calendar import SLOTS, Interval
-from ledger.rules.metering import SLOT_MINUTES
+from ledger.rules.calendar import SLOT_MINUTES, SLOTS, Interval
 from ledger.settlement.facts.registry import Registry
 from ledger.settlement.trading.grids import Grid
 

@@ -11,7 +11,7 @@ from ledger.messages.rows import READINGS
 from ledger.rules.arrays import Ints, Mask
 from ledger.rules.calendar import SLOTS, period_of
 from ledger.rules.lazy import lazy
-from ledger.rules.metering import added_up
+from ledger.rules.metering import sum_into_last_slots
 from ledger.rules.money import MILLION
 from ledger.settlement.facts.facts import Facts
 from ledger.settlement.facts.registry import Registry
@@ -53,11 +53,11 @@ class Readings:
 
     def sum_by_interval(self, by_slot: Ints) -> Ints:
         """Add up a table's five-minute slots into the last slot of each interval."""
-        return by_slot if self._span == 1 else added_up(by_slot, self._span)
+        return by_slot if self._span == 1 else sum_into_last_slots(by_slot, self._span)
 
     def any_by_interval(self, by_slot: Mask) -> Mask:
         """Mark the last slot of each interval in which any five-minute slot is marked."""
-        return by_slot if self._span == 1 else added_up(by_slot, self._span) > 0
+        return by_slot if self._span == 1 else sum_into_last_slots(by_slot, self._span) > 0
 
     @lazy
     def from_meters(self) -> Mask:
@@ -78,7 +78,7 @@ class Readings:
         """Where a reading covers the whole interval."""
         if self._span == 1:
             return self.covered
-        is_whole: Mask = added_up(self.covered, self._span) == self._span
+        is_whole: Mask = sum_into_last_slots(self.covered, self._span) == self._span
         return is_whole
 
     @lazy

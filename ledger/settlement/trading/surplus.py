@@ -28,6 +28,10 @@ from ledger.settlement.trading.problems import (
 )
 from ledger.settlement.trading.trading_day import DayPart, TradingDay
 
+# In place of a source, this lets the period's data and settings choose one. It is also what a run
+# records for a period that had no data, so that an adjustment of that period chooses again.
+CHOOSE_SOURCE: SurplusOrigin = "none"
+
 # Is called with each term as it is added up. Explanations are built this way.
 Watcher = Callable[[TradingDay, DayPart, AnyTerm], None]
 
@@ -68,19 +72,21 @@ def surplus_of(
     market: Market,
     period: str,
     allow_gaps: bool,
-    fixed: SurplusOrigin = "none",
+    fixed: SurplusOrigin = CHOOSE_SOURCE,
     watcher: Watcher | None = None,
 ) -> Surplus:
     """Return a period's surplus from the source that applies, or raise Held.
 
-    `fixed` is the source that the period's final run used, or "none" to choose one now.
+    `fixed` is the source that the period's final run used, or CHOOSE_SOURCE to choose one now.
     """
-    source = _choose_source(market, period, allow_gaps) if fixed == "none" else fixed
+    source = _choose_source(market, period, allow_gaps) if fixed == CHOOSE_SOURCE else fixed
     if source != "upstream":
         return surplus_from_intervals(market, period, allow_gaps, watcher)
     upstream = market.facts.one(SurplusComputed, period)
     if upstream is None:
-        alternative = "change `surplus_source`" if fixed == "none" else "retract this request"
+        alternative = (
+            "change `surplus_source`" if fixed == CHOOSE_SOURCE else "retract this request"
+        )
         missing = Diagnostic(
             "missing_upstream_surplus",
             f"{period} takes its surplus from upstream, and has none",

@@ -15,13 +15,13 @@ from ledger.rules.administered_price import (
     prices_to_administer,
 )
 from ledger.rules.arrays import MISSING, BigInts, Ints, Mask
-from ledger.rules.calendar import SLOTS, Interval
+from ledger.rules.calendar import SLOT_MINUTES, SLOTS, Interval
 from ledger.rules.contracts import Contracts
 from ledger.rules.estimation import EnergySource
 from ledger.rules.interval_range import OUTSIDE, AnyTerm, IntervalRange, Term
 from ledger.rules.intervention import UNBORNE, area_terms, contract_terms
 from ledger.rules.lazy import lazy
-from ledger.rules.metering import SLOT_MINUTES, added_up
+from ledger.rules.metering import sum_into_last_slots
 from ledger.rules.trading import prices_needed, reference_prices_needed, trading_terms
 from ledger.settlement.facts.facts import Facts
 from ledger.settlement.facts.registration_periods import NOBODY
@@ -212,7 +212,7 @@ class TradingDay(DayGrids):
         if self.registry.meters.column:
             missing = self.readings.mark_missing_meters(self.gaps)
             if self.step > 1:
-                missing = added_up(missing, self.step) > 0
+                missing = sum_into_last_slots(missing, self.step) > 0
             meters = self.readings.meters.grid.keys
             self.problems.add_table(DataProblem.NO_METER_DATA, missing, meters, self.day)
         if self.is_empty:

@@ -53,7 +53,7 @@ def outdated(story):
 def bill_totals(story, member):
     """Return the total of each of a member's bills, oldest first."""
     all_bills = [Bills(story.log, period) for period in Books(story.log).periods]
-    return [str(bills.of(member).total) for bills in all_bills if member in bills.members]
+    return [str(bills.build_bill(member).total) for bills in all_bills if member in bills.members]
 
 
 def published(story, serial):
@@ -95,7 +95,9 @@ def test_taxes_move_with_the_lines_to_the_right_member(story):
         {"participant": "E", "member": "W", "vat": "120000.00", "ewt": "0.00"},
     ]
     assert "120,000.00" in story.text("allocation", "2025-02", "--participant", "E", "--explain")
-    assert [str(figure) for figure in Bills(story.log, "2025-02").of("W").not_shown] == ["0.00"] * 4
+    assert [str(figure) for figure in Bills(story.log, "2025-02").build_bill("W").not_shown] == [
+        "0.00"
+    ] * 4
     assert verify(story.log).problems == []
 
 
@@ -117,8 +119,8 @@ def test_taxes_move_once_and_move_back_if_the_correction_is_undone(story):
 def test_a_participants_pairs_are_on_exactly_one_bill(story, mode, own_bill, members_bill):
     import_fault(story, "vat-on-two-bills", correction_documents=mode)
     bills = Bills(story.log, "2025-02")
-    assert (bills.of("E").documents, bills.of("E").energy) == ([], [])
-    assert [str(bills.of(member).total) for member in "ES"] == [own_bill, members_bill]
+    assert (bills.build_bill("E").documents, bills.build_bill("E").energy) == ([], [])
+    assert [str(bills.build_bill(member).total) for member in "ES"] == [own_bill, members_bill]
 
 
 def test_a_corrected_status_is_invoiced_on_the_next_statement_once_a_run_picks_it_up(january):

@@ -12,7 +12,7 @@ from typer.testing import CliRunner
 from ledger.audit.verify import verify
 from ledger.cli.main import app
 from ledger.errors import LedgerError
-from ledger.rules.end_users import by_customer
+from ledger.rules.end_users import split_by_customer
 from ledger.rules.money import Money
 from ledger.store.log import Log
 from tests.raising import raising
@@ -173,7 +173,7 @@ def test_odd_centavos_go_to_the_largest_remainders_and_the_credits_add_up(centav
     expected = [int(share) for share in exact]
     for n in sorted(range(len(kwh)), key=lambda n: -(exact[n] % 1))[: centavos - sum(expected)]:
         expected[n] += 1
-    assert by_customer(Money(centavos), np.array(kwh)).tolist() == expected
+    assert split_by_customer(Money(centavos), np.array(kwh)).tolist() == expected
 
 
 def test_a_month_after_the_receipt_and_an_unknown_utility_get_notices(demo, tmp_path):
