@@ -40,9 +40,7 @@ def _client(db: str) -> Iterator[httpx.Client]:
 
 
 def measure_pages(db: str | Path, period: str, participant: str, claim: str) -> Iterator[Figure]:
-    """The slowest page and the slowest explanation for an auditor, each the median of three
-    requests.
-    """
+    """Time an auditor's slowest page and explanation, each as the median of three requests."""
     whose, base = str(httpx.QueryParams(participant=participant)), f"/periods/{period}"
     why = f"{base}/explanation?{whose}"
     pages = {
@@ -79,6 +77,8 @@ def measure_pages(db: str | Path, period: str, participant: str, claim: str) -> 
         )
         first = clocked(partial(_fetch, client, f"{base}/metering?framed=true"))
         yield Figure("web: a period's charts and map, read for the first time", first.seconds, "s")
+        first = clocked(partial(_fetch, client, pages["bill"]))
+        yield Figure("web: a run's first bill, which reads its intervals", first.seconds, "s")
         for work, paths, target in kinds:
             yield _slowest(client, work, paths, target)
 

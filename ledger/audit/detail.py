@@ -131,7 +131,7 @@ def _require_issued_lines(
                 f"the interval data of {period} does not give the lines that were issued",
                 detail=f"By the current rules, {first.participant}'s {first.kind} line differs"
                 f" by {differences[first]}.",
-                hint="`wesm-ledger verify` shows whether a restatement has recorded the error",
+                hint="run `wesm-ledger verify` to see whether a restatement has recorded the error",
                 values={"period": period, "participant": first.participant, "kind": first.kind},
             )
         )

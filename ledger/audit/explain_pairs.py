@@ -64,7 +64,7 @@ def explain_pairs(
             Diagnostic(
                 "no_such_pair",
                 f"{participant} has no {subject} in {period}",
-                hint=f"`wesm-ledger allocation {period}` lists all pairs",
+                hint=f"run `wesm-ledger allocation {period}` to list all pairs",
                 values={"participant": participant, "period": period},
             )
         )

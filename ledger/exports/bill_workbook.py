@@ -281,7 +281,11 @@ def _write_cover(sheet: PrintedSheet, cover: Cover, party_columns: int) -> None:
 
 
 def _span_cover_labels(party: str | None, label: str | None, party_columns: int) -> list[PageCell]:
-    """Return a cover row's first two cells, which reach as far as the second column of figures."""
+    """Return the two text cells that begin a row of a document's cover.
+
+    The party's name spans the party columns. The label spans the tax flags and the first column of
+    figures, so that the cover's amounts line up with the table below it.
+    """
     return [PageCell(party, party_columns), PageCell(label, len(sections.FLAG_HEADERS) + 1)]
 
 

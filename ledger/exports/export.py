@@ -62,7 +62,7 @@ def _write_journal(books: Books, period: str | None, file: IO[bytes]) -> None:
             Diagnostic(
                 "empty_journal",
                 "no period is final, so the journal is empty",
-                hint="`wesm-ledger status` shows the periods and any held runs",
+                hint="run `wesm-ledger status` to see the periods and any held runs",
             )
         )
     statements = [_load_statement(books, name, preliminary=False) for name in periods]

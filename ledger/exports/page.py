@@ -78,7 +78,7 @@ class PrintedSheet:
     """
 
     def __init__(self, workbook: Workbook, name: str, widths: Sequence[int], footer: str) -> None:
-        """Add a sheet to a workbook. `widths` are those of its columns, in characters."""
+        """Add a sheet that prints one A4 page wide. `widths` are its columns', in characters."""
         self.sheet = workbook.add_worksheet(name)
         self.next_row = 0
         self._widths = widths

@@ -64,7 +64,7 @@ def _find_refusal(log: Log, number: int) -> Refusal:
             Diagnostic(
                 "unknown_refusal",
                 "there is no such refusal",
-                hint="`wesm-ledger refusals` lists the refusals with their numbers",
+                hint="run `wesm-ledger refusals` to list the refusals with their numbers",
             )
         )
     refusal: Refusal = entries[0].body

@@ -148,7 +148,7 @@ def _read_outcome(log: Log, receipt: int, request: SettlementRequested) -> RunOu
         refusal = Diagnostic(
             "run_refused",
             "another worker refused the run",
-            hint="`wesm-ledger refusals` shows the reason",
+            hint="run `wesm-ledger refusals` to see the reason",
         )
         return RunOutcome(receipt, request, "refused", [refusal])
     reviews = (review for review in reviews_of(log, request.period) if review.request == receipt)

@@ -139,7 +139,7 @@ def remove_token(path: Path, token_id: str) -> None:
             Diagnostic(
                 "unknown_token",
                 f"{path} has no token with that id",
-                hint=f"`wesm-ledger token list --tokens {path}` shows the ids",
+                hint=f"run `wesm-ledger token list --tokens {path}` to see the ids",
             )
         )
     with path.open("r+b") as file:

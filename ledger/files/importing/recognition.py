@@ -89,12 +89,12 @@ def _recognise_single_table(
     )
     if isinstance(content, MessageLines):
         message = "the file holds messages, but this command needs a table"
-        hint = f"`wesm-ledger template {layouts[0].kind}` prints an example of the table"
+        hint = f"run `wesm-ledger template {layouts[0].kind}` to see an example of the table"
         raise LedgerError(Diagnostic("table_expected", message, hint=hint))
     tables = recognise_tables(content, layouts, options, notify)
     if not tables:
         message = "the file is one of IEMOP's reports, and not the table that this command needs"
-        hint = f"`wesm-ledger template {layouts[0].kind}` prints an example of the table"
+        hint = f"run `wesm-ledger template {layouts[0].kind}` to see an example of the table"
         raise LedgerError(Diagnostic("table_expected", message, hint=hint))
     if len(tables) > 1:
         message = "several sheets of the workbook look like the table"

@@ -24,7 +24,7 @@ _ENERGY_KINDS = ("readings", "meter_data", "schedules")
 _MAX_SHRINK_FACTOR = 2
 _RESOURCE_LIST_KIND = "resources"
 _RETRACTION_PREFIX = "replace-"
-_FIND_ID_HINT = "`wesm-ledger import FILE --dry-run` prints the id of the table in a file"
+_FIND_ID_HINT = "run `wesm-ledger import FILE --dry-run` to see the id of the table in a file"
 
 NOTHING_REPLACED = Diagnostic(
     "nothing_replaced",

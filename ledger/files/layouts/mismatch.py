@@ -36,7 +36,7 @@ def explain_mismatch(
             Diagnostic(
                 "no_header",
                 f"none of the first {TOP_ROWS} rows is the header of a known table",
-                hint="`wesm-ledger template` lists the kinds of table and their columns;"
+                hint="run `wesm-ledger template` to list the kinds of table and their columns;"
                 " to read a column under another name, pass --column 'HEADER=NAME'",
             )
         )
@@ -72,7 +72,7 @@ def _explain_missing_columns(
     kind = match.layout.kind
     missing = [field.usual_header for field in match.missing]
     values: dict[str, Value] = {"kind": kind, "missing": missing}
-    hint = f"`wesm-ledger template {kind}` prints the usual columns"
+    hint = f"run `wesm-ledger template {kind}` to see the usual columns"
     detail = ""
     if match.layout.from_operator:
         hint = "download the file again"

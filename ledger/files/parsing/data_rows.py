@@ -62,6 +62,10 @@ class DataRowFilter:
         self._other_channels: set[str] = set()
 
     def keep_data_rows(self, chunk: CellChunk) -> CellChunk:
+        """Return a chunk without its rows that are not data, and without any after an end marker.
+
+        Only the rows that look unusual are examined one by one.
+        """
         is_data = ~self._find_suspect_rows(chunk)
         if self._is_past_end_marker:
             is_data[:] = False
@@ -159,6 +163,7 @@ class DataRowFilter:
         return False
 
     def _repeats_header(self, cells: RowCells) -> bool:
+        """Return whether a row repeats the table's header, as a report does on each page."""
         return all(
             " ".join(cells.get(matched.column.position, "").split()) == matched.column.header
             for matched in self._match.matched

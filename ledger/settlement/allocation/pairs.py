@@ -39,6 +39,7 @@ class ProRataPairs:
         self.volume = rules.volume(totals.sales.values(), totals.purchases.values())
 
     def status_of(self, participant: str) -> TaxStatus:
+        """Return a party's tax status, or one with no flag set if it has declared none."""
         return self.totals.terms.statuses.get(participant, _NO_FLAGS)
 
     def find_pair(self, seller: str, buyer: str) -> Pair | None:
@@ -72,8 +73,8 @@ class DocumentPairs:
         self.invoiced = [ProRataPairs(totals) for totals in document.already_invoiced]
         self.terms = self.to_date.totals.terms
         all_totals = [self.to_date.totals, *document.already_invoiced]
-        self._sellers = _sorted_keys(party for totals in all_totals for party in totals.sales)
-        self._buyers = _sorted_keys(party for totals in all_totals for party in totals.purchases)
+        self._sellers = _as_ordered_set(party for totals in all_totals for party in totals.sales)
+        self._buyers = _as_ordered_set(party for totals in all_totals for party in totals.purchases)
 
     def __iter__(self) -> Iterator[Pair]:
         return self._list_rows(self._sellers, self._buyers)
@@ -140,7 +141,7 @@ class DocumentPairs:
                     yield pair
 
 
-def _sorted_keys(parties: Iterable[str]) -> dict[str, None]:
+def _as_ordered_set(parties: Iterable[str]) -> dict[str, None]:
     """Return the distinct ids in order, as a dictionary so that lookups are quick too."""
     return dict.fromkeys(sorted(set(parties)))
 

@@ -22,7 +22,10 @@ class StatementBills:
     """
 
     def __init__(self, statement: Statement, allocation: Allocation | None, facts: Facts) -> None:
-        """`facts` are those that the statement's run saw. They are not kept."""
+        """Assign each party to a member's bill, and number the bills in order of member id.
+
+        `facts` are those that the statement's run saw. They are not kept.
+        """
         self.statement = statement
         self.allocation = allocation
         self.pairs: list[DocumentPairs] = []
@@ -80,6 +83,7 @@ class StatementBills:
         return None
 
     def _format_number_stem(self, member: str) -> str:
+        """Return a bill's number without the suffix for its issue, such as 2025-03-B0007."""
         return f"{self.statement.period}-B{self._serials[member]:04}"
 
     def calculate_totals(self) -> list[BillTotal]:

@@ -101,7 +101,7 @@ class Books(Aggregates):
                 "no_final_statement",
                 f"{period} has no final statement",
                 detail,
-                "`wesm-ledger status` lists the final periods and the held runs",
+                "run `wesm-ledger status` to list the final periods and the held runs",
                 {"period": period},
             )
         )

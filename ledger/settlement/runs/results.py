@@ -115,7 +115,7 @@ def _check_period_is_final(books: Books, period: str) -> None:
             "final_run_held",
             f"the final run of {period} is held",
             "This run goes ahead after the final run.",
-            "`wesm-ledger status` shows what the final run is waiting for",
+            "run `wesm-ledger status` to see what the final run is waiting for",
             {"period": period},
         )
         raise Held([reason])

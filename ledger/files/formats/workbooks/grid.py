@@ -103,6 +103,7 @@ class CellGrid:
         self.columns[position][-1] = text
 
     def _add_row(self, line: int) -> None:
+        """Start an empty row with this row number. Rows must come in order and within the limit."""
         if line > MAX_SHEET_ROWS:
             raise self._too_large(f"A sheet may have {MAX_SHEET_ROWS:,} rows.")
         if line < (self.lines[-1] if self.lines else 1):
@@ -171,6 +172,7 @@ class CellGrid:
         return range(start, bisect_right(self.lines, cells.last_line))
 
     def text_at(self, line: int, position: int) -> str | None:
+        """Return the text of the cell at a row number and a column position, or None if empty."""
         index = bisect_left(self.lines, line)
         if position in self.columns and self.lines[index : index + 1] == [line]:
             return self.columns[position][index]

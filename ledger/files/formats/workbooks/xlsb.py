@@ -203,6 +203,7 @@ class _XlsbSheetReader:
                 grid.merged_ranges.append(CellRange(top + 1, bottom + 1, left, right))
 
     def _read_cell(self, record_type: int, body: bytes, line: int, grid: CellGrid) -> None:
+        """Decode a cell record as text, and add it to the grid as a value or a formula's result."""
         position, style_and_flags = _CELL_HEADER.unpack_from(body)
         style = style_and_flags & _STYLE_MASK
         value = self._read_value(record_type, body[_CELL_HEADER.size :])
