@@ -67,9 +67,9 @@ def _split_into_events(message: Message) -> Iterator[tuple[str, bytes | None]]:
 
 
 def group_for_publishing(messages: Iterable[EncodedMessage]) -> Iterator[list[EncodedMessage]]:
-    """Yield messages in groups of a few megabytes, with each request for a run in its own group.
+    """Yield messages in groups of a few megabytes, with each request or acceptance by itself.
 
-    A request must wait until everything before it has been acknowledged.
+    Such a message must wait until everything before it has been acknowledged.
     """
     group: list[EncodedMessage] = []
     group_bytes = 0

@@ -206,3 +206,13 @@ def test_token_add_makes_an_officers_token_only_with_a_name(tmp_path):
     assert add("--officer", " ") == add("--officer", "Ana\nReyes") == 1
     assert add("--officer", "Ana", "--auditor") == add("--officer", "Ana", "--name", "Ben") == 2
     assert [(token.role, token.name) for token in read_tokens(path)] == [("officer", "Ana Reyes")]
+
+
+def test_a_restatement_is_approved_on_its_first_page_and_accepted_on_each(officer, sqlite):
+    submit(officer, read_form(officer, "approve"), keep_date="true")
+    first_page = f"/periods/{JANUARY}"
+    form = read_form(officer, "settle", first_page)
+    submit(officer, form, run="restatement", reason="a wrong rate", date="2025-04-01")
+    assert "/approve" in officer.get(first_page).text and "/approve" not in officer.get(PAGE).text
+    assert submit(officer, read_form(officer, "accept"), reason="a new load").status_code == 303
+    assert officer.get("/api/overview").json()["held"] == []

@@ -19,7 +19,7 @@ _MAX_CHARTS_PER_FINDING = 2
 
 @dataclass(frozen=True)
 class FindingFilter:
-    """Keeps the findings of one check whose id or subjects contain a text. Empty values keep all."""
+    """Keeps one check's findings whose id or subjects contain a text. Empty values keep all."""
 
     check: str = ""
     search: str = ""

@@ -10,6 +10,7 @@ from ledger.diagnostics import Diagnostic
 from ledger.domain.review import Approval, Finding, RunReviewed
 from ledger.domain.run_queue import OpenRun, RunQueue
 from ledger.rules.calendar import MANILA
+from ledger.rules.money import Money
 from ledger.service.views.view import LedgerView, NotFound
 
 ReviewState = Literal["posted", "awaits_approval", "not_posted"]
@@ -28,6 +29,7 @@ class ReviewView(Struct, kw_only=True):
 
     Attributes:
         known: The time of the last event that the run could see.
+        surplus: The period's surplus in this result.
         receipt: The receipt of the run's request.
         position: The log position at which the checks were recorded.
     """
@@ -38,8 +40,20 @@ class ReviewView(Struct, kw_only=True):
     digest: str | None
     findings: list[Finding] | None
     approvals: list[Approval]
+    surplus: Money | None = None
     receipt: int | None = None
     position: int | None = None
+
+
+class _ReviewIdentity(Struct):
+    """The part of a `RunReviewed` that tells results apart.
+
+    A held run is reviewed again after each acceptance, and decoding only this part is much faster.
+    """
+
+    request: int
+    run: str
+    digest: str
 
 
 def list_awaiting_approval(view: LedgerView) -> list[RunAwaitingApproval]:
@@ -57,11 +71,11 @@ def list_reviews(view: LedgerView, period: str) -> list[ReviewView]:
     awaiting = {(receipt, run.digest) for receipt, run in _find_held_for_review(view).items()}
     latest_reviews: dict[object, ReviewView] = {}
     for entry in review_entries_of(view.log, period, view.position):
-        review: RunReviewed = entry.body
+        review = entry.part(_ReviewIdentity)
         key = "preliminary" if review.run == "preliminary" else (review.request, review.digest)
         if key not in latest_reviews:
             latest_reviews[key] = _describe_review(
-                view, review, entry.position, awaits_approval=key in awaiting
+                view, entry.body, entry.position, awaits_approval=key in awaiting
             )
     return list(latest_reviews.values())
 
@@ -95,6 +109,7 @@ def _describe_review(
         digest=review.digest,
         findings=review.findings,
         approvals=review.approvals,
+        surplus=review.profile.surplus,
         receipt=review.request,
         position=position,
     )

@@ -173,12 +173,6 @@ class AcceptingOfficer(Officer):
                 self.accept_one(held.request)
             self.check_postings()
 
-    def try_to_lift_review(self):
-        """Retract the setting, and put it back before a run that was never held can pass."""
-        self.story.retract(self.setting)
-        self.check_postings()
-        self.turn_review_on()
-
     def let_time_pass(self):
         """Also send a message, so that a run is retried whose date no longer lies ahead."""
         super().let_time_pass()
