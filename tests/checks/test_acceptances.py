@@ -27,7 +27,7 @@ UNKNOWN = "meter_dead-000000000000"
 
 
 def run(db, *arguments):
-    return CliRunner().invoke(app, [*arguments, "--db", db], catch_exceptions=False)
+    return CliRunner().invoke(app, [*arguments, "--db", db])
 
 
 def acceptance(period, finding, by="Ana", **more):
@@ -178,7 +178,8 @@ def test_the_command_accepts_nothing_if_one_of_its_findings_does_not_exist(revie
         ledger.accept(FEBRUARY, [SHARE, UNKNOWN], by="Ana", reason="it is known")
     assert raised.value.diagnostic.values == {"period": FEBRUARY, "findings": [UNKNOWN]}
     done = run(reviewed.path, "accept", FEBRUARY, UNKNOWN, "--by", "Ana", "--reason", "known")
-    assert (done.exit_code, reviewed.log.head().position) == (1, before)
+    assert (done.exit_code, done.exception.code) == (1, "unknown_finding")
+    assert reviewed.log.head().position == before
 
 
 def test_an_acceptance_is_refused_before_its_data_and_can_be_retried_after_it(reviewed, tmp_path):

@@ -9,6 +9,7 @@ from tests.support import message
 from tests.web.test_officer import (
     FEBRUARY,
     SHARE,
+    final_dates,
     hold_february,
     read_form,
     signed_in,
@@ -48,10 +49,11 @@ async def test_an_acceptance_sees_the_records_before_it_and_no_later_one(
             await site.catch_up(sqlite)
     await site.catch_up(sqlite)
     issued = statements(sqlite)
-    assert (issued[FEBRUARY]["surplus"], issued[FEBRUARY]["date"]) == ("1000.00", "2025-03-10")
+    assert issued[FEBRUARY]["surplus"] == "1000.00"
+    assert final_dates(sqlite) == ["2025-02-10", "2025-03-10", "2025-04-10"]
     (rejected,) = site.read("rejected")
     assert rejected["data"]["id"] == too_early["id"]
-    assert status(sqlite)["held"] == [] and MARCH in issued
+    assert status(sqlite)["held"] == []
 
 
 def test_the_running_service_publishes_a_run_that_an_officer_releases(site, db, tmp_path):

@@ -65,7 +65,8 @@ def test_removing_a_token_keeps_the_others_and_needs_no_posix_call(tmp_path, mon
 
 @pytest.mark.parametrize("scope", [[], ["--auditor", "--participant", "DU-A"]])
 def test_a_token_needs_exactly_one_scope(tmp_path, scope):
-    assert "either" in command("token", "add", *scope, "--tokens", tmp_path / "t", status=2).stderr
+    said = command("token", "add", *scope, "--tokens", tmp_path / "t", status=2).stderr
+    assert all(flag in said for flag in ("--auditor", "--officer", "--participant"))
 
 
 def test_an_empty_participant_makes_no_token(tmp_path):
