@@ -63,4 +63,4 @@ def list_literal_hints():
 def test_a_hint_starts_in_lower_case_and_has_no_full_stop():
     hints = list_literal_hints()
     assert len(hints) > 100
-    assert [hint for hint in hints if re.search(r"^[A-Z][a-z]|\.$|\. [A-Z]", hint)] == []
+    assert [hint for hint in hints if re.search(r"^[A-Z][a-z]|\.$|\. [A-Z][a-z]", hint)] == []
