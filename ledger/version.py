@@ -1,6 +1,6 @@
 """The version of this software, and the edition of the rules that its runs follow."""
 
-VERSION = "0.2.0"
+VERSION = "0.3.0"
 
 # A run records its edition, and is replayed by the rules of that edition. An edition is added when
 # a rule changes although the old rule was not an error.
