@@ -144,11 +144,11 @@ def test_a_formula_error_that_keeps_every_total_is_seen_by_replay_and_by_verify(
     sqlite, monkeypatch
 ):
     """The books balance, so only computing the period again can show it."""
-    right = calculation.rebates
+    right = calculation.split_rebates
     with monkeypatch.context() as patched, Log.open(sqlite, create=True) as log:
         patched.setattr(
             calculation,
-            "rebates",
+            "split_rebates",
             lambda d, i, lrcc, p: right(d, i, dict.fromkeys(lrcc, Money(1)), p),
         )
         feed(log, *case("pool")[0])
