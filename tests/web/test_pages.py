@@ -130,7 +130,7 @@ def follows_its_document(site):
     document = site.get("/schema/openapi.json").json()
     query = {"participant": "DU-A", "counterparty": "GEN", "claim": "C-1"}
     assert document["components"]["securitySchemes"]["token"]["scheme"] == "bearer"
-    assert len(document["paths"]) == 22
+    assert len(document["paths"]) == 25
     for path, item in document["paths"].items():
         if content := item["get"]["responses"]["200"]["content"].get("application/json"):
             schema = jsonschema.Draft202012Validator(
