@@ -4,8 +4,8 @@ They know nothing of the ledger: each takes a series of daily kWh and returns an
 were tuned on real metering, and docs/checks.md gives the rates that they reach.
 """
 
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Collection, Iterator
+from dataclasses import dataclass, replace
 from fractions import Fraction
 from statistics import median_low
 from typing import Literal
@@ -30,6 +30,8 @@ _COLLAPSE_DAYS = 6
 _MIN_WEEKEND_CLOSURES = 3
 
 AnomalyCode = Literal["load_collapsed", "load_stepped", "load_outside_range", "load_spiked"]
+# These tests compare a load with the week before. The others compare it with its whole range.
+_SUDDEN_CHANGES: tuple[AnomalyCode, ...] = ("load_collapsed", "load_stepped")
 
 
 @dataclass(frozen=True)
@@ -37,6 +39,14 @@ class Anomaly:
     """Days on which a load fails a test, and the daily kWh that would be expected on them."""
 
     code: AnomalyCode
+    days: list[int]
+    expected_kwh: int
+
+
+@dataclass(frozen=True)
+class Stoppage:
+    """Days on which a load reads zero, and the daily kWh that would be expected on them."""
+
     days: list[int]
     expected_kwh: int
 
@@ -58,10 +68,37 @@ def find_anomalies(
     candidates.sort(key=lambda anomaly: (anomaly.days[0], -len(anomaly.days)))
     anomalies: list[Anomaly] = []
     for anomaly in candidates:
-        # One that begins during another is the same event. One that begins just after is its end.
+        # One that begins during another is the same event, and one that begins just after is its
+        # end. The exception is a load that goes straight on to the other side of its range.
         if not anomalies or anomaly.days[0] > anomalies[-1].days[-1] + 1:
-            anomalies.append(anomaly)
+            anomalies.append(_measure_without(series, anomaly, anomalies))
+        elif _crosses_range(series, anomalies[-1], anomaly):
+            later_days = [day for day in anomaly.days if day > anomalies[-1].days[-1]]
+            anomalies.append(replace(anomaly, days=later_days))
     return anomalies
+
+
+def _measure_without(series: LoadSeries, anomaly: Anomaly, earlier: list[Anomaly]) -> Anomaly:
+    """Return an anomaly whose expected level takes nothing from the days of earlier anomalies."""
+    if anomaly.code not in _SUDDEN_CHANGES:
+        return anomaly
+    wrong_days = {day for other in earlier for day in other.days}
+    return replace(anomaly, expected_kwh=series.mean_before(anomaly.days[0], wrong_days))
+
+
+def _crosses_range(series: LoadSeries, first: Anomaly, second: Anomaly) -> bool:
+    """Return whether a second anomaly outlasts the first, on the other side of the load's range.
+
+    For example, a dead meter is replaced by one with the wrong multiplier.
+    """
+    if second.code in _SUDDEN_CHANGES or second.days[-1] <= first.days[-1]:
+        return False
+    return _is_rise(series, first) != _is_rise(series, second)
+
+
+def _is_rise(series: LoadSeries, anomaly: Anomaly) -> bool:
+    """Return whether a load withdraws more than expected on the first day of an anomaly."""
+    return (series.kwh[anomaly.days[0]] or 0) > anomaly.expected_kwh
 
 
 def find_excursions(
@@ -233,28 +270,40 @@ def _extend(series: LoadSeries, anomaly: Anomaly, rises: bool) -> Anomaly:
     return Anomaly(anomaly.code, days, anomaly.expected_kwh)
 
 
-def find_stoppages(series: LoadSeries, zero_days: list[int], min_days: int) -> Iterator[list[int]]:
-    """Yield the period's days of each unexpected run of at least `min_days` zero days.
+def find_stoppages(
+    series: LoadSeries, zero_days: list[int], min_days: int, anomaly_days: Collection[int] = ()
+) -> Iterator[Stoppage]:
+    """Yield each unexpected run of at least `min_days` zero days, with its days in the period.
 
     `zero_days` are the days, of the history and the period, on which every reading is zero. A run
     that was already long enough to report before the period is not reported again.
+
+    `anomaly_days` are the days that are reported for their size. Those days, and earlier stoppages,
+    may be mistakes. So they neither explain a stoppage nor count toward its expected energy.
     """
     runs = [run for run in consecutive_runs(zero_days) if len(run) >= min_days]
     stops_on_weekdays = any(series.is_weekday[day] for run in runs for day in run)
     if len(runs) >= _MIN_WEEKEND_CLOSURES and not stops_on_weekdays:
         return
+    reported_days = set(anomaly_days)
     for run in runs:
         was_reported_before = run.start + min_days <= series.start
-        if not was_reported_before and not _is_expected_stoppage(series, run):
-            yield [day for day in run if day >= series.start]
+        if was_reported_before or _is_expected_stoppage(series, run, reported_days):
+            continue
+        days = [day for day in run if day >= series.start]
+        yield Stoppage(days, series.mean_before(days[0], reported_days))
+        reported_days.update(days)
 
 
-def _is_expected_stoppage(series: LoadSeries, zero_days: range) -> bool:
+def _is_expected_stoppage(series: LoadSeries, zero_days: range, reported_days: set[int]) -> bool:
     """Return whether a load's history explains why it reads zero on some days.
 
-    A seasonal load, or one that was already running low, may stop for any time. A load that is not
-    steady may stop for less than a week.
+    A seasonal load may stop for any time. So may one that was already running low, unless some of
+    its earlier days are reported. A load that is not steady may stop for less than a week.
     """
-    if series.is_seasonal or series.has_been_running_low(zero_days.start):
+    if series.is_seasonal:
+        return True
+    follows_a_finding = any(day < zero_days.start for day in reported_days)
+    if not follows_a_finding and series.has_been_running_low(zero_days.start):
         return True
     return not series.is_steady and len(zero_days) < DAYS_PER_WEEK

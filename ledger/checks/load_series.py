@@ -1,10 +1,10 @@
 """One load's daily withdrawal, and what its history shows about its habits."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Container, Sequence
 from dataclasses import dataclass
 from fractions import Fraction
 from functools import cached_property
-from itertools import compress
+from itertools import compress, islice
 from statistics import median_low
 
 from ledger.rules.calendar import DAYS_PER_WEEK
@@ -74,9 +74,14 @@ class LoadSeries:
         weekend = median_low([kwh for kwh, is_weekday in known if not is_weekday] or [0])
         return weekend < weekday * _RESTING_SHARE
 
-    def mean_before(self, day: int) -> int:
-        """Return the mean of the week before a day, or the usual day if too little is known."""
-        week = self.known_between(day - DAYS_PER_WEEK, day)
+    def mean_before(self, day: int, skipped_days: Container[int] = ()) -> int:
+        """Return the mean of the week before a day, or the usual day if too little is known.
+
+        The week is the latest seven days that are not among `skipped_days`.
+        """
+        earlier_days = (earlier for earlier in reversed(range(day)) if earlier not in skipped_days)
+        values = [self.kwh[earlier] for earlier in islice(earlier_days, DAYS_PER_WEEK)]
+        week = [kwh for kwh in values if kwh is not None]
         return sum(week) // len(week) if len(week) >= _MIN_DAYS_IN_WEEK else self.usual
 
     def period_days_where(self, condition: Callable[[int], bool]) -> list[int]:

@@ -59,13 +59,21 @@ def check_load_sizes(context: CheckContext, loads: Loads) -> Iterator[DraftFindi
     """
     factor = context.limits.load_change_factor.exact
     for column in _find_changed_loads(loads, factor):
-        series = _make_series(loads, column)
-        is_confirmed = partial(_shows_in_market_losses, loads, column)
-        for anomaly in find_anomalies(series, factor, is_confirmed):
-            days = [day - series.start for day in anomaly.days]
-            days = _without_stoppages(context, loads, column, days)
-            if days and not _moved_to_another_meter(loads, column, days):
-                yield _describe_anomaly(loads, column, anomaly, days)
+        for anomaly, days in _find_reportable_anomalies(context, loads, column):
+            yield _describe_anomaly(loads, column, anomaly, days)
+
+
+def _find_reportable_anomalies(
+    context: CheckContext, loads: Loads, column: int
+) -> Iterator[tuple[Anomaly, list[int]]]:
+    """Yield each anomaly of a load's size, with the days to report, numbered within the period."""
+    series = _make_series(loads, column)
+    is_confirmed = partial(_shows_in_market_losses, loads, column)
+    for anomaly in find_anomalies(series, context.limits.load_change_factor.exact, is_confirmed):
+        days = [day - series.start for day in anomaly.days]
+        days = _without_stoppages(context, loads, column, days)
+        if days and not _moved_to_another_meter(loads, column, days):
+            yield anomaly, days
 
 
 def _find_changed_loads(loads: Loads, factor: Fraction) -> list[int]:
@@ -164,14 +172,18 @@ def check_loads_do_not_read_zero(context: CheckContext, loads: Loads) -> Iterato
     """
     daily = loads.daily
     watched = loads.is_load | _find_silent_new_loads(loads)
+    changed_loads = set(_find_changed_loads(loads, context.limits.load_change_factor.exact))
     for column in true_indexes(watched & on_any_day(daily.zero[daily.start :])):
+        anomaly_days = []
+        if column in changed_loads:
+            for _, days in _find_reportable_anomalies(context, loads, column):
+                anomaly_days += [day + daily.start for day in days]
         series = _make_series(loads, column)
         zero_days = true_indexes(daily.zero[:, column])
-        for stoppage in find_stoppages(series, zero_days, context.limits.dead_days):
-            days = [day - daily.start for day in stoppage]
+        for stoppage in find_stoppages(series, zero_days, context.limits.dead_days, anomaly_days):
+            days = [day - daily.start for day in stoppage.days]
             if not _moved_to_another_meter(loads, column, days):
-                expected_kwh = series.mean_before(stoppage[0])
-                yield _describe_stoppage(loads, column, days, expected_kwh)
+                yield _describe_stoppage(loads, column, days, stoppage.expected_kwh)
 
 
 def _find_silent_new_loads(loads: Loads) -> Mask:

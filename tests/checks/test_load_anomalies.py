@@ -31,7 +31,7 @@ def anomalies(history, period, factor="1.5"):
 def stoppages(history, period):
     zero_days = [day for day, kwh in enumerate([*history, *period]) if kwh == 0]
     found = find_stoppages(series(history, period), zero_days, 2)
-    return [(days[0] - len(history), days[-1] - len(history)) for days in found]
+    return [(item.days[0] - len(history), item.days[-1] - len(history)) for item in found]
 
 
 def month(level, changed=None, days=range(0)):
@@ -79,6 +79,18 @@ def test_a_step_no_larger_than_an_earlier_one_is_not_reported():
 def test_a_change_is_reported_once_in_the_period_in_which_it_has_lasted_three_days(level):
     assert anomalies(STEADY[:-3] + [level] * 3, month(level)) == []
     assert [days for _, *days in anomalies(STEADY[:-2] + [level] * 2, month(level))] == [[0, 29]]
+
+
+@pytest.mark.parametrize(("first", "second"), [(0, 10_000), (500, 10_000), (2000, 100)])
+def test_a_change_straight_to_the_other_side_of_the_range_is_a_second_anomaly(first, second):
+    period = [1000] * 7 + [first] * 3 + [second] * 20
+    assert [days for _, *days in anomalies(STEADY, period)] == [[7, 9], [10, 29]]
+
+
+def test_an_earlier_anomaly_does_not_lower_the_level_expected_in_a_later_one():
+    period = [100] * 7 + [1000] * 4 + [100] * 19
+    found = find_anomalies(series(STEADY, period), Fraction(3, 2), lambda anomaly: False)
+    assert [(len(item.days), item.expected_kwh) for item in found] == [(7, 1000), (19, 1000)]
 
 
 def test_the_factor_is_the_smallest_change_that_counts():

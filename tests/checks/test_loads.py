@@ -77,6 +77,26 @@ def test_a_load_that_reads_zero_is_not_also_reported_for_its_size(log, june):
     assert (finding.first_date, finding.last_date) == (date(2025, 6, 3), date(2025, 6, 12))
 
 
+@pytest.mark.parametrize("first_days", [9, 4])
+def test_a_second_stoppage_is_valued_as_the_first_is(log, june, first_days):
+    zero_days = [*range(first_days), *range(first_days + 1, 28)]
+    lost = value_of(june, "L3", zero_days)
+    june["L3"][zero_days] = 0
+    june.send(log)
+    assert float(findings(log)["meter_dead"].pesos.exact) == pytest.approx(lost, rel=0.1)
+
+
+@pytest.mark.parametrize("factor", [0.1, 0.5, 10])
+def test_a_wrong_size_neither_hides_a_stoppage_nor_changes_its_value(log, june, factor):
+    zero_days = slice(15, 22)
+    lost = value_of(june, "L3", zero_days)
+    mistakes.scaled("L3", factor)(june)
+    june["L3"][zero_days] = 0
+    june.send(log)
+    assert load_findings(log) == [("meter_dead", ["L3"]), ("meter_size", ["L3"])]
+    assert float(findings(log)["meter_dead"].pesos.exact) == pytest.approx(lost, rel=0.1)
+
+
 @pytest.mark.parametrize(
     ("other", "swaps"), [("L5", [("meters_swapped", ["L3", "L5"])]), ("L4", [])]
 )
