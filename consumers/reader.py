@@ -71,7 +71,8 @@ class InvoicingReader:
     ) -> AsyncIterator[CompleteStatement | ClaimantPayment]:
         """Yield each final statement, and each payment that is due to a claimant, in order.
 
-        Raises LedgerError at a statement whose lines are missing or do not match its totals.
+        Raises LedgerError at a statement that is incomplete or does not match its totals, and at
+        a gap in a claim's payments.
         """
         return self._read_items("ledger", StatementAssembler(processed).add)
 

@@ -8,7 +8,7 @@ from typing import TypeVar
 import msgspec
 
 from ledger.diagnostics import Diagnostic
-from ledger.errors import LedgerError
+from ledger.errors import InvalidValue, LedgerError
 from ledger.messages import codec, outbound
 from ledger.messages.allocation import AllocationIssued, BillTotal, Pair, TaxTransfer
 from ledger.messages.codec import Date
@@ -107,6 +107,31 @@ def _decode_data(event: LedgerEnvelope, kind: type[T]) -> T:
     return msgspec.json.decode(event.data, type=kind, dec_hook=codec.from_store)
 
 
+def _collect_ids(processed: Iterable[str]) -> set[str]:
+    """Return the processed ids as a set, or raise InvalidValue if they are not plain ids.
+
+    A database's rows or a file's lines would match no item, so everything would be invoiced again.
+    """
+    if isinstance(processed, str):
+        raise _invalid_processed_ids(f"It is the single string {processed!r}.")
+    ids = list(processed)
+    for item_id in ids:
+        if not isinstance(item_id, str) or item_id != item_id.strip():
+            raise _invalid_processed_ids(f"It contains {item_id!r}.")
+    return set(ids)
+
+
+def _invalid_processed_ids(detail: str) -> InvalidValue:
+    return InvalidValue(
+        Diagnostic(
+            "invalid_processed_ids",
+            "`processed` is not a collection of ids",
+            detail,
+            hint="pass a list of strings, each exactly as it was in an item's `id`",
+        )
+    )
+
+
 class _PeriodField(msgspec.Struct):
     period: str
 
@@ -119,7 +144,7 @@ class StatementAssembler:
     """Collects the events of `wesm.ledger`. `processed` has the ids of items not to return."""
 
     def __init__(self, processed: Iterable[str]) -> None:
-        self._processed = set(processed)
+        self._processed = _collect_ids(processed)
         # The lines of each unfinished statement, by the statement's id and then the event's id.
         self._lines: dict[str, dict[str, Line]] = defaultdict(dict)
 
@@ -134,14 +159,21 @@ class StatementAssembler:
         if event.type == StatementIssued.TYPE:
             item = self._complete_statement(event.id, _decode_data(event, StatementIssued))
         elif event.type == InstallmentCollected.TYPE:
-            paid = _decode_data(event, InstallmentCollected)
-            item = ClaimantPayment(
-                event.id, paid.claim, paid.claimant, paid.participant, paid.amount
-            )
+            item = self._build_payment(event.id, _decode_data(event, InstallmentCollected))
         else:
             return None
         self._processed.add(item.id)
         return item
+
+    def _build_payment(self, payment_id: str, paid: InstallmentCollected) -> ClaimantPayment:
+        """Return a collection as a payment. Raise LedgerError if the one before it is missing."""
+        # A claim's collections are numbered from 1, and are published in that order.
+        previous = msgspec.structs.replace(paid, collection=paid.collection - 1)
+        previous_id = outbound.event_id(previous)
+        if paid.collection > 1 and previous_id not in self._processed:
+            detail = f"Its event is missing, although {payment_id} came later."
+            raise _incomplete_item(previous_id, detail)
+        return ClaimantPayment(payment_id, paid.claim, paid.claimant, paid.participant, paid.amount)
 
     def _add_line(self, event: LedgerEnvelope) -> None:
         """Keep the first copy of a line, unless its statement is finished."""
@@ -150,7 +182,15 @@ class StatementAssembler:
             self._lines[statement_id].setdefault(event.id, _decode_data(event, LineEvent).line)
 
     def _complete_statement(self, statement_id: str, issued: StatementIssued) -> CompleteStatement:
-        """Join a statement's last event to its lines. Raise LedgerError if they disagree."""
+        """Join a statement's last event to its lines.
+
+        Raise LedgerError if they disagree, or if an earlier statement has lines and no last event.
+        """
+        # An id ends with its period, so the ids sort in the order of publication.
+        earliest_id = min(self._lines, default=statement_id)
+        if earliest_id < statement_id:
+            detail = f"Its last event is missing, although {statement_id} came later."
+            raise _incomplete_item(earliest_id, detail)
         lines = list(self._lines.pop(statement_id, {}).values())
         if len(lines) != issued.lines:
             detail = f"It should have {issued.lines} lines, but {len(lines)} came before its end."
@@ -177,7 +217,7 @@ class DocumentAssembler:
     """Collects the events of `wesm.allocations`. `processed` has the ids of items not to return."""
 
     def __init__(self, processed: Iterable[str]) -> None:
-        self._processed = set(processed)
+        self._processed = _collect_ids(processed)
         # The parts of each unfinished document, oldest first, by participant and then by number.
         self._parts: dict[str, dict[str, dict[int, AllocationIssued]]] = {}
 

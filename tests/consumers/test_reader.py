@@ -96,3 +96,32 @@ async def test_a_live_reader_waits_for_the_topic_and_for_the_last_part(site, pub
         assert not reading.done()
         site.put("live.allocations", *events[2:])
         assert (await asyncio.wait_for(reading, PATIENCE)).id == FIRST_ISSUE
+
+
+async def test_a_lost_last_event_or_payment_is_not_skipped(site, story):
+    story.open().approve("UP-1", "40000.00", {"A": "1"})
+    for period in ("2025-01", "2025-02", "2025-03"):
+        story.close(period)
+    for payment, amount in (("P-1", "100.00"), ("P-2", "200.00")):
+        story.send(
+            "payment.received", payment=payment, participant="A", date="2025-04-20", amount=amount
+        )
+    await site.catch_up(str(story.path))
+    events = site.read("ledger")
+    all_ids = [item.id for item in await read(site, "statements")]
+    assert len(all_ids) == 5
+
+    for number, lost_id in enumerate(("statement.issued/2025-02", "installment.collected/UP-1/1")):
+        prefix = f"lost{number}."
+        copy_to(site, f"{prefix}ledger", [event for event in events if event["id"] != lost_id])
+        with raising("incomplete_on_topic", id=lost_id):
+            await read(site, "statements", prefix=prefix)
+        others = await read(site, "statements", [lost_id], prefix=prefix)
+        assert [item.id for item in others] == [name for name in all_ids if name != lost_id]
+
+
+@pytest.mark.parametrize("method", ["statements", "documents"])
+@pytest.mark.parametrize("processed", [FIRST_ISSUE, [(FIRST_ISSUE,)], [f"{FIRST_ISSUE}\n"]])
+async def test_processed_ids_that_could_never_match_are_refused(site, method, processed):
+    with raising("invalid_processed_ids"):
+        await read(site, method, processed)
