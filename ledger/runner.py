@@ -1,4 +1,4 @@
-"""Acts on queued requests and acceptances in order, and retries held runs.
+"""Acts on queued requests, acceptances and approvals in order, and retries held runs.
 
 Each run is one transaction.
 """
@@ -13,13 +13,14 @@ from ledger.checks.review import HeldForReview, Reviewer, ReviewVerdict
 from ledger.clock import manila_today
 from ledger.diagnostics import Diagnostic
 from ledger.domain.acceptances import AcceptanceQueued
+from ledger.domain.approvals import ApprovalQueued
 from ledger.domain.review import Finding
 from ledger.domain.run_queue import RunQueue, RunRequested
 from ledger.errors import BrokenInvariant, Held
 from ledger.messages.facts import SettlementRequested
 from ledger.messages.inbound import record_of, refusal_of
 from ledger.settlement.books.books import Books
-from ledger.settlement.facts import acceptance_queue, cuts
+from ledger.settlement.facts import acceptance_queue, approval_queue, cuts
 from ledger.settlement.facts.facts import Facts, holiday_stream
 from ledger.settlement.facts.refusals import record_refusals
 from ledger.settlement.replay.errata import find_new_errata
@@ -81,14 +82,17 @@ def process_requests(
     while True:
         # The offsets are read first, so that the queue has every request up to them.
         offsets = log.tracked(cuts.OFFSETS)
-        waiting = _list_waiting(log)
+        waiting = cuts.list_waiting(log)
         ready = cuts.ready(waiting, offsets)
         if not ready:
             break
         # Earlier messages take effect first, as they would if each had come in a batch of its own.
         post_automatic_events(log)
         runner.retry_held_runs(ready[0].cut)
-        if isinstance(ready[0], AcceptanceQueued):
+        if isinstance(ready[0], ApprovalQueued):
+            # The retry above saw the approval, so it has released any run that it covers.
+            approval_queue.record_as_applied(log, ready[0])
+        elif isinstance(ready[0], AcceptanceQueued):
             runner.apply_acceptances(ready[0])
         else:
             runner.attempt(ready[0], ready[0].cut, is_retry=False)
@@ -98,14 +102,6 @@ def process_requests(
         if runner.outcomes:
             post_automatic_events(log)
     return runner.outcomes
-
-
-def _list_waiting(log: Log) -> list[cuts.QueuedMessage]:
-    """Return the requests and acceptances that have not had their turn, in order of arrival."""
-    position = log.head().position
-    requests = [run.submission for run in Books(log, position).open_runs if not run.is_held]
-    waiting: list[cuts.QueuedMessage] = [*requests, *acceptance_queue.list_waiting(log, position)]
-    return sorted(waiting, key=lambda queued: queued.receipt)
 
 
 def _find_series(

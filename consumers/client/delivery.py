@@ -67,9 +67,9 @@ def _split_into_events(message: Message) -> Iterator[tuple[str, bytes | None]]:
 
 
 def group_for_publishing(messages: Iterable[EncodedMessage]) -> Iterator[list[EncodedMessage]]:
-    """Yield messages in groups of a few megabytes, with each request or acceptance by itself.
+    """Yield messages in groups of a few megabytes, with each one that needs a cut by itself.
 
-    Such a message must wait until everything before it has been acknowledged.
+    A request, an acceptance or an approval waits until everything before it is acknowledged.
     """
     group: list[EncodedMessage] = []
     group_bytes = 0

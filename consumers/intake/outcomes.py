@@ -20,7 +20,7 @@ from consumers.retry import Interrupted
 from ledger.diagnostics import Diagnostic, plural
 from ledger.domain.run_queue import RunEnded, RunQueue
 from ledger.messages import codec, outbound
-from ledger.messages.facts.requests import SequencedFact
+from ledger.messages.facts.requests import DecidedLaterFact
 from ledger.messages.inbound import Message
 from ledger.messages.origin import Refusal
 from ledger.messages.outcomes import CORRELATION_HEADER, OutcomeReported, ReportedState, hash_record
@@ -76,7 +76,7 @@ class OutcomeReporter:
                 result = refusals_by_origin.get(result.record.origin, result)
             if isinstance(result, Refusal):
                 self._decided.append(_report_refusal(report, result))
-            elif isinstance(result.fact, SequencedFact):
+            elif isinstance(result.fact, DecidedLaterFact):
                 self._queued.append(replace(report, source=result.source, id=result.id))
             else:
                 self._decided.append(replace(report, source=result.source, id=result.id))

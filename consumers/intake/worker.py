@@ -11,7 +11,6 @@ from consumers.intake.pipeline import Pipeline, has_reached, log_refusals
 from consumers.kafka.protocol import Offsets
 from consumers.kafka.records import to_ledger_records
 from consumers.kafka.subscriber import FetchedRange
-from consumers.monitor import summarize_store
 from consumers.outbound.relay import Relay
 from consumers.recovery import rollbacks
 from ledger import runner
@@ -22,7 +21,7 @@ from ledger.messages.codec import TOPICS, Topic
 from ledger.messages.facts import SequencedFact
 from ledger.messages.inbound import Message
 from ledger.messages.origin import Refusal
-from ledger.settlement.facts import acceptance_queue, corrections, intake
+from ledger.settlement.facts import acceptance_queue, corrections, cuts, intake
 from ledger.settlement.facts import ranges as receipt_ranges
 from ledger.store import receipts
 from ledger.store.log import Log
@@ -88,7 +87,7 @@ class Worker(Pipeline[Message | Refusal]):
                 await self._attach_cuts(fetched, results)
 
     async def _attach_cuts(self, fetched: FetchedRange, results: _Results) -> None:
-        """Record on each request and acceptance the offsets up to which it must wait for input."""
+        """Give each request, acceptance and approval the offsets up to which it must wait."""
         places = self.offsets.places
         ends = await self.cluster.acknowledged_end_offsets(list(places))
         # A partition that receives no records may have been truncated without anyone noticing.
@@ -192,10 +191,10 @@ class Worker(Pipeline[Message | Refusal]):
                 self.metrics.findings.labels(check).inc()
 
     def _retry_held_runs(self, log: Log) -> None:
-        """Try the held runs again, if new messages have arrived and no run is still queued."""
+        """Try the held runs again, if new messages have arrived and none still waits its turn."""
         started = time.monotonic()
         last_receipt = log.version(receipts.STREAM)
-        if last_receipt == self._last_retried_receipt or summarize_store(log).queued_runs:
+        if last_receipt == self._last_retried_receipt or cuts.list_waiting(log):
             return
         self._perform_runs(log, retry_held=True)
         self._last_retried_receipt = last_receipt

@@ -21,10 +21,9 @@ from consumers.recovery.positions import (
 from consumers.recovery.store import AsyncStore
 from consumers.retry import Interrupted
 from ledger.diagnostics import Diagnostic, Value
-from ledger.domain.run_queue import RunQueue
 from ledger.errors import LedgerError
+from ledger.settlement.facts.cuts import list_waiting
 from ledger.store.log import Log
-from ledger.store.repository import Aggregates
 
 # Keys in the store's meta table, followed by a place and by a topic.
 _GAPS_ACCEPTED_KEY = "compacted:"
@@ -170,8 +169,7 @@ class LossDetector:
         """Read from the store what each inbound and outbound partition must still have."""
         cuts = []
         if not log.is_mirror:
-            open_runs = Aggregates(log).get(RunQueue).state.open.values()
-            cuts = [run.submission.cut or {} for run in open_runs if not run.is_held]
+            cuts = [queued.cut or {} for queued in list_waiting(log)]
         expectations = []
         for partition, place, next_offset in self._list_next_offsets(log):
             last_record = LastRecord.load(log, place)

@@ -18,10 +18,8 @@ from consumers.kafka.subscriber import FetchedRange, Lease
 from consumers.recovery import rollbacks
 from consumers.retry import Interrupted
 from ledger.diagnostics import Diagnostic
-from ledger.domain.run_queue import RunQueue
-from ledger.settlement.facts.cuts import OFFSETS
+from ledger.settlement.facts.cuts import OFFSETS, list_waiting
 from ledger.store.log import Log
-from ledger.store.repository import Aggregates
 
 # The place of each outbound topic's first partition, by the topic's short name.
 OUTBOUND_PLACES = {"ledger": "relay", "allocations": "relay:allocations"}
@@ -114,9 +112,9 @@ def fence_all_workers(log: Log) -> None:
 
 
 def retire_topic(log: Log, topic: str) -> None:
-    """Give a recreated topic new places, and stop queued runs from waiting for its old offsets."""
-    for run in Aggregates(log).get(RunQueue).state.open.values():
-        for place, offset in (run.submission.cut or {}).items():
+    """Give a recreated topic new places, and stop queued messages waiting for its old offsets."""
+    for queued in list_waiting(log):
+        for place, offset in (queued.cut or {}).items():
             topic_and_generation = place.rpartition("/")[0]
             if topic_and_generation.partition("~")[0] == topic:
                 advance_offset(log, place, offset)

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 from ledger.diagnostics import Diagnostic
 from ledger.errors import LedgerError
-from ledger.messages.facts import SequencedFact
+from ledger.messages.facts import DecidedLaterFact
 from ledger.messages.framing import strip_framing
 from ledger.messages.inbound import Message, parse
 from ledger.messages.origin import Origin, Record, Refusal
@@ -85,7 +85,7 @@ def _parse_again(refusal: Refusal, number: int) -> Message | Refusal:
     (parsed,) = parse([Record(refusal.value, refusal.origin, refusal.attributes)])
     if isinstance(parsed, Message):
         parsed.record.origin = Origin(f"refusal {number}")
-        if isinstance(parsed.fact, SequencedFact):
+        if isinstance(parsed.fact, DecidedLaterFact):
             # Such a message is stored before it is refused, so its own id is already used.
             parsed.source = _RETRY_SOURCE
             parsed.id = str(number)

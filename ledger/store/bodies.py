@@ -4,6 +4,7 @@ from msgspec import Struct
 
 from ledger.domain.acceptances import AcceptanceDecided, AcceptanceQueued
 from ledger.domain.allocation import AllocationRecorded, RegisterState
+from ledger.domain.approvals import ApprovalApplied, ApprovalQueued
 from ledger.domain.billing_period import (
     FinalRunRecorded,
     PeriodAdjusted,
@@ -53,6 +54,8 @@ BODIES: dict[str, type[Struct]] = {
     "run.reviewed": RunReviewed,
     "acceptance.queued": AcceptanceQueued,
     "acceptance.decided": AcceptanceDecided,
+    "approval.queued": ApprovalQueued,
+    "approval.applied": ApprovalApplied,
     "period.previewed": PreliminaryRunRecorded,
     "period.finalised": FinalRunRecorded,
     "period.issued": StatementRecorded,

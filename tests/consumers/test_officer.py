@@ -1,8 +1,17 @@
-"""Acceptances over Kafka, and an officer's pages beside the running service."""
+"""Acceptances and approvals over Kafka, and an officer's pages beside the running service."""
+
+import json
 
 import pytest
 
+from consumers.recovery.positions import retire_topic
+from ledger import Ledger
 from ledger.domain.review import finding_id
+from ledger.messages.inbound import parse
+from ledger.messages.origin import Origin, Record
+from ledger.runner import process_requests
+from ledger.settlement.facts.intake import ingest
+from ledger.store.log import Log
 from ledger.web.tokens import add_token
 from tests.consumers.outside import eventually, statements, status
 from tests.support import message
@@ -25,6 +34,45 @@ def acceptance(period, finding, **more):
     return message(
         "finding.accepted", period=period, finding=finding, by="Ana", reason="known", **more
     )
+
+
+def approval_of_february(db):
+    with Ledger(db) as ledger:
+        digest = ledger.check(FEBRUARY, keep_date=True)["digest"]
+    return message("settlement.approved", period=FEBRUARY, digest=digest, by="Ana", keep_date=True)
+
+
+@pytest.mark.parametrize("approval_is_first", [True, False])
+async def test_an_approval_covers_the_records_before_it_and_no_later_one(
+    site, sqlite, approval_is_first
+):
+    approval = approval_of_february(hold_february(sqlite))
+    weights = {"A": "9", "B": "1", "C": "1", "D": "1"}
+    correction = surplus(FEBRUARY, weights, "2000.00", revision=1)
+    if approval_is_first:
+        await site.send(approval, correction)
+    else:
+        await site.send(correction, approval)
+    await site.catch_up(sqlite)
+    issued = statements(sqlite)
+    if approval_is_first:
+        assert issued[FEBRUARY]["surplus"] == "1000.00"
+    else:
+        assert FEBRUARY not in issued
+
+
+@pytest.mark.parametrize("decision", ["acceptance", "approval"])
+def test_a_decision_stops_waiting_for_a_topic_that_was_recreated(sqlite, decision):
+    hold_february(sqlite)
+    sent = approval_of_february(sqlite) if decision == "approval" else acceptance(FEBRUARY, SHARE)
+    (parsed,) = parse([Record(json.dumps(sent).encode(), Origin("wesm.runs/0", 0, "runs"))])
+    parsed.cut = {"wesm.metering/0": 5}
+    with Log.open(sqlite) as log:
+        ingest(log, [parsed])
+        assert process_requests(log) == []
+        with log.transaction():
+            retire_topic(log, "wesm.metering")
+        assert [outcome.state for outcome in process_requests(log)] == ["done"]
 
 
 @pytest.mark.parametrize("one_at_a_time", [False, True])

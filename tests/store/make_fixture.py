@@ -15,7 +15,11 @@ from pathlib import Path
 import polars as pl
 
 from ledger import Ledger
+from ledger.messages.inbound import parse, record_of
+from ledger.messages.origin import Origin
 from ledger.rules.money import Money
+from ledger.runner import process_requests
+from ledger.settlement.facts.intake import ingest
 from ledger.settlement.passing_on.lump_sum_file import LumpSumWithRows, store_and_redistribute
 from ledger.store.bodies import BODIES
 from ledger.store.formats import FORMAT
@@ -74,6 +78,7 @@ def tell(story):
     story.close("2025-04", "-500.00")
     correct_the_past(story)
     meter_review_and_allocate(story)
+    approve_over_kafka(story)
 
     kwh = pl.DataFrame(
         {"customer": ["007", "08"], "period": "2024-12", "kwh": [10**6, 2 * 10**6], "line": [2, 3]}
@@ -126,6 +131,15 @@ def meter_review_and_allocate(story):
     story.text("accept", "2025-05", finding.id, "--by", "An Officer", "--reason", "it is known")
     story.text("approve", "2025-05", "--by", "An Officer", "--reason", "the gaps are known")
     story.send("settings.changed", from_period="2025-06", review="none", allocation="off")
+
+
+def approve_over_kafka(story):
+    data = {"period": "2025-06", "digest": "0" * 16, "by": "An Officer"}
+    origin = Origin("wesm.runs/0", 0, "runs")
+    (approval,) = parse([record_of("wesm.settlement.approved", data, "officer", "late", origin)])
+    approval.cut = {}
+    ingest(story.log, [approval])
+    process_requests(story.log)
 
 
 def main():

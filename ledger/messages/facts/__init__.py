@@ -39,6 +39,7 @@ from ledger.messages.facts.registrations import (
     TaxStatusDeclared,
 )
 from ledger.messages.facts.requests import (
+    DecidedLaterFact,
     FindingAccepted,
     MessageRetracted,
     RunKind,
@@ -58,6 +59,7 @@ __all__ = [
     "CompensationApproved",
     "ConsumptionRecorded",
     "ConsumptionRow",
+    "DecidedLaterFact",
     "DistributionDeferred",
     "DistributionReleased",
     "Fact",

@@ -98,7 +98,9 @@ class FindingAccepted(Fact, kw_only=True, frozen=True):
 
 
 # These act on the messages before them and on no later one, so each needs a cut on Kafka.
-SequencedFact = SettlementRequested | FindingAccepted
+SequencedFact = SettlementRequested | FindingAccepted | SettlementApproved
+# These are stored first, and can still be refused when their turn comes.
+DecidedLaterFact = SettlementRequested | FindingAccepted
 
 
 class MessageRetracted(Fact, kw_only=True, frozen=True):

@@ -3,7 +3,7 @@
 A request's cut is the offset of each inbound partition when the request was published. Partitions
 are read at different speeds, so the log may already hold later messages when the run starts. Those
 are hidden from the run, so that its statement does not depend on the speed of reading.
-An acceptance waits its turn among the requests, and has a cut in the same way.
+Acceptances and approvals wait their turn among the requests, and have cuts in the same way.
 """
 
 from bisect import bisect_left
@@ -13,17 +13,29 @@ from datetime import date
 import numpy as np
 
 from ledger.domain.acceptances import AcceptanceQueued
+from ledger.domain.approvals import ApprovalQueued
 from ledger.domain.billing_period import Cutoff
-from ledger.domain.run_queue import QueueState, RunRequested
-from ledger.settlement.facts import ranges
+from ledger.domain.run_queue import QueueState, RunQueue, RunRequested
+from ledger.settlement.facts import acceptance_queue, approval_queue, ranges
 from ledger.store import receipts
 from ledger.store.log import LATEST, Log
 from ledger.store.records import MessagesReceived
+from ledger.store.repository import Aggregates
 
 # The tracking table stores each partition's next offset under this prefix.
 OFFSETS = "kafka:"
 
-QueuedMessage = RunRequested | AcceptanceQueued
+QueuedMessage = RunRequested | AcceptanceQueued | ApprovalQueued
+
+
+def list_waiting(log: Log) -> list[QueuedMessage]:
+    """Return the requests, acceptances and approvals that have not had their turn, oldest first."""
+    position = log.head().position
+    open_runs = Aggregates(log, position).get(RunQueue).state.open.values()
+    waiting: list[QueuedMessage] = [run.submission for run in open_runs if not run.is_held]
+    waiting += acceptance_queue.list_waiting(log, position)
+    waiting += approval_queue.list_waiting(log, position)
+    return sorted(waiting, key=lambda queued: queued.receipt)
 
 
 def ready(waiting: Sequence[QueuedMessage], offsets: Mapping[str, int]) -> list[QueuedMessage]:
@@ -49,7 +61,7 @@ def _find_earliest_from_kafka(waiting: Sequence[QueuedMessage]) -> QueuedMessage
     """Return the Kafka request that was published first, or None if there is no Kafka request.
 
     Where the cuts do not show the order of two partitions' requests, their dates decide, and an
-    acceptance comes before a request for a run.
+    acceptance or an approval comes before a request for a run.
     """
     first_by_partition: dict[str, QueuedMessage] = {}
     for request in waiting:
@@ -63,6 +75,8 @@ def _find_earliest_from_kafka(waiting: Sequence[QueuedMessage]) -> QueuedMessage
             _is_within_cut(other, request) and not _is_within_cut(request, other)
             for other in candidates
         )
+        if isinstance(request, ApprovalQueued):
+            return earlier_count, date.min, "", request.receipt
         if isinstance(request, AcceptanceQueued):
             return earlier_count, date.min, request.acceptance.period, request.receipt
         return earlier_count, request.request.date, request.request.period, request.receipt

@@ -10,15 +10,22 @@ from msgspec import Struct
 
 from ledger.diagnostics import Diagnostic
 from ledger.domain.acceptances import AcceptanceQueued
+from ledger.domain.approvals import ApprovalQueued
 from ledger.domain.run_queue import RunQueue, RunRequested
 from ledger.errors import LedgerError
 from ledger.messages import codec
-from ledger.messages.facts import Fact, FindingAccepted, MessageRetracted, SettlementRequested
+from ledger.messages.facts import (
+    Fact,
+    FindingAccepted,
+    MessageRetracted,
+    SettlementApproved,
+    SettlementRequested,
+)
 from ledger.messages.inbound import Message, parse, record_of, refusal_of
 from ledger.messages.origin import Origin, Refusal
 from ledger.messages.rows import RowKind, Rows
 from ledger.rules.arrays import Ints
-from ledger.settlement.facts import acceptance_queue
+from ledger.settlement.facts import acceptance_queue, approval_queue
 from ledger.settlement.facts.facts import fact_stream
 from ledger.settlement.facts.refusals import record_refusals
 from ledger.store import merging, receipts
@@ -63,6 +70,7 @@ def ingest(log: Log, batch: Sequence[Message | Refusal]) -> IngestResult:
                 merging.merge_if_due(log, event)
             _queue_requests(log, new_messages)
             _queue_acceptances(log, new_messages)
+            _queue_approvals(log, new_messages)
         record_refusals(log, sorted_batch.refusals)
     return IngestResult(
         messages=len(new_messages),
@@ -232,6 +240,16 @@ def _queue_acceptances(log: Log, messages: Sequence[_NumberedMessage]) -> None:
                 )
             )
     acceptance_queue.enqueue(log, acceptances)
+
+
+def _queue_approvals(log: Log, messages: Sequence[_NumberedMessage]) -> None:
+    """Queue each approval from Kafka. An import needs no queue, since it stores lines in order."""
+    approvals = [
+        ApprovalQueued(number, message.record.origin, message.cut)
+        for number, message in messages
+        if isinstance(message.fact, SettlementApproved) and message.cut is not None
+    ]
+    approval_queue.enqueue(log, approvals)
 
 
 class _MessageRows(NamedTuple):
