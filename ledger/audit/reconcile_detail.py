@@ -167,10 +167,12 @@ def _join_sides(ours: pl.LazyFrame, theirs: pl.LazyFrame) -> pl.DataFrame:
     our_sums = ours.group_by(keys).agg(_add_up_figures("our"))
     their_sums = theirs.group_by(keys).agg(*_add_up_figures("their"), pl.sum("tolerance"))
     joined = our_sums.join(their_sums, on=keys, how="full", coalesce=True, nulls_equal=True)
+    is_unmatched = _has_energy_on_one_side_only() if "mwh" in their_columns else pl.lit(False)
+    joined = joined.with_columns(is_unmatched=is_unmatched)
     joined = joined.with_columns(pl.col("our_amount", "their_amount", "tolerance").fill_null(0))
     excess = pl.col("their_amount") - pl.col("our_amount")
     differs = pl.any_horizontal(
-        excess.abs() > pl.col("tolerance"), *map(_figure_differs, _OPTIONAL_FIGURES)
+        "is_unmatched", excess.abs() > pl.col("tolerance"), *map(_figure_differs, _OPTIONAL_FIGURES)
     )
     return joined.with_columns(excess=excess, differs=differs).sort(keys).collect()
 
@@ -184,6 +186,15 @@ def _add_up_figures(side: str) -> Sequence[pl.Expr]:
         pl.when(mwh.null_count() == 0).then(mwh.sum()).alias(f"{side}_mwh"),
         pl.when(price.min() == price.max()).then(price.min()).alias(f"{side}_price"),
     ]
+
+
+def _has_energy_on_one_side_only() -> pl.Expr:
+    """Mark a row with energy that the other side lacks. At a zero price, no amount shows this.
+
+    The amount of a side that lacks the row must still be null.
+    """
+    is_one_sided = pl.col("our_amount").is_null() | pl.col("their_amount").is_null()
+    return is_one_sided & (pl.coalesce("our_mwh", "their_mwh", 0) != 0)
 
 
 def _rounding_tolerance(amount: pl.Expr) -> pl.Expr:

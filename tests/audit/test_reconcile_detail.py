@@ -119,6 +119,26 @@ def test_each_row_that_differs_is_named_with_both_sides(rows, reconcile):
     assert [total["difference"] for total in result["totals"]] == ["-24691.35", "691.35"]
 
 
+def test_a_row_at_a_zero_price_that_one_side_lacks_is_named(story, tmp_path):
+    story.open("2025-03").plant()
+    story.trade("2025-03-03T10:05", "0", g="5", a="-3", b="-1")
+    story.trade("2025-03-03T10:10", "100", g="5", a="-3", b="-1")
+    story.final("2025-03", allow_gaps=True)
+    file = tmp_path / "theirs.csv"
+    file.write_text(
+        "participant,resource,interval_end,kind,mwh,price,amount\n"
+        f"A,a,{at('10:10')},energy,-3,100,-300\n"
+        f"A,a,{at('10:15')},energy,-7,0,0\n"
+        f"A,a,{at('10:20')},energy,0,100,0\n"
+    )
+    with Ledger(story.path, read_only=True) as ledger:
+        result = ledger.reconcile("2025-03", file)
+    assert differences(result, "interval_end", "our_mwh", "their_mwh") == [
+        (at("10:05"), "-3.000000", None),
+        (at("10:15"), None, "-7.000000"),
+    ]
+
+
 def test_errors_that_cancel_out_or_are_below_a_centavo_are_found(rows, reconcile):
     for row, error in ((rows[0], "0.004"), (rows[4], "-0.004")):
         row["amount"] = Decimal(row["amount"]) + Decimal(error)
