@@ -16,6 +16,8 @@ PAYERS = ("buyer", "seller")
 # The values that a row's `minutes` may have. Zero is stored for a row that gives none.
 LENGTHS = (5, 15, 30, 60)
 KEY_SEPARATOR = "\t"  # joins the parts of a key; no id holds a control character
+# This many hashes stay in the processor's cache from one step of mixing to the next.
+_ROWS_MIXED_AT_ONCE = 2**15
 
 
 @dataclass(frozen=True, eq=False)
@@ -234,10 +236,12 @@ def fingerprints(rows: Rows) -> NDArray[np.uint64]:
 def _mix_into(hashes: NDArray[np.uint64], column: Ints) -> None:
     """Fold a column into the rows' hashes, in place, with two rounds of multiply and shift."""
     hashes ^= column.view(np.uint64)
-    hashes *= np.uint64(0x9E3779B97F4A7C15)
-    hashes ^= hashes >> np.uint64(29)
-    hashes *= np.uint64(0xBF58476D1CE4E5B9)
-    hashes ^= hashes >> np.uint64(32)
+    for start in range(0, len(hashes), _ROWS_MIXED_AT_ONCE):
+        part = hashes[start : start + _ROWS_MIXED_AT_ONCE]
+        part *= np.uint64(0x9E3779B97F4A7C15)
+        part ^= part >> np.uint64(29)
+        part *= np.uint64(0xBF58476D1CE4E5B9)
+        part ^= part >> np.uint64(32)
 
 
 @lru_cache(2**16)

@@ -39,36 +39,35 @@ def pack_rows(rows: Rows, receipt: Ints, revision: Ints) -> Iterator[tuple[str, 
 
     `receipt` and `revision` give, for each row, those of the message that brought it.
     """
-    day_numbers, slot = np.divmod(rows.interval - 1, SLOTS)
-    columns = {
-        "key": rows.key,
-        "slot": slot,
-        "receipt": receipt,
-        "revision": revision,
-        **rows.values,
-    }
+    columns = {"receipt": receipt, "revision": revision, **rows.values}
     if "minutes" in columns and not columns["minutes"].any():
         del columns["minutes"]  # an absent column reads as zeros
     if rows.line is not None:
         columns["line"] = rows.line
-    for day_number, day_columns in _split_by_day(day_numbers, columns):
-        is_used = np.bincount(day_columns["key"], minlength=len(rows.keys)) > 0
+    for day_number, positions in _split_by_day(rows.interval):
+        first_interval = day_number * SLOTS + 1
+        key = rows.key[positions]
+        is_used = np.bincount(key, minlength=len(rows.keys)) > 0
         if not is_used.all():  # a block lists only its own keys, so renumber them
-            day_columns["key"] = (np.cumsum(is_used) - 1)[day_columns["key"]]
+            key = (np.cumsum(is_used) - 1)[key]
+        day_columns = {"key": key, "slot": rows.interval[positions] - first_interval}
+        day_columns |= {name: values[positions] for name, values in columns.items()}
         keys = compress(rows.keys, is_used.tolist())
-        trading_date = Interval(day_number * SLOTS + 1).trading_date
+        trading_date = Interval(first_interval).trading_date
         yield row_stream(rows.kind, trading_date), pack_block(keys, day_columns)
 
 
-def _split_by_day(days: Ints, columns: dict[str, Ints]) -> Iterator[tuple[int, dict[str, Ints]]]:
-    """Yield each day's number and its part of the columns. Rows keep their order within a day."""
+def _split_by_day(intervals: Ints) -> Iterator[tuple[int, Ints | slice]]:
+    """Yield each day's number and the positions of its rows, which keep their order."""
+    days = intervals - 1
+    days //= SLOTS
+    order = None
     if (days[1:] < days[:-1]).any():
         order = np.argsort(days, kind="stable")
         days = days[order]
-        columns = {name: values[order] for name, values in columns.items()}
     changes_of_day = (np.flatnonzero(days[1:] != days[:-1]) + 1).tolist()
     for start, stop in pairwise([0, *changes_of_day, len(days)]):
-        yield int(days[start]), {name: values[start:stop] for name, values in columns.items()}
+        yield int(days[start]), slice(start, stop) if order is None else order[start:stop]
 
 
 def pack_block(keys: Iterable[str], columns: Mapping[str, Ints]) -> Block:

@@ -174,7 +174,8 @@ def _convert_to_text(column: pl.Expr, dtype: pl.DataType) -> pl.Expr:
     if isinstance(dtype, pl.List):
         return column.cast(pl.List(pl.String)).list.join(";")
     if dtype == pl.String:
-        return column.str.replace(AMBIGUOUS_POINT, "$0 ")
+        # Searching is several times quicker than `str.replace`, which copies every cell.
+        return pl.when(column.str.contains(AMBIGUOUS_POINT)).then(column + " ").otherwise(column)
     if dtype.is_float():
         # The cast gives the shortest text that reads back as the same float, such as 0.1.
         return column.cast(pl.String).str.strip_suffix(".0")

@@ -14,7 +14,12 @@ from ledger.settlement.passing_on.redistribution import CreditWriter
 
 _PESOS = pl.Decimal(18, 2)
 # An apostrophe stops a spreadsheet from running a customer id such as =1+1 as a formula.
-_CUSTOMER_AS_TEXT = pl.col("customer").str.replace(FORMULA_START, "'$0")
+_CUSTOMER_AS_TEXT = (
+    pl.when(pl.col("customer").str.contains(FORMULA_START))
+    .then("'" + pl.col("customer"))
+    .otherwise("customer")
+    .alias("customer")
+)
 
 
 @contextmanager

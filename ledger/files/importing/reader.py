@@ -46,8 +46,9 @@ MAX_REFUSED_LINES = 10_000
 # Small text files are read in groups by threads, while the caller stores earlier ones. Unzipping
 # and Polars both release the interpreter's lock.
 _READER_THREADS = 3
-_MAX_FILES_IN_GROUP = 16
-_MAX_GROUPS_READ_AHEAD = 10
+_MAX_FILES_IN_GROUP = 24
+_GROUP_BYTES = 4 * 2**20
+_MAX_GROUPS_READ_AHEAD = 6
 _SMALL_FILE_BYTES = 2 * 2**20
 
 _JSON_DOCUMENT_START = re.compile(rb"\s*(\[|\{\s*\n)")
@@ -165,7 +166,7 @@ def _group_small_files(
         if isinstance(source, Source) and _is_small_text_file(source):
             group.append(source)
             group_bytes = sum(member.size for member in group)
-            if len(group) == _MAX_FILES_IN_GROUP or group_bytes > _SMALL_FILE_BYTES:
+            if len(group) == _MAX_FILES_IN_GROUP or group_bytes > _GROUP_BYTES:
                 yield group
                 group = []
         else:
