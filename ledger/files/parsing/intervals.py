@@ -43,9 +43,47 @@ class IntervalTable:
     buyers: set[tuple[str, str]]
 
 
+class _RowCollector:
+    """Joins the parts of a table as they are read, so that its rows are never in memory twice."""
+
+    def __init__(self, first_part: Rows) -> None:
+        self._first_part = first_part
+        self._key_indexes: dict[str, int] = {}
+        # Each column's 64-bit integers. Unlike a NumPy array, a bytearray can grow in place.
+        self._buffers: dict[str, bytearray] = defaultdict(bytearray)
+
+    def append(self, part: Rows) -> None:
+        """Add rows after the earlier ones. A table of only one part is never copied."""
+        if not self._buffers:
+            self._copy_to_buffers(self._first_part)
+        self._copy_to_buffers(part)
+
+    def finish(self) -> Rows:
+        """Return all the rows, with the keys of all parts in one list."""
+        if not self._buffers:
+            return self._first_part
+        columns = {name: np.frombuffer(data, np.int64) for name, data in self._buffers.items()}
+        return replace(
+            self._first_part,
+            keys=list(self._key_indexes),
+            key=columns["key"],
+            interval=columns["interval"],
+            values={name: columns[name] for name in self._first_part.values},
+            line=columns["line"],
+        )
+
+    def _copy_to_buffers(self, part: Rows) -> None:
+        """Append each column of some rows to its buffer, numbering their keys as in all parts."""
+        indexes = [self._key_indexes.setdefault(key, len(self._key_indexes)) for key in part.keys]
+        key = np.array(indexes, np.int64)[part.key]
+        columns = {"key": key, "interval": part.interval, "line": part.line, **part.values}
+        for name, column in columns.items():
+            self._buffers[name] += np.ascontiguousarray(column, np.int64).data
+
+
 def read_interval_table(table: Table, kind: RowKind) -> IntervalTable:
     """Read all rows. Raises LedgerError if any row has a problem."""
-    parts: dict[int, list[Rows]] = defaultdict(list)
+    collectors: dict[int, _RowCollector] = {}
     buyers: set[tuple[str, str]] = set()
     for chunk in _read_as_message_rows(table, kind):
         _notify_loosely_named_columns(table, chunk)
@@ -53,8 +91,12 @@ def read_interval_table(table: Table, kind: RowKind) -> IntervalTable:
             buyers |= _find_buyer_pairs(chunk)
             chunk = _prefer_buyer_resource(chunk)
         for revision, revision_chunk in _split_by_revision(chunk, table.options.revision):
-            parts[revision].append(check_rows(table, kind, revision_chunk))
-    rows_by_revision = {revision: Rows.joined(parts.pop(revision)) for revision in sorted(parts)}
+            rows = check_rows(table, kind, revision_chunk)
+            if revision in collectors:
+                collectors[revision].append(rows)
+            else:
+                collectors[revision] = _RowCollector(rows)
+    rows_by_revision = {revision: collectors[revision].finish() for revision in sorted(collectors)}
     return IntervalTable(rows_by_revision, buyers)
 
 
