@@ -93,8 +93,10 @@ class EncodedTexts:
         index = self.index[rows]
         is_used = np.zeros(len(self.texts), bool)
         is_used[index] = True
-        if is_used.all():
-            return EncodedTexts(self.texts, index)
+        used_count = int(np.count_nonzero(is_used))
+        if is_used[:used_count].all():
+            # Only texts at the end of the list are dropped, so the others keep their numbers.
+            return EncodedTexts(self.texts[:used_count], index)
         texts = [self.texts[code] for code in np.flatnonzero(is_used).tolist()]
         new_codes = np.cumsum(is_used) - 1
         return EncodedTexts(texts, new_codes.take(index))

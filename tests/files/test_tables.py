@@ -5,6 +5,7 @@ import pytest
 from ledger.errors import LedgerError
 from ledger.files.importing.consumption import read_consumption
 from ledger.files.importing.figures import read_figures
+from ledger.files.importing.reader import read
 from ledger.files.layouts import templates
 from ledger.files.layouts.catalog import FACT_KINDS, INTERVAL_KINDS, LAYOUTS
 from ledger.files.options import ImportOptions
@@ -164,3 +165,21 @@ def test_a_customer_twice_in_a_month_is_refused(table):
     path = table("customer,period,kwh\n01,2025-01,5\n1,2025-01,5\n01,2025-01,5\n")
     problem = refusal(path, participant="DU", received="2025-05-20")
     assert (problem.values["rows"], problem.values["columns"]) == (["4"], ["customer"])
+
+
+def test_a_table_that_is_read_in_parts_keeps_its_rows_lines_and_ids(table, monkeypatch):
+    rows = [f"R{n // 3},2025-03-03 10:{n % 3 * 5:02},{n},{n % 2}\n" for n in range(20)]
+    path = table("resource,interval_end,mwh,revision\n" + "".join(rows))
+    whole = list(read([path], ImportOptions(), lambda notice: None))
+
+    monkeypatch.setattr("ledger.files.formats.text._MAX_BLOCK_LINES", 4)
+    in_parts = list(read([path], ImportOptions(), lambda notice: None))
+
+    assert [message.id for message in in_parts] == [message.id for message in whole]
+    assert [message.revision for message in in_parts] == [0, 1]
+    for message in in_parts:
+        numbers = range(message.revision, 20, 2)
+        joined = message.rows
+        assert [joined.keys[key] for key in joined.key] == [f"R{n // 3}" for n in numbers]
+        assert joined.values["mwh"].tolist() == [n * 10**6 for n in numbers]
+        assert joined.line.tolist() == [n + 2 for n in numbers]

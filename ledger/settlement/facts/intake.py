@@ -271,17 +271,19 @@ def _block_events(messages: Sequence[_NumberedMessage]) -> Iterator[tuple[str, S
             message_rows = _MessageRows(message.start, message.stop, number, message.revision)
             tables.setdefault(message.rows, []).append(message_rows)
     for tables in tables_by_kind.values():
-        selected = [_select_rows(table, slices) for table, slices in tables.items()]
-        rows, receipt, revision = zip(*selected, strict=True)
-        yield from pack_rows(Rows.joined(rows), np.concatenate(receipt), np.concatenate(revision))
+        slices = [np.array(table_slices) for table_slices in tables.values()]
+        rows = Rows.joined(list(map(_select_rows, tables, slices)))
+        starts, stops, receipt, revision = np.concatenate(slices).T
+        counts = stops - starts
+        yield from pack_rows(rows, np.repeat(receipt, counts), np.repeat(revision, counts))
 
 
-def _select_rows(table: Rows, slices: list[_MessageRows]) -> tuple[Rows, Ints, Ints]:
-    """Return the rows in these slices of a table, with each row's receipt and revision."""
-    starts, stops, receipt, revision = np.array(slices).T
+def _select_rows(table: Rows, slices: Ints) -> Rows:
+    """Return the rows in some slices of a table. Each row of `slices` is a `_MessageRows`."""
+    starts, stops, _, _ = slices.T
     counts = stops - starts
-    if counts.sum() < len(table):
-        new_starts = np.cumsum(counts) - counts
-        shift = np.repeat(starts - new_starts, counts)
-        table = table.take(np.arange(counts.sum()) + shift)
-    return table, np.repeat(receipt, counts), np.repeat(revision, counts)
+    if counts.sum() >= len(table):
+        return table
+    new_starts = np.cumsum(counts) - counts
+    shift = np.repeat(starts - new_starts, counts)
+    return table.take(np.arange(counts.sum()) + shift)
