@@ -59,8 +59,13 @@ def _convert_to_json_values(data: object) -> dict[str, Any]:
     try:
         values: dict[str, Any] = codec.to_builtins(data)
     except TypeError as error:
-        hint = "use str, int, Decimal, and the standard library's date and datetime"
-        raise InvalidValue(Diagnostic("unsupported_type", str(error), hint=hint)) from None
+        problem = Diagnostic(
+            "unsupported_type",
+            "a value in the message has a Python type that cannot be sent",
+            f"The encoder names the type: {error}.",
+            hint="convert it to str, int, Decimal, or the standard library's date or datetime",
+        )
+        raise InvalidValue(problem) from None
     _require_no_floats(values, "data")
     return values
 

@@ -73,7 +73,8 @@ _SLOW_READER_NOTICE = Diagnostic(
     "header_name_not_utf8",
     "a record has a header whose name is not UTF-8",
     "The service can read the record, but reads more slowly until it is restarted.",
-    hint="correct the publisher's header names",
+    hint="find the record with `kafka-console-consumer --property print.headers=true` on the"
+    " inbound topics, and have its publisher write header names in UTF-8",
 )
 
 

@@ -209,7 +209,9 @@ def halt_if_imports_were_lost(log: Log) -> None:
                 "imports_lost",
                 "a rollback of the store has lost messages that are not on Kafka",
                 detail=cause,
-                hint="repeat the lost imports and commands, then run `wesm-kafka resume rewound`",
+                hint="repeat the imports and commands that were run since the backup, or just"
+                " before the failover (importing a file twice changes nothing); then run"
+                " `wesm-kafka resume rewound`",
                 values={"resume": "rewound"},
             )
         )

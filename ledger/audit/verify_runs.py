@@ -74,7 +74,8 @@ def _advise_restatement(run: Run, differences: list[Diagnostic]) -> Diagnostic:
         hint += f", and revise or retract each claim that differs: {', '.join(claims)}"
     return Diagnostic(
         "run_needs_restatement",
-        f"version {run.version} made this run",
+        f"version {run.version} made this run, and the current rules do not reproduce it",
+        "The replay used the data that the run had, so later corrections are not the cause.",
         hint=hint,
         values={"period": run.period, "version": run.version, "claims": claims},
     )

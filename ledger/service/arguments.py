@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, Literal, TypeVar, get_args
 
 from ledger.clock import manila_today
 from ledger.diagnostics import Diagnostic
-from ledger.errors import LedgerError
+from ledger.errors import InvalidValue, LedgerError
 from ledger.rules.calendar import read_period
 
 if TYPE_CHECKING:
@@ -78,11 +78,12 @@ def parse_amount(value: AmountArgument, option: str) -> "Money":
     try:
         amount = from_wire(Money, value)
     except ValueError as error:
+        cause = error.diagnostic.message if isinstance(error, InvalidValue) else str(error)
         raise UsageError(
             Diagnostic(
                 "invalid_amount",
                 f"{option} is not an amount of pesos",
-                detail=str(error),
+                detail=cause,
                 hint="write it as 1500.25, with at most two decimals",
                 values={"option": option, "value": str(value)},
             )

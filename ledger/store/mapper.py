@@ -150,7 +150,8 @@ def _pack_and_read_back(body: Struct) -> bytes:
                 "unstorable_event",
                 f"{topic} was not stored, because it could not be read back",
                 detail=f"{codec.describe_error(error)}.",
-                hint="revise or retract the fact that has this value",
+                hint="find the message that supplied the field named here, and send it again with"
+                " a valid value and a higher revision, or retract it",
                 values={"topic": topic},
             )
         ) from None

@@ -32,13 +32,15 @@ class Token(Struct, frozen=True, forbid_unknown_fields=True, omit_defaults=True)
             raise InvalidValue(
                 Diagnostic(
                     "invalid_token",
-                    "a participant's token must name its participant, and no other token may",
+                    "a participant's token needs a participant, and other tokens cannot have one",
+                    hint="give exactly one of --participant ID, --auditor and --officer NAME",
                 )
             )
         is_usable_name = self.name.strip() and self.name.isprintable() and len(self.name) <= MAX_ID
         if self.role == "officer" and not is_usable_name:
             message = f"an officer's name must be one line of 1 to {MAX_ID} characters"
-            raise InvalidValue(Diagnostic("invalid_token", message))
+            hint = "give --officer the name of the person who will use the token"
+            raise InvalidValue(Diagnostic("invalid_token", message, hint=hint))
 
     @property
     def id(self) -> str:

@@ -125,7 +125,10 @@ def check_report_is_used(headers: list[Header], layouts: tuple[Layout, ...]) -> 
         is_report = names & _HEADERS_ONLY_IEMOP_USES or (header.sheet.ends_in_eof and in_capitals)
         if is_report and (contents := _describe_unused_contents(header, layouts)):
             message = f"ignored: the ledger does not use this report of IEMOP's ({contents})"
-            raise UnusedReport(Diagnostic("unused_report", message, values={"contents": contents}))
+            hint = "if you expected it to be imported, check that its header row is as published"
+            raise UnusedReport(
+                Diagnostic("unused_report", message, hint=hint, values={"contents": contents})
+            )
         return
 
 

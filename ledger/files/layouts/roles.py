@@ -198,10 +198,11 @@ def _check_single_numbering(header: Header, chosen: Column, candidates: list[Col
         cells = header.sample(column)
         is_numbered = bool(cells) and all(re.fullmatch("[0-9]{1,3}", cell) for cell in cells)
         if is_numbered and cells != numbers and column not in bounds:
-            message = f"both it and `{chosen.header}` number the rows"
+            message = f"both this column and `{chosen.header}` may give the interval's number"
             hint = (
-                "give each row's time instead; if one of the two columns counts through the whole"
-                " day, skip the other with --column 'HEADER='"
+                "replace the two with one column of times, such as 10:05; or keep the one that"
+                " counts through the whole day, and skip the other with"
+                f" {column_flag(column.header)} or {column_flag(chosen.header)}"
             )
             raise header.refuse(Diagnostic("two_numberings", message, hint=hint), column)
 

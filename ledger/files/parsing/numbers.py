@@ -139,6 +139,11 @@ class NumberCleaner:
         flags = [f"--decimal {mark}" for mark in marks]
         message = f"the decimal mark of {cell!r:.60} is unclear"
         hint = f"pass {' or '.join(flags)}"
+        if marks == ["comma"]:
+            hint = (
+                "if its point separates thousands, pass --decimal comma; otherwise write it with a"
+                " decimal comma, like the table's other numbers"
+            )
         return Diagnostic("ambiguous_decimal_mark", message, hint=hint, values={"flags": flags})
 
     def _find_interpretations(self, cells: pl.Series) -> _Interpretations:

@@ -196,7 +196,9 @@ class Table:
             hint = "if the day comes first, pass --dates day-first"
             self.notify(Diagnostic("assumed_month_first", message, hint=hint))
         if not row_count:
-            self.notify(Diagnostic("empty_table", f"the {self.layout.kind} table has no rows"))
+            message = f"the {self.layout.kind} table has no rows below its header"
+            hint = "if it should have rows, check that this is the right file and sheet"
+            self.notify(Diagnostic("empty_table", message, hint=hint))
         elif self._cleaner.assumed_point:
             message = "numbers such as 1.234 are read with a decimal point"
             hint = "if the point separates thousands, pass --decimal comma"

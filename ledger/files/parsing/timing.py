@@ -87,7 +87,9 @@ class RowTimer:
         self._check_times_are_ends(instants - self._to_manila)
         if lengths.max() > SLOT_MINUTES and not self._kind.has_minutes:
             message = f"a row of {self._kind.name} applies only to the five minutes that it ends"
-            self._table.notify(Diagnostic("row_length_ignored", message))
+            detail = "The table has longer rows, and their earlier intervals get no value."
+            hint = "unless the market is hourly, give a row for every five-minute interval"
+            self._table.notify(Diagnostic("row_length_ignored", message, detail, hint))
         ends = instants + lengths if self._shape.times == "start" else instants
         return ends, lengths
 
@@ -130,8 +132,8 @@ class RowTimer:
         )
         conflict = Diagnostic(
             "conflicting_row_length",
-            "the start does not fit the length that is given for the row",
-            hint="correct the start or the length",
+            "the time from the row's start to its end differs from the row's stated length",
+            hint="correct the start, the end or the length in minutes, so that they agree",
         )
         is_invalid = has_start & ~np.isin(lengths, LENGTHS)
         is_conflict = has_start & (stated_lengths > 0) & (lengths != stated_lengths)

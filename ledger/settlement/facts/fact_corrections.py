@@ -151,7 +151,8 @@ class FactCorrections:
             notices.SETTING_RESET,
             f"revision {revision} of the settings from {from_period} leaves out {', '.join(lost)}",
             f"That revision is {self._senders[winner.receipt]}. It replaces "
-            f"{self._senders[loser.receipt]}, so an earlier period's value or the default applies.",
+            f"{self._senders[loser.receipt]}, so an earlier period's value or the default applies. "
+            "Messages with the same revision are combined if they give different settings.",
             f"to keep what was set, send {SettingsChanged.TYPE} with {data}",
             notice_values(self._facts, [new.receipt, other.receipt], new.periods)
             | {"settings": list(lost), "data": data},
@@ -282,10 +283,10 @@ class FactCorrections:
         periods = [period for logged in remaining for period in logged.periods]
         return Diagnostic(
             notices.LEFT_IN_EFFECT,
-            f"{sender.origin.place} revises {earlier.origin.place}, "
+            f"{sender.origin.place} revises an earlier import of {earlier.origin.place}, "
             f"but leaves {plural(len(remaining), 'row')} of it in effect",
-            f"Not replaced: {named}.",
-            f"to remove the first of them, run {command}",
+            f"Not replaced: {named}. Each row is a separate message, and the first is {earlier}.",
+            f"if such a row should no longer apply, run {command}",
             notice_values(self._facts, concerned, periods) | {"rows": len(remaining)},
         )
 

@@ -199,7 +199,7 @@ def _find_known_receipts(log: Log, messages: Sequence[Message]) -> dict[str, dic
 def _describe_reused_id(message: Message) -> Diagnostic:
     return Diagnostic(
         "id_reused",
-        f"source {message.source} has already used id {message.id} for other data",
+        f"source {message.source} has already used the id `{message.id}` for other data",
         hint="to correct the earlier message, send this one with a new id and a higher revision",
         values={"source": message.source, "id": message.id},
     )

@@ -16,6 +16,8 @@ SETTING_RESET = "setting_reset"
 
 # Further notices with the same code and message type are summarised in one.
 _MAX_SIMILAR_NOTICES = 20
+# The summary names this many of the messages that it stands for.
+_MAX_OMITTED_NAMED = 10
 
 
 def notice_values(
@@ -57,9 +59,11 @@ def limit_notices(facts: Facts, notices: list[Diagnostic], message_type: str) ->
         return notices
     new_receipts = [receipts_of(notice)[0] for notice in omitted]
     periods = [period for notice in omitted for period in periods_of(notice)]
+    named = [str(facts.senders[receipt]) for receipt in new_receipts[:_MAX_OMITTED_NAMED]]
     summary = Diagnostic(
         omitted[0].code,
         f"the same problem affects {plural(len(omitted), f'more {message_type} message')}",
+        detail=f"The list continues with {', '.join(named)}.",
         hint="retract any wrong message with `wesm-ledger retract SOURCE ID`",
         values=notice_values(facts, new_receipts, periods) | {"omitted": len(omitted)},
     )
@@ -83,7 +87,10 @@ def replace_command(new: Sender, revision: int, earlier: Sender) -> str:
     revision_flag = f" --revision {revision}" if revision else ""
     file = quote(new.origin.place)
     import_again = f"`wesm-ledger import {file}{revision_flag} --replace {quote(earlier.id)}`"
-    return f"{import_again} (for all of that table) or {retract_command(earlier)}"
+    return (
+        f"{import_again} (withdraws the whole earlier table)"
+        f" or {retract_command(earlier)} (withdraws only that message)"
+    )
 
 
 def came_with_a_retraction(facts: Facts, receipt: int) -> bool:
