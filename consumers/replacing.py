@@ -140,9 +140,11 @@ async def _read_sent_records(cluster: Cluster) -> AsyncIterator[_SentRecord]:
 async def _find_sent_tables(
     cluster: Cluster, table_ids: Sequence[str], new_tables: list[Message]
 ) -> _SentTables:
-    """Read the topics once to find the table of each id, and again to collect its records.
+    """Find on Kafka the earlier tables that `--replace` names, and return their records.
 
-    A fact may have been sent in several tables. Its id names the latest, other than a new one.
+    An id names one message, and `record.table` is the tag that all records of one imported table
+    share. The topics are read once to find each id's tag, and again to collect the records. A fact
+    may have been sent in several tables. Its id then names the latest, other than a new one.
     """
     by_file = groupby(new_tables, lambda message: message.record.origin.place)
     new_tags = {tag_table(list(messages)) for _, messages in by_file}
@@ -153,6 +155,7 @@ async def _find_sent_tables(
         async for record in _read_sent_records(cluster)
         if record.name.source in TABLE_SOURCES and record.whole_id in whole_ids
     ]
+    # The last record of each id wins below, so put earlier tables after new ones, by time.
     candidates.sort(key=lambda record: (record.table not in new_tags, record.timestamp))
     tables_by_id = {record.whole_id: record.table for record in candidates}
     if not tables_by_id:
@@ -165,6 +168,7 @@ async def _find_sent_tables(
         or record.whole_id in new_ids
         or record.name.type == MessageRetracted.TYPE
     ]
+    # Keep each table's records together, with the tables to replace last.
     relevant.sort(key=lambda record: (record.table in tables_by_id.values(), record.table))
     return _SentTables(
         [table_id for table_id in table_ids if table_id.partition("#")[0] in tables_by_id],

@@ -66,7 +66,12 @@ def _accept_rollback(log: Log) -> str:
 
 
 async def _accept_conflicts(cluster: Cluster, store: AsyncStore, offsets: StoredOffsets) -> str:
-    """Withhold the unsent events that their topics contradict, and describe them, if any."""
+    """Resolve a halt for conflicting events, and return a description of what was done.
+
+    An unsent event conflicts if its topic already has a different event in its place. Such events
+    are withheld, so the topic keeps what it has. Return "" if there are none, and raise if Kafka
+    has lost data.
+    """
     losses = LossDetector(cluster, store, offsets)
     await losses.halt_on_loss()
     if await store.run(lambda log: log.is_mirror):

@@ -149,7 +149,12 @@ class _Runner:
                 return
 
     def apply_acceptances(self, first: AcceptanceQueued) -> None:
-        """Decide on the series of acceptances that begins with `first`, and retry the held runs."""
+        """Record or refuse queued acceptances of findings, and then retry the held runs.
+
+        This handles `first` and the acceptances of its period that directly follow it. The findings
+        are calculated from the messages that were published before the last of them: its cut is
+        those Kafka offsets, and the cutoff is the same boundary in the log.
+        """
         with self._log.transaction():
             waiting = acceptance_queue.list_waiting(self._log)
             # Another worker may have decided on it in the meantime.
@@ -211,6 +216,9 @@ class _Runner:
         """Perform or refuse a request, and take it off the queue. Raises Held if it must wait.
 
         A request that was retracted has no outcome.
+
+        `requested.receipt` is the number that the request got on arrival. A run that is performed
+        is calculated, reviewed and posted. The queue then records which messages it saw.
         """
         queue = books.get(RunQueue)
         receipt = requested.receipt

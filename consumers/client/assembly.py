@@ -217,8 +217,9 @@ class DocumentAssembler:
     """Collects the events of `wesm.allocations`. `processed` has the ids of items not to return."""
 
     def __init__(self, processed: Iterable[str]) -> None:
+        """Start with no parts. `processed` has the numbers of the documents to skip."""
         self._processed = _collect_ids(processed)
-        # The parts of each unfinished document, oldest first, by participant and then by number.
+        # Unfinished documents, oldest first: document number, then participant, then part number.
         self._parts: dict[str, dict[str, dict[int, AllocationIssued]]] = {}
 
     def add(self, event: LedgerEnvelope) -> CompleteDocument | None:

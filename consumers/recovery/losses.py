@@ -138,6 +138,10 @@ class LossDetector:
         """Find partitions that have expired unread records, or were truncated or recreated.
 
         Without `compare_records`, this looks only at offsets and fetches no records.
+
+        A partition that lacks records which the store knows of is reported as "recreated", since
+        truncation and recreation look the same. One that starts after the next offset to read is
+        "expired".
         """
         # In this order, another worker's progress between the reads cannot look like a loss.
         starts = await self._cluster.start_offsets()

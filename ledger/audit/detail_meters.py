@@ -39,12 +39,14 @@ def tabulate_meter_rows(labels: MarketLabels, day: TradingDay) -> pl.DataFrame |
     if day.is_empty or not day.readings.meters.grid:
         return None
     meters = day.readings.meters
+    # The grid's first `meters.registered` columns are the meters that have a registration.
     slot, meter = np.nonzero(meters.grid.present[:, : meters.registered])
     cells = MeterSlots(slot, meters.assignments.registered_resource(slot, meter), meter)
     cells = cells.take(cells.resource != NOBODY)
     owner = _build_owner_table(day)[cells.slot, cells.resource]
     is_wanted = labels.is_wanted[owner]
     parts = _read_parts(day, cells.take(is_wanted)).with_columns(owner=owner[is_wanted])
+    # The parts of one meter row agree in every column except `mwh`.
     rows = parts.group_by(pl.exclude("mwh")).agg(pl.sum("mwh"))
     rows = rows.sort("slot", "owner", "resource", "meter", "minutes", "use", "multiplier", "mwh")
     return rows.with_columns(

@@ -109,6 +109,7 @@ class CorrectionExplainer:
     ) -> PoolExplainer:
         """Gather the figures behind a restated period's rebates and interest."""
         run = adjusted.run
+        # The periods of one restatement share a cutoff (`known`), and use its new surpluses.
         restated_surpluses = {
             other.run.period: other.surplus
             for other in self._adjustments

@@ -101,7 +101,11 @@ class _DocumentExplainer:
                 self.lines_of[line.participant].append(line)
 
     def explain_pair(self, pair: Pair) -> Node:
-        """Explain a row. In a correction, it is the pair to date minus what was invoiced."""
+        """Explain what one buyer pays one seller on a document.
+
+        If something was invoiced for this subject before, the document is a correction. Its amount
+        is then the pair's cumulative total in this tax class, minus what was already invoiced.
+        """
         label = f"{self.title}: {pair.buyer} pays {pair.seller}"
         if not self.pairs.invoiced:
             return self._taxed_pair_node(label, pair)

@@ -148,6 +148,10 @@ class TermRecorder:
     """
 
     def __init__(self, participant: str, days: Collection[date] | None, for_auditor: bool) -> None:
+        """Prepare to collect a participant's part of each price × quantity term of its trading.
+
+        `days` are the trading dates to show interval by interval. None means all of them.
+        """
         self.participant = participant
         self.days = days
         self.for_auditor = for_auditor

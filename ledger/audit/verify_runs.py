@@ -39,7 +39,11 @@ class RunReplayer:
         return recorded_errata(self.log)
 
     def find_replays(self, entry: LogEntry, event: Struct) -> Iterator[PendingReplay]:
-        """Yield a replay if this event begins a run. Call it with the log's events in order."""
+        """Yield a run's name and a function that replays it, if this event begins a run.
+
+        Call this with the log's events in order. It remembers the last run, so that each is yielded
+        only once.
+        """
         if not isinstance(event, FinalRunRecorded | PeriodAdjusted):
             return
         # A restatement has an event for each of its periods, and they all have the same cutoff.

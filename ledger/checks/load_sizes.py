@@ -274,17 +274,21 @@ def _have_exchanged_sizes(loads: Loads, first: int, second: int, days: list[int]
 
 
 def _describe_swap(loads: Loads, first: int, second: int, days: list[int]) -> DraftFinding:
+    """Build the finding that two loads seem to have each other's readings on some days.
+
+    `first` and `second` are columns of `loads`, and `days` are indexes of the period's days.
+    """
     dates = loads.figures.dates_of(days)
     sentences = []
     pesos = []
     for column in (first, second):
-        usual = int(loads.usual[column])
+        usual_kwh = int(loads.usual[column])
         sentences.append(
             f"{loads.names[column]} withdraws"
             f" {format_daily_energy(loads.mean_withdrawal(column, days))}, and usually"
-            f" {format_daily_energy(_mean_expected(loads, usual, days))}."
+            f" {format_daily_energy(_mean_expected(loads, usual_kwh, days))}."
         )
-        pesos.append(loads.value(column, loads.errors_by_day(column, days, usual)))
+        pesos.append(loads.value(column, loads.errors_by_day(column, days, usual_kwh)))
     diagnostic = Diagnostic(
         "loads_swapped",
         f"{loads.label(first)} and {loads.label(second)} seem swapped {format_dates(dates)}",

@@ -295,7 +295,11 @@ def _write_counterparties(
     parties: dict[str, list[str]],
     centavos: Sequence[Sequence[int]],
 ) -> None:
-    """Write a document's rows from their columns, under a header that every page repeats."""
+    """Write a document's table of counterparties, with a legend above it and totals below.
+
+    `parties` maps the header of each identifying column to its cells. `centavos` has a column for
+    each kind of amount. The header is repeated on every printed page.
+    """
     sheet.add_text(sections.COUNTERPARTIES_KEY, page.NOTE)
     sheet.sheet.set_repeat_rows(sheet.next_row, sheet.next_row)
     flag_headers = [PageCell(header, align="center") for header in sections.FLAG_HEADERS]

@@ -93,7 +93,11 @@ class _RecordParser:
         self._json_texts: dict[int, bytes] = {}  # of the messages of rows, by index in the results
 
     def add(self, record: Record) -> None:
-        """Decode a record. A fact is checked at once, and rows are kept for `finish`."""
+        """Decode a record, and append its message or its refusal to the results.
+
+        A message holds either interval rows or one fact, such as a registration. A fact is checked
+        and hashed at once. Rows are batched, and their message's digest is 0 until `finish`.
+        """
         try:
             envelope, data, text = decode_record(record)
             topic: Topic = "metering"

@@ -197,6 +197,7 @@ class _ClaimsDesk:
         self.totals = read_recorded_totals(self.books)
         # A mirror has no running totals, and neither has a store last written by release 0.1.0.
         self.has_current_totals = self.totals.period == self.last_final
+        # Whether a claim is outdated is judged by all the books up to `position`, whatever `on` is.
         self.outdated = find_outdated_claims(self.facts, Books(log, position), assess_with_cache)
 
     def find_all_ids(self) -> set[str]:

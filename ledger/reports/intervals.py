@@ -143,6 +143,7 @@ def administered_prices(
 def _read_administered_prices(day: TradingDay) -> tuple[int, AdministeredPrices] | None:
     """Return a day's first interval and its administered prices, or None with no intervention."""
     layouts = day.registry.layouts(day.day)
+    # `area` gives the intervention area of each resource, or OUTSIDE if it is in none.
     if not any((layout.area != OUTSIDE).any() for _, layout in layouts):
         return None
     return Interval.at(day.day, 0), day.administered

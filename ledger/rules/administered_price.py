@@ -111,10 +111,16 @@ class _CandidateSearch:
         self._step = np.full(len(cells), Step.weighted.value)
 
     def add_candidates(self, past_day: PastDay, week: int) -> None:
-        """Add one past day as a candidate for each pending cell that can use it.
+        """Offer the prices of the same weekday `week` weeks ago to the unfinished cells.
 
-        A cell that already has four candidates, all without generation, accepts only a day with
-        generation. That day then replaces all four (APDM 4.2.1.4.1).
+        A cell is one resource in one interval. Its administered price is the mean of four past
+        prices, called candidates, weighted by generation. A past price is skipped if it was
+        administered itself. `positions` are indexes into the cells, and each table is (CANDIDATES,
+        cells).
+
+        A cell whose four candidates all lack generation accepts only a day with generation (APDM
+        4.2.1.4.1). That day takes the last place, and alone sets the price, since the other three
+        have zero weight.
         """
         was_administered = past_day.administered(self._cells[self.pending])
         (positions,) = _select(~was_administered, self.pending)
@@ -127,6 +133,7 @@ class _CandidateSearch:
             has_price, positions, generation, counts, price
         )
 
+        # `_step` and `_weeks` record which rule and which weeks gave each price.
         replacing_all = positions[counts == CANDIDATES]
         self._step[replacing_all] = Step.last_generation
         self._weeks[:, replacing_all] = 0

@@ -81,7 +81,11 @@ class Deadlines:
         return self._count_business_days(filed, _BUSINESS_DAYS_TO_DOCUMENT)
 
     def to_decide(self, documented: date, category: Category) -> Deadline:
-        """Return the operator's deadline for deciding a documented claim (DC 10.2.4)."""
+        """Return the operator's deadline for deciding a documented claim (DC 10.2.4).
+
+        The rule for price mitigation says "business days", which are calendar days unless the
+        setting `business_days` makes them working days. The other categories count working days.
+        """
         if category == "price_mitigation":
             return self._count_business_days(documented, _BUSINESS_DAYS_TO_DECIDE_MITIGATION)
         return self._count_working_days(documented, _WORKING_DAYS_TO_DECIDE)

@@ -156,10 +156,14 @@ def _share_among_loads(
 
 
 def contract_terms(intervals: IntervalRange, administered_price: Ints) -> Iterator[ContractTerm]:
-    """Yield the terms that net the contracts with a side inside an area.
+    """Yield the price × quantity terms for contracts with a side in an intervention area.
 
     These contracts carry no line rental (APDM 18). A sale out of an area pays the difference
     between the buyer's price and the seller's administered price instead (APDM 19).
+
+    Each term has its rule, the resources that it applies to, a price, a quantity and its contracts.
+    The quantity is negative for a seller and positive for a buyer, which takes the contract out of
+    their spot trading.
     """
     inside = intervals.area != OUTSIDE
     seller_is_inside = inside[intervals.contracts.seller]

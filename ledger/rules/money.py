@@ -49,7 +49,10 @@ class Fixed:
 
     @classmethod
     def _from_input(cls, value: Fraction, text: str) -> Self:
-        """Convert the exact value of a user's text, rounding any extra decimals."""
+        """Convert the exact value of a user's text, rounding any extra decimals.
+
+        `text` is for a subclass that refuses extra decimals, and quotes the input in its error.
+        """
         return cls.rounded(value)
 
     @classmethod

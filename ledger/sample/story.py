@@ -75,6 +75,8 @@ def _period_messages(
     yield publisher.facts(
         [*_other_facts(period), _build_request(period, "preliminary", _PRELIMINARY_DAY)]
     )
+    # Every period revises one load's readings on its tenth day. In MISTAKE_IN, the revision is sent
+    # in kWh by mistake, so that the demo has a held run.
     corrected = _correct_first_load(days[9])
     yield publisher.rows(_in_kwh(corrected) if period == MISTAKE_IN else corrected, revision=1)
     if period == "2026-05":  # a meter of DU-01 is found to have read low on a day in March
@@ -84,6 +86,7 @@ def _period_messages(
             period="2026-03", run="adjustment", date=date(2026, 6, 5)
         )
         yield publisher.facts([adjust])
+    # ESTIMATED_IN is settled with estimates for a meter whose data arrives a period later.
     if period == shift(ESTIMATED_IN, 1):
         yield from _late_meter_messages(market, publisher)
     if period == ESTIMATED_IN:

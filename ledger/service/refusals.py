@@ -32,6 +32,8 @@ def retry_refusal(store: Store, number: int, on_run: Callable[[RunOutcome], None
     log = store.open()
     parsed = _parse_again(_find_refusal(log, number), number)
     with log.transaction():
+        # An acceptance of a finding is decided later, when requests are processed. This count marks
+        # where to look for that decision.
         decision_count = acceptance_queue.count_decisions(log)
         ingested = ingest(log, [parsed])
         if ingested.refusals:

@@ -49,6 +49,10 @@ def recognise_whole_day(
     This is a fast path: a day of regular blocks can be placed in its grid without decompressing the
     key and slot of every row.
 
+    A block is a stored batch of rows. It is regular if it lists the same keys in the same order for
+    each of its slots, and its shape is those slots and that order. The leading blocks all have the
+    same keys, so the first one gives the table's columns.
+
     Args:
         blocks: One trading date's blocks of one kind, in order of arrival.
         axis: The numbers that keys must keep. Other keys are numbered after them.

@@ -124,7 +124,10 @@ def _of_block(stream: str, block: Block) -> set[int]:
 
 
 def _of_fact(fact: Fact) -> set[int]:
-    """File a fact under its key, and under each group in which it must be found with others."""
+    """Return the index keys under which a fact is stored. Each is a lookup name, an integer.
+
+    There is one for the fact's own key, and one for each group that is read together.
+    """
     names = {of_key(fact)}
     if fact.revision:
         names |= {of_revisions(), of_revisions(period_of_fact(fact))}

@@ -49,7 +49,8 @@ class _SharedPostgresDatastore(PostgresDatastore):
     """Lets eventsourcing's recorders use the ledger's connection and its open transaction."""
 
     def __init__(self, database: "Postgres") -> None:
-        # The base class gets no address, because its own pool is never opened.
+        """Make the library's datastore use the ledger's own connection and schema."""
+        # The name, host, port, user and password are blank: the base pool is never opened.
         super().__init__(
             "", "", "", "", "", originator_id_type="text", schema=database.connection().schema
         )

@@ -196,7 +196,11 @@ def positions_of(log: Log, first: int, last: int) -> tuple[int, int]:
 
 
 def find_nearby_receipts(log: Log, number: int) -> tuple[int, int]:
-    """Return the first and last receipt of three batches: a message's own and its neighbours."""
+    """Return the first and last receipt of three batches: a message's own and its neighbours.
+
+    A batch is the messages of one commit. The version of its event is its last receipt number.
+    Callers use the range to find messages that were sent at about the same time.
+    """
     own = batch_event(log, number)
     previous = batch_event(log, max(own.body.first - 1, 1))
     following = _next_batch(log, own) or own

@@ -74,6 +74,9 @@ class Aggregates:
         """Return the aggregate at its latest trusted snapshot up to a version, or a blank one.
 
         Also return the later snapshots that have no checksum, by version.
+
+        A snapshot is trusted if its checksum matches or it has been confirmed. The caller compares
+        the unchecked ones with the state while it replays the events.
         """
         blank = kind.restore(key)
         table = self.log.snapshot_table

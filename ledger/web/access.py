@@ -67,7 +67,11 @@ def is_loopback(host: str) -> bool:
 
 
 def find_viewer(secret: str, tokens_file: Path) -> Viewer:
-    """Return the holder of a token. The file is read each time, so a revocation applies at once."""
+    """Return the holder of a token. The file is read each time, so a revocation applies at once.
+
+    An officer's or auditor's token has no participant, and so sees every participant's figures.
+    Raise NotSignedIn if the secret is empty or unknown.
+    """
     secret_hash = hash_secret(secret.strip())
     for token in read_tokens(tokens_file):
         if token.sha256 == secret_hash and token.role == "officer":

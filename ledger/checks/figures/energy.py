@@ -94,7 +94,11 @@ def measure_resources(day: TradingDay, withdrawal: Ints) -> DayEnergy:
 
 
 def measure_meters(day: TradingDay) -> DayMeters | None:
-    """Sum up each meter's day, by its registration at noon. Return None if no meter sent data."""
+    """Sum up each meter's day, by its registration at noon. Return None if no meter sent data.
+
+    The result has the totals and the resource of each registered meter. Energy is signed so that
+    injection is positive, and a meter that is out of service counts as having no data.
+    """
     meters = day.readings.meters
     grid = meters.grid
     if not grid:

@@ -198,7 +198,12 @@ class Loads:
 def compare_with_history(
     period: str, figures: PeriodFigures, history: EnergyHistory, owner_roles: Mapping[str, str]
 ) -> list[Loads]:
-    """Return the period's meters, if it has any, and then its resources, each with its history."""
+    """Join the period's daily energy with its history, for the checks of load sizes.
+
+    The result has one `Loads` table for the meters, if there are any, and then one for the
+    resources. Both carry the whole market's daily demand relative to its usual demand, so that a
+    check can allow for weather and holidays.
+    """
     resource_kwh = _join_with_history(period, figures, figures.resources, history)
     market_ratio = _measure_market_ratio(resource_kwh)
     loads = [Loads(figures, figures.resources, resource_kwh, owner_roles, market_ratio)]

@@ -44,7 +44,11 @@ def find_profile(market: Market, books: Books, period: str) -> PeriodProfile | N
 
 
 def _find_recorded_profile(facts: Facts, period: str) -> PeriodProfile | None:
-    """Return the profile of the period's latest posted run. Release 0.1.0 recorded none."""
+    """Return the profile of the period's latest posted run. Release 0.1.0 recorded none.
+
+    A profile is the summary figures that a review stores for later comparison. Reviews are read
+    newest first.
+    """
     for review in reviews_of(facts.log, period, facts.known.position):
         is_posted = not review.held and review.run != "preliminary"
         if is_posted and review.profile.surplus is not None:

@@ -78,7 +78,11 @@ def build_fact_messages(table: Table) -> list[Message]:
 
 
 def _read_rows(table: Table, fact_type: type[Fact]) -> Iterator[FactData]:
-    """Yield each row with its line and its revision. A T-bill row without a rate is skipped."""
+    """Yield each row with its line and its revision. A T-bill row without a rate is skipped.
+
+    Once the table has errors, it will be refused as a whole, so such a row is yielded with no
+    notice.
+    """
     for chunk in table.read_frames(MAX_FACT_ROWS):
         for row in chunk.iter_rows(named=True):
             lacks_rate = fact_type is TbillPublished and row["percent"] is None

@@ -203,6 +203,8 @@ def _open_source(
     """Yield a file's tables, still unread, or the parts of its messages. Then close the file.
 
     A problem with the whole file is a refusal.
+
+    A part is a list of messages and refusals, so a refusal is yielded as a list of one.
     """
     notify = with_place(notify, source.name, file=source.name)
     try:

@@ -143,9 +143,10 @@ def _period_of_interval(interval: int) -> str:
 def _find_usual_periods(
     log: Log, imported: set[str], opening: str | None, settled: list[str]
 ) -> set[str]:
-    """Return the ledger's main run of periods, which has no long gap.
+    """Return the periods that the ledger mainly covers, so that a wrong year stands out.
 
-    It is the run around the pool's opening, or with no pool, around the period with the most days.
+    They are the series of periods with no long gap around the pool's opening. With no pool, the
+    series is around the period that has data on the most days.
     """
     if opening:
         usual = _find_connected_periods(opening, [*imported, *settled])

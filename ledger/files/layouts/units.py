@@ -67,6 +67,7 @@ def resolve_offset(column: Column, field: Field) -> int | None:
         return in_header.offset_minutes
     user_offset = read_qualifiers(column.new_name or "").offset_minutes
     possible_zone = in_header.unsupported_zone
+    # Renaming a column of times must not hide a zone, so any unknown word in its header counts.
     if column.new_name and field.form != "date":
         possible_zone = possible_zone or in_header.unexplained
     if possible_zone and user_offset is None:

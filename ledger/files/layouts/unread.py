@@ -190,6 +190,9 @@ def check_unknown_columns(match: LayoutMatch, cells: pl.DataFrame) -> None:
     """Refuse an unknown column that seems to change the numbers, naming its first such row.
 
     `cells` has `line` and the text of each column, named by its position.
+
+    Each `meaning` is a pattern for cells that would change how a figure is read, such as a unit or
+    a direction. A unit is harmless if the figures are already read in it.
     """
     unit_meaning = _UNIT_MEANING._replace(harmless=_pattern_of_units_as_read(match))
     meanings = [meaning for meaning in (*_MEANINGS, unit_meaning) if meaning.applies_to(match)]

@@ -85,7 +85,11 @@ class ChunkParser:
             self._problems.add(self._chunk.line[row], position, problem)
 
     def _parse_numeric(self, columns: list[MatchedColumn]) -> None:
-        """Parse all numeric columns together, since they share one decimal mark."""
+        """Parse all numeric columns together, since they share one decimal mark.
+
+        The fast path casts and stores plain numbers such as 1234.5, unless the table uses decimal
+        commas. Otherwise the cells are first cleaned of separators and other decoration.
+        """
         sources = {matched.field.name: self._numeric_source(matched) for matched in columns}
         if self._cleaner.accepts_machine_numbers and self._cast_plain_numbers(columns, sources):
             self._cleaner.record_points(sources.values())
@@ -139,6 +143,7 @@ class ChunkParser:
         field = matched.field
         self._typed.numbers[field.name] = millionths
         limit = field.limit * MILLION
+        # MISSING is the lowest int64, so this also proves that no cell is empty.
         if -limit < millionths.min(initial=0) and millionths.max(initial=0) < limit:
             return
         is_empty = millionths == MISSING

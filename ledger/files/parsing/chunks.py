@@ -95,8 +95,10 @@ class CellChunk:
 
 def read_cell_chunks(header: Header, positions: set[int]) -> Iterator[CellChunk]:
     """Read the cells at some positions below a header. A wide table gives a row for each figure."""
+    # A negative position is a column that the file does not have, such as an unpivoted one.
     in_file = {position for position in positions if position >= 0} | header.wide_labels.keys()
     frames = header.sheet.body(header.row, sorted(in_file))
+    # Only a small text file is kept whole in memory.
     is_large_csv = header.row.delimiter and header.sheet.whole_text is None
     for frame in _read_ahead(frames) if is_large_csv else frames:
         yield CellChunk(_unpivot(frame, header.wide_labels) if header.wide_labels else frame)
@@ -224,7 +226,11 @@ class TypedChunk:
 
 
 def position_in_file(chunk: CellChunk | TypedChunk, row: int, position: int | None) -> int | None:
-    """Return the file's own position for a cell. It differs from `position` in a wide table."""
+    """Return the column of the file that a cell came from, for an error message.
+
+    A wide table is unpivoted into a label column and a figure column, which the file does not have.
+    `chunk.source` then holds the file's column for each row.
+    """
     if chunk.source is not None and position in (LABEL_POSITION, FIGURE_POSITION):
         return int(chunk.source[row])
     return position

@@ -49,7 +49,11 @@ def iter_claims(view: LedgerView, only: str | None = None) -> Iterator[ClaimWith
 
 
 def summarize_share(summary: ClaimSummary, installments: list[Installment]) -> ClaimView:
-    """Describe a claim by some customers' installments alone, without naming its claimant."""
+    """Describe a claim by some customers' installments alone, without naming its claimant.
+
+    The state is that of the installment with the least progress. A claim has no state "scheduled",
+    so it is "billing" while any installment is still to be billed.
+    """
     state = _find_earliest_state(installments)
     billed = [installment for installment in installments if installment.state != "scheduled"]
     share = ClaimSummary(

@@ -55,6 +55,9 @@ class CreditNoteIssuer:
         """Return the statement's documents, with each correction made cumulative where required.
 
         A period or claim with no lines gets a document too, if a run has corrected its taxes.
+
+        A document's subject is the period or claim that it bills. A cumulative document is a credit
+        note for the subject's total to date, minus what its history shows as already invoiced.
         """
         by_subject = {document.key: document for document in documents}
         for subject in sorted(by_subject.keys() | self._adjusted_subjects):
@@ -90,10 +93,12 @@ class CreditNoteIssuer:
     def _list_uninvoiced_adjustments(self) -> Iterator[tuple[str, AdjustmentHeading]]:
         """Yield each period adjusted since the last statement with documents, with its last run."""
         pool = self._books.pool
+        # `serials` has a key for each period whose final statement has documents.
         last_documented = max(self._books.get(AllocationRegister).state.serials, default=None)
         if last_documented is None:
             return
-        # The pool lists only the periods that were adjusted since the last statement of all.
+        # `pool.corrections` lists only the periods adjusted since the latest final statement. If
+        # that statement has no documents, every period must be searched.
         periods = pool.corrections if last_documented == pool.closed else self._books.periods
         for period in periods:
             adjustment = self._history.find_last_adjustment(period)
@@ -185,7 +190,11 @@ def _list_parties(totals: BilledTotals) -> set[str]:
 
 
 def _add_terms(totals: BilledTotals, terms: TaxTerms) -> TaxedTotals:
-    """Turn billed totals into sales and purchases, with the statuses of their parties."""
+    """Turn billed totals into sales and purchases, and attach the tax rates and statuses.
+
+    For a claim, the claimant sells the sum that the customers buy. For a period, the sign of a
+    party's total makes it a seller or a buyer. Only these parties' tax statuses are kept.
+    """
     if totals.claimant:
         purchases = {party: amount for party, amount in sorted(totals.amounts.items()) if amount}
         sales = {totals.claimant: Money.total(purchases.values())}

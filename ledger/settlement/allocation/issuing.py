@@ -96,7 +96,10 @@ def _next_uses_credit_notes(facts: Facts, books: Books) -> bool:
 def _has_cumulative_subject(history: InvoicingHistory, period: str) -> bool:
     """Return whether a final statement bills a period or claim that has had a credit note.
 
-    If the statement has no documents, that credit note counted its lines as invoiced elsewhere.
+    A subject is the period or claim that a document bills. A credit note is cumulative: it counts
+    all that earlier statements billed for its subject as invoiced, even by a statement that had no
+    documents. Issuing that statement's documents afterwards would invoice those amounts twice.
+    `list_documents` gives the documents that it would have had.
     """
     cumulative = history.cumulative_terms
     return bool(cumulative) and any(

@@ -14,8 +14,8 @@ from ledger.settlement.trading.problems import format_names
 
 def uses_credit_notes(facts: Facts, period: str) -> bool:
     """Return whether the period's statement invoices corrections with credit notes."""
-    # A ledger that never sets the mode must not be held by a conflict in a future period's other
-    # settings, because earlier releases did not read those.
+    # `facts.settings` raises Held if any of the period's settings conflict. Avoid it when no
+    # message sets this mode, so that a conflict in an unrelated setting holds no run.
     changes = facts.unretracted(SettingsChanged)
     if not any(change.fact.correction_documents for change in changes):
         return False

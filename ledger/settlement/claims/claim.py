@@ -101,9 +101,10 @@ class Claim:
 
     @property
     def filing(self) -> ClaimFiled | None:
-        """Return the filing that names the claim's resources.
+        """Return the claim's filing, which names its resources, or None if none applies.
 
-        After an upstream approval, the filing counts only if both have the same subject.
+        An approval from upstream may give the claim another subject: its claimant, category and
+        period. A filing with a different subject is then ignored.
         """
         if self.filed and _subject_of(self.filed.fact) == self.subject:
             return self.filed.fact

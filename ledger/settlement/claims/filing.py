@@ -34,6 +34,11 @@ class FilingJudge:
     """Judges claims as of the date `on`, by one edition of the rules."""
 
     def __init__(self, facts: Facts, books: Books, on: date, edition: int) -> None:
+        """Prepare to judge filings as of the date `on`.
+
+        `edition` is the version of the ledger's calculation rules, so that an old run replays as it
+        was made.
+        """
         self._facts = facts
         self._books = books
         self._on = on

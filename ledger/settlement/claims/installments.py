@@ -106,7 +106,10 @@ class _ClaimBiller:
         return self.billing
 
     def _is_revised(self, started: StartedClaim) -> bool:
-        """Return whether a claim's messages have changed since a run fixed it."""
+        """Return whether a claim's messages have changed since a run fixed it.
+
+        `basis` is a hash of the messages. A claim that was withdrawn has an empty one.
+        """
         claim = self.claims.get(started.claim)
         return started.basis != (claim.basis if claim else "")
 
@@ -340,12 +343,20 @@ class _ClaimBiller:
 
 
 def _is_running(started: StartedClaim, period: str) -> bool:
-    """Return whether a started claim may have installments after the period."""
+    """Return whether a started claim may have installments after the period.
+
+    `last_period` is the period of its last installment. `basis` is normally a hash of the claim's
+    messages, but holds a marker while the claim is suspended or queued.
+    """
     return started.last_period > period or started.basis in (SUSPENDED, QUEUED)
 
 
 def _is_unstarted(claim: Claim, started: StartedClaim | None) -> bool:
-    """Return whether a claim is new, or was revised after being fixed with no installments."""
+    """Return whether a final run has yet to record this claim's amount and installments.
+
+    That is so if it has no `started` record. It is also so if that record has no installments (an
+    empty `last_period`), and the hash of the claim's messages (`basis`) has changed since.
+    """
     return started is None or (not started.last_period and started.basis != claim.basis)
 
 

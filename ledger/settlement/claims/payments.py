@@ -35,6 +35,7 @@ class Payments:
     """
 
     def __init__(self, facts: Facts, count_conflicts: bool = True) -> None:
+        """Read payments from `facts`. Without `count_conflicts`, ignore those in conflict."""
         self._facts = facts
         self._count_conflicts = count_conflicts
 

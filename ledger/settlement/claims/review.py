@@ -108,7 +108,7 @@ class ClaimReview:
     def _load_same_subject(self, claims: Collection[Claim]) -> None:
         """Read every claim that has the claimant, category and period of one of these claims."""
         claim_ids = self._register.expand_to_possible_duplicates(claim.id for claim in claims)
-        # Reading their records together takes one query.
+        # Fill the cache of started claims with one query, instead of one for each claim.
         self._register.started(claim_ids)
         self._claims_by_subject = {claim.subject: [] for claim in claims}
         for claim in self._register.claims(claim_ids).values():
@@ -187,7 +187,11 @@ class ClaimReview:
         return AssessmentRequest(claim.filing, covered)
 
     def _coverage_of(self, claim: Claim, supplement: Claim) -> Coverage:
-        """Return the intervals that a claim pays for: as recorded if fixed, or else as assessed."""
+        """Return the intervals that a claim pays for: as recorded if fixed, or else as assessed.
+
+        A claim is fixed if a final run has recorded its amount, with no revision since.
+        `supplement` is the later claim that must not be paid for the same intervals.
+        """
         started = self._register.find_started(claim.id)
         if started and self._register.is_fixed(claim):
             return read_coverage(self._register, started, [supplement])

@@ -103,18 +103,25 @@ def cutoff_of(log: Log, cut: Mapping[str, int] | None, queue: QueueState) -> Cut
 
     A message that a posted run has seen is never hidden, because a claim that disappeared from a
     later run would look withdrawn.
+
+    `cut` has an offset for each Kafka partition, or is None if the run may see everything. The
+    result has the log's last position and the ranges of receipts to hide. A receipt is the number
+    that a message gets on arrival.
     """
     position = log.head().position
     if cut is None:
         return Cutoff(position)
     never_seen = ranges.joined([*queue.hidden, (queue.seen + 1, LATEST)])
-    late, originals = _find_late_receipts(log, position, cut, oldest_receipt=never_seen[0][0])
+    late, original_by_copy = _find_late_receipts(
+        log, position, cut, oldest_receipt=never_seen[0][0]
+    )
+    # Hide the messages that are both late and never seen by a posted run.
     hidden = ranges.without(late, ranges.complement(never_seen))
 
     # A message stays visible if any copy of it was published before the cut.
-    copies = np.array(list(originals), np.int64)
+    copies = np.array(list(original_by_copy), np.int64)
     visible_copies = copies[~ranges.within(hidden, copies)].tolist()
-    visible_originals = ranges.from_numbers(originals[copy] for copy in visible_copies)
+    visible_originals = ranges.from_numbers(original_by_copy[copy] for copy in visible_copies)
     return Cutoff(position, ranges.without(hidden, visible_originals))
 
 

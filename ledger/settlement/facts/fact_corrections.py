@@ -251,6 +251,7 @@ class FactCorrections:
 
     def _find_remaining_rows(self, earlier_receipt: int, new: LoggedFact) -> list[LoggedFact]:
         """Return the earlier table's facts that the new table neither repeats nor replaces."""
+        # A table's rows are separate messages that arrived together. These are their receipts.
         earlier_table = set(self._senders.came_with(earlier_receipt))
         new_table = set(self._senders.came_with(new.receipt))
         candidates = [

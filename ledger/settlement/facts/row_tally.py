@@ -132,7 +132,8 @@ class RowHistory:
         ]
 
     def describe(self, piece: int) -> str:
-        """Name a piece's key and five-minute interval for people."""
+        """Return the key and interval of a piece, which is a part of a row, for a message."""
+        # The remainder of a cell number is its five-minute slot within the day.
         return self.rows.describe(self.pieces.key[piece], self.pieces.cell[piece] % SLOTS)
 
 
@@ -240,11 +241,16 @@ class RowTally:
 
         `active` lists the unretracted pieces by cell, and within a cell from the lowest revision
         up. So each piece replaces or repeats the one before it in its cell.
+
+        A row is cut into pieces of equal length, and a cell is one key at one time. `covered`
+        counts rows for each pair of a new and an earlier message. `remaining` counts, for each
+        message, the rows that are still last in their cell.
         """
         continues_cell = np.diff(history.pieces.cell[active]) == 0
         covers_previous = continues_cell & is_new[active[1:]]
         earlier = active[:-1][covers_previous]
         later = active[1:][covers_previous]
+        # A long row has several pieces, and must count only once.
         one_per_row = history.pieces.one_per_row(earlier)
         for pair, count, _ in _group_by_pair(history, later[one_per_row], earlier[one_per_row]):
             self.covered[pair] += count
@@ -253,6 +259,7 @@ class RowTally:
         last_in_cell = active[np.append(~continues_cell, True)]
         covered_messages = [earlier_receipt for _, earlier_receipt in self.covered]
         is_counted = np.isin(history.receipt[last_in_cell], covered_messages)
+        # Only a row that was imported from a table has a line number.
         if not history.rows.all_are("line", 0):
             is_counted |= history.pieces["line"][last_in_cell] > 0
         _count_rows_by_message(self.remaining, history, last_in_cell[is_counted])

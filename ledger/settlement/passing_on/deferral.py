@@ -57,7 +57,8 @@ def defer(facts: Facts, books: Books, run: Run, amounts: Amounts) -> DeferralRes
     """Apply the deferral orders and releases in effect to a statement's amounts."""
     result = DeferralResult(amounts)
     deferred = books.obligations.deferred
-    # A restatement may give such a period its first rebates, and an order still covers those.
+    # A period that was settled with no rebates has no recorded deferral. A restatement may give it
+    # its first rebates, and a deferral order still covers those.
     without_rebates = [
         period for period in books.pool.corrections if _has_billed_no_rebates(books, period)
     ]

@@ -160,16 +160,21 @@ def _is_late_interest_due(facts: Facts, books: Books, timeline: Timeline, period
 
 
 def _was_restated_after_late_release(facts: Facts, books: Books, period: str) -> bool:
-    """Return whether a period got its first rebates after an order had held them past due."""
+    """Return whether late interest may be due on rebates that a restatement first gave.
+
+    This is the case of a period whose final run was under a deferral order but had no rebates to
+    defer. If a correction later gave it rebates, they would have been deferred too. They earn
+    interest if the deferral ended after the due date.
+    """
     # Loading a period is slow, and few periods have an order.
     if not facts.one(DistributionDeferred, period):
         return False
     state = books.period(period)
     try:
-        paid = late_returns.find_end_of_empty_deferral(facts, books, state)
+        deferral_end = late_returns.find_end_of_empty_deferral(facts, books, state)
     except Held:
         # The releases conflict. Calculating the charge puts that in the statement's notes.
         return True
-    if paid is None or paid <= operator_due_date(period):
+    if deferral_end is None or deferral_end <= operator_due_date(period):
         return False
     return bool(late_returns.sum_returned(Amounts.from_lines(state.billed()), period))

@@ -64,6 +64,7 @@ def find_new_errata(books: Books, restatement: RunResult) -> list[Erratum]:
     log = books.log
     recorded = recorded_errata(log)
     detector = ChangeDetector(Facts(log, restatement.run.known))
+    # To save time, reuse the restatement's surplus where a run's inputs have not changed since.
     find_surplus = partial(_reuse_or_calculate_surplus, detector, restatement)
     errata = []
     for posted in posted_runs(books, books.periods):

@@ -117,9 +117,11 @@ def posted_runs(books: Books, periods: list[str]) -> list[PostedRun]:
     topics = [TOPICS[FinalRunRecorded], TOPICS[PeriodAdjusted]]
     runs_by_cutoff: dict[int, PostedRun] = {}
     for period in periods:
+        # The first LATEST is the number of events to read, and means no limit.
         entries = books.log.latest(BillingPeriod.stream(period), topics, LATEST, books.position)
         for entry in reversed(entries):
             posted = PostedRun.from_first_event(entry.position, entry.body)
+            # A run's cutoff identifies it: all the events of one restatement share it.
             runs_by_cutoff.setdefault(posted.run.known.position, posted)
     return list(runs_by_cutoff.values())
 

@@ -111,7 +111,11 @@ def _list_cancelled_splits(facts: Facts, books: Books) -> Iterator[LumpSumRedist
 
 
 def redistribution_replays(log: Log, position: int, event: LumpSumRedistributed) -> bool:
-    """Return whether the log up to a position gives exactly this split of a lump sum."""
+    """Return whether replaying the log up to a position gives this split of a lump sum.
+
+    If the lump sum was retracted or has no consumption rows, the event must be the one that cancels
+    its earlier split.
+    """
     facts = Facts(log, Cutoff(position))
     books = Books(log, position)
     recorded = facts.one(LumpSumReceived, event.participant, event.received)

@@ -64,11 +64,12 @@ class ChangeDetector:
         return PeriodChanges(self, self.now.at(cutoff), period)
 
     def skip_unchanged_periods(self, cutoff: Cutoff, periods: Collection[str]) -> list[str]:
-        """Leave out the periods that end before every row and fact changed since a cutoff.
+        """Return those of the periods that a row or fact changed since a cutoff may affect.
 
         A calculation never reads later periods' inputs. The time that this takes depends on the
         changes, and not on the number of periods. An upstream surplus does not count as a change.
         """
+        # These are (first, last) ranges of receipt numbers. They are the same for any period.
         changed = self.since(cutoff, "").changed_receipts if periods else []
         if not changed:
             return []

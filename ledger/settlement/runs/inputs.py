@@ -73,7 +73,11 @@ def _from_its_first_interval(
 
 
 def _first_period_of_rate(fact: kinds.TbillPublished) -> str:
-    """Return the period before a rate's own, whose late interest falls due under that rate."""
+    """Return the earliest billing period that a T-bill rate can affect.
+
+    That is the period before the one in which it takes effect, because a period's rebates fall due
+    in the next period, and late interest uses the rate on the due date.
+    """
     return shift(period_of(fact.effective), -1)
 
 

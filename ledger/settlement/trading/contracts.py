@@ -175,10 +175,15 @@ class DayContracts:
         return bought
 
     def by_pair(self) -> dict[tuple[str, str], int]:
-        """Return the day's non-zero total for each seller and declared buyer or participant."""
+        """Return the day's non-zero total for each seller and declared buyer or participant.
+
+        A contract names either the buyer's resource or, with no resource, the buying participant.
+        Totals are in millionths of a MWh.
+        """
         parties = self.parties
         name_count = len(parties.names)
         buyer = np.where(parties.buyer == NOBODY, parties.participant, parties.buyer)
+        # Pack each seller and buyer into one integer, so that equal pairs can be grouped.
         pairs, pair_of_key = np.unique(parties.seller * name_count + buyer, return_inverse=True)
         totals = sums_by(pair_of_key[self.declared.key], self.declared.mwh, len(pairs))
         sellers, buyers = np.divmod(pairs[totals != 0], name_count)

@@ -56,6 +56,8 @@ class Grid:
         self._pieces = RowPieces(self._rows, step, always_spread=always_spread, may_stay_whole=True)
         self._winners = resolve_to_table(self._pieces)
         self.keys = self._winners.keys
+        # `span` is the slots in a row that gives no length, and `grain` the slots in each piece. A
+        # coarse table has a row for every `grain` slots.
         self.span = self._pieces.span
         self.grain = self._pieces.grain
         self.coarse_present: Mask = self._winners.pieces != NO_PIECE

@@ -133,7 +133,11 @@ class PriceHistoryDay:
         return self._is_in_intervention[cells]
 
     def readings(self, cells: Ints) -> Ints:
-        """Return each cell's reading in millionths of a MWh, or zero where it has none."""
+        """Return each cell's reading in millionths of a MWh, or zero where it has none.
+
+        A cell is one resource in one interval. If a cell's readings or schedules conflict, this
+        adds a reason to hold the run, and does not raise.
+        """
         if not len(cells):
             return np.zeros(0, np.int64)
         mwh = self._mwh[cells]

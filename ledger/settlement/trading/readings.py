@@ -75,7 +75,11 @@ class Readings:
 
     @lazy
     def metered(self) -> Mask:
-        """Where a reading covers the whole interval."""
+        """A mask, by slot and resource, of where readings cover a whole market interval.
+
+        `covered` marks the five-minute slots that have a reading, and `_span` is the number of
+        slots in an interval. A longer interval is marked in its last slot.
+        """
         if self._span == 1:
             return self.covered
         is_whole: Mask = sum_into_last_slots(self.covered, self._span) == self._span
