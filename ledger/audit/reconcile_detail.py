@@ -124,7 +124,10 @@ def reconcile_detail(
         message = (
             f"{found.count:,} rows differ, and only the first {len(found.listed):,} are listed"
         )
-        result.add_note(Diagnostic("differences_cut", message, values={"count": found.count}))
+        hint = "resolve the listed rows, and compare again to see the next ones"
+        result.add_note(
+            Diagnostic("differences_cut", message, hint=hint, values={"count": found.count})
+        )
     return result
 
 

@@ -102,6 +102,7 @@ def build_request(
                 "invalid_request",
                 f"the {run} run of {period} cannot be requested with these options",
                 detail=str(error),
+                hint="correct the option that is named, and request the run again",
             )
         ) from None
 

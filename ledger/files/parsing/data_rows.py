@@ -220,7 +220,10 @@ class DataRowFilter:
         if lines_below:
             position = next(iter(self._stray_rows[lines_below[0]]))
             message = f"skipped {plural(len(lines_below), 'row')} of stray cells below the data"
-            notice = Diagnostic("stray_cells", message, values={"count": len(lines_below)})
+            hint = "if they are data, complete those rows and import the file again"
+            notice = Diagnostic(
+                "stray_cells", message, hint=hint, values={"count": len(lines_below)}
+            )
             notify(locate(notice, lines_below[0], self._header.header_at(position)))
 
     def _report_totals_among_data(self, notify: Notify) -> None:

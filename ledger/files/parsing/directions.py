@@ -37,7 +37,10 @@ def negate_loads(table: Table, rows: TypedChunk) -> TypedChunk:
     only_negative = set(resources.take(is_negative).texts) - set(resources.take(is_positive).texts)
     if names := sorted(filter(None, only_negative)):
         message = f"--loads turns the negative readings of {', '.join(names):.200} into injection"
-        table.notify(Diagnostic("loads_become_injection", message, values={"resources": names}))
+        hint = "if those resources withdrew energy, leave them out of --loads"
+        table.notify(
+            Diagnostic("loads_become_injection", message, hint=hint, values={"resources": names})
+        )
     return rows.with_numbers(mwh=np.where(is_load, -mwh, mwh))
 
 
@@ -48,7 +51,10 @@ def _match_load_patterns(table: Table, resources: list[str]) -> set[str]:
         named = {name for name in resources if name == pattern or fnmatchcase(name, pattern)}
         if not named:
             message = f"--loads {pattern} names none of the table's resources"
-            table.notify(Diagnostic("unmatched_loads", message, values={"pattern": pattern}))
+            hint = "if it should match one, check its spelling; ids are case-sensitive"
+            table.notify(
+                Diagnostic("unmatched_loads", message, hint=hint, values={"pattern": pattern})
+            )
         loads |= named
     return loads
 

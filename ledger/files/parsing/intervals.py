@@ -205,7 +205,8 @@ def _drop_rows_without_kwh(table: Table, rows: TypedChunk) -> TypedChunk:
     if is_gap.any():
         count = int(is_gap.sum())
         message = f"skipped {plural(count, 'row')} with no kWh, which leaves gaps"
-        notice = Diagnostic("rows_without_kwh", message, values={"count": count})
+        hint = "fill in the kWh, with 0 where no energy flowed, and import the file again"
+        notice = Diagnostic("rows_without_kwh", message, hint=hint, values={"count": count})
         table.notify(locate(notice, int(rows.line[is_gap.argmax()])))
     if "direction" not in rows.texts:
         for name, empty_cells in is_empty.items():
@@ -222,7 +223,10 @@ def _notify_empty_channel(table: Table, rows: TypedChunk, channel: str, is_empty
     zero_rows = np.flatnonzero(is_empty & np.isin(meter, meters_with_channel))
     if len(zero_rows):
         message = f"read {plural(len(zero_rows), 'empty cell')} as zero"
-        notice = Diagnostic("empty_cells_as_zero", message, values={"count": len(zero_rows)})
+        hint = "if energy flowed, fill in the cells and import the file with a higher --revision"
+        notice = Diagnostic(
+            "empty_cells_as_zero", message, hint=hint, values={"count": len(zero_rows)}
+        )
         table.notify(locate(notice, int(rows.line[zero_rows[0]]), table.header_of(channel)))
 
 
