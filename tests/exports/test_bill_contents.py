@@ -118,7 +118,7 @@ def test_a_period_that_an_earlier_release_settled_has_bills(sqlite, tmp_path):
     with open_old_store("refund-taxed-as-a-sale", sqlite) as story:
         period = story.status()["periods"][0]["period"]
         bills = Bills(story.log, period)
-        for bill in map(bills.of, bills.members):
+        for bill in map(bills.build_bill, bills.members):
             recorded = [(own.injection_mwh + own.withdrawal_mwh).decimal for own in bill.energy]
             assert (
                 sum(energy.settled_mwh.decimal for energy in bill.resources) == sum(recorded) != 0

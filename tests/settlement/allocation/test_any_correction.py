@@ -1,5 +1,6 @@
 """Random histories with allocation and direct members, checked by a separate calculation."""
 
+import os
 from collections import Counter, defaultdict
 from datetime import date
 from decimal import ROUND_HALF_EVEN, ROUND_HALF_UP, Decimal
@@ -220,7 +221,7 @@ def sum_bills(story, member_of):
     totals = Counter()
     for period in books.periods:
         bills = Bills(story.log, period)
-        for bill in map(bills.of, bills.members):
+        for bill in map(bills.build_bill, bills.members):
             totals[bill.member, "lines"] += bill.lines_total.decimal
             totals[bill.member, "vat"] += bill.vat.decimal
             totals[bill.member, "ewt"] += bill.ewt.decimal
@@ -256,7 +257,8 @@ def check_explanations_add_up(log, period):
             check(tree)
 
 
-@pytest.mark.parametrize("seed", range(8))
+# Four seeds cover each combination of mode and review. Set WESM_TEST_SEEDS to try more.
+@pytest.mark.parametrize("seed", range(int(os.environ.get("WESM_TEST_SEEDS", "4"))))
 def test_documents_add_up_to_the_pairs_to_date_and_a_restatement_undoes_every_mistake(
     tmp_path, seed
 ):
