@@ -1,5 +1,6 @@
 """The sections and the wording that a bill's workbook and its web page have in common."""
 
+from functools import cache
 from typing import NamedTuple
 
 from ledger.diagnostics import plural
@@ -149,8 +150,9 @@ def describe_tax_status(status: TaxStatus | None) -> str:
     return f"Tax flags: {', '.join(names) or 'none'}"
 
 
-def format_flags(status: TaxStatus | None) -> list[str]:
+@cache
+def format_flags(status: TaxStatus | None) -> tuple[str, ...]:
     """Return Y or N for each of FLAG_HEADERS, or a question mark if no status is declared."""
     if status is None:
-        return ["?"] * len(FLAG_HEADERS)
-    return ["Y" if is_set else "N" for is_set in status]
+        return ("?",) * len(FLAG_HEADERS)
+    return tuple("Y" if is_set else "N" for is_set in status)

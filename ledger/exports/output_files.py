@@ -2,8 +2,8 @@
 
 from collections.abc import Callable
 from pathlib import Path
-from tempfile import TemporaryDirectory
 from typing import IO
+from uuid import uuid4
 
 from ledger.diagnostics import Diagnostic
 from ledger.errors import LedgerError
@@ -35,8 +35,10 @@ def replace_file(path: Path, write: Callable[[IO[bytes]], object]) -> None:
                 values={"path": str(path)},
             )
         )
-    with TemporaryDirectory(dir=target.parent, prefix=".export-") as folder:
-        draft = Path(folder, "draft")
-        with draft.open("wb") as file:
+    draft = target.with_name(f".export-{uuid4().hex}")
+    try:
+        with draft.open("xb") as file:
             write(file)
         draft.replace(target)
+    finally:
+        draft.unlink(missing_ok=True)

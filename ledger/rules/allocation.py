@@ -8,7 +8,7 @@ from datetime import date
 from typing import Literal, NamedTuple
 
 from ledger.rules.calendar import last_day, period_of
-from ledger.rules.money import MILLION, Money, Quantity, divide
+from ledger.rules.money import MILLION, ZERO, Money, Quantity, divide
 
 TaxClass = Literal["vatable", "zero_rated"]
 # A percentage is held in millionths, so this is 100 %.
@@ -74,8 +74,8 @@ def tax(amount: Money, percent: Quantity) -> Money:
 def taxes(amount: Money, seller: TaxStatus, buyer: TaxStatus, rates: Rates) -> Taxes:
     """Return the VAT and the withholding tax on one sale. Both are on the amount before VAT."""
     kind = tax_class(seller, buyer)
-    vat = tax(amount, rates.vat_percent) if kind == "vatable" else Money()
-    ewt = tax(amount, rates.ewt_percent) if is_withheld(seller, buyer) else Money()
+    vat = tax(amount, rates.vat_percent) if kind == "vatable" else ZERO
+    ewt = tax(amount, rates.ewt_percent) if is_withheld(seller, buyer) else ZERO
     return Taxes(kind, vat, ewt)
 
 

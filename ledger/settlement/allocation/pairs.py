@@ -102,7 +102,9 @@ class DocumentPairs:
 
     def find_status(self, participant: str) -> TaxStatus | None:
         """Return a party's tax status. A former party has the one that it was last taxed by."""
-        for pairs in (self.to_date, *reversed(self.invoiced)):
+        if participant in self.terms.statuses:
+            return self.terms.statuses[participant]
+        for pairs in reversed(self.invoiced):
             if participant in pairs.totals.terms.statuses:
                 return pairs.status_of(participant)
         return None
