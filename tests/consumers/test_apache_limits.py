@@ -42,12 +42,15 @@ async def test_a_lost_import_is_noticed_while_the_coordinator_is_loading_after_a
         error_codes.add(error_code)
         raise_for_error_code(error_code, subject)
 
-    with ApacheKafka(tmp_path / "kafka", heap="512m") as kafka:
+    settings = {"replica.high.watermark.checkpoint.interval.ms": 100}
+    with ApacheKafka(tmp_path / "kafka", settings=settings, heap="1g") as kafka:
         site = Site(kafka.address, tmp_path)
         await lose_an_import(site, sqlite)
         # A million commits by another group, which the coordinator must load before it answers.
         commits = [(f"{site.prefix}claims", [(0, offset, "") for offset in range(5000)])]
         kafka.ask(*[OffsetCommitRequest("other", -1, "", -1, commits)] * 200)
+        # The coordinator keeps more state while it loads records past the saved high watermark.
+        await asyncio.sleep(1)
         kafka.kill()
         kafka.start()
         monkeypatch.setattr(protocol, "raise_for_error_code", record_error_code)
