@@ -60,6 +60,7 @@ _MAX_FOOTER_CHARACTERS = 100
 _LINE_HEIGHT_PER_FONT_POINT = 1.3
 _ROW_PADDING = 3
 _MAX_ROW_HEIGHT = 409
+_POINTS_PER_PIXEL = 0.75
 
 
 class PageCell(NamedTuple):
@@ -122,7 +123,7 @@ class PrintedSheet:
                 width = sum(self._widths[column:end]) * _BASE_FONT_SIZE // font_size
                 line_count = max(line_count, _count_lines(cell.value, width))
             column = end
-        self.sheet.set_row_height(row, _calculate_height(line_count, font_size))
+        self._set_row_height(row, _calculate_height(line_count, font_size))
 
     def add_columns(
         self,
@@ -148,7 +149,11 @@ class PrintedSheet:
                 if len(text) > width:
                     line_counts[row] = max(line_counts.get(row, 1), _count_lines(text, width))
         for row, line_count in line_counts.items():
-            self.sheet.set_row_height(row, _calculate_height(line_count, _BASE_FONT_SIZE))
+            self._set_row_height(row, _calculate_height(line_count, _BASE_FONT_SIZE))
+
+    def _set_row_height(self, row: int, points: float) -> None:
+        """Set a row's height to the nearest pixel. A height in points makes saving much slower."""
+        self.sheet.set_row_height_pixels(row, round(points / _POINTS_PER_PIXEL))
 
     def _reserve_rows(self, count: int) -> int:
         """Move past some rows and return the first. Raise LedgerError if the sheet is too short."""
