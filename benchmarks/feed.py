@@ -62,4 +62,4 @@ def measure(folder: Path) -> Iterator[Figure]:
     )
     assert amounts(run) == amounts(in_blocks)
     yield ratio("its final run, against that of the same rows in blocks", run, in_blocks, 1.5)
-    yield ratio("its `verify`, against its final run", verified, run, 6)
+    yield ratio("its `verify`, against its final run", verified, run)
