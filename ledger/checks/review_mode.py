@@ -1,4 +1,4 @@
-"""Decides which `review` setting applies to a run. In case of doubt, the run is held."""
+"""Decides which `review` setting applies to a run. If that is unclear, the run is held."""
 
 from dataclasses import replace
 
