@@ -206,7 +206,7 @@ def follow(
 
 
 @app.command(epilog="Example: wesm-kafka send june.jsonl prices.csv --kafka localhost:9092")
-@file_options.with_import_options
+@file_options.with_import_options()
 def send(
     files: file_options.Files,
     options: "ImportOptions",

@@ -2,7 +2,7 @@
 
 from datetime import date
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
@@ -30,6 +30,9 @@ from ledger.cli.terminal import (
 from ledger.diagnostics import Diagnostic
 from ledger.errors import LedgerError
 from ledger.service.arguments import Comparison
+
+if TYPE_CHECKING:
+    from ledger.service.imports import ImportOptions
 
 SECTION = "Audit"
 _DETAIL_COLUMNS = ("period", "run", "participant", "rows", "file")
@@ -202,6 +205,7 @@ def replay(
 
 
 @app.command(rich_help_panel=SECTION, epilog=example("reconcile 2026-06 their-figures.xlsx"))
+@file_options.with_import_options("dates", "decimal", "totals", "encoding", "sheet", "columns")
 def reconcile(
     period: Period,
     file: Annotated[
@@ -221,12 +225,8 @@ def reconcile(
             metavar="ID", help="Compare only this participant's lines and the lines billed to it."
         ),
     ] = None,
-    dates: file_options.Dates = None,
-    decimal: file_options.DecimalMark = None,
-    totals: file_options.Totals = None,
-    encoding: file_options.Encoding = None,
-    sheet: file_options.Sheet = None,
-    columns: file_options.Columns = None,
+    *,
+    options: "ImportOptions",
     db: Db = DEFAULT_DB,
     output: Output = Format.table,
 ) -> None:
@@ -237,14 +237,6 @@ def reconcile(
     from ledger.cli.printing.audit import print_reconciliation
     from ledger.service import reconciliation
 
-    options = reconciliation.ImportOptions(
-        dates=dates,
-        decimal=decimal,
-        totals=totals,
-        encoding=encoding,
-        sheet=sheet,
-        columns=columns or (),
-    )
     with store_at(db) as store, show_progress(f"Reconciling {period}") as progress:
         result = reconciliation.reconcile(
             store, period, file, options, participant=participant, progress=progress

@@ -23,6 +23,7 @@ from ledger.rules.calendar import FIRST_YEAR, LAST_YEAR
 from ledger.service.arguments import parse_date_or_today
 
 if TYPE_CHECKING:
+    from ledger.service.imports import ImportOptions
     from ledger.service.results import ClaimDetail
 
 SECTION = "Claims and lump sums"
@@ -170,6 +171,7 @@ def holidays(
         "redistribute DU-A kwh.csv --amount 5000.00 --received 2026-07-20 --output credits.csv"
     ),
 )
+@file_options.with_import_options("revision", "decimal", "totals", "encoding", "sheet", "columns")
 def redistribute(
     participant: Annotated[str, typer.Argument(metavar="PARTICIPANT", help="The utility's id.")],
     received: Annotated[
@@ -197,26 +199,14 @@ def redistribute(
     amount: Annotated[
         str | None, typer.Option(metavar="PESOS", help="The lump sum. It is required with FILE.")
     ] = None,
-    revision: file_options.Revision = 0,
-    decimal: file_options.DecimalMark = None,
-    totals: file_options.Totals = None,
-    encoding: file_options.Encoding = None,
-    sheet: file_options.Sheet = None,
-    columns: file_options.Columns = None,
+    *,
+    options: "ImportOptions",
     db: Db = DEFAULT_DB,
     output: Output = Format.table,
 ) -> None:
     """Divide a utility's lump sum among its end-users in proportion to their kWh."""
     from ledger.service import lump_sums
 
-    options = lump_sums.ImportOptions(
-        revision=revision,
-        decimal=decimal,
-        totals=totals,
-        encoding=encoding,
-        sheet=sheet,
-        columns=columns or (),
-    )
     with store_at(db) as store:
         result = lump_sums.redistribute(
             store,

@@ -3,7 +3,7 @@
 import inspect
 from collections.abc import Callable
 from datetime import date
-from functools import wraps
+from functools import partial, wraps
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
@@ -137,6 +137,8 @@ Strict = Annotated[
     ),
 ]
 
+_Command = Callable[..., None]
+
 # Each field of `ImportOptions`, with its option and that option's default.
 _IMPORT_OPTIONS: dict[str, tuple[object, object]] = {
     "revision": (Revision, 0),
@@ -159,17 +161,22 @@ _IMPORT_OPTIONS: dict[str, tuple[object, object]] = {
 }
 
 
-def with_import_options(command: Callable[..., None]) -> Callable[..., None]:
-    """Give a command all of the options for reading tables, in place of its `options` parameter.
+def with_import_options(*names: str) -> Callable[[_Command], _Command]:
+    """Give a command the named options for reading tables, or all of them if none is named.
 
-    The command receives their values in that parameter, as one `ImportOptions`.
+    They take the place of its `options` parameter, which receives them as one `ImportOptions`.
     """
+    return partial(_add_options, names=names or tuple(_IMPORT_OPTIONS))
+
+
+def _add_options(command: _Command, names: tuple[str, ...]) -> _Command:
+    """Return a command that takes the named options instead of its `options` parameter."""
 
     @wraps(command)
     def call_with_options(**arguments: Any) -> None:
         from ledger.service.imports import ImportOptions
 
-        values = {name: arguments.pop(name) for name in _IMPORT_OPTIONS}
+        values = {name: arguments.pop(name) for name in names}
         given = {name: value for name, value in values.items() if value is not None}
         command(options=ImportOptions(**given), **arguments)
 
@@ -178,7 +185,8 @@ def with_import_options(command: Callable[..., None]) -> Callable[..., None]:
         if parameter.name != "options":
             parameters.append(parameter)
             continue
-        for name, (option, default) in _IMPORT_OPTIONS.items():
+        for name in names:
+            option, default = _IMPORT_OPTIONS[name]
             parameters.append(parameter.replace(name=name, annotation=option, default=default))
     # Typer builds the command line from the signature and the annotations.
     vars(call_with_options)["__signature__"] = inspect.Signature(parameters)

@@ -51,7 +51,7 @@ app = typer.Typer()
 @app.command(
     "import", rich_help_panel=SECTION, epilog=example("import pool.csv readings.xlsx dipc/")
 )
-@file_options.with_import_options
+@file_options.with_import_options()
 def import_files(
     files: file_options.Files,
     options: "ImportOptions",

@@ -17,7 +17,7 @@ from ledger.service.arguments import (
 )
 from ledger.service.store import Store
 
-__all__ = ["ImportOptions", "redistribute"]
+__all__ = ["redistribute"]
 
 _CREDIT_SUFFIXES = (".csv", ".parquet")
 

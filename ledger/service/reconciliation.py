@@ -15,7 +15,7 @@ from ledger.rules.calendar import period_of
 from ledger.service.arguments import Progress, parse_period
 from ledger.service.store import Store
 
-__all__ = ["ImportOptions", "ReconcileResult", "reconcile"]
+__all__ = ["ReconcileResult", "reconcile"]
 
 _MAX_LISTED_TOTALS = 20
 
