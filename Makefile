@@ -3,7 +3,7 @@ BIN := .venv/bin
 FAULTS ?= 200
 SEED ?= 1
 
-.PHONY: install demo test test-lowest test-kafka chaos lint bench schemas clean
+.PHONY: install demo test test-manual test-lowest test-kafka chaos lint bench schemas clean
 
 # Compiled here, since under PYTHONDONTWRITEBYTECODE each command would compile the source again.
 install: .venv/.dev
@@ -22,7 +22,11 @@ demo: .venv/.demo
 	$(BIN)/python -m consumers.demo
 
 test: install
-	$(BIN)/pytest -q -n 3 --dist loadfile
+	$(BIN)/pytest -q -n 3 --dist loadfile --ignore tests/manual
+
+# The examples in the manual, run from an installed wheel.
+test-manual: install
+	$(BIN)/pytest -q -n 2 tests/manual
 
 # A quick subset, on the lowest version of each dependency that pyproject.toml allows.
 LOWEST := .venv-lowest

@@ -2,17 +2,13 @@
 
 import subprocess
 import sys
-import sysconfig
 import zipfile
-from pathlib import Path
 
-from hatchling.builders.wheel import WheelBuilder
-
-ROOT = Path(__file__).parents[2]
+from tests.wheel import ROOT, build_wheel, install_wheel
 
 
 def test_the_wheel_holds_every_file_of_the_source_and_runs_the_demo_twice(tmp_path):
-    (wheel,) = WheelBuilder(str(ROOT)).build(directory=str(tmp_path), versions=["standard"])
+    wheel = build_wheel(tmp_path)
     source = (
         path
         for top in ("ledger", "consumers")
@@ -23,19 +19,15 @@ def test_the_wheel_holds_every_file_of_the_source_and_runs_the_demo_twice(tmp_pa
         *zipfile.ZipFile(wheel).namelist()
     }
 
-    # A new environment that borrows the dependencies, but not the link to this checkout.
-    home, libraries = tmp_path / "venv", sysconfig.get_path("purelib")
-    subprocess.run([sys.executable, "-m", "venv", "--without-pip", home], check=True)
-    pip = [sys.executable, "-m", "pip", "--python", home / "bin" / "python"]
-    subprocess.run([*pip, "install", "--quiet", "--no-deps", "--no-index", wheel], check=True)
-    (next(home.glob("lib/*/site-packages")) / "borrowed.pth").write_text(libraries)
+    environment = tmp_path / "venv"
+    commands = install_wheel(wheel, environment)
 
     def run(program, *arguments):
         return subprocess.check_output(
-            [home / "bin" / program, *arguments], cwd=tmp_path, encoding="utf-8"
+            [commands / program, *arguments], cwd=tmp_path, encoding="utf-8"
         )
 
-    assert str(home) in run("python", "-c", "import ledger; print(ledger.__file__)")
+    assert str(environment) in run("python", "-c", "import ledger; print(ledger.__file__)")
     assert "lines are as issued" in (first := run("wesm-ledger", "demo"))
     assert run("wesm-ledger", "demo") == first
     assert "follow" in run("wesm-kafka", "--help")
