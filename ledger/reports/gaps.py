@@ -8,6 +8,8 @@ from typing import NamedTuple
 import numpy as np
 from msgspec import Struct
 
+from ledger.diagnostics import Diagnostic
+from ledger.errors import LedgerError
 from ledger.messages.facts import SurplusComputed
 from ledger.rules.arrays import Ints
 from ledger.rules.calendar import SLOTS, Interval, trading_dates
@@ -68,15 +70,30 @@ def list_missing_ranges(
 
     A period that has an upstream surplus and no readings needs no meter data, so it has none.
     """
+    days = _list_dates_through(period, through)
     has_upstream = market.facts.one(SurplusComputed, period) is not None
     if has_upstream and not has_readings(market, period, allow_gaps=False):
         return []
-    days = [day for day in trading_dates(period) if through is None or day <= through]
     daily_ranges = market.map_days(period, False, lambda day: list(_find_day_ranges(day)), days)
     ranges = _join_across_days([found for of_day in daily_ranges for found in of_day])
     ranges.sort(key=lambda found: (found.subject.resource, found.subject.meter, found.first))
     step = market.facts.settings(period).step
     return [_describe_range(found, step) for found in ranges]
+
+
+def _list_dates_through(period: str, through: date | None) -> list[date]:
+    """Return a period's trading dates up to a date. Raise LedgerError if that leaves none."""
+    days = trading_dates(period)
+    if through is not None and through < days[0]:
+        raise LedgerError(
+            Diagnostic(
+                "day_outside_period",
+                f"{through} is before period {period}, which begins on {days[0]}",
+                hint=f"give a trading date from {days[0]} to {days[-1]}",
+                values={"day": str(through), "periods": [period]},
+            )
+        )
+    return [day for day in days if through is None or day <= through]
 
 
 def _find_day_ranges(day: TradingDay) -> Iterator[_SlotRange]:

@@ -2,6 +2,9 @@
 
 import pytest
 
+from ledger import Ledger
+from tests.raising import raising
+
 
 def at(day, time):
     return f"2025-03-{day:02}T{time}:00+08:00"
@@ -81,6 +84,11 @@ def test_later_dates_can_be_left_out(night):
     assert (
         ranges(night, "missing_until", flags=["--through", "2025-03-03"]) == [(at(4, "00:00"),)] * 2
     )
+
+
+def test_a_date_before_the_period_is_refused_instead_of_showing_no_gaps(night, sqlite):
+    with Ledger(sqlite, read_only=True) as ledger, raising("day_outside_period", day="2025-02-25"):
+        ledger.gaps("2025-03", through="2025-02-25")
 
 
 def test_a_period_with_only_an_upstream_surplus_has_no_gaps(story):

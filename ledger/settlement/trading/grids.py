@@ -95,7 +95,8 @@ class Grid:
         empty_value = MISSING if is_optional else 0
         if not self or self._pieces.all_are(name, empty_value):
             return np.broadcast_to(np.int64(empty_value), self.coarse_present.shape)
-        table = self._pieces[name].take(self._winners.pieces)
+        # "wrap" skips the check of each index, which would take over half of the time.
+        table = self._pieces[name].take(self._winners.pieces, mode="wrap")
         if not self.coarse_present.all():
             table[~self.coarse_present] = empty_value
         return table
