@@ -72,8 +72,9 @@ def test_a_unit_that_is_not_understood_is_refused_renamed_or_not(table, header):
 
 def test_a_remark_that_is_no_unit_can_be_overruled_in_the_new_name(table):
     path = table(f"resource,interval_end,Output (Unit 1)|A,{AT},24")
-    assert refusal(path, columns=["Output (Unit 1)=mwh"]).code == "unknown_unit"
-    assert column("mwh", path, columns=["Output (Unit 1)=mwh (MWh)"]) == ["24"]
+    assert refusal(path, columns=["Output (Unit 1)=mwh"], strict=True).code == "unknown_unit"
+    assert column("mwh", path, columns=["Output (Unit 1)=mwh (MWh)"], strict=True) == ["24"]
+    assert notices_of(path, columns=["Output (Unit 1)=mwh (MWh)"]) == []
     assert column("mwh", path, columns=["Output (Unit 1)=mwh (kWh)"]) == ["0.024"]
 
 
@@ -168,13 +169,40 @@ def test_the_advice_gives_each_column_of_dates_or_times_its_role(table, headers,
 
 @pytest.mark.parametrize(
     "header",
-    ["Stamp (CET)", "Stamp EST", "Stamp Asia/Tokyo", "Stamp (Oslo)", "Stamp GMT8", "Stamp UTC+5.5"],
+    ["Stamp (CET)", "Stamp EST", "Stamp Asia/Tokyo", "Stamp GMT8", "Stamp UTC+5.5"],
 )
 def test_a_zone_that_is_not_understood_is_refused(table, header):
     path = table(f"resource,{header},mwh|A,{AT},1")
     problem = refusal(path, columns=[f"{header}=interval_end"])
     assert place(problem) == ("unknown_time_zone", 1, header)
     assert refusal(path).code == "unknown_time_zone"
+
+
+@pytest.mark.parametrize(
+    ("other_columns", "header", "name", "cells", "code"),
+    [
+        ("interval_end", "Output (Unit 1)", "mwh", f"{AT},24", "unknown_unit"),
+        ("interval_end", "Energy (as billed)", "mwh", f"{AT},24", "unknown_unit"),
+        ("mwh", "Stamp (end of interval)", "interval_end", f"24,{AT}", "unknown_time_zone"),
+        ("mwh", "Stamp (Oslo)", "interval_end", f"24,{AT}", "unknown_time_zone"),
+        ("mwh,date", "Clock (meter)", "time", "24,2025-03-13,10:05", "unknown_time_zone"),
+    ],
+)
+def test_an_unexplained_remark_gives_a_warning_and_only_strict_import_refuses_it(
+    table, other_columns, header, name, cells, code
+):
+    """Release 0.2.0 read such a renamed column, so a script that imports one must keep working."""
+    path = table(f"resource,{other_columns},{header}|A,{cells}")
+    renamings = [f"{header}={name}"]
+    notices = []
+    (row,) = taken(path, notices, columns=renamings)["readings.recorded"]
+    assert (row["interval_end"], row["mwh"]) == ("2025-03-13T10:05:00+08:00", "24")
+    assert (code, 1, header) in map(place, notices)
+    assert place(refusal(path, columns=renamings, strict=True)) == (code, 1, header)
+
+
+def test_a_renaming_that_would_drop_a_remark_is_not_advised(table):
+    assert refusal(table(f"resource,Stamp (Oslo),mwh|A,{AT},1")).code == "unknown_time_zone"
 
 
 @pytest.mark.parametrize("seed", range(10))

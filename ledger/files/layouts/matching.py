@@ -166,14 +166,20 @@ def resolve_column(
     header: Header, column: Column, field: Field, options: ImportOptions
 ) -> MatchedColumn:
     """Match a column with a field, in the unit or time zone of its header. Raises LedgerError."""
+    unit = None
+    offset_minutes = None
     try:
         if field.form in NUMERIC_FORMS:
-            return MatchedColumn(field, column, units.resolve_unit(column, field, options.unit))
-        if field.form in ("time", "date") or field.name == "start":
-            return MatchedColumn(field, column, None, units.resolve_offset(column, field))
+            unit = units.resolve_unit(column, field, options.unit)
+        elif field.form in ("time", "date") or field.name == "start":
+            offset_minutes = units.resolve_offset(column, field)
     except InvalidValue as error:
         raise header.refuse(error.diagnostic, column) from None
-    return MatchedColumn(field, column)
+    if options.strict and (
+        remark := units.describe_unexplained_remark(column, field, options.unit)
+    ):
+        raise header.refuse(remark, column)
+    return MatchedColumn(field, column, unit, offset_minutes)
 
 
 def _choose_fitting(matches: list[LayoutMatch], layouts: tuple[Layout, ...]) -> list[LayoutMatch]:

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from dataclasses import replace
 
 from ledger.diagnostics import Diagnostic, Value
 from ledger.errors import LedgerError
@@ -79,7 +80,8 @@ def _explain_missing_columns(
     elif match.unknown:
         detail = f"Unknown columns: {list_headers(column.header for column in match.unknown)}."
         try:
-            flags = _suggest_renamings(header, match, options)
+            # Advise only a renaming that is certain enough for strict import to accept it.
+            flags = _suggest_renamings(header, match, replace(options, strict=True))
         except LedgerError as error:
             return error
         if flags:

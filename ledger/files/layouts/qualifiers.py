@@ -1,7 +1,7 @@
 """Read the unit and the time zone that a header names.
 
 Text in brackets is assumed to matter. If it is not a unit, a zone or a remark that is known to be
-harmless, it is reported as unexplained, and a column of numbers or times that has it is refused.
+harmless, it is reported as unexplained, so that the user can be asked what it means.
 """
 
 import re

@@ -1,7 +1,8 @@
 """Decide the unit and the time zone in which a column is read as a field.
 
-The header in the file decides, whatever `--column` renames it to. Every function here raises
-`InvalidValue` instead of dropping something that the header says.
+The header in the file decides, whatever `--column` renames it to. A unit or a zone that cannot be
+converted raises `InvalidValue`. Other text in brackets may be a label, as in `Output (Unit 1)`,
+so `describe_unexplained_remark` leaves the decision to its caller.
 """
 
 import re
@@ -15,6 +16,11 @@ from ledger.files.options import column_flag
 
 _CUMULATIVE_HEADER = re.compile(
     r"cumul|accum|running|odometer|totali[sz]|todate|lifetime|^(cum|[ym]td)|(cum|[ym]td)([km]wh)?$"
+)
+# Text in brackets that names a measure, although not one that the ledger can convert.
+_MEASURE_REMARK = re.compile(
+    r"[wjva]|units|pulses?|imp(ulse)?s?|counts?|ticks|barrels?|bbl|lit(er|re)s?|ton(ne)?s?|kg|m3"
+    r"|hp|p\.?u\.?|kv|amps?|volts?|[x×*/] ?[0-9][0-9,.]*"
 )
 _UNIT_LABELS = {
     "mwh": "MWh",
@@ -60,26 +66,53 @@ def resolve_offset(column: Column, field: Field) -> int | None:
     """Return the offset from UTC, in minutes, that a column of dates or times names, if any.
 
     The header's own offset applies, or else the one in the name that the user gave with `--column`.
-    Raise InvalidValue if there is neither, and the header has words that may be a time zone.
+    Raise InvalidValue if there is neither, and the header names a zone with an unknown offset.
     """
     in_header = column.stated
     if in_header.offset_minutes is not None and not in_header.unsupported_zone:
         return in_header.offset_minutes
     user_offset = read_qualifiers(column.new_name or "").offset_minutes
-    possible_zone = in_header.unsupported_zone
-    # Renaming a column of times must not hide a zone, so any unknown word in its header counts.
-    if column.new_name and field.form != "date":
-        possible_zone = possible_zone or in_header.unexplained
-    if possible_zone and user_offset is None:
-        flag = column_flag(column.header, f"{column.new_name or field.name} (UTC+8)")
-        raise InvalidValue(
-            Diagnostic(
-                "unknown_time_zone",
-                f"{possible_zone!r:.40} in the header may be a time zone, and is not understood",
-                hint=f"give the column's offset; for Manila time, pass {flag}",
-            )
-        )
+    if in_header.unsupported_zone and user_offset is None:
+        raise InvalidValue(_describe_possible_zone(in_header.unsupported_zone, column, field))
     return user_offset
+
+
+def describe_unexplained_remark(
+    column: Column, field: Field, unit_flag: str | None
+) -> Diagnostic | None:
+    """Describe text in a renamed header's brackets that may be an unknown unit or time zone.
+
+    Return None if there is no such text, or if the header or the user gives the unit or the zone.
+    """
+    remark = column.stated.unexplained
+    if not remark or not column.new_name:
+        return None
+    if field.unit and _lacks_unit(column, field, unit_flag):
+        return _describe_possible_unit(remark, column, field)
+    holds_times = field.form in ("time", "clock") or field.name == "start"
+    if holds_times and resolve_offset(column, field) is None:
+        return _describe_possible_zone(remark, column, field)
+    return None
+
+
+def _lacks_unit(column: Column, field: Field, unit_flag: str | None) -> bool:
+    """Return whether neither a renamed column's header, nor its new name, nor `--unit` has one."""
+    has_unit_flag = unit_flag is not None and field.unit in ENERGY_UNITS
+    return not (
+        _header_has_unit(column, field) or _new_name_has_unit(column, field) or has_unit_flag
+    )
+
+
+def _header_has_unit(column: Column, field: Field) -> bool:
+    """Return whether a header gives a whole unit. "PHP" does not say what a price is for."""
+    unit = column.stated.unit
+    return unit is not None and not (unit == "php" and field.unit == "price")
+
+
+def _new_name_has_unit(column: Column, field: Field) -> bool:
+    """Return whether `--column` gives a unit on purpose, and not only in a name such as `mwh`."""
+    is_field_name = normalize(column.label) in (*field.plain_headers, "mwh")
+    return read_qualifiers(column.label).unit is not None and not is_field_name
 
 
 def _resolve_renamed_unit(column: Column, field: Field, unit_flag: str | None) -> str | None:
@@ -91,20 +124,17 @@ def _resolve_renamed_unit(column: Column, field: Field, unit_flag: str | None) -
     stated = column.stated
     if stated.unsupported_unit:
         raise _unsupported_unit(stated.unsupported_unit, field)
+    remark = stated.unexplained or ""
+    if _MEASURE_REMARK.fullmatch(remark) and _lacks_unit(column, field, unit_flag):
+        raise InvalidValue(_describe_possible_unit(remark, column, field))
     declared = read_qualifiers(column.label).unit
-    is_field_name = normalize(column.label) in (*field.plain_headers, "mwh")
-    is_deliberate = declared is not None and not is_field_name
-    # "PHP" does not say whether a price is for a kWh or a MWh.
-    if stated.unit is None or (stated.unit == "php" and field.unit == "price"):
-        has_unit_flag = unit_flag is not None and field.unit in ENERGY_UNITS
-        if stated.unexplained and not (is_deliberate or has_unit_flag):
-            raise _unexplained_unit(column, field)
+    if stated.unit is None or not _header_has_unit(column, field):
         return declared or stated.unit or column.default_unit
     if declared is None or _is_same_unit(declared, stated.unit, field):
         return stated.unit
     if _corrects_header(column, field, declared == unit_flag):
         return declared
-    if is_deliberate:
+    if _new_name_has_unit(column, field):
         flag = column_flag(column.header, field.usual_header)
         message = f"the header and its new name `{column.label:.60}` give different units"
         hint = f"correct the header, or if it is right, pass {flag}"
@@ -154,12 +184,20 @@ def _unsupported_unit(unit: str, field: Field) -> InvalidValue:
     return InvalidValue(Diagnostic("unknown_unit", message, hint=hint, values={"unit": unit}))
 
 
-def _unexplained_unit(column: Column, field: Field) -> InvalidValue:
-    text = column.stated.unexplained or ""
+def _describe_possible_unit(text: str, column: Column, field: Field) -> Diagnostic:
     label = _UNIT_LABELS[field.unit]
     flag = column_flag(column.header, f"{field.usual_header} ({label})")
     message = f"{text!r:.40} in the header may be a unit, and is not understood"
     hint = (
         f"convert the figures and correct the header; if they are in {label} already, pass {flag}"
     )
-    return InvalidValue(Diagnostic("unknown_unit", message, hint=hint, values={"unit": text}))
+    return Diagnostic("unknown_unit", message, hint=hint, values={"unit": text})
+
+
+def _describe_possible_zone(text: str, column: Column, field: Field) -> Diagnostic:
+    flag = column_flag(column.header, f"{column.new_name or field.name} (UTC+8)")
+    return Diagnostic(
+        "unknown_time_zone",
+        f"{text!r:.40} in the header may be a time zone, and is not understood",
+        hint=f"give the column's offset; for Manila time, pass {flag}",
+    )

@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator
+from dataclasses import replace
 
 import numpy as np
 import polars as pl
@@ -13,6 +14,7 @@ from ledger.files.layouts.fields import Layout
 from ledger.files.layouts.header import locate
 from ledger.files.layouts.shapes import detect_shape
 from ledger.files.layouts.titles import check_titles
+from ledger.files.layouts.units import describe_unexplained_remark
 from ledger.files.options import ImportOptions
 from ledger.files.parsing.cells import ChunkParser
 from ledger.files.parsing.chunks import (
@@ -105,6 +107,7 @@ class Table:
         self.dates.check_none_half_converted()
         self.problems.raise_if_any()
         self._unread_columns.finish(self.notify)
+        self._notify_unexplained_remarks()
         self._notify_assumptions(row_count)
 
     def read_all(self, max_rows: int) -> TypedChunk | None:
@@ -188,6 +191,13 @@ class Table:
             # `EOF` is in the column that the operator puts first, wherever that has been moved.
             positions |= {column.position for column in header.find("runtime")}
         return positions
+
+    def _notify_unexplained_remarks(self) -> None:
+        """Warn of each renamed header whose brackets may hold a unit or a zone that was ignored."""
+        for field, column, *_ in self.shape.match.matched:
+            if remark := describe_unexplained_remark(column, field, self.options.unit):
+                warning = replace(remark, detail="The column was read without that text.")
+                self.notify(locate(warning, self.shape.header.row.line, column.header))
 
     def _notify_assumptions(self, row_count: int) -> None:
         """Give notice of an empty table, and of dates or numbers that could be read another way."""
