@@ -1,4 +1,4 @@
 """The regulations as pure functions.
 
-NSS, APDM and DC are the three regulatory texts, which docs/rules.md names in full.
+NSS, APDM and DC are the three regulatory texts, which docs/rules/README.md names in full.
 """

@@ -6,7 +6,7 @@ from pathlib import Path
 ROOT = Path(__file__).parents[2]
 ROWS = [
     line.split(" | ")
-    for line in (ROOT / "docs/clauses.md").read_text("utf-8").splitlines()
+    for line in (ROOT / "docs/rules/clauses.md").read_text("utf-8").splitlines()
     if line.startswith(("| NSS", "| APDM", "| DC"))
 ]
 
