@@ -3,7 +3,7 @@ BIN := .venv/bin
 FAULTS ?= 200
 SEED ?= 1
 
-.PHONY: install demo test test-manual test-lowest test-kafka chaos lint bench schemas clean
+.PHONY: install demo test test-manual test-lowest test-kafka chaos lint bench generate schemas clean
 
 # Compiled here, since under PYTHONDONTWRITEBYTECODE each command would compile the source again.
 install: .venv/.dev
@@ -57,8 +57,12 @@ lint: install
 bench: install
 	$(BIN)/python -m benchmarks $(ONLY)
 
-schemas: install
+# Writes the JSON Schemas and the manual's generated pages from the code.
+generate: install
 	$(BIN)/python -m ledger.messages.schemas schemas
+	$(BIN)/python -m tools.reference
+
+schemas: generate
 
 clean:
 	rm -rf .demo .bench .kafka .venv-lowest build dist

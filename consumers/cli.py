@@ -299,7 +299,10 @@ def schemas(
 @app.command(epilog="Example: wesm-kafka resume expired")
 def resume(
     stop: Annotated[
-        HaltKind, typer.Argument(help="The kind of halt, as named in the service's last log line.")
+        HaltKind,
+        typer.Argument(
+            metavar="KIND", help="The kind of halt, as named in the service's last log line."
+        ),
     ],
     db: Db = DEFAULT_DB,
     servers: Servers = DEFAULT_SERVERS,

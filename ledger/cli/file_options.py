@@ -45,7 +45,7 @@ Replace = Annotated[
     typer.Option(
         metavar="ID",
         help="Retract the whole table that has this id, and put these files in its place."
-        " To correct only some rows, use --revision.",
+        " Repeat the option for more tables. To correct only some rows, use --revision.",
     ),
 ]
 Dates = Annotated[

@@ -84,7 +84,8 @@ AsOf = Annotated[
     typer.Option(
         "--as-of",
         metavar="TIME|POSITION",
-        help="Use the log as it was at this time or position. The default time zone is Manila.",
+        help="Use the log as it was at this time or position. A date means the end of that day."
+        " The default time zone is Manila.",
     ),
 ]
 DeadlineDate = Annotated[
@@ -100,6 +101,6 @@ AllowGaps = Annotated[
     bool,
     typer.Option(
         "--allow-gaps",
-        help="Where a reading is missing, use the schedule, or zero if there is none.",
+        help="Go ahead although readings are missing. Use the schedule for them, or else zero.",
     ),
 ]

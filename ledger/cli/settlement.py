@@ -55,7 +55,10 @@ def status(on: DeadlineDate = None, db: Db = DEFAULT_DB, output: Output = Format
 
 @app.command(rich_help_panel=SECTION, epilog=example("open-pool 2026-06 --balance 1000000.00"))
 def open_pool(
-    period: Period,
+    period: Annotated[
+        str,
+        typer.Argument(metavar="PERIOD", help="The first period to be settled, such as 2026-06."),
+    ],
     balance: Annotated[
         str, typer.Option(metavar="PESOS", help="The pool's balance before that period.")
     ] = "0",
@@ -115,7 +118,7 @@ def check(
         bool,
         typer.Option(
             "--keep-date",
-            help="Check a held run as of its requested date, instead of its release today.",
+            help="Calculate a held run as of its requested date, instead of today.",
         ),
     ] = False,
     db: Db = DEFAULT_DB,

@@ -115,7 +115,7 @@ def decode_record(record: Record) -> tuple[Envelope, Any, bytes]:
             Diagnostic(
                 "unknown_message_type",
                 f"unknown type {envelope.type!r}",
-                hint="use one of the types that docs/messages.md lists",
+                hint="use one of the types that docs/reference/messages.md lists",
                 values={"type": envelope.type},
             )
         )

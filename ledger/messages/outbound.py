@@ -55,13 +55,16 @@ class InstallmentBilled(LineEvent, frozen=True, kw_only=True):
 
 
 class LinePosted(LineEvent, frozen=True, kw_only=True):
-    """A line of any other kind."""
+    """A line of a final statement that is not a rebate, interest or an installment."""
 
     TYPE = "wesm.line.posted"
 
 
 class RebateDeferred(LineEvent, frozen=True, kw_only=True):
-    """A rebate or interest that is credited but deferred by order. Do not invoice it yet."""
+    """A rebate or interest that is deferred by order.
+
+    Do not invoice it. After its release, it comes again as a line of a later statement.
+    """
 
     TYPE = "wesm.rebate.deferred"
 
@@ -98,7 +101,7 @@ class PlanScheduled(Struct, frozen=True, kw_only=True):
 
 
 class InstallmentCollected(Struct, frozen=True, kw_only=True):
-    """Tells invoicing to pay a claimant what a customer paid. A reversal is negative."""
+    """Money that a customer paid toward a claim. Pay it to the claimant."""
 
     TYPE: ClassVar[str] = "wesm.installment.collected"
     claim: Id
@@ -122,7 +125,7 @@ class LumpSumRedistributed(Struct, frozen=True, kw_only=True):
 
 
 class StatementIssued(Struct, frozen=True, kw_only=True, omit_defaults=True):
-    """Ends a final statement. Wait until `lines` line events for the period have arrived."""
+    """The end of a final statement. Wait until `lines` line events for the period have arrived."""
 
     TYPE: ClassVar[str] = "wesm.statement.issued"
     period: Period

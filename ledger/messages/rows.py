@@ -103,7 +103,7 @@ READINGS = RowKind(
 METER_DATA = RowKind(
     "meter_data",
     "wesm.meter_data.recorded",
-    "A meter's two channels, in kWh. Its registration gives their resource and direction.",
+    "A meter's energy in kWh. Give one or both of its channels, delivered and received.",
     ("meter",),
     {"delivered_kwh": 0, "received_kwh": 0},
     booleans=("estimated",),

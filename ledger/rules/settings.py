@@ -27,7 +27,7 @@ INHERITED_SETTINGS = ("review", "allocation", "correction_documents", "estimatio
 
 @dataclass(frozen=True)
 class Settings:
-    """The settings of one period. docs/rules.md and docs/checks.md describe each of them."""
+    """The settings of one period. docs/reference/settings.md describes each of them."""
 
     interval_minutes: IntervalMinutes = 5
     business_days: BusinessDays = "all"

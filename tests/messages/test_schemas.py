@@ -22,7 +22,7 @@ ROOT = Path(__file__).parents[2]
 TEXTS = {path.name: path.read_text("utf-8") for path in (ROOT / "schemas").glob("*.json")}
 EVENTS = {name.removesuffix(".json"): json.loads(text) for name, text in TEXTS.items()}
 API = EVENTS.pop("asyncapi")
-MANUAL = (ROOT / "docs" / "messages.md").read_text("utf-8")
+MANUAL = (ROOT / "docs" / "reference" / "messages.md").read_text("utf-8")
 ROW = {"resource": "A", "interval_end": "2025-03-03T10:05:00+08:00", "mwh": "1"}
 
 
@@ -39,7 +39,7 @@ def on(*topics):
 
 
 def test_the_schemas_are_not_stale():
-    assert schemas.documents() == TEXTS, "run `make schemas`"
+    assert schemas.documents() == TEXTS, "run `make generate`"
 
 
 def test_every_schema_is_one_and_the_asyncapi_document_points_to_each():
@@ -115,17 +115,6 @@ def test_real_events_of_every_outbound_type_fit_their_schemas(sqlite):
     assert [error for event in events for error in errors(event)] == []
 
 
-def fields_in(schema):
-    """Each field at any depth, with `?` after an optional one."""
-    if isinstance(schema, dict):
-        for name in schema.get("properties", ()):
-            yield name + "?" * (name not in schema["required"])
-    for part in (
-        schema.values() if isinstance(schema, dict) else schema if isinstance(schema, list) else ()
-    ):
-        yield from fields_in(part)
-
-
 def objects_in(schema):
     """Yield every object's schema, at any depth."""
     if isinstance(schema, dict) and "properties" in schema:
@@ -157,27 +146,7 @@ def test_the_schemas_list_the_kinds_of_line_that_the_manual_gives():
     def kinds(name):
         return set(EVENTS[name]["properties"]["data"]["properties"]["kind"]["enum"])
 
-    (row,) = re.findall(r"^\| `wesm.line.posted` (.*)", MANUAL, re.MULTILINE)
-    assert kinds("wesm.line.posted") == set(re.findall(r"`(\w+)`", row))
+    listed = re.findall(r"^\| `(\w+)`", MANUAL.partition("### Kinds of line")[2], re.MULTILINE)
+    assert kinds("wesm.line.posted") == set(listed) - {"rebate", "interest", "installment"}
     assert kinds("wesm.installment.billed") == {"installment"}
     assert kinds("wesm.rebate.deferred") == {"rebate", "interest"}
-
-
-def test_the_manual_gives_every_setting():
-    pages = "".join(
-        (ROOT / "docs" / f"{page}.md").read_text("utf-8") for page in ("rules", "checks")
-    )
-    settings = EVENTS["wesm.settings.changed"]["properties"]["data"]["properties"]
-    assert [name for name in settings if f"`{name}`" not in pages] == []
-
-
-@pytest.mark.parametrize("topic", sorted({*API["channels"]} - {"allocations"}))
-def test_the_manual_gives_every_type_and_field_under_its_topic(topic):
-    section = MANUAL.split(f"### Topic `wesm.{topic}`")[1].split("###")[0]
-    line = section.partition("**line**")[2].partition("\n\n")[0]
-    for name in on(topic) - {"wesm.settings.changed"}:
-        (row,) = re.findall(
-            rf"^\| `{name}` .*", MANUAL if name.endswith(".retracted") else section, re.MULTILINE
-        )
-        given = {*re.findall(r"`([\w?]+)`", row + line * ("A line" in row)), "revision?"}
-        assert {*fields_in(EVENTS[name]["properties"]["data"])} <= given, name

@@ -32,7 +32,7 @@ class ClaimFact(Fact, kw_only=True, frozen=True):
 
 
 class CompensationApproved(ClaimFact, kw_only=True, frozen=True):
-    """A claim decided upstream, with the weights that share it among customers."""
+    """A claim that another system approved, with the weights by which customers share it."""
 
     TYPE = "wesm.compensation.approved"
 
@@ -52,7 +52,7 @@ class CompensationApproved(ClaimFact, kw_only=True, frozen=True):
 
 
 class ClaimFiled(ClaimFact, kw_only=True, frozen=True):
-    """A written claim.
+    """A claim for additional compensation, as the claimant filed it.
 
     Give `statement_date` if this ledger did not issue the period's final statement.
     """
@@ -88,7 +88,7 @@ class ClaimDocumented(ClaimFact, kw_only=True, frozen=True):
 
 
 class ClaimDecided(ClaimFact, kw_only=True, frozen=True):
-    """The operator's decision. An approval gives the amount, or the costs that determine it."""
+    """The operator's decision on a claim. An approval gives the amount, or the unit's costs."""
 
     TYPE = "wesm.claim.decided"
 
@@ -111,7 +111,7 @@ class ClaimDecided(ClaimFact, kw_only=True, frozen=True):
 
 
 class PaymentReceived(Fact, kw_only=True, frozen=True):
-    """What a customer, or its member, paid for installments, before tax. A refund is negative."""
+    """A payment toward a customer's installments, by the customer or by its direct member."""
 
     TYPE = "wesm.payment.received"
     TOPIC = "claims"

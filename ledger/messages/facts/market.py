@@ -15,7 +15,10 @@ from ledger.rules.money import Money, Quantity
 
 
 class PoolOpened(Fact, kw_only=True, frozen=True):
-    """The retention pool's balance before the first period to be settled."""
+    """The retention pool's balance before the first period to be settled.
+
+    A ledger has one opening, so a higher revision replaces it whatever its `period`.
+    """
 
     TYPE = "wesm.pool.opened"
     TOPIC = "reference"
@@ -50,7 +53,7 @@ class TbillPublished(Fact, kw_only=True, frozen=True):
 
 
 class HolidayDeclared(Fact, kw_only=True, frozen=True):
-    """A proclaimed holiday. With `working`, a listed holiday that is now a working day."""
+    """A proclaimed holiday, or a listed holiday that has become a working day."""
 
     TYPE = "wesm.holiday.declared"
     TOPIC = "reference"
@@ -78,7 +81,10 @@ class _IntervalRangeFact(Fact, kw_only=True, frozen=True):
 
 
 class InterventionDeclared(_IntervalRangeFact, kw_only=True, frozen=True):
-    """A market intervention or suspension, in whole regions or in an island of resources."""
+    """A market intervention or suspension, in whole regions or in an island of resources.
+
+    Its key is `first_interval` together with the regions or the resources.
+    """
 
     TYPE = "wesm.intervention.declared"
     TOPIC = "reference"
@@ -106,7 +112,7 @@ class InterventionDeclared(_IntervalRangeFact, kw_only=True, frozen=True):
 
 
 class AdministeredPriceSupplied(_IntervalRangeFact, kw_only=True, frozen=True):
-    """The operator's administered price for a plant. It is used only if there is no history."""
+    """The administered price that the operator sets for a plant with no history of prices."""
 
     TYPE = "wesm.administered_price.supplied"
     TOPIC = "reference"

@@ -26,7 +26,7 @@ class DistributionDeferred(Fact, kw_only=True, frozen=True):
 
 
 class DistributionReleased(Fact, kw_only=True, frozen=True):
-    """The end of a deferral."""
+    """An order that ends the deferral of a period's rebates and interest."""
 
     TYPE = "wesm.distribution.released"
     TOPIC = "runs"
@@ -103,7 +103,7 @@ class ConsumptionRow(Struct, frozen=True, forbid_unknown_fields=True):
 class ConsumptionRecorded(Fact, kw_only=True, frozen=True):
     """End-users' kWh by month, for the lump sum that a utility received on a date.
 
-    A higher revision replaces all rows of the lower ones. Only the ledger sets `filed_rows`.
+    For the same `participant` and `received`, a higher revision replaces all earlier rows.
     """
 
     TYPE = "wesm.consumption.recorded"

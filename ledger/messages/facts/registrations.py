@@ -14,7 +14,7 @@ Instant = Annotated[datetime, Meta(tz=True)]
 
 
 class ParticipantRegistered(Fact, kw_only=True, frozen=True):
-    """A market participant. To switch its direct member, register it again from a later period."""
+    """A market participant. To change its direct member, register it again from a later period."""
 
     TYPE = "wesm.participant.registered"
     TOPIC = "reference"
@@ -30,7 +30,7 @@ class ParticipantRegistered(Fact, kw_only=True, frozen=True):
 
 
 class IssuerDeclared(Fact, kw_only=True, frozen=True):
-    """Who sends the bills, from `from_period` or from the start. It changes no amount."""
+    """The organization that sends the bills. Its details are printed on them."""
 
     TYPE = "wesm.issuer.declared"
     TOPIC = "reference"
@@ -45,7 +45,7 @@ class IssuerDeclared(Fact, kw_only=True, frozen=True):
 
 
 class ResourceRegistered(Fact, kw_only=True, frozen=True):
-    """A resource's owner and region, for the intervals that end after `from` and up to `until`."""
+    """A resource's owner and region, for one registration period. A sale starts a new one."""
 
     TYPE = "wesm.resource.registered"
     TOPIC = "reference"
@@ -62,7 +62,7 @@ class ResourceRegistered(Fact, kw_only=True, frozen=True):
 
 
 class MeterRegistered(Fact, kw_only=True, frozen=True):
-    """The resource that a meter measures. `delivered` gives the direction of that channel.
+    """A meter, and the resource that it measures.
 
     The meter's net energy is multiplied by `multiplier`, which is 1 by default. A meter with
     `backup_for` is a second measurement of that main meter, and is never added to the resource.
@@ -126,7 +126,7 @@ class ListedGenerator(Struct, frozen=True, forbid_unknown_fields=True, omit_defa
 
 
 class GeneratorsListed(Fact, kw_only=True, frozen=True):
-    """The operator's list of who owns each generator. `resource.registered` overrides it."""
+    """The operator's list of who owns each generator. A resource's registration overrides it."""
 
     TYPE = "wesm.generators.listed"
     TOPIC = "reference"
@@ -139,7 +139,7 @@ class GeneratorsListed(Fact, kw_only=True, frozen=True):
 class ResourcesObserved(Fact, kw_only=True, frozen=True):
     """The resources in the operator's result files, with their regions.
 
-    Each resource counts as its own participant until it is registered.
+    Each resource counts as its own participant until it is listed or registered.
     """
 
     TYPE = "wesm.resources.observed"

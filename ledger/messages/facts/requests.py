@@ -11,7 +11,10 @@ RunKind = Literal["preliminary", "final", "adjustment", "restatement"]
 
 
 class SettlementRequested(Fact, kw_only=True, frozen=True):
-    """A request for a run, with the statement's date of issue."""
+    """A request for a settlement run.
+
+    To correct the date of a final run, request that run again with a higher revision.
+    """
 
     TYPE = "wesm.settlement.requested"
     TOPIC = "runs"
@@ -33,7 +36,7 @@ class SettlementRequested(Fact, kw_only=True, frozen=True):
 
 
 class SettlementApproved(Fact, kw_only=True, frozen=True):
-    """Approves the result that has this digest, so that one run can post it.
+    """An approval of the result that has this digest, so that one run can post that result.
 
     A held run is issued on the day of its release. With `keep_date`, it is calculated and issued as
     of its requested date instead.
@@ -58,7 +61,7 @@ class SettlementApproved(Fact, kw_only=True, frozen=True):
 
 
 class FindingAccepted(Fact, kw_only=True, frozen=True):
-    """Accepts a finding by its id, so that the finding no longer holds a run.
+    """An acceptance of a finding, so that the finding no longer holds a run.
 
     It covers the runs of `period`, and of later periods up to `until_period`, while the amount at
     stake is at most 1.5 times what it was. If this acceptance releases a held run, `keep_date`
@@ -104,7 +107,7 @@ DecidedLaterFact = SettlementRequested | FindingAccepted
 
 
 class MessageRetracted(Fact, kw_only=True, frozen=True):
-    """Withdraws a fact or a held request. Send it on the topic of the message that it names."""
+    """The withdrawal of a fact or a held request. Send it on the topic of that message."""
 
     TYPE = "wesm.message.retracted"
 

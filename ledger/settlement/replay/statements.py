@@ -111,6 +111,6 @@ def _parse_settings(period: str, texts: Mapping[str, str]) -> dict[str, object]:
         fact = msgspec.convert(data, SettingsChanged, strict=False, dec_hook=codec.from_wire)
     except msgspec.ValidationError as error:
         message = f"bad setting: {codec.describe_error(error)}"
-        hint = "docs/rules.md lists the values that each setting allows"
+        hint = "docs/reference/settings.md lists the values that each setting allows"
         raise LedgerError(Diagnostic("bad_setting", message, hint=hint)) from None
     return fact.changes
