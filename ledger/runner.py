@@ -3,6 +3,7 @@
 Each run is one transaction.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from datetime import date
 from typing import Literal, NamedTuple
@@ -88,20 +89,55 @@ def process_requests(
             break
         # Earlier messages take effect first, as they would if each had come in a batch of its own.
         post_automatic_events(log)
-        runner.retry_held_runs(ready[0].cut)
+        turn = _turn_of(log, ready[0])
+        runner.retry_held_runs(turn)
         if isinstance(ready[0], ApprovalQueued):
             # The retry above saw the approval, so it has released any run that it covers.
             approval_queue.record_as_applied(log, ready[0])
         elif isinstance(ready[0], AcceptanceQueued):
             runner.apply_acceptances(ready[0])
         else:
-            runner.attempt(ready[0], ready[0].cut, is_retry=False)
+            runner.attempt(ready[0], turn, is_retry=False)
     if retry and not waiting:
         post_automatic_events(log)
-        runner.retry_held_runs(None)
+        runner.retry_held_runs(_Turn(None, is_current=lambda: not cuts.list_waiting(log)))
         if runner.outcomes:
             post_automatic_events(log)
     return runner.outcomes
+
+
+class _Turn(NamedTuple):
+    """A place in the order of the queued messages, at which runs are attempted.
+
+    A worker chooses its turn without the store's lock, so another worker may move past it. A run
+    attempted with that turn's cut could then miss messages that came before its own request.
+
+    Attributes:
+        cut: The messages that those runs may see.
+        is_current: Whether it is still this turn. Call it while holding the store's lock.
+    """
+
+    cut: Cut
+    is_current: Callable[[], bool]
+
+
+def _turn_of(log: Log, queued: cuts.QueuedMessage) -> _Turn:
+    """Return the turn of a queued message, which lasts until a worker has acted on the message."""
+    return _Turn(queued.cut, is_current=lambda: queued in cuts.list_waiting(log))
+
+
+def _turn_after_acceptances(log: Log, cut: Cut) -> _Turn:
+    """Return the turn of acceptances that were just decided. It ends if another run is held."""
+
+    def find_held_receipts() -> set[int]:
+        return {requested.receipt for requested in _list_held_requests(log)}
+
+    held_at_decision = find_held_receipts()
+    return _Turn(cut, is_current=lambda: find_held_receipts() <= held_at_decision)
+
+
+def _list_held_requests(log: Log) -> list[RunRequested]:
+    return [run.submission for run in Books(log).open_runs if run.is_held]
 
 
 def _find_series(
@@ -140,11 +176,11 @@ class _Runner:
         self._progress = progress
         self._last_attempts: dict[int, _AttemptInputs] = {}
 
-    def retry_held_runs(self, cut: Cut) -> None:
+    def retry_held_runs(self, turn: _Turn) -> None:
         """Try the held runs again until none ends, because one release may allow another."""
         while True:
-            held = [run.submission for run in Books(self._log).open_runs if run.is_held]
-            has_ended = [self.attempt(requested, cut, is_retry=True) for requested in held]
+            held = _list_held_requests(self._log)
+            has_ended = [self.attempt(requested, turn, is_retry=True) for requested in held]
             if not any(has_ended):
                 return
 
@@ -166,9 +202,10 @@ class _Runner:
             facts = Facts(self._log, cuts.cutoff_of(self._log, cut, queue))
             findings = CurrentFindings(facts, first.acceptance.period, self._today, self._progress)
             decide_acceptances(self._log, series, findings)
-        self.retry_held_runs(cut)
+            turn = _turn_after_acceptances(self._log, cut)
+        self.retry_held_runs(turn)
 
-    def attempt(self, requested: RunRequested, cut: Cut, *, is_retry: bool) -> bool:
+    def attempt(self, requested: RunRequested, turn: _Turn, *, is_retry: bool) -> bool:
         """Try to perform a request, and return whether it has left the queue.
 
         If the run cannot go ahead, its transaction is rolled back and the reasons are recorded.
@@ -180,18 +217,18 @@ class _Runner:
                 # Another worker may have ended or held the request in the meantime.
                 if requested.receipt not in queue.open:
                     return True
-                if queue.open[requested.receipt].is_held and not is_retry:
+                if not turn.is_current():
                     return False
-                facts = Facts(self._log, cuts.cutoff_of(self._log, cut, queue))
+                facts = Facts(self._log, cuts.cutoff_of(self._log, turn.cut, queue))
                 if not self._register_attempt(books, facts, requested.receipt):
                     return False
                 outcome = self._end_request(books, facts, requested, is_retry)
                 books.save()
         except Held as held:
-            self._record_hold(requested, held, is_retry)
+            self._record_hold(requested, held, turn, is_retry)
             return False
         except BrokenInvariant as error:
-            self._record_hold(requested, Held([_describe_broken_invariant(error)]), is_retry)
+            self._record_hold(requested, Held([_describe_broken_invariant(error)]), turn, is_retry)
             return False
         if outcome:
             self.outcomes.append(outcome)
@@ -259,7 +296,9 @@ class _Runner:
         errata = find_new_errata(books, result) if result.kind == "restatement" else []
         return post(books, result, errata)
 
-    def _record_hold(self, requested: RunRequested, held: Held, is_retry: bool) -> None:
+    def _record_hold(
+        self, requested: RunRequested, held: Held, turn: _Turn, is_retry: bool
+    ) -> None:
         """Record why a run is held, and add its outcome, unless nothing has changed."""
         receipt = requested.receipt
         findings: list[Finding] = []
@@ -267,7 +306,8 @@ class _Runner:
             books = Books(self._log)
             queue = books.get(RunQueue)
             open_run = queue.state.open.get(receipt)
-            if open_run is None:
+            # Another worker may have recorded a later result since the attempt was rolled back.
+            if open_run is None or not turn.is_current():
                 return
             if open_run.reasons == held.reasons and not self._have_findings_changed(held, receipt):
                 return

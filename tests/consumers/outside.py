@@ -51,7 +51,7 @@ _TOPICS = {  # by the type's second word, from the contract
     "reference": "participant resource pool tbill tax_status settings intervention",
     "metering": "readings prices contracts flows dispatch surplus",
     "claims": "compensation claim payment",
-    "runs": "settlement",
+    "runs": "settlement finding",
 }
 
 
