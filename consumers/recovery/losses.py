@@ -59,7 +59,14 @@ class DataLoss(NamedTuple):
         where = f"topic {topic} partition {number}"
         offsets = f"offsets {self.expected_offset} to {self.resume_offset - 1}"
         recovery = "publish or import those records again, then run `wesm-kafka resume expired`"
-        if self.cause == "expired":
+        if self.cause == "expired" and self.place in OUTBOUND_PLACES.values():
+            message = f"{where}: Kafka has expired {offsets}"
+            detail = "The store cannot check that what it publishes agrees with those events."
+            hint = (
+                "set retention.ms=-1; compare the store's statements with invoicing's, then run"
+                " `wesm-kafka resume expired`"
+            )
+        elif self.cause == "expired":
             message = f"{where}: Kafka has expired {offsets}"
             detail = "The store never read them."
             hint = f"if they are needed, {recovery}"
