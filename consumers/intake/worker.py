@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Iterator, Sequence
+from functools import partial
 from typing import Any, cast
 
 from consumers import logs
@@ -24,6 +25,7 @@ from ledger.messages.origin import Refusal
 from ledger.settlement.facts import acceptance_queue, corrections, cuts, intake
 from ledger.settlement.facts import ranges as receipt_ranges
 from ledger.store import receipts
+from ledger.store.backup import ORIGINAL_GROUP_KEY
 from ledger.store.log import Log
 
 _Results = list[Message | Refusal]
@@ -66,7 +68,18 @@ class Worker(Pipeline[Message | Refusal]):
             )
 
     async def inspect_topics(self) -> None:
-        await self._relay.warn_if_store_is_behind()
+        """Compare the store with what was published and, after a restore, with its original."""
+        is_behind_topic = await self._relay.warn_if_store_is_behind()
+        original_id = await self.store.run(Log.meta, ORIGINAL_GROUP_KEY)
+        if not original_id:
+            return
+        original_group = self.cluster.kafka.group_prefix + original_id
+        partitions = list(self.offsets.places)
+        commit_metadata = await self.cluster.fetch_commit_metadata(original_group, partitions)
+        # A store that is behind repeats published runs, and halts if their statements differ.
+        compare = partial(rollbacks.compare_with_original_group, should_halt=not is_behind_topic)
+        await self.store.run(compare, commit_metadata)
+        await self.store.run(rollbacks.halt_if_imports_were_lost)
 
     def parse(self, ranges: Sequence[FetchedRange]) -> _Results:
         """Check the fetched records, and return a message or a refusal for each."""

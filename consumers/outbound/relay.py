@@ -72,8 +72,8 @@ class Relay:
         rounds = await self._prepare_rounds()
         return {round_.topic_name: round_.conflicts for round_ in rounds if round_.conflicts}
 
-    async def warn_if_store_is_behind(self) -> None:
-        """Log a warning if the ledger topic's last event is one that the store does not have."""
+    async def warn_if_store_is_behind(self) -> bool:
+        """Warn if the store lacks the ledger topic's last event, and return whether it does."""
         partition = self._cluster.partitions("ledger")[0]
         start = (await self._cluster.start_offsets())[partition]
         end = (await self._cluster.end_offsets())[partition]
@@ -93,6 +93,8 @@ class Relay:
                     values={"topic_serial": received.serial, "store_serial": store_serial},
                 )
                 logs.warning("database.behind", problem)
+                return True
+        return False
 
     async def publish_unsent(self) -> None:
         """Publish everything that is unsent. If a topic contradicts any of it, halt instead."""

@@ -16,6 +16,7 @@ from consumers.retry import StaleConnection
 from ledger.diagnostics import Diagnostic, plural
 from ledger.errors import LedgerError
 from ledger.store import receipts
+from ledger.store.backup import ORIGINAL_GROUP_KEY
 from ledger.store.log import LATEST, Log
 from ledger.store.records import MessagesReceived, OperatorActed
 
@@ -159,6 +160,32 @@ def compare_with_group(log: Log, commit_metadata: Iterable[str]) -> None:
     for progress in sorted(seen, key=lambda progress: progress.recorded, reverse=True):
         if not progress.is_in(log):
             record_rollback(log, progress)
+
+
+def compare_with_original_group(
+    log: Log, commit_metadata: Iterable[str], *, should_halt: bool
+) -> None:
+    """Report the imports that a restored store lacks, which its original's workers had seen.
+
+    With `should_halt`, such a loss sets a halt. Otherwise it is only logged. The original's group
+    is then forgotten, so that each restore is compared once.
+    """
+    seen = filter(None, map(StoreProgress.from_commit_metadata, commit_metadata))
+    latest = max(seen, key=lambda progress: progress.recorded, default=None)
+    with log.transaction():
+        if not log.meta(ORIGINAL_GROUP_KEY):  # another worker has compared it
+            return
+        log.forget_meta(ORIGINAL_GROUP_KEY)
+        if latest is None or latest.is_in(log):
+            return
+        lost = _describe_lost_imports(log, latest)
+        message = f"{log.db.name} was restored from an older backup"
+        if lost and should_halt:
+            log.set_meta(_HALT_CAUSE, f"{message}. {lost}")
+            _save_current_time(log, _DETECTED_AT, not_before=latest.recorded)
+    if lost and not should_halt:
+        hint = "stop the service, and repeat the imports and commands that came after the backup"
+        logs.warning("database.behind", Diagnostic("backup_lacks_imports", message, lost, hint))
 
 
 def record_rollback(log: Log, seen: StoreProgress) -> None:

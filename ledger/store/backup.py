@@ -16,6 +16,9 @@ from ledger.store.records import OperatorActed
 
 Progress = Callable[[int, int], None]
 
+# A key in the meta table of a restored store: the id of its original's consumer group.
+ORIGINAL_GROUP_KEY = "original-group"
+
 _BYTES_PER_INSERT = 4 * 2**20
 
 
@@ -109,7 +112,9 @@ def restore(backup: Log, log: Log, progress: Progress) -> int:
         # The copy has the backup's format, which `log` has not noticed, so a new Log upgrades it.
         Log(log.db).upgrade()
         # Its workers must form a new consumer group, or a drill would take the live store's
-        # partitions.
+        # partitions. The old group still knows of any import that came after the backup.
+        if group_id := log.meta("group"):
+            log.set_meta(ORIGINAL_GROUP_KEY, group_id)
         log.db.query("DELETE FROM meta WHERE name = 'group'")
         action = OperatorActed("restore", f"from {backup.db.name}, up to position {position}")
         log.add([("operator", action)])

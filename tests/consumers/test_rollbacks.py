@@ -13,9 +13,12 @@ from consumers.outbound.relay import Relay
 from tests.consumers.outside import (
     PATIENCE,
     actions,
+    codes_in,
+    copied,
     eventually,
     expected,
     import_into,
+    logged,
     overwrite_store,
     problems,
     statements,
@@ -59,6 +62,43 @@ async def test_a_lost_import_stops_the_service_even_if_no_worker_was_watching(
     await site.resume("rewound", sqlite)
     await site.catch_up(sqlite)
     assert (statements(sqlite), actions(sqlite)) == (JANUARY, ["rewind", "resume rewound"])
+
+
+@pytest.mark.parametrize("is_imported_first", [True, False])
+async def test_a_restored_backup_performs_no_run_without_a_later_import(
+    site, sqlite, tmp_path, is_imported_first
+):
+    site.publish(*POOL[:7])
+    await site.catch_up(sqlite)
+    restored = copied(sqlite, tmp_path / "restored.db")
+    import_into(sqlite, tmp_path, REVISION)
+    await site.catch_up(sqlite)
+    site.publish(POOL[7])
+    if not is_imported_first:
+        for _ in range(2):
+            with raising("imports_lost", resume="rewound"):
+                await site.catch_up(restored)
+        assert (statements(restored), site.read("ledger")) == ({}, [])
+    import_into(restored, tmp_path, REVISION)
+    if not is_imported_first:
+        await site.resume("rewound", restored)
+    await site.catch_up(restored)
+    assert (statements(restored)["2025-01"]["surplus"], problems(restored)) == ("9900000.00", [])
+
+
+async def test_a_restored_backup_that_repeats_published_runs_warns_of_a_later_import(
+    site, sqlite, tmp_path, capsys
+):
+    site.publish(*POOL[:7])
+    await site.catch_up(sqlite)
+    restored = copied(sqlite, tmp_path / "restored.db")
+    import_into(sqlite, tmp_path, POOL[8])
+    site.publish(POOL[7])
+    await site.catch_up(sqlite)
+    await site.catch_up(restored)
+    warnings = logged(capsys.readouterr().err, "database.behind")
+    assert codes_in(warnings) == ["store_behind_topic", "backup_lacks_imports"]
+    assert statements(restored) == JANUARY
 
 
 async def test_a_period_settled_again_under_a_live_worker_is_not_published_again(
