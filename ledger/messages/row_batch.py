@@ -1,5 +1,6 @@
 """Collects the decoded rows of many messages into columns of text."""
 
+from collections.abc import Callable
 from functools import lru_cache
 from operator import attrgetter
 from typing import Any
@@ -9,6 +10,16 @@ import polars as pl
 from ledger.messages.rows import RowKind
 
 _ROWS_PER_CHUNK = 1000  # few enough that their objects are still in the processor's cache
+# These fields make up most of a market's data. The interpreter reads an attribute that is named in
+# the code more than twice as fast as `attrgetter` does, which serves for the other fields.
+_FAST_FIELD_READERS: dict[str, Callable[[list[Any]], list[Any]]] = {
+    "resource": lambda rows: [row.resource for row in rows],
+    "meter": lambda rows: [row.meter for row in rows],
+    "interval_end": lambda rows: [row.interval_end for row in rows],
+    "minutes": lambda rows: [row.minutes for row in rows],
+    "mwh": lambda rows: [row.mwh for row in rows],
+    "price": lambda rows: [row.price for row in rows],
+}
 
 
 class RowBatch:
@@ -48,7 +59,10 @@ class RowBatch:
 
 def _text_column(kind: RowKind, name: str, rows: list[Any]) -> pl.Series:
     """Return one field of the rows as text. The members of a set are joined by commas."""
-    values = list(map(attrgetter(name), rows))
+    if name in _FAST_FIELD_READERS:
+        values = _FAST_FIELD_READERS[name](rows)
+    else:
+        values = list(map(attrgetter(name), rows))
     if values and values[0] is None and values.count(None) == len(values):
         return _null_column(len(values))
     if name in kind.sets:
