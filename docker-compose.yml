@@ -1,4 +1,4 @@
-# One host: Apache Kafka, PostgreSQL, two workers and the web pages. See docs/deployment.md.
+# One host: Apache Kafka, PostgreSQL, two workers and the web pages. See docs/reference/deployment.md.
 name: wesm-ledger
 
 x-store: &store

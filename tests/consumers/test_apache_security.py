@@ -1,4 +1,4 @@
-"""Kafka over TLS, with each way to authenticate, under the ACLs that docs/operations.md gives."""
+"""Kafka over TLS, with each way to authenticate, under the ACLs that the manual lists."""
 
 import base64
 import json

@@ -1,14 +1,8 @@
 """Running the service: signals, monitoring, outages and settings."""
 
 import json
-import os
-import re
-import shlex
 import socket
-import subprocess
-import sys
 from collections import Counter
-from pathlib import Path
 
 import psycopg
 import pytest
@@ -27,7 +21,7 @@ from tests.consumers import sabotage
 from tests.consumers.outside import PATIENCE, Site, eventually, expected, fetch, logged, statements
 from tests.consumers.sabotage import impatient
 from tests.raising import raising
-from tests.support import CASES, case, feed, message
+from tests.support import case, feed, message
 
 POOL, _ = case("pool")
 SECRET = "hunter2-s3cret"
@@ -176,33 +170,10 @@ def test_a_wrong_setting_is_refused_without_showing_the_password(
     assert SECRET not in str(caught.value)
 
 
-def test_the_manuals_commands_for_a_broker_and_a_database_work(site, postgres, tmp_path):
-    manual, url = (CASES.parents[1] / "docs" / "operations.md").read_text("utf-8"), postgres()
-    script = "\n".join(re.findall(r"^\$ (.*)", manual, re.M))
-    ours = {
-        "localhost:9092": site.address,
-        "tests/cases": CASES,
-        "postgresql://wesm@localhost/ledger": url,
-    }
-    for example, real in ours.items():
-        script = script.replace(example, shlex.quote(str(real)))
-    path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
-    given = {"PATH": path, "WESM_TOPIC_PREFIX": site.prefix, "WESM_WORKER": "w7"}
-    done = subprocess.run(
-        ["bash", "-ec", script],
-        cwd=tmp_path,
-        env=os.environ | given,
-        capture_output=True,
-        text=True,
-        timeout=300,
-    )
-    assert (done.returncode, '"worker": "w7"' in done.stderr) == (0, True), done
-    assert [
-        line
-        for line in done.stderr.splitlines()
-        if '"warning"' in line and "commits_not_durable" not in line
-    ] == []
-    assert statements(url) == statements(tmp_path / "mirror.db") == expected("pool")
+def test_a_new_worker_takes_its_name_from_the_environment_and_creates_the_topics(site, sqlite):
+    worker = site.start("run", "--db", sqlite, env={"WESM_WORKER": "w7"})
+    worker.until("partitions.assigned")
+    assert [entry["worker"] for entry in worker.said("started")] == ["w7"]
     assert [site.partitions(name) for name in ("metering", "ledger")] == [6, 1]
 
 

@@ -139,9 +139,9 @@ class Stack:
 
 
 def test_the_services_settle_a_case_from_the_broker_to_the_pages(tmp_path, environment):
-    manual = (ROOT / "docs" / "deployment.md").read_text()
+    manual = (ROOT / "docs" / "reference" / "deployment.md").read_text()
     before, after, doctor = re.findall(
-        r"^\$ docker compose (?:run|exec)(?: --\S+)* (\S+) (.*)", manual, re.M
+        r"^docker compose (?:run|exec)(?: --\S+)* (\S+) (.*)", manual, re.M
     )
     (tmp_path / "review.jsonl").write_text(re.search(r"```json\n(.*)", manual)[1])
     # A T-bill rate of 55 % is a finding, so with review on February's run is held.

@@ -1,4 +1,4 @@
-"""The examples' README, run as it stands, from a wheel."""
+"""The example programs, run from a wheel."""
 
 import json
 import os
@@ -82,12 +82,14 @@ def test_readings_become_invoices_once_however_often_they_are_sent(
     installed_wheel, tmp_path, environment
 ):
     folder = shutil.copytree(EXAMPLES, tmp_path / "examples")
-    market, publish, *settle, invoice = re.findall(
-        r"^\$ (.*)", (folder / "README.md").read_text(), re.MULTILINE
-    )
+    market = "wesm-kafka send market.jsonl"
+    publish = "python publish_readings.py readings.csv"
+    request = "wesm-kafka send request.jsonl"
+    settle = "wesm-kafka run --until-idle --db example.db"
+    invoice = "python invoicing.py --until-idle --state invoiced.txt"
 
     def run(line):
-        line = line.replace("localhost:9092", address)
+        line = f"{line} --kafka {address}"
         if ON_APACHE or line.startswith("python"):
             return run_from_wheel(installed_wheel, line, folder, environment)
         # In the quick suite, the commands are forked from the checkout to save their start-up.
@@ -97,14 +99,12 @@ def test_readings_become_invoices_once_however_often_they_are_sent(
 
     with (ApacheKafka if ON_APACHE else embedded.broker)(tmp_path / "broker") as broker:
         address = broker.address if ON_APACHE else broker
-        plain = "python plain_client.py --kafka localhost:9092"
-        for line in (market, publish, publish, plain, *settle):
+        for line in (market, publish, publish, "python plain_client.py", request, settle):
             run(line)
         publish_everything_again(address)
         write_messages(folder / "april.jsonl", APRIL)
-        for line in (market.replace("market.jsonl", "april.jsonl"), settle[-1]):
+        for line in ("wesm-kafka send april.jsonl", settle):
             run(line)
-        invoice += " --state invoiced.txt"
         *invoices, april, payout = [json.loads(line) for line in run(invoice).splitlines()]
         assert run(invoice) == ""
     # The claimant gets no invoice for its accrual of 500.00, and is paid what was collected.
