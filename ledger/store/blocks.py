@@ -63,7 +63,10 @@ def _split_by_day(intervals: Ints) -> Iterator[tuple[int, Ints | slice]]:
     days //= SLOTS
     order = None
     if (days[1:] < days[:-1]).any():
-        order = np.argsort(days, kind="stable")
+        # NumPy sorts 16-bit integers much faster than wider ones.
+        days_after_first = days - days.min()
+        narrow_type = np.min_scalar_type(days_after_first.max())
+        order = np.argsort(days_after_first.astype(narrow_type), kind="stable")
         days = days[order]
     changes_of_day = (np.flatnonzero(days[1:] != days[:-1]) + 1).tolist()
     for start, stop in pairwise([0, *changes_of_day, len(days)]):

@@ -35,9 +35,13 @@ class RowHistory:
         self.rows = StoredRows(facts, kind, day, include_retracted=True)
 
     @cached_property
+    def _step(self) -> int:
+        """The number of five-minute slots in one of the market's intervals on this date."""
+        return find_interval_step(self.rows.facts, self.rows.kind, self.rows.day)
+
+    @cached_property
     def pieces(self) -> RowPieces:
-        step = find_interval_step(self.rows.facts, self.rows.kind, self.rows.day)
-        return RowPieces(self.rows, step)
+        return RowPieces(self.rows, self._step)
 
     @cached_property
     def receipt(self) -> Ints:
@@ -58,7 +62,7 @@ class RowHistory:
         has_no_revisions = self.rows.all_are("revision", 0)
         if has_no_revisions and self._is_one_table_with_its_revisions():
             return False
-        if has_no_revisions and not self.pieces.has_shared_cells():
+        if has_no_revisions and not self._has_overlapping_rows():
             return False
         is_new = self.is_from(new_receipts)
         if self.revision[is_new].any():
@@ -68,6 +72,10 @@ class RowHistory:
         overlaps_a_new_row = np.count_nonzero(has_new_piece) < len(new_cells)
         overlaps_an_old_row = has_new_piece[self.pieces.cell[~is_new]].any()
         return bool(overlaps_a_new_row or overlaps_an_old_row)
+
+    def _has_overlapping_rows(self) -> bool:
+        """Return whether any two rows cover the same key at the same time."""
+        return RowPieces(self.rows, self._step, may_stay_whole=True).has_shared_cells()
 
     def all_revisions_replace(self) -> bool:
         """Return whether every revised piece has a piece of revision 0 in its cell."""
