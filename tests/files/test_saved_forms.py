@@ -175,3 +175,16 @@ def test_a_table_of_many_blocks_keeps_its_row_numbers(tmp_path):
         tmp_path / "a.csv", f"resource,interval_end,mwh\r\n{rows}Z,2025-03-13 10:05,one\r\n"
     )
     assert place(refusal(path)) == ("invalid_number", 120_002, "mwh")
+
+
+def test_a_column_may_first_vary_in_a_later_block(tmp_path, monkeypatch):
+    monkeypatch.setattr("ledger.files.formats.text._MAX_BLOCK_LINES", 60)
+    losses = ["7"] * 200 + ["8"] + ["7"] * 99
+    rows = [f"R-{n},2025-03-13 10:05,{n},{loss},-2\n" for n, loss in enumerate(losses)]
+    path = saved(
+        tmp_path / "a.csv", f"resource,interval_end,price,loss,congestion\n{''.join(rows)}"
+    )
+    prices = taken(path)["prices.published"]
+    assert [(row["price"], row["loss"], row["congestion"]) for row in prices] == [
+        (str(n), loss, "-2") for n, loss in enumerate(losses)
+    ]

@@ -68,3 +68,11 @@ def test_a_file_lists_only_its_own_resources(tmp_path):
         for resource in "AB"
     ]
     assert [message.rows.keys for message in read(paths, ImportOptions(), print)] == [["A"], ["B"]]
+
+
+@pytest.mark.parametrize("trailing_commas", [1, 254])
+def test_a_split_number_is_found_in_one_file_among_several(tmp_path, trailing_commas):
+    """The longer row has 257 commas, which is more than a byte can count."""
+    good = "resource,interval_end,price,loss\nA,2025-03-03 10:05,1,0\n"
+    split = good + "B,2025-03-03 10:05,1,234" + "," * trailing_commas + "\n"
+    assert read_together_and_alone(tmp_path, [good, split, good]) == 1

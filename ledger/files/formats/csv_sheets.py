@@ -25,7 +25,6 @@ _QUOTED_CELL = re.compile(rb'"[^"\n]*"')
 _UNQUOTED_THOUSANDS = re.compile(
     rb"(?:^|,) *[-(]?[1-9][0-9]{0,2},[0-9]{3}(?:\.[0-9]+)?\)? *(?:,|$)"
 )
-_ALL_BUT_COMMAS_AND_NEWLINES = bytes(set(range(256)) - set(b",\n"))
 
 
 def read_csv_sheet(name: str, first: LineBlock, later: Iterator[LineBlock]) -> Sheet:
@@ -63,7 +62,10 @@ def read_bodies_together(
     """
     bodies = [sheet.whole_text.after_line(heading.line) for sheet in sheets if sheet.whole_text]
     frame = _read_with_polars(bodies, heading.delimiter, positions)
-    if frame is not None:
+    if frame is None or not any(sheet.split_rows.is_wanted for sheet in sheets):
+        return frame
+    # One look at all the files usually shows that none of them needs a closer one.
+    if _count_most_commas(b"".join(body.data for body in bodies)) >= len(heading.cells):
         for sheet, body in zip(sheets, bodies, strict=True):
             _record_split_rows(sheet.split_rows, heading, body)
     return frame
@@ -99,8 +101,7 @@ def _find_split_rows(block: LineBlock, header_width: int) -> list[int]:
     If a row's last column is empty, the extra comma shows only in the number of its cells. Some
     programs end every row with a comma, so a row may be as wide as any row without such a number.
     """
-    commas = block.data.translate(None, _ALL_BUT_COMMAS_AND_NEWLINES)
-    if b"," * header_width not in commas:
+    if _count_most_commas(block.data) < header_width:
         return []
     allowed_width = header_width
     suspect_widths = {}
@@ -114,6 +115,20 @@ def _find_split_rows(block: LineBlock, header_width: int) -> list[int]:
         elif row.strip(b", "):
             allowed_width = width
     return [line for line, width in suspect_widths.items() if width > allowed_width]
+
+
+def _count_most_commas(lines: bytes) -> int:
+    """Return the largest number of commas in any one line. Every line must end in LF."""
+    if not lines:
+        return 0
+    codes = np.frombuffer(lines, np.uint8)
+    line_ends = np.flatnonzero(codes == ord("\n")) + 1
+    line_lengths = np.diff(line_ends, prepend=0)
+    is_comma = (codes == ord(",")).view(np.uint8)
+    # NumPy adds fastest in the narrowest type, and no line has more commas than bytes.
+    count_type = np.min_scalar_type(line_lengths.max())
+    comma_counts = np.add.reduceat(is_comma, line_ends - line_lengths, dtype=count_type)
+    return int(comma_counts.max())
 
 
 def _read_frames(

@@ -6,7 +6,6 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from itertools import chain, islice
 from pathlib import Path
-from typing import NamedTuple
 
 from ledger.diagnostics import Diagnostic, Notify, with_place
 from ledger.errors import LedgerError
@@ -43,9 +42,7 @@ Part = Sequence[Message | Refusal]
 
 # Every refusal is stored, and a small zip can hold millions of bad lines.
 MAX_REFUSED_LINES = 10_000
-# Small text files are read in groups by threads, while the caller stores earlier ones. Unzipping
-# and Polars both release the interpreter's lock.
-_READER_THREADS = 3
+_PRELOAD_THREADS = 2
 _MAX_FILES_IN_GROUP = 24
 _GROUP_BYTES = 4 * 2**20
 _MAX_GROUPS_READ_AHEAD = 6
@@ -57,13 +54,6 @@ _REVISION_IGNORED = Diagnostic(
     "--revision applies only to tables, so these messages keep their own revisions",
     hint="to rank a message higher, set `revision` in its data",
 )
-
-
-class _GroupResult(NamedTuple):
-    """What a thread read from a group of files. The caller's thread passes on the notices."""
-
-    parts: list[Part]
-    notices: list[Diagnostic]
 
 
 def read(
@@ -131,22 +121,26 @@ def _is_operator_resource_list(message: Message) -> bool:
 def _read_sources(
     sources: Iterator[Source | Refusal], options: ImportOptions, notify: Notify
 ) -> Iterator[Part]:
-    """Yield the parts of each source in order, reading groups of small files ahead in threads."""
+    """Yield the parts of each source in order. Threads preload the cells of later small files.
+
+    The threads get only the long calls of Polars, which release the interpreter's lock. The work
+    on a single file is many short calls, and it is slower if threads compete for that lock.
+    """
     own_layouts = [layout_named(options.kind)] if options.kind else LAYOUTS.values()
     layouts = (*OPERATOR_LAYOUTS, *own_layouts)
-    pending: deque[Future[_GroupResult]] = deque()
+    pending: deque[tuple[_FileGroup, Future[None]]] = deque()
 
     def collect_pending(keep: int) -> Iterator[Part]:
         while len(pending) > keep:
-            result = pending.popleft().result()
-            for notice in result.notices:
-                notify(notice)
-            yield from result.parts
+            group, preloading = pending.popleft()
+            preloading.result()
+            yield from group.build_parts(notify)
 
-    with ThreadPoolExecutor(_READER_THREADS) as pool:
+    with ThreadPoolExecutor(_PRELOAD_THREADS) as pool:
         for item in _group_small_files(sources):
             if isinstance(item, list):
-                pending.append(pool.submit(_read_group, item, layouts, options))
+                group = _FileGroup(item, layouts, options)
+                pending.append((group, pool.submit(Table.preload_small_files, group.tables)))
                 yield from collect_pending(keep=_MAX_GROUPS_READ_AHEAD)
                 continue
             yield from collect_pending(keep=0)
@@ -182,19 +176,31 @@ def _is_small_text_file(source: Source) -> bool:
     return source.format == "text" and source.size <= _SMALL_FILE_BYTES
 
 
-def _read_group(
-    sources: list[Source], layouts: tuple[Layout, ...], options: ImportOptions
-) -> _GroupResult:
-    """Read some small files completely, and collect their notices in the order of the files."""
-    notices_by_file: list[list[Diagnostic]] = [[] for _ in sources]
-    contents: list[Table | Part] = []
-    for source, notices in zip(sources, notices_by_file, strict=True):
-        for content in _open_source(source, layouts, options, notices.append):
-            is_in_memory = isinstance(content, Table) and content.shape.header.sheet.whole_text
-            contents.append(content if is_in_memory else _to_part(content))
-    Table.preload_small_files(content for content in contents if isinstance(content, Table))
-    parts = list(map(_to_part, contents))
-    return _GroupResult(parts, list(chain.from_iterable(notices_by_file)))
+class _FileGroup:
+    """Some small files that have been read into memory and closed.
+
+    Attributes:
+        tables: Their tables whose rows have not been parsed yet.
+    """
+
+    def __init__(
+        self, sources: list[Source], layouts: tuple[Layout, ...], options: ImportOptions
+    ) -> None:
+        """Read each file and recognise its header. Notices are kept until `build_parts`."""
+        self._notices_by_file: list[list[Diagnostic]] = [[] for _ in sources]
+        self._contents: list[Table | Part] = []
+        for source, notices in zip(sources, self._notices_by_file, strict=True):
+            for content in _open_source(source, layouts, options, notices.append):
+                is_in_memory = isinstance(content, Table) and content.shape.header.sheet.whole_text
+                self._contents.append(content if is_in_memory else _to_part(content))
+        self.tables = [content for content in self._contents if isinstance(content, Table)]
+
+    def build_parts(self, notify: Notify) -> list[Part]:
+        """Parse the tables, and return every file's parts. Give the notices in order of file."""
+        parts = list(map(_to_part, self._contents))
+        for notice in chain.from_iterable(self._notices_by_file):
+            notify(notice)
+        return parts
 
 
 def _open_source(

@@ -9,6 +9,7 @@ import polars as pl
 
 from ledger.files.formats.csv_sheets import read_bodies_together
 from ledger.files.layouts.header import FIGURE_POSITION, LABEL_POSITION, Header
+from ledger.files.layouts.matching import MatchedColumn
 from ledger.files.parsing.numbers import cast_millionths
 from ledger.messages.encoded import EncodedTexts
 from ledger.rules.arrays import MISSING, Ints, Mask
@@ -70,6 +71,14 @@ class CellChunk:
             self._millionths[key] = cast_millionths(self.cells(position), power_of_ten)
         return self._millionths[key]
 
+    def convert_columns(self, columns: Iterable[MatchedColumn]) -> None:
+        """Make and cache the conversions that parsing these columns will ask for."""
+        for matched in columns:
+            if matched.field.form == "figure":
+                self.millionths(matched.column.position, matched.power_of_ten)
+            elif not matched.field.mostly_distinct:
+                self.encoded(matched.column.position)
+
     def slice(self, start: int, row_count: int) -> "CellChunk":
         """Return consecutive rows, which share the conversions of the chunk that was read."""
         parent = self if self._parent is None else self._parent
@@ -93,24 +102,43 @@ class CellChunk:
         return self.slice(0, count) if keep[:count].all() else CellChunk(self.frame.filter(keep))
 
 
-def read_cell_chunks(header: Header, positions: set[int]) -> Iterator[CellChunk]:
-    """Read the cells at some positions below a header. A wide table gives a row for each figure."""
+def read_cell_chunks(
+    header: Header, positions: set[int], columns: Sequence[MatchedColumn]
+) -> Iterator[CellChunk]:
+    """Read the cells at some positions below a header. A wide table gives a row for each figure.
+
+    For a large CSV file, one thread reads the chunks and another converts their `columns`, while
+    the caller parses earlier chunks.
+    """
     # A negative position is a column that the file does not have, such as an unpivoted one.
     in_file = {position for position in positions if position >= 0} | header.wide_labels.keys()
     frames = header.sheet.body(header.row, sorted(in_file))
+    if header.wide_labels:
+        frames = (_unpivot(frame, header.wide_labels) for frame in frames)
+    chunks = map(CellChunk, frames)
     # Only a small text file is kept whole in memory.
     is_large_csv = header.row.delimiter and header.sheet.whole_text is None
-    for frame in _read_ahead(frames) if is_large_csv else frames:
-        yield CellChunk(_unpivot(frame, header.wide_labels) if header.wide_labels else frame)
+    if not is_large_csv:
+        return chunks
+    return _read_ahead(_convert_each(_read_ahead(chunks), columns))
 
 
-def _read_ahead(frames: Iterator[pl.DataFrame]) -> Iterator[pl.DataFrame]:
-    """Yield the frames, reading each next one in a thread while the caller parses the last."""
+def _convert_each(
+    chunks: Iterator[CellChunk], columns: Sequence[MatchedColumn]
+) -> Iterator[CellChunk]:
+    """Yield each chunk once it has cached the conversions of some columns."""
+    for chunk in chunks:
+        chunk.convert_columns(columns)
+        yield chunk
+
+
+def _read_ahead(chunks: Iterator[CellChunk]) -> Iterator[CellChunk]:
+    """Yield the chunks, producing each next one in a thread while the caller uses the last."""
     with ThreadPoolExecutor(1) as reader:
-        upcoming = reader.submit(next, frames, None)
-        while (frame := upcoming.result()) is not None:
-            upcoming = reader.submit(next, frames, None)
-            yield frame
+        upcoming = reader.submit(next, chunks, None)
+        while (chunk := upcoming.result()) is not None:
+            upcoming = reader.submit(next, chunks, None)
+            yield chunk
 
 
 def read_small_files_together(

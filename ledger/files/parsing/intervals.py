@@ -43,26 +43,55 @@ class IntervalTable:
     buyers: set[tuple[str, str]]
 
 
+class _GrowingColumn:
+    """A column of integers that is built from parts.
+
+    It takes no memory while its values are all equal, as they are in a field that a table lacks.
+    """
+
+    def __init__(self) -> None:
+        self._repeated_value = 0
+        self._repeat_count = 0
+        # Unlike a NumPy array, a bytearray can grow in place.
+        self._buffer = bytearray()
+
+    def append(self, values: Ints) -> None:
+        """Add values at the end. The first one that differs moves all of them into the buffer."""
+        if not self._buffer:
+            if len(values) and not self._repeat_count:
+                self._repeated_value = int(values[0])
+            if (values == self._repeated_value).all():
+                self._repeat_count += len(values)
+                return
+            self._buffer = bytearray(self.to_array().tobytes())
+        self._buffer += np.ascontiguousarray(values, np.int64).data
+
+    def to_array(self) -> Ints:
+        """Return all the values without copying them. The array may be read-only."""
+        if self._buffer:
+            return np.frombuffer(self._buffer, np.int64)
+        return np.broadcast_to(np.int64(self._repeated_value), self._repeat_count)
+
+
 class _RowCollector:
     """Joins the parts of a table as they are read, so that its rows are never in memory twice."""
 
     def __init__(self, first_part: Rows) -> None:
         self._first_part = first_part
         self._key_indexes: dict[str, int] = {}
-        # Each column's 64-bit integers. Unlike a NumPy array, a bytearray can grow in place.
-        self._buffers: dict[str, bytearray] = defaultdict(bytearray)
+        self._columns: dict[str, _GrowingColumn] = defaultdict(_GrowingColumn)
 
     def append(self, part: Rows) -> None:
         """Add rows after the earlier ones. A table of only one part is never copied."""
-        if not self._buffers:
-            self._copy_to_buffers(self._first_part)
-        self._copy_to_buffers(part)
+        if not self._columns:
+            self._copy_to_columns(self._first_part)
+        self._copy_to_columns(part)
 
     def finish(self) -> Rows:
         """Return all the rows, with the keys of all parts in one list."""
-        if not self._buffers:
+        if not self._columns:
             return self._first_part
-        columns = {name: np.frombuffer(data, np.int64) for name, data in self._buffers.items()}
+        columns = {name: column.to_array() for name, column in self._columns.items()}
         return replace(
             self._first_part,
             keys=list(self._key_indexes),
@@ -72,13 +101,14 @@ class _RowCollector:
             line=columns["line"],
         )
 
-    def _copy_to_buffers(self, part: Rows) -> None:
-        """Append each column of some rows to its buffer, numbering their keys as in all parts."""
+    def _copy_to_columns(self, part: Rows) -> None:
+        """Append some rows to the columns, numbering their keys as in all parts."""
         indexes = [self._key_indexes.setdefault(key, len(self._key_indexes)) for key in part.keys]
-        key = np.array(indexes, np.int64)[part.key]
+        key = np.array(indexes, np.int64).take(part.key)
+        assert part.line is not None
         columns = {"key": key, "interval": part.interval, "line": part.line, **part.values}
-        for name, column in columns.items():
-            self._buffers[name] += np.ascontiguousarray(column, np.int64).data
+        for name, values in columns.items():
+            self._columns[name].append(values)
 
 
 def read_interval_table(table: Table, kind: RowKind) -> IntervalTable:

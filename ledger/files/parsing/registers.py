@@ -36,6 +36,8 @@ def check_no_register(table: Table, rows: TypedChunk, series: list[Ints]) -> Non
         if matched.field.unit not in ENERGY_UNITS or matched.is_mean_power:
             continue
         energy = rows.numbers[matched.field.name]
+        if not energy.any():
+            continue
         for series_rows in series:
             if _rises_and_falls(energy[series_rows[:_SAMPLE_ROWS]]):
                 continue

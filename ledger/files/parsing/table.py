@@ -72,9 +72,10 @@ class Table:
 
     @staticmethod
     def preload_small_files(tables: Iterable["Table"]) -> None:
-        """Read the cells of small CSV files with the same header together. No result changes.
+        """Read and convert the cells of small CSV files with the same header together.
 
-        A month may be thousands of files, and a call of Polars costs more than a small file's rows.
+        No result changes. A month may be thousands of files, and a call of Polars costs more than
+        a small file's rows.
         """
         batches = defaultdict(list)
         for table in tables:
@@ -84,15 +85,21 @@ class Table:
         for batch in batches.values():
             headers = [table.shape.header for table in batch]
             positions = {position for table in batch for position in table._positions}
-            chunks = read_small_files_together(headers, positions) or []
-            for table, chunk in zip(batch, chunks, strict=False):
+            chunks = read_small_files_together(headers, positions)
+            if chunks is None:
+                continue
+            # The chunks share their conversions, so this converts the columns of every file.
+            chunks[0].convert_columns(batch[0].shape.match.matched)
+            for table, chunk in zip(batch, chunks, strict=True):
                 table._preloaded = [chunk]
 
     def read_chunks(self, max_rows: int | None = None) -> Iterator[TypedChunk]:
         """Yield the valid rows. After the last, raise LedgerError if any row had a problem."""
         _check_row_limit(self.shape.header.sheet.rows, max_rows)
         row_count = 0
-        for cells in self._preloaded or read_cell_chunks(self.shape.header, self._positions):
+        header = self.shape.header
+        columns = self.shape.match.matched
+        for cells in self._preloaded or read_cell_chunks(header, self._positions, columns):
             data = self._row_filter.keep_data_rows(cells)
             self._unread_columns.check(data)
             self._split_numbers.check(data)
