@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from msgspec import Struct
 
+from ledger.diagnostics import plural
 from ledger.domain.billing_period import Cutoff
 from ledger.errors import Held
 from ledger.messages.rows import ROW_KINDS
@@ -58,7 +59,8 @@ def find_causes(
 
     row_counts = _count_changed_rows(changes, new_receipts)
     for (receipt, kind), count in sorted(row_counts.items())[:MAX_ROW_CAUSES]:
-        yield _message_cause(facts, receipt, f"changed {count:,} of the {kind}")
+        table_name = kind.replace("_", " ")
+        yield _message_cause(facts, receipt, f"changed {plural(count, 'row')} of {table_name}")
     unnamed = len(row_counts) - MAX_ROW_CAUSES
     if unnamed > 0:
         yield Cause(f"{unnamed:,} more messages changed the period's rows")
