@@ -1,7 +1,7 @@
 """The checks of single loads on real metering: how often they raise an alarm, and what they find.
 
 The data is not in this repository. `WESM_MARKET_DATA` names the folder that has `real-months`.
-docs/checks.md explains the method.
+docs/reference/checks.md explains the method.
 """
 
 import os

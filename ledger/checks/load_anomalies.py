@@ -1,7 +1,7 @@
 """The tests that compare one load's daily withdrawal with its own history.
 
 They know nothing of the ledger: each takes a series of daily kWh and returns anomalies. The limits
-were tuned on real metering, and docs/checks.md gives the rates that they reach.
+were tuned on real metering, and docs/reference/checks.md gives the rates that they reach.
 """
 
 from collections.abc import Callable, Collection, Iterator

@@ -52,7 +52,7 @@ def problems(tmp_path):
 
 
 def taken_apart(content):
-    """As docs/export.md describes it: the first line, the header and the events."""
+    """As docs/reference/exports.md describes it: the first line, the header and the events."""
     first, _, rest = content.partition(b"\n")
     frames = []
     while rest:

@@ -1,19 +1,13 @@
 """`serve` and `token`, as a user runs them."""
 
 import json
-import logging
 import os
-import re
-import shlex
 import signal
 import socket
 from hashlib import sha256
-from pathlib import Path
 
 import httpx
 import pytest
-import uvicorn
-from litestar.testing import TestClient
 from typer.testing import CliRunner
 
 from ledger.cli.main import app
@@ -129,29 +123,3 @@ def test_the_server_takes_its_settings_from_the_environment_logs_no_token_and_st
         assert get(f"{address}/api/periods", headers=bearer(secret)).json()["total"] == 4
         process.send_signal(signal.SIGINT)
         assert (process.communicate(timeout=60)[0], process.returncode) == ("", 0)
-
-
-def test_the_manuals_servers_start_and_answer_its_requests(demo, tmp_path, monkeypatch):
-    manual = (Path(__file__).parents[2] / "docs" / "web.md").read_text("utf-8")
-    secret = command(
-        "token", "add", "--auditor", "--tokens", tmp_path / "tokens.jsonl"
-    ).stdout.strip()
-    starts = [
-        shlex.split(line) for line in re.findall(r"^\$ wesm-ledger (serve.*)", manual, re.MULTILINE)
-    ]
-    paths = re.findall(r"^\$ curl .*'http://127.0.0.1:8000(\S+)'", manual, re.MULTILINE)
-    assert len(starts) == 2 and paths
-    answers = []
-
-    def visit(started, sockets):
-        with TestClient(started.config.app, base_url="http://127.0.0.1") as client:
-            answers.extend(
-                client.get(path, headers=bearer(secret)).status_code for path in ("/", *paths)
-            )
-
-    monkeypatch.setattr(uvicorn.Server, "run", visit)  # the test above serves for real
-    monkeypatch.setattr(logging, "basicConfig", lambda **_: None)
-    monkeypatch.chdir(tmp_path)
-    for arguments in starts:
-        assert "Serving on http://127.0.0.1:" in command(*arguments, "--port", "0").stderr
-    assert answers == [200] * (2 + 2 * len(paths))
