@@ -35,8 +35,8 @@ _DIFFERENCE_COLUMNS = {
 _VERIFICATION_COLUMNS = ("events", "periods", "runs_repeated", "seals", "signed_by", "errata")
 _CURRENT_DATA_NOTE = """
 These figures settle the period again with current data.
-An adjustment run would bill the same changes in trading lines. Its rebates would differ, because
-it passes a change in the surplus through the pool of the next statement.
+An adjustment bills only the changes that no earlier correction has billed. Its rebates differ from
+these, because it passes a change in the surplus through the pool of the next statement.
 To see what a run would bill, add --against adjustment or --against restatement."""
 
 

@@ -67,8 +67,8 @@ class DataProblem(Enum):
     NO_METER_DATA = _Wording(
         "missing_meter_data",
         "gap: a meter in service sent no data",
-        hint="send the data (wesm.meter_data.recorded); if the meter was removed, revise its "
-        "registration with `until` (wesm.meter.registered)",
+        hint="send the data (wesm.meter_data.recorded), or set `estimation` to `auto`; if the "
+        "meter was removed, revise its registration with `until` (wesm.meter.registered)",
         consequence="its resource had no reading then, whatever its other meters sent",
         suggests_allow_gaps=False,
     )
