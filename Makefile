@@ -21,8 +21,9 @@ install: .venv/.dev
 demo: .venv/.demo
 	$(BIN)/python -m consumers.demo
 
+# By default, xdist starts the files with the fewest tests last, and those are the slowest.
 test: install
-	$(BIN)/pytest -q -n 3 --dist loadfile --ignore tests/manual
+	$(BIN)/pytest -q -n 3 --dist loadfile --no-loadscope-reorder --ignore tests/manual
 
 # The examples in the manual, run from an installed wheel.
 test-manual: install

@@ -19,7 +19,10 @@ _CONTEXT.set_forkserver_preload(
         "consumers.app",
         "consumers.resume",
         "consumers.send",
+        "holidays.countries",
         "ledger.api",
+        "ledger.audit.reconcile",
+        "ledger.cli.printing.imports",
         "ledger.store.postgres",
         "pytest",
     ]

@@ -2,6 +2,7 @@ import pytest
 
 from ledger.store.log import Log
 from ledger.web.tokens import add_token
+from tests.stores import copy_of_store
 from tests.web import invoiced
 from tests.web.market import fill
 from tests.web.visiting import client_of
@@ -12,21 +13,20 @@ def _no_tokens_from_the_shell(monkeypatch):
     monkeypatch.delenv("WESM_TOKENS", raising=False)
 
 
-def filled(db, fill=fill):
-    with Log.open(db, create=True) as log:
-        fill(log)
-    return db
-
-
 @pytest.fixture(scope="session")
 def market(tmp_path_factory):
     """The small market on SQLite. No test may change it."""
-    return filled(str(tmp_path_factory.mktemp("market") / "ledger.db"))
+    return str(copy_of_store(tmp_path_factory, "web-market", fill))
 
 
 @pytest.fixture(scope="session", params=["sqlite", "postgresql"])
 def either_market(request, market):
-    return market if request.param == "sqlite" else filled(request.getfixturevalue("postgres")())
+    if request.param == "sqlite":
+        return market
+    url = request.getfixturevalue("postgres")()
+    with Log.open(url, create=True) as log:
+        fill(log)
+    return url
 
 
 @pytest.fixture(scope="session")
@@ -54,7 +54,7 @@ def guarded(market, tokens):
 @pytest.fixture(scope="session")
 def invoiced_market(tmp_path_factory):
     """The market with documents, review and corrections, on SQLite. No test may change it."""
-    return filled(str(tmp_path_factory.mktemp("invoiced") / "ledger.db"), invoiced.fill)
+    return str(copy_of_store(tmp_path_factory, "invoiced-market", invoiced.fill))
 
 
 @pytest.fixture(scope="session")
