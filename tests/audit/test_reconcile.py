@@ -42,7 +42,7 @@ def test_the_right_total_with_the_wrong_shares_fails_and_names_the_parties(db, t
         "2000.00",
         2,
     )
-    assert "right total, wrong shares" in done.stderr
+    assert total["verdict"] == "right total, wrong shares" and total["verdict"] in done.stderr
 
 
 def test_a_file_as_excel_saves_it_agrees_once_its_flags_are_given(sqlite, tmp_path):
@@ -110,10 +110,9 @@ def test_our_lines_are_added_up_to_the_detail_that_the_file_has(whole_market, re
 
 def test_a_utility_can_check_its_own_bill_alone(sqlite, tmp_path):
     (path := tmp_path / "mine.csv").write_text("participant,kind,amount\nA,rebate,1000.00\n")
-    done = command(
-        "reconcile", "2025-01", path, "--participant", "A", "--db", shared(sqlite, "4000", LRCC)
-    )
-    assert "The figures agree" in done.stderr
+    options = ["--participant", "A", "--format", "json", "--db", shared(sqlite, "4000", LRCC)]
+    result = json.loads(command("reconcile", "2025-01", path, *options).stdout)
+    assert (gaps(result), [total["verdict"] for total in result["totals"]]) == ([], ["agrees"])
 
 
 @pytest.mark.parametrize("name", ["s.csv", "s.xlsx", "s.parquet"])

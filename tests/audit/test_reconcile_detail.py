@@ -11,6 +11,7 @@ import pytest
 from ledger import Ledger, LedgerError
 from ledger.audit import reconcile_detail
 from ledger.store.log import Log
+from tests.raising import raising
 from tests.settlement.scenario import Scenario
 from tests.settlement.trading.metering import at
 from tests.support import codes, command
@@ -179,8 +180,9 @@ def test_a_bad_cell_and_an_empty_table_are_refused(rows, reconcile):
         reconcile([], list(rows[0]))
     assert codes(error) == ["no_figures"]
     rows[1]["amount"] = "much"
-    with pytest.raises(LedgerError, match="row 3, column `amount`"):
+    with raising("invalid_number") as error:
         reconcile(rows)
+    assert "row 3" in str(error.value) and "`amount`" in str(error.value)
 
 
 def test_a_table_of_lines_may_still_have_columns_of_the_detail(reconcile):

@@ -16,6 +16,7 @@ from ledger.settlement.books.books import Books
 from ledger.store.log import Log
 from tests.raising import raising
 from tests.settlement.scenario import Scenario
+from tests.support import values_of
 
 PAST = {"2024-11": "900000.00", "2024-12": "1100000.00"}
 LRCC = {"A": "500000.00", "B": "200000.00", "C": "100000.00"}
@@ -241,7 +242,7 @@ def test_an_approval_needs_a_result(story, digest, code):
         approve_result(Store.from_log(opened(story).log), JANUARY, "Ana", digest=digest)
 
 
-def test_check_posts_nothing_and_its_status_tells_whether_all_is_well(story):
+def test_check_posts_nothing_and_its_status_tells_whether_all_is_well(story, printed):
     surplus(opened(story))
     position = story.log.head().position
     assert story.view("check", JANUARY, "--date", str(ON)) == to_builtins(
@@ -254,7 +255,8 @@ def test_check_posts_nothing_and_its_status_tells_whether_all_is_well(story):
         and "1,000,000.00" in late.stdout
     )
     held = run(story, "check", "2025-02", "--format", "csv")
-    assert held.exit_code == 1 and "2025-01 has no final run" in held.stderr
+    assert held.exit_code == 1 and JANUARY in held.stderr
+    assert values_of(printed, "previous_period_not_final") == {"next_period": JANUARY}
     assert story.log.head().position == position
 
 
@@ -274,4 +276,4 @@ def test_a_final_run_at_a_terminal_asks_first(
     monkeypatch.setattr(cli, "_is_interactive", lambda: True)
     arguments = ["settle", JANUARY, "--run", "final", "--date", str(ON), *flags, "--db", story.path]
     done = CliRunner().invoke(app, arguments, input=answer + "\n")
-    assert ("No findings" in done.stderr, JANUARY in Books(story.log).periods) == (asked, issued)
+    assert ("[y/N]" in done.stderr, JANUARY in Books(story.log).periods) == (asked, issued)

@@ -3,6 +3,7 @@
 import pytest
 
 from ledger import Ledger, LedgerError
+from tests.settlement.scenario import coded
 
 
 def test_a_lump_sum_is_split_by_kwh_and_only_once(sqlite, tmp_path):
@@ -12,7 +13,7 @@ def test_a_lump_sum_is_split_by_kwh_and_only_once(sqlite, tmp_path):
         assert ledger.redistribute("DU", kwh, amount="100.00", **terms)["credits"] == {
             "2025-04": "100.00"
         }
-        assert "nobody is credited twice" in ledger.redistribute("DU", **terms)["notices"][-1]
+        assert "credits_unchanged" in coded(ledger.redistribute("DU", **terms))
         with pytest.raises(LedgerError) as refused:
             ledger.redistribute("DU", kwh, amount="-1.00", **terms)
         assert refused.value.code == "negative_lump_sum"

@@ -128,13 +128,14 @@ def test_a_held_run_ends_with_status_1_and_wrong_usage_with_2(sqlite):
     held = command(
         "settle", "2025-01", "--run", "final", "--date", "2025-02-10", "--db", sqlite, status=1
     )
-    assert held.stdout == "" and "no readings and no upstream surplus" in held.stderr
-    assert "write it as 2026-06" in command("settle", "January", "--db", sqlite, status=2).stderr
+    assert held.stdout == "" and "2025-01" in held.stderr and "--allow-gaps" in held.stderr
+    assert "2026-06" in command("settle", "January", "--db", sqlite, status=2).stderr
 
 
 def test_a_file_that_is_no_ledger_is_left_as_it_is(tmp_path):
     (notes := tmp_path / "notes.db").write_text("my notes, and nothing else")
-    assert "is not a ledger" in command("open-pool", "2025-01", "--db", notes, status=1).stderr
+    with raising("not_a_ledger"):
+        invoke("open-pool 2025-01 --db", notes)
     assert notes.read_text() == "my notes, and nothing else"
 
 

@@ -124,9 +124,13 @@ def test_records_past_the_limits_are_refused_within_a_gigabyte(site, sqlite):
         **limited,
     )
     rejected = [event["data"] for event in site.read("rejected")]
-    for refusal, words in zip(rejected, ("32 MiB", "200000", "nested"), strict=True):
-        assert words in refusal["reason"]
-        assert refusal["truncated"]
+    assert [refusal["diagnostic"]["code"] for refusal in rejected] == [
+        "message_too_large",
+        "invalid_data",
+        "nested_too_deeply",
+    ]
+    assert "32 MiB" in rejected[0]["reason"] and "200000" in rejected[1]["reason"]
+    assert all(refusal["truncated"] for refusal in rejected)
     assert statements(sqlite) == SETTLED
 
 

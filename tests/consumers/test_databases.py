@@ -7,7 +7,7 @@ import psycopg
 import pytest
 
 from consumers import doctor
-from ledger.errors import DatabaseFailure, LedgerError
+from ledger.errors import DatabaseFailure
 from ledger.store.log import Log
 from tests.consumers.outside import codes_in, expected, logged, problems, statements
 from tests.raising import raising
@@ -76,15 +76,17 @@ async def test_an_id_that_the_encoding_cannot_hold_is_refused_and_stops_nothing(
         JANUARY,
         [],
     )
-    assert "ENCODING 'UTF8'" in rejected["data"]["reason"]
+    assert rejected["data"]["diagnostic"]["code"] == "unstorable_text"
+    assert "ENCODING 'UTF8'" in rejected["data"]["diagnostic"]["hint"]
     assert "database_encoding" in codes_in(logged(capsys.readouterr().err, "setup.unsuitable"))
 
 
 def test_missing_grants_are_named_and_those_that_the_doctor_gives_are_enough(postgres):
     fed(db := postgres(), POOL[:3])
     administer(db, f"CREATE USER {(role := f'clerk_{uuid4().hex}')}")
-    with pytest.raises(DatabaseFailure, match=r"permission denied.*lacks a grant"):
+    with raising("database_failure", DatabaseFailure) as caught:
         Log.open(url := f"{db}&user={role}")
+    assert "wesm-kafka doctor" in caught.value.diagnostic.hint
     (advice,) = (each for each in doctor.check_database(url) if each.code == "missing_grants")
     administer(db, advice.hint)
     fed(url, POOL)
@@ -102,8 +104,9 @@ def test_a_writer_leaves_a_server_that_has_become_read_only(postgres):
 
 def test_a_server_that_falls_silent_is_given_up(postgres):
     with Log.open(f"{postgres()}&answer_timeout=1", create=True) as log:
-        with pytest.raises(DatabaseFailure, match="no answer for 1 s"):
+        with raising("database_failure", DatabaseFailure) as caught:
             log.db.query("SELECT pg_sleep(30)")
+        assert " 1 s" in caught.value.diagnostic.detail
         assert log.head().position == 0
 
 
@@ -119,8 +122,9 @@ def test_a_read_only_copy_that_is_reached_by_a_link_is_never_read_without_its_wa
         "nowhere/index"
     )  # as on read-only media, but for root too
     (link := tmp_path / "link.db").symlink_to(folder / "ledger.db")
-    with pytest.raises(LedgerError, match=r"link.db"):
+    with raising("database_failure") as caught:
         statements(link)
+    assert link.name in str(caught.value)
     (folder / "ledger.db-shm").unlink()
     assert statements(link) == JANUARY
 

@@ -10,7 +10,7 @@ from typer.testing import CliRunner
 from ledger import Ledger, LedgerError
 from ledger.cli.main import app
 from tests.exports.markets import final, opening, shared, store, upstream
-from tests.support import command, message
+from tests.support import codes, command, message
 
 NAMES = [
     "=1+1",
@@ -100,18 +100,20 @@ def test_a_suppliers_export_has_its_members_and_nobody_else(sqlite, tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("arguments", "says"),
+    ("arguments", "code"),
     [
-        (["2025-01", "--output", "s.pdf"], ".xlsx"),
-        (["--output", "s.csv"], "give a period"),
-        (["2025-01", "--format", "xlsx"], "--output"),
-        (["2025-01", "--output", "s.bundle", "--participant", "A"], "whole market"),
+        (["2025-01", "--output", "s.pdf"], "unknown_export_format"),
+        (["--output", "s.csv"], "missing_period"),
+        (["2025-01", "--format", "xlsx"], "missing_output"),
+        (["2025-01", "--output", "s.bundle", "--participant", "A"], "export_covers_market"),
     ],
 )
-def test_choices_that_do_not_go_together_are_wrong_usage(tmp_path, monkeypatch, arguments, says):
+def test_choices_that_do_not_go_together_are_wrong_usage(
+    tmp_path, monkeypatch, printed, arguments, code
+):
     monkeypatch.chdir(tmp_path)
     done = CliRunner().invoke(app, ["export", *arguments], catch_exceptions=False)
-    assert done.exit_code == 2 and says in done.stderr
+    assert (done.exit_code, codes(printed)) == (2, [code])
 
 
 def test_a_failed_export_leaves_the_old_file_and_the_ledger_alone(sqlite, tmp_path):

@@ -11,7 +11,7 @@ from ledger.cli.main import app
 from ledger.errors import Held
 from ledger.store.log import Log
 from tests.files.reading import RESULTS, published, saved, workbook, zipped
-from tests.support import case, command, figures, message, write_messages
+from tests.support import case, codes, command, figures, message, write_messages
 
 HOUR = published(
     RESULTS,
@@ -143,10 +143,9 @@ def test_good_messages_are_kept_when_others_are_refused(sqlite, tmp_path):
     good = json.dumps(message("pool.opened", period="2025-03", balance="0"))
     path = saved(tmp_path / "a.jsonl", f"{{oops\n\n{good}\n")
     done = command("import", path, "--db", sqlite, "--format", "json", status=1)
-    assert (
-        "a.jsonl line 1: the record is not JSON" in done.stderr
-        and json.loads(done.stdout)["messages"] == 1
-    )
+    report = json.loads(done.stdout)
+    assert [refusal["code"] for refusal in report["refused"]] == ["not_json"]
+    assert report["messages"] == 1 and "a.jsonl line 1" in done.stderr
 
 
 def test_a_dry_run_reports_and_stores_nothing(market, sqlite, tmp_path):
@@ -172,7 +171,8 @@ def test_no_ledger_is_started_when_nothing_is_taken(tmp_path, monkeypatch, argum
 
 def test_a_template_never_replaces_a_file(tmp_path):
     path = saved(tmp_path / "mine.csv", "filled in")
-    assert "exists" in command("template", "lrcc", "--output", path, status=1).stderr
+    refused = CliRunner().invoke(app, ["template", "lrcc", "--output", str(path)])
+    assert (refused.exit_code, codes(refused.exception)) == (1, ["output_exists"])
     assert path.read_text() == "filled in"
 
 

@@ -55,8 +55,9 @@ def test_the_log_refuses_an_event_that_it_could_not_read_back(story, flaw):
 
 
 def test_the_log_refuses_a_fact_that_it_could_not_read_back(story):
-    with story.log.transaction(), pytest.raises(Unstorable, match="effective"):
+    with story.log.transaction(), raising("unstorable_event", Unstorable) as caught:
         story.log.add([("fact/tbill.published/", FactRecorded(1, "wesm.tbill.published", b"{}"))])
+    assert "`effective`" in caught.value.diagnostic.detail
 
 
 def test_a_lump_sum_that_is_credited_after_2099_is_harmless(story, tmp_path):

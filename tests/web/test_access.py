@@ -288,8 +288,8 @@ def test_only_an_auditor_is_told_why_a_period_does_not_replay(sqlite, tokens):
             for who in (None, "DU-A")
         )
     assert auditor.status_code == participant.status_code == 409
-    assert "does not replay" in auditor.text
-    assert "server's log" in participant.text and not numbers(participant.text)
+    assert auditor.json()["code"] == "replay_differs"
+    assert participant.json()["code"] == "server_error" and not numbers(participant.text)
 
 
 def test_tokens_come_and_go_while_the_server_runs_and_a_lost_file_locks_it(market, tmp_path):

@@ -3,6 +3,7 @@
 In February GEN sells 102,000 and GEN-2 80,000, and DU-A buys 34,000 of those 182,000.
 """
 
+import html
 import io
 import re
 from decimal import Decimal
@@ -128,23 +129,26 @@ def test_with_allocation_off_a_bill_has_only_its_lines(site):
     assert "Amount receivable, before any tax PHP 99,999.10" in text
     assert "Counterparties" not in text
     assert "/documents" not in site.get("/periods/2025-01").text
-    assert "`allocation` was off" in site.get("/api/periods/2025-01/documents").json()["detail"]
+    assert site.get("/api/periods/2025-01/documents").json()["code"] == "allocation_off"
 
 
 @pytest.mark.parametrize(
-    ("url", "status", "says"),
+    ("url", "status", "code"),
     [
-        ("2025-02/pairs", 400, "participant"),
-        ("2025-02/pairs?participant=gen", 404, "case-sensitive"),
-        ("2025-02/documents?issue=2", 404, "issue 2"),
-        ("2025-02/documents?issue=0", 400, "issue"),
-        ("2025-02/pair?participant=GEN&counterparty=GEN-2", 404, "has no pair with GEN-2"),
-        ("2025-02/bill?participant=EC", 404, "billed through DWS-1"),
-        ("2025-04/bill?participant=GEN", 404, "has no statement"),
-        ("2031-01/metering", 404, "has no readings"),
+        ("2025-02/pairs", 400, "invalid_parameter"),
+        ("2025-02/pairs?participant=gen", 404, "participant_not_on_statement"),
+        ("2025-02/documents?issue=2", 404, "unknown_issue"),
+        ("2025-02/documents?issue=0", 400, "invalid_parameter"),
+        ("2025-02/pair?participant=GEN&counterparty=GEN-2", 404, "no_such_pair"),
+        ("2025-02/bill?participant=EC", 404, "billed_through_member"),
+        ("2025-04/bill?participant=GEN", 404, "no_statement"),
+        ("2031-01/metering", 404, "no_readings"),
     ],
 )
-def test_what_is_not_there_is_reported_with_its_cause(invoiced_guarded, tokens, url, status, says):
-    for prefix in ("/api", ""):
-        response = invoiced_guarded.get(f"{prefix}/periods/{url}", headers=bearer(tokens[1][None]))
-        assert (response.status_code, says in response.text) == (status, True), response.text[-600:]
+def test_what_is_not_there_is_reported_with_its_cause(invoiced_guarded, tokens, url, status, code):
+    auditor = bearer(tokens[1][None])
+    answer = invoiced_guarded.get(f"/api/periods/{url}", headers=auditor)
+    assert (answer.status_code, answer.json()["code"]) == (status, code)
+    page = invoiced_guarded.get(f"/periods/{url}", headers=auditor)
+    message = re.split(r"\.( |$)", answer.json()["detail"])[0]
+    assert page.status_code == status and message.lower() in html.unescape(page.text).lower()

@@ -11,7 +11,7 @@ from ledger.settlement.allocation import issuing, outbox
 from ledger.settlement.books.books import Books
 from ledger.settlement.facts.facts import Facts
 from tests.settlement.allocation.market import AT, market, pairs, settled
-from tests.support import codes, command, values_of
+from tests.support import codes, values_of
 
 
 def outdated(story):
@@ -213,10 +213,10 @@ def test_a_pair_is_explained_by_parts_that_add_up_and_a_participant_sees_no_line
     assert "5000.00" in own and "6000.00" not in own and "10000.00" not in own
 
 
-def test_settle_says_when_it_has_issued_documents_again(story):
+def test_settle_says_when_it_has_issued_documents_again(story, printed):
     settled(story).send("settings.changed", from_period="2024-01", ewt_percent="1")
-    said = [
-        command("settle", "2025-01", "--run", "adjustment", "--db", story.path).stderr
-        for _ in range(2)
-    ]
-    assert ["are now issue 2" in each for each in said] == [True, False]
+    story.text("settle", "2025-01", "--run", "adjustment")
+    assert values_of(printed, "documents_issued") == {"period": "2025-01", "issue": 2}
+    printed.clear()
+    story.text("settle", "2025-01", "--run", "adjustment")
+    assert "documents_issued" not in codes(printed)

@@ -176,11 +176,13 @@ def test_odd_centavos_go_to_the_largest_remainders_and_the_credits_add_up(centav
     assert split_by_customer(Money(centavos), np.array(kwh)).tolist() == expected
 
 
-def test_a_month_after_the_receipt_and_an_unknown_utility_get_notices(demo, tmp_path):
+def test_a_month_after_the_receipt_and_an_unknown_utility_get_notices(demo, tmp_path, printed):
     (tmp_path / "kwh.csv").write_text("customer,period,kwh\n1,2026-01,1\n2,2062-01,3\n")
-    options = ["--amount", "1", "--received", "2026-07-20", "--output", "out.csv"]
-    said = command("redistribute", "DU-1", "kwh.csv", *options, cwd=tmp_path).stderr
-    assert "2062-01 is after the lump sum" in said and "DU-1 is not registered as a utility" in said
+    options = ["--amount", "1", "--received", "2026-07-20", "--output", str(tmp_path / "out.csv")]
+    arguments = ["redistribute", "DU-1", str(tmp_path / "kwh.csv"), *options, "--db", demo]
+    assert CliRunner().invoke(app, arguments).exit_code == 0
+    assert values_of(printed, "consumption_after_lump_sum")["period"] == "2062-01"
+    assert values_of(printed, "not_a_utility") == {"participant": "DU-1"}
 
 
 def test_a_column_of_another_name_is_read_with_a_flag(tmp_path):

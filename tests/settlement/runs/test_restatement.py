@@ -6,6 +6,7 @@ Unless a test sets `retain`, the pool distributes everything, 3 to 1 to A and B.
 import pytest
 
 from ledger import Ledger, LedgerError
+from tests.settlement.scenario import coded
 from tests.support import codes
 
 AT = "2025-01-10T10:00"
@@ -76,7 +77,7 @@ def test_a_period_takes_its_source_afresh(story):
     assert outdated(story) == {"2025-01": ("restatement", "upstream surplus", "source")}
     (reason,) = story.held("2025-01", "restatement", reason="mislabelled")
     assert (reason.code, reason.values["period"]) == ("missing_reading", "2025-01")
-    assert not any("has changed" in notice for notice in story.status()["notices"])
+    assert "period_outdated" not in coded(story.status())
     story.restate("2025-01", allow_gaps=True)
     assert story.close("2025-02") == {
         "GEN energy 2025-01": "20000.00",

@@ -169,7 +169,7 @@ def test_equal_revisions_that_disagree_hold_the_run_until_one_is_revised_or_retr
         story.send(other, **data)
     (reason,) = story.held("2025-01")
     assert (reason.code, reason.values["type"]) == ("conflicting_facts", f"wesm.{kind}")
-    assert f"message {wrong} " in reason.detail
+    assert wrong in reason.values["ids"]
     story.send(kind, **right, revision=1) if way_out == "revision" else story.retract(wrong)
     assert story.lines("2025-01") == {"A rebate": "4001.00", "A interest": "31.00"}
     assert story.line("2025-01", "A", "rebate")["billed_to"] == "A"

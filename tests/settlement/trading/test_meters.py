@@ -208,7 +208,8 @@ def test_the_surplus_has_what_each_injected_beside_what_it_withdrew(hour):
 
 def test_a_hold_shows_how_a_meter_differs_from_one_that_looks_the_same(hour):
     data(hour, "M ", delivered_kwh="1")
-    assert '"M" is registered: they differ in spaces' in str(hour.request("2025-03"))
+    (reason,) = (reason for reason in hour.held("2025-03") if reason.code == "unregistered_meter")
+    assert '"M "' in str(reason) and '"M"' in str(reason)
 
 
 def test_a_day_gives_the_lengths_and_the_messages_behind_its_readings(hour):

@@ -128,4 +128,5 @@ def test_a_whole_number_may_come_as_a_string(market):
     )
     assert settled(market)["GEN energy"] == "25000.00"
     for wrong in ("1.5", "-1", "one", ""):
-        assert "revision" in market.refusal("readings.recorded", rows=[], revision=wrong)
+        problem = market.refused("readings.recorded", rows=[], revision=wrong)
+        assert problem.code == "invalid_data" and "revision" in str(problem)
