@@ -5,7 +5,6 @@ import gc
 import signal
 import socket
 import sqlite3
-import sys
 import tempfile
 from collections.abc import AsyncIterator, Callable, Iterable, Iterator
 from contextlib import ExitStack, asynccontextmanager, closing, contextmanager, suppress
@@ -34,7 +33,6 @@ _MAX_WORKERS_PER_HOST = 1000
 _PLAIN_TEXT = {"Content-Type": "text/plain"}
 # The collector's thresholds for its three generations.
 _GC_THRESHOLDS = (200_000, 20, 20)
-_THREAD_SWITCH_SECONDS = 0.001
 
 
 class KafkaService:
@@ -263,9 +261,7 @@ def _try_to_lock(file: Path) -> sqlite3.Connection | None:
 
 
 def tune_interpreter() -> None:
-    """Set up garbage collection and thread switching for a process that ingests large batches."""
+    """Set up garbage collection for a process that ingests large batches."""
     # A batch is a million short-lived objects without cycles, which need not be scanned often.
     gc.freeze()
     gc.set_threshold(*_GC_THRESHOLDS)
-    # The socket is read in small pieces, and each read waits its turn for the interpreter.
-    sys.setswitchinterval(_THREAD_SWITCH_SECONDS)

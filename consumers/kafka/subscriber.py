@@ -22,7 +22,9 @@ from consumers.kafka.records import RecordBatch, split_batches
 
 # A batch for the store is closed when it reaches either of these sizes.
 _MAX_BATCH_RECORDS = 20_000
-_MAX_BATCH_BYTES = 8 * 2**20
+_MAX_BATCH_BYTES = 16 * 2**20
+# These limit a fetch response, whose records may still be compressed.
+_FETCH_BYTES = 8 * 2**20
 _PARTITION_FETCH_BYTES = 4 * 2**20
 # Records are decompressed a few at a time, because a small compressed fetch can hold gigabytes.
 _RECORDS_PER_STEP = 8
@@ -240,7 +242,7 @@ class Subscriber(ConsumerRebalanceListener):  # type: ignore[misc]
             ack_policy=AckPolicy.MANUAL,
             auto_offset_reset="none",
             isolation_level="read_committed",
-            fetch_max_bytes=_MAX_BATCH_BYTES,
+            fetch_max_bytes=_FETCH_BYTES,
             max_partition_fetch_bytes=_PARTITION_FETCH_BYTES,
             heartbeat_interval_ms=min(_LONGEST_HEARTBEAT_MS, session_ms // _HEARTBEATS_PER_SESSION),
             session_timeout_ms=session_ms,
