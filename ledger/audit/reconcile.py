@@ -21,6 +21,7 @@ from ledger.settlement.books.amounts import Amounts
 from ledger.settlement.books.books import Books
 from ledger.settlement.facts.facts import Facts
 from ledger.settlement.trading.market import Market, Progress
+from ledger.settlement.trading.problems import format_names
 from ledger.settlement.trading.surplus import has_readings, surplus_from_intervals
 from ledger.store.log import Log
 
@@ -183,9 +184,13 @@ def _compare_lines(
     state = books.period(period)
     is_preliminary = state.preview and not state.statement
     statement = books.preview(period).statement if is_preliminary else books.statement(period)
-    if participant is not None:
-        statement = filter_statement(statement, participant)
     kinds = sorted({figure.kind for figure in figures})
+    if participant is not None:
+        in_file = {figure.participant for figure in figures}
+        others = find_other_participants(statement, participant) & in_file
+        note_skipped_rows(others, participant, notify)
+        figures = [figure for figure in figures if figure.participant not in others]
+        statement = filter_statement(statement, participant)
     note_what_is_compared(statement, statement.lines, kinds, notify)
     if statement.deferred:
         message = "deferred rebates and interest are not statement lines, and were not compared"
@@ -199,6 +204,31 @@ def _compare_lines(
         yield AmountComparison(
             "file", kind, _add_up(ours, by_period, by_claim), _add_up(theirs, by_period, by_claim)
         )
+
+
+def find_other_participants(statement: Statement, participant: str) -> set[str]:
+    """Return the statement's participants other than `participant` and those billed to it.
+
+    A file's rows for them are skipped. An id that is not on the statement may be misspelt, so its
+    rows remain differences.
+    """
+    selected = {line.participant for line in filter_statement(statement, participant).lines}
+    return {line.participant for line in statement.lines} - selected
+
+
+def note_skipped_rows(others: set[str], participant: str, notify: Notify) -> None:
+    """Report the other participants whose rows a comparison for one participant skips, if any."""
+    if not others:
+        return
+    notify(
+        Diagnostic(
+            "participants_not_compared",
+            f"rows that are not billed to {participant} were not compared",
+            detail=f"The file has such rows for {format_names(others)}.",
+            hint="omit --participant to compare them too",
+            values={"participants": sorted(others)},
+        )
+    )
 
 
 def _compared_with_preliminary(period: str) -> Diagnostic:
@@ -248,6 +278,8 @@ def _compare_pairs(
     ]
     their_pairs = [(figure, subject_of(figure)) for figure in theirs]
     their_subjects = {subject for _, subject in their_pairs}
+    if ours.participant is not None:
+        their_pairs = _select_own_pairs(their_pairs, ours.participant, notify)
     our_pairs = []
     for index, pairs in ours.documents():
         subject = subject_of(pairs.document)
@@ -266,6 +298,18 @@ def _compare_pairs(
     if not ours.allocation.issue:
         notify(_compared_with_preliminary(ours.allocation.period))
     return comparisons
+
+
+def _select_own_pairs(
+    pairs: list[tuple[PairFigure, tuple[str, str]]], participant: str, notify: Notify
+) -> list[tuple[PairFigure, tuple[str, str]]]:
+    """Return the pairs, each with its period and claim, in which a participant sells or buys."""
+    own = [(pair, subject) for pair, subject in pairs if participant in (pair.seller, pair.buyer)]
+    if skipped := len(pairs) - len(own):
+        message = f"pairs in which {participant} neither sells nor buys were not compared"
+        hint = "omit --participant to compare them too"
+        notify(Diagnostic("pairs_not_compared", message, hint=hint, values={"count": skipped}))
+    return own
 
 
 def _comparable_kinds(figures: list[PairFigure]) -> tuple[list[str], list[str]]:

@@ -16,6 +16,8 @@ from ledger.audit.reconcile import (
     AmountComparison,
     Difference,
     Reconciliation,
+    find_other_participants,
+    note_skipped_rows,
     note_what_is_compared,
 )
 from ledger.diagnostics import Diagnostic
@@ -111,11 +113,17 @@ def reconcile_detail(
     issued = recorded_run(log, period)
     kinds = sorted(theirs["kind"].unique())
     in_file = set(theirs["participant"].unique())
+    result = Reconciliation(period)
+    if participant:
+        others = find_other_participants(issued.statement, participant) & in_file
+        note_skipped_rows(others, participant, result.add_note)
+        theirs = theirs.filter(~pl.col("participant").is_in(sorted(others)))
     includes = visible_to(participant) if participant else lambda owner, _: owner in in_file
     with open_detail(log, issued, includes, progress=progress) as ours:
         found = _compare_days(ours, theirs, kinds)
 
-    result = Reconciliation(period, agrees=not found.count, differences=list(found.listed))
+    result.agrees = not found.count
+    result.differences += found.listed
     for kind in kinds:
         result.totals.append(found.compare_lines(kind).total())
     lines = select_trading_lines(issued.statement, includes)

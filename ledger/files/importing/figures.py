@@ -1,6 +1,7 @@
 """Reads another party's figures for a statement, so that they can be reconciled with ours."""
 
 import re
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -21,6 +22,10 @@ from ledger.rules.money import Money
 MAX_FIGURES = 1_000_000
 MAX_DETAIL_ROWS = 4_000_000
 _MONEY_COLUMNS = ("amount", "vat", "ewt")
+_AMBIGUOUS_KIND_HINT = (
+    "for interval rows, include the columns resource and interval_end; for lines, remove the"
+    " columns seller and buyer; for pairs, remove the columns participant and kind"
+)
 
 
 class Figure(Struct, frozen=True):
@@ -55,11 +60,17 @@ def read_figures(
 
     Interval detail comes as a frame. See `_read_detail`.
     """
-    with open_single_table(path, (FIGURES, PAIRS, DETAIL), options, notify) as table:
-        if table.layout is DETAIL:
-            return _read_detail(table)
-        frames = table.read_frames(MAX_FIGURES)
-        rows = [_parse_amounts(row) for frame in frames for row in frame.to_dicts()]
+    try:
+        with open_single_table(path, (FIGURES, PAIRS, DETAIL), options, notify) as table:
+            if table.layout is DETAIL:
+                return _read_detail(table)
+            frames = table.read_frames(MAX_FIGURES)
+            rows = [_parse_amounts(row) for frame in frames for row in frame.to_dicts()]
+    except LedgerError as error:
+        if error.diagnostic.code != "ambiguous_kind":
+            raise
+        # The usual hint names --kind, which `reconcile` does not have.
+        raise LedgerError(replace(error.diagnostic, hint=_AMBIGUOUS_KIND_HINT)) from None
     if table.layout is PAIRS:
         return [PairFigure(**row) for row in rows]
     for row in rows:
