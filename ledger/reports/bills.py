@@ -8,27 +8,22 @@ from ledger.diagnostics import Diagnostic
 from ledger.domain.billing_period import Cutoff, FinalRunRecorded, PreliminaryRunRecorded, Run
 from ledger.domain.documents import Allocation, Energy
 from ledger.errors import Held, LedgerError
-from ledger.messages.allocation import Pair
-from ledger.messages.facts import IssuerDeclared, ParticipantRegistered
 from ledger.messages.statement import ACCRUAL_KINDS, TRADING_KINDS, Line, Statement
 from ledger.reports.allocations import describe_absent_participant
 from ledger.reports.bill import (
     Bill,
     BillDocument,
-    Counterparty,
     Cover,
     MeteredEnergy,
-    MovedTaxes,
-    PartyDetails,
     ResourceEnergy,
-    TradeSide,
 )
+from ledger.reports.bill_documents import BillDocumentBuilder, find_mwh, group_moved_taxes
+from ledger.reports.bill_parties import NO_DETAILS, find_issuer, find_participant_details
 from ledger.reports.resource_energy import measure_resources
 from ledger.rules.allocation import due_date, mean_price
 from ledger.rules.calendar import trading_dates
 from ledger.rules.money import ZERO, Money, Quantity
 from ledger.settlement.allocation.history import find_issue
-from ledger.settlement.allocation.pairs import DocumentPairs, ParticipantPairs
 from ledger.settlement.allocation.statement_bills import StatementBills
 from ledger.settlement.books.books import Books
 from ledger.settlement.facts.facts import Facts
@@ -39,9 +34,6 @@ from ledger.store.log import Log
 
 _RecordedRun = FinalRunRecorded | PreliminaryRunRecorded
 ResourceMeasurer = Callable[[Log, Run], list[ResourceEnergy]]
-
-_NO_DETAILS = PartyDetails()
-_NO_TRADE = TradeSide()
 
 
 class Bills:
@@ -66,9 +58,9 @@ class Bills:
         """`measure` reads the period's interval data. With None, the bills list no resources."""
         log.require_facts()
         books = Books(log, log.head().position if position is None else position)
-        recorded, self.statement, self._allocation = _load_run(books, period, preliminary)
+        recorded, self.statement, allocation = _load_run(books, period, preliminary)
         run_facts = Facts.of_run(log, recorded.run)
-        self._division = StatementBills(self.statement, self._allocation, run_facts)
+        self._division = StatementBills(self.statement, allocation, run_facts)
         self.members = self._division.members
         self._energy = recorded.energy or _recalculate_energy(log, recorded)
         self._resources: dict[str, list[ResourceEnergy]] = defaultdict(list)
@@ -77,11 +69,12 @@ class Bills:
                 self._resources[resource.participant].append(resource)
         # These come from current data, so that a wrong name or address can be corrected.
         current_facts = Facts(log, Cutoff(books.position))
-        self._details = _find_participant_details(current_facts, period)
-        self._issuer = _find_issuer(current_facts, period)
+        self._details = find_participant_details(current_facts, period)
+        self._issuer = find_issuer(current_facts, period)
+        self._documents = BillDocumentBuilder(self._division, self._energy, self._details)
         self._lines = _group_by_member(self.statement.lines)
         self._deferred = _group_by_member(self.statement.deferred)
-        self._moved_taxes = _group_moved_taxes(self._allocation) if self._allocation else {}
+        self._moved_taxes = group_moved_taxes(allocation) if allocation else {}
 
     def build_bill(self, member: str, members_pairs: bool = True) -> Bill:
         """Return a member's bill. Raise LedgerError if it has none.
@@ -95,7 +88,7 @@ class Bills:
         parties = self._division.list_parties(member)
         lines = _sort_lines(self._lines.get(member, []), member, statement.period)
         moved_taxes = self._moved_taxes.get(member, [])
-        documents = self._build_documents(parties)
+        documents = self._documents.build_documents(parties)
 
         lines_total = Money.total(line.amount for line in lines)
         traded = _sum_figure(documents, "net")
@@ -103,10 +96,10 @@ class Bills:
         ewt = _sum_figure(documents, "ewt") + Money.total(moved.ewt for moved in moved_taxes)
         unallocated = Money.total(cover.unallocated for cover in _list_covers(documents))
         if not members_pairs:
-            documents = self._build_documents([member] if member in parties else [])
+            documents = self._documents.build_documents([member] if member in parties else [])
         days = trading_dates(statement.period)
         is_preliminary = statement.run == "preliminary"
-        details = self._details.get(member, _NO_DETAILS)
+        details = self._details.get(member, NO_DETAILS)
         return Bill(
             number=self._division.format_number(member),
             replaces=self._division.find_replaced_number(member),
@@ -153,17 +146,6 @@ class Bills:
             )
         )
 
-    def _find_mwh(self, party: str) -> tuple[Quantity | None, Quantity | None]:
-        """Return a party's injection and its negative withdrawal, or None for what is unknown."""
-        injection = None
-        withdrawal = None
-        # An upstream surplus gives no injections at all.
-        if self._energy.injection:
-            injection = self._energy.injection.get(party, Quantity())
-        if self._energy.withdrawal is not None:
-            withdrawal = -self._energy.withdrawal.get(party, Quantity())
-        return injection, withdrawal
-
     def _list_energy(self, parties: list[str], lines: list[Line]) -> Iterator[MeteredEnergy]:
         """Yield the MWh, the `energy` line and the mean price of each party that has any energy."""
         amounts = {
@@ -172,89 +154,18 @@ class Bills:
             if line.kind == "energy" and line.for_period == self.statement.period
         }
         for party in parties:
-            injection, withdrawal = self._find_mwh(party)
+            injection, withdrawal = find_mwh(self._energy, party)
             amount = amounts.get(party, ZERO)
             if injection or withdrawal or amount:
                 net_mwh = (injection or Quantity()) + (withdrawal or Quantity())
                 yield MeteredEnergy(
                     participant=party,
-                    name=self._details.get(party, _NO_DETAILS).name,
+                    name=self._details.get(party, NO_DETAILS).name,
                     injection_mwh=injection,
                     withdrawal_mwh=withdrawal,
                     energy=amount,
                     mean_price=mean_price(amount, net_mwh),
                 )
-
-    def _build_documents(self, parties: list[str]) -> list[BillDocument]:
-        """Return each document in which one of the parties has lines or pairs."""
-        documents = []
-        for index, pairs in enumerate(self._division.pairs):
-            selected = [pairs.select(party) for party in parties if pairs.document.has(party)]
-            # A cumulative document also names the parties that its correction leaves unchanged.
-            affected = [own for own in selected if own.net or own.pairs]
-            if affected:
-                documents.append(self._build_document(index, affected))
-        return documents
-
-    def _build_document(self, index: int, parties: list[ParticipantPairs]) -> BillDocument:
-        """Return the document at `index`, with a cover and rows for each of the parties."""
-        allocation = self._allocation
-        assert allocation
-        pairs = self._division.pairs[index]
-        document = pairs.document
-        is_own_period = not document.claim and document.for_period == allocation.period
-        subject = document.subject
-        if not document.claim and not is_own_period:
-            subject = f"adjustment of {document.for_period}"
-        return BillDocument(
-            number=allocation.number(index),
-            replaces=allocation.replaces(index),
-            corrects=document.corrects,
-            subject=subject,
-            date=allocation.date,
-            vat_percent=pairs.terms.rates.vat_percent,
-            ewt_percent=pairs.terms.rates.ewt_percent,
-            covers=[self._build_cover(pairs, own, with_mwh=is_own_period) for own in parties],
-            rows=[
-                self._build_row(pairs, own.participant, pair)
-                for own in parties
-                for pair in own.pairs
-            ],
-        )
-
-    def _build_cover(self, pairs: DocumentPairs, own: ParticipantPairs, with_mwh: bool) -> Cover:
-        """Return one party's totals in a document, with the signs of a bill."""
-        party = own.participant
-        injection, withdrawal = self._find_mwh(party) if with_mwh else (None, None)
-        details = self._details.get(party, _NO_DETAILS)
-        return Cover(
-            participant=party,
-            name=details.name,
-            tin=details.tin,
-            tax_status=pairs.find_status(party),
-            sales=TradeSide.sold(own.sales),
-            purchases=TradeSide.bought(own.purchases),
-            unallocated=own.unallocated,
-            sales_mwh=injection,
-            purchases_mwh=withdrawal,
-        )
-
-    def _build_row(self, pairs: DocumentPairs, party: str, pair: Pair) -> Counterparty:
-        """Return one pair as the party sees it: as a sale or a purchase, with the other's name."""
-        is_seller = pair.seller == party
-        # A claimant that is its own customer is on both sides.
-        is_buyer = pair.buyer == party
-        counterparty = pair.buyer if is_seller else pair.seller
-        details = self._details.get(counterparty, _NO_DETAILS)
-        return Counterparty(
-            participant=party,
-            counterparty=counterparty,
-            name=details.name,
-            tin=details.tin,
-            tax_status=pairs.find_status(counterparty),
-            sales=TradeSide.of_pair(pair, as_seller=True) if is_seller else _NO_TRADE,
-            purchases=TradeSide.of_pair(pair, as_seller=False) if is_buyer else _NO_TRADE,
-        )
 
 
 def _load_run(
@@ -293,65 +204,10 @@ def _used_interval_data(recorded: _RecordedRun) -> bool:
     )
 
 
-def _find_participant_details(facts: Facts, period: str) -> dict[str, PartyDetails]:
-    """Return each participant's details in a period.
-
-    A detail that the registration in effect leaves out is taken from another of its registrations.
-    """
-    registrations = [recorded.fact for recorded in facts.current(ParticipantRegistered).values()]
-
-    def precedence(registration: ParticipantRegistered) -> tuple[bool, str]:
-        """Sort the registration in effect last, so that its details replace the others."""
-        start = registration.from_period or ""
-        return start <= period, start
-
-    details: dict[str, PartyDetails] = {}
-    for registration in sorted(registrations, key=precedence):
-        known = details.get(registration.participant, _NO_DETAILS)
-        details[registration.participant] = PartyDetails(
-            name=registration.name or known.name,
-            tin=registration.tin or known.tin,
-            address=registration.address or known.address,
-        )
-    return details
-
-
-def _find_issuer(facts: Facts, period: str) -> PartyDetails | None:
-    """Return the details of who sends a period's bills, or None if nobody is declared for it."""
-    declarations = [recorded.fact for recorded in facts.current(IssuerDeclared).values()]
-    started = [issuer for issuer in declarations if (issuer.from_period or "") <= period]
-    if not started:
-        return None
-    issuer = max(started, key=lambda issuer: issuer.from_period or "")
-    return PartyDetails(
-        name=issuer.name,
-        tin=issuer.tin,
-        address=issuer.address,
-        contact=issuer.contact,
-        payment_instructions=issuer.payment_instructions,
-    )
-
-
 def _group_by_member(lines: list[Line]) -> dict[str, list[Line]]:
     by_member = defaultdict(list)
     for line in lines:
         by_member[line.billed_to].append(line)
-    return dict(by_member)
-
-
-def _group_moved_taxes(allocation: Allocation) -> dict[str, list[MovedTaxes]]:
-    """Return the taxes that a statement's documents move between bills, by member."""
-    by_member = defaultdict(list)
-    for index, document in enumerate(allocation.documents):
-        for transfer in document.tax_transfers:
-            moved = MovedTaxes(
-                document=allocation.number(index),
-                participant=transfer.participant,
-                for_period=document.for_period,
-                vat=transfer.vat,
-                ewt=transfer.ewt,
-            )
-            by_member[transfer.member].append(moved)
     return dict(by_member)
 
 
