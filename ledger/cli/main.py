@@ -1,9 +1,5 @@
 """Assembles the commands, and turns each expected failure into a message and an exit status."""
 
-import atexit
-import ctypes
-import gc
-import os
 import sys
 from collections import defaultdict
 from collections.abc import Callable
@@ -17,24 +13,13 @@ from ledger.cli.terminal import print_diagnostic, print_notice
 from ledger.diagnostics import Diagnostic
 from ledger.errors import Held, LedgerError
 from ledger.service.arguments import UsageError
+from ledger.tuning import tune_for_batches
 from ledger.version import VERSION
 
 EXIT_FAILED = 1
 EXIT_WRONG_USAGE = 2
 _MAX_SUMMARY_LENGTH = 200
 _SHARED_OPTIONS = ("--db", "--format", "--kafka")
-
-_MEBIBYTE = 2**20
-# The parameters of glibc's mallopt, from malloc.h.
-_M_TRIM_THRESHOLD = -1
-_M_TOP_PAD = -2
-_M_MMAP_THRESHOLD = -3
-_MALLOC_SETTINGS = {
-    _M_TRIM_THRESHOLD: 128 * _MEBIBYTE,
-    _M_TOP_PAD: 64 * _MEBIBYTE,
-    _M_MMAP_THRESHOLD: 32 * _MEBIBYTE,
-}
-_ALLOCATIONS_BETWEEN_COLLECTIONS = 50_000
 
 
 class _LedgerCommands(TyperGroup):
@@ -110,27 +95,11 @@ def _move_options_after_command(arguments: list[str]) -> list[str]:
     return command + leading_options + arguments[command_index + 1 :]
 
 
-def _keep_freed_memory() -> None:
-    """Stop glibc from returning freed arrays to the kernel at once.
-
-    Otherwise the page faults for the next arrays take about a third of a run's time.
-    """
-    if sys.platform == "linux" and (mallopt := getattr(ctypes.CDLL(None), "mallopt", None)):
-        for parameter, size in _MALLOC_SETTINGS.items():
-            mallopt(parameter, size)
-
-
 def _configure_process() -> None:
     """Write UTF-8 whatever the locale, and tune the interpreter for large batches."""
     for stream in (sys.stdout, sys.stderr):
         stream.reconfigure(encoding="utf-8", errors="backslashreplace")  # type: ignore[union-attr]
-    # The ledger uses no floats, so NumPy does not need threads for linear algebra.
-    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-    # Imports and batches create many objects but few reference cycles.
-    gc.set_threshold(_ALLOCATIONS_BETWEEN_COLLECTIONS)
-    # The search for cycles at exit takes about a tenth of a run's time.
-    atexit.register(gc.freeze)
-    _keep_freed_memory()
+    tune_for_batches()
 
 
 def run(program: Callable[..., object]) -> None:

@@ -18,6 +18,7 @@ from ledger.exports.output_files import replace_file
 from ledger.reports.bills import Bills
 from ledger.rules.money import Money
 from ledger.settlement.trading.market import Progress
+from ledger.tuning import tune_for_batches
 
 # Starting a process takes about as long as writing this many small bills.
 _MIN_BILLS_PER_PROCESS = 64
@@ -87,6 +88,7 @@ def _write_workbooks(bills: Bills, paths: dict[str, Path]) -> Iterator[WrittenBi
 def _start_worker(bills: Bills) -> None:
     """Keep the bills for this worker process's tasks, and leave Ctrl+C to the main process."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)
+    tune_for_batches()
     global _worker_bills
     _worker_bills = bills
 
