@@ -12,6 +12,7 @@ from ledger.cli.terminal import print_notice, print_rows, show_progress
 
 SECTION = "Invoicing"
 _BILL_COLUMNS = ("member", "name", "run", "total", "file")
+_BILL_COLUMNS_WITH_PAYABLE = ("member", "name", "run", "total", "payable", "file")
 
 app = typer.Typer()
 
@@ -100,7 +101,10 @@ def bills(
             progress=progress,
         )
     title = f"Bills of {period} (a positive total is owed to the member)"
-    print_rows(written, _BILL_COLUMNS, output, title)
+    has_accruals = any(bill.payable != bill.total for bill in written)
+    shows_payable = has_accruals and output is Format.table
+    columns = _BILL_COLUMNS_WITH_PAYABLE if shows_payable else _BILL_COLUMNS
+    print_rows(written, columns, output, title)
 
 
 @app.command(rich_help_panel=SECTION, epilog=example("export 2026-06 --output june.xlsx"))

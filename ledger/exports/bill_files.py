@@ -39,12 +39,15 @@ _worker_bills: Bills | None = None
 
 
 class WrittenBill(Struct, frozen=True):
+    """A bill's file and amounts. `payable` is `total` less a claimant's accrued compensation."""
+
     member: str
     name: str | None
     run: str
     total: Money
     file: str
     number: str
+    payable: Money
 
 
 def write_bills(
@@ -109,6 +112,7 @@ def _write_workbook(bills: Bills, member: str, path: Path) -> WrittenBill:
         total=bill.total,
         file=str(path),
         number=bill.number,
+        payable=bill.payable,
     )
 
 

@@ -36,6 +36,7 @@ COUNTERPARTIES_KEY = (
     " The TIN and the flags are the counterparty's. WHT is withholding tax, and ITH is an income"
     " tax holiday."
 )
+ACCRUED_LABEL = "Accrued compensation, paid separately as customers pay"
 _ESTIMATE_METHODS = {
     "backup": "From the backup meter",
     "sender_estimate": "By the metering provider",
@@ -59,6 +60,7 @@ class SummaryRow(NamedTuple):
     label: str
     charge: Money | None
     credit: Money | None
+    is_total: bool
 
 
 class EstimateRow(NamedTuple):
@@ -78,9 +80,9 @@ def format_party(participant: str, name: str | None) -> str:
     return f"{name} ({participant})" if name and name != participant else participant
 
 
-def describe_total(bill: Bill) -> str:
-    """Return the label for the size of a bill's total, which says who pays whom."""
-    label = "amount receivable" if bill.total > ZERO else "amount due"
+def describe_payable(bill: Bill) -> str:
+    """Return the label for the size of a bill's payable amount, which says who pays whom."""
+    label = "amount receivable" if bill.payable > ZERO else "amount due"
     if bill.preliminary:
         label = f"preliminary {label}"
     if not bill.has_taxes:
@@ -108,19 +110,23 @@ def group_lines(bill: Bill) -> list[LineGroup]:
 
 
 def summarize(bill: Bill) -> list[SummaryRow]:
-    """Return each group of lines and each tax as a charge or a credit."""
+    """Return each group of lines and each tax as a charge or a credit, and then what is payable."""
     amounts = {group.heading: group.total for group in group_lines(bill)}
     if bill.has_taxes:
         amounts["Value-added tax (VAT)"] = bill.vat
         amounts["Expanded withholding tax (EWT)"] = bill.ewt
-    return [place_amount(label, amount) for label, amount in amounts.items()]
+    rows = [_place_amount(label, amount) for label, amount in amounts.items()]
+    if bill.accrued:
+        rows.append(_place_amount("Total, with accrued compensation", bill.total, is_total=True))
+        rows.append(_place_amount("Less accrued compensation, paid separately", -bill.accrued))
+    return [*rows, _place_amount(describe_payable(bill), bill.payable, is_total=True)]
 
 
-def place_amount(label: str, amount: Money) -> SummaryRow:
+def _place_amount(label: str, amount: Money, *, is_total: bool = False) -> SummaryRow:
     """Return a row with an amount as a credit if it is owed to the member, or else as a charge."""
     if amount > ZERO:
-        return SummaryRow(label, charge=None, credit=amount)
-    return SummaryRow(label, charge=-amount, credit=None)
+        return SummaryRow(label, charge=None, credit=amount, is_total=is_total)
+    return SummaryRow(label, charge=-amount, credit=None, is_total=is_total)
 
 
 def sum_energy(bill: Bill) -> list[Quantity]:

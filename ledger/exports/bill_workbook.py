@@ -53,7 +53,7 @@ def _start_sheet(workbook: Workbook, bill: Bill, name: str, widths: Sequence[int
 
 def _write_bill_sheet(workbook: Workbook, bill: Bill) -> None:
     """Write the first sheet: the amount, the parties, the summary, the energy and the lines."""
-    amounts = [bill.total, bill.lines_total, bill.vat]
+    amounts = [bill.total, bill.accrued, bill.payable, bill.lines_total, bill.vat]
     amounts += [line.amount for line in (*bill.lines, *bill.deferred)]
     amounts += [group.total for group in sections.group_lines(bill)]
     figure_width = _fit_width((amount.units for amount in amounts), _MIN_BILL_FIGURE_WIDTH)
@@ -87,12 +87,15 @@ def _write_bill_sheet(workbook: Workbook, bill: Bill) -> None:
 def _write_headline(sheet: PrintedSheet, bill: Bill) -> None:
     """Write the amount due or receivable as a positive figure, and the due date."""
     rows = {
-        f"{sections.describe_total(bill)} (PHP)": abs(bill.total),
+        f"{sections.describe_payable(bill)} (PHP)": abs(bill.payable),
         "Due date": bill.due_date or "Set by the final bill",
     }
     for label, value in rows.items():
         cells = [PageCell(label, span=4), PageCell(value, span=2, align="right")]
         sheet.add_row(cells, page.HEADLINE)
+    if bill.accrued:
+        label = f"{sections.ACCRUED_LABEL} (PHP)"
+        sheet.add_row([PageCell(label, span=4), PageCell(bill.accrued, span=2)])
 
 
 def _write_parties(sheet: PrintedSheet, bill: Bill) -> None:
@@ -117,13 +120,12 @@ def _write_particulars(sheet: PrintedSheet, values: Mapping[str, object], column
 
 
 def _write_summary(sheet: PrintedSheet, bill: Bill) -> None:
-    """Write the charges and credits that add up to the bill's total."""
+    """Write the charges and credits that add up to the amount due or receivable."""
     sheet.add_heading("Summary")
     sheet.add_row([PageCell("PHP", span=4), *_align_right(["Charges", "Credits"])], page.HEADER)
     for row in sections.summarize(bill):
-        sheet.add_row([PageCell(row.label, span=4), row.charge, row.credit])
-    total = sections.place_amount(sections.describe_total(bill), bill.total)
-    sheet.add_row([PageCell(total.label, span=4), total.charge, total.credit], page.TOTAL)
+        style = page.TOTAL if row.is_total else page.ROW
+        sheet.add_row([PageCell(row.label, span=4), row.charge, row.credit], style)
 
 
 def _write_energy(sheet: PrintedSheet, bill: Bill) -> None:

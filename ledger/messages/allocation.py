@@ -65,8 +65,8 @@ class TaxTransfer(Struct, frozen=True):
 class BillTotal(Struct, frozen=True, kw_only=True):
     """The totals of a direct member's bill, which covers the whole statement and its documents.
 
-    A positive amount is owed to the member, and a negative amount is due from it. `total` is the
-    amount after tax: `lines_total` + `vat` + `ewt`.
+    A positive amount is owed to the member, and a negative amount is due from it. `payable` is
+    the amount to pay on the due date, after tax. `total` also includes a claimant's accruals.
     """
 
     member: Id
@@ -75,6 +75,8 @@ class BillTotal(Struct, frozen=True, kw_only=True):
     vat: Money
     ewt: Money
     total: Money
+    accrued: Money
+    payable: Money
 
 
 class AllocationIssued(Struct, frozen=True, kw_only=True, omit_defaults=True):

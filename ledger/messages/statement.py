@@ -106,6 +106,11 @@ def totals(lines: Iterable[Line]) -> dict[str, Money]:
     return dict(sorted(sums.items()))
 
 
+def sum_accruals(lines: Iterable[Line]) -> Money:
+    """Return the compensation among some lines. It is paid as it is collected, not with a bill."""
+    return Money.total(line.amount for line in lines if line.kind in ACCRUAL_KINDS)
+
+
 def filter_statement(statement: Statement, participant: str) -> Statement:
     """Return the statement with only a participant's own lines and the lines billed to it.
 

@@ -215,6 +215,8 @@ class Bill(Struct, frozen=True, kw_only=True):
         lines_total: The total of all lines: the documents' net, `unallocated` and `other_lines`.
         vat: The documents' VAT, plus any in `moved_taxes`. The same applies to `ewt`.
         total: The lines and both taxes.
+        accrued: A claimant's compensation in `total`, before tax. It is paid as it is collected.
+        payable: The amount to pay on the due date: `total` less `accrued`.
     """
 
     number: str
@@ -243,6 +245,8 @@ class Bill(Struct, frozen=True, kw_only=True):
     vat: Money
     ewt: Money
     total: Money
+    accrued: Money
+    payable: Money
     notes: list[str]
 
     @property

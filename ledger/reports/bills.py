@@ -8,7 +8,7 @@ from ledger.diagnostics import Diagnostic
 from ledger.domain.billing_period import Cutoff, FinalRunRecorded, PreliminaryRunRecorded, Run
 from ledger.domain.documents import Allocation, Energy
 from ledger.errors import Held, LedgerError
-from ledger.messages.statement import ACCRUAL_KINDS, TRADING_KINDS, Line, Statement
+from ledger.messages.statement import ACCRUAL_KINDS, TRADING_KINDS, Line, Statement, sum_accruals
 from ledger.reports.allocations import describe_absent_participant
 from ledger.reports.bill import (
     Bill,
@@ -94,6 +94,8 @@ class Bills:
         traded = _sum_figure(documents, "net")
         vat = _sum_figure(documents, "vat") + Money.total(moved.vat for moved in moved_taxes)
         ewt = _sum_figure(documents, "ewt") + Money.total(moved.ewt for moved in moved_taxes)
+        total = lines_total + vat + ewt
+        accrued = sum_accruals(lines)
         unallocated = Money.total(cover.unallocated for cover in _list_covers(documents))
         if not members_pairs:
             documents = self._documents.build_documents([member] if member in parties else [])
@@ -126,7 +128,9 @@ class Bills:
             lines_total=lines_total,
             vat=vat,
             ewt=ewt,
-            total=lines_total + vat + ewt,
+            total=total,
+            accrued=accrued,
+            payable=total - accrued,
             notes=list(_write_notes(lines, documents)),
         )
 
@@ -236,7 +240,10 @@ def _write_notes(lines: list[Line], documents: list[BillDocument]) -> Iterator[s
     """Yield a bill's notes. The statement's own notes are not among them, as they name others."""
     covers = _list_covers(documents)
     if any(line.kind in ACCRUAL_KINDS for line in lines):
-        yield "Compensation is an accrual: it is paid as the claim's customers pay."
+        yield (
+            "Compensation is an accrual: it is paid separately, as the claim's customers pay."
+            " Those payments are before tax, so any VAT and EWT on it are settled with this bill."
+        )
     if any(cover.unallocated for cover in covers):
         yield (
             "Unallocated is your part of the retention pool's movement, and the rounding."

@@ -11,7 +11,7 @@ from markupsafe import Markup
 
 from ledger.clock import manila_today
 from ledger.diagnostics import plural
-from ledger.messages.statement import totals
+from ledger.messages.statement import sum_accruals, totals
 from ledger.rules.calendar import shift, trading_dates
 from ledger.rules.money import Fixed, Money, Quantity
 from ledger.web.charts import ChartLayout, HistoryChart
@@ -84,6 +84,7 @@ _TEMPLATES.filters |= {
 }
 _TEMPLATES.globals |= {
     "trading_dates": trading_dates,
+    "sum_accruals": sum_accruals,
     "totals": totals,
     "total": Money.total,
     "shift": shift,

@@ -11,7 +11,7 @@ from ledger.reports.bills import Bills
 from tests.exports.markets import shared
 from tests.exports.test_bills import written
 from tests.settlement.allocation.market import AT, market, settled
-from tests.settlement.known_faults import open_old_store
+from tests.settlement.known_faults import import_fault, open_old_store
 from tests.settlement.trading.metering import data, register, serve
 
 EXAMPLE = Path(__file__).parents[2] / "examples" / "meters"
@@ -112,6 +112,38 @@ def test_corrections_are_apart_from_the_current_period(story, tmp_path):
     assert summary["Current period, 2025-02"] == (None, 30)
     assert summary["Corrections and other amounts of earlier periods"] == (100, None)
     assert summary["Amount due, before any tax"] == (70, None)
+
+
+def test_accrued_compensation_is_shown_apart_and_does_not_offset_what_is_due(story, tmp_path):
+    approval = {"category": "must_run", "period": "2024-12", "date": "2024-12-20"}
+    market(story).send("settings.changed", from_period="2024-01", rate_impact_limit="10")
+    story.send(
+        "compensation.approved",
+        claim="K",
+        claimant="B",
+        amount="10000",
+        shares={"A": "1"},
+        **approval,
+    )
+    story.final("2025-01", allow_gaps=True)
+    rows = written(story, tmp_path)["B"]["Bill"]
+    # B owes 3,216 for energy. The claim's VAT is 1,200, and A withholds 200.
+    assert rows[2] == ["Amount due (PHP)", 2216]
+    assert rows[4][1] == 10000
+    assert ["Total, with accrued compensation", 7784] in rows
+    (listed,) = story.view("bills", "2025-01", "--output", str(tmp_path), "--participant", "B")
+    assert (listed["total"], listed["payable"]) == ("7784.00", "-2216.00")
+
+
+def test_an_accrual_that_moves_between_members_is_payable_on_neither_bill(story):
+    import_fault(story, "accrual-becomes-payable")
+    bills = Bills(story.log, "2025-02")
+    amounts = {
+        bill.member: (bill.accrued.decimal, bill.payable.decimal)
+        for bill in map(bills.build_bill, ("S", "W"))
+    }
+    # S is also owed 1,000,000 for February's own energy.
+    assert amounts == {"S": (700_000, 2_000_000), "W": (-700_000, -1_000_000)}
 
 
 def test_a_period_that_an_earlier_release_settled_has_bills(sqlite, tmp_path):

@@ -71,3 +71,25 @@ def test_an_earlier_releases_events_stay_as_they_were(sqlite):
         events = list_events(story, 1)
     assert events
     assert not [event for event in events if "bills" in event]
+
+
+def test_a_claimants_accrual_is_not_payable_with_its_bill(story):
+    approval = {"category": "must_run", "period": "2024-12", "date": "2024-12-20"}
+    market(story).send("settings.changed", from_period="2024-01", rate_impact_limit="10")
+    story.send(
+        "compensation.approved",
+        claim="K",
+        claimant="GEN",
+        amount="1000",
+        shares={"A": "1"},
+        **approval,
+    )
+    story.final("2025-01", allow_gaps=True)
+    amounts = {
+        bill["member"]: (bill["total"], bill["accrued"], bill["payable"])
+        for event in list_events(story, 1)
+        for bill in event.get("bills", [])
+    }
+    # The claim adds 1,000 and VAT of 120, less 20 withheld, to 6,492 and to -5,300.
+    assert amounts["GEN"] == ("7592.00", "1000.00", "6592.00")
+    assert amounts["A"] == ("-6400.00", "0.00", "-6400.00")

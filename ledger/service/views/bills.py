@@ -6,6 +6,7 @@ from datetime import date
 from functools import partial
 
 from ledger.domain.billing_period import Run
+from ledger.messages.statement import sum_accruals
 from ledger.reports.bill import Bill, ResourceEnergy
 from ledger.reports.bills import Bills
 from ledger.reports.resource_energy import measure_resources
@@ -33,18 +34,20 @@ class BillChange:
 
 @dataclass(frozen=True, kw_only=True)
 class BillListing:
-    """A participant's bill for one period. A positive `total` is owed to the participant.
+    """A participant's bill for one period. A positive amount is owed to the participant.
 
     Attributes:
+        accrued: A claimant's compensation, which is paid separately and is not in `payable`.
         billed_through: An indirect member's direct member. The participant then has no bill of its
-            own, so `number` and `due_date` are None and `total` is that of its lines, before tax.
+            own, so `number` and `due_date` are None and `payable` is before tax.
         changes: What differs from the preliminary bill, with the total last. It is empty if
             nothing does, and None if there is no preliminary bill to compare with.
     """
 
     period: str
     preliminary: bool
-    total: Money
+    payable: Money
+    accrued: Money
     number: str | None = None
     due_date: date | None = None
     billed_through: str | None = None
@@ -85,7 +88,8 @@ def _describe_bill(view: LedgerView, period: str, participant: str) -> BillListi
     return BillListing(
         period=period,
         preliminary=bill.preliminary,
-        total=bill.total,
+        payable=bill.payable,
+        accrued=bill.accrued,
         number=bill.number,
         due_date=bill.due_date,
         changes=changes,
@@ -103,10 +107,12 @@ def _describe_indirect_lines(view: LedgerView, period: str, participant: str) ->
     statement = view.find_statement(period, participant)
     if statement is None or not statement.lines:
         return None
+    accrued = sum_accruals(statement.lines)
     return BillListing(
         period=period,
         preliminary=statement.run == "preliminary",
-        total=Money.total(line.amount for line in statement.lines),
+        payable=Money.total(line.amount for line in statement.lines) - accrued,
+        accrued=accrued,
         billed_through=statement.lines[0].billed_to,
     )
 
@@ -122,7 +128,8 @@ def _compare_bills(preliminary: Bill, final: Bill) -> list[BillChange]:
     changed = [item for item in items if item.difference]
     if not changed:
         return []
-    return [*changed, BillChange(label="Total", preliminary=preliminary.total, final=final.total)]
+    total = BillChange(label="Total", preliminary=preliminary.payable, final=final.payable)
+    return [*changed, total]
 
 
 def _add_up_items(bill: Bill) -> dict[str, Money]:
@@ -133,4 +140,4 @@ def _add_up_items(bill: Bill) -> dict[str, Money]:
         if line.for_period != bill.period:
             label += f" of {line.for_period}"
         amounts[label] += line.amount
-    return {**amounts, "VAT": bill.vat, "EWT": bill.ewt}
+    return {**amounts, "VAT": bill.vat, "EWT": bill.ewt, "Less accrued compensation": -bill.accrued}

@@ -4,7 +4,7 @@ from collections import defaultdict
 
 from ledger.domain.documents import Allocation
 from ledger.messages.allocation import BillTotal
-from ledger.messages.statement import TRANSFER_KINDS, Statement, totals
+from ledger.messages.statement import ACCRUAL_KINDS, TRANSFER_KINDS, Statement, totals
 from ledger.rules.money import ZERO, Money
 from ledger.settlement.allocation.pairs import DocumentPairs
 from ledger.settlement.allocation.tax_transfers import find_billed_member
@@ -102,11 +102,14 @@ class StatementBills:
                 vat_centavos[transfer.member] += transfer.vat.units
                 ewt_centavos[transfer.member] += transfer.ewt.units
         line_totals = totals(self.statement.lines)
+        accruals = totals(line for line in self.statement.lines if line.kind in ACCRUAL_KINDS)
         bills = []
         for member in self.members:
             lines_total = line_totals.get(member, ZERO)
             vat = Money(vat_centavos[member])
             ewt = Money(ewt_centavos[member])
+            total = lines_total + vat + ewt
+            accrued = accruals.get(member, ZERO)
             bills.append(
                 BillTotal(
                     member=member,
@@ -114,7 +117,9 @@ class StatementBills:
                     lines_total=lines_total,
                     vat=vat,
                     ewt=ewt,
-                    total=lines_total + vat + ewt,
+                    total=total,
+                    accrued=accrued,
+                    payable=total - accrued,
                 )
             )
         return bills
