@@ -142,7 +142,8 @@ def diff(
     against: Annotated[
         Comparison,
         typer.Option(
-            help="What to compare. 'today' settles the period again with current data."
+            help="What to compare. Nothing is posted. 'today' compares the final statement with a"
+            " new calculation from current data."
             " 'preliminary' compares the latest preliminary statement with the final one, or with"
             " what a final run would issue now. 'adjustment' and 'restatement' show what that"
             " run would bill now."
@@ -177,7 +178,9 @@ def replay(
     ] = None,
     allow_gaps: Annotated[
         bool,
-        typer.Option("--allow-gaps", help="Allow readings that were missing at the --as-of time."),
+        typer.Option(
+            "--allow-gaps", help="Continue even if readings were missing at the --as-of time."
+        ),
     ] = False,
     db: Db = DEFAULT_DB,
     output: Output = Format.table,
@@ -216,7 +219,8 @@ def reconcile(
             readable=False,
             help="A CSV, Excel or Parquet table of lines (participant, kind, amount), of pairs"
             " (seller, buyer, amount, vat, ewt) or of interval rows as `detail` writes them."
-            " Omit it to compare only the upstream surplus.",
+            " Omit it to compare the upstream surplus with the surplus that the ledger calculates"
+            " from the readings.",
         ),
     ] = None,
     participant: Annotated[

@@ -37,7 +37,8 @@ Revision = Annotated[
         max=MAX_NUMBER,
         metavar="N",
         help="The revision of this data. Each row replaces any row that has the same key and a"
-        " lower revision. Other rows stay.",
+        " lower revision. Other rows stay. The exception is a lump sum's consumption, where a"
+        " higher revision replaces all the earlier rows.",
     ),
 ]
 Replace = Annotated[

@@ -101,6 +101,7 @@ AllowGaps = Annotated[
     bool,
     typer.Option(
         "--allow-gaps",
-        help="Go ahead although readings are missing. Use the schedule for them, or else zero.",
+        help="Continue even if readings or flows are missing. A schedule or zero usually replaces"
+        " the missing data. The manual's page on estimates lists the cases.",
     ),
 ]

@@ -181,7 +181,9 @@ def settle(
     yes: Annotated[
         bool,
         typer.Option(
-            "--yes", help="Do not ask for confirmation before a final run while review is on."
+            "--yes",
+            help="Skip the confirmation. If review is on, a final run in a terminal first shows"
+            " its findings and asks you to confirm.",
         ),
     ] = False,
     db: Db = DEFAULT_DB,
@@ -252,8 +254,9 @@ def accept(
 ) -> None:
     """Accept findings that are not mistakes, so that they no longer hold a run.
 
-    An acceptance does not cover a run in which the amount at stake is more than 1.5 times as large.
-    A held run is issued when its last finding is accepted.
+    An acceptance does not cover a run in which the amount at stake is more than 1.5 times the
+    accepted amount. If `review` is `findings`, a held run is issued when its last finding is
+    accepted. If `review` is `always`, the run still needs an approval.
     """
     from ledger.cli.printing.runs import print_acceptances
     from ledger.service import acceptances
@@ -276,7 +279,7 @@ def approve(
         str, typer.Option(metavar="NAME", help="Who approves the result. It is kept in the log.")
     ],
     reason: Annotated[
-        str | None, typer.Option(metavar="TEXT", help="Why the findings are not mistakes.")
+        str | None, typer.Option(metavar="TEXT", help="Why the result is approved.")
     ] = None,
     digest: Annotated[
         str | None,

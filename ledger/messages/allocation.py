@@ -82,9 +82,9 @@ class BillTotal(Struct, frozen=True, kw_only=True):
 class AllocationIssued(Struct, frozen=True, kw_only=True, omit_defaults=True):
     """One participant's pairs and totals in one document, keyed by participant.
 
-    Wait until all `parts` events for a participant have arrived. A document has `participants`
-    participants, and a statement has `documents` documents. A higher `issue` replaces all of the
-    period's earlier documents.
+    Three fields say how much to wait for. `parts` is the number of events for this participant.
+    `participants` is the number of participants in this document. `documents` is the number of
+    documents in the statement. A higher `issue` replaces all of the period's earlier documents.
     """
 
     TYPE: ClassVar[str] = "wesm.allocation.issued"

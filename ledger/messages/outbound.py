@@ -85,7 +85,7 @@ class SurplusCorrected(Struct, frozen=True, kw_only=True, omit_defaults=True):
 
 
 class PlanScheduled(Struct, frozen=True, kw_only=True):
-    """A claim's amount and shares, as the run for `period` fixed them.
+    """A claim's amount and shares, as the run for `period` calculated them.
 
     The plan replaces any installments of the claim that have not been billed.
     """
@@ -125,7 +125,7 @@ class LumpSumRedistributed(Struct, frozen=True, kw_only=True):
 
 
 class StatementIssued(Struct, frozen=True, kw_only=True, omit_defaults=True):
-    """The end of a final statement. Wait until `lines` line events for the period have arrived."""
+    """The last event of a final statement. The field `lines` says how many lines to wait for."""
 
     TYPE: ClassVar[str] = "wesm.statement.issued"
     period: Period

@@ -112,7 +112,7 @@ METER_DATA = RowKind(
 SCHEDULES = RowKind(
     "schedules",
     "wesm.schedules.published",
-    "Scheduled energy. It stands in for a missing reading in a run that allows gaps.",
+    "Scheduled energy. It can replace a missing reading if a run allows gaps or makes estimates.",
     ("resource",),
     {"mwh": None},
 )
@@ -127,7 +127,8 @@ PRICES = RowKind(
 CONTRACTS = RowKind(
     "contracts",
     "wesm.contracts.declared",
-    "Bilateral contract quantities, sold to a resource or to a participant.",
+    "Bilateral contract quantities, sold to a resource or to a participant. In the key of a sale"
+    " to a participant, `buyer_participant` takes the place of `buyer`.",
     ("seller", "buyer"),
     {"mwh": None},
     {"payer": PAYERS},

@@ -4,13 +4,16 @@ Each test is named after its page. The examples' generators G and H are the part
 GEN2 here, and each resource has its participant's name.
 """
 
+import json
 from datetime import date, timedelta
 
 import pytest
 
 from ledger.rules.allocation import tax
-from ledger.rules.compensation import at_trading_node
+from ledger.rules.compensation import at_trading_node, eligible_quantity
 from ledger.rules.money import Money, Quantity
+from ledger.rules.settings import Settings
+from ledger.settlement.allocation import outbox
 from tests.settlement.allocation.market import pairs
 from tests.settlement.trading import metering
 
@@ -409,3 +412,136 @@ def test_taxes_on_a_correction(story, mode, expected):
     story.adjust("2025-03")
     settle(story, "2025-04")
     assert pairs(story, "2025-04") == expected
+
+
+def test_taxes_divisor_when_sales_exceed_purchases(story):
+    open_for_invoicing(story, {"GEN": {}, "GEN2": {}, "A": {}, "B": {}})
+    story.trade(AT, "1000", GEN="6", GEN2="4", A="-7", B="-2.9")
+    settle(story)
+    sales = pairs(story, "2025-03")
+    assert (sales["GEN A"][0], sales["GEN B"][0]) == ("4200.00", "1740.00")
+
+
+def sell_to_a_withholding_agent(story):
+    statuses = {"GEN": {}, "A": {"withholding_agent": True}}
+    open_for_invoicing(story, statuses, correction_documents="credit_note")
+    story.trade(AT, "1000", GEN="10", A="-10")
+
+
+def test_taxes_credit_note_subtracts_what_was_invoiced(story):
+    sell_to_a_withholding_agent(story)
+    settle(story)
+    story.trade(AT, "1000", revision=1, GEN="1", A="-1")
+    story.adjust("2025-03")
+    settle(story, "2025-04")
+    assert pairs(story, "2025-03") == {"GEN A": ("10000.00", "vatable", "1200.00", "200.00")}
+    assert pairs(story, "2025-04") == {"GEN A": ("-9000.00", "vatable", "-1080.00", "-180.00")}
+
+
+def test_taxes_move_to_another_member(story):
+    sell_to_a_withholding_agent(story)
+    for member in ("W", "S"):
+        story.send("participant.registered", participant=member, role="dws")
+    customer = {"participant": "A", "role": "du"}
+    story.send("participant.registered", revision=1, direct_member="W", **customer)
+    settle(story)
+    story.send("participant.registered", revision=2, direct_member="S", **customer)
+    story.restate("2025-03")
+    settle(story, "2025-04")
+    april = outbox.next_after(story.log, 1)
+    events = [json.loads(record.value)["data"] for record in outbox.cloud_events(story.log, april)]
+    assert {
+        transfer["member"]: (transfer["vat"], transfer["ewt"])
+        for event in events
+        for transfer in event.get("tax_transfers", [])
+    } == {"W": ("1200.00", "-200.00"), "S": ("-1200.00", "200.00")}
+
+
+@pytest.mark.parametrize(("reading", "eligible"), [("101.5", "101.5"), ("101.6", "100")])
+def test_compensation_limit_of_a_large_unit(reading, eligible):
+    scheduled = Quantity.parse("100")
+    none = Quantity()
+    result = eligible_quantity(Quantity.parse(reading), scheduled, none, none, Settings())
+    assert result == Quantity.parse(eligible)
+
+
+def approve_cost(story, claim, cost_per_mwh):
+    story.send("claim.documented", claim=claim, date="2025-04-15")
+    decision = {"date": "2025-04-22", "approved": True, "cost_per_mwh": cost_per_mwh}
+    story.send("claim.decided", claim=claim, **decision)
+
+
+def test_compensation_schedule_during_an_intervention(story):
+    register(story.open("2025-05"), "GEN", "A")
+    story.trade(weeks_back(1), "3000", GEN="1")
+    story.trade(AT, GEN="20", A="-20")
+    story.rows("dispatch.recorded", "2025-03-20T13:55", GEN={"target": "60"})
+    story.rows("dispatch.recorded", AT, GEN={"target": "84"})
+    intervene_in_luzon(story)
+    file_claim(story, "intervention", "2025-04-15")
+    approve_cost(story, "K", "4000")
+    # The reading is above the limit, so the 6 scheduled MWh get 4,000 - 3,000 each.
+    assert story.claim("K", on="2025-04-30")["amount"] == "6000.00"
+
+
+def test_compensation_revised_claim(story):
+    terms = {"shares": {"A": "2", "B": "1"}, "period": "2025-03", "date": "2025-04-22"}
+    energy_mwh = {"A": "10000", "B": "2000"}
+    story.open("2025-05").approve("K", "60000.00", **terms)
+    story.close("2025-05", energy_mwh=energy_mwh)
+    story.approve("K", "45000.00", revision=1, **terms)
+    assert of_kind(story.close("2025-06", energy_mwh=energy_mwh), "installment") == {
+        "A installment K": "10000.00",
+        "B installment K": "-10000.00",
+    }
+
+
+def test_compensation_supplement(story):
+    register(story.open("2025-05"), "GEN", "A")
+    later = "2025-03-20T14:05"
+    must_run = {"conditions": ["must_run"]}
+    story.trade(AT, "2000", GEN="10", A="-10")
+    story.trade(later, "2000", GEN="5", A="-5")
+    story.rows("dispatch.recorded", AT, GEN=must_run)
+    file_claim(story, "must_run", "2025-04-15")
+    approve_cost(story, "K", "6000")
+    story.close("2025-05")
+    story.rows("dispatch.recorded", later, GEN=must_run)
+    terms = {"claimant": "GEN", "category": "must_run", "period": "2025-03", "resources": ["GEN"]}
+    story.send("claim.filed", claim="L", date="2025-04-15", supplements="K", **terms)
+    approve_cost(story, "L", "6000")
+    amounts = [story.claim(claim, on="2025-06-30")["amount"] for claim in ("K", "L")]
+    assert amounts == ["40000.00", "20000.00"]
+
+
+@pytest.mark.parametrize(("has_backup_row", "energy"), [(True, "-100.00"), (False, "-120.00")])
+def test_estimates_from_a_backup_or_the_schedule(story, has_backup_row, energy):
+    metering.serve(story.open("2025-03"), "a", "A")
+    metering.register(story, "M")
+    metering.register(story, "BACKUP", backup_for="M", multiplier="2")
+    story.send("settings.changed", from_period="2025-01", estimation="auto")
+    metering.schedule(story, "a", "-0.12", times=["10:05"])
+    if has_backup_row:
+        metering.data(story, "BACKUP", 50, time="10:05", minutes=5)
+    assert settle(story) == {"A energy": energy}  # The price is 1,000.
+
+
+def test_passing_on_late_final_statement(story):
+    story.open().close("2025-01", "4000.00", on="2025-03-17")
+    assert story.close("2025-02", on="2025-03-20") == {
+        "A late_interest 2025-01": "15.00",
+        "B late_interest 2025-01": "5.00",
+    }
+
+
+def test_passing_on_revised_prior_surplus(story):
+    terms = {"period": "2024-12", "due": "2025-01-13", "lrcc": {"A": "300.00", "B": "100.00"}}
+    story.open().send("prior_surplus.declared", amount="8000.00", **terms)
+    story.close("2025-01")
+    story.send("prior_surplus.declared", amount="12000.00", revision=1, **terms)
+    assert story.close("2025-02") == {
+        "A prior_surplus 2024-12": "3000.00",
+        "B prior_surplus 2024-12": "1000.00",
+        "A late_interest 2024-12": "43.50",
+        "B late_interest 2024-12": "14.50",
+    }

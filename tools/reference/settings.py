@@ -26,9 +26,9 @@ def render_blocks() -> Iterator[str]:
         raise MissingDescription(f"add {ungrouped} to a group in tools/reference/texts.toml")
     # This continues the introduction's last paragraph, which is about revisions.
     yield format_paragraphs(
-        f"You need not repeat {format_list(map(format_code, INHERITED_SETTINGS), 'or')}. If the"
-        " highest revision omits one of these, it keeps its value from the highest revision that"
-        " gives it. So correcting a tax rate cannot turn off review by accident."
+        f"You need not repeat {format_list(map(format_code, INHERITED_SETTINGS), 'or')}. If a"
+        " revision omits one of these settings, the setting keeps its value from the earlier"
+        " revisions. So correcting a tax rate cannot turn off review by accident."
     )
     contents = [
         (format_link(group["title"]), ", ".join(map(_link_to_setting, group["names"])))

@@ -52,10 +52,7 @@ class CompensationApproved(ClaimFact, kw_only=True, frozen=True):
 
 
 class ClaimFiled(ClaimFact, kw_only=True, frozen=True):
-    """A claim for additional compensation, as the claimant filed it.
-
-    Give `statement_date` if this ledger did not issue the period's final statement.
-    """
+    """A claim for additional compensation, as the claimant filed it."""
 
     TYPE = "wesm.claim.filed"
 

@@ -17,7 +17,8 @@ from ledger.rules.money import Money, Quantity
 class PoolOpened(Fact, kw_only=True, frozen=True):
     """The retention pool's balance before the first period to be settled.
 
-    A ledger has one opening, so a higher revision replaces it whatever its `period`.
+    The pool is opened once. A higher revision replaces the earlier message, even if `period`
+    differs.
     """
 
     TYPE = "wesm.pool.opened"

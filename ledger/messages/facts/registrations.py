@@ -45,7 +45,10 @@ class IssuerDeclared(Fact, kw_only=True, frozen=True):
 
 
 class ResourceRegistered(Fact, kw_only=True, frozen=True):
-    """A resource's owner and region, for one registration period. A sale starts a new one."""
+    """A resource's owner and region, for one registration period.
+
+    A change of owner starts a new registration period.
+    """
 
     TYPE = "wesm.resource.registered"
     TOPIC = "reference"
@@ -64,8 +67,7 @@ class ResourceRegistered(Fact, kw_only=True, frozen=True):
 class MeterRegistered(Fact, kw_only=True, frozen=True):
     """A meter, and the resource that it measures.
 
-    The meter's net energy is multiplied by `multiplier`, which is 1 by default. A meter with
-    `backup_for` is a second measurement of that main meter, and is never added to the resource.
+    A backup meter's energy is never added to the resource.
     """
 
     TYPE = "wesm.meter.registered"

@@ -36,11 +36,7 @@ class SettlementRequested(Fact, kw_only=True, frozen=True):
 
 
 class SettlementApproved(Fact, kw_only=True, frozen=True):
-    """An approval of the result that has this digest, so that one run can post that result.
-
-    A held run is issued on the day of its release. With `keep_date`, it is calculated and issued as
-    of its requested date instead.
-    """
+    """An approval of one exact result, which `digest` identifies. It is valid for one run."""
 
     TYPE = "wesm.settlement.approved"
     TOPIC = "runs"
@@ -63,9 +59,8 @@ class SettlementApproved(Fact, kw_only=True, frozen=True):
 class FindingAccepted(Fact, kw_only=True, frozen=True):
     """An acceptance of a finding, so that the finding no longer holds a run.
 
-    It covers the runs of `period`, and of later periods up to `until_period`, while the amount at
-    stake is at most 1.5 times what it was. If this acceptance releases a held run, `keep_date`
-    issues that run as of its requested date.
+    It covers the runs of `period`, and of later periods up to `until_period`. It does not cover a
+    run in which the amount at stake is more than 1.5 times the accepted amount.
     """
 
     TYPE = "wesm.finding.accepted"
@@ -107,7 +102,10 @@ DecidedLaterFact = SettlementRequested | FindingAccepted
 
 
 class MessageRetracted(Fact, kw_only=True, frozen=True):
-    """The withdrawal of a fact or a held request. Send it on the topic of that message."""
+    """The cancellation of an earlier fact or a held request.
+
+    In Kafka, publish the retraction to the same topic as the message that it cancels.
+    """
 
     TYPE = "wesm.message.retracted"
 
