@@ -216,7 +216,8 @@ def _describe_conflict(topic: str, conflicts: dict[int, str]) -> Diagnostic:
         "The store's version was not sent. The store has other inputs than when that event was"
         " published, as can happen after a restore or a failover.",
         hint="restore the backup again, and import what is missing before you start the service;"
-        " to keep the published version instead, run `wesm-kafka resume conflict`",
+        " only as a last resort, run `wesm-kafka resume conflict`, after which the store disagrees"
+        " with the published version permanently",
         values={"topic": topic, "event": event_id, "resume": "conflict"},
     )
 
