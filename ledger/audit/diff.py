@@ -29,7 +29,8 @@ __all__ = ["Against", "Cause", "Change", "Diff", "diff"]
 
 Against = Literal["today", "preliminary", "adjustment", "restatement"]
 _NO_DATA_CHANGED = Cause(
-    "no data has changed: either the rules have, or earlier adjustments move to their own periods"
+    "no data has changed: the rules have changed, or a restatement would move an earlier"
+    " adjustment's surplus from the pool to the corrected period"
 )
 
 

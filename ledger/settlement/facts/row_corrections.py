@@ -243,7 +243,8 @@ class _RowNotices:
         return Diagnostic(
             notices.LEFT_IN_EFFECT,
             f"{self._senders[new]} leaves {plural(rows.count, 'earlier row')} in effect",
-            f"It {action} {self._senders[earlier]}, but has no row for {rows.example}.",
+            f"It {action} {self._senders[earlier]}, but does not replace all of its rows."
+            f" For example, the row that covers {rows.example} still applies.",
             f"if it should replace all of that message, run {self._replace_command(new, earlier)}",
             notice_values(self._facts, [new, earlier], rows.periods)
             | {"rows": rows.count, "example": rows.example},

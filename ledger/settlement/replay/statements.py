@@ -80,9 +80,10 @@ def _check_log_had_begun(log: Log, position: int) -> None:
     if position:
         return
     first_time = log.head(1).recorded.astimezone(MANILA)
-    hint = f"give --as-of a time after {first_time:%Y-%m-%dT%H:%M}"
+    hint = f"give --as-of a time after {first_time:%Y-%m-%dT%H:%M} (Manila time)"
     message = "nothing had been recorded by then"
-    raise LedgerError(Diagnostic("before_first_event", message, hint=hint))
+    detail = "--as-of is the time when the ledger recorded the data, and not a trading date."
+    raise LedgerError(Diagnostic("before_first_event", message, detail, hint))
 
 
 def _books_as_of(log: Log, position: int, run: Run) -> Books:
