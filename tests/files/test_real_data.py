@@ -13,7 +13,7 @@ import pytest
 from tests.files.reading import taken
 from tests.support import command, figures
 
-MANUAL = Path(__file__).parents[2] / "README.md"
+MANUAL = Path(__file__).parents[2] / "docs/reference/files.md"
 REGIONS = {"CLUZ": "LUZON", "CVIS": "VISAYAS", "CMIN": "MINDANAO"}
 
 
@@ -22,11 +22,12 @@ def day(market_data, tmp_path_factory):
     """The output of each command that the manual gives for these files."""
     folder, outputs = tmp_path_factory.mktemp("day"), {}
     (folder / "dipc").symlink_to(market_data / "iemop" / "dipc")
-    for line in re.findall(r"^\$ wesm-ledger (.*)", MANUAL.read_text("utf-8"), re.MULTILINE):
+    section = MANUAL.read_text("utf-8").split("### Settling a real day")[1].split("\n#")[0]
+    for line in re.findall(r"^wesm-ledger (.*)", section, re.MULTILINE):
         words = [
-            each
+            argument
             for word in line.split()
-            for each in (sorted(folder.glob(word)) if "*" in word else [word])
+            for argument in (sorted(folder.glob(word)) if "*" in word else [word])
         ]
         outputs[words[0]] = command(
             *words, *["--format", "json"] * (words[0] != "open-pool"), cwd=folder
