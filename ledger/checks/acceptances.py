@@ -13,7 +13,8 @@ from ledger.domain.review import Acceptance, Finding
 from ledger.messages.facts import FindingAccepted
 from ledger.rules.money import ZERO, Money
 from ledger.settlement.facts.acceptance_queue import DECIDED_STREAM
-from ledger.settlement.facts.facts import Facts, RecordedFact, highest_revisions
+from ledger.settlement.facts.fact_resolution import RecordedFact, highest_revisions
+from ledger.settlement.facts.facts import Facts
 
 # An acceptance does not cover a run with more than this many times its recorded amount at stake.
 MAX_GROWTH = Fraction(3, 2)

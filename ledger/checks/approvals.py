@@ -3,7 +3,8 @@
 from ledger.checks.records import reviews_of
 from ledger.domain.run_queue import RunEnded, RunQueue
 from ledger.messages.facts import SettlementApproved
-from ledger.settlement.facts.facts import Facts, RecordedFact, highest_revisions
+from ledger.settlement.facts.fact_resolution import RecordedFact, highest_revisions
+from ledger.settlement.facts.facts import Facts
 from ledger.store.bodies import TOPICS
 from ledger.store.log import LATEST
 

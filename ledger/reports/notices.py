@@ -23,7 +23,8 @@ from ledger.settlement.books.books import Books
 from ledger.settlement.claims.accounts import ClaimAccounts
 from ledger.settlement.claims.filing import find_dates_out_of_order
 from ledger.settlement.claims.register import ClaimRegister
-from ledger.settlement.facts.facts import Facts, RecordedFact
+from ledger.settlement.facts.fact_resolution import RecordedFact
+from ledger.settlement.facts.facts import Facts
 from ledger.settlement.runs.outdated_claims import find_outdated_claims
 from ledger.store.bodies import TOPICS
 from ledger.store.log import LATEST

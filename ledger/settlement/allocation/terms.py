@@ -8,7 +8,8 @@ from ledger.domain.documents import TaxTerms
 from ledger.errors import Held
 from ledger.messages.facts import SettingsChanged, TaxStatusDeclared
 from ledger.rules.allocation import Rates
-from ledger.settlement.facts.facts import Facts, RecordedFact
+from ledger.settlement.facts.fact_resolution import RecordedFact
+from ledger.settlement.facts.facts import Facts
 from ledger.settlement.trading.problems import format_names
 
 

@@ -20,7 +20,7 @@ from ledger.rules import claims as rules
 from ledger.rules.claims import ClaimState, ClaimVerdict, Coverage
 from ledger.rules.money import ZERO, Money, Quantity, split
 from ledger.settlement.claims.intervals import Assessment
-from ledger.settlement.facts.facts import RecordedFact
+from ledger.settlement.facts.fact_resolution import RecordedFact
 
 # Two values that a started claim's `basis` has in place of a hash. No claim's hash equals them, so
 # every run treats the claim as revised and reviews it again.

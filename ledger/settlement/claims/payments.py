@@ -8,7 +8,8 @@ from ledger.domain.receivables import CustomerAccount
 from ledger.messages.facts import PaymentReceived
 from ledger.rules.collection import net_of_reversals
 from ledger.rules.money import Money
-from ledger.settlement.facts.facts import Facts, RecordedFact, decode_recorded_fact
+from ledger.settlement.facts.fact_resolution import RecordedFact
+from ledger.settlement.facts.facts import Facts, decode_recorded_fact
 from ledger.store.log import LogEntry
 from ledger.store.names import lookup_name
 

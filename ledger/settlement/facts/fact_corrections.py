@@ -16,7 +16,8 @@ from ledger.messages.facts import (
 )
 from ledger.rules.settings import INHERITED_SETTINGS
 from ledger.settlement.facts import notices, ranges
-from ledger.settlement.facts.facts import Facts, describe_fact, retract_command
+from ledger.settlement.facts.fact_resolution import describe_fact, retract_command
+from ledger.settlement.facts.facts import Facts
 from ledger.settlement.facts.notices import is_table, limit_notices, notice_values, replace_command
 from ledger.settlement.facts.revision_matching import (
     LoggedFact,

@@ -1,13 +1,12 @@
 """The facts that a run can see: the highest unretracted revision of each, up to a cutoff."""
 
 from bisect import bisect_left, bisect_right
-from collections import Counter, defaultdict, deque
+from collections import defaultdict
 from collections.abc import Callable, Collection, Hashable, Iterable, Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from datetime import date
 from functools import cache, cached_property
-from shlex import quote
-from typing import Any, Generic, TypeVar
+from typing import Any, TypeVar
 
 import msgspec
 import numpy as np
@@ -17,33 +16,22 @@ from ledger.domain.billing_period import Cutoff, Run
 from ledger.errors import Held
 from ledger.messages import codec
 from ledger.messages.facts import Fact, MessageRetracted, SettingsChanged, TbillPublished
-from ledger.rules.settings import INHERITED_SETTINGS, Settings
+from ledger.rules.settings import Settings
 from ledger.settlement.facts import ranges
+from ledger.settlement.facts.fact_resolution import (
+    RecordedFact,
+    describe_fact_conflict,
+    highest_revisions,
+    resolve_retractions,
+)
+from ledger.settlement.facts.setting_resolution import SettingResolver
 from ledger.store import receipts
 from ledger.store.log import Log, LogEntry
 from ledger.store.records import HolidaysFixed
-from ledger.version import EDITION, EDITION_OF_INHERITED_SETTINGS
+from ledger.version import EDITION
 
 F = TypeVar("F", bound=Fact, covariant=True)
 T = TypeVar("T")
-
-
-@dataclass(frozen=True)
-class RecordedFact(Generic[F]):
-    """A fact, with the receipt of the message that brought it.
-
-    Attributes:
-        conflicting: Later facts with the same key and revision that differ from this one.
-    """
-
-    fact: F
-    receipt: int
-    conflicting: tuple["RecordedFact[F]", ...] = ()
-
-    @property
-    def versions(self) -> list[F]:
-        """This fact, followed by every fact that conflicts with it."""
-        return [self.fact, *(other.fact for other in self.conflicting)]
 
 
 def fact_stream(kind: type[Fact], key: str = "") -> str:
@@ -55,23 +43,6 @@ def holiday_stream(year: int) -> str:
     return f"holidays/{year}"
 
 
-def describe_fact(fact: Fact) -> str:
-    """Return a fact's type and key as text, such as "wesm.tbill.published 2025-01-01"."""
-    return " ".join([fact.TYPE, *(str(part) for part in fact.key if part)])
-
-
-def conflict_hint(revision: int, later: receipts.Sender) -> str:
-    """Return the two ways to resolve a conflict: a higher revision, or a retraction."""
-    return (
-        f"send the correct data with revision {revision + 1}, or retract the wrong message; "
-        f"for the later one, run {retract_command(later)}"
-    )
-
-
-def retract_command(sender: receipts.Sender) -> str:
-    return f"`wesm-ledger retract {quote(sender.source)} {quote(sender.id)}`"
-
-
 @cache
 def _decoder(kind: type[Fact]) -> msgspec.json.Decoder[Any]:
     return msgspec.json.Decoder(kind, dec_hook=codec.from_store)
@@ -79,23 +50,6 @@ def _decoder(kind: type[Fact]) -> msgspec.json.Decoder[Any]:
 
 def decode_recorded_fact(kind: type[F], entry: LogEntry) -> RecordedFact[F]:
     return RecordedFact(_decoder(kind).decode(entry.body.data), entry.body.receipt)
-
-
-def highest_revisions(facts: Iterable[RecordedFact[F]]) -> dict[Hashable, RecordedFact[F]]:
-    """Return the highest revision for each natural key, given facts in order of arrival.
-
-    Among equal revisions the first to arrive is returned, with those that differ from it in its
-    `conflicting`.
-    """
-    winners: dict[Hashable, RecordedFact[F]] = {}
-    for recorded in facts:
-        key = recorded.fact.key
-        winner = winners.get(key)
-        if winner is None or recorded.fact.revision > winner.fact.revision:
-            winners[key] = recorded
-        elif recorded.fact.revision == winner.fact.revision and recorded.fact != winner.fact:
-            winners[key] = replace(winner, conflicting=(*winner.conflicting, recorded))
-    return winners
 
 
 @dataclass
@@ -144,7 +98,6 @@ class Facts:
         self._what_if = what_if or {}
         self._cache = _ReadCache(self.known.position)
         self._current: dict[tuple[type, str], dict[Hashable, RecordedFact[Any]]] = {}
-        self._settings: dict[str, Settings] = {}
         self._derived: dict[Hashable, Any] = {}
 
     @classmethod
@@ -216,7 +169,7 @@ class Facts:
     def retracted(self) -> dict[int, int]:
         """The receipt of each retracted message, mapped to the receipt of its retraction."""
         targets = {recorded.receipt: target for recorded, target in self.retractions if target}
-        return _resolve_retractions(targets)
+        return resolve_retractions(targets)
 
     @cached_property
     def excluded(self) -> ranges.Ranges:
@@ -293,21 +246,7 @@ class Facts:
 
     def describe_conflict(self, recorded: RecordedFact[Fact]) -> Diagnostic:
         """Describe the conflict between a fact and the first equal revision that differs."""
-        first = self.senders[recorded.receipt]
-        second = self.senders[recorded.conflicting[0].receipt]
-        revision = recorded.fact.revision
-        return Diagnostic(
-            "conflicting_facts",
-            f"two messages disagree on {describe_fact(recorded.fact)}",
-            f"Both have revision {revision}: {first} and {second}.",
-            conflict_hint(revision, second),
-            {
-                "type": recorded.fact.TYPE,
-                "key": [str(part) for part in recorded.fact.key if part],
-                "revision": revision,
-                "ids": [first.id, second.id],
-            },
-        )
+        return describe_fact_conflict(recorded, self.senders)
 
     def require_no_conflict(self, recorded: RecordedFact[F]) -> F:
         """Return the fact, or raise Held if an equal revision conflicts with it."""
@@ -317,53 +256,16 @@ class Facts:
 
     def settings(self, period: str) -> Settings:
         """Return the settings that apply to a period. Raise Held if they conflict."""
-        if period not in self._settings:
-            values: dict[str, Any] = {}
-            for from_period, sources in self._setting_sources.items():
-                if from_period <= period:
-                    values |= {name: self._agreed_value(name, sources[name]) for name in sources}
-            self._settings[period] = Settings(**{**values, **self._what_if})
-        return self._settings[period]
+        return self._setting_resolver.resolve_all(period)
 
     def setting(self, period: str, name: str) -> Any:
         """Return one setting of a period. Raise Held only if that very setting is in conflict."""
-        if name in self._what_if:
-            return self._what_if[name]
-        for from_period, sources in reversed(self._setting_sources.items()):
-            if from_period <= period and name in sources:
-                return self._agreed_value(name, sources[name])
-        return getattr(Settings(), name)
+        return self._setting_resolver.resolve_one(period, name)
 
     @cached_property
-    def _setting_sources(self) -> dict[str, dict[str, list[RecordedFact[SettingsChanged]]]]:
-        """Return the messages that decide each setting, by `from_period` in order and then by name.
-
-        The highest revision for a period decides. If it omits one of `INHERITED_SETTINGS`, the
-        highest lower revision that gives that setting decides it.
-        """
-        inherited = INHERITED_SETTINGS if self.edition >= EDITION_OF_INHERITED_SETTINGS else ()
-        winners = self.current(SettingsChanged)
-        messages = self.unretracted(SettingsChanged)
-        messages.sort(key=lambda message: (message.fact.from_period, -message.fact.revision))
-        sources: dict[str, dict[str, list[RecordedFact[SettingsChanged]]]] = {}
-        for message in messages:
-            fact = message.fact
-            is_highest = fact.revision == winners[fact.key].fact.revision
-            by_name = sources.setdefault(fact.from_period, {})
-            for name in fact.changes:
-                is_outranked = name in by_name and by_name[name][0].fact.revision > fact.revision
-                if (is_highest or name in inherited) and not is_outranked:
-                    by_name.setdefault(name, []).append(message)
-        return sources
-
-    def _agreed_value(self, name: str, messages: list[RecordedFact[SettingsChanged]]) -> object:
-        """Return a setting's value in messages of one revision. Raise Held if they disagree."""
-        first = messages[0]
-        value = getattr(first.fact, name)
-        for other in messages[1:]:
-            if getattr(other.fact, name) != value:
-                raise Held([self.describe_conflict(replace(first, conflicting=(other,)))])
-        return value
+    def _setting_resolver(self) -> SettingResolver:
+        changes = self.unretracted(SettingsChanged)
+        return SettingResolver(changes, self.senders, self._what_if, self.edition)
 
     def tbill(self, on: date) -> RecordedFact[TbillPublished]:
         """Return the latest T-bill rate effective on or before a date, or raise Held."""
@@ -380,32 +282,6 @@ class Facts:
         latest = max(effective, key=lambda recorded: recorded.fact.effective)
         self.require_no_conflict(latest)
         return latest
-
-
-def _resolve_retractions(targets: Mapping[int, int]) -> dict[int, int]:
-    """Decide which messages are retracted, given that a retraction can itself be retracted.
-
-    Retractions that name each other in a cycle have no effect.
-
-    Args:
-        targets: The receipt of each retraction, mapped to the receipt of the message it names.
-
-    Returns:
-        The receipt of each retracted message, mapped to the receipt of its retraction.
-    """
-    undecided_count = Counter(targets.values())
-    # A retraction is decided once every retraction that names it has been decided.
-    decided = deque(retraction for retraction in targets if retraction not in undecided_count)
-    retracted: dict[int, int] = {}
-    while decided:
-        retraction = decided.popleft()
-        target = targets[retraction]
-        if retraction not in retracted:
-            retracted.setdefault(target, retraction)
-        undecided_count[target] -= 1
-        if undecided_count[target] == 0 and target in targets:
-            decided.append(target)
-    return retracted
 
 
 def _read_versions(log: Log, stream: str, after: int, last: int) -> list[LogEntry]:

@@ -14,7 +14,8 @@ from msgspec import Struct
 from ledger.errors import Held
 from ledger.messages.facts import HolidayDeclared
 from ledger.rules.deadlines import ESTIMATE_ERROR
-from ledger.settlement.facts.facts import Facts, RecordedFact, holiday_stream
+from ledger.settlement.facts.fact_resolution import RecordedFact
+from ledger.settlement.facts.facts import Facts, holiday_stream
 from ledger.store.records import HolidaysFixed
 
 # Release 0.1.0 did not record which dates were estimates. The oldest version of the package that

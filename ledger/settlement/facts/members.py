@@ -4,7 +4,8 @@ from collections import defaultdict
 from functools import cached_property
 
 from ledger.messages.facts import GeneratorsListed, ParticipantRegistered, ResourcesObserved
-from ledger.settlement.facts.facts import Facts, RecordedFact
+from ledger.settlement.facts.fact_resolution import RecordedFact
+from ledger.settlement.facts.facts import Facts
 
 _Registration = RecordedFact[ParticipantRegistered]
 

@@ -4,7 +4,8 @@ from collections.abc import Iterable, Sequence
 from shlex import quote
 
 from ledger.diagnostics import Diagnostic, Value, plural
-from ledger.settlement.facts.facts import Facts, retract_command
+from ledger.settlement.facts.fact_resolution import retract_command
+from ledger.settlement.facts.facts import Facts
 from ledger.store import receipts
 from ledger.store.receipts import TABLE_SOURCES, Sender
 

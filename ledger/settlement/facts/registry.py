@@ -21,7 +21,8 @@ from ledger.messages.lookalikes import lookalike_note
 from ledger.rules.arrays import Ints
 from ledger.rules.calendar import Interval
 from ledger.rules.interval_range import OUTSIDE, REGIONS
-from ledger.settlement.facts.facts import Facts, RecordedFact
+from ledger.settlement.facts.fact_resolution import RecordedFact
+from ledger.settlement.facts.facts import Facts
 from ledger.settlement.facts.meters import MeterRegistry, read_meter_periods
 from ledger.settlement.facts.registration_periods import (
     EVER,

@@ -18,7 +18,8 @@ from ledger.diagnostics import Diagnostic, plural
 from ledger.messages.rows import RowKind
 from ledger.rules.arrays import Ints
 from ledger.rules.calendar import SLOTS, Interval
-from ledger.settlement.facts.facts import Facts, conflict_hint
+from ledger.settlement.facts.fact_resolution import conflict_hint
+from ledger.settlement.facts.facts import Facts
 from ledger.settlement.facts.row_pieces import RowPieces, find_interval_step
 from ledger.settlement.facts.stored_rows import StoredRows, describe_key
 from ledger.store.block_tables import WholeDay

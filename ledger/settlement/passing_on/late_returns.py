@@ -12,7 +12,8 @@ from ledger.rules.lateness import end_of_deferral, operator_due_date, split_retu
 from ledger.rules.money import ZERO, Money
 from ledger.settlement.books.amounts import Amounts
 from ledger.settlement.books.books import Books
-from ledger.settlement.facts.facts import Facts, RecordedFact
+from ledger.settlement.facts.fact_resolution import RecordedFact
+from ledger.settlement.facts.facts import Facts
 from ledger.settlement.passing_on.cumulative_charge import LATE_INTEREST, CumulativeCharge
 from ledger.settlement.passing_on.deferral import find_release_date, has_rebates, is_deferred
 from ledger.settlement.passing_on.timeline import Timeline

@@ -12,7 +12,8 @@ from ledger.rules.calendar import period_of, shift
 from ledger.rules.lateness import Tranche, match_reports_with_credits
 from ledger.rules.money import ZERO, Money
 from ledger.settlement.books.books import Books
-from ledger.settlement.facts.facts import Facts, RecordedFact
+from ledger.settlement.facts.fact_resolution import RecordedFact
+from ledger.settlement.facts.facts import Facts
 from ledger.settlement.passing_on.cumulative_charge import LATE_INTEREST, CumulativeCharge
 from ledger.settlement.passing_on.redistribution import find_posted_redistribution, redistribute
 

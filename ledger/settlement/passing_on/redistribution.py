@@ -18,7 +18,8 @@ from ledger.messages.facts import ConsumptionRecorded, LumpSumReceived, MessageR
 from ledger.messages.outbound import LumpSumRedistributed
 from ledger.rules.money import Money, Quantity
 from ledger.settlement.books.books import Books
-from ledger.settlement.facts.facts import Facts, RecordedFact, fact_stream
+from ledger.settlement.facts.fact_resolution import RecordedFact
+from ledger.settlement.facts.facts import Facts, fact_stream
 
 if TYPE_CHECKING:
     import polars as pl

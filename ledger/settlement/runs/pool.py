@@ -10,7 +10,8 @@ from ledger.rules import retention
 from ledger.rules.calendar import last_day, trading_dates
 from ledger.rules.money import ZERO, Money
 from ledger.settlement.books.amounts import Amounts
-from ledger.settlement.facts.facts import Facts, RecordedFact
+from ledger.settlement.facts.fact_resolution import RecordedFact
+from ledger.settlement.facts.facts import Facts
 from ledger.settlement.trading.surplus import Surplus
 
 
