@@ -187,9 +187,9 @@ class _Runner:
     def apply_acceptances(self, first: AcceptanceQueued) -> None:
         """Record or refuse queued acceptances of findings, and then retry the held runs.
 
-        This handles `first` and the acceptances of its period that directly follow it. The findings
-        are calculated from the messages that were published before the last of them: its cut is
-        those Kafka offsets, and the cutoff is the same boundary in the log.
+        This handles `first` and the acceptances of its period that directly follow it. They are
+        compared with the findings in the data that was published before the last of them. The held
+        runs are retried with that same data, since an acceptance may release one.
         """
         with self._log.transaction():
             waiting = acceptance_queue.list_waiting(self._log)
@@ -197,9 +197,11 @@ class _Runner:
             if first not in waiting:
                 return
             series = _find_series(first, waiting)
+            # A cut is a boundary in Kafka offsets, and a cutoff is the same boundary in the log.
             cut = series[-1].cut
             queue = Books(self._log).get(RunQueue).state
-            facts = Facts(self._log, cuts.cutoff_of(self._log, cut, queue))
+            cutoff = cuts.cutoff_of(self._log, cut, queue)
+            facts = Facts(self._log, cutoff)
             findings = CurrentFindings(facts, first.acceptance.period, self._today, self._progress)
             decide_acceptances(self._log, series, findings)
             turn = _turn_after_acceptances(self._log, cut)
@@ -271,9 +273,9 @@ class _Runner:
             queue.cancel(receipt, "refused")
             return RunOutcome(receipt, request, "refused", [refusal])
 
-        earlier_hold = queue.review_hold_of(requested)
+        last_review_hold = queue.review_hold_of(requested)
         queue.cancel_runs_superseded_by(requested)
-        reviewer = Reviewer(Market(facts, self._progress), books, request, earlier_hold)
+        reviewer = Reviewer(Market(facts, self._progress), books, request, last_review_hold)
         verdict = reviewer.release(receipt, self._today, was_held=is_retry)
         posted = self._post(books, facts, verdict, receipt)
         # A preliminary run posts nothing, so later runs need not see all that it saw.
@@ -299,7 +301,11 @@ class _Runner:
     def _record_hold(
         self, requested: RunRequested, held: Held, turn: _Turn, is_retry: bool
     ) -> None:
-        """Record why a run is held, and add its outcome, unless nothing has changed."""
+        """Record why a run is held, and add its outcome, unless nothing has changed.
+
+        A first attempt also cancels the requests that this one replaces. A run that is now held for
+        another reason keeps its last hold for review, so that it cannot avoid that review.
+        """
         receipt = requested.receipt
         findings: list[Finding] = []
         with self._log.transaction():
@@ -311,15 +317,15 @@ class _Runner:
                 return
             if open_run.reasons == held.reasons and not self._have_findings_changed(held, receipt):
                 return
-            earlier_hold = queue.review_hold_of(requested)
+            last_review_hold = queue.review_hold_of(requested)
             if not is_retry:
                 queue.cancel_runs_superseded_by(requested)
             if isinstance(held, HeldForReview):
                 findings = held.verdict.findings
                 record_reviews(self._log, held.verdict.records(receipt))
-                queue.hold(receipt, held.diagnostics, held.verdict.digest, held.hold)
+                queue.hold(receipt, held.diagnostics, held.verdict.digest, review=held.hold)
             else:
-                queue.hold(receipt, held.diagnostics, None, earlier_hold)
+                queue.hold(receipt, held.diagnostics, digest=None, review=last_review_hold)
             books.save()
         self.outcomes.append(
             RunOutcome(receipt, requested.request, "held", held.diagnostics, findings=findings)

@@ -68,7 +68,7 @@ class _EventFrame(Struct, array_like=True, forbid_unknown_fields=True):
     digest: bytes | None
 
 
-class _TableWithoutMergedRows(SnapshotTable):
+class _HiddenSnapshots(SnapshotTable):
     """Hides the snapshots of rows. A bundle has none, so it needs the events behind them."""
 
     def between(self, stream: str, first: int, last: int) -> list[StoredSnapshot]:
@@ -80,8 +80,9 @@ class _ReadRecordingLog(Log):
     """A view of a log that records the position of every event that is read."""
 
     def __init__(self, log: Log) -> None:
+        """Open the same log with its snapshots of rows hidden, so that their events are read."""
         super().__init__(log.db)
-        self.snapshot_table = _TableWithoutMergedRows(log.db)
+        self.snapshot_table = _HiddenSnapshots(log.db)
         self.positions_read: set[int] = set()
 
     def select(self, condition: str, *parameters: object) -> list[LogEntry]:

@@ -62,13 +62,16 @@ class MarketLabels:
     """
 
     def __init__(self, market: Market, period: str, includes: ParticipantFilter) -> None:
+        """List the ids in the registry's order, and mark the owners that the filter includes."""
         registry = market.registry
         members = [market.members.billed_to(owner, period) for owner in registry.owners]
         self.owners = build_lookup(registry.owners)
         self.billed_to = build_lookup(members)
         self.resources = build_lookup(registry.resources)
         self.meters = build_lookup(registry.meters.column)
-        self.is_wanted = np.array([*map(includes, registry.owners, members), False])
+        is_owner_wanted = map(includes, registry.owners, members)
+        # The index of NOBODY is -1, so it selects the extra item at the end.
+        self.is_wanted = np.array([*is_owner_wanted, False])
 
     def identify(self, day: date, rows: pl.DataFrame) -> dict[str, pl.Series]:
         """Return the first columns of a detail table, from `owner`, `resource` and `slot`."""

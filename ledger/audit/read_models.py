@@ -174,11 +174,16 @@ class ReadModelCheck:
         ]
 
     def _snapshots_that_may_lack_events(self) -> Iterator[tuple[str, int]]:
-        """Yield the stream and version of each unchecked snapshot, and of each stream's first."""
+        """Yield the stream and version of each snapshot that may have no event behind it.
+
+        These are the snapshots whose event was not reached. A check of the whole log adds each
+        stream's first snapshot, to find one in a stream with no events, or before its first event.
+        """
         for stream, pending in self._pending_snapshots.items():
             for version in pending.versions:
                 yield stream, version
-        if not self.after:
+        checks_whole_log = self.after == 0
+        if checks_whole_log:
             yield from derived.first_snapshots(self.log).items()
 
     def _outbox_is_right(self, published_positions: list[int]) -> bool:

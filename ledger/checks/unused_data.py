@@ -33,6 +33,8 @@ from ledger.store.blocks import row_stream
 _KINDS_READ_FROM_PAST_WEEKS = (READINGS, METER_DATA, SCHEDULES, PRICES)
 # A market's data may skip this many periods. Rows beyond a longer break are taken to be misdated.
 _MAX_SKIPPED_PERIODS = 3
+# Receipts are numbered from 1, so every row arrived after this one.
+_BEFORE_FIRST_RECEIPT = 0
 
 
 @dataclass(frozen=True)
@@ -121,8 +123,9 @@ def _find_stray_rows(
 ) -> dict[date, _StrayRows]:
     """Return the misdated rows of a kind that this period's run should report, by date.
 
-    A period reports all distant rows of its own month. Rows of other months are reported once, by
-    the first final run after they arrive, unless a later period of their month will report them.
+    A period reports all distant rows that are in its own month of the year. Distant rows in other
+    months are reported once, by the first final run after they arrive, unless a later period in
+    their month will report them. Late rows for this month of a final year are also reported once.
     """
     previous_period = shift(context.period, -1)
     previous_position = 0
@@ -132,11 +135,12 @@ def _find_stray_rows(
     later_months = {_month_of(period) for period in market_periods if period > context.period}
 
     late_dates = _find_late_dates(context, kind, previous_position)
+    # For each date, only the rows that arrived after this receipt are reported.
     report_after_receipt = dict.fromkeys(late_dates, last_seen_receipt)
     for day in distant_dates:
         month = _month_of(period_of(day))
         if month == _month_of(context.period):
-            report_after_receipt[day] = 0
+            report_after_receipt[day] = _BEFORE_FIRST_RECEIPT
         elif month not in later_months:
             report_after_receipt[day] = last_seen_receipt
 

@@ -97,7 +97,10 @@ def _list_dates_through(period: str, through: date | None) -> list[date]:
 
 
 def _find_day_ranges(day: TradingDay) -> Iterator[_SlotRange]:
-    """Yield each range of one day's consecutive missing slots that has one meter and one owner."""
+    """Yield each range of one day's consecutive missing slots that has one meter and one owner.
+
+    A slot's source is the method that estimates it, or MISSING if none does.
+    """
     if not day.unmetered.any():
         return
     if day.estimates:
@@ -112,11 +115,14 @@ def _find_day_ranges(day: TradingDay) -> Iterator[_SlotRange]:
     slot, resource, meter = missing.take(order)
     owner = _list_owners_by_slot(day)[slot, resource]
 
+    # Each sorted slot is compared with the one before it, to find where a new range starts.
     has_same_subject = (np.diff(resource) == 0) & (np.diff(meter) == 0) & (np.diff(owner) == 0)
     continues_range = has_same_subject & (np.diff(slot) == 1)
     starts = np.flatnonzero(np.append(True, ~continues_range))
     ends = np.append(starts[1:], len(slot)) - 1
-    source_bits = np.bitwise_or.reduceat(1 << source[order], starts)
+    bit_of_slot = 1 << source[order]
+    # For each range, combine its slots' bits into the set of the sources that it uses.
+    source_bits = np.bitwise_or.reduceat(bit_of_slot, starts)
     meter_ids = list(day.registry.meters.column)
     for start, end, bits in zip(starts.tolist(), ends.tolist(), source_bits.tolist(), strict=True):
         subject = _Subject(

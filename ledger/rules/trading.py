@@ -139,7 +139,8 @@ def _divided_rental_terms(
 ) -> Iterator[ContractTerm]:
     """Charge sellers the line rental as far as the reference node, and buyers the rest.
 
-    Each charge is followed by the term that counts it as its payer's LRCC.
+    Each charge is followed by the term that counts it as its payer's line rental and congestion
+    charges (LRCC).
     """
     to_reference = contracts.at_reference - at_seller
     sellers = ContractTerm(

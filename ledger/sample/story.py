@@ -127,6 +127,8 @@ def _late_meter_messages(market: SyntheticMarket, publisher: Publisher) -> Itera
 
 def _correct_first_load(day: list[Rows]) -> Rows:
     """Return a day's readings of LOAD-01, corrected upward. Readings are a day's first table."""
+    # Each interval has a row for each resource, and LOAD-01's is the second. The corrections start
+    # at the second row, so a step of one interval's rows selects LOAD-01 in every interval.
     return simulate_corrections(day[0], every=_SIZE.resources)
 
 

@@ -95,15 +95,23 @@ class Sheet:
 
     def sample(self, heading: Heading, position: int) -> list[str]:
         """Return the first few cells of a column below the header, leaving out blank ones."""
-        rows = self.first_rows or [
+        rows = self.first_rows or self._list_rows_below(heading)
+        cells = (row[position].strip() for row in rows if position < len(row))
+        return [cell for cell in cells if cell]
+
+    def _list_rows_below(self, heading: Heading) -> list[list[str]]:
+        """Return the first rows of data under a header, without any repeat of that header.
+
+        `headings` has all of the sheet's first rows, split at each possible delimiter, since any
+        of them might have been the header.
+        """
+        return [
             row.cells
             for row in self.headings
             if row.line > heading.line
             and row.delimiter == heading.delimiter
             and row.cells != heading.cells
         ]
-        cells = (row[position].strip() for row in rows if position < len(row))
-        return [cell for cell in cells if cell]
 
 
 def describe_error_cell(text: str) -> Diagnostic | None:

@@ -39,6 +39,9 @@ _REGION_BY_ZONE = {
 }
 # The reasons for which the system operator runs a unit, as the must-run report words them.
 _MUST_RUN_CATEGORY = "thermal|realpower|voltage|reactive|frequency|mustrun|^mru"
+# How the file names of the reports of dispatch instructions begin. An MRU is a must-run unit.
+_MUST_RUN_REPORT_PREFIX = "mru"
+_OTHER_INSTRUCTION_REPORT_PREFIXES = ("mot", "valid_so")
 # A date in a file's name whose day could be a month.
 _SWAPPABLE_DATE = re.compile(r"_(20\d\d)(0[1-9]|1[0-2])(0[1-9]|1[0-2])")
 
@@ -183,9 +186,10 @@ def _read_instructions(table: Table) -> list[Message]:
 
 
 def _find_condition(category: str, file_name: str) -> str | None:
-    """Return the condition that an instruction's category implies, or None.
+    """Return the condition that a system operator's dispatch instruction implies, or None.
 
-    Several reports share one header, so the file's name decides where the category does not.
+    Several reports share one header, so the file's name decides where the category does not. An
+    instruction with no category is must-run, unless its file is named as another report.
     """
     category = normalize(category)
     file_name = file_name.lower()
@@ -193,8 +197,10 @@ def _find_condition(category: str, file_name: str) -> str | None:
         # It is an assumption that a raise by the merit order table (MOT) is this condition.
         return "constrain_on" if category == "motraise" else None
     if not category:
-        return None if file_name.startswith(("mot", "valid_so")) else "must_run"
-    is_must_run = file_name.startswith("mru") or re.search(_MUST_RUN_CATEGORY, category)
+        is_other_report = file_name.startswith(_OTHER_INSTRUCTION_REPORT_PREFIXES)
+        return None if is_other_report else "must_run"
+    is_must_run_report = file_name.startswith(_MUST_RUN_REPORT_PREFIX)
+    is_must_run = is_must_run_report or re.search(_MUST_RUN_CATEGORY, category)
     return "must_run" if is_must_run else None
 
 

@@ -46,7 +46,11 @@ class _StoredBlockRows(NamedTuple):
 def compare_with_stored(
     log: Log, receipt_numbers: set[int], new: Sequence[Message]
 ) -> TableComparison:
-    """Compare the stored messages that have these receipt numbers with new messages."""
+    """Count the rows of a replaced table and of its replacement, and find whether they overlap.
+
+    `receipt_numbers` are those of the replaced table's stored messages. The two overlap if both
+    have a fact with the same key, or a row for the same cell, which is one series in one interval.
+    """
     series_numbers: dict[tuple[str, ...], int] = {}
     new_cells = _number_new_cells(new, series_numbers)
     shares_key = _shares_fact_key(log, receipt_numbers, new)
@@ -56,9 +60,14 @@ def compare_with_stored(
         if len(new_cells) and not shares_key:
             series = _number_series(rows.kind, rows.keys, series_numbers)
             cells = series[rows.key_indexes] * _INTERVAL_LIMIT + rows.intervals
-            nearest = new_cells.take(np.searchsorted(new_cells, cells), mode="clip")
-            shares_key = bool((nearest == cells).any())
+            shares_key = _contains_any(new_cells, cells)
     return TableComparison(stored_rows, len(new_cells), shares_key)
+
+
+def _contains_any(sorted_values: Ints, candidates: Ints) -> bool:
+    """Return whether a sorted array, which must not be empty, has any of the candidates."""
+    nearest = sorted_values.take(np.searchsorted(sorted_values, candidates), mode="clip")
+    return bool((nearest == candidates).any())
 
 
 def _number_series(kind: RowKind, keys: Sequence[str], numbers: dict[tuple[str, ...], int]) -> Ints:

@@ -38,25 +38,26 @@ def read_resource_labels(
 
 
 def _split_resource_header(header: Header, column: Column) -> tuple[str, str | None]:
-    """Return the resource and the unit that head a column. A renaming keeps the header's unit.
+    """Return the resource and the unit of energy or power in a header such as `GEN-1 (MWh)`.
 
-    Without a renaming, only a unit in brackets counts, since a resource's id may be like `G_50MW`.
+    Only a unit in brackets counts, since a resource's id may be like `G_50MW`. For a renamed
+    column, a unit anywhere in the original header comes first, and then one in the new name.
+    Raises LedgerError for any other kind of unit.
     """
-    label = column.label
-    unit = None
-    in_brackets = _LABEL_WITH_BRACKETS.fullmatch(label)
+    resource = column.label
+    unit_in_label = None
+    in_brackets = _LABEL_WITH_BRACKETS.fullmatch(column.label)
     bracketed = read_qualifiers(f"({in_brackets[2]})") if in_brackets else Qualifiers()
     if in_brackets and bracketed.unit in _UNITS:
-        label = in_brackets[1]
-        unit = bracketed.unit
-    stated = column.stated if column.new_name else bracketed
-    if stated.unsupported_unit or stated.unit not in (None, *_UNITS):
-        message = (
-            f"energy cannot be read from figures in {stated.unsupported_unit or stated.unit!r}"
-        )
+        resource = in_brackets[1]
+        unit_in_label = bracketed.unit
+    in_file = column.stated if column.new_name else bracketed
+    if in_file.unsupported_unit or in_file.unit not in (None, *_UNITS):
+        wrong_unit = in_file.unsupported_unit or in_file.unit
+        message = f"energy cannot be read from figures in {wrong_unit!r}"
         hint = "convert the figures to MWh or kWh, and correct the header"
         raise header.refuse(Diagnostic("unknown_unit", message, hint=hint), column)
-    return label, stated.unit or unit
+    return resource, in_file.unit or unit_in_label
 
 
 def name_figure_column(

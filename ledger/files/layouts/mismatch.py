@@ -122,8 +122,9 @@ def _suggest_renamings(header: Header, match: LayoutMatch, options: ImportOption
 def _suggest_time_renamings(
     header: Header, match: LayoutMatch, options: ImportOptions
 ) -> list[str]:
-    """Return the `--column` flags, as one alternative, that name the columns of dates and times.
+    """Suggest `--column` flags for the unknown columns whose cells look like dates or times.
 
+    The table lacks `interval_end`. The flags are needed together, so they are joined into one item.
     The result is empty unless each such column has a role of its own. Raises LedgerError if one
     of their headers names a time zone that is not understood.
     """
@@ -137,10 +138,12 @@ def _suggest_time_renamings(
         )
     if not dated or len(set(roles.values())) < len(roles):
         return []
+    interval_end = match.missing[0]
     flags = []
     for column, role in roles.items():
         if not re.fullmatch(ANY_TIME_HEADER, column.name):
-            resolve_column(header, column._replace(new_name=role), match.missing[0], options)
+            # Try the renaming, so that a flag which would be refused is never suggested.
+            resolve_column(header, column._replace(new_name=role), interval_end, options)
             flags.append(column_flag(column.header, role))
     return [" ".join(flags)] if flags else []
 

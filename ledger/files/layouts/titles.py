@@ -71,13 +71,15 @@ def _names_another_unit(title: str, shape: Shape) -> bool:
     unread_units = {unit for _, unit in _UNIT.findall(unread_headers)}
     price_units = {unit for per, unit in _UNIT.findall(title) if per}
     energy_units = {unit for per, unit in _UNIT.findall(title) if not per}
-    for named, field_units in (
+    for title_units, field_units in (
         (price_units, ("price",)),
         (energy_units, (*ENERGY_UNITS, *POWER_UNITS)),
     ):
         columns = [matched for matched in match.matched if matched.field.unit in field_units]
-        as_read = {unit for matched in columns for unit in matched.units_as_read}
-        if as_read and named - unread_units and named.isdisjoint(as_read):
+        units_as_read = {unit for matched in columns for unit in matched.units_as_read}
+        names_right_unit = not title_units.isdisjoint(units_as_read)
+        names_only_unread_units = title_units <= unread_units
+        if units_as_read and not names_right_unit and not names_only_unread_units:
             return True
     return False
 

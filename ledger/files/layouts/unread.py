@@ -21,6 +21,12 @@ _SAMPLE_ROWS = 200
 _BLANK = r"|-|n/?a|none"
 _ZERO = r"0(?:\.0*)?"
 _PESO = r"php|₱|p|pesos?|philippine pesos?"
+# A minus sign before or after the digits, or an opening parenthesis as in accounts.
+_NEGATIVE_NUMBER = r"[-−–(]\D*[0-9]|[0-9]-"
+_LOAD_WORDS = r"loads?|consum(?:er|ption)|demand|withdrawal"
+# Some files mark each row with I for injection or W for withdrawal.
+_DIRECTION_LETTERS = r"i|w"
+_WITHDRAWAL_LETTER = r"w"
 
 
 def has_amounts(match: LayoutMatch) -> bool:
@@ -214,20 +220,22 @@ def check_unknown_columns(match: LayoutMatch, cells: pl.DataFrame) -> None:
 
 
 def check_no_unsigned_loads(match: LayoutMatch, cells: pl.DataFrame) -> None:
-    """Refuse readings of which an unknown column calls some loads, although none is negative.
+    """Refuse a table of readings if an unread column marks loads, but no reading is negative.
 
+    A load's reading must be negative, or its energy would be settled as generation.
     `cells` has `line` and the text of each column, named by its position.
     """
     if match.layout.kind != "readings" or "direction" in match.by_field:
         return
     energy = cells[str(match.by_field["mwh"].column.position)]
-    if energy.str.contains(r"[-−–(]\D*[0-9]|[0-9]-").any():
+    if energy.str.contains(_NEGATIVE_NUMBER).any():
         return
     for column in match.unknown:
         texts = cells[str(column.position)]
-        is_letter_code = _matches(texts, "i|w").all()
-        load_words = "w" if is_letter_code else "loads?|consum(?:er|ption)|demand|withdrawal"
-        rows = (_matches(texts, load_words) & energy.str.contains("[1-9]")).arg_true()
+        is_letter_code = _matches(texts, _DIRECTION_LETTERS).all()
+        load_words = _WITHDRAWAL_LETTER if is_letter_code else _LOAD_WORDS
+        is_nonzero = energy.str.contains("[1-9]")
+        rows = (_matches(texts, load_words) & is_nonzero).arg_true()
         if len(rows):
             flag = column_flag(column.header)
             problem = Diagnostic(

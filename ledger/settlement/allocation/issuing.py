@@ -73,18 +73,22 @@ def reissue(period: str, facts: Facts, books: Books, run: Run) -> Allocation | N
 def find_corrected_terms(period: str, facts: Facts, books: Books) -> list[TaxTerms]:
     """Return the corrected tax terms that an adjustment or restatement of a period picks up.
 
-    The run issues no document on them, but the next final statement issues credit notes.
+    Tax terms are the period's rates and its parties' statuses. There is an item for each set of
+    terms that an issued document used and that has since been corrected. The run issues no document
+    on them, but the next final statement issues credit notes.
     """
     history = InvoicingHistory(facts, books)
-    terms_in_use = [used for used in history.cumulative_terms.values() if used.tax_period == period]
-    statement_terms = history.find_statement_terms(period)
-    if statement_terms and _next_uses_credit_notes(facts, books):
-        terms_in_use.append(statement_terms)
-    return [
-        history.declarations.find_terms(period, used.terms.statuses, hold=False)
-        for used in terms_in_use
-        if _was_corrected(history, used)
-    ]
+    used_by_credit_notes = history.cumulative_terms.values()
+    issued = [recorded for recorded in used_by_credit_notes if recorded.tax_period == period]
+    used_by_statement = history.find_statement_terms(period)
+    if used_by_statement and _next_uses_credit_notes(facts, books):
+        issued.append(used_by_statement)
+    corrected_terms = []
+    for recorded in issued:
+        if _was_corrected(history, recorded):
+            parties = recorded.terms.statuses.keys()
+            corrected_terms.append(history.declarations.find_terms(period, parties, hold=False))
+    return corrected_terms
 
 
 def _next_uses_credit_notes(facts: Facts, books: Books) -> bool:
@@ -115,7 +119,9 @@ def _build_next_issue(
     A period or claim that has had a credit note keeps its figures, and gets another credit note.
     """
     documents = [
-        _keep_terms(document, allocation) if document.key in history.cumulative_terms else document
+        _freeze_tax_terms(document, allocation)
+        if document.key in history.cumulative_terms
+        else document
         for document in allocation.documents
     ]
     ordinary = [document for document in documents if not document.cumulative]
@@ -129,11 +135,12 @@ def _build_next_issue(
     return replace(allocation, issue=issue, date=run.issued, terms=terms, documents=documents)
 
 
-def _keep_terms(document: Document, allocation: Allocation) -> Document:
-    """Return a document that carries its own tax terms, so that a new issue cannot change them.
+def _freeze_tax_terms(document: Document, allocation: Allocation) -> Document:
+    """Return a copy of a document that keeps its present taxes when the statement is reissued.
 
-    An ordinary document is taxed on its statement's terms. It is given a cumulative basis that has
-    those terms for its own parties, with nothing yet invoiced to subtract.
+    An ordinary document is taxed on its statement's terms, which a new issue changes. Only a
+    cumulative document has terms of its own, so the copy is made cumulative. It has nothing already
+    invoiced to subtract, so its amounts stay the same.
     """
     if document.cumulative:
         return document

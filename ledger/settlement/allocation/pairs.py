@@ -80,12 +80,17 @@ class DocumentPairs:
         return self._list_rows(self._sellers, self._buyers)
 
     def has_rows(self) -> bool:
-        """Return whether the document has any row, examining as few pairs as possible."""
+        """Return whether the document has any row, examining as few pairs as possible.
+
+        A row is a seller and a buyer whose figures differ from what was invoiced. The shortcut
+        compares two sets of totals, so it applies only if exactly one set was already invoiced.
+        """
         if len(self.invoiced) != 1:
             return any(self)
         now = self.to_date.totals
         before = self.invoiced[0].totals
-        if replace(before, terms=now.terms) != now or before.terms.rates != now.terms.rates:
+        is_same_except_for_terms = replace(before, terms=now.terms) == now
+        if not is_same_except_for_terms or before.terms.rates != now.terms.rates:
             return any(self)
         # Only statuses can differ, so only the pairs of parties with a new status can change.
         statuses = now.terms.statuses.items()

@@ -284,29 +284,34 @@ class _ClaimBiller:
         """Return the period of a claim's last installment, once the unbilled ones are cancelled."""
         return min(started.last_period, shift(self.period, -1))
 
-    def _replace_plan(self, started: StartedClaim, schedule: Schedule) -> None:
-        """Replace a claim's unbilled installments, and bill the first of the new ones."""
-        before = self.started.get(started.claim)
+    def _replace_plan(self, record: StartedClaim, schedule: Schedule) -> None:
+        """Replace a claim's unbilled installments, and bill the first of the new ones.
+
+        `record` has the claim's particulars from this run on. `previous` has those under which
+        earlier runs billed it, if any did.
+        """
+        previous = self.started.get(record.claim)
         billed = ZERO
-        if before:
-            billed = Money.total(self._load_plan(started.claim).billed_so_far().values())
+        if previous:
+            billed = Money.total(self._load_plan(record.claim).billed_so_far().values())
         scheduled = Money.total(amount for amounts in schedule.values() for amount in amounts)
         plan = PlanScheduled(
             period=self.period,
-            claim=started.claim,
-            claimant=started.claimant,
-            category=started.category,
-            for_period=started.for_period,
+            claim=record.claim,
+            claimant=record.claimant,
+            category=record.category,
+            for_period=record.for_period,
             amount=billed + scheduled,
             installments=dict(sorted(schedule.items())),
         )
-        self.billing.started.append(started)
+        self.billing.started.append(record)
         self.billing.plans.append(plan)
-        self._add_lines(started, {customer: amounts[0] for customer, amounts in schedule.items()})
-        if before:
-            # The accrual moves if the claimant or the period changed. Otherwise these two cancel.
-            self._accrue(before, -billed)
-            self._accrue(started, billed)
+        self._add_lines(record, {customer: amounts[0] for customer, amounts in schedule.items()})
+        if previous:
+            # What customers were already billed is owed to the claimant. Move it to the new
+            # claimant and period. If neither changed, these two amounts cancel.
+            self._accrue(previous, -billed)
+            self._accrue(record, billed)
 
     def _add_lines(self, started: StartedClaim, due: Mapping[str, Money]) -> None:
         """Charge each customer its installment, and accrue their sum to the claimant."""

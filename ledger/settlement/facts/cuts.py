@@ -91,11 +91,16 @@ def _is_within_cut(request: QueuedMessage, later_request: QueuedMessage) -> bool
 
 
 def are_adjacent(earlier: QueuedMessage, later: QueuedMessage) -> bool:
-    """Return whether `later` came directly after `earlier`, with no other message between them."""
+    """Return whether `later` came directly after `earlier`, with no other message between them.
+
+    A message from Kafka has a cut, which is where each partition ended when it was published. Other
+    messages have none, and are compared by their receipt numbers.
+    """
     if earlier.cut is None or later.cut is None:
         return earlier.cut == later.cut and later.receipt == earlier.receipt + 1
     own_partition = earlier.origin.place
-    return later.cut == earlier.cut | {own_partition: earlier.cut[own_partition] + 1}
+    cut_after_earlier = earlier.cut | {own_partition: earlier.cut[own_partition] + 1}
+    return later.cut == cut_after_earlier
 
 
 def cutoff_of(log: Log, cut: Mapping[str, int] | None, queue: QueueState) -> Cutoff:

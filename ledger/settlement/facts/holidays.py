@@ -144,6 +144,7 @@ class Holidays:
         """Return the recorded list of a year's holidays that applies at the cutoff, if any.
 
         The first list applies at every position. A later one applies from the run that wrote it.
+        Release 0.1.0 did not record which dates were estimates, so they are marked here.
         """
         entries = self._facts.log.stream(holiday_stream(year))
         applicable: list[HolidaysFixed] = [
@@ -152,7 +153,8 @@ class Holidays:
         if not applicable:
             return None
         latest = applicable[-1]
-        if latest.estimated is None and year > _LAST_YEAR_PROCLAIMED_IN_0_1_0:
+        is_from_release_0_1_0 = latest.estimated is None
+        if is_from_release_0_1_0 and year > _LAST_YEAR_PROCLAIMED_IN_0_1_0:
             return _mark_eid_as_estimated(latest)
         return latest
 

@@ -209,6 +209,7 @@ class RowTally:
         active = ascending[is_active[ascending]]
         if len(active):
             self._count_covered(history, active, is_new)
+            self._count_remaining(history, active)
             self._count_conflicts(history, active, is_new)
 
     def _count_totals(self, history: RowHistory) -> None:
@@ -245,14 +246,11 @@ class RowTally:
             totals[receipt].update(dict(zip(messages.tolist(), counts.tolist(), strict=True)))
 
     def _count_covered(self, history: RowHistory, active: Ints, is_new: Mask) -> None:
-        """Count the rows that new rows replace or repeat, and the rows that remain in effect.
+        """Count the earlier rows that new rows replace or repeat, for each pair of messages.
 
-        `active` lists the unretracted pieces by cell, and within a cell from the lowest revision
-        up. So each piece replaces or repeats the one before it in its cell.
-
-        A row is cut into pieces of equal length, and a cell is one key at one time. `covered`
-        counts rows for each pair of a new and an earlier message. `remaining` counts, for each
-        message, the rows that are still last in their cell.
+        Rows are cut into pieces of equal length, and a cell is one key at one time. `active` lists
+        the unretracted pieces by cell, and within a cell from the lowest revision up. So each piece
+        replaces or repeats the one before it in its cell.
         """
         continues_cell = np.diff(history.pieces.cell[active]) == 0
         covers_previous = continues_cell & is_new[active[1:]]
@@ -263,7 +261,14 @@ class RowTally:
         for pair, count, _ in _group_by_pair(history, later[one_per_row], earlier[one_per_row]):
             self.covered[pair] += count
 
-        # A day can have a hundred thousand messages, so only tables and covered ones are counted.
+    def _count_remaining(self, history: RowHistory, active: Ints) -> None:
+        """Count the rows that remain in effect, for each imported table and each covered message.
+
+        A message is covered if a new one replaces or repeats any of its rows. `active` lists the
+        unretracted pieces by key and time, and the last for each is the one in effect. A day can
+        have a hundred thousand other messages, which are not counted.
+        """
+        continues_cell = np.diff(history.pieces.cell[active]) == 0
         last_in_cell = active[np.append(~continues_cell, True)]
         covered_messages = [earlier_receipt for _, earlier_receipt in self.covered]
         is_counted = np.isin(history.receipt[last_in_cell], covered_messages)

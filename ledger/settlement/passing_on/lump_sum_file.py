@@ -28,7 +28,7 @@ from ledger.store.log import Log
 _ID_DIGITS = 16
 
 
-class _RepeatedLumpSum(Exception):
+class _RollBackTrial(Exception):
     """Rolls back the transaction when the same lump sum and credits are already in the log."""
 
 
@@ -62,15 +62,17 @@ def store_and_redistribute(
             if not earlier or lump_sum.revision > earlier.fact.revision:
                 event = _store_and_post(log, lump_sum, write)
                 return event, event != posted
-            # Try the file as the next revision, to see whether it gives the same credits.
+            # Credits are calculated from stored data. So to compare them, store the file as the
+            # next revision, and then roll the transaction back whether or not they are the same.
             trial = replace(lump_sum, revision=earlier.fact.revision + 1)
             event = _store_and_post(log, trial, write)
             if event != posted:
                 raise LedgerError(_describe_other_figures(trial))
-            raise _RepeatedLumpSum
+            raise _RollBackTrial
     except Held as held:
         raise LedgerError(held.diagnostics[0].located("nothing was credited")) from None
-    except _RepeatedLumpSum:
+    except _RollBackTrial:
+        # The trial gave the split that is already posted.
         return event, False
 
 

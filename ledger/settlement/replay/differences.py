@@ -80,9 +80,10 @@ def _compare_lines(posted: Iterable[Line], replayed: Iterable[Line]) -> list[Dia
 
 
 def digest_of_final_run(calculation: Calculation | None) -> str:
-    """Hash the amounts of a replayed final run. None means that the replay was held.
+    """Hash a replayed final run's statement amounts, LRCC and installment plans.
 
-    Errata store this hash, so the way it is calculated must not change.
+    None means that the replay was held. Errata store this hash, so the way it is calculated must
+    not change.
     """
     if calculation is None:
         return "held"

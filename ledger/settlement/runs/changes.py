@@ -123,7 +123,10 @@ class ChangeDetector:
 
     @cached_property
     def has_undeclared_facts(self) -> bool:
-        """Whether the log has any fact of a kind that may affect anything."""
+        """Whether the log has a fact of a kind that does not declare what it can change.
+
+        Such a fact is assumed to be able to change anything.
+        """
         return any(
             self._log.version(stream, self.now.known.position)
             for kind in FACTS.values()

@@ -105,18 +105,23 @@ class MeterSums:
 
         Each row is spread over five-minute slots before it is added, so it keeps its own odd
         millionths. For speed, the even parts and the odd millionths are added up separately.
+
+        The result is a (SLOTS, resources) table in millionths of a MWh.
         """
-        grain = self.grid.grain
+        slots_per_row = self.grid.grain
         sums = np.empty(self._shape, np.int64)
         for slots, assignment, coarse_rows, within_rows in self._assigned_ranges():
             row_energy = assignment.select_in_service(self.grid.coarse("mwh")[coarse_rows])
             if assignment.any_reversed:
                 row_energy *= assignment.sign[assignment.meters]
-            even_part, remainder = even_parts(row_energy, grain)
-            by_slot = np.repeat(assignment.sum_by_resource(even_part), grain, axis=0)
+            even_part, remainder = even_parts(row_energy, slots_per_row)
+            by_slot = np.repeat(assignment.sum_by_resource(even_part), slots_per_row, axis=0)
             # The remainder is less than the number of parts, so the last part never gets any.
-            for part in range(grain - 1):
-                by_slot[part::grain] += assignment.sum_by_resource(odd_millionth(remainder, part))
+            for part in range(slots_per_row - 1):
+                this_slot_of_each_row = slice(part, None, slots_per_row)
+                odd_millionths = odd_millionth(remainder, part)
+                by_slot[this_slot_of_each_row] += assignment.sum_by_resource(odd_millionths)
+            # An assignment may begin or end in the middle of a row.
             sums[slots] = by_slot[within_rows]
         return sums
 

@@ -157,7 +157,11 @@ class TradingDay(DayGrids):
                     yield part, term
 
     def _calculate_terms(self, part: DayPart) -> list[AnyTerm]:
-        """Return a part's terms that apply to any resource, and record amounts with no payer."""
+        """Return the trading amounts of a range of intervals, leaving out the empty terms.
+
+        During an intervention, generators are paid administered prices and the loads in the same
+        area share the cost. If they withdrew nothing, that is recorded as a problem with the data.
+        """
         intervals = part.intervals
         terms = list(trading_terms(intervals))
         if part.has_intervention:
@@ -167,7 +171,9 @@ class TradingDay(DayGrids):
             terms += contract_terms(intervals, prices)
         for term in terms:
             if isinstance(term, Term) and UNBORNE in term.workings:
-                has_no_payer = term.workings[UNBORNE][:, None] != 0
+                cost_without_payer = term.workings[UNBORNE]
+                # Problems are counted in a table, which here has one column, named after the term.
+                has_no_payer = cost_without_payer[:, None] != 0
                 names = [term.rule.kind]
                 self.problems.add_table(
                     DataProblem.NO_WITHDRAWAL, has_no_payer, names, self.day, intervals.slots

@@ -175,8 +175,10 @@ def get_current_data(
         if with_checks:
             reader.viewer.require_auditor()
             current.report = metering.check_period(reader.view, period)
+            # A digest identifies a result, so a match means that this very result is held.
             held_digests = {run.digest for run in reviews.list_awaiting_approval(reader.view)}
             current.awaits_approval = current.report.digest in held_digests
+            # The page shows a held result's findings with its review, and does not repeat them.
             is_charted = with_charts and not current.awaits_approval
             current.findings = findings.list_findings(
                 reader.view,
