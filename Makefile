@@ -3,7 +3,7 @@ BIN := .venv/bin
 FAULTS ?= 200
 SEED ?= 1
 
-.PHONY: install demo test test-manual test-lowest test-kafka chaos lint bench generate schemas clean
+.PHONY: install demo test test-e2e test-lowest test-kafka chaos lint bench generate schemas clean
 
 # Compiled here, since under PYTHONDONTWRITEBYTECODE each command would compile the source again.
 install: .venv/.dev
@@ -23,11 +23,12 @@ demo: .venv/.demo
 
 # By default, xdist starts the files with the fewest tests last, and those are the slowest.
 test: install
-	$(BIN)/pytest -q -n 3 --dist loadfile --no-loadscope-reorder --ignore tests/manual
+	$(BIN)/pytest -q -n 3 --dist loadfile --no-loadscope-reorder \
+		--ignore tests/manual --ignore tests/deploy
 
-# The examples in the manual, run from an installed wheel.
-test-manual: install
-	$(BIN)/pytest -q -n 2 tests/manual
+# The product as its users run it: the wheel, the manual's examples, and the deployed services.
+test-e2e: install
+	$(BIN)/pytest -q -n 2 tests/manual tests/deploy
 
 # A quick subset, on the lowest version of each dependency that pyproject.toml allows.
 LOWEST := .venv-lowest
@@ -43,7 +44,8 @@ test-lowest:
 
 test-kafka: install
 	$(BIN)/python -c 'from tests.consumers.apache import jars; jars()'
-	WESM_TEST_BROKER=apache $(BIN)/pytest -q -n 2 --dist loadfile tests/consumers tests/deploy
+	WESM_TEST_BROKER=apache $(BIN)/pytest -q -n 2 --dist loadfile tests/consumers \
+		tests/deploy/test_compose.py tests/deploy/test_examples.py
 
 chaos: install
 	$(BIN)/python -m tests.chaos $(FAULTS) $(SEED)
