@@ -217,7 +217,7 @@ class _BundleLoader:
             entry = self._load_event(position)
             last_event = (entry.stream, entry.topic)
         if self._file.read(1):
-            raise _bundle_error("bundle_extended", "something was added after its last event")
+            raise _bundle_error("bundle_extended", "the bundle has data after its last event")
         statement = (BillingPeriod.stream(header.period), TOPICS[StatementRecorded])
         restatement = (RetentionPool.stream(), TOPICS[PoolRestated])
         if last_event not in (statement, restatement):
@@ -229,7 +229,7 @@ class _BundleLoader:
         """Read and decode the next frame. `name` says which it is, for an error."""
         length = int.from_bytes(self._file.read(_LENGTH_BYTES))
         if not 0 < length <= self._size - self._file.tell():
-            raise _bundle_error("bundle_incomplete", f"it is cut short or damaged at {name}")
+            raise _bundle_error("bundle_incomplete", f"the bundle is damaged at {name}")
         try:
             return msgspec.msgpack.decode(self._file.read(length), type=kind)
         except (msgspec.DecodeError, ValueError):

@@ -200,10 +200,10 @@ def _check_lines_are_as_announced(
         yield Diagnostic("line_of_other_statement", message, values={"line_period": period})
     posted = len(statement.lines)
     if posted != issued.lines:
-        message = f"it has {issued.lines} lines, but {posted} were posted"
+        message = f"the statement announces {issued.lines} lines, but the accounts have {posted}"
         values = {"announced": issued.lines, "posted": posted}
         yield Diagnostic("wrong_line_count", message, values={**values})
     posted_totals = {member: total for member, total in totals(statement.lines).items() if total}
     announced_totals = {member: total for member, total in issued.totals.items() if total}
     if posted_totals != announced_totals:
-        yield Diagnostic("wrong_totals", "its totals are not those of its lines")
+        yield Diagnostic("wrong_totals", "the statement's totals are not the sums of its lines")

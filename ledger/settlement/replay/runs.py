@@ -223,7 +223,7 @@ def _compare_final_run(log: Log, posted: PostedRun, replayed: Calculation) -> li
         expected = [event for event in expected if not isinstance(event, ClaimsReviewed)]
     if events_match(stored, expected):
         return []
-    message = "its LRCC, installment plans, documents or amounts carried forward differ"
+    message = "the run's LRCC, installment plans, documents or amounts carried forward differ"
     return [Diagnostic("events_differ", message)]
 
 
