@@ -173,3 +173,7 @@ def test_reworded_notes_matter_only_for_a_run_of_this_release(
         assert (ledger.verify()["problems"] == []) == replays
         assert (ledger.replay("2025-01") == ledger.statement("2025-01")) == replays
         assert ledger.statement("2025-01")["notes"] == ["the old wording"]
+        differences = [
+            problem["values"].get("fields") for problem in ledger.verify()["diagnostics"]
+        ]
+        assert (["notes"] in differences) != replays

@@ -36,10 +36,20 @@ def compare_statements(run: Run, issued: Statement, replayed: Statement) -> list
         if before[name] != after[name]
     ]
     differences += _compare_lines(issued.lines, replayed.lines)
-    if differences:
-        return differences
-    message = "the amounts are the same, but the billed members, deferred lines or notes differ"
-    return [Diagnostic("statement_details_differ", message)]
+    return differences or [_describe_other_fields(issued, replayed)]
+
+
+def _describe_other_fields(issued: Statement, replayed: Statement) -> Diagnostic:
+    """Name the fields that differ between two statements that have the same amounts."""
+    replayed_fields = asdict(replayed)
+    names = [name for name, value in asdict(issued).items() if value != replayed_fields[name]]
+    return Diagnostic(
+        "statement_details_differ",
+        f"the amounts are the same, but these fields of the statement differ: {', '.join(names)}",
+        f"To see both versions, run `wesm-ledger statement {issued.period} --format json` and"
+        f" `wesm-ledger replay {issued.period} --format json`.",
+        values={"fields": names},
+    )
 
 
 def compare_corrections(

@@ -2,8 +2,10 @@
 
 from dataclasses import dataclass
 from functools import partial
-from itertools import takewhile
+from itertools import takewhile, zip_longest
 from typing import Literal
+
+from msgspec import Struct
 
 from ledger.diagnostics import Diagnostic
 from ledger.domain.billing_period import (
@@ -34,7 +36,7 @@ from ledger.settlement.runs.results import RunResult, calculate_run
 from ledger.settlement.trading.market import Market, Progress
 from ledger.settlement.trading.surplus import Watcher, surplus_of
 from ledger.store.bodies import TOPICS
-from ledger.store.log import LATEST, Log, events_match
+from ledger.store.log import LATEST, Log, LogEntry, events_match
 from ledger.version import EDITION
 
 
@@ -223,8 +225,21 @@ def _compare_final_run(log: Log, posted: PostedRun, replayed: Calculation) -> li
         expected = [event for event in expected if not isinstance(event, ClaimsReviewed)]
     if events_match(stored, expected):
         return []
-    message = "the run's LRCC, installment plans, documents or amounts carried forward differ"
-    return [Diagnostic("events_differ", message)]
+    return [_describe_first_different_event(stored, expected)]
+
+
+def _describe_first_different_event(stored: list[LogEntry], expected: list[Struct]) -> Diagnostic:
+    """Name the first event of a run that its replay gives with other contents, or that it adds."""
+    pairs = zip_longest(stored, expected)
+    entry, body = next((entry, body) for entry, body in pairs if not entry or entry.body != body)
+    if entry:
+        topic = entry.topic
+        detail = f"The first difference is at event {entry.position}, of the type {topic}."
+    else:
+        topic = TOPICS[type(body)]
+        detail = f"The replay adds an event of the type {topic}."
+    message = "the statement is the same, but the run's other results differ"
+    return Diagnostic("events_differ", message, detail, values={"topic": topic})
 
 
 def _compare_correcting_run(log: Log, posted: PostedRun, replayed: RunResult) -> list[Diagnostic]:

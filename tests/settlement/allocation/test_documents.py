@@ -192,6 +192,7 @@ def test_verify_notices_documents_that_the_current_rules_do_not_give(story, monk
         patched.setattr(issuing, "due_date", lambda day: rules.due_date(day).replace(day=24))
         difference, advice = verify(story.log).diagnostics[:2]
         assert (difference.code, advice.values["period"]) == ("events_differ", "2025-01")
+        assert difference.values["topic"] == "allocation.issued"
 
 
 def test_a_pair_is_explained_by_parts_that_add_up_and_a_participant_sees_no_line_of_another(story):
