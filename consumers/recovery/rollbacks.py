@@ -154,10 +154,15 @@ def _describe_lost_imports(log: Log, seen: StoreProgress) -> str:
     return "Its messages from files or commands differ from those it had, so some may be lost."
 
 
+def _list_progress_newest_first(commit_metadata: Iterable[str]) -> list[StoreProgress]:
+    """Return the distinct states of the store that workers have recorded in their Kafka commits."""
+    seen = set(filter(None, map(StoreProgress.from_commit_metadata, commit_metadata)))
+    return sorted(seen, key=lambda progress: progress.recorded, reverse=True)
+
+
 def compare_with_group(log: Log, commit_metadata: Iterable[str]) -> None:
     """Record a rollback if the log lacks any progress that workers have committed to Kafka."""
-    seen = set(filter(None, map(StoreProgress.from_commit_metadata, commit_metadata)))
-    for progress in sorted(seen, key=lambda progress: progress.recorded, reverse=True):
+    for progress in _list_progress_newest_first(commit_metadata):
         if not progress.is_in(log):
             record_rollback(log, progress)
 
@@ -170,8 +175,8 @@ def compare_with_original_group(
     With `should_halt`, such a loss sets a halt. Otherwise it is only logged. The original's group
     is then forgotten, so that each restore is compared once.
     """
-    seen = filter(None, map(StoreProgress.from_commit_metadata, commit_metadata))
-    latest = max(seen, key=lambda progress: progress.recorded, default=None)
+    seen = _list_progress_newest_first(commit_metadata)
+    latest = seen[0] if seen else None
     with log.transaction():
         if not log.meta(ORIGINAL_GROUP_KEY):  # another worker has compared it
             return

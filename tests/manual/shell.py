@@ -10,9 +10,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from consumers.embedded import free_port
-from tests.manual.steps import Step, read_steps
-
-ROOT = Path(__file__).parents[2]
+from tests.manual.steps import ROOT, Step, read_steps
 
 _PAGE_SECONDS = 400
 _PORTS_IN_PAGES = ("9092", "8000", "8080")

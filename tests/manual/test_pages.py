@@ -2,11 +2,10 @@
 
 import pytest
 
-from tests.manual.shell import ROOT, run_page
-from tests.manual.steps import read_steps
+from tests.manual.shell import run_page
+from tests.manual.steps import PAGES, ROOT, read_steps
 from tests.wheel import build_wheel, install_wheel
 
-PAGES = [ROOT / "README.md", ROOT / "examples/README.md", *sorted(ROOT.glob("docs/**/*.md"))]
 PAGES_WITH_EXAMPLES = [page for page in PAGES if any(read_steps(page.read_text("utf-8")))]
 
 

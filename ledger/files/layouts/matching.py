@@ -175,10 +175,10 @@ def resolve_column(
             offset_minutes = units.resolve_offset(column, field)
     except InvalidValue as error:
         raise header.refuse(error.diagnostic, column) from None
-    if options.strict and (
-        remark := units.describe_unexplained_remark(column, field, options.unit)
-    ):
-        raise header.refuse(remark, column)
+    if options.strict:
+        problem = units.describe_unexplained_remark(column, field, options.unit)
+        if problem:
+            raise header.refuse(problem, column)
     return MatchedColumn(field, column, unit, offset_minutes)
 
 
