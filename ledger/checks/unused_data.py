@@ -165,13 +165,18 @@ def _find_late_dates(context: CheckContext, kind: RowKind, position: int) -> Ite
     for period in context.books.periods:
         if period >= context.period or _month_of(period) != _month_of(context.period):
             continue
-        adjustments = context.books.period(period).adjustments
-        last_used = max([position, *(adjustment.run.known.position for adjustment in adjustments)])
         date_of = {row_stream(kind, day): day for day in trading_dates(period)}
         last_positions = facts.log.last_positions(list(date_of), facts.known.position)
         for stream, last_position in last_positions.items():
-            if last_position > last_used:
+            # The position is compared first, because a period's state is slow to load.
+            if last_position > position and not _was_adjusted_since(context, period, last_position):
                 yield date_of[stream]
+
+
+def _was_adjusted_since(context: CheckContext, period: str, position: int) -> bool:
+    """Return whether an adjustment of a period has used the data up to a log position."""
+    adjustments = context.books.period(period).adjustments
+    return any(adjustment.run.known.position >= position for adjustment in adjustments)
 
 
 def _read_rows_after(
