@@ -10,14 +10,13 @@ from datetime import date, timedelta
 from functools import cache, cached_property
 from itertools import pairwise
 from operator import mul
-from typing import NamedTuple
 
 import numpy as np
 
 from ledger.audit.explain_rows import RowFinder
 from ledger.audit.explanation import Citation, Node, cite, format_product
 from ledger.rules import intervention, trading
-from ledger.rules.administered_price import STEP_CLAUSES, Step
+from ledger.rules.administered_price import STEP_CLAUSES, AdministeredPrices, Step
 from ledger.rules.arrays import BigInts, Ints, Mask
 from ledger.rules.calendar import Interval
 from ledger.rules.interval_range import AnyTerm, Rule, Term
@@ -44,15 +43,6 @@ _RULES_AT_REFERENCE_NODE = {
 }
 
 
-class _AdministeredPriceBasis(NamedTuple):
-    """How one interval's administered price was found."""
-
-    price: int
-    step: Step
-    weeks_back: list[int]  # of the past intervals that it used; 0 fills an unused place
-    supplied_by: int | None  # the receipt of the operator's message, if that gave the price
-
-
 @dataclass
 class _TermShare:
     """One resource's or one contract's share of a term on one trading date.
@@ -64,7 +54,8 @@ class _TermShare:
         workings: Intermediate figures that the formula names.
         contract: The seller's and the buyer's resource, if this is a contract's share.
         keys: Each interval's index among the day's declared contracts.
-        administered: The basis of the administered price, by slot, if the term uses one.
+        administered: Each interval's administered price, if the term uses one.
+        supplied: For each of the day's cells with a supplied price, the receipt of that message.
         interventions: The receipts of the interventions that apply.
     """
 
@@ -77,7 +68,8 @@ class _TermShare:
     workings: dict[str, BigInts] = field(default_factory=dict)
     contract: tuple[int, int] | None = None
     keys: Ints | None = None
-    administered: dict[int, _AdministeredPriceBasis] = field(default_factory=dict)
+    administered: AdministeredPrices | None = None
+    supplied: dict[int, int] = field(default_factory=dict)
     interventions: list[int] = field(default_factory=list)
 
     @property
@@ -117,24 +109,6 @@ def _split_into_shares(part: DayPart, term: AnyTerm, is_wanted: Mask) -> Iterato
         yield share
 
 
-def _administered_price_bases(
-    day: TradingDay, resource: int, slots: Ints
-) -> dict[int, _AdministeredPriceBasis]:
-    """Look up, by slot, how a resource's administered price was found in some intervals."""
-    prices = day.administered
-    cells = slots * day.width + resource  # a cell numbers a slot and a resource together
-    indexes = np.searchsorted(prices.cells, cells)
-    return {
-        slot: _AdministeredPriceBasis(
-            price=int(prices.price[index]),
-            step=Step(int(prices.step[index])),
-            weeks_back=prices.weeks[:, index].tolist(),
-            supplied_by=day.supplied.get(cell),
-        )
-        for slot, cell, index in zip(slots.tolist(), cells.tolist(), indexes.tolist(), strict=True)
-    }
-
-
 def _format_total(shares: list[_TermShare]) -> str:
     """Format the unrounded sum of the shares' amounts as pesos."""
     return format_product(sum(share.amount for share in shares))
@@ -169,7 +143,9 @@ class TermRecorder:
         names = day.registry.resources
         for share in _split_into_shares(part, term, is_owned):
             if term.rule in _RULES_AT_ADMINISTERED_PRICE:
-                share.administered = _administered_price_bases(day, share.seller, share.slots)
+                cells = share.slots * day.width + share.seller
+                share.administered = day.administered.select(cells)
+                share.supplied = day.supplied
             if term.rule.clause.startswith("APDM 1") or share.administered:
                 share.interventions = list(part.layout.interventions)
             label = names[share.resource]
@@ -254,8 +230,8 @@ class TermRecorder:
             if name != intervention.UNBORNE:
                 label = f"{name} = {Quantity(int(values[index]))}"
                 node.inputs.append(Node(label=label, formula=_WORKING_FORMULAS.get(name)))
-        if slot in share.administered:
-            node.inputs.append(self._administered_price_node(share, slot))
+        if share.administered:
+            node.inputs.append(self._administered_price_node(share, share.administered, index))
         if share.keys is not None:  # only a contract's share has contract keys
             node.inputs += self._rows.contract_nodes(share.day, slot, share.keys[index])
         elif self._rows.is_scheduled(share.day, slot, share.resource):
@@ -285,17 +261,22 @@ class TermRecorder:
             yield from rows.cite_flows(day, slot)
         yield from cite(rows.facts, share.interventions)
 
-    def _administered_price_node(self, share: _TermShare, slot: int) -> Node:
-        """Explain an interval's administered price by the past weeks that it came from."""
-        basis = share.administered[slot]
-        past_days = [share.day - timedelta(weeks=weeks) for weeks in basis.weeks_back if weeks]
+    def _administered_price_node(
+        self, share: _TermShare, prices: AdministeredPrices, index: int
+    ) -> Node:
+        """Explain the administered price of the share's interval at `index` by its past weeks."""
+        slot = int(share.slots[index])
+        step = Step(int(prices.step[index]))
+        supplied_by = share.supplied.get(int(prices.cells[index]))
+        weeks_back = prices.weeks[:, index].tolist()  # zero fills an unused place
+        past_days = [share.day - timedelta(weeks=weeks) for weeks in weeks_back if weeks]
         # A buyer is not shown its seller's meter.
         shows_reading = self.for_auditor or share.seller == share.resource
         return Node(
-            label=f"AP = {Quantity(basis.price)}",
-            clause=STEP_CLAUSES.get(basis.step),
-            formula=basis.step.name.replace("_", " "),
-            sources=cite(self._rows.facts, [basis.supplied_by]),
+            label=f"AP = {Quantity(int(prices.price[index]))}",
+            clause=STEP_CLAUSES.get(step),
+            formula=step.name.replace("_", " "),
+            sources=cite(self._rows.facts, [supplied_by]),
             inputs=[self._past_node(day, slot, share.seller, shows_reading) for day in past_days],
         )
 

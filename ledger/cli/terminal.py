@@ -17,7 +17,7 @@ _MAX_RULE_WIDTH = 60
 
 def escape_controls(text: str) -> str:
     """Escape control characters other than newlines, so that data cannot control a terminal."""
-    if text.isprintable():
+    if text.replace("\n", "").isprintable():
         return text
     return "".join(
         char if char.isprintable() or char == "\n" else repr(char)[1:-1] for char in text

@@ -56,6 +56,7 @@ class AdministeredPrices:
     """The administered price of each cell, and how it was found.
 
     Attributes:
+        cells: The cells, in ascending order.
         step: A `Step` for each cell.
         weeks: How many weeks back each candidate that was used lies. It has four rows and a
             column for each cell, with zero for an unused place.
@@ -65,6 +66,13 @@ class AdministeredPrices:
     price: Ints
     step: Ints
     weeks: Ints
+
+    def select(self, cells: Ints) -> "AdministeredPrices":
+        """Return the prices of some of these cells, which must be in ascending order too."""
+        indexes = np.searchsorted(self.cells, cells)
+        return AdministeredPrices(
+            cells, self.price[indexes], self.step[indexes], self.weeks[:, indexes]
+        )
 
 
 def prices_to_administer(intervals: IntervalRange) -> Mask:
