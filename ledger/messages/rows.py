@@ -221,28 +221,28 @@ def fingerprints(rows: Rows) -> NDArray[np.uint64]:
     The hashes are stored in messages' digests and tables' ids, so they must never change.
     """
     hashes = np.array(list(map(_key_hash, rows.keys)), np.uint64)[rows.key]
-    _mix_into(hashes, rows.interval)
-    for name, column in rows.values.items():
-        if name != "minutes":
-            _mix_into(hashes, column)
+    figures = [column for name, column in rows.values.items() if name != "minutes"]
+    _mix_into(hashes, [rows.interval, *figures])
     # A row that gives no length keeps the hash that it had before rows could give one.
     minutes = rows.values.get("minutes")
     if minutes is not None and minutes.any():
         hashes_with_length = hashes.copy()
-        _mix_into(hashes_with_length, minutes)
+        _mix_into(hashes_with_length, [minutes])
         hashes = np.where(minutes == 0, hashes, hashes_with_length)
     return hashes
 
 
-def _mix_into(hashes: NDArray[np.uint64], column: Ints) -> None:
-    """Fold a column into the rows' hashes, in place, with two rounds of multiply and shift."""
-    hashes ^= column.view(np.uint64)
+def _mix_into(hashes: NDArray[np.uint64], columns: Sequence[Ints]) -> None:
+    """Fold each column into the rows' hashes, in place, with two rounds of multiply and shift."""
     for start in range(0, len(hashes), _ROWS_MIXED_AT_ONCE):
-        part = hashes[start : start + _ROWS_MIXED_AT_ONCE]
-        part *= np.uint64(0x9E3779B97F4A7C15)
-        part ^= part >> np.uint64(29)
-        part *= np.uint64(0xBF58476D1CE4E5B9)
-        part ^= part >> np.uint64(32)
+        rows = slice(start, start + _ROWS_MIXED_AT_ONCE)
+        part = hashes[rows]
+        for column in columns:
+            part ^= column[rows].view(np.uint64)
+            part *= np.uint64(0x9E3779B97F4A7C15)
+            part ^= part >> np.uint64(29)
+            part *= np.uint64(0xBF58476D1CE4E5B9)
+            part ^= part >> np.uint64(32)
 
 
 @lru_cache(2**16)

@@ -10,6 +10,7 @@ from contextlib import contextmanager
 from datetime import date
 from functools import lru_cache, partial
 from itertools import accumulate, compress, pairwise
+from typing import NamedTuple
 
 import numpy as np
 import zstandard
@@ -20,10 +21,13 @@ from ledger.rules.calendar import SLOTS, Interval
 from ledger.store import compression
 from ledger.store.mapper import damaged_data
 from ledger.store.records import Block, PackedColumn
+from ledger.threads import map_in_threads
 
 _SCALES = (10**6, 10**4, 10**3, 10**2)  # most figures have fewer than 6 decimals
 _SCALE_SAMPLE_ROWS = 64  # enough to rule out most scales without dividing the whole column
 _MAX_BLOCKS_TO_LOOP_OVER = 4
+# Up to this size, rows span too few trading dates for threads to be worth starting.
+_MAX_ROWS_FOR_ONE_THREAD = 1_000_000
 _ABSENT_COLUMN = PackedColumn(base=0, scale=1, gaps=False, planes=())
 # The narrowest type that holds 1, 2, 3, 4 or more planes. Joining planes is most of the work.
 _TYPE_FOR_PLANES = {1: np.uint8, 2: np.uint16, 3: np.uint32, 4: np.uint32}
@@ -34,8 +38,8 @@ def row_stream(kind: RowKind, day: date) -> str:
     return f"{kind.name}/{day}"
 
 
-def pack_rows(rows: Rows, receipt: Ints, revision: Ints) -> Iterator[tuple[str, Block]]:
-    """Pack rows into one block for each trading date, and yield each with its stream's name.
+def pack_rows(rows: Rows, receipt: Ints, revision: Ints) -> list[tuple[str, Block]]:
+    """Pack rows into one block for each trading date, and return each with its stream's name.
 
     `receipt` and `revision` give, for each row, those of the message that brought it.
     """
@@ -44,21 +48,35 @@ def pack_rows(rows: Rows, receipt: Ints, revision: Ints) -> Iterator[tuple[str, 
         del columns["minutes"]  # an absent column reads as zeros
     if rows.line is not None:
         columns["line"] = rows.line
-    for day_number, positions in _split_by_day(rows.interval):
-        first_interval = day_number * SLOTS + 1
-        key = rows.key[positions]
-        is_used = np.bincount(key, minlength=len(rows.keys)) > 0
-        if not is_used.all():  # a block lists only its own keys, so renumber them
-            key = (np.cumsum(is_used) - 1)[key]
-        day_columns = {"key": key, "slot": rows.interval[positions] - first_interval}
-        day_columns |= {name: values[positions] for name, values in columns.items()}
-        keys = compress(rows.keys, is_used.tolist())
-        trading_date = Interval(first_interval).trading_date
-        yield row_stream(rows.kind, trading_date), pack_block(keys, day_columns)
+    pack_day = partial(_pack_day, rows, columns)
+    days = _split_by_day(rows.interval)
+    if len(rows) <= _MAX_ROWS_FOR_ONE_THREAD:
+        return list(map(pack_day, days))
+    return map_in_threads(pack_day, days)
 
 
-def _split_by_day(intervals: Ints) -> Iterator[tuple[int, Ints | slice]]:
-    """Yield each day's number and the positions of its rows, which keep their order."""
+class _DayRows(NamedTuple):
+    """The positions of one trading date's rows, and that date's first interval."""
+
+    first_interval: int
+    positions: Ints | slice
+
+
+def _pack_day(rows: Rows, columns: Mapping[str, Ints], day: _DayRows) -> tuple[str, Block]:
+    """Pack one trading date's part of the rows and columns. Return its stream's name and block."""
+    key = rows.key[day.positions]
+    is_used = np.bincount(key, minlength=len(rows.keys)) > 0
+    if not is_used.all():  # a block lists only its own keys, so renumber them
+        key = (np.cumsum(is_used) - 1)[key]
+    day_columns = {"key": key, "slot": rows.interval[day.positions] - day.first_interval}
+    day_columns |= {name: values[day.positions] for name, values in columns.items()}
+    keys = compress(rows.keys, is_used.tolist())
+    trading_date = Interval(day.first_interval).trading_date
+    return row_stream(rows.kind, trading_date), pack_block(keys, day_columns)
+
+
+def _split_by_day(intervals: Ints) -> Iterator[_DayRows]:
+    """Group rows by the trading date of their interval. Each date's rows keep their order."""
     days = intervals - 1
     days //= SLOTS
     order = None
@@ -70,7 +88,8 @@ def _split_by_day(intervals: Ints) -> Iterator[tuple[int, Ints | slice]]:
         days = days[order]
     changes_of_day = (np.flatnonzero(days[1:] != days[:-1]) + 1).tolist()
     for start, stop in pairwise([0, *changes_of_day, len(days)]):
-        yield int(days[start]), slice(start, stop) if order is None else order[start:stop]
+        positions = slice(start, stop) if order is None else order[start:stop]
+        yield _DayRows(int(days[start]) * SLOTS + 1, positions)
 
 
 def pack_block(keys: Iterable[str], columns: Mapping[str, Ints]) -> Block:

@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 
 from ledger.messages.rows import DISPATCH
 from ledger.rules.arrays import MISSING
-from ledger.rules.calendar import Interval
+from ledger.rules.calendar import SLOTS, Interval
 from ledger.sample.market import rows_from_tables
 from ledger.store.blocks import pack_rows, unpack_column
 
@@ -30,3 +30,17 @@ def test_blocks_give_back_the_figures_that_they_were_given(columns):
     assert unpack_column(blocks, "target").tolist() == [
         figure for figures in columns for figure in figures
     ]
+
+
+def test_a_large_table_gives_each_day_its_own_rows_in_order(monkeypatch):
+    monkeypatch.setattr("ledger.store.blocks._MAX_ROWS_FOR_ONE_THREAD", SLOTS)
+    numbers = np.arange(5 * SLOTS)
+    intervals = Interval.at(date(2025, 3, 3), 0) + numbers
+    rows = rows_from_tables(DISPATCH, ["g"], intervals, target=numbers)
+
+    packed = pack_rows(rows, numbers, numbers * 0)
+
+    assert [stream for stream, _ in packed] == [f"dispatch/2025-03-0{day}" for day in range(3, 8)]
+    for index, (_, block) in enumerate(packed):
+        expected = list(range(index * SLOTS, (index + 1) * SLOTS))
+        assert unpack_column([block], "target").tolist() == expected

@@ -1,9 +1,7 @@
 """A period's interval data, read one trading date at a time to limit the memory used."""
 
-import os
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from datetime import date
 from functools import cached_property
 from typing import TypeVar
@@ -22,6 +20,7 @@ from ledger.settlement.trading.meter_history import MeterHistory
 from ledger.settlement.trading.price_history import PriceHistory
 from ledger.settlement.trading.trading_day import TradingContext, TradingDay
 from ledger.store.blocks import row_stream
+from ledger.threads import map_in_threads
 
 T = TypeVar("T")
 # Is called with the number of days done and the total number.
@@ -30,7 +29,6 @@ Progress = Callable[[int, int], None]
 _TRADING_KINDS = (READINGS, METER_DATA, PRICES, CONTRACTS, FLOWS, SCHEDULES)
 # In a market no larger than this, threads would only wait for each other.
 _MAX_RESOURCES_FOR_ONE_THREAD = 50
-_MAX_THREADS = 4
 
 
 class Market:
@@ -108,9 +106,7 @@ class Market:
             for group in groups:
                 process_group(group)
         else:
-            # Threads help because NumPy, zstd and the database drivers release the GIL.
-            with ThreadPoolExecutor(min(os.cpu_count() or 1, _MAX_THREADS)) as threads:
-                list(threads.map(process_group, groups))
+            map_in_threads(process_group, groups)
         return [results[day] for day in dates]
 
     def _mark_direct_members(self, period: str) -> Mask:
