@@ -1,25 +1,15 @@
 """Collects the decoded rows of many messages into columns of text."""
 
-from collections.abc import Callable
+from collections.abc import Sequence
 from functools import lru_cache
-from operator import attrgetter
 from typing import Any
 
 import polars as pl
+from msgspec.structs import astuple
 
 from ledger.messages.rows import RowKind
 
 _ROWS_PER_CHUNK = 1000  # few enough that their objects are still in the processor's cache
-# These fields make up most of a market's data. The interpreter reads an attribute that is named in
-# the code more than twice as fast as `attrgetter` does, which serves for the other fields.
-_FAST_FIELD_READERS: dict[str, Callable[[list[Any]], list[Any]]] = {
-    "resource": lambda rows: [row.resource for row in rows],
-    "meter": lambda rows: [row.meter for row in rows],
-    "interval_end": lambda rows: [row.interval_end for row in rows],
-    "minutes": lambda rows: [row.minutes for row in rows],
-    "mwh": lambda rows: [row.mwh for row in rows],
-    "price": lambda rows: [row.price for row in rows],
-}
 
 
 class RowBatch:
@@ -35,7 +25,8 @@ class RowBatch:
         self.indexes: list[int] = []
         self.counts: list[int] = []
         self._pending_rows: list[Any] = []
-        self._chunks: dict[str, list[pl.Series]] = {name: [] for name in kind.fields}
+        # Each column starts with an empty chunk, since the messages may have no rows.
+        self._chunks = {name: [_null_column(0)] for name in kind.fields}
 
     def add(self, index: int, rows: list[Any]) -> None:
         """Add the decoded rows of the message at `index`."""
@@ -52,18 +43,17 @@ class RowBatch:
 
     def _convert_pending_rows(self) -> None:
         """Turn the row objects collected so far into one more chunk of each text column."""
-        for name, chunks in self._chunks.items():
-            chunks.append(_text_column(self.kind, name, self._pending_rows))
+        # A row's struct has the kind's fields in their order, so this gives a column for each.
+        columns = list(zip(*map(astuple, self._pending_rows), strict=True))
+        if columns:
+            for name, values in zip(self.kind.fields, columns, strict=True):
+                self._chunks[name].append(_text_column(self.kind, name, values))
         self._pending_rows = []
 
 
-def _text_column(kind: RowKind, name: str, rows: list[Any]) -> pl.Series:
-    """Return one field of the rows as text. The members of a set are joined by commas."""
-    if name in _FAST_FIELD_READERS:
-        values = _FAST_FIELD_READERS[name](rows)
-    else:
-        values = list(map(attrgetter(name), rows))
-    if values and values[0] is None and values.count(None) == len(values):
+def _text_column(kind: RowKind, name: str, values: Sequence[Any]) -> pl.Series:
+    """Return the JSON values of one field as text. The members of a set are joined by commas."""
+    if values[0] is None and values.count(None) == len(values):
         return _null_column(len(values))
     if name in kind.sets:
         values = [",".join(members or ()) or None for members in values]
