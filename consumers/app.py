@@ -1,7 +1,6 @@
 """The service as a FastStream application: its lifespan, its monitoring routes and its work."""
 
 import asyncio
-import gc
 import signal
 import socket
 import sqlite3
@@ -31,8 +30,6 @@ from ledger.errors import LedgerError
 
 _MAX_WORKERS_PER_HOST = 1000
 _PLAIN_TEXT = {"Content-Type": "text/plain"}
-# The collector's thresholds for its three generations.
-_GC_THRESHOLDS = (200_000, 20, 20)
 
 
 class KafkaService:
@@ -258,10 +255,3 @@ def _try_to_lock(file: Path) -> sqlite3.Connection | None:
         on_failure.pop_all()
         return connection
     return None
-
-
-def tune_interpreter() -> None:
-    """Set up garbage collection for a process that ingests large batches."""
-    # A batch is a million short-lived objects without cycles, which need not be scanned often.
-    gc.freeze()
-    gc.set_threshold(*_GC_THRESHOLDS)

@@ -154,13 +154,11 @@ def _serve(service: "KafkaService", monitor: str | None) -> None:
     import asyncio
 
     from consumers import logs
-    from consumers.app import tune_interpreter
 
     monitor_address = None
     if monitor:
         host, _, port = monitor.rpartition(":")
         monitor_address = (host.strip("[]") or _DEFAULT_MONITOR_HOST, int(port))
-    tune_interpreter()
     try:
         asyncio.run(service.serve(monitor_address))
     except LedgerError as error:
