@@ -12,10 +12,8 @@ from typing import Any
 import polars as pl
 
 from ledger.audit.detail import DetailTable, open_detail, select_trading_lines, visible_to
-from ledger.audit.reconcile import (
-    AmountComparison,
-    Difference,
-    Reconciliation,
+from ledger.audit.reconcile_amounts import AmountComparison, Difference, Reconciliation
+from ledger.audit.reconcile_lines import (
     find_other_participants,
     note_skipped_rows,
     note_what_is_compared,

@@ -7,6 +7,7 @@ from typing import Literal
 import polars as pl
 
 from ledger.audit import reconcile as reconciling
+from ledger.audit.reconcile_amounts import Reconciliation
 from ledger.audit.reconcile_detail import IntervalDifference, reconcile_detail
 from ledger.diagnostics import Diagnostic
 from ledger.files.importing.figures import PairFigure, read_figures
@@ -30,7 +31,7 @@ class ReconcileResult:
         notices: The warnings that reading the file gave.
     """
 
-    comparison: reconciling.Reconciliation
+    comparison: Reconciliation
     subject: Literal["lines", "pairs", "intervals"]
     notices: list[Diagnostic]
 
