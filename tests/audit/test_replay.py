@@ -112,6 +112,12 @@ def test_a_setting_that_cannot_be_tried_is_named(revised, settings, code):
     assert codes(error) == [code]
 
 
+def test_a_bad_value_for_a_setting_lists_its_choices(revised):
+    with pytest.raises(LedgerError) as error:
+        revised[0].replay("2025-01", settings={"deficit": "x"})
+    assert error.value.diagnostic.values["choices"] == ["carry", "charge"]
+
+
 @pytest.mark.parametrize(("against", "cause"), [("preliminary", "s1"), ("today", "s2")])
 def test_a_diff_shows_who_gains_and_names_only_the_message_that_caused_it(revised, against, cause):
     found = revised[0].diff("2025-01", against=against)

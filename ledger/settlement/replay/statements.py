@@ -1,6 +1,7 @@
 """The `replay` command: a statement as issued, as of another time, or with other settings."""
 
 from collections.abc import Mapping
+from typing import Literal, get_args, get_origin, get_type_hints
 
 import msgspec
 from msgspec.structs import replace
@@ -111,7 +112,22 @@ def _parse_settings(period: str, texts: Mapping[str, str]) -> dict[str, object]:
     try:
         fact = msgspec.convert(data, SettingsChanged, strict=False, dec_hook=codec.from_wire)
     except msgspec.ValidationError as error:
-        message = f"bad setting: {codec.describe_error(error)}"
-        hint = "docs/reference/settings.md lists the values that each setting allows"
-        raise LedgerError(Diagnostic("bad_setting", message, hint=hint)) from None
+        raise LedgerError(_describe_bad_setting(error)) from None
     return fact.changes
+
+
+def _describe_bad_setting(error: msgspec.ValidationError) -> Diagnostic:
+    """Say why a setting's value was refused, and list its choices if it has a fixed set."""
+    problem = codec.diagnose_decode_error(error)
+    # Each setting's type is `X | None`. An error about several settings names no field.
+    optional_type = get_type_hints(SettingsChanged).get(str(problem.values.get("field")))
+    literals = [member for member in get_args(optional_type) if get_origin(member) is Literal]
+    choices = [str(choice) for literal in literals for choice in get_args(literal)]
+    if choices:
+        hint = f"give one of: {', '.join(choices)}"
+    elif problem.code == "invalid_data":
+        hint = "docs/reference/settings.md lists the values that each setting allows"
+    else:
+        hint = problem.hint
+    message = f"bad setting: {problem.message}"
+    return Diagnostic("bad_setting", message, problem.detail, hint, {"choices": choices})
