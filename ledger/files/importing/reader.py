@@ -186,13 +186,17 @@ class _FileGroup:
     def __init__(
         self, sources: list[Source], layouts: tuple[Layout, ...], options: ImportOptions
     ) -> None:
-        """Read each file and recognise its header. Notices are kept until `build_parts`."""
+        """Read each file and recognise its header. Notices are kept until `build_parts`.
+
+        A table whose text is all in memory is parsed later, together with others. Any other table
+        is parsed into messages now, while its file is still open.
+        """
         self._notices_by_file: list[list[Diagnostic]] = [[] for _ in sources]
         self._contents: list[Table | Part] = []
         for source, notices in zip(sources, self._notices_by_file, strict=True):
             for content in _open_source(source, layouts, options, notices.append):
-                is_in_memory = isinstance(content, Table) and content.shape.header.sheet.whole_text
-                self._contents.append(content if is_in_memory else _to_part(content))
+                can_wait = isinstance(content, Table) and _is_in_memory(content)
+                self._contents.append(content if can_wait else _to_part(content))
         self.tables = [content for content in self._contents if isinstance(content, Table)]
 
     def build_parts(self, notify: Notify) -> list[Part]:
@@ -201,6 +205,11 @@ class _FileGroup:
         for notice in chain.from_iterable(self._notices_by_file):
             notify(notice)
         return parts
+
+
+def _is_in_memory(table: Table) -> bool:
+    """Return whether a table's rows can still be parsed after its file is closed."""
+    return bool(table.shape.header.sheet.whole_text)
 
 
 def _open_source(

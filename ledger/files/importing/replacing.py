@@ -78,7 +78,7 @@ def plan_replacement(
     plan = Replacement()
     already_withdrawn = set(retracted)
     for index, table_id in enumerate(table_ids):
-        table = _find_table(log, table_id, new_tables)
+        table = _find_table_to_replace(log, table_id, new_tables)
         _check_same_kind(table, new_tables)
         _check_not_replaced_already(log, table, new_tables, retracted)
         withdrawn = _select_withdrawn(log, table, new_tables, already_withdrawn)
@@ -216,8 +216,11 @@ def _kind_of(message_id: str) -> str:
     return "readings" if kind in _ENERGY_KINDS else kind
 
 
-def _find_table(log: Log, table_id: str, new_tables: list[Message]) -> _EarlierTable:
-    """Find the latest stored table that has a message with this id, other than the new table."""
+def _find_table_to_replace(log: Log, table_id: str, new_tables: list[Message]) -> _EarlierTable:
+    """Find the table that `--replace` names, with the ids of all the messages to retract.
+
+    `table_id` is the id of one of the table's messages. Raises LedgerError if none is stored.
+    """
     new_names = {(message.source, message.id) for message in new_tables}
     for source in TABLE_SOURCES:
         part_ids = _find_sent_parts(log, source, table_id)
@@ -225,8 +228,13 @@ def _find_table(log: Log, table_id: str, new_tables: list[Message]) -> _EarlierT
         if not found:
             continue
         stored_id = table_id if table_id in found else part_ids[0]
-        imported_ids = _find_imported_table(log, source, found[stored_id].number, new_names)
-        return _EarlierTable(stored_id, source, imported_ids or part_ids or [table_id])
+        if file_ids := _find_imported_table(log, source, found[stored_id].number, new_names):
+            message_ids = file_ids  # `import` made these messages from one file
+        elif part_ids:
+            message_ids = part_ids  # `wesm-kafka send` split the table into ID#1, ID#2 and so on
+        else:
+            message_ids = [table_id]  # the table is a single message
+        return _EarlierTable(stored_id, source, message_ids)
     raise LedgerError(_describe_unknown_table(table_id))
 
 

@@ -110,7 +110,7 @@ _ALIASES = {
     "approvals.by": ("approved by",),
 }
 _TAX_FLAGS = ("withholding_agent", "income_tax_holiday", "non_vatable", "zero_rated")
-_TELLTALES = {
+_DISTINCTIVE_HEADERS = {
     "issuer": ("issuer", "issuer name", "payment_instructions"),
     "tbill": ("percent", "rate (%)", "rate percent per annum", "tbill rate"),
     "settings": facts.SettingsChanged.__struct_fields__[1:],
@@ -241,16 +241,18 @@ def _build_fact_layout(kind: str, fact: type[Fact]) -> Layout:
     for name, required, field_type in fields_of(fact):
         value_type = field_type
         if isinstance(field_type, inspect.DictType):
-            key = _build_fact_field(kind, key_column(kind, name), required, field_type.key_type)
-            fields.setdefault(key.name, replace(key, filled=False))
+            keys_name = key_column(kind, name)
+            mapping_keys = _build_fact_field(kind, keys_name, required, field_type.key_type)
+            fields.setdefault(mapping_keys.name, replace(mapping_keys, filled=False))
             value_type = field_type.value_type
-        # A fact may take several rows, and only its key has to be repeated in each.
         field = _build_fact_field(kind, name, required, value_type)
-        fields[name] = replace(field, filled=required and name in fact.KEY)
+        # A fact may take several rows. Only the fields that identify it are repeated in each.
+        is_needed_in_every_row = required and name in fact.KEY
+        fields[name] = replace(field, filled=is_needed_in_every_row)
     return Layout(
         kind,
         tuple(fields.values()),
-        telltales=_TELLTALES.get(kind, ()),
+        distinctive_headers=_DISTINCTIVE_HEADERS.get(kind, ()),
         one_of=_ONE_OF.get(kind, ()),
         is_fallback=kind in _FALLBACK_KINDS,
     )
@@ -293,7 +295,7 @@ def _build_interval_layout(table_kind: str, kind: RowKind) -> Layout:
     return Layout(
         table_kind,
         (*fields, _REVISION),
-        telltales=_TELLTALES.get(table_kind, ()),
+        distinctive_headers=_DISTINCTIVE_HEADERS.get(table_kind, ()),
         one_of=_ONE_OF.get(table_kind, ()),
         ignored=_OTHER_METER_COLUMNS if kind is METER_DATA else "",
     )

@@ -111,8 +111,8 @@ class Layout:
     """A kind of table.
 
     Attributes:
-        telltales: Headers that set this layout apart, where its columns are as common as `date`.
-            A table needs one of them, unless it has no unknown column.
+        distinctive_headers: Headers that set this layout apart, where its columns are as common as
+            `date`. A table needs one of them, unless it has no unknown column.
         one_of: Optional fields, of which the table must have at least one.
         ignored: A pattern for the normalized headers that belong to the layout but are not needed.
         is_fallback: Any other layout that fits the same header is preferred.
@@ -124,7 +124,7 @@ class Layout:
 
     kind: str
     fields: tuple[Field, ...]
-    telltales: tuple[str, ...] = ()
+    distinctive_headers: tuple[str, ...] = ()
     one_of: tuple[str, ...] = ()
     ignored: str = ""
     is_fallback: bool = False

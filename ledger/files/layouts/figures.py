@@ -75,7 +75,7 @@ def name_figure_column(
     ]
     field_names = {field.name for field in fields}
     is_meter_data = "meter" in field_names and "resource" not in field_names
-    column = _find_unnamed_figures(header, fields, is_meter_data)
+    column = _find_ambiguous_figure_column(header, fields, is_meter_data)
     if column is None:
         return header
     if layouts == (LAYOUTS["prices"],):
@@ -89,15 +89,21 @@ def name_figure_column(
     return header.rename([column], name, unit)
 
 
-def _find_unnamed_figures(
-    header: Header, fields: list[Field], is_meter_data: bool
+def _find_ambiguous_figure_column(
+    header: Header, matched_fields: list[Field], is_meter_data: bool
 ) -> Column | None:
-    """Return the column of figures, unless one of `fields`, which the header names, has them."""
-    if is_meter_data and not any(field.unit == "kwh" for field in fields):
+    """Return the column of figures whose header does not say which field it gives, if any.
+
+    Such a header is `MW` or `Value`, or in meter data, `kWh` with no channel. `matched_fields` are
+    the fields that the table's headers do name.
+    """
+    has_channel_column = any(field.unit == "kwh" for field in matched_fields)
+    if is_meter_data and not has_channel_column:
+        # A header such as `kWh` names a field of readings, but meter data needs a channel too.
         for column in header.columns:
             if column.name in LAYOUTS["readings"].fields_by_header and column.name.endswith("wh"):
                 return column
-    if any(field.form == "figure" for field in fields):
+    if any(field.form == "figure" for field in matched_fields):
         return None
     candidates = header.find(roles.POWER_HEADER) or header.find(roles.UNITLESS_HEADER)
     return candidates[0] if candidates else None

@@ -133,7 +133,10 @@ class Header:
         return replace(self, columns=(*kept, label_column, figure_column), wide_labels=labels)
 
     def header_at(self, position: int | None) -> str | None:
-        """Return the file's own header at a position, or None if the file has no such column."""
+        """Return the file's header at a position, or a name such as "column 7" if it has none.
+
+        Return None for no position, or for the negative position of a column made by unpivoting.
+        """
         if position is None or position < 0:
             return None
         cell = self.row.cells[position] if position < len(self.row.cells) else ""

@@ -101,29 +101,30 @@ class LayoutMatch:
     @property
     def is_convincing(self) -> bool:
         """Whether the table has a header that sets the layout apart, or needs none."""
-        telltales = set(map(normalize, self.layout.telltales))
-        if not telltales or not self.unknown:
+        distinctive_headers = set(map(normalize, self.layout.distinctive_headers))
+        if not distinctive_headers or not self.unknown:
             return True
-        return any(matched.column.name in telltales for matched in self.matched)
+        return any(matched.column.name in distinctive_headers for matched in self.matched)
 
     @cached_property
     def is_operator_submission(self) -> bool:
         """Whether it is a meter file or a contract declaration in the operator's own layout."""
-        telltales = ("sein", "seil", "sellingmtn", "kwhdel", "kwhd")
-        return any(matched.column.name in telltales for matched in self.matched)
+        distinctive_headers = ("sein", "seil", "sellingmtn", "kwhdel", "kwhd")
+        return any(matched.column.name in distinctive_headers for matched in self.matched)
 
 
 @lru_cache(256)
 def match_layouts(columns: tuple[Column, ...], layouts: tuple[Layout, ...]) -> list[LayoutMatch]:
-    """Match the columns with each layout of which they name two fields, or the first telltale."""
+    """Match each layout of which the columns name two fields, or the first distinctive header."""
     named = [column for column in columns if column.name]
     names = {column.name for column in named}
     matches = []
     for layout in layouts:
         fields = layout.fields_by_header
         known = [column for column in named if column.name in fields]
-        has_telltale = bool(layout.telltales) and normalize(layout.telltales[0]) in names
-        if len(known) > 1 or has_telltale:
+        distinctive = layout.distinctive_headers
+        has_distinctive_header = bool(distinctive) and normalize(distinctive[0]) in names
+        if len(known) > 1 or has_distinctive_header:
             matched = [MatchedColumn(fields[column.name], column) for column in known]
             others = [column for column in named if column.name not in fields]
             unknown = [column for column in others if not layout.ignores(column.name)]

@@ -61,7 +61,7 @@ _UNSUPPORTED_ZONE = re.compile(
     # An offset with no sign, with a fraction, or of over 14 hours.
     + r"|(?:utc|gmt) ?(?:\d+|[+−–-] ?(?:\d+\.\d+|1[5-9]|[2-9]\d))"
 )
-_BRACKETED = re.compile(r"[(\[{]([^)\]}]*)[)\]}]|(?<=[ _])in[ _]([^ _]+)$")
+_REMARK = re.compile(r"[(\[{]([^)\]}]*)[)\]}]|(?<=[ _])in[ _]([^ _]+)$")
 _HARMLESS_REMARK = re.compile(
     r"(?:net|gross|actual|final|total|metered|adjusted|average|avg|main|delivered|received|del|rec"
     r"|import|export|end|ending|start|interval|local|time|date|iso|8601|24h|am|pm|\d+min(?:ute)?s?"
@@ -90,28 +90,45 @@ class Qualifiers(NamedTuple):
 @lru_cache(2**12)
 def read_qualifiers(header: str) -> Qualifiers:
     """Return the unit and the time zone that a header names."""
-    # A zone may be joined to the words around it, as in `EndUTCTime`.
-    spaced = re.sub("UTC|GMT", r" \g<0>", header) if not header.isupper() else header
-    text = " ".join(spaced.casefold().split())
-    for pattern, spelling in _UNIT_SPELLINGS:
-        text = re.sub(pattern, spelling, text)
-    remarks = [bracketed or after_in for bracketed, after_in in _BRACKETED.findall(text)]
-    units = _find_units(" ".join(remarks)) or _find_units(text) or _find_joined_unit(text)
-    if units == ["php"]:
-        # In "Cost per kWh (PHP)" the brackets hold only half of the unit.
-        units = _find_units(text)
+    text = _normalize_spelling(header)
+    remarks = _find_remarks(text)
+    units = _find_header_units(text, remarks)
     foreign_price = _first_match(_FOREIGN_PRICE, " ".join(remarks))
     unsupported_unit = _first_match(_UNSUPPORTED_UNIT, text) or foreign_price
     if len(units) > 1:
         unsupported_unit = " and ".join(units)
-    unexplained = (remark for remark in remarks if not _is_explained(remark))
+    unknown_remarks = (remark for remark in remarks if not _is_known_remark(remark))
     return Qualifiers(
         unit=units[0] if units else None,
         unsupported_unit=unsupported_unit,
         offset_minutes=_find_offset_minutes(text),
         unsupported_zone=_first_match(_UNSUPPORTED_ZONE, text),
-        unexplained=next(unexplained, None),
+        unexplained=next(unknown_remarks, None),
     )
+
+
+def _normalize_spelling(header: str) -> str:
+    """Return a header in lower case, with single spaces and with one spelling for each unit."""
+    # A zone may be joined to the words around it, as in `EndUTCTime`.
+    spaced = re.sub("UTC|GMT", r" \g<0>", header) if not header.isupper() else header
+    text = " ".join(spaced.casefold().split())
+    for pattern, spelling in _UNIT_SPELLINGS:
+        text = re.sub(pattern, spelling, text)
+    return text
+
+
+def _find_remarks(text: str) -> list[str]:
+    """Return each text in brackets, and a last word that follows "in", as in `energy in kwh`."""
+    return [bracketed or after_in for bracketed, after_in in _REMARK.findall(text)]
+
+
+def _find_header_units(text: str, remarks: list[str]) -> list[str]:
+    """Return a header's supported units. Those in its remarks take precedence over the rest."""
+    units = _find_units(" ".join(remarks)) or _find_units(text) or _find_joined_unit(text)
+    if units == ["php"]:
+        # In "Cost per kWh (PHP)" the brackets hold only half of the unit.
+        return _find_units(text)
+    return units
 
 
 def _first_match(pattern: re.Pattern[str], text: str) -> str | None:
@@ -146,7 +163,7 @@ def _find_offset_minutes(text: str) -> int | None:
     return minutes if match["sign"] == "+" else -minutes
 
 
-def _is_explained(remark: str) -> bool:
+def _is_known_remark(remark: str) -> bool:
     """Return whether text from a header's brackets is a unit, a time zone or known as harmless."""
     names_zone = _find_offset_minutes(f"({remark})") is not None
     return bool(_UNIT.search(remark) or names_zone or _HARMLESS_REMARK.fullmatch(normalize(remark)))

@@ -221,7 +221,11 @@ def _split_date_and_clock(
 
 
 def _add_row_details(shape: Shape, options: ImportOptions) -> Shape:
-    """Add the columns and the line that give the rows' lengths and their energy's direction."""
+    """Add what else a table says about its rows, and check its energy columns against `--unit`.
+
+    A table may have a column of start times, a column that tells injection from withdrawal, and a
+    line above the header that gives the minutes in each row, such as `Interval,Hourly`.
+    """
     header = shape.header
     match = shape.match
     added = []

@@ -112,8 +112,8 @@ def example(layout: Layout) -> list[list[str]]:
 
 def _header_for(layout: Layout, field: Field) -> str:
     """Return a field's header, preferring one that tells the kind of table among other columns."""
-    if layout.telltales and layout.telltales[0] in field.aliases:
-        return layout.telltales[0].replace(" ", "_")
+    if layout.distinctive_headers and layout.distinctive_headers[0] in field.aliases:
+        return layout.distinctive_headers[0].replace(" ", "_")
     return field.name
 
 

@@ -92,7 +92,7 @@ class ChunkParser:
         """
         sources = {matched.field.name: self._numeric_source(matched) for matched in columns}
         if self._cleaner.accepts_machine_numbers and self._cast_plain_numbers(columns, sources):
-            self._cleaner.record_points(sources.values())
+            self._cleaner.record_decimal_point(sources.values())
             return
         cleaned = self._cleaner.clean(sources)
         for matched in columns:

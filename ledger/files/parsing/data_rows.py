@@ -62,14 +62,23 @@ class DataRowFilter:
         self._other_channels: set[str] = set()
 
     def keep_data_rows(self, chunk: CellChunk) -> CellChunk:
-        """Return a chunk without its rows that are not data, and without any after an end marker.
+        """Return a chunk without the rows that are not data, or are of a channel such as kVArh."""
+        chunk = chunk.filter(self._mark_data_rows(chunk))
+        if len(chunk):
+            self._last_data_line = int(chunk.line[-1])
+        return self._drop_other_channels(chunk)
 
-        Only the rows that look unusual are examined one by one.
+    def _mark_data_rows(self, chunk: CellChunk) -> Mask:
+        """Mark the rows that are data. Only rows that look unusual are examined one by one.
+
+        The layout's end marker begins a section that is not data. An `EOF` line only shows that
+        the file is whole, so its line is kept for `finish` to check.
         """
         is_data = ~self._find_suspect_rows(chunk)
         if self._is_past_end_marker:
             is_data[:] = False
-        for row, cells in self._read_rows(chunk, np.flatnonzero(~is_data)):
+        rows_to_examine = np.flatnonzero(~is_data)
+        for row, cells in self._read_rows(chunk, rows_to_examine):
             line = int(chunk.line[row])
             if [cell.upper() for cell in cells.values()] == ["EOF"]:
                 self._last_eof_line = line
@@ -78,10 +87,7 @@ class DataRowFilter:
                 is_data[row:] = False
             elif not self._is_past_end_marker:
                 is_data[row] = self._is_data(line, cells)
-        chunk = chunk.filter(is_data)
-        if len(chunk):
-            self._last_data_line = int(chunk.line[-1])
-        return self._drop_other_channels(chunk)
+        return is_data
 
     def finish(self, data_row_count: int, notify: Notify) -> None:
         """Report what only the whole table shows. Call this after the last chunk."""
@@ -183,19 +189,20 @@ class DataRowFilter:
         return has_no_label and all(map(_TOTAL_FIGURE.fullmatch, cells.values()))
 
     def _is_stray(self, cells: RowCells) -> bool:
-        """Return whether an incomplete row of meter data has only a few numbers or marks.
+        """Return whether an incomplete row of meter data looks like something typed by accident.
 
-        Beside energy, only a single 0 counts as stray. Anything else may be the time or the meter
-        of a row whose other cells were left out.
+        Such a row has only short numbers, punctuation or single letters. If it has an energy
+        figure, its only other cell must be a 0. Any other cell may be a real row's time or meter.
         """
         if self._match.layout.kind != "meter-data" or not self._lacks_required_value(cells):
             return False
-        others = [
+        other_cells = [
             cell for position, cell in cells.items() if position not in self._amount_positions
         ]
-        if len(others) == len(cells):
-            return all(map(_STRAY_TEXT.fullmatch, others))
-        return others == ["0"]
+        has_energy_figure = not self._amount_positions.isdisjoint(cells)
+        if has_energy_figure:
+            return other_cells == ["0"]
+        return all(map(_STRAY_TEXT.fullmatch, other_cells))
 
     def _looks_like_total(self, cells: RowCells) -> bool:
         """Return whether a row has the label of a total, or has amounts and nothing else."""

@@ -134,9 +134,12 @@ def _read_directions(table: Table, rows: TypedChunk) -> Ints:
 
 
 def _is_withdrawal(table: Table, directions: Ints) -> Mask:
-    """Return the rows that are withdrawal. So is delivered energy, unless `--delivered` differs."""
-    channel = _RECEIVED if table.options.delivered == "injection" else _DELIVERED
-    return np.isin(directions, (_WITHDRAWAL, channel))
+    """Mark the rows whose direction is "withdrawal", or the meter channel that means withdrawal.
+
+    That channel is "delivered" by default, and "received" with `--delivered injection`.
+    """
+    withdrawal_channel = _RECEIVED if table.options.delivered == "injection" else _DELIVERED
+    return np.isin(directions, (_WITHDRAWAL, withdrawal_channel))
 
 
 def _split_into_channels(table: Table, rows: TypedChunk, directions: Ints) -> TypedChunk:

@@ -95,8 +95,12 @@ class NumberCleaner:
         """Whether a number such as 1.234 may be taken to have a decimal point."""
         return self._has_typed_cells or "comma" not in (self._decimal_flag, *self._marks_seen)
 
-    def record_points(self, columns: Collection[pl.Series]) -> None:
-        """Note that machine numbers were read, so that a later decimal comma is a contradiction."""
+    def record_decimal_point(self, columns: Collection[pl.Series]) -> None:
+        """Record that the table's decimal mark is a point, if these numbers are the first to tell.
+
+        A later decimal comma is then an error. In a file with semicolons, 1.234 may also mean 1234,
+        so `assumed_point` is set unless `--decimal` or some number rules that out.
+        """
         if self._marks_seen or self._has_typed_cells or not _has_point(columns):
             return
         self._marks_seen.add("point")
@@ -118,7 +122,7 @@ class NumberCleaner:
             for column_readings in interpretations.values():
                 self._record_proven_marks(column_readings)
             cleaned = {name: self._choose_reading(found) for name, found in interpretations.items()}
-        self.record_points([numbers.texts for numbers in cleaned.values()])
+        self.record_decimal_point([numbers.texts for numbers in cleaned.values()])
         return cleaned
 
     def explain(self, cell: str) -> Diagnostic:

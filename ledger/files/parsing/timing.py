@@ -26,9 +26,9 @@ from ledger.rules.arrays import Ints
 from ledger.rules.calendar import SLOT_MINUTES, SLOTS
 
 _NO_START = -2 * MINUTES_PER_DAY
-_HOUR = 60
+_MINUTES_PER_HOUR = 60
 _HHMM_DIGITS = 4
-_HHMM_HOUR = 100
+_ONE_HOUR_AS_HHMM = 100
 _QUARTER_HOURS_PER_DAY = 96
 # The length of a row, by the number of the day's last row.
 _LENGTH_BY_ROWS_PER_DAY = {MINUTES_PER_DAY // length: length for length in LENGTHS}
@@ -265,7 +265,7 @@ class RowTimer:
     def _find_length_of_numbered_rows(self, last: int, last_row: int) -> int:
         """Return the minutes of rows numbered up to `last`, by the header, the flag or `last`."""
         if self._header.lower().startswith(("hour", "hr", "he")):
-            return _HOUR
+            return _MINUTES_PER_HOUR
         if self._options.minutes:
             return self._options.minutes
         length = _LENGTH_BY_ROWS_PER_DAY.get(last)
@@ -308,13 +308,23 @@ def _are_interval_numbers(cells: Collection[str], header: str) -> bool:
     """
     if not all(cell.isascii() and cell.isdigit() and len(cell) <= _HHMM_DIGITS for cell in cells):
         return False
+    return not _are_hhmm_times(cells, header)
+
+
+def _are_hhmm_times(cells: Collection[str], header: str) -> bool:
+    """Return whether cells of up to four digits are times of day with no colon."""
     numbers = list(map(int, cells))
-    if any(number % SLOT_MINUTES for number in numbers):
-        return True
-    if max(numbers) > SLOTS or all(len(cell) == _HHMM_DIGITS for cell in cells):
+    is_on_five_minute_grid = all(number % SLOT_MINUTES == 0 for number in numbers)
+    if not is_on_five_minute_grid:
         return False
-    could_be_hhmm = all(number % _HHMM_HOUR < _HOUR for number in numbers)
-    return not (header.lower() == "time" and max(numbers) >= _HHMM_HOUR and could_be_hhmm)
+    exceeds_last_interval = max(numbers) > SLOTS
+    all_have_four_digits = all(len(cell) == _HHMM_DIGITS for cell in cells)
+    if exceeds_last_interval or all_have_four_digits:
+        return True
+    # Small numbers such as 55 and 100 could be either, so the header must say that they are times.
+    has_hours = max(numbers) >= _ONE_HOUR_AS_HHMM
+    has_valid_minutes = all(number % _ONE_HOUR_AS_HHMM < _MINUTES_PER_HOUR for number in numbers)
+    return header.lower() == "time" and has_hours and has_valid_minutes
 
 
 def _infer_length_of_columns(labels: Sequence[str]) -> int | None:
