@@ -113,8 +113,8 @@ class _CandidateSearch:
         self.pending: Ints = np.arange(len(cells))
         self._prices = np.zeros((CANDIDATES, len(cells)), np.int64)
         self._weights = np.zeros_like(self._prices)
-        self._weeks = np.zeros_like(self._prices)
-        self._counts = np.zeros(len(cells), np.int64)
+        self._weeks_back = np.zeros_like(self._prices)
+        self._candidate_counts = np.zeros(len(cells), np.int64)
         self._has_generation = np.zeros(len(cells), bool)
         self._step = np.full(len(cells), Step.weighted.value)
 
@@ -133,7 +133,7 @@ class _CandidateSearch:
         was_administered = past_day.administered(self._cells[self.pending])
         (positions,) = _select(~was_administered, self.pending)
         generation = np.maximum(past_day.readings(self._cells[positions]), 0)
-        counts = self._counts[positions]
+        counts = self._candidate_counts[positions]
         is_useful = (counts < CANDIDATES) | (generation > 0)
         positions, generation, counts = _select(is_useful, positions, generation, counts)
         has_price, price = past_day.prices(self._cells[positions])
@@ -141,19 +141,19 @@ class _CandidateSearch:
             has_price, positions, generation, counts, price
         )
 
-        # `_step` and `_weeks` record which rule and which weeks gave each price.
+        # `_step` and `_weeks_back` record which rule and which weeks gave each price.
         replacing_all = positions[counts == CANDIDATES]
         self._step[replacing_all] = Step.last_generation
-        self._weeks[:, replacing_all] = 0
+        self._weeks_back[:, replacing_all] = 0
 
         # An index into the flattened tables is faster than a row and a column.
         places = np.minimum(counts, CANDIDATES - 1) * len(self._cells) + positions
         self._prices.ravel()[places] = price
         self._weights.ravel()[places] = generation
-        self._weeks.ravel()[places] = week
-        self._counts[positions] = np.minimum(counts + 1, CANDIDATES)
+        self._weeks_back.ravel()[places] = week
+        self._candidate_counts[positions] = np.minimum(counts + 1, CANDIDATES)
         self._has_generation[positions[generation > 0]] = True
-        is_unfinished = (self._counts < CANDIDATES) | ~self._has_generation
+        is_unfinished = (self._candidate_counts < CANDIDATES) | ~self._has_generation
         (self.pending,) = _select(is_unfinished[self.pending], self.pending)
 
     def calculate_prices(self) -> AdministeredPrices:
@@ -162,12 +162,14 @@ class _CandidateSearch:
         The past prices are weighted by generation, or equally if none of those weeks had any (APDM
         4.2.1.4.2). With no past price at all, the result is marked as missing.
         """
-        idle = np.flatnonzero(~self._has_generation)
-        self._step[idle] = np.where(self._counts[idle] > 0, Step.simple_average, Step.missing)
-        is_candidate = self._weeks[:, idle] > 0  # an unused place has zero weeks
-        self._weights[:, idle] = is_candidate
+        idle_cells = np.flatnonzero(~self._has_generation)
+        has_past_price = self._candidate_counts[idle_cells] > 0
+        self._step[idle_cells] = np.where(has_past_price, Step.simple_average, Step.missing)
+        # The tables are (CANDIDATES, cells). A row with no candidate has 0 in `_weeks_back`.
+        is_candidate = self._weeks_back[:, idle_cells] > 0
+        self._weights[:, idle_cells] = np.where(is_candidate, 1, 0)
         price = weighted_means(self._prices, self._weights)
-        return AdministeredPrices(self._cells, price, self._step, self._weeks)
+        return AdministeredPrices(self._cells, price, self._step, self._weeks_back)
 
 
 def _select(chosen: Mask, *arrays: Ints) -> tuple[Ints, ...]:

@@ -23,9 +23,10 @@ def net_received(delivered_kwh: Ints, received_kwh: Ints) -> Ints:
 
 
 def multiplied_net_received(delivered_kwh: Ints, received_kwh: Ints, multiplier: Ints) -> Ints:
-    """Return (received less delivered) × multiplier in MWh, rounded once, half away from zero.
+    """Return (received less delivered) × multiplier, rounded once, half away from zero.
 
-    The multiplier is in millionths, and is positive.
+    The channels are in millionths of a kWh, and the result is in millionths of a MWh. The
+    multiplier is in millionths, and is positive.
     """
     divisor = KWH_IN_MWH * MILLION
     net = received_kwh - delivered_kwh

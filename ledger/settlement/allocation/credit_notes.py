@@ -49,7 +49,7 @@ class CreditNoteIssuer:
         self._period = period
         self._hold = hold
         self._history = InvoicingHistory(facts, books)
-        self._is_mode_on = uses_credit_notes(facts, period)
+        self._credit_notes_on = uses_credit_notes(facts, period)
 
     def convert(self, documents: list[Document]) -> list[Document]:
         """Return the statement's documents, with each correction made cumulative where required.
@@ -60,7 +60,7 @@ class CreditNoteIssuer:
         note for the subject's total to date, minus what its history shows as already invoiced.
         """
         by_subject = {document.key: document for document in documents}
-        for subject in sorted(by_subject.keys() | self._adjusted_subjects):
+        for subject in sorted(by_subject.keys() | self._subjects_awaiting_credit_notes):
             if not self._is_cumulative(subject):
                 continue
             history = self._history.trace(subject)
@@ -73,19 +73,25 @@ class CreditNoteIssuer:
 
         Once it has been corrected that way, it stays in that mode.
         """
-        if self._is_mode_on or subject in self._adjusted_subjects:
+        if self._credit_notes_on or subject in self._subjects_awaiting_credit_notes:
             return True
         return subject in self._history.cumulative_terms
 
     @cached_property
-    def _adjusted_subjects(self) -> set[DocumentSubject]:
-        """Return the periods and claims whose taxes a recent adjustment corrects by credit note."""
+    def _subjects_awaiting_credit_notes(self) -> set[DocumentSubject]:
+        """Return the periods and claims whose taxes this statement must check for a credit note.
+
+        They come from the adjustments since the last statement that had documents. An adjustment
+        of a period can change the taxes of all that was invoiced on that period's tax terms.
+        """
         subjects = set()
         for period, adjustment in self._list_uninvoiced_adjustments():
             facts_then = self._facts.at(adjustment.run.known)
-            if self._is_mode_on or uses_credit_notes(facts_then, adjustment.bill_in):
-                subjects |= self._find_subjects_taxed_by(period)
+            if self._credit_notes_on or uses_credit_notes(facts_then, adjustment.bill_in):
+                subjects |= self._find_subjects_on_tax_terms_of(period)
             else:
+                # The adjustment reissued the period's documents instead. A reissue cannot correct
+                # a subject that has had a credit note, so those subjects still need another.
                 cumulative = self._history.cumulative_terms.items()
                 subjects |= {subject for subject, used in cumulative if used.tax_period == period}
         return subjects
@@ -105,7 +111,7 @@ class CreditNoteIssuer:
             if adjustment and adjustment.bill_in > last_documented:
                 yield period, adjustment
 
-    def _find_subjects_taxed_by(self, period: str) -> set[DocumentSubject]:
+    def _find_subjects_on_tax_terms_of(self, period: str) -> set[DocumentSubject]:
         """Return the period itself, and the claims that its statement was the first to bill.
 
         If the period's tax terms were corrected, add all else that its statement invoiced on them.

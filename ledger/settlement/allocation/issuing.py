@@ -55,16 +55,19 @@ def _build_first_issue(statement: Statement, facts: Facts, documents: list[Docum
 def reissue(period: str, facts: Facts, books: Books, run: Run) -> Allocation | None:
     """Return the documents that an adjustment or restatement issues for a final period, if any.
 
-    It issues them again if their tax terms have changed, and for the first time if `allocation` was
-    turned on after the final run. With credit notes it issues none. Raise Held if a party has no
-    tax status.
+    It issues them again if their tax terms have changed. It issues them for the first time if
+    `allocation` was turned on after the final run, unless a credit note has already covered any of
+    them. While corrections use credit notes, it issues none. Raise Held if a party has no tax
+    status.
     """
-    if facts.settings(period).allocation == "off" or _next_uses_credit_notes(facts, books):
+    if facts.settings(period).allocation == "off":
+        return None
+    if _next_statement_uses_credit_notes(facts, books):
         return None
     history = InvoicingHistory(facts, books)
     if allocation := history.find_allocation(period):
         return _build_next_issue(allocation, history, run)
-    if _has_cumulative_subject(history, period):
+    if _was_covered_by_credit_note(history, period):
         return None
     first = _build_first_issue(books.statement(period), facts, history.list_documents(period))
     return replace(first, date=run.issued)
@@ -81,7 +84,7 @@ def find_corrected_terms(period: str, facts: Facts, books: Books) -> list[TaxTer
     used_by_credit_notes = history.cumulative_terms.values()
     issued = [recorded for recorded in used_by_credit_notes if recorded.tax_period == period]
     used_by_statement = history.find_statement_terms(period)
-    if used_by_statement and _next_uses_credit_notes(facts, books):
+    if used_by_statement and _next_statement_uses_credit_notes(facts, books):
         issued.append(used_by_statement)
     corrected_terms = []
     for recorded in issued:
@@ -91,13 +94,13 @@ def find_corrected_terms(period: str, facts: Facts, books: Books) -> list[TaxTer
     return corrected_terms
 
 
-def _next_uses_credit_notes(facts: Facts, books: Books) -> bool:
+def _next_statement_uses_credit_notes(facts: Facts, books: Books) -> bool:
     """Return whether the next final statement uses credit notes. A correction follows its mode."""
     assert books.pool.closed
     return uses_credit_notes(facts, shift(books.pool.closed, 1))
 
 
-def _has_cumulative_subject(history: InvoicingHistory, period: str) -> bool:
+def _was_covered_by_credit_note(history: InvoicingHistory, period: str) -> bool:
     """Return whether a final statement bills a period or claim that has had a credit note.
 
     A subject is the period or claim that a document bills. A credit note is cumulative: it counts
@@ -116,7 +119,8 @@ def _build_next_issue(
 ) -> Allocation | None:
     """Return a statement's documents on the current tax terms, or None if those are unchanged.
 
-    A period or claim that has had a credit note keeps its figures, and gets another credit note.
+    The document of a period or claim that has had a credit note keeps its old terms, because only
+    a later credit note may correct it. Raise Held if a party to another document has no tax status.
     """
     documents = [
         _freeze_tax_terms(document, allocation)
@@ -124,10 +128,11 @@ def _build_next_issue(
         else document
         for document in allocation.documents
     ]
-    ordinary = [document for document in documents if not document.cumulative]
-    if documents and not ordinary:
+    # Freezing makes a document cumulative, and a cumulative document has tax terms of its own.
+    on_statement_terms = [document for document in documents if not document.cumulative]
+    if documents and not on_statement_terms:
         return None
-    parties = {party for document in ordinary for party in document.participants}
+    parties = {party for document in on_statement_terms for party in document.participants}
     terms = history.declarations.find_terms(allocation.period, parties, hold=True)
     if terms == allocation.terms.of_parties(parties):
         return None
@@ -172,7 +177,9 @@ def _is_statement_outdated(
         return False
     if recorded := history.find_statement_terms(period):
         return _was_corrected(history, recorded)
-    return not (_next_uses_credit_notes(facts, books) or _has_cumulative_subject(history, period))
+    if _next_statement_uses_credit_notes(facts, books):
+        return False
+    return not _was_covered_by_credit_note(history, period)
 
 
 def _was_corrected(history: InvoicingHistory, recorded: RecordedTerms) -> bool:

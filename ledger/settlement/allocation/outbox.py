@@ -137,10 +137,12 @@ def _attach_bills(
     place. If there is no such member either, the bill goes in the first event of the issue.
     """
     parties = [party for pairs in bills.pairs for party in pairs.document.participants]
-    if not parties:
+    if not parties:  # each event belongs to a party, so there are no events either
         return
-    carrier_of = {bills.member_of.get(party): party for party in reversed(parties)}
-    carrier_of |= {party: party for party in set(parties).intersection(bills.members)}
+    carrier_of = {member: member for member in set(parties).intersection(bills.members)}
+    for party in parties:
+        if party in bills.member_of:
+            carrier_of.setdefault(bills.member_of[party], party)
     unsent: dict[str, list[BillTotal]] = defaultdict(list)
     for bill in bills.calculate_totals():
         unsent[carrier_of.get(bill.member, parties[0])].append(bill)

@@ -214,19 +214,19 @@ class _ClaimBiller:
             self._replace_plan(started, _as_single_installments(refunds))
 
     def _apply_revision(self, before: StartedClaim) -> Claim | None:
-        """Handle a running claim that was revised or retracted.
+        """Update the billing of a running claim that was revised or retracted.
 
-        Its unbilled installments are cancelled, unless every share stays the same. Return the
-        claim if it has new shares, and so has to join its queue again.
+        Return the claim if it has new shares and must join its queue again. `_start` then replaces
+        its unbilled installments. Every other case is billed here, and returns None.
         """
         claim = self.claims.get(before.claim)
         if claim and claim.is_suspended:
             self._suspend(before, claim)
         elif not claim or claim.state != "approved":
             withdrawn = replace(before, last_period="", basis="", covers=None)
-            self._settle_at_once(withdrawn, shares={})
+            self._refund_all_billed(withdrawn)
         elif not (shares := claim.shares):
-            self._settle_at_once(self._build_record(claim, last_period=""), shares={})
+            self._refund_all_billed(self._build_record(claim, last_period=""))
         elif self._can_keep_schedule(before, claim, shares):
             self._keep_schedule(before, claim)
         elif self.run.edition == 1:
@@ -270,6 +270,10 @@ class _ClaimBiller:
         if remaining:
             self.busy_queues.add(_queue_of(started))
         self._add_note(claim.id, "was revised; no share changed, so its installments stay the same")
+
+    def _refund_all_billed(self, started: StartedClaim) -> None:
+        """Cancel a claim's unbilled installments, and refund the billed ones on this statement."""
+        self._settle_at_once(started, shares={})
 
     def _settle_at_once(self, started: StartedClaim, shares: Mapping[str, Money]) -> None:
         """Bill or refund each customer's whole difference from its share on this statement."""

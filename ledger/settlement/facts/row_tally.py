@@ -41,11 +41,12 @@ class RowHistory:
 
     @cached_property
     def pieces(self) -> RowPieces:
+        """The rows, cut into pieces of equal duration so that long and short rows line up."""
         return RowPieces(self.rows, self._step)
 
     @cached_property
     def receipt(self) -> Ints:
-        """For each piece, the receipt of its message."""
+        """The receipt of the message that sent each piece. A piece is a time slice of a row."""
         return self.pieces["receipt"]
 
     @cached_property

@@ -29,13 +29,13 @@ class ChargeBilling:
     Attributes:
         amounts: The differences that go on the statement.
         charges: The charges behind them, for an explanation.
-        dues: The events that record each charge's new total.
+        new_totals: The events that record each charge's new total.
         notes: A note for each charge that has to wait.
     """
 
     amounts: Amounts = field(default_factory=Amounts)
     charges: list[CumulativeCharge] = field(default_factory=list)
-    dues: list[ChargeBilled] = field(default_factory=list)
+    new_totals: list[ChargeBilled] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
 
 
@@ -69,17 +69,21 @@ def bill_cumulative_charges(
 def _bill_difference(
     result: ChargeBilling, charge: CumulativeCharge, before: ChargeBilled | None, run: Run
 ) -> None:
-    """Add to the result what a charge comes to beyond the total that was billed `before`."""
+    """Bill a charge's total due minus what earlier statements billed, and record the new total.
+
+    `before` is the last record of the charge, if any. Its amounts are copied to `charge.billed`.
+    """
     first_billed = run.requested
     if before and before.lines:
         charge.billed = Amounts.from_lines(before.lines)
         first_billed = before.first_billed
     # Late interest on rebates is recorded even if unchanged, so that later runs can skip it.
-    if charge.amounts == charge.billed and not charge.name.startswith(LATE_RETURN):
+    is_late_rebate_interest = charge.name.startswith(LATE_RETURN)
+    if charge.amounts == charge.billed and not is_late_rebate_interest:
         return
     result.amounts = result.amounts.plus(charge.amounts.minus(charge.billed))
     result.charges.append(charge)
-    result.dues.append(ChargeBilled(charge.name, first_billed, charge.amounts.lines()))
+    result.new_totals.append(ChargeBilled(charge.name, first_billed, charge.amounts.lines()))
 
 
 def _list_retracted_charges(books: Books) -> ChargeCalculations:
@@ -156,15 +160,15 @@ def _is_late_interest_due(facts: Facts, books: Books, timeline: Timeline, period
     was_issued_late = books.pool.issued[period] > operator_due_date(period)
     if was_issued_late or period in books.obligations.released:
         return True
-    return _was_restated_after_late_release(facts, books, period)
+    return _may_owe_interest_after_empty_deferral(facts, books, period)
 
 
-def _was_restated_after_late_release(facts: Facts, books: Books, period: str) -> bool:
-    """Return whether late interest may be due on rebates that a restatement first gave.
+def _may_owe_interest_after_empty_deferral(facts: Facts, books: Books, period: str) -> bool:
+    """Return whether late interest may be due on rebates that only a correction gave a period.
 
-    This is the case of a period whose final run was under a deferral order but had no rebates to
-    defer. If a correction later gave it rebates, they would have been deferred too. They earn
-    interest if the deferral ended after the due date.
+    A deferral is empty if an order covered the final run, but that run had no rebates to defer.
+    Rebates from a later correction would have been deferred too. They earn interest if the
+    deferral ended after the due date.
     """
     # Loading a period is slow, and few periods have an order.
     if not facts.one(DistributionDeferred, period):
@@ -177,4 +181,5 @@ def _was_restated_after_late_release(facts: Facts, books: Books, period: str) ->
         return True
     if deferral_end is None or deferral_end <= operator_due_date(period):
         return False
-    return bool(late_returns.sum_returned(Amounts.from_lines(state.billed()), period))
+    rebates_now = late_returns.sum_returned(Amounts.from_lines(state.billed()), period)
+    return bool(rebates_now)

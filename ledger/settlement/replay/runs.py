@@ -208,13 +208,8 @@ def _restatement_run(log: Log, posted: PostedRun) -> Run:
 
 def _compare_final_run(log: Log, posted: PostedRun, replayed: Calculation) -> list[Diagnostic]:
     """Compare a replayed final run with the statement and the other events in the log."""
-    following = log.scan(posted.position)
-    stored = list(takewhile(lambda entry: entry.topic != StatementIssued.TYPE, following))
-    # `posted.position` is that of the run's first event, which `stored` does not include.
-    announcement_position = posted.position + len(stored) + 1
-    (statement_entry,) = log.starting_at(announcement_position + 1)
-    recorded: StatementRecorded = statement_entry.body
-    if differences := compare_statements(posted.run, recorded.statement, replayed.statement):
+    stored, statement = _read_final_run(log, posted)
+    if differences := compare_statements(posted.run, statement, replayed.statement):
         return differences
     draft = DraftBooks()
     post_amounts(draft, replayed)
@@ -226,6 +221,20 @@ def _compare_final_run(log: Log, posted: PostedRun, replayed: Calculation) -> li
     if events_match(stored, expected):
         return []
     return [_describe_first_different_event(stored, expected)]
+
+
+def _read_final_run(log: Log, posted: PostedRun) -> tuple[list[LogEntry], Statement]:
+    """Return the events that `post_amounts` wrote for a final run, and the run's statement.
+
+    The log has `FinalRunRecorded`, those events, `StatementIssued` and `StatementRecorded`, in that
+    order and with nothing between them.
+    """
+    following = log.scan(after=posted.position)
+    postings = list(takewhile(lambda entry: entry.topic != StatementIssued.TYPE, following))
+    statement_issued_position = posted.position + len(postings) + 1
+    (statement_entry,) = log.starting_at(statement_issued_position + 1)
+    recorded: StatementRecorded = statement_entry.body
+    return postings, recorded.statement
 
 
 def _describe_first_different_event(stored: list[LogEntry], expected: list[Struct]) -> Diagnostic:

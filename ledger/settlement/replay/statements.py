@@ -88,13 +88,14 @@ def _check_log_had_begun(log: Log, position: int) -> None:
 
 
 def _books_as_of(log: Log, position: int, run: Run) -> Books:
-    """Return the books on which to replay a run with the data at a position.
+    """Return the books for a replay that uses the data at another position than its run did.
 
-    They are the books at that position if the previous period was final by then. Otherwise they are
-    the books as the run itself found them.
+    The books at that position are used if it is before the run, and the previous period was final
+    by then. Otherwise the run's own books are used, since later books may include its postings.
     """
     books = Books(log, min(position, run.known.position))
-    if (books.pool.closed or "") >= shift(run.period, -1):
+    latest_final_period = books.pool.closed or ""
+    if latest_final_period >= shift(run.period, -1):
         return books
     return Books(log, run.known.position)
 

@@ -193,7 +193,10 @@ def declared_lookbacks(facts: Facts, period: str) -> list[Lookback]:
 
 
 def _administered_price_lookbacks(facts: Facts, period: str) -> list[Lookback]:
-    """Return the rows that days under an intervention read: the same weekday of earlier weeks."""
+    """Return the earlier rows from which a period's administered prices are calculated, if any.
+
+    Each day with an intervention uses the same weekday of earlier weeks.
+    """
     administered_days = _days_under_intervention(facts, period)
     if not administered_days:
         return []
@@ -203,10 +206,18 @@ def _administered_price_lookbacks(facts: Facts, period: str) -> list[Lookback]:
         for weeks in range(1, WEEKS_BACK + 1)
     )
     row_kinds = (READINGS, METER_DATA, SCHEDULES, PRICES)
-    # A past schedule can weight a price only if its own period has `estimation` off.
+    # An earlier period's `estimation` setting decides whether its schedules can weight a price. The
+    # lookback includes that setting, so that a change of the setting is detected too.
     earlier_periods = {period_of(day) for day in earlier_days}
     estimating = frozenset(earlier for earlier in earlier_periods if _is_estimating(facts, earlier))
-    return [Lookback("administered prices", administered_days, row_kinds, earlier_days, estimating)]
+    lookback = Lookback(
+        name="administered prices",
+        reading_days=administered_days,
+        row_kinds=row_kinds,
+        days=earlier_days,
+        estimating_periods=estimating,
+    )
+    return [lookback]
 
 
 def _is_estimating(facts: Facts, period: str) -> bool:

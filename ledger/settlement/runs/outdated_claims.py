@@ -196,6 +196,7 @@ class _OutdatedClaimFinder:
         # The schedule of the period's first interval uses the dispatch of the day before.
         if changes.rows_changed(ROW_KINDS.values(), [days[0] - timedelta(days=1), *days]):
             return True
+        # This quick test covers every input. The slower tests below find out which one changed.
         if not changes.may_have_changed():
             return False
         try:
@@ -203,6 +204,8 @@ class _OutdatedClaimFinder:
                 return True
         except Held:
             return True
+        # A claim is priced from the same registrations, interventions and earlier weeks' rows as a
+        # surplus that is calculated from interval data.
         return changes.surplus_may_differ("intervals", self._register.allowed_gaps(period))
 
 

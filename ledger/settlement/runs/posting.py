@@ -118,7 +118,7 @@ def _post_obligations(obligations: Obligations, calculation: Calculation) -> Non
         obligations.start_claim(claim)
     if calculation.billing.reviewed:
         obligations.close_finished_claims(calculation.billing.reviewed)
-    for charge in calculation.charge_billing.dues:
+    for charge in calculation.charge_billing.new_totals:
         obligations.bill_charge(charge)
     for deferral in calculation.deferrals:
         obligations.change_deferral(deferral)
@@ -148,7 +148,10 @@ def post_corrections(books: Books | DraftBooks, corrections: list[PeriodCorrecti
 
 
 def latest_posted(books: Books, request: SettlementRequested) -> Posted:
-    """Read back what the latest run of a request's kind and period posted."""
+    """Read back what the latest run of a request's kind and period posted.
+
+    For a restatement, this is the latest restatement of any period.
+    """
     period = request.period
     if request.run == "preliminary":
         return books.preview(period).statement

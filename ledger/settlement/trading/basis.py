@@ -7,7 +7,7 @@ from typing import Any
 from ledger.errors import Held
 from ledger.messages.facts import AdministeredPriceSupplied, InterventionDeclared
 from ledger.messages.rows import CONDITIONS, DISPATCH, ROW_KINDS, SCHEDULES, RowKind
-from ledger.rules.calendar import SLOTS, Interval, last_day, shift
+from ledger.rules.calendar import SLOTS, Interval, trading_dates
 from ledger.settlement.facts.facts import Facts
 from ledger.settlement.facts.members import Members
 from ledger.settlement.facts.registration_periods import EVER, in_force
@@ -96,15 +96,21 @@ class TradingBasis:
         self._meters = _RegistrationHistory(self._registry.meters.registration_periods)
 
     def summarize(self, period: str) -> dict[str, object]:
-        """Return comparable summaries for a period, each under the name of what it summarizes."""
-        first = Interval.at(last_day(shift(period, -1)), SLOTS)
-        last = Interval.at(last_day(period), SLOTS - 1)
+        """Return summaries of what a period's trading depends on, to compare with another version.
+
+        Each key is the name by which a change in that summary is reported to the user. Of the
+        settings, only the length of an interval is compared here.
+        """
+        days = trading_dates(period)
+        first = Interval.at(days[0], 0)
+        last = Interval.at(days[-1], SLOTS - 1)
+        owners_billed_through_others = self._members.indirect_in(period) & self._resource_owners
         return {
             "registrations": self._resources.summarize(first, last),
             "meters": self._meters.summarize(first, last),
             "interventions": self._summarize_interventions(first, last),
             "supplied prices": self._summarize_supplied_prices(first, last),
-            "direct members": self._members.indirect_in(period) & self._resource_owners,
+            "direct members": owners_billed_through_others,
             "settings": self._interval_minutes(period),
         }
 

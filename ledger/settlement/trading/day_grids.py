@@ -156,7 +156,7 @@ class DayGrids:
     @lazy
     def settled_from_meters(self) -> Mask:
         """Mark where meter rows count in the settled energy, in a (SLOTS, resources) table."""
-        has_all_meters = self.readings.from_meters
+        has_all_meters = self.readings.uses_meter_sum
         if self.estimates:
             # An estimate fills in for the missing meter, so the resource's other meters count too.
             return has_all_meters | self.incomplete_slots

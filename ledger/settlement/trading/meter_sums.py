@@ -66,14 +66,20 @@ class MeterSums:
             )
 
     def _any_by_resource(self, coarse_by_meter: Mask) -> Mask:
-        """Mark each resource wherever a coarse table marks any of its meters in service."""
+        """Turn a mask of meters into a (SLOTS, resources) mask of resources with a marked meter.
+
+        The given mask is coarse: each of its rows covers `grid.grain` slots. A meter counts only
+        while it is in service.
+        """
         marked = np.zeros(self._shape, bool)
         if not coarse_by_meter.any():
             return marked
         for slots, assignment, coarse_rows, within_rows in self._assigned_ranges():
             in_service = assignment.select_in_service(coarse_by_meter[coarse_rows])
-            has_any = assignment.sum_by_resource(in_service) > 0
-            marked[slots] = self.grid.repeat_for_each_slot(has_any)[within_rows]
+            coarse_by_resource = assignment.sum_by_resource(in_service) > 0
+            by_slot = self.grid.repeat_for_each_slot(coarse_by_resource)
+            # An assignment may begin or end in the middle of a coarse row.
+            marked[slots] = by_slot[within_rows]
         return marked
 
     @lazy

@@ -47,7 +47,7 @@ class Readings:
         self._span = self.own.span
         self._has_own = self.own.present[:, : self._resource_count]
 
-    def _own_field(self, name: str) -> Ints:
+    def _resource_row_field(self, name: str) -> Ints:
         """Return a field of the resources' own rows, without unregistered resources' columns."""
         return self.own[name][:, : self._resource_count]
 
@@ -60,7 +60,7 @@ class Readings:
         return by_slot if self._span == 1 else sum_into_last_slots(by_slot, self._span) > 0
 
     @lazy
-    def from_meters(self) -> Mask:
+    def uses_meter_sum(self) -> Mask:
         """The five-minute slots in which a resource's reading is the sum of its meters."""
         if not self._has_meter_data:
             return np.zeros_like(self._has_own)
@@ -71,7 +71,7 @@ class Readings:
         """The five-minute slots in which a resource has its own row or all its meters' rows."""
         if not self._has_meter_data:
             return self._has_own
-        return self._has_own | self.from_meters
+        return self._has_own | self.uses_meter_sum
 
     @lazy
     def metered(self) -> Mask:
@@ -92,12 +92,16 @@ class Readings:
 
     @lazy
     def mwh(self) -> Ints:
-        """Each resource's net injection. A slot that lacks any of its meters counts as zero."""
+        """Each resource's net injection in each interval, in millionths of a MWh.
+
+        In each slot, a reading that was sent for the resource itself comes first. Without one, the
+        sum of the resource's meters is used if all of them have data. Otherwise the slot is zero.
+        """
         if not self._has_meter_data:
-            return self.sum_by_interval(self._own_field("mwh"))
+            return self.sum_by_interval(self._resource_row_field("mwh"))
         mwh = self.meters.energy
-        if not self.from_meters.all():
-            mwh = np.where(self.from_meters, mwh, self._own_field("mwh"))
+        if not self.uses_meter_sum.all():
+            mwh = np.where(self.uses_meter_sum, mwh, self._resource_row_field("mwh"))
         return self.sum_by_interval(mwh)
 
     @property
@@ -108,9 +112,9 @@ class Readings:
     @lazy
     def minutes(self) -> Ints:
         """The greatest `minutes` among the rows behind each reading, or zero if none gives it."""
-        minutes = self._own_field("minutes")
+        minutes = self._resource_row_field("minutes")
         if self._has_meter_data:
-            minutes = np.where(self.from_meters, self.meters.find_longest_minutes(), minutes)
+            minutes = np.where(self.uses_meter_sum, self.meters.find_longest_minutes(), minutes)
         if self._span == 1:
             return minutes
         by_interval = minutes.reshape(SLOTS // self._span, self._span, self._resource_count)
@@ -126,7 +130,7 @@ class Readings:
         """Where a reading depends on conflicting rows."""
         in_conflict = self.own.in_conflict[:, : self._resource_count]
         if self.meters.grid.has_conflicts:
-            in_conflict = in_conflict | (self.meters.in_conflict & self.from_meters)
+            in_conflict = in_conflict | (self.meters.in_conflict & self.uses_meter_sum)
         return self.any_by_interval(in_conflict)
 
     def contributions(
@@ -142,7 +146,7 @@ class Readings:
             for slot in range(last_slot + 1 - self._span, last_slot + 1):
                 if self._has_own[slot, column]:
                     yield Contribution(self.own, slot, column)
-                elif include_incomplete or self.from_meters[slot, column]:
+                elif include_incomplete or self.uses_meter_sum[slot, column]:
                     yield from self._meter_cells(column, slot)
 
     def _meter_cells(self, column: int, slot: int) -> Iterator[Contribution]:
@@ -182,7 +186,7 @@ class Readings:
             )
         problems.add_rows_off_the_hour(self.own, self.step)
         if self.meters.grid.has_conflicts:
-            used = self.meters.mark_meters_of(self.from_meters)
+            used = self.meters.mark_meters_of(self.uses_meter_sum)
             problems.hold_reasons += self.meters.grid.summarize_conflicts(used)
         self._check_meter_rows(problems)
 
