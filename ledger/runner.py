@@ -255,9 +255,6 @@ class _Runner:
         """Perform or refuse a request, and take it off the queue. Raises Held if it must wait.
 
         A request that was retracted has no outcome.
-
-        `requested.receipt` is the number that the request got on arrival. A run that is performed
-        is calculated, reviewed and posted. The queue then records which messages it saw.
         """
         queue = books.get(RunQueue)
         receipt = requested.receipt
@@ -276,11 +273,13 @@ class _Runner:
         last_review_hold = queue.review_hold_of(requested)
         queue.cancel_runs_superseded_by(requested)
         reviewer = Reviewer(Market(facts, self._progress), books, request, last_review_hold)
-        verdict = reviewer.release(receipt, self._today, was_held=is_retry)
+        verdict = reviewer.calculate_and_review(receipt, self._today, was_held=is_retry)
         posted = self._post(books, facts, verdict, receipt)
-        # A preliminary run posts nothing, so later runs need not see all that it saw.
-        last_seen = 0 if request.run == "preliminary" else self._log.version(receipts.STREAM)
-        queue.complete(receipt, last_seen, facts.known.hidden)
+        # Later runs must use every message that a posted run used. A preliminary run posts nothing.
+        is_preliminary = request.run == "preliminary"
+        last_receipt_seen = 0 if is_preliminary else self._log.version(receipts.STREAM)
+        receipts_after_request = facts.known.hidden
+        queue.complete(receipt, seen=last_receipt_seen, hidden=receipts_after_request)
         return RunOutcome(
             receipt,
             request,

@@ -251,7 +251,7 @@ def _has_all_parts(share: dict[int, AllocationIssued]) -> bool:
 
 
 def _join_parts(parts: list[AllocationIssued]) -> CompleteDocument:
-    """Make one document of all its events. Raise LedgerError if they are of different versions."""
+    """Make one document of all its events. Raise LedgerError if different stores issued them."""
     first = parts[0]
     if any(part.digest != first.digest for part in parts):
         raise _incomplete_item(first.document, "Its events come from two different stores.")

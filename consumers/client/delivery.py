@@ -67,9 +67,10 @@ def _split_into_events(message: Message) -> Iterator[tuple[str, bytes | None]]:
 
 
 def group_for_publishing(messages: Iterable[EncodedMessage]) -> Iterator[list[EncodedMessage]]:
-    """Yield messages in groups of a few megabytes, with each one that needs a cut by itself.
+    """Yield messages in order, in groups of a few megabytes that are published together.
 
-    A request, an acceptance or an approval waits until everything before it is acknowledged.
+    A request, an acceptance or an approval is alone in its group. It carries a cut, the offsets of
+    all earlier messages, which are known only once the earlier groups are acknowledged.
     """
     group: list[EncodedMessage] = []
     group_bytes = 0

@@ -31,21 +31,18 @@ _FIGURE_COLUMNS = ("delivered_kwh", "received_kwh", "multiplier", "mwh")
 
 
 def tabulate_meter_rows(labels: MarketLabels, day: TradingDay) -> pl.DataFrame | None:
-    """Return a day's winning meter rows with the columns of METER_SCHEMA, or None if it has none.
+    """Return the meter rows that apply on a day as a METER_SCHEMA table, or None if it has none.
 
     A row's `mwh` is the sum of its five-minute parts that apply. That is less than the whole row if
     a revision replaces some parts, or if the meter or its resource changes hands within the row.
     """
     if day.is_empty or not day.readings.meters.grid:
         return None
-    meters = day.readings.meters
-    # The grid's first `meters.registered` columns are the meters that have a registration.
-    slot, meter = np.nonzero(meters.grid.present[:, : meters.registered])
-    cells = MeterSlots(slot, meters.assignments.registered_resource(slot, meter), meter)
-    cells = cells.take(cells.resource != NOBODY)
-    owner = _build_owner_table(day)[cells.slot, cells.resource]
-    is_wanted = labels.is_wanted[owner]
-    parts = _read_parts(day, cells.take(is_wanted)).with_columns(owner=owner[is_wanted])
+    cells = _list_registered_cells(day)
+    owner_of_cell = _build_owner_table(day)[cells.slot, cells.resource]
+    has_wanted_owner = labels.is_wanted[owner_of_cell]
+    parts = _read_parts(day, cells.take(has_wanted_owner))
+    parts = parts.with_columns(owner=owner_of_cell[has_wanted_owner])
     # The parts of one meter row agree in every column except `mwh`.
     rows = parts.group_by(pl.exclude("mwh")).agg(pl.sum("mwh"))
     rows = rows.sort("slot", "owner", "resource", "meter", "minutes", "use", "multiplier", "mwh")
@@ -54,6 +51,15 @@ def tabulate_meter_rows(labels: MarketLabels, day: TradingDay) -> pl.DataFrame |
         **{name: to_decimals(rows[name], FIGURE) for name in _FIGURE_COLUMNS},
         meter=labels.meters.gather(rows["meter"]),
     ).select(METER_SCHEMA.names())
+
+
+def _list_registered_cells(day: TradingDay) -> MeterSlots:
+    """List each meter and five-minute slot in which the meter has both data and a resource."""
+    meters = day.readings.meters
+    # The grid's first `meters.registered` columns are the meters that have a registration.
+    slot, meter = np.nonzero(meters.grid.present[:, : meters.registered])
+    cells = MeterSlots(slot, meters.assignments.registered_resource(slot, meter), meter)
+    return cells.take(cells.resource != NOBODY)
 
 
 def _build_owner_table(day: TradingDay) -> Ints:

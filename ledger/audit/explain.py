@@ -259,7 +259,8 @@ class _StatementExplainer:
         replayed = self.calculation.statement
         replayed_lines = replayed.deferred if is_deferred else replayed.lines
         amount = Amounts.from_lines(replayed_lines).get(line.key, ZERO)
-        parts = list(self._parts(self.calculation, replace(line, amount=amount))) if amount else []
+        replayed_line = replace(line, amount=amount)
+        parts = list(self._explain_parts(self.calculation, replayed_line)) if amount else []
         assert total_of(parts) == amount
         if amount != line.amount:
             correct_label = "by the current rules, on the facts and the pool that its run had"
@@ -273,8 +274,12 @@ class _StatementExplainer:
             return replace(parts[0], label=f"{label}: {parts[0].label}")
         return Node(label=label, amount=line.amount, parts=parts)
 
-    def _parts(self, calculation: Calculation, line: Line) -> Iterator[Node]:
-        """Yield what a line is made of: its own amount, corrections, a release and charges."""
+    def _explain_parts(self, calculation: Calculation, line: Line) -> Iterator[Node]:
+        """Yield a node for each amount that a statement line adds up.
+
+        These are the line's own amount, corrections of earlier periods, rebates whose deferral
+        ends on this statement, and changes in cumulative charges.
+        """
         for_auditor = self.terms.for_auditor
         if line.claim and line.kind != ACCRUAL_TRANSFER:
             yield explain_claim_line(self.log, self.period, line, calculation, for_auditor)
@@ -285,9 +290,10 @@ class _StatementExplainer:
         for adjusted in calculation.adjustments:
             if difference := Amounts.from_lines(adjusted.differences).get(line.key):
                 yield self.corrections.explain(adjusted, line.key, difference, for_auditor)
-        # A deferred line of a released period only clears its account.
-        if line not in calculation.statement.deferred:
-            yield from self._released_amount(calculation, line.key)
+        # When a deferral ends, its amount goes on a billed line, and never on a deferred line.
+        is_billed = line not in calculation.statement.deferred
+        if is_billed:
+            yield from self._explain_ended_deferral(calculation, line.key)
         for charge in calculation.charge_billing.charges:
             if charge.amounts.get(line.key) != charge.billed.get(line.key):
                 yield self._charge_node(charge, line.key)
@@ -313,7 +319,7 @@ class _StatementExplainer:
             is_first_period=not self.books.pool.closed,
         )
 
-    def _released_amount(self, calculation: Calculation, key: LineKey) -> Iterator[Node]:
+    def _explain_ended_deferral(self, calculation: Calculation, key: LineKey) -> Iterator[Node]:
         """Yield a node for the line's deferred amount, if this statement releases its period."""
         released = {deferral.period for deferral in calculation.deferrals if not deferral.lines}
         if key.for_period not in released:

@@ -24,7 +24,7 @@ from ledger.store.log import Log
 _INTERVAL_QUANTITIES = ("reading", "scheduled", "sold", "ancillary")
 
 
-class _FixedClaim(NamedTuple):
+class _ScheduledClaim(NamedTuple):
     """A claim as the run that scheduled its installments saw it, with each customer's MWh then."""
 
     facts: Facts
@@ -44,31 +44,31 @@ def explain_claim_line(
     assert terms
     if terms.period == period:
         claim = calculation.billing.claims.get(claim_id, Claim(claim_id))
-        fixed = _FixedClaim(Facts(log, cutoff), claim, calculation.billing.withdrawal)
+        as_scheduled = _ScheduledClaim(Facts(log, cutoff), claim, calculation.billing.withdrawal)
     else:
-        fixed = _review_as_fixed(log, terms)
+        as_scheduled = _reassess_as_scheduled(log, terms)
     total = terms.amount
-    if fixed.claim.state == "approved" and fixed.claim.amount is not None:
-        total = fixed.claim.amount
+    if as_scheduled.claim.state == "approved" and as_scheduled.claim.amount is not None:
+        total = as_scheduled.claim.amount
     shows_costs = for_auditor or line.participant == terms.claimant
-    amount = _amount_node(fixed.facts, fixed.claim, total, shows_costs)
+    amount = _amount_node(as_scheduled.facts, as_scheduled.claim, total, shows_costs)
     if line.kind == "compensation":
         label = (
             f"the sum of the installments billed in {period}: an accrual, paid as it is collected"
         )
         return Node(label=label, amount=line.amount, clause="DC 10.4.3, 10.4.5", inputs=[amount])
-    share = _share_node(fixed.claim, line.participant, amount)
+    share = _share_node(as_scheduled.claim, line.participant, amount)
     earlier_bills = [bills for when, bills in plan.state.billed.items() if when < terms.period]
     if Money.total(billed for bills in earlier_bills for billed in bills.values()):
         billed_before = Money.total(bills.get(line.participant, ZERO) for bills in earlier_bills)
         return _revised_installment_node(line, period, terms, share, billed_before)
-    return _installment_node(line, period, terms, share, fixed)
+    return _installment_node(line, period, terms, share, as_scheduled)
 
 
-def _review_as_fixed(log: Log, terms: PlanScheduled) -> _FixedClaim:
+def _reassess_as_scheduled(log: Log, terms: PlanScheduled) -> _ScheduledClaim:
     """Assess a claim again from the data of the earlier run that scheduled its installments.
 
-    This gives the claim's amount and weights without repeating that whole run.
+    This gives the claim's amount and shares without repeating that whole run.
     """
     final = Books(log).period(terms.period).final
     assert final
@@ -76,8 +76,9 @@ def _review_as_fixed(log: Log, terms: PlanScheduled) -> _FixedClaim:
     facts = Facts.of_run(log, run)
     register = ClaimRegister(facts, Books(log, run.known.position))
     claim = register.claims([terms.claim])[terms.claim]
-    ClaimReview(Market(facts), register, run.issued, edition=run.edition).review([claim])
-    return _FixedClaim(facts, claim, final.withdrawal)
+    review = ClaimReview(Market(facts), register, run.issued, edition=run.edition)
+    review.review(priced=[claim])  # sets the claim's verdict and amount in place
+    return _ScheduledClaim(facts, claim, withdrawal=final.withdrawal)
 
 
 def _installment_label(customer: str, period: str, terms: PlanScheduled) -> str:
@@ -88,11 +89,11 @@ def _installment_label(customer: str, period: str, terms: PlanScheduled) -> str:
 
 
 def _installment_node(
-    line: Line, period: str, terms: PlanScheduled, share: Node, fixed: _FixedClaim
+    line: Line, period: str, terms: PlanScheduled, share: Node, as_scheduled: _ScheduledClaim
 ) -> Node:
     """Explain why the rate-impact limit gave a customer one payment or four."""
-    limit = fixed.facts.settings(terms.period).rate_impact_limit
-    energy = fixed.withdrawal.get(line.participant, Quantity())
+    limit = as_scheduled.facts.settings(terms.period).rate_impact_limit
+    energy = as_scheduled.withdrawal.get(line.participant, Quantity())
     if len(terms.installments[line.participant]) == 1:
         comparison, outcome = "≤", "one payment"
     else:

@@ -287,10 +287,13 @@ class _Verifier:
     def _check_statement(self, statement: Statement, position: int) -> None:
         """Check that the statement at a position balances, is as published, and is sealed."""
         result = self.result
-        imbalances = [*journal.imbalances(statement), *self._final_run.discrepancies(statement)]
-        result.report(balance_problems(statement.period, imbalances))
-        sealed_at = None if self.is_mirror else self.log.head(position - SEAL_TO_STATEMENT)
-        result.report(seal_problems(statement, sealed_at, self.public_key))
+        imbalances = journal.imbalances(statement)
+        publication_errors = self._final_run.discrepancies(statement)
+        result.report(balance_problems(statement.period, [*imbalances, *publication_errors]))
+        # A seal has the hash of the issuing log at this position. A mirror has other hashes.
+        sealed_position = position - SEAL_TO_STATEMENT
+        sealed_head = None if self.is_mirror else self.log.head(sealed_position)
+        result.report(seal_problems(statement, sealed_head, self.public_key))
         if not self._final_run.has_run and not self.is_mirror:
             message = f"{statement.period} has a statement that no run gave"
             result.report([Diagnostic("statement_without_run", message, hint=TAMPERING_HINT)])

@@ -51,12 +51,13 @@ class PostingReplayer:
         return Facts(self.log, Cutoff(position - 1)), Books(self.log, position - 1)
 
     def _replay_collections(self, position: int) -> Iterator[Diagnostic]:
-        """Yield a problem unless the totals at a position, and the collections after, replay."""
-        applied, collections = collect(ClaimAccounts(*self._state_before(position)))
-        yield from self._compare(position, [applied, *collections])
+        """Calculate again the collections posted at a position. Yield a problem if they differ."""
+        facts, books = self._state_before(position)
+        payments_applied, collections = collect(ClaimAccounts(facts, books))
+        yield from self._compare(position, expected=[payments_applied, *collections])
 
     def _replay_collections_without_totals(self, position: int) -> Iterator[Diagnostic]:
-        """Yield a problem unless the collections that release 0.1.0 posted at a position replay."""
+        """Replay collections of release 0.1.0, which stored no `PaymentsApplied` before them."""
         facts, books = self._state_before(position)
         accounts = ClaimAccounts(facts, books, self._unstored_totals.state, count_conflicts=False)
         applied, collections = collect(accounts)

@@ -43,12 +43,13 @@ _MATCH_TOLERANCE = Fraction(1, 3)
 _MIN_VISIBLE_SHARE = Fraction(1, 100)
 # A market with more than this many loads that have never drawn keeps idle nodes as a rule.
 _MAX_IDLE_LOADS = 2
-# A load is astray if it is a tenth from its usual day, and five times as far as it normally is.
-_MIN_ASTRAY_DIVISOR = 10
-_ASTRAY_DEVIATIONS = 5
+# A load's day is unusual if it differs from the usual withdrawal by more than a tenth, and by more
+# than five times the load's median deviation.
+_TOLERANCE_DIVISOR = 10
+_TOLERATED_DEVIATIONS = 5
 # Swapped loads each come within a quarter of the other's size, and of the difference between them.
 _SWAP_TOLERANCE = Fraction(1, 4)
-# Swapped loads are astray together on at least two thirds of the days on which either one is.
+# Swapped loads are both unusual on at least two thirds of the days on which either one is.
 _MIN_SWAP_OVERLAP = Fraction(2, 3)
 
 
@@ -226,33 +227,36 @@ def check_loads_are_not_swapped(context: CheckContext, loads: Loads) -> Iterator
 
     A swap leaves the balance intact, and bills each of the two owners for the other's energy.
     """
-    astray_by_region: dict[int, dict[int, set[int]]] = defaultdict(dict)
-    for column, days in flagged_days_by_column(_find_days_astray(loads)):
+    unusual_days_by_region: dict[int, dict[int, set[int]]] = defaultdict(dict)
+    for column, days in flagged_days_by_column(_find_unusual_days(loads)):
         if len(days) >= MIN_LASTING_DAYS:
             region = loads.figures.regions[loads.energy.resource[column]]
-            astray_by_region[region][column] = set(days)
-    for days_astray in astray_by_region.values():
-        for first, second in combinations(days_astray, 2):
-            days = sorted(days_astray[first] & days_astray[second])
-            longest = max(len(days_astray[first]), len(days_astray[second]))
+            unusual_days_by_region[region][column] = set(days)
+    for unusual_days in unusual_days_by_region.values():
+        for first, second in combinations(unusual_days, 2):
+            days = sorted(unusual_days[first] & unusual_days[second])
+            longest = max(len(unusual_days[first]), len(unusual_days[second]))
             coincide = len(days) >= MIN_LASTING_DAYS and len(days) >= _MIN_SWAP_OVERLAP * longest
             if coincide and _have_exchanged_sizes(loads, first, second, days):
                 yield _describe_swap(loads, first, second, days)
 
 
-def _find_days_astray(loads: Loads) -> Mask:
-    """Mark, by day number and column, where a load is unusually far from its usual day.
+def _find_unusual_days(loads: Loads) -> Mask:
+    """Mark, by day of the period and load, where the withdrawal is far from the load's usual one.
 
-    A load that was already astray when the period began is left out.
+    A load that was already unusual when the period began is left out.
     """
     daily = loads.daily
-    deviation = np.abs(loads.adjusted - loads.usual)
-    normal_deviation = column_medians(deviation, daily.reference_days(RECENT_DAYS))
-    limit = np.maximum(loads.usual // _MIN_ASTRAY_DIVISOR, _ASTRAY_DEVIATIONS * normal_deviation)
-    astray = daily.drawing & (deviation > limit) & loads.is_load
-    last_days_of_history = astray[: daily.start][-MIN_LASTING_DAYS:]
+    without_market_swings = loads.adjusted
+    deviation = np.abs(without_market_swings - loads.usual)
+    median_deviation = column_medians(deviation, daily.reference_days(RECENT_DAYS))
+    tolerance = np.maximum(
+        loads.usual // _TOLERANCE_DIVISOR, _TOLERATED_DEVIATIONS * median_deviation
+    )
+    is_unusual = daily.drawing & (deviation > tolerance) & loads.is_load
+    last_days_of_history = is_unusual[: daily.start][-MIN_LASTING_DAYS:]
     began_earlier = last_days_of_history.sum(axis=0) == MIN_LASTING_DAYS
-    in_period: Mask = astray[daily.start :] & ~began_earlier
+    in_period: Mask = is_unusual[daily.start :] & ~began_earlier
     return in_period
 
 

@@ -119,7 +119,7 @@ class Reviewer:
             return self._request.date
         return max(self._request.date, today)
 
-    def release(self, receipt: int, today: date, was_held: bool) -> ReviewVerdict:
+    def calculate_and_review(self, receipt: int, today: date, was_held: bool) -> ReviewVerdict:
         """Return the verdict with the result to post. Raises Held if the run cannot be posted.
 
         A run that was never held is issued on its requested date. A held run is issued on the day

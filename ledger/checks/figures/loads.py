@@ -59,15 +59,16 @@ class DailyKwh:
         """Mark the columns that drew on enough days before the period to be compared."""
         return np.asarray(self.drawing[: self.start].sum(axis=0) >= _MIN_HISTORY_DAYS)
 
-    def reference_days(self, latest: int) -> Mask:
-        """Mark the days that show each column's usual size: the latest on which it drew.
+    def reference_days(self, day_count: int) -> Mask:
+        """Mark the days from which each load's usual withdrawal is calculated, as their median.
 
-        They are the `latest` such days of its history. With no history they are those of the
-        period. An odd number of those is taken, so that two loads that were swapped for half of
-        the period both get the median of the same half.
+        These are the last `day_count` days before the period on which the load drew energy. A load
+        with too little history uses the days of the period itself.
         """
-        in_history = keep_last(self.drawing[: self.start], latest) & self.has_history
+        in_history = keep_last(self.drawing[: self.start], day_count) & self.has_history
         in_period = self.drawing[self.start :] & ~self.has_history
+        # Drop a day to make the count odd. If two loads were swapped for exactly half of the days,
+        # both medians then come from the same half, and the other half shows the swap.
         has_even_count = in_period.sum(axis=0) % 2 == 0
         in_period &= ~(keep_last(in_period, 1) & has_even_count)
         return np.concatenate([in_history, in_period])
