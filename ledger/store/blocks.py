@@ -144,14 +144,18 @@ def _reporting_damage() -> Iterator[None]:
 
 @_reporting_damage()
 def unpack_column(blocks: Sequence[Block], name: str) -> Ints:
-    """Unpack one column of many blocks, end to end. A block that lacks the column gives zeros."""
+    """Unpack one column of many blocks, end to end. A block that lacks the column gives zeros.
+
+    A value is `base + scale × step`. Each row's step is stored in compressed byte planes.
+    """
     columns = [block.columns.get(name, _ABSENT_COLUMN) for block in blocks]
     counts = [block.count for block in blocks]
-    if not any(column.planes for column in columns):
+    is_constant_in_each_block = not any(column.planes for column in columns)
+    if is_constant_in_each_block:
         return np.repeat(np.array([column.base for column in columns], np.int64), counts)
     steps = _unpack_steps(columns, counts)
     values = steps.astype(np.int64)
-    # In a column with gaps, every step is one too high.
+    # In a column with gaps, step 0 means MISSING, so the steps of real values begin at 1.
     bases = [column.base - column.scale if column.gaps else column.base for column in columns]
     _apply_per_block(np.multiply, values, [column.scale for column in columns], counts)
     _apply_per_block(np.add, values, bases, counts)

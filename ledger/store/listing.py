@@ -6,26 +6,30 @@ from ledger.store.mapper import HEADER_BYTES
 _COLUMNS = (
     f"notification_id, originator_id, originator_version, topic, substr(state, 1, {HEADER_BYTES})"
 )
-_EVENTS = "FROM stored_events WHERE notification_id <= ?"
-_LATEST_FIRST = "ORDER BY notification_id DESC LIMIT ?"
 
 
 def count_events(log: Log, position: int, topic: str | None = None) -> int:
     """Count the events up to a position, either all of them or those of one topic."""
     if not topic:
         return position  # positions have no gaps
-    return int(log.db.value(f"SELECT count(*) {_EVENTS} AND topic = ?", position, topic))
+    sql = "SELECT count(*) FROM stored_events WHERE notification_id <= ? AND topic = ?"
+    return int(log.db.value(sql, position, topic))
 
 
-def headers(
+def list_event_headers(
     log: Log, position: int, offset: int, limit: int, topic: str | None = None
 ) -> list[LogEntry]:
-    """Return one page of events, newest first. Each state has only its hash and its time."""
+    """Return one page of the events up to a position, newest first, without their bodies.
+
+    Each entry's `state` is cut to its header, which has the event's hash and time of recording.
+    """
+    select = f"SELECT {_COLUMNS} FROM stored_events WHERE notification_id <= ?"
     if topic:
-        sql = f"SELECT {_COLUMNS} {_EVENTS} AND topic = ? {_LATEST_FIRST} OFFSET ?"
+        sql = f"{select} AND topic = ? ORDER BY notification_id DESC LIMIT ? OFFSET ?"
         rows = log.db.query(sql, position, topic, limit, offset)
     else:
-        rows = log.db.query(
-            f"SELECT {_COLUMNS} {_EVENTS} {_LATEST_FIRST}", position - offset, limit
-        )
+        # Positions have no gaps, so the page can be found without counting rows with OFFSET.
+        newest_on_page = position - offset
+        sql = f"{select} ORDER BY notification_id DESC LIMIT ?"
+        rows = log.db.query(sql, newest_on_page, limit)
     return [LogEntry(*row) for row in rows]

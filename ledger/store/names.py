@@ -81,9 +81,10 @@ def of_key(fact: Fact) -> int:
 
 
 def of_revisions(period: str = "") -> int:
-    """Return the lookup name of a period's facts and rows that have a revision above 0.
+    """Return the hash under which the lookup table lists a period's revised facts and rows.
 
-    With no period, return the name of all revised facts.
+    "Revised" means a revision above 0. With no period, the hash lists every revised fact, because
+    some facts belong to no period. It lists no rows, which always have a period.
     """
     return _short_hash(f"revised {period}".encode())
 

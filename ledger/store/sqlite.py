@@ -163,14 +163,19 @@ class SQLite(Database):
         super().__init__()
         self.name = path
         file = _resolve_store_path(path, must_exist=not create)
-        self._read_only = False  # until it is open, SQLite's "readonly" is about the file
+        # `translate_error` blames SQLite's "readonly" error on this flag. While the file is being
+        # opened, that error means that the file cannot be written, so the flag is set afterwards.
+        self._read_only = False
         with self.failures():
             self._file = _StoreFile(file, read_only)
         self._read_only = read_only
         datastore = _SharedSQLiteDatastore(self._file)
-        self.events = self._events = SQLiteProcessRecorder(datastore)
-        self.snapshots = self._snapshots = SQLiteAggregateRecorder(datastore, "snapshots")
+        self._events = SQLiteProcessRecorder(datastore)
         self._events.insert_events_statement = _INSERT_EVENT
+        self._snapshots = SQLiteAggregateRecorder(datastore, "snapshots")
+        # The base class types these as general recorders, which lack SQLite's `create_table`.
+        self.events = self._events
+        self.snapshots = self._snapshots
 
     def execute(self, sql: str, parameters: Sequence[object]) -> list[Any]:
         with self._file.cursor() as cursor:

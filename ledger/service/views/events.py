@@ -58,7 +58,9 @@ def list_event_types() -> list[str]:
 
 def list_events(view: LedgerView, paging: PageRequest, event_type: str | None) -> Page[EventHeader]:
     """Return a page of the log, the latest event first, optionally of only one type."""
-    rows = listing.headers(view.log, view.position, paging.offset, paging.limit, event_type)
+    rows = listing.list_event_headers(
+        view.log, view.position, paging.offset, paging.limit, event_type
+    )
     total = listing.count_events(view.log, view.position, event_type)
     return paging.build_page([_build_header(*row) for row in rows], total, view.position)
 
