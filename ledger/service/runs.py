@@ -144,8 +144,8 @@ def _read_outcome(log: Log, receipt: int, request: SettlementRequested) -> RunOu
     if held_run := books.get(RunQueue).state.open.get(receipt):
         return RunOutcome(receipt, request, "held", held_run.diagnostics)
     endings = log.latest(RunQueue.stream(), ["run.ended"], _RECENT_ENDINGS)
-    is_done = any(end.body.receipt == receipt and end.body.ending == "done" for end in endings)
-    if not is_done:
+    ending = next((entry for entry in endings if entry.body.receipt == receipt), None)
+    if ending is None or ending.body.ending != "done":
         refusal = Diagnostic(
             "run_refused",
             "another worker refused the run",
@@ -154,10 +154,12 @@ def _read_outcome(log: Log, receipt: int, request: SettlementRequested) -> RunOu
         return RunOutcome(receipt, request, "refused", [refusal])
     reviews = (review for review in reviews_of(log, request.period) if review.request == receipt)
     review = next(reviews, None)
+    # The worker may have performed later requests since.
+    books_after_run = Books(log, ending.position)
     return RunOutcome(
         receipt,
         request,
         "done",
-        result=latest_posted(books, request),
+        result=latest_posted(books_after_run, request),
         findings=review.findings if review else [],
     )

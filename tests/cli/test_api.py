@@ -3,6 +3,7 @@
 import pytest
 
 from ledger import Ledger, LedgerError
+from ledger.runner import process_requests
 from tests.settlement.scenario import coded
 
 
@@ -19,3 +20,19 @@ def test_a_lump_sum_is_split_by_kwh_and_only_once(sqlite, tmp_path):
         assert refused.value.code == "negative_lump_sum"
     rows = terms["output"].read_text().splitlines()[1:]
     assert rows == ["A,2025-01,2025-04,75.00", "B,2025-01,2025-04,25.00"]
+
+
+def test_settle_returns_its_own_result_when_a_worker_has_gone_on_to_a_later_run(story, monkeypatch):
+    story.open().close("2025-01", "1000.00")
+    story.surplus("2025-01", "1200.00", revision=1)
+
+    def let_a_worker_perform_both_runs(log, progress):
+        process_requests(story.log)
+        story.surplus("2025-01", "1700.00", revision=2)
+        story.adjust("2025-01")
+        return []
+
+    monkeypatch.setattr("ledger.service.runs.process_requests", let_a_worker_perform_both_runs)
+    with Ledger(story.path) as ledger:
+        result = ledger.settle("2025-01", run="adjustment", date="2025-02-15")
+    assert result["correction"] == "200.00"
