@@ -42,8 +42,7 @@ def compare_pairs(
             our_pairs += [(pair, subject) for pair in ours.select_pairs(pairs)]
         elif any(ours.select_pairs(pairs)):
             number = ours.allocation.number(index)
-            message = f"the file has no pair of {number}, so that document was not compared"
-            notify(Diagnostic("document_not_compared", message, values={"document": number}))
+            notify(_describe_document_not_compared(number))
     for comparison in comparisons:
         _add_pairs(comparison.ours, comparison.kind, our_pairs)
         _add_pairs(comparison.theirs, comparison.kind, their_pairs)
@@ -53,6 +52,15 @@ def compare_pairs(
     if not ours.allocation.issue:
         notify(describe_preliminary_comparison(ours.allocation.period))
     return comparisons
+
+
+def _describe_document_not_compared(number: str) -> Diagnostic:
+    return Diagnostic(
+        "document_not_compared",
+        f"the file has no row for document {number}, so that document was not compared",
+        hint="to compare it too, add its sellers and buyers, with their `for_period` and `claim`",
+        values={"document": number},
+    )
 
 
 def _select_own_pairs(

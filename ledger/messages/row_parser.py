@@ -43,17 +43,23 @@ T = TypeVar("T")
 # Polars reads these numbers exactly. Any other spelling goes through `Quantity.parse`.
 _PLAIN_NUMBER = r"^-?[0-9]{1,7}(?:\.[0-9]{1,6})?$"
 
-_SAME_PARTY = Diagnostic("same_party", "both sides are the same", hint="name the other side")
+_SAME_PARTY = Diagnostic(
+    "same_party",
+    "the row names the same id twice",
+    hint="give a contract a buyer that is not its seller, and a flow two different regions",
+)
 _NEGATIVE_CONTRACT = Diagnostic(
     "negative_contract", "a contract quantity cannot be negative", hint="swap seller and buyer"
 )
 _NO_BUYER = Diagnostic(
     "missing_value", "the value is missing", hint="fill in `buyer` or `buyer_participant`"
 )
-_TWO_BUYERS = Diagnostic("two_buyers", "`buyer` is given too", hint="keep only one of them")
+_TWO_BUYERS = Diagnostic(
+    "two_buyers", "both `buyer` and `buyer_participant` are given", hint="keep only one of them"
+)
 _TWO_PAYERS = Diagnostic(
     "two_payers",
-    "`payer` is given too, and both say who pays the line rental",
+    "both `payer` and `reference` are given, and each says who pays the line rental",
     hint="keep only one of them",
 )
 _NEGATIVE_CHANNEL = Diagnostic(

@@ -41,6 +41,9 @@ class Fixed:
         if not _NUMBER.fullmatch(text):
             message = f"{value!r:.60} is not a number"
             hint = "write digits with a decimal point, such as -4.25"
+            if isinstance(value, float):
+                message = f"{value} is a float, which may not be exact"
+                hint = "give the number as a string, a Decimal or an int"
             raise InvalidValue(Diagnostic("invalid_number", message, hint=hint))
         whole, _, decimals = text.partition(".")
         if len(decimals) == cls.PLACES and decimals.isdigit():

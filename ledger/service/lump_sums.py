@@ -47,16 +47,20 @@ def redistribute(
 
 def _require_valid_output(output: Path, consumption_file: Path | None) -> None:
     """Raise UsageError unless `output` is a CSV or Parquet file other than the input file."""
-    overwrites_input = consumption_file and output.resolve() == consumption_file.resolve()
-    if overwrites_input or output.suffix.lower() not in _CREDIT_SUFFIXES:
-        raise UsageError(
-            Diagnostic(
-                "invalid_output",
-                f"the credits cannot be written to {output}",
-                hint="give --output the name of a new .csv or .parquet file",
-                values={"file": str(output)},
-            )
+    if consumption_file and output.resolve() == consumption_file.resolve():
+        cause = "it is the file of consumption"
+    elif output.suffix.lower() not in _CREDIT_SUFFIXES:
+        cause = "its name does not end in .csv or .parquet"
+    else:
+        return
+    raise UsageError(
+        Diagnostic(
+            "invalid_output",
+            f"the credits cannot be written to {output}, because {cause}",
+            hint="give --output the name of a new .csv or .parquet file",
+            values={"file": str(output)},
         )
+    )
 
 
 def _build_lump_sum(

@@ -112,7 +112,7 @@ def decode_event(record: Record) -> ReceivedEvent | Refusal:
         refuse_repeated_names(text or b"null")
         return received._replace(event=_decode_data(envelope))
     except (ValueError, RecursionError) as error:
-        message = f"bad data for {envelope.type}: {codec.describe_error(error)}"
+        message = f"bad data for {envelope.type}: {codec.diagnose_decode_error(error).message}"
         problem = Diagnostic("bad_event_data", message, values={"type": envelope.type})
         return received._replace(problem=problem)
 

@@ -139,7 +139,7 @@ class DataProblem(Enum):
     )
     NO_WITHDRAWAL = _Wording(
         "no_withdrawal_to_charge",
-        "no withdrawal to bear an amount",
+        "no withdrawal to which an intervention's cost or credit can be charged",
         consequence="it falls on the surplus",
     )
 

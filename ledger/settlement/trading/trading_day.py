@@ -174,7 +174,7 @@ class TradingDay(DayGrids):
                 cost_without_payer = term.workings[UNBORNE]
                 # Problems are counted in a table, which here has one column, named after the term.
                 has_no_payer = cost_without_payer[:, None] != 0
-                names = [term.rule.kind]
+                names = [f"the {term.rule.kind} lines"]
                 self.problems.add_table(
                     DataProblem.NO_WITHDRAWAL, has_no_payer, names, self.day, intervals.slots
                 )
