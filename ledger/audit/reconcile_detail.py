@@ -13,11 +13,7 @@ import polars as pl
 
 from ledger.audit.detail import DetailTable, open_detail, select_trading_lines, visible_to
 from ledger.audit.reconcile_amounts import AmountComparison, Difference, Reconciliation
-from ledger.audit.reconcile_lines import (
-    find_other_participants,
-    note_skipped_rows,
-    note_what_is_compared,
-)
+from ledger.audit.reconcile_lines import choose_participants_to_skip, note_what_is_compared
 from ledger.diagnostics import Diagnostic
 from ledger.messages.statement import LineKey
 from ledger.rules.calendar import SLOT_MINUTES, SLOTS, Interval
@@ -113,8 +109,9 @@ def reconcile_detail(
     in_file = set(theirs["participant"].unique())
     result = Reconciliation(period)
     if participant:
-        others = find_other_participants(issued.statement, participant) & in_file
-        note_skipped_rows(others, participant, result.add_note)
+        others = choose_participants_to_skip(
+            issued.statement, participant, in_file, result.add_note
+        )
         theirs = theirs.filter(~pl.col("participant").is_in(sorted(others)))
     includes = visible_to(participant) if participant else lambda owner, _: owner in in_file
     with open_detail(log, issued, includes, progress=progress) as ours:

@@ -7,6 +7,7 @@ from ledger.diagnostics import Diagnostic, Notify
 from ledger.errors import LedgerError
 from ledger.files.importing.figures import Figure
 from ledger.messages.statement import Line, LineKey, Statement, filter_statement
+from ledger.reports.allocations import describe_absent_participant
 from ledger.settlement.books.amounts import Amounts
 from ledger.settlement.books.books import Books
 from ledger.settlement.trading.problems import format_names
@@ -25,8 +26,7 @@ def compare_lines(
     kinds = sorted({figure.kind for figure in figures})
     if participant is not None:
         in_file = {figure.participant for figure in figures}
-        others = find_other_participants(statement, participant) & in_file
-        note_skipped_rows(others, participant, notify)
+        others = choose_participants_to_skip(statement, participant, in_file, notify)
         figures = [figure for figure in figures if figure.participant not in others]
         statement = filter_statement(statement, participant)
     note_what_is_compared(statement, statement.lines, kinds, notify)
@@ -44,29 +44,31 @@ def compare_lines(
         )
 
 
-def find_other_participants(statement: Statement, participant: str) -> set[str]:
-    """Return the statement's participants other than `participant` and those billed to it.
+def choose_participants_to_skip(
+    statement: Statement, participant: str, in_file: set[str], notify: Notify
+) -> set[str]:
+    """Return and report the file's participants that a comparison for one participant leaves out.
 
-    A file's rows for them are skipped. An id that is not on the statement may be misspelt, so its
-    rows remain differences.
+    These are the statement's participants other than `participant` and those billed to it. An id
+    that is not on the statement may be misspelt, so its rows remain differences. Raises LedgerError
+    if neither side has `participant`, since nothing would be compared.
     """
-    selected = {line.participant for line in filter_statement(statement, participant).lines}
-    return {line.participant for line in statement.lines} - selected
-
-
-def note_skipped_rows(others: set[str], participant: str, notify: Notify) -> None:
-    """Report the other participants whose rows a comparison for one participant skips, if any."""
-    if not others:
-        return
-    notify(
-        Diagnostic(
-            "participants_not_compared",
-            f"rows that are not billed to {participant} were not compared",
-            detail=f"The file has such rows for {format_names(others)}.",
-            hint="omit --participant to compare them too",
-            values={"participants": sorted(others)},
+    own = filter_statement(statement, participant)
+    if not (own.lines or own.deferred or participant in in_file):
+        raise LedgerError(describe_absent_participant(participant, statement.period))
+    on_statement = {line.participant for line in statement.lines}
+    others = (in_file & on_statement) - {line.participant for line in own.lines}
+    if others:
+        notify(
+            Diagnostic(
+                "participants_not_compared",
+                f"rows that are not billed to {participant} were not compared",
+                detail=f"The file has such rows for {format_names(others)}.",
+                hint="omit --participant to compare them too",
+                values={"participants": sorted(others)},
+            )
         )
-    )
+    return others
 
 
 def note_what_is_compared(

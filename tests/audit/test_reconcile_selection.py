@@ -25,13 +25,13 @@ def reconcile(story, tmp_path):
     )
     story.final(PERIOD, allow_gaps=True)
 
-    def compare_for_a(*lines):
+    def compare(*lines, participant="A"):
         path = tmp_path / "theirs.csv"
         path.write_text("\n".join(lines))
         with Ledger(story.path, read_only=True) as ledger:
-            return ledger.reconcile(PERIOD, path, participant="A")
+            return ledger.reconcile(PERIOD, path, participant=participant)
 
-    return compare_for_a
+    return compare
 
 
 def list_notes(result):
@@ -57,6 +57,17 @@ def test_other_participants_rows_are_skipped_but_an_unknown_id_differs(reconcile
     assert list_notes(result)["participants_not_compared"] == {"participants": ["C", "GEN"]}
     assert list_differences(A=-5000, B=-3001, X=7, GEN=6000) == [("B", "-1.00"), ("X", "7.00")]
     assert list_differences(GEN=6000) == [("A", "5000.00"), ("B", "3000.00")]
+
+
+@pytest.mark.parametrize("table", TABLES)
+def test_a_participant_that_neither_side_has_is_refused(reconcile, table):
+    header, row = TABLES[table]
+    with pytest.raises(LedgerError) as error:
+        reconcile(header, row.format(name="A", amount=-1), participant="a")
+    assert codes(error) == ["participant_not_on_statement"]
+
+    only_in_file = reconcile(header, row.format(name="X", amount=7), participant="X")
+    assert [row["difference"] for row in only_in_file["differences"]] == ["7.00"]
 
 
 def test_other_participants_pairs_are_skipped(reconcile):
