@@ -79,7 +79,9 @@ def _advise_restatement(run: Run, differences: list[Diagnostic]) -> Diagnostic:
     return Diagnostic(
         "run_needs_restatement",
         f"version {run.version} made this run, and the current rules do not reproduce it",
-        "The replay used the data that the run had, so later corrections are not the cause.",
+        "The replay used the data that the run had, so later corrections are not the cause."
+        " docs/upgrading.md lists the results that each version corrects. If it does not explain"
+        " this difference, do not restate: report a bug.",
         hint=hint,
         values={"period": run.period, "version": run.version, "claims": claims},
     )
