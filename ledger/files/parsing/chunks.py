@@ -19,7 +19,7 @@ _SOURCE = "source"
 
 
 class CellChunk:
-    """Some rows of a file as text, with the two conversions that need nothing but the text.
+    """Some rows of a file as text, with the conversions that need nothing but the text.
 
     A chunk may be a slice of a larger one. It then shares that chunk's conversions, so that a
     batch of small files costs one call of Polars for each column.
@@ -44,6 +44,7 @@ class CellChunk:
         self._rows_in_parent = slice(start, start + frame.height)
         self._encoded: dict[int, EncodedTexts] = {}
         self._millionths: dict[tuple[int, int], Ints | None] = {}
+        self._empty_cells: dict[int, Mask] = {}
 
     def __len__(self) -> int:
         return len(self.line)
@@ -86,12 +87,20 @@ class CellChunk:
         return CellChunk(self.frame.slice(start, row_count), parent, start_in_parent)
 
     def has_empty_cell(self, positions: Iterable[int]) -> Mask:
-        """Return the rows in which any of some columns is empty."""
-        names = [str(position) for position in positions if self.cells(position).has_nulls()]
-        if not names:
-            return np.zeros(len(self), bool)
-        is_empty = self.frame.select(pl.any_horizontal(pl.col(names).is_null()))
-        return is_empty.to_series().to_numpy()
+        """Return a new mask of the rows in which any of some columns is empty."""
+        has_empty = np.zeros(len(self), bool)
+        for position in positions:
+            if self.cells(position).has_nulls():
+                has_empty |= self._is_empty(position)
+        return has_empty
+
+    def _is_empty(self, position: int) -> Mask:
+        """Mark a column's empty cells."""
+        if self._parent is not None:
+            return self._parent._is_empty(position)[self._rows_in_parent]
+        if position not in self._empty_cells:
+            self._empty_cells[position] = self.cells(position).is_null().to_numpy()
+        return self._empty_cells[position]
 
     def filter(self, keep: Mask) -> "CellChunk":
         """Return the rows where a mask is true."""
