@@ -157,7 +157,6 @@ def describe_tax_status(status: TaxStatus | None) -> str:
 
 
 @cache
-@cache
 def format_flags(status: TaxStatus | None) -> tuple[str, ...]:
     """Return Y or N for each of FLAG_HEADERS, or a question mark if no status is declared."""
     if status is None:
