@@ -80,8 +80,7 @@ def _advise_restatement(run: Run, differences: list[Diagnostic]) -> Diagnostic:
         "run_needs_restatement",
         f"version {run.version} made this run, and the current rules do not reproduce it",
         "The replay used the data that the run had, so later corrections are not the cause."
-        " docs/upgrading.md lists the results that each version corrects. If it does not explain"
-        " this difference, do not restate: report a bug.",
-        hint=hint,
+        " docs/upgrading.md lists the results that each version corrects.",
+        hint=f"{hint}; if the issued run was right, report a bug",
         values={"period": run.period, "version": run.version, "claims": claims},
     )

@@ -48,7 +48,7 @@ def redistribute(
 def _require_valid_output(output: Path, consumption_file: Path | None) -> None:
     """Raise UsageError unless `output` is a CSV or Parquet file other than the input file."""
     if consumption_file and output.resolve() == consumption_file.resolve():
-        cause = "it is the file of consumption"
+        cause = "that is the input file"
     elif output.suffix.lower() not in _CREDIT_SUFFIXES:
         cause = "its name does not end in .csv or .parquet"
     else:
