@@ -43,11 +43,12 @@ class RowBatch:
 
     def _convert_pending_rows(self) -> None:
         """Turn the row objects collected so far into one more chunk of each text column."""
+        if not self._pending_rows:
+            return
         # A row's struct has the kind's fields in their order, so this gives a column for each.
-        columns = list(zip(*map(astuple, self._pending_rows), strict=True))
-        if columns:
-            for name, values in zip(self.kind.fields, columns, strict=True):
-                self._chunks[name].append(_text_column(self.kind, name, values))
+        columns = zip(*map(astuple, self._pending_rows), strict=True)
+        for name, values in zip(self.kind.fields, columns, strict=True):
+            self._chunks[name].append(_text_column(self.kind, name, values))
         self._pending_rows = []
 
 

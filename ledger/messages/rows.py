@@ -221,8 +221,8 @@ def fingerprints(rows: Rows) -> NDArray[np.uint64]:
     The hashes are stored in messages' digests and tables' ids, so they must never change.
     """
     hashes = np.array(list(map(_key_hash, rows.keys)), np.uint64)[rows.key]
-    figures = [column for name, column in rows.values.items() if name != "minutes"]
-    _mix_into(hashes, [rows.interval, *figures])
+    value_columns = [column for name, column in rows.values.items() if name != "minutes"]
+    _mix_into(hashes, [rows.interval, *value_columns])
     # A row that gives no length keeps the hash that it had before rows could give one.
     minutes = rows.values.get("minutes")
     if minutes is not None and minutes.any():

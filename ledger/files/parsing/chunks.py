@@ -87,7 +87,7 @@ class CellChunk:
         return CellChunk(self.frame.slice(start, row_count), parent, start_in_parent)
 
     def has_empty_cell(self, positions: Iterable[int]) -> Mask:
-        """Return a new mask of the rows in which any of some columns is empty."""
+        """Return the rows in which any of some columns is empty."""
         has_empty = np.zeros(len(self), bool)
         for position in positions:
             if self.cells(position).has_nulls():
